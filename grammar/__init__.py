@@ -1,0 +1,1 @@
+"""The Stan grammar, installed as the package data of `stanlite.grammar`."""

@@ -1,0 +1,1 @@
+"""What generated code calls. Private to stanlite, and ignorant of Stan's syntax."""

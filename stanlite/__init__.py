@@ -1,0 +1,1 @@
+"""Stan in Python, with no C++ toolchain."""

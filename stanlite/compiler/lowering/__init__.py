@@ -1,0 +1,1 @@
+"""From typed Stan to the loop IR."""

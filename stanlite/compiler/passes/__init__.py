@@ -1,0 +1,1 @@
+"""Optimisations: each maps loop IR to loop IR with the same results."""

@@ -1,0 +1,1 @@
+"""Sampling, optimisation and diagnostics on any `Density`."""

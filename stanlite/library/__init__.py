@@ -1,0 +1,1 @@
+"""The table of built-ins, each declared once."""

@@ -1,0 +1,1 @@
+"""The table's distributions, a family to a module."""

@@ -1,0 +1,1 @@
+"""The table's functions, a family to a module."""

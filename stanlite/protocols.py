@@ -1,0 +1,83 @@
+"""All that inference knows of a model."""
+
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Any, NamedTuple, NoReturn, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+
+
+class Status(IntEnum):
+    """What a kernel returns."""
+
+    OK = 0
+    REJECTED = 1  # The density is zero here: a failed argument check, or `reject`.
+    FATAL = 2  # The program is wrong: a bad index or size, or `fatal_error`.
+
+
+class Weights(NamedTuple):
+    """What multiplies each kind of term. A kind with weight zero is left out, even if it is infinite."""
+
+    prior: float = 1.0
+    likelihood: float = 1.0
+    jacobian: float = 1.0
+
+
+class Kernel(Protocol):
+    """A native log density with its own work space: one thread at a time may call it, without the GIL.
+
+    `address` is that of the C function
+
+        int64_t f(int64_t context, double *point, double *weights, double *gradient, double *terms)
+
+    which returns a `Status`. `weights` has the three `Weights`. `terms` receives four numbers: the
+    weighted total, then the unweighted prior, likelihood and Jacobian. `gradient` receives the gradient
+    of the total; a value-only kernel leaves it alone. Both addresses are valid while this object lives.
+    """
+
+    @property
+    def address(self) -> int: ...
+
+    @property
+    def context(self) -> int: ...
+
+
+class Density(Protocol):
+    """A log density on unconstrained coordinates, with all its constants."""
+
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """A label for each unconstrained coordinate, such as `beta[2]`."""
+
+    def kernel(self, *, gradient: bool) -> Kernel:
+        """A new work space on the compiled code."""
+
+    def terms(self, points: FloatArray, weights: Weights, threads: int = 1) -> FloatArray:
+        """(n, dim) points to (n, 4) terms, as `Kernel` orders them.
+
+        A rejected point has a total of -inf. A fatal one raises.
+        """
+
+    def terms_and_gradients(
+        self, points: FloatArray, weights: Weights, threads: int = 1
+    ) -> tuple[FloatArray, FloatArray]:
+        """As `terms`, with the (n, dim) gradients of the total."""
+
+    def raise_failure(self, point: FloatArray) -> NoReturn:
+        """Raise the error that says why `point` is rejected or fatal, or its density is not finite."""
+
+    def variables(self, points: FloatArray, *, derived: bool, seed: int = 0) -> dict[str, Any]:
+        """The parameters at (n, dim) points, each as an array with a leading axis of n.
+
+        With `derived`, also transformed parameters and generated quantities. A Stan tuple is a Python
+        tuple of such arrays, each with the enclosing array's axes after the first.
+        """
+
+    def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
+        """The point with these parameter values; a parameter left out keeps its part of `fallback`."""

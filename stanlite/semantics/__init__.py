@@ -1,0 +1,1 @@
+"""What a program means: types, scopes, overloads, prior and likelihood."""

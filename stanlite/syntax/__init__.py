@@ -1,0 +1,1 @@
+"""Stan text and its tree: parser, printer, spans."""

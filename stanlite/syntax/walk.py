@@ -1,0 +1,49 @@
+"""Generic traversal of the tree, in source order. Notes such as `Tilde.density` are not children."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import fields, replace
+from functools import cache
+from typing import Any, TypeVar
+
+from stanlite.syntax.ast import Node, Variable
+
+N = TypeVar("N", bound=Node)
+
+
+@cache
+def _field_names(kind: type[Node]) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.compare)
+
+
+def children(node: Node) -> Iterator[Node]:
+    for name in _field_names(type(node)):
+        value = getattr(node, name)
+        if isinstance(value, Node):
+            yield value
+        elif isinstance(value, tuple):
+            yield from value
+
+
+def walk(*roots: Node) -> Iterator[Node]:
+    """Each root and all that lies below it, parents first."""
+    pending = list(reversed(roots))
+    while pending:
+        node = pending.pop()
+        yield node
+        pending.extend(reversed(list(children(node))))
+
+
+def map_children(node: N, change: Callable[[Any], Any]) -> N:
+    """A copy of `node` with `change` applied to each child."""
+    changed: dict[str, Any] = {}
+    for name in _field_names(type(node)):
+        value = getattr(node, name)
+        if isinstance(value, Node):
+            changed[name] = change(value)
+        elif isinstance(value, tuple):
+            changed[name] = tuple(map(change, value))
+    return replace(node, **changed) if changed else node
+
+
+def variable_names(*roots: Node) -> set[str]:
+    return {node.name for node in walk(*roots) if isinstance(node, Variable)}
