@@ -1,22 +1,17 @@
 """The tree of a Stan program.
 
-The parser leaves the fields made by `_note` at their defaults, and the checker fills them in. Equality
-ignores them, so a printed and reparsed tree equals the original. There are no nodes for parentheses or
-promotions: the printer adds the first, and the types imply the second.
+Keyword-only fields are notes, such as spans and types. Equality ignores them, so a printed and reparsed
+tree equals the original. There are no nodes for parentheses or promotions: the printer adds the first, and
+the types imply the second.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
 
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import UNKNOWN, Signature, Type
-
-
-def _note(default: Any) -> Any:
-    return field(default=default, compare=False, repr=False, kw_only=True)
 
 
 class Role(Enum):
@@ -28,12 +23,12 @@ class Role(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    span: Span = _note(NOWHERE)
+    span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
 class Typed(Node):
-    type: Type = _note(UNKNOWN)
+    type: Type = field(default=UNKNOWN, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,13 +39,13 @@ class IntLiteral(Typed):
 @dataclass(frozen=True, slots=True)
 class RealLiteral(Typed):
     value: float
-    text: str | None = _note(None)  # As the user spelled it.
+    text: str | None = field(default=None, compare=False, repr=False, kw_only=True)  # As the user spelled it.
 
 
 @dataclass(frozen=True, slots=True)
 class ImaginaryLiteral(Typed):
     value: float
-    text: str | None = _note(None)
+    text: str | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +60,7 @@ class Variable(Typed):
     """A variable or, with type `FUNCTION` and the overload chosen, a function passed as an argument."""
 
     name: str
-    signature: Signature | None = _note(None)
+    signature: Signature | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,8 +90,8 @@ class Call(Typed):
     name: str
     args: tuple[Expr, ...]
     conditional: bool = False
-    signature: Signature | None = _note(None)
-    user_defined: bool = _note(False)
+    signature: Signature | None = field(default=None, compare=False, repr=False, kw_only=True)
+    user_defined: bool = field(default=False, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -225,14 +220,14 @@ class Tilde(Node):
     args: tuple[Expr, ...]
     lower: Expr | None = None
     upper: Expr | None = None
-    density: Call | None = _note(None)
-    role: Role | None = _note(None)
+    density: Call | None = field(default=None, compare=False, repr=False, kw_only=True)
+    role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
 class TargetAdd(Node):
     value: Expr
-    role: Role | None = _note(None)
+    role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
