@@ -1,0 +1,20 @@
+"""How large and how deep a program may be."""
+
+import sys
+
+MAX_CHARACTERS = 5_000_000  # With its includes.
+MAX_INCLUDE_DEPTH = 50
+MAX_INCLUDES = 10_000
+MAX_BRACKETS = 200  # Open at once, of all three kinds.
+MAX_DEPTH = 2_000  # Of the tree: each term of a sum and each `else if` is a level.
+MAX_RANK = 30  # Array dimensions of one type.
+
+_FRAMES_PER_LEVEL = 12
+_USUAL_DEPTH = 40  # Python's own limit leaves room for this.
+
+
+def make_room(depth: int) -> None:
+    """Raise Python's recursion limit, if need be, so that recursive passes can walk a tree this deep."""
+    needed = 1_000 + _FRAMES_PER_LEVEL * depth
+    if depth > _USUAL_DEPTH and sys.getrecursionlimit() < needed:
+        sys.setrecursionlimit(needed)
