@@ -1,6 +1,6 @@
 """Stan's vectorisation rules, and a short way to write the signatures that follow none."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, product
 
 from stanlite.library.entries import Signatures
@@ -11,6 +11,7 @@ REALS = (REAL, VECTOR, ROW_VECTOR, REAL.array())
 INTS = (INT, INT.array())
 VECTORS = (VECTOR, ROW_VECTOR, VECTOR.array(), ROW_VECTOR.array())
 _GROUPS = {"reals": REALS, "ints": INTS, "vectors": VECTORS}
+_PAIRED_DEPTHS = {"vector": (0, 1), "row_vector": (0, 1), "matrix": (0, 7)}
 
 
 def _types(word: str) -> tuple[Type, ...]:
@@ -47,3 +48,50 @@ def unary_vectorised() -> Iterator[Signature]:
         yield Signature((INT.array(depth),), REAL.array(depth))
         for element in (REAL, VECTOR, ROW_VECTOR, MATRIX):
             yield Signature((element.array(depth),), element.array(depth))
+
+
+def _real_types() -> Iterator[Type]:
+    return (element.array(depth) for depth in DEPTHS for element in (REAL, VECTOR, ROW_VECTOR, MATRIX))
+
+
+def broadcast(containers: Iterable[Type], *scalars: Type) -> Iterator[Signature]:
+    """Two arguments of one type, or one of them a scalar of any of the types `scalars`."""
+    for container in containers:
+        yield Signature((container, container), container)
+        for scalar in scalars if container.rank else ():
+            yield Signature((container, scalar), container)
+            yield Signature((scalar, container), container)
+
+
+def binary_real_vectorised() -> Iterator[Signature]:
+    """Two real arguments, with no overloads for ints."""
+    return broadcast(_real_types(), REAL)
+
+
+def binary_vectorised() -> Iterator[Signature]:
+    """Two real arguments, either of which may be given as an int; ints give reals."""
+    yield from broadcast(_real_types(), REAL, INT)
+    yield from (Signature(params, REAL) for params in ((INT, REAL), (REAL, INT)))
+    for signature in broadcast((INT.array(depth) for depth in DEPTHS), REAL, INT):
+        yield Signature(signature.params, REAL.array(signature.result.dims))
+
+
+def int_int_vectorised() -> Iterator[Signature]:
+    """Two ints, giving an int."""
+    return broadcast((INT.array(depth) for depth in DEPTHS), INT)
+
+
+def real_int_vectorised() -> Iterator[Signature]:
+    """A real and then an int. Beside a real container stands an int, or an int array of the same shape."""
+    for container in _real_types():
+        yield Signature((container, INT), container)
+        # Stan pairs an array of vectors or of matrices with an int array at one depth only.
+        if container.rank and (container.kind == "real" or container.dims in _PAIRED_DEPTHS[container.kind]):
+            yield Signature((container, INT.array(container.rank)), container)
+    for depth in DEPTHS[1:]:
+        yield Signature((REAL, INT.array(depth)), REAL.array(depth))
+
+
+def int_real_vectorised() -> Iterator[Signature]:
+    """An int and then a real."""
+    return (Signature(signature.params[::-1], signature.result) for signature in real_int_vectorised())

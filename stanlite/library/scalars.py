@@ -1,0 +1,50 @@
+"""Short ways to declare functions of scalars."""
+
+from collections.abc import Callable
+from typing import Any
+
+from stanlite.library.entries import Arg, Condition, Scalar, Signatures
+from stanlite.library.signatures import binary_vectorised, unary_vectorised
+
+Routine = Callable[..., Any]
+
+
+def unary(
+    name: str, value: str | Routine, slope: str | None = None, condition: Condition | None = None
+) -> Scalar:
+    """A vectorised function of `x`: a formula, or a routine and its slope."""
+    return scalar(name, (Arg("x", condition),), value, slope, signatures=unary_vectorised)
+
+
+def binary(
+    name: str, value: str | Routine, *partials: str | None, condition: Condition | None = None
+) -> Scalar:
+    """A vectorised function of `a` and `b`, both of which must meet the condition."""
+    args = (Arg("a", condition), Arg("b", condition))
+    return scalar(name, args, value, *partials, signatures=binary_vectorised)
+
+
+def scalar(
+    name: str,
+    args: tuple[Arg, ...],
+    value: str | Routine,
+    *partials: str | None,
+    signatures: Signatures | None = None,
+    private: bool = False,
+) -> Scalar:
+    if isinstance(value, str):
+        return Scalar(name, args, formula=value, signatures=signatures, private=private)
+    return Scalar(name, args, routine=value, partials=partials, signatures=signatures, private=private)
+
+
+def reals(names: str) -> tuple[Arg, ...]:
+    return tuple(map(Arg, names.split()))
+
+
+def derivative(routine: Routine, args: tuple[Arg, ...]) -> Scalar:
+    """A private function, named after its routine, for use in partials.
+
+    Its own derivatives are not known, and are NaN so that they can never pass for zero.
+    """
+    unknown = (None if arg.type.is_int else "not_a_number()" for arg in args)
+    return scalar(routine.__name__, args, routine, *unknown, private=True)
