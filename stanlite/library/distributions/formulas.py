@@ -1,0 +1,81 @@
+"""What the formulas of univariate distributions share."""
+
+from typing import TypedDict
+
+from stanlite.library.conditions import NON_NEGATIVE, NOT_NAN
+from stanlite.library.entries import Arg, Condition, Scalar
+from stanlite.syntax.types import INT
+from stanlite_runtime import densities
+
+INFINITY = "positive_infinity()"
+MINUS_INFINITY = "negative_infinity()"
+LOG_SQRT_TWO_PI = "0.9189385332046728"
+STANDARD_EXPONENTIAL = "(-log(standard_uniform_rng()))"
+
+ANY_Y = Arg("y", NOT_NAN)
+COUNT = Arg("n", NON_NEGATIVE, INT)
+
+
+class Tails(TypedDict):
+    lcdf: str
+    lccdf: str
+    cdf: str
+
+
+def tails(
+    lcdf: str,
+    lccdf: str,
+    *,
+    cdf: str | None = None,
+    below: str = f"y == {MINUS_INFINITY}",
+    above: str = f"y == {INFINITY}",
+) -> Tails:
+    """The three CDFs, from formulas that need not hold where the CDF is 0 (`below`) or 1 (`above`)."""
+    return Tails(
+        lcdf=f"{below} ? {MINUS_INFINITY} : {above} ? 0.0 : ({lcdf})",
+        lccdf=f"{below} ? 0.0 : {above} ? {MINUS_INFINITY} : ({lccdf})",
+        cdf=f"{below} ? 0.0 : {above} ? 1.0 : ({cdf or f'exp({lcdf})'})",
+    )
+
+
+def symmetric_tails(log_cdf: str, z: str) -> Tails:
+    """The CDFs of a symmetric law, whose `log_cdf` has `{}` in the place of the standardised variate."""
+    return tails(log_cdf.format(z), log_cdf.format(f"-({z})"))
+
+
+def survival_tails(lccdf: str, *, below: str) -> Tails:
+    return tails(f"log1m_exp({lccdf})", lccdf, cdf=f"-expm1({lccdf})", below=below)
+
+
+def gamma_tails(shape: str, x: str) -> Tails:
+    """The CDFs of a positive `y`, of which `x` is an increasing function with a standard gamma law."""
+    return tails(f"log_gamma_p({shape}, {x})", f"log_gamma_q({shape}, {x})", below="y <= 0")
+
+
+def beta_tails(a: str, b: str, x: str, rest: str, *, below: str, above: str = "0") -> Tails:
+    """CDFs equal to the incomplete beta function at `x`; `rest` is 1 - `x`."""
+    lcdf, lccdf = f"log_inc_beta({a}, {b}, {x}, {rest})", f"log_inc_beta({b}, {a}, {rest}, {x})"
+    return tails(lcdf, lccdf, below=below, above=above)
+
+
+def in_cdfs(**conditions: Condition | None) -> dict[str, dict[str, Condition | None]]:
+    """Checks, by argument, that the three CDFs make in place of the density's."""
+    return dict.fromkeys(("cdf", "lcdf", "lccdf"), conditions)
+
+
+ENTRIES = (
+    Scalar(
+        "times_or_zero",
+        (Arg("weight"), Arg("x")),
+        routine=densities.times_or_zero,
+        partials=("x", "weight"),
+        private=True,
+    ),
+    # log(1 - exp(-exp(u))), past the points where either exponential leaves the range of floats.
+    Scalar(
+        "log_inv_cloglog",
+        (Arg("u"),),
+        formula="u < -40 ? u : u > 7 ? 0.0 : log1m_exp(-exp(u))",
+        private=True,
+    ),
+)

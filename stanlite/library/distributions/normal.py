@@ -1,0 +1,99 @@
+"""The normal distribution and those made from it."""
+
+from stanlite.library.conditions import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_FINITE
+from stanlite.library.distributions.formulas import (
+    ANY_Y,
+    INFINITY,
+    LOG_SQRT_TWO_PI,
+    STANDARD_EXPONENTIAL,
+    symmetric_tails,
+    tails,
+)
+from stanlite.library.entries import Arg, Definition, Distribution, Scalar
+from stanlite.library.signatures import listed
+from stanlite_runtime import cumulative
+
+_MU, _SIGMA = Arg("mu", FINITE), Arg("sigma", POSITIVE_FINITE)
+_Z = "((y - mu) * inv(sigma))"
+_LOG_Z = "((log(y) - mu) * inv(sigma))"
+_TILTED = f"log_tilted_Phi({_Z}, lambda * sigma)"
+
+ENTRIES = (
+    Distribution(
+        "normal",
+        ANY_Y,
+        (_MU, Arg("sigma", POSITIVE)),
+        (f"-0.5 * square({_Z})", "-log(sigma)", f"-{LOG_SQRT_TWO_PI}"),
+        **symmetric_tails("log_Phi({})", _Z),
+        rng="mu + sigma * standard_normal_rng()",
+        conditions={"rng": {"sigma": POSITIVE_FINITE}},
+        approximated=("lcdf", "lccdf"),
+        example=(0.7, -0.4, 1.3),
+    ),
+    Distribution(
+        "std_normal",
+        ANY_Y,
+        (),
+        ("-0.5 * square(y)", f"-{LOG_SQRT_TWO_PI}"),
+        **symmetric_tails("log_Phi({})", "y"),
+        rng="standard_normal_rng()",
+        approximated=("lcdf", "lccdf"),
+        example=(0.7,),
+    ),
+    Distribution(
+        "lognormal",
+        Arg("y", NON_NEGATIVE),
+        (_MU, _SIGMA),
+        # Stan keeps the constant.
+        (f"-0.5 * square({_LOG_Z}) - {LOG_SQRT_TWO_PI}", "-log(sigma)", "-log(y)"),
+        inside="y > 0",
+        support=("0", None),
+        **tails(f"log_Phi({_LOG_Z})", f"log_Phi(-{_LOG_Z})", below="y <= 0"),
+        rng="exp(mu + sigma * standard_normal_rng())",
+        example=(0.7, -0.4, 1.3),
+    ),
+    Distribution(
+        "exp_mod_normal",
+        ANY_Y,
+        (_MU, _SIGMA, Arg("lambda", POSITIVE_FINITE)),
+        (f"{_TILTED} + log(2.0)", "log(lambda)", "-log(2.0)"),
+        inside=f"abs(y) < {INFINITY}",
+        **tails(f"log_diff_exp(log_Phi({_Z}), {_TILTED})", f"log_sum_exp(log_Phi(-{_Z}), {_TILTED})"),
+        rng=f"mu + sigma * standard_normal_rng() + {STANDARD_EXPONENTIAL} / lambda",
+        example=(0.7, -0.4, 1.3, 0.8),
+    ),
+    # log(exp(v^2 / 2 - v z) Phi(z - v)). Where its two parts would cancel, Mills' ratio has a short series.
+    Definition(
+        "log_tilted_Phi",
+        ("z", "v"),
+        listed("real, real -> real"),
+        f"""
+        real w = inv_square(fmax(v - z, 40));
+        real mills = w * (-1 + w * (3 + w * (-15 + w * (105 + w * (-945 + w * 10395)))));
+        return v - z > 40 ? log1p(mills) + 0.5 * (log(w) - square(z)) - {LOG_SQRT_TWO_PI}
+                          : v * (0.5 * v - z) + log_Phi(z - v);
+        """,
+        private=True,
+    ),
+    Distribution(
+        "skew_normal",
+        ANY_Y,
+        (_MU, Arg("sigma", POSITIVE), Arg("alpha", FINITE)),
+        (f"log_Phi(alpha * {_Z}) + log(2.0)", f"-0.5 * square({_Z})", "-log(sigma)", f"-{LOG_SQRT_TWO_PI}"),
+        inside=f"abs(y) < {INFINITY}",
+        **tails(f"log_skew_Phi({_Z}, alpha)", f"log_skew_Phi(-{_Z}, -alpha)"),
+        rng="mu + sigma * (alpha * abs(standard_normal_rng()) + standard_normal_rng()) / hypot(1.0, alpha)",
+        conditions={"rng": {"sigma": POSITIVE_FINITE}},
+        example=(0.7, -0.4, 1.3, 1.8),
+    ),
+    Scalar(
+        "log_skew_Phi",
+        (Arg("z"), Arg("alpha")),
+        routine=cumulative.log_skew_normal_cdf,
+        partials=(
+            f"2 * exp(log_Phi(alpha * z) - 0.5 * square(z) - {LOG_SQRT_TWO_PI} - value)",
+            "-exp(-0.5 * square(z) * (1 + square(alpha)) - value) / (pi() * (1 + square(alpha)))",
+        ),
+        private=True,
+    ),
+)
