@@ -1,0 +1,101 @@
+"""What goes into an evidence besides the integral, and what comes out."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stanlite.protocols import FloatArray
+
+
+@dataclass(frozen=True, slots=True)
+class PriorMass:
+    """The log integral of the prior terms alone.
+
+    With `log_mass` None there is no evidence, and `notes` say why. Otherwise they state the corrections
+    applied.
+    """
+
+    log_mass: float | None
+    std_error: float = 0.0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Ordinate:
+    """The log posterior density of one unconstrained coordinate at `value`, given those before it."""
+
+    name: str
+    value: float
+    log_density: float
+    std_error: float
+    estimator: str
+    draws: int
+    trace: FloatArray | None = field(default=None, compare=False, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the trace."""
+        keys = ("name", "value", "log_density", "std_error", "estimator", "draws")
+        return {key: getattr(self, key) for key in keys}
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """An estimator's answer for one logarithm. Each of `problems` is a reason not to trust it."""
+
+    value: float
+    std_error: float
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    ordinates: tuple[Ordinate, ...] = ()
+
+    @property
+    def reliable(self) -> bool:
+        return not self.problems
+
+
+@dataclass(frozen=True, slots=True)
+class EvidenceResult:
+    """A model's log marginal likelihood: `log_evidence = log_integral - log_prior_mass`.
+
+    `std_error` is that of `log_evidence`, or of `log_integral` where there is no evidence. `warnings` say
+    why the result is not `reliable`, or has no evidence; `notes` state the corrections applied.
+    """
+
+    log_evidence: float | None
+    std_error: float
+    log_integral: float
+    log_prior_mass: float | None
+    method: str
+    reliable: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    ordinates: tuple[Ordinate, ...] = field(default=(), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes by name, ready for JSON."""
+        return {
+            "log_evidence": self.log_evidence,
+            "std_error": self.std_error,
+            "log_integral": self.log_integral,
+            "log_prior_mass": self.log_prior_mass,
+            "method": self.method,
+            "reliable": self.reliable,
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+            "ordinates": [ordinate.to_dict() for ordinate in self.ordinates],
+        }
+
+    def __str__(self) -> str:
+        error = f"  (standard error {self.std_error:.2g})"
+        if self.log_evidence is None:
+            rows = {"log evidence": "none", "log integral": f"{self.log_integral:.4f}{error}"}
+        else:
+            rows = {
+                "log evidence": f"{self.log_evidence:.4f}{error}",
+                "log integral": f"{self.log_integral:.4f}",
+                "log prior mass": f"{self.log_prior_mass:.4f}",
+            }
+        rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
+        lines = [f"{label:<16}{text}" for label, text in rows.items()]
+        lines += [f"note: {note}" for note in self.notes]
+        lines += [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join(lines)

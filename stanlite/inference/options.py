@@ -1,0 +1,55 @@
+"""Checks on the options of samplers and estimators."""
+
+import difflib
+import math
+import secrets
+import sys
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
+
+import numpy as np
+
+from stanlite.errors import UsageError
+
+
+def whole_number(name: str, value: object, least: int, most: int = 2**62) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        bounds = f"of at least {least}" if most >= 2**62 else f"from {least} to {most}"
+        raise UsageError(f"`{name}` must be a whole number {bounds}, not {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: object, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
+        kind = "a positive, finite number" if below == math.inf else f"a number between 0 and {below:g}"
+        raise UsageError(f"`{name}` must be {kind}, not {value!r}")
+    return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise UsageError(f"`{name}` must be True or False, not {value!r}")
+    return bool(value)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise UsageError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def seed_or_random(seed: object) -> int:
+    return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0, 2**64)
+
+
+def refuse_unknown(given: Collection[str], known: Collection[str], owner: str) -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"did you mean `{close[0]}`?" if close else f"its options are {', '.join(known)}"
+            raise UsageError(f"{owner} has no option `{name}`", hint=hint)
+
+
+def progress_reporter(show: bool) -> Callable[[str], object]:
+    """What writes a line of progress to standard error, if that is wanted."""
+    return lambda line: sys.stderr.write(f"{line}\n") if show else None

@@ -1,0 +1,154 @@
+"""Sampling a density, with CmdStanPy's options."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stanlite.errors import StanliteWarning, UsageError
+from stanlite.inference import options
+from stanlite.inference.chain import MAX_TREEDEPTH, POSTERIOR, STATISTIC_NAMES, Chain, Draws, Windows
+from stanlite.inference.fit import Fit, transition_warnings
+from stanlite.inference.native import load_sampler
+from stanlite.inference.runs import ChainRun, Settings
+from stanlite.inference.starts import Init, Inits, find_start, inits_by_chain
+from stanlite.inference.threads import available_threads, map_on_threads
+from stanlite.protocols import Density, FloatArray
+
+METRICS = ("diag_e", "dense_e", "unit_e")
+_MOST_CHAINS = 10_000
+_MOST_ITERATIONS = 2**31 - 1
+
+
+def sample(
+    density: Density,
+    *,
+    chains: int = 4,
+    iter_warmup: int = 1000,
+    iter_sampling: int = 1000,
+    seed: int | None = None,
+    inits: Inits = None,
+    adapt_delta: float = 0.8,
+    max_treedepth: int = 10,
+    thin: int = 1,
+    metric: str = "diag_e",
+    step_size: float | Sequence[float] | None = None,
+    parallel_chains: int | None = None,
+    fixed_param: bool = False,
+    inv_metric: ArrayLike | None = None,
+    adapt_engaged: bool = True,
+    adapt_init_phase: int = 75,
+    adapt_metric_window: int = 25,
+    adapt_step_size: int = 50,
+    show_progress: bool = False,
+    **unknown: Any,
+) -> Fit:
+    """Run NUTS. One seed gives the same draws whatever `parallel_chains` is."""
+    options.refuse_unknown(unknown, list(inspect.signature(sample).parameters)[1:-1], "`sample`")
+    chains = options.whole_number("chains", chains, 1, _MOST_CHAINS)
+    fixed_param = options.flag("fixed_param", fixed_param) or density.dim == 0
+    iter_warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_ITERATIONS)
+    if metric in ("diag", "dense", "unit"):
+        metric += "_e"
+    settings = Settings(
+        iter_warmup=0 if fixed_param else iter_warmup,
+        iter_sampling=options.whole_number("iter_sampling", iter_sampling, 1, _MOST_ITERATIONS),
+        thin=options.whole_number("thin", thin, 1),
+        seed=options.seed_or_random(seed),
+        adapt_engaged=options.flag("adapt_engaged", adapt_engaged) and not fixed_param and iter_warmup > 0,
+        adapt_delta=options.positive_number("adapt_delta", adapt_delta, below=1),
+        windows=Windows(
+            options.whole_number("adapt_init_phase", adapt_init_phase, 0),
+            options.whole_number("adapt_metric_window", adapt_metric_window, 1),
+            options.whole_number("adapt_step_size", adapt_step_size, 0),
+        ),
+        max_treedepth=options.whole_number("max_treedepth", max_treedepth, 1, MAX_TREEDEPTH),
+        metric=options.one_of("metric", metric, METRICS),
+        fixed_param=fixed_param,
+    )
+    threads = available_threads() if parallel_chains is None else parallel_chains
+    threads = options.whole_number("parallel_chains", threads, 1)
+    report = options.progress_reporter(options.flag("show_progress", show_progress))
+    starts = inits_by_chain(inits, chains)
+    step_sizes = _step_sizes(step_size, chains)
+    inverse_metric = _inverse_metric(inv_metric, settings.metric, density.dim)
+    streams = np.random.default_rng(settings.seed).spawn(chains)
+
+    def run(index: int) -> ChainRun:
+        if settings.fixed_param:
+            return _stand_still(density, settings, starts[index], streams[index])
+        began = time.perf_counter()
+        chain = Chain(
+            density,
+            find_start(density, starts[index], streams[index], POSTERIOR),
+            streams[index],
+            inverse_metric=inverse_metric,
+            step_size=step_sizes[index],
+            max_treedepth=settings.max_treedepth,
+        )
+        _warm_up(chain, settings)
+        warmed = time.perf_counter()
+        report(f"chain {index + 1}: warm-up done, step size {chain.step_size:.3g}")
+        draws = chain.draw(settings.iter_sampling, thin=settings.thin)
+        report(f"chain {index + 1}: sampling done")
+        seconds = warmed - began, time.perf_counter() - warmed
+        return ChainRun(draws, chain.step_size, chain.inverse_metric, *seconds)
+
+    if not fixed_param:  # Compile here, where Ctrl-C is heard.
+        density.kernel(gradient=True)
+        load_sampler()
+    fit = Fit(density, settings, map_on_threads(run, range(chains), threads))
+    for message in transition_warnings(fit):
+        warnings.warn(message, StanliteWarning, stacklevel=3)
+    return fit
+
+
+def _warm_up(chain: Chain, settings: Settings) -> None:
+    if settings.adapt_engaged:
+        chain.warm_up(
+            settings.iter_warmup,
+            adapt_delta=settings.adapt_delta,
+            adapt_metric=settings.metric != "unit_e",
+            windows=settings.windows,
+        )
+    else:
+        chain.draw(settings.iter_warmup, thin=_MOST_ITERATIONS)
+
+
+def _stand_still(density: Density, settings: Settings, init: Init, random: np.random.Generator) -> ChainRun:
+    point = find_start(density, init, random, POSTERIOR, gradient=False) if density.dim else np.empty(0)
+    count = -(-settings.iter_sampling // settings.thin)
+    draws = Draws(np.tile(point, (count, 1)), np.zeros((count, len(STATISTIC_NAMES))))
+    return ChainRun(draws, np.nan, np.ones(density.dim), 0.0, 0.0)
+
+
+def _step_sizes(step_size: object, chains: int) -> list[float]:
+    if isinstance(step_size, np.ndarray):
+        step_size = step_size.tolist()
+    if not isinstance(step_size, list | tuple):
+        step_size = [1.0 if step_size is None else step_size] * chains
+    if len(step_size) != chains:
+        raise UsageError(f"`step_size` has {len(step_size)} entries, but there are {chains} chains")
+    return [options.positive_number("step_size", size) for size in step_size]
+
+
+def _inverse_metric(given: ArrayLike | None, metric: str, dim: int) -> FloatArray:
+    dense = metric == "dense_e"
+    if given is None:
+        return np.eye(dim) if dense else np.ones(dim)
+    if metric == "unit_e":
+        raise UsageError('`inv_metric` cannot be used with metric="unit_e"')
+    try:
+        values = np.array(given, dtype=float)
+        if values.shape == (dim,) * (1 + dense) and np.isfinite(values).all():
+            diagonal = np.linalg.cholesky(values).diagonal() if dense else values
+            if (diagonal > 0).all() and np.allclose(values, values.T):
+                return values
+    except (TypeError, ValueError):  # NumPy's LinAlgError is a ValueError.
+        pass
+    shape = f"a positive definite {dim} by {dim} matrix" if dense else f"a vector of {dim} positive numbers"
+    raise UsageError(f'`inv_metric` must be {shape} for metric="{metric}"')

@@ -1,0 +1,245 @@
+"""NUTS transitions on flat memory. `native` compiles these functions with numba; they never run as Python.
+
+The momentum lives in the coordinates that the metric whitens, where the U-turn criterion is a plain dot
+product. Trees are built leaf by leaf, with a stack of finished subtrees in place of recursion.
+
+A *draw* is a position and its gradient, n numbers each. An *end* of the trajectory is a draw followed by
+its momentum and its whitened gradient. A *subtree* is its first, last and summed momenta.
+"""
+
+from math import exp, log, sqrt
+from typing import Any
+
+Memory = Any  # A pointer to doubles or to 64-bit integers.
+
+# Cells of the integer memory. The indices of the free coordinates come last.
+RANDOM = 0  # Four cells of xoshiro256++.
+ADDRESS = 4
+CONTEXT = 5
+FREE_COUNT = 6
+MASKED = 7
+DENSE = 8
+MAX_DEPTH = 9
+ADAPTING = 10
+POINT_AT = 11  # Offsets into the real memory: the kernel's full point,
+GRADIENT_AT = 12  # its full gradient,
+FACTOR_AT = 13  # the inverse metric's Cholesky factor, by rows, or its diagonal,
+ENDS_AT = 14  # two ends,
+CANDIDATE_AT = 15  # the draw chosen from the subtree being built,
+STACK_AT = 16  # and the subtrees.
+FAILED_AT = 17
+FREE = 18
+
+# Cells of the real memory. The current draw comes last.
+WEIGHTS = 0
+TERMS = 3
+STATISTICS = 7  # In the order of Stan's CSV columns.
+LOG_DENSITY = 7
+ACCEPTANCE = 8
+STEP = 9
+DEPTH = 10
+LEAPFROGS = 11
+DIVERGENT = 12
+ENERGY = 13
+STATISTIC_COUNT = 7
+TARGET_ACCEPTANCE = 14
+ADAPTATION_COUNT = 15
+MEAN_SHORTFALL = 16
+MEAN_LOG_STEP = 17
+LOG_STEP_CENTRE = 18
+CURRENT = 19
+
+FINISHED = 0
+FATAL = 2
+STOPPED = 3
+
+MAX_ENERGY_ERROR = 1000.0
+
+
+def call_kernel(address: int, context: int, R: Memory, point: int, gradient: int) -> int:
+    """Call a `Kernel` on offsets into R. `native` supplies this as an intrinsic."""
+    raise NotImplementedError
+
+
+def next_uniform(I: Memory) -> float:
+    """A number in [0, 1) from the generator at `RANDOM`. `native` supplies this as an intrinsic."""
+    raise NotImplementedError
+
+
+def copy(R: Memory, to: int, source: int, n: int) -> None:
+    """`native` supplies this as an intrinsic."""
+    raise NotImplementedError
+
+
+def kick(R: Memory, I: Memory, end: int, step: float) -> float:
+    """Whiten an end's gradient, move its momentum along that, and give the kinetic energy."""
+    n, factor = I[FREE_COUNT], I[FACTOR_AT]
+    gradient, momentum, force = end + n, end + 2 * n, end + 3 * n
+    if I[DENSE]:
+        for i in range(n):
+            R[force + i] = 0.0
+            slope, row = R[gradient + i], factor + i * n
+            for j in range(i + 1):
+                R[force + j] += R[row + j] * slope
+    else:
+        for i in range(n):
+            R[force + i] = R[factor + i] * R[gradient + i]
+    squares = 0.0
+    for i in range(n):
+        p = R[momentum + i] + step * R[force + i]
+        R[momentum + i] = p
+        squares += p * p
+    return 0.5 * squares
+
+
+def drift(R: Memory, I: Memory, end: int, step: float) -> int:
+    """The first half kick of a leapfrog step, the move, and the kernel's status at the new position."""
+    n, factor = I[FREE_COUNT], I[FACTOR_AT]
+    momentum, force = end + 2 * n, end + 3 * n
+    if I[DENSE]:
+        for i in range(n):
+            R[momentum + i] += 0.5 * step * R[force + i]
+            velocity, row = 0.0, factor + i * n
+            for j in range(i + 1):
+                velocity += R[row + j] * R[momentum + j]
+            R[end + i] += step * velocity
+    else:
+        for i in range(n):
+            p = R[momentum + i] + 0.5 * step * R[force + i]
+            R[momentum + i] = p
+            R[end + i] += step * R[factor + i] * p
+    if not I[MASKED]:
+        return call_kernel(I[ADDRESS], I[CONTEXT], R, end, end + n)
+    point, gradient = I[POINT_AT], I[GRADIENT_AT]
+    for i in range(n):
+        R[point + I[FREE + i]] = R[end + i]
+    status = call_kernel(I[ADDRESS], I[CONTEXT], R, point, gradient)
+    for i in range(n):
+        R[end + n + i] = R[gradient + I[FREE + i]]
+    return status
+
+
+def merge(R: Memory, n: int, far: int, near: int, total: int, first: int, last: int, summed: int) -> bool:
+    """Extend the subtree (far, near, total) by (first, last, summed); false on a U-turn.
+
+    As in Stan, the whole is checked, and so is each part with the nearest leaf of the other.
+    """
+    a = b = c = d = e = f = 0.0
+    for i in range(n):
+        p_far, p_near, p_first, p_last = R[far + i], R[near + i], R[first + i], R[last + i]
+        old, new = R[total + i], R[summed + i]
+        a += p_far * (old + new)
+        b += p_last * (old + new)
+        c += p_far * (old + p_first)
+        d += p_first * (old + p_first)
+        e += p_near * (new + p_near)
+        f += p_last * (new + p_near)
+        R[total + i] = old + new
+        R[near + i] = p_last
+    return (a > 0.0) & (b > 0.0) & (c > 0.0) & (d > 0.0) & (e > 0.0) & (f > 0.0)
+
+
+def begin(R: Memory, I: Memory) -> float:
+    """Draw a momentum, make the current draw both ends and the whole tree, and give its energy."""
+    n, end, stack = I[FREE_COUNT], I[ENDS_AT], I[STACK_AT]
+    momentum = end + 2 * n
+    i = 0
+    while i < n:  # Marsaglia's polar method. A spare value lands on the force, which `kick` rewrites.
+        x, y = 2.0 * next_uniform(I) - 1.0, 2.0 * next_uniform(I) - 1.0
+        radius = x * x + y * y
+        if 0.0 < radius < 1.0:
+            scale = sqrt(-2.0 * log(radius) / radius)
+            R[momentum + i], R[momentum + i + 1] = x * scale, y * scale
+            i += 2
+    copy(R, end, CURRENT, 2 * n)
+    energy: float = kick(R, I, end, 0.0) - R[LOG_DENSITY]
+    copy(R, end + 4 * n, end, 4 * n)
+    for part in range(3):
+        copy(R, stack + part * n, momentum, n)
+    return energy
+
+
+def transition(R: Memory, I: Memory, stop: Memory) -> int:
+    """Replace the current draw and its statistics by the next."""
+    n, stack, candidate = I[FREE_COUNT], I[STACK_AT], I[CANDIDATE_AT]
+    start_energy = R[ENERGY] = begin(R, I)
+    R[DIVERGENT] = 0.0
+    # Leaves weigh exp(gain - shift); the shift moves only to avert overflow.
+    tree_weight, shift, acceptance = 1.0, 0.0, 0.0
+    candidate_density = candidate_energy = 0.0
+    depth = leapfrogs = 0
+    growing = True
+    while growing and depth < I[MAX_DEPTH]:
+        side = int(next_uniform(I) > 0.5)
+        end, step = I[ENDS_AT] + 4 * n * side, (2 * side - 1) * R[STEP]
+        momentum, top, subtree_weight = end + 2 * n, stack, 0.0
+        first = summed = momentum
+        for leaf in range(1 << depth):
+            if stop[0]:
+                return STOPPED
+            status = drift(R, I, end, step)
+            if status == FATAL:
+                I[FAILED_AT] = end
+                return FATAL
+            leapfrogs += 1
+            energy = kick(R, I, end, 0.5 * step) - R[TERMS]
+            gain = start_energy - energy
+            if (status != 0) | (not -MAX_ENERGY_ERROR <= gain < 1e308):
+                R[DIVERGENT], growing = 1.0, False
+                break
+            if gain > shift + 300.0:
+                rescale = exp(shift - gain)
+                tree_weight, subtree_weight, shift = tree_weight * rescale, subtree_weight * rescale, gain
+            weight = exp(gain - shift)
+            ratio = weight if shift == 0.0 else exp(gain)
+            acceptance += ratio if ratio < 1.0 else 1.0
+            subtree_weight += weight
+            if next_uniform(I) * subtree_weight <= weight:
+                copy(R, candidate, end, 2 * n)
+                candidate_density, candidate_energy = R[TERMS], energy
+            first = summed = momentum
+            if not leaf & 1:
+                top += 3 * n
+                for i in range(n):
+                    R[top + i] = R[top + n + i] = R[top + 2 * n + i] = R[momentum + i]
+            else:  # Each trailing one of the leaf's number completes a subtree.
+                pending = leaf
+                while growing & (pending & 1):
+                    growing = merge(R, n, top, top + n, top + 2 * n, first, momentum, summed)
+                    first, summed, pending = top, top + 2 * n, pending >> 1
+                    top -= 3 * n
+                top += 3 * n
+                if not growing:
+                    break
+        if growing:
+            depth += 1
+            if next_uniform(I) * tree_weight < subtree_weight:
+                copy(R, CURRENT, candidate, 2 * n)
+                R[LOG_DENSITY], R[ENERGY] = candidate_density, candidate_energy
+            tree_weight += subtree_weight
+            far, near = stack + n * (1 - side), stack + n * side
+            growing = merge(R, n, far, near, stack + 2 * n, first, momentum, summed)
+    R[ACCEPTANCE], R[DEPTH], R[LEAPFROGS] = acceptance / leapfrogs, depth, leapfrogs
+    return FINISHED
+
+
+def run(R: Memory, I: Memory, stop: Memory, rows: Memory, width: int, iterations: int, thin: int) -> int:
+    """Make transitions, and keep one in `thin` as a row: the statistics, then the start of the draw."""
+    row = 0
+    for iteration in range(iterations):
+        status = transition(R, I, stop)
+        if status != FINISHED:
+            return status
+        if iteration % thin == 0:
+            for i in range(STATISTIC_COUNT):
+                rows[row + i] = R[STATISTICS + i]
+            for i in range(width - STATISTIC_COUNT):
+                rows[row + STATISTIC_COUNT + i] = R[CURRENT + i]
+            row += width
+        if I[ADAPTING]:  # Dual averaging, with Stan's t0 = 10, gamma = 0.05 and kappa = 0.75.
+            count = R[ADAPTATION_COUNT] = R[ADAPTATION_COUNT] + 1.0
+            R[MEAN_SHORTFALL] += (R[TARGET_ACCEPTANCE] - R[ACCEPTANCE] - R[MEAN_SHORTFALL]) / (count + 10.0)
+            log_step = R[LOG_STEP_CENTRE] - R[MEAN_SHORTFALL] * sqrt(count) / 0.05
+            R[MEAN_LOG_STEP] += (log_step - R[MEAN_LOG_STEP]) * exp(-0.75 * log(count))
+            R[STEP] = exp(log_step)
+    return FINISHED
