@@ -1,6 +1,6 @@
 """What may be assigned to, and with what."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from stanlite.semantics import hints
 from stanlite.semantics.expressions import binary, indexed, is_multiple, member, typed, typed_index
@@ -8,7 +8,7 @@ from stanlite.semantics.promotion import promotes
 from stanlite.semantics.scopes import Binder, Region, Scope, error
 from stanlite.syntax import ast
 from stanlite.syntax.types import INT, REAL, Type, tuple_of
-from stanlite.syntax.walk import variable_names
+from stanlite.syntax.walk import children, variable_names
 
 
 def check_assignment(stmt: ast.Assign, scope: Scope) -> ast.Assign:
@@ -98,6 +98,15 @@ def _dissect(place: ast.Expr) -> tuple[tuple[str | int, ...], list[ast.Node]]:
     return path, [*indexes, *place.indexes]
 
 
+def _outermost_names(nodes: Iterable[ast.Node]) -> Iterator[str]:
+    """The variables that are not inside further brackets, where stanc does not look."""
+    for node in nodes:
+        if isinstance(node, ast.Variable):
+            yield node.name
+        else:
+            yield from _outermost_names([node.base] if isinstance(node, ast.Indexed) else children(node))
+
+
 def _check_independent(place: ast.Expr, scope: Scope) -> None:
     """The result of an assignment must not depend on the order in which its parts are stored."""
     parts = [_dissect(single) for single in _single_places(place)]
@@ -105,9 +114,11 @@ def _check_independent(place: ast.Expr, scope: Scope) -> None:
     for i, path in enumerate(paths):
         if any(path[: len(other)] == other[: len(path)] for other in paths[:i]):
             raise error(f"`{path[0]}` is assigned twice in one statement", place, "use separate statements")
-    if len(parts) == 1 and not scope.strict:
-        return  # Older Stan allowed `x[size(x)] = ...`, and it has only one meaning.
-    read = variable_names(*(index for _, indexes in parts for index in indexes))
+    indexes = [index for _, found in parts for index in found]
+    if len(parts) > 1:
+        read = variable_names(*indexes)
+    else:  # Older Stan allowed `x[size(x)] = ...`, and it has only one meaning.
+        read = set(_outermost_names(indexes)) if scope.strict else set()
     for name, *_ in paths:
         if name in read:
             hint = "compute the index in a statement of its own"

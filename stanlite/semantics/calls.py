@@ -2,6 +2,7 @@
 
 from stanlite.errors import ProgramError
 from stanlite.library import table
+from stanlite.library.data_only import data_only_positions
 from stanlite.library.higher_order import HIGHER_ORDER
 from stanlite.semantics import hints
 from stanlite.semantics.callbacks import check_higher_order
@@ -53,7 +54,9 @@ def resolve_call(call: ast.Call, scope: Scope) -> ast.Call:
     if len(best) != 1:
         raise _no_single_fit(call, best, scope)
     signature = best[0]
-    for i in sorted(signature.data_only):
+    user_defined = signature in own
+    built_in_data = () if user_defined else data_only_positions(table.normalised_name(name), len(args))
+    for i in sorted({*signature.data_only, *built_in_data}):
         require_data(args[i], f"argument {i + 1} of `{name}`", scope)
     return ast.Call(
         name,
@@ -62,7 +65,7 @@ def resolve_call(call: ast.Call, scope: Scope) -> ast.Call:
         span=call.span,
         type=signature.result,
         signature=signature,
-        user_defined=signature in own,
+        user_defined=user_defined,
     )
 
 
@@ -105,7 +108,7 @@ def check_suffix(name: str, node: ast.Node, scope: Scope) -> None:
             raise error(f"`{name}` cannot draw random numbers {where(scope)}", node, hint)
     elif name.endswith("_lp"):
         require_target(f"`{name}`", node, scope, Region.TRANSFORMED_PARAMETERS)
-    elif name.endswith("_jacobian"):
+    elif name.endswith("_jacobian") and name not in scope.plain_jacobians:
         require_jacobian(f"`{name}`", node, scope)
     elif name.endswith(UNNORMALISED_SUFFIXES) and not scope.allows(DENSITY_SUFFIXES, Region.MODEL):
         hint = (

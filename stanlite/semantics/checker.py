@@ -6,14 +6,17 @@ each call, whose parameters may be promotions of the argument types, and whether
 and other notes are ignored, so a tree may be checked again. A fault raises `ProgramError`.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import PurePath
 
+from stanlite.errors import StanliteWarning
 from stanlite.semantics.callbacks import check_second_order
 from stanlite.semantics.declarations import check_declaration
 from stanlite.semantics.expressions import typed
-from stanlite.semantics.functions import check_function, check_functions
+from stanlite.semantics.functions import check_function, check_functions, plain_jacobians
 from stanlite.semantics.scopes import Binder, Binding, Region, Scope, error
 from stanlite.semantics.statements import check_statement
 from stanlite.syntax import ast
@@ -21,8 +24,17 @@ from stanlite.syntax.types import Type
 
 
 def check_program(program: ast.Program, strict: bool = False) -> ast.Program:
-    """Check a whole program; `strict` refuses what only older versions of Stan allowed."""
+    """Check a whole program.
+
+    Unless `strict`, what only older versions of Stan allowed is accepted. A real `x` used as a condition then
+    becomes `x != 0`, with a notice; nothing else in the tree ever changes.
+    """
     scope = Scope(Region.FUNCTIONS, strict)
+    if strict:
+        scope.model_name = f"{PurePath(program.span.source.filename).stem}_model"
+    else:
+        scope.real_conditions = []
+        scope.plain_jacobians = plain_jacobians(program.functions)
 
     def declarations(region: Region, body: tuple[ast.Declare, ...]) -> tuple[ast.Declare, ...]:
         scope.region = region
@@ -48,6 +60,10 @@ def check_program(program: ast.Program, strict: bool = False) -> ast.Program:
         generated = statements(Region.GENERATED_QUANTITIES, program.generated_quantities)
     for callback in scope.second_order:
         check_second_order(callback, functions)
+    if scope.real_conditions:
+        place = scope.real_conditions[0].span.location
+        notice = f"{place}: a real as a condition is older Stan, and is read as `!= 0`"
+        warnings.warn(notice, StanliteWarning, stacklevel=2)
     return replace(
         program,
         functions=functions,

@@ -18,6 +18,11 @@ def check_declaration(stmt: ast.Declare, scope: Scope, binder: Binder = Binder.L
         if scope.region is Region.TRANSFORMED_PARAMETERS:
             hint = "make it local, inside `{ }`, or move it to transformed data or generated quantities"
         raise error(f"`{stmt.name}` holds ints, but {scope.region.value} must be continuous", stmt, hint)
+    for bound in (declared.lower, declared.upper):
+        if bound and type_ == INT and bound.type != INT:
+            raise error(
+                f"a bound of an int must be an int, not {hints.a(bound.type)}", bound, "round it inwards"
+            )
     scope.declare(stmt.name, type_, binder, stmt)
     value = stmt.value and typed(stmt.value, scope)
     if value:
@@ -50,9 +55,8 @@ def _sized_type(declared: ast.SizedType, scope: Scope, binder: Binder) -> ast.Si
 def _constraint(what: str, expr: ast.Expr, whole: Type) -> ast.Expr:
     if whole.is_complex:
         raise error(f"{hints.a(whole)} cannot have {what}", expr, "constrain its two parts as real variables")
-    allowed = [INT] if whole == INT else [REAL, INT, whole]
-    if expr.type not in allowed:
-        wanted = f"a scalar or {hints.a(whole)}" if whole.rank else hints.a(whole)
+    if expr.type not in (INT, REAL, whole):
+        wanted = f"a scalar or {hints.a(whole)}" if whole.rank else "a scalar"
         problem = f"{what} of {hints.a(whole)} must be {wanted}, not {hints.a(expr.type)}"
         raise error(problem, expr, hints.conversion(expr, whole))
     return expr

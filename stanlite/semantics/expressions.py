@@ -92,13 +92,21 @@ def typed_int(expr: ast.Expr, what: str, scope: Scope) -> ast.Expr:
 
 
 def typed_condition(expr: ast.Expr, scope: Scope) -> ast.Expr:
-    expr = typed(expr, scope)
+    expr = _as_truth(typed(expr, scope), scope)
     if expr.type != INT:
         hint = (
             f"compare it: `{hints.quoted(expr)} != 0`" if expr.type == REAL else hints.conversion(expr, INT)
         )
         raise error(f"a condition must be an int, not {hints.a(expr.type)}", expr, hint)
     return expr
+
+
+def _as_truth(expr: ast.Expr, scope: Scope) -> ast.Expr:
+    """Older Stan took a real as true unless it was zero."""
+    if scope.real_conditions is None or expr.type != REAL:
+        return expr
+    scope.real_conditions.append(expr)
+    return ast.Binary("!=", expr, ast.IntLiteral(0, span=expr.span, type=INT), span=expr.span, type=INT)
 
 
 def typed_call(call: ast.Call, scope: Scope) -> ast.Call:
@@ -149,7 +157,10 @@ def _binary_chain(expr: ast.Binary, scope: Scope) -> ast.Expr:
         chain.append(chain[-1].left)
     left = typed(chain[-1].left, scope)
     for link in reversed(chain):
-        left = binary(link.op, left, typed(link.right, scope), link)
+        right = typed(link.right, scope)
+        if link.op in ("&&", "||"):
+            left, right = _as_truth(left, scope), _as_truth(right, scope)
+        left = binary(link.op, left, right, link)
     return left
 
 

@@ -12,6 +12,7 @@ from stanlite.semantics.scopes import BAR_SUFFIXES, UNNORMALISED_SUFFIXES, Binde
 from stanlite.semantics.statements import check_block
 from stanlite.syntax import ast
 from stanlite.syntax.types import REAL, VOID, Type
+from stanlite.syntax.walk import walk
 
 
 def check_functions(functions: Sequence[ast.Function], scope: Scope) -> tuple[ast.Function, ...]:
@@ -44,6 +45,19 @@ def check_function(function: ast.Function, scope: Scope) -> ast.Function:
         problem = f"`{function.name}` can reach its end without returning {hints.a(function.result)}"
         raise error(problem, function, "end every path with `return`, `reject` or `fatal_error`")
     return replace(function, body=body)
+
+
+def plain_jacobians(functions: Sequence[ast.Function]) -> frozenset[str]:
+    """Functions that are named `_jacobian` but adjust nothing, which older Stan let one call anywhere."""
+    suffixed = [function for function in functions if function.name.endswith("_jacobian")]
+    adjusting = {function.name for function in suffixed if any(map(_adjusts_jacobian, walk(function)))}
+    return frozenset({function.name for function in suffixed} - adjusting - table.entries().keys())
+
+
+def _adjusts_jacobian(node: ast.Node) -> bool:
+    return isinstance(node, ast.JacobianAdd) or (
+        isinstance(node, ast.Call) and node.name.endswith("_jacobian")
+    )
 
 
 def _check_heading(function: ast.Function, scope: Scope) -> None:

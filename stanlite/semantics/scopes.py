@@ -65,6 +65,9 @@ class Scope:
     variables: dict[str, Binding] = field(default_factory=dict)
     functions: dict[str, list[Signature]] = field(default_factory=dict)
     function: ast.Function | None = None  # The one whose body this is.
+    model_name: str | None = None  # stanc takes it from the file's name, and reserves it.
+    plain_jacobians: frozenset[str] = frozenset()  # Functions older than their suffix's meaning.
+    real_conditions: list[ast.Expr] | None = None  # Those met so far, where older Stan is allowed.
     loop_depth: int = 0
     in_block_size: bool = False  # In a size of a block variable.
     second_order: list[ast.Variable] = field(default_factory=list)  # Callbacks differentiated twice.
@@ -96,6 +99,8 @@ class Scope:
             return
         if name.endswith("__"):
             raise error(f"`{name}` is reserved, as is any name that ends in `__`", node, "drop an underscore")
+        if name == self.model_name:
+            raise error(f"`{name}` is the name that stanc gives the model", node, "rename it, or the file")
         if name in _RESERVED:
             raise error(f"`{name}` is a reserved word", node, f"choose another name, such as `{name}_`")
 

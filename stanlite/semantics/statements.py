@@ -106,7 +106,7 @@ def _increment(value: ast.Expr, name: str, scope: Scope) -> ast.Expr:
 def _void_call(call: ast.Call, scope: Scope) -> ast.Call:
     call = typed_call(call, scope)
     if call.type != VOID:
-        hint = "add it with `target += ...`" if call.conditional else "assign it to a variable"
+        hint = "assign it to a variable, or add it with `target +=`"
         raise error(f"`{call.name}` returns {hints.a(call.type)}, which is not used", call, hint)
     return call
 
