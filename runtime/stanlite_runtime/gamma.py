@@ -9,6 +9,7 @@ from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, ceil, cos, floor, fmod, round_away, sin
 
 PI = 3.141592653589793
+EULER = 0.5772156649015329
 LOG_PI = 1.1447298858494002
 HALF_LOG_TWO_PI = 0.9189385332046728
 STIRLING_FROM = 10.0

@@ -1,0 +1,80 @@
+"""Hypergeometric functions."""
+
+from stanlite.library.entries import Arg, Condition, Definition, Primitive
+from stanlite.library.scalars import scalar
+from stanlite.library.signatures import listed
+from stanlite.syntax.types import REAL
+from stanlite_runtime import hypergeometric
+
+_LISTS = listed("vector|row_vector|real[], vector|row_vector|real[], real -> real")
+
+_GENERAL = """
+for (i in 1:size(a)) if (!(abs(a[i]) < positive_infinity())) reject("a[", i, "] is ", a[i], ", but must be finite");
+for (i in 1:size(b)) if (!(abs(b[i]) < positive_infinity())) reject("b[", i, "] is ", b[i], ", but must be finite");
+if (!(abs(z) < positive_infinity())) reject("z is ", z, ", but must be finite");
+if ((size(a) > size(b) + 1 && z != 0) || (size(a) == size(b) + 1 && abs(z) > 1))
+  reject("z is ", z, ", where the series diverges");
+return hypergeometric_series(to_array_1d(a), to_array_1d(b), z);
+"""
+
+_THREE_TWO = """
+if (size(a) != 3 || size(b) != 2)
+  fatal_error("a and b have sizes ", size(a), " and ", size(b), ", but must have sizes 3 and 2");
+return hypergeometric_pFq(a, b, z);
+"""
+
+# For z < 0, Pfaff's transformation replaces one upper parameter by b less it, and gives an argument in (0, 1).
+# Replacing the larger converges faster, but if that leaves a negative parameter the terms cancel.
+_GAUSS = """
+if (!(abs(a1) + abs(a2) + abs(b) + abs(z) < positive_infinity()))
+  reject("the arguments are ", a1, ", ", a2, ", ", b, " and ", z, ", but must be finite");
+real low = a1 < a2 ? a1 : a2;
+real high = a1 < a2 ? a2 : a1;
+int ends = (low <= 0 && low == floor(low)) || (high <= 0 && high == floor(high));
+if (z > 1 && !ends && b != a1 && b != a2) reject("z is ", z, ", where the series diverges");
+if (z == 1 && !ends && b <= a1 + a2) reject("z is 1, where the series diverges unless b > a1 + a2");
+real factor = 1;
+array[2] real upper_parameters = {a1, a2};
+real argument = z;
+if (z == 1 && b > 0 && b > high && b > a1 + a2 + 1) {
+  factor = exp(log_rising_factorial(b - a1, a1) - log_rising_factorial(b - a1 - a2, a1));
+  // That is Gauss's sum. The next factor is 1, and supplies the slope in z.
+  factor *= 1 + (z - 1) * a1 * a2 / (b - a1 - a2 - 1);
+  argument = 0;
+} else if ((z < 0 || z > 1) && !ends) {
+  int replace_high = b >= high || b - high == floor(b - high);
+  real kept = replace_high ? low : high;
+  factor = pow(1 - z, -kept);
+  upper_parameters = {kept, b - (replace_high ? high : low)};
+  argument = z / (z - 1);
+}
+return factor * hypergeometric_series(upper_parameters, {b}, argument);
+"""
+
+ENTRIES = (
+    scalar(
+        "hypergeometric_1F0",
+        (Arg("a"), Arg("z", Condition("abs(x) < 1", "strictly between -1 and 1"))),
+        "exp(-a * log1m(z))",
+    ),
+    Definition(
+        "hypergeometric_2F1",
+        ("a1", "a2", "b", "z"),
+        listed("real, real, real, real -> real"),
+        _GAUSS,
+        approximated=True,
+    ),
+    Definition("hypergeometric_3F2", ("a", "b", "z"), _LISTS, _THREE_TWO, approximated=True),
+    Definition("hypergeometric_pFq", ("a", "b", "z"), _LISTS, _GENERAL, approximated=True),
+    Primitive(
+        "hypergeometric_series",
+        {"a": REAL.array(), "b": REAL.array(), "z": REAL},
+        REAL,
+        (),
+        hypergeometric.pfq_forward,
+        hypergeometric.pfq_reverse,
+        scratch=str(hypergeometric.SCRATCH),
+        failure="the series meets a pole, converges too slowly, or loses too many digits to cancellation",
+        private=True,
+    ),
+)
