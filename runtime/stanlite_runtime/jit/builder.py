@@ -1,0 +1,132 @@
+"""The text of one LLVM function, written an instruction at a time."""
+
+from collections.abc import Iterable
+
+from stanlite_runtime.jit.values import (
+    BOOL,
+    FLOAT,
+    INT,
+    LLVM_TYPES,
+    Kind,
+    Unsupported,
+    Value,
+    constant,
+    widest,
+    zero,
+)
+
+
+class Builder:
+    """Instructions, blocks and local variables.
+
+    A local lives in a stack slot, which LLVM turns into registers. That costs it time for each slot, so
+    `known` forwards values within the code that their assignment dominates, and a slot that is never
+    loaded is left out.
+    """
+
+    def __init__(self, declarations: dict[str, None], kinds: dict[str, Kind], exact: bool) -> None:
+        self.declarations = declarations
+        self.kinds = kinds
+        self.widened = False  # A local's type changed, so the text is void and must be written again.
+        self.contract = "" if exact else " contract"
+        self.reorder = "" if exact else " reassoc contract"
+        self.access = ""  # Metadata that ties a memory access to the `simd` loops round it.
+        self.known: dict[str, Value] = {}
+        self.block = "entry"
+        self.reachable = True
+        self._lines: list[str] = []
+        self._stores: dict[str, list[int]] = {}
+        self._loaded: dict[str, None] = {}
+        self._clears: list[tuple[int, str]] = []
+        self._count = 0
+
+    def fresh(self) -> str:
+        self._count += 1
+        return f"t{self._count}"
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def emit(self, kind: Kind, instruction: str) -> Value:
+        name = "%" + self.fresh()
+        self._lines.append(f"{name} = {instruction}")
+        return Value(kind, name)
+
+    def start(self, block: str) -> None:
+        self._lines.append(block + ":")
+        self.block, self.reachable = block, True
+
+    def end(self, terminator: str) -> None:
+        self._lines.append(terminator)
+        self.reachable = False
+
+    def jump(self, block: str) -> bool:
+        """Go to `block`, and say whether anything can."""
+        reachable = self.reachable
+        if reachable:
+            self.end(f"br label %{block}")
+        return reachable
+
+    def branch(self, condition: Value, then: str, otherwise: str) -> None:
+        self.end(f"br {condition.typed}, label %{then}, label %{otherwise}")
+
+    def select(self, condition: Value, then: Value, otherwise: Value) -> Value:
+        kind = widest(then.kind, otherwise.kind)
+        then, otherwise = self.widen(then, kind), self.widen(otherwise, kind)
+        return self.emit(kind, f"select {condition.typed}, {then.typed}, {otherwise.typed}")
+
+    def widen(self, value: Value, kind: Kind) -> Value:
+        if value.kind == kind:
+            return value
+        if widest(value.kind, kind) != kind:
+            raise Unsupported(f"expected {kind}, found {value.kind}")
+        if value.literal is not None:
+            return constant(float(value.literal))
+        opcode = "zext" if kind == INT else "uitofp" if value.kind == BOOL else "sitofp"
+        return self.emit(kind, f"{opcode} {value.typed} to {LLVM_TYPES[kind]}")
+
+    def truth(self, value: Value) -> Value:
+        if value.kind == BOOL:
+            return value
+        if value.kind == FLOAT:
+            return self.emit(BOOL, f"fcmp une {value.typed}, 0.0")
+        return self.emit(BOOL, f"icmp ne {self.widen(value, INT).typed}, 0")
+
+    def read(self, name: str) -> Value:
+        if name in self.known:
+            return self.known[name]
+        kind = self.kinds.setdefault(name, BOOL)
+        self._loaded[name] = None
+        return self.emit(kind, f'load {LLVM_TYPES[kind]}, ptr %"{name}.slot"')
+
+    def write(self, name: str, value: Value) -> None:
+        kind = self.kinds.setdefault(name, value.kind)
+        if widest(kind, value.kind) != kind:
+            kind = self.kinds[name] = value.kind
+            self.widened = True
+        value = self.known[name] = self.widen(value, kind)
+        self._stores.setdefault(name, []).append(len(self._lines))
+        self._lines.append(f'store {value.typed}, ptr %"{name}.slot"')
+
+    def clear(self, name: str) -> None:
+        """Set a local to zero, whatever its type turns out to be."""
+        self._clears.append((len(self._lines), name))
+        self._lines.append("")
+
+    def forget(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.known.pop(name, None)
+
+    def text(self) -> str:
+        for name, positions in self._stores.items():
+            if name not in self._loaded:
+                for position in positions:
+                    self._lines[position] = ""
+        for position, name in self._clears:
+            if name in self._loaded:
+                self._lines[position] = self._zeroing(name)
+        slots = [f'%"{name}.slot" = alloca {LLVM_TYPES[self.kinds[name]]}' for name in self._loaded]
+        return "\n".join(["entry:", *slots, *map(self._zeroing, self._loaded), *filter(None, self._lines)])
+
+    def _zeroing(self, name: str) -> str:
+        return f'store {zero(self.kinds[name]).typed}, ptr %"{name}.slot"'

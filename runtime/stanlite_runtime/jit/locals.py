@@ -1,0 +1,82 @@
+"""Where a function assigns and reads its local variables."""
+
+import ast
+from collections.abc import Callable, Iterator
+
+
+def assigned_within(definition: ast.FunctionDef) -> dict[ast.stmt, dict[str, None]]:
+    """The names that the function, and each branch and loop in it, may assign."""
+    found: dict[ast.stmt, dict[str, None]] = {}
+
+    def visit(statement: ast.stmt, names: dict[str, None]) -> None:
+        if isinstance(statement, ast.If | ast.For | ast.While | ast.FunctionDef):
+            inner = found[statement] = dict.fromkeys(_targets(statement))
+            for child in statement.body + getattr(statement, "orelse", []):
+                visit(child, inner)
+            names.update(inner)
+        else:
+            names.update(dict.fromkeys(_targets(statement)))
+
+    visit(definition, {})
+    return found
+
+
+def _targets(statement: ast.stmt) -> Iterator[str]:
+    if isinstance(statement, ast.Assign):
+        targets = statement.targets
+    elif isinstance(statement, ast.AugAssign | ast.AnnAssign | ast.For):
+        targets = [statement.target]
+    else:
+        return
+    for target in targets:
+        for part in target.elts if isinstance(target, ast.Tuple) else [target]:
+            if isinstance(part, ast.Name):
+                yield part.id
+
+
+def is_innermost(loop: ast.For) -> bool:
+    return not any(isinstance(inner, ast.For | ast.While) for inner in statements_in(loop.body))
+
+
+def statements_in(body: list[ast.stmt]) -> Iterator[ast.stmt]:
+    for statement in body:
+        yield statement
+        if isinstance(statement, ast.If | ast.For | ast.While):
+            yield from statements_in(statement.body + statement.orelse)
+
+
+def private_to_iterations(definition: ast.FunctionDef, is_simd: Callable[[ast.For], bool]) -> set[str]:
+    """Locals that appear only in innermost `simd` loops, and are assigned in each before they are read.
+
+    One that is assigned under a condition seems to carry a value from one iteration to the next, which
+    stops the loop from vectorising. Iterations of a `simd` loop are independent, so it may start afresh.
+    """
+    private: set[str] = set()
+    shared = {argument.arg for argument in definition.args.posonlyargs + definition.args.args}
+
+    def scan(body: list[ast.stmt], written: set[str] | None) -> None:
+        for statement in body:
+            read = _names_read(statement)
+            shared.update(read if written is None else read - written)
+            (shared if written is None else written).update(_targets(statement))
+            if isinstance(statement, ast.For) and is_simd(statement) and is_innermost(statement):
+                inner: set[str] = set()
+                scan(statement.body, inner)
+                private.update(inner)
+            elif isinstance(statement, ast.If | ast.For | ast.While):
+                scan(statement.body + statement.orelse, written)
+
+    scan(definition.body, None)
+    return private - shared
+
+
+def _names_read(statement: ast.stmt) -> set[str]:
+    """Those of the statement itself, not of the statements inside it."""
+    own: ast.AST = statement
+    if isinstance(statement, ast.If | ast.While):
+        own = statement.test
+    elif isinstance(statement, ast.For):
+        own = statement.iter
+    updates = isinstance(statement, ast.AugAssign)
+    names = (node for node in ast.walk(own) if isinstance(node, ast.Name))
+    return {name.id for name in names if updates or isinstance(name.ctx, ast.Load)}

@@ -1,0 +1,94 @@
+"""LLVM itself: text to object code for this CPU, and object code into this process.
+
+Nothing here sets one of LLVM's global options, which would change what numba compiles.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import llvmlite.binding as llvm
+
+_PASS_LEVEL = 2
+_CODE_LEVEL = 2
+
+
+@functools.cache
+def _host() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them.
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def description() -> str:
+    """All that object code depends on, besides its source."""
+    return repr((llvm.llvm_version_info, _host()))
+
+
+def has_feature(name: str) -> bool:
+    return f"+{name}" in _host()[2].split(",")
+
+
+def _new_machine(level: int) -> Any:
+    triple, cpu, features = _host()
+    relocation = "static" if triple.startswith("x86") else "pic" if triple.startswith("p") else "default"
+    return llvm.Target.from_triple(triple).create_target_machine(
+        cpu=cpu, features=features, opt=level, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
+@functools.cache
+def _machine(light: bool) -> Any:
+    return _new_machine(0 if light else _CODE_LEVEL)
+
+
+def _optimised(text: str, light: bool, context: Any) -> Any:
+    machine = _machine(light)
+    header = f'target datalayout = "{machine.target_data}"\ntarget triple = "{_host()[0]}"\n'
+    module = llvm.parse_assembly(header + text, context)
+    module.verify()  # LLVM would abort the process on a malformed module.
+    options = llvm.create_pipeline_tuning_options(speed_level=_PASS_LEVEL)
+    options.loop_vectorization = options.loop_interleaving = True
+    options.slp_vectorization = options.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, options)
+    if light:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_simplify_cfg_pass()
+    else:
+        passes = builder.getModulePassManager()
+    passes.run(module, builder)
+    return module
+
+
+def optimised_text(text: str, light: bool) -> str:
+    with llvm.create_context() as context, _optimised(text, light, context) as module:
+        return str(module)
+
+
+def object_code(text: str, light: bool) -> bytes:
+    with llvm.create_context() as context, _optimised(text, light, context) as module:
+        return bytes(_machine(light).emit_object(module))
+
+
+@functools.cache
+def _engine() -> Any:
+    machine = _new_machine(0)
+    empty = llvm.parse_assembly("", llvm.create_context())
+    empty.triple = _host()[0]
+    engine = llvm.create_mcjit_compiler(empty, machine)
+    return engine
+
+
+def load(objects: Iterable[bytes]) -> None:
+    """Link objects to each other and to those loaded before. They stay for the life of the process."""
+    for code in objects:
+        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+    _engine().finalize_object()
+
+
+def address_of(symbol: str) -> int:
+    return int(_engine().get_function_address(symbol))

@@ -1,0 +1,300 @@
+"""Functions of the subset, as the bodies of LLVM functions."""
+
+import ast
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from stanlite_runtime import primitives
+from stanlite_runtime.jit import operations
+from stanlite_runtime.jit.builder import Builder
+from stanlite_runtime.jit.expressions import Expressions, Module
+from stanlite_runtime.jit.locals import assigned_within, is_innermost, private_to_iterations, statements_in
+from stanlite_runtime.jit.loop_hints import loop_hints
+from stanlite_runtime.jit.routines import NestingError, SubsetError
+from stanlite_runtime.jit.values import (
+    BOOL,
+    FLOAT,
+    INT,
+    Kind,
+    Signature,
+    Unsupported,
+    Value,
+    constant,
+    parameters_of,
+    passed_as,
+)
+
+
+class Source(NamedTuple):
+    """A function to translate."""
+
+    definition: ast.FunctionDef
+    signature: Signature
+    names: Mapping[str, Any]
+    filename: str
+    exact: bool = False
+    inline: bool = False
+
+
+def translate_body(source: Source, module: Module) -> str:
+    """The function's blocks, in which its arguments are `%a0`, `%a1` and so on."""
+    kinds: dict[str, Kind] = {}
+    while True:
+        builder = Builder(module.declarations, kinds, source.exact)
+        try:
+            _Function(source, module, builder).translate()
+        except RecursionError:
+            raise NestingError(f"{source.definition.name} is nested too deeply to translate") from None
+        if not builder.widened:
+            return builder.text()
+
+
+@dataclass
+class _Loop:
+    next: str
+    exit: str
+    continues: bool = False
+    breaks: bool = False
+
+
+class _Function:
+    def __init__(self, source: Source, module: Module, builder: Builder) -> None:
+        self.source, self.module, self.builder = source, module, builder
+        self.assigned = assigned_within(source.definition)
+        self.parameters = [parameter.arg for parameter in parameters_of(source.definition)]
+        local_names = {*self.parameters, *self.assigned[source.definition]}
+        self.expressions = Expressions(builder, module, source.names, local_names)
+        self.expressions.hot = source.inline
+        self.loops: list[_Loop] = []
+        self.access_groups: list[str] = []
+
+    def translate(self) -> None:
+        b, definition, signature = self.builder, self.source.definition, self.source.signature
+        for position, (name, kind) in enumerate(zip(self.parameters, signature.parameters, strict=True)):
+            argument = Value(passed_as(kind), f"%a{position}")
+            b.write(name, b.truth(argument) if kind == BOOL else argument)
+        self._block(definition.body)
+        if b.reachable:
+            if signature.results:
+                raise self._error(definition, "its end can be reached without a `return`")
+            b.end("ret void")
+
+    def _error(self, statement: ast.stmt, problem: object) -> SubsetError:
+        source = self.source
+        return SubsetError(f"{source.filename}:{statement.lineno}: in {source.definition.name}: {problem}")
+
+    def _block(self, statements: list[ast.stmt]) -> None:
+        for statement in statements:
+            if not self.builder.reachable:
+                return
+            try:
+                self._statement(statement)
+            except Unsupported as problem:
+                raise self._error(statement, problem) from None
+
+    def _statement(self, statement: ast.stmt) -> None:
+        b, expressions = self.builder, self.expressions
+        match statement:
+            case ast.Assign(targets=[ast.Tuple(elts=targets)], value=value):
+                parts = expressions.values(value)
+                if len(parts) != len(targets):
+                    raise Unsupported(f"cannot unpack {len(parts)} values into {len(targets)}")
+                for target, part in zip(targets, parts, strict=True):
+                    self._assign(target, part)
+            case ast.Assign(targets=targets, value=value):
+                result = expressions.value(value)
+                for target in targets:
+                    self._assign(target, result)
+            case ast.AnnAssign(target=target, annotation=annotation, value=ast.expr() as value):
+                result = expressions.value(value)
+                self._assign(target, b.widen(result, FLOAT) if ast.unparse(annotation) == FLOAT else result)
+            case ast.AugAssign():
+                self._update(statement)
+            case ast.If():
+                self._if(statement)
+            case ast.For(orelse=[]):
+                self._for(statement)
+            case ast.While(orelse=[]):
+                self._while(statement)
+            case ast.Return(value=returned):
+                self._return(returned)
+            case ast.Break() if self.loops:
+                self.loops[-1].breaks = b.jump(self.loops[-1].exit)
+            case ast.Continue() if self.loops:
+                self.loops[-1].continues = b.jump(self.loops[-1].next)
+            case ast.Expr(value=ast.Call() as call):
+                expressions.call(call)
+            case ast.Pass() | ast.Expr(value=ast.Constant(value=str())):
+                pass
+            case _:
+                raise Unsupported(f"`{ast.unparse(statement).splitlines()[0]}` is not in the subset")
+
+    def _assign(self, target: ast.expr, value: Value) -> None:
+        if isinstance(target, ast.Name):
+            self.builder.write(target.id, value)
+        else:
+            self._store(self._element(target), value)
+
+    def _element(self, target: ast.expr) -> Value:
+        if not isinstance(target, ast.Subscript) or self.expressions.global_named(target.value) is not None:
+            raise Unsupported(f"cannot assign to `{ast.unparse(target)}`")
+        return self.expressions.element(target)
+
+    def _store(self, element: Value, value: Value) -> None:
+        b = self.builder
+        b.do(f"store {b.widen(value, element.kind).typed}, ptr {element.text}{b.access}")
+
+    def _update(self, statement: ast.AugAssign) -> None:
+        b, expressions, target, operator = self.builder, self.expressions, statement.target, statement.op
+        if isinstance(target, ast.Name):
+            reorder = bool(self.access_groups) and isinstance(operator, ast.Add | ast.Sub)
+            old, change = b.read(target.id), expressions.value(statement.value)
+            b.write(target.id, operations.binary(b, operator, old, change, reorder))
+        else:
+            element = self._element(target)
+            old, change = expressions.load(element), expressions.value(statement.value)
+            self._store(element, operations.binary(b, operator, old, change))
+
+    def _return(self, node: ast.expr | None) -> None:
+        b, signature = self.builder, self.source.signature
+        if node is None or (isinstance(node, ast.Constant) and node.value is None):
+            results = []
+        else:
+            results = (
+                self.expressions.values(node) if signature.returns_tuple else [self.expressions.value(node)]
+            )
+        if len(results) != len(signature.results):
+            raise Unsupported(f"returns {len(results)} values, but declares {len(signature.results)}")
+        results = [
+            b.widen(b.truth(result) if kind == BOOL else result, passed_as(kind))
+            for result, kind in zip(results, signature.results, strict=True)
+        ]
+        whole = results[0].text if results else ""
+        if signature.returns_tuple:
+            whole = "zeroinitializer"
+            for position, result in enumerate(results):
+                insert = f"insertvalue {signature.result_type} {whole}, {result.typed}, {position}"
+                whole = b.emit(result.kind, insert).text
+        b.end(f"ret {signature.result_type} {whole}")
+
+    def _if(self, statement: ast.If) -> None:
+        b, changed = self.builder, self.assigned[statement]
+        then, merge = b.fresh(), b.fresh()
+        otherwise = b.fresh() if statement.orelse else merge
+        b.branch(self.expressions.condition(statement.test), then, otherwise)
+        before = {name: b.known[name] for name in changed if name in b.known}
+        b.start(then)
+        self._block(statement.body)
+        merges = b.jump(merge) or not statement.orelse
+        b.forget(changed)
+        if statement.orelse:
+            b.known.update(before)
+            b.start(otherwise)
+            self._block(statement.orelse)
+            merges |= b.jump(merge)
+            b.forget(changed)
+        if merges:
+            b.start(merge)
+
+    def _loop_body(self, statement: ast.For | ast.While, loop: _Loop) -> bool:
+        """Translate one pass, and say whether it can lead to another."""
+        self.loops.append(loop)
+        self._block(statement.body)
+        self.loops.pop()
+        self.builder.forget(self.assigned[statement])
+        return self.builder.jump(loop.next) or loop.continues
+
+    def _while(self, statement: ast.While) -> None:
+        b = self.builder
+        loop, body = _Loop(b.fresh(), b.fresh()), b.fresh()
+        endless = isinstance(statement.test, ast.Constant) and bool(statement.test.value)
+        b.forget(self.assigned[statement])
+        b.jump(loop.next)
+        b.start(loop.next)
+        if not endless:
+            b.branch(self.expressions.condition(statement.test), body, loop.exit)
+            b.start(body)
+        self._loop_body(statement, loop)
+        if loop.breaks or not endless:
+            b.start(loop.exit)
+
+    def _is_simd(self, statement: ast.For) -> bool:
+        call = statement.iter
+        return isinstance(call, ast.Call) and self.expressions.global_named(call.func) is primitives.simd
+
+    def _for(self, statement: ast.For) -> None:
+        table, call = self.expressions.global_named(statement.iter), statement.iter
+        if isinstance(table, tuple):
+            self._unrolled(statement, table)
+            return
+        simd = self._is_simd(statement)
+        if not isinstance(call, ast.Call) or not (simd or ast.unparse(call.func) == "range"):
+            raise Unsupported("a `for` runs over `range`, `simd` or a table")
+        bounds = [self.builder.widen(self.expressions.value(bound), INT) for bound in call.args]
+        if len(bounds) == 1:
+            bounds.insert(0, constant(0))
+        step = bounds.pop().literal if len(bounds) == 3 and not simd else 1
+        if len(bounds) != 2 or not step:
+            raise Unsupported("a loop takes one or two bounds, and `range` also a constant, nonzero step")
+        self._counted(statement, bounds[0], bounds[1], step, simd)
+
+    def _counted(self, statement: ast.For, start: Value, stop: Value, step: int, simd: bool) -> None:
+        b, expressions = self.builder, self.expressions
+        loop, before, header, body, following = (
+            _Loop(b.fresh(), b.fresh()),
+            b.block,
+            b.fresh(),
+            b.fresh(),
+            b.fresh(),
+        )
+        b.forget(self.assigned[statement])
+        b.jump(header)
+        b.start(header)
+        counter = b.emit(INT, f"phi i64 [{start.text}, %{before}], [%{following}, %{loop.next}]")
+        b.branch(operations.compare(b, ast.Lt() if step > 0 else ast.Gt(), counter, stop), body, loop.exit)
+        b.start(body)
+
+        outer_access, outer_hot, innermost = b.access, expressions.hot, is_innermost(statement)
+        expressions.hot = outer_hot or innermost
+        hints = loop_hints(statement, simd) if innermost else []
+        if simd:
+            self.access_groups.append(self.module.metadata(""))
+            b.access = f", !llvm.access.group !{{{', '.join(self.access_groups)}}}"
+            hints.append(f'!"llvm.loop.parallel_accesses", {self.access_groups[-1]}')
+            if innermost:
+                self._clear_private_locals(statement)
+        self._assign(statement.target, counter)
+        self._loop_body(statement, loop)
+        if simd:
+            self.access_groups.pop()
+        b.access, expressions.hot = outer_access, outer_hot
+
+        b.start(loop.next)
+        b.do(f"%{following} = add nsw {counter.typed}, {step}")
+        identity = self.module.metadata(", ".join(["{}", *(f"!{{{hint}}}" for hint in hints)]))
+        b.end(f"br label %{header}, !llvm.loop {identity}")
+        b.start(loop.exit)
+
+    @functools.cached_property
+    def _private_locals(self) -> set[str]:
+        return private_to_iterations(self.source.definition, self._is_simd)
+
+    def _clear_private_locals(self, loop: ast.For) -> None:
+        branches = (inner for inner in statements_in(loop.body) if isinstance(inner, ast.If))
+        for name in dict.fromkeys(name for branch in branches for name in self.assigned[branch]):
+            if name in self._private_locals:
+                self.builder.clear(name)
+
+    def _unrolled(self, statement: ast.For, table: tuple[float, ...]) -> None:
+        b = self.builder
+        loop = _Loop("", b.fresh())
+        for number in table:
+            loop.next, loop.continues = b.fresh(), False
+            self._assign(statement.target, constant(number))
+            if not self._loop_body(statement, loop):
+                break
+            b.start(loop.next)
+        if b.jump(loop.exit) or loop.breaks:
+            b.start(loop.exit)
