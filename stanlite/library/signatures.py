@@ -42,11 +42,6 @@ def joined(*rules: Signatures) -> Signatures:
     return lambda: chain.from_iterable(rule() for rule in rules)
 
 
-def data_only(rule: Signatures) -> Signatures:
-    """The same signatures, for arguments that may not depend on parameters."""
-    return lambda: (Signature(one.params, one.result, frozenset(range(len(one.params)))) for one in rule())
-
-
 def unary_vectorised() -> Iterator[Signature]:
     """One real argument, in any container; ints give reals."""
     for depth in DEPTHS:

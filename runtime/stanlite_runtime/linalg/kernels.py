@@ -1,0 +1,271 @@
+"""The loops in which products spend their time.
+
+A matrix is its memory, its offset and its `step`, the distance between columns. One memory may be passed
+for several matrices, provided that what is written is not also read under another name.
+
+The inline passes are given a constant `width`, so each call compiles to a loop with no branch.
+"""
+
+from stanlite_runtime.jit import Reals, routine
+from stanlite_runtime.primitives import simd
+
+# Rows and columns of the left factor that stay in cache while the right factor's columns go by.
+PANEL_ROWS = 256
+PANEL_COLS = 64
+
+
+@routine(inline=True)
+def fill(Y: Reals, y: int, n: int, value: float) -> None:
+    for i in simd(n):
+        Y[y + i] = value
+
+
+@routine(inline=True)
+def copy(Y: Reals, y: int, X: Reals, x: int, n: int) -> None:
+    for i in simd(n):
+        Y[y + i] = X[x + i]
+
+
+@routine(inline=True)
+def add_scaled(Y: Reals, y: int, X: Reals, x: int, n: int, scale: float) -> None:
+    for i in simd(n):
+        Y[y + i] += scale * X[x + i]
+
+
+@routine(inline=True)
+def dot(X: Reals, x: int, Y: Reals, y: int, n: int) -> float:
+    total = 0.0
+    for i in simd(n):
+        total += X[x + i] * Y[y + i]
+    return total
+
+
+@routine(inline=True)
+def _combine_pass(R: Reals, y: int, a: int, x: int, m: int, width: int, adding: bool) -> None:
+    w0 = R[x]
+    w1 = R[x + 1] if width > 1 else 0.0
+    w2 = R[x + 2] if width > 2 else 0.0
+    w3 = R[x + 3] if width > 3 else 0.0
+    w4 = R[x + 4] if width > 4 else 0.0
+    w5 = R[x + 5] if width > 5 else 0.0
+    for i in simd(m):
+        total = w0 * R[a + i]
+        if adding:
+            total += R[y + i]
+        if width > 1:
+            total += w1 * R[a + m + i]
+        if width > 2:
+            total += w2 * R[a + 2 * m + i]
+        if width > 3:
+            total += w3 * R[a + 3 * m + i]
+        if width > 4:
+            total += w4 * R[a + 4 * m + i]
+        if width > 5:
+            total += w5 * R[a + 5 * m + i]
+        R[y + i] = total
+
+
+@routine
+def combine_columns(R: Reals, y: int, a: int, x: int, m: int, n: int) -> None:
+    """y = A x, for a whole m by n matrix, in as few passes over y as six columns at a time allow."""
+    if n == 0:
+        fill(R, y, m, 0.0)
+        return
+    first = (n - 1) % 6 + 1
+    if first == 1:
+        _combine_pass(R, y, a, x, m, 1, False)
+    elif first == 2:
+        _combine_pass(R, y, a, x, m, 2, False)
+    elif first == 3:
+        _combine_pass(R, y, a, x, m, 3, False)
+    elif first == 4:
+        _combine_pass(R, y, a, x, m, 4, False)
+    elif first == 5:
+        _combine_pass(R, y, a, x, m, 5, False)
+    else:
+        _combine_pass(R, y, a, x, m, 6, False)
+    for j in range(first, n, 6):
+        _combine_pass(R, y, a + j * m, x + j, m, 6, True)
+
+
+@routine(inline=True)
+def _dots_pass(
+    Y: Reals, y: int, A: Reals, a: int, step: int, X: Reals, x: int, m: int, scale: float, width: int
+) -> None:
+    s0, s1, s2, s3, s4, s5 = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for i in simd(m):
+        value = X[x + i]
+        s0 += value * A[a + i]
+        if width > 1:
+            s1 += value * A[a + step + i]
+        if width > 2:
+            s2 += value * A[a + 2 * step + i]
+        if width > 3:
+            s3 += value * A[a + 3 * step + i]
+        if width > 4:
+            s4 += value * A[a + 4 * step + i]
+        if width > 5:
+            s5 += value * A[a + 5 * step + i]
+    Y[y] += scale * s0
+    if width > 1:
+        Y[y + 1] += scale * s1
+    if width > 2:
+        Y[y + 2] += scale * s2
+    if width > 3:
+        Y[y + 3] += scale * s3
+    if width > 4:
+        Y[y + 4] += scale * s4
+    if width > 5:
+        Y[y + 5] += scale * s5
+
+
+@routine
+def add_dots(
+    Y: Reals, y: int, A: Reals, a: int, step: int, X: Reals, x: int, m: int, n: int, scale: float
+) -> None:
+    """y += scale A' x, where A is m by n."""
+    rest = n % 6
+    for j in range(rest, n, 6):
+        _dots_pass(Y, y + j, A, a + j * step, step, X, x, m, scale, 6)
+    if rest == 1:
+        _dots_pass(Y, y, A, a, step, X, x, m, scale, 1)
+    elif rest == 2:
+        _dots_pass(Y, y, A, a, step, X, x, m, scale, 2)
+    elif rest == 3:
+        _dots_pass(Y, y, A, a, step, X, x, m, scale, 3)
+    elif rest == 4:
+        _dots_pass(Y, y, A, a, step, X, x, m, scale, 4)
+    elif rest == 5:
+        _dots_pass(Y, y, A, a, step, X, x, m, scale, 5)
+
+
+# fmt: off
+@routine
+def add_columns(
+    Y: Reals, y: int,
+    A: Reals, a: int, step: int,
+    X: Reals, x: int, down: int,
+    m: int, n: int, scale: float,
+) -> None:
+    """y += scale A x, where A is m by n and the elements of x are `down` apart."""
+    rest = n % 4
+    for j in range(rest, n, 4):
+        at, column = x + j * down, a + j * step
+        w0, w1 = scale * X[at], scale * X[at + down]
+        w2, w3 = scale * X[at + 2 * down], scale * X[at + 3 * down]
+        for i in simd(m):
+            p = column + i
+            Y[y + i] = Y[y + i] + w0 * A[p] + w1 * A[p + step] + w2 * A[p + 2 * step] + w3 * A[p + 3 * step]
+    for j in range(rest):
+        add_scaled(Y, y, A, a + j * step, m, scale * X[x + j * down])
+
+
+@routine
+def _add_panel_product(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int,
+    B: Reals, b: int, down: int, across: int,
+    m: int, n: int, k: int, scale: float,
+) -> None:
+    """`add_product` for even n and a k that four divides: eight multiply-adds to six loads."""
+    for j in range(0, n, 2):
+        left = c + j * c_step
+        right = left + c_step
+        for h in range(0, k, 4):
+            at, column = b + h * down + j * across, a + h * a_step
+            u0, u1 = scale * B[at], scale * B[at + down]
+            u2, u3 = scale * B[at + 2 * down], scale * B[at + 3 * down]
+            at += across
+            v0, v1 = scale * B[at], scale * B[at + down]
+            v2, v3 = scale * B[at + 2 * down], scale * B[at + 3 * down]
+            for i in simd(m):
+                p = column + i
+                a0, a1, a2, a3 = A[p], A[p + a_step], A[p + 2 * a_step], A[p + 3 * a_step]
+                C[left + i] = C[left + i] + u0 * a0 + u1 * a1 + u2 * a2 + u3 * a3
+                C[right + i] = C[right + i] + v0 * a0 + v1 * a1 + v2 * a2 + v3 * a3
+
+
+@routine
+def add_product(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int,
+    B: Reals, b: int, down: int, across: int,
+    m: int, n: int, k: int, scale: float,
+) -> None:
+    """C += scale A B, where C is m by n and A is m by k.
+
+    B's rows are `down` apart and its columns `across` apart, so it may be a transpose.
+    """
+    if m < 4:  # Too short to vectorise.
+        for j in range(n):
+            for i in range(m):
+                total = 0.0
+                for h in range(k):
+                    total += A[a + h * a_step + i] * B[b + h * down + j * across]
+                C[c + j * c_step + i] += scale * total
+        return
+    even, deep = n - n % 2, k - k % 4
+    for h in range(0, deep, PANEL_COLS):
+        for i in range(0, m, PANEL_ROWS):
+            _add_panel_product(
+                C, c + i, c_step, A, a + h * a_step + i, a_step, B, b + h * down, down, across,
+                min(PANEL_ROWS, m - i), even, min(PANEL_COLS, deep - h), scale,
+            )
+    for j in range(even):
+        for h in range(deep, k):
+            add_scaled(C, c + j * c_step, A, a + h * a_step, m, scale * B[b + h * down + j * across])
+    if even < n:
+        add_columns(C, c + even * c_step, A, a, a_step, B, b + even * across, down, m, k, scale)
+
+
+@routine
+def add_transposed_product(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int,
+    B: Reals, b: int, b_step: int,
+    m: int, n: int, k: int, scale: float,
+) -> None:
+    """C += scale A' B, where C is m by n and B is k by n."""
+    if k < 4:  # Too short to vectorise.
+        for j in range(n):
+            for i in range(m):
+                total = 0.0
+                for h in range(k):
+                    total += A[a + i * a_step + h] * B[b + j * b_step + h]
+                C[c + j * c_step + i] += scale * total
+        return
+    tall, even = m - m % 4, n - n % 2
+    for i in range(0, tall, 4):
+        for j in range(0, even, 2):
+            u0, u1, u2, u3, v0, v1, v2, v3 = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            for h in simd(k):
+                p, q = a + i * a_step + h, b + j * b_step + h
+                a0, a1, a2, a3 = A[p], A[p + a_step], A[p + 2 * a_step], A[p + 3 * a_step]
+                u, v = B[q], B[q + b_step]
+                u0, u1, u2, u3 = u0 + u * a0, u1 + u * a1, u2 + u * a2, u3 + u * a3
+                v0, v1, v2, v3 = v0 + v * a0, v1 + v * a1, v2 + v * a2, v3 + v * a3
+            _add_four(C, c + j * c_step + i, scale, u0, u1, u2, u3)
+            _add_four(C, c + (j + 1) * c_step + i, scale, v0, v1, v2, v3)
+    if tall < m:
+        for j in range(even):
+            add_dots(
+                C, c + j * c_step + tall, A, a + tall * a_step, a_step, B, b + j * b_step, k, m - tall, scale
+            )
+    if even < n:
+        add_dots(C, c + even * c_step, A, a, a_step, B, b + even * b_step, k, m, scale)
+# fmt: on
+
+
+@routine(inline=True)
+def _add_four(Y: Reals, y: int, scale: float, x0: float, x1: float, x2: float, x3: float) -> None:
+    Y[y] += scale * x0
+    Y[y + 1] += scale * x1
+    Y[y + 2] += scale * x2
+    Y[y + 3] += scale * x3
+
+
+@routine
+def mirror_lower(X: Reals, x: int, n: int) -> None:
+    for j in range(n):
+        for i in range(j + 1, n):
+            X[x + i * n + j] = X[x + j * n + i]

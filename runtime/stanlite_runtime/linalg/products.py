@@ -1,0 +1,109 @@
+"""Matrix products."""
+
+from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.linalg.kernels import (
+    add_columns,
+    add_dots,
+    add_product,
+    add_scaled,
+    add_transposed_product,
+    combine_columns,
+    fill,
+    mirror_lower,
+)
+
+STRIP = 8  # Columns of a symmetric product that are computed together.
+
+
+@routine
+def matrix_vector_forward(
+    R: Reals, I: Ints, a: int, m: int, n: int, x: int, _n: int, y: int, scratch: int
+) -> int:
+    combine_columns(R, y, a, x, m, n)
+    return 0
+
+
+@routine
+def matrix_vector_reverse(
+    R: Reals, I: Ints, G: Reals, a: int, m: int, n: int, x: int, _n: int, y: int, scratch: int, active: int
+) -> None:
+    if active & 1 != 0:
+        for j in range(n):
+            add_scaled(G, a + j * m, G, y, m, R[x + j])
+    if active & 2 != 0:
+        add_dots(G, x, R, a, m, G, y, m, n, 1.0)
+
+
+@routine
+def product_forward(
+    R: Reals, I: Ints, a: int, m: int, k: int, b: int, _k: int, n: int, c: int, scratch: int
+) -> int:
+    fill(R, c, m * n, 0.0)
+    if m == 1:
+        add_dots(R, c, R, b, k, R, a, k, n, 1.0)
+    else:
+        add_product(R, c, m, R, a, m, R, b, 1, k, m, n, k, 1.0)
+    return 0
+
+
+@routine
+def product_reverse(
+    R: Reals, I: Ints, G: Reals, a: int, m: int, k: int, b: int, _k: int, n: int, c: int, _: int, active: int
+) -> None:
+    if active & 1 != 0:
+        if m == 1:
+            add_columns(G, a, R, b, k, G, c, 1, k, n, 1.0)
+        else:
+            add_product(G, a, m, G, c, m, R, b, k, 1, m, k, n, 1.0)
+    if active & 2 != 0:
+        if m == 1:
+            for j in range(n):
+                add_scaled(G, b + j * k, R, a, k, G[c + j])
+        else:
+            add_transposed_product(G, b, k, R, a, m, G, c, m, k, n, m, 1.0)
+
+
+@routine
+def _add_transpose(G: Reals, c: int, n: int) -> None:
+    for j in range(n):
+        for i in range(j, n):
+            total = G[c + j * n + i] + G[c + i * n + j]
+            G[c + j * n + i] = total
+            G[c + i * n + j] = total
+
+
+@routine
+def outer_square_forward(R: Reals, I: Ints, a: int, m: int, n: int, c: int, scratch: int) -> int:
+    """A A', exactly symmetric."""
+    fill(R, c, m * m, 0.0)
+    for j in range(0, m, STRIP):
+        add_product(R, c + j * m + j, m, R, a + j, m, R, a + j, m, 1, m - j, min(STRIP, m - j), n, 1.0)
+    mirror_lower(R, c, m)
+    return 0
+
+
+@routine
+def outer_square_reverse(
+    R: Reals, I: Ints, G: Reals, a: int, m: int, n: int, c: int, scratch: int, active: int
+) -> None:
+    _add_transpose(G, c, m)
+    add_product(G, a, m, G, c, m, R, a, 1, m, m, n, m, 1.0)
+
+
+@routine
+def inner_square_forward(R: Reals, I: Ints, a: int, m: int, n: int, c: int, scratch: int) -> int:
+    """A' A, exactly symmetric."""
+    fill(R, c, n * n, 0.0)
+    for j in range(0, n, STRIP):
+        rest = a + j * m
+        add_transposed_product(R, c + j * n + j, n, R, rest, m, R, rest, m, n - j, min(STRIP, n - j), m, 1.0)
+    mirror_lower(R, c, n)
+    return 0
+
+
+@routine
+def inner_square_reverse(
+    R: Reals, I: Ints, G: Reals, a: int, m: int, n: int, c: int, scratch: int, active: int
+) -> None:
+    _add_transpose(G, c, n)
+    add_product(G, a, m, R, a, m, G, c, 1, n, m, n, n, 1.0)

@@ -1,0 +1,159 @@
+"""Covariance and correlation matrices, and their Cholesky factors."""
+
+from stanlite.library import guards
+from stanlite.library.entries import Arg, Scalar
+from stanlite.library.guards import TOLERANCE
+from stanlite.library.structured import Structure, entries_of
+from stanlite.syntax.types import MATRIX, VECTOR
+
+
+def _free_size(formula: str) -> str:
+    return guards.same_size("rows(y)", "the size of y", formula, "the number of free values")
+
+
+_CHOLESKY_FACTOR_COV = Structure(
+    "cholesky_factor_cov",
+    "cholesky_factor_cov",
+    VECTOR,
+    MATRIX,
+    sizes=("M", "N"),
+    free_shape=("(cols * (cols + 1)) %/% 2 + (rows - cols) * cols",),
+    shape=("M", "N"),
+    constrain=f"""
+        if (M < N) reject("a Cholesky factor cannot have more columns (", N, ") than rows (", M, ")");
+        int corner = (N * (N + 1)) %/% 2;
+        {_free_size("corner + (M - N) * N")}
+        matrix[M, N] value = rep_matrix(0.0, M, N);
+        vector[N] log_diagonal;
+        for (i in 1:N) {{
+          int before = (i * (i - 1)) %/% 2;
+          for (j in 1:(i - 1)) value[i, j] = y[before + j];
+          log_diagonal[i] = y[before + i];
+          value[i, i] = exp(y[before + i]);
+        }}
+        for (i in (N + 1):M) for (j in 1:N) value[i, j] = y[corner + (i - N - 1) * N + j];
+    """,
+    log_jacobian="sum(log_diagonal)",
+    unconstrain="""
+        int M = rows(value);
+        int N = cols(value);
+        int corner = (N * (N + 1)) %/% 2;
+        vector[corner + (M - N) * N] y;
+        for (i in 1:N) for (j in 1:i) y[(i * (i - 1)) %/% 2 + j] = j < i ? value[i, j] : log(value[i, j]);
+        for (i in (N + 1):M) for (j in 1:N) y[corner + (i - N - 1) * N + j] = value[i, j];
+        return y;
+    """,
+    check=guards.cholesky_factor("value"),
+)
+
+_COV_MATRIX = Structure(
+    "cov_matrix",
+    "cov_matrix",
+    VECTOR,
+    MATRIX,
+    sizes=("K",),
+    free_shape=("(rows * (rows + 1)) %/% 2",),
+    shape=("K", "K"),
+    constrain="""
+        matrix[K, K] value = tcrossprod(cholesky_factor_cov_constrain(y, K, K));
+        real log_slope = K * log(2.0);
+        for (k in 1:K) log_slope += (K - k + 2) * y[(k * (k + 1)) %/% 2];
+    """,
+    log_jacobian="log_slope",
+    unconstrain="return cholesky_factor_cov_unconstrain(symmetric_cholesky(value));",
+    check=guards.positive_definite("value"),
+)
+
+
+def _correlation_factor(position: str, power: str) -> str:
+    """Declares the factor `L`, whose partial correlation [i, j] is the tanh of `y[position]`.
+
+    What is `left` of a row's length is kept as a product, which unlike 1 minus a sum of squares keeps its
+    accuracy near the boundary. The Jacobian is the product of each sech to the `power`.
+    """
+    return f"""
+        {_free_size("(K * (K - 1)) %/% 2")}
+        matrix[K, K] L = rep_matrix(0.0, K, K);
+        real log_slope = 0;
+        for (i in 1:K) {{
+          real left = 1;
+          for (j in 1:(i - 1)) {{
+            real free = y[{position}];
+            real log_shrinkage = log_sech(free);
+            L[i, j] = left * tanh(free);
+            left *= exp(log_shrinkage);
+            log_slope += ({power}) * log_shrinkage;
+          }}
+          L[i, i] = left;
+        }}
+    """
+
+
+def _partial_correlations(factor: str, position: str) -> str:
+    return f"""
+        int K = rows(value);
+        matrix[K, K] L = {factor};
+        vector[(K * (K - 1)) %/% 2] y;
+        for (i in 2:K) {{
+          real squares = square(L[i, i]);
+          for (back in 1:(i - 1)) {{
+            int j = i - back;
+            y[{position}] = asinh(L[i, j] / sqrt(squares));
+            squares += square(L[i, j]);
+          }}
+        }}
+        return y;
+    """
+
+
+_BY_ROW = "((i - 1) * (i - 2)) %/% 2 + j"
+_BY_COLUMN = "((j - 1) * (2 * K - j)) %/% 2 + i - j"
+
+_CHOLESKY_FACTOR_CORR = Structure(
+    "cholesky_factor_corr",
+    "cholesky_factor_corr",
+    VECTOR,
+    MATRIX,
+    sizes=("K",),
+    free_shape=("(rows * (rows - 1)) %/% 2",),
+    shape=("K", "K"),
+    constrain=_correlation_factor(_BY_ROW, "i - j + 1") + "matrix[K, K] value = L;",
+    log_jacobian="log_slope",
+    unconstrain=_partial_correlations("value", _BY_ROW),
+    check=f"""
+        {guards.square("value")}
+        {guards.triangular_with_positive_diagonal("value")}
+        for (i in 1:rows(value)) {{
+          real squares = dot_self(value[i]);
+          if (!(abs(1 - squares) <= {TOLERANCE}))
+            reject("the squares of row ", i, " sum to ", squares, ", but must sum to 1");
+        }}
+    """,
+)
+
+_CORR_MATRIX = Structure(
+    "corr_matrix",
+    "corr_matrix",
+    VECTOR,
+    MATRIX,
+    sizes=("K",),
+    free_shape=("(rows * (rows - 1)) %/% 2",),
+    shape=("K", "K"),
+    constrain=_correlation_factor(_BY_COLUMN, "K - j + 1") + "matrix[K, K] value = tcrossprod(L);",
+    log_jacobian="log_slope",
+    unconstrain=_partial_correlations("symmetric_cholesky(value)", _BY_COLUMN),
+    check=f"""
+        {guards.symmetric("value")}
+        for (k in 1:rows(value))
+          if (!(abs(value[k, k] - 1) <= {TOLERANCE}))
+            reject("diagonal element ", k, " is ", value[k, k], ", but in a correlation matrix must be 1");
+        if (is_positive_definite(value) == 0) reject("value is not positive definite");
+    """,
+)
+
+_STRUCTURES = (_CHOLESKY_FACTOR_COV, _COV_MATRIX, _CHOLESKY_FACTOR_CORR, _CORR_MATRIX)
+
+ENTRIES = (
+    Scalar("log_sech", (Arg("y"),), formula="log(2.0) - abs(y) - log1p_exp(-2 * abs(y))", private=True),
+    *(entry for structure in _STRUCTURES for entry in entries_of(structure)),
+)
