@@ -1,0 +1,89 @@
+import math
+
+import numpy as np
+import pytest
+
+from stanlite.data.readers import read_data
+from stanlite.errors import DataError
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text, encoding="utf-8", name="data.json"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return read_data(tmp_path / name)
+
+    return read_text
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1"]
+)
+def test_encodings_and_line_ends(read, encoding):
+    assert read('{\r\n"note": "é [",\r\n"y": [1, 2.5]}\r\n', encoding) == {"note": "é [", "y": [1, 2.5]}
+
+
+def test_special_reals_quoted_or_bare(read):
+    values = read(
+        '{"inf": ["Inf", "+inf", Infinity, Inf, "-Infinity", -Inf], "t": {"1": ["NaN", NaN]}, "s": "a Inf"}'
+    )
+    assert values["inf"] == [math.inf] * 4 + [-math.inf] * 2
+    assert np.isnan(values["t"]["1"]).all()
+    assert values["s"] == "a Inf"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("[1, 2]", "one JSON object"),
+        ('{"N": 1, "N": 2}', "the key `N` twice"),
+        ('{"x": Inf,\n "y": [1, NA]}', r"data.json:2:11: .*missing \(NA\)"),
+        ('{"y": [1, 2,]}', "comma has nothing after it"),
+        ("{'y': 1}", "double quotes"),
+        ('{"y": .5}', "not in JSON's form"),
+        ('{"y": [1, 2', "ends too soon"),
+        ('{"y": 1} // why', "more after"),
+        ("N <- 3\ny <- c(1, 2, 3)", "R dump"),
+        pytest.param('{"y": ' + "[" * 100_000, "more than 100 deep", id="deep"),
+        pytest.param('{"y": ' + "9" * 5000 + "}", "thousands of digits", id="long"),
+        ("\x89PNG\0\0\0\1", "not text"),
+    ],
+)
+def test_bad_json_is_explained(read, text, message):
+    with pytest.raises(DataError, match=message):
+        read(text)
+
+
+def test_other_formats_are_refused_by_name(read):
+    with pytest.raises(DataError, match="CSV"):
+        read("y\n1\n", name="data.csv")
+
+
+def test_a_missing_file_is_named_with_a_near_one(read, tmp_path):
+    read("{}")
+    with pytest.raises(DataError, match=r"dta.json does not exist\nhint: did you mean .*data.json"):
+        read_data(str(tmp_path / "dta.json"))
+    with pytest.raises(DataError, match="is a folder"):
+        read_data(tmp_path)
+
+
+def test_sources_merge_unless_they_disagree():
+    assert read_data(None) == {}
+    assert read_data([{"N": 2}, None, {"N": 2.0, "y": [1]}]) == {"N": 2, "y": [1]}
+    with pytest.raises(DataError, match="different values for `N`"):
+        read_data([{"N": 2}, {"N": 3}])
+
+
+def test_a_data_frame_gives_its_columns():
+    pandas = pytest.importorskip("pandas")
+    values = read_data(pandas.DataFrame({"x": [1, 2], "y": [3, 4]}))
+    assert {name: list(column) for name, column in values.items()} == {"x": [1, 2], "y": [3, 4]}
+    with pytest.raises(DataError, match="two columns"):
+        read_data(pandas.DataFrame([[1, 2]], columns=["x", "x"]))
+
+
+@pytest.mark.parametrize("source", [3, [1, 2], np.zeros(2), '{"N": 1}'])
+def test_unnamed_values_are_refused(source):
+    with pytest.raises(DataError, match="must be a path"):
+        read_data(source)
