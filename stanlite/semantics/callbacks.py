@@ -100,7 +100,9 @@ def _forwarded(call: ast.Call, at: int, slot: Callback, form: HigherOrder) -> Se
 
 
 def _callback_name(given: ast.Expr, slot: Callback, form: HigherOrder, scope: Scope) -> ast.Variable:
-    if not isinstance(given, ast.Variable) or given.type != FUNCTION:
+    if not isinstance(given, ast.Variable) or not (
+        given.type == FUNCTION or scope.user_signatures(given.name)
+    ):
         problem = (
             f"the argument `{slot.name}` of `{form.name}` must name a function, not {hints.a(given.type)}"
         )
@@ -113,7 +115,7 @@ def _callback_name(given: ast.Expr, slot: Callback, form: HigherOrder, scope: Sc
             f"`{form.name}` cannot take a function whose name ends in `_{given.name.rpartition('_')[2]}`"
         )
         raise error(problem, given, "pass a function with no such suffix")
-    return given
+    return replace(given, type=FUNCTION)  # Even if a variable has the same name.
 
 
 def _slice_type(sliced: ast.Expr) -> Type:

@@ -3,6 +3,7 @@
 from stanlite.semantics.promotion import is_discrete
 from stanlite.semantics.scopes import Region, Scope, error
 from stanlite.syntax import ast
+from stanlite.syntax.types import FUNCTION
 from stanlite.syntax.walk import children
 
 _VARYING = (Region.FUNCTIONS, Region.PARAMETERS, Region.TRANSFORMED_PARAMETERS, Region.MODEL)
@@ -17,7 +18,9 @@ def varying_part(expr: ast.Expr, scope: Scope) -> ast.Variable | ast.GetTarget |
         match node := pending.pop():
             case ast.Member(ast.TupleLiteral(items), number):
                 pending.append(items[number - 1])
-            case ast.Variable() | ast.Call() | ast.Member() if is_discrete(node.type):
+            case ast.Variable() | ast.Call() | ast.Member() if (
+                is_discrete(node.type) or node.type == FUNCTION
+            ):
                 pass
             case ast.Variable(name) if name in scope.variables and scope.variables[name].origin in _VARYING:
                 return node

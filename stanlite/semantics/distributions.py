@@ -1,5 +1,7 @@
 """Distribution statements: the density that a `~` means, and the CDFs that its truncation needs."""
 
+from dataclasses import replace
+
 from stanlite.library.higher_order import HIGHER_ORDER
 from stanlite.semantics import hints
 from stanlite.semantics.calls import best_fits, candidates, require_target, resolve_call
@@ -60,7 +62,9 @@ def _typed_bound(bound: ast.Expr, family: str, density: ast.Call, scope: Scope) 
     if bound.type not in (INT, REAL):
         problem = f"a truncation bound must be an int or a real, not {hints.a(bound.type)}"
         raise error(problem, bound, hints.conversion(bound, REAL))
-    args = (bound, *density.args[1:])
+    assert density.signature is not None
+    promoted = zip(density.args[1:], density.signature.params[1:], strict=True)
+    args = (bound, *(replace(arg, type=param) for arg, param in promoted))
     for name in (f"{family}_lcdf", f"{family}_lccdf"):
         if len(best_fits(name, args, scope)) != 1:
             wanted = f"{name}{hints.type_list(arg.type for arg in args)}"
