@@ -12,7 +12,7 @@ _STEP = 0.1
 _NEGLIGIBLE = 45.0  # A fall in the log of an integrand beyond which nothing counts.
 
 
-def gauss_legendre(count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _gauss_legendre(count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Nodes and weights on (0, 1), by Newton's method; NumPy's polynomials are slow to import."""
     nodes, weights = [], []
     for index in range(count):
@@ -28,7 +28,18 @@ def gauss_legendre(count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return tuple(nodes), tuple(weights)
 
 
-_NODES, _WEIGHTS = gauss_legendre(28)
+GAUSS_POINTS = 28
+_NODES, _WEIGHTS = _gauss_legendre(GAUSS_POINTS)
+
+
+@routine
+def gauss_node(index: int) -> float:
+    return _NODES[index % GAUSS_POINTS]
+
+
+@routine
+def gauss_weight(index: int) -> float:
+    return _WEIGHTS[index % GAUSS_POINTS]
 
 
 @routine

@@ -3,6 +3,7 @@
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import ANY_Y, INFINITY, beta_tails, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Distribution, Scalar
+from stanlite.library.scalars import derivative
 from stanlite.library.signatures import listed
 from stanlite_runtime import cumulative
 
@@ -109,7 +110,5 @@ ENTRIES = (
         ),
         private=True,
     ),
-    Scalar(
-        "log_arc_mass_slope", _ARC, routine=cumulative.log_arc_mass_slope, partials=(None,) * 3, private=True
-    ),
+    derivative(cumulative.log_arc_mass_slope, _ARC),
 )

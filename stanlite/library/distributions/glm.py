@@ -1,6 +1,6 @@
 """Generalised linear models: densities of a linear predictor `alpha + x * beta`.
 
-The predictor is passed as an expression, since a local variable would count as a parameter and keep constants.
+The predictor is passed as an expression: a local variable would count as a parameter, and keep constants.
 """
 
 from stanlite.library import guards
@@ -68,7 +68,8 @@ def _ordinal(signature: Signature) -> str:
 
 def _bernoulli_draws(signature: Signature) -> str:
     sizes = guards.same_size("size(alpha)", "the size of alpha", "rows(X)", "the rows of X")
-    return f"{_COEFFICIENTS} {sizes if signature.params[0] == MATRIX else ''} return bernoulli_logit_rng({_ETA});"
+    checks = _COEFFICIENTS + (sizes if signature.params[0] == MATRIX else "")
+    return f"{checks} return bernoulli_logit_rng({_ETA});"
 
 
 ENTRIES = (
