@@ -4,7 +4,7 @@ A ratio is never a difference of two large logarithms: Stirling's series is subt
 below 10 are first raised by 10, with the recurrence and no branch.
 """
 
-from stanlite_runtime.elementary import digamma, exp, lgamma, log, log1p
+from stanlite_runtime.elementary import digamma, exp, lgamma, lgamma_positive, log, log1p
 from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, ceil, cos, floor, fmod, round_away, sin
 
@@ -78,7 +78,7 @@ def digamma_gap(x: float, n: float) -> float:
 def lbeta(a: float, b: float) -> float:
     lesser = a if a < b else b
     greater = b if a < b else a
-    value = lgamma(lesser) - log_gamma_ratio(greater, lesser)
+    value = lgamma_positive(lesser) - log_gamma_ratio(greater, lesser)
     value = -INF if greater == INF and lesser > 0.0 else value
     value = INF if lesser == 0.0 and greater >= 0.0 else value
     return 0.0 if a == 1.0 and b == 1.0 else value
@@ -87,7 +87,7 @@ def lbeta(a: float, b: float) -> float:
 @routine(inline=True)
 def lchoose(n: float, k: float) -> float:
     fewer = n - k if n > -1.0 and k > 0.5 * n else k
-    value = log_gamma_ratio(n - fewer + 1.0, fewer) - lgamma(fewer + 1.0)
+    value = log_gamma_ratio(n - fewer + 1.0, fewer) - lgamma_positive(fewer + 1.0)
     return 0.0 if fewer == 0.0 and n == n else value
 
 

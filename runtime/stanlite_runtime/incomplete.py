@@ -29,7 +29,7 @@ def fraction_step(
     term: float,
     d_term: float,
 ) -> tuple[float, float, float, float]:
-    """One step of Steed's method: the next ratio of denominators and the next term, with their derivatives."""
+    """One step of Steed's method: the next ratio of denominators and term, with their derivatives."""
     carried = top * ratio
     d_carried = d_top * ratio + top * d_ratio
     ratio = 1.0 / (bottom + carried)

@@ -33,9 +33,10 @@ def log_diff_exp_excess(a: float, b: float) -> float:
 @routine(inline=True)
 def log_sum_exp_share(a: float, b: float) -> float:
     """The slope of log_sum_exp(a, b) in `a`. Two impossible terms share equally, and so give no NaN."""
-    ratio = exp(-abs(a - b))
+    gap = 0.0 if a == b else a - b
+    ratio = exp(-abs(gap))
     inverse = 1.0 / (1.0 + ratio)
-    return 0.5 if a == b else (inverse if a > b else ratio * inverse)
+    return inverse if a > b else ratio * inverse
 
 
 @routine(inline=True)

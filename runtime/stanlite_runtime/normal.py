@@ -40,14 +40,13 @@ _TAIL_BOTTOM = (1.7261835926972658e-09, 3.7583675354051045e-07, 2.48407030745162
 @routine(inline=True)
 def erfcx(x: float) -> float:
     """exp(x²) erfc(x), for x >= 0."""
-    near = 1e20 if x > 1e20 else x
     top = 0.0
     for c in _ERFCX_TOP:
-        top = top * near + c
+        top = top * x + c
     bottom = 0.0
     for c in _ERFCX_BOTTOM:
-        bottom = bottom * near + c
-    return top / (bottom * (x * 1e-20) if x > 1e20 else bottom)
+        bottom = bottom * x + c
+    return (0.5641895835477563 if x > 1e20 else top) / (x if x > 1e20 else bottom)
 
 
 @routine(inline=True)

@@ -28,7 +28,7 @@ _TANH = (0.0005274037286026471, -0.0014487119892319738, 0.0035916874826407894,
 # fmt: on
 
 
-@routine(inline=True)
+@routine(inline=True, exact=True)
 def _long_log(x: float) -> tuple[float, float]:
     """The logarithm of a positive, finite x as a sum of two floats, good to about 65 bits."""
     subnormal = x < 2.2250738585072014e-308
@@ -80,14 +80,14 @@ def _long_exp(high: float, low: float) -> float:
     return (head + fma(0.5 * r, r, rest)) * _two_to(half) * _two_to(n - half)
 
 
-@routine(inline=True, python=power)
+@routine(inline=True, exact=True, python=power)
 def real_power(x: float, y: float) -> float:
     """C's `pow`, special cases included."""
     size = abs(x)
     log_high, log_low = _long_log(size)
     log_high = log_high if size < INF else size
     log_high = -INF if size == 0.0 else log_high
-    high = fma(y, log_high, 0.0)  # Written so that it is rounded once, whatever uses it.
+    high = y * log_high
     low = fma(y, log_high, -high) + y * log_low
     huge = abs(high) > 750.0
     result = _long_exp(copysign(750.0, high) if huge else high, 0.0 if huge else low)

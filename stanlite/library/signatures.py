@@ -11,7 +11,6 @@ REALS = (REAL, VECTOR, ROW_VECTOR, REAL.array())
 INTS = (INT, INT.array())
 VECTORS = (VECTOR, ROW_VECTOR, VECTOR.array(), ROW_VECTOR.array())
 _GROUPS = {"reals": REALS, "ints": INTS, "vectors": VECTORS}
-_PAIRED_DEPTHS = {"vector": (0, 1), "row_vector": (0, 1), "matrix": (0, 7)}
 
 
 def _types(word: str) -> tuple[Type, ...]:
@@ -50,8 +49,14 @@ def unary_vectorised() -> Iterator[Signature]:
             yield Signature((element.array(depth),), element.array(depth))
 
 
+def nested(*elements: Type) -> Iterator[Type]:
+    """Each element in arrays of every depth. For functions of two arguments, scalars go one deeper."""
+    for element in elements:
+        yield from map(element.array, range(len(DEPTHS) + (element.rank == 0)))
+
+
 def _real_types() -> Iterator[Type]:
-    return (element.array(depth) for depth in DEPTHS for element in (REAL, VECTOR, ROW_VECTOR, MATRIX))
+    return nested(REAL, VECTOR, ROW_VECTOR, MATRIX)
 
 
 def broadcast(containers: Iterable[Type], *scalars: Type) -> Iterator[Signature]:
@@ -72,7 +77,7 @@ def binary_vectorised() -> Iterator[Signature]:
     """Two real arguments, either of which may be given as an int; ints give reals."""
     yield from broadcast(_real_types(), REAL, INT)
     yield from (Signature(params, REAL) for params in ((INT, REAL), (REAL, INT)))
-    for signature in broadcast((INT.array(depth) for depth in DEPTHS), REAL, INT):
+    for signature in broadcast(nested(INT), REAL, INT):
         yield Signature(signature.params, REAL.array(signature.result.dims))
 
 
@@ -85,11 +90,10 @@ def real_int_vectorised() -> Iterator[Signature]:
     """A real and then an int. Beside a real container stands an int, or an int array of the same shape."""
     for container in _real_types():
         yield Signature((container, INT), container)
-        # Stan pairs an array of vectors or of matrices with an int array at one depth only.
-        if container.rank and (container.kind == "real" or container.dims in _PAIRED_DEPTHS[container.kind]):
+        if container.rank:
             yield Signature((container, INT.array(container.rank)), container)
-    for depth in DEPTHS[1:]:
-        yield Signature((REAL, INT.array(depth)), REAL.array(depth))
+            if container.kind == "real" and container.dims in DEPTHS:
+                yield Signature((REAL, INT.array(container.dims)), container)
 
 
 def int_real_vectorised() -> Iterator[Signature]:

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 from stanlite.library.entries import Definition, Signatures
 from stanlite.library.scalars import reals, scalar
-from stanlite.library.signatures import DEPTHS, broadcast, listed
+from stanlite.library.signatures import DEPTHS, broadcast, listed, nested
 from stanlite.syntax.types import COMPLEX, COMPLEX_MATRIX, COMPLEX_ROW_VECTOR, COMPLEX_VECTOR, Signature, Type
 
+_ELEMENTS = (COMPLEX, COMPLEX_VECTOR, COMPLEX_ROW_VECTOR, COMPLEX_MATRIX)
 _TO_COMPLEX = listed("complex -> complex")
 _TO_REAL = listed("complex -> real")
 
@@ -81,8 +82,7 @@ _POWER_PARTS = "get_real(z), get_imag(z), get_real(w), get_imag(w)"
 
 
 def _containers() -> Iterator[Type]:
-    elements = (COMPLEX, COMPLEX_VECTOR, COMPLEX_ROW_VECTOR, COMPLEX_MATRIX)
-    return (element.array(depth) for depth in DEPTHS for element in elements)
+    return (element.array(depth) for depth in DEPTHS for element in _ELEMENTS)
 
 
 def _part(whole: Type) -> Type:
@@ -90,7 +90,7 @@ def _part(whole: Type) -> Type:
 
 
 def _power_signatures() -> Iterator[Signature]:
-    return broadcast(_containers(), COMPLEX)
+    return broadcast(nested(*_ELEMENTS), COMPLEX)
 
 
 def _power_part_signatures() -> Iterator[Signature]:

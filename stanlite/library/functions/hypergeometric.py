@@ -9,8 +9,10 @@ from stanlite_runtime import hypergeometric
 _LISTS = listed("vector|row_vector|real[], vector|row_vector|real[], real -> real")
 
 _GENERAL = """
-for (i in 1:size(a)) if (!(abs(a[i]) < positive_infinity())) reject("a[", i, "] is ", a[i], ", but must be finite");
-for (i in 1:size(b)) if (!(abs(b[i]) < positive_infinity())) reject("b[", i, "] is ", b[i], ", but must be finite");
+for (i in 1:size(a))
+  if (!(abs(a[i]) < positive_infinity())) reject("a[", i, "] is ", a[i], ", but must be finite");
+for (i in 1:size(b))
+  if (!(abs(b[i]) < positive_infinity())) reject("b[", i, "] is ", b[i], ", but must be finite");
 if (!(abs(z) < positive_infinity())) reject("z is ", z, ", but must be finite");
 if ((size(a) > size(b) + 1 && z != 0) || (size(a) == size(b) + 1 && abs(z) > 1))
   reject("z is ", z, ", where the series diverges");
@@ -23,8 +25,8 @@ if (size(a) != 3 || size(b) != 2)
 return hypergeometric_pFq(a, b, z);
 """
 
-# For z < 0, Pfaff's transformation replaces one upper parameter by b less it, and gives an argument in (0, 1).
-# Replacing the larger converges faster, but if that leaves a negative parameter the terms cancel.
+# For z < 0, Pfaff's transformation takes one upper parameter from b, and gives an argument in (0, 1).
+# Taking the larger converges faster, but if that leaves a negative parameter the terms cancel.
 _GAUSS = """
 if (!(abs(a1) + abs(a2) + abs(b) + abs(z) < positive_infinity()))
   reject("the arguments are ", a1, ", ", a2, ", ", b, " and ", z, ", but must be finite");

@@ -25,8 +25,8 @@ def _on_reals() -> Iterator[Signature]:
     return (signature for signature in unary_vectorised() if not signature.params[0].is_int)
 
 
-def _on_real_data() -> Iterator[Signature]:
-    return (Signature((REAL.array(depth),), INT.array(depth), frozenset({0})) for depth in DEPTHS)
+def _from_reals() -> Iterator[Signature]:
+    return (Signature((REAL.array(depth),), INT.array(depth)) for depth in DEPTHS)
 
 
 ENTRIES = (
@@ -48,7 +48,7 @@ ENTRIES = (
     Scalar("max", _INT_PAIR, result=INT, formula="a > b ? a : b"),
     Scalar("min", _INT_PAIR, result=INT, formula="a < b ? a : b"),
     Scalar("to_int", _INT, result=INT, formula="n", signatures=_on_ints),
-    Scalar("to_int", (Arg("x", _FITS_INT),), result=INT, formula="whole_part(x)", signatures=_on_real_data),
+    Scalar("to_int", (Arg("x", _FITS_INT),), result=INT, formula="whole_part(x)", signatures=_from_reals),
     Scalar("whole_part", reals("x"), result=INT, routine=piecewise.to_int, partials=(None,), private=True),
     Scalar(
         "choose",
