@@ -185,6 +185,30 @@ def _add_panel_product(
                 C[right + i] = C[right + i] + v0 * a0 + v1 * a1 + v2 * a2 + v3 * a3
 
 
+@routine(inline=True)
+def _add_short_product(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int,
+    B: Reals, b: int, down: int, across: int,
+    width: int, n: int, k: int, scale: float,
+) -> None:
+    """`add_product` for columns too short to vectorise, which are kept in registers instead."""
+    for j in range(n):
+        s0, s1, s2 = 0.0, 0.0, 0.0
+        for h in range(k):
+            weight, column = B[b + h * down + j * across], a + h * a_step
+            s0 += weight * A[column]
+            if width > 1:
+                s1 += weight * A[column + 1]
+            if width > 2:
+                s2 += weight * A[column + 2]
+        C[c + j * c_step] += scale * s0
+        if width > 1:
+            C[c + j * c_step + 1] += scale * s1
+        if width > 2:
+            C[c + j * c_step + 2] += scale * s2
+
+
 @routine
 def add_product(
     C: Reals, c: int, c_step: int,
@@ -196,13 +220,13 @@ def add_product(
 
     B's rows are `down` apart and its columns `across` apart, so it may be a transpose.
     """
-    if m < 4:  # Too short to vectorise.
-        for j in range(n):
-            for i in range(m):
-                total = 0.0
-                for h in range(k):
-                    total += A[a + h * a_step + i] * B[b + h * down + j * across]
-                C[c + j * c_step + i] += scale * total
+    if m < 4:
+        if m == 1:
+            _add_short_product(C, c, c_step, A, a, a_step, B, b, down, across, 1, n, k, scale)
+        elif m == 2:
+            _add_short_product(C, c, c_step, A, a, a_step, B, b, down, across, 2, n, k, scale)
+        elif m == 3:
+            _add_short_product(C, c, c_step, A, a, a_step, B, b, down, across, 3, n, k, scale)
         return
     even, deep = n - n % 2, k - k % 4
     for h in range(0, deep, PANEL_COLS):
@@ -227,12 +251,18 @@ def add_transposed_product(
 ) -> None:
     """C += scale A' B, where C is m by n and B is k by n."""
     if k < 4:  # Too short to vectorise.
-        for j in range(n):
-            for i in range(m):
-                total = 0.0
-                for h in range(k):
-                    total += A[a + i * a_step + h] * B[b + j * b_step + h]
-                C[c + j * c_step + i] += scale * total
+        for i in range(m):
+            column = a + i * a_step
+            if k == 1:
+                for j in range(n):
+                    C[c + j * c_step + i] += scale * A[column] * B[b + j * b_step]
+            elif k > 1:
+                a0, a1, a2 = scale * A[column], scale * A[column + 1], scale * A[column + k - 1]
+                for j in range(n):
+                    total = a0 * B[b + j * b_step] + a1 * B[b + j * b_step + 1]
+                    if k == 3:
+                        total += a2 * B[b + j * b_step + 2]
+                    C[c + j * c_step + i] += total
         return
     tall, even = m - m % 4, n - n % 2
     for i in range(0, tall, 4):
