@@ -32,6 +32,7 @@ class Builder:
         self.reorder = "" if exact else " reassoc contract"
         self.access = ""  # Metadata that ties a memory access to the `simd` loops round it.
         self.known: dict[str, Value] = {}
+        self.stand_ins: dict[str, str] = {}  # Locals whose reads and writes go to another for now.
         self.block = "entry"
         self.reachable = True
         self._lines: list[str] = []
@@ -93,6 +94,7 @@ class Builder:
         return self.emit(BOOL, f"icmp ne {self.widen(value, INT).typed}, 0")
 
     def read(self, name: str) -> Value:
+        name = self.stand_ins.get(name, name)
         if name in self.known:
             return self.known[name]
         kind = self.kinds.setdefault(name, BOOL)
@@ -100,6 +102,7 @@ class Builder:
         return self.emit(kind, f'load {LLVM_TYPES[kind]}, ptr %"{name}.slot"')
 
     def write(self, name: str, value: Value) -> None:
+        name = self.stand_ins.get(name, name)
         kind = self.kinds.setdefault(name, value.kind)
         if widest(kind, value.kind) != kind:
             kind = self.kinds[name] = value.kind
@@ -115,7 +118,11 @@ class Builder:
 
     def forget(self, names: Iterable[str]) -> None:
         for name in names:
-            self.known.pop(name, None)
+            self.known.pop(self.stand_ins.get(name, name), None)
+
+    def known_of(self, names: Iterable[str]) -> dict[str, Value]:
+        actual = (self.stand_ins.get(name, name) for name in names)
+        return {name: self.known[name] for name in actual if name in self.known}
 
     def text(self) -> str:
         for name, positions in self._stores.items():

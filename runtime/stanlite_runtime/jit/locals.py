@@ -1,7 +1,7 @@
 """Where a function assigns and reads its local variables."""
 
 import ast
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 
 def assigned_within(definition: ast.FunctionDef) -> dict[ast.stmt, dict[str, None]]:
@@ -38,7 +38,7 @@ def is_innermost(loop: ast.For) -> bool:
     return not any(isinstance(inner, ast.For | ast.While) for inner in statements_in(loop.body))
 
 
-def statements_in(body: list[ast.stmt]) -> Iterator[ast.stmt]:
+def statements_in(body: Sequence[ast.stmt]) -> Iterator[ast.stmt]:
     for statement in body:
         yield statement
         if isinstance(statement, ast.If | ast.For | ast.While):
@@ -80,3 +80,34 @@ def _names_read(statement: ast.stmt) -> set[str]:
     updates = isinstance(statement, ast.AugAssign)
     names = (node for node in ast.walk(own) if isinstance(node, ast.Name))
     return {name.id for name in names if updates or isinstance(name.ctx, ast.Load)}
+
+
+def conditional_reductions(
+    loop: ast.For, simd: bool, is_accumulate: Callable[[ast.expr], bool]
+) -> dict[str, ast.operator]:
+    """Sums and flags that an innermost loop updates under a condition, and uses in no other way.
+
+    LLVM often fails to recognise these, so each iteration gathers its own part and adds that once.
+    """
+    kinds: dict[str, set[type[ast.operator] | None]] = {}
+    branches = [statement for statement in loop.body if isinstance(statement, ast.If)]
+    conditional = dict.fromkeys(name for inner in statements_in(branches) for name in _targets(inner))
+    for statement in statements_in(loop.body if conditional else []):
+        operator: type[ast.operator] | None = None
+        others: ast.stmt = statement
+        match statement:
+            case ast.Break():
+                return {}
+            case ast.AugAssign(target=ast.Name(), op=ast.BitOr(), value=change):
+                operator, others = ast.BitOr, ast.Expr(change)
+            case ast.AugAssign(target=ast.Name(), op=ast.Add() | ast.Sub(), value=change) if simd:
+                operator, others = ast.Add, ast.Expr(change)
+            case ast.Assign([ast.Name(id=name)], ast.Call(function, [ast.Name(id=total), change])):
+                if name == total and is_accumulate(function):
+                    operator, others = ast.Add, ast.Expr(change)
+        for name in _targets(statement):
+            kinds.setdefault(name, set()).add(operator)
+        for name in _names_read(others):
+            kinds.setdefault(name, set()).add(None)
+    uses = {name: kinds[name] for name in conditional if name not in _targets(loop)}
+    return {name: kind() for name, used in uses.items() if len(used) == 1 for kind in used if kind}

@@ -172,7 +172,7 @@ def _c_type(kind: Kind) -> Any:
 
 
 def _callable(address: int, signature: Signature) -> Callable[..., Any]:
-    parameters = [
+    parameters: list[Any] = [
         _Memory("float64" if kind == REALS else "int64") if kind in ELEMENTS else _c_type(kind)
         for kind in signature.parameters
     ]

@@ -23,6 +23,7 @@ from stanlite_runtime.jit.values import (
 )
 
 PURE = "nounwind willreturn memory(none)"
+_FLOATS: tuple[Kind, ...] = (FLOAT, FLOAT, FLOAT)
 _INFINITY = constant(float("inf")).text
 
 _ARITHMETIC: dict[type, str] = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
@@ -45,14 +46,10 @@ def binary(b: Builder, operator: ast.operator, x: Value, y: Value, reorder: bool
         if kind == FLOAT or opcode == "div":
             return _instruction(b, f"f{opcode}{b.reorder if reorder else b.contract}", FLOAT, x, y)
         return _instruction(b, opcode, INT, x, y)  # Wraps, so that overflow cannot defeat an index check.
-    x, y = b.widen(x, INT), b.widen(y, INT)
-    match operator:
-        case ast.LShift():
-            return _shift("shl", b, x, y)
-        case ast.RShift():
-            return _shift("ashr", b, x, y)
-        case ast.FloorDiv() | ast.Mod():
-            return _floored(b, isinstance(operator, ast.Mod), x, y)
+    if isinstance(operator, ast.LShift | ast.RShift):
+        return _shift("shl" if isinstance(operator, ast.LShift) else "ashr", b, x, y)
+    if isinstance(operator, ast.FloorDiv | ast.Mod):
+        return _floored(b, isinstance(operator, ast.Mod), b.widen(x, INT), b.widen(y, INT))
     raise Unsupported(f"the operator {type(operator).__name__} is not in the subset")
 
 
@@ -174,11 +171,11 @@ class Operation(NamedTuple):
 
 
 def _intrinsic(name: str, arity: int = 1, cheap: bool = True) -> Operation:
-    return Operation((FLOAT,) * arity, functools.partial(_call, f"llvm.{name}.f64", FLOAT, ""), cheap)
+    return Operation(_FLOATS[:arity], functools.partial(_call, f"llvm.{name}.f64", FLOAT, ""), cheap)
 
 
 def _from_c(name: str, arity: int = 1) -> Operation:
-    return Operation((FLOAT,) * arity, functools.partial(_call, name, FLOAT, PURE), cheap=False)
+    return Operation(_FLOATS[:arity], functools.partial(_call, name, FLOAT, PURE), cheap=False)
 
 
 _UNARY_FROM_C = (

@@ -10,9 +10,16 @@ from stanlite_runtime import primitives
 from stanlite_runtime.jit import operations
 from stanlite_runtime.jit.builder import Builder
 from stanlite_runtime.jit.expressions import Expressions, Module
-from stanlite_runtime.jit.locals import assigned_within, is_innermost, private_to_iterations, statements_in
-from stanlite_runtime.jit.loop_hints import loop_hints
+from stanlite_runtime.jit.locals import (
+    assigned_within,
+    conditional_reductions,
+    is_innermost,
+    private_to_iterations,
+    statements_in,
+)
+from stanlite_runtime.jit.loop_plans import plan_loop
 from stanlite_runtime.jit.routines import NestingError, SubsetError
+from stanlite_runtime.jit.sources import GENERATED
 from stanlite_runtime.jit.values import (
     BOOL,
     FLOAT,
@@ -24,6 +31,7 @@ from stanlite_runtime.jit.values import (
     constant,
     parameters_of,
     passed_as,
+    zero,
 )
 
 
@@ -184,7 +192,7 @@ class _Function:
         then, merge = b.fresh(), b.fresh()
         otherwise = b.fresh() if statement.orelse else merge
         b.branch(self.expressions.condition(statement.test), then, otherwise)
-        before = {name: b.known[name] for name in changed if name in b.known}
+        before = b.known_of(changed)
         b.start(then)
         self._block(statement.body)
         merges = b.jump(merge) or not statement.orelse
@@ -256,15 +264,19 @@ class _Function:
         b.branch(operations.compare(b, ast.Lt() if step > 0 else ast.Gt(), counter, stop), body, loop.exit)
         b.start(body)
 
-        outer_access, outer_hot, innermost = b.access, expressions.hot, is_innermost(statement)
-        expressions.hot = outer_hot or innermost
-        hints = loop_hints(statement, simd) if innermost else []
+        outer_access, outer_hot = b.access, expressions.hot
+        hints: list[str] = []
+        reductions: dict[str, ast.operator] = {}
+        if is_innermost(statement):
+            inline, hints = plan_loop(statement, expressions.global_named, self.source.filename != GENERATED)
+            expressions.hot = outer_hot or inline
+            reductions = self._begin_parts(statement, simd)
+            if simd:
+                self._clear_private_locals(statement)
         if simd:
             self.access_groups.append(self.module.metadata(""))
             b.access = f", !llvm.access.group !{{{', '.join(self.access_groups)}}}"
             hints.append(f'!"llvm.loop.parallel_accesses", {self.access_groups[-1]}')
-            if innermost:
-                self._clear_private_locals(statement)
         self._assign(statement.target, counter)
         self._loop_body(statement, loop)
         if simd:
@@ -272,10 +284,30 @@ class _Function:
         b.access, expressions.hot = outer_access, outer_hot
 
         b.start(loop.next)
+        self._add_parts(reductions)
         b.do(f"%{following} = add nsw {counter.typed}, {step}")
         identity = self.module.metadata(", ".join(["{}", *(f"!{{{hint}}}" for hint in hints)]))
         b.end(f"br label %{header}, !llvm.loop {identity}")
         b.start(loop.exit)
+
+    def _begin_parts(self, loop: ast.For, simd: bool) -> dict[str, ast.operator]:
+        """Divert the updates of each conditional reduction to a part that one iteration owns."""
+        b, named = self.builder, self.expressions.global_named
+        if self.source.exact:
+            return {}
+        reductions = conditional_reductions(loop, simd, lambda node: named(node) is primitives.accumulate)
+        for name in reductions:
+            kind = b.kinds.setdefault(name, BOOL)
+            b.stand_ins[name] = f"{name}.part"
+            b.write(name, constant(-0.0) if kind == FLOAT else zero(kind))
+        return reductions
+
+    def _add_parts(self, reductions: dict[str, ast.operator]) -> None:
+        b = self.builder
+        for name, operator in reductions.items():
+            part = b.read(b.stand_ins.pop(name))
+            b.write(name, operations.binary(b, operator, b.read(name), part, reorder=True))
+        b.forget(reductions)
 
     @functools.cached_property
     def _private_locals(self) -> set[str]:
