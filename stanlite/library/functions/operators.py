@@ -65,7 +65,10 @@ def _parts() -> Iterator[Signature]:
 
 def _from_parts() -> Iterator[Signature]:
     yield from (Signature((), COMPLEX), Signature((REAL,), COMPLEX))
-    for signature in _parts():
+    deepest = Signature(
+        (COMPLEX.array(len(DEPTHS)),), REAL.array(len(DEPTHS))
+    )  # One more than for the parts.
+    for signature in (*_parts(), deepest):
         whole, part = signature.params[0], signature.result
         yield Signature((part, part), whole)
         if part != REAL:
