@@ -135,8 +135,8 @@ ENTRIES = (
         ("n",),
         listed("int[] -> real"),
         """
-        real total = lgamma(sum(n) + 1.0);
-        for (k in 1:size(n)) total -= lgamma(n[k] + 1.0);
+        real total = lgamma_positive(sum(n) + 1.0);
+        for (k in 1:size(n)) total -= lgamma_positive(n[k] + 1.0);
         return total;
         """,
         private=True,

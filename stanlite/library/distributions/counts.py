@@ -15,7 +15,7 @@ from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT
 
 _ALPHA, _BETA, _PHI, _R = (Arg(name, POSITIVE_FINITE) for name in ("alpha", "beta", "phi", "r"))
-_LOG_FACTORIAL = "lgamma(n + 1.0)"
+_LOG_FACTORIAL = "lgamma_positive(n + 1.0)"
 _YULE_SURVIVAL = "log(n) + lbeta(n, alpha + 1)"
 
 ENTRIES = (
@@ -27,7 +27,7 @@ ENTRIES = (
         inside=f"lambda < {INFINITY}",
         support=("0", None),
         **tails(
-            "log_gamma_q(n + 1.0, lambda)",
+            "n == 0 ? -lambda : log_gamma_q(n + 1.0, lambda)",
             "log_gamma_p(n + 1.0, lambda)",
             below=f"n < 0 || lambda == {INFINITY}",
             above="0",
@@ -158,7 +158,7 @@ ENTRIES = (
         "yule_simon",
         Arg("n", Condition("x >= 1", "1 or more"), INT),
         (_ALPHA,),
-        ("log(alpha) - log_gamma_ratio(alpha + 1, n)", "lgamma(n)"),
+        ("log(alpha) - log_gamma_ratio(alpha + 1, n)", "lgamma_positive(n)"),
         support=("1", None),
         **tails(f"log1m_exp({_YULE_SURVIVAL})", _YULE_SURVIVAL, below="n < 1", above="0"),
         rng=f"1 + event_count_rng({STANDARD_EXPONENTIAL} * expm1({STANDARD_EXPONENTIAL} / alpha))",

@@ -3,9 +3,10 @@
 from typing import TypedDict
 
 from stanlite.library.conditions import NON_NEGATIVE, NOT_NAN
-from stanlite.library.entries import Arg, Condition, Scalar
+from stanlite.library.entries import Arg, Condition
+from stanlite.library.scalars import derivative, reals, scalar
 from stanlite.syntax.types import INT
-from stanlite_runtime import densities
+from stanlite_runtime import densities, elementary
 
 INFINITY = "positive_infinity()"
 MINUS_INFINITY = "negative_infinity()"
@@ -64,18 +65,9 @@ def in_cdfs(**conditions: Condition | None) -> dict[str, dict[str, Condition | N
 
 
 ENTRIES = (
-    Scalar(
-        "times_or_zero",
-        (Arg("weight"), Arg("x")),
-        routine=densities.times_or_zero,
-        partials=("x", "weight"),
-        private=True,
-    ),
+    scalar("times_or_zero", reals("weight x"), densities.times_or_zero, "x", "weight", private=True),
+    scalar("lgamma_positive", reals("x"), elementary.lgamma_positive, "digamma_positive(x)", private=True),
+    derivative(elementary.digamma_positive, reals("x")),
     # log(1 - exp(-exp(u))), past the points where either exponential leaves the range of floats.
-    Scalar(
-        "log_inv_cloglog",
-        (Arg("u"),),
-        formula="u < -40 ? u : u > 7 ? 0.0 : log1m_exp(-exp(u))",
-        private=True,
-    ),
+    scalar("log_inv_cloglog", reals("u"), "u < -40 ? u : u > 7 ? 0.0 : log1m_exp(-exp(u))", private=True),
 )

@@ -13,7 +13,7 @@ from stanlite.library.distributions.formulas import (
 from stanlite.library.entries import Arg, Distribution
 
 _ALPHA, _BETA, _NU = (Arg(name, POSITIVE_FINITE) for name in ("alpha", "beta", "nu"))
-_CHI_SQUARE_CONSTANT = "-0.5 * log(2.0) * nu - lgamma(0.5 * nu)"
+_CHI_SQUARE_CONSTANT = "-0.5 * log(2.0) * nu - lgamma_positive(0.5 * nu)"
 
 
 def _reciprocal(
@@ -50,7 +50,7 @@ ENTRIES = (
         "gamma",
         Arg("y", POSITIVE_FINITE),
         (_ALPHA, _BETA),
-        ("-lgamma(alpha)", "alpha * log(beta)", "(alpha - 1) * log(y)", "-beta * y"),
+        ("-lgamma_positive(alpha)", "alpha * log(beta)", "(alpha - 1) * log(y)", "-beta * y"),
         support=("0", None),
         **gamma_tails("alpha", "beta * y"),
         rng="standard_gamma_rng(alpha) / beta",
@@ -73,7 +73,7 @@ ENTRIES = (
     _reciprocal(
         "inv_gamma",
         (_ALPHA, _BETA),
-        ("-lgamma(alpha)", "alpha * log(beta)", "-(alpha + 1) * log(y)", "-beta * inv(y)"),
+        ("-lgamma_positive(alpha)", "alpha * log(beta)", "-(alpha + 1) * log(y)", "-beta * inv(y)"),
         "alpha",
         "beta",
         *(0.7, 2.5, 1.8),
@@ -90,7 +90,7 @@ ENTRIES = (
         "scaled_inv_chi_square",
         (_NU, Arg("s", POSITIVE_FINITE)),
         (
-            "0.5 * nu * log(0.5 * nu) - lgamma(0.5 * nu)",
+            "0.5 * nu * log(0.5 * nu) - lgamma_positive(0.5 * nu)",
             "nu * log(s)",
             "-(0.5 * nu + 1) * log(y)",
             "-(0.5 * nu * square(s)) * inv(y)",

@@ -35,7 +35,9 @@ def _checks(signature: Signature) -> str:
         """
     else:
         text += _cutpoints_check("c")
-    return text + guards.each("eta", eta, FINITE) + category_check("y", y, f"extent(c, {c.rank}) + 1")
+    return (
+        text + guards.each("eta", eta, FINITE) + category_check("y", y, f"{guards.extents('c', c)[-1]} + 1")
+    )
 
 
 def _summed(term: str, signature: Signature) -> str:

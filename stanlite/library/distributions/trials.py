@@ -1,7 +1,7 @@
 """Distributions of counts with an upper limit."""
 
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, NOT_NAN, POSITIVE, POSITIVE_FINITE, PROBABILITY
-from stanlite.library.distributions.formulas import beta_tails, in_cdfs, tails
+from stanlite.library.distributions.formulas import in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Definition, Distribution
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT
@@ -20,7 +20,7 @@ ENTRIES = (
         "bernoulli",
         _OUTCOME,
         (_THETA,),
-        ("n == 1 ? log(theta) : log1m(theta)",),
+        ("n == 1 ? log(theta) : unchecked_log1p(-theta)",),
         support=("0", "1"),
         **tails("log1m(theta)", "log(theta)", cdf="1 - theta", below="n < 0", above="n >= 1"),
         rng="standard_uniform_rng() < theta",
@@ -41,9 +41,18 @@ ENTRIES = (
         "binomial",
         _SUCCESSES,
         (_TRIALS, _THETA),
-        ("lchoose(N, n)", "(n == 0 ? 0.0 : n * log(theta)) + (n == N ? 0.0 : (N - n) * log1m(theta))"),
+        (
+            "lchoose(N, n)",
+            "(n == 0 ? 0.0 : n * log(theta)) + (n == N ? 0.0 : (N - n) * unchecked_log1p(-theta))",
+        ),
         support=("0", "N"),
-        **beta_tails("N - n", "n + 1.0", "1 - theta", "theta", below="n < 0", above="n >= N"),
+        # A tail of one count is a power, whose slope does not vanish where theta is 0 or 1.
+        **tails(
+            "n == 0 ? N * log1m(theta) : log_inc_beta(N - n, n + 1.0, 1 - theta, theta)",
+            "n == N - 1 ? N * log(theta) : log_inc_beta(n + 1.0, N - n, theta, 1 - theta)",
+            below="n < 0",
+            above="n >= N",
+        ),
         rng="success_count_rng(N, theta)",
         conditions=in_cdfs(n=None),
         example=(3, 11, 0.3),

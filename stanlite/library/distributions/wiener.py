@@ -5,16 +5,15 @@ time, and both CDFs, are integrals of that density, whose terms are all positive
 1e-10, so the optional last argument, the precision asked of derivatives, changes nothing.
 """
 
-from collections.abc import Iterator
 from functools import partial
 
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import INFINITY, MINUS_INFINITY
-from stanlite.library.entries import Arg, Condition, Definition, Distribution, Scalar
+from stanlite.library.entries import Arg, Condition, Definition, Distribution, Scalar, Signatures
 from stanlite.library.scalars import derivative, reals, scalar
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import INT, REAL, VECTOR, Signature
+from stanlite.syntax.types import INT, Signature
 from stanlite_runtime import cumulative, diffusion
 
 _CONDITIONS = {
@@ -85,12 +84,10 @@ def _mixture(suffix: str) -> Definition:
     )
 
 
-def _signatures(count: int, precision: bool) -> Iterator[Signature]:
-    for kind in (REAL, VECTOR):
-        if precision:
-            yield Signature((kind,) * count + (REAL,), REAL, frozenset({count}))
-        else:
-            yield Signature((kind,) * count, REAL)
+def _signatures(count: int, precision: bool) -> Signatures:
+    return listed(
+        *(", ".join([kind] * count + ["real"] * precision) + " -> real" for kind in ("real", "vector"))
+    )
 
 
 def _body(suffix: str, names: tuple[str, ...], signature: Signature) -> str:
@@ -132,7 +129,7 @@ ENTRIES = (
         Definition(
             f"wiener_{suffix}",
             _NAMES[:count] + ("precision",) * precision,
-            partial(_signatures, count, precision),
+            _signatures(count, precision),
             partial(_body, suffix, _NAMES[:count]),
             approximated=True,
         )
