@@ -4,10 +4,10 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
 from stanlite.inference import trajectories
@@ -22,7 +22,6 @@ _SIGNATURES = {
     "drift": _INT(_REALS, _INTS, _INT, _REAL),
     "merge": types.boolean(_REALS, *[_INT] * 7),
     "begin": _REAL(_REALS, _INTS),
-    "transition": _INT(_REALS, _INTS, _INTS),
     "run": _INT(_REALS, _INTS, _INTS, _REALS, _INT, _INT, _INT),
 }
 
@@ -74,21 +73,27 @@ def compile_sampler() -> tuple[str, str]:
         "next_uniform": intrinsic(_next_uniform),
         "copy": intrinsic(_copy),
     }
+    # Spliced into its one caller, so that LLVM optimises it once.
+    namespace["transition"] = _dispatcher(namespace, "transition", inline="always")
     for name, signature in _SIGNATURES.items():
-        dispatcher = numba.core.registry.CPUDispatcher(  # Unlike `njit`, this is deaf to NUMBA_DISABLE_JIT.
-            FunctionType(namespace[name].__code__, namespace),
-            targetoptions={
-                "nopython": True,
-                "error_model": "numpy",
-                "fastmath": {"contract", "reassoc"},
-                "_nrt": False,
-                "no_cpython_wrapper": True,
-                "no_cfunc_wrapper": True,
-                "no_rewrites": True,
-            },
-        )
+        dispatcher = _dispatcher(namespace, name, inline="never")
         dispatcher.compile(signature)
         dispatcher.disable_compile()
         namespace[name] = dispatcher
     (compiled,) = namespace["run"].overloads.values()
     return compiled.library.get_llvm_str(), compiled.fndesc.mangled_name
+
+
+def _dispatcher(namespace: dict[str, Any], name: str, inline: str) -> Any:
+    """As `njit`, but with no wrappers for Python, and deaf to NUMBA_DISABLE_JIT."""
+    options = {
+        "nopython": True,
+        "inline": inline,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc"},
+        "_nrt": False,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "no_rewrites": True,
+    }
+    return CPUDispatcher(FunctionType(namespace[name].__code__, namespace), targetoptions=options)

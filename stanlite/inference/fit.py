@@ -124,7 +124,7 @@ class Fit:
                 posterior[name] = value.reshape(self.chains, self.num_draws_sampling, *value.shape[1:])
         names = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
         kinds = (float, float, float, int, int, bool, float)
-        statistics = {
+        statistics: dict[str, np.ndarray] = {
             name: self._statistic(column).astype(kind)
             for name, column, kind in zip(names, STATISTIC_NAMES, kinds, strict=True)
         }

@@ -1,6 +1,7 @@
 """Draws as the CSV files that CmdStan writes."""
 
 import itertools
+import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -84,6 +85,8 @@ def write_chains(
             )
             with path.open("w", encoding="utf-8", newline="\n") as file:
                 file.writelines(f"{line}\n" for line in lines)
+            for kind, content in _companions(settings, run, chain + 1, path).items():
+                path.with_name(f"{path.stem}_{kind}.json").write_text(json.dumps(content), encoding="utf-8")
     except OSError as error:
         raise UsageError(f"cannot write draws to {directory}: {error.strerror}") from None
     return paths
@@ -111,3 +114,35 @@ def _adaptation(settings: Settings, run: ChainRun) -> str:
     kind = "Elements" if settings.metric == "dense_e" else "Diagonal elements"
     rows = [", ".join(map(repr, row)) for row in np.atleast_2d(run.inverse_metric).tolist()]
     return "\n".join([*lines, f"{kind} of inverse mass matrix:", *rows])
+
+
+def _companions(settings: Settings, run: ChainRun, chain: int, path: Path) -> dict[str, object]:
+    """The JSON files from which CmdStanPy 2 reads what its first version read from the comments."""
+    nuts = {
+        "engine": {"value": "nuts", "nuts": {"max_depth": settings.max_treedepth}},
+        "metric": {"value": settings.metric},
+    }
+    method = {
+        "num_samples": settings.iter_sampling,
+        "num_warmup": settings.iter_warmup,
+        "save_warmup": False,
+        "thin": settings.thin,
+        "adapt": {"engaged": settings.adapt_engaged, "delta": settings.adapt_delta},
+        "algorithm": {"value": "fixed_param"} if settings.fixed_param else {"value": "hmc", "hmc": nuts},
+        "num_chains": 1,
+    }
+    config = {
+        "stan_major_version": "2",
+        "stan_minor_version": "39",
+        "stan_patch_version": "0",
+        "model_name": "stanlite_model",
+        "method": {"value": "sample", "sample": method},
+        "id": chain,
+        "random": {"seed": settings.seed},
+        "output": {"file": path.name, "sig_figs": 17},
+    }
+    if settings.fixed_param:
+        return {"config": config}
+    inverse_metric = run.inverse_metric.tolist()
+    metric = {"stepsize": run.step_size, "metric_type": settings.metric, "inv_metric": inverse_metric}
+    return {"config": config, "metric": metric}

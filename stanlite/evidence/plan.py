@@ -1,0 +1,86 @@
+"""What every estimator is told: how precise to be, what it may spend, and how to run its chains."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stanlite.inference import options
+from stanlite.inference.chain import MAX_TREEDEPTH
+from stanlite.inference.threads import available_threads
+
+DEFAULT_SECONDS = 60.0
+ADAPT_DELTAS = (0.8, 0.95, 0.99)  # The next is tried when chains diverge.
+COMMON_OPTIONS = ("iter_warmup", "iter_sampling", "adapt_delta", "max_treedepth", "show_progress")
+# Standard errors are asymptotic, and a large one is too rough to be believed, whatever the tolerance.
+LARGEST_CREDIBLE_ERROR = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """`iter_warmup` and `adapt_delta` are None where the user left them to us."""
+
+    tolerance: float
+    max_seconds: float
+    deadline: float
+    threads: int
+    random: np.random.Generator
+    iter_warmup: int | None
+    iter_sampling: int
+    adapt_delta: float | None
+    max_treedepth: int
+    report: Callable[[str], object]
+
+    @property
+    def target(self) -> float:
+        """The standard error at which to stop."""
+        return min(self.tolerance, LARGEST_CREDIBLE_ERROR)
+
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def out_of_time(self) -> bool:
+        return self.seconds_left() < 0
+
+    def shortfall(self, std_error: float) -> list[str]:
+        """The problem, if there is one, with stopping at this error."""
+        if std_error <= self.target:
+            return []
+        if not math.isfinite(std_error):
+            return ["the draws are too few or too poor to give a standard error"]
+        if std_error <= self.tolerance:
+            return [f"a standard error of {std_error:.2g} is too large to be accurate: raise `max_seconds`"]
+        return [
+            f"the standard error is {std_error:.2g}, above the tolerance, and the budget "
+            f"({self.max_seconds:g} s, or the most draws kept) is spent: raise `max_seconds` or `tolerance`"
+        ]
+
+
+def make_plan(
+    tolerance: object,
+    seed: object,
+    max_seconds: object,
+    threads: object,
+    *,
+    iter_warmup: object = None,
+    iter_sampling: object = 1000,
+    adapt_delta: object = None,
+    max_treedepth: object = 10,
+    show_progress: object = False,
+) -> Plan:
+    """Check the options, and start the clock."""
+    seconds = options.positive_number("max_seconds", DEFAULT_SECONDS if max_seconds is None else max_seconds)
+    return Plan(
+        tolerance=options.positive_number("tolerance", tolerance),
+        max_seconds=seconds,
+        deadline=time.monotonic() + seconds,
+        threads=available_threads() if threads is None else options.whole_number("threads", threads, 1),
+        random=np.random.default_rng(options.seed_or_random(seed)),
+        iter_warmup=None if iter_warmup is None else options.whole_number("iter_warmup", iter_warmup, 20),
+        iter_sampling=options.whole_number("iter_sampling", iter_sampling, 100),
+        adapt_delta=None if adapt_delta is None else options.positive_number("adapt_delta", adapt_delta, 1),
+        max_treedepth=options.whole_number("max_treedepth", max_treedepth, 1, MAX_TREEDEPTH),
+        report=options.progress_reporter(options.flag("show_progress", show_progress)),
+    )

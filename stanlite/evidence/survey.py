@@ -1,0 +1,194 @@
+"""A first look at the posterior: tuned chains, and a search for the modes that they missed.
+
+Scouts are short chains from far-flung starts. One that settles where no known mode's draws go, at a
+density that could matter, is followed up by a full chain.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stanlite.errors import InferenceError, StanliteError
+from stanlite.evidence.health import PIECES
+from stanlite.evidence.logs import log_density
+from stanlite.evidence.plan import ADAPT_DELTAS, Plan
+from stanlite.evidence.proposals import Proposal, fit_proposal
+from stanlite.inference.chain import POSTERIOR, Chain, Draws
+from stanlite.inference.starts import find_start
+from stanlite.inference.threads import map_on_threads
+from stanlite.protocols import Density, FloatArray, Weights
+
+_WARMUP = 500
+_PILOT_DRAWS = 500
+_SCOUTS = 24
+_MOST_SCOUTS = 192
+_SCOUT_RADII = (2.0, 5.0, 15.0)
+_MOST_FOLLOW_UPS = 32
+_NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
+
+
+@dataclass(slots=True)
+class Mode:
+    """A region that some chains stay in: their draws end to end, and a fit to them."""
+
+    points: FloatArray
+    proposal: Proposal
+    typical_density: float
+    log_mass: float  # Rough.
+    pilots: list["Pilot"] = field(default_factory=list)
+    visits: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Pilot:
+    chain: Chain
+    draws: Draws
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    """The modes that matter, heaviest first."""
+
+    modes: list[Mode]
+    problems: list[str]
+
+
+def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = None) -> Survey:
+    """Find the modes, from new chains or from `given` (chains, draws, dim), whose mode then comes first."""
+    if given is None:
+        starts = [find_start(density, None, plan.random, POSTERIOR) for _ in range(PIECES)]
+        modes: list[Mode] = []
+        _add_pilots(density, modes, _run_pilots(density, plan, starts))
+    else:
+        modes = [_describe(density, np.concatenate(given), [])]
+    problems = _search(density, plan, modes)
+    kept, others = (modes[:1], modes[1:]) if given is not None else ([], modes)
+    kept += sorted(_weighty(modes, others), key=lambda mode: -mode.log_mass)
+    plan.report(f"found {len(kept)} mode{'s' * (len(kept) > 1)}")
+    return Survey(kept, problems)
+
+
+def _run_pilots(density: Density, plan: Plan, starts: Sequence[FloatArray]) -> list[Pilot]:
+    def work(task: tuple[FloatArray, np.random.Generator]) -> Pilot:
+        chain = Chain(density, *task, max_treedepth=plan.max_treedepth)
+        chain.warm_up(plan.iter_warmup or _WARMUP, adapt_delta=plan.adapt_delta or ADAPT_DELTAS[0])
+        return Pilot(chain, chain.draw(100 if plan.out_of_time() else _PILOT_DRAWS))
+
+    return map_on_threads(work, zip(starts, plan.random.spawn(len(starts)), strict=True), plan.threads)
+
+
+def _add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) -> None:
+    """Put each chain with a mode whose draws its own overlap, or else in a new one."""
+    groups: list[list[Pilot]] = []
+    for pilot in pilots:
+        points = pilot.draws.points
+        if home := next((mode for mode in modes if not _apart(points, mode.points)), None):
+            home.visits += 1
+        elif group := next((g for g in groups if not _apart(points, g[0].draws.points)), None):
+            group.append(pilot)
+        else:
+            groups.append([pilot])
+    for group in groups:
+        try:
+            modes.append(_describe(density, np.concatenate([pilot.draws.points for pilot in group]), group))
+        except InferenceError:  # A chain that is stuck describes no mode, but it may be all that there is.
+            if not modes and group is groups[-1]:
+                raise
+
+
+def _describe(density: Density, points: FloatArray, pilots: list[Pilot]) -> Mode:
+    terms, gradients = density.terms_and_gradients(points, POSTERIOR)
+    proposal = fit_proposal(points, gradients)
+    log_mass = float(np.median(terms[:, 0] - proposal.log_density(points)))
+    return Mode(points, proposal, float(np.median(terms[:, 0])), log_mass, pilots, len(pilots))
+
+
+def _apart(ours: FloatArray, theirs: FloatArray, tail: float = 0.02) -> bool:
+    """Whether, in some coordinate, two sets of draws overlap at most in their tails."""
+    (our_low, our_high), (low, high) = (np.quantile(x, [tail, 1 - tail], axis=0) for x in (ours, theirs))
+    return bool(((our_low > high) | (our_high < low)).any())
+
+
+def _weighty(modes: Sequence[Mode], among: Sequence[Mode]) -> list[Mode]:
+    greatest = max(mode.log_mass for mode in modes)
+    return [mode for mode in among if mode.log_mass > greatest - _NEGLIGIBLE]
+
+
+def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
+    """Add the modes that scouts find. A mode found only once suggests others, so the search goes on."""
+    sent = follow_ups = 0
+    while sent < _MOST_SCOUTS:
+        best = max(modes, key=lambda mode: mode.log_mass)
+        tasks = enumerate(plan.random.spawn(max(sent, _SCOUTS)))
+        reports = map_on_threads(lambda task, b=best: _scout(density, plan, b, *task), tasks, plan.threads)  # type: ignore[misc]
+        sent += len(reports)
+        if plan.out_of_time():
+            return ["the budget ran out before the search for other modes ended: raise `max_seconds`"]
+        found = [report for report in reports if report is not None]
+        for points, values in sorted(found, key=lambda report: -report[1].mean()):
+            if home := next((mode for mode in modes if _belongs(points, mode)), None):
+                home.visits += 1
+            elif _could_matter(points, values, max(modes, key=lambda mode: mode.log_mass)):
+                follow_ups += 1
+                if follow_ups > _MOST_FOLLOW_UPS or plan.out_of_time():
+                    return [_TOO_MANY_MODES]
+                try:
+                    _add_pilots(density, modes, _run_pilots(density, plan, [points[-1]]))
+                except InferenceError as failure:
+                    return [f"a chain from a distant start failed: {failure.problem}"]
+        weighty = _weighty(modes, modes)
+        if len(weighty) == 1 or (min(mode.visits for mode in weighty) > 2 and sent > _SCOUTS):
+            return []
+    return [_TOO_MANY_MODES] if min(mode.visits for mode in weighty) < 2 else []
+
+
+_TOO_MANY_MODES = (
+    "the posterior has several modes, and some may have been missed: if labels can switch, order the "
+    "components (`ordered`); otherwise raise `max_seconds`, or use priors that rule modes out"
+)
+
+
+def _scout(
+    density: Density, plan: Plan, known: Mode, index: int, random: np.random.Generator
+) -> tuple[FloatArray, FloatArray] | None:
+    """A short chain's last points and log densities. Half start from the prior, half in ever wider boxes."""
+    if plan.out_of_time():
+        return None
+    try:
+        start = find_start(density, _SCOUT_RADII[index // 2 % len(_SCOUT_RADII)], random, POSTERIOR)
+        if index % 2:
+            start = _from_prior(density, known, start, random)
+        chain = Chain(density, start, random, inverse_metric=known.points.var(axis=0), max_treedepth=5)
+        chain.warm_up(70, adapt_delta=0.65, adapt_metric=False)
+        draws = chain.draw(30)
+    except StanliteError:  # Far from the posterior a program may fail in ways that say nothing about it.
+        return None
+    return draws.points, draws.statistic("lp__")
+
+
+def _from_prior(
+    density: Density, known: Mode, fallback: FloatArray, random: np.random.Generator
+) -> FloatArray:
+    try:
+        start = known.points[random.integers(len(known.points))]
+        chain = Chain(density, start, random, weights=Weights(likelihood=0.0), max_treedepth=3)
+        chain.warm_up(30, adapt_metric=False)
+    except InferenceError:  # The prior is flat.
+        return fallback
+    return chain.position if np.isfinite(log_density(density, chain.position[None])[0]) else fallback
+
+
+def _belongs(points: FloatArray, mode: Mode) -> bool:
+    """Whether a scout is among a mode's draws, both in each coordinate and in distance from the centre."""
+    reach = mode.proposal.squared_radii(mode.points).max()
+    return not _apart(points, mode.points, 0.002) and mode.proposal.squared_radii(points).min() < 1.5 * reach
+
+
+def _could_matter(points: FloatArray, values: FloatArray, best: Mode) -> bool:
+    """Whether a scout's density, allowing for the room that it found, is near the best mode's."""
+    with np.errstate(divide="ignore"):
+        room = np.log(points.std(axis=0) / best.points.std(axis=0)).sum()
+    margin = _NEGLIGIBLE + 2 * math.sqrt(points.shape[1])
+    return bool(values.mean() + max(room, 0.0) > best.typical_density - margin)

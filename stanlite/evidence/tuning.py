@@ -1,0 +1,44 @@
+"""Chains that start from what the survey learnt, and so need little warm-up."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stanlite.evidence.plan import ADAPT_DELTAS, Plan
+from stanlite.evidence.survey import Mode
+from stanlite.inference.chain import Chain, Draws
+from stanlite.inference.threads import map_on_threads
+from stanlite.protocols import Density, FloatArray
+
+RETUNING = 150
+LARGEST_DENSE_METRIC = 150
+
+
+def adapt_deltas(plan: Plan, modes: Sequence[Mode]) -> tuple[float, ...]:
+    """The acceptance rates to try in turn: the user's alone, or ours from the first not seen to diverge."""
+    if plan.adapt_delta is not None:
+        return (plan.adapt_delta,)
+    diverged = any(pilot.draws.statistic("divergent__").any() for mode in modes for pilot in mode.pilots)
+    return ADAPT_DELTAS[diverged:]
+
+
+def tuned_chains(density: Density, plan: Plan, mode: Mode, count: int, adapt_delta: float) -> list[Chain]:
+    """`count` chains in a mode, with the fitted covariance as their metric where that pays."""
+
+    def start(inverse_metric: FloatArray, random: np.random.Generator, adapt_delta: float) -> Chain:
+        point = mode.points[random.integers(len(mode.points))]
+        chain = Chain(density, point, random, inverse_metric=inverse_metric, max_treedepth=plan.max_treedepth)
+        chain.warm_up(30 if plan.out_of_time() else RETUNING, adapt_delta=adapt_delta, adapt_metric=False)
+        return chain
+
+    metric = np.mean([pilot.chain.inverse_metric for pilot in mode.pilots], axis=0)
+    leapfrogs = np.mean([_leapfrogs(pilot.draws) for pilot in mode.pilots])
+    if mode.proposal.factor.ndim == 2 and density.dim <= LARGEST_DENSE_METRIC and leapfrogs > 8:
+        trial = start(mode.proposal.covariance, plan.random, plan.adapt_delta or ADAPT_DELTAS[0])
+        if 1.5 * _leapfrogs(trial.draw(50)) < leapfrogs:
+            metric = trial.inverse_metric
+    return map_on_threads(lambda r: start(metric, r, adapt_delta), plan.random.spawn(count), plan.threads)
+
+
+def _leapfrogs(draws: Draws) -> float:
+    return float(draws.statistic("n_leapfrog__").mean())

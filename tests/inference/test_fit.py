@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from stanlite.errors import UsageError
+from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.sampling import sample
+from tests.support import densities
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return sample(densities.log_gamma(4, 9), seed=3, chains=2, iter_sampling=400)
+
+
+def test_variables_hold_one_chain_after_another(fit):
+    assert np.array_equal(fit.stan_variable("x"), np.concatenate(fit.unconstrained_draws))
+    assert fit.method_variables()["lp__"].shape == (400, 2)
+    with pytest.raises(UsageError, match="noise"):
+        fit.stan_variable("nose")
+
+
+def test_generated_quantities_follow_the_seed_and_cannot_be_overwritten(fit):
+    fit.stan_variable("noise")[:] = 0
+    assert np.array_equal(fit.stan_variable("noise"), np.random.default_rng(3).normal(size=800))
+
+
+def test_summary_agrees_with_arviz(fit):
+    arviz = pytest.importorskip("arviz")
+    data = fit.to_arviz()
+    expected = arviz.summary(data, var_names="x", round_to="none").loc["x[1]"]
+    ours = fit.summary().loc["x[2]", ["Mean", "StdDev", "MCSE", "ESS_bulk", "ESS_tail", "R_hat"]]
+    theirs = expected[["mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat"]]
+    assert ours.to_numpy() == pytest.approx(theirs.to_numpy())
+    assert data.posterior["grid"].shape == (2, 400, 2, 3, 4)
+    assert data.sample_stats["diverging"].dtype == bool
+
+
+def test_columns_are_named_and_ordered_as_in_stan():
+    names = list(scalar_columns({"m": np.zeros((1, 2, 2)), "t": (np.zeros(1), np.zeros((1, 1), complex))}))
+    assert names == ["m.1.1", "m.2.1", "m.1.2", "m.2.2", "t:1", "t:2.1.real", "t:2.1.imag"]
+    assert [bracketed(name) for name in names[2:6]] == ["m[1,2]", "m[2,2]", "t.1", "t.2[1].real"]
+
+
+@pytest.mark.filterwarnings("ignore:from_csv is deprecated")
+@pytest.mark.parametrize(
+    "options", [{}, {"metric": "dense_e", "thin": 3}, {"metric": "unit_e"}, {"fixed_param": True}], ids=str
+)
+def test_cmdstanpy_reads_the_csv_files_exactly(tmp_path, options):
+    import cmdstanpy
+
+    fit = sample(densities.log_gamma(4, 9), seed=3, chains=2, iter_sampling=20, **options)
+    fit.save_csvfiles(tmp_path / "out")
+    read = cmdstanpy.from_csv(tmp_path / "out")
+    for name in ("x", "grid", "z"):
+        assert np.array_equal(read.stan_variable(name), fit.stan_variable(name))
+    assert np.array_equal(read.method_variables()["lp__"], fit.method_variables()["lp__"])
+    with pytest.raises(UsageError, match="already exists"):
+        fit.save_csvfiles(tmp_path / "out")
+
+
+def test_chains_in_different_modes_are_reported():
+    fit = sample(densities.mixture(12, 1.0), seed=1, chains=2, inits=[{"x": [-12, 0]}, {"x": [12, 0]}])
+    assert any("R-hat" in warning and "x[1]" in warning for warning in fit.warnings)
