@@ -1,6 +1,6 @@
 """The text of one LLVM function, written an instruction at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from stanlite_runtime.jit.values import (
     BOOL,
@@ -37,7 +37,7 @@ class Builder:
         self.reachable = True
         self._lines: list[str] = []
         self._stores: dict[str, list[int]] = {}
-        self._loaded: dict[str, None] = {}
+        self.loaded: dict[str, None] = {}
         self._clears: list[tuple[int, str]] = []
         self._count = 0
 
@@ -93,12 +93,18 @@ class Builder:
             return self.emit(BOOL, f"fcmp une {value.typed}, 0.0")
         return self.emit(BOOL, f"icmp ne {self.widen(value, INT).typed}, 0")
 
+    def pack(self, struct_type: str, parts: Sequence[Value]) -> str:
+        whole = "zeroinitializer"
+        for position, part in enumerate(parts):
+            whole = self.emit(part.kind, f"insertvalue {struct_type} {whole}, {part.typed}, {position}").text
+        return whole
+
     def read(self, name: str) -> Value:
         name = self.stand_ins.get(name, name)
         if name in self.known:
             return self.known[name]
         kind = self.kinds.setdefault(name, BOOL)
-        self._loaded[name] = None
+        self.loaded[name] = None
         return self.emit(kind, f'load {LLVM_TYPES[kind]}, ptr %"{name}.slot"')
 
     def write(self, name: str, value: Value) -> None:
@@ -124,16 +130,16 @@ class Builder:
         actual = (self.stand_ins.get(name, name) for name in names)
         return {name: self.known[name] for name in actual if name in self.known}
 
-    def text(self) -> str:
+    def text(self, given: Sequence[Value] = ()) -> str:
+        """The blocks. `given` holds first values for the `loaded` locals, which otherwise start at zero."""
         for name, positions in self._stores.items():
-            if name not in self._loaded:
+            if name not in self.loaded:
                 for position in positions:
                     self._lines[position] = ""
         for position, name in self._clears:
-            if name in self._loaded:
-                self._lines[position] = self._zeroing(name)
-        slots = [f'%"{name}.slot" = alloca {LLVM_TYPES[self.kinds[name]]}' for name in self._loaded]
-        return "\n".join(["entry:", *slots, *map(self._zeroing, self._loaded), *filter(None, self._lines)])
-
-    def _zeroing(self, name: str) -> str:
-        return f'store {zero(self.kinds[name]).typed}, ptr %"{name}.slot"'
+            if name in self.loaded:
+                self._lines[position] = f'store {zero(self.kinds[name]).typed}, ptr %"{name}.slot"'
+        slots = [f'%"{name}.slot" = alloca {LLVM_TYPES[self.kinds[name]]}' for name in self.loaded]
+        firsts = zip(self.loaded, given or [zero(self.kinds[name]) for name in self.loaded], strict=True)
+        stores = [f'store {value.typed}, ptr %"{name}.slot"' for name, value in firsts]
+        return "\n".join(["entry:", *slots, *stores, *filter(None, self._lines)])

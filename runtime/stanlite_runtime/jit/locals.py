@@ -1,6 +1,7 @@
 """Where a function assigns and reads its local variables."""
 
 import ast
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 
@@ -34,7 +35,7 @@ def _targets(statement: ast.stmt) -> Iterator[str]:
                 yield part.id
 
 
-def is_innermost(loop: ast.For) -> bool:
+def is_innermost(loop: ast.For | ast.While) -> bool:
     return not any(isinstance(inner, ast.For | ast.While) for inner in statements_in(loop.body))
 
 
@@ -111,3 +112,12 @@ def conditional_reductions(
             kinds.setdefault(name, set()).add(None)
     uses = {name: kinds[name] for name in conditional if name not in _targets(loop)}
     return {name: kind() for name, used in uses.items() if len(used) == 1 for kind in used if kind}
+
+
+def count_reads(body: Sequence[ast.stmt]) -> Counter[str]:
+    """How many statements read each name."""
+    return Counter(name for statement in statements_in(body) for name in _names_read(statement))
+
+
+def assigned_by(body: Sequence[ast.stmt]) -> list[str]:
+    return list(dict.fromkeys(name for statement in statements_in(body) for name in _targets(statement)))

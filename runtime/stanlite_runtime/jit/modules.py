@@ -17,6 +17,7 @@ from stanlite_runtime.jit.values import (
     FLOAT,
     LLVM_TYPES,
     Signature,
+    Value,
     constant,
     passed_as,
     signature_of_definition,
@@ -93,21 +94,25 @@ class _Unit:
 
     def define(self, symbol: str, source: Source, linkage: str, attributes: str, addresses: bool) -> None:
         # Scopes that keep `noalias` true of an inlined body cost more than they give.
-        promise = "" if addresses or linkage else " noalias"
-        parameters = ", ".join(
-            f"{LLVM_TYPES[passed_as(kind)]}{promise if kind in ELEMENTS else ''} %a{position}"
-            for position, kind in enumerate(source.signature.parameters)
-        )
+        separate = not (addresses or linkage)
+        parameters = _parameter_list(_arguments(source.signature), separate)
+        body, pieces = translate_body(source, self, split=not (self.light or source.inline))
         self._definitions[symbol] = (
             f'define {linkage} {source.signature.result_type} @"{symbol}"({parameters}) '
-            f"nounwind {attributes} {_WIDE_VECTORS} {{\n{translate_body(source, self)}\n}}"
+            f"nounwind {attributes} {_WIDE_VECTORS} {{\n{body}\n}}"
         )
+        for piece in pieces:
+            parameters = _parameter_list(piece.parameters, separate and piece.separate_memory)
+            self._definitions[piece.symbol] = (
+                f'define internal {piece.result_type} @"{piece.symbol}"({parameters}) '
+                f"nounwind noinline {_WIDE_VECTORS} {{\n{piece.body}\n}}"
+            )
 
     def box(self, callee: Callee) -> None:
         """Give C, which cannot receive our tuples, a twin that stores its result at an address."""
         signature = callee.signature
         if signature.returns_tuple:
-            passed = [f"{LLVM_TYPES[passed_as(kind)]} %a{i}" for i, kind in enumerate(signature.parameters)]
+            passed = [argument.typed for argument in _arguments(signature)]
             self._definitions[callee.symbol + BOXED] = (
                 f'define void @"{callee.symbol}{BOXED}"({", ".join(["ptr %out", *passed])}) nounwind {{\n'
                 f'%result = call {signature.result_type} @"{callee.symbol}"({", ".join(passed)}) noinline\n'
@@ -157,6 +162,16 @@ class _Unit:
                 self.define(symbol, _source(routine), "internal", "alwaysinline", addresses=False)
         externals = [text for symbol, text in self._externals.items() if symbol not in self._definitions]
         return "\n".join([*self.declarations, *externals, *self._definitions.values(), *self._metadata])
+
+
+def _arguments(signature: Signature) -> list[Value]:
+    return [Value(passed_as(kind), f"%a{position}") for position, kind in enumerate(signature.parameters)]
+
+
+def _parameter_list(arguments: list[Value], separate: bool) -> str:
+    return ", ".join(
+        f"ptr noalias {x.text}" if separate and x.kind in ELEMENTS else x.typed for x in arguments
+    )
 
 
 @functools.cache

@@ -209,7 +209,7 @@ OPERATIONS: dict[str, Operation] = {
     "isfinite": Operation((FLOAT,), functools.partial(_against_infinity, "one")),
     "float_bits": Operation((FLOAT,), lambda b, x: b.emit(INT, f"bitcast {x.typed} to i64")),
     "bits_float": Operation((INT,), lambda b, n: b.emit(FLOAT, f"bitcast {n.typed} to double")),
-    "accumulate": Operation((FLOAT, FLOAT), lambda b, x, y: binary(b, ast.Add(), x, y, reorder=True)),
+    "accumulate": Operation((None, None), lambda b, x, y: binary(b, ast.Add(), x, y, reorder=True)),
     "wrapping_add": Operation((INT, INT), lambda b, x, y: binary(b, ast.Add(), x, y)),
     "wrapping_multiply": Operation((INT, INT), lambda b, x, y: binary(b, ast.Mult(), x, y)),
     "wrapping_shift_left": Operation((INT, INT), functools.partial(_shift, "shl")),

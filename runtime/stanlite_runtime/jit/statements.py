@@ -2,6 +2,7 @@
 
 import ast
 import functools
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,19 +12,24 @@ from stanlite_runtime.jit import operations
 from stanlite_runtime.jit.builder import Builder
 from stanlite_runtime.jit.expressions import Expressions, Module
 from stanlite_runtime.jit.locals import (
+    assigned_by,
     assigned_within,
     conditional_reductions,
+    count_reads,
     is_innermost,
     private_to_iterations,
     statements_in,
 )
 from stanlite_runtime.jit.loop_plans import plan_loop
+from stanlite_runtime.jit.pieces import is_long, runs_of
 from stanlite_runtime.jit.routines import NestingError, SubsetError
 from stanlite_runtime.jit.sources import GENERATED
 from stanlite_runtime.jit.values import (
     BOOL,
+    ELEMENTS,
     FLOAT,
     INT,
+    LLVM_TYPES,
     Kind,
     Signature,
     Unsupported,
@@ -46,17 +52,28 @@ class Source(NamedTuple):
     inline: bool = False
 
 
-def translate_body(source: Source, module: Module) -> str:
-    """The function's blocks, in which its arguments are `%a0`, `%a1` and so on."""
+class Piece(NamedTuple):
+    """Part of a long function, moved to a private function."""
+
+    symbol: str
+    result_type: str
+    parameters: list[Value]
+    separate_memory: bool  # Its memory arguments are as separate as those of the whole.
+    body: str
+
+
+def translate_body(source: Source, module: Module, split: bool) -> tuple[str, list[Piece]]:
+    """The function's blocks, in which its arguments are `%a0`, `%a1` and so on, and what they call on."""
     kinds: dict[str, Kind] = {}
     while True:
         builder = Builder(module.declarations, kinds, source.exact)
+        function = _Function(source, module, builder, split and is_long(source.definition))
         try:
-            _Function(source, module, builder).translate()
+            function.translate()
         except RecursionError:
             raise NestingError(f"{source.definition.name} is nested too deeply to translate") from None
         if not builder.widened:
-            return builder.text()
+            return builder.text(), function.pieces
 
 
 @dataclass
@@ -65,10 +82,11 @@ class _Loop:
     exit: str
     continues: bool = False
     breaks: bool = False
+    innermost: bool = False
 
 
 class _Function:
-    def __init__(self, source: Source, module: Module, builder: Builder) -> None:
+    def __init__(self, source: Source, module: Module, builder: Builder, split: bool) -> None:
         self.source, self.module, self.builder = source, module, builder
         self.assigned = assigned_within(source.definition)
         self.parameters = [parameter.arg for parameter in parameters_of(source.definition)]
@@ -77,6 +95,9 @@ class _Function:
         self.expressions.hot = source.inline
         self.loops: list[_Loop] = []
         self.access_groups: list[str] = []
+        self.split = split
+        self.pieces: list[Piece] = []
+        self.piece_end: str | None = None  # Set while a piece is being translated.
 
     def translate(self) -> None:
         b, definition, signature = self.builder, self.source.definition, self.source.signature
@@ -94,6 +115,16 @@ class _Function:
         return SubsetError(f"{source.filename}:{statement.lineno}: in {source.definition.name}: {problem}")
 
     def _block(self, statements: list[ast.stmt]) -> None:
+        if not self.split or self.piece_end is not None or (self.loops and self.loops[-1].innermost):
+            self._in_order(statements)
+            return
+        for run, moves in runs_of(statements):
+            if moves and self.builder.reachable:
+                self._piece(run)
+            else:
+                self._in_order(run)
+
+    def _in_order(self, statements: list[ast.stmt]) -> None:
         for statement in statements:
             if not self.builder.reachable:
                 return
@@ -179,13 +210,74 @@ class _Function:
             b.widen(b.truth(result) if kind == BOOL else result, passed_as(kind))
             for result, kind in zip(results, signature.results, strict=True)
         ]
-        whole = results[0].text if results else ""
-        if signature.returns_tuple:
-            whole = "zeroinitializer"
-            for position, result in enumerate(results):
-                insert = f"insertvalue {signature.result_type} {whole}, {result.typed}, {position}"
-                whole = b.emit(result.kind, insert).text
-        b.end(f"ret {signature.result_type} {whole}")
+        self._leave(results)
+
+    def _leave(self, results: list[Value]) -> None:
+        b, signature = self.builder, self.source.signature
+        if self.piece_end is not None:
+            for name, result in zip(self._return_names(), [constant(True), *results], strict=True):
+                b.write(name, result)
+            b.jump(self.piece_end)
+        elif signature.returns_tuple:
+            b.end(f"ret {signature.result_type} {b.pack(signature.result_type, results)}")
+        else:
+            b.end(f"ret {results[0].typed if results else 'void'}")
+
+    def _return_names(self) -> list[str]:
+        """Locals in which a piece says whether the function returns, and what."""
+        return [f"return.{position}" for position in range(1 + len(self.source.signature.results))]
+
+    def _piece(self, run: list[ast.stmt]) -> None:
+        """Translate statements as a function that takes the locals they read, and returns those they set."""
+        outer, outer_expressions = self.builder, self.expressions
+        b = self.builder = Builder(outer.declarations, outer.kinds, self.source.exact)
+        self.expressions = Expressions(b, self.module, self.source.names, outer_expressions.local_names)
+        end = self.piece_end = b.fresh()
+        returns = any(isinstance(inner, ast.Return) for inner in statements_in(run))
+        if returns:
+            kinds: list[Kind] = [BOOL, *map(passed_as, self.source.signature.results)]
+            for name, kind in zip(self._return_names(), kinds, strict=True):
+                b.write(name, zero(kind))
+        self._in_order(run)
+        goes_on = b.jump(end)
+        b.start(end)
+        reads = count_reads(run)
+        outputs = [
+            name
+            for name in assigned_by(run)
+            if self._reads[name] > reads[name] or (self.loops and name in b.loaded)
+        ]
+        if returns:
+            b.known.clear()
+            outputs += self._return_names()
+        results = [b.read(name) for name in outputs]
+        result_type = "{" + ", ".join(LLVM_TYPES[result.kind] for result in results) + "}"
+        b.end(f"ret {result_type} {b.pack(result_type, results)}")
+        self.builder, self.expressions, self.piece_end = outer, outer_expressions, None
+        outer.widened |= b.widened
+
+        inputs = [Value(b.kinds[name], f"%a{position}") for position, name in enumerate(b.loaded)]
+        symbol = f"{self.source.definition.name}.piece{len(self.pieces)}"
+        copies_memory = any(b.kinds.get(name) in ELEMENTS for name in self.assigned[self.source.definition])
+        self.pieces.append(Piece(symbol, result_type, inputs, not copies_memory, b.text(inputs)))
+        arguments = ", ".join([outer.read(name).typed for name in b.loaded])
+        whole = outer.emit(INT, f'call {result_type} @"{symbol}"({arguments})')
+        for position, (name, result) in enumerate(zip(outputs, results, strict=True)):
+            outer.write(name, outer.emit(result.kind, f"extractvalue {result_type} {whole.text}, {position}"))
+        if returns:
+            leaves, *returned = map(outer.read, self._return_names())
+            outer.forget(self._return_names())
+            leave, stay = outer.fresh(), outer.fresh()
+            outer.branch(leaves, leave, stay)
+            outer.start(leave)
+            self._leave(returned)
+            outer.start(stay)
+        if not goes_on:
+            outer.end("unreachable")
+
+    @functools.cached_property
+    def _reads(self) -> Counter[str]:
+        return count_reads(self.source.definition.body)
 
     def _if(self, statement: ast.If) -> None:
         b, changed = self.builder, self.assigned[statement]
@@ -208,6 +300,7 @@ class _Function:
 
     def _loop_body(self, statement: ast.For | ast.While, loop: _Loop) -> bool:
         """Translate one pass, and say whether it can lead to another."""
+        loop.innermost = is_innermost(statement)
         self.loops.append(loop)
         self._block(statement.body)
         self.loops.pop()

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 
-from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.jit import Ints, Reals, pieces, routine
 from stanlite_runtime.jit.interpreted import run_source
 from stanlite_runtime.jit.native import compile_routine, compile_source
 from stanlite_runtime.jit.routines import NestingError, SubsetError
@@ -18,13 +18,16 @@ INF, NAN = math.inf, math.nan
 TABLE = (1.0, -2.0, 0.5, 4.0)
 
 
-@pytest.fixture(params=["python", "native", "native, run once"])
-def define(request):
+@pytest.fixture(params=["python", "native", "native, run once", "native, in pieces"])
+def define(request, monkeypatch):
     """The function `f` of a module's text."""
 
     def build(text):
         if request.param == "python":
             return run_source(text)["f"]
+        if "pieces" in request.param:
+            monkeypatch.setattr(pieces, "PIECE_LINES", 3 + len(text) % 7)
+            text += "\n# Cached apart from the whole."
         name = "once_f" if "once" in request.param else "f"
         return compile_source(text.replace(" f(", f" {name}("), [name]).function(name)
 
