@@ -27,6 +27,10 @@ class Misfit(Exception):
     def __init__(self, problem: str, index: Index = (), hint: str | None = None) -> None:
         self.problem, self.index, self.hint = problem, index, hint
 
+    def about(self, name: str) -> str:
+        index = f"[{', '.join(str(i + 1) for i in self.index)}]" if self.index else ""
+        return f"`{name}{index}` {self.problem}"
+
 
 def first_false(holds: Any) -> Index | None:
     holds = np.asarray(holds)
@@ -39,7 +43,7 @@ def describe(shape: Sequence[int]) -> str:
 
 def to_array(raw: object, dtype: type, shape: Index) -> Array:
     """A fresh array of int64, float64 or complex128, as `dtype` is int, float or complex."""
-    found = _numbers(raw)
+    found = numbers(raw)
     if found.size == 0 == math.prod(shape):
         try:
             return np.zeros(shape, _DTYPES[dtype])
@@ -109,7 +113,7 @@ def _require_ints(found: Array) -> None:
         raise Misfit(f"is {found[index]}, beyond an int's range of {INT_MIN} to {INT_MAX}", index)
 
 
-def _numbers(raw: Any) -> Array:
+def numbers(raw: Any) -> Array:
     """A numeric array, which may share memory with `raw`."""
     if hasattr(raw, "toarray"):
         raw = raw.toarray()

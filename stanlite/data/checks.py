@@ -79,8 +79,7 @@ class _Checker:
             if declared.is_structured:
                 check_structure(array, declared.keyword, unsized.matrix_rank)
         except Misfit as misfit:
-            index = f"[{', '.join(str(i + 1) for i in misfit.index)}]" if misfit.index else ""
-            raise _Fault(f"`{name}{index}` {misfit.problem}", misfit.hint) from None
+            raise _Fault(misfit.about(name), misfit.hint) from None
         array.flags.writeable = False
         return array if shape else array.item()
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.errors import DataError, Location
+from stanlite.errors import DataError
 from stanlite.syntax.files import normalise
 from stanlite.syntax.spans import Source, Span
 
@@ -30,6 +30,7 @@ _FAULTS = (
         "Stan has no missing values: leave those cases out",
     ),
     (r"['“”‘’]", "names must be in plain double quotes", 'write {"N": 3}'),
+    (r"```", "this is a Markdown code fence", "remove the lines with ```"),
     (r"//|/\*|#", "JSON has no comments", "remove the comment"),
     (
         r",?\s*[\]}]",
@@ -116,10 +117,7 @@ def _explain(error: json.JSONDecodeError, filename: str) -> DataError:
         json.loads(_BARE_SPECIAL.sub(lambda match: "1" * len(match[0]) if match[1] else match[0], text))
     except json.JSONDecodeError as later:
         error = later
-    location: Location = Span(Source(filename, text), error.pos, error.pos + 1).location
-    if re.search(r'^\s*["`]?[\w.]+["`]?\s*<-', text[:2000], re.MULTILINE):
-        hint = 'in R, `cmdstanr::write_stan_json(data, "data.json")` writes JSON'
-        return DataError("this is an R dump file, and stanlite reads only JSON", location, hint)
+    location = Span(Source(filename, text), error.pos, error.pos + 1).location
     if error.msg == "Extra data":
         return DataError(
             "not valid JSON: there is more after the first value", location, "keep one object {...}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.data.json_text import parse_json
+from stanlite.data.r_dump import looks_like_r_dump, parse_r_dump
 from stanlite.errors import DataError
 from stanlite.syntax.files import read_text
 
@@ -16,11 +17,10 @@ MAX_FILE_BYTES = 2**31
 _FROM_R = 'in R, `cmdstanr::write_stan_json(data, "data.json")` writes JSON'
 _FROM_TABLE = "read it with pandas and pass the data frame, or convert it to JSON"
 _OTHER_FORMATS = {
-    **dict.fromkeys((".r", ".rdump", ".dump"), ("an R dump file", _FROM_R)),
     **dict.fromkeys((".rds", ".rda", ".rdata"), ("a saved R object", _FROM_R)),
     **dict.fromkeys((".csv", ".tsv"), ("a CSV or TSV table", _FROM_TABLE)),
     **dict.fromkeys((".xls", ".xlsx", ".ods"), ("a spreadsheet", _FROM_TABLE)),
-    **dict.fromkeys((".npz", ".npy"), ("a NumPy file", "pass what `numpy.load` returns, in a mapping")),
+    ".npy": ("one NumPy array with no name", "save named arrays with `numpy.savez`"),
     **dict.fromkeys((".zip", ".gz", ".bz2", ".xz"), ("a compressed file", "unpack it first")),
     **dict.fromkeys((".pkl", ".pickle"), ("a pickle", "convert it to JSON")),
     ".stan": ("a Stan program", "give the program first, and then the data"),
@@ -28,7 +28,7 @@ _OTHER_FORMATS = {
 
 
 def read_data(source: object) -> dict[str, Any]:
-    """The values in `source`: None, a JSON file's path, a mapping, a data frame, or a list of these."""
+    """The values in `source`: None, a path, a mapping, a data frame, or a list of these, merged."""
     merged: dict[str, Any] = {}
     for part in source if isinstance(source, list | tuple) else [source]:
         for name, value in _read_one(part).items():
@@ -68,10 +68,30 @@ def _read_one(source: Any) -> dict[str, Any]:
 def _read_file(path: str) -> dict[str, Any]:
     if path.lstrip().startswith("{") and not os.path.exists(path):
         raise DataError("data given as a string must be a path, not JSON text", hint="pass json.loads(text)")
-    if (other := _OTHER_FORMATS.get(Path(path).suffix.lower())) and os.path.isfile(path):
-        kind, hint = other
-        raise DataError(f"{path} is {kind}, and the only data files that stanlite reads are JSON", hint=hint)
-    return parse_json(read_text(path, "data file", DataError, MAX_FILE_BYTES), path)
+    suffix = Path(path).suffix.lower() if os.path.isfile(path) else ""
+    if suffix in _OTHER_FORMATS:
+        kind, hint = _OTHER_FORMATS[suffix]
+        raise DataError(f"{path} is {kind}, but stanlite reads JSON, R dump and .npz files", hint=hint)
+    if suffix == ".npz":
+        return _read_npz(path)
+    text = read_text(path, "data file", DataError, MAX_FILE_BYTES)
+    return parse_r_dump(text, path) if looks_like_r_dump(text) else parse_json(text, path)
+
+
+def _read_npz(path: str) -> dict[str, Any]:
+    from zipfile import ZipFile
+
+    try:
+        with ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size <= MAX_FILE_BYTES:
+            with np.load(path, allow_pickle=False) as arrays:
+                return dict(arrays)
+    except Exception as error:  # A damaged archive fails in zipfile, zlib or NumPy, in many ways.
+        raise DataError(
+            f"cannot read {path}: {error}", hint="save numeric arrays with `numpy.savez`"
+        ) from None
+    raise DataError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes")
 
 
 def _same(first: Any, second: Any) -> bool:

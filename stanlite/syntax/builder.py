@@ -14,16 +14,13 @@ from stanlite.syntax.types import VOID, Type, tuple_of
 
 Parsed = Stmt | list[ast.Declare]  # A declaration may declare several variables.
 Exprs = tuple[Expr, ...]
-Declarator = tuple[Span, Token, Exprs | None, Expr | None]
+Declarator = tuple[Span, Token, Expr | None]
 
 _PARTNERS = {"lower": "upper", "upper": "lower", "offset": "multiplier", "multiplier": "offset"}
 _MAX_DIGITS = 400
 
 
 class Builder:
-    def __init__(self) -> None:
-        self.removed: list[tuple[Span, str, str]] = []  # Removed syntax: where, what, and what replaces it.
-
     def __call__(self, method: str, span: Span, children: list[Any]) -> Any:
         return getattr(self, method)(span, *children)
 
@@ -90,34 +87,19 @@ class Builder:
     def unsized_array(self, span: Span, rank: int, element: Type) -> Type:
         return element.array(rank)
 
-    def old_unsized_array(self, span: Span, element: Type, rank: int) -> Type:
-        self.removed.append((span, "brackets after a type", f"`{element.array(rank)}`"))
-        return element.array(rank)
-
     def rank(self, span: Span, *signs: Token) -> int:
         return _limit_rank(span, len(signs) - 1)
 
     # Declarations
 
     def declaration(self, span: Span, declared: SizedType, *declarators: Declarator) -> list[ast.Declare]:
-        declarations = []
-        for own_span, name, old_sizes, value in declarators:
-            if old_sizes and (declared.array_sizes or len(declarators) > 1):
-                raise ProgramError(
-                    "array sizes cannot follow the name", own_span.location, "write `array[N] real a, b;`"
-                )
-            if old_sizes:
-                declared = self.sized_array(declared.span, old_sizes, declared)
-            whole = span if len(declarators) == 1 else own_span
-            declarations.append(ast.Declare(name.text, declared, value, span=whole))
-        return declarations
+        return [
+            ast.Declare(name.text, declared, value, span=span if len(declarators) == 1 else own_span)
+            for own_span, name, value in declarators
+        ]
 
-    def declarator(self, span: Span, name: Token, old_sizes: Exprs | None, value: Expr | None) -> Declarator:
-        return span, name, old_sizes, value
-
-    def old_array_sizes(self, span: Span, sizes: Exprs) -> Exprs:
-        self.removed.append((span, "array sizes after the name", "`array[N] real y;` for `real y[N];`"))
-        return sizes
+    def declarator(self, span: Span, name: Token, value: Expr | None) -> Declarator:
+        return span, name, value
 
     def sized_array(self, span: Span, sizes: Exprs, element: SizedType) -> SizedType:
         _limit_rank(span, len(sizes))
@@ -165,11 +147,6 @@ class Builder:
     def assign(self, span: Span, place: Expr, operator: Token, value: Expr) -> Stmt:
         _require_place(place)
         return ast.Assign(place, value, operator.text[:-1] or None, span=span)
-
-    def old_assign(self, span: Span, place: Expr, value: Expr) -> Stmt:
-        _require_place(place)
-        self.removed.append((span, "assignment with `<-`", "`=`"))
-        return ast.Assign(place, value, span=span)
 
     def call_statement(self, span: Span, call: ast.Call) -> Stmt:
         return ast.CallStatement(call, span=span)
@@ -312,7 +289,7 @@ def _refuse_constraints(name: str, declared: SizedType) -> None:
         raise ProgramError(
             f"the local variable `{name}` cannot have a constraint",
             declared.span.location,
-            f"declare a plain `{declared.unsized.kind}`, or move it to the top level of a block other than `model`",
+            f"declare a plain `{declared.unsized.kind}`, or move it to `transformed parameters`",
         )
     for member in declared.members:
         _refuse_constraints(name, member)

@@ -16,7 +16,7 @@ from stanlite.syntax.tables import END, load_tables
 IncludePaths = Iterable[str | os.PathLike[str]]
 
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_NESTING = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
+NESTING = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 _INCLUDE = r"""\#include[ \t\f\n]+(?:"[^"\n]*"|<[^>\n]*>|[^ \t\f\n]*)"""
 _LOOKALIKES = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "∼": "~", "˜": "~", "×": "*"}
 _LOOKALIKES |= {"∗": "*", "≤": "<=", "≥": ">=", "\xa0": " ", "\u2009": " ", "\u3000": " ", "；": ";"}
@@ -108,7 +108,7 @@ class _Lexer:
                 raise _unreadable(token)
             else:
                 self.result.tokens.append(token)
-                self.brackets += _NESTING.get(text, 0)
+                self.brackets = max(0, self.brackets + NESTING.get(text, 0))
                 if self.brackets > MAX_BRACKETS:
                     raise ProgramError(
                         f"more than {MAX_BRACKETS} brackets are open here, which is the limit",

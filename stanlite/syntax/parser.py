@@ -1,41 +1,91 @@
-"""Stan text to the tree."""
+"""Stan text to the tree. Syntax that Stan has removed is translated, with one warning, unless `strict`."""
 
+import warnings
 from typing import Any, cast
 
-from stanlite.errors import ProgramError
+from stanlite.errors import ProgramError, StanliteWarning
 from stanlite.syntax.ast import Expr, Function, Program, Stmt
 from stanlite.syntax.automaton import Stuck, run
 from stanlite.syntax.builder import Builder
+from stanlite.syntax.diagnostics import explain
 from stanlite.syntax.files import read_source
-from stanlite.syntax.lexer import IncludePaths, scan
+from stanlite.syntax.lexer import IncludePaths, Scan, Token, scan
+from stanlite.syntax.old_functions import old_functions
+from stanlite.syntax.old_syntax import Editor, Removal, array_types, arrows, free_names
 
 __all__ = ["parse_expression", "parse_functions", "parse_program", "parse_statements", "read_source"]
+
+_MAX_LISTED = 6
 
 
 def parse_program(
     text: str, filename: str = "<string>", include_paths: IncludePaths = (), strict: bool = False
 ) -> Program:
-    return cast(Program, _parse(text, filename, include_paths, "program"))
+    return cast(Program, _parse(scan(text, filename, include_paths), "program", strict))
 
 
 def parse_functions(
-    text: str, filename: str = "<string>", include_paths: IncludePaths = ()
+    text: str, filename: str = "<string>", include_paths: IncludePaths = (), strict: bool = False
 ) -> tuple[Function, ...]:
-    return cast(tuple[Function, ...], _parse(text, filename, include_paths, "only_functions"))
+    """Bare definitions, as in a .stanfunctions file."""
+    return cast(tuple[Function, ...], _parse(scan(text, filename, include_paths), "only_functions", strict))
 
 
-def parse_statements(text: str, filename: str = "<string>") -> tuple[Stmt, ...]:
-    return cast(tuple[Stmt, ...], _parse(text, filename, (), "only_statements"))
+def parse_statements(text: str, filename: str = "<string>", strict: bool = False) -> tuple[Stmt, ...]:
+    """Statements and declarations; those at the top level may have constraints."""
+    return cast(tuple[Stmt, ...], _parse(scan(text, filename), "only_statements", strict))
 
 
-def parse_expression(text: str, filename: str = "<string>") -> Expr:
-    return cast(Expr, _parse(text, filename, (), "only_expression"))
+def parse_expression(text: str, filename: str = "<string>", strict: bool = False) -> Expr:
+    return cast(Expr, _parse(scan(text, filename), "only_expression", strict))
 
 
-def _parse(text: str, filename: str, include_paths: IncludePaths, start: str) -> Any:
-    tokens = scan(text, filename, include_paths).tokens
+def modernise(scanned: Scan) -> tuple[list[Token], list[Removal]]:
+    """The tokens in current syntax, and what had to change."""
+    tokens = scanned.tokens
+    removals = [
+        Removal(aside.span, "`#` for a comment", "`//`")
+        for aside in scanned.asides
+        if aside.kind == "OLD_COMMENT"
+    ]
+    for rewrite in (free_names, arrows, array_types, old_functions):
+        editor = Editor(tokens, removals)
+        rewrite(editor)
+        tokens = editor.result()
+    return tokens, sorted(removals, key=lambda removal: removal.span.start)
+
+
+def parse_tokens(tokens: list[Token], start: str) -> Any:
     try:
         return run(tokens, start, Builder())
     except Stuck as stuck:
-        token = tokens[stuck.position]
-        raise ProgramError(f"unexpected `{token.text}`", token.span.location) from None
+        raise explain(tokens, stuck.position, start) from None
+
+
+def _parse(scanned: Scan, start: str, strict: bool) -> Any:
+    tokens, removals = modernise(scanned)
+    if strict and removals:
+        first = removals[0]
+        hint = f"write {first.instead}; `stanlite format` updates a whole program"
+        raise ProgramError(f"Stan no longer allows {first.what}", first.span.location, hint)
+    tree = parse_tokens(tokens, start)
+    if removals:
+        warnings.warn(_notice(scanned.source.filename, removals), StanliteWarning, stacklevel=3)
+    return tree
+
+
+def _notice(filename: str, removals: list[Removal]) -> str:
+    firsts: dict[str, Removal] = {}
+    for removal in removals:
+        firsts.setdefault(removal.what, removal)
+    uses = []
+    for removal in list(firsts.values())[:_MAX_LISTED]:
+        place = removal.span.location
+        elsewhere = "" if place.filename == filename else f" of {place.filename}"
+        uses.append(f"{removal.what} (line {place.line}{elsewhere})")
+    if len(firsts) > _MAX_LISTED:
+        uses.append("and more")
+    return (
+        f"{filename} is written in an older Stan: {', '.join(uses)}. "
+        "It runs as it is; `stanlite format` rewrites it in current syntax."
+    )

@@ -11,8 +11,8 @@ CONDITIONING_SUFFIXES = ("_lpdf", "_lupdf", "_lpmf", "_lupmf", "_cdf", "_lcdf", 
 INDENT = "  "
 
 _LEVELS = ("?", "||", "&&", "== !=", "< <= > >=", "+ -", "* / % .* ./", "%/% \\", "sign", "^ .^", "'", "atom")
-_PRECEDENCE = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators.split()}
-_SUM, _SIGN, _POWER, _TRANSPOSE, _ATOM = (_PRECEDENCE[name] for name in ("+", "sign", "^", "'", "atom"))
+PRECEDENCE = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators.split()}
+_SUM, _SIGN, _POWER, _TRANSPOSE, _ATOM = (PRECEDENCE[name] for name in ("+", "sign", "^", "'", "atom"))
 _BLOCKS = (
     "data",
     "transformed_data",
@@ -160,7 +160,7 @@ def _expression(expr: Expr) -> tuple[str, int]:
         case ast.Binary("^" | ".^" as op, left, right):
             return f"{_operand(left, _TRANSPOSE)} {op} {_operand(right, _SIGN)}", _POWER
         case ast.Binary(op, left, right):
-            level = _PRECEDENCE[op]
+            level = PRECEDENCE[op]
             return f"{_operand(left, level)} {op} {_operand(right, level + 1)}", level
         case ast.Unary("'", operand):
             return _operand(operand, _TRANSPOSE) + "'", _TRANSPOSE

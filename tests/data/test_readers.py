@@ -44,7 +44,7 @@ def test_special_reals_quoted_or_bare(read):
         ('{"y": .5}', "not in JSON's form"),
         ('{"y": [1, 2', "ends too soon"),
         ('{"y": 1} // why', "more after"),
-        ("N <- 3\ny <- c(1, 2, 3)", "R dump"),
+        ("```json\n{}\n```", "Markdown"),
         pytest.param('{"y": ' + "[" * 100_000, "more than 100 deep", id="deep"),
         pytest.param('{"y": ' + "9" * 5000 + "}", "thousands of digits", id="long"),
         ("\x89PNG\0\0\0\1", "not text"),
@@ -53,6 +53,57 @@ def test_special_reals_quoted_or_bare(read):
 def test_bad_json_is_explained(read, text, message):
     with pytest.raises(DataError, match=message):
         read(text)
+
+
+def test_r_dump_is_column_major(read):
+    text = """# made by R
+        N <- 2L; "x" <-
+        -1.5e+01
+        `k` = 3:1
+        y <- c(.5, -Inf, TRUE, 1:2)
+        e <- integer(0)
+        m <- structure(c(1, 2, 3, 4, 5, 6), .Dim = c(2L, 3L), .Dimnames = list(c("a", ")"), NULL))
+        a <- structure(1:8, dim = c(2, 2, 2))"""
+    assert {name: value.tolist() for name, value in read(text, name="m.data.R").items()} == {
+        "N": 2,
+        "x": -15,
+        "k": [3, 2, 1],
+        "y": [0.5, -math.inf, 1, 1, 2],
+        "e": [],
+        "m": [[1, 3, 5], [2, 4, 6]],
+        "a": [[[1, 5], [3, 7]], [[2, 6], [4, 8]]],
+    }
+    assert read("m <- structure(c(1, NA, 3, 4), .Dim = c(2, 2))")["m"].tolist() == [[1, 3], [None, 4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("N <- 1\nN <- 2", "2:1: `N` is given twice"),
+        ("N <- 1 + 2", "expected `<-`"),
+        ("y <- rnorm(3)", "expected a number, found `rnorm`"),
+        ("y <- c(1, 2", "found the end"),
+        ("y <- 1:2000000000", "10,000,000 elements"),
+        ("y <- structure(1:3, .Dim = c(2, 2))", "do not fit the 3 values"),
+        ('y <- structure(1:2, levels = c("a", "b"))', "expected `.Dim`"),
+    ],
+)
+def test_bad_r_dump_is_explained(read, text, message):
+    with pytest.raises(DataError, match=message):
+        read(text, name="data.R")
+
+
+def test_npz_is_read_and_never_unpickled(tmp_path):
+    np.savez(tmp_path / "a.npz", N=2, y=[1.5, 2])
+    assert {name: value.tolist() for name, value in read_data(tmp_path / "a.npz").items()} == {
+        "N": 2,
+        "y": [1.5, 2],
+    }
+    np.savez(tmp_path / "b.npz", y=np.array([{}], object))
+    (tmp_path / "c.npz").write_bytes((tmp_path / "a.npz").read_bytes()[:-30])
+    for name in ("b.npz", "c.npz"):
+        with pytest.raises(DataError, match="cannot read"):
+            read_data(tmp_path / name)
 
 
 def test_other_formats_are_refused_by_name(read):

@@ -1,0 +1,65 @@
+"""Stan types for values that come with no declaration."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from stanlite.data.arrays import Misfit, numbers, to_array
+from stanlite.errors import DataError
+from stanlite.syntax.types import Type, tuple_of
+
+_ELEMENTS = {1: "vector", 2: "matrix"}
+
+
+def _numbers(name: str, value: Any) -> Any:
+    try:
+        return numbers(value)
+    except Misfit as misfit:
+        raise _error(name, misfit) from None
+
+
+def _error(name: str, misfit: Misfit) -> DataError:
+    return DataError(misfit.about(name), hint=misfit.hint)
+
+
+def possible_types(name: str, value: Any) -> list[Type]:
+    """The usual reading first. A Python tuple that mixes shapes is a Stan tuple."""
+    if (
+        isinstance(value, tuple)
+        and len({(np.shape(member), np.asarray(member).dtype.kind) for member in value}) > 1
+    ):
+        return [
+            tuple_of(*members) for members in product(*(possible_types(name, member) for member in value))
+        ]
+    array = _numbers(name, value)
+    rank, is_complex = array.ndim, np.iscomplexobj(array)
+    scalar, prefix = ("complex", "complex_") if is_complex else ("real", "")
+    whole = not is_complex and bool(np.all((array == np.floor(array)) & (np.abs(array) < 2**31)))
+    ints = [Type("int", rank)] * whole
+    if rank == 0:
+        return ints if whole and array.dtype.kind in "iub" else [Type(scalar), *ints]
+    containers = [Type(prefix + _ELEMENTS[inner], rank - inner) for inner in (2, 1) if inner <= rank]
+    return [containers[0], *ints, Type(scalar, rank), *containers[1:]]
+
+
+def as_stan_value(name: str, value: Any, type_: Type) -> Any:
+    """`value` as the compiler takes it for this type."""
+    if type_.members:
+        if not isinstance(value, tuple | list) or len(value) != len(type_.members):
+            raise DataError(
+                f"`{name}` must be a tuple of {len(type_.members)} values, for its type is {type_}"
+            )
+        pairs = enumerate(zip(value, type_.members, strict=True), 1)
+        return tuple(
+            as_stan_value(f"{name}.{i}", member, inner.array(type_.dims)) for i, (member, inner) in pairs
+        )
+    array = _numbers(name, value)
+    if array.size == 0 and array.ndim < type_.rank:
+        array = array.reshape(array.shape + (0,) * (type_.rank - array.ndim))
+    if array.ndim != type_.rank:
+        raise DataError(f"`{name}` has {array.ndim} dimensions, but its type, {type_}, has {type_.rank}")
+    try:
+        return to_array(array, complex if type_.is_complex else int if type_.is_int else float, array.shape)
+    except Misfit as misfit:
+        raise _error(name, misfit) from None

@@ -1,0 +1,149 @@
+"""R's dump format, as `stan_rdump`, `dump` and `dput` write it. Nothing in it is evaluated."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from stanlite.data.arrays import Array
+from stanlite.errors import DataError
+from stanlite.syntax.files import normalise
+from stanlite.syntax.spans import Source, Span
+
+MAX_IMPLIED = 10_000_000  # Elements that a file may stand for with `1:n` and `integer(n)`.
+
+_TOKEN = re.compile(
+    r"""(?:\s|\#[^\n]*)*+
+    (?P<token> (?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L? | [A-Za-z.][\w.]*
+        | "[^"\n]*" | '[^'\n]*' | `[^`\n]*` | <- | . | $)""",
+    re.VERBOSE,
+)
+_TRUTHS = {"TRUE": "1", "FALSE": "0"}
+_MISSING = {"NA", "NA_real_", "NA_integer_"}
+_ZEROS = {"integer", "double", "numeric", "logical"}
+_HINT = "only numbers, `c(...)`, `1:n`, `integer(n)` and `structure(..., .Dim = ...)` are read"
+
+
+def looks_like_r_dump(text: str) -> bool:
+    return re.match(r"""(?:\s|#[^\n]*)*+["'`]?[\w.]+["'`]?\s*(?:<-|=)""", text) is not None
+
+
+def parse_r_dump(text: str, filename: str) -> dict[str, Any]:
+    """Each variable as an array of floats, in which `NA` is masked."""
+    reader = _Reader(Source(filename, normalise(text)))
+    values: dict[str, Any] = {}
+    while reader.token:
+        name = reader.token.strip("\"'`")
+        if name in values:
+            raise reader.error(f"`{name}` is given twice", "remove one of them")
+        reader.advance()
+        if not reader.takes("="):
+            reader.expect("<-")
+        values[name] = reader.variable()
+        reader.takes(";")
+    return values
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self.source, self.matches = source, _TOKEN.finditer(source.text)
+        self.token, self.start, self.implied = "", 0, 0.0
+        self.advance()
+
+    def advance(self) -> None:
+        match = next(self.matches, None)
+        self.token, self.start = (match["token"], match.start("token")) if match else ("", self.start)
+
+    def takes(self, token: str) -> bool:
+        if found := self.token == token:
+            self.advance()
+        return found
+
+    def expect(self, token: str) -> None:
+        if not self.takes(token):
+            raise self.unexpected(f"`{token}`")
+
+    def error(self, problem: str, hint: str | None = None) -> DataError:
+        return DataError(problem, Span(self.source, self.start, self.start + len(self.token)).location, hint)
+
+    def unexpected(self, wanted: str) -> DataError:
+        found = f"`{self.token[:40]}`" if self.token else "the end"
+        return self.error(f"not valid R dump data: expected {wanted}, found {found}", _HINT)
+
+    def variable(self) -> Array:
+        if not self.takes("structure"):
+            is_vector = self.token == "c"
+            values = self.vector()
+            return _array(values, None if is_vector or len(values) != 1 else [])
+        self.expect("(")
+        values = self.vector()
+        self.expect(",")
+        if not self.takes("dim"):
+            self.expect(".Dim")
+        self.expect("=")
+        sizes = self.vector()
+        shape = [int(size) for size in sizes if size is not None and 0 <= size < 2**31 and size % 1 == 0]
+        if not 0 < len(shape) == len(sizes) <= 32 or math.prod(shape) != len(values):
+            raise self.error(f"these dimensions do not fit the {len(values)} values before them")
+        if self.takes(",") and self.token in {"dimnames", ".Dimnames"}:
+            self.skip_labels()
+        self.expect(")")
+        return _array(values, shape if values else None)
+
+    def skip_labels(self) -> None:
+        depth = 0
+        while self.token and not (depth == 0 and self.token in {",", ")"}):
+            depth += (self.token == "(") - (self.token == ")")
+            self.advance()
+
+    def vector(self) -> list[float | None]:
+        if self.token in _ZEROS:
+            self.advance()
+            self.expect("(")
+            count = 0 if self.token == ")" else self.count(self.number())
+            self.expect(")")
+            return [0.0] * count
+        if not self.takes("c"):
+            return self.run()
+        self.expect("(")
+        values: list[float | None] = []
+        while not self.takes(")"):
+            if values:
+                self.expect(",")
+            values += self.run()
+        return values
+
+    def run(self) -> list[float | None]:
+        """A number, or a range, which may count down."""
+        first = self.number()
+        if not self.takes(":"):
+            return [first]
+        last = self.number()
+        if first is None or last is None:
+            raise self.error("a range cannot end in NA")
+        return [first + math.copysign(i, last - first) for i in range(self.count(abs(last - first) + 1))]
+
+    def count(self, size: float | None) -> int:
+        if size is None or not 0 <= size <= MAX_IMPLIED - self.implied:
+            raise self.error(f"the ranges and zeros in a file may stand for 0 to {MAX_IMPLIED:,} elements")
+        self.implied += size
+        return int(size)
+
+    def number(self) -> float | None:
+        sign = -1 if self.takes("-") else 1
+        self.takes("+")
+        text = self.token
+        try:
+            value = None if text in _MISSING else float(_TRUTHS.get(text, text).removesuffix("L"))
+        except ValueError:
+            raise self.unexpected("a number") from None
+        self.advance()
+        return None if value is None else sign * value
+
+
+def _array(values: list[float | None], shape: list[int] | None) -> Array:
+    array = np.array(values, float)
+    if None in values:
+        array = np.ma.array(array, mask=[value is None for value in values])
+    return array if shape is None else array.reshape(shape, order="F")  # R's first index runs fastest.

@@ -1,0 +1,46 @@
+"""A program laid out afresh. It works on tokens, so comments, parentheses and `#include` lines all stay."""
+
+import warnings
+from dataclasses import replace
+
+from stanlite.errors import ProgramError, StanliteWarning
+from stanlite.syntax.layout import lay_out
+from stanlite.syntax.lexer import IncludePaths, Token, scan
+from stanlite.syntax.page import Page
+from stanlite.syntax.parser import modernise, parse_tokens
+from stanlite.syntax.spans import Source
+from stanlite.syntax.tables import load_tables
+
+
+def format_source(text: str, filename: str = "<string>", include_paths: IncludePaths = ()) -> str:
+    """The same program in current syntax. Included files are read, and left as they are."""
+    scanned = scan(text, filename, include_paths)
+    tokens, _ = modernise(scanned)
+    parse_tokens(tokens, "only_functions" if filename.endswith(".stanfunctions") else "program")
+    page = Page([aside for aside in scanned.asides if aside.source is scanned.source])
+    for line in lay_out(_rename_reserved(tokens, scanned.source)):
+        page.write(line.depth, [word for word in line.words if word.token.source is scanned.source])
+    return page.finish()
+
+
+def _rename_reserved(tokens: list[Token], source: Source) -> list[Token]:
+    """Add `_` to each name that has since become a keyword."""
+    names = {token.text for token in tokens if token.kind == "NAME"}
+    renamed = {}
+    for name in sorted(names.intersection(load_tables().literals)):
+        renamed[name] = name + "_"
+        while renamed[name] in names:
+            renamed[name] += "_1"
+    if not renamed:
+        return tokens
+    result = []
+    for token in tokens:
+        is_renamed = token.kind == "NAME" and token.text in renamed
+        if is_renamed and token.source is not source:
+            hint = "rename it here and in the files that use it"
+            raise ProgramError(f"`{token.text}` is now a reserved word", token.span.location, hint)
+        result.append(replace(token, text=renamed[token.text]) if is_renamed else token)
+    changes = ", ".join(f"`{old}` is now `{new}`" for old, new in renamed.items())
+    notice = f"{source.filename} had reserved words as names: {changes}. Rename them in its data too."
+    warnings.warn(notice, StanliteWarning, stacklevel=3)
+    return result
