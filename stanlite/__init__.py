@@ -1,1 +1,49 @@
 """Stan in Python, with no C++ toolchain."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stanlite.errors import (
+    DataError,
+    EvaluationError,
+    InferenceError,
+    ProgramError,
+    StanliteError,
+    StanliteWarning,
+    UnsupportedError,
+    UsageError,
+)
+
+if TYPE_CHECKING:
+    from stanlite.evaluation import evaluate
+    from stanlite.model import Model
+    from stanlite.programs import check, parse
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "EvaluationError",
+    "InferenceError",
+    "Model",
+    "ProgramError",
+    "StanliteError",
+    "StanliteWarning",
+    "UnsupportedError",
+    "UsageError",
+    "check",
+    "evaluate",
+    "parse",
+]
+
+# Imported on first use, so that each command starts with only what it needs.
+_HOMES = {"Model": "model", "check": "programs", "evaluate": "evaluation", "parse": "programs"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stanlite' has no attribute {name!r}")
+    return getattr(import_module(f"stanlite.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,68 @@
+"""The ints through which generated code finds its memory and reaches Python; generated code calls them `S`."""
+
+import ctypes
+
+from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.primitives import call_back, call_kernel, ints_at, reals_at, simd
+
+# Addresses.
+REALS, INTS, ADJOINTS, CALLBACK = 0, 1, 2, 3
+# Offsets into those memories.
+TOP, LIMIT, INT_TOP, INT_LIMIT, SAVED, SAVED_INTS, GENERATOR = 4, 5, 6, 7, 8, 9, 10
+OUTPUT, OUTPUT_SIZE, DIM = 11, 12, 13
+CONTEXT_SIZE = 14
+
+OK, REJECTED, FATAL = 0, 1, 2
+FULL = 3  # The work space ran out: grow it, and start again.
+GROW = -1  # In place of a message's number, asks the callback for more work space.
+
+Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+
+
+def _notify_from_python(S: Ints, site: int, offset: int, size: int) -> int:
+    return int(Callback(int(S[CALLBACK]))(site, offset, size))
+
+
+@routine(inline=True, python=_notify_from_python)
+def notify(S: Ints, site: int, offset: int, size: int) -> int:
+    return call_back(S[CALLBACK], site, offset, size)
+
+
+@routine
+def fill(R: Reals, start: int, count: int, value: float) -> None:
+    for i in simd(count):
+        R[start + i] = value
+
+
+@routine
+def fill_ints(I: Ints, start: int, count: int, value: int) -> None:
+    for i in simd(count):
+        I[start + i] = value
+
+
+@routine(inline=True)
+def weighted_total(weights: Reals, terms: Reals) -> float:
+    total = 0.0
+    for part in range(3):
+        if weights[part] != 0.0:
+            total += weights[part] * terms[1 + part]
+    return total
+
+
+@routine
+def run_batch(
+    kernel: int,
+    context: int,
+    count: int,
+    points: int,
+    weights: Reals,
+    gradients: int,
+    terms: int,
+    statuses: Ints,
+) -> None:
+    """Rows of points, gradients and terms are given by address; the gradients' is 0 for a value-only kernel."""
+    S = ints_at(context)
+    for row in range(count):
+        step = 8 * row * S[DIM]
+        point, gradient = reals_at(points + step), reals_at(gradients + step)
+        statuses[row] = call_kernel(kernel, context, point, weights, gradient, reals_at(terms + 32 * row))

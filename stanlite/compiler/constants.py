@@ -1,0 +1,25 @@
+"""Evaluates the expressions that analyses build, over a model's data and transformed data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stanlite.compiler.fragments import evaluate_expression
+from stanlite.semantics.checker import check_expression
+from stanlite.semantics.symbolic_values import Evaluate
+from stanlite.syntax import ast
+from stanlite.syntax.types import FUNCTION
+from stanlite.syntax.walk import walk
+
+
+def evaluator(constants: Mapping[str, Any], functions: Sequence[ast.Function]) -> Evaluate:
+    def evaluate(expr: ast.Expr, /, **more_values: Any) -> Any:
+        values = {**constants, **more_values}
+        if isinstance(expr, ast.IntLiteral):
+            return expr.value
+        if isinstance(expr, ast.Variable):
+            return values[expr.name]
+        variables = (node for node in walk(expr) if isinstance(node, ast.Variable))
+        types = {variable.name: variable.type for variable in variables if variable.type != FUNCTION}
+        return evaluate_expression(check_expression(expr, types, functions), values, functions)
+
+    return evaluate

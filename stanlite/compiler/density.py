@@ -1,0 +1,288 @@
+"""A compiled program with its data: the `Density` behind a model."""
+
+import ctypes
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property, partial
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.compiler.coordinates import read_layout
+from stanlite.compiler.execution import Executable, Loaded, generator_bits
+from stanlite.compiler.fragments import is_large
+from stanlite.compiler.lowering import blocks
+from stanlite.compiler.lowering.inputs import InputTypes
+from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
+from stanlite.compiler.program import CompiledProgram
+from stanlite.errors import EvaluationError, StanliteWarning
+from stanlite.protocols import FloatArray, Status, Weights
+from stanlite.syntax import ast
+
+# Checks parameter values against these declarations, given the values known so far.
+Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
+
+_LARGEST_DIM = 2**28
+_KernelFunction = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
+
+
+class NativeKernel:
+    def __init__(self, loaded: Loaded, dim: int) -> None:
+        self.workspace = loaded.workspace()
+        self.address = loaded.executable.module.address("kernel")
+        self.context = self.workspace.context
+        # A call at one point goes through these, whose addresses are taken only once.
+        self.point, self.gradient, self.weights, self.terms = (np.zeros(size) for size in (dim, dim, 3, 4))
+        arrays = (self.point, self.weights, self.gradient, self.terms)
+        arguments = (ctypes.c_void_p(address) for address in (self.context, *(a.ctypes.data for a in arrays)))
+        self.call: Callable[[], int] = partial(_KernelFunction(self.address), *arguments)
+
+
+@cache
+def _batch_runner() -> Callable[..., None]:
+    from stanlite_runtime.context import run_batch
+    from stanlite_runtime.jit.native import compile_routine
+
+    return compile_routine(run_batch)
+
+
+class ProgramDensity:
+    def __init__(
+        self, compiled: CompiledProgram, data: Mapping[str, Any], check: Checker, seed: int = 0
+    ) -> None:
+        """`data` is checked already. `seed` is for the generators in transformed data."""
+        self.compiled, self._program, self._check = compiled, compiled.program, check
+        self.constants = dict(data)
+        self._loaded: dict[Executable, Loaded] = {}
+        self._packed: dict[tuple[str, ...], Inputs] = {}
+        self._lock, self._local = threading.RLock(), threading.local()
+        self._transform_data(seed)
+        sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
+        types = compiled.inputs_of(sizes)
+        numbers, _ = self._load(
+            compiled.executable(blocks.parameter_layout, types, native=False), types, 0
+        ).run()
+        self.layout = read_layout(self._program.parameters, map(int, numbers))
+        self.dim = sum(leaf.count for leaf in self.layout)
+        if self.dim > _LARGEST_DIM:
+            raise EvaluationError(
+                f"the parameters have {self.dim} coordinates, and the limit is {_LARGEST_DIM}"
+            )
+
+    def _transform_data(self, seed: int) -> None:
+        block = self._program.transformed_data
+        if block:
+            types = self.compiled.inputs_of(block, among=self._program.data)
+            loaded = Loaded(self.compiled.executable(blocks.transformed_data, types), self._pack(types))
+            declared = blocks.declarations(block)
+            values = unpack(loaded.run(seed=seed)[0], [stmt.declared.unsized for stmt in declared])
+            self.constants.update(zip((stmt.name for stmt in declared), values, strict=True))
+
+    def _pack(self, types: InputTypes, more: Mapping[str, Any] | None = None) -> Inputs:
+        values = {**self.constants, **(more or {})}
+        return pack_inputs((values[name], type_) for name, (type_, _) in types.items())
+
+    def _load(self, executable: Executable, types: InputTypes, dim: int) -> Loaded:
+        with self._lock:
+            if executable not in self._loaded:
+                if tuple(types) not in self._packed:
+                    self._packed[tuple(types)] = self._pack(types)
+                self._loaded[executable] = Loaded(executable, self._packed[tuple(types)], dim)
+            return self._loaded[executable]
+
+    @cached_property
+    def _density_inputs(self) -> InputTypes:
+        program = self._program
+        return self.compiled.inputs_of(program.parameters, program.transformed_parameters, program.model)
+
+    def executable(self, *, gradient: bool, propto: bool = False, native: bool = True) -> Executable:
+        options = {"gradient": gradient, "kernel": native, "native": native}
+        return self.compiled.executable(
+            blocks.log_density, self._density_inputs, {"propto": propto}, **options
+        )
+
+    def loaded(self, *, gradient: bool, propto: bool = False, native: bool = True) -> Loaded:
+        executable = self.executable(gradient=gradient, propto=propto, native=native)
+        return self._load(executable, self._density_inputs, self.dim)
+
+    @cached_property
+    def coordinate_names(self) -> tuple[str, ...]:
+        return tuple(label for _, label in sorted(pair for leaf in self.layout for pair in leaf.labels()))
+
+    def kernel(self, *, gradient: bool, propto: bool = False) -> NativeKernel:
+        return NativeKernel(self.loaded(gradient=gradient, propto=propto), self.dim)
+
+    def _own_kernel(self, gradient: bool, propto: bool) -> NativeKernel:
+        """The calling thread's."""
+        kernels: dict[tuple[bool, bool], NativeKernel] = self._local.__dict__.setdefault("kernels", {})
+        if (gradient, propto) not in kernels:
+            kernels[gradient, propto] = self.kernel(gradient=gradient, propto=propto)
+        return kernels[gradient, propto]
+
+    def at(
+        self, point: FloatArray, weights: Weights, gradient: bool, propto: bool
+    ) -> tuple[float, FloatArray | None]:
+        """The weighted total and its gradient. A failure raises."""
+        kernel = self._own_kernel(gradient, propto)
+        kernel.point[:], kernel.weights[:] = point, weights
+        if kernel.call() != Status.OK:
+            self.raise_failure(point, propto)
+        return kernel.terms.item(0), kernel.gradient.copy() if gradient else None
+
+    def evaluate(
+        self, points: FloatArray, weights: Weights, *, gradient: bool, propto: bool = False, threads: int = 1
+    ) -> tuple[FloatArray, FloatArray, NDArray[np.int64]]:
+        """Terms, gradients and statuses."""
+        points = np.ascontiguousarray(points, np.float64)
+        count = len(points)
+        assert points.shape == (count, self.dim)
+        terms, statuses = np.zeros((count, 4)), np.empty(count, np.int64)
+        gradients = np.empty(points.shape if gradient else (count, 0))
+        run, weight_array = _batch_runner(), np.array(weights, np.float64)
+
+        def run_rows(rows: slice) -> None:
+            kernel = self._own_kernel(gradient, propto)
+            addresses = [array[rows].ctypes.data for array in (points, gradients, terms)]
+            run(
+                kernel.address,
+                kernel.context,
+                rows.stop - rows.start,
+                addresses[0],
+                weight_array,
+                *addresses[1:],
+                statuses[rows],
+            )
+
+        if threads <= 1 or count < 2 * threads:
+            run_rows(slice(0, count))
+        else:
+            edges = [count * share // threads for share in range(threads + 1)]
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run_rows, map(slice, edges, edges[1:])))
+        return terms, gradients, statuses
+
+    def _raising_if_fatal(self, points: FloatArray, statuses: NDArray[np.int64]) -> None:
+        if (fatal := np.flatnonzero(statuses == Status.FATAL)).size:
+            self.raise_failure(points[fatal[0]])
+
+    def terms(self, points: FloatArray, weights: Weights, threads: int = 1) -> FloatArray:
+        terms, _, statuses = self.evaluate(points, weights, gradient=False, threads=threads)
+        self._raising_if_fatal(points, statuses)
+        return terms
+
+    def terms_and_gradients(
+        self, points: FloatArray, weights: Weights, threads: int = 1
+    ) -> tuple[FloatArray, FloatArray]:
+        terms, gradients, statuses = self.evaluate(points, weights, gradient=True, threads=threads)
+        self._raising_if_fatal(points, statuses)
+        return terms, gradients
+
+    def raise_failure(self, point: FloatArray, propto: bool = False) -> NoReturn:
+        point = np.ascontiguousarray(point, np.float64)
+        workspace = self._own_kernel(True, propto).workspace
+        workspace.failure = None
+        terms, _, statuses = self.evaluate(point[None], Weights(), gradient=True, propto=propto)
+        if statuses[0] != Status.OK:
+            raise workspace.failure or self.loaded(gradient=True, propto=propto).failure_at(point)
+        if np.isfinite(terms[0, 0]):
+            raise EvaluationError("the gradient of the log density is not finite")
+        watching = self.compiled.executable(
+            blocks.log_density, self._density_inputs, {"propto": propto, "watched": True}
+        )
+        self._load(watching, self._density_inputs, self.dim).run(point)
+        raise EvaluationError(f"the log density is {terms[0, 0]}")
+
+    def variables(self, points: FloatArray, *, derived: bool, seed: int = 0) -> dict[str, Any]:
+        program = self._program
+        body = (*program.transformed_parameters, *program.generated_quantities) if derived else ()
+        declared = [*program.parameters, *blocks.declarations(body)]
+        types = self.compiled.inputs_of(program.parameters, body)
+        executable = self.compiled.executable(blocks.variables, types, {"derived": bool(body)}, repeated=True)
+        loaded = self._load(executable, types, self.dim)
+        points = np.ascontiguousarray(points, np.float64)
+        packed, failed = _outputs_at(
+            loaded, points if len(points) else np.zeros((1, self.dim)), seed, bool(body)
+        )
+        values = unpack(packed, [stmt.declared.unsized for stmt in declared])
+        result = {
+            stmt.name: _rows(value, slice(len(points))) for stmt, value in zip(declared, values, strict=True)
+        }
+        if failed:
+            result = {name: _blanked(value, failed) for name, value in result.items()}
+            result.update(self.variables(points, derived=False))
+        return result
+
+    def _with_values(self, values: Mapping[str, Any], some: bool) -> tuple[dict[str, Any], InputTypes]:
+        given = [stmt for stmt in self._program.parameters if not some or stmt.name in values]
+        return self._check(given, values, self.constants), {
+            stmt.name: (stmt.declared.unsized, ()) for stmt in given
+        }
+
+    def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
+        checked, own = self._with_values(values, some=fallback is not None)
+        types = {**self.compiled.inputs_of(self._program.parameters), **own}
+        inputs = self._pack(types, checked)
+        executable = self.compiled.executable(
+            blocks.unconstrain, types, {"given": tuple(own)}, native=is_large(inputs)
+        )
+        point = np.zeros(self.dim) if fallback is None else np.array(fallback, np.float64)
+        leaves = [leaf for leaf in self.layout if leaf.parameter in own]
+        packed, _ = Loaded(executable, inputs).run(point)
+        for leaf, free in zip(leaves, unpack(packed, [leaf.type for leaf in leaves]), strict=True):
+            point[leaf.positions] = free
+        return point
+
+    def terms_at_values(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        """The log prior and log likelihood at constrained values."""
+        checked, own = self._with_values(values, some=False)
+        types = {**self._density_inputs, **own}
+        executable = self.compiled.executable(blocks.log_density, types, {"propto": False})
+        _, outcome = Loaded(executable, self._pack(types, checked)).run()
+        return float(outcome.terms[1]), float(outcome.terms[2])
+
+
+def _sizes(declared: ast.SizedType) -> list[ast.Expr]:
+    return [*declared.shape, *(size for member in declared.members for size in _sizes(member))]
+
+
+def _outputs_at(
+    loaded: Loaded, points: FloatArray, seed: int, may_fail: bool
+) -> tuple[FloatArray, list[int]]:
+    """A row for each point, and the rows that were rejected. As in Stan, those do not stop the rest."""
+    workspace, states = loaded.workspace(), generator_bits(seed, len(points))
+    packed, failed = None, []
+    for row, point in enumerate(points):
+        status = loaded.attempt(workspace, point, states[row]).status
+        if status == Status.OK:
+            if packed is None:
+                packed = np.tile(workspace.outputs(), (len(points), 1))
+            packed[row] = workspace.outputs()
+        elif status == Status.REJECTED and may_fail:
+            failed.append(row)
+        else:
+            raise loaded.failure_at(point, states[row])
+    if failed:
+        error = loaded.failure_at(points[failed[0]], states[failed[0]])
+        if packed is None:
+            raise error
+        notice = (
+            f"derived quantities are NaN in {len(failed)} of {len(points)} draws. The first cause: {error}"
+        )
+        warnings.warn(notice, StanliteWarning, stacklevel=2)
+    assert packed is not None
+    return packed, failed
+
+
+def _rows(value: Any, rows: slice) -> Any:
+    return tuple(_rows(member, rows) for member in value) if isinstance(value, tuple) else value[rows]
+
+
+def _blanked(value: Any, rows: list[int]) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_blanked(member, rows) for member in value)
+    value = value + 0.0  # Ints have no NaN.
+    value[rows] = np.nan
+    return value

@@ -1,0 +1,156 @@
+"""Runs generated code, as machine code or as Python, and finds out why it failed when it does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence, Set
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from stanlite.compiler.lowering.frames import Unit
+from stanlite.compiler.marshal import Inputs
+from stanlite.compiler.pipeline import OPTIMISATIONS, Code, generate
+from stanlite.compiler.workspace import Workspace
+from stanlite.errors import EvaluationError, UnsupportedError
+from stanlite.protocols import FloatArray
+from stanlite_runtime import context as slots
+from stanlite_runtime.jit.routines import NestingError
+
+if TYPE_CHECKING:
+    from stanlite_runtime.jit.native import NativeModule
+
+# Lowers a piece of a program, explained or not.
+Recipe = Callable[[bool], Unit]
+
+_NO_POINT = np.zeros(0)
+_UNIT_WEIGHTS = np.ones(3)
+
+
+class Executable:
+    """Code for any data. With `repeated` it is to run at many points; a `kernel` is for samplers to call."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        *,
+        native: bool = True,
+        repeated: bool = False,
+        kernel: bool = False,
+        gradient: bool = False,
+        explained: bool = False,
+        optimisations: Set[str] = OPTIMISATIONS,
+    ) -> None:
+        self._recipe, self._gradient, self._optimisations = recipe, gradient, optimisations
+        self.native, self.is_kernel = native, kernel
+        # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
+        self._repeated = (repeated or kernel) and native
+        self._is_explained = explained or not (native or gradient)
+
+    @cached_property
+    def code(self) -> Code:
+        unit = self._recipe(self._is_explained)
+        return generate(
+            unit, repeated=self._repeated, gradient=self._gradient, optimisations=self._optimisations
+        )
+
+    @cached_property
+    def module(self) -> NativeModule:
+        from stanlite_runtime.jit.native import compile_source
+
+        with _refusing_depth():
+            return compile_source(
+                self.code.text, ("prepare", "kernel") if self.is_kernel else ("prepare", "run")
+            )
+
+    @cached_property
+    def functions(self) -> dict[str, Callable[..., int]]:
+        if self.native:
+            return {name: self.module.function(name) for name in ("prepare", "run")[: 2 - self.is_kernel]}
+        from stanlite_runtime.jit.interpreted import run_source
+
+        with _refusing_depth():
+            return run_source(self.code.text)
+
+    @cached_property
+    def explained(self) -> Executable:
+        if self._is_explained:
+            return self
+        return Executable(self._recipe, native=self.native, repeated=self._repeated, explained=True)
+
+
+@contextmanager
+def _refusing_depth() -> Iterator[None]:
+    try:
+        yield
+    except NestingError as error:
+        raise UnsupportedError(f"the program's loops and branches nest too deeply: {error}") from None
+
+
+def generator_bits(seed: int | None, count: int = 1) -> Any:
+    """`count` states for the runtime's generator."""
+    return np.random.SeedSequence(seed).generate_state(4 * count, np.uint64).view(np.int64).reshape(count, 4)
+
+
+class Outcome(NamedTuple):
+    status: int
+    terms: FloatArray
+    gradient: FloatArray
+
+
+class Loaded:
+    """An executable with its data."""
+
+    def __init__(self, executable: Executable, inputs: Inputs, dim: int = 0) -> None:
+        self.executable, self._inputs, self._dim = executable, inputs, dim
+        self._prepared = Workspace(
+            inputs, executable.code.sites, native=executable.native, saved=executable.code.slots
+        )
+        if self._attempt("prepare", self._prepared, _NO_POINT, None).status != slots.OK:
+            raise self._prepared.failure or self.failure_at(np.zeros(dim))
+
+    def workspace(self) -> Workspace:
+        workspace = Workspace(self._inputs, self.executable.code.sites, native=self.executable.native)
+        workspace.state[slots.DIM] = self._dim
+        workspace.use_saved(self._prepared)
+        return workspace
+
+    def _attempt(
+        self, name: str, workspace: Workspace, point: FloatArray, bits: Sequence[int] | None
+    ) -> Outcome:
+        function = self.executable.functions[name]
+        while True:
+            workspace.failure, workspace.printed = None, []
+            if bits is not None:
+                workspace.seed(bits)
+            terms, gradient = np.zeros(4), np.zeros(point.size)
+            with np.errstate(all="ignore"):
+                status = function(*workspace.memory, point, _UNIT_WEIGHTS, gradient, terms)
+            if status != slots.FULL:
+                return Outcome(status, terms, gradient)
+            workspace.grow()
+
+    def attempt(
+        self, workspace: Workspace, point: FloatArray = _NO_POINT, bits: Sequence[int] | None = None
+    ) -> Outcome:
+        outcome = self._attempt("run", workspace, point, bits)
+        for line in workspace.printed or ():
+            print(line)
+        return outcome
+
+    def run(self, point: FloatArray = _NO_POINT, seed: int | None = 0) -> tuple[FloatArray, Outcome]:
+        """The packed outputs and the terms, from a work space of their own. A failure raises."""
+        workspace, bits = self.workspace(), generator_bits(seed)[0]
+        outcome = self.attempt(workspace, point, bits)
+        if outcome.status != slots.OK:
+            raise workspace.failure or self.failure_at(point, bits)
+        return workspace.outputs(), outcome
+
+    def failure_at(self, point: FloatArray, bits: Sequence[int] | None = None) -> EvaluationError:
+        """Why a run at `point` failed. Fast code returns only a status, so explained code runs again."""
+        explained = Loaded(self.executable.explained, self._inputs, self._dim)
+        workspace = explained.workspace()
+        explained._attempt("run", workspace, np.ascontiguousarray(point, np.float64), bits)
+        # Optimised code rounds differently, so a check on the very edge can go either way.
+        return workspace.failure or EvaluationError("a check failed, by no more than a rounding error")

@@ -1,0 +1,378 @@
+"""The loop IR: structured statements on scalars and flat buffers.
+
+A `Var` plays one of three parts. A *value* is defined once, by `Let`, `Load`, `Read` or a loop. A *cell* is
+a mutable scalar. A *buffer* is the offset of a stretch of memory that no other buffer overlaps. A value
+defined in a branch may be read after it, but then means something only if that branch ran.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeAlias
+
+from stanlite.library.entries import Primitive, Scalar
+from stanlite.protocols import Status
+from stanlite.syntax.spans import Span
+
+
+@dataclass(eq=False, slots=True)
+class Var:
+    name: str
+    is_real: bool
+    memory: str | None = None  # Of a buffer: the array that it points into.
+    is_boolean: bool = False
+
+    @property
+    def holds_reals(self) -> bool:
+        return self.memory not in (None, "I")
+
+    def twin(self) -> Var:
+        return replace(self)
+
+
+Atom: TypeAlias = Var | int | float
+
+
+def is_real(atom: Atom) -> bool:
+    return atom.is_real if isinstance(atom, Var) else isinstance(atom, float)
+
+
+def new_buffer(name: str, reals: bool) -> Var:
+    return Var(name, False, "R" if reals else "I")
+
+
+# Buffers that exist before a function starts.
+INPUT_REALS, INPUT_INTS = new_buffer("", True), new_buffer("", False)
+SAVED_REALS, SAVED_INTS = new_buffer("saved", True), new_buffer("saved_ints", False)
+POINT, WEIGHTS, TERMS = Var("", False, "point"), Var("", False, "weights"), Var("", False, "terms")
+GIVEN = (INPUT_REALS, INPUT_INTS, SAVED_REALS, SAVED_INTS, POINT, WEIGHTS, TERMS)
+
+PRIOR, LIKELIHOOD, JACOBIAN = range(3)
+PART_NAMES = ("prior", "likelihood", "jacobian")
+
+
+@dataclass(eq=False, slots=True)
+class Stmt:
+    span: Span | None = field(default=None, kw_only=True)  # The user's statement that this came from.
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        """What this statement itself uses, apart from the blocks inside it."""
+        return ()
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return ()
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return ()
+
+    @property
+    def has_effect(self) -> bool:
+        """Whether it matters even if nothing reads what it writes."""
+        return False
+
+    def with_blocks(self, blocks: Iterable[Block]) -> Stmt:
+        return self
+
+
+Block: TypeAlias = list[Stmt]
+
+
+@dataclass(eq=False, slots=True)
+class Definition(Stmt):
+    var: Var
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.var,)
+
+
+@dataclass(eq=False, slots=True)
+class Let(Definition):
+    """An operator of `operators.py`, or a table entry with a runtime routine."""
+
+    op: str | Scalar
+    args: tuple[Atom, ...]
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return self.args
+
+    @property
+    def has_effect(self) -> bool:
+        return isinstance(self.op, Scalar) and self.op.random
+
+
+@dataclass(eq=False, slots=True)
+class Load(Definition):
+    buffer: Var
+    index: Atom
+    adjoint: bool = False
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.buffer, self.index)
+
+
+@dataclass(eq=False, slots=True)
+class Read(Definition):
+    cell: Var
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.cell,)
+
+
+@dataclass(eq=False, slots=True)
+class Allocate(Definition):
+    size: Atom
+    fill: Atom | None = None
+    adjoint: bool = False  # Whether the buffer's adjoints start at zero.
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.size,)
+
+
+@dataclass(eq=False, slots=True)
+class Store(Stmt):
+    buffer: Var
+    index: Atom
+    value: Atom
+    first: bool = False  # Nothing was stored in this element before.
+    adjoint: bool = False
+    add: bool = False
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.index, self.value)
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.buffer,)
+
+    @property
+    def has_effect(self) -> bool:
+        return self.adjoint or self.buffer in GIVEN
+
+
+@dataclass(eq=False, slots=True)
+class Update(Stmt):
+    cell: Var
+    value: Atom
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.value,)
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.cell,)
+
+
+@dataclass(eq=False, slots=True)
+class Write(Update):
+    pass
+
+
+@dataclass(eq=False, slots=True)
+class Add(Update):
+    """Adds to a real cell. Such sums may be reordered."""
+
+
+@dataclass(eq=False, slots=True)
+class Effect(Stmt):
+    @property
+    def has_effect(self) -> bool:
+        return True
+
+
+@dataclass(eq=False, slots=True)
+class Term(Effect):
+    """Adds to the prior, the likelihood or the Jacobian."""
+
+    part: int
+    value: Atom
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.value,)
+
+
+@dataclass(eq=False, slots=True)
+class Check(Effect):
+    """Ends the run with `status` unless `condition` holds. Only fatal checks guard memory."""
+
+    condition: Atom
+    status: Status
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.condition,)
+
+
+@dataclass(eq=False, slots=True)
+class Notify(Effect):
+    """Hands `size` reals to Python, for the message numbered `site` or, with no site, as the outputs."""
+
+    site: int | None
+    buffer: Var
+    size: Atom
+    status: Status | None = None  # With which the run then ends.
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.buffer, self.size)
+
+
+@dataclass(eq=False, slots=True)
+class Dense:
+    """A whole container as a routine takes it."""
+
+    buffer: Var
+    offset: Atom
+    sizes: tuple[Atom, ...]
+
+
+def _operand_atoms(operands: Iterable[Atom | Dense]) -> Iterator[Atom]:
+    for operand in operands:
+        if isinstance(operand, Dense):
+            yield from (operand.buffer, operand.offset, *operand.sizes)
+        else:
+            yield operand
+
+
+@dataclass(eq=False, slots=True)
+class Invoke(Stmt):
+    """Runs a primitive, which fills `result` and `scratch`."""
+
+    failed: Var
+    primitive: Primitive
+    operands: tuple[Atom | Dense, ...]
+    result: Var
+    scratch: Var
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (*_operand_atoms(self.operands), self.result, self.scratch)
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.failed, self.result, self.scratch)
+
+
+@dataclass(eq=False, slots=True)
+class InvokeReverse(Effect):
+    primitive: Primitive
+    operands: tuple[Atom | Dense, ...]
+    result: Var
+    scratch: Var
+    active: int
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (*_operand_atoms(self.operands), self.result, self.scratch)
+
+
+@dataclass(eq=False, slots=True)
+class If(Stmt):
+    condition: Atom
+    then: Block
+    otherwise: Block
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.condition,)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (self.then, self.otherwise)
+
+    def with_blocks(self, blocks: Iterable[Block]) -> Stmt:
+        then, otherwise = blocks
+        return If(self.condition, then, otherwise, span=self.span)
+
+
+@dataclass(eq=False, slots=True)
+class Loop(Stmt):
+    body: Block
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (self.body,)
+
+    def with_blocks(self, blocks: Iterable[Block]) -> Stmt:
+        (body,) = blocks
+        return replace(self, body=body)
+
+
+@dataclass(eq=False, slots=True)
+class For(Loop):
+    """`index` takes the values from `start` up to, and without, `stop`."""
+
+    index: Var
+    start: Atom
+    stop: Atom
+    backward: bool = False
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.start, self.stop)
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.index,)
+
+
+@dataclass(eq=False, slots=True)
+class While(Loop):
+    """Repeats as long as the cell `going` is not zero."""
+
+    going: Var
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.going,)
+
+
+def walk(block: Iterable[Stmt]) -> Iterator[Stmt]:
+    """Every statement in order, each before those inside it."""
+    pending = [iter(block)]
+    while pending:
+        for stmt in pending[-1]:
+            yield stmt
+            if blocks := stmt.blocks:
+                pending.extend(map(iter, reversed(blocks)))
+                break
+        else:
+            pending.pop()
+
+
+def variables(atoms: Iterable[Atom]) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+_FIELD_NAMES: dict[type, tuple[str, ...]] = {}
+
+
+def substituted(stmt: Stmt, change: Callable[[Var], Atom], deep: bool = False) -> Stmt:
+    """A copy with `change` applied to each variable that it mentions; with `deep`, in its blocks too."""
+
+    def visit(item: Any) -> Any:
+        if isinstance(item, Var):
+            return change(item)
+        if isinstance(item, tuple):
+            return tuple(map(visit, item))
+        if isinstance(item, Dense):
+            return Dense(visit(item.buffer), visit(item.offset), visit(item.sizes))
+        if deep and isinstance(item, list):
+            return [substituted(inner, change, deep) for inner in item]
+        return item
+
+    kind = type(stmt)
+    if kind not in _FIELD_NAMES:
+        _FIELD_NAMES[kind] = tuple(each.name for each in fields(stmt) if each.name != "span")
+    return kind(*(visit(getattr(stmt, name)) for name in _FIELD_NAMES[kind]), span=stmt.span)

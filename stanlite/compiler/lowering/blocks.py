@@ -1,0 +1,127 @@
+"""Lowers a program's blocks into the pieces of code that a model runs."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from stanlite.compiler import ir
+from stanlite.compiler.ir import Atom
+from stanlite.compiler.lowering import constraints, statements
+from stanlite.compiler.lowering.frames import Binding, Frame, Unit
+from stanlite.compiler.lowering.inputs import InputTypes, bind_inputs
+from stanlite.compiler.lowering.packing import pack
+from stanlite.compiler.lowering.values import Stored, Value, from_leaves, leaves, settled
+from stanlite.syntax import ast
+from stanlite.syntax.types import INT, Type
+from stanlite.syntax.walk import walk
+
+_Places = list[tuple[constraints.Leaf, Stored]]
+
+
+def declarations(block: Iterable[ast.Stmt]) -> list[ast.Declare]:
+    return [stmt for stmt in block if isinstance(stmt, ast.Declare)]
+
+
+def start(
+    functions: Sequence[ast.Function], inputs: InputTypes, body: Sequence[ast.Node], explained: bool
+) -> Frame:
+    """A frame in which `body` can be lowered."""
+    frame = Frame(Unit.of(functions, explained), assigned=statements.assigned_names(*body))
+    if any(isinstance(node, ast.GetTarget) for node in walk(*functions, *body)):
+        frame.unit.totals = [frame.build.cell(name, 0.0) for name in ir.PART_NAMES]
+        frame.unit.weights = [frame.build.load(ir.WEIGHTS, part) for part in range(len(ir.PART_NAMES))]
+    bind_inputs(frame, inputs)
+    return frame
+
+
+def finish(frame: Frame, outputs: Sequence[tuple[Value, Type]] | None = None) -> Unit:
+    build = frame.build
+    build.span = None
+    for part, total in enumerate(frame.unit.totals or ()):
+        build.emit(ir.Term(part, build.read(total)))
+    if outputs is not None:
+        build.emit(ir.Notify(None, *pack(build, outputs)))
+    return frame.unit
+
+
+def run_block(frame: Frame, block: Sequence[ast.Stmt]) -> None:
+    statements.lower_block(frame, block)
+    for stmt in declarations(block):
+        statements.note_place(frame, stmt)
+        constraints.check_constraints(frame, stmt)
+
+
+def values_of(frame: Frame, declared: Iterable[ast.Declare]) -> list[tuple[Value, Type]]:
+    return [
+        (settled(frame.build, frame.variables[stmt.name].value), stmt.declared.unsized) for stmt in declared
+    ]
+
+
+def _placed(frame: Frame, parameters: Sequence[ast.Declare]) -> Iterator[tuple[ast.Declare, _Places]]:
+    offset: Atom = 0
+    for stmt in parameters:
+        statements.note_place(frame, stmt)
+        parts = constraints.leaves_of(frame, stmt)
+        views, count = constraints.free_views(frame, stmt, parts, offset)
+        offset = frame.build.add(offset, count)
+        yield stmt, list(zip(parts, views, strict=True))
+
+
+def _read_parameter(frame: Frame, stmt: ast.Declare, places: _Places) -> None:
+    values = [constraints.constrained(frame, leaf, view) for leaf, view in places]
+    frame.variables[stmt.name] = Binding(from_leaves(stmt.declared.unsized, iter(values)), varies=True)
+
+
+def _read_parameters(frame: Frame, parameters: Sequence[ast.Declare]) -> None:
+    for stmt, places in _placed(frame, parameters):
+        _read_parameter(frame, stmt, places)
+
+
+def transformed_data(program: ast.Program, inputs: InputTypes, explained: bool) -> Unit:
+    frame = start(program.functions, inputs, program.transformed_data, explained)
+    run_block(frame, program.transformed_data)
+    return finish(frame, values_of(frame, declarations(program.transformed_data)))
+
+
+def parameter_layout(program: ast.Program, inputs: InputTypes, explained: bool) -> Unit:
+    """Gives, for each leaf of each parameter, its offset in the point, its free shape and its strides."""
+    frame = start(program.functions, inputs, (), explained)
+    numbers: list[Atom] = []
+    for _, places in _placed(frame, program.parameters):
+        for _, view in places:
+            numbers += [view.offset, len(view.shape), *view.shape, *view.strides]
+    return finish(frame, [(number, INT) for number in numbers])
+
+
+def log_density(
+    program: ast.Program, inputs: InputTypes, explained: bool, *, propto: bool, watched: bool = False
+) -> Unit:
+    """At the point; or at constrained values, if the parameters are among the inputs."""
+    frame = start(program.functions, inputs, (*program.transformed_parameters, *program.model), explained)
+    frame.drops_constants, frame.locals_vary = propto, True
+    frame.unit.watched = watched
+    _read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])
+    run_block(frame, program.transformed_parameters)
+    statements.lower_block(frame, program.model)
+    return finish(frame)
+
+
+def variables(program: ast.Program, inputs: InputTypes, explained: bool, *, derived: bool) -> Unit:
+    blocks = (program.transformed_parameters, program.generated_quantities) if derived else ()
+    body = [stmt for block in blocks for stmt in block]
+    frame = start(program.functions, inputs, body, explained)
+    _read_parameters(frame, program.parameters)
+    for block in blocks:
+        run_block(frame, block)
+    return finish(frame, values_of(frame, [*program.parameters, *declarations(body)]))
+
+
+def unconstrain(program: ast.Program, inputs: InputTypes, explained: bool, *, given: Collection[str]) -> Unit:
+    """Gives the free values of each leaf of the `given` parameters. The others come from the point."""
+    frame = start(program.functions, inputs, (), explained)
+    outputs = []
+    for stmt, places in _placed(frame, program.parameters):
+        if stmt.name not in given:
+            _read_parameter(frame, stmt, places)
+            continue
+        for (leaf, _), value in zip(places, leaves(frame.variables[stmt.name].value), strict=True):
+            outputs.append((constraints.unconstrained(frame, leaf, value), leaf.free_type))
+    return finish(frame, outputs)

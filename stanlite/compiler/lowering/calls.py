@@ -1,0 +1,159 @@
+"""Lowers calls and operators, by the kind of their entry in the table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from stanlite.compiler import ir
+from stanlite.compiler.ir import Atom
+from stanlite.compiler.lowering import distributions, expressions, formulas, inlining, intrinsics
+from stanlite.compiler.lowering.frames import Frame
+from stanlite.compiler.lowering.values import (
+    Computed,
+    Grid,
+    Index,
+    Value,
+    allocated,
+    as_atom,
+    as_dense,
+    converted,
+    copied,
+    element_of,
+    elementwise,
+    settled,
+    sources_of,
+)
+from stanlite.errors import InternalError, UnsupportedError
+from stanlite.library import table
+from stanlite.library.entries import Definition, Intrinsic, Primitive, Scalar, Vectorised
+from stanlite.protocols import Status
+from stanlite.semantics.overloads import resolve_builtin, resolve_operator
+from stanlite.syntax import ast
+from stanlite.syntax.spans import NOWHERE, Span
+from stanlite.syntax.types import INT, Signature, Type
+
+
+@dataclass(frozen=True, slots=True)
+class Argument:
+    value: Value
+    type: Type
+    varies: bool = False
+
+
+def argument(frame: Frame, expr: ast.Expr) -> Argument:
+    return Argument(expressions.lower(frame, expr), expr.type, expressions.varies(frame, expr))
+
+
+def promoted(frame: Frame, args: Sequence[Argument], params: Sequence[Type]) -> list[Argument]:
+    return [
+        Argument(converted(frame.build, arg.value, arg.type, param), param, arg.varies)
+        for arg, param in zip(args, params, strict=True)
+    ]
+
+
+def call(frame: Frame, expr: ast.Call) -> Value:
+    if expr.name == "keeps" and frame.builtin:
+        return int(not frame.drops_constants or any(expressions.varies(frame, arg) for arg in expr.args))
+    signature = expr.signature
+    assert signature
+    if any(arg.type.kind == "function" for arg in expr.args):
+        raise UnsupportedError(f"`{expr.name}` is not supported", expr.span.location)
+    args = [argument(frame, arg) for arg in expr.args]
+    if not expr.user_defined:
+        return builtin(frame, expr.name, signature, args, expr.span)
+    function = frame.unit.functions.get((table.normalised_name(expr.name), signature.params))
+    if function is None:
+        raise UnsupportedError(
+            f"`{expr.name}` is declared, but has no definition in Stan", expr.span.location
+        )
+    drops = frame.drops_constants and expr.name.endswith(("_lupdf", "_lupmf", "_lp"))
+    return inlining.user_function(frame, function, promoted(frame, args, signature.params), drops, expr.span)
+
+
+def operator(frame: Frame, op: str, args: Sequence[Argument], span: Span) -> Value:
+    resolved = resolve_operator(op, tuple(arg.type for arg in args))
+    assert resolved
+    return builtin(frame, *resolved, args, span)
+
+
+def by_name(frame: Frame, name: str, args: Sequence[Argument], span: Span) -> Value:
+    """A call that the compiler makes itself."""
+    signature = resolve_builtin(name, tuple(arg.type for arg in args), True)
+    if signature is None:
+        types = ", ".join(str(arg.type) for arg in args)
+        raise UnsupportedError(f"`{name}({types})` is not supported", span.location)
+    return builtin(frame, name, signature, args, span)
+
+
+def builtin(frame: Frame, name: str, signature: Signature, args: Sequence[Argument], span: Span) -> Value:
+    entry = table.overloads(name, True)[signature]
+    args = promoted(frame, args, signature.params)
+    if isinstance(entry, Intrinsic):
+        return intrinsics.lower(frame, name, args, signature.result, span)
+    drops = frame.drops_constants and name != entry.name
+    inner = frame.inside(entry.name, span, drops_constants=drops)
+    match entry:
+        case Scalar():
+            return _scalar_function(inner, entry, args, signature.result)
+        case Vectorised():
+            return distributions.lower(inner, entry, args, signature.result)
+        case Primitive():
+            return _primitive(inner, entry, args)
+        case Definition():
+            text = entry.body if isinstance(entry.body, str) else entry.body(signature)
+            params = tuple(zip(entry.params, signature.params, strict=True))
+            return inlining.inline(
+                inner, formulas.library_function(entry.name, params, signature.result, text), args
+            )
+    raise InternalError(f"cannot lower {entry}")
+
+
+def common_shape(frame: Frame, names: Sequence[str], values: Sequence[Value], span: Span = NOWHERE) -> Index:
+    """The shape of the containers among `values`, which must agree; that of a scalar if there are none."""
+    grids = [(name, value) for name, value in zip(names, values, strict=True) if isinstance(value, Grid)]
+    for name, grid in grids[1:]:
+        words = f"{grids[0][0]} has size ", f", but {name} has size ", "; they must match"
+        frame.require_shape(grids[0][1].shape, grid.shape, span, *words)
+    return grids[0][1].shape if grids else ()
+
+
+def _scalar_function(frame: Frame, entry: Scalar, args: Sequence[Argument], result: Type) -> Value:
+    build = frame.build
+    values = [
+        converted(build, arg.value, arg.type, spec.type) for arg, spec in zip(args, entry.args, strict=True)
+    ]
+    if entry.name == "pow" and values[1] == 2:
+        return elementwise(build, lambda x: build.multiply(x, x), values[0])
+    shape = common_shape(frame, [spec.name for spec in entry.args], values)
+
+    def element(index: Index) -> Atom:
+        atoms = {
+            spec.name: element_of(build, value, index) for spec, value in zip(entry.args, values, strict=True)
+        }
+        for spec, value in zip(entry.args, values, strict=True):
+            if spec.condition:
+                formulas.check_condition(
+                    frame, spec.condition, spec.name, atoms, index * isinstance(value, Grid)
+                )
+        if entry.formula is None:
+            answer = build.let(entry, *atoms.values())
+        else:
+            answer = formulas.scalar_formula(frame, entry.formula, atoms)
+        return answer if result.is_int else build.real(answer)
+
+    if not shape:
+        return element(())
+    grid = Computed(shape, element, sources_of(*values))
+    return copied(build, grid, result) if entry.random or entry.name.endswith("_rng") else grid
+
+
+def _primitive(frame: Frame, entry: Primitive, args: Sequence[Argument]) -> Value:
+    build = frame.build
+    values = {name: (arg.value, arg.type) for name, arg in zip(entry.params, args, strict=True)}
+    operands = tuple(as_atom(a.value) if a.type == INT else as_dense(build, a.value, a.type) for a in args)
+    shape = tuple(formulas.lower_formula(frame, size, values) for size in entry.shape)
+    result = allocated(build, entry.name.rpartition("_")[2], shape, entry.result)
+    scratch = build.allocate("scratch", True, formulas.lower_formula(frame, entry.scratch, values))
+    failed = ir.Var("failed", False)
+    build.emit(ir.Invoke(failed, entry, operands, result.buffer, scratch))
+    frame.require(build.let("==", failed, 0), Status.REJECTED, NOWHERE, entry.failure)
+    return settled(build, result)

@@ -1,0 +1,126 @@
+"""The state of lowering: one `Unit` for the code being made, and a `Frame` for each inlined call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from stanlite.compiler import ir
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Var
+from stanlite.compiler.lowering.packing import pack
+from stanlite.compiler.lowering.values import Index, Value
+from stanlite.compiler.messages import Site
+from stanlite.protocols import Status
+from stanlite.syntax import ast
+from stanlite.syntax.spans import Span
+from stanlite.syntax.types import INT, Type
+
+if TYPE_CHECKING:
+    from stanlite.compiler.lowering.joins import Join
+
+# Words, or a value to print. An `Index` is printed as a list of sizes.
+Part: TypeAlias = str | tuple[Value, Type]
+
+
+@dataclass(slots=True)
+class Unit:
+    functions: dict[tuple[str, tuple[Type, ...]], ast.Function]
+    # An explained unit says why a check failed, and is run only to find that out.
+    explained: bool = False
+    watched: bool = False  # A term that is not finite fails, to show which it is.
+    build: Builder = field(default_factory=Builder)
+    sites: list[Site] = field(default_factory=list)
+    mutable: set[Var] = field(default_factory=set)  # Buffers of variables that are assigned to.
+    totals: Sequence[Var] | None = None  # The parts of the target, where the program looks at them.
+    weights: Sequence[Atom] = (1.0, 1.0, 1.0)
+
+    @classmethod
+    def of(cls, functions: Iterable[ast.Function], explained: bool) -> Unit:
+        return cls({(f.name, f.signature.params): f for f in functions if f.body}, explained)
+
+    def add_term(self, part: int, value: Atom) -> None:
+        self.build.emit(ir.Term(part, value) if self.totals is None else ir.Add(self.totals[part], value))
+
+
+@dataclass(frozen=True, slots=True)
+class Binding:
+    value: Value
+    varies: bool = False  # Whether Stan's C++ would give it a differentiable type.
+
+
+@dataclass(frozen=True, slots=True)
+class Callback:
+    """A user's function passed to a built-in, with the arguments that follow those the built-in supplies."""
+
+    function: ast.Function
+    trailing: tuple[tuple[Binding, Type], ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class LoopExits:
+    skipping: Var  # Set when the rest of this pass is to be left out.
+    going: Var | None  # Cleared to end the loop.
+
+
+@dataclass(slots=True)
+class Frame:
+    unit: Unit
+    variables: dict[str, Binding] = field(default_factory=dict)
+    assigned: frozenset[str] = frozenset()
+    drops_constants: bool = False
+    locals_vary: bool = False
+    builtin: tuple[str, Span] | None = None  # Inside the library: the user's call that led here.
+    callers: tuple[ast.Function, ...] = ()
+    callbacks: dict[str, Callback] = field(default_factory=dict)
+    loops: list[LoopExits] = field(default_factory=list)
+    result: Join | None = None
+    returned: Var | None = None
+
+    @property
+    def build(self) -> Builder:
+        return self.unit.build
+
+    def inside(self, name: str, span: Span, **state: Any) -> Frame:
+        """A frame for the library's text behind the built-in `name`."""
+        return Frame(self.unit, builtin=self.builtin or (name, span), callers=self.callers, **state)
+
+    def notify(self, span: Span, parts: Sequence[Part], status: Status | None) -> None:
+        if self.builtin:
+            name, span = self.builtin
+            parts = [f"{name}: ", *parts]
+        buffer, size = pack(self.build, [part for part in parts if not isinstance(part, str)])
+        self.unit.sites.append(Site(span, tuple(p if isinstance(p, str) else p[1] for p in parts), status))
+        self.build.emit(ir.Notify(len(self.unit.sites) - 1, buffer, size, status))
+
+    def require(self, condition: Atom, status: Status, span: Span, *parts: Part) -> None:
+        build = self.build
+        if not self.unit.explained:
+            build.check(condition, status)
+        elif build.needs_check(condition):
+            with build.when(build.let("not", condition)):
+                self.notify(span, parts, status)
+
+    def require_shape(self, found: Index, wanted: Index, span: Span, *words: str) -> None:
+        """`words` go before, between and after the two shapes."""
+        build = self.build
+        same = build.all(*(build.let("==", a, b) for a, b in zip(found, wanted, strict=True)))
+        if len(found) > 1:
+            # An empty array has no inner sizes.
+            empty = build.all(build.let("==", found[0], 0), build.let("==", wanted[0], 0))
+            same = build.let("or", same, empty)
+        before, between, *after = words
+        self.require(same, Status.FATAL, span, before, *sizes(found), between, *sizes(wanted), *after)
+
+
+def listed(atoms: Index, separator: str) -> list[Part]:
+    return [part for atom in atoms for part in (separator, (atom, INT))][1:]  # type: ignore[misc]
+
+
+def sizes(shape: Index) -> list[Part]:
+    return listed(shape, " x ")
+
+
+def element_name(build: Builder, name: str, index: Index) -> list[Part]:
+    return [f"{name}[", *listed(tuple(build.add(i, 1) for i in index), ", "), "]"] if index else [name]

@@ -1,0 +1,97 @@
+"""Takes lowered code through the passes to the text of a module."""
+
+from collections.abc import Set
+from dataclasses import dataclass
+
+from stanlite.compiler import ir
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.emitter import CONTEXT, PRIMITIVES, function_body
+from stanlite.compiler.ir import Block
+from stanlite.compiler.lowering.frames import Unit
+from stanlite.compiler.messages import Site
+from stanlite.compiler.naming import Imports
+from stanlite.compiler.passes.deferral import defer_rejections
+from stanlite.compiler.passes.invariants import hoist_invariants
+from stanlite.compiler.passes.simplify import simplify
+from stanlite.compiler.passes.staging import Stages, split_stages
+from stanlite.compiler.passes.sums import divert_sums
+from stanlite.compiler.reverse import differentiate
+
+# Each can be left out, and the results stay the same up to rounding.
+OPTIMISATIONS = frozenset(("sums", "invariants", "staging", "deferral"))
+
+_PARAMETERS = (
+    "R: Reals, I: Ints, G: Reals, S: Ints, point: Reals, weights: Reals, gradient: Reals, terms: Reals"
+)
+_KERNEL = '''
+def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
+    """The entry for samplers."""
+    S = ints_at(context)
+    while True:{clear}
+        status = run(reals_at(S[REALS]), ints_at(S[INTS]), reals_at(S[ADJOINTS]), S, point, weights, gradient, terms)
+        if status != FULL:
+            terms[0] = weighted_total(weights, terms) if status == OK else -INF
+            return status
+        if notify(S, GROW, 0, 0) != OK:
+            return FATAL
+'''
+_CLEAR_GRADIENT = "\n        fill(gradient, 0, S[DIM], 0.0)"
+
+
+@dataclass(frozen=True, slots=True)
+class Code:
+    """A module with the functions `prepare`, to be called once for each data set, `run` and `kernel`."""
+
+    text: str
+    sites: tuple[Site, ...]
+    slots: int
+
+
+def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[str] = OPTIMISATIONS) -> Code:
+    """`repeated` code runs at many points, so its work on data alone is worth splitting off."""
+    if unit.explained:
+        optimisations = optimisations & {"staging"}
+
+    def tidy(block: Block) -> Block:
+        return simplify(divert_sums(block) if "sums" in optimisations else block)
+
+    def hoist(block: Block) -> Block:
+        return simplify(hoist_invariants(block)) if "invariants" in optimisations else block
+
+    block = hoist(tidy(tidy(unit.build.block)))
+    stages = split_stages(block) if repeated and "staging" in optimisations else Stages([], block)
+    main = hoist(stages.main) if repeated else stages.main
+    main = simplify(_with_totals(differentiate(main) if gradient else main))
+    if "deferral" in optimisations:
+        main = defer_rejections(main)
+
+    imports = Imports()
+    imports.name("stanlite_runtime.jit", "Ints"), imports.name("stanlite_runtime.jit", "Reals")
+    for name in ("REALS", "INTS", "ADJOINTS", "DIM", "GROW", "weighted_total"):
+        imports.name(CONTEXT, name)
+    for name in ("ints_at", "reals_at"):
+        imports.name(PRIMITIVES, name)
+    lines = []
+    for name, body in (("prepare", simplify(stages.prepare)), ("run", main)):
+        lines += ["", "", f"def {name}({_PARAMETERS}) -> int:", *function_body(body, imports)]
+    text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
+    return Code(text, tuple(unit.sites), stages.slots)
+
+
+def _with_totals(block: Block) -> Block:
+    """Sums the terms of each part, and stores the sums."""
+    build = Builder()
+    totals = [build.cell(name, 0.0) for name in ir.PART_NAMES]
+
+    def summed(block: Block) -> Block:
+        return [
+            ir.Add(totals[stmt.part], stmt.value, span=stmt.span)
+            if isinstance(stmt, ir.Term)
+            else stmt.with_blocks(map(summed, stmt.blocks))
+            for stmt in block
+        ]
+
+    build.block += summed(block)
+    for part, total in enumerate(totals):
+        build.emit(ir.Store(ir.TERMS, 1 + part, build.read(total)))
+    return build.block

@@ -1,0 +1,57 @@
+"""A program's code, for any data. Each piece is compiled when it is first asked for."""
+
+from collections.abc import Callable, Hashable, Iterable, Set
+from functools import partial
+from typing import Any
+
+from stanlite.compiler.execution import Executable
+from stanlite.compiler.lowering import blocks
+from stanlite.compiler.lowering.frames import Unit
+from stanlite.compiler.lowering.inputs import InputTypes
+from stanlite.compiler.lowering.statements import assigned_names
+from stanlite.compiler.pipeline import OPTIMISATIONS
+from stanlite.rewrite.tildes import expand_tildes
+from stanlite.syntax import ast
+from stanlite.syntax.walk import variable_names
+
+
+class CompiledProgram:
+    def __init__(self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS) -> None:
+        """`program` is typed, and its terms have their roles."""
+        self.program = expand_tildes(program, normalised=False)
+        self._optimisations = optimisations
+        self._executables: dict[Hashable, Executable] = {}
+        self.constants = [*self.program.data, *blocks.declarations(self.program.transformed_data)]
+        self._changed = assigned_names(*self.program.transformed_data)
+
+    def inputs_of(self, *parts: Iterable[ast.Node], among: Iterable[ast.Declare] | None = None) -> InputTypes:
+        """The data and transformed data that `parts` mention, with what gives their sizes."""
+        declared = list(self.constants if among is None else among)
+        needed = variable_names(*(node for part in parts for node in part))
+        inputs = {}
+        for stmt in reversed(declared):
+            if stmt.name in needed:
+                sizes = tuple(size if self._is_plain(size) else None for size in stmt.declared.shape)
+                needed |= variable_names(*filter(None, sizes))
+                inputs[stmt.name] = (stmt.declared.unsized, sizes)
+        return dict(reversed(inputs.items()))
+
+    def _is_plain(self, size: ast.Expr) -> bool:
+        return isinstance(size, ast.IntLiteral) or (
+            isinstance(size, ast.Variable) and size.name not in self._changed
+        )
+
+    def executable(
+        self,
+        lower: Callable[..., Unit],
+        inputs: InputTypes,
+        choices: dict[str, Any] | None = None,
+        **options: bool,
+    ) -> Executable:
+        """`lower` is a function of `lowering.blocks`, and `choices` are its keyword arguments."""
+        choices = choices or {}
+        key = (lower, tuple(inputs), *choices.items(), *options.items())
+        if key not in self._executables:
+            recipe = partial(lower, self.program, inputs, **choices)
+            self._executables[key] = Executable(recipe, optimisations=self._optimisations, **options)
+        return self._executables[key]

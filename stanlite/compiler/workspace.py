@@ -1,0 +1,109 @@
+"""The memory of one running program.
+
+Generated code addresses data and work space by offsets from one base, the start of the inputs. So threads
+share a single copy of the data, and each has its own work space, wherever that lies.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+
+from stanlite.compiler.marshal import Inputs
+from stanlite.compiler.messages import Site
+from stanlite.errors import EvaluationError
+from stanlite.protocols import FloatArray
+from stanlite_runtime import context as slots
+
+_FIRST_SIZE = 2**15
+_LARGEST_SIZE = 2**30
+_GENERATOR_SIZE = 4
+# Adjoints start this far from a page's edge, lest the processor take them for the values beside them.
+_STAGGER = 264
+
+
+class Workspace:
+    def __init__(self, inputs: Inputs, sites: Sequence[Site], *, native: bool, saved: int = 0) -> None:
+        """The first `saved` reals and ints are set aside."""
+        self._inputs, self._sites, self._native, self._saved = inputs, sites, native, saved
+        self.state = np.zeros(slots.CONTEXT_SIZE, np.int64)
+        self.context: int = self.state.ctypes.data
+        self._prepared: Workspace | None = None
+        self.failure: EvaluationError | None = None
+        self.printed: list[str] | None = None  # Where lines wait, if they are not to be printed at once.
+        receive = weakref.WeakMethod(self._receive)  # No cycle, so that large memory is freed promptly.
+        self._callback = slots.Callback(lambda *arguments: receive()(*arguments))  # type: ignore[misc]
+        self.state[slots.CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value
+        self._allocate(_FIRST_SIZE + saved + 2 * inputs.size)
+
+    def _allocate(self, size: int) -> None:
+        inputs, state = self._inputs, self.state
+        self._size = size
+        if self._native:
+            self._reals, self._ints = np.empty(size), np.empty(size, np.int64)
+            self._adjoints = np.empty(size + _STAGGER)
+            self._start = (self._reals.ctypes.data - inputs.reals.ctypes.data) // 8
+            int_start = (self._ints.ctypes.data - inputs.ints.ctypes.data) // 8
+            state[slots.REALS], state[slots.INTS] = inputs.reals.ctypes.data, inputs.ints.ctypes.data
+            state[slots.ADJOINTS] = self._adjoints.ctypes.data + 8 * (_STAGGER - self._start)
+            self.memory: tuple[object, ...] = (*map(int, state[: slots.CALLBACK]), self.context)
+        else:
+            self._start, int_start = inputs.reals.size, inputs.ints.size
+            reals, ints = np.zeros(self._start + size), np.zeros(int_start + size, np.int64)
+            reals[: self._start], ints[:int_start] = inputs.reals, inputs.ints
+            self._reals, self._ints = reals[self._start :], ints[int_start:]
+            self.memory = (reals, ints, np.zeros(reals.size), state)
+        state[slots.TOP], state[slots.LIMIT] = self._start + self._saved, self._start + size
+        state[slots.GENERATOR] = int_start
+        if self._saved:
+            state[slots.SAVED], state[slots.SAVED_INTS] = self._start, int_start + _GENERATOR_SIZE
+        state[slots.INT_TOP], state[slots.INT_LIMIT] = (
+            int_start + _GENERATOR_SIZE + self._saved,
+            int_start + size,
+        )
+
+    def grow(self) -> None:
+        if self._size >= _LARGEST_SIZE:
+            raise EvaluationError(
+                f"the program needs more than {_LARGEST_SIZE * 8 // 2**30} GiB of work space",
+                hint="look for a huge declared size, or a loop or recursion that does not end",
+            )
+        try:
+            self._allocate(min(4 * self._size, _LARGEST_SIZE))
+        except MemoryError:
+            raise EvaluationError("the program needs more work space than there is memory") from None
+
+    def use_saved(self, prepared: Workspace) -> None:
+        self._prepared = prepared  # Its memory must outlive this one.
+        for slot in (slots.SAVED, slots.SAVED_INTS):
+            self.state[slot] = prepared.state[slot]
+
+    def seed(self, bits: Sequence[int]) -> None:
+        self._ints[:_GENERATOR_SIZE] = bits
+
+    def _slice(self, offset: int, size: int) -> FloatArray:
+        start = offset - self._start
+        if self._prepared and not 0 <= start <= self._size:
+            return self._prepared._slice(offset, size)
+        return self._reals[start : start + size]
+
+    def outputs(self) -> FloatArray:
+        return self._slice(int(self.state[slots.OUTPUT]), int(self.state[slots.OUTPUT_SIZE]))
+
+    def _receive(self, number: int, offset: int, size: int) -> int:
+        if number == slots.GROW:
+            try:
+                self.grow()
+            except EvaluationError as error:
+                self.failure = error
+                return slots.FATAL
+        elif (site := self._sites[number]).status is not None:
+            self.failure = site.error(self._slice(offset, size))
+        elif self.printed is None:
+            print(site.text(self._slice(offset, size)))
+        else:
+            self.printed.append(site.text(self._slice(offset, size)))
+        return slots.OK

@@ -1,0 +1,209 @@
+"""A Stan program with its data."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stanlite.compiler.density import ProgramDensity
+from stanlite.compiler.program import CompiledProgram
+from stanlite.data.checks import check_values
+from stanlite.data.readers import read_data
+from stanlite.errors import EvaluationError, UsageError
+from stanlite.inference import options
+from stanlite.programs import Path, check
+from stanlite.protocols import FloatArray, Status, Weights
+from stanlite.rewrite.split import Split, split_roles
+from stanlite.syntax.parser import read_source
+
+if TYPE_CHECKING:
+    from stanlite.evidence.result import EvidenceResult
+    from stanlite.inference.fit import Fit
+    from stanlite.inference.optimisation import Optimum
+
+_WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
+
+
+class Model:
+    """A program, from a file or from `code`, and its data: a path, a mapping or a data frame.
+
+    `observed` names the data that are observations, where the analysis would get that wrong. `seed` is for
+    `_rng` functions in transformed data. Code is compiled when it is first needed, and kept on disk.
+    """
+
+    def __init__(
+        self,
+        stan_file: Path | None = None,
+        data: object = None,
+        *,
+        code: str | None = None,
+        include_paths: Sequence[Path] = (),
+        observed: Sequence[str] | None = None,
+        seed: int = 0,
+    ) -> None:
+        if (stan_file is None) == (code is None):
+            raise UsageError("give a model either a file or `code`")
+        filename = "<string>"
+        if code is None:
+            if not isinstance(stan_file, str | os.PathLike) or (
+                "{" in (filename := os.fspath(stan_file)) and not os.path.exists(filename)
+            ):
+                raise UsageError(
+                    "the first argument is the path of a .stan file", hint="pass Stan text as `code=`"
+                )
+            code = read_source(filename)
+        program = check(code, include_paths, filename=filename)
+        self._set_program(split_roles(program, [observed] if isinstance(observed, str) else observed), seed)
+        self._set_data(data)
+
+    @classmethod
+    def _from_split(cls, split: Split, data: object, seed: int = 0) -> Model:
+        model = cls.__new__(cls)
+        model._set_program(split, seed)
+        model._set_data(data)
+        return model
+
+    def _set_program(self, split: Split, seed: int) -> None:
+        self._split, self._seed = split, options.whole_number("seed", seed, 0)
+        self._compiled = CompiledProgram(split.program)
+
+    def _set_data(self, data: object) -> None:
+        program = self._split.program
+        self._data = check_values(program.data, read_data(data), functions=self._compiled.program.functions)
+        check_parameters = partial(
+            check_values, functions=self._compiled.program.functions, what="parameter values"
+        )
+        self._density = ProgramDensity(self._compiled, self._data, check_parameters, self._seed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model._from_split, (self._split, self._data, self._seed)
+
+    def __repr__(self) -> str:
+        names = ", ".join(parameter.name for parameter in self._split.program.parameters)
+        return f"<stanlite.Model of {names or 'no parameters'}; dim {self.dim}>"
+
+    def with_data(self, data: object) -> Model:
+        """The same program with other data. Nothing is compiled again."""
+        model = copy.copy(self)
+        model._set_data(data)
+        return model
+
+    def __copy__(self) -> Model:
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self.__dict__)
+        return model
+
+    @property
+    def dim(self) -> int:
+        """The number of unconstrained coordinates."""
+        return self._density.dim
+
+    @property
+    def data(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._data)
+
+    @property
+    def stan_code(self) -> str:
+        """The program in current Stan, with its includes in place."""
+        return str(self._split.program)
+
+    @property
+    def python_code(self) -> str:
+        """The generated code of the log density and its gradient."""
+        return self._density.executable(gradient=True).code.text
+
+    def _points(self, u: ArrayLike) -> FloatArray:
+        try:
+            points = np.asarray(u, np.float64)
+        except (TypeError, ValueError):
+            raise UsageError("unconstrained coordinates must be an array of reals") from None
+        if points.ndim not in (1, 2) or points.shape[-1] != self.dim:
+            wanted = f"({self.dim},) or (n, {self.dim})"
+            raise UsageError(f"unconstrained coordinates must have shape {wanted}, not {points.shape}")
+        return points
+
+    def _evaluate(
+        self, u: ArrayLike, jacobian: bool, propto: bool, gradient: bool, threads: int
+    ) -> tuple[Any, Any]:
+        points, weights, propto = self._points(u), _WEIGHTS[bool(jacobian)], bool(propto)
+        if points.ndim == 1:
+            return self._density.at(points, weights, gradient, propto)
+        threads = options.whole_number("threads", threads, 1)
+        terms, gradients, statuses = self._density.evaluate(
+            points, weights, gradient=gradient, propto=propto, threads=threads
+        )
+        for row in np.flatnonzero(statuses != Status.OK)[:1]:
+            try:
+                self._density.raise_failure(points[row], propto)
+            except EvaluationError as error:
+                raise EvaluationError(f"{error.problem} (at u[{row}])", error.location, error.hint) from None
+        return terms[:, 0].copy(), gradients
+
+    def log_density(
+        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1
+    ) -> Any:
+        """At one point, or at each row of a batch. Constants are kept, unless `propto` asks for Stan's value.
+
+        A point that the program rejects raises, with the Stan line.
+        """
+        return self._evaluate(u, jacobian, propto, False, threads)[0]
+
+    def log_density_gradient(
+        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1
+    ) -> tuple[Any, FloatArray]:
+        """As `log_density`, with the gradient."""
+        return self._evaluate(u, jacobian, propto, True, threads)
+
+    def constrain(self, u: ArrayLike, *, include_derived: bool = False, seed: int = 0) -> dict[str, Any]:
+        """The parameters' values; with `include_derived`, transformed parameters and generated quantities too."""
+        points = self._points(u)
+        seed = options.whole_number("seed", seed, 0)
+        values = self._density.variables(np.atleast_2d(points), derived=include_derived, seed=seed)
+        return values if points.ndim == 2 else {name: _only_row(value) for name, value in values.items()}
+
+    def unconstrain(self, values: Mapping[str, Any]) -> FloatArray:
+        return self._density.unconstrain(read_data(values))
+
+    def log_prior(self, values: Mapping[str, Any]) -> float:
+        """The prior's terms at constrained values, with constants and with no Jacobian."""
+        return self._density.terms_at_values(read_data(values))[0]
+
+    def log_likelihood(self, values: Mapping[str, Any]) -> float:
+        """The likelihood's terms at constrained values, with constants."""
+        return self._density.terms_at_values(read_data(values))[1]
+
+    def sample(self, **settings: Any) -> Fit:
+        """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
+        from stanlite.inference.sampling import sample
+
+        return sample(self._density, **settings)
+
+    def optimize(self, jacobian: bool = False, **settings: Any) -> Optimum:
+        """The posterior mode on the constrained scale or, with `jacobian`, on the unconstrained one."""
+        from stanlite.inference.optimisation import optimize
+
+        return optimize(self._density, jacobian=jacobian, **settings)
+
+    def evidence(
+        self, method: str = "auto", tolerance: float = 0.003, seed: int | None = 1, **settings: Any
+    ) -> EvidenceResult:
+        """The log marginal likelihood, with `tolerance` as the standard error to reach."""
+        from stanlite.evidence.estimate import estimate_evidence
+        from stanlite.evidence.result import PriorMass
+
+        return estimate_evidence(
+            self._density, PriorMass(None), method=method, tolerance=tolerance, seed=seed, **settings
+        )
+
+
+def _only_row(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_only_row, value))
+    return value[0].item() if value.ndim == 1 else value[0]

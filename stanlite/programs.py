@@ -1,0 +1,32 @@
+"""Parsing and checking, as users call them."""
+
+import os
+from collections.abc import Sequence
+
+from stanlite.errors import UsageError
+from stanlite.semantics.checker import check_program
+from stanlite.syntax.ast import Program
+from stanlite.syntax.parser import parse_program
+
+Path = str | os.PathLike[str]
+
+
+def parse(
+    text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
+) -> Program:
+    """The tree of a program, with its syntax checked. `str` of it is Stan again.
+
+    Older syntax is translated, unless `strict`. `filename` is for messages, and its folder for `#include`.
+    """
+    if not isinstance(text, str):
+        raise UsageError(f"a program must be text, not {type(text).__name__}")
+    if isinstance(include_paths, str | os.PathLike):
+        include_paths = [include_paths]
+    return parse_program(text, filename, include_paths or (), strict)
+
+
+def check(
+    text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
+) -> Program:
+    """As `parse`, with types checked too. With `strict` the verdict is that of stanc 2.39."""
+    return check_program(parse(text, include_paths, strict, filename), strict)

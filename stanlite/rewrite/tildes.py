@@ -1,0 +1,95 @@
+"""Turns each `~` into `target +=`, with its truncation written out as Stan does it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from stanlite.library.table import normalised_name
+from stanlite.rewrite.names import Namer
+from stanlite.semantics.checker import check_program
+from stanlite.syntax import ast
+from stanlite.syntax.walk import map_children, walk
+
+
+def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
+    """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles are kept."""
+    (expanded,) = expand_tildes_in([program], normalised)
+    truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
+    return check_program(expanded) if truncated else expanded
+
+
+def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
+    """The nodes are typed. What truncation adds is not, so the caller checks them again."""
+    namer = Namer(*nodes)
+
+    def expand(node: Any) -> Any:
+        if isinstance(node, ast.Tilde):
+            assert node.density
+            density = expand(replace(node.density, conditional=True, span=node.span))
+            term = ast.TargetAdd(density, role=node.role, span=node.span)
+            if not (node.lower or node.upper):
+                return term
+            return ast.Block(
+                (term, _Truncation(map_children(node, expand), namer).statement()), span=node.span
+            )
+        if isinstance(node, ast.Call) and normalised:
+            node = replace(node, name=normalised_name(node.name))
+        return map_children(node, expand)
+
+    return tuple(map(expand, nodes))
+
+
+class _Truncation:
+    def __init__(self, tilde: ast.Tilde, namer: Namer) -> None:
+        self._tilde, self._namer, self._span = tilde, namer, tilde.span
+
+    def _call(self, name: str, *args: ast.Expr, conditional: bool = False) -> ast.Call:
+        return ast.Call(name, args, conditional, span=self._span)
+
+    def _add(self, value: ast.Expr) -> ast.Stmt:
+        return ast.TargetAdd(value, role=self._tilde.role, span=self._span)
+
+    def _log_mass(self, args: Sequence[ast.Expr]) -> ast.Expr:
+        tilde = self._tilde
+        assert tilde.density
+
+        def tail(suffix: str, end: ast.Expr) -> ast.Expr:
+            return self._call(f"{tilde.distribution}_{suffix}", end, *args, conditional=True)
+
+        below = tilde.lower
+        if below and tilde.density.name.endswith("mf"):  # The lower bound itself is inside.
+            below = ast.Binary("-", below, ast.IntLiteral(1), span=self._span)
+        if below and tilde.upper:
+            return self._call("log_diff_exp", tail("lcdf", tilde.upper), tail("lcdf", below))
+        end = below or tilde.upper
+        assert end
+        return tail("lccdf" if below else "lcdf", end)
+
+    def _normaliser(self) -> ast.Stmt:
+        """The log mass, taken away once for each element."""
+        tilde = self._tilde
+        containers = [arg for arg in tilde.args if arg.type.rank]
+        if containers and tilde.lower and tilde.upper:
+            index = ast.Variable(self._namer.fresh("element"), span=self._span)
+            args = [
+                ast.Indexed(arg, (index,), span=self._span) if arg.type.rank else arg for arg in tilde.args
+            ]
+            each = self._add(ast.Unary("-", self._log_mass(args), span=self._span))
+            return ast.For(
+                index.name, ast.IntLiteral(1), self._call("size", containers[0]), each, span=self._span
+            )
+        mass = self._log_mass(tilde.args)
+        if tilde.variate.type.rank and not containers:
+            mass = ast.Binary("*", mass, self._call("size", tilde.variate), span=self._span)
+        return self._add(ast.Unary("-", mass, span=self._span))
+
+    def statement(self) -> ast.Stmt:
+        tilde, result = self._tilde, self._normaliser()
+        for bound, op, extreme in ((tilde.upper, ">", "max"), (tilde.lower, "<", "min")):
+            if bound:
+                value = self._call(extreme, tilde.variate) if tilde.variate.type.rank else tilde.variate
+                impossible = self._add(self._call("negative_infinity"))
+                result = ast.If(
+                    ast.Binary(op, value, bound, span=self._span), impossible, result, span=self._span
+                )
+        return result
