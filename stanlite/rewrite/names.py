@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from stanlite.library.table import entries
+from stanlite.library.table import entries, transforms
 from stanlite.syntax import ast
+from stanlite.syntax.parser import parse_expression
 from stanlite.syntax.walk import map_children, walk
 
 N = TypeVar("N", bound=ast.Node)
@@ -13,8 +14,8 @@ _NAMING = (ast.Declare, ast.For, ast.ForEach, ast.Argument, ast.Function)
 
 
 class Namer:
-    def __init__(self, program: ast.Program) -> None:
-        self._taken = {node.name for node in walk(program) if isinstance(node, _NAMING)}
+    def __init__(self, *roots: ast.Node) -> None:
+        self._taken = {node.name for node in walk(*roots) if isinstance(node, _NAMING)}
 
     def fresh(self, stem: str, suffix: str = "") -> str:
         """`stem + suffix`, with a number between them if that is taken."""
@@ -45,3 +46,22 @@ def unconstrained_type(declared: ast.SizedType) -> ast.SizedType:
         array_sizes=declared.array_sizes,
         members=tuple(map(unconstrained_type, declared.members)),
     )
+
+
+def template(text: str, **parts: ast.Expr | str) -> ast.Expr:
+    """The expression `text`, with expressions, or variables of the given names, for its own variables."""
+    values = {name: ast.Variable(part) if isinstance(part, str) else part for name, part in parts.items()}
+    return substituted(parse_expression(text, "<generated>"), values)
+
+
+def free_shape(declared: ast.SizedType) -> tuple[ast.Expr, ...]:
+    """The unconstrained sizes of one value of a structured type."""
+    sizes = declared.shape[len(declared.array_sizes) :]
+    formulas = transforms()[declared.keyword].free_shape
+    return tuple(template(formula, rows=sizes[0], cols=sizes[-1]) for formula in formulas)
+
+
+def transformed(declared: ast.SizedType, free: ast.Expr, suffix: str) -> ast.Call:
+    """Stan's `_constrain` or `_jacobian` function of a structured type, on unconstrained values."""
+    transform, sizes = transforms()[declared.keyword], declared.shape[len(declared.array_sizes) :]
+    return ast.Call(f"{transform.stem}_{suffix}", (free, *sizes[: transform.size_arguments]))

@@ -1,12 +1,14 @@
 """A program as prior and likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stanlite.rewrite.separate import separate
-from stanlite.semantics.tracing import analyse
+from stanlite.rewrite.tildes import expand_tildes
+from stanlite.semantics.checker import check_program
 from stanlite.semantics.flows import Doubt, Verdict
 from stanlite.semantics.roles import assign_roles
+from stanlite.semantics.tracing import analyse
 from stanlite.syntax.ast import Program
 
 
@@ -24,6 +26,17 @@ class Split:
     doubts: tuple[Doubt, ...]
     verdicts: tuple[Verdict, ...]  # For each term of the original, in the order of execution.
     explicit: bool = False  # The user named the observed variables.
+    unexpanded: Program | None = None  # Of a restricted program: the same, with its `~` and `T[,]` intact.
+
+    @property
+    def as_written(self) -> Program:
+        """The form that shows most plainly what the priors are."""
+        return self.unexpanded or self.program
+
+    def inherited_by(self, program: Program, unseen: tuple[str, ...]) -> "Split":
+        """The split of a rewritten program, whose statements kept their roles."""
+        typed = check_program(program)
+        return replace(self, program=expand_tildes(typed, normalised=True), unexpanded=typed, unseen=unseen)
 
 
 def split_roles(program: Program, observed: Sequence[str] | None = None) -> Split:

@@ -7,7 +7,7 @@ from typing import Any
 from stanlite.errors import InternalError
 from stanlite.library.table import normalised_name
 from stanlite.syntax import ast
-from stanlite.syntax.walk import children, map_children, walk
+from stanlite.syntax.walk import children, map_children, variable_names, walk
 
 SIZE_FUNCTIONS = frozenset({"rows", "cols", "size", "dims", "num_elements"})
 # Higher-order functions whose result is made of their function's results.
@@ -132,7 +132,7 @@ def backward_slice(body: Sequence[ast.Stmt], wanted: Callable[[ast.Stmt], bool])
         names = variable_names(*kept)
         if names <= needed:
             return kept
-        needed |= names
+        needed.update(names)
 
 
 class UserFunctions:

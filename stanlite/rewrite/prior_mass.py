@@ -1,0 +1,111 @@
+"""The prior's mass: the integral of the prior terms alone over the declared support."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from stanlite.errors import StanliteError
+from stanlite.rewrite.split import Split
+from stanlite.semantics.closed_masses import radial_log_mass
+from stanlite.semantics.flows import listed, place_of
+from stanlite.semantics.forms import backward_slice, bounds_of, has_effects
+from stanlite.semantics.prior_integral import Integral, MassStatus, integrate
+from stanlite.semantics.prior_terms import is_prior, read_prior
+from stanlite.semantics.symbolic_values import Evaluate, UnreadableError
+from stanlite.semantics.tracing import analyse
+from stanlite.syntax import ast
+from stanlite.syntax.walk import variable_names, walk
+
+__all__ = ["MassStatus", "PriorMass", "prior_mass"]
+
+
+@dataclass(frozen=True, slots=True)
+class PriorMass:
+    """`log_mass` is None unless the status is `EXACT`. `notes` has the corrections, or why there is no mass.
+
+    An integral over the unconstrained coordinates exceeds that over the declared support by
+    `log_measure_correction`, whatever the status.
+    """
+
+    status: MassStatus
+    log_mass: float | None
+    notes: tuple[str, ...]
+    improper: tuple[str, ...] = ()  # The parameters that make it so.
+    log_measure_correction: float = 0.0
+
+
+def prior_mass(split: Split, evaluate: Evaluate) -> PriorMass:
+    radial = sum(
+        count * radial_log_mass(size)
+        for parameter in split.as_written.parameters
+        for count, size in _unit_vectors(parameter.declared, evaluate)
+        if size
+    )
+    result = _integral(split, evaluate)
+    notes = result.notes
+    if result.corrected and split.observed:
+        notes += tuple(_data_dependent_bounds(split, result.corrected))
+    if result.status is MassStatus.EXACT and split.unseen:
+        notes += (f"{listed(split.unseen)} stands for unseen observations, and is no part of the prior",)
+    return PriorMass(result.status, result.log_mass, notes, result.improper, radial)
+
+
+def _integral(split: Split, evaluate: Evaluate) -> Integral:
+    if split.doubts:
+        notes = tuple(f"the split into prior and likelihood is in doubt at {doubt}" for doubt in split.doubts)
+        return Integral(MassStatus.IN_DOUBT, None, notes)
+    try:
+        return integrate(read_prior(split.as_written, evaluate), split.unseen)
+    except UnreadableError as error:
+        reason = f"{place_of(error.span)}: {error.reason}"
+    except StanliteError as error:
+        return Integral(MassStatus.IN_DOUBT, None, (f"the prior cannot be evaluated: {error.problem}",))
+    body = (*split.as_written.transformed_parameters, *split.as_written.model)
+    kept = backward_slice(body, lambda statement: is_prior(statement) and has_effects(statement))
+    reached = variable_names(*kept).union(split.unseen)
+    flat = tuple(
+        p.name
+        for p in split.as_written.parameters
+        if p.name not in reached and _is_unbounded(p.declared, evaluate)
+    )
+    if flat:
+        note = f"the prior is improper: it has infinite mass in {listed(flat)}"
+        return Integral(MassStatus.IMPROPER, None, (note,), improper=flat)
+    rejects = backward_slice(body, lambda s: isinstance(s, ast.Message) and s.keyword == "reject")
+    if seen := _observed_in(split, variable_names(*rejects)):
+        note = f"a `reject` that depends on the observed {listed(seen)} may be prior or likelihood"
+        return Integral(MassStatus.IN_DOUBT, None, (note,))
+    return Integral(MassStatus.NO_CLOSED_FORM, None, (f"the prior's mass has no closed form: {reason}",))
+
+
+def _observed_in(split: Split, names: set[str]) -> set[str]:
+    flows = analyse(split.as_written).variables
+    return {seen for name in names & flows.keys() for seen in flows[name].values if seen in split.observed}
+
+
+def _data_dependent_bounds(split: Split, corrected: tuple[str, ...]) -> Iterator[str]:
+    for parameter in split.as_written.parameters:
+        names = variable_names(*bounds_of(parameter.declared))
+        if parameter.name in corrected and names and (seen := _observed_in(split, names)):
+            yield (
+                f"the bounds of `{parameter.name}` depend on the observed {listed(seen)}, and so does its "
+                "prior's mass; if they only mark where the likelihood is zero, that correction does not belong"
+            )
+
+
+def _unit_vectors(declared: ast.SizedType, evaluate: Evaluate) -> Iterator[tuple[int, int]]:
+    """How many unit vectors of each size a value of this type holds."""
+    if any(isinstance(node, ast.SizedType) and node.keyword == "unit_vector" for node in walk(declared)):
+        count = math.prod(int(evaluate(size)) for size in declared.array_sizes)
+        if not declared.members:
+            yield count, int(evaluate(declared.sizes[0]))
+        for member in declared.members:
+            yield from ((count * inner, size) for inner, size in _unit_vectors(member, evaluate))
+
+
+def _is_unbounded(declared: ast.SizedType, evaluate: Evaluate) -> bool:
+    if declared.is_structured and declared.keyword not in ("ordered", "positive_ordered", "cov_matrix"):
+        return False
+    if declared.members or (declared.lower is not None and declared.upper is not None):
+        return False
+    return all(evaluate(size) > 0 for size in declared.shape)
