@@ -1,9 +1,9 @@
 """Whatever the user gave for one variable, as an array of the declared kind and shape."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -165,7 +165,7 @@ def _number(raw: Any, index: Index) -> float | complex:
         hint = "write numbers without quotes, and code categories as 1, 2, ..."
         raise Misfit(f"is the text {raw[:40]!r}, not a number", index, hint)
     try:
-        if isinstance(raw, numbers.Real | Decimal):
+        if isinstance(raw, Real | Decimal):
             return float(raw)
     except (OverflowError, ValueError):
         raise Misfit("is beyond the range of a real", index) from None

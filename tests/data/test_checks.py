@@ -6,7 +6,8 @@ import pytest
 
 from stanlite.data.checks import check_values
 from stanlite.errors import DataError
-from stanlite.syntax.parser import parse_statements
+from stanlite.semantics.checker import check_program
+from stanlite.syntax.parser import parse_program, parse_statements
 
 NAN, INF = math.nan, math.inf
 
@@ -188,3 +189,19 @@ def test_pandas_and_xarray_values():
     for kind in ("Int64", "Float64", "boolean", object):
         assert "`y[2]` is missing" in fault("vector[2] y;", y=pandas.Series([1, pandas.NA], dtype=kind))
     assert "is the text 'a'" in fault("array[1] int g;", g=pandas.Categorical(["a"]))
+
+
+def test_sizes_and_bounds_may_be_any_expression():
+    program = check_program(
+        parse_program("""
+            functions { int twice(int n) { return 2 * n; } }
+            data { array[2] int n; vector<upper=max(n) / 2.0>[twice(sum(n)) %/% 3] y; array[n[n[2]]] int k; }""")
+    )
+    assert (
+        check_values(program.data, {"n": [1, 2], "y": [0, 1], "k": [5, 6]}, {}, program.functions)["k"][1]
+        == 6
+    )
+    with pytest.raises(
+        DataError, match=r"(?s)`y\[2\]` is 2.0, but must be at most 1.5.*cannot work out `n\[n\[2\]\]`"
+    ):
+        check_values(program.data, {"n": [1, 3], "y": [0, 2], "k": [5]}, {}, program.functions)
