@@ -15,6 +15,7 @@ from stanlite.errors import (
 )
 
 if TYPE_CHECKING:
+    from stanlite.definition import define
     from stanlite.evaluation import evaluate
     from stanlite.model import Model
     from stanlite.programs import check, parse
@@ -31,12 +32,19 @@ __all__ = [
     "UnsupportedError",
     "UsageError",
     "check",
+    "define",
     "evaluate",
     "parse",
 ]
 
 # Imported on first use, so that each command starts with only what it needs.
-_HOMES = {"Model": "model", "check": "programs", "evaluate": "evaluation", "parse": "programs"}
+_HOMES = {
+    "Model": "model",
+    "check": "programs",
+    "define": "definition",
+    "evaluate": "evaluation",
+    "parse": "programs",
+}
 
 
 def __getattr__(name: str) -> Any:

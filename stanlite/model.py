@@ -7,11 +7,12 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.compiler.constants import evaluator
 from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values
@@ -27,8 +28,18 @@ if TYPE_CHECKING:
     from stanlite.evidence.result import EvidenceResult
     from stanlite.inference.fit import Fit
     from stanlite.inference.optimisation import Optimum
+    from stanlite.rewrite.prior_mass import PriorMass
+    from stanlite.semantics.symbolic_values import Evaluate
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
+
+
+class Restriction(NamedTuple):
+    """One step of ikde: a model with all earlier coordinates fixed, and its first coordinate."""
+
+    model: Model
+    coordinate: str
+    value: float
 
 
 class Model:
@@ -179,6 +190,45 @@ class Model:
         """The likelihood's terms at constrained values, with constants."""
         return self._density.terms_at_values(read_data(values))[1]
 
+    def explain(self) -> str:
+        """Which terms are prior and which likelihood, line by line, and the prior's mass."""
+        from stanlite.semantics.explanation import explain
+
+        mass = self._prior_mass()
+        return explain(self._split, mass.log_mass, mass.notes)
+
+    def _evaluator(self) -> Evaluate:
+        return evaluator(self._density.constants, self._compiled.program.functions)
+
+    def _prior_mass(self) -> PriorMass:
+        from stanlite.rewrite.prior_mass import prior_mass
+
+        return prior_mass(self._split, self._evaluator())
+
+    def restrict(self, fixed: Mapping[str, Any]) -> Model:
+        """The model with parameters or parts of them, such as `"beta[1]"`, fixed at constrained values.
+
+        The values become data. Part of a structured type is fixed as `"unconstrained(theta)[1]"`.
+        """
+        from stanlite.rewrite.restrict import restrict
+
+        restricted = restrict(self._split, fixed, self._evaluator())
+        return Model._from_split(restricted.split, {**self._data, **restricted.data}, self._seed)
+
+    def restricted_models(self, point: Mapping[str, Any] | ArrayLike) -> list[Restriction]:
+        """For each unconstrained coordinate, the model with those before it fixed as they are in `point`.
+
+        The point has constrained values or coordinates. All the models share one program.
+        """
+        from stanlite.rewrite.coordinates import restrict_coordinates
+
+        u = self.unconstrain(point) if isinstance(point, Mapping) else self._points(point)
+        sequence = restrict_coordinates(self._split)
+        data = [{**self._data, **sequence.data(u, np.arange(self.dim) < j)} for j in range(self.dim)]
+        first = [Model._from_split(sequence.split, values, self._seed) for values in data[:1]]
+        models = first + [first[0].with_data(values) for values in data[1:]]
+        return list(map(Restriction, models, self._density.coordinate_names, u.tolist()))
+
     def sample(self, **settings: Any) -> Fit:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
         from stanlite.inference.sampling import sample
@@ -195,11 +245,13 @@ class Model:
         self, method: str = "auto", tolerance: float = 0.003, seed: int | None = 1, **settings: Any
     ) -> EvidenceResult:
         """The log marginal likelihood, with `tolerance` as the standard error to reach."""
+        from stanlite.evidence import result
         from stanlite.evidence.estimate import estimate_evidence
-        from stanlite.evidence.result import PriorMass
 
+        mass = self._prior_mass()
+        prior = result.PriorMass(mass.log_mass, 0.0, mass.notes, mass.log_measure_correction)
         return estimate_evidence(
-            self._density, PriorMass(None), method=method, tolerance=tolerance, seed=seed, **settings
+            self._density, prior, method=method, tolerance=tolerance, seed=seed, **settings
         )
 
 

@@ -53,10 +53,11 @@ def estimate_evidence(
     std_error, problems = math.hypot(integral.std_error, prior_error), integral.problems
     if std_error > tolerance and not problems:
         problems = (f"the prior's mass has a standard error of {prior_error:.2g}: raise `tolerance`",)
+    log_integral = integral.value - prior.log_measure_correction
     return EvidenceResult(
-        log_evidence=None if prior.log_mass is None else integral.value - prior.log_mass,
+        log_evidence=None if prior.log_mass is None else log_integral - prior.log_mass,
         std_error=std_error,
-        log_integral=integral.value,
+        log_integral=log_integral,
         log_prior_mass=prior.log_mass,
         method="bridge" if method == "auto" else method,
         reliable=not problems,

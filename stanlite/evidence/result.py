@@ -11,12 +11,14 @@ class PriorMass:
     """The log integral of the prior terms alone.
 
     With `log_mass` None there is no evidence, and `notes` say why. Otherwise they state the corrections
-    applied.
+    applied. The integral over the coordinates exceeds that over the declared support by
+    `log_measure_correction`.
     """
 
     log_mass: float | None
     std_error: float = 0.0
     notes: tuple[str, ...] = ()
+    log_measure_correction: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

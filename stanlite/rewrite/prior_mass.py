@@ -89,7 +89,7 @@ def _data_dependent_bounds(split: Split, corrected: tuple[str, ...]) -> Iterator
         if parameter.name in corrected and names and (seen := _observed_in(split, names)):
             yield (
                 f"the bounds of `{parameter.name}` depend on the observed {listed(seen)}, and so does its "
-                "prior's mass; if they only mark where the likelihood is zero, that correction does not belong"
+                "prior's mass; if they only mark where the likelihood is zero, that correction is wrong"
             )
 
 

@@ -111,7 +111,7 @@ class _Integration:
             note = f"the prior is improper: it has infinite mass in {listed(improper)}"
             return Integral(MassStatus.IMPROPER, None, (note,), improper=improper)
         if flat:
-            note = f"the prior may be improper: {listed({e.label for e in flat})} is unbounded and has no density"
+            note = f"the prior may be improper: {listed({e.label for e in flat})} is flat and unbounded"
             return Integral(MassStatus.IN_DOUBT, None, (note,))
         return self.conclusion()
 

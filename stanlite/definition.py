@@ -1,0 +1,41 @@
+"""A model from its parts."""
+
+from stanlite.data.readers import read_data
+from stanlite.errors import UsageError
+from stanlite.model import Model
+from stanlite.rewrite.assemble import Part, Text, assemble
+from stanlite.rewrite.split import split_roles
+
+
+def define(
+    data: Part = (),
+    parameters: Part = (),
+    priors: Text = (),
+    likelihood: Text = (),
+    *,
+    transformed_data: Part = (),
+    transformed_parameters: Part = (),
+    generated_quantities: Part = (),
+    functions: Text = (),
+    values: object = None,
+    seed: int = 0,
+) -> Model:
+    """Assemble a model, in which the two lists of statements decide what is prior and what likelihood.
+
+    `data` maps each name to `(type, value)`, or to a value whose type is inferred; `parameters` maps each
+    to its type; a derived block maps each to `(type, expression)`. Any block may instead be Stan text or
+    a list of statements; data declared in that way come from `values`, as they would for a `Model`.
+    """
+    program, given = assemble(
+        data,
+        transformed_data,
+        parameters,
+        transformed_parameters,
+        priors,
+        likelihood,
+        generated_quantities,
+        functions,
+    )
+    if given and values is not None:
+        raise UsageError("`values` is for data that are declared as text, and these came with their values")
+    return Model._from_split(split_roles(program), given or read_data(values), seed)
