@@ -169,6 +169,9 @@ class Expressions:
         passed = ", ".join(x.typed for x in self._fitted(name, arguments, signature.parameters))
         access = b.access if signature.takes_memory else ""
         call = f'call {signature.result_type} @"{callee.symbol}"({passed}){access}'
+        if signature.returns_tuple:
+            # On x86 a third float comes back on the x87 stack, and a tail call would leave it there.
+            call = f"notail {call}"
         if not signature.results:
             b.do(call)
             return None
@@ -177,7 +180,7 @@ class Expressions:
             return b.truth(whole) if signature.results[0] == BOOL else whole
         parts = []
         for position, kind in enumerate(signature.results):
-            part = b.emit(passed_as(kind), f"extractvalue {signature.result_type} {whole.text}, {position}")
+            part = b.unpack(signature.result_type, whole, position, passed_as(kind))
             parts.append(b.truth(part) if kind == BOOL else part)
         return parts
 

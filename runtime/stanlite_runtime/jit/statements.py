@@ -14,8 +14,8 @@ from stanlite_runtime.jit.expressions import Expressions, Module
 from stanlite_runtime.jit.locals import (
     assigned_by,
     assigned_within,
-    conditional_reductions,
     count_reads,
+    fragile_reductions,
     is_innermost,
     private_to_iterations,
     statements_in,
@@ -29,7 +29,6 @@ from stanlite_runtime.jit.values import (
     ELEMENTS,
     FLOAT,
     INT,
-    LLVM_TYPES,
     Kind,
     Signature,
     Unsupported,
@@ -37,6 +36,7 @@ from stanlite_runtime.jit.values import (
     constant,
     parameters_of,
     passed_as,
+    struct_of,
     zero,
 )
 
@@ -251,7 +251,7 @@ class _Function:
             b.known.clear()
             outputs += self._return_names()
         results = [b.read(name) for name in outputs]
-        result_type = "{" + ", ".join(LLVM_TYPES[result.kind] for result in results) + "}"
+        result_type = struct_of(result.kind for result in results)
         b.end(f"ret {result_type} {b.pack(result_type, results)}")
         self.builder, self.expressions, self.piece_end = outer, outer_expressions, None
         outer.widened |= b.widened
@@ -261,9 +261,9 @@ class _Function:
         copies_memory = any(b.kinds.get(name) in ELEMENTS for name in self.assigned[self.source.definition])
         self.pieces.append(Piece(symbol, result_type, inputs, not copies_memory, b.text(inputs)))
         arguments = ", ".join([outer.read(name).typed for name in b.loaded])
-        whole = outer.emit(INT, f'call {result_type} @"{symbol}"({arguments})')
+        whole = outer.emit(INT, f'notail call {result_type} @"{symbol}"({arguments})')
         for position, (name, result) in enumerate(zip(outputs, results, strict=True)):
-            outer.write(name, outer.emit(result.kind, f"extractvalue {result_type} {whole.text}, {position}"))
+            outer.write(name, outer.unpack(result_type, whole, position, result.kind))
         if returns:
             leaves, *returned = map(outer.read, self._return_names())
             outer.forget(self._return_names())
@@ -350,6 +350,7 @@ class _Function:
             b.fresh(),
             b.fresh(),
         )
+        hidden_zero = b.hidden_zero()
         b.forget(self.assigned[statement])
         b.jump(header)
         b.start(header)
@@ -377,28 +378,34 @@ class _Function:
         b.access, expressions.hot = outer_access, outer_hot
 
         b.start(loop.next)
-        self._add_parts(reductions)
+        self._add_parts(reductions, hidden_zero)
         b.do(f"%{following} = add nsw {counter.typed}, {step}")
         identity = self.module.metadata(", ".join(["{}", *(f"!{{{hint}}}" for hint in hints)]))
         b.end(f"br label %{header}, !llvm.loop {identity}")
         b.start(loop.exit)
 
     def _begin_parts(self, loop: ast.For, simd: bool) -> dict[str, ast.operator]:
-        """Divert the updates of each conditional reduction to a part that one iteration owns."""
+        """Divert the updates of each fragile reduction to a part that one iteration owns."""
         b, named = self.builder, self.expressions.global_named
         if self.source.exact:
             return {}
-        reductions = conditional_reductions(loop, simd, lambda node: named(node) is primitives.accumulate)
-        for name in reductions:
+        reductions = fragile_reductions(loop, simd, lambda node: named(node) is primitives.accumulate)
+        for name, operator in reductions.items():
             kind = b.kinds.setdefault(name, BOOL)
             b.stand_ins[name] = f"{name}.part"
-            b.write(name, constant(-0.0) if kind == FLOAT else zero(kind))
+            if isinstance(operator, ast.BitAnd):
+                b.write(name, constant(True if kind == BOOL else -1))
+            else:
+                b.write(name, constant(-0.0) if kind == FLOAT else zero(kind))
         return reductions
 
-    def _add_parts(self, reductions: dict[str, ast.operator]) -> None:
+    def _add_parts(self, reductions: dict[str, ast.operator], hidden_zero: Value) -> None:
         b = self.builder
         for name, operator in reductions.items():
             part = b.read(b.stand_ins.pop(name))
+            if not isinstance(operator, ast.Add):
+                part = operations.binary(b, ast.BitXor(), part, hidden_zero)
+                part = b.truth(part) if b.kinds[name] == b.kinds[f"{name}.part"] == BOOL else part
             b.write(name, operations.binary(b, operator, b.read(name), part, reorder=True))
         b.forget(reductions)
 

@@ -116,6 +116,16 @@ COUNTS = np.arange(37) % 5
             ],
             1 + np.exp(X[COUNTS == 0]).sum() + X[~np.isin(COUNTS, [1, 2])].sum(),
         ),
+        (
+            "simd",
+            [
+                "x = int(x & (R[i] == R[i]))",
+                "x = int(x & ((R[i] > -2.0) & (R[i] < 1.5)))",
+                "total += exp(R[i])",
+            ],
+            np.exp(X).sum(),
+        ),
+        ("simd", ["for k in simd(1, 3):", "    total += exp(k * R[i])"], (np.exp(X) + np.exp(2 * X)).sum()),
         ("range", ["total = accumulate(total, R[x + i])"], X.sum()),
         ("simd", ["R[y + i] = exp(R[x + I[i]])", "total += R[y + i] * I[i]"], np.exp(X[COUNTS]) @ COUNTS),
         ("simd", ["bad |= isnan(R[i]) | (I[i] > 3)", "total -= exp(R[i])"], 1 - np.exp(X).sum()),
@@ -204,3 +214,25 @@ def test_numba_works_in_the_same_process():
     ours = compile_source("def f(x: float) -> float:\n    return x / 4", ["f"]).address("f")
     pointer = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(ours)
     assert numba.njit(lambda x: pointer(x) + 1)(2.0) == 1.5
+
+
+def test_an_unused_third_result_does_not_fill_the_x87_stack():
+    too_long_to_inline = "    x = 0.5 * x + 1.0\n" * 14
+    module = compile_source(
+        f"""
+def three(x: float) -> tuple[float, float, float]:
+{too_long_to_inline}
+    return x, x + 1.0, x + 2.0
+
+def first(x: float) -> float:
+    a, b, c = three(x)
+    return a
+
+def third(x: float) -> float:
+    a, b, c = three(x)
+    return c
+""",
+        ["first", "third"],
+    )
+    assert [module.function("first")(2.0) for _ in range(9)] == [2.0] * 9
+    assert module.function("third")(2.0) == 4.0
