@@ -51,6 +51,7 @@ class _Restriction:
     log_terms: FloatArray = field(default_factory=lambda: np.empty(0))
     divergent: int = 0
     transitions: int = 0
+    is_mixed: bool = False
     result: LogDensity = field(default_factory=lambda: LogDensity(-math.inf, math.inf))
 
     def extend(self, runner: Runner, plan: Plan, count: int) -> None:
@@ -68,6 +69,8 @@ class _Restriction:
             self.kernel = tune_kernel(self.density, points[:tuning], self.index, value, self.random)
             self.estimator = self.estimator if self.kernel else "local_quadratic"
         self.trace = np.concatenate([self.trace, points[tuning:, self.index]])
+        # The first restriction fixes nothing, so it speaks for the whole posterior.
+        self.is_mixed = all(map(_has_mixed, [self.trace, *(run.points.T[1:] if self.index == 0 else ())]))
         if self.kernel:
             self.log_terms = np.concatenate([self.log_terms, self.kernel.log_terms(points[tuning:])])
             self.result = mean_of_terms(self.log_terms)
@@ -75,10 +78,6 @@ class _Restriction:
             self.result = SMOOTHERS[self.estimator](self.trace, value)
         name, error = self.density.coordinate_names[self.index], math.sqrt(self.result.variance)
         plan.report(f"{name}, {len(self.trace)} draws: log ordinate {self.result.value:.4f} ± {error:.2g}")
-
-    def is_mixed(self) -> bool:
-        trace = self.trace[None, :: max(1, len(self.trace) // 4000)]
-        return r_hat(trace) <= _RUN_R_HAT_LIMIT and ess_bulk(trace) >= _LEAST_ESS
 
     def ordinate(self, keep_trace: bool) -> Ordinate:
         return Ordinate(
@@ -142,7 +141,7 @@ def ikde(
         sum(r.divergent for r in restrictions) + (full_run[1] if full_run else 0),
         sum(r.transitions for r in restrictions) + (len(mode.points) if full_run else 0),
     )
-    if unmixed := [density.coordinate_names[r.index] for r in restrictions if not r.is_mixed()]:
+    if unmixed := [density.coordinate_names[r.index] for r in restrictions if not r.is_mixed]:
         problems.append(f"the run for {unmixed[0]} has not mixed: raise `max_seconds`")
     if len(survey.modes) > 1:
         problems.append('the posterior has several modes, which ikde cannot weigh: use method="bridge"')
@@ -164,6 +163,11 @@ def as_point(density: Density, point: object, fallback: FloatArray | None = None
     if coordinates.shape != (density.dim,) or not np.isfinite(coordinates).all():
         raise UsageError(f"`point` must map parameters to values, or be {density.dim} finite coordinates")
     return coordinates
+
+
+def _has_mixed(series: FloatArray) -> bool:
+    thinned = series[None, :: max(1, len(series) // 4000)]
+    return r_hat(thinned) <= _RUN_R_HAT_LIMIT and ess_bulk(thinned) >= _LEAST_ESS
 
 
 def _run(runner: Runner, free: np.ndarray, point: FloatArray, draws: int, random: np.random.Generator) -> Run:
@@ -202,7 +206,7 @@ def _last_ordinate(density: Density, mode: Mode, star: FloatArray, at_star: floa
 
 
 def _first_length(plan: Plan, mode: Mode) -> int:
-    """A short run can look well mixed only because it is stuck, so go by the full run's slowest coordinate."""
+    """A short run can look mixed because it is stuck, so go by the full run's slowest coordinate."""
     pieces = health.in_pieces(mode.points)
     slowest = np.fmin.reduce([ess_bulk(pieces[..., i]) for i in range(pieces.shape[2])], initial=np.inf)
     return max(plan.iter_sampling, min(int(_LEAST_ESS * len(mode.points) / slowest), 50 * plan.iter_sampling))
@@ -221,7 +225,7 @@ def _spend(
         # The runs are independent, so variances add; biases share a sign, so they add before squaring.
         squared_error = variances.sum() + sum(r.result.bias for r in restrictions) ** 2
         std_error = math.sqrt(squared_error + quadrature_error**2)
-        unmixed = np.array([not r.is_mixed() for r in restrictions], bool)
+        unmixed = np.array([not r.is_mixed for r in restrictions], bool)
         hopeless = quadrature_error > 0.9 * plan.target or (sizes[np.isinf(variances)] > 20_000).any()
         spent = plan.out_of_time() or sizes.sum() > _MOST_DRAWS
         if hopeless or spent or (std_error <= plan.target and not unmixed.any()):
@@ -229,7 +233,7 @@ def _spend(
         if np.isfinite(squared_error):
             deviations = np.sqrt(variances * sizes)  # Neyman's allocation.
             allowed = (plan.target**2 - quadrature_error**2) * variances.sum() / squared_error
-            wanted = np.maximum(_MARGIN * deviations * deviations.sum() / allowed, 2 * sizes * unmixed)
+            wanted = np.maximum(_MARGIN * deviations * deviations.sum() / allowed, 3 * sizes * unmixed)
         else:
             wanted = 4 * sizes * np.isinf(variances)
         longest = max(2000, _LONGEST_RUN // (len(restrictions) + 1))

@@ -100,7 +100,7 @@ def tune_kernel(
 
 
 def _directions(density: Density, points: FloatArray, index: int) -> Iterator[FloatArray]:
-    """How the later coordinates move with this one: not at all, by regression, or so the slope varies least."""
+    """How later coordinates move with this one: not at all, by regression, or so the slope varies least."""
     yield (np.arange(density.dim) == index).astype(float)
     free = points[:, index:] - points[:, index:].mean(axis=0)
     yield np.concatenate([np.zeros(index), free.T @ free[:, 0] / (free[:, 0] @ free[:, 0])])

@@ -127,10 +127,10 @@ def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
         if plan.out_of_time():
             return ["the budget ran out before the search for other modes ended: raise `max_seconds`"]
         found = [report for report in reports if report is not None]
-        for points, values in sorted(found, key=lambda report: -report[1].mean()):
+        for points, height in sorted(found, key=lambda report: -report[1]):
             if home := next((mode for mode in modes if _belongs(points, mode)), None):
                 home.visits += 1
-            elif _could_matter(points, values, max(modes, key=lambda mode: mode.log_mass)):
+            elif _could_matter(points, height, max(modes, key=lambda mode: mode.log_mass)):
                 follow_ups += 1
                 if follow_ups > _MOST_FOLLOW_UPS or plan.out_of_time():
                     return [_TOO_MANY_MODES]
@@ -152,8 +152,8 @@ _TOO_MANY_MODES = (
 
 def _scout(
     density: Density, plan: Plan, known: Mode, index: int, random: np.random.Generator
-) -> tuple[FloatArray, FloatArray] | None:
-    """A short chain's last points and log densities. Half start from the prior, half in ever wider boxes."""
+) -> tuple[FloatArray, float] | None:
+    """A short chain's last points and log density. Half start from the prior, half in ever wider boxes."""
     if plan.out_of_time():
         return None
     try:
@@ -165,7 +165,7 @@ def _scout(
         draws = chain.draw(30)
     except StanliteError:  # Far from the posterior a program may fail in ways that say nothing about it.
         return None
-    return draws.points, draws.statistic("lp__")
+    return draws.points, float(draws.statistic("lp__")[-1])
 
 
 def _from_prior(
@@ -186,9 +186,9 @@ def _belongs(points: FloatArray, mode: Mode) -> bool:
     return not _apart(points, mode.points, 0.002) and mode.proposal.squared_radii(points).min() < 1.5 * reach
 
 
-def _could_matter(points: FloatArray, values: FloatArray, best: Mode) -> bool:
+def _could_matter(points: FloatArray, height: float, best: Mode) -> bool:
     """Whether a scout's density, allowing for the room that it found, is near the best mode's."""
-    with np.errstate(divide="ignore"):
+    with np.errstate(all="ignore"):
         room = np.log(points.std(axis=0) / best.points.std(axis=0)).sum()
     margin = _NEGLIGIBLE + 2 * math.sqrt(points.shape[1])
-    return bool(values.mean() + max(room, 0.0) > best.typical_density - margin)
+    return bool(height + max(room, 0.0) > best.typical_density - margin)

@@ -43,10 +43,11 @@ def _evaluate(context, x, weights, g, terms):
         for i in range(n):
             value += c[3 + i] * x[i] - math.exp(x[i])
             g[i] = c[3 + i] - math.exp(x[i])
-    elif kind == MIXTURE:  # Unit normals at minus and plus c[3] on the first axis, with weights 1 and c[4].
-        odds = math.log(c[4]) + 2 * c[3] * x[0]
-        value = max(odds, 0.0) + math.log1p(math.exp(-abs(odds))) - c[3] * x[0] - 0.5 * c[3] ** 2
-        g[0] = c[3] * math.tanh(odds / 2)
+    elif kind == MIXTURE:  # Unit normals at c[5] -+ c[3] on the first axis, with weights 1 and c[4].
+        odds = math.log(c[4]) + 2 * c[3] * (x[0] - c[5])
+        value = max(odds, 0.0) + math.log1p(math.exp(-abs(odds)))
+        value += (c[5] - c[3]) * x[0] - 0.5 * (c[5] - c[3]) ** 2
+        g[0] = c[5] + c[3] * math.tanh(odds / 2)
     elif kind == FUNNEL:  # x[0] ~ normal(0, c[3]), and the rest ~ normal(0, exp(x[0])).
         value, g[0] = -0.5 * (x[0] / c[3]) ** 2, -x[0] / c[3] ** 2
         for i in range(1, n):
@@ -144,9 +145,9 @@ def log_gamma(*shapes):
     return HandMadeDensity(LOG_GAMMA, len(shapes), shapes, -400.0, sum(map(math.lgamma, shapes)))
 
 
-def mixture(distance, odds, dim=2):
+def mixture(distance, odds, centre=0.0, dim=2):
     normaliser = math.log1p(odds) + dim / 2 * math.log(2 * math.pi)
-    return HandMadeDensity(MIXTURE, dim, [distance, odds], 1.0, normaliser)
+    return HandMadeDensity(MIXTURE, dim, [distance, odds, centre], 1.0, normaliser)
 
 
 def funnel(scale, dim):
