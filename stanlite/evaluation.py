@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations, islice, product
 from typing import Any, TypeVar
 
-import numpy as np
-
 from stanlite.compiler.fragments import evaluate_expression, run_statements
 from stanlite.data.python_values import as_stan_value, possible_types
 from stanlite.data.readers import read_data
 from stanlite.errors import ProgramError, UsageError
+from stanlite.inference.options import seed_or_random
 from stanlite.rewrite.tildes import expand_tildes_in
 from stanlite.semantics.checker import check_expression, check_statements
 from stanlite.syntax import ast
@@ -42,9 +41,7 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
         for name in ("types", "seed", "return_variables")
         if name in values.keys() - free
     }
-    seed = options.get("seed")
-    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise UsageError(f"`seed` must be a whole number, zero or more, not {seed!r}")
+    seed = seed_or_random(options.get("seed"))
     given = {name: value for name, value in (read_data(data) | read_data(values)).items() if name in free}
     fixed = {name: _named_type(name, spelled) for name, spelled in (options.get("types") or {}).items()}
     choices = {

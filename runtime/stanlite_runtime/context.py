@@ -10,7 +10,9 @@ REALS, INTS, ADJOINTS, CALLBACK = 0, 1, 2, 3
 # Offsets into those memories.
 TOP, LIMIT, INT_TOP, INT_LIMIT, SAVED, SAVED_INTS, GENERATOR = 4, 5, 6, 7, 8, 9, 10
 OUTPUT, OUTPUT_SIZE, DIM = 11, 12, 13
-CONTEXT_SIZE = 14
+# What a subroutine is given, and where free memory starts before and after it.
+ARGUMENT, CALL_TOP, CALL_INT_TOP = 14, 15, 16
+CONTEXT_SIZE = 17
 
 OK, REJECTED, FATAL = 0, 1, 2
 FULL = 3  # The work space ran out: grow it, and start again.

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -117,7 +117,7 @@ class Builder:
         if op in ("and", "or") and not isinstance(b, Var):
             return a if bool(b) == (op == "and") else int(b)
         if op == "select" and (not isinstance(a, Var) or b is c):
-            return b if a else c  # type: ignore[no-any-return]
+            return cast(Atom, b if a else c)
         return None
 
     def _simpler_on_ints(self, op: str, a: Atom, b: Any, inner: str, parts: tuple[Atom, ...]) -> Atom | None:
@@ -148,7 +148,7 @@ class Builder:
         return reduce(lambda a, b: self.let("*", a, b), factors) if factors else 1
 
     def all(self, *conditions: Atom) -> Atom:
-        return reduce(lambda a, b: self.let("and", a, b), conditions, 1)
+        return reduce(lambda a, b: self.let("and", a, b), conditions) if conditions else 1
 
     def truth(self, atom: Atom) -> Atom:
         return self.let("!=", atom, 0.0 if is_real(atom) else 0)

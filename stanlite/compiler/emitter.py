@@ -18,10 +18,12 @@ from stanlite.syntax.spans import Span
 CONTEXT, PRIMITIVES = "stanlite_runtime.context", "stanlite_runtime.primitives"
 _ALWAYS_IMPORTED = {
     CONTEXT: "FATAL FULL OK REJECTED TOP LIMIT INT_TOP INT_LIMIT SAVED SAVED_INTS GENERATOR OUTPUT OUTPUT_SIZE "
-    "fill fill_ints notify",
+    "ARGUMENT CALL_TOP CALL_INT_TOP fill fill_ints notify",
     PRIMITIVES: "INF NAN accumulate integer_divide remainder simd",
 }
 _LONGEST_INLINED = 60
+_CALL_TOPS = "S[CALL_TOP], S[CALL_INT_TOP]"
+ARGUMENTS = "R, I, G, S, point, weights, gradient, terms"
 
 
 class _Text(NamedTuple):
@@ -30,7 +32,7 @@ class _Text(NamedTuple):
     sources: frozenset[Var] = frozenset()  # The cells and buffers that it reads.
 
 
-def function_body(block: Block, imports: Imports) -> list[str]:
+def function_body(block: Block, imports: Imports, is_subroutine: bool = False) -> list[str]:
     for module, names in _ALWAYS_IMPORTED.items():
         for name in names.split():
             imports.name(module, name)
@@ -39,7 +41,9 @@ def function_body(block: Block, imports: Imports) -> list[str]:
             imports.routine(stmt.op.routine)
         elif isinstance(stmt, ir.Invoke | ir.InvokeReverse):
             _primitive_name(stmt, imports)
-    return _Emitter(block, imports).lines
+        elif isinstance(stmt, ir.Call):
+            subroutine_name(stmt, imports)
+    return _Emitter(block, imports, is_subroutine).lines
 
 
 def _primitive_name(stmt: ir.Invoke | ir.InvokeReverse, imports: Imports) -> str:
@@ -48,13 +52,17 @@ def _primitive_name(stmt: ir.Invoke | ir.InvokeReverse, imports: Imports) -> str
     return imports.routine(routine)
 
 
+def subroutine_name(call: ir.Call, imports: Imports) -> str:
+    return imports.name("", f"call_{call.subroutine.name}_{call.version}")
+
+
 def _literal(number: float) -> _Text:
     code = "NAN" if math.isnan(number) else repr(number).replace("inf", "INF")
     return _Text(code, SIGN if code.startswith("-") else PRIMARY)
 
 
 class _Emitter:
-    def __init__(self, block: Block, imports: Imports) -> None:
+    def __init__(self, block: Block, imports: Imports, is_subroutine: bool) -> None:
         self.lines: list[str] = []
         self._imports, self._names = imports, Names(imports.taken)
         self._timeline, self._reads = Timeline(block), read_counts(block)
@@ -63,12 +71,16 @@ class _Emitter:
         self._pending: dict[Var, _Text] = {}  # Values used once, which wait to be written into their use.
         self._depth, self._span = 1, None
         self._in_simd = self._in_loop = False
-        self._line("top, limit, int_top, int_limit = S[TOP], S[LIMIT], S[INT_TOP], S[INT_LIMIT]")
+        self._is_subroutine = is_subroutine
+        tops = _CALL_TOPS if is_subroutine else "S[TOP], S[INT_TOP]"
+        self._line(f"top, int_top, limit, int_limit = {tops}, S[LIMIT], S[INT_LIMIT]")
         self._line("saved, saved_ints, generator = S[SAVED], S[SAVED_INTS], S[GENERATOR]")
         for buffer, count in self._allocations.items():
             if count > 1:
                 self._line(f"{self._names[buffer]} = 0")
         self._statements(block)
+        if is_subroutine:
+            self._line(f"{_CALL_TOPS} = top, int_top")
         self._line("return OK")
 
     def _line(self, text: str) -> None:
@@ -192,6 +204,8 @@ class _Emitter:
                 self._notify(stmt)
             case ir.Invoke() | ir.InvokeReverse():
                 self._invoke(stmt)
+            case ir.Call():
+                self._call(stmt)
             case ir.If():
                 self._if(stmt)
             case ir.For() | ir.While():
@@ -239,10 +253,19 @@ class _Emitter:
         else:
             self._line(f"{routine}(R, I, G, {listed}, {stmt.active})")
 
+    def _call(self, stmt: ir.Call) -> None:
+        self._flush()
+        self._line(f"S[ARGUMENT], {_CALL_TOPS} = {self._names[stmt.argument]}, top, int_top")
+        self._line(f"status = {subroutine_name(stmt, self._imports)}({ARGUMENTS})")
+        with self._indented("if status != OK:"):
+            self._line("return status")
+        if stmt.version != "reverse":
+            self._line(f"{self._names[stmt.var]}, top, int_top = S[OUTPUT], {_CALL_TOPS}")
+
     def _if(self, stmt: ir.If) -> None:
         condition = self._operand(stmt.condition, as_number=False).code
         self._flush()
-        if self._in_loop:
+        if self._in_loop or self._is_subroutine:
             # Left unset, a value that outlives its branch would be carried from pass to pass.
             for inner in ir.walk([stmt]):
                 if isinstance(inner, ir.Definition) and self._outlives(inner.var, stmt):
@@ -271,7 +294,7 @@ class _Emitter:
     def _frees_its_memory(self, loop: ir.Loop) -> bool:
         """Whether a pass allocates, and nothing can reach that memory afterwards."""
         inside = list(ir.walk(loop.body))
-        buffers = [stmt.var for stmt in inside if isinstance(stmt, ir.Allocate)]
+        buffers = [stmt.var for stmt in inside if isinstance(stmt, ir.Allocate | ir.Call)]
         keepers = [
             stmt.writes[0]
             for stmt in inside

@@ -25,7 +25,7 @@ class Var:
 
     @property
     def holds_reals(self) -> bool:
-        return self.memory not in (None, "I")
+        return self.memory not in (None, "I", "S")
 
     def twin(self) -> Var:
         return replace(self)
@@ -46,7 +46,8 @@ def new_buffer(name: str, reals: bool) -> Var:
 INPUT_REALS, INPUT_INTS = new_buffer("", True), new_buffer("", False)
 SAVED_REALS, SAVED_INTS = new_buffer("saved", True), new_buffer("saved_ints", False)
 POINT, WEIGHTS, TERMS = Var("", False, "point"), Var("", False, "weights"), Var("", False, "terms")
-GIVEN = (INPUT_REALS, INPUT_INTS, SAVED_REALS, SAVED_INTS, POINT, WEIGHTS, TERMS)
+CONTEXT = Var("", False, "S")
+GIVEN = (CONTEXT, INPUT_REALS, INPUT_INTS, SAVED_REALS, SAVED_INTS, POINT, WEIGHTS, TERMS)
 
 PRIOR, LIKELIHOOD, JACOBIAN = range(3)
 PART_NAMES = ("prior", "likelihood", "jacobian")
@@ -275,6 +276,30 @@ class InvokeReverse(Effect):
     @property
     def reads(self) -> tuple[Atom, ...]:
         return (*_operand_atoms(self.operands), self.result, self.scratch)
+
+
+@dataclass(eq=False, slots=True)
+class Subroutine:
+    """A recursive function. It takes one buffer of reals and gives another, whose first word is spare."""
+
+    name: str
+    argument: Var
+    body: Block = field(default_factory=list)
+
+
+@dataclass(eq=False, slots=True)
+class Call(Definition):
+    subroutine: Subroutine
+    argument: Var
+    version: str = "value"  # Or "forward", which keeps what "reverse" needs; that is given its result.
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.argument,)
+
+    @property
+    def has_effect(self) -> bool:
+        return True
 
 
 @dataclass(eq=False, slots=True)

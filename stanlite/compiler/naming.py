@@ -21,6 +21,7 @@ class Imports:
         self._names: dict[tuple[str, str], str] = {}
 
     def name(self, module: str, name: str) -> str:
+        """With no `module`, a function of the generated module itself."""
         if (module, name) not in self._names:
             alias = name
             while alias in self._names.values() or alias in _RESERVED:
@@ -39,7 +40,7 @@ class Imports:
         by_module = defaultdict(list)
         for (module, name), alias in sorted(self._names.items()):
             by_module[module].append(name if name == alias else f"{name} as {alias}")
-        return [f"from {module} import {', '.join(names)}" for module, names in by_module.items()]
+        return [f"from {module} import {', '.join(names)}" for module, names in by_module.items() if module]
 
 
 class Names:

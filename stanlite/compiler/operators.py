@@ -49,6 +49,7 @@ OPERATORS = {
     "negate": Operator("-{}", SIGN, (PRIMARY,), operator.neg),
     "select": Operator("{1} if {0} else {2}", CHOICE, (NOT, NOT, CHOICE), lambda c, a, b: a if c else b),
     "real": _call("float", 1, float, "real"),
+    "whole": _call("int", 1, int, "int"),
     "min": _call("min", 2, min),
     "max": _call("max", 2, max),
     "quotient": _call("integer_divide", 2, integer_divide),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.emitter import CONTEXT, PRIMITIVES, function_body
+from stanlite.compiler.emitter import CONTEXT, PRIMITIVES, function_body, subroutine_name
 from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.messages import Site
@@ -15,7 +15,7 @@ from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.staging import Stages, split_stages
 from stanlite.compiler.passes.sums import divert_sums
-from stanlite.compiler.reverse import differentiate
+from stanlite.compiler.reverse import differentiate, differentiate_subroutine
 
 # Each can be left out, and the results stay the same up to rounding.
 OPTIMISATIONS = frozenset(("sums", "invariants", "staging", "deferral"))
@@ -28,7 +28,8 @@ def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: R
     """The entry for samplers."""
     S = ints_at(context)
     while True:{clear}
-        status = run(reals_at(S[REALS]), ints_at(S[INTS]), reals_at(S[ADJOINTS]), S, point, weights, gradient, terms)
+        R, I, G = reals_at(S[REALS]), ints_at(S[INTS]), reals_at(S[ADJOINTS])
+        status = run(R, I, G, S, point, weights, gradient, terms)
         if status != FULL:
             terms[0] = weighted_total(weights, terms) if status == OK else -INF
             return status
@@ -66,7 +67,8 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         main = defer_rejections(main)
 
     imports = Imports()
-    imports.name("stanlite_runtime.jit", "Ints"), imports.name("stanlite_runtime.jit", "Reals")
+    for name in ("Ints", "Reals"):
+        imports.name("stanlite_runtime.jit", name)
     for name in ("REALS", "INTS", "ADJOINTS", "DIM", "GROW", "weighted_total"):
         imports.name(CONTEXT, name)
     for name in ("ints_at", "reals_at"):
@@ -74,8 +76,30 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     lines = []
     for name, body in (("prepare", simplify(stages.prepare)), ("run", main)):
         lines += ["", "", f"def {name}({_PARAMETERS}) -> int:", *function_body(body, imports)]
+    pending = [stmt for stmt in ir.walk(main) if isinstance(stmt, ir.Call)]
+    defined = set()
+    while pending:
+        call = pending.pop()
+        if (name := subroutine_name(call, imports)) not in defined:
+            defined.add(name)
+            body = _version_of(call)
+            pending += [stmt for stmt in ir.walk(body) if isinstance(stmt, ir.Call)]
+            lines += [
+                "",
+                "",
+                f"def {name}({_PARAMETERS}) -> int:",
+                *function_body(body, imports, is_subroutine=True),
+            ]
     text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
     return Code(text, tuple(unit.sites), stages.slots)
+
+
+def _version_of(call: ir.Call) -> Block:
+    body = simplify(call.subroutine.body)
+    if call.version == "value":
+        return body
+    forward, reverse = differentiate_subroutine(body, call.subroutine.argument)
+    return simplify(forward if call.version == "forward" else reverse)
 
 
 def _with_totals(block: Block) -> Block:

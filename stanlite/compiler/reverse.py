@@ -14,9 +14,10 @@ from stanlite.compiler.analysis import Timeline, has_separate_passes, mentioned_
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.lowering.formulas import partial_derivative
-from stanlite.compiler.tape import Tape
+from stanlite.compiler.tape import Tape, load_record, save_record
 from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
+from stanlite_runtime.context import ARGUMENT
 
 
 def differentiate(block: Block) -> Block:
@@ -26,13 +27,35 @@ def differentiate(block: Block) -> Block:
     return build.block + _Differentiator(block, weights).region(block)
 
 
+def differentiate_subroutine(body: Block, argument: Var) -> tuple[Block, Block]:
+    """The forward and reverse versions. The spare word of the result says where the forward one's record is."""
+    *computation, output = body
+    assert isinstance(output, ir.Notify)
+    there, back = _Differentiator(body, [], argument).block(computation)
+    defined = {stmt.var for stmt in ir.walk(there) if isinstance(stmt, ir.Definition)}
+    needed = [var for var in mentioned_in(back) if var in defined]
+    forward, reverse = Builder(), Builder()
+    forward.block += [
+        replace(stmt, adjoint=True) if isinstance(stmt, ir.Allocate) and stmt.var is output.buffer else stmt
+        for stmt in there
+    ]
+    forward.emit(ir.Store(output.buffer, 0, forward.real(save_record(forward, needed, 0))))
+    result, record = ir.new_buffer("result", True), ir.new_buffer("record", False)
+    reverse.emit(ir.Load(result, ir.CONTEXT, ARGUMENT))
+    reverse.emit(ir.Let(record, "whole", (reverse.load(result, 0),)))
+    load_record(reverse, needed, record)
+    return [*forward.block, output], reverse.block + back
+
+
 def _differentiable_reads(stmt: Stmt) -> Iterator[Atom]:
     match stmt:
         case ir.Let(_, Scalar(partials=partials), args):
             yield from (arg for arg, partial in zip(args, partials, strict=False) if partial)
         case ir.Let(_, op, args) if op != "detach":
             yield from args
-        case ir.Load(buffer=source) | ir.Read(cell=source):
+        case (
+            ir.Load(buffer=source) | ir.Read(cell=source) | ir.Call(argument=source) | ir.Notify(None, source)
+        ):
             yield source
         case ir.Store(value=value) | ir.Update(value=value) | ir.Term(value=value):
             yield value
@@ -40,22 +63,22 @@ def _differentiable_reads(stmt: Stmt) -> Iterator[Atom]:
             yield from (operand.buffer for operand in operands if isinstance(operand, ir.Dense))
 
 
-def _active_variables(block: Block) -> set[Var]:
-    """Those that depend on the point, and on which a term depends."""
+def _active_variables(block: Block, source: Var) -> set[Var]:
+    """Those that depend on `source`, and on which a term or an output depends."""
     target = Var("", True)
     edges = []
     for stmt in ir.walk(block):
         results = (stmt.result,) if isinstance(stmt, ir.Invoke) else stmt.writes
-        for result in (target,) if isinstance(stmt, ir.Term) else results:
+        for result in (target,) if isinstance(stmt, ir.Term | ir.Notify) else results:
             if result.is_real or result.holds_reals:
-                edges += [(source, result) for source in ir.variables(_differentiable_reads(stmt))]
-    return reached([ir.POINT], edges) & reached([target], [(b, a) for a, b in edges])
+                edges += [(read, result) for read in ir.variables(_differentiable_reads(stmt))]
+    return reached([source], edges) & reached([target], [(b, a) for a, b in edges])
 
 
 class _Differentiator:
-    def __init__(self, block: Block, weights: list[Var]) -> None:
+    def __init__(self, block: Block, weights: list[Var], source: Var = ir.POINT) -> None:
         self._weights = weights
-        self._active = _active_variables(block)
+        self._active = _active_variables(block, source)
         self._timeline = Timeline(block)
         self._adjoints: dict[Var, Var] = {}
 
@@ -94,7 +117,7 @@ class _Differentiator:
                 owned[stmt.var] = None
         return self._zeroed(iter(owned)) + forward + [stmt for sweep in reversed(sweeps) for stmt in sweep]
 
-    def _block(self, block: Block) -> tuple[Block, Block]:
+    def block(self, block: Block) -> tuple[Block, Block]:
         pairs = [self._statement(stmt) for stmt in block]
         backward = [stmt for _, back in reversed(pairs) for stmt in back]
         if backward:
@@ -104,11 +127,11 @@ class _Differentiator:
     def _statement(self, stmt: Stmt) -> tuple[Block, Block]:
         """What `stmt` becomes on the way forward, and its reverse sweep."""
         if isinstance(stmt, ir.If):
-            (then, then_back), (otherwise, otherwise_back) = map(self._block, stmt.blocks)
+            (then, then_back), (otherwise, otherwise_back) = map(self.block, stmt.blocks)
             back = [stmt.with_blocks([then_back, otherwise_back])] if then_back or otherwise_back else []
             return [stmt.with_blocks([then, otherwise])], back
         if isinstance(stmt, ir.For | ir.While):
-            body, back = self._block(stmt.body)
+            body, back = self.block(stmt.body)
             if not back:
                 return [stmt.with_blocks([body])], []
             tape = Tape(stmt, body, back, self._timeline)
@@ -117,6 +140,11 @@ class _Differentiator:
             return [stmt], []
         if isinstance(stmt, ir.Allocate):
             return [replace(stmt, adjoint=True)], []
+        if isinstance(stmt, ir.Call):
+            sweep = ir.Call(ir.new_buffer("", True), stmt.subroutine, stmt.var, "reverse", span=stmt.span)
+            return [replace(stmt, version="forward")], [sweep]
+        if isinstance(stmt, ir.Load) and stmt.var.memory:
+            return [stmt], []
         if isinstance(stmt, ir.Invoke):
             return self._invocation(stmt)
         build = Builder(stmt.span)

@@ -36,7 +36,7 @@ class Workspace:
         self.printed: list[str] | None = None  # Where lines wait, if they are not to be printed at once.
         receive = weakref.WeakMethod(self._receive)  # No cycle, so that large memory is freed promptly.
         self._callback = slots.Callback(lambda *arguments: receive()(*arguments))  # type: ignore[misc]
-        self.state[slots.CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value
+        self.state[slots.CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         self._allocate(_FIRST_SIZE + saved + 2 * inputs.size)
 
     def _allocate(self, size: int) -> None:

@@ -26,7 +26,7 @@ from stanlite.compiler.lowering.values import (
     shape_of,
     stored,
 )
-from stanlite.errors import InternalError
+from stanlite.errors import InternalError, UnsupportedError
 from stanlite.syntax import ast
 from stanlite.syntax.printer import print_expression
 from stanlite.syntax.types import INT, REAL, Type
@@ -55,7 +55,7 @@ def lower(frame: Frame, expr: ast.Expr) -> Value:
         case ast.Call():
             return calls.call(frame, expr)
         case ast.GetTarget():
-            return _target(frame)
+            return _target(frame, expr)
         case ast.ArrayLiteral(items):
             return _stacked(frame, expr, items, expr.type.array(-1))
         case ast.RowLiteral(items):
@@ -190,8 +190,10 @@ def _conditional(frame: Frame, expr: ast.Conditional) -> Value:
     return join.get()
 
 
-def _target(frame: Frame) -> Atom:
+def _target(frame: Frame, expr: ast.GetTarget) -> Atom:
     build, unit = frame.build, frame.unit
+    if not unit.weights:
+        raise UnsupportedError("`target()` in a recursive function is not supported", expr.span.location)
     assert unit.totals is not None
     parts = (
         build.let("select", build.truth(weight), build.multiply(weight, build.read(total)), 0.0)

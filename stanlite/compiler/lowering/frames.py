@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -34,7 +34,9 @@ class Unit:
     sites: list[Site] = field(default_factory=list)
     mutable: set[Var] = field(default_factory=set)  # Buffers of variables that are assigned to.
     totals: Sequence[Var] | None = None  # The parts of the target, where the program looks at them.
-    weights: Sequence[Atom] = (1.0, 1.0, 1.0)
+    weights: Sequence[Atom] = ()
+    depth: Atom = 0  # Of the recursion.
+    subroutines: dict[Hashable, ir.Subroutine] = field(default_factory=dict)
 
     @classmethod
     def of(cls, functions: Iterable[ast.Function], explained: bool) -> Unit:
@@ -48,14 +50,6 @@ class Unit:
 class Binding:
     value: Value
     varies: bool = False  # Whether Stan's C++ would give it a differentiable type.
-
-
-@dataclass(frozen=True, slots=True)
-class Callback:
-    """A user's function passed to a built-in, with the arguments that follow those the built-in supplies."""
-
-    function: ast.Function
-    trailing: tuple[tuple[Binding, Type], ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,7 +67,6 @@ class Frame:
     locals_vary: bool = False
     builtin: tuple[str, Span] | None = None  # Inside the library: the user's call that led here.
     callers: tuple[ast.Function, ...] = ()
-    callbacks: dict[str, Callback] = field(default_factory=dict)
     loops: list[LoopExits] = field(default_factory=list)
     result: Join | None = None
     returned: Var | None = None
@@ -115,7 +108,10 @@ class Frame:
 
 
 def listed(atoms: Index, separator: str) -> list[Part]:
-    return [part for atom in atoms for part in (separator, (atom, INT))][1:]  # type: ignore[misc]
+    parts: list[Part] = []
+    for atom in atoms:
+        parts += [separator, (atom, INT)]
+    return parts[1:]
 
 
 def sizes(shape: Index) -> list[Part]:

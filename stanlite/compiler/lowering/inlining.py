@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from stanlite.compiler.lowering import calls, expressions, statements
+from stanlite.compiler.lowering import calls, expressions, recursion, statements
 from stanlite.compiler.lowering.frames import Binding, Frame
 from stanlite.compiler.lowering.joins import Join
 from stanlite.compiler.lowering.values import Value, stored
-from stanlite.errors import UnsupportedError
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import VOID
@@ -22,7 +21,7 @@ def user_function(
     frame: Frame, function: ast.Function, args: Sequence[calls.Argument], drops_constants: bool, span: Span
 ) -> Value:
     if any(caller is function for caller in frame.callers):
-        raise UnsupportedError(f"the recursive function `{function.name}` is not supported", span.location)
+        return recursion.call(frame, function, args, drops_constants, span)
     return inline(
         Frame(frame.unit, drops_constants=drops_constants, callers=(*frame.callers, function)), function, args
     )

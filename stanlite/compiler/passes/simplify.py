@@ -40,7 +40,7 @@ class _Simplifier:
     def _statement(self, stmt: Stmt, known: _Contents) -> None:
         build = self.build
         match stmt:
-            case ir.Let(var, op, args):
+            case ir.Let(var, op, args) if not var.memory:
                 self._same[var] = build.let(op, *args, name=var.name)
             case ir.Check(condition, status):
                 build.check(condition, status)

@@ -1,0 +1,68 @@
+"""Lowers a recursive call, which cannot be inlined, to the call of a subroutine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from stanlite.compiler import ir
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.lowering import calls, inlining
+from stanlite.compiler.lowering.frames import Frame
+from stanlite.compiler.lowering.packing import pack, unpacked
+from stanlite.compiler.lowering.values import Value, as_atom
+from stanlite.protocols import Status
+from stanlite.syntax import ast
+from stanlite.syntax.spans import Span
+from stanlite.syntax.types import INT, REAL, VOID, Type
+from stanlite_runtime.context import ARGUMENT
+
+MAX_DEPTH = 5000  # Safe on the stack of any thread.
+
+
+def _result_types(function: ast.Function) -> list[Type]:
+    """The spare word, the function's value, and what it added to each part of the target."""
+    terms = [REAL] * len(ir.PART_NAMES) * function.name.endswith(("_lp", "_jacobian"))
+    return [REAL, INT if function.result == VOID else function.result, *terms]
+
+
+def call(
+    frame: Frame, function: ast.Function, args: Sequence[calls.Argument], drops_constants: bool, span: Span
+) -> Value:
+    build, unit = frame.build, frame.unit
+    varying = tuple(arg.varies for arg in args)
+    key = (id(function), drops_constants, varying)
+    if key not in unit.subroutines:
+        unit.subroutines[key] = ir.Subroutine(
+            f"{function.name}_{len(unit.subroutines)}", ir.new_buffer("given", True)
+        )
+        _lower_body(frame, unit.subroutines[key], function, varying, drops_constants)
+    words = f"the recursion of `{function.name}` is more than {MAX_DEPTH} calls deep"
+    frame.require(build.let("<", unit.depth, MAX_DEPTH), Status.FATAL, span, words)
+    given, _ = pack(build, [(build.add(unit.depth, 1), INT), *((arg.value, arg.type) for arg in args)])
+    result = ir.new_buffer(f"{function.name}_result", True)
+    build.emit(ir.Call(result, unit.subroutines[key], given))
+    _, value, *terms = unpacked(build, result, _result_types(function))
+    for part, term in enumerate(terms):
+        unit.add_term(part, as_atom(term))
+    return value
+
+
+def _lower_body(
+    caller: Frame,
+    subroutine: ir.Subroutine,
+    function: ast.Function,
+    varying: Sequence[bool],
+    drops_constants: bool,
+) -> None:
+    build = Builder()
+    build.emit(ir.Load(subroutine.argument, ir.CONTEXT, ARGUMENT))
+    types = function.signature.params
+    depth, *values = unpacked(build, subroutine.argument, [INT, *types])
+    totals = [build.cell(name, 0.0) for name in ir.PART_NAMES]
+    unit = replace(caller.unit, build=build, totals=totals, weights=(), depth=as_atom(depth))
+    args = [calls.Argument(*each) for each in zip(values, types, varying, strict=True)]
+    value = inlining.inline(Frame(unit, drops_constants=drops_constants, callers=(function,)), function, args)
+    results: list[Value] = [0.0, value, *map(build.read, totals)]
+    build.emit(ir.Notify(None, *pack(build, list(zip(results, _result_types(function), strict=False)))))
+    subroutine.body = build.block
