@@ -11,6 +11,7 @@ from stanlite_runtime.jit.values import (
     Unsupported,
     Value,
     constant,
+    field_kind,
     widest,
     zero,
 )
@@ -93,11 +94,26 @@ class Builder:
             return self.emit(BOOL, f"fcmp une {value.typed}, 0.0")
         return self.emit(BOOL, f"icmp ne {self.widen(value, INT).typed}, 0")
 
+    def hidden_zero(self) -> Value:
+        """An int that LLVM cannot know to be zero, and that costs nothing if it is not used."""
+        self.declarations["@hidden_zero = private externally_initialized global i64 0"] = None
+        return self.emit(INT, "load i64, ptr @hidden_zero, !invariant.load !{}")
+
     def pack(self, struct_type: str, parts: Sequence[Value]) -> str:
         whole = "zeroinitializer"
         for position, part in enumerate(parts):
-            whole = self.emit(part.kind, f"insertvalue {struct_type} {whole}, {part.typed}, {position}").text
+            field = self._recast(part, field_kind(part.kind, position))
+            whole = self.emit(part.kind, f"insertvalue {struct_type} {whole}, {field.typed}, {position}").text
         return whole
+
+    def unpack(self, struct_type: str, whole: Value, position: int, kind: Kind) -> Value:
+        field = self.emit(field_kind(kind, position), f"extractvalue {struct_type} {whole.text}, {position}")
+        return self._recast(field, kind)
+
+    def _recast(self, value: Value, kind: Kind) -> Value:
+        return (
+            value if value.kind == kind else self.emit(kind, f"bitcast {value.typed} to {LLVM_TYPES[kind]}")
+        )
 
     def read(self, name: str) -> Value:
         name = self.stand_ins.get(name, name)

@@ -83,35 +83,47 @@ def _names_read(statement: ast.stmt) -> set[str]:
     return {name.id for name in names if updates or isinstance(name.ctx, ast.Load)}
 
 
-def conditional_reductions(
+def fragile_reductions(
     loop: ast.For, simd: bool, is_accumulate: Callable[[ast.expr], bool]
 ) -> dict[str, ast.operator]:
-    """Sums and flags that an innermost loop updates under a condition, and uses in no other way.
+    """Flags, and sums under a condition, that an innermost loop updates and uses in no other way.
 
-    LLVM often fails to recognise these, so each iteration gathers its own part and adds that once.
+    LLVM often simplifies these into forms that it cannot vectorise. So each iteration gathers its own
+    part, which is then joined to the whole in one step.
     """
-    kinds: dict[str, set[type[ast.operator] | None]] = {}
-    branches = [statement for statement in loop.body if isinstance(statement, ast.If)]
-    conditional = dict.fromkeys(name for inner in statements_in(branches) for name in _targets(inner))
-    for statement in statements_in(loop.body if conditional else []):
-        operator: type[ast.operator] | None = None
-        others: ast.stmt = statement
-        match statement:
-            case ast.Break():
-                return {}
-            case ast.AugAssign(target=ast.Name(), op=ast.BitOr(), value=change):
-                operator, others = ast.BitOr, ast.Expr(change)
-            case ast.AugAssign(target=ast.Name(), op=ast.Add() | ast.Sub(), value=change) if simd:
-                operator, others = ast.Add, ast.Expr(change)
-            case ast.Assign([ast.Name(id=name)], ast.Call(function, [ast.Name(id=total), change])):
-                if name == total and is_accumulate(function):
-                    operator, others = ast.Add, ast.Expr(change)
+    uses: dict[str, set[type[ast.operator] | None]] = {name: {None} for name in _targets(loop)}
+    for statement in statements_in(loop.body):
+        if isinstance(statement, ast.Break):
+            return {}
+        operator, change = _as_update(statement, simd, is_accumulate)
         for name in _targets(statement):
-            kinds.setdefault(name, set()).add(operator)
-        for name in _names_read(others):
-            kinds.setdefault(name, set()).add(None)
-    uses = {name: kinds[name] for name in conditional if name not in _targets(loop)}
-    return {name: kind() for name, used in uses.items() if len(used) == 1 for kind in used if kind}
+            uses.setdefault(name, set()).add(operator)
+        for name in _names_read(statement if change is None else ast.Expr(change)):
+            uses.setdefault(name, set()).add(None)
+    conditional = assigned_by([statement for statement in loop.body if isinstance(statement, ast.If)])
+    return {
+        name: operator()
+        for name, (operator, *others) in uses.items()
+        if operator and not others and (operator is not ast.Add or name in conditional)
+    }
+
+
+def _as_update(
+    statement: ast.stmt, simd: bool, is_accumulate: Callable[[ast.expr], bool]
+) -> tuple[type[ast.operator], ast.expr] | tuple[None, None]:
+    """The operator and operand of an update whose order does not matter."""
+    match statement:
+        case ast.AugAssign(ast.Name(), ast.BitOr() | ast.BitAnd() as operator, change):
+            return type(operator), change
+        case ast.AugAssign(ast.Name(), ast.Add() | ast.Sub(), change) if simd:
+            return ast.Add, change
+        case ast.Assign([ast.Name(name)], ast.Call(ast.Name("int"), [value]) | value):
+            match value:
+                case ast.BinOp(ast.Name(old), ast.BitOr() | ast.BitAnd() as operator, change) if old == name:
+                    return type(operator), change
+                case ast.Call(function, [ast.Name(old), change]) if old == name and is_accumulate(function):
+                    return (ast.Add, change) if value is statement.value else (None, None)
+    return None, None
 
 
 def count_reads(body: Sequence[ast.stmt]) -> Counter[str]:

@@ -12,6 +12,7 @@ from stanlite_runtime.jit.routines import Routine, SubsetError
 from stanlite_runtime.jit.sources import GENERATED, definition_of, names_seen_by, parse_module
 from stanlite_runtime.jit.statements import Source, translate_body
 from stanlite_runtime.jit.symbols import BOXED, symbol_of
+from stanlite_runtime.jit.unrolling import unrolled
 from stanlite_runtime.jit.values import (
     ELEMENTS,
     FLOAT,
@@ -69,6 +70,7 @@ def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translat
             # LLVM optimises a function before inlining it and again after.
             large = (definition.end_lineno or 0) - definition.lineno > _SMALL_FUNCTION_LINES
             addresses = any(_uses_addresses(target) for target in _closure([definition], called))
+            definition.body = unrolled(definition.body, names)
             source = Source(definition, callee.signature, names, GENERATED)
             unit.define(callee.symbol, source, "", "noinline" if large else "", addresses)
             if definition.name in entries:

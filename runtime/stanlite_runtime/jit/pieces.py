@@ -3,11 +3,13 @@
 import ast
 from collections.abc import Iterator, Sequence
 
+from stanlite_runtime.jit.locals import statements_in
+
 PIECE_LINES = 150
 
 
 def line_count(statements: Sequence[ast.stmt]) -> int:
-    return (statements[-1].end_lineno or 0) - statements[0].lineno + 1 if statements else 0
+    return sum(1 for _ in statements_in(statements))
 
 
 def is_long(definition: ast.FunctionDef) -> bool:
@@ -17,13 +19,16 @@ def is_long(definition: ast.FunctionDef) -> bool:
 def runs_of(block: list[ast.stmt]) -> Iterator[tuple[list[ast.stmt], bool]]:
     """The block in runs of statements, each with whether it should become a function of its own."""
     run: list[ast.stmt] = []
+    length = 0
     for statement in block:
-        movable = line_count([statement]) <= PIECE_LINES and not _leaves_loop(statement)
-        if run and (not movable or line_count([run[0], statement]) > PIECE_LINES):
+        lines = line_count([statement])
+        movable = lines <= PIECE_LINES and not _leaves_loop(statement)
+        if run and (not movable or length + lines > PIECE_LINES):
             yield run, _worth_a_call(run)
-            run = []
+            run, length = [], 0
         if movable:
             run.append(statement)
+            length += lines
         else:
             yield [statement], False
     yield run, _worth_a_call(run)

@@ -2,7 +2,7 @@
 
 import ast
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Final, Literal, NamedTuple, get_args
 
 from stanlite_runtime.jit.routines import SubsetError
@@ -66,6 +66,19 @@ def passed_as(kind: Kind) -> Kind:
     return INT if kind == BOOL else kind
 
 
+def field_kind(kind: Kind, position: int) -> Kind:
+    """The type in which a part of a returned tuple travels.
+
+    On x86-64 a third float would come back on the x87 stack. LLVM leaves it there if the caller has no use
+    for it, and once that stack is full every such result is NaN. So it travels as its bits.
+    """
+    return INT if kind == FLOAT and position >= 2 else kind
+
+
+def struct_of(kinds: Iterable[Kind]) -> str:
+    return "{" + ", ".join(LLVM_TYPES[field_kind(kind, i)] for i, kind in enumerate(kinds)) + "}"
+
+
 class Signature(NamedTuple):
     parameters: tuple[Kind, ...]
     results: tuple[Kind, ...]
@@ -73,8 +86,8 @@ class Signature(NamedTuple):
 
     @property
     def result_type(self) -> str:
-        types = [LLVM_TYPES[passed_as(kind)] for kind in self.results]
-        return "{" + ", ".join(types) + "}" if self.returns_tuple else types[0] if types else "void"
+        kinds = [passed_as(kind) for kind in self.results]
+        return struct_of(kinds) if self.returns_tuple else LLVM_TYPES[kinds[0]] if kinds else "void"
 
     @property
     def takes_memory(self) -> bool:

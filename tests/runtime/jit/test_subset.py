@@ -227,7 +227,10 @@ def random_block(rng, depth, indent, in_loop):
             leave = rng.choice(["break", "continue"]) if in_loop else f"return {b}"
             lines.append(f"{indent}if {a} % 7 == 0:\n{indent}    {b} += 1\n{indent}    {leave}")
         elif choice == 3:
-            lines += [f"{indent}for {a} in range({b} % 4):", random_block(rng, depth - 1, indent + " ", True)]
+            lines += [
+                f"{indent}for {a} in range({rng.choice([b + ' % 4', '2'])}):",
+                random_block(rng, depth - 1, indent + " ", True),
+            ]
         else:
             lines += [f"{indent}if {a} < {b}:", random_block(rng, depth - 1, indent + " ", in_loop)]
             if choice == 4:
@@ -290,3 +293,24 @@ def test_deep_loops_compile_but_python_mode_names_its_limit():
     assert compile_source(text, ["f"]).function("f")(1) == 5
     with pytest.raises(NestingError, match="20 nested loops"):
         run_source(text)
+
+
+@pytest.mark.parametrize("start", ["6", "1", "0", "True", "False"])
+@pytest.mark.parametrize("update", ["flag &= {}", "flag |= {}", "flag = int(flag & {})", "flag = flag | {}"])
+def test_flags_gathered_in_a_loop(start, update):
+    changes = [update.format(change) for change in ("((i >= 0) & (i < 20))", "(i != 30)", "(I[i] + 4)")]
+    text = f"""
+def f(I: Ints, n: int, mixed: bool) -> int:
+    flag = {start}
+    for i in range(n):
+        if mixed:
+            {changes[2 if start == "6" else 1]}
+        else:
+            {changes[0]}
+    return flag
+"""
+    reference = {"Ints": Ints}
+    exec(text, reference)
+    f, ints = compile_source(text, ["f"]).function("f"), np.arange(40) % 2
+    for n, mixed in itertools.product([0, 1, 20, 21, 40], [False, True]):
+        assert f(ints, n, mixed) == reference["f"](ints, n, mixed)
