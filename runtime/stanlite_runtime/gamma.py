@@ -13,6 +13,7 @@ EULER = 0.5772156649015329
 LOG_PI = 1.1447298858494002
 HALF_LOG_TWO_PI = 0.9189385332046728
 STIRLING_FROM = 10.0
+_ONE_TO_NINE = (1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0)
 
 # B(2k) / (2k (2k - 1)), B(2k) / 2k and B(2k) for the Bernoulli numbers B, last term first.
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -41,20 +42,19 @@ def digamma_error(x: float) -> float:
 
 
 @routine(inline=True)
-def _raised(x: float) -> tuple[float, float, float]:
-    """The step that brings x to 10 or more, the ratio Γ(x + step) / Γ(x), and that ratio's derivative."""
+def _raised(x: float) -> tuple[float, float]:
+    """The step that brings x to 10 or more, and the ratio Γ(x + step) / Γ(x)."""
     w = x * (x + 9.0)
     ratio = w * (w + 8.0) * ((w + 14.0) * (w + 18.0)) * (w + 20.0)
-    slope = (2.0 * x + 9.0) * ((((5.0 * w + 240.0) * w + 3924.0) * w + 24352.0) * w + 40320.0)
     low = x < STIRLING_FROM
-    return STIRLING_FROM if low else 0.0, ratio if low else 1.0, slope if low else 0.0
+    return STIRLING_FROM if low else 0.0, ratio if low else 1.0
 
 
 @routine(inline=True)
 def log_gamma_ratio(x: float, n: float) -> float:
     """lgamma(x + n) - lgamma(x), for x > 0 and x + n not far below x."""
-    x_step, x_ratio, _x_slope = _raised(x)
-    y_step, y_ratio, _y_slope = _raised(x + n)
+    x_step, x_ratio = _raised(x)
+    y_step, y_ratio = _raised(x + n)
     u = x + x_step
     v = x + n + y_step
     gap = n + (y_step - x_step)
@@ -65,13 +65,19 @@ def log_gamma_ratio(x: float, n: float) -> float:
 @routine(inline=True)
 def digamma_gap(x: float, n: float) -> float:
     """digamma(x + n) - digamma(x), for x >= 0 and x + n not far below x."""
-    x_step, x_ratio, x_slope = _raised(x)
-    y_step, y_ratio, y_slope = _raised(x + n)
-    u = x + x_step
-    v = x + n + y_step
-    growth = (n + (y_step - x_step)) / u
+    y = x + n
+    # The sum of n / ((x + i) (y + i)) for i from 1 to 9, as one fraction, scaled so that y cannot overflow it.
+    scale = 1.0 / (y + 1.0)
+    top, bottom = 0.0, 1.0
+    for i in _ONE_TO_NINE:
+        factor = (x + i) * ((y + i) * scale)
+        top, bottom = top * factor + bottom, bottom * factor
+    low = min(x, y) < STIRLING_FROM
+    u = x + STIRLING_FROM if low else x
+    v = u + n
+    growth = n / u
     stirling = log1p(growth) + 0.5 * growth * (1.0 / v) + (digamma_error(u) - digamma_error(v))
-    return stirling + (x_slope / x_ratio - y_slope / y_ratio)
+    return stirling + n / y / x + n * scale * top / bottom if low else stirling
 
 
 @routine(inline=True)

@@ -1,6 +1,7 @@
 """Short ways to declare functions of scalars."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from stanlite.library.entries import Arg, Condition, Scalar, Signatures
@@ -35,6 +36,11 @@ def scalar(
     if isinstance(value, str):
         return Scalar(name, args, formula=value, signatures=signatures, private=private)
     return Scalar(name, args, routine=value, partials=partials, signatures=signatures, private=private)
+
+
+def approximated(entry: Scalar) -> Scalar:
+    """Mark a function whose value or derivative Stan only approximates."""
+    return replace(entry, approximated=True)
 
 
 def reals(names: str) -> tuple[Arg, ...]:

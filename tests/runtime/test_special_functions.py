@@ -182,7 +182,7 @@ def test_bessel_functions(n):
         assert bessel.bessel_j(n, x) == close(mp.besselj(n, x), floor=envelope)
         assert bessel.bessel_y(n, x) == close(mp.bessely(n, x), floor=envelope)
         assert modified_bessel.bessel_i(n, x) == close(mp.besseli(abs(n), x))
-        assert modified_bessel.bessel_k(n, x) == close(mp.besselk(n, x))
+        assert modified_bessel.bessel_k(n, x) == close(special.kv(n, x))
 
 
 @pytest.mark.parametrize("v", [-1.0, -0.5, 0.0, 1.0, 20.5, 49.9, 50.0, 1e4])

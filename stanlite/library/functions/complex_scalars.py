@@ -77,7 +77,7 @@ return to_complex(valid ? r * cos(theta) : not_a_number(), valid ? r * sin(theta
 
 # The size and angle of (a + ib)^(c + id). A base of zero has no logarithm.
 _POWER_SIZE = "pow(hypot(a, b), c) * exp(-d * atan2(b, a))"
-_POWER_ANGLE = "a == 0 && b == 0 ? 0.0 : c * atan2(b, a) + d * log(hypot(a, b))"
+_POWER_ANGLE = "a == 0 && b == 0 && (c > 0 || d == 0) ? 0.0 : c * atan2(b, a) + d * log(hypot(a, b))"
 _POWER_PARTS = "get_real(z), get_imag(z), get_real(w), get_imag(w)"
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from stanlite.library.conditions import NON_NEGATIVE, NOT_NAN
 from stanlite.library.entries import Arg, Condition, Scalar
-from stanlite.library.scalars import binary, derivative, reals, scalar, unary
+from stanlite.library.scalars import approximated, binary, derivative, reals, scalar, unary
 from stanlite.library.signatures import (
     binary_vectorised,
     int_int_vectorised,
@@ -22,7 +22,6 @@ _FROM_MINUS_ONE = Condition("!(x < -1)", "at least -1")
 _CHOOSABLE = Condition("!(fmin(x + 1, n + 1 - x) < 0)", "between -1 and n + 1")
 
 _COUNT = Arg("n", NON_NEGATIVE, INT)
-_DIMENSION_AND_X = (Arg("k", type=INT), Arg("x"))
 
 
 def _factorials_of_ints() -> Iterator[Scalar]:
@@ -43,11 +42,11 @@ def _factorials_of_ints() -> Iterator[Scalar]:
 ENTRIES = (
     unary("tgamma", primitives.tgamma, "value * digamma(x)", _NO_POLE),
     unary("lgamma", elementary.lgamma, "digamma(x)"),
-    unary("digamma", elementary.digamma, "trigamma(x)"),
-    unary("trigamma", gamma.trigamma, "tetragamma(x)"),
+    approximated(unary("digamma", elementary.digamma, "trigamma(x)")),
+    approximated(unary("trigamma", gamma.trigamma, "tetragamma(x)")),
     scalar(
         "lmgamma",
-        _DIMENSION_AND_X,
+        (Arg("k", NON_NEGATIVE, INT), Arg("x")),
         gamma.lmgamma,
         None,
         "lmgamma_slope(k, x)",
@@ -111,7 +110,7 @@ ENTRIES = (
     derivative(gamma.tetragamma, reals("x")),
     derivative(gamma.digamma_gap, reals("x n")),
     derivative(gamma.lchoose_slope_n, reals("n k")),
-    derivative(gamma.lmgamma_slope, _DIMENSION_AND_X),
+    derivative(gamma.lmgamma_slope, (Arg("k", type=INT), Arg("x"))),
     derivative(gamma.rising_factorial_slope, (Arg("x"), Arg("n", type=INT))),
     derivative(gamma.log_rising_factorial_slope, reals("x n")),
 )

@@ -33,6 +33,7 @@ if (!(abs(a1) + abs(a2) + abs(b) + abs(z) < positive_infinity()))
 real low = a1 < a2 ? a1 : a2;
 real high = a1 < a2 ? a2 : a1;
 int ends = (low <= 0 && low == floor(low)) || (high <= 0 && high == floor(high));
+if (z != 0 && b <= 0 && b == floor(b) && !ends) reject("b is ", b, ", where the series has a pole");
 if (z > 1 && !ends && b != a1 && b != a2) reject("z is ", z, ", where the series diverges");
 if (z == 1 && !ends && b <= a1 + a2) reject("z is 1, where the series diverges unless b > a1 + a2");
 real factor = 1;

@@ -1,10 +1,8 @@
 """The incomplete gamma and beta functions, and the logarithms on which log CDFs are built."""
 
-from dataclasses import replace
-
 from stanlite.library.conditions import NON_NEGATIVE, POSITIVE, PROBABILITY
 from stanlite.library.entries import Arg, Condition
-from stanlite.library.scalars import derivative, reals, scalar
+from stanlite.library.scalars import approximated, derivative, reals, scalar
 from stanlite.library.signatures import binary_real_vectorised
 from stanlite_runtime import incomplete_beta as beta
 from stanlite_runtime import incomplete_gamma as gamma
@@ -50,7 +48,7 @@ _PUBLIC = (
 
 ENTRIES = (
     # Stan sums the derivatives in the shapes to a loose tolerance.
-    *(replace(entry, approximated=True) for entry in _PUBLIC),
+    *map(approximated, _PUBLIC),
     scalar(
         "log_gamma_p",
         reals("a x"),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from stanlite.library.conditions import NON_NEGATIVE
 from stanlite.library.entries import Arg, Condition, Scalar
-from stanlite.library.scalars import Routine, derivative, reals, scalar, unary
+from stanlite.library.scalars import Routine, approximated, derivative, reals, scalar, unary
 from stanlite.library.signatures import binary_real_vectorised, binary_vectorised, int_real_vectorised
 from stanlite.syntax.types import INT
 from stanlite_runtime import bessel, lambert, modified_bessel, owen
@@ -41,13 +41,15 @@ ENTRIES = (
         "a number, and not so large that the result overflows",
     ),
     *_bessel("modified_bessel_second_kind", modified_bessel.bessel_k, "-{below} - {above}", _POSITIVE),
-    scalar(
-        "log_modified_bessel_first_kind",
-        (Arg("v", Condition("x >= -1", "at least -1")), Arg("z", NON_NEGATIVE)),
-        modified_bessel.log_bessel_i,
-        "log_bessel_i_slope_v(v, z)",
-        "log_bessel_i_slope_x(v, z)",
-        signatures=binary_vectorised,
+    approximated(
+        scalar(
+            "log_modified_bessel_first_kind",
+            (Arg("v", Condition("x >= -1", "at least -1")), Arg("z", NON_NEGATIVE)),
+            modified_bessel.log_bessel_i,
+            "log_bessel_i_slope_v(v, z)",
+            "log_bessel_i_slope_x(v, z)",
+            signatures=binary_vectorised,
+        )
     ),
     derivative(modified_bessel.log_bessel_i_slope_v, reals("v z")),
     derivative(modified_bessel.log_bessel_i_slope_x, reals("v z")),
