@@ -12,7 +12,10 @@ from stanlite.errors import StanliteError
 from tests.support.scalar_functions import COMPLEX_CASES, REAL_CASES, Case, exact, mp, slope
 
 INF, NAN = math.inf, math.nan
-MODULES = "constants elementary piecewise logistic error_functions gamma incomplete special hypergeometric complex_scalars"
+MODULES = """
+    constants elementary piecewise logistic error_functions gamma incomplete special
+    hypergeometric complex_scalars
+"""
 TOLERANCE = 1e-11
 
 
