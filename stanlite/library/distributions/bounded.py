@@ -1,6 +1,6 @@
 """Distributions on an interval, and on the circle."""
 
-from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE, POSITIVE_FINITE, PROBABILITY
+from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import ANY_Y, INFINITY, beta_tails, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Distribution, Scalar
 from stanlite.library.scalars import derivative
@@ -95,7 +95,7 @@ ENTRIES = (
             above="y >= pi()",
         ),
         rng="fmod(fmod(mu, 2 * pi()) + 2 * pi(), 2 * pi()) + centred_von_mises_rng(kappa)",
-        conditions=in_cdfs(y=Condition("abs(x) <= pi()", "between -pi and pi"), kappa=POSITIVE),
+        conditions=in_cdfs(y=Condition("abs(x) <= pi()", "between -pi and pi"), kappa=POSITIVE_FINITE),
         approximated=("cdf", "lcdf", "lccdf"),
         example=(0.7, 0.4, 1.8),
     ),

@@ -103,7 +103,10 @@ ENTRIES = (
     Scalar(
         "log_laplace_below",
         (Arg("z"), Arg("left"), Arg("right")),
-        formula="z < 0 ? log(left) + 2 * right * z : log1m_exp(log1m(left) - 2 * left * z)",
+        formula="""
+            z < 0 ? log(left) + 2 * right * z
+            : left < 0.5 ? log1m_exp(log1m(left) - 2 * left * z) : log1m(right * exp(-2 * left * z))
+        """,
         private=True,
     ),
     Distribution(
