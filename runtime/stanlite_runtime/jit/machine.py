@@ -1,6 +1,6 @@
 """LLVM itself: text to object code for this CPU, and object code into this process.
 
-Nothing here sets one of LLVM's global options, which would change what numba compiles.
+LLVM's options are global and shared with numba, so none is left changed.
 """
 
 import functools
@@ -69,9 +69,18 @@ def optimised_text(text: str, light: bool) -> str:
         return str(module)
 
 
-def object_code(text: str, light: bool) -> bytes:
+def object_code(text: str, light: bool, hurried: bool) -> bytes:
+    """`light` code is hardly optimised. For `hurried` code, a user is waiting each time it changes."""
     with llvm.create_context() as context, _optimised(text, light, context) as module:
-        return bytes(_machine(light).emit_object(module))
+        # Strength reduction takes up to half of a kernel's compile time, and x86 runs as fast without it.
+        skip = hurried and _host()[0].startswith("x86")
+        if skip:
+            llvm.set_option("", "-disable-lsr=true")
+        try:
+            return bytes(_machine(light).emit_object(module))
+        finally:
+            if skip:
+                llvm.set_option("", "-disable-lsr=false")
 
 
 @functools.cache
