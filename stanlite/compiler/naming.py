@@ -49,12 +49,13 @@ class Names:
     def __init__(self, imported: set[str]) -> None:
         self._taken = {*_RESERVED, *imported}
         self._counts: Counter[str] = Counter()
+        self._indexes: set[str] = set()  # Free again, but only for ints: a local keeps one type.
         self._names = {ir.SAVED_REALS: "saved", ir.SAVED_INTS: "saved_ints"}
 
-    def fresh(self, wish: str) -> str:
+    def fresh(self, wish: str, is_real: bool = False) -> str:
         stem = re.sub(r"\W", "_", wish, flags=re.ASCII)
         name = stem
-        while not name or name in self._taken:
+        while not name or name in self._taken or (is_real and name in self._indexes):
             self._counts[stem] += 1
             name = f"{stem}_{self._counts[stem] + 1}" if stem else f"t{self._counts[stem]}"
         self._taken.add(name)
@@ -62,9 +63,11 @@ class Names:
 
     def __getitem__(self, var: ir.Var) -> str:
         if var not in self._names:
-            self._names[var] = self.fresh(var.name)
+            self._names[var] = self.fresh(var.name, var.is_real)
         return self._names[var]
 
     def release(self, var: ir.Var) -> None:
-        self._taken.discard(self._names.pop(var))
+        name = self._names.pop(var)
+        self._taken.discard(name)
+        self._indexes.add(name)
         self._counts.pop(var.name, None)

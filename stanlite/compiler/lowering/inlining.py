@@ -14,7 +14,7 @@ from stanlite.syntax.spans import Span
 from stanlite.syntax.types import VOID
 from stanlite.syntax.walk import children, walk
 
-_READS_NO_ELEMENT = frozenset(("rows", "cols", "size", "dims", "num_elements", "keeps"))
+_READS_NO_ELEMENT = frozenset(("rows", "cols", "size", "dims", "num_elements", "extent", "keeps", "varies"))
 
 
 def user_function(

@@ -86,6 +86,12 @@ def lower(frame: Frame, name: str, args: Sequence[calls.Argument], result: Type,
             return summed(build, value, type_)
         case "rows" | "cols" | "size" | "num_elements" | "dims":
             return _size(build, name, shape, type_)
+        case "extent":
+            axis = args[1].value
+            assert isinstance(axis, int)
+            return shape[axis - 1]
+        case "varies":
+            return int(args[0].varies)
         case "append_array":
             return _appended(frame, args, result, span)
     sizes = tuple(_count(frame, name, as_atom(arg.value), span) for arg in args[1:])

@@ -14,7 +14,7 @@ from stanlite.errors import InternalError
 from stanlite.protocols import Status
 from stanlite.syntax import ast
 from stanlite.syntax.types import REAL
-from stanlite.syntax.walk import variable_names, walk
+from stanlite.syntax.walk import children, walk
 
 _Jumps = frozenset[type[ast.Node]]
 
@@ -202,13 +202,23 @@ def _while(frame: Frame, going: Var, stmt: ast.Stmt) -> Iterator[None]:
     frame.build.emit(ir.While(body, going))
 
 
+def _names_read(node: ast.Node) -> set[str]:
+    """Those whose elements matter; a variable's sizes never change."""
+    match node:
+        case ast.Variable(name):
+            return {name}
+        case ast.Call("rows" | "cols" | "size" | "num_elements", (ast.Variable(),), user_defined=False):
+            return set()
+    return set().union(*map(_names_read, children(node)))
+
+
 def _can_change(bound: ast.Expr, body: ast.Stmt) -> bool:
     effects = (
         isinstance(node, ast.GetTarget)
         or (isinstance(node, ast.Call) and node.name.endswith(("_rng", "_lp")))
         for node in walk(bound)
     )
-    return any(effects) or not variable_names(bound).isdisjoint(assigned_names(body))
+    return any(effects) or not _names_read(bound).isdisjoint(assigned_names(body))
 
 
 def _for(frame: Frame, stmt: ast.For) -> None:

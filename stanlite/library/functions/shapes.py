@@ -57,6 +57,10 @@ ENTRIES = (
         "dims",
         joined(listed(f"int|real|complex|{_REAL_MATRICES} -> int[]"), _measures(range(1, 9), INT.array())),
     ),
+    # `dims(x)[k]` for a literal k, as a size that the compiler can reason about.
+    Intrinsic("extent", lambda: (Signature((x, INT), INT) for x in _nested(range(1, 9))), private=True),
+    # 0 only if the argument cannot depend on a parameter.
+    Intrinsic("varies", listed("vector[]|row_vector[] -> int"), private=True),
     Intrinsic("rep_array", _repetitions),
     Intrinsic("rep_vector", listed("real, int -> vector", "complex, int -> complex_vector")),
     Intrinsic("rep_row_vector", listed("real, int -> row_vector", "complex, int -> complex_row_vector")),
