@@ -142,13 +142,24 @@ class DensityRoles:
         rivals = [other for other in others if not bulk or other.of.bulk & self.data]
         if (alone and not rivals) or (has_priors and call.of.shifts & bulk):
             self.say(key, LIKELIHOOD, f"it is a density of a function of the observed {listed(data)}")
-        elif not bulk and not has_priors and (not alone or any(o.of.bulk & self.data for o in others)):
+        elif (
+            not bulk
+            and not has_priors
+            and not self.has_observed_twin(call)
+            and (not alone or any(o.of.bulk & self.data for o in others))
+        ):
             self.say(key, PRIOR, f"it is a density of a function of {listed(call.of.parameters)}")
         else:
             reason = (
                 f"its variate mixes parameters with {listed(data)}, which may be observations or settings"
             )
             self.say(key, LIKELIHOOD if bulk else PRIOR, reason, sure=False)
+
+    def has_observed_twin(self, call: DensityCall) -> bool:
+        """Whether an observation has the same distribution, as it would if `call` were of censored ones."""
+        others = (self.calls[key] for key, verdict in self.verdicts.items() if verdict.role is LIKELIHOOD)
+        given = call.given.parameters
+        return any(o.family == call.family and given and o.given.parameters == given for o in others)
 
     def judge_inner(self, key: Key, call: DensityCall, owner: Verdict) -> None:
         """A density inside a user's density goes with it, unless it is plainly of the other kind."""

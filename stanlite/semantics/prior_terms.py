@@ -258,11 +258,16 @@ class _Reader:
                 default if end is None else as_scalar(self.value(end, scope)) for end, default in limits
             )
             ends = (low, high)
-        value = self.value(expr, scope)
+        if ends is not None and isinstance(expr, ast.Call) and _is_continuous(expr):
+            assert isinstance(statement, ast.Tilde)
+            values = [self.value(argument, scope) for argument in expr.args]
+            value = self.densities.univariate(expr, statement.distribution, values)
+        else:
+            value = self.value(expr, scope)
         if ends is not None:
             parts = value.args if isinstance(value, Symbol) and value.op == "total" else (value,)
             for part in parts:
-                if not isinstance(part, Symbol) or part.op != "density" or part in self.terms.joints:
+                if not isinstance(part, Symbol) or part in self.terms.joints or not _is_continuous(expr):
                     raise UnreadableError(
                         "this truncated density is not of a parameter's own", statement.span
                     )
@@ -366,6 +371,15 @@ class _Reader:
         finally:
             self.depth -= 1
         return None
+
+
+def _is_continuous(density: ast.Expr) -> bool:
+    assert isinstance(density, ast.Call)
+    parts = density_parts(density.name)
+    family = univariate_distributions().get(parts[0]) if parts and not density.user_defined else None
+    return (
+        family is not None and not family.variate.type.is_int and len(density.args) == 1 + len(family.params)
+    )
 
 
 def _copied(value: Any) -> Any:

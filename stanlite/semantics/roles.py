@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stanlite.semantics.density_roles import DensityRoles
-from stanlite.semantics.flows import Dependence, Doubt, Flow, Key, Term, Verdict, listed
+from stanlite.semantics.flows import Dependence, Doubt, Flow, Key, Names, Term, Verdict, listed
 from stanlite.syntax.ast import Program, Role
 from stanlite.syntax.walk import variable_names
 
 PRIOR, LIKELIHOOD = Role.PRIOR, Role.LIKELIHOOD
+_Ruling = tuple[Role, str, bool]  # With its reason, and whether it is sure.
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,7 @@ class _TermRoles:
         self.observed = frozenset(densities.observed)
         # The sizes of the observations, which count the summands of a likelihood's normaliser or Jacobian.
         self.counts = densities.size_names(self.observed) - self.observed
+        self.counts_parameters = bool(self.counts & densities.size_names(densities.parameters))
         self.by_hand = any(
             not term.flow.densities
             and term.owner is None
@@ -79,16 +81,18 @@ class _TermRoles:
             return Verdict(term.span, PRIOR, reason, sure=False)
         return Verdict(term.span, first.role, first.reason, first.sure)
 
-    def density_free(self, term: Term) -> tuple[Role, str, bool]:
+    def transforms(self, role: Role, flow: Flow) -> bool:
+        """Whether `flow` could be the Jacobian of a computed variate that has `role`."""
+        return any(flow.parameters and flow.parameters <= of.parameters for of in self.computed[role])
+
+    def density_free(self, term: Term) -> _Ruling:
         flow, known = term.flow, self.known
         steering = flow.steering | term.control.steering
         owner = None if term.owner is None else known.verdicts[term.owner]
         beside = known.roles_in(term.statement)
         if owner is not None and (owner.role is LIKELIHOOD or not self.observed & (flow.bulk | steering)):
             return owner.role, f"part of a density, where {owner.reason}", owner.sure
-        prior_jacobian = any(
-            flow.parameters and flow.parameters <= of.parameters for of in self.computed[PRIOR]
-        )
+        prior_jacobian = self.transforms(PRIOR, flow)
         if seen := self.observed & flow.values:
             if not self.observed & flow.bulk and (prior_jacobian or beside == {PRIOR}):
                 return PRIOR, f"it goes with a prior, but depends on the observed {listed(seen)}", False
@@ -96,71 +100,63 @@ class _TermRoles:
         if seen := self.observed & steering:
             return LIKELIHOOD, f"the observed {listed(seen)} decides what it adds", True
 
-        counted = bool(
-            self.counts & (flow.values | steering) or self.observed & (flow.sizes | term.control.sizes)
-        )
-        has_priors = flow.parameters <= known.with_density
-        if beside == {LIKELIHOOD} and (counted or term.loop is not None or not flow.parameters):
+        measured = self.observed & (flow.sizes | term.control.sizes)
+        counted = bool(measured or self.counts & (flow.values | steering))
+        if beside == {LIKELIHOOD} and (counted or term.loop is not None):
             return LIKELIHOOD, "it is added with the density of an observation", True
-        if beside == {PRIOR}:
-            return PRIOR, "it is added with a prior density", True
-        if flow.parameters and any(flow.parameters <= of.parameters for of in self.computed[LIKELIHOOD]):
-            if counted or (has_priors and not prior_jacobian):
+        if self.transforms(LIKELIHOOD, flow) and beside != {PRIOR}:
+            if counted or (flow.parameters <= known.with_density and not prior_jacobian):
                 return LIKELIHOOD, "it is the Jacobian of a transformed observation", True
             return PRIOR, "it may be a prior, or the Jacobian of a transformed observation", False
+        if strangers := self.unaccounted_data(term, with_prior=prior_jacobian or beside == {PRIOR}):
+            reason = f"it has no density, and {listed(strangers)} may be observations or settings of a prior"
+            return PRIOR if self.observed else LIKELIHOOD, reason, False
+        if beside == {PRIOR}:
+            return PRIOR, "it is added with a prior density", True
         if counted and (self.by_hand or (self.computed[LIKELIHOOD] and not flow.parameters)):
-            reason = "it is counted once for each observation"
-            return (
-                LIKELIHOOD,
-                reason,
-                not known.size_names(known.parameters) & self.counts or not flow.parameters,
-            )
+            sure = not self.counts_parameters or not flow.parameters
+            return LIKELIHOOD, "it is counted once for each observation", sure
         if prior_jacobian and not self.by_hand:
             return PRIOR, "it is the Jacobian of a prior on transformed parameters", True
-        return self.unexplained(term, beside, counted, has_priors)
+        if beside or self.by_hand:
+            return PRIOR, "it may belong to the prior, or to the likelihood that is written beside it", False
+        return self.unexplained(flow, counted)
 
-    def unexplained(
-        self, term: Term, beside: set[Role], counted: bool, has_priors: bool
-    ) -> tuple[Role, str, bool]:
-        """A term that no observation reaches is prior, unless it looks like a piece of a likelihood."""
+    def unaccounted_data(self, term: Term, with_prior: bool) -> Names:
+        """Data in a density-free term that may be the observations of a hand-written likelihood."""
         flow, known = term.flow, self.known
         steering = (flow.steering | term.control.steering) & known.containers
         data = ((flow.values - known.sizes) | steering) & known.data
-        if data and not known.explicit and (flow.parameters or data & known.containers):
-            role = PRIOR if self.observed else LIKELIHOOD
-            return (
-                role,
-                f"it has no density, and {listed(data)} may be observations or settings of a prior",
-                False,
-            )
-        if beside or self.by_hand:
-            return PRIOR, "it may belong to the prior, or to the likelihood that is written beside it", False
-        if counted and not (known.explicit and known.size_names(known.parameters) & self.counts):
+        if known.explicit or not (flow.parameters or (data & known.containers and not with_prior)):
+            return frozenset()
+        for key, call in known.calls.items():
+            if with_prior and not call.is_cdf and known.verdicts[key].role is PRIOR:
+                settings = call.of.join(call.given).join(call.control)
+                data -= settings.values | settings.steering
+        return data
+
+    def unexplained(self, flow: Flow, counted: bool) -> _Ruling:
+        """A term that no observation reaches is prior, unless it looks like a piece of a likelihood."""
+        explicit = self.known.explicit
+        if counted and not (explicit and self.counts_parameters):
             return PRIOR, "it grows with the number of observations, as a part of the likelihood would", False
         if not flow.parameters:
-            if self.computed[LIKELIHOOD] and not known.explicit:
+            if self.computed[LIKELIHOOD] and not explicit:
                 return PRIOR, "this constant may be the Jacobian of a transformed observation", False
             return PRIOR, "it is a constant", True
-        if has_priors and not known.explicit:
-            names = listed(flow.parameters)
-            return (
-                PRIOR,
-                f"there is a prior for {names} already, so this may be part of the likelihood",
-                False,
-            )
+        if flow.parameters <= self.known.with_density and not explicit:
+            reason = f"{listed(flow.parameters)} has a prior already, so this may be part of the likelihood"
+            return PRIOR, reason, False
         return PRIOR, "no observation reaches it", True
 
     def doubts_of_jacobians(self) -> list[Doubt]:
         """`jacobian +=` counts in the prior's mass, which is wrong if it transforms an observation."""
-
-        def transforms(role: Role, flow: Flow) -> bool:
-            return any(flow.parameters and flow.parameters <= of.parameters for of in self.computed[role])
-
         reason = "this may be the Jacobian of a transformed observation, which needs `target +=`"
         return [
             Doubt(span, reason)
             for span, flow in self.known.found.jacobians.items()
-            if self.observed & flow.bulk or (transforms(LIKELIHOOD, flow) and not transforms(PRIOR, flow))
+            if self.observed & flow.bulk
+            or (self.transforms(LIKELIHOOD, flow) and not self.transforms(PRIOR, flow))
         ]
 
     def doubts_without_likelihood(self) -> list[Doubt]:
