@@ -10,9 +10,11 @@ from stanlite.syntax.ast import Node, Variable
 N = TypeVar("N", bound=Node)
 
 
-@cache
-def _field_names(kind: type) -> tuple[str, ...]:
+def _compared_fields(kind: type[Node]) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind) if field.compare)
+
+
+_field_names: Callable[[type[Node]], tuple[str, ...]] = cache(_compared_fields)
 
 
 def children(node: Node) -> Iterator[Node]:

@@ -195,7 +195,8 @@ def test_sizes_and_bounds_may_be_any_expression():
     program = check_program(
         parse_program("""
             functions { int twice(int n) { return 2 * n; } }
-            data { array[2] int n; vector<upper=max(n) / 2.0>[twice(sum(n)) %/% 3] y; array[n[n[2]]] int k; }""")
+            data { array[2] int n; vector<upper=max(n) / 2.0>[twice(sum(n)) %/% 3] y;
+                   array[n[n[2]]] int k; }""")
     )
     assert (
         check_values(program.data, {"n": [1, 2], "y": [0, 1], "k": [5, 6]}, {}, program.functions)["k"][1]
