@@ -5,73 +5,28 @@ there are several modes, space is divided among them and each cell is bridged al
 depend on how often chains cross from one to another.
 """
 
-import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stanlite.errors import InferenceError, InternalError
+from stanlite.errors import InternalError
 from stanlite.evidence import health
+from stanlite.evidence.cells import BLOCK, Cells
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.meng_wong import Bridged, bridge_ratios
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.proposals import Proposal, fit_proposal
 from stanlite.evidence.result import Estimate
 from stanlite.evidence.survey import Survey, survey_posterior
 from stanlite.evidence.tuning import adapt_deltas, tuned_chains
-from stanlite.inference.chain import POSTERIOR, Chain
+from stanlite.inference.chain import Chain
 from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
-_BLOCK = 2**17  # Numbers in one batch of points, which should stay in the processor's cache.
 _KEPT_DRAWS = 5000  # For each chain, for R-hat and refitting.
 _MOST_PROPOSALS = 30_000_000
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
-
-
-class _Cells:
-    """A proposal for each mode. A point belongs to the one under which it is most probable."""
-
-    def __init__(self, density: Density, proposals: Sequence[Proposal], log_masses: Sequence[float]) -> None:
-        self.density, self.proposals = density, proposals
-        self.log_masses = np.array(log_masses) - max(log_masses)
-
-    def owners(self, points: FloatArray) -> NDArray[np.intp]:
-        if len(self.proposals) == 1:
-            return np.zeros(len(points), np.intp)
-        scores = np.array([proposal.log_density(points) for proposal in self.proposals])
-        return np.asarray(np.argmax(scores.T + self.log_masses, axis=1))
-
-    def at_draws(self, points: FloatArray, values: FloatArray) -> list[FloatArray]:
-        """Each cell's log ratios of warped posterior to proposal, at the posterior draws that fall in it."""
-        owners, ratios = self.owners(points), []
-        for cell, proposal in enumerate(self.proposals):
-            mine = owners == cell
-            ratios.append(self._warped(cell, points[mine], values[mine]) - proposal.log_density(points[mine]))
-        return ratios
-
-    def at_proposals(self, random: np.random.Generator, count: int) -> list[FloatArray]:
-        """The same at about `count` new proposals in all, more of them in the heavier cells."""
-        shares = np.exp(self.log_masses) + 0.05
-        block = max(64, _BLOCK // self.density.dim)
-        ratios = []
-        for cell, total in enumerate(np.ceil(count * shares / shares.sum()).astype(int)):
-            parts = []
-            for done in range(0, total, block):
-                points, own = self.proposals[cell].draw(random, min(block, total - done))
-                parts.append(self._warped(cell, points, self._inside(cell, points)) - own)
-            ratios.append(np.concatenate(parts))
-        return ratios
-
-    def _inside(self, cell: int, points: FloatArray) -> FloatArray:
-        return np.where(self.owners(points) == cell, log_density(self.density, points), -np.inf)
-
-    def _warped(self, cell: int, points: FloatArray, values: FloatArray) -> FloatArray:
-        mirrored = self._inside(cell, 2 * self.proposals[cell].mean - points)
-        return np.asarray(np.logaddexp(values, mirrored) - math.log(2))
 
 
 @dataclass(slots=True)
@@ -87,7 +42,7 @@ class _Stream:
     at_draws: list[list[FloatArray]] = field(default_factory=list)
     at_proposals: list[list[FloatArray]] = field(default_factory=list)
 
-    def advance(self, cells: _Cells, count: int) -> None:
+    def advance(self, cells: Cells, count: int) -> None:
         draws = self.chain.draw(count)
         self.kept = np.concatenate([self.kept, draws.points[-self.transitions % self.stride :: self.stride]])
         while len(self.kept) > _KEPT_DRAWS:
@@ -103,7 +58,7 @@ class _Stream:
 def bridge(density: Density, plan: Plan) -> Estimate:
     """Sample until the tolerance is reached and the chains have mixed, or the budget is spent."""
     survey = survey_posterior(density, plan)
-    cells = _Cells(density, [mode.proposal for mode in survey.modes], [m.log_mass for m in survey.modes])
+    cells = Cells(density, survey.modes)
     per_mode = health.PIECES if len(survey.modes) == 1 else 2
     *gentler, last = adapt_deltas(plan, survey.modes)
     for adapt_delta in (*gentler, last):
@@ -117,7 +72,7 @@ def bridge(density: Density, plan: Plan) -> Estimate:
 
 
 def _spend(
-    cells: _Cells, chains: Sequence[Chain], plan: Plan, survey: Survey, may_give_up: bool
+    cells: Cells, chains: Sequence[Chain], plan: Plan, survey: Survey, may_give_up: bool
 ) -> Estimate | None:
     """Run in rounds. None if the chains diverge while there is still time to try smaller steps."""
     density = cells.density
@@ -138,13 +93,14 @@ def _spend(
         spent = plan.out_of_time() or sum(map(len, at_proposals)) > _MOST_PROPOSALS
         growth = _MARGIN * (bridged.std_error / plan.target) ** 2
         if spent or bridged.std_error <= plan.target:
-            mixing = _mixing_problems(density, cells, kept, bridged.shares)
+            mixing = cells.mixing_problems(kept, bridged.shares)
             if spent or not mixing:
                 break
             growth = 2.0
         # A better fit is worth the draws that it uses up, while they are a small part of all that are needed.
         if growth > 8 and len(kept) >= 1.9 * fitted_on and is_early:
-            cells, fitted_on = _refitted(cells, kept, bridged.shares), len(kept)
+            cells.refit(kept)
+            fitted_on = len(kept)
             for stream in streams:
                 stream.at_draws, stream.at_proposals = [], []
             wanted, used = 3 * used, 0
@@ -161,7 +117,7 @@ def bridge_given_draws(density: Density, plan: Plan, draws: FloatArray, divergen
     """Fit on the first half of each of (chains, draws, dim), bridge on the second, and add only proposals."""
     half = draws.shape[1] // 2
     survey = survey_posterior(density, plan, draws[:, :half])
-    cells = _Cells(density, [survey.modes[0].proposal], [0.0])
+    cells = Cells(density, survey.modes[:1])
     points = np.concatenate(draws[:, half:])
     at_draws = cells.at_draws(points, log_density(density, points))
     batches: list[list[FloatArray]] = []
@@ -199,11 +155,11 @@ def _missed_modes(survey: Survey) -> list[str]:
     return ["the posterior has a mode that these draws miss: leave out `draws`, and each mode is sampled"]
 
 
-def _advance(streams: Sequence[_Stream], cells: _Cells, plan: Plan, count: int, at_least: int) -> int:
+def _advance(streams: Sequence[_Stream], cells: Cells, plan: Plan, count: int, at_least: int) -> int:
     """Add up to `count` draws to each chain, in slices between which the clock is read. Gives how many."""
     done = 0
     while done < count and (done < at_least or not plan.out_of_time()):
-        size = min(max(500, streams[0].transitions // 8), max(250, 2 * _BLOCK // cells.density.dim))
+        size = min(max(500, streams[0].transitions // 8), max(250, 2 * BLOCK // cells.density.dim))
         size = at_least if plan.out_of_time() and at_least else min(size, count - done)
         map_on_threads(lambda stream, n=size: stream.advance(cells, n), streams, plan.threads)  # type: ignore[misc]
         done += size
@@ -212,22 +168,3 @@ def _advance(streams: Sequence[_Stream], cells: _Cells, plan: Plan, count: int, 
 
 def _by_cell(batches: Sequence[Sequence[FloatArray]]) -> list[FloatArray]:
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
-
-
-def _mixing_problems(density: Density, cells: _Cells, points: FloatArray, shares: FloatArray) -> list[str]:
-    owners = cells.owners(points)
-    for cell in np.flatnonzero(shares > 1e-3):
-        mine = points[owners == cell]
-        if len(mine) >= 100 and (problems := health.mixing_problems(mine, density.coordinate_names)):
-            return problems
-    return []
-
-
-def _refitted(cells: _Cells, points: FloatArray, shares: FloatArray) -> _Cells:
-    owners, proposals = cells.owners(points), list(cells.proposals)
-    for cell in range(len(proposals)):
-        mine = points[owners == cell]
-        if len(mine) >= 1000:
-            with contextlib.suppress(InferenceError):
-                proposals[cell] = fit_proposal(mine, cells.density.terms_and_gradients(mine, POSTERIOR)[1])
-    return _Cells(cells.density, proposals, np.log(shares + 1e-9).tolist())

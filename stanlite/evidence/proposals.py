@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ _FREEDOMS = (math.inf, 200.0, 60.0, 25.0, 12.0, 7.0, 4.0)
 _LARGEST_DENSE = 3000  # Dimensions; beyond this only variances are fitted.
 
 Moments = tuple[FloatArray, FloatArray]  # A mean, and a covariance or its diagonal.
+
+
+class Pairs(NamedTuple):
+    """Points and their mirror images, with a proposal's log density at each. Mirroring keeps it invariant."""
+
+    points: FloatArray
+    own: FloatArray
+    mirrored: FloatArray
+    own_at_mirrored: FloatArray
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,18 +40,28 @@ class Proposal:
         """A matrix, or a vector of variances."""
         return self.factor @ self.factor.T if self.factor.ndim == 2 else self.factor**2
 
+    def whiten(self, points: FloatArray) -> FloatArray:
+        return _times(self.inverse_factor, points - self.mean)
+
+    def whiten_gradients(self, gradients: FloatArray) -> FloatArray:
+        return _times(self.factor.T, gradients)
+
     def squared_radii(self, points: FloatArray) -> FloatArray:
-        return _squares(_times(self.inverse_factor, points - self.mean))
+        return _squares(self.whiten(points))
 
     def log_density(self, points: FloatArray) -> FloatArray:
         return self._log_density_at(self.squared_radii(points))
 
-    def draw(self, random: np.random.Generator, count: int) -> tuple[FloatArray, FloatArray]:
-        """Points, and their log densities."""
+    def pair(self, points: FloatArray) -> Pairs:
+        own = self.log_density(points)
+        return Pairs(points, own, 2 * self.mean - points, own)
+
+    def draw(self, random: np.random.Generator, count: int) -> Pairs:
         z = random.standard_normal((count, len(self.mean)))
         if self.freedom < math.inf:
             z *= np.sqrt((self.freedom - 2) / random.chisquare(self.freedom, (count, 1)))
-        return self.mean + _times(self.factor, z), self._log_density_at(_squares(z))
+        offsets, own = _times(self.factor, z), self._log_density_at(_squares(z))
+        return Pairs(self.mean + offsets, own, self.mean - offsets, own)
 
     def _log_density_at(self, squared_radii: FloatArray) -> FloatArray:
         dim, freedom = len(self.mean), self.freedom
@@ -52,18 +72,18 @@ class Proposal:
         return constant - 0.5 * (freedom + dim) * np.log1p(squared_radii / (freedom - 2))
 
 
-def fit_proposal(points: FloatArray, gradients: FloatArray) -> Proposal:
+def fit_proposal(points: FloatArray, gradients: FloatArray | None) -> Proposal:
     """Of several ways to fit, the one that best predicts the last quarter of the draws from the rest."""
     cut = 3 * len(points) // 4
     ranked = []
     with np.errstate(all="ignore"):
-        for way in _ways(cut, points.shape[1]):
-            if trial := _attempt(way, points[:cut], gradients[:cut]):
+        for way in _ways(points, gradients):
+            if trial := _attempt(way, cut):
                 radii = trial.squared_radii(points[cut:])
                 scores = [replace(trial, freedom=f)._log_density_at(radii).mean() for f in _FREEDOMS]
                 ranked.append((np.nan_to_num(max(scores), nan=-np.inf), _FREEDOMS[np.argmax(scores)], way))
         for _, freedom, way in sorted(ranked, key=lambda entry: -entry[0]):
-            if fitted := _attempt(way, points, gradients):
+            if fitted := _attempt(way, len(points)):
                 return replace(fitted, freedom=freedom)
     raise InferenceError(
         "the draws do not move, or have no finite spread",
@@ -71,16 +91,17 @@ def fit_proposal(points: FloatArray, gradients: FloatArray) -> Proposal:
     )
 
 
-Way = Callable[[FloatArray, FloatArray], Moments]
+Way = Callable[[int], Moments]  # From the first so many draws.
 
 
-def _ways(count: int, dim: int) -> Iterator[Way]:
-    yield lambda points, _: (points.mean(axis=0), points.var(axis=0, ddof=1))
+def _ways(points: FloatArray, gradients: FloatArray | None) -> Iterator[Way]:
+    dim = points.shape[1]
+    yield lambda n: (points[:n].mean(axis=0), points[:n].var(axis=0, ddof=1))
     if 1 < dim <= _LARGEST_DENSE:
-        for shrinkage in (0.0, dim / (dim + count)):
-            yield lambda points, _, weight=shrinkage: _shrunk_moments(points, weight)  # type: ignore[misc]
-        if count > 1.5 * dim:
-            yield _score_matched
+        yield lambda n: _shrunk_moments(points[:n], 0.0)
+        yield lambda n: _shrunk_moments(points[:n], dim / (dim + n))
+        if gradients is not None and len(points) > 2 * dim:
+            yield lambda n: _score_matched(points[:n], gradients[:n])
 
 
 def _shrunk_moments(points: FloatArray, weight: float) -> Moments:
@@ -100,9 +121,9 @@ def _score_matched(points: FloatArray, gradients: FloatArray) -> Moments:
     return points.mean(axis=0) + covariance @ gradients.mean(axis=0), covariance
 
 
-def _attempt(way: Way, points: FloatArray, gradients: FloatArray) -> Proposal | None:
+def _attempt(way: Way, count: int) -> Proposal | None:
     try:
-        mean, covariance = way(points, gradients)
+        mean, covariance = way(count)
         if covariance.ndim == 2:
             factor = np.linalg.cholesky(covariance).astype(float)
             scales = factor.diagonal()

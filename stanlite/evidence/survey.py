@@ -15,6 +15,7 @@ from stanlite.evidence.health import PIECES
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
 from stanlite.evidence.proposals import Proposal, fit_proposal
+from stanlite.evidence.valleys import side_of_valley
 from stanlite.inference.chain import POSTERIOR, Chain, Draws
 from stanlite.inference.starts import find_start
 from stanlite.inference.threads import map_on_threads
@@ -22,6 +23,7 @@ from stanlite.protocols import Density, FloatArray, Weights
 
 _WARMUP = 500
 _PILOT_DRAWS = 500
+_FEWEST_DRAWS = 20
 _SCOUTS = 24
 _MOST_SCOUTS = 192
 _SCOUT_RADII = (2.0, 5.0, 15.0)
@@ -80,12 +82,18 @@ def _run_pilots(density: Density, plan: Plan, starts: Sequence[FloatArray]) -> l
 
 
 def _add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) -> None:
-    """Put each chain with a mode whose draws its own overlap, or else in a new one."""
+    """Put each chain, or each part of one that crossed a valley, with a mode that it overlaps or a new one."""
     groups: list[list[Pilot]] = []
-    for pilot in pilots:
+    for pilot in (part for whole in pilots for part in _parts(density, whole)):
         points = pilot.draws.points
-        if home := next((mode for mode in modes if not _apart(points, mode.points)), None):
-            home.visits += 1
+        home = next((i for i, mode in enumerate(modes) if not _apart(points, mode.points)), None)
+        if home is not None:
+            known = modes[home]
+            if known.pilots and len(known.points) < PIECES * _PILOT_DRAWS:
+                modes[home] = _describe(
+                    density, np.concatenate([known.points, points]), [*known.pilots, pilot]
+                )
+            modes[home].visits = known.visits + 1
         elif group := next((g for g in groups if not _apart(points, g[0].draws.points)), None):
             group.append(pilot)
         else:
@@ -96,6 +104,16 @@ def _add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) ->
         except InferenceError:  # A chain that is stuck describes no mode, but it may be all that there is.
             if not modes and group is groups[-1]:
                 raise
+
+
+def _parts(density: Density, pilot: Pilot) -> list[Pilot]:
+    """A chain's draws, divided at each valley. Crossings are too rare to weigh the two sides well."""
+    points, statistics = pilot.draws.points, pilot.draws.statistics
+    side = side_of_valley(density, points)
+    if side is None:
+        return [pilot]
+    halves = (Pilot(pilot.chain, Draws(points[rows], statistics[rows])) for rows in (side, ~side))
+    return [part for half in halves for part in _parts(density, half) if len(part.draws) >= _FEWEST_DRAWS]
 
 
 def _describe(density: Density, points: FloatArray, pilots: list[Pilot]) -> Mode:
