@@ -57,6 +57,13 @@ _TIMES = """\
 """
 
 
+def prepare_directory(directory: Path) -> None:
+    directory.mkdir(parents=True, exist_ok=True)
+    # Chains left from an earlier, larger run would be read as part of this one.
+    if existing := sorted(directory.glob("stanlite_model-*.csv")):
+        raise UsageError(f"{existing[0]} already exists", hint="choose another directory, or delete it")
+
+
 def write_chains(
     directory: Path, settings: Settings, runs: Sequence[ChainRun], columns: Mapping[str, FloatArray]
 ) -> list[Path]:
@@ -64,10 +71,7 @@ def write_chains(
     paths = [directory / f"stanlite_model-{chain}.csv" for chain in range(1, len(runs) + 1)]
     statistics = STATISTIC_NAMES[:2] if settings.fixed_param else STATISTIC_NAMES
     try:
-        directory.mkdir(parents=True, exist_ok=True)
-        # Chains left from an earlier, larger run would be read as part of this one.
-        if existing := sorted(directory.glob("stanlite_model-*.csv")):
-            raise UsageError(f"{existing[0]} already exists", hint="choose another directory, or delete it")
+        prepare_directory(directory)
         for chain, (path, run) in enumerate(zip(paths, runs, strict=True)):
             rows = slice(chain * len(run.draws), (chain + 1) * len(run.draws))
             table = [_numbers(run.draws.statistic(name), name) for name in statistics]

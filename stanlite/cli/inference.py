@@ -1,0 +1,154 @@
+"""`stanlite evidence`, `sample` and `optimize`."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stanlite.cli.command import Command, Option, Output, add_model, load_model
+from stanlite.errors import UsageError
+
+_SEED = Option("seed", int, "the same seed gives the same result")
+_CHAIN_OPTIONS = (
+    Option("iter_warmup", int, "warm-up iterations of each chain"),
+    Option("iter_sampling", int, "draws from each chain"),
+    Option("adapt_delta", float, "the acceptance rate that the step size aims at"),
+    Option("max_treedepth", int, "the most doublings of a trajectory"),
+    Option("show_progress", bool, "report progress on standard error"),
+)
+EVIDENCE_OPTIONS = (
+    Option("method", str, "the estimator (default: auto)"),
+    Option("tolerance", float, "the standard error to reach (default: 0.003)"),
+    _SEED,
+    Option("max_seconds", float, "the time after which to stop short of the tolerance"),
+    Option("threads", int, "the most threads to use"),
+    Option("engine", str, "what samples the restricted models of ikde: stanlite (the default) or cmdstan"),
+    Option("estimator", str, "how ikde estimates each ordinate"),
+    *_CHAIN_OPTIONS,
+)
+
+
+def _values_in(path: str) -> dict[str, Any]:
+    from stanlite.data.readers import read_data
+
+    return read_data(path)
+
+
+def _init(word: str) -> Any:
+    """A radius, or the values in a file."""
+    try:
+        return float(word)
+    except ValueError:
+        return _values_in(word)
+
+
+def _one_or_each(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def _evidence(arguments: Namespace, options: dict[str, Any]) -> Output:
+    if "point" in options:
+        options["point"] = _values_in(options["point"])
+    result = load_model(arguments).evidence(**options)
+    return Output(str(replace(result, warnings=())), result.to_dict(), result.warnings)
+
+
+def _add_sample_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("--output", metavar="DIR", help="write a Stan CSV file for each chain there")
+
+
+def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
+    if "inits" in options:
+        options["inits"] = _one_or_each([_init(word) for word in options["inits"]])
+    if "step_size" in options:
+        options["step_size"] = _one_or_each(options["step_size"])
+    if "inv_metric" in options:
+        if "inv_metric" not in (values := _values_in(options["inv_metric"])):
+            raise UsageError(f"{options['inv_metric']} has no variable `inv_metric`")
+        options["inv_metric"] = values["inv_metric"]
+    model = load_model(arguments)
+    if arguments.output is not None:
+        from stanlite.inference.stan_csv import prepare_directory
+
+        prepare_directory(Path(arguments.output))  # Find out before the run, not after it.
+    fit = model.sample(**options)
+    files = [] if arguments.output is None else list(map(str, fit.save_csvfiles(arguments.output)))
+    summary = fit.summary()
+    record = {
+        "summary": summary.to_dict("index"),
+        "chains": fit.chains,
+        "num_draws_sampling": fit.num_draws_sampling,
+        "seed": fit.seed,
+        "step_size": fit.step_size,
+        "divergences": fit.divergences,
+        "max_treedepths": fit.max_treedepths,
+        "warnings": list(fit.warnings),
+        "csv_files": files,
+    }
+    formats = {"ESS_bulk": "{:.0f}".format, "ESS_tail": "{:.0f}".format, "R_hat": "{:.3f}".format}
+    lines = [
+        summary.to_string(formatters=formats, float_format="{:.4g}".format),
+        f"{fit.chains} chains of {fit.num_draws_sampling} draws, seed {fit.seed}",
+        *(f"wrote {file}" for file in files),
+    ]
+    return Output("\n".join(lines), record, fit.warnings)
+
+
+def _optimize(arguments: Namespace, options: dict[str, Any]) -> Output:
+    if "inits" in options:
+        options["inits"] = _init(options["inits"])
+    optimum = load_model(arguments).optimize(**options)
+    names = ("log_density", "converged", "iterations", "seed", "unconstrained", "optimized_params_dict")
+    record = {name: getattr(optimum, name) for name in names}
+    return Output(str(optimum), record | {"stan_variables": optimum.stan_variables()})
+
+
+EVIDENCE = Command(
+    "evidence",
+    "the log marginal likelihood, with its standard error",
+    add_model,
+    _evidence,
+    (
+        *EVIDENCE_OPTIONS,
+        Option("draws", str, "Stan CSV files of posterior draws, to use in place of new ones", many=True),
+        Option("point", str, "a file of parameter values at which ikde works"),
+    ),
+)
+SAMPLE = Command(
+    "sample",
+    "posterior draws by NUTS, and their summary",
+    _add_sample_arguments,
+    _sample,
+    (
+        Option("chains", int, "the number of chains (default: 4)"),
+        _SEED,
+        *_CHAIN_OPTIONS,
+        Option("inits", str, "a radius or a file of values, for all chains or for each", many=True),
+        Option("thin", int, "keep one draw in this many"),
+        Option("metric", str, "diag_e, dense_e or unit_e"),
+        Option("inv_metric", str, "a file whose `inv_metric` is the first inverse metric"),
+        Option("step_size", float, "the first step size, for all chains or for each", many=True),
+        Option("parallel_chains", int, "the most chains to run at once"),
+        Option("fixed_param", bool, "leave the parameters at their initial values"),
+        Option("adapt_engaged", bool, "adapt during warm-up (the default)"),
+        Option("adapt_init_phase", int, "iterations before the metric is first estimated"),
+        Option("adapt_metric_window", int, "iterations in the metric's first window"),
+        Option("adapt_step_size", int, "iterations after the metric's last window"),
+    ),
+)
+OPTIMIZE = Command(
+    "optimize",
+    "the posterior mode, by L-BFGS",
+    add_model,
+    _optimize,
+    (
+        Option("jacobian", bool, "find the mode on the unconstrained scale"),
+        _SEED,
+        Option("inits", str, "a radius, or a file of values"),
+        Option("iter", int, "the most iterations"),
+        Option("tol_grad", float, "the gradient at which to stop"),
+        Option("history_size", int, "the number of steps that L-BFGS remembers"),
+        Option("require_converged", bool, "fail if the optimiser does not converge (the default)"),
+    ),
+)

@@ -1,0 +1,118 @@
+"""The `stanlite` command: finds the subcommand, runs it, and turns every outcome into text and a status."""
+
+import os
+import sys
+import warnings
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from contextlib import redirect_stdout, suppress
+
+from stanlite import __version__
+from stanlite.cli import evaluation, inference, programs
+from stanlite.cli.command import Command
+from stanlite.cli.values import json_text
+from stanlite.errors import StanliteError, StanliteWarning, UsageError
+
+COMMANDS = {
+    command.name: command
+    for command in (
+        inference.EVIDENCE,
+        inference.SAMPLE,
+        inference.OPTIMIZE,
+        evaluation.EVAL,
+        programs.CHECK,
+        programs.EXPLAIN,
+        programs.FORMAT,
+        programs.TRANSLATE,
+        programs.RESTRICT,
+    )
+}
+
+DONE, FAULT, WRONG_CALL = 0, 1, 2
+INTERRUPTED, BROKEN_PIPE = 130, 141  # As a shell reports SIGINT and SIGPIPE.
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and give its exit status."""
+    try:
+        try:
+            status = _run(*_parse(list(sys.argv[1:] if argv is None else argv)))
+        except SystemExit as stop:  # argparse has printed its help or its complaint.
+            status = WRONG_CALL if stop.code else DONE
+        sys.stdout.flush()
+        return status
+    except StanliteError as error:
+        return _stop(f"error: {error}", WRONG_CALL if isinstance(error, UsageError) else FAULT)
+    except BrokenPipeError:
+        _abandon_output()
+        return BROKEN_PIPE
+    except OSError as error:
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _abandon_output()
+        place = f"{error.filename}: " if error.filename else ""
+        return _stop(f"error: {place}{error.strerror or error}", FAULT)
+    except MemoryError:
+        return _stop("error: there is not enough memory", FAULT)
+    except KeyboardInterrupt:
+        return _stop("interrupted", INTERRUPTED)
+
+
+def _parse(words: list[str]) -> tuple[Command, Namespace]:
+    listing = "\n".join(f"  {name:<11}{command.summary}" for name, command in COMMANDS.items())
+    top = ArgumentParser(
+        "stanlite",
+        description="Stan with no C++ toolchain, and a model's evidence with an error bar.",
+        epilog=f"commands:\n{listing}\n\n`stanlite COMMAND --help` lists a command's options.",
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"stanlite {__version__}")
+    top.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
+    command = COMMANDS[top.parse_args(words[:1]).command]
+    parser = ArgumentParser(f"stanlite {command.name}", description=command.summary, allow_abbrev=False)
+    command.add_arguments(parser)
+    for option in command.options:
+        option.add_to(parser)
+    if command.has_json:
+        parser.add_argument("--json", action="store_true", help="print one JSON object")
+    rest = evaluation.shield_negation(words[1:]) if command is evaluation.EVAL else words[1:]
+    return command, parser.parse_intermixed_args(rest)
+
+
+def _run(command: Command, arguments: Namespace) -> int:
+    given = vars(arguments)
+    options = {option.name: given[option.name] for option in command.options if option.name in given}
+    as_json = given.get("json", False)
+    said = set()
+
+    def warn(message: object, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    # What the program itself prints must not get into the JSON.
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr if as_json else sys.stdout):
+        warnings.simplefilter("always", StanliteWarning)
+        warnings.showwarning = warn
+        output = command.run(arguments, options)
+    text = json_text(output.record) if as_json else output.text
+    if text:
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        print(text.removesuffix("\n"), flush=True)
+    for warning in output.warnings:
+        warn(warning)
+    return FAULT if output.failed else DONE
+
+
+def _stop(message: str, status: int) -> int:
+    with suppress(OSError):
+        print(message, file=sys.stderr)
+    return status
+
+
+def _abandon_output() -> None:
+    """Otherwise Python tries to flush it again at exit, and complains."""
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,157 @@
+"""The commands that read or rewrite a program: `check`, `explain`, `format`, `translate` and `restrict`."""
+
+from __future__ import annotations
+
+import json
+import os
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stanlite.cli.command import (
+    Command,
+    Option,
+    Output,
+    add_model,
+    add_program,
+    data_files,
+    include_paths,
+    load_model,
+    observed,
+)
+from stanlite.errors import UsageError
+
+if TYPE_CHECKING:
+    from stanlite.syntax.ast import Program
+
+
+def _checked(arguments: Namespace, strict: bool = False) -> Program:
+    from stanlite.programs import check
+    from stanlite.syntax.parser import read_source
+
+    return check(read_source(arguments.model), include_paths(arguments), strict, arguments.model)
+
+
+def _check(arguments: Namespace, options: dict[str, Any]) -> Output:
+    program = _checked(arguments, **options)
+    if not data_files(arguments):
+        if observed(arguments) is not None:
+            from stanlite.rewrite.split import split_roles
+
+            split_roles(program, observed(arguments))
+        return Output(f"{arguments.model}: syntax and types are correct", {"dim": None})
+    import numpy as np
+
+    from stanlite.protocols import Weights
+
+    model = load_model(arguments)
+    # Loading checks the indexes that are data. One evaluation meets most others; a rejection is no fault.
+    model._density.terms_and_gradients(np.zeros((1, model.dim)), Weights())
+    text = f"{arguments.model}: syntax, types and data are correct; {model.dim} unconstrained coordinates"
+    return Output(text, {"dim": model.dim})
+
+
+def _explain(arguments: Namespace, _: dict[str, Any]) -> Output:
+    from stanlite.rewrite.split import split_roles
+    from stanlite.semantics.explanation import explain
+
+    if data_files(arguments) or not (program := _checked(arguments)).data:
+        return Output(load_model(arguments).explain())
+    return Output(explain(split_roles(program, observed(arguments))))
+
+
+def _format(arguments: Namespace, _: dict[str, Any]) -> Output:
+    from stanlite.syntax.formatter import format_source
+    from stanlite.syntax.parser import read_source
+
+    return Output(format_source(read_source(arguments.model), arguments.model, include_paths(arguments)))
+
+
+def _translate(arguments: Namespace, _: dict[str, Any]) -> Output:
+    from stanlite.compiler.lowering.blocks import log_density
+    from stanlite.compiler.program import CompiledProgram
+    from stanlite.rewrite.split import split_roles
+
+    compiled = CompiledProgram(split_roles(_checked(arguments)).program)
+    program = compiled.program
+    inputs = compiled.inputs_of(program.parameters, program.transformed_parameters, program.model)
+    choices = {"propto": False}
+    return Output(
+        compiled.executable(log_density, inputs, choices, gradient=True, kernel=True, native=True).code.text
+    )
+
+
+def _add_restrict_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument(
+        "--fix",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="NAME=VALUE",
+        help="such as 'sigma=1', 'beta[1]=3.2' or 'beta=[1, 2]'; the value is JSON",
+    )
+    parser.add_argument("--output", required=True, metavar="DIR", help="for model.stan and data.json")
+
+
+def _fixed_values(words: list[str]) -> dict[str, Any]:
+    fixed = {}
+    for word in words:
+        name, _, value = (part.strip() for part in word.partition("="))
+        if name in fixed:
+            raise UsageError(f"`{name}` is fixed twice")
+        try:
+            fixed[name] = json.loads(value)
+        except (ValueError, RecursionError):
+            try:
+                fixed[name] = float(value)  # JSON has no `.5`.
+            except ValueError:
+                hint = "write a name and a value, as in 'beta[1]=3.2' or 'beta=[1, 2]'"
+                raise UsageError(f"cannot read `--fix {word}`", hint=hint) from None
+    return fixed
+
+
+def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
+    from stanlite.data.writers import write_json
+
+    fixed = _fixed_values(arguments.fix)
+    restricted = load_model(arguments).restrict(fixed)
+    folder = Path(arguments.output)
+    stan_file, data_file = folder / "model.stan", folder / "data.json"
+    for path in (stan_file, data_file):
+        if path.exists() and any(
+            os.path.samefile(path, own) for own in (arguments.model, *data_files(arguments))
+        ):
+            raise UsageError(
+                f"{path} is an input, and would be overwritten", hint="choose another `--output`"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    write_json(data_file, restricted.data, restricted._split.program.data)
+    stan_file.write_text(restricted.stan_code, encoding="utf-8")
+    record = {"stan_file": str(stan_file), "data_file": str(data_file), "dim": restricted.dim}
+    return Output(f"wrote {stan_file}\nwrote {data_file}", record)
+
+
+CHECK = Command(
+    "check",
+    "check a program's syntax and types and, with data, its sizes and indexes",
+    add_model,
+    _check,
+    (Option("strict", bool, "give the verdict of stanc 2.39, which refuses older syntax"),),
+)
+EXPLAIN = Command(
+    "explain", "which terms are prior and which likelihood", add_model, _explain, has_json=False
+)
+FORMAT = Command(
+    "format", "print a program laid out afresh, in current syntax", add_program, _format, has_json=False
+)
+TRANSLATE = Command(
+    "translate",
+    "print the Python of the log density and its gradient",
+    add_program,
+    _translate,
+    has_json=False,
+)
+RESTRICT = Command(
+    "restrict", "write a program and data with some parameters fixed", _add_restrict_arguments, _restrict
+)
