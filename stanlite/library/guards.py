@@ -15,7 +15,7 @@ def extents(name: str, of: Type) -> list[str]:
         return [f"size({name})"]
     if of.rank and not of.dims:
         return [f"rows({name})", f"cols({name})"]
-    return [f"dims({name})[{axis + 1}]" for axis in range(of.rank)]
+    return [f"extent({name}, {axis + 1})" for axis in range(of.rank)]
 
 
 def declaration(name: str, of: Type, sizes: list[str]) -> str:
@@ -110,15 +110,13 @@ def cholesky_factor(name: str) -> str:
 
 def triangular_with_positive_diagonal(name: str) -> str:
     """For a matrix with no more columns than rows."""
-    return f"""
-        for (at1 in 1:cols({name})) {{
-          for (at0 in 1:(at1 - 1))
-            if ({name}[at0, at1] != 0)
-              reject("{name} is not lower triangular: [", at0, ", ", at1, "] is ", {name}[at0, at1]);
-          if (!({name}[at1, at1] > 0))
-            reject("{name}[", at1, ", ", at1, "] is ", {name}[at1, at1], ", but must be positive");
-        }}
-    """
+    row, column = f"fault % rows({name}) + 1", f"fault %/% rows({name}) + 1"
+    return f"""{{
+        int fault = factor_fault({name}) - 1;
+        if (fault >= 0)
+          reject("{name} is not lower triangular with a positive diagonal: [", {row}, ", ", {column}, "] is ",
+                 {name}[{row}, {column}]);
+    }}"""
 
 
 def positive_semidefinite(name: str) -> str:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NOT_NAN, POSITIVE, POSITIVE_FINITE
-from stanlite.library.entries import Definition
+from stanlite.library.entries import Definition, Primitive
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import MATRIX, VECTOR, Signature, Type
+from stanlite.syntax.types import INT, MATRIX, ROW_VECTOR, VECTOR, Signature, Type
+from stanlite_runtime.linalg import factors
 
 _LOG_ROOT_TWO_PI = "0.5 * log(2 * pi())"
-_HALF_LOG_DETERMINANT = "sum(log(diagonal(L)))"
+_HALF_LOG_DETERMINANT = "sum_log_diagonal(L)"
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,22 +41,15 @@ _FACTOR = _Scale("_cholesky", "L", guards.square("L") + guards.triangular_with_p
 
 
 def _has_size_of(scale: _Scale, name: str, of: Type) -> str:
-    check = guards.same_size(
-        f"size({name}[1])" if of.dims else f"size({name})",
-        f"the size of {'each ' * of.dims}{name}",
-        f"rows({scale.name})",
-        f"the rows of {scale.name}",
-    )
+    size, words = guards.extents(name, of)[-1], f"the size of {'each ' * of.dims}{name}"
+    check = guards.same_size(size, words, f"rows({scale.name})", f"the rows of {scale.name}")
     return f"if (size({name}) > 0) {{ {check} }}" if of.dims else check
 
 
-def _residuals(y: Type, mu: Type, scale: _Scale) -> str:
-    """Checks all three, and declares `L` and the `residuals` of `N` vectors of size `K`.
-
-    The residuals are a vector if neither argument is an array, and else a matrix with one in each row.
-    """
+def _checked(y: Type, mu: Type, scale: _Scale) -> str:
+    """Checks all three, and declares `L`, the number of vectors `N`, and their size `K`."""
     arrays = [name for name, given in (("y", y), ("mu", mu)) if given.dims]
-    text = f"""
+    return f"""
         {guards.same_length("y", "mu") if len(arrays) == 2 else ""}
         {_has_size_of(scale, "y", y)} {_has_size_of(scale, "mu", mu)}
         {guards.each("mu", mu, FINITE)} {guards.each("y", y, NOT_NAN)}
@@ -63,12 +57,25 @@ def _residuals(y: Type, mu: Type, scale: _Scale) -> str:
         int N = {f"size({arrays[0]})" if arrays else "1"};
         int K = rows({scale.name});
     """
-    if not arrays:
-        return text + "vector[K] residuals = to_vector(y) - to_vector(mu);"
-    return f"""{text}
+
+
+def _residuals(y: Type, mu: Type) -> str:
+    """Declares `residuals`: a vector if neither argument is an array, else a matrix with one in each row."""
+    if not (y.dims or mu.dims):
+        return "vector[K] residuals = to_vector(y) - to_vector(mu);"
+    return f"""
         matrix[N, K] residuals;
         for (k in 1:K) for (n in 1:N) residuals[n, k] = y[{"n, " * y.dims}k] - mu[{"n, " * mu.dims}k];
     """
+
+
+# At most K + 1 rows with the same cross product as all N residuals. For data they are found once, at load.
+_CONDENSED_RESIDUALS = """
+    int last = min(N, K) + 1;
+    matrix[last, K] condensed = condensed_sample(y, K);
+    matrix[last, K] residuals = condensed;
+    for (k in 1:K) residuals[last, k] = sqrt(N) * (condensed[last, k] - mu[k]);
+"""
 
 
 def _squared_lengths(y: Type, mu: Type) -> str:
@@ -90,12 +97,15 @@ def _normal(scale: _Scale) -> Definition:
         if scale is _PRECISION:
             weighted = "residuals * Omega" if y.dims or mu.dims else "Omega * residuals"
             sign, squares = "+", f"sum(residuals .* ({weighted}))"
+        quadratic = f"{{ {_residuals(y, mu)} lp -= 0.5 * {squares}; }}"
+        if y.dims and not mu.dims:
+            quadratic = f"if (varies(y)) {quadratic} else {{ {_CONDENSED_RESIDUALS} lp -= 0.5 * {squares}; }}"
         return f"""
-            {_residuals(y, mu, checked)}
+            {_checked(y, mu, checked)}
             real lp = 0;
             if (keeps()) lp -= {_LOG_ROOT_TWO_PI} * N * K;
             if (keeps({scale.name})) lp {sign}= N * {_HALF_LOG_DETERMINANT};
-            if (keeps(y, mu, {scale.name})) lp -= 0.5 * {squares};
+            if (keeps(y, mu, {scale.name})) {quadratic}
             return lp;
         """
 
@@ -109,7 +119,7 @@ def _student_t(scale: _Scale) -> Definition:
         logs = _total(f"log1p({_squared_lengths(y, mu)} / nu)", y, mu)
         return f"""
             {guards.holds("nu", POSITIVE_FINITE)}
-            {_residuals(y, mu, scale)}
+            {_checked(y, mu, scale)} {_residuals(y, mu)}
             real lp = 0;
             if (keeps()) lp -= 0.5 * log(pi()) * N * K;
             if (keeps(nu)) lp += N * (log_gamma_ratio(0.5 * nu, 0.5 * K) - 0.5 * K * log(nu));
@@ -179,4 +189,16 @@ def _declare(scale: _Scale) -> Iterator[Definition]:
     yield _generator("multi_student_t", scale, ("nu",), guards.holds("nu", POSITIVE), stretch)
 
 
-ENTRIES = (*_declare(_COVARIANCE), *_declare(_FACTOR), _normal(_PRECISION))
+def _condenser(point: Type) -> Primitive:
+    params, shape = {"y": point.array(), "K": INT}, ("min(size(y), K) + 1", "K")
+    forward = factors.condensed_sample_forward
+    return Primitive("condensed_sample", params, MATRIX, shape, forward, scratch="size(y) * K", private=True)
+
+
+ENTRIES = (
+    _condenser(VECTOR),
+    _condenser(ROW_VECTOR),
+    *_declare(_COVARIANCE),
+    *_declare(_FACTOR),
+    _normal(_PRECISION),
+)

@@ -22,7 +22,7 @@ def _correlation_density(source: str) -> str:
     return f"""
         corr_matrix_check(Omega);
         {_NORMALISER}
-        if (keeps({source}, eta)) lp += 2 * (eta - 1) * sum(log(diagonal(symmetric_cholesky(Omega))));
+        if (keeps({source}, eta)) lp += 2 * (eta - 1) * sum_log_diagonal(symmetric_cholesky(Omega));
     """
 
 

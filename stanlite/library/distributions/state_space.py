@@ -39,7 +39,7 @@ def _density(signature: Signature) -> str:
             matrix[r, n] gain = lower_solve(L, cross);
             m = predicted + gain' * surprise;
             C = R - crossprod(gain);
-            lp -= sum(log(diagonal(L))) + 0.5 * dot_self(surprise);
+            lp -= sum_log_diagonal(L) + 0.5 * dot_self(surprise);
           }}
         }}
         return lp;

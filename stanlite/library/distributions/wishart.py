@@ -31,8 +31,8 @@ _GIVEN = f"""
     real lp = 0;
     if (keeps(nu)) lp += K * log(2.0) * (1 - 0.5 * nu) - lmgamma(K, 0.5 * nu);
 """
-_HALF_LOG_S = "sum(log(diagonal(L_S)))"
-_HALF_LOG_W = "sum(log(diagonal(L_W)))"
+_HALF_LOG_S = "sum_log_diagonal(L_S)"
+_HALF_LOG_W = "sum_log_diagonal(L_W)"
 
 
 def _half_trace(divisor: str, dividend: str) -> str:

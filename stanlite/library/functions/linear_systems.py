@@ -151,11 +151,18 @@ ENTRIES = (
         {_INVERSE_FROM_FACTOR.format("A")}
         """,
     ),
+    Definition(
+        "sum_log_diagonal",
+        ("L",),
+        listed("matrix -> real"),
+        "real total = 0; for (k in 1:rows(L)) total += log(L[k, k]); return total;",
+        private=True,
+    ),
     _of_matrix("determinant", "real", guards.square("A") + "return lu_determinant(A);"),
     _of_matrix("log_determinant", "real", guards.square("A") + "return lu_log_determinant(A);"),
     _of_matrix(
         "log_determinant_spd",
         "real",
-        guards.symmetric("A") + "return 2 * sum(log(diagonal(symmetric_cholesky(A))));",
+        guards.symmetric("A") + "return 2 * sum_log_diagonal(symmetric_cholesky(A));",
     ),
 )

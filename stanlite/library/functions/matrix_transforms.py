@@ -1,10 +1,11 @@
 """Covariance and correlation matrices, and their Cholesky factors."""
 
 from stanlite.library import guards
-from stanlite.library.entries import Arg, Scalar
+from stanlite.library.entries import Primitive
 from stanlite.library.guards import TOLERANCE
 from stanlite.library.structured import Structure, entries_of
-from stanlite.syntax.types import MATRIX, VECTOR
+from stanlite.syntax.types import INT, MATRIX, REAL, VECTOR
+from stanlite_runtime.linalg import factors
 
 
 def _free_size(formula: str) -> str:
@@ -20,20 +21,13 @@ _CHOLESKY_FACTOR_COV = Structure(
     free_shape=("(cols * (cols + 1)) %/% 2 + (rows - cols) * cols",),
     shape=("M", "N"),
     constrain=f"""
-        if (M < N) reject("a Cholesky factor cannot have more columns (", N, ") than rows (", M, ")");
-        int corner = (N * (N + 1)) %/% 2;
-        {_free_size("corner + (M - N) * N")}
-        matrix[M, N] value = rep_matrix(0.0, M, N);
-        vector[N] log_diagonal;
-        for (i in 1:N) {{
-          int before = (i * (i - 1)) %/% 2;
-          for (j in 1:(i - 1)) value[i, j] = y[before + j];
-          log_diagonal[i] = y[before + i];
-          value[i, i] = exp(y[before + i]);
-        }}
-        for (i in (N + 1):M) for (j in 1:N) value[i, j] = y[corner + (i - N - 1) * N + j];
+        if (N < 0 || M < N) reject("a Cholesky factor cannot have ", M, " rows and ", N, " columns");
+        {_free_size("(N * (N + 1)) %/% 2 + (M - N) * N")}
+        matrix[M, N] value = covariance_factor(y, M, N);
+        real log_slope = 0;
+        for (k in 1:N) log_slope += y[(k * (k + 1)) %/% 2];
     """,
-    log_jacobian="sum(log_diagonal)",
+    log_jacobian="log_slope",
     unconstrain="""
         int M = rows(value);
         int N = cols(value);
@@ -65,30 +59,6 @@ _COV_MATRIX = Structure(
 )
 
 
-def _correlation_factor(position: str, power: str) -> str:
-    """Declares the factor `L`, whose partial correlation [i, j] is the tanh of `y[position]`.
-
-    What is `left` of a row's length is kept as a product, which unlike 1 minus a sum of squares keeps its
-    accuracy near the boundary. The Jacobian is the product of each sech to the `power`.
-    """
-    return f"""
-        {_free_size("(K * (K - 1)) %/% 2")}
-        matrix[K, K] L = rep_matrix(0.0, K, K);
-        real log_slope = 0;
-        for (i in 1:K) {{
-          real left = 1;
-          for (j in 1:(i - 1)) {{
-            real free = y[{position}];
-            real log_shrinkage = log_sech(free);
-            L[i, j] = left * tanh(free);
-            left *= exp(log_shrinkage);
-            log_slope += ({power}) * log_shrinkage;
-          }}
-          L[i, i] = left;
-        }}
-    """
-
-
 def _partial_correlations(factor: str, position: str) -> str:
     return f"""
         int K = rows(value);
@@ -106,6 +76,7 @@ def _partial_correlations(factor: str, position: str) -> str:
     """
 
 
+_CORRELATIONS = guards.at_least("K", 0) + _free_size("(K * (K - 1)) %/% 2")
 _BY_ROW = "((i - 1) * (i - 2)) %/% 2 + j"
 _BY_COLUMN = "((j - 1) * (2 * K - j)) %/% 2 + i - j"
 
@@ -117,8 +88,8 @@ _CHOLESKY_FACTOR_CORR = Structure(
     sizes=("K",),
     free_shape=("(rows * (rows - 1)) %/% 2",),
     shape=("K", "K"),
-    constrain=_correlation_factor(_BY_ROW, "i - j + 1") + "matrix[K, K] value = L;",
-    log_jacobian="log_slope",
+    constrain=_CORRELATIONS + "matrix[K, K] value = correlation_factor(y, K, 0);",
+    log_jacobian="correlation_log_slope(y, K, 0)",
     unconstrain=_partial_correlations("value", _BY_ROW),
     check=f"""
         {guards.square("value")}
@@ -139,8 +110,8 @@ _CORR_MATRIX = Structure(
     sizes=("K",),
     free_shape=("(rows * (rows - 1)) %/% 2",),
     shape=("K", "K"),
-    constrain=_correlation_factor(_BY_COLUMN, "K - j + 1") + "matrix[K, K] value = tcrossprod(L);",
-    log_jacobian="log_slope",
+    constrain=_CORRELATIONS + "matrix[K, K] value = tcrossprod(correlation_factor(y, K, 1));",
+    log_jacobian="correlation_log_slope(y, K, 1)",
     unconstrain=_partial_correlations("symmetric_cholesky(value)", _BY_COLUMN),
     check=f"""
         {guards.symmetric("value")}
@@ -154,6 +125,35 @@ _CORR_MATRIX = Structure(
 _STRUCTURES = (_CHOLESKY_FACTOR_COV, _COV_MATRIX, _CHOLESKY_FACTOR_CORR, _CORR_MATRIX)
 
 ENTRIES = (
-    Scalar("log_sech", (Arg("y"),), formula="log(2.0) - abs(y) - log1p_exp(-2 * abs(y))", private=True),
+    Primitive("factor_fault", {"L": MATRIX}, INT, (), factors.factor_fault_forward, private=True),
+    Primitive(
+        "covariance_factor",
+        {"y": VECTOR, "M": INT, "N": INT},
+        MATRIX,
+        ("M", "N"),
+        factors.covariance_factor_forward,
+        factors.covariance_factor_reverse,
+        private=True,
+    ),
+    Primitive(
+        "correlation_factor",
+        {"y": VECTOR, "K": INT, "by_column": INT},
+        MATRIX,
+        ("K", "K"),
+        factors.correlation_factor_forward,
+        factors.correlation_factor_reverse,
+        "2 * rows(y)",
+        private=True,
+    ),
+    Primitive(
+        "correlation_log_slope",
+        {"y": VECTOR, "K": INT, "whole": INT},
+        REAL,
+        (),
+        factors.correlation_log_slope_forward,
+        factors.correlation_log_slope_reverse,
+        "rows(y)",
+        private=True,
+    ),
     *(entry for structure in _STRUCTURES for entry in entries_of(structure)),
 )

@@ -188,8 +188,9 @@ ENTRIES = (
         _also_complex("matrix -> vector"),
         lambda signature: (
             f"""
-        {signature.result}[min(rows(A), cols(A))] result;
-        for (i in 1:rows(result)) result[i] = A[i, i];
+        int n = min(rows(A), cols(A));
+        {signature.result}[n] result;
+        for (i in 1:n) result[i] = A[i, i];
         return result;
         """
         ),
