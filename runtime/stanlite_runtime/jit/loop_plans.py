@@ -9,7 +9,8 @@ from stanlite_runtime.jit.routines import Routine
 
 # Not `vectorize.enable` or `vectorize.width`: they let LLVM reorder any sum, and warn when it fails.
 _MASKED_TAIL = '!"llvm.loop.vectorize.predicate.enable", i1 true'
-_INTERLEAVE = '!"llvm.loop.interleave.count", i32 {}'
+# Interleaving, and the second vector loop that comes with it, cost much compile time and gain little.
+_ONE_VECTOR = '!"llvm.loop.interleave.count", i32 1'
 
 
 class LoopPlan(NamedTuple):
@@ -17,15 +18,12 @@ class LoopPlan(NamedTuple):
     hints: list[str]
 
 
-def plan_loop(loop: ast.For, global_named: Callable[[ast.expr], Any], cached: bool) -> LoopPlan:
-    """`cached` says that the loop is compiled once for all models, so compile time hardly counts."""
-    nodes = [node for statement in loop.body for node in ast.walk(statement)]
+def plan_loop(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> LoopPlan:
+    nodes = (node for statement in loop.body for node in ast.walk(statement))
     callees = [global_named(node.func) for node in nodes if isinstance(node, ast.Call)]
     routines = [callee for callee in callees if isinstance(callee, Routine)]
     if not all(routine.inline for routine in routines):
-        return LoopPlan(False, [_INTERLEAVE.format(1)])  # The call already stops it from vectorising.
-    if routines:
-        # Masking the last vector spares a scalar copy of a long body. For a short body it is slower.
-        masked = [_MASKED_TAIL] if machine.has_feature("avx512f") else []
-        return LoopPlan(True, [_INTERLEAVE.format(1), *masked])
-    return LoopPlan(True, [] if cached else [_INTERLEAVE.format(1)])
+        return LoopPlan(False, [_ONE_VECTOR])  # The call already stops it from vectorising.
+    # Masking the last vector spares a scalar copy of a long body. For a short body it is slower.
+    masked = bool(routines) and machine.has_feature("avx512f")
+    return LoopPlan(True, [_ONE_VECTOR, _MASKED_TAIL] if masked else [_ONE_VECTOR])

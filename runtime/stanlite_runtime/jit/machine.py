@@ -69,11 +69,11 @@ def optimised_text(text: str, light: bool) -> str:
         return str(module)
 
 
-def object_code(text: str, light: bool, hurried: bool) -> bytes:
-    """`light` code is hardly optimised. For `hurried` code, a user is waiting each time it changes."""
+def object_code(text: str, light: bool) -> bytes:
+    """`light` code is hardly optimised."""
     with llvm.create_context() as context, _optimised(text, light, context) as module:
         # Strength reduction takes up to half of a kernel's compile time, and x86 runs as fast without it.
-        skip = hurried and _host()[0].startswith("x86")
+        skip = _host()[0].startswith("x86")
         if skip:
             llvm.set_option("", "-disable-lsr=true")
         try:

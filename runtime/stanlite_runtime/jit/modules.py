@@ -39,7 +39,6 @@ class Translation(NamedTuple):
     light: str  # LLVM text that runs once; empty if there is none.
     entries: dict[str, Callee]
     linked: list[Routine]  # What must be loaded with it.
-    generated: bool
 
 
 def translate_routine(routine: Routine) -> Translation:
@@ -50,7 +49,7 @@ def translate_routine(routine: Routine) -> Translation:
     unit.box(entry)
     text = unit.finish()
     del unit.linked[routine]
-    return Translation(text, "", {routine.__name__: entry}, list(unit.linked), generated=False)
+    return Translation(text, "", {routine.__name__: entry}, list(unit.linked))
 
 
 def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translation:
@@ -78,9 +77,7 @@ def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translat
                 callees[definition.name] = callee
                 unit.box(callee)
     optimised, light = (unit.finish() for unit in units.values())
-    return Translation(
-        optimised, light, callees, list(units[False].linked | units[True].linked), generated=True
-    )
+    return Translation(optimised, light, callees, list(units[False].linked | units[True].linked))
 
 
 class _Unit:

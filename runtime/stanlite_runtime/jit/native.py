@@ -134,7 +134,7 @@ def _compiled(name: str, translate: Callable[[], "Translation"]) -> _Compiled:
     compiled = _Compiled(
         dict(translation.entries),
         [symbol_of(routine) for routine in translation.linked],
-        [machine.object_code(*part, hurried=translation.generated) for part in _parts(translation)],
+        [machine.object_code(*part) for part in _parts(translation)],
     )
     if all(map(is_lasting, [name, *compiled.needs])):
         write_entry(key, compiled.packed())

@@ -23,7 +23,6 @@ from stanlite_runtime.jit.locals import (
 from stanlite_runtime.jit.loop_plans import plan_loop
 from stanlite_runtime.jit.pieces import is_long, runs_of
 from stanlite_runtime.jit.routines import NestingError, SubsetError
-from stanlite_runtime.jit.sources import GENERATED
 from stanlite_runtime.jit.values import (
     BOOL,
     ELEMENTS,
@@ -362,7 +361,7 @@ class _Function:
         hints: list[str] = []
         reductions: dict[str, ast.operator] = {}
         if is_innermost(statement):
-            inline, hints = plan_loop(statement, expressions.global_named, self.source.filename != GENERATED)
+            inline, hints = plan_loop(statement, expressions.global_named)
             expressions.hot = outer_hot or inline
             reductions = self._begin_parts(statement, simd)
             if simd:
