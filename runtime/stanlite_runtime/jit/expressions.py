@@ -169,9 +169,6 @@ class Expressions:
         passed = ", ".join(x.typed for x in self._fitted(name, arguments, signature.parameters))
         access = b.access if signature.takes_memory else ""
         call = f'call {signature.result_type} @"{callee.symbol}"({passed}){access}'
-        if signature.returns_tuple:
-            # On x86 a third float comes back on the x87 stack, and a tail call would leave it there.
-            call = f"notail {call}"
         if not signature.results:
             b.do(call)
             return None

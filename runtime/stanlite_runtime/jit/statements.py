@@ -260,7 +260,7 @@ class _Function:
         copies_memory = any(b.kinds.get(name) in ELEMENTS for name in self.assigned[self.source.definition])
         self.pieces.append(Piece(symbol, result_type, inputs, not copies_memory, b.text(inputs)))
         arguments = ", ".join([outer.read(name).typed for name in b.loaded])
-        whole = outer.emit(INT, f'notail call {result_type} @"{symbol}"({arguments})')
+        whole = outer.emit(INT, f'call {result_type} @"{symbol}"({arguments})')
         for position, (name, result) in enumerate(zip(outputs, results, strict=True)):
             outer.write(name, outer.unpack(result_type, whole, position, result.kind))
         if returns:
