@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
-from functools import cache
 from typing import Any, TypeVar
 
 from stanlite.syntax.ast import Node, Variable
 
 N = TypeVar("N", bound=Node)
 
-
-def _compared_fields(kind: type[Node]) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind) if field.compare)
+_FIELD_NAMES: dict[type[Node], tuple[str, ...]] = {}
 
 
-_field_names: Callable[[type[Node]], tuple[str, ...]] = cache(_compared_fields)
+def _field_names(kind: type[Node]) -> tuple[str, ...]:
+    if kind not in _FIELD_NAMES:
+        _FIELD_NAMES[kind] = tuple(field.name for field in fields(kind) if field.compare)
+    return _FIELD_NAMES[kind]
 
 
 def children(node: Node) -> Iterator[Node]:
