@@ -1,8 +1,8 @@
 """The prior's mass: the integral of the prior terms alone over the declared support."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from stanlite.errors import StanliteError
 from stanlite.rewrite.split import Split
@@ -17,6 +17,9 @@ from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names, walk
 
 __all__ = ["MassStatus", "PriorMass", "prior_mass"]
+
+# Gives one of these transformed parameters that breaks its constraint somewhere, if it finds any.
+Probe = Callable[[Sequence[ast.Declare]], ast.Declare | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +37,7 @@ class PriorMass:
     log_measure_correction: float = 0.0
 
 
-def prior_mass(split: Split, evaluate: Evaluate) -> PriorMass:
+def prior_mass(split: Split, evaluate: Evaluate, probe: Probe | None = None) -> PriorMass:
     radial = sum(
         count * radial_log_mass(size)
         for parameter in split.as_written.parameters
@@ -42,6 +45,8 @@ def prior_mass(split: Split, evaluate: Evaluate) -> PriorMass:
         if size
     )
     result = _integral(split, evaluate)
+    if result.status is MassStatus.EXACT:
+        result = _with_constraints_tried(result, split, probe)
     notes = result.notes
     if result.corrected and split.observed:
         notes += tuple(_data_dependent_bounds(split, result.corrected))
@@ -76,6 +81,33 @@ def _integral(split: Split, evaluate: Evaluate) -> Integral:
         note = f"a `reject` that depends on the observed {listed(seen)} may be prior or likelihood"
         return Integral(MassStatus.IN_DOUBT, None, (note,))
     return Integral(MassStatus.NO_CLOSED_FORM, None, (f"the prior's mass has no closed form: {reason}",))
+
+
+def _with_constraints_tried(result: Integral, split: Split, probe: Probe | None) -> Integral:
+    """A constraint on a transformed parameter is usually only a check, but it can cut the prior's support."""
+    unproven = [
+        statement
+        for statement in split.as_written.transformed_parameters
+        if isinstance(statement, ast.Declare)
+        and (
+            statement.name in result.unproven
+            or statement.declared.is_structured
+            or _has_constrained_member(statement.declared)
+        )
+    ]
+    if not unproven:
+        return result
+    if probe is not None and (broken := probe(unproven)) is not None:
+        note = f"the prior's mass has no closed form: the constraint on `{broken.name}` cuts its support"
+        return Integral(MassStatus.NO_CLOSED_FORM, None, (note,))
+    note = (
+        f"the constraint on {listed({s.name for s in unproven})} is taken to hold wherever the prior has mass"
+    )
+    return replace(result, notes=(*result.notes, note))
+
+
+def _has_constrained_member(declared: ast.SizedType) -> bool:
+    return any(m.is_structured or any(bounds_of(m)) or _has_constrained_member(m) for m in declared.members)
 
 
 def _observed_in(split: Split, names: set[str]) -> set[str]:

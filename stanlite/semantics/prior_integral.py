@@ -18,7 +18,7 @@ from stanlite.semantics.changes_of_variable import change_of_variable
 from stanlite.semantics.closed_masses import NATIVE_DENSITIES, IntervalMasses, flat_log_mass, support
 from stanlite.semantics.flows import listed, place_of
 from stanlite.semantics.symbolic_densities import Group, PriorTerms
-from stanlite.semantics.symbols import INF, Interval, Intervals, Scalar, Symbol, elements_in
+from stanlite.semantics.symbols import INF, Interval, Intervals, Scalar, Sum, Symbol, elements_in
 
 _ORDERED = ("ordered", "positive_ordered")
 _DOMAINS = {
@@ -47,6 +47,7 @@ class Integral:
     notes: tuple[str, ...]
     corrected: tuple[str, ...] = ()  # Parameters whose own factor is not 1.
     improper: tuple[str, ...] = ()
+    unproven: frozenset[str] = frozenset()  # Transformed parameters whose bounds may or may not hold.
 
 
 def integrate(terms: PriorTerms, unseen: Collection[str]) -> Integral:
@@ -78,7 +79,7 @@ class _Integration:
         self.parents: dict[Symbol, Sequence[Scalar]] = {}
         self.corrections: dict[tuple[str, str], float] = defaultdict(float)
         self.obstacles: list[str] = []
-        self.remarks: list[str] = []
+        self.unproven: set[str] = set()
         self.narrow_to_valid_arguments()
         limits = {element: [ends] for element, ends in self.bounds.items()}
         for element, density in self.own.items():
@@ -157,7 +158,9 @@ class _Integration:
             notes.append(f"log mass {written:.6g} from constants, `T[,]` or Jacobians that the program adds")
         log_mass = 0.0 if abs(log_mass) < 1e-12 else log_mass
         corrected = tuple(dict.fromkeys(name for name, _ in changes))
-        return Integral(MassStatus.EXACT, log_mass, (*notes, *dict.fromkeys(self.remarks)), corrected)
+        return Integral(
+            MassStatus.EXACT, log_mass, tuple(notes), corrected, unproven=frozenset(self.unproven)
+        )
 
     def settle(self, elements: Sequence[Symbol], mass: Scalar, cause: str, given: Sequence[Scalar]) -> None:
         self.open.difference_update(elements)
@@ -202,9 +205,7 @@ class _Integration:
             if self.masses.at_most(low, value) and self.masses.at_most(value, high):
                 continue
             if self.intervals.of(value) is None:
-                self.remarks.append(
-                    f"the bounds of `{declaration.name}` are taken to hold wherever the prior has mass"
-                )
+                self.unproven.add(declaration.name)
             else:
                 self.obstacles.append(f"the bounds of `{declaration.name}` may cut the prior's support")
 
@@ -340,7 +341,9 @@ class _Integration:
             elif low == -INF or high == INF:
                 (unbounded if uses[element] else infinite).append(element)
             elif not uses[element]:
-                width = self.formulas.apply("log", self.formulas.apply("-", high, low))
+                gap = Sum(self.formulas)
+                gap.add(difference := self.formulas.apply("-", high, low))
+                width = self.formulas.apply("log", difference if gap.weights else gap.constant)
                 self.settle([element], width, "a flat prior between its bounds", (low, high))
         # Fewer scalar densities than directions to hold leave one of them flat.
         loose = set(unbounded) - by_hand

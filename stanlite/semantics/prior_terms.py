@@ -33,6 +33,7 @@ from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import children, variable_names, walk
 
 _MOST_STEPS = 400_000  # Statements and symbols: about two seconds.
+_EVALUATION_STEPS = 50
 _DEEPEST_CALL = 30
 _Scope = dict[str, Any]
 
@@ -124,7 +125,10 @@ class _Reader:
 
     def run(self, statement: ast.Stmt, scope: _Scope) -> None:
         self.steps += 1
-        if self.steps + len(self.formulas.symbols) > _MOST_STEPS:
+        if (
+            self.steps + len(self.formulas.symbols) + _EVALUATION_STEPS * self.operations.evaluations
+            > _MOST_STEPS
+        ):
             raise UnreadableError("the prior has too many steps to follow", statement.span)
         match statement:
             case ast.Declare(name, declared, value):

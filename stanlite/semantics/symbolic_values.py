@@ -96,6 +96,7 @@ class Operations:
     def __init__(self, evaluate: Evaluate) -> None:
         self.evaluate = evaluate
         self.formulas = Formulas()
+        self.evaluations = 0
         self._results: dict[Any, Any] = {}
 
     def numeric(
@@ -103,8 +104,11 @@ class Operations:
     ) -> Any:
         """`expr` with these plain values for its operands."""
         plain = [_plain(value, operand.type) for operand, value in zip(operands, values, strict=True)]
-        is_small = all(isinstance(value, int | float) for value in plain)
-        key = (expr.name if isinstance(expr, ast.Call) else expr.op, *map(repr, plain)) if is_small else None
+        key = None
+        if all(isinstance(value, int | float | np.ndarray) and np.size(value) <= 1000 for value in plain):
+            contents = [(np.shape(value), np.asarray(value).tobytes()) for value in plain]
+            name = expr.name if isinstance(expr, ast.Call) else expr.op
+            key = (name, *(operand.type for operand in operands), *contents)
         if key is not None and key in self._results:
             return self._results[key]
         names = [ast.Variable(f"operand{i}", type=operand.type) for i, operand in enumerate(operands)]
@@ -118,6 +122,7 @@ class Operations:
             expr = replace(expr, left=names[0], right=names[1])
         else:
             expr = replace(expr, operand=names[0])
+        self.evaluations += 1
         result = self.evaluate(expr, **{name: value for name, value in more.items() if value is not None})
         if key is not None:
             self._results[key] = result

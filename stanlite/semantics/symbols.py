@@ -52,6 +52,14 @@ _RANGES = {
 }
 _KEEP_SIGN = frozenset(
     {"sum", "mean", "prod", "min", "max", "multiply", "dot_product", "cumulative_sum", "fmin", "fmax"}
+    | {
+        "rows_dot_product",
+        "columns_dot_product",
+        "csr_matrix_times_vector",
+        "fma",
+        "append_row",
+        "append_col",
+    }
 )
 
 

@@ -110,7 +110,9 @@ class _Analysis:
         self.found.opaque.discard(key)
         match statement:
             case ast.Declare(name, _, value):
-                frame.scope[name] = (NOTHING, _NO_TERMS) if value is None else self.summed(value, frame)
+                frame.scope[name] = (NOTHING, _NO_TERMS)  # Its own value may read it.
+                if value is not None:
+                    frame.scope[name] = self.summed(value, frame)
             case ast.Assign():
                 self.assign(statement, frame)
             case ast.Tilde(density=value) | ast.TargetAdd(value) if value is not None:

@@ -4,6 +4,7 @@ from math import factorial, log, pi, sqrt
 import pytest
 from scipy import stats
 
+import stanlite
 from stanlite.rewrite.prior_mass import MassStatus
 from tests.support.priors import mass_of
 from tests.support.shared import EVIDENCE_CASES, evidence_case, needs_shared
@@ -114,6 +115,7 @@ EXACT = [
     ("real<lower=-pi(), upper=pi()> a;", "a ~ von_mises(1, 2);", 0),
     ("tuple(real<lower=0>, simplex[3]) a;", "a.1 ~ normal(0, 1);", 2 * HALF),
     ("vector[0] a;", "", 0),
+    ("real m; real<lower=m - 1, upper=m + width> a;", "m ~ normal(0, 1);", log(3)),
 ]
 
 
@@ -223,6 +225,25 @@ def test_the_programs_own_jacobian_counts(derived, expected):
 )
 def test_bounds_on_transformed_parameters_can_cut_the_prior(derived, expected):
     assert mass("real a; vector[N] b;", "a ~ normal(0, 1); b ~ normal(0, 1);", derived).log_mass == expected
+
+
+@pytest.mark.parametrize(("top", "words"), [(0.5, "is taken to hold"), (1, "`whole` cuts its support")])
+def test_a_structured_transformed_parameter_is_tried(top, words):
+    code = """data { real top; } parameters { vector<lower=0, upper=top>[2] p; }
+    transformed parameters { simplex[3] whole = append_row(p, 1 - sum(p)); }"""
+    assert words in stanlite.Model(code=code, data={"top": top}).explain()
+
+
+def test_a_bound_on_the_result_of_a_function_is_tried():
+    code = """functions { real f(real x) { return x; } } parameters { real a; }
+    transformed parameters { real<lower=0> b = f(a); } model { a ~ normal(0, 1); }"""
+    assert "`b` cuts its support" in stanlite.Model(code=code).explain()
+
+
+def test_the_evidence_leaves_out_the_radial_factor():
+    result = stanlite.Model(code="parameters { unit_vector[5] a; }").evidence(tolerance=0.01)
+    assert result.log_integral == pytest.approx(log(8 * pi**2 / 3), abs=0.04)
+    assert result.log_evidence == pytest.approx(0, abs=0.04)
 
 
 def test_unit_vectors_have_a_radial_factor():
