@@ -1,7 +1,7 @@
 """Facts about a block of IR that several passes need."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 from stanlite.compiler import ir
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
@@ -70,19 +70,26 @@ class Timeline:
         return self._last_write.get(var, -1) < time
 
 
-def has_separate_passes(loop: ir.For) -> bool:
-    """Whether no pass of an innermost loop touches memory that another pass writes."""
+def distinct_values(loop: ir.For) -> set[Atom]:
+    """The ints that differ on every pass."""
     changing = written_in([loop])
-    distinct: set[Atom] = {loop.index}  # Values that differ on every pass.
-    indexes: dict[tuple[Var, bool], set[Atom]] = defaultdict(set)
-    stored = set()
+    distinct: set[Atom] = {loop.index}
     for stmt in ir.walk(loop.body):
         match stmt:
-            case ir.Let(var, "+" | "-", (a, b)) if not var.is_real:
+            case ir.Let(var, "+" | "-", (a, b)):
                 if (a in distinct and b not in changing) or (b in distinct and a not in changing):
                     distinct.add(var)
             case ir.Let(var, "*", (a, int())) if a in distinct:
                 distinct.add(var)
+    return distinct
+
+
+def has_separate_passes(loop: ir.For) -> bool:
+    """Whether no pass of an innermost loop touches memory that another pass writes."""
+    indexes: dict[tuple[Var, bool], set[Atom]] = defaultdict(set)
+    stored = set()
+    for stmt in ir.walk(loop.body):
+        match stmt:
             case ir.Load() | ir.Store():
                 indexes[stmt.buffer, stmt.adjoint].add(stmt.index)
                 if isinstance(stmt, ir.Store):
@@ -95,4 +102,109 @@ def has_separate_passes(loop: ir.For) -> bool:
                 pass
             case _:
                 return False
+    distinct = distinct_values(loop)
     return all(len(indexes[memory]) == 1 and indexes[memory] <= distinct for memory in stored)
+
+
+def is_elementwise(loop: ir.For, timeline: Timeline) -> bool:
+    """Whether an innermost loop's passes share nothing but sums."""
+    cells = (stmt.cell for stmt in ir.walk(loop.body) if isinstance(stmt, ir.Read | ir.Write))
+    carried = {cell for cell in cells if not timeline.is_local(cell, loop)}
+    return has_separate_passes(loop) and carried.isdisjoint(written_in(loop.body))
+
+
+def only_adds_terms(loop: ir.For, timeline: Timeline) -> bool:
+    """Whether a loop is innermost, and leaves nothing behind but terms and failed checks."""
+    inside = list(ir.walk(loop.body))
+    return (
+        not any(isinstance(stmt, ir.Store) for stmt in inside)
+        and has_separate_passes(loop)
+        and all(timeline.is_local(stmt.cell, loop) for stmt in inside if isinstance(stmt, ir.Update))
+    )
+
+
+class Shifts:
+    """Reads ints as a value plus a constant."""
+
+    def __init__(self, block: Block) -> None:
+        self._shifted: dict[Atom, tuple[Atom | None, int]] = {}
+        self.note(block)
+
+    def note(self, block: Block) -> None:
+        for stmt in ir.walk(block):
+            match stmt:
+                case ir.Let(var, "+", (base, int(shift))):
+                    root, earlier = self.split(base)
+                    self._shifted[var] = (root, earlier + shift)
+
+    def split(self, atom: Atom) -> tuple[Atom | None, int]:
+        return (None, atom) if isinstance(atom, int) else self._shifted.get(atom, (atom, 0))
+
+    def passes(self, loop: ir.For) -> Hashable:
+        """Equal for loops that run equally often."""
+        (start, low), (stop, high) = self.split(loop.start), self.split(loop.stop)
+        return start, stop, high - low
+
+    def first_element(self, loop: ir.For, index: Atom) -> int | None:
+        """The value of `index` on the first pass, if that is a constant and each pass adds one."""
+        base, shift = self.split(index)
+        return loop.start + shift if base is loop.index and isinstance(loop.start, int) else None
+
+
+def row_products(block: Block, timeline: Timeline) -> dict[ir.For, dict[Var, ir.Invoke]]:
+    """For each loop, the matrix-vector products that only it reads, a row to a pass. By their results."""
+    shifts, reads = Shifts(block), read_counts(block)
+    products = {
+        stmt.result: stmt
+        for stmt in ir.walk(block)
+        if isinstance(stmt, ir.Invoke) and stmt.primitive.name == "matrix_vector_product"
+    }
+    found: dict[ir.For, dict[Var, ir.Invoke]] = defaultdict(dict)
+    for loop in ir.walk(block):
+        if products and isinstance(loop, ir.For):
+            loads = (stmt for stmt in loop.body if isinstance(stmt, ir.Load) and stmt.buffer in products)
+            counts = Counter(load.buffer for load in loads if shifts.first_element(loop, load.index) == 0)
+            for result, count in counts.items():
+                product = products[result]
+                operands = [operand.buffer for operand in product.operands if isinstance(operand, ir.Dense)]
+                if reads[result] == count + 1 and all(
+                    timeline.is_settled(each, product) for each in operands
+                ):
+                    found[loop][result] = product
+    return found
+
+
+def rewrite_outer_loops(block: Block, rewrite: Callable[[ir.For], Block]) -> Block:
+    """Replaces each counted loop that lies in no other loop."""
+    result: Block = []
+    for stmt in block:
+        if isinstance(stmt, ir.If):
+            result.append(stmt.with_blocks(rewrite_outer_loops(inner, rewrite) for inner in stmt.blocks))
+        else:
+            result += rewrite(stmt) if isinstance(stmt, ir.For) else [stmt]
+    return result
+
+
+def with_controls(block: Block, controls: tuple[Stmt, ...] = ()) -> Iterator[tuple[Stmt, tuple[Stmt, ...]]]:
+    """Each statement with the loops and branches around it, outermost first."""
+    for stmt in block:
+        yield stmt, controls
+        for inner in stmt.blocks:
+            yield from with_controls(inner, (*controls, stmt))
+
+
+def static_statements(block: Block) -> set[Stmt]:
+    """Those that depend on data alone: at every point they do the same, and equally often."""
+    nodes = {stmt: Var("", False) for stmt in ir.walk(block)}
+    sources = [ir.POINT, ir.WEIGHTS, ir.TERMS]
+    edges = []
+    for stmt, controls in with_controls(block):
+        node = nodes[stmt]
+        edges += [(var, node) for var in ir.variables((*stmt.reads, *stmt.writes))]
+        edges += [(node, var) for var in stmt.writes]
+        edges += [(nodes[control], node) for control in controls[-1:]]
+        fails = isinstance(stmt, ir.Check) or (isinstance(stmt, ir.Notify) and stmt.status is not None)
+        if stmt.has_effect and not fails and not isinstance(stmt, ir.Term):
+            sources.append(node)
+    dynamic = reached(sources, edges)
+    return {stmt for stmt, node in nodes.items() if node not in dynamic}

@@ -112,6 +112,10 @@ class ProgramDensity:
     def coordinate_names(self) -> tuple[str, ...]:
         return tuple(label for _, label in sorted(pair for leaf in self.layout for pair in leaf.labels()))
 
+    @property
+    def uses_sufficient_statistics(self) -> bool:
+        return self.loaded(gradient=True).has_summaries
+
     def kernel(self, *, gradient: bool, propto: bool = False) -> NativeKernel:
         return NativeKernel(self.loaded(gradient=gradient, propto=propto), self.dim)
 

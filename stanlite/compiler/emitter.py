@@ -234,6 +234,7 @@ class _Emitter:
         if stmt.site is None:
             self._line(f"S[OUTPUT], S[OUTPUT_SIZE] = {offset}, {size}")
         else:
+            self._flush(stmt.buffer)
             self._line(f"notify(S, {stmt.site}, {offset}, {size})")
         if stmt.status is not None:
             self._line(f"return {stmt.status.name}")

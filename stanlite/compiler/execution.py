@@ -110,6 +110,10 @@ class Loaded:
         if self._attempt("prepare", self._prepared, _NO_POINT, None).status != slots.OK:
             raise self._prepared.failure or self.failure_at(np.zeros(dim))
 
+    @property
+    def has_summaries(self) -> bool:
+        return self._prepared.has_summaries
+
     def workspace(self) -> Workspace:
         workspace = Workspace(self._inputs, self.executable.code.sites, native=self.executable.native)
         workspace.state[slots.DIM] = self._dim
@@ -127,6 +131,8 @@ class Loaded:
             terms, gradient = np.zeros(4), np.zeros(point.size)
             with np.errstate(all="ignore"):
                 status = function(*workspace.memory, point, _UNIT_WEIGHTS, gradient, terms)
+            if workspace.interruption:
+                raise workspace.interruption
             if status != slots.FULL:
                 return Outcome(status, terms, gradient)
             workspace.grow()

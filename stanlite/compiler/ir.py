@@ -223,6 +223,15 @@ class Notify(Effect):
     buffer: Var
     size: Atom
     status: Status | None = None  # With which the run then ends.
+    answers: bool = False  # Python writes to the buffer, and does nothing else.
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.buffer,) if self.answers else ()
+
+    @property
+    def has_effect(self) -> bool:
+        return not self.answers
 
     @property
     def reads(self) -> tuple[Atom, ...]:

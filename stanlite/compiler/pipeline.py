@@ -1,6 +1,6 @@
 """Takes lowered code through the passes to the text of a module."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
@@ -10,15 +10,24 @@ from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.messages import Site
 from stanlite.compiler.naming import Imports
+from stanlite.compiler.passes.blocking import block_products
+from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
+from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariants import hoist_invariants
+from stanlite.compiler.passes.scatters import split_scatters
 from stanlite.compiler.passes.simplify import simplify
+from stanlite.compiler.passes.speculation import speculate_on_data
 from stanlite.compiler.passes.staging import Stages, split_stages
+from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.reverse import differentiate, differentiate_subroutine
+from stanlite.compiler.statistics import Table
 
 # Each can be left out, and the results stay the same up to rounding.
-OPTIMISATIONS = frozenset(("sums", "invariants", "staging", "deferral"))
+OPTIMISATIONS = frozenset(
+    ("sums", "fusion", "invariants", "staging", "statistics", "blocking", "scatters", "deferral")
+)
 
 _PARAMETERS = (
     "R: Reals, I: Ints, G: Reals, S: Ints, point: Reals, weights: Reals, gradient: Reals, terms: Reals"
@@ -44,7 +53,7 @@ class Code:
     """A module with the functions `prepare`, to be called once for each data set, `run` and `kernel`."""
 
     text: str
-    sites: tuple[Site, ...]
+    sites: tuple[Site | Table, ...]
     slots: int
 
 
@@ -53,18 +62,33 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     if unit.explained:
         optimisations = optimisations & {"staging"}
 
-    def tidy(block: Block) -> Block:
-        return simplify(divert_sums(block) if "sums" in optimisations else block)
+    if not (repeated and "staging" in optimisations):
+        optimisations = optimisations - {"staging", "statistics"}
+    sites: list[Site | Table] = [*unit.sites]
 
-    def hoist(block: Block) -> Block:
-        return simplify(hoist_invariants(block)) if "invariants" in optimisations else block
+    def register(table: Table) -> int:
+        sites.append(table)
+        return len(sites) - 1
 
-    block = hoist(tidy(tidy(unit.build.block)))
-    stages = split_stages(block) if repeated and "staging" in optimisations else Stages([], block)
-    main = hoist(stages.main) if repeated else stages.main
-    main = simplify(_with_totals(differentiate(main) if gradient else main))
-    if "deferral" in optimisations:
-        main = defer_rejections(main)
+    def optimise(block: Block, name: str, *passes: Callable[[Block], Block]) -> Block:
+        if name in optimisations:
+            for optimisation in passes:
+                block = optimisation(block)
+        return block
+
+    # Sums show in two ways: as lowered, and once variables that are set twice have been simplified.
+    block = simplify(optimise(unit.build.block, "sums", divert_sums))
+    block = optimise(block, "sums", divert_sums)
+    block = optimise(block, "fusion", fuse_loops)
+    block = simplify(optimise(block, "staging", speculate_on_data))
+    block = optimise(block, "invariants", hoist_invariants, simplify)
+    block = optimise(block, "statistics", lambda block: summarise_loops(block, register), simplify)
+    stages = split_stages(block) if "staging" in optimisations else Stages([], block)
+    main = optimise(stages.main, "invariants", hoist_invariants, simplify)
+    if gradient:
+        main = differentiate(optimise(main, "blocking", block_products, remove_dead_code))
+    main = optimise(simplify(_with_totals(main)), "scatters", split_scatters)
+    main = optimise(main, "deferral", defer_rejections)
 
     imports = Imports()
     for name in ("Ints", "Reals"):
@@ -91,7 +115,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
                 *function_body(body, imports, is_subroutine=True),
             ]
     text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
-    return Code(text, tuple(unit.sites), stages.slots)
+    return Code(text, tuple(sites), stages.slots)
 
 
 def _version_of(call: ir.Call) -> Block:

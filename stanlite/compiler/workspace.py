@@ -9,11 +9,14 @@ from __future__ import annotations
 import ctypes
 import weakref
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stanlite.compiler.marshal import Inputs
 from stanlite.compiler.messages import Site
+from stanlite.compiler.statistics import Table, summarise
 from stanlite.errors import EvaluationError
 from stanlite.protocols import FloatArray
 from stanlite_runtime import context as slots
@@ -26,12 +29,17 @@ _STAGGER = 264
 
 
 class Workspace:
-    def __init__(self, inputs: Inputs, sites: Sequence[Site], *, native: bool, saved: int = 0) -> None:
+    def __init__(
+        self, inputs: Inputs, sites: Sequence[Site | Table], *, native: bool, saved: int = 0
+    ) -> None:
         """The first `saved` reals and ints are set aside."""
         self._inputs, self._sites, self._native, self._saved = inputs, sites, native, saved
         self.state = np.zeros(slots.CONTEXT_SIZE, np.int64)
         self.context: int = self.state.ctypes.data
         self._prepared: Workspace | None = None
+        self._adopted: list[NDArray[Any]] = []
+        self.has_summaries = False
+        self.interruption: BaseException | None = None
         self.failure: EvaluationError | None = None
         self.printed: list[str] | None = None  # Where lines wait, if they are not to be printed at once.
         receive = weakref.WeakMethod(self._receive)  # No cycle, so that large memory is freed promptly.
@@ -90,6 +98,23 @@ class Workspace:
             return self._prepared._slice(offset, size)
         return self._reals[start : start + size]
 
+    def view(self, offset: int, size: int, reals: bool = True) -> NDArray[Any]:
+        """Of the inputs or of this work space."""
+        inputs, own = (self._inputs.reals, self._reals) if reals else (self._inputs.ints, self._ints)
+        start = offset - (own.ctypes.data - inputs.ctypes.data) // 8
+        return own[start : start + size] if 0 <= start <= own.size else inputs[offset : offset + size]
+
+    def adopt(self, array: NDArray[Any]) -> int:
+        self._adopted.append(array)
+        base = self._inputs.reals if array.dtype == np.float64 else self._inputs.ints
+        return int(array.ctypes.data - base.ctypes.data) // 8
+
+    def _summarise(self, table: Table, request: FloatArray) -> None:
+        try:
+            self.has_summaries |= summarise(table, request, self)
+        except BaseException as error:  # It cannot pass through native code, so the caller raises it.
+            request[0], self.interruption = 0, error
+
     def outputs(self) -> FloatArray:
         return self._slice(int(self.state[slots.OUTPUT]), int(self.state[slots.OUTPUT_SIZE]))
 
@@ -100,7 +125,9 @@ class Workspace:
             except EvaluationError as error:
                 self.failure = error
                 return slots.FATAL
-        elif (site := self._sites[number]).status is not None:
+        elif isinstance(site := self._sites[number], Table):
+            self._summarise(site, self._slice(offset, size))
+        elif site.status is not None:
             self.failure = site.error(self._slice(offset, size))
         elif self.printed is None:
             print(site.text(self._slice(offset, size)))

@@ -41,7 +41,7 @@ def dot(X: Reals, x: int, Y: Reals, y: int, n: int) -> float:
 
 
 @routine(inline=True)
-def _combine_pass(R: Reals, y: int, a: int, x: int, m: int, width: int, adding: bool) -> None:
+def _combine_pass(R: Reals, y: int, a: int, step: int, x: int, m: int, width: int, adding: bool) -> None:
     w0 = R[x]
     w1 = R[x + 1] if width > 1 else 0.0
     w2 = R[x + 2] if width > 2 else 0.0
@@ -53,39 +53,39 @@ def _combine_pass(R: Reals, y: int, a: int, x: int, m: int, width: int, adding: 
         if adding:
             total += R[y + i]
         if width > 1:
-            total += w1 * R[a + m + i]
+            total += w1 * R[a + step + i]
         if width > 2:
-            total += w2 * R[a + 2 * m + i]
+            total += w2 * R[a + 2 * step + i]
         if width > 3:
-            total += w3 * R[a + 3 * m + i]
+            total += w3 * R[a + 3 * step + i]
         if width > 4:
-            total += w4 * R[a + 4 * m + i]
+            total += w4 * R[a + 4 * step + i]
         if width > 5:
-            total += w5 * R[a + 5 * m + i]
+            total += w5 * R[a + 5 * step + i]
         R[y + i] = total
 
 
 @routine
-def combine_columns(R: Reals, y: int, a: int, x: int, m: int, n: int) -> None:
-    """y = A x, for a whole m by n matrix, in as few passes over y as six columns at a time allow."""
+def combine_columns(R: Reals, y: int, a: int, step: int, x: int, m: int, n: int) -> None:
+    """y = A x, for an m by n matrix, in as few passes over y as six columns at a time allow."""
     if n == 0:
         fill(R, y, m, 0.0)
         return
     first = (n - 1) % 6 + 1
     if first == 1:
-        _combine_pass(R, y, a, x, m, 1, False)
+        _combine_pass(R, y, a, step, x, m, 1, False)
     elif first == 2:
-        _combine_pass(R, y, a, x, m, 2, False)
+        _combine_pass(R, y, a, step, x, m, 2, False)
     elif first == 3:
-        _combine_pass(R, y, a, x, m, 3, False)
+        _combine_pass(R, y, a, step, x, m, 3, False)
     elif first == 4:
-        _combine_pass(R, y, a, x, m, 4, False)
+        _combine_pass(R, y, a, step, x, m, 4, False)
     elif first == 5:
-        _combine_pass(R, y, a, x, m, 5, False)
+        _combine_pass(R, y, a, step, x, m, 5, False)
     else:
-        _combine_pass(R, y, a, x, m, 6, False)
+        _combine_pass(R, y, a, step, x, m, 6, False)
     for j in range(first, n, 6):
-        _combine_pass(R, y, a + j * m, x + j, m, 6, True)
+        _combine_pass(R, y, a + j * step, step, x + j, m, 6, True)
 
 
 @routine(inline=True)

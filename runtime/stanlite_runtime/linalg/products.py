@@ -19,7 +19,7 @@ STRIP = 8  # Columns of a symmetric product that are computed together.
 def matrix_vector_forward(
     R: Reals, I: Ints, a: int, m: int, n: int, x: int, _n: int, y: int, scratch: int
 ) -> int:
-    combine_columns(R, y, a, x, m, n)
+    combine_columns(R, y, a, m, x, m, n)
     return 0
 
 
@@ -32,6 +32,37 @@ def matrix_vector_reverse(
             add_scaled(G, a + j * m, G, y, m, R[x + j])
     if active & 2 != 0:
         add_dots(G, x, R, a, m, G, y, m, n, 1.0)
+
+
+@routine
+def some_rows_forward(
+    R: Reals, I: Ints, a: int, m: int, n: int, x: int, _n: int, skipped: int, count: int, y: int, scratch: int
+) -> int:
+    combine_columns(R, y, a + skipped, m, x, count, n)
+    return 0
+
+
+@routine
+def some_rows_reverse(
+    R: Reals,
+    I: Ints,
+    G: Reals,
+    a: int,
+    m: int,
+    n: int,
+    x: int,
+    _n: int,
+    skipped: int,
+    count: int,
+    y: int,
+    scratch: int,
+    active: int,
+) -> None:
+    if active & 1 != 0:
+        for j in range(n):
+            add_scaled(G, a + skipped + j * m, G, y, count, R[x + j])
+    if active & 2 != 0:
+        add_dots(G, x, R, a + skipped, m, G, y, count, n, 1.0)
 
 
 @routine

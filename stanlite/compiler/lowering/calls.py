@@ -155,5 +155,6 @@ def _primitive(frame: Frame, entry: Primitive, args: Sequence[Argument]) -> Valu
     scratch = build.allocate("scratch", True, formulas.lower_formula(frame, entry.scratch, values))
     failed = ir.Var("failed", False)
     build.emit(ir.Invoke(failed, entry, operands, result.buffer, scratch))
-    frame.require(build.let("==", failed, 0), Status.REJECTED, NOWHERE, entry.failure)
+    if entry.failure:
+        frame.require(build.let("==", failed, 0), Status.REJECTED, NOWHERE, entry.failure)
     return settled(build, result)

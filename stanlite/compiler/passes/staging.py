@@ -1,10 +1,9 @@
 """Splits off what depends on data alone, to run once at load: values, constant terms and checks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
-from stanlite.compiler.analysis import Timeline, reached
+from stanlite.compiler.analysis import Timeline, static_statements, with_controls
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Block, Stmt, Var
 from stanlite.compiler.passes.dead_code import remove_dead_code
@@ -22,41 +21,14 @@ def split_stages(block: Block) -> Stages:
     return _Splitter(block).split()
 
 
-def _with_controls(block: Block, controls: tuple[Stmt, ...] = ()) -> Iterator[tuple[Stmt, tuple[Stmt, ...]]]:
-    for stmt in block:
-        yield stmt, controls
-        for inner in stmt.blocks:
-            yield from _with_controls(inner, (*controls, stmt))
-
-
-def _is_the_same_when_repeated(stmt: Stmt) -> bool:
-    return isinstance(stmt, ir.Check | ir.Term) or (isinstance(stmt, ir.Notify) and stmt.status is not None)
-
-
-def _static_statements(block: Block) -> set[Stmt]:
-    """Those that have the same effect at every point, and run equally often."""
-    nodes = {stmt: Var("", False) for stmt in ir.walk(block)}
-    sources = [ir.POINT, ir.WEIGHTS, ir.TERMS]
-    edges = []
-    for stmt, controls in _with_controls(block):
-        node = nodes[stmt]
-        edges += [(var, node) for var in ir.variables((*stmt.reads, *stmt.writes))]
-        edges += [(node, var) for var in stmt.writes]
-        edges += [(nodes[control], node) for control in controls[-1:]]
-        if stmt.has_effect and not _is_the_same_when_repeated(stmt):
-            sources.append(node)
-    dynamic = reached(sources, edges)
-    return {stmt for stmt, node in nodes.items() if node not in dynamic}
-
-
 class _Splitter:
     def __init__(self, block: Block) -> None:
         self._block = block
-        self._static = _static_statements(block)
+        self._static = static_statements(block)
         self._timeline = Timeline(block)
         self._loops = {
             stmt: [control for control in controls if isinstance(control, ir.Loop)]
-            for stmt, controls in _with_controls(block)
+            for stmt, controls in with_controls(block)
         }
         allocations = [stmt for stmt in self._static if isinstance(stmt, ir.Allocate)]
         # Buffers that `prepare` fills and `main` only reads.
@@ -124,7 +96,7 @@ class _Splitter:
                     result += [self._restore(table, stmt) for table in self._tables_of(stmt)]
                 result.append(copy)
             elif stmt.has_effect or (
-                isinstance(stmt, ir.Store | ir.Invoke) and not self._kept.isdisjoint(stmt.writes)
+                isinstance(stmt, ir.Store | ir.Invoke | ir.Notify) and not self._kept.isdisjoint(stmt.writes)
             ):
                 continue
             elif isinstance(stmt, ir.Allocate):

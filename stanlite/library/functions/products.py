@@ -3,7 +3,7 @@
 from stanlite.library import guards
 from stanlite.library.entries import Definition, Primitive
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import MATRIX, VECTOR, Signature
+from stanlite.syntax.types import INT, MATRIX, VECTOR, Signature
 from stanlite_runtime.linalg import products
 
 _QUADRATIC = listed("matrix, vector -> real", "matrix, matrix -> matrix")
@@ -49,6 +49,15 @@ ENTRIES = (
         ("rows(A)",),
         products.matrix_vector_forward,
         products.matrix_vector_reverse,
+        private=True,
+    ),
+    Primitive(
+        "some_rows_product",
+        {"A": MATRIX, "x": VECTOR, "skipped": INT, "count": INT},
+        VECTOR,
+        ("count",),
+        products.some_rows_forward,
+        products.some_rows_reverse,
         private=True,
     ),
     Primitive(

@@ -1,0 +1,85 @@
+"""Moves the scattered additions of a reverse sweep to a loop of their own, so that the rest vectorises."""
+
+from stanlite.compiler import ir
+from stanlite.compiler.analysis import distinct_values, has_separate_passes, written_in
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Block, Stmt, Var
+from stanlite.library.entries import Scalar
+
+_CHEAP = ("+", "-", "*", "negate")
+
+
+def split_scatters(block: Block) -> Block:
+    result: Block = []
+    for stmt in block:
+        split = _split(stmt) if isinstance(stmt, ir.For) else None
+        result += split or [stmt.with_blocks(map(split_scatters, stmt.blocks))]
+    return result
+
+
+def _is_costly(stmt: Stmt) -> bool:
+    return isinstance(stmt, ir.Let) and isinstance(stmt.op, Scalar) and stmt.op.name != "abs"
+
+
+def _split(loop: ir.For) -> Block | None:
+    inside = list(ir.walk(loop.body))
+    if not any(map(_is_costly, inside)) or has_separate_passes(loop):
+        return None
+    distinct = distinct_values(loop)
+    additions = [stmt for stmt in inside if isinstance(stmt, ir.Store) and stmt.add]
+    indexes = {
+        stmt.buffer: {other.index for other in additions if other.buffer is stmt.buffer} for stmt in additions
+    }
+    scatters = [stmt for stmt in additions if len(indexes[stmt.buffer]) > 1 or stmt.index not in distinct]
+    targets = {stmt.buffer for stmt in scatters}
+    moved = {stmt for stmt in loop.body if stmt in scatters}
+    rest = loop.with_blocks([[stmt for stmt in loop.body if stmt not in moved]])
+    assert isinstance(rest, ir.For)
+    touches_targets = any(
+        isinstance(stmt, ir.Load | ir.Store) and stmt.adjoint and stmt.buffer in targets
+        for stmt in ir.walk(rest.body)
+    )
+    if not moved or touches_targets or not has_separate_passes(rest):
+        return None
+
+    before, saves, second = (Builder(loop.span) for _ in range(3))
+    origins = {stmt.var: stmt for stmt in loop.body if isinstance(stmt, ir.Definition)}
+    changing = written_in([loop])
+    stored_to = {stmt.buffer for stmt in inside if isinstance(stmt, ir.Store) and not stmt.adjoint}
+    index = loop.index.twin()
+    known: dict[Var, Atom] = {loop.index: index}
+
+    def again(var: Var) -> Atom:
+        """The value in the second loop: computed again if that is cheap, else handed over."""
+        if var not in changing or var.memory:
+            return var
+        if var not in known:
+            origin = origins.get(var)
+            is_free = isinstance(origin, ir.Load) and not origin.adjoint and origin.buffer not in stored_to
+            if origin and (is_free or (isinstance(origin, ir.Let) and _is_light(origin, origins, changing))):
+                known[var] = var.twin()
+                second.emit(ir.substituted(origin, again))
+            else:
+                array = before.allocate("shares", var.is_real, before.count(loop.start, loop.stop))
+                saves.emit(ir.Store(array, saves.let("-", loop.index, loop.start), var))
+                known[var] = second.load(array, second.let("-", index, loop.start))
+        return known[var]
+
+    for stmt in loop.body:
+        if stmt in moved:
+            second.emit(ir.substituted(stmt, again))
+    return [
+        *before.block,
+        loop.with_blocks([rest.body + saves.block]),
+        ir.For(second.block, index, loop.start, loop.stop),
+    ]
+
+
+def _is_light(stmt: ir.Let, origins: dict[Var, ir.Definition], changing: set[Var]) -> bool:
+    """Whether it needs at most one computed real, so that handing that over instead costs no more."""
+    computed = [
+        var
+        for var in ir.variables(stmt.args)
+        if var in changing and not isinstance(origins.get(var), ir.Load)
+    ]
+    return stmt.op in _CHEAP and (not stmt.var.is_real or len(computed) <= 1)

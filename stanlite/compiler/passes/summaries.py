@@ -1,0 +1,299 @@
+"""Runs a loop over observations on sufficient statistics of its data.
+
+The data that a pass uses become one row of a table, which `statistics.summarise` shortens at load. A column is
+a *key* unless the terms use it only inside the square of a linear form. Rows with equal keys are merged, and
+counted; their other columns give way to a few rows with the same sums of squares and products.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from stanlite.compiler import ir
+from stanlite.compiler.analysis import (
+    Timeline,
+    mentioned_in,
+    only_adds_terms,
+    rewrite_outer_loops,
+    row_products,
+    static_statements,
+    written_in,
+)
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Block, Stmt, Var
+from stanlite.compiler.passes.dead_code import remove_dead_code
+from stanlite.compiler.statistics import ANSWERS, Table
+from stanlite.library.entries import Scalar
+
+
+def summarise_loops(block: Block, register: Callable[[Table], int]) -> Block:
+    """`register` gives the number by which generated code asks for a table's summary."""
+    timeline, static = Timeline(block), static_statements(block)
+    products = row_products(block, timeline)
+    fixed = {var for stmt in static for var in stmt.writes} | {ir.INPUT_REALS, ir.INPUT_INTS}
+
+    def rewrite(loop: ir.For) -> Block:
+        if loop not in static or not only_adds_terms(loop, timeline):
+            return [loop]
+        usable = {
+            result: product
+            for result, product in products.get(loop, {}).items()
+            if fixed.issuperset(ir.variables(_matrix(product)))
+        }
+        for squares in (True, False):
+            if (summarised := _Summariser(loop, static, usable, squares).rewritten(register)) is not None:
+                return summarised
+        return [loop]
+
+    return rewrite_outer_loops(block, rewrite)
+
+
+def _matrix(product: ir.Invoke) -> tuple[Atom, ...]:
+    matrix = product.operands[0]
+    assert isinstance(matrix, ir.Dense)
+    return (matrix.buffer, matrix.offset, *matrix.sizes)
+
+
+class _Summariser:
+    def __init__(
+        self, loop: ir.For, static: set[Stmt], products: dict[Var, ir.Invoke], squares: bool
+    ) -> None:
+        self._loop, self._static, self._products, self._squares = loop, static, products, squares
+        self._origins: dict[Atom, Stmt] = {
+            stmt.var: stmt for stmt in ir.walk(loop.body) if isinstance(stmt, ir.Definition)
+        }
+        self._data = {var for stmt in ir.walk(loop.body) if stmt in static for var in stmt.writes} | {
+            loop.index
+        }
+        self._gather = Builder(loop.span)  # The rest of a pass of the loop that fills the table.
+        self._count, self._square_weight = Var("count", True), Var("weight", True)
+        self._columns: dict[Atom, Var] = {}  # What fills a linear column, and the value read from it.
+        self._responses: set[Atom] = set()  # Those that no parameter multiplies.
+        self._rows: dict[Var, Var] = {}  # For a product that is used linearly, its element.
+        self._linear_versions: dict[Atom, Atom] = {}
+        self._linear_values: set[Atom] = set()
+        for stmt in ir.walk(loop.body):
+            if isinstance(stmt, ir.Definition) and self._is_linear(stmt):
+                self._linear_values.add(stmt.var)
+
+    def _is_linear(self, stmt: ir.Definition) -> bool:
+        """Whether the value is linear in some of a row's reals."""
+        if stmt.var in self._data:
+            return stmt.var.is_real
+        if isinstance(stmt, ir.Load):
+            return stmt.buffer in self._products
+        if not isinstance(stmt, ir.Let) or stmt.op not in ("+", "-", "*", "/", "negate"):
+            return False
+        return not self._linear_values.isdisjoint(stmt.args[:1] if stmt.op == "/" else stmt.args)
+
+    def _column(self, scale: Atom, value: Atom = 1.0) -> Var:
+        return self._columns.setdefault(self._gather.multiply(scale, value), Var("", True))
+
+    def _linear(self, build: Builder, value: Atom, scale: Atom = 1.0, multiplied: bool = False) -> Atom:
+        """`scale * value`, as a sum of columns that are each multiplied by what the keys decide."""
+        origin = self._origins.get(value)
+        result: Atom
+        if value in self._data:
+            result = self._column(scale, value)
+            if not multiplied:
+                self._responses.add(result)
+        elif value not in self._linear_values or (isinstance(origin, ir.Load) and scale != 1.0):
+            result = build.multiply(self._column(scale), value)
+        elif isinstance(origin, ir.Load):
+            result = self._rows.setdefault(origin.buffer, Var("", True))
+        else:
+            assert isinstance(origin, ir.Let)
+            args = origin.args
+            if origin.op == "*" and args[0] not in self._linear_values:
+                args = args[::-1]
+            if origin.op == "*" and args[1] in self._data:
+                result = self._linear(build, args[0], self._gather.multiply(scale, args[1]), multiplied)
+            elif origin.op == "*" and args[0] in self._data and args[1] in self._linear_values:
+                result = self._linear(build, args[1], self._gather.multiply(scale, args[0]), multiplied)
+            elif origin.op in ("*", "/"):
+                inner = self._linear(build, args[0], scale, multiplied or args[0] in self._data)
+                result = build.let(origin.op, inner, args[1])
+            else:
+                result = build.let(origin.op, *(self._linear(build, arg, scale, multiplied) for arg in args))
+        self._linear_versions.setdefault(value, result)
+        return result
+
+    def _squared(self, build: Builder, value: Atom) -> Atom | None:
+        """What a row adds to the sum of `value` over all passes, if `value` holds the square of a linear form."""
+        origin = self._origins.get(value)
+        if not self._squares or value in self._data or not isinstance(origin, ir.Let):
+            return None
+        match origin.op, origin.args:
+            case "*", (a, b) if a is b and a in self._linear_values:
+                form = self._linear(build, a)
+                return build.multiply(form, form, self._square_weight)
+            case "*" | "/" | "negate", (a, *rest):
+                if (inner := self._squared(build, a)) is not None:
+                    return build.let(origin.op, inner, *rest)
+                if origin.op == "*" and (inner := self._squared(build, rest[0])) is not None:
+                    return build.multiply(a, inner)
+            case "+" | "-", args:
+                parts = [self._squared(build, arg) for arg in args]
+                if parts != [None, None]:
+                    pairs = zip(args, parts, strict=True)
+                    return build.let(
+                        origin.op, *(build.multiply(self._count, a) if p is None else p for a, p in pairs)
+                    )
+        return None
+
+    def _finite_subject(self, condition: Atom) -> Atom | None:
+        """The value that `condition` requires to be finite, or a number."""
+        match self._origins.get(condition):
+            case ir.Let(_, "==", (a, b)) if a is b:
+                return a
+            case ir.Let(_, "<", (size, math.inf)):
+                match self._origins.get(size):
+                    case ir.Let(_, Scalar(name="abs"), (subject,)):
+                        return subject
+        return None
+
+    def _on_rows(self, block: Block) -> Block:
+        build = Builder()
+        checks = []
+        self._linear_versions = {}
+        for stmt in block:
+            build.span = stmt.span
+            if isinstance(stmt, ir.If):
+                outer = self._linear_versions
+                build.emit(stmt.with_blocks([self._on_rows(inner) for inner in stmt.blocks]))
+                self._linear_versions = outer
+            elif stmt in self._static:
+                continue
+            elif isinstance(stmt, ir.Term):
+                share = self._squared(build, stmt.value)
+                build.emit(
+                    ir.Term(stmt.part, build.multiply(self._count, stmt.value) if share is None else share)
+                )
+            elif isinstance(stmt, ir.Check) and self._finite_subject(stmt.condition) in self._linear_values:
+                checks.append(stmt)
+            else:
+                build.emit(stmt)
+        # A linear form is finite on the summary's rows just when it is on the data's.
+        for check in checks:
+            subject = self._finite_subject(check.condition)
+            if subject not in self._linear_versions:
+                build.emit(check)
+                continue
+            version, test = self._linear_versions[subject], self._origins[check.condition]
+            assert isinstance(test, ir.Let)
+            probe = version if test.op == "==" else build.let("-", version, version)
+            build.emit(ir.Check(build.let("==", probe, probe), check.status, span=check.span))
+        return build.block
+
+    def _at_load(self, block: Block) -> Block:
+        return [stmt.with_blocks(map(self._at_load, stmt.blocks)) for stmt in block if stmt in self._static]
+
+    def rewritten(self, register: Callable[[Table], int]) -> Block | None:
+        loop = self._loop
+        row = Var("row", False)
+        body = [
+            ir.Load(stmt.var, stmt.buffer, row, span=stmt.span)
+            if isinstance(stmt, ir.Load) and stmt.buffer in self._products
+            else stmt
+            for stmt in self._on_rows(loop.body)
+        ]
+        body = remove_dead_code(body)
+        used = mentioned_in(body)
+        keys = [var for var in used if var in self._data]
+        key_products = [result for result in self._products if result in used]
+        fixed_in_loop = written_in([loop]) - self._data
+        if (
+            not any(isinstance(stmt, ir.Term) for stmt in ir.walk(body))
+            or not (keys or key_products or self._columns or self._rows)
+            or any(self._counts_passes(key) for key in keys)
+            or any(result in self._rows for result in key_products)
+            or not fixed_in_loop.isdisjoint(self._columns)
+        ):
+            return None
+        # Responses go last, where the factorisation shows how well the other columns fit them.
+        columns = sorted(self._columns.items(), key=lambda item: item[1] in self._responses)
+        ints, real_keys = [key for key in keys if not key.is_real], [key for key in keys if key.is_real]
+        products = [*key_products, *self._rows]
+        table = Table(
+            len(ints), len(real_keys), len(columns), len(self._responses), len(key_products), len(self._rows)
+        )
+
+        build = Builder(loop.span)
+        answer = self._ask(
+            build, ints, [*real_keys, *(source for source, _ in columns)], products, register(table)
+        )
+        count = build.let("whole", build.load(answer, 0))
+        int_table, real_table, counts, weights = (
+            _buffer(build, answer, slot, slot > 1) for slot in range(1, ANSWERS)
+        )
+        results = {
+            result: self._product(build, result, answer, ANSWERS + 2 * i) for i, result in enumerate(products)
+        }
+
+        loads = Builder(loop.span)
+        twins = {key: Var(key.name, key.is_real) for key in keys}
+        for source, values in ((int_table, ints), (real_table, [*real_keys, *(var for _, var in columns)])):
+            for number, var in enumerate(values):
+                loads.emit(
+                    ir.Load(twins.get(var, var), source, loads.add(build.multiply(count, number), row))
+                )
+        loads.block += [ir.Load(self._count, counts, row), ir.Load(self._square_weight, weights, row)]
+        loads.block += [ir.Load(var, results[result], row) for result, var in self._rows.items()]
+        for key in keys:
+            if key.is_boolean:
+                twins[key] = loads.truth(twins[key])  # type: ignore[assignment]
+        names = twins | results
+        body = [ir.substituted(stmt, lambda var: names.get(var, var), deep=True) for stmt in body]
+        build.emit(ir.For(loads.block + body, row, 0, count))
+        return build.block
+
+    def _counts_passes(self, key: Atom) -> bool:
+        """Whether no two rows are likely to share this key."""
+        origin = self._origins.get(key)
+        if isinstance(origin, ir.Let) and origin.op in ("+", "-", "*"):
+            return any(map(self._counts_passes, origin.args))
+        return key is self._loop.index
+
+    def _ask(
+        self, build: Builder, ints: list[Var], reals: list[Atom], products: list[Var], number: int
+    ) -> Var:
+        """Fills the table, and gives the buffer in which Python has described its summary."""
+        loop, gather = self._loop, self._gather
+        count = build.count(loop.start, loop.stop)
+        words: list[Atom] = [count]
+        for values, are_reals in ((ints, False), (reals, True)):
+            table = build.allocate("table", are_reals, build.multiply(count, len(values)))
+            words.append(table)
+            for column, value in enumerate(values):
+                place = gather.add(build.multiply(count, column), gather.let("-", loop.index, loop.start))
+                gather.emit(ir.Store(table, place, value, first=True))
+        build.emit(loop.with_blocks([self._at_load(loop.body) + gather.block]))
+        words += [0] * (ANSWERS - len(words))
+        sizes = []
+        for result in products:
+            buffer, offset, rows, columns = _matrix(self._products[result])
+            words += [build.add(buffer, offset), rows]
+            sizes.append(columns)
+        request = build.allocate("summary", True, len(words) + len(sizes))
+        for slot, word in enumerate(words + sizes):
+            build.emit(ir.Store(request, slot, build.real(word)))
+        build.emit(ir.Notify(number, request, len(words) + len(sizes), answers=True))
+        return request
+
+    def _product(self, build: Builder, result: Var, answer: Var, slot: int) -> Var:
+        """The same product, with the summary's matrix."""
+        product = self._products[result]
+        rows = build.let("whole", build.load(answer, slot + 1))
+        matrix = ir.Dense(_buffer(build, answer, slot, True), 0, (rows, _matrix(product)[-1]))
+        new, scratch = build.allocate(result.name, True, rows), build.allocate("scratch", True, 0)
+        build.emit(
+            ir.Invoke(product.failed.twin(), product.primitive, (matrix, product.operands[1]), new, scratch)
+        )
+        return new
+
+
+def _buffer(build: Builder, answer: Var, slot: int, reals: bool) -> Var:
+    buffer = ir.new_buffer("rows", reals)
+    build.emit(ir.Let(buffer, "whole", (build.load(answer, slot),)))
+    return buffer
