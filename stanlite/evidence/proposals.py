@@ -101,7 +101,7 @@ def _ways(points: FloatArray, gradients: FloatArray | None) -> Iterator[Way]:
         yield lambda n: _shrunk_moments(points[:n], 0.0)
         yield lambda n: _shrunk_moments(points[:n], dim / (dim + n))
         if gradients is not None and len(points) > 2 * dim:
-            yield lambda n: _score_matched(points[:n], gradients[:n])
+            yield lambda n: score_matched(points[:n], gradients[:n])
 
 
 def _shrunk_moments(points: FloatArray, weight: float) -> Moments:
@@ -109,7 +109,7 @@ def _shrunk_moments(points: FloatArray, weight: float) -> Moments:
     return points.mean(axis=0), (1 - weight) * covariance + weight * np.diag(covariance.diagonal())
 
 
-def _score_matched(points: FloatArray, gradients: FloatArray) -> Moments:
+def score_matched(points: FloatArray, gradients: FloatArray) -> Moments:
     """The geometric mean of the draws' covariance and the inverse of the gradients'.
 
     It is exact for a normal posterior as soon as there are more draws than dimensions.

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from stanlite.evidence.health import DIVERGENCE_LIMIT
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.survey import Mode
-from stanlite.evidence.tuning import LARGEST_DENSE_METRIC, RETUNING, adapt_deltas
+from stanlite.evidence.tuning import RETUNING, adapt_deltas
 from stanlite.inference.chain import Chain
 from stanlite.protocols import Density, FloatArray
+
+_LARGEST_DENSE_METRIC = 600
 
 
 class Run(NamedTuple):
@@ -62,4 +64,4 @@ class NativeRunner:
         if self._factor.ndim == 1:
             return self._factor[free] ** 2
         block = self._factor[np.ix_(free, free)]  # Cholesky's trailing block conditions on all before it.
-        return np.asarray(block @ block.T if len(block) <= LARGEST_DENSE_METRIC else (block**2).sum(axis=1))
+        return np.asarray(block @ block.T if len(block) <= _LARGEST_DENSE_METRIC else (block**2).sum(axis=1))

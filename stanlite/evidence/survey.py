@@ -13,7 +13,8 @@ import numpy as np
 from stanlite.errors import InferenceError, StanliteError
 from stanlite.evidence.health import PIECES
 from stanlite.evidence.logs import log_density
-from stanlite.evidence.plan import ADAPT_DELTAS, Plan
+from stanlite.evidence.pilots import PILOT_DRAWS, Pilot, run_pilots
+from stanlite.evidence.plan import Plan
 from stanlite.evidence.proposals import Proposal, fit_proposal
 from stanlite.evidence.valleys import side_of_valley
 from stanlite.inference.chain import POSTERIOR, Chain, Draws
@@ -21,8 +22,6 @@ from stanlite.inference.starts import find_start
 from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray, Weights
 
-_WARMUP = 500
-_PILOT_DRAWS = 500
 _FEWEST_DRAWS = 20
 _SCOUTS = 24
 _MOST_SCOUTS = 192
@@ -39,14 +38,8 @@ class Mode:
     proposal: Proposal
     typical_density: float
     log_mass: float  # Rough.
-    pilots: list["Pilot"] = field(default_factory=list)
+    pilots: list[Pilot] = field(default_factory=list)
     visits: int = 0
-
-
-@dataclass(frozen=True, slots=True)
-class Pilot:
-    chain: Chain
-    draws: Draws
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +55,7 @@ def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = No
     if given is None:
         starts = [find_start(density, None, plan.random, POSTERIOR) for _ in range(PIECES)]
         modes: list[Mode] = []
-        _add_pilots(density, modes, _run_pilots(density, plan, starts))
+        _add_pilots(density, modes, run_pilots(density, plan, starts))
     else:
         modes = [_describe(density, np.concatenate(given), [])]
     problems = _search(density, plan, modes)
@@ -70,15 +63,6 @@ def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = No
     kept += sorted(_weighty(modes, others), key=lambda mode: -mode.log_mass)
     plan.report(f"found {len(kept)} mode{'s' * (len(kept) > 1)}")
     return Survey(kept, problems)
-
-
-def _run_pilots(density: Density, plan: Plan, starts: Sequence[FloatArray]) -> list[Pilot]:
-    def work(task: tuple[FloatArray, np.random.Generator]) -> Pilot:
-        chain = Chain(density, *task, max_treedepth=plan.max_treedepth)
-        chain.warm_up(plan.iter_warmup or _WARMUP, adapt_delta=plan.adapt_delta or ADAPT_DELTAS[0])
-        return Pilot(chain, chain.draw(100 if plan.out_of_time() else _PILOT_DRAWS))
-
-    return map_on_threads(work, zip(starts, plan.random.spawn(len(starts)), strict=True), plan.threads)
 
 
 def _add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) -> None:
@@ -89,7 +73,7 @@ def _add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) ->
         home = next((i for i, mode in enumerate(modes) if not _apart(points, mode.points)), None)
         if home is not None:
             known = modes[home]
-            if known.pilots and len(known.points) < PIECES * _PILOT_DRAWS:
+            if known.pilots and len(known.points) < PIECES * PILOT_DRAWS:
                 modes[home] = _describe(
                     density, np.concatenate([known.points, points]), [*known.pilots, pilot]
                 )
@@ -112,7 +96,7 @@ def _parts(density: Density, pilot: Pilot) -> list[Pilot]:
     side = side_of_valley(density, points)
     if side is None:
         return [pilot]
-    halves = (Pilot(pilot.chain, Draws(points[rows], statistics[rows])) for rows in (side, ~side))
+    halves = (Pilot(Draws(points[rows], statistics[rows]), pilot.inverse_metric) for rows in (side, ~side))
     return [part for half in halves for part in _parts(density, half) if len(part.draws) >= _FEWEST_DRAWS]
 
 
@@ -153,7 +137,7 @@ def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
                 if follow_ups > _MOST_FOLLOW_UPS or plan.out_of_time():
                     return [_TOO_MANY_MODES]
                 try:
-                    _add_pilots(density, modes, _run_pilots(density, plan, [points[-1]]))
+                    _add_pilots(density, modes, run_pilots(density, plan, [points[-1]]))
                 except InferenceError as failure:
                     return [f"a chain from a distant start failed: {failure.problem}"]
         weighty = _weighty(modes, modes)

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stanlite.evidence.pilots import mean_leapfrogs
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
 from stanlite.evidence.survey import Mode
-from stanlite.inference.chain import Chain, Draws
+from stanlite.inference.chain import Chain
 from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 RETUNING = 150
-LARGEST_DENSE_METRIC = 150
+_DENSE_HALVES_SPEED = 200  # Dimensions, roughly.
 
 
 def adapt_deltas(plan: Plan, modes: Sequence[Mode]) -> tuple[float, ...]:
@@ -31,14 +32,11 @@ def tuned_chains(density: Density, plan: Plan, mode: Mode, count: int, adapt_del
         chain.warm_up(30 if plan.out_of_time() else RETUNING, adapt_delta=adapt_delta, adapt_metric=False)
         return chain
 
-    metric = np.mean([pilot.chain.inverse_metric for pilot in mode.pilots], axis=0)
-    leapfrogs = np.mean([_leapfrogs(pilot.draws) for pilot in mode.pilots])
-    if mode.proposal.factor.ndim == 2 and density.dim <= LARGEST_DENSE_METRIC and leapfrogs > 8:
+    quickest = min(mode.pilots, key=lambda pilot: mean_leapfrogs(pilot.draws))
+    metric, leapfrogs = quickest.inverse_metric, np.mean([mean_leapfrogs(p.draws) for p in mode.pilots])
+    gain_needed = 1.0 if metric.ndim == 2 else 1.5 + density.dim / _DENSE_HALVES_SPEED
+    if mode.proposal.factor.ndim == 2 and leapfrogs > 5 * gain_needed:
         trial = start(mode.proposal.covariance, plan.random, plan.adapt_delta or ADAPT_DELTAS[0])
-        if 1.5 * _leapfrogs(trial.draw(50)) < leapfrogs:
+        if gain_needed * mean_leapfrogs(trial.draw(50)) < leapfrogs:
             metric = trial.inverse_metric
     return map_on_threads(lambda r: start(metric, r, adapt_delta), plan.random.spawn(count), plan.threads)
-
-
-def _leapfrogs(draws: Draws) -> float:
-    return float(draws.statistic("n_leapfrog__").mean())

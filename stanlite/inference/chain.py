@@ -1,7 +1,7 @@
 """One NUTS chain: its memory, Stan's warm-up, and its draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,15 +42,6 @@ class Draws:
         return len(self.points)
 
 
-def join_draws(parts: Sequence[Draws]) -> Draws:
-    gradients = [part.gradients for part in parts if part.gradients is not None]
-    return Draws(
-        np.concatenate([part.points for part in parts]),
-        np.concatenate([part.statistics for part in parts]),
-        np.concatenate(gradients) if len(gradients) == len(parts) else None,
-    )
-
-
 @dataclass(frozen=True, slots=True)
 class Windows:
     """The lengths of warm-up's stages: step size alone, the first metric window, step size alone."""
@@ -76,6 +67,19 @@ class Windows:
 
 
 STAN_WINDOWS = Windows()
+
+
+def regularised_spread(window: Draws, current: FloatArray) -> FloatArray:
+    """Stan's next metric: the window's variances or covariance, shrunk towards a small constant diagonal."""
+    (n, dim), dense = window.points.shape, current.ndim == 2
+    with np.errstate(all="ignore"):
+        spread = np.cov(window.points.T).reshape(dim, dim) if dense else window.points.var(axis=0, ddof=1)
+        estimate: FloatArray = (n * spread + 5e-3 * (np.eye(dim) if dense else 1.0)) / (n + 5.0)
+    if not np.isfinite(estimate).all():
+        raise InferenceError("the draws grew without bound, so the posterior is improper", hint=_PRIORS_HINT)
+    if dense:  # At large scales rounding swallows Stan's fixed ridge, and with it positive definiteness.
+        estimate[np.diag_indices(dim)] *= 1 + 1e-15 * dim**2
+    return estimate
 
 
 class Chain:
@@ -167,24 +171,23 @@ class Chain:
         adapt_delta: float = 0.8,
         adapt_metric: bool = True,
         windows: Windows = STAN_WINDOWS,
-    ) -> Draws:
-        """Adapt the step size, and the metric in the shape that it has now. Gives the draws made."""
+        learn_metric: Callable[[Draws, FloatArray], FloatArray] = regularised_spread,
+    ) -> None:
+        """Adapt the step size and, from each window's draws and the current one, the inverse metric."""
         if iterations == 0:
-            return self.draw(0)
+            return
         self._reals[cells.TARGET_ACCEPTANCE] = adapt_delta
         self._restart_step_size(centre=self.step_size)
-        parts, done = [], 0
+        done = 0
         for window, end in enumerate(windows.boundaries(iterations) if adapt_metric else []):
-            parts.append(self.draw(end - done))
-            done = end
-            if window > 0 and len(parts[-1]) > 1:
-                self.set_inverse_metric(_regularised(parts[-1].points, self.inverse_metric.ndim == 2))
+            draws, done = self.draw(end - done, gradients=learn_metric is not regularised_spread), end
+            if window > 0 and len(draws) > 1:
+                self.set_inverse_metric(learn_metric(draws, self.inverse_metric))
                 self._restart_step_size()
-        parts.append(self.draw(iterations - done))
+        self.draw(iterations - done, thin=iterations)
         self._ints[cells.ADAPTING] = False
         if self._reals[cells.ADAPTATION_COUNT]:
             self.step_size = math.exp(min(self._reals[cells.MEAN_LOG_STEP], 700.0))
-        return join_draws(parts)
 
     def _restart_step_size(self, centre: float | None = None) -> None:
         """Double or halve the step until one leapfrog's acceptance crosses 0.8, and adapt from there."""
@@ -226,16 +229,3 @@ class Chain:
         point: FloatArray = self._reals[self._ints[cells.POINT_AT] :][: self._density.dim].copy()
         point[self._free] = self._reals[offset : offset + self._count]
         return point
-
-
-def _regularised(points: FloatArray, dense: bool) -> FloatArray:
-    """A window's variances or covariance, shrunk towards a small multiple of the identity as in Stan."""
-    n, dim = points.shape
-    with np.errstate(all="ignore"):
-        spread = np.cov(points.T).reshape(dim, dim) if dense else points.var(axis=0, ddof=1)
-        estimate: FloatArray = (n * spread + 5e-3 * (np.eye(dim) if dense else 1.0)) / (n + 5.0)
-    if not np.isfinite(estimate).all():
-        raise InferenceError("the draws grew without bound, so the posterior is improper", hint=_PRIORS_HINT)
-    if dense:  # At large scales rounding swallows Stan's fixed ridge, and with it positive definiteness.
-        estimate[np.diag_indices(dim)] *= 1 + 1e-15 * dim**2
-    return estimate
