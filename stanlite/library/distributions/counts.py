@@ -24,7 +24,7 @@ ENTRIES = (
         COUNT,
         (Arg("lambda", NON_NEGATIVE),),
         ("n == 0 ? 0.0 : n * log(lambda)", "-lambda", f"-{_LOG_FACTORIAL}"),
-        inside=f"lambda < {INFINITY}",
+        inside=f"lambda < {INFINITY} && (lambda > 0 || n == 0)",
         support=("0", None),
         **tails(
             "n == 0 ? -lambda : log_gamma_q(n + 1.0, lambda)",

@@ -29,7 +29,6 @@ ENTRIES = (
         ),
         **symmetric_tails("log_student_below({}, nu)", _Z),
         rng="mu + sigma * standard_normal_rng() * sqrt(0.5 * nu / standard_gamma_rng(0.5 * nu))",
-        approximated=("cdf", "lcdf", "lccdf"),
         example=(0.7, 3.5, -0.4, 1.3),
     ),
     # The incomplete beta function has an infinite slope at t = 0, so the centre takes the tangent.

@@ -49,7 +49,8 @@ def _summed(term: str, signature: Signature) -> str:
     return f"for (i in 1:size(y)) total += {term}({arguments});"
 
 
-# With cutpoints in common, infinite ones at both ends leave the loop with no branch.
+# With cutpoints in common, infinite ones at both ends leave no branch. They are gathered first, so that
+# the loop of exponentials vectorises.
 _SHARED_LOGISTIC = f"""
     vector[size(c) + 2] edges;
     vector[size(c) + 1] log_gaps = rep_vector(0, size(c) + 1);
@@ -57,8 +58,14 @@ _SHARED_LOGISTIC = f"""
     edges[2:(size(c) + 1)] = c;
     edges[size(c) + 2] = {INFINITY};
     for (k in 2:size(c)) log_gaps[k] = log1m_exp(c[k - 1] - c[k]);
-    for (i in 1:size(y))
-      total += log_gaps[y[i]] - log1p_exp(eta[i] - edges[y[i] + 1]) - log1p_exp(edges[y[i]] - eta[i]);
+    vector[size(y)] floors;
+    vector[size(y)] ceilings;
+    for (i in 1:size(y)) {{
+      floors[i] = edges[y[i]];
+      ceilings[i] = edges[y[i] + 1];
+      total += log_gaps[y[i]];
+    }}
+    total -= sum(log1p_exp(eta - ceilings) + log1p_exp(floors - eta));
 """
 
 
@@ -95,6 +102,7 @@ ENTRIES = (
         ("y", "eta", "c"),
         listed("int, real, vector -> real", "int[], real|vector, vector|vector[] -> real"),
         _probit,
+        approximated=True,
     ),
     *(
         Definition(f"ordered_{link}_rng", ("eta", "c"), listed("real, vector -> int"), partial(_draw, noise))

@@ -82,7 +82,6 @@ ENTRIES = (
             above="n >= N",
         ),
         rng="success_count_rng(N, inv_logit(log_odds_rng(alpha, beta)))",
-        approximated=("cdf", "lcdf", "lccdf"),
         example=(3, 11, 1.4, 2.5),
     ),
     # The beta-binomial mass of 0 to n, up to a factor that is the same when successes and failures swap.

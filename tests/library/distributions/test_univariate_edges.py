@@ -111,6 +111,8 @@ BOUNDARIES = [
     ("binomial_lccdf(3 | 4, {})", (1.0,), 0, [4]),
     ("binomial_cdf(4 | 4, {})", (1.0,), 1, [0]),
     ("poisson_lpmf(0 | {})", (0.0,), 0, [-1]),
+    ("log_sum_exp(poisson_lpmf(2 | {}), 0)", (0.0,), 0, [0]),
+    ("log_sum_exp(lognormal_lpdf(0 | {}, {}), 0)", (1.0, 2.0), 0, [0, 0]),
     ("poisson_lcdf(0 | {})", (0.0,), 0, [-1]),
     ("poisson_lcdf(2 | {})", (0.0,), 0, [0]),
     ("beta_lpdf(0 | 1, {})", (2.0,), math.log(2), [0.5]),
