@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from stanlite.evaluation import evaluate
     from stanlite.model import Model
     from stanlite.programs import check, parse
+    from stanlite.validation.validate import validate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "define",
     "evaluate",
     "parse",
+    "validate",
 ]
 
 # Imported on first use, so that each command starts with only what it needs.
@@ -44,6 +46,7 @@ _HOMES = {
     "define": "definition",
     "evaluate": "evaluation",
     "parse": "programs",
+    "validate": "validation.validate",
 }
 
 

@@ -49,6 +49,8 @@ class Model:
     `_rng` functions in transformed data. Code is compiled when it is first needed, and kept on disk.
     """
 
+    _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
+
     def __init__(
         self,
         stan_file: Path | None = None,
@@ -71,6 +73,8 @@ class Model:
                 )
             code = read_source(filename)
         program = check(code, include_paths, filename=filename)
+        folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths or ()
+        self._written = code, filename, tuple(map(os.fspath, folders))
         self._set_program(split_roles(program, [observed] if isinstance(observed, str) else observed), seed)
         self._set_data(data)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from stanlite import __version__
-from stanlite.cli import evaluation, inference, programs
+from stanlite.cli import evaluation, inference, programs, validation
 from stanlite.cli.command import Command
 from stanlite.cli.values import json_text
 from stanlite.errors import StanliteError, StanliteWarning, UsageError
@@ -25,6 +25,7 @@ COMMANDS = {
         programs.FORMAT,
         programs.TRANSLATE,
         programs.RESTRICT,
+        validation.VALIDATE,
     )
 }
 

@@ -1,0 +1,1 @@
+"""Real Stan, through CmdStan. Only validation and `engine="cmdstan"` use it."""
