@@ -17,6 +17,7 @@ from stanlite.errors import (
 if TYPE_CHECKING:
     from stanlite.definition import define
     from stanlite.evaluation import evaluate
+    from stanlite.evidence.chib import gibbs_linear
     from stanlite.model import Model
     from stanlite.programs import check, parse
     from stanlite.validation.validate import validate
@@ -35,6 +36,7 @@ __all__ = [
     "check",
     "define",
     "evaluate",
+    "gibbs_linear",
     "parse",
     "validate",
 ]
@@ -45,6 +47,7 @@ _HOMES = {
     "check": "programs",
     "define": "definition",
     "evaluate": "evaluation",
+    "gibbs_linear": "evidence.chib",
     "parse": "programs",
     "validate": "validation.validate",
 }

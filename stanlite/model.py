@@ -25,7 +25,7 @@ from stanlite.rewrite.split import Split, split_roles
 from stanlite.syntax.parser import read_source
 
 if TYPE_CHECKING:
-    from stanlite.evidence.result import EvidenceResult
+    from stanlite.evidence.result import EvidenceResult, PosteriorDensity
     from stanlite.inference.fit import Fit
     from stanlite.inference.optimisation import Optimum
     from stanlite.rewrite.prior_mass import PriorMass
@@ -74,7 +74,7 @@ class Model:
             code = read_source(filename)
         program = check(code, include_paths, filename=filename)
         folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths or ()
-        self._written = code, filename, tuple(map(os.fspath, folders))
+        self._written = code, filename, tuple(os.fspath(folder) for folder in folders)
         self._set_program(split_roles(program, [observed] if isinstance(observed, str) else observed), seed)
         self._set_data(data)
 
@@ -247,17 +247,42 @@ class Model:
         return optimize(self._density, jacobian=jacobian, **settings)
 
     def evidence(
-        self, method: str = "auto", tolerance: float = 0.003, seed: int | None = 1, **settings: Any
+        self,
+        method: str = "auto",
+        tolerance: float = 0.003,
+        seed: int | None = 1,
+        *,
+        engine: str = "stanlite",
+        **settings: Any,
     ) -> EvidenceResult:
-        """The log marginal likelihood, with `tolerance` as the standard error to reach."""
+        """The log marginal likelihood, with `tolerance` as the standard error to reach.
+
+        With `engine="cmdstan"`, CmdStan samples the restricted models of ikde.
+        """
         from stanlite.evidence import result
         from stanlite.evidence.estimate import estimate_evidence
 
+        runner = None
+        if options.one_of("engine", engine, ("stanlite", "cmdstan")) == "cmdstan":
+            from stanlite.cmdstan.engine import CmdStanRunner
+
+            runner = CmdStanRunner(self._split, self._data, method, settings)
         mass = self._prior_mass()
         prior = result.PriorMass(mass.log_mass, 0.0, mass.notes, mass.log_measure_correction)
         return estimate_evidence(
-            self._density, prior, method=method, tolerance=tolerance, seed=seed, **settings
+            self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )
+
+    def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:
+        """The normalised log posterior density of constrained values. The settings are those of `evidence`.
+
+        It is the joint density less the log integral, which stays accurate far out where no draws fall.
+        """
+        from stanlite.evidence.result import PosteriorDensity
+
+        joint = sum(self._density.terms_at_values(read_data(values)))
+        found = self.evidence(**settings)
+        return PosteriorDensity(joint - found.log_integral, found.std_error, found.reliable, found.warnings)
 
 
 def _only_row(value: Any) -> Any:

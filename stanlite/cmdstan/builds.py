@@ -48,7 +48,7 @@ def with_includes(text: str, filename: str, include_paths: Sequence[str]) -> str
     """The text with its includes put in place by stanc, so that its hash covers them."""
     if "#include" not in text:
         return text
-    folders = [os.path.abspath(folder) for folder in (Path(filename).parent, *include_paths)]
+    folders = [os.path.abspath(folder) for folder in (os.path.dirname(filename), *include_paths)]
     with tempfile.TemporaryDirectory(prefix="stanlite-") as work:
         source = Path(work) / "program.stan"
         source.write_text(text, encoding="utf-8")

@@ -124,7 +124,7 @@ class Builder:
         shifted = inner == "+" and isinstance(parts[1], int)
         if a is b and op in ("-", "==", "!=", "<", "<=", ">", ">="):
             return int(OPERATORS[op].evaluate(0, 0))
-        if a is b and op in ("min", "max", "and", "or"):
+        if op in ("min", "max", "and", "or") and key_of(a) == key_of(b):
             return a
         if op == "-" and isinstance(b, int):
             return self.let("+", a, -b)

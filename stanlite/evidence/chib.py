@@ -25,7 +25,7 @@ class LinearModelFit:
     priors: dict[str, Any]
 
 
-def linear_model(
+def gibbs_linear(
     X: ArrayLike,
     y: ArrayLike,
     *,

@@ -1,8 +1,6 @@
 """A density's evidence, by the estimator asked for."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from stanlite.evidence.bridge import bridge, bridge_given_draws
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.plan import COMMON_OPTIONS, make_plan
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
+from stanlite.evidence.runners import Runner
 from stanlite.inference import options
 from stanlite.inference.fit import Fit
 from stanlite.inference.native import load_sampler
@@ -26,6 +25,8 @@ _FEWEST_DRAWS = 200
 def estimate_evidence(
     density: Density,
     prior: PriorMass,
+    runner: Runner | None = None,
+    /,
     *,
     method: str = "auto",
     tolerance: float = 0.003,
@@ -40,6 +41,7 @@ def estimate_evidence(
     prior_error = 0.0 if prior.log_mass is None else prior.std_error
     integral = estimate_integral(
         density,
+        runner,
         method=method,
         tolerance=math.sqrt(max(tolerance**2 - prior_error**2, 0.1 * tolerance**2))
         if prior_error
@@ -69,6 +71,8 @@ def estimate_evidence(
 
 def estimate_integral(
     density: Density,
+    runner: Runner | None = None,
+    /,
     *,
     method: str = "auto",
     tolerance: float = 0.003,
@@ -94,21 +98,8 @@ def estimate_integral(
     density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()  # Outside the budget.
     plan = make_plan(tolerance, seed, max_seconds, threads, **common)
     if method == "ikde":
-        return ikde.ikde(density, plan, given, **method_options)
+        return ikde.ikde(density, plan, given, runner=runner, **method_options)
     return bridge(density, plan) if given is None else bridge_given_draws(density, plan, *given)
-
-
-def log_posterior(
-    density: Density, point: Mapping[str, Any] | FloatArray, *, method: str = "ikde", **settings: Any
-) -> Estimate:
-    """The normalised log posterior density of the unconstrained coordinates, at constrained values or not.
-
-    It is the density there less the log integral, which stays accurate far out where no draws fall.
-    `settings` are those of `estimate_integral`.
-    """
-    value = float(log_density(density, ikde.as_point(density, point)[None])[0])
-    integral = estimate_integral(density, method=method, **settings)
-    return replace(integral, value=value - integral.value, ordinates=())
 
 
 def _only_value(density: Density) -> float:

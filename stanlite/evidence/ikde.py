@@ -25,7 +25,7 @@ from stanlite.inference.diagnostics import ess_bulk, r_hat
 from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
-OPTIONS = ("point", "estimator", "keep_traces", "runner")
+OPTIONS = ("point", "estimator", "keep_traces")
 ESTIMATORS = ("reweighted", *SMOOTHERS)
 
 _TUNING_DRAWS = 500
@@ -108,8 +108,6 @@ def ikde(
     """
     options.one_of("estimator", estimator, ESTIMATORS)
     keep_traces = options.flag("keep_traces", keep_traces)
-    if runner is not None and not callable(runner):
-        raise UsageError(f"`runner` must be callable, not {runner!r}")
     if point is not None:
         as_point(density, point, np.zeros(density.dim))  # Refuse a bad point before any sampling.
     if full_run is None and runner is not None:

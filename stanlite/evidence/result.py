@@ -55,6 +55,16 @@ class Estimate:
 
 
 @dataclass(frozen=True, slots=True)
+class PosteriorDensity:
+    """A normalised log posterior density. The rest is as in the evidence that normalised it."""
+
+    log_density: float
+    std_error: float
+    reliable: bool
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class EvidenceResult:
     """A model's log marginal likelihood: `log_evidence = log_integral - log_prior_mass`.
 

@@ -117,8 +117,10 @@ def _check_independent(place: ast.Expr, scope: Scope) -> None:
     indexes = [index for _, found in parts for index in found]
     if len(parts) > 1:
         read = variable_names(*indexes)
+    elif scope.strict:
+        read = set(_outermost_names(indexes))
     else:  # Older Stan allowed `x[size(x)] = ...`, and it has only one meaning.
-        read = set(_outermost_names(indexes)) if scope.strict else set()
+        read = set()
     for name, *_ in paths:
         if name in read:
             hint = "compute the index in a statement of its own"

@@ -26,7 +26,7 @@ _STAND_STILL = (
 def seeded_points(model: Model, count: int, random: np.random.Generator) -> FloatArray:
     """Points at several distances from zero. If most are rejected, some that are not are added."""
     radii = np.resize(_RADII, count + _SPARE_POINTS)[:, None]
-    points = radii * random.uniform(-1, 1, (len(radii), model.dim))
+    points: FloatArray = radii * random.uniform(-1, 1, (len(radii), model.dim))
     wanted = (count + 1) // 2 - np.isfinite(our_densities(model, points[:count], True, False).values).sum()
     if wanted <= 0:
         return points[:count]
@@ -131,7 +131,7 @@ class Pair:
             differences = np.abs(ours - stans) / np.maximum(floor, np.abs(stans))
         differences[np.isnan(differences)] = math.inf
         differences[(ours == stans) | (np.isnan(ours) & np.isnan(stans))] = 0.0
-        at = np.unravel_index(differences.argmax(), differences.shape)
+        at = divmod(int(differences.argmax()), differences.shape[1])
         where = f"{names[at[1]]} at point {rows[at[0]] + 1} is {ours[at]:.15g}, and {stans[at]:.15g} in Stan"
         return Comparison(self.name, quantity, float(differences[at]), self.tolerance, len(rows), where)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.evidence.estimate import estimate_integral, log_posterior
+from stanlite.evidence.estimate import estimate_integral
 from stanlite.evidence.line_integral import log_line_integral
 from stanlite.evidence.ordinates import local_quadratic, silverman
 from stanlite.evidence.runners import Run
@@ -13,8 +13,8 @@ SHAPES = (1.5, 2.0, 3.0, 4.0)
 SKEWED = densities.log_gamma(*SHAPES)
 
 
-def ikde(density, tolerance=0.025, **options):
-    return estimate_integral(density, method="ikde", tolerance=tolerance, **options)
+def ikde(density, tolerance=0.025, runner=None, **options):
+    return estimate_integral(density, runner, method="ikde", tolerance=tolerance, **options)
 
 
 @pytest.mark.parametrize("estimator", ["reweighted", "local_quadratic", "silverman"])
@@ -89,12 +89,6 @@ def test_progress_goes_to_standard_error(capsys):
     ikde(SKEWED, show_progress=True)
     printed = capsys.readouterr()
     assert "x[3]" in printed.err and not printed.out
-
-
-def test_log_posterior_is_accurate_far_in_the_tail():
-    point = [-9.0, 3.0, 0.0, 1.0]
-    found = log_posterior(SKEWED, {"x": point}, tolerance=0.01)
-    assert abs(found.value - stats.loggamma.logpdf(point, SHAPES).sum()) < 4 * found.std_error <= 0.04
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 100.0])

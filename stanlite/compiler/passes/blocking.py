@@ -52,8 +52,7 @@ def _blocked(loop: ir.For, products: dict[Var, ir.Invoke]) -> Block:
         with build.loop(rows) as i:
             build.emit(ir.Let(loop.index, "+", (start, i)))
             for stmt in loop.body:
-                is_row = isinstance(stmt, ir.Load) and stmt.buffer in results
-                build.emit(
-                    ir.Load(stmt.writes[0], results[stmt.reads[0]], i, span=stmt.span) if is_row else stmt
-                )  # type: ignore[index]
+                if isinstance(stmt, ir.Load) and stmt.buffer in results:
+                    stmt = ir.Load(stmt.var, results[stmt.buffer], i, span=stmt.span)
+                build.emit(stmt)
     return build.block
