@@ -1,0 +1,1 @@
+"""stanlite against CmdStan and stanli: `python -m benchmarks.peers --help`."""
