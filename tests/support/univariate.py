@@ -59,7 +59,8 @@ def differences(function, args, step=1e-4):
 
 def fit_p_value(draws, cdf):
     """Kolmogorov and Smirnov's test. Counts are spread over their step of the CDF, which makes it exact."""
-    levels = cdf(draws)
+    values, places = np.unique(draws, return_inverse=True)
+    levels = cdf(values)[places]
     if np.issubdtype(draws.dtype, np.integer):
-        levels -= np.random.default_rng(1).random(len(draws)) * (levels - cdf(draws - 1))
+        levels -= np.random.default_rng(1).random(len(draws)) * (levels - cdf(values - 1)[places])
     return stats.kstest(levels, "uniform").pvalue

@@ -9,7 +9,7 @@ import pytest
 import stanlite
 from stanlite.library.table import entries, univariate_distributions
 from tests.support.laws import SCIPY, scipy_value
-from tests.support.univariate import call, differences, evaluate, fit_p_value, slopes
+from tests.support.univariate import call, differences, evaluate, slopes
 
 FAMILIES = {name: family for name, family in univariate_distributions().items() if name != "wiener"}
 
@@ -60,27 +60,6 @@ def test_support(name):
     ]
     expected = (-math.pi, math.pi) if name == "von_mises" else SCIPY[name](*family.example[1:]).support()
     assert ends == pytest.approx(list(expected))
-
-
-@pytest.fixture(scope="module")
-def draws():
-    lines = (
-        f"{family.variate.type} {name}_draw = {name}_rng({', '.join(map(str, family.example[1:]))});"
-        for name, family in FAMILIES.items()
-        if family.rng
-    )
-    model = stanlite.Model(code=f"generated quantities {{ {' '.join(lines)} }}")
-    return model.sample(chains=1, iter_sampling=20000, fixed_param=True, seed=1)
-
-
-@pytest.mark.parametrize("name", [name for name, _ in having("rng")])
-def test_draws_follow_the_cdf(name, draws):
-    family = FAMILIES[name]
-    sample = draws.stan_variable(f"{name}_draw").astype(int if family.variate.type.is_int else float)
-    if name == "skew_normal":  # SciPy's CDF is slow.
-        sample = sample[:2000]
-    law = SCIPY[name](*family.example[1:])
-    assert fit_p_value(sample, law.cdf) > 1e-4
 
 
 @pytest.mark.parametrize("name", FAMILIES)
