@@ -282,6 +282,8 @@ class Model:
 
         joint = sum(self._density.terms_at_values(read_data(values)))
         found = self.evidence(**settings)
+        if found.log_integral is None:
+            raise UsageError("these settings give no log integral", hint="use another method")
         return PosteriorDensity(joint - found.log_integral, found.std_error, found.reliable, found.warnings)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from stanlite.errors import InternalError
 from stanlite.evidence import health
 from stanlite.evidence.cells import BLOCK, Cells
+from stanlite.evidence.given_draws import Given
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.meng_wong import Bridged, bridge_ratios
 from stanlite.evidence.plan import Plan
@@ -55,8 +56,10 @@ class _Stream:
         self.at_proposals.append(cells.at_proposals(self.random, int(proposals)))
 
 
-def bridge(density: Density, plan: Plan) -> Estimate:
+def bridge(density: Density, plan: Plan, *, given: Given | None = None) -> Estimate:
     """Sample until the tolerance is reached and the chains have mixed, or the budget is spent."""
+    if given is not None:
+        return _with_given_draws(density, plan, *given)
     survey = survey_posterior(density, plan)
     cells = Cells(density, survey.modes)
     per_mode = health.PIECES if len(survey.modes) == 1 else 2
@@ -113,7 +116,7 @@ def _spend(
     return Estimate(bridged.value, bridged.std_error, tuple(problems), tuple(notes))
 
 
-def bridge_given_draws(density: Density, plan: Plan, draws: FloatArray, divergent: int) -> Estimate:
+def _with_given_draws(density: Density, plan: Plan, draws: FloatArray, divergent: int) -> Estimate:
     """Fit on the first half of each of (chains, draws, dim), bridge on the second, and add only proposals."""
     half = draws.shape[1] // 2
     survey = survey_posterior(density, plan, draws[:, :half])

@@ -13,6 +13,7 @@ import numpy as np
 
 from stanlite.errors import InferenceError, UsageError
 from stanlite.evidence import health
+from stanlite.evidence.given_draws import Given
 from stanlite.evidence.line_integral import log_line_integral
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.ordinates import SMOOTHERS, LogDensity, ReweightedKernel, mean_of_terms, tune_kernel
@@ -25,7 +26,6 @@ from stanlite.inference.diagnostics import ess_bulk, r_hat
 from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
-OPTIONS = ("point", "estimator", "keep_traces")
 ESTIMATORS = ("reweighted", *SMOOTHERS)
 
 _TUNING_DRAWS = 500
@@ -94,14 +94,14 @@ class _Restriction:
 def ikde(
     density: Density,
     plan: Plan,
-    full_run: tuple[FloatArray, int] | None = None,
     *,
+    given: Given | None = None,
     point: Mapping[str, Any] | FloatArray | None = None,
     estimator: str = "reweighted",
     keep_traces: bool = True,
     runner: Runner | None = None,
 ) -> Estimate:
-    """The log integral. `full_run` is (chains, draws, dim) with its divergences, if there is one already.
+    """The log integral. `given` draws stand in for the full run.
 
     `point` holds constrained values, where any parameter left out takes its posterior mean, or it is a
     whole unconstrained point.
@@ -110,8 +110,7 @@ def ikde(
     keep_traces = options.flag("keep_traces", keep_traces)
     if point is not None:
         as_point(density, point, np.zeros(density.dim))  # Refuse a bad point before any sampling.
-    if full_run is None and runner is not None:
-        full_run = _full_run(density, plan, runner)
+    full_run = _full_run(density, plan, runner) if given is None and runner is not None else given
     survey = survey_posterior(density, plan, None if full_run is None else full_run[0])
     mode = survey.modes[0]
     star = _central_point(density, mode)
@@ -177,14 +176,14 @@ def _run(runner: Runner, free: np.ndarray, point: FloatArray, draws: int, random
     return run
 
 
-def _full_run(density: Density, plan: Plan, runner: Runner) -> tuple[FloatArray, int]:
+def _full_run(density: Density, plan: Plan, runner: Runner) -> Given:
     free, origin = np.ones(density.dim, bool), np.zeros(density.dim)
     runs = map_on_threads(
         lambda random: _run(runner, free, origin, plan.iter_sampling, random),
         plan.random.spawn(health.PIECES),
         plan.threads,
     )
-    return np.stack([run.points for run in runs]), sum(run.divergent for run in runs)
+    return Given(np.stack([run.points for run in runs]), sum(run.divergent for run in runs))
 
 
 def _central_point(density: Density, mode: Mode) -> FloatArray:

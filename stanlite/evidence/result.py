@@ -41,13 +41,19 @@ class Ordinate:
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """An estimator's answer for one logarithm. Each of `problems` is a reason not to trust it."""
+    """An estimator's answer for one logarithm. Each of `problems` is a reason not to trust it.
+
+    `std_error` is None for an approximation whose error is unknown. The value is the log integral over the
+    coordinates or, if it `is_evidence`, that already divided by the prior's.
+    """
 
     value: float
-    std_error: float
+    std_error: float | None
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     ordinates: tuple[Ordinate, ...] = ()
+    details: Any = field(default=None, compare=False, repr=False)
+    is_evidence: bool = False
 
     @property
     def reliable(self) -> bool:
@@ -59,7 +65,7 @@ class PosteriorDensity:
     """A normalised log posterior density. The rest is as in the evidence that normalised it."""
 
     log_density: float
-    std_error: float
+    std_error: float | None
     reliable: bool
     warnings: tuple[str, ...]
 
@@ -70,17 +76,19 @@ class EvidenceResult:
 
     `std_error` is that of `log_evidence`, or of `log_integral` where there is no evidence. `warnings` say
     why the result is not `reliable`, or has no evidence; `notes` state the corrections applied.
+    `details` is the method's own record, if it keeps one.
     """
 
     log_evidence: float | None
-    std_error: float
-    log_integral: float
+    std_error: float | None
+    log_integral: float | None
     log_prior_mass: float | None
     method: str
     reliable: bool
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     ordinates: tuple[Ordinate, ...] = field(default=(), repr=False)
+    details: Any = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
@@ -97,15 +105,16 @@ class EvidenceResult:
         }
 
     def __str__(self) -> str:
-        error = f"  (standard error {self.std_error:.2g})"
+        error = (
+            "  (an approximation)" if self.std_error is None else f"  (standard error {self.std_error:.2g})"
+        )
         if self.log_evidence is None:
             rows = {"log evidence": "none", "log integral": f"{self.log_integral:.4f}{error}"}
         else:
-            rows = {
-                "log evidence": f"{self.log_evidence:.4f}{error}",
-                "log integral": f"{self.log_integral:.4f}",
-                "log prior mass": f"{self.log_prior_mass:.4f}",
-            }
+            rows = {"log evidence": f"{self.log_evidence:.4f}{error}"}
+            if self.log_prior_mass is not None:
+                rows["log integral"] = f"{self.log_integral:.4f}"
+                rows["log prior mass"] = f"{self.log_prior_mass:.4f}"
         rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
         lines = [f"{label:<16}{text}" for label, text in rows.items()]
         lines += [f"note: {note}" for note in self.notes]

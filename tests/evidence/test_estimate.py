@@ -36,8 +36,8 @@ def test_a_model_without_parameters_is_exact():
 
 
 def test_a_method_that_is_not_built_is_refused_by_name():
-    with pytest.raises(UnsupportedError, match="smc"):
-        estimate_evidence(DENSITY, PriorMass(0.0), method="smc")
+    with pytest.raises(UnsupportedError, match="inla"):
+        estimate_evidence(DENSITY, PriorMass(0.0), method="inla")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,42 @@
+"""The estimators, by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+
+from stanlite.errors import UnsupportedError
+from stanlite.evidence.plan import COMMON_OPTIONS
+from stanlite.evidence.result import Estimate
+from stanlite.inference import options
+
+
+@dataclass(frozen=True, slots=True)
+class Method:
+    """`run(density, plan, **options)` gives an `Estimate`. It is imported when it is first used.
+
+    One that `takes_draws` is also given the keyword `given`, if the user has draws already.
+    """
+
+    place: str  # The module in this package, a dot, and the function.
+    options: tuple[str, ...] = COMMON_OPTIONS  # All that it honours; the common ones reach it in the plan.
+    takes_draws: bool = False
+
+    @property
+    def run(self) -> Callable[..., Estimate]:
+        module, _, name = self.place.rpartition(".")
+        function: Callable[..., Estimate] = getattr(import_module(f"stanlite.evidence.{module}"), name)
+        return function
+
+
+METHODS = {
+    "auto": Method("bridge.bridge", takes_draws=True),
+    "bridge": Method("bridge.bridge", takes_draws=True),
+    "ikde": Method("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
+}
+_NOT_BUILT = ("importance", "chib", "laplace", "quadrature", "ti", "smc", "inla")
+
+
+def method_named(name: object) -> Method:
+    if isinstance(name, str) and name in _NOT_BUILT and name not in METHODS:
+        raise UnsupportedError(f"the method `{name}` is not available", hint='use "auto"')
+    return METHODS[options.one_of("method", name, METHODS)]
