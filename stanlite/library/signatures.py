@@ -37,6 +37,17 @@ def listed(*lines: str) -> Signatures:
     return make
 
 
+def tupled(*lines: str) -> Signatures:
+    """Signatures of one argument and a tuple, such as "matrix -> matrix, vector"."""
+
+    def make() -> Iterator[Signature]:
+        for line in lines:
+            given, *members = (_types(word.strip())[0] for word in line.replace("->", ",").split(","))
+            yield Signature((given,), Type("tuple", 0, tuple(members)))
+
+    return make
+
+
 def joined(*rules: Signatures) -> Signatures:
     return lambda: chain.from_iterable(rule() for rule in rules)
 
