@@ -1,0 +1,24 @@
+import math
+
+import numpy as np
+import pytest
+
+from stanlite.evidence.pareto import smoothed
+
+
+@pytest.mark.parametrize("k", [0.2, 0.5, 1.1])
+def test_finds_the_shape_of_a_pareto_tail(k):
+    assert smoothed(k * np.random.default_rng(0).exponential(size=400_000))[1] == pytest.approx(k, abs=0.1)
+
+
+def test_agrees_with_arviz():
+    arviz = pytest.importorskip("arviz")
+    log_weights = 1.5 * np.random.default_rng(1).normal(size=3000)
+    ours, k = smoothed(log_weights)
+    theirs, their_k = arviz.psislw(log_weights)
+    assert k == pytest.approx(their_k) and ours - np.logaddexp.reduce(ours) == pytest.approx(theirs)
+
+
+def test_equal_weights_have_no_tail_and_a_few_positive_ones_an_unknown_one():
+    assert smoothed(np.zeros(1000))[1] == -math.inf
+    assert smoothed(np.r_[np.full(990, -np.inf), np.arange(10.0)])[1] == math.inf
