@@ -13,6 +13,11 @@ OUTPUT, OUTPUT_SIZE, DIM = 11, 12, 13
 # What a subroutine is given, and where free memory starts before and after it.
 ARGUMENT, CALL_TOP, CALL_INT_TOP = 14, 15, 16
 CONTEXT_SIZE = 17
+# The ints of a solver's job. First, where its function finds its rows, its results and its leading scalars.
+ROWS, RESULTS, SCALARS = 0, 1, 2
+FREE, FREE_INTS = 3, 4  # Where the function's own memory starts.
+REACHED = 5  # How many output times are done.
+CAPTURED = 6  # From here on, whatever else the function needs from its caller.
 
 OK, REJECTED, FATAL = 0, 1, 2
 FULL = 3  # The work space ran out: grow it, and start again.

@@ -272,6 +272,12 @@ def call_back(address: int, a: int, b: int, c: int) -> int:
     _native_only("call_back")
 
 
+def call_subroutine(function: int, R: Reals, I: Ints, G: Reals, S: Ints) -> int:
+    """Call a subroutine of a generated module, whose name was passed as an int. It may use no other memory."""
+    status: int = function(R, I, G, S, R, R, R, R)  # type: ignore[operator]
+    return status
+
+
 def call_kernel(
     address: int, context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals
 ) -> int:

@@ -86,6 +86,8 @@ def distinct_values(loop: ir.For) -> set[Atom]:
 
 def has_separate_passes(loop: ir.For) -> bool:
     """Whether no pass of an innermost loop touches memory that another pass writes."""
+    if loop.separate:
+        return True
     indexes: dict[tuple[Var, bool], set[Atom]] = defaultdict(set)
     stored = set()
     for stmt in ir.walk(loop.body):

@@ -14,6 +14,7 @@ from stanlite.compiler.operators import CHOICE, LOGICAL, OPERATORS, PRIMARY, PRO
 from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
 from stanlite.syntax.spans import Span
+from stanlite_runtime.context import CAPTURED
 
 CONTEXT, PRIMITIVES = "stanlite_runtime.context", "stanlite_runtime.primitives"
 _ALWAYS_IMPORTED = {
@@ -41,8 +42,10 @@ def function_body(block: Block, imports: Imports, is_subroutine: bool = False) -
             imports.routine(stmt.op.routine)
         elif isinstance(stmt, ir.Invoke | ir.InvokeReverse):
             _primitive_name(stmt, imports)
-        elif isinstance(stmt, ir.Call):
-            subroutine_name(stmt, imports)
+        elif isinstance(stmt, ir.Solve):
+            imports.routine(stmt.routine)
+    for call in ir.calls_in(block):
+        subroutine_name(call, imports)
     return _Emitter(block, imports, is_subroutine).lines
 
 
@@ -206,6 +209,8 @@ class _Emitter:
                 self._invoke(stmt)
             case ir.Call():
                 self._call(stmt)
+            case ir.Solve():
+                self._solve(stmt)
             case ir.If():
                 self._if(stmt)
             case ir.For() | ir.While():
@@ -262,6 +267,18 @@ class _Emitter:
             self._line("return status")
         if stmt.version != "reverse":
             self._line(f"{self._names[stmt.var]}, top, int_top = S[OUTPUT], {_CALL_TOPS}")
+
+    def _solve(self, stmt: ir.Solve) -> None:
+        self._flush()
+        job, outcome = self._names[stmt.job], self._names[stmt.var]
+        for slot, var in enumerate(stmt.captured, CAPTURED):
+            self._line(f"I[{job} + {slot}] = {self._code(var)}")
+        functions = (subroutine_name(call, self._imports) for call in ir.calls_in([stmt]))
+        listed = ", ".join([job, *functions, *map(self._code, stmt.operands), self._names[stmt.table]])
+        self._line(f"{_CALL_TOPS} = top, int_top")
+        self._line(f"{outcome} = {self._imports.routine(stmt.routine)}(R, I, G, S, {listed})")
+        with self._indented(f"if OK < {outcome} <= FULL:"):
+            self._line(f"return {outcome}")
 
     def _if(self, stmt: ir.If) -> None:
         condition = self._operand(stmt.condition, as_number=False).code

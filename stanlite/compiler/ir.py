@@ -289,7 +289,10 @@ class InvokeReverse(Effect):
 
 @dataclass(eq=False, slots=True)
 class Subroutine:
-    """A recursive function. It takes one buffer of reals and gives another, whose first word is spare."""
+    """A function that a solver calls, or a recursive one.
+
+    A recursive one takes one buffer of reals and gives another, whose first word is spare.
+    """
 
     name: str
     argument: Var
@@ -309,6 +312,42 @@ class Call(Definition):
     @property
     def has_effect(self) -> bool:
         return True
+
+
+@dataclass(eq=False, slots=True)
+class Solve(Definition):
+    """Runs a solver of the runtime, which calls `functions` and fills `table`. No derivative flows through it.
+
+    The functions find what they have `captured` in the ints of `job`. The variable is 0, or names a failure.
+    """
+
+    routine: Callable[..., int]
+    functions: tuple[Subroutine, ...]
+    job: Var
+    captured: tuple[Var, ...]
+    operands: tuple[Atom, ...]
+    table: Var
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.job, *self.captured, *self.operands, self.table)
+
+    @property
+    def writes(self) -> tuple[Var, ...]:
+        return (self.var, self.job, self.table)
+
+    @property
+    def has_effect(self) -> bool:
+        return True
+
+
+def calls_in(block: Iterable[Stmt]) -> Iterator[Call]:
+    """With those that solvers make."""
+    for stmt in walk(block):
+        if isinstance(stmt, Call):
+            yield stmt
+        elif isinstance(stmt, Solve):
+            yield from (Call(stmt.table, function, stmt.job) for function in stmt.functions)
 
 
 @dataclass(eq=False, slots=True)
@@ -351,6 +390,7 @@ class For(Loop):
     start: Atom
     stop: Atom
     backward: bool = False
+    separate: bool = False  # Its maker knows that no pass touches memory that another writes.
 
     @property
     def reads(self) -> tuple[Atom, ...]:

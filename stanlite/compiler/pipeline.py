@@ -100,14 +100,14 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     lines = []
     for name, body in (("prepare", simplify(stages.prepare)), ("run", main)):
         lines += ["", "", f"def {name}({_PARAMETERS}) -> int:", *function_body(body, imports)]
-    pending = [stmt for stmt in ir.walk(main) if isinstance(stmt, ir.Call)]
+    pending = list(ir.calls_in(main))
     defined = set()
     while pending:
         call = pending.pop()
         if (name := subroutine_name(call, imports)) not in defined:
             defined.add(name)
             body = _version_of(call)
-            pending += [stmt for stmt in ir.walk(body) if isinstance(stmt, ir.Call)]
+            pending += ir.calls_in(body)
             lines += [
                 "",
                 "",

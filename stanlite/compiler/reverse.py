@@ -6,7 +6,7 @@ followed at once by its own reverse sweep: a loop over observations gives value 
 other loop is swept at the end of the region around it, from what it put on a tape.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from stanlite.compiler import ir
@@ -24,7 +24,13 @@ def differentiate(block: Block) -> Block:
     """`block`, which also adds the gradient of its weighted terms to the adjoint of the point."""
     build = Builder()
     weights = [build.load(ir.WEIGHTS, part, f"{name}_weight") for part, name in enumerate(ir.PART_NAMES)]
-    return build.block + _Differentiator(block, weights).region(block)
+    return build.block + _Differentiator(block, weights, ir.POINT).region(block)
+
+
+def differentiate_term(block: Block, value: Atom, *sources: Var) -> Block:
+    """`block`, which also adds the gradient of `value` to the adjoints of the buffers `sources`."""
+    whole = [*block, term := ir.Term(0, value)]
+    return [stmt for stmt in _Differentiator(whole, [1.0], *sources).region(whole) if stmt is not term]
 
 
 def differentiate_subroutine(body: Block, argument: Var) -> tuple[Block, Block]:
@@ -63,8 +69,8 @@ def _differentiable_reads(stmt: Stmt) -> Iterator[Atom]:
             yield from (operand.buffer for operand in operands if isinstance(operand, ir.Dense))
 
 
-def _active_variables(block: Block, source: Var) -> set[Var]:
-    """Those that depend on `source`, and on which a term or an output depends."""
+def active_variables(block: Block, *sources: Var) -> set[Var]:
+    """Those that depend on `sources`, and on which a term or an output depends."""
     target = Var("", True)
     edges = []
     for stmt in ir.walk(block):
@@ -72,13 +78,13 @@ def _active_variables(block: Block, source: Var) -> set[Var]:
         for result in (target,) if isinstance(stmt, ir.Term | ir.Notify) else results:
             if result.is_real or result.holds_reals:
                 edges += [(read, result) for read in ir.variables(_differentiable_reads(stmt))]
-    return reached([source], edges) & reached([target], [(b, a) for a, b in edges])
+    return reached(sources, edges) & reached([target], [(b, a) for a, b in edges])
 
 
 class _Differentiator:
-    def __init__(self, block: Block, weights: list[Var], source: Var = ir.POINT) -> None:
+    def __init__(self, block: Block, weights: Sequence[Atom], *sources: Var) -> None:
         self._weights = weights
-        self._active = _active_variables(block, source)
+        self._active = active_variables(block, *sources)
         self._timeline = Timeline(block)
         self._adjoints: dict[Var, Var] = {}
 
@@ -170,7 +176,7 @@ class _Differentiator:
             case ir.Let(var, _, args):
                 adjoint = build.read(self._adjoint(var))
                 for position, arg in enumerate(args):
-                    if arg in self._active and (amount := _share(build, stmt, position, adjoint)) is not None:
+                    if arg in self._active and (amount := share(build, stmt, position, adjoint)) is not None:
                         self._credit(build, arg, amount)
             case ir.Load(var, buffer, index):
                 build.emit(ir.Store(buffer, index, build.read(self._adjoint(var)), adjoint=True, add=True))
@@ -218,7 +224,7 @@ class _Differentiator:
         return build.block, [back, *copies_back.block]
 
 
-def _share(build: Builder, stmt: ir.Let, position: int, adjoint: Atom) -> Atom | None:
+def share(build: Builder, stmt: ir.Let, position: int, adjoint: Atom) -> Atom | None:
     """What the argument at `position` receives of the result's adjoint."""
     args = stmt.args
     match stmt.op, position:

@@ -1,11 +1,13 @@
 """The rules of the built-ins that take a user's function as an argument."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, auto
 
-from stanlite.library.entries import Entry
+from stanlite.library.conditions import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_FINITE
+from stanlite.library.entries import Condition, Entry, Primitive
 from stanlite.syntax.types import INT, MATRIX, REAL, VECTOR, Type
+from stanlite_runtime.solvers.jobs import tabled_forward, tabled_reverse
 
 SLICE = Type("slice")  # Stands for the array type that the callback of `reduce_sum` takes first.
 
@@ -18,6 +20,7 @@ class Slot:
     type: Type
     data_only: bool = False
     data_members: tuple[int, ...] = ()  # From 1.
+    condition: Condition | None = None  # Of each element.
 
     def __str__(self) -> str:
         return f"{'data ' * self.data_only}{'array[] T' if self.type == SLICE else self.type} {self.name}"
@@ -50,6 +53,11 @@ class HigherOrder(Entry):
 
     slots: tuple[Slot | Callback, ...]
     result: Type
+    _: KW_ONLY
+    family: str = ""  # Which way it is lowered. Without one, it is refused.
+    defaults: Mapping[str, float] = field(default_factory=dict)  # Of the controls that a shorter form lacks.
+    checks: str = ""  # Stan text, which names the slots.
+    packed: tuple[str, ...] = ()  # The slots that an older form passes on to its function.
 
     @property
     def is_variadic(self) -> bool:
@@ -57,76 +65,164 @@ class HigherOrder(Entry):
         return any(isinstance(s, Callback) and s.forwarding is not Forwarding.NONE for s in self.slots)
 
 
-def _data(name: str, type_: Type = REAL) -> Slot:
-    return Slot(name, type_, data_only=True)
+def _data(name: str, type_: Type = REAL, condition: Condition | None = None) -> Slot:
+    return Slot(name, type_, data_only=True, condition=condition)
+
+
+def _finite(name: str, type_: Type, data_only: bool = False) -> Slot:
+    return Slot(name, type_, data_only, condition=FINITE)
+
+
+def _tolerance(name: str, type_: Type = REAL) -> Slot:
+    return _data(name, type_, POSITIVE_FINITE)
+
+
+def _same_sizes(first: str, second: str) -> str:
+    return f"""if (size({first}) != size({second}))
+      fatal_error("{first} has size ", size({first}), ", but {second} has size ", size({second}),
+                  "; they must match");"""
+
+
+def _not_empty(name: str) -> str:
+    return f'if (size({name}) == 0) fatal_error("{name} has size 0, but must have an element");'
 
 
 _REALS, _INTS = REAL.array(), INT.array()
 _TIME = Slot("t", REAL)
-_TOLERANCES = (_data("rel_tol"), _data("abs_tol"), _data("max_num_steps", INT))
+_STEPS, _OLD_STEPS = (_data("max_num_steps", type_, POSITIVE) for type_ in (INT, REAL))
+_TOLERANCES = (_tolerance("rel_tol"), _tolerance("abs_tol"), _STEPS)
 _PACKED_DATA = (_data("x_r", _REALS), _data("x_i", _INTS))
+_PACKED = ("theta", "x_r", "x_i")
+_TIME_CHECKS = f"""{_not_empty("y0")} {_not_empty("times")}
+    for (i in 2 : size(times))
+      if (times[i] < times[i - 1])
+        reject("times[", i, "] is ", times[i], ", but must be at least the time before it, ", times[i - 1]);
+    if (t0 >= times[1]) reject("t0 is ", t0, ", but must be less than times[1], which is ", times[1]);"""
+_LIMIT_CHECKS = """if (!(a <= b)) reject("the lower limit is ", a, ", but must be at most the upper limit, ", b);
+    if (a == b && is_inf(a)) reject("both limits are ", a);"""
+
+# A solver's answer: the first column of `table`. The next columns are its derivatives in `inputs`.
+TABLED = Primitive(
+    "tabled",
+    {"table": REAL.array(2), "inputs": _REALS},
+    VECTOR,
+    ("size(table)",),
+    tabled_forward,
+    tabled_reverse,
+    private=True,
+)
 
 
 def _sums() -> Iterator[HigherOrder]:
     leading = (Slot("slice", SLICE), _data("start", INT), _data("end", INT))
     partial_sum = Callback("f", leading, REAL, Forwarding.TRAILING, may_be_density=True)
+    slots = (partial_sum, Slot("x", SLICE), Slot("grainsize", INT, condition=POSITIVE))
     for name in ("reduce_sum", "reduce_sum_static"):
-        yield HigherOrder(name, (partial_sum, Slot("x", SLICE), Slot("grainsize", INT)), REAL)
+        yield HigherOrder(name, slots, REAL, family="sum")
     job = Callback("f", (Slot("phi", VECTOR), Slot("theta", VECTOR), *_PACKED_DATA), VECTOR, Forwarding.NONE)
     shards = (Slot("theta", VECTOR.array()), _data("x_r", REAL.array(2)), _data("x_i", INT.array(2)))
-    yield HigherOrder("map_rect", (job, Slot("phi", VECTOR), *shards), VECTOR)
+    checks = _same_sizes("theta", "x_r") + _same_sizes("theta", "x_i")
+    yield HigherOrder("map_rect", (job, Slot("phi", VECTOR), *shards), VECTOR, family="map", checks=checks)
+
+
+def _integrator(
+    name: str,
+    slots: tuple[Slot | Callback, ...],
+    result: Type,
+    checks: str = "",
+    packed: tuple[str, ...] = (),
+) -> HigherOrder:
+    explicit = "rk" in name or name == "integrate_ode"
+    tolerance, steps = (1e-6, 10**6) if explicit else (1e-10, 10**8)
+    return HigherOrder(
+        name,
+        slots,
+        result,
+        family="runge_kutta" if explicit else "multistep",
+        defaults={"rel_tol": tolerance, "abs_tol": tolerance, "max_num_steps": steps},
+        checks=_TIME_CHECKS + checks,
+        packed=packed,
+    )
 
 
 def _differential_equations() -> Iterator[HigherOrder]:
     state, states = Slot("y", VECTOR), VECTOR.array()
     derivative = Callback("f", (_TIME, state), VECTOR, Forwarding.TRAILING)
-    ode = (derivative, Slot("y0", VECTOR), Slot("t0", REAL), Slot("times", _REALS))
+    y0, times = _finite("y0", VECTOR), (_finite("t0", REAL), _finite("times", _REALS))
+    ode = (derivative, y0, *times)
     for method in ("rk45", "ckrk", "adams", "bdf"):
-        yield HigherOrder(f"ode_{method}", ode, states)
-        yield HigherOrder(f"ode_{method}_tol", ode + _TOLERANCES, states)
+        yield _integrator(f"ode_{method}", ode, states)
+        yield _integrator(f"ode_{method}_tol", ode + _TOLERANCES, states)
+    choice = Condition("x == 1 || x == 2", "1 or 2")
     controls = (
-        *(_data("rel_tol_forward"), _data("abs_tol_forward", VECTOR)),
-        *(_data("rel_tol_backward"), _data("abs_tol_backward", VECTOR)),
-        *(_data("rel_tol_quadrature"), _data("abs_tol_quadrature")),
-        *(_data(name, INT) for name in ("max_num_steps", "checkpoint_steps", "interpolation")),
-        *(_data("solver_forward", INT), _data("solver_backward", INT)),
+        *(_tolerance("rel_tol_forward"), _tolerance("abs_tol_forward", VECTOR)),
+        *(_tolerance("rel_tol_backward"), _tolerance("abs_tol_backward", VECTOR)),
+        *(_tolerance("rel_tol_quadrature"), _tolerance("abs_tol_quadrature")),
+        *(_STEPS, _data("checkpoint_steps", INT, POSITIVE)),
+        *(_data(name, INT, choice) for name in ("interpolation", "solver_forward", "solver_backward")),
     )
-    yield HigherOrder("ode_adjoint_tol_ctl", ode + controls, states)
+    checks = _same_sizes("abs_tol_forward", "y0") + _same_sizes("abs_tol_backward", "y0")
+    yield _integrator("ode_adjoint_tol_ctl", ode + controls, states, checks)
 
     residual = Callback("f", (_TIME, state, Slot("yp", VECTOR)), VECTOR, Forwarding.TRAILING)
-    dae = (residual, Slot("y0", VECTOR), Slot("yp0", VECTOR), _data("t0"), _data("times", _REALS))
-    yield HigherOrder("dae", dae, states)
-    yield HigherOrder("dae_tol", dae + _TOLERANCES, states)
+    dae = (residual, y0, _finite("yp0", VECTOR), _finite("t0", REAL, True), _finite("times", _REALS, True))
+    yield _integrator("dae", dae, states, _same_sizes("yp0", "y0"))
+    yield _integrator("dae_tol", dae + _TOLERANCES, states, _same_sizes("yp0", "y0"))
 
     packed = (Slot("theta", _REALS), *_PACKED_DATA)
     old_derivative = Callback("f", (_TIME, Slot("y", _REALS), *packed), _REALS, Forwarding.NONE)
-    old = (old_derivative, Slot("y0", _REALS), Slot("t0", REAL), Slot("times", _REALS), *packed)
-    old_controls = (*_TOLERANCES[:2], _data("max_num_steps"))
-    yield HigherOrder("integrate_ode", old, REAL.array(2))
+    old = (old_derivative, _finite("y0", _REALS), *times, *packed)
+    yield _integrator("integrate_ode", old, REAL.array(2), packed=_PACKED)
     for method in ("rk45", "adams", "bdf"):
-        yield HigherOrder(f"integrate_ode_{method}", old, REAL.array(2))
-        yield HigherOrder(f"integrate_ode_{method}", old + old_controls, REAL.array(2))
+        for slots in (old, (*old, *_TOLERANCES[:2], _OLD_STEPS)):
+            yield _integrator(f"integrate_ode_{method}", slots, REAL.array(2), packed=_PACKED)
 
 
-def _roots_and_integrals() -> Iterator[HigherOrder]:
-    unknown, guess = Slot("y", VECTOR), Slot("guess", VECTOR)
-    system = Callback("f", (unknown,), VECTOR, Forwarding.TRAILING)
-    for name, first in (("solve_newton", "scaling_step"), ("solve_powell", "rel_tol")):
-        controls = (_data(first), _data("f_tol"), _data("max_num_steps", INT))
-        yield HigherOrder(name, (system, guess), VECTOR)
-        yield HigherOrder(f"{name}_tol", (system, guess, *controls), VECTOR)
-
+def _roots() -> Iterator[HigherOrder]:
+    unknown, guess = Slot("y", VECTOR), _finite("guess", VECTOR)
+    new = (Callback("f", (unknown,), VECTOR, Forwarding.TRAILING), guess)
     packed = (Slot("theta", VECTOR), *_PACKED_DATA)
     old = (Callback("f", (unknown, *packed), VECTOR, Forwarding.NONE), guess, *packed)
-    for name in ("algebra_solver", "algebra_solver_newton"):
-        yield HigherOrder(name, old, VECTOR)
-        yield HigherOrder(name, (*old, _data("rel_tol"), _data("f_tol"), _data("max_num_steps")), VECTOR)
+    rel_tol, scaling_step, f_tol = (
+        _data(x, REAL, NON_NEGATIVE) for x in ("rel_tol", "scaling_step", "f_tol")
+    )
+    for family, old_name, first, default, old_steps in (
+        ("newton", "algebra_solver_newton", scaling_step, 1e-3, 200),
+        ("powell", "algebra_solver", rel_tol, 1e-10, 1000),
+    ):
+        for name, slots, steps, passed in (
+            (f"solve_{family}", new, 200, ()),
+            (f"solve_{family}_tol", (*new, first, f_tol, _STEPS), 200, ()),
+            (old_name, old, old_steps, _PACKED),
+            (old_name, (*old, rel_tol, f_tol, _OLD_STEPS), old_steps, _PACKED),
+        ):
+            defaults = {"rel_tol": default, "f_tol": 1e-6, "max_num_steps": steps}
+            yield HigherOrder(
+                name,
+                slots,
+                VECTOR,
+                family=family,
+                defaults=defaults,
+                checks=_not_empty("guess"),
+                packed=passed,
+            )
 
+
+def _integrals() -> Iterator[HigherOrder]:
     packed = (Slot("theta", _REALS), *_PACKED_DATA)
     integrand = Callback("f", (Slot("x", REAL), Slot("xc", REAL), *packed), REAL, Forwarding.NONE)
     integral = (integrand, Slot("a", REAL), Slot("b", REAL), *packed)
-    yield HigherOrder("integrate_1d", integral, REAL)
-    yield HigherOrder("integrate_1d", (*integral, _data("rel_tol")), REAL)
+    defaults = {"rel_tol": 2.0**-26}
+    for slots in (integral, (*integral, _data("rel_tol"))):
+        yield HigherOrder(
+            "integrate_1d",
+            slots,
+            REAL,
+            family="integral",
+            defaults=defaults,
+            checks=_LIMIT_CHECKS,
+            packed=_PACKED,
+        )
 
 
 LAPLACE_OPTIONS = Type("tuple", 0, (VECTOR, REAL, INT, INT, INT, INT))
@@ -151,7 +247,7 @@ def _laplace_approximations() -> Iterator[HigherOrder]:
 
 def _by_name() -> dict[str, tuple[HigherOrder, ...]]:
     forms: dict[str, tuple[HigherOrder, ...]] = {}
-    for form in (*_sums(), *_differential_equations(), *_roots_and_integrals(), *_laplace_approximations()):
+    for form in (*_sums(), *_differential_equations(), *_roots(), *_integrals(), *_laplace_approximations()):
         forms[form.name] = (*forms.get(form.name, ()), form)
     return forms
 

@@ -183,6 +183,10 @@ class Expressions:
 
     def _global_constant(self, name: str) -> Value:
         number = self.names.get(name)
+        if isinstance(number, ast.FunctionDef):
+            return self.builder.emit(
+                INT, f'ptrtoint ptr @"{self.module.callee(number, False).symbol}" to i64'
+            )
         if not isinstance(number, int | float):
             raise Unsupported(f"{name} is neither a local nor a module-level number")
         return constant(number)

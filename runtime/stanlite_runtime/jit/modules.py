@@ -192,7 +192,7 @@ def _source(routine: Routine) -> Source:
 def _called_by(names: Mapping[str, Any], caller: object) -> list[Any]:
     if not isinstance(caller, ast.FunctionDef):
         return []
-    calls = (node.func for node in ast.walk(caller) if isinstance(node, ast.Call))
+    calls = (x for node in ast.walk(caller) if isinstance(node, ast.Call) for x in (node.func, *node.args))
     return [names[call.id] for call in calls if isinstance(call, ast.Name) and _is_function(names, call.id)]
 
 

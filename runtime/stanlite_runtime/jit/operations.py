@@ -190,6 +190,11 @@ ADDRESS_OPERATIONS: dict[str, Operation] = {
     "allocate_bytes": Operation((INT,), _allocate, cheap=False),
     "free_bytes": Operation((INT,), _free, cheap=False),
     "call_back": Operation((INT,) * 4, _call_address, cheap=False),
+    "call_subroutine": Operation(
+        (INT, REALS, INTS, REALS, INTS),
+        lambda b, address, R, *rest: _call_address(b, address, R, *rest, R, R, R, R),
+        cheap=False,
+    ),
     "call_kernel": Operation((INT, INT, REALS, REALS, REALS, REALS), _call_address, cheap=False),
 }
 

@@ -108,6 +108,7 @@ def variables(program: ast.Program, inputs: InputTypes, explained: bool, *, deri
     blocks = (program.transformed_parameters, program.generated_quantities) if derived else ()
     body = [stmt for block in blocks for stmt in block]
     frame = start(program.functions, inputs, body, explained)
+    frame.unit.sensitive = False
     _read_parameters(frame, program.parameters)
     for block in blocks:
         run_block(frame, block)

@@ -56,10 +56,19 @@ def call(frame: Frame, expr: ast.Call) -> Value:
     signature = expr.signature
     assert signature
     if any(arg.type.kind == "function" for arg in expr.args):
-        raise UnsupportedError(f"`{expr.name}` is not supported", expr.span.location)
+        from stanlite.compiler.lowering import higher_order  # Late: it needs the passes, which need this.
+
+        return higher_order.lower(frame, expr)
     args = [argument(frame, arg) for arg in expr.args]
     if not expr.user_defined:
         return builtin(frame, expr.name, signature, args, expr.span)
+    return user_call(frame, expr, args)
+
+
+def user_call(frame: Frame, expr: ast.Call | ast.Variable, args: Sequence[Argument]) -> Value:
+    """`expr` names the function: it is a call, or the argument of a built-in."""
+    signature = expr.signature
+    assert signature
     function = frame.unit.functions.get((table.normalised_name(expr.name), signature.params))
     if function is None:
         raise UnsupportedError(

@@ -30,6 +30,7 @@ class Unit:
     # An explained unit says why a check failed, and is run only to find that out.
     explained: bool = False
     watched: bool = False  # A term that is not finite fails, to show which it is.
+    sensitive: bool = True  # Solvers carry derivatives in what varies, which changes their steps, as in Stan.
     build: Builder = field(default_factory=Builder)
     sites: list[Site] = field(default_factory=list)
     mutable: set[Var] = field(default_factory=set)  # Buffers of variables that are assigned to.

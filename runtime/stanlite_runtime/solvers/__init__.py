@@ -1,0 +1,1 @@
+"""Solvers that call a program's own functions. `jobs.py` says how."""

@@ -1,0 +1,98 @@
+"""Double exponential quadrature (Takahasi and Mori, 1974), of a function and its derivatives at once."""
+
+from stanlite_runtime.context import OK, SCALARS
+from stanlite_runtime.elementary import exp
+from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.linalg.kernels import add_scaled, fill
+from stanlite_runtime.primitives import NAN, isfinite, isinf, isnan
+from stanlite_runtime.solvers.jobs import EPSILON, NOT_FINITE, TOO_MANY_STEPS, evaluate, reserve
+
+_HALF_PI = 1.5707963267948966
+_REACH = 6.0  # The outermost nodes are 1e-275 from a finite limit, or out at 1e137.
+_TAIL = 2.0  # Beyond this, an integrand may overflow where it no longer matters.
+_FEWEST_LEVELS, _MOST_LEVELS = 4, 14
+
+
+@routine(inline=True)
+def _node(t: float, a: float, b: float) -> tuple[float, float, float]:
+    """A point, the nearer limit less that point, and a weight."""
+    e = exp(t)
+    u, slope = 0.5 * _HALF_PI * (e - 1.0 / e), 0.5 * _HALF_PI * (e + 1.0 / e)
+    if isfinite(a) and isfinite(b):
+        decay = exp(-2.0 * abs(u))
+        gap = (b - a) * decay / (1.0 + decay)
+        return a + gap if t < 0 else b - gap, -gap if t < 0 else gap, 2.0 * slope * gap / (1.0 + decay)
+    far = exp(u)
+    if isinf(a) and isinf(b):
+        return 0.5 * (far - 1.0 / far), NAN, 0.5 * slope * (far + 1.0 / far)
+    return a + far if isinf(b) else b - far, NAN, slope * far
+
+
+@routine
+def _add_piece(
+    R: Reals, I: Ints, G: Reals, S: Ints, job: int, f: int,
+    width: int, a: float, b: float, bounded: bool, rel_tol: float, row: int, table: int,
+) -> int:  # fmt: skip
+    """Halves the step until each column changes by less than `rel_tol` times the integral of its size."""
+    sums, sizes, before = row + width, row + 2 * width, row + 3 * width
+    fill(R, sums, 3 * width, 0.0)
+    h, cut = 1.0, 0.0
+    for level in range(_MOST_LEVELS + 1):
+        cut = 0.0  # The last term before a tail that is not finite.
+        for side in range(2):
+            t, term = 0.0 if level == side == 0 else h, 0.0
+            while t <= _REACH:
+                x, gap, weight = _node(-t if side else t, a, b)
+                R[I[job + SCALARS] + 1] = gap if bounded else NAN
+                status = evaluate(R, I, G, S, job, f, x, row, row)
+                if status != OK:
+                    return status
+                finite = True
+                for k in range(width):
+                    if isnan(R[row + k]) and R[row] == 0.0:
+                        R[row + k] = 0.0
+                    finite = finite and isfinite(weight * R[row + k])
+                if not finite:
+                    if t < _TAIL:
+                        return NOT_FINITE
+                    cut = max(cut, term)
+                    break
+                for k in range(width):
+                    R[sums + k] += weight * R[row + k]
+                    R[sizes + k] += abs(weight * R[row + k])
+                term, t = abs(weight * R[row]), t + (2.0 * h if level else h)
+        settled = level >= _FEWEST_LEVELS and cut <= 1e3 * max(rel_tol, EPSILON) * h * R[sizes]
+        for k in range(width):
+            allowed = h * (rel_tol * R[sizes + k] + (EPSILON * R[sizes] if k else 0.0))
+            settled = settled and abs(h * R[sums + k] - R[before + k]) <= allowed
+            R[before + k] = h * R[sums + k]
+        if settled:
+            add_scaled(R, table, R, before, width, 1.0)
+            return OK
+        h *= 0.5
+    return NOT_FINITE if cut > 0.0 else TOO_MANY_STEPS
+
+
+@routine
+def integrate(
+    R: Reals, I: Ints, G: Reals, S: Ints, job: int, f: int,
+    width: int, a: float, b: float, a_column: int, b_column: int, rel_tol: float, table: int,
+) -> int:  # fmt: skip
+    """A limit's column is 0 if no derivative in it is wanted."""
+    status, row = reserve(R, I, S, job, 4 * width)
+    fill(R, table, width, 0.0)
+    if status != OK or a == b:
+        return status
+    # As in Stan, an interval is cut at zero, unless it is the whole line.
+    bounded = isfinite(a) and isfinite(b)
+    middle = 0.0 if a < 0.0 < b and (isfinite(a) or isfinite(b)) else b
+    status = _add_piece(R, I, G, S, job, f, width, a, middle, bounded, rel_tol, row, table)
+    if status == OK and middle < b:
+        status = _add_piece(R, I, G, S, job, f, width, middle, b, bounded, rel_tol, row, table)
+    for upper in range(2):
+        limit, column = b if upper else a, b_column if upper else a_column
+        if status == OK and column > 0 and isfinite(limit):
+            R[I[job + SCALARS] + 1] = 0.0
+            status = evaluate(R, I, G, S, job, f, limit, row, row)
+            R[table + column] = R[row] if upper else -R[row]
+    return status

@@ -1,0 +1,93 @@
+"""Lowers `reduce_sum` and `map_rect`. Their functions are inlined, so every optimisation sees through them."""
+
+from stanlite.compiler import ir
+from stanlite.compiler.analysis import written_in
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Block, Var
+from stanlite.compiler.lowering import calls
+from stanlite.compiler.lowering.calls import Argument
+from stanlite.compiler.lowering.indexing import Range, selected
+from stanlite.compiler.lowering.requests import Request
+from stanlite.compiler.lowering.values import Grid, Stored, Value, as_atom, as_grid, copy_into
+from stanlite.protocols import Status
+from stanlite.syntax.types import INT, VECTOR
+
+
+def _partial_sum(request: Request, part: Range) -> Atom:
+    """Any partition of the array may be summed with this. One thread takes it whole, as in Stan."""
+    build, x = request.frame.build, request.args["x"]
+    piece = Argument(selected(build, x.value, [part]), x.type, x.varies)
+    ends = [Argument(build.add(part.start, step), INT) for step in (1, part.count)]
+    return as_atom(calls.user_call(request.frame, request.function, [piece, *ends, *request.forwarded]))
+
+
+def _reduce_sum(request: Request) -> Value:
+    build, size = request.frame.build, request.size("x")
+    total = build.cell("total", 0.0)
+    with build.when(build.let(">", size, 0)):
+        build.emit(ir.Add(total, _partial_sum(request, Range(0, size))))
+    return build.read(total)
+
+
+def _shard(request: Request, position: Atom) -> Grid:
+    build, args = request.frame.build, request.args
+    own = [
+        Argument(selected(build, arg.value, [position]), arg.type.array(-1), arg.varies)
+        for arg in (args["theta"], args["x_r"], args["x_i"])
+    ]
+    return as_grid(calls.user_call(request.frame, request.function, [args["phi"], *own]))
+
+
+def _known_outside(build: Builder, atom: Atom, loop: ir.For) -> Atom | None:
+    """A value of the loop's body, computed before the loop if it is the same on every pass."""
+    if atom not in written_in([loop]):
+        return atom
+    origin = next((stmt for stmt in loop.body if isinstance(stmt, ir.Let) and stmt.var is atom), None)
+    if origin is None or origin.has_effect:
+        return None
+    args = [known for arg in origin.args if (known := _known_outside(build, arg, loop)) is not None]
+    return build.let(origin.op, *args) if len(args) == len(origin.args) else None
+
+
+def _silent(block: Block) -> Block:
+    return [
+        stmt.with_blocks(map(_silent, stmt.blocks))
+        for stmt in block
+        if not (isinstance(stmt, ir.Notify) and stmt.status is None)
+    ]
+
+
+def _map_rect(request: Request) -> Value:
+    build, count = request.frame.build, request.size("theta")
+    joined, position = ir.new_buffer("joined", True), Var("shard", False)
+    with build.nested() as body:
+        result = _shard(request, position)
+    loop = ir.For(body, position, 0, count)
+    size = _known_outside(build, result.shape[0], loop)
+    if size is not None:
+        total = build.multiply(count, build.let("max", size, 0))
+    else:
+        # Sizes that differ take a first pass, of which only the checks and what decides the sizes survive.
+        sizes = build.cell("size", 0)
+        build.emit(ir.For([*_silent(body), *_counted(sizes, result.shape[0])], position, 0, count))
+        total = build.read(sizes)
+    build.emit(ir.Allocate(joined, total))
+    filled = build.cell("filled", 0)
+    with build.loop(count, name="shard") as position:
+        result = _shard(request, position)
+        start = build.read(filled) if size is None else build.multiply(position, size)
+        end = build.add(start, result.shape[0])
+        if size is None:
+            build.check(build.let("<=", end, total), Status.FATAL)
+            build.emit(ir.Write(filled, end))
+        copy_into(build, Stored(joined, start, result.shape, (1,)), result, VECTOR, first=True)
+    return Stored(joined, 0, (total,), (1,))
+
+
+def _counted(cell: Var, size: Atom) -> Block:
+    build = Builder()
+    build.emit(ir.Write(cell, build.add(build.read(cell), size)))
+    return build.block
+
+
+FAMILIES = {"sum": _reduce_sum, "map": _map_rect}

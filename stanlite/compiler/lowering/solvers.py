@@ -1,0 +1,173 @@
+"""Lowers differential equations, algebraic systems and integrals to the solvers of the runtime."""
+
+from collections.abc import Sequence
+
+from stanlite.compiler import ir
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Var
+from stanlite.compiler.lowering.calls import Argument
+from stanlite.compiler.lowering.frames import Part
+from stanlite.compiler.lowering.jobs import Job, Run
+from stanlite.compiler.lowering.requests import Request, check_elements
+from stanlite.compiler.lowering.values import (
+    Computed,
+    Stored,
+    Value,
+    as_atom,
+    as_grid,
+    copied,
+    copy_into,
+    element_of,
+)
+from stanlite.library.conditions import FINITE
+from stanlite.syntax.types import INT, REAL, VECTOR
+from stanlite_runtime.context import REACHED
+from stanlite_runtime.solvers.jobs import NOT_FINITE, STALLED, TOO_MANY_STEPS, slopes
+from stanlite_runtime.solvers.multistep import multistep
+from stanlite_runtime.solvers.multistep_formulas import ADAMS, BDF
+from stanlite_runtime.solvers.quadrature import integrate
+from stanlite_runtime.solvers.roots import find_root
+from stanlite_runtime.solvers.runge_kutta import CASH_KARP, DORMAND_PRINCE, runge_kutta
+
+
+def _buffer(build: Builder, arg: Argument) -> Var:
+    """A buffer that starts with the argument's elements."""
+    value = arg.value if arg.type.rank else Computed((1,), lambda _: as_atom(arg.value))
+    if not (isinstance(value, Stored) and value.offset == 0 and value.strides == (1,)):
+        value = copied(build, value, VECTOR)
+    assert isinstance(value, Stored)
+    return value.buffer
+
+
+def _change(build: Builder, x: Atom) -> Atom:
+    """Zero, with the derivative of `x`."""
+    return build.let("-", x, build.let("detach", x))
+
+
+def _smallest(build: Builder, arg: Argument) -> Atom:
+    if not arg.type.rank:
+        return as_atom(arg.value)
+    grid, least = as_grid(arg.value), build.cell("least", float("inf"))
+    with build.loop(grid.shape[0]) as i:
+        build.emit(ir.Write(least, build.let("min", build.read(least), grid.at(build, (i,)))))
+    return build.read(least)
+
+
+def _method(request: Request, functions: Sequence[ir.Subroutine], y0: Var) -> tuple[Atom, ...]:
+    """The operands that choose a method."""
+    build, name = request.frame.build, request.call.name
+    if len(functions) == 1:
+        return (CASH_KARP if "ckrk" in name else DORMAND_PRINCE,)
+    if "yp0" in request.args:
+        return (1, _buffer(build, request.args["yp0"]), BDF)
+    if "solver_forward" in request.args:
+        return (0, y0, build.let("select", build.let("==", request.scalar("solver_forward"), 1), ADAMS, BDF))
+    return (0, y0, ADAMS if "adams" in name else BDF)
+
+
+def _differential_equation(request: Request, implicit_method: bool) -> Value:
+    frame, build, args = request.frame, request.frame.build, request.args
+    for number, arg in enumerate(request.forwarded, 1):
+        if not arg.type.is_int:
+            check_elements(frame, FINITE, f"extra_argument_{number}", arg)
+    n, count, t0 = request.size("y0"), request.size("times"), request.scalar("t0")
+    y0, times = _buffer(build, args["y0"]), _buffer(build, args["times"])
+    seeded = n if args["y0"].varies or args["t0"].varies else 0
+    job = Job(frame, request.function, request.forwarded, n, seeded)
+    functions = [job.function(), *([job.function(jacobian=True)] if implicit_method else [])]
+
+    def slopes_at(states: Var, stride: Atom, times: Var, count: Atom) -> Stored:
+        operands = (n, job.width, states, stride, times, count)
+        table = job.run(slopes, functions[:1], *operands, size=build.multiply(count, n)).table
+        return Stored(table, 0, (count, n), (n, 1))
+
+    start = args["y0"].value
+    if args["t0"].varies:  # A later start is like an earlier state.
+        slope, delay = slopes_at(y0, 1, _buffer(build, args["t0"]), 1), _change(build, t0)
+        start = Computed(
+            (n,),
+            lambda i: build.let("-", build.load(y0, *i), build.multiply(slope.at(build, (0, *i)), delay)),
+        )
+    copy_into(build, Stored(job.inputs, 0, (seeded,), (1,)), start, VECTOR, first=True)
+
+    forward = "_forward" * ("rel_tol_forward" in args)
+    controls = request.scalar(f"rel_tol{forward}"), _smallest(build, args[f"abs_tol{forward}"])
+    run = job.run(
+        multistep if implicit_method else runge_kutta,
+        functions,
+        *_method(request, functions, y0),
+        *(n, job.width, y0, seeded, t0, times, count, *controls, request.scalar("max_num_steps")),
+        size=build.multiply(build.let("min", build.multiply(count, n), 2**31), job.width),
+    )
+    _reject_unless_integrated(request, job, run, times)
+    states = as_grid(job.result(run, (count, n), request.call.type))
+    if not args["times"].varies:
+        return states
+    rates = slopes_at(run.table, job.width, times, count)
+
+    def moved(index: tuple[Atom, ...]) -> Atom:
+        delay = _change(build, build.load(times, index[0]))
+        return build.add(states.at(build, index), build.multiply(rates.at(build, index), delay))
+
+    return copied(build, Computed(states.shape, moved), request.call.type, "solution")
+
+
+def _reject_unless_integrated(request: Request, job: Job, run: Run, times: Var) -> None:
+    build = request.frame.build
+    with build.when(build.truth(run.outcome)):
+        time = build.load(times, build.load(run.job, REACHED))
+        failed: list[Part] = ["failed to reach the output time ", (time, REAL)]
+        steps = (request.scalar("max_num_steps"), INT)
+        job.reject_if(run, TOO_MANY_STEPS, *failed, " in max_num_steps = ", steps, " steps")
+        job.reject_if(run, NOT_FINITE, *failed, ": the system or its derivatives are not finite at the start")
+        why = "the solution may blow up or be undefined, or the tolerances be too tight"
+        if "yp0" in request.args:
+            why += ", or y0 and yp0 not satisfy the equations"
+        job.reject_if(run, STALLED, *failed, f": the step shrank to nothing; {why}")
+
+
+def _root(request: Request, dogleg: bool) -> Value:
+    build, n = request.frame.build, request.size("guess")
+    job = Job(request.frame, request.function, request.forwarded, n, 0)
+    jacobian = job.function(jacobian=True)
+    step_tol = request.scalar("scaling_step" if "scaling_step" in request.args else "rel_tol")
+    f_tol, steps = request.scalar("f_tol"), request.scalar("max_num_steps")
+    run = job.run(
+        find_root,
+        [jacobian if job.width == 1 else job.function(), jacobian],
+        *(int(dogleg), n, job.width, _buffer(build, request.args["guess"]), step_tol, f_tol, steps),
+        size=build.multiply(n, job.width),
+    )
+    job.reject_if(run, NOT_FINITE, "the system is not finite at the guess")
+    job.reject_if(run, TOO_MANY_STEPS, "found no root in max_num_steps = ", (steps, INT), " steps")
+    job.reject_if(
+        run, STALLED, "found no root: no step from the guess brings the system within f_tol = ", (f_tol, REAL)
+    )
+    return job.result(run, (n,), VECTOR)
+
+
+def _integral(request: Request) -> Value:
+    build = request.frame.build
+    varying = [name for name in "ab" if request.args[name].varies]
+    job = Job(request.frame, request.function, request.forwarded, 1, len(varying))
+    for position, name in enumerate(varying):
+        build.emit(
+            ir.Store(job.inputs, position, element_of(build, request.args[name].value, ()), first=True)
+        )
+    columns = [varying.index(name) + 1 if name in varying else 0 for name in "ab"]
+    rel_tol = request.scalar("rel_tol")
+    operands = (job.width, request.scalar("a"), request.scalar("b"), *columns, rel_tol)
+    run = job.run(integrate, [job.function()], *operands, size=job.width)
+    job.reject_if(run, NOT_FINITE, "the integrand or its gradient is not finite somewhere between the limits")
+    words = "the estimated error of the integral or its gradient stays above rel_tol = "
+    job.reject_if(run, TOO_MANY_STEPS, words, (rel_tol, REAL))
+    return job.result(run, (), REAL)
+
+
+FAMILIES = {
+    "runge_kutta": lambda request: _differential_equation(request, implicit_method=False),
+    "multistep": lambda request: _differential_equation(request, implicit_method=True),
+    "newton": lambda request: _root(request, dogleg=False),
+    "powell": lambda request: _root(request, dogleg=True),
+    "integral": _integral,
+}
