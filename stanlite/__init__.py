@@ -15,6 +15,7 @@ from stanlite.errors import (
 )
 
 if TYPE_CHECKING:
+    from stanlite.callables import functions
     from stanlite.definition import define
     from stanlite.evaluation import evaluate
     from stanlite.evidence.chib import gibbs_linear
@@ -36,6 +37,7 @@ __all__ = [
     "check",
     "define",
     "evaluate",
+    "functions",
     "gibbs_linear",
     "parse",
     "validate",
@@ -47,6 +49,7 @@ _HOMES = {
     "check": "programs",
     "define": "definition",
     "evaluate": "evaluation",
+    "functions": "callables",
     "gibbs_linear": "evidence.chib",
     "parse": "programs",
     "validate": "validation.validate",

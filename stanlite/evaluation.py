@@ -5,14 +5,14 @@ from itertools import combinations, islice, product
 from typing import Any, TypeVar
 
 from stanlite.compiler.fragments import evaluate_expression, run_statements
-from stanlite.data.python_values import as_stan_value, possible_types
+from stanlite.data.python_values import as_stan_value, named_type, possible_types
 from stanlite.data.readers import read_data
 from stanlite.errors import ProgramError, UsageError
 from stanlite.inference.options import seed_or_random
 from stanlite.rewrite.tildes import expand_tildes_in
 from stanlite.semantics.checker import check_expression, check_statements
 from stanlite.syntax import ast
-from stanlite.syntax.parser import parse_expression, parse_functions, parse_statements
+from stanlite.syntax.parser import parse_expression, parse_statements
 from stanlite.syntax.types import Type
 from stanlite.syntax.walk import variable_names, walk
 
@@ -43,7 +43,7 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     }
     seed = seed_or_random(options.get("seed"))
     given = {name: value for name, value in (read_data(data) | read_data(values)).items() if name in free}
-    fixed = {name: _named_type(name, spelled) for name, spelled in (options.get("types") or {}).items()}
+    fixed = {name: named_type(name, spelled) for name, spelled in (options.get("types") or {}).items()}
     choices = {
         name: [fixed[name]] if name in fixed else possible_types(name, value) for name, value in given.items()
     }
@@ -76,16 +76,6 @@ def _parsed(text: str) -> ast.Expr | tuple[ast.Stmt, ...]:
         if text.rstrip().endswith(";"):
             raise
     return parse_statements(text + ";", "<statement>")
-
-
-def _named_type(name: str, spelled: str) -> Type:
-    try:
-        (function,) = parse_functions(f"void f({spelled} x);")
-        (argument,) = function.arguments
-    except (ProgramError, ValueError):
-        hint = "write it as a function's argument, with no sizes: `row_vector`, `array[,] int`"
-        raise UsageError(f"{spelled!r}, given for `{name}`, is not a type", hint=hint) from None
-    return argument.type
 
 
 def _readings(choices: Mapping[str, list[Type]]) -> Iterator[dict[str, Type]]:

@@ -29,7 +29,10 @@ _UNIT_WEIGHTS = np.ones(3)
 
 
 class Executable:
-    """Code for any data. With `repeated` it is to run at many points; a `kernel` is for samplers to call."""
+    """Code for any data. With `repeated` it is to run at many points; a `kernel` is for samplers to call.
+
+    Code that is not `native` gives up, with `OutOfSteps`, after this many `steps`.
+    """
 
     def __init__(
         self,
@@ -41,9 +44,10 @@ class Executable:
         gradient: bool = False,
         explained: bool = False,
         optimisations: Set[str] = OPTIMISATIONS,
+        steps: int | None = None,
     ) -> None:
         self._recipe, self._gradient, self._optimisations = recipe, gradient, optimisations
-        self.native, self.is_kernel = native, kernel
+        self.native, self.is_kernel, self._steps = native, kernel, steps
         # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
         self._repeated = (repeated or kernel) and native
         self._is_explained = explained or not (native or gradient)
@@ -71,7 +75,7 @@ class Executable:
         from stanlite_runtime.jit.interpreted import run_source
 
         with _refusing_depth():
-            return run_source(self.code.text)
+            return run_source(self.code.text, self._steps)
 
     @cached_property
     def explained(self) -> Executable:

@@ -1,23 +1,67 @@
-"""Runs an expression or some statements on Python values, outside any program."""
+"""Runs an expression, a function or some statements on Python values, outside any program."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stanlite.compiler.execution import Executable, Loaded
-from stanlite.compiler.lowering import blocks, expressions, statements
+from stanlite.compiler.execution import Executable, Loaded, Recipe
+from stanlite.compiler.lowering import blocks, calls, expressions, statements
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.lowering.values import settled
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
+from stanlite.protocols import FloatArray
 from stanlite.syntax import ast
-from stanlite.syntax.types import Type
+from stanlite.syntax.types import VOID, Type
 from stanlite.syntax.walk import walk
+from stanlite_runtime.jit.interpreted import OutOfSteps
 
-# Past this many input numbers, compiling is quicker than running as Python.
+# Past this many input numbers, or passes of loops, compiling is quicker than running as Python.
 _LARGEST_FOR_PYTHON = 20_000
+_LONGEST_FOR_PYTHON = 100_000
 
 
 def is_large(inputs: Inputs) -> bool:
     return inputs.size > _LARGEST_FOR_PYTHON
+
+
+class _Fragment:
+    """Runs as Python, which starts at once, and as machine code where that would take too long."""
+
+    def __init__(self, recipe: Recipe, native: bool = False) -> None:
+        self._python = None if native else Executable(recipe, native=False, steps=_LONGEST_FOR_PYTHON)
+        self._native = Executable(recipe)
+
+    def run(self, inputs: Inputs, seed: int | None) -> tuple[FloatArray, float]:
+        """The packed outputs, and what was added to the target."""
+        executable = self._native if is_large(inputs) else self._python or self._native
+        try:
+            packed, outcome = Loaded(executable, inputs).run(seed=seed)
+        except (OutOfSteps, RecursionError):
+            self._python = None
+            packed, outcome = Loaded(self._native, inputs).run(seed=seed)
+        return packed, float(outcome.terms[1:].sum())
+
+
+class UserFunction:
+    """One of `functions`, which are typed and have no `~`."""
+
+    def __init__(self, function: ast.Function, functions: Sequence[ast.Function]) -> None:
+        self._function = function
+        variables = tuple(ast.Variable(each.name, type=each.type) for each in function.arguments)
+        notes: dict[str, Any] = {"signature": function.signature, "type": function.result, "span": function.span}
+        call = ast.Call(function.name, variables, user_defined=True, **notes)
+
+        def recipe(explained: bool) -> Unit:
+            frame = blocks.start(functions, {v.name: (v.type, ()) for v in variables}, [call], explained)
+            value = calls.call(frame, call)
+            return blocks.finish(frame, [] if function.result == VOID else [(value, function.result)])
+
+        self._fragment = _Fragment(recipe)
+
+    def run(self, arguments: Sequence[Any], seed: int) -> tuple[Any, float]:
+        """Its value, which is None if it has none, and what it added to the target."""
+        signature = self._function.signature
+        packed, target = self._fragment.run(pack_inputs(zip(arguments, signature.params, strict=True)), seed)
+        return None if signature.result == VOID else unpack(packed, [signature.result])[0], target
 
 
 def _input_types(values: Mapping[str, Any], *roots: ast.Node) -> dict[str, Type]:
@@ -41,7 +85,7 @@ def evaluate_expression(
         return blocks.finish(frame, [(expressions.lower(frame, expr), expr.type)])
 
     inputs = pack_inputs((values[name], type_) for name, type_ in types.items())
-    packed, _ = Loaded(Executable(recipe, native=is_large(inputs)), inputs).run(seed=seed)
+    packed, _ = _Fragment(recipe).run(inputs, seed)
     return unpack(packed, [expr.type])[0]
 
 
@@ -66,7 +110,7 @@ def run_statements(
         )
 
     inputs = pack_inputs((values[name], type_) for name, type_ in types.items())
-    packed, outcome = Loaded(Executable(recipe, native=native or is_large(inputs)), inputs).run(seed=seed)
-    return float(outcome.terms[1:].sum()), dict(
+    packed, target = _Fragment(recipe, native).run(inputs, seed)
+    return target, dict(
         zip(results, unpack(packed, list(results.values())), strict=True)
     )

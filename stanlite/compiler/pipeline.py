@@ -26,7 +26,7 @@ from stanlite.compiler.statistics import Table
 
 # Each can be left out, and the results stay the same up to rounding.
 OPTIMISATIONS = frozenset(
-    ("sums", "fusion", "invariants", "staging", "statistics", "blocking", "scatters", "deferral")
+    ("sums", "fusion", "invariants", "speculation", "staging", "statistics", "blocking", "scatters", "deferral")
 )
 
 _PARAMETERS = (
@@ -63,7 +63,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         optimisations = optimisations & {"staging"}
 
     if not (repeated and "staging" in optimisations):
-        optimisations = optimisations - {"staging", "statistics"}
+        optimisations = optimisations - {"speculation", "staging", "statistics"}
     sites: list[Site | Table] = [*unit.sites]
 
     def register(table: Table) -> int:
@@ -80,7 +80,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     block = simplify(optimise(unit.build.block, "sums", divert_sums))
     block = optimise(block, "sums", divert_sums)
     block = optimise(block, "fusion", fuse_loops)
-    block = simplify(optimise(block, "staging", speculate_on_data))
+    block = simplify(optimise(block, "speculation", speculate_on_data))
     block = optimise(block, "invariants", hoist_invariants, simplify)
     block = optimise(block, "statistics", lambda block: summarise_loops(block, register), simplify)
     stages = split_stages(block) if "staging" in optimisations else Stages([], block)

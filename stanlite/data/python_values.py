@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.data.arrays import Misfit, numbers, to_array
-from stanlite.errors import DataError
+from stanlite.compiler.layout import member_types
+from stanlite.compiler.marshal import leaves_of
+from stanlite.data.arrays import Misfit, numbers, to_array, tuple_members
+from stanlite.errors import DataError, ProgramError, UsageError
+from stanlite.syntax.parser import parse_functions
 from stanlite.syntax.types import Type, tuple_of
 
 _ELEMENTS = {1: "vector", 2: "matrix"}
@@ -43,17 +46,28 @@ def possible_types(name: str, value: Any) -> list[Type]:
     return [containers[0], *ints, Type(scalar, rank), *containers[1:]]
 
 
+def named_type(name: str, spelled: str) -> Type:
+    try:
+        (function,) = parse_functions(f"void f({spelled} x);")
+        (argument,) = function.arguments
+    except (ProgramError, ValueError):
+        hint = "write it as a function's argument, with no sizes: `row_vector`, `array[,] int`"
+        raise UsageError(f"{spelled!r}, given for `{name}`, is not a type", hint=hint) from None
+    return argument.type
+
+
 def as_stan_value(name: str, value: Any, type_: Type) -> Any:
     """`value` as the compiler takes it for this type."""
     if type_.members:
-        if not isinstance(value, tuple | list) or len(value) != len(type_.members):
-            raise DataError(
-                f"`{name}` must be a tuple of {len(type_.members)} values, for its type is {type_}"
-            )
-        pairs = enumerate(zip(value, type_.members, strict=True), 1)
-        return tuple(
-            as_stan_value(f"{name}.{i}", member, inner.array(type_.dims)) for i, (member, inner) in pairs
-        )
+        try:
+            given = tuple_members(value, len(type_.members), type_.dims)
+        except Misfit as misfit:
+            raise DataError(f"{misfit.about(name)}: its type is {type_}") from None
+        pairs = enumerate(zip(given, member_types(type_), strict=True), 1)
+        members = tuple(as_stan_value(f"{name}.{i}", member, inner) for i, (member, inner) in pairs)
+        if len({np.shape(leaf)[: type_.dims] for leaf in leaves_of(members, type_)}) > 1:
+            raise DataError(f"`{name}` is an array of tuples, but its members differ in length")
+        return members
     array = _numbers(name, value)
     if array.size == 0 and array.ndim < type_.rank:
         array = array.reshape(array.shape + (0,) * (type_.rank - array.ndim))

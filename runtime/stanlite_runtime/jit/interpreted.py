@@ -1,6 +1,7 @@
 """Python mode: the subset run by Python itself, with the arithmetic of the machine code."""
 
 import ast
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -17,14 +18,39 @@ from stanlite_runtime.jit.sources import (
 _INT_MAX = 2**63 - 1
 
 
-def run_source(text: str) -> dict[str, Any]:
+class OutOfSteps(Exception):
+    """A call took more steps than it was given."""
+
+
+def run_source(text: str, steps: int | None = None) -> dict[str, Any]:
     """The constants and functions of a generated module, un-jitted.
 
-    Memory may be NumPy arrays, lists, or anything else that is indexed by an offset.
+    Memory may be NumPy arrays, lists, or anything else that is indexed by an offset. `steps` limits the passes
+    of loops and the calls that one call may make within this module.
     """
     functions, names = parse_module(text)
+    if steps is not None:
+        for definition in functions.values():
+            _count_steps(definition)
     namespace = _execute(functions.values(), names, GENERATED)
-    return names | {name: _taking_arrays(namespace[name]) for name in functions}
+
+    def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            namespace["_take_step"] = itertools.repeat(None, steps or 0).__next__
+            try:
+                return function(*map(plain, arguments))
+            except StopIteration:
+                raise OutOfSteps from None
+
+        return call
+
+    return names | {name: entry(namespace[name]) for name in functions}
+
+
+def _count_steps(definition: ast.FunctionDef) -> None:
+    for node in list(ast.walk(definition)):
+        if isinstance(node, ast.FunctionDef | ast.For | ast.While):
+            node.body.insert(0, _located(ast.Expr(ast.Call(ast.Name("_take_step", ast.Load()), [], [])), node))
 
 
 def recompile(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,10 +83,6 @@ def _on_first_call(callee: Routine, name: str, namespace: dict[str, Any]) -> Cal
         return function(*arguments)
 
     return call
-
-
-def _taking_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *arguments: function(*map(plain, arguments))
 
 
 def _rewritten(definition: ast.FunctionDef) -> ast.FunctionDef:

@@ -1,0 +1,78 @@
+"""The ways in which one program's results must agree with each other."""
+
+import numpy as np
+
+import stanlite
+from stanlite.compiler.density import ProgramDensity
+from stanlite.compiler.pipeline import OPTIMISATIONS
+from stanlite.compiler.program import CompiledProgram
+from stanlite.protocols import Weights
+
+_WEIGHTS = Weights(0.6, 0.3, 1.2)
+
+
+def assert_close(found, expected, what, tolerance=1e-9):
+    found, expected = np.hstack(found), np.hstack(expected)
+    scale = max(1.0, np.abs(expected).max(initial=0))
+    wrong = np.flatnonzero(~(np.abs(found - expected) <= tolerance * scale))[:6]
+    assert not wrong.size, f"{what}: at {wrong}, {found[wrong]} for {expected[wrong]}"
+
+
+def points_of(dim, count=2):
+    return np.random.default_rng(0).uniform(-1, 1, (count, dim))
+
+
+def density_with(model, optimisations):
+    return ProgramDensity(CompiledProgram(model._split.program, optimisations), model.data, None)
+
+
+def unjitted(density, point, propto=False):
+    _, outcome = density.loaded(gradient=True, propto=propto, native=False).run(point)
+    return outcome.terms[1:].sum(), outcome.gradient
+
+
+def _flat(value):
+    return np.hstack([0, *map(_flat, value)]) if isinstance(value, tuple | list) else np.ravel(value)
+
+
+def _assert_differences(density, point, propto):
+    value, gradient = density.at(point, _WEIGHTS, True, propto)
+    assert_close([density.at(point, _WEIGHTS, False, propto)[0]], [value], "the value-only kernel")
+    for direction in np.random.default_rng(1).normal(size=(2, point.size)):
+        errors = []
+        for step in (1e-5, 1e-7):  # The longer step could cross a branch.
+            ahead, behind = (density.at(point + s * direction, _WEIGHTS, False, propto)[0] for s in (step, -step))
+            rounding = 1e-14 * abs(value) / step
+            errors.append(abs((ahead - behind) / (2 * step) - gradient @ direction) - rounding)
+        assert min(errors) < 1e-6 * (1 + np.linalg.norm(gradient)), f"finite differences are off by {errors}"
+
+
+def check_case(case, switched_off=OPTIMISATIONS, propto=False):
+    """The model, and those of `switched_off` that changed its code. A disagreement raises."""
+    model = stanlite.Model(code=case.code, data=case.data)
+    full, plain = model._density, density_with(model, frozenset())
+    points = points_of(model.dim)
+    expected = [unjitted(plain, point, propto) for point in points]
+
+    def compare(density, what):
+        for point, reference in zip(points, expected, strict=True):
+            assert_close(density.at(point, Weights(), True, propto), reference, what)
+
+    compare(full, "jitted against un-jitted")
+    _assert_differences(full, points[0], propto)
+    fired = set()
+    for name in sorted(switched_off):
+        without = density_with(model, OPTIMISATIONS - {name})
+        texts = {each.executable(gradient=True, propto=propto).code.text for each in (full, without)}
+        if len(texts) > 1:
+            compare(without, f"without {name}")
+            if name != "statistics" or full.loaded(gradient=True, propto=propto).has_summaries:
+                fired.add(name)
+    return model, fired
+
+
+def check_derived(model):
+    """Transformed parameters and generated quantities, with and without optimisations."""
+    densities = model._density, density_with(model, frozenset())
+    found, expected = (_flat(list(d.variables(points_of(model.dim), derived=True).values())) for d in densities)
+    assert_close(found, expected, "derived quantities")

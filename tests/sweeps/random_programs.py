@@ -1,0 +1,98 @@
+"""A long run of random programs against a real Stan.
+
+    python -m tests.sweeps.random_programs stanli FIRST COUNT     # needs `pip install stanli`
+    python -m tests.sweeps.random_programs cmdstan FIRST COUNT    # one build for each eight programs
+    python -m tests.sweeps.random_programs itself FIRST COUNT     # the checks of the test suite
+    python -m tests.sweeps.random_programs show SEED
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+import traceback
+from collections import Counter
+
+import stanlite
+from stanlite.cmdstan.builds import build
+from stanlite.cmdstan.executable import Executable
+from stanlite.compiler.pipeline import OPTIMISATIONS
+from stanlite.data.writers import to_json
+from tests.support.random_programs.checks import assert_close, check_case, check_derived, points_of
+from tests.support.random_programs.generator import SEEDS_PER_DATA, merged, random_case
+
+# What stanli cannot run.
+_NOT_IN_STANLI = ("tuple", "pair", "nest", "complex", "stochastic", "jacobian", "int_step", "trace", "prod(")
+
+
+def against_itself(seeds):
+    (seed,) = seeds
+    names = sorted(OPTIMISATIONS)
+    model, fired = check_case(random_case(seed), [names[seed % len(names)]], propto=seed % 4 < 2)
+    if seed % 5 == 0:
+        check_derived(model)
+    return ["agree with themselves", *(f"agree without {name}" for name in fired)]
+
+
+def against_stanli(seeds):
+    import stanli
+
+    case = random_case(*seeds, _NOT_IN_STANLI)
+    case.blocks["generated quantities"] = ""
+    try:
+        peer = stanli.Model(stan_code=case.code, data=case.data)
+        points = points_of(peer.n_unconstrained)
+        expected = [peer.log_prob_grad(point) for point in points]
+    except RuntimeError as error:
+        print(f"{seeds} stanli cannot run it: {' '.join(str(error).split())[:100]}")
+        return ["stanli cannot run"]
+    model = stanlite.Model(code=case.code, data=case.data)
+    for point, reference in zip(points, expected, strict=True):
+        assert_close(model.log_density_gradient(point, propto=True), reference, "against stanli")
+    return ["agree with stanli"]
+
+
+def against_cmdstan(seeds):
+    case = merged([random_case(seed) for seed in seeds])
+    case.blocks["generated quantities"] = ""
+    model = stanlite.Model(code=case.code, data=case.data)
+    peer, points = Executable(build(case.code), to_json(case.data)), points_of(model.dim, 4)
+    for jacobian in (True, False):
+        values, gradients, refusals = peer.log_densities(points, jacobian)
+        assert not refusals, refusals
+        for point, *reference in zip(points, values, gradients, strict=True):
+            found = model.log_density_gradient(point, jacobian, propto=True)
+            assert_close(found, reference, "against CmdStan", 1e-10)
+    return ["agree with CmdStan"] * len(seeds)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("peer", choices=["stanli", "cmdstan", "itself", "show"])
+    parser.add_argument("first", type=int)
+    parser.add_argument("count", type=int, nargs="?", default=1)
+    arguments = parser.parse_args()
+    if arguments.peer == "show":
+        print(random_case(arguments.first).code)
+        return 0
+    compare = {"stanli": against_stanli, "cmdstan": against_cmdstan, "itself": against_itself}[arguments.peer]
+    size = SEEDS_PER_DATA if compare is against_cmdstan else 1
+    groups, counts = {}, Counter()
+    for seed in range(arguments.first, arguments.first + arguments.count):
+        groups.setdefault(seed // size, []).append(seed)
+    for seeds in groups.values():
+        try:
+            counts.update(compare(seeds))
+        except Exception:
+            counts["fail"] += len(seeds)
+            print(f"{seeds} FAIL\n{traceback.format_exc(-2)}")
+        sys.stdout.flush()
+    print(dict(counts))
+    return bool(counts["fail"])
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        if "cmdstan" not in sys.argv:  # So many kernels would push the user's own out of the cache.
+            os.environ["STANLITE_CACHE_DIR"] = scratch
+        sys.exit(main())
