@@ -118,7 +118,10 @@ class Function:
 
     def __call__(self, /, *values: Any, **keywords: Any) -> Any:
         adding = ("_lp", "_jacobian")
-        seed, with_target = self._option("seed", ("_rng",), keywords), self._option("return_target", adding, keywords)
+        seed, with_target = (
+            self._option("seed", ("_rng",), keywords),
+            self._option("return_target", adding, keywords),
+        )
         function, code, arguments = self._chosen(values, keywords)
         if seed is None and self.__name__.endswith("_rng"):
             seed = int(self._stream.integers(2**32))
@@ -149,7 +152,9 @@ class Function:
             raise self._misuse(f"the arguments do not fit `{self.__name__}`: {reasons}")
         fits.sort(key=lambda fit: fit[0])
         if len(fits) > 1 and fits[0][0] == fits[1][0]:
-            raise self._misuse(f"several `{self.__name__}` fit equally well: choose one with `.overload(types)`")
+            raise self._misuse(
+                f"several `{self.__name__}` fit equally well: choose one with `.overload(types)`"
+            )
         return fits[0][1:]
 
 

@@ -43,7 +43,9 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     }
     seed = seed_or_random(options.get("seed"))
     given = {name: value for name, value in (read_data(data) | read_data(values)).items() if name in free}
-    fixed = {name: named_type(name, spelled) for name, spelled in (options.get("types") or {}).items()}
+    if not isinstance(spellings := options.get("types") or {}, Mapping):
+        raise UsageError('`types` maps names to types, as in {"b": "row_vector"}')
+    fixed = {name: named_type(name, spelled) for name, spelled in spellings.items()}
     choices = {
         name: [fixed[name]] if name in fixed else possible_types(name, value) for name, value in given.items()
     }

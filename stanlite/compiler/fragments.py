@@ -47,7 +47,11 @@ class UserFunction:
     def __init__(self, function: ast.Function, functions: Sequence[ast.Function]) -> None:
         self._function = function
         variables = tuple(ast.Variable(each.name, type=each.type) for each in function.arguments)
-        notes: dict[str, Any] = {"signature": function.signature, "type": function.result, "span": function.span}
+        notes: dict[str, Any] = {
+            "signature": function.signature,
+            "type": function.result,
+            "span": function.span,
+        }
         call = ast.Call(function.name, variables, user_defined=True, **notes)
 
         def recipe(explained: bool) -> Unit:
@@ -111,6 +115,4 @@ def run_statements(
 
     inputs = pack_inputs((values[name], type_) for name, type_ in types.items())
     packed, target = _Fragment(recipe, native).run(inputs, seed)
-    return target, dict(
-        zip(results, unpack(packed, list(results.values())), strict=True)
-    )
+    return target, dict(zip(results, unpack(packed, list(results.values())), strict=True))

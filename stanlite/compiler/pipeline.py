@@ -26,7 +26,17 @@ from stanlite.compiler.statistics import Table
 
 # Each can be left out, and the results stay the same up to rounding.
 OPTIMISATIONS = frozenset(
-    ("sums", "fusion", "invariants", "speculation", "staging", "statistics", "blocking", "scatters", "deferral")
+    (
+        "sums",
+        "fusion",
+        "invariants",
+        "speculation",
+        "staging",
+        "statistics",
+        "blocking",
+        "scatters",
+        "deferral",
+    )
 )
 
 _PARAMETERS = (

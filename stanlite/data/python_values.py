@@ -1,6 +1,6 @@
 """Stan types for values that come with no declaration."""
 
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from stanlite.compiler.marshal import leaves_of
 from stanlite.data.arrays import Misfit, numbers, to_array, tuple_members
 from stanlite.errors import DataError, ProgramError, UsageError
 from stanlite.syntax.parser import parse_functions
-from stanlite.syntax.types import Type, tuple_of
+from stanlite.syntax.types import INT, REAL, Type, tuple_of
 
 _ELEMENTS = {1: "vector", 2: "matrix"}
+_LONGEST_TUPLE, _MOST_TUPLE_TYPES = 32, 100
 
 
 def _numbers(name: str, value: Any) -> Any:
@@ -27,21 +28,27 @@ def _error(name: str, misfit: Misfit) -> DataError:
 
 
 def possible_types(name: str, value: Any) -> list[Type]:
-    """The usual reading first. A Python tuple that mixes shapes is a Stan tuple."""
-    if (
-        isinstance(value, tuple)
-        and len({(np.shape(member), np.asarray(member).dtype.kind) for member in value}) > 1
-    ):
-        return [
-            tuple_of(*members) for members in product(*(possible_types(name, member) for member in value))
-        ]
+    """The usual reading first. A Python tuple is usually a Stan tuple only if it mixes types or shapes."""
+    if not isinstance(value, tuple) or not 0 < len(value) <= _LONGEST_TUPLE:
+        return _container_types(name, value)
+    members = [possible_types(name, member) for member in value]
+    tuples = [tuple_of(*each) for each in islice(product(*members), _MOST_TUPLE_TYPES)]
+    if any(types[0] != members[0][0] or types[0].members for types in members):
+        return tuples + (_container_types(name, value) if all(t[0] in (INT, REAL) for t in members) else [])
+    try:
+        return _container_types(name, value) + tuples
+    except DataError:  # Its members differ in size.
+        return tuples
+
+
+def _container_types(name: str, value: Any) -> list[Type]:
     array = _numbers(name, value)
     rank, is_complex = array.ndim, np.iscomplexobj(array)
     scalar, prefix = ("complex", "complex_") if is_complex else ("real", "")
     whole = not is_complex and bool(np.all((array == np.floor(array)) & (np.abs(array) < 2**31)))
     ints = [Type("int", rank)] * whole
     if rank == 0:
-        return ints if whole and array.dtype.kind in "iub" else [Type(scalar), *ints]
+        return [*ints, REAL] if whole and array.dtype.kind in "iub" else [Type(scalar), *ints]
     containers = [Type(prefix + _ELEMENTS[inner], rank - inner) for inner in (2, 1) if inner <= rank]
     return [containers[0], *ints, Type(scalar, rank), *containers[1:]]
 

@@ -15,7 +15,7 @@ def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
     """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles are kept."""
     (expanded,) = expand_tildes_in([program], normalised)
     truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
-    return check_program(expanded) if truncated else expanded
+    return check_program(expanded, expanded=True) if truncated else expanded
 
 
 def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:

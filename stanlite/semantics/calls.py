@@ -110,7 +110,9 @@ def check_suffix(name: str, node: ast.Node, scope: Scope) -> None:
         require_target(f"`{name}`", node, scope, Region.TRANSFORMED_PARAMETERS)
     elif name.endswith("_jacobian") and name not in scope.plain_jacobians:
         require_jacobian(f"`{name}`", node, scope)
-    elif name.endswith(UNNORMALISED_SUFFIXES) and not scope.allows(DENSITY_SUFFIXES, Region.MODEL):
+    elif name.endswith(UNNORMALISED_SUFFIXES) and not (
+        scope.expanded or scope.allows(DENSITY_SUFFIXES, Region.MODEL)
+    ):
         hint = (
             f"write `{table.normalised_name(name)}`: constants may be dropped only in the model block, "
             "and in functions whose names end in `_lpdf` or `_lpmf`"

@@ -23,13 +23,14 @@ from stanlite.syntax import ast
 from stanlite.syntax.types import Type
 
 
-def check_program(program: ast.Program, strict: bool = False) -> ast.Program:
+def check_program(program: ast.Program, strict: bool = False, expanded: bool = False) -> ast.Program:
     """Check a whole program.
 
     Unless `strict`, what only older versions of Stan allowed is accepted. A real `x` used as a condition then
-    becomes `x != 0`, with a notice; nothing else in the tree ever changes.
+    becomes `x != 0`, with a notice; nothing else in the tree ever changes. In an `expanded` program,
+    `_lupdf` may stand wherever a `~` stood.
     """
-    scope = Scope(Region.FUNCTIONS, strict)
+    scope = Scope(Region.FUNCTIONS, strict, expanded=expanded)
     if strict:
         scope.model_name = f"{PurePath(program.span.source.filename).stem}_model"
     else:

@@ -65,6 +65,7 @@ class DensityRoles:
                 term = found.terms[key]
                 self.terms[key] = None
                 calls = {*term.flow.densities, *filter(None, [term.owner])}
+                calls.update(filter(None, [found.densities[call].owner for call in calls]))
                 reached |= calls
                 if increment.statement.role is not None:
                     self.stated.update(dict.fromkeys({key, *calls}, increment.statement.role))

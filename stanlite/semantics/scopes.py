@@ -68,6 +68,7 @@ class Scope:
     model_name: str | None = None  # stanc takes it from the file's name, and reserves it.
     plain_jacobians: frozenset[str] = frozenset()  # Functions older than their suffix's meaning.
     real_conditions: list[ast.Expr] | None = None  # Those met so far, where older Stan is allowed.
+    expanded: bool = False  # Each `~` has become a call of an unnormalised density.
     loop_depth: int = 0
     in_block_size: bool = False  # In a size of a block variable.
     second_order: list[ast.Variable] = field(default_factory=list)  # Callbacks differentiated twice.

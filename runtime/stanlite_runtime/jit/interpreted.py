@@ -50,7 +50,9 @@ def run_source(text: str, steps: int | None = None) -> dict[str, Any]:
 def _count_steps(definition: ast.FunctionDef) -> None:
     for node in list(ast.walk(definition)):
         if isinstance(node, ast.FunctionDef | ast.For | ast.While):
-            node.body.insert(0, _located(ast.Expr(ast.Call(ast.Name("_take_step", ast.Load()), [], [])), node))
+            node.body.insert(
+                0, _located(ast.Expr(ast.Call(ast.Name("_take_step", ast.Load()), [], [])), node)
+            )
 
 
 def recompile(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -41,7 +41,9 @@ def _assert_differences(density, point, propto):
     for direction in np.random.default_rng(1).normal(size=(2, point.size)):
         errors = []
         for step in (1e-5, 1e-7):  # The longer step could cross a branch.
-            ahead, behind = (density.at(point + s * direction, _WEIGHTS, False, propto)[0] for s in (step, -step))
+            ahead, behind = (
+                density.at(point + s * direction, _WEIGHTS, False, propto)[0] for s in (step, -step)
+            )
             rounding = 1e-14 * abs(value) / step
             errors.append(abs((ahead - behind) / (2 * step) - gradient @ direction) - rounding)
         assert min(errors) < 1e-6 * (1 + np.linalg.norm(gradient)), f"finite differences are off by {errors}"
@@ -74,5 +76,7 @@ def check_case(case, switched_off=OPTIMISATIONS, propto=False):
 def check_derived(model):
     """Transformed parameters and generated quantities, with and without optimisations."""
     densities = model._density, density_with(model, frozenset())
-    found, expected = (_flat(list(d.variables(points_of(model.dim), derived=True).values())) for d in densities)
+    found, expected = (
+        _flat(list(d.variables(points_of(model.dim), derived=True).values())) for d in densities
+    )
     assert_close(found, expected, "derived quantities")

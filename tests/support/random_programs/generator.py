@@ -22,6 +22,7 @@ _DATA_TYPES = {
     "grid": "matrix J K",
     "tally": "array J int",
 }
+_ITERABLE = ("array", "vector", "row_vector", "matrix")
 _HOLE = re.compile(r"([$@])\(([\w ]+)\)")
 _MEMBERS = {"pair": ("real", "vector {}"), "nest": ("int", "pair {}", "array {} complex")}
 
@@ -237,7 +238,9 @@ class _Writer:
             return f"({', '.join(self.expression(member, depth) for member in members)})"
         if not sizes:
             real = f"({self.random.uniform(-1.5, 1.5):.2f})"
-            return {"int": f"({self.random.randint(-2, 4)})", "real": real, "complex": f"({real} + 0.4i)"}[kind]
+            return {"int": f"({self.random.randint(-2, 4)})", "real": real, "complex": f"({real} + 0.4i)"}[
+                kind
+            ]
         count = self.extents[sizes[0]]
         if kind == "matrix":
             return self.fill(f"($(vector {sizes[0]}) * $(row_vector {sizes[1]}))", depth)
@@ -250,7 +253,9 @@ class _Writer:
             return "{" + ", ".join(self.expression(element, depth) for _ in range(count)) + "}"
         if not count:
             return f"rep_{kind}(0.5, Z)"
-        return f"[{', '.join(self.expression('real', depth) for _ in range(count))}]" + "'" * (kind == "vector")
+        return f"[{', '.join(self.expression('real', depth) for _ in range(count))}]" + "'" * (
+            kind == "vector"
+        )
 
     def declaration(self, type_=None):
         type_, name = type_ or self.any_type(), self.name("v")
@@ -259,7 +264,9 @@ class _Writer:
             counter = self.name("i")
             with self.counting(counter, sizes[0]):
                 element = self.expression(" ".join(sizes[1:]) or "real", 2)
-            text = f"{_spelled(type_)} {name};\nfor ({counter} in 1:{sizes[0]}) {name}[{counter}] = {element};"
+            text = (
+                f"{_spelled(type_)} {name};\nfor ({counter} in 1:{sizes[0]}) {name}[{counter}] = {element};"
+            )
         else:
             text = f"{_spelled(type_)} {name} = {self.expression(type_, 2)};"
         self.types[name] = type_
@@ -292,13 +299,12 @@ class _Writer:
 
     def loop(self, depth):
         counter, size = self.name("i"), self.sizes()["k"]
-        containers = [name for name, type_ in self.types.items() if " " in type_ and not _members(type_)]
+        containers = [name for name, type_ in self.types.items() if type_.startswith(_ITERABLE)]
         with self.scope(in_loop=True):
             if containers and self.chance(0.15):
                 container = self.random.choice(containers)
                 kind, _, *rest = self.types[container].split()
-                scalar = "complex" if kind == "complex_vector" else "real"
-                self.types[counter] = " ".join(rest) if kind == "array" else scalar
+                self.types[counter] = " ".join(rest) if kind == "array" else "real"
                 return f"for ({counter} in {container}) {self.body(depth)}"
             condition, end = self.expression("bool", 1), self.expression("int", 0)
             with self.counting(counter, size):
@@ -324,7 +330,8 @@ class _Writer:
             return self.fill(self.pick("jacobian += $(real);", "jacobian += $(vector k);"), 2)
         helpers = [f for f in self.functions if f[0].endswith(("_lp", "_lpdf"))]
         if not helpers or self.chance(0.7):
-            return self.fill(self.pick(*forms.TERMS), 2)
+            form = self.pick(*forms.TERMS)
+            return self.fill(form.replace("_lupdf", "_lpdf") if self.result else form, 2)
         name, types, _ = helper = self.pick(*helpers)
         if name.endswith("_lp"):
             return f"{self.call(helper, 1)};"
@@ -333,7 +340,9 @@ class _Writer:
 
     def statement(self, depth):
         while True:
-            kind = self.pick(*["declaration", "jump", "term", "term"], *["assignment"] * 4, *["loop", "if"] * depth)
+            kind = self.pick(
+                *["declaration", "jump", "term", "term"], *["assignment"] * 4, *["loop", "if"] * depth
+            )
             try:
                 if kind == "loop":
                     return self.loop(depth - 1)
@@ -357,9 +366,14 @@ class _Writer:
             return " - ".join(self.weighed(f"{text}.{i}", member) for i, member in enumerate(members, 1))
         if kind == "array" and sizes[1] not in ("real", "int"):
             items = range(1, self.extents[sizes[0]] + 1)
-            return " + ".join(f"0.{i} * ({self.weighed(f'{text}[{i}]', ' '.join(sizes[1:]))})" for i in items) or "0"
+            return (
+                " + ".join(f"0.{i} * ({self.weighed(f'{text}[{i}]', ' '.join(sizes[1:]))})" for i in items)
+                or "0"
+            )
         if kind.startswith("complex"):
-            return self.weighed(f"(get_real({text}) - 0.6 * get_imag({text}))", "vector K" if sizes else "real")
+            return self.weighed(
+                f"(get_real({text}) - 0.6 * get_imag({text}))", "vector K" if sizes else "real"
+            )
         return f"sum(cumulative_sum(sin(to_vector({text}))))" if sizes else f"sin({text})"
 
     def function(self):
@@ -380,16 +394,24 @@ class _Writer:
             lines = [self.declaration(result if result != "void" else None), self.statements(2, 2)]
             own = self.mutable[0]
             if suffix == "recursive":
-                again = ", ".join([f"{next(iter(arguments))} - 1", *(self.expression(t, 1) for t in types[1:])])
+                again = ", ".join(
+                    [f"{next(iter(arguments))} - 1", *(self.expression(t, 1) for t in types[1:])]
+                )
                 lines.append(f"if ({next(iter(arguments))} > 1) {own} = {name}({again}, J, K, Z);")
                 lines.append(self.statement(0))
             if suffix == "_lpdf":
-                lines.append(self.fill(f"return {own} + normal_lupdf($(vector K) | $(real), $(positive));", 1))
+                lines.append(
+                    self.fill(f"return {own} + normal_lupdf($(vector K) | $(real), $(positive));", 1)
+                )
             else:
                 lines.append(self.term() if result == "void" else f"return {own};")
         self.functions.append((name, types, None if result == "void" else result))
         heading = ", ".join(f"{_spelled(type_, False)} {argument}" for argument, type_ in arguments.items())
-        return f"{_spelled(result, False)} {name}({heading}, int J, int K, int Z) {{\n" + "\n".join(lines) + "\n}"
+        return (
+            f"{_spelled(result, False)} {name}({heading}, int J, int K, int Z) {{\n"
+            + "\n".join(lines)
+            + "\n}"
+        )
 
     def parameter(self):
         (form, type_), sizes, name = self.pick(*forms.PARAMETERS), self.sizes(), self.name("p")
