@@ -205,10 +205,10 @@ class Model:
         return evaluator(self._density.constants, self._compiled.program.functions)
 
     def _prior_mass(self) -> PriorMass:
-        from stanlite.compiler.probing import broken_constraint
+        from stanlite.compiler.probing import rejecting_place
         from stanlite.rewrite.prior_mass import prior_mass
 
-        return prior_mass(self._split, self._evaluator(), partial(broken_constraint, self._density))
+        return prior_mass(self._split, self._evaluator(), partial(rejecting_place, self._density))
 
     def restrict(self, fixed: Mapping[str, Any]) -> Model:
         """The model with parameters or parts of them, such as `"beta[1]"`, fixed at constrained values.

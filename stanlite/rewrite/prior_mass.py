@@ -1,25 +1,34 @@
 """The prior's mass: the integral of the prior terms alone over the declared support."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 from stanlite.errors import StanliteError
 from stanlite.rewrite.split import Split
 from stanlite.semantics.closed_masses import radial_log_mass
 from stanlite.semantics.flows import listed, place_of
-from stanlite.semantics.forms import backward_slice, bounds_of, has_effects
+from stanlite.semantics.forms import (
+    UserFunctions,
+    backward_slice,
+    bounds_of,
+    density_parts,
+    filtered,
+    has_effects,
+)
 from stanlite.semantics.prior_integral import Integral, MassStatus, integrate
+from stanlite.semantics.prior_support import Assumption
 from stanlite.semantics.prior_terms import is_prior, read_prior
 from stanlite.semantics.symbolic_values import Evaluate, UnreadableError
 from stanlite.semantics.tracing import analyse
 from stanlite.syntax import ast
+from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import variable_names, walk
 
 __all__ = ["MassStatus", "PriorMass", "prior_mass"]
 
-# Gives one of these transformed parameters that breaks its constraint somewhere, if it finds any.
-Probe = Callable[[Sequence[ast.Declare]], ast.Declare | None]
+# Gives one of these places at which some point is rejected, if it finds any.
+Probe = Callable[[Collection[Span]], Span | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,12 +55,14 @@ def prior_mass(split: Split, evaluate: Evaluate, probe: Probe | None = None) -> 
     )
     result = _integral(split, evaluate)
     if result.status is MassStatus.EXACT:
-        result = _with_constraints_tried(result, split, probe)
+        result = _with_assumptions_tried(result, split.as_written, probe)
     notes = result.notes
     if result.corrected and split.observed:
         notes += tuple(_data_dependent_bounds(split, result.corrected))
     if result.status is MassStatus.EXACT and split.unseen:
         notes += (f"{listed(split.unseen)} stands for unseen observations, and is no part of the prior",)
+    if result.status is MassStatus.EXACT:
+        notes += tuple(dict.fromkeys(_transformed_observations(split)))
     return PriorMass(result.status, result.log_mass, notes, result.improper, radial)
 
 
@@ -83,27 +94,52 @@ def _integral(split: Split, evaluate: Evaluate) -> Integral:
     return Integral(MassStatus.NO_CLOSED_FORM, None, (f"the prior's mass has no closed form: {reason}",))
 
 
-def _with_constraints_tried(result: Integral, split: Split, probe: Probe | None) -> Integral:
-    """A constraint on a transformed parameter is usually only a check, but it can cut the prior's support."""
-    unproven = [
-        statement
-        for statement in split.as_written.transformed_parameters
-        if isinstance(statement, ast.Declare)
-        and (
-            statement.name in result.unproven
-            or statement.declared.is_structured
-            or _has_constrained_member(statement.declared)
-        )
-    ]
-    if not unproven:
-        return result
-    if probe is not None and (broken := probe(unproven)) is not None:
-        note = f"the prior's mass has no closed form: the constraint on `{broken.name}` cuts its support"
+def _with_assumptions_tried(result: Integral, program: ast.Program, probe: Probe | None) -> Integral:
+    """A constraint or a `reject` is usually only a check, but it can cut the prior's support."""
+    assumptions = [*_constraints(program, result.unproven), *result.assumptions, *_rejects(program)]
+    checks = {span: check for check, spans in assumptions for span in spans if span.end}
+    if checks and probe is not None and (broken := probe(checks.keys())) is not None:
+        note = f"the prior's mass has no closed form: {checks[broken]} cuts its support"
         return Integral(MassStatus.NO_CLOSED_FORM, None, (note,))
-    note = (
-        f"the constraint on {listed({s.name for s in unproven})} is taken to hold wherever the prior has mass"
-    )
-    return replace(result, notes=(*result.notes, note))
+    notes = (f"{check} is taken to hold wherever the prior has mass" for check, _ in assumptions)
+    return replace(result, notes=(*result.notes, *dict.fromkeys(notes)))
+
+
+def _constraints(program: ast.Program, unproven: frozenset[str]) -> Iterator[Assumption]:
+    derived = [s for s in program.transformed_parameters if isinstance(s, ast.Declare)]
+    structured = {s.name for s in derived if s.declared.is_structured or _has_constrained_member(s.declared)}
+    for declaration in (*program.parameters, *derived):
+        if declaration.name in unproven | structured:
+            spans = frozenset(node.span for node in (declaration, *walk(declaration.declared)))
+            yield Assumption(f"the constraint on `{declaration.name}`", spans)
+
+
+def _rejects(program: ast.Program) -> Iterator[Assumption]:
+    """Those in functions that run outside the likelihood's statements. A density's own go with it."""
+    functions, seen = UserFunctions(program.functions), set()
+    outside = filtered(program.model, lambda s: is_prior(s) or not isinstance(s, ast.Tilde | ast.TargetAdd))
+    pending: list[ast.Node] = [*program.parameters, *program.transformed_parameters, *outside]
+    while pending:
+        for node in walk(pending.pop()):
+            if isinstance(node, ast.Call) and not density_parts(node.name):
+                function = functions.called_by(node)
+                if function is not None and id(function) not in seen:
+                    seen.add(id(function))
+                    pending.append(function)
+                    for inner in walk(function):
+                        if isinstance(inner, ast.Message) and inner.keyword == "reject":
+                            yield Assumption(f"the check in `{function.name}`", frozenset([inner.span]))
+
+
+def _transformed_observations(split: Split) -> Iterator[str]:
+    for call in analyse(split.as_written).densities.values():
+        is_continuous = not (call.is_cdf or call.variate.type.is_int)
+        is_of_data = call.owner is None and not call.of.parameters and call.of.values & set(split.observed)
+        if is_continuous and is_of_data and call.of.computed:
+            yield (
+                f"{place_of(call.span)} has the density of transformed data: a Bayes factor against a model of "
+                "the data on another scale needs the Jacobian in the program"
+            )
 
 
 def _has_constrained_member(declared: ast.SizedType) -> bool:

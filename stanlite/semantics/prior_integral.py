@@ -6,26 +6,21 @@ up. Each leaves a log mass behind. What then remains of the log prior must be a 
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from graphlib import CycleError, TopologicalSorter
 
-from stanlite.library import conditions
 from stanlite.library.entries import Distribution
 from stanlite.library.table import univariate_distributions
 from stanlite.semantics.changes_of_variable import change_of_variable
 from stanlite.semantics.closed_masses import NATIVE_DENSITIES, IntervalMasses, flat_log_mass, support
 from stanlite.semantics.flows import listed, place_of
+from stanlite.semantics.prior_support import Assumption, Support, restricted_arguments
 from stanlite.semantics.symbolic_densities import Group, PriorTerms
-from stanlite.semantics.symbols import INF, Interval, Intervals, Scalar, Sum, Symbol, elements_in
+from stanlite.semantics.symbols import INF, Intervals, Scalar, Sum, Symbol, elements_in
 
 _ORDERED = ("ordered", "positive_ordered")
-_DOMAINS = {
-    **dict.fromkeys((conditions.POSITIVE.formula, conditions.POSITIVE_FINITE.formula), (0.0, INF)),
-    **dict.fromkeys((conditions.NON_NEGATIVE.formula, conditions.NON_NEGATIVE_FINITE.formula), (0.0, INF)),
-    **dict.fromkeys((conditions.PROBABILITY.formula, "x > 0 && x < 1"), (0.0, 1.0)),
-}
 _ELEMENT_RANGES = {
     **dict.fromkeys(("positive_ordered",), (0.0, INF)),
     **dict.fromkeys(("simplex",), (0.0, 1.0)),
@@ -47,7 +42,8 @@ class Integral:
     notes: tuple[str, ...]
     corrected: tuple[str, ...] = ()  # Parameters whose own factor is not 1.
     improper: tuple[str, ...] = ()
-    unproven: frozenset[str] = frozenset()  # Transformed parameters whose bounds may or may not hold.
+    unproven: frozenset[str] = frozenset()  # Variables whose constraints may or may not hold.
+    assumptions: tuple[Assumption, ...] = ()
 
 
 def integrate(terms: PriorTerms, unseen: Collection[str]) -> Integral:
@@ -79,7 +75,6 @@ class _Integration:
         self.parents: dict[Symbol, Sequence[Scalar]] = {}
         self.corrections: dict[tuple[str, str], float] = defaultdict(float)
         self.obstacles: list[str] = []
-        self.unproven: set[str] = set()
         self.narrow_to_valid_arguments()
         limits = {element: [ends] for element, ends in self.bounds.items()}
         for element, density in self.own.items():
@@ -87,6 +82,7 @@ class _Integration:
             limits[element] += [terms.truncations.get(density, (-INF, INF))]
         self.intervals = Intervals(self.formulas, limits)
         self.masses = IntervalMasses(terms.operations, self.intervals)
+        self.support = Support(terms, self.densities, limits, self.masses)
 
     def run(self) -> Integral:
         for symbol, weight in list(self.total.weights.items()):
@@ -121,8 +117,7 @@ class _Integration:
         if any(element.label in self.unseen for element in elements_in(left)):
             note = "the prior's mass depends on unseen observations"
             return Integral(MassStatus.IN_DOUBT, None, (note,))
-        self.check_arguments()
-        self.check_transformed_parameters()
+        self.obstacles += self.support.obstacles
         for symbol in left:
             names, span = (
                 listed({element.label for element in elements_in([symbol])}),
@@ -155,12 +150,11 @@ class _Integration:
         changes = {key: value for key, value in self.corrections.items() if abs(value) > 1e-12}
         notes = [f"`{name}`: log mass {value:.6g} from {cause}" for (name, cause), value in changes.items()]
         if abs(written := log_mass - sum(changes.values())) > 1e-9:
-            notes.append(f"log mass {written:.6g} from constants, `T[,]` or Jacobians that the program adds")
+            notes.append(f"log mass {written:.6g} from constants, `T[,]` or changes of variable")
         log_mass = 0.0 if abs(log_mass) < 1e-12 else log_mass
         corrected = tuple(dict.fromkeys(name for name, _ in changes))
-        return Integral(
-            MassStatus.EXACT, log_mass, tuple(notes), corrected, unproven=frozenset(self.unproven)
-        )
+        unproven, assumptions = frozenset(self.support.unproven), tuple(self.support.assumptions)
+        return Integral(MassStatus.EXACT, log_mass, tuple(notes), corrected, (), unproven, assumptions)
 
     def settle(self, elements: Sequence[Symbol], mass: Scalar, cause: str, given: Sequence[Scalar]) -> None:
         self.open.difference_update(elements)
@@ -169,45 +163,13 @@ class _Integration:
         if elements and not isinstance(mass, Symbol):
             self.corrections[elements[0].label, cause] += mass
 
-    def restricted_arguments(self) -> Iterable[tuple[Symbol, Scalar, Interval]]:
-        for density in self.densities:
-            if density not in self.terms.joints:
-                for arg, value in zip(_family(density).params, density.args[1:], strict=True):
-                    if arg.condition is not None and arg.condition.formula in _DOMAINS:
-                        yield density, value, _DOMAINS[arg.condition.formula]
-
     def narrow_to_valid_arguments(self) -> None:
         """A negative scale is rejected, so an unbounded parameter that serves as one is cut at zero."""
-        for _, value, (lowest, highest) in self.restricted_arguments():
+        for _, value, (lowest, highest) in restricted_arguments(self.terms, self.densities):
             if isinstance(value, Symbol) and value in self.own and value not in self.group_of:
                 low, high = self.bounds[value]
                 if not isinstance(low, Symbol) and not isinstance(high, Symbol):
                     self.bounds[value] = (max(low, lowest), min(high, highest))
-
-    def check_arguments(self) -> None:
-        for density, value, (lowest, highest) in self.restricted_arguments():
-            interval = self.intervals.of(value)
-            if interval is not None and not lowest <= interval[0] <= interval[1] <= highest:
-                reason = f"an argument of `{density.label}` can be invalid, which cuts the prior's support"
-                self.obstacles.append(f"{place_of(density.span)}: {reason}")
-        for density in self.densities:
-            if density.label == "uniform" and density not in self.terms.joints:
-                low, high = density.args[1:]
-                above = isinstance(high, Symbol) and high in self.bounds and self.bounds[high][0] == low
-                below = isinstance(low, Symbol) and low in self.bounds and self.bounds[low][1] == high
-                if not (above or below or self.masses.at_most(low, high)):
-                    self.obstacles.append(
-                        f"{place_of(density.span)}: the ends of `uniform` can be out of order"
-                    )
-
-    def check_transformed_parameters(self) -> None:
-        for declaration, value, low, high in self.terms.checks:
-            if self.masses.at_most(low, value) and self.masses.at_most(value, high):
-                continue
-            if self.intervals.of(value) is None:
-                self.unproven.add(declaration.name)
-            else:
-                self.obstacles.append(f"the bounds of `{declaration.name}` may cut the prior's support")
 
     def integrate_density(
         self, element: Symbol, density: Symbol, low: Scalar, high: Scalar, cause: str, *others: Scalar

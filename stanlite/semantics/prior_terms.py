@@ -112,6 +112,9 @@ class _Reader:
         for index, *ends in zip(np.ndindex(shape), *self.limits(declared, shape), strict=True):
             elements[index] = self.formulas.new("element", (), declaration.name, declaration.span)
             self.terms.bounds[elements[index]] = (ends[0], ends[1])
+        if declared.multiplier is not None:
+            for factor in scalars_in(self.value(declared.multiplier, self.outermost)):
+                self.terms.checks.append((declaration, as_scalar(factor), 0.0, INF))
         if declared.is_structured:
             keyword, rank, items = declared.keyword, declared.unsized.matrix_rank, elements
             if keyword.endswith("stochastic_matrix"):
@@ -352,6 +355,8 @@ class _Reader:
             return self.densities.transformed(call, values)
         if parts is None or not symbolic:
             return self.operations.built_in(call, values)
+        if parts[0] == "normal_id_glm" and np.ndim(values[1]) == 2:
+            return self.densities.regression(call, values)
         family = univariate_distributions().get(parts[0])
         if family is not None and len(values) == 1 + len(family.params):
             return self.densities.univariate(call, parts[0], values)

@@ -1,7 +1,7 @@
 """Densities and Jacobians as symbols, and the record of a prior that they go into."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,14 @@ class Densities:
         total = self.formulas.shared("total", tuple(scalars_in(self.operations.elementwise(term, values))))
         return self.formulas.apply("exp", total) if suffix == "cdf" else total
 
+    def regression(self, call: ast.Call, values: list[Any]) -> Scalar:
+        """`normal_id_glm` with a design matrix, as the normal densities that it stands for."""
+        variate, design, intercept, slopes, scale = values
+        predictor = self.operations.opaque("fma", (design, slopes, intercept))
+        location = self.operations.spread(predictor, (len(design),))
+        normal = replace(call, args=(call.args[0], call.args[1], call.args[4]))
+        return self.univariate(normal, "normal", [variate, location, scale])
+
     def multivariate(self, call: ast.Call, family: str, values: list[Any]) -> Scalar:
         """One density for each vector, where the arguments are arrays of them."""
         arrays = [argument.type.dims == 1 and argument.type.matrix_rank == 1 for argument in call.args]
@@ -104,7 +112,7 @@ class Densities:
             return self.joint(call, "", values[0], values[1:])
         splits = [many and isinstance(value, np.ndarray) for value, many in zip(values, arrays, strict=True)]
         common = self.operations.opaque(
-            "", [v for v, split in zip(values[1:], splits[1:], strict=True) if not split]
+            "given", [v for v, split in zip(values[1:], splits[1:], strict=True) if not split]
         )
         terms = []
         for i in range(counts.pop()):
@@ -115,6 +123,8 @@ class Densities:
     def joint(self, call: ast.Call, family: str, variate: Any, given: Sequence[Any]) -> Symbol:
         """A density whose symbol has what it is given, as one opaque value, and then its variate."""
         items = tuple(as_scalar(item) for item in scalars_in(variate) if not isinstance(item, complex))
-        symbol = self.formulas.new("density", (self.operations.opaque("", given), *items), family, call.span)
+        symbol = self.formulas.new(
+            "density", (self.operations.opaque("given", given), *items), family, call.span
+        )
         self.terms.joints[symbol] = Joint(items, call.user_defined)
         return symbol

@@ -15,7 +15,7 @@ from stanlite.library.table import BINARY_OPERATORS, normalised_name
 from stanlite.semantics.forms import PLACEMENTS, SIZE_FUNCTIONS
 from stanlite.semantics.symbols import RULES, Formulas, Scalar, Symbol
 from stanlite.syntax import ast
-from stanlite.syntax.spans import Span
+from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import Type
 
 _ARITHMETIC = {"+": "+", "-": "-", "*": "*", ".*": "*", "/": "/", "./": "/", "^": "^", ".^": "^"}
@@ -128,7 +128,7 @@ class Operations:
             self._results[key] = result
         return result
 
-    def opaque(self, name: str, values: Sequence[Any]) -> Symbol:
+    def opaque(self, name: str, values: Sequence[Any], span: Span = NOWHERE) -> Symbol:
         """A value of which only the sources are known, and the sign of the numbers among them."""
         args: list[Scalar] = []
         for value in values:
@@ -136,7 +136,7 @@ class Operations:
                 args.append(float(value.real.min(initial=0.0)))
             else:
                 args += [as_scalar(x) for x in scalars_in(value) if isinstance(x, Symbol | int | float)]
-        return self.formulas.new("opaque", args, name)
+        return self.formulas.new("opaque", args, name, span)
 
     def spread(self, container: Symbol, shape: tuple[int, ...]) -> Any:
         """The elements of a container whose shape has become known."""
@@ -215,7 +215,7 @@ class Operations:
         has_ints = not any(is_symbolic(v) for v, kind in zip(values, kinds, strict=True) if kind.is_int)
         if (name in PLACEMENTS or name in SIZE_FUNCTIONS) and has_shapes and is_real and has_ints:
             return self.placed(call, values)
-        return self.opaque(name, values)
+        return self.opaque(name, values, call.span)
 
     def placed(self, call: ast.Call, values: Sequence[Any]) -> Any:
         """Run a function that only copies elements on their serial numbers, and look the results up."""

@@ -61,6 +61,10 @@ _KEEP_SIGN = frozenset(
         "append_col",
     }
 )
+# Opaque values that exist wherever their arguments do. "given" gathers a density's arguments.
+ALWAYS_DEFINED = frozenset(
+    {*_RANGES, *_KEEP_SIGN, "given", "transpose", "diag_pre_multiply", "diag_post_multiply"}
+)
 
 
 class Formulas:
@@ -113,7 +117,7 @@ RULES: Mapping[str, Rule] = {
 }
 
 
-def elements_in(roots: Iterable[Scalar]) -> set[Symbol]:
+def symbols_in(roots: Iterable[Scalar]) -> set[Symbol]:
     pending = [root for root in roots if isinstance(root, Symbol)]
     seen = set(pending)
     while pending:
@@ -121,7 +125,11 @@ def elements_in(roots: Iterable[Scalar]) -> set[Symbol]:
             if isinstance(arg, Symbol) and arg not in seen:
                 seen.add(arg)
                 pending.append(arg)
-    return {symbol for symbol in seen if symbol.op == "element"}
+    return seen
+
+
+def elements_in(roots: Iterable[Scalar]) -> set[Symbol]:
+    return {symbol for symbol in symbols_in(roots) if symbol.op == "element"}
 
 
 class Sum:

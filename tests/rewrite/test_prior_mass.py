@@ -40,6 +40,23 @@ def test_reference_programs(name):
 
 
 EXACT = [
+    (
+        "real m; vector<lower=0>[1] b; vector[N] a;",
+        "m ~ normal(0, 1); b ~ normal(0, 1); a ~ normal_id_glm(to_matrix(limits), m, b, 2);",
+        HALF,
+    ),
+    ("real m; real a;", "m ~ normal(0, 1); a ~ normal(0, 1) T[m, m + 1];", 0),
+    (
+        "real m; real<lower=m> top; real a;",
+        "m ~ normal(0, 1); top ~ normal(m, 1); a ~ normal(0, 1) T[m, top];",
+        HALF,
+    ),
+    ("real<lower=0> s; real<multiplier=s> a;", "s ~ exponential(1); a ~ normal(0, s);", 0),
+    (
+        "vector<lower=0>[N] s;",
+        "target += student_t_lpdf(s | 3, 0, 2) - student_t_lccdf(0 | 3, 0, 2);",
+        2 * HALF,
+    ),
     ("real<lower=1> a;", "a ~ normal(0, width);", stats.norm.logsf(0.5)),
     ("real<upper=1> a;", "a ~ gamma(2, 3);", stats.gamma.logcdf(3, 2)),
     ("real<lower=9, upper=10> a;", "a ~ std_normal();", log(stats.norm.sf(9) - stats.norm.sf(10))),
@@ -238,6 +255,61 @@ def test_a_bound_on_the_result_of_a_function_is_tried():
     code = """functions { real f(real x) { return x; } } parameters { real a; }
     transformed parameters { real<lower=0> b = f(a); } model { a ~ normal(0, 1); }"""
     assert "`b` cuts its support" in stanlite.Model(code=code).explain()
+
+
+@pytest.mark.parametrize(
+    ("parameters", "model"),
+    [
+        ("real m; real a;", "a ~ normal(0, 1) T[m, 1];"),
+        ("real m; real a;", "a ~ exponential(1) T[, m];"),
+        ("real m; real<multiplier=m> a;", "a ~ normal(0, 1);"),
+        ("real m; real a;", "a ~ normal_id_glm(to_matrix(limits), m, [1]', 1);"),
+        ("real m; vector[N] a;", "a ~ normal_id_glm(to_matrix(a), m, [1]', 1);"),
+    ],
+)
+def test_a_prior_that_only_looks_normalised_has_no_mass(parameters, model):
+    assert mass(parameters, "m ~ normal(0, 1);" + model).status is MassStatus.NO_CLOSED_FORM
+
+
+HAND_BUILT = "[[1, m, m], [m, 1, m], [m, m, 1]]"
+
+
+@pytest.mark.parametrize(
+    ("parameter", "model"),
+    [
+        ("vector[3] a;", f"a ~ multi_normal([0, 0, 0]', {HAND_BUILT});"),
+        (
+            "vector[3] a;",
+            f"matrix[3, 3] L = cholesky_decompose({HAND_BUILT}); a ~ multi_normal_cholesky([0, 0, 0]', L);",
+        ),
+        ("simplex[3] a;", "target += dirichlet_lpdf(a | rep_vector(m, 3));"),
+        ("real a;", "a ~ normal(0, sin(m));"),
+        ("real a;", "a ~ normal(sqrt(m), 1);"),
+        ("", "require_positive(m);"),
+    ],
+)
+def test_a_check_that_cannot_be_proved_is_tried(parameter, model):
+    code = f"""functions {{ void require_positive(real x) {{ if (x < 0) reject("negative"); }} }}
+    data {{ real low; }} parameters {{ real<lower=low, upper=0.9> m; {parameter} }} model {{ {model} }}"""
+    program = stanlite.Model(code=code, data={"low": -0.9})
+    assert "cuts its support" in program.explain()
+    assert f"log prior mass: {log(0.8):.6g}" in program.with_data({"low": 0.1}).explain()
+
+
+def test_rounding_in_a_large_correlation_matrix_is_not_taken_for_a_cut():
+    code = """parameters { cholesky_factor_corr[20] L; }
+    transformed parameters { corr_matrix[20] R = L * L'; } model { L ~ lkj_corr_cholesky(2); }"""
+    assert "log prior mass: 0\n" in stanlite.Model(code=code).explain()
+
+
+@pytest.mark.parametrize(("variate", "is_noted"), [("logged", True), ("log(y)", True), ("copied", False)])
+def test_a_density_of_transformed_observations_is_pointed_out(variate, is_noted):
+    result = mass_of(
+        f"""data {{ vector[2] y; }} transformed data {{ vector[2] logged = log(y), copied = reverse(y); }}
+        parameters {{ real a; }} model {{ a ~ normal(0, 1); {variate} ~ normal(a, 1); }}""",
+        {"y": [1.0, 2.0]},
+    )
+    assert any("needs the Jacobian" in note for note in result.notes) == is_noted
 
 
 def test_the_evidence_leaves_out_the_radial_factor():
