@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from stanlite.errors import UsageError
 from stanlite.semantics.checker import check_program
+from stanlite.semantics.refusals import refuse_unsupported
 from stanlite.syntax.ast import Program
 from stanlite.syntax.parser import parse_program
 
@@ -28,5 +29,11 @@ def parse(
 def check(
     text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
 ) -> Program:
-    """As `parse`, with types checked too. With `strict` the verdict is that of stanc 2.39."""
-    return check_program(parse(text, include_paths, strict, filename), strict)
+    """As `parse`, with types checked too, and what stanlite cannot run refused.
+
+    With `strict` the verdict is that of stanc 2.39.
+    """
+    program = check_program(parse(text, include_paths, strict, filename), strict)
+    if not strict:
+        refuse_unsupported(program)
+    return program

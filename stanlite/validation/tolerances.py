@@ -1,9 +1,9 @@
 """How closely a program must agree with Stan."""
 
-from stanlite.library.table import entries, normalised_name
+from stanlite.library.table import entries
 from stanlite.rewrite.tildes import expand_tildes
+from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
-from stanlite.syntax.walk import walk
 
 EXACT, SOLVED, APPROXIMATED = 1e-9, 1e-5, 1e-4
 _SOLVERS = ("ode_", "integrate_", "dae", "solve_", "algebra_solver", "laplace_marginal")
@@ -21,15 +21,9 @@ def tolerance_of(program: ast.Program) -> tuple[float, list[str]]:
 
 def _calls(program: ast.Program) -> list[ast.Call]:
     """Those that the density can reach: generated quantities and unused functions do not count."""
-    pending: list[ast.Node] = [
+    nodes = reached_nodes(
+        program,
         *(*program.data, *program.transformed_data, *program.parameters),
         *(*program.transformed_parameters, *program.model),
-    ]
-    unreached, calls = list(program.functions), []
-    while pending:
-        nodes = list(walk(*pending))
-        calls += [node for node in nodes if isinstance(node, ast.Call)]
-        names = {normalised_name(node.name) for node in nodes if isinstance(node, ast.Call | ast.Variable)}
-        pending = [function for function in unreached if function.name in names]
-        unreached = [function for function in unreached if function.name not in names]
-    return calls
+    )
+    return [node for node in nodes if isinstance(node, ast.Call)]

@@ -89,8 +89,12 @@ class Sweep:
     def report(self, shown):
         for name, rows in self.differences.items():
             print(f"{name}: {dict(self.counts[name])}")
-            for what, case, trial, ours, theirs in [row for row in rows if row[0] != "Stan is inexact"][:shown]:
-                print(f"  {what}: {case} at {[x.tolist() for x in trial]}\n    ours {ours}\n    Stan {theirs}")
+            for what, case, trial, ours, theirs in [row for row in rows if row[0] != "Stan is inexact"][
+                :shown
+            ]:
+                print(
+                    f"  {what}: {case} at {[x.tolist() for x in trial]}\n    ours {ours}\n    Stan {theirs}"
+                )
 
 
 def main():
@@ -101,7 +105,10 @@ def main():
     options = parser.parse_args()
     np.set_printoptions(precision=12, threshold=sys.maxsize)
     stanli.stan_to_mir("model {}")  # Loaded once, before any fork.
-    with tempfile.TemporaryDirectory() as spare, shelve.open(str((options.keep or Path(spare)) / "answers")) as kept:
+    with (
+        tempfile.TemporaryDirectory() as spare,
+        shelve.open(str((options.keep or Path(spare)) / "answers")) as kept,
+    ):
         sweep = Sweep(kept)
         for name in filter(re.compile(options.only).fullmatch, names()):
             for case in cases_of(name):

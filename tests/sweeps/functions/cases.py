@@ -18,7 +18,9 @@ AXES = 4  # Sizes given for each argument.
 
 
 def names():
-    return [n for n in sorted(stanc_signatures()) if not n.endswith(_OF_DISTRIBUTIONS) and n not in HIGHER_ORDER]
+    return [
+        n for n in sorted(stanc_signatures()) if not n.endswith(_OF_DISTRIBUTIONS) and n not in HIGHER_ORDER
+    ]
 
 
 class Case(NamedTuple):
@@ -38,12 +40,17 @@ class Case(NamedTuple):
 
     def declarations(self):
         for k, type_ in enumerate(self.params):
-            yield type_, guards.declaration(f"a{k}", type_, [f"sizes[{AXES * k + i + 1}]" for i in range(type_.rank)])
+            yield (
+                type_,
+                guards.declaration(f"a{k}", type_, [f"sizes[{AXES * k + i + 1}]" for i in range(type_.rank)]),
+            )
 
     def total(self):
         call = f"{self.name}({', '.join(f'a{k}' for k in range(len(self.params)))})"
         result = self.signature.result
-        return call if result.kind in ("int", "real") and not result.rank else f"weigh_{_label(result)}({call})"
+        return (
+            call if result.kind in ("int", "real") and not result.rank else f"weigh_{_label(result)}({call})"
+        )
 
 
 def cases_of(name):
@@ -51,7 +58,9 @@ def cases_of(name):
     chosen, seen = [], set()
     overloads = table.overloads(name)
     depth = max(1, min(max((p.dims for p in s.params), default=0) for s in overloads))
-    shallow = [s for s in overloads if all(p.dims <= depth and p.rank <= 2 + (name == "dims") for p in s.params)]
+    shallow = [
+        s for s in overloads if all(p.dims <= depth and p.rank <= 2 + (name == "dims") for p in s.params)
+    ]
     for signature in sorted(shallow, key=lambda s: (sum(p.rank + p.is_int for p in s.params), str(s))):
         entry, params = overloads[signature], signature.params
         if isinstance(entry, Scalar):
@@ -90,7 +99,10 @@ def _weighers(type_):
         body = f"return {' + '.join(f'{k}.5 * weigh_{_label(m)}(x.{k})' for k, m in enumerate(parts, 1))};"
     else:
         parts, body = [], "return get_real(x) + 0.7 * get_imag(x);" if type_ == COMPLEX else "return x;"
-    return (*(text for part in parts for text in _weighers(part)), f"real weigh_{_label(type_)}({type_} x) {{ {body} }}")
+    return (
+        *(text for part in parts for text in _weighers(part)),
+        f"real weigh_{_label(type_)}({type_} x) {{ {body} }}",
+    )
 
 
 def _functions(cases):
@@ -129,12 +141,16 @@ def shared_program(cases):
         for k, type_ in enumerate(case.params):
             source = "ints" if type_.is_int else "reals" if case.takes_only_data else "x"
             sizes = [f"sizes[{AXES} * k + {axis + 1}]" for axis in range(type_.rank)]
-            readers[type_] = f"""{type_} read_{_label(type_)}({"array[] int" if type_.is_int else "vector"} flat,
+            readers[
+                type_
+            ] = f"""{type_} read_{_label(type_)}({"array[] int" if type_.is_int else "vector"} flat,
                 array[] int starts, array[] int sizes, int k) {{
               {guards.declaration("a", type_, sizes)} int flat_at = starts[k + 1];
               {_filled("a", type_, "flat", sizes)} return a; }}"""
             args.append(f"read_{_label(type_)}({source}, starts, sizes, {k})")
-        named = " ".join(f"{text[:-1]} = {arg};" for (_, text), arg in zip(case.declarations(), args, strict=True))
+        named = " ".join(
+            f"{text[:-1]} = {arg};" for (_, text), arg in zip(case.declarations(), args, strict=True)
+        )
         place, total = (fixed, "constant") if case.takes_only_data else (branches, "total")
         place.append(f"if (which == {which}) {{ {named} {total} = {case.total()}; }}")
     newline = "\n"

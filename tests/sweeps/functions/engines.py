@@ -52,7 +52,11 @@ def _sizes(setting):
 
 def _data(case, setting):
     given = zip(case.params, setting.trials[0], strict=True)
-    fixed = {f"a{k}": x.tolist() if x.size else [] for k, (p, x) in enumerate(given) if p.is_int or case.takes_only_data}
+    fixed = {
+        f"a{k}": x.tolist() if x.size else []
+        for k, (p, x) in enumerate(given)
+        if p.is_int or case.takes_only_data
+    }
     return {"sizes": _sizes(setting), **fixed}
 
 
@@ -96,7 +100,9 @@ def _stanli_worker(case, settings, pipe):
 def in_stanli(case, settings):
     """In a process of its own, since Stan crashes or hangs on some arguments."""
     answers, context = [], multiprocessing.get_context("fork")
-    while len(answers) < len(settings) and not any(p.is_complex for p in (*case.params, case.signature.result)):
+    while len(answers) < len(settings) and not any(
+        p.is_complex for p in (*case.params, case.signature.result)
+    ):
         near, far = context.Pipe(duplex=False)
         worker = context.Process(target=_stanli_worker, args=(case, settings[len(answers) :], far))
         worker.start()
@@ -127,10 +133,19 @@ def in_cmdstan(path, which, case, setting):
     reals = [float(x) for part in _parts(case, first, False) for x in part if case.takes_only_data]
     points = np.array([_point(case, trial) for trial in setting.trials])
     counts = [len(starts), len(ints), len(reals), points.shape[1]]
-    data = {"which": which, "counts": counts, "starts": starts, "sizes": _sizes(setting), "ints": ints, "reals": reals}
+    data = {
+        "which": which,
+        "counts": counts,
+        "starts": starts,
+        "sizes": _sizes(setting),
+        "ints": ints,
+        "reals": reals,
+    }
     try:
         with time_limit(3 + 0.1 * len(points)):
-            values, gradients, refusals = Executable(path, json.dumps(data)).log_densities(points, jacobian=True)
+            values, gradients, refusals = Executable(path, json.dumps(data)).log_densities(
+                points, jacobian=True
+            )
     except (InferenceError, TimeoutError) as error:
         if "Exception" in str(error) or len(points) == 1:
             return [REFUSED if "Exception" in str(error) else None] * len(points)

@@ -105,9 +105,19 @@ def _scalar_trials(random, case):
         if type_.is_complex:
             parts = (0.3, -1.7, 0.0, 1.0, -1.0, 38.5, 1e-10)
             pools[k] = [complex(x, y) for x, y in product(parts, parts)]
-            pools[k] += [complex(nan, 1), complex(inf, 0), complex(1, inf), complex(-inf, 1), complex(1e200, 1e200)]
+            pools[k] += [
+                complex(nan, 1),
+                complex(inf, 0),
+                complex(1, inf),
+                complex(-inf, 1),
+                complex(1e200, 1e200),
+            ]
     count = np.prod([len(pool) for pool in pools])
-    points = list(product(*pools)) if count <= 700 else [[p[random.integers(len(p))] for p in pools] for _ in range(500)]
+    points = (
+        list(product(*pools))
+        if count <= 700
+        else [[p[random.integers(len(p))] for p in pools] for _ in range(500)]
+    )
     if all(p.is_int for p in case.params):
         points = [points[i] for i in random.permutation(len(points))[:24]]
     elif len(pools) > 2:
@@ -121,7 +131,11 @@ def _scalar_trials(random, case):
 def _container_trials(random, case):
     params, trials = case.params, []
     for layout in range(16):
-        sides = ((3, 3), (3, 3), (3, 2), (2, 3), (1, 1), (0, 0), (0, 2), (2, 0), (5, 5))[layout] if layout < 9 else None
+        sides = (
+            ((3, 3), (3, 3), (3, 2), (2, 3), (1, 1), (0, 0), (0, 2), (2, 0), (5, 5))[layout]
+            if layout < 9
+            else None
+        )
         shapes = [(2, *sides)[-p.rank :] if sides else tuple(random.integers(1, 4, p.rank)) for p in params]
         shapes = [tuple(map(int, shape[: p.rank])) for p, shape in zip(params, shapes, strict=True)]
         ints = [random.choice(INTS, shape) if layout > 1 else np.full(shape, 3 - layout) for shape in shapes]
@@ -144,7 +158,10 @@ def settings_of(case):
         trials = [trials[i] for i in sorted(random.permutation(len(trials))[:60])]
     settings = {}
     for trial in trials:
-        fixed = [x.tolist() if p.is_int or case.takes_only_data else x.shape for p, x in zip(case.params, trial, strict=True)]
+        fixed = [
+            x.tolist() if p.is_int or case.takes_only_data else x.shape
+            for p, x in zip(case.params, trial, strict=True)
+        ]
         shapes = [x.shape for x in trial]
         settings.setdefault(repr((shapes, fixed)), Setting(shapes, [])).trials.append(trial)
     return list(settings.values())

@@ -33,7 +33,9 @@ def is_exact(case, trial, ours, what):
         return value.real + 0.7 * value.imag if is_complex else value
 
     point = tuple(x.item() for x in trial)
-    directions = [(k, d) for k, p in enumerate(case.params) if not p.is_int for d in (1, 1j)[: 1 + p.is_complex]]
+    directions = [
+        (k, d) for k, p in enumerate(case.params) if not p.is_int for d in (1, 1j)[: 1 + p.is_complex]
+    ]
     try:
         with time_limit(1), mp.workdps(460 if any(x and not 1e-20 < abs(x) < 1e20 for x in point) else 90):
             if what != "gradient":

@@ -1,0 +1,107 @@
+"""Writes docs/functions.md from the table of built-ins: `python -m tests.library.function_page`."""
+
+import textwrap
+from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
+
+from stanlite.library import functions, table
+from stanlite.library.entries import Entry
+from stanlite.library.higher_order import HIGHER_ORDER
+from stanlite.semantics.refusals import REFUSED_FUNCTIONS
+
+PAGE = Path(__file__).parents[2] / "docs" / "functions.md"
+_SUFFIXES = ("lpdf", "lpmf", "cdf", "lcdf", "lccdf", "rng")
+_TOPICS = {
+    "Scalars": "constants elementary error_functions gamma hypergeometric incomplete logistic piecewise special",
+    "Operators and complex numbers": "operators complex_scalars",
+    "Containers": "constructors reductions shapes slices sorting",
+    "Linear algebra": "decompositions linear_systems matrix_functions products schur sparse",
+    "Transforms": "bounds matrix_transforms vector_transforms",
+}
+
+_TEXT = """\
+# Functions
+
+Which of Stan 2.39's built-ins run, and where their numbers differ from Stan's. A name that runs has all of
+Stan's signatures. `python -m tests.library.function_page` writes this page from the table of built-ins.
+
+## Refused
+
+`Model`, `stanlite.check` and `stanlite check` refuse these by name. With `strict`, the verdict stays stanc's.
+
+- A function that is declared but has no body, such as one written in C++.
+- `target()` inside a recursive function.
+{refused}
+
+## Approximated by Stan
+
+Stan's value or derivative is only approximate for these, at least in the tails. stanlite follows the
+mathematics, so `stanlite validate` loosens its tolerance for a program that calls one.
+
+{approximated}
+
+## Signs, phases and order
+
+| Function | Convention |
+| --- | --- |
+| `qr`, `qr_thin` | R's diagonal is not negative, as in Stan |
+| `eigendecompose_sym`, `svd` | Eigenvalues rise and singular values fall. A vector is unique only up to sign |
+| `eigendecompose`, `complex_schur_decompose` | The values come in Stan's order. A vector is unique only up to phase |
+| `svd` of a complex matrix | The phases of U and V are not Stan's; the values and the product are |
+| `eigendecompose_sym` of a complex matrix | As in Stan, it must be symmetric, and its lower triangle is read as Hermitian |
+
+The same holds for the functions that give one factor. Signs and phases otherwise come from Stan's own
+algorithms, and so are Stan's unless rounding changes a step. Where values repeat, any basis may come out.
+
+## Functions that run
+
+{groups}
+
+## Distributions that run
+
+Each density also has its `_lupdf` or `_lupmf` form, and `~`.
+
+{distributions}
+"""
+
+
+def _listed(names, lead=""):
+    text = lead + ", ".join(f"`{name}`" for name in sorted(names, key=str.lower))
+    return textwrap.fill(text, 116, subsequent_indent="  " * bool(lead), break_on_hyphens=False)
+
+
+def _public(items):
+    return {item.name for item in items if isinstance(item, Entry) and not item.private}
+
+
+def _groups(names):
+    for topic, modules in _TOPICS.items():
+        found = [m.name for m in iter_modules(functions.__path__) if m.name in modules.split()]
+        own = names & _public(e for m in found for e in import_module(f"{functions.__name__}.{m}").ENTRIES)
+        names = names - own
+        yield _listed(own, f"- **{topic}:** ")
+    yield _listed(HIGHER_ORDER.keys() - REFUSED_FUNCTIONS, "- **Taking a function:** ")
+    yield _listed(names, "- **Others:** ")
+
+
+def page():
+    entries = [entry for group in table.entries().values() for entry in group]
+    names = _public(entries)
+    stems = {name[:-5] for name in names if name.endswith(("_lpdf", "_lpmf"))}
+    by_suffixes = {}
+    for stem in sorted(stems):
+        by_suffixes.setdefault(tuple(s for s in _SUFFIXES if f"{stem}_{s}" in names), []).append(stem)
+    return _TEXT.format(
+        refused=_listed(REFUSED_FUNCTIONS, "- The embedded Laplace approximation: "),
+        approximated=_listed(_public(entry for entry in entries if entry.approximated)),
+        groups="\n".join(_groups(names - {f"{stem}_{suffix}" for stem in stems for suffix in _SUFFIXES})),
+        distributions="\n".join(
+            _listed(group, f"- **With {', '.join(f'`_{s}`' for s in suffixes)}:** ")
+            for suffixes, group in sorted(by_suffixes.items(), key=lambda item: -len(item[1]))
+        ),
+    )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
