@@ -19,8 +19,10 @@ from stanlite.semantics.flows import (
     Term,
 )
 from stanlite.semantics.forms import (
+    LINEAR,
     MAPPERS,
     PLACEMENTS,
+    PRODUCTS,
     SIZE_FUNCTIONS,
     UserFunctions,
     density_parts,
@@ -73,6 +75,14 @@ def _merged(first: _Scope, second: _Scope) -> _Scope:
 
 def _joined(flows: list[Flow]) -> Flow:
     return reduce(Flow.join, flows, NOTHING)
+
+
+def _combined(op: str, first: Flow, second: Flow) -> Flow:
+    flow = first.join(second)
+    if op in "+-":
+        return flow
+    fixed = {"*": (first, second), ".*": (first, second), "/": (second,), "./": (second,), "\\": (first,)}
+    return flow.as_bent(all(operand.parameters for operand in fixed.get(op, ())))
 
 
 class _Analysis:
@@ -180,7 +190,7 @@ class _Analysis:
             if statement.op is None and isinstance(place, ast.Variable):
                 frame.scope[name] = (new, terms)
                 continue
-            new = new.join(self.flow(place, frame))
+            new = _combined(statement.op or "+", self.flow(place, frame), new)
             if statement.op is not None or (old.placed and name in variable_names(statement.value)):
                 new = new.as_computed()
             scaled = statement.op not in (None, "+", "-")
@@ -258,7 +268,7 @@ class _Analysis:
                 return flow.join(choice)
             case ast.Binary(op, left, right):
                 first, second = self.flow(left, frame), self.flow(right, frame)
-                flow = first.join(second).as_computed()
+                flow = _combined(op, first, second).as_computed()
                 if op in "+-" and bool(first.parameters) != bool(second.parameters):
                     flow = flow._replace(shifts=flow.shifts | (second if first.parameters else first).bulk)
                 return flow
@@ -306,6 +316,8 @@ class _Analysis:
             return _joined([f.as_choice() if pick else f for f, pick in zip(flows, picks, strict=True)])
         if not call.type.rank and not flow.parameters and any(a.type.rank for a in call.args):
             flow = flow._replace(bulk=frozenset())
+        if call.name not in LINEAR:
+            flow = _combined("*", *flows) if call.name in PRODUCTS else flow.as_bent()
         return flow._replace(computed=True) if len(flows) == 1 else flow.as_computed()
 
     def run_function(

@@ -1,0 +1,48 @@
+"""Looks for directions in which a density does not fall off fast enough to have an integral."""
+
+import re
+
+import numpy as np
+
+from stanlite.errors import StanliteError
+from stanlite.evidence.logs import log_density
+from stanlite.inference.chain import POSTERIOR
+from stanlite.inference.starts import find_start
+from stanlite.protocols import Density, FloatArray
+
+# The first few are within the range of a logarithm, for coordinates that are one.
+_DISTANCES = np.array([100.0, 300.0, 1e4, 1e8, 1e10, 1e12])
+_LEAST_FALL = 0.05
+_MOST_ELEMENTS = 20  # Of each parameter.
+
+
+def unbounded_parameters(density: Density) -> list[str]:
+    """Those with such a direction: one element, all elements together, or all parameters together.
+
+    Finding none proves nothing.
+    """
+    random = np.random.default_rng(0)
+    start = find_start(density, None, random, POSTERIOR, gradient=False)
+    owners = np.array([re.split(r"[\[.]", name.removeprefix("unconstrained("))[0] for name in density.coordinate_names])
+    names = list(dict.fromkeys(owners.tolist()))
+    found = []
+    for name in names:
+        elements = np.flatnonzero(owners == name)
+        some = elements[np.unique(np.linspace(0, len(elements) - 1, _MOST_ELEMENTS).astype(int))]
+        directions = [owners == name, *(np.arange(density.dim) == element for element in some)]
+        if any(_stays_up(density, start, direction) for direction in directions):
+            found.append(name)
+    return found or (names if _stays_up(density, start, np.ones(density.dim)) else [])
+
+
+def _stays_up(density: Density, start: FloatArray, direction: np.ndarray) -> bool:
+    """Whether distance times density is no smaller at the last distance that has one than at the one before."""
+    for sign in (-1.0, 1.0):
+        try:
+            values = log_density(density, start + sign * _DISTANCES[:, None] * direction) + np.log(_DISTANCES)
+        except StanliteError:  # So far out, a program may fail in ways that say nothing about its mass.
+            continue
+        finite = values[np.isfinite(values)]
+        if len(finite) > 1 and finite[-1] > max(finite[-2] - _LEAST_FALL, finite[0] - 50):
+            return True
+    return False
