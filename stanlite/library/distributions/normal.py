@@ -10,13 +10,16 @@ from stanlite.library.distributions.formulas import (
     tails,
 )
 from stanlite.library.entries import Arg, Definition, Distribution, Scalar
+from stanlite.library.scalars import reals, scalar
 from stanlite.library.signatures import listed
 from stanlite_runtime import cumulative
 
 _MU, _SIGMA = Arg("mu", FINITE), Arg("sigma", POSITIVE_FINITE)
 _Z = "((y - mu) * inv(sigma))"
 _LOG_Z = "((log(y) - mu) * inv(sigma))"
-_TILTED = f"log_tilted_Phi({_Z}, lambda * sigma)"
+# The product of the first two is given apart, since its slope in sigma would be a difference of large terms.
+_TILT = f"{_Z}, lambda * sigma, lambda * (y - mu)"
+_TILTED = f"log_tilted_Phi({_TILT})"
 
 ENTRIES = (
     Distribution(
@@ -58,20 +61,39 @@ ENTRIES = (
         (_MU, _SIGMA, Arg("lambda", POSITIVE_FINITE)),
         (f"{_TILTED} + log(2.0)", "log(lambda)", "-log(2.0)"),
         inside=f"abs(y) < {INFINITY}",
-        **tails(f"log_diff_exp(log_Phi({_Z}), {_TILTED})", f"log_sum_exp(log_Phi(-{_Z}), {_TILTED})"),
+        **tails(f"log_Phi({_Z}) + log1m_exp(log_tilt({_TILT}))", f"log_sum_exp(log_Phi(-{_Z}), {_TILTED})"),
         rng=f"mu + sigma * standard_normal_rng() + {STANDARD_EXPONENTIAL} / lambda",
         example=(0.7, -0.4, 1.3, 0.8),
     ),
-    # log(exp(v^2 / 2 - v z) Phi(z - v)). Where its two parts would cancel, Mills' ratio has a short series.
+    # log(x Phi(-x) / phi(x)), from the series of Mills' ratio. Smaller arguments count as 40.
     Definition(
+        "log_scaled_mills",
+        ("x",),
+        listed("real -> real"),
+        """
+        real w = inv_square(fmax(x, 40));
+        return log1p(w * (-1 + w * (3 + w * (-15 + w * (105 + w * (-945 + w * 10395))))));
+        """,
+        private=True,
+    ),
+    # log(exp(v^2 / 2 - v z) Phi(z - v)), whose two parts would cancel far to the left.
+    scalar(
         "log_tilted_Phi",
-        ("z", "v"),
-        listed("real, real -> real"),
+        reals("z v vz"),
         f"""
-        real w = inv_square(fmax(v - z, 40));
-        real mills = w * (-1 + w * (3 + w * (-15 + w * (105 + w * (-945 + w * 10395)))));
-        return v - z > 40 ? log1p(mills) + 0.5 * (log(w) - square(z)) - {LOG_SQRT_TWO_PI}
-                          : v * (0.5 * v - z) + log_Phi(z - v);
+        v - z > 40 ? log_scaled_mills(v - z) - log(v - z) - 0.5 * square(z) - {LOG_SQRT_TWO_PI}
+                   : 0.5 * square(v) - vz + log_Phi(z - v)
+        """,
+        private=True,
+    ),
+    # The same less log(Phi(z)). For a tiny v, the difference is v times the slope half way.
+    scalar(
+        "log_tilt",
+        reals("z v vz"),
+        f"""
+        z < -40 ? log_scaled_mills(v - z) - log_scaled_mills(-z) - log1p(-v / z)
+        : v > 1e-4 ? log_tilted_Phi(z, v, vz) - log_Phi(z)
+        : 0.5 * square(v) - vz - v * exp(-0.5 * square(z - 0.5 * v) - {LOG_SQRT_TWO_PI} - log_Phi(z - 0.5 * v))
         """,
         private=True,
     ),

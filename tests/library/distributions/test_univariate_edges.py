@@ -209,3 +209,14 @@ def test_cdfs_are_flat_beyond_the_support():
 def test_bad_arguments_are_named(text, words):
     with pytest.raises(stanlite.StanliteError, match=words):
         stanlite.evaluate(text)
+
+
+@pytest.mark.parametrize(
+    "args", [(0.7, 1e6, 1.3, 0.8), (-1e3, -0.4, 1.3, 0.8), (0.7, -0.4, 1e-8, 0.8), (0.7, -0.4, 1.3, 1e-8)]
+)
+def test_exp_mod_normal_lcdf_where_its_two_parts_cancel(args):
+    with mp.workdps(70):
+        expected, expected_slopes = precise(lambda *at: mp.log(MPMATH_CDF["exp_mod_normal"](*at)), args)
+    ((value, gradient),) = slopes([("exp_mod_normal_lcdf({} | {}, {}, {})", args)])
+    assert value == pytest.approx(expected, rel=1e-12)
+    assert gradient == pytest.approx(expected_slopes, rel=1e-9, abs=1e-13)
