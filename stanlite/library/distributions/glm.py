@@ -6,9 +6,10 @@ The predictor is passed as an expression: a local variable would count as a para
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, POSITIVE_FINITE
 from stanlite.library.distributions.categorical import category_check
-from stanlite.library.entries import Definition
+from stanlite.library.entries import Definition, Primitive
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import MATRIX, VECTOR, Signature
+from stanlite.syntax.types import INT, MATRIX, REAL, VECTOR, Signature
+from stanlite_runtime import densities
 
 # Stan's names for the arguments are kept, except that the guards need `x` for themselves.
 _LINEAR = ("X", "alpha", "beta")
@@ -49,12 +50,11 @@ def _categorical(signature: Signature) -> str:
     if y.rank:
         checks += guards.same_size("size(y)", "the size of y", "rows(X)", "the rows of X")
     return f"""{checks} {category_check("y", y, "cols(beta)")}
+        {guards.each("X", MATRIX, FINITE)}
+        {guards.each("alpha", VECTOR, FINITE)} {guards.each("beta", MATRIX, FINITE)}
         real total = 0;
-        if (keeps(X, alpha, beta)) {{
-          matrix[rows(X), cols(beta)] slopes = X * beta;
-          for (i in 1:rows(X))
-            total += categorical_logit_lpmf({"y[i]" if y.rank else "y"} | alpha + slopes[i]');
-        }}
+        if (keeps(X, alpha, beta))
+          total = log_row_choices({"y" if y.rank else "rep_array(y, rows(X))"}, X * beta, alpha);
         return total;
     """
 
@@ -116,6 +116,16 @@ ENTRIES = (
         ("y", *_LINEAR),
         listed("ints, row_vector|matrix, vector, matrix -> real"),
         _categorical,
+    ),
+    Primitive(
+        "log_row_choices",
+        {"y": INT.array(), "slopes": MATRIX, "alpha": VECTOR},
+        REAL,
+        (),
+        densities.row_choices_forward,
+        densities.row_choices_reverse,
+        "rows(slopes) * (cols(slopes) + 2)",
+        private=True,
     ),
     Definition(
         "ordered_logistic_glm_lpmf",

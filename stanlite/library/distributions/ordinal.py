@@ -7,6 +7,7 @@ from stanlite.library.conditions import FINITE
 from stanlite.library.distributions.categorical import category_check
 from stanlite.library.distributions.formulas import INFINITY, MINUS_INFINITY
 from stanlite.library.entries import Definition
+from stanlite.library.scalars import reals, scalar
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import REAL, Signature
 
@@ -49,23 +50,36 @@ def _summed(term: str, signature: Signature) -> str:
     return f"for (i in 1:size(y)) total += {term}({arguments});"
 
 
-# With cutpoints in common, infinite ones at both ends leave no branch. They are gathered first, so that
-# the loop of exponentials vectorises.
+def _gathered(lowest: str, highest: str, each: str = "") -> str:
+    """Declares `floors` and `ceilings`. With cutpoints in common, one more at each end leaves no branch.
+
+    They are gathered first, so that the loop of exponentials vectorises.
+    """
+    return f"""
+        vector[size(c) + 2] edges;
+        edges[1] = {lowest};
+        edges[2:(size(c) + 1)] = c;
+        edges[size(c) + 2] = {highest};
+        vector[size(y)] floors;
+        vector[size(y)] ceilings;
+        for (i in 1:size(y)) {{
+          floors[i] = edges[y[i]];
+          ceilings[i] = edges[y[i] + 1];
+          {each}
+        }}
+    """
+
+
 _SHARED_LOGISTIC = f"""
-    vector[size(c) + 2] edges;
     vector[size(c) + 1] log_gaps = rep_vector(0, size(c) + 1);
-    edges[1] = {MINUS_INFINITY};
-    edges[2:(size(c) + 1)] = c;
-    edges[size(c) + 2] = {INFINITY};
     for (k in 2:size(c)) log_gaps[k] = log1m_exp(c[k - 1] - c[k]);
-    vector[size(y)] floors;
-    vector[size(y)] ceilings;
-    for (i in 1:size(y)) {{
-      floors[i] = edges[y[i]];
-      ceilings[i] = edges[y[i] + 1];
-      total += log_gaps[y[i]];
-    }}
+    {_gathered(MINUS_INFINITY, INFINITY, "total += log_gaps[y[i]];")}
     total -= sum(log1p_exp(eta - ceilings) + log1p_exp(floors - eta));
+"""
+# The ends are finite, since log_Phi has an infinite slope at infinity. These still have a finite square.
+_SHARED_PROBIT = f"""
+    {_gathered("-1e154", "1e154")}
+    for (i in 1:size(y)) total += log_normal_between(floors[i] - eta[i], ceilings[i] - eta[i]);
 """
 
 
@@ -77,7 +91,8 @@ def _logistic(signature: Signature) -> str:
 
 def _probit(signature: Signature) -> str:
     """Stan drops nothing from this one."""
-    add = _summed("log_normal_interval", signature)
+    _, eta, c = signature.params
+    add = _SHARED_PROBIT if eta.rank and not c.dims else _summed("log_normal_interval", signature)
     return f"{guards.not_empty('c')} {_checks(signature)} real total = 0; {add} return total;"
 
 
@@ -121,22 +136,21 @@ ENTRIES = (
         """,
         private=True,
     ),
-    # An interval in the upper tail is reflected, so that the two CDFs are never both close to 1.
     Definition(
         "log_normal_interval",
         ("y", "eta", "c"),
         _ONE,
         """
-        real result;
-        if (y == 1 || y > size(c)) {
-          result = log_Phi(y == 1 ? c[1] - eta : eta - c[y - 1]);
-        } else {
-          real low = c[y - 1] - eta;
-          real high = c[y] - eta;
-          result = log_diff_exp(log_Phi(low > 0 ? -low : high), log_Phi(low > 0 ? -high : low));
-        }
-        return result;
+        return y == 1 || y > size(c) ? log_Phi(y == 1 ? c[1] - eta : eta - c[y - 1])
+                                     : log_normal_between(c[y - 1] - eta, c[y] - eta);
         """,
+        private=True,
+    ),
+    # An interval in the upper tail is reflected, so that the two CDFs are never both close to 1.
+    scalar(
+        "log_normal_between",
+        reals("low high"),
+        "log_diff_exp(log_Phi(fmin(high, -low)), log_Phi(fmin(low, -high)))",
         private=True,
     ),
 )
