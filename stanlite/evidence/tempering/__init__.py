@@ -1,0 +1,1 @@
+"""Tempered evidence and control variates. `stanlite.tempering` has the public names."""
