@@ -16,6 +16,7 @@ from stanlite.errors import (
 
 if TYPE_CHECKING:
     from stanlite.callables import functions
+    from stanlite.comparing import compare
     from stanlite.definition import define
     from stanlite.evaluation import evaluate
     from stanlite.evidence.chib import gibbs_linear
@@ -35,6 +36,7 @@ __all__ = [
     "UnsupportedError",
     "UsageError",
     "check",
+    "compare",
     "define",
     "evaluate",
     "functions",
@@ -47,6 +49,7 @@ __all__ = [
 _HOMES = {
     "Model": "model",
     "check": "programs",
+    "compare": "comparing",
     "define": "definition",
     "evaluate": "evaluation",
     "functions": "callables",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,6 +26,7 @@ from stanlite.rewrite.split import Split, split_roles
 from stanlite.syntax.parser import read_source
 
 if TYPE_CHECKING:
+    from stanlite.evidence.fingerprints import Observations
     from stanlite.evidence.result import EvidenceResult, PosteriorDensity
     from stanlite.inference.fit import Fit
     from stanlite.inference.optimisation import Optimum
@@ -261,6 +263,7 @@ class Model:
         """
         from stanlite.evidence import result
         from stanlite.evidence.estimate import estimate_evidence
+        from stanlite.evidence.fingerprints import own_seed
 
         runner = None
         if options.one_of("engine", engine, ("stanlite", "cmdstan")) == "cmdstan":
@@ -269,9 +272,18 @@ class Model:
             runner = CmdStanRunner(self._split, self._data, method, settings)
         mass = self._prior_mass()
         prior = result.PriorMass(mass.log_mass, 0.0, mass.notes, mass.log_measure_correction)
-        return estimate_evidence(
+        seed = own_seed(self._density, seed)
+        found = estimate_evidence(
             self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )
+        return replace(found, observations=self._observations())
+
+    def _observations(self) -> Observations | None:
+        from stanlite.evidence.fingerprints import fingerprint
+        from stanlite.semantics.observations import observed_values
+
+        program, constants = self._compiled.program, self._density.constants
+        return fingerprint(observed_values(program, self._split.observed, constants, self._evaluator()))
 
     def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:
         """The normalised log posterior density of constrained values. The settings are those of `evidence`.

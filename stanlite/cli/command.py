@@ -75,9 +75,14 @@ def add_data(parser: ArgumentParser) -> None:
 
 
 def add_model(parser: ArgumentParser) -> None:
-    add_program(parser)
+    parser.add_argument("model", metavar="MODEL.stan")
     parser.add_argument("data_file", nargs="?", metavar="DATA", help="as --data")
     add_data(parser)
+    add_model_options(parser)
+
+
+def add_model_options(parser: ArgumentParser) -> None:
+    add_include_paths(parser)
     add_observed(parser)
     parser.add_argument(
         "--model-seed", type=int, default=0, metavar="N", help="for _rng functions in transformed data"

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from stanlite import __version__
-from stanlite.cli import evaluation, inference, programs, validation
+from stanlite.cli import comparison, evaluation, inference, programs, validation
 from stanlite.cli.command import Command
 from stanlite.cli.values import json_text
 from stanlite.errors import StanliteError, StanliteWarning, UsageError
@@ -17,6 +17,7 @@ COMMANDS = {
     command.name: command
     for command in (
         inference.EVIDENCE,
+        comparison.COMPARE,
         inference.SAMPLE,
         inference.OPTIMIZE,
         evaluation.EVAL,

@@ -1,8 +1,9 @@
 """What goes into an evidence besides the integral, and what comes out."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from stanlite.evidence.fingerprints import Observations
 from stanlite.protocols import FloatArray
 
 
@@ -76,7 +77,7 @@ class EvidenceResult:
 
     `std_error` is that of `log_evidence`, or of `log_integral` where there is no evidence. `warnings` say
     why the result is not `reliable`, or has no evidence; `notes` state the corrections applied.
-    `details` is the method's own record, if it keeps one.
+    `details` is the method's own record, if it keeps one. `observations` is a fingerprint for `compare`.
     """
 
     log_evidence: float | None
@@ -89,6 +90,7 @@ class EvidenceResult:
     notes: tuple[str, ...] = ()
     ordinates: tuple[Ordinate, ...] = field(default=(), repr=False)
     details: Any = field(default=None, compare=False, repr=False)
+    observations: Observations | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
@@ -102,6 +104,7 @@ class EvidenceResult:
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "ordinates": [ordinate.to_dict() for ordinate in self.ordinates],
+            "observations": None if self.observations is None else asdict(self.observations),
         }
 
     def __str__(self) -> str:

@@ -6,6 +6,7 @@ import secrets
 import sys
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,14 @@ def flag(name: str, value: object) -> bool:
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise UsageError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def executor(value: object) -> Any:
+    if not callable(getattr(value, "submit", None)):
+        raise UsageError(
+            f"`executor` must be a `concurrent.futures` executor or a Dask client, not {value!r}"
+        )
     return value
 
 

@@ -216,3 +216,15 @@ def test_the_script_makes_the_examples_data():
         assert math.isfinite(
             stanlite.Model(kept.with_suffix(".stan"), kept).log_density([0] * (7 - 2 * seed))
         )
+
+
+def test_compare_takes_data_once_or_for_each(run, tmp_path):
+    (tmp_path / "wide.stan").write_text(NORMAL.replace("normal(0, 1)", "normal(0, 10)"))
+    (tmp_path / "e.json").write_text('{"N": 2, "y": [1, 2]}')
+    call = ("compare", "m.stan", "wide.stan", "--tolerance", 0.01, "--data", "d.json")
+    found = json.loads(run(*call, "--prior-odds", 1, 3, "--json")[0])
+    narrow, wide = (stats.multivariate_normal(cov=np.eye(3) + v).pdf([1, 2, 3]) for v in (1, 100))
+    assert found["models"]["m"]["probability"] == pytest.approx(narrow / (narrow + 3 * wide), abs=0.01)
+    out, err = run(*call, "--data", "e.json")
+    assert "NOT reliable" in out and "different observations" in err
+    assert "once for each" in run(*call, "--data", "e.json", "--data", "e.json", status=2)[1]

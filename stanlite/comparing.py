@@ -1,0 +1,68 @@
+"""`compare`: models side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stanlite.errors import StanliteError, UsageError
+from stanlite.evidence.comparison import Comparison, compare_results
+from stanlite.evidence.result import EvidenceResult
+from stanlite.inference import options
+from stanlite.model import Model
+
+
+def compare(
+    models: Mapping[str, EvidenceResult | Model],
+    prior_odds: Mapping[str, float] | Sequence[float] | None = None,
+    *,
+    executor: Any = None,
+    **settings: Any,
+) -> Comparison:
+    """Log evidences, Bayes factors and posterior probabilities of named results or models.
+
+    `prior_odds` has a positive weight for each; they are equal by default. The evidence of each `Model` is
+    estimated with `settings`, on the `executor` if there is one.
+    """
+    if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
+        raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')
+    for name, entry in models.items():
+        if not isinstance(entry, EvidenceResult | Model):
+            raise UsageError(
+                f"`{name}` must be a Model or the result of `evidence`, not {type(entry).__name__}"
+            )
+    odds = _odds_by_name(prior_odds, list(models))
+    pending = {name: model for name, model in models.items() if isinstance(model, Model)}
+    if not pending and (unused := [*settings, *["executor"] * (executor is not None)]):
+        raise UsageError(f"`{unused[0]}` would have no effect, since every evidence is given")
+    if "draws" in settings:
+        raise UsageError("`draws` belong to one model", hint="compare results of `model.evidence(draws=...)`")
+    if executor is None:
+        found = {name: _evidence(model, settings) for name, model in pending.items()}
+    else:
+        submit = options.executor(executor).submit
+        futures = {name: submit(_evidence, model, settings) for name, model in pending.items()}
+        found = {name: future.result() for name, future in futures.items()}
+    return compare_results({n: found[n] if isinstance(m, Model) else m for n, m in models.items()}, odds)
+
+
+def _evidence(model: Model, settings: dict[str, Any]) -> EvidenceResult | StanliteError:
+    """One model's failure does not waste the work on the others."""
+    try:
+        return model.evidence(**settings)
+    except UsageError:
+        raise
+    except StanliteError as failure:
+        return failure
+
+
+def _odds_by_name(odds: object, names: list[str]) -> dict[str, float]:
+    if odds is None:
+        return dict.fromkeys(names, 1.0)
+    if isinstance(odds, np.ndarray):
+        odds = odds.tolist()
+    if isinstance(odds, list | tuple) and len(odds) == len(names):
+        odds = dict(zip(names, odds, strict=True))
+    if not isinstance(odds, Mapping) or set(odds) != set(names):
+        raise UsageError(f"`prior_odds` must have one weight for each of {', '.join(names)}")
+    return {name: options.positive_number("prior_odds", odds[name]) for name in names}
