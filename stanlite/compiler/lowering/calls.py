@@ -8,6 +8,7 @@ from stanlite.compiler.ir import Atom
 from stanlite.compiler.lowering import distributions, expressions, formulas, inlining, intrinsics
 from stanlite.compiler.lowering.frames import Frame
 from stanlite.compiler.lowering.values import (
+    CHECKS,
     Computed,
     Grid,
     Index,
@@ -151,7 +152,8 @@ def _scalar_function(frame: Frame, entry: Scalar, args: Sequence[Argument], resu
 
     if not shape:
         return element(())
-    grid = Computed(shape, element, sources_of(*values))
+    may_fail = entry.formula is not None or any(spec.condition for spec in entry.args)
+    grid = Computed(shape, element, sources_of(*values) | (CHECKS if may_fail else frozenset()))
     return copied(build, grid, result) if entry.random or entry.name.endswith("_rng") else grid
 
 

@@ -20,6 +20,7 @@ from stanlite.compiler.lowering.values import (
     copied,
     copy_into,
     from_leaves,
+    has_checks,
     leaves,
     members_of,
     settled,
@@ -115,10 +116,9 @@ def place(frame: Frame, expr: ast.Expr, for_writing: bool = False) -> Value:
                 for index, size in zip(indexes, shape_of(value, base.type), strict=False)
             ]
             gathers = any(isinstance(selector, Stored) for selector in selectors)
-            if gathers and any(isinstance(leaf, Computed) for leaf in leaves(value)):
-                value = stored(
-                    frame.build, value, base.type
-                )  # Or each element is computed once for each use.
+            # Left to be computed, an element would be so once for each use, or never, with its checks.
+            if has_checks(value) or (gathers and any(isinstance(leaf, Computed) for leaf in leaves(value))):
+                value = stored(frame.build, value, base.type)
             return selected(frame.build, value, selectors)
     return lower(frame, expr)
 

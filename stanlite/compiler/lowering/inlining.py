@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from stanlite.compiler.lowering import calls, expressions, recursion, statements
 from stanlite.compiler.lowering.frames import Binding, Frame
 from stanlite.compiler.lowering.joins import Join
-from stanlite.compiler.lowering.values import Value, stored
+from stanlite.compiler.lowering.values import Value, has_checks, stored
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import VOID
@@ -49,7 +49,8 @@ def inline(frame: Frame, function: ast.Function, args: Sequence[calls.Argument])
     reads: Counter[str] = Counter()
     _count_reads(function.body, 1, reads)
     for param, arg in zip(function.arguments, args, strict=True):
-        value = arg.value if reads[param.name] <= 1 else stored(build, arg.value, arg.type, param.name)
+        lazy = reads[param.name] <= 1 and (frame.builtin or not has_checks(arg.value))
+        value = arg.value if lazy else stored(build, arg.value, arg.type, param.name)
         frame.variables[param.name] = Binding(value, arg.varies)
     frame.locals_vary = any(arg.varies for arg in args)
     frame.assigned = statements.assigned_names(*body)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import assert_never
 
 from stanlite.compiler import ir
@@ -13,10 +14,11 @@ from stanlite.compiler.lowering.values import as_atom, settled, shape_of, stored
 from stanlite.errors import InternalError
 from stanlite.protocols import Status
 from stanlite.syntax import ast
-from stanlite.syntax.types import REAL
+from stanlite.syntax.types import REAL, ROW_VECTOR
 from stanlite.syntax.walk import children, walk
 
 _Jumps = frozenset[type[ast.Node]]
+_MOST_NESTED_JUMPS = 8
 
 
 def _roots(place: ast.Expr) -> Iterator[str]:
@@ -59,25 +61,38 @@ def note_place(frame: Frame, stmt: ast.Stmt) -> None:
 
 
 def lower_block(frame: Frame, statements: Sequence[ast.Stmt]) -> None:
-    build = frame.build
-    for position, stmt in enumerate(statements, 1):
-        if position == len(statements) or not _jumps(stmt):
+    ends = [position for position, stmt in enumerate(statements[:-1], 1) if _jumps(stmt)]
+    if not ends:
+        for stmt in statements:
             lower(frame, stmt)
-            continue
-        rest = statements[position:]
-        if (
-            isinstance(stmt, ast.If)
-            and stmt.otherwise is None
-            and isinstance(_last(stmt.then), ast.Return | ast.Continue)
-        ):
-            lower(frame, ast.If(stmt.condition, stmt.then, ast.Block(tuple(rest)), span=stmt.span))
-            return
-        lower(frame, stmt)
-        jumped = frame.loops[-1].skipping if frame.loops else frame.returned
-        assert jumped
-        with build.when(build.let("==", build.read(jumped), 0)):
-            lower_block(frame, rest)
         return
+    *before, stmt = statements[: ends[0]]
+    lower_block(frame, before)
+    if (
+        len(ends) <= _MOST_NESTED_JUMPS
+        and isinstance(stmt, ast.If)
+        and stmt.otherwise is None
+        and isinstance(_last(stmt.then), ast.Return | ast.Continue)
+    ):
+        lower(frame, replace(stmt, otherwise=ast.Block(tuple(statements[ends[0] :]))))
+        return
+    lower(frame, stmt)
+    # Python limits indentation, so many guards stand side by side, until a variable must outlast one.
+    while len(ends) > _MOST_NESTED_JUMPS:
+        stretch = statements[ends[0] : ends[1]]
+        if any(isinstance(each, ast.Declare) for each in stretch):
+            break
+        _unless_jumped(frame, stretch)
+        del ends[0]
+    _unless_jumped(frame, statements[ends[0] :])
+
+
+def _unless_jumped(frame: Frame, statements: Sequence[ast.Stmt]) -> None:
+    build = frame.build
+    jumped = frame.loops[-1].skipping if frame.loops else frame.returned
+    assert jumped
+    with build.when(build.let("==", build.read(jumped), 0)):
+        lower_block(frame, statements)
 
 
 def lower(frame: Frame, stmt: ast.Stmt) -> None:
@@ -240,15 +255,18 @@ def _for(frame: Frame, stmt: ast.For) -> None:
 
 def _for_each(frame: Frame, stmt: ast.ForEach) -> None:
     build, type_ = frame.build, stmt.container.type
+    if not type_.dims and type_.matrix_rank == 2:
+        # stanc, unlike its manual, goes by rows, and its `break` ends only one row.
+        row = ast.Variable(f"{stmt.name} row", type=ROW_VECTOR)
+        stmt = replace(stmt, name=row.name, body=replace(stmt, container=row))
     container = stored(build, expressions.lower(frame, stmt.container), type_)
-    shape = shape_of(container, type_)
-    by_column = not type_.dims and type_.matrix_rank == 2
-    count = build.multiply(*shape) if by_column else shape[0]
+    if not isinstance(stmt.container, ast.Variable):  # Only then does Stan take a copy.
+        container = assignments.frozen(frame, container, type_, "items")
+    count = shape_of(container, type_)[0]
     varies = expressions.varies(frame, stmt.container)
 
     def bind(i: Atom) -> None:
-        index = [build.let(op, i, shape[0]) for op in ("remainder", "quotient")] if by_column else [i]
-        item = settled(build, selected(build, container, index))
+        item = settled(build, selected(build, container, [i]))
         if type_.dims:
             item = assignments.frozen(frame, item, type_.array(-1), stmt.name)
         frame.variables[stmt.name] = Binding(item, varies)

@@ -22,6 +22,9 @@ Index: TypeAlias = tuple[Atom, ...]
 # A buffer that a grid reads, with the view whose same element it reads, or None if it reads others too.
 Source: TypeAlias = tuple[Var, Hashable]
 
+# Among the sources of a grid whose elements have checks, which run only when an element is computed.
+CHECKS: frozenset[Source] = frozenset([(Var("checks", False), None)])
+
 _LARGEST_COUNT = 2**31
 
 
@@ -137,6 +140,10 @@ def shape_of(value: Value, type_: Type) -> Index:
 
 def sources_of(*values: Value) -> frozenset[Source]:
     return frozenset().union(*(leaf.sources for v in values for leaf in leaves(v) if isinstance(leaf, Grid)))
+
+
+def has_checks(value: Value) -> bool:
+    return sources_of(value) >= CHECKS
 
 
 def element_of(build: Builder, value: Value, index: Index) -> Atom:

@@ -6,6 +6,7 @@ from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Var
 from stanlite.library import table
 from stanlite.library.entries import Primitive
+from stanlite.protocols import Status
 
 _BLOCK_WORDS = 2**15
 _FEWEST_ROWS = 512
@@ -37,6 +38,10 @@ def _blocked(loop: ir.For, products: dict[Var, ir.Invoke]) -> Block:
         build.let("max", build.let("quotient", _BLOCK_WORDS // _FEWEST_ROWS, columns), 1), _FEWEST_ROWS
     )
     count = build.count(loop.start, loop.stop)
+    for product in products.values():
+        assert isinstance(product.operands[0], ir.Dense)
+        # The loop's own check of its index would come after the block's rows are read.
+        build.check(build.let("<=", count, product.operands[0].sizes[0]), Status.FATAL)
     with build.loop(build.let("quotient", build.add(count, height, -1), height), name="block") as number:
         first = build.multiply(number, height)
         rows = build.let("min", height, build.let("-", count, first))

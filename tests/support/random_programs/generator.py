@@ -54,7 +54,9 @@ def _random_data(seed):
     ints = {"g": (1, J + 1), "h": (1, 3), "hit": (0, 2), "count": (0, 4)}
     reals = {"x": N, "y": N, "X": (N, K), "weights": K, "grid": (J, K)}
     return {
-        **{"N": N, "J": J, "K": K, "Z": 0, "flag": int(draw.integers(2)), "level": draw.normal()},
+        **dict(zip("NJKZ", (N, J, K, 0), strict=True)),
+        "flag": int(draw.integers(2)),
+        "level": draw.normal(),
         **{name: draw.integers(*ends, N) for name, ends in ints.items()},
         **{name: draw.normal(size=shape) for name, shape in reals.items()},
         "dose": draw.choice([0.0, 0.5, 1.0], N),
@@ -218,9 +220,9 @@ class _Writer:
             if depth < 0 and kind == "bool":
                 return self.fill(self.pick("($(real) > 0.137)", "($(int) > 1)"), depth)
             return self.fill(self.pick(*forms.EXPRESSIONS[kind]), depth - 1)
-        if (depth <= 0 or self.chance(0.2)) and self.chance(0.92):
-            if place := self.place(type_, self.types, depth):
-                return place
+        is_leaf = (depth <= 0 or self.chance(0.2)) and self.chance(0.92)
+        if is_leaf and (place := self.place(type_, self.types, depth)):
+            return place
         if depth > 0:
             callable_ = [f for f in self.functions if f[2] == type_]
             if callable_ and self.chance(0.2):

@@ -1,0 +1,37 @@
+"""A quick run of the random programs. `tests/sweeps/random_programs.py` is the long one."""
+
+import pytest
+
+import stanlite
+from stanlite.compiler.pipeline import OPTIMISATIONS
+from tests.support.random_programs.checks import check_case, check_derived
+from tests.support.random_programs.generator import random_case
+
+# By seed, optimisations that change its code.
+CASES = {
+    1: {"speculation", "scatters"},
+    21: {"blocking", "fusion", "sums"},
+    17: {"staging", "statistics", "invariants", "deferral"},
+    10: set(),
+}
+
+
+def test_every_optimisation_is_switched_off_in_some_case():
+    assert set().union(*CASES.values()) == OPTIMISATIONS
+
+
+@pytest.mark.parametrize("seed", CASES)
+def test_a_program_agrees_with_itself(seed):
+    _, fired = check_case(random_case(seed), CASES[seed], propto=seed % 4 < 2)
+    assert fired == CASES[seed]
+
+
+def test_derived_quantities_do_not_depend_on_optimisations():
+    case = random_case(2)
+    check_derived(stanlite.Model(code=case.code, data=case.data))
+
+
+def test_programs_are_well_typed_and_survive_printing():
+    for seed in range(30):
+        program = stanlite.check(random_case(seed).code, strict=True)
+        assert stanlite.parse(str(program)) == program
