@@ -40,7 +40,7 @@ def _passes(program: Path) -> bool:
         print(f"FAILED  {program}\n{error}", flush=True)
         return False
     if result.passed:
-        tolerance = result.comparisons[0].tolerance
+        tolerance = max(comparison.tolerance for comparison in result.comparisons)
         print(
             f"passed  {program}: worst {result.worst_difference:.1e}, tolerance {tolerance:.0e}", flush=True
         )

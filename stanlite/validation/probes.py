@@ -33,7 +33,7 @@ def first_mismatch(pair: Pair) -> Mismatch:
         executable = Executable(path, printed.json(model.data))
         value, gradient = replace(pair, model=model, executable=executable, propto=True).densities(True)
         for what, comparison in (("value", value), ("gradient", gradient)):
-            if comparison.difference <= pair.tolerance:
+            if comparison.difference <= comparison.tolerance:
                 continue
             if span is None:
                 return Mismatch(f"the {what} differs even with no term of the model: {comparison.where}")

@@ -49,8 +49,12 @@ def validate(model: Model, *, points: int = 8, seed: int = 1, show_progress: boo
         if pair.name == "restricted":
             found.append(_against_full_model(pair, full))
         comparisons += found
-        if any(comparison.difference > tolerance for comparison in found):
+        if any(comparison.difference > comparison.tolerance for comparison in found):
             failures.append(pair)
+    if any(comparison.tolerance > tolerance for comparison in comparisons):
+        notes.append(
+            "the program is ill-conditioned at some points, where the tolerance follows Stan's own rounding"
+        )
     if failures:
         report("looking for the first statement that differs")
     return Validation(
