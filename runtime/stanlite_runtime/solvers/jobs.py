@@ -24,25 +24,32 @@ from stanlite_runtime.context import (
 )
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, fill
-from stanlite_runtime.primitives import call_subroutine, float_bits
+from stanlite_runtime.primitives import address_of, call_subroutine, float_bits
 
 # Failures. They follow the statuses, which a solver passes on from the function.
 TOO_MANY_STEPS, STALLED, NOT_FINITE = 4, 5, 6
 
 EPSILON = 2.0**-52
-LANES = 8  # Long vectors are padded to a multiple of this.
+# Vectors are padded to a multiple of this, and hot loops take so many at a time: they then have no remainder.
+LANES = 8
+
+
+@routine(inline=True, python=lambda R, offset: offset)
+def _aligned(R: Reals, offset: int) -> int:
+    """A vector that straddles two cache lines cannot be read back quickly after it is written."""
+    return offset + (-(address_of(R) >> 3) - offset) % LANES
 
 
 @routine
 def reserve(R: Reals, I: Ints, S: Ints, job: int, count: int) -> tuple[int, int]:
     """A status, and the offset of `count` zeros."""
     scalars = S[CALL_TOP]
-    work = scalars + 2
+    work = _aligned(R, scalars + 2)
     if count < 0 or work + count > S[LIMIT]:
         return FULL, 0
     I[job + SCALARS], I[job + FREE], I[job + FREE_INTS] = scalars, work + count, S[CALL_INT_TOP]
     I[job + REACHED] = 0
-    fill(R, scalars, count + 2, 0.0)
+    fill(R, work, count, 0.0)
     return OK, work
 
 

@@ -9,6 +9,7 @@ from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import copy
 from stanlite_runtime.primitives import bits_float, power, simd
 from stanlite_runtime.solvers.jobs import (
+    LANES,
     STALLED,
     TOO_MANY_STEPS,
     evaluate,
@@ -49,23 +50,44 @@ _MOST_FAILURES = 500
 
 @routine(inline=True)
 def _advance(R: Reals, out: int, y: int, k: int, size: int, h: float, line: int, stage: int) -> None:
-    for i in simd(size):
-        total = R[y + i]
-        for j in _STAGES:
-            if j <= stage:
-                total += h * _TABLEAUS[line + j] * R[k + (j - 1) * size + i]
-        R[out + i] = total
+    for block in range(0, size, LANES):
+        for lane in simd(LANES):
+            i = block + lane
+            total = R[y + i]
+            for j in _STAGES:
+                if j <= stage:
+                    total += h * _TABLEAUS[line + j] * R[k + (j - 1) * size + i]
+            R[out + i] = total
 
 
 @routine(inline=True)
 def _error(R: Reals, y: int, k: int, size: int, h: float, line: int, rel_tol: float, abs_tol: float) -> float:
     worst = 0
-    for i in simd(size):
-        total = _TABLEAUS[line] * R[k + i]
-        for j in _STAGES:
-            total += _TABLEAUS[line + j] * R[k + j * size + i]
-        worst = larger_bits(worst, total * (h / (abs_tol + rel_tol * (abs(R[y + i]) + h * abs(R[k + i])))))
+    for block in range(0, size, LANES):
+        for lane in simd(LANES):
+            i = block + lane
+            total = _TABLEAUS[line] * R[k + i]
+            for j in _STAGES:
+                total += _TABLEAUS[line + j] * R[k + j * size + i]
+            worst = larger_bits(
+                worst, total * (h / (abs_tol + rel_tol * (abs(R[y + i]) + h * abs(R[k + i]))))
+            )
     return bits_float(worst)
+
+
+@routine(inline=True)  # So that what it calls is copied into it.
+def _try_step(
+    R: Reals, I: Ints, G: Reals, S: Ints, job: int, f: int,
+    tableau: int, t: float, h: float, y: int, trial: int, k: int, size: int, rel_tol: float, abs_tol: float,
+) -> tuple[int, float]:  # fmt: skip
+    """A status, and the error as a share of what is allowed."""
+    for stage in _STAGES:
+        line = tableau + 7 * (stage - 1)
+        _advance(R, trial, y, k, size, h, line, stage)
+        status = evaluate(R, I, G, S, job, f, t + _TABLEAUS[line] * h, trial, k + stage * size)
+        if status != OK:
+            return status, 0.0
+    return OK, _error(R, y, k, size, h, tableau + 42, rel_tol, abs_tol)
 
 
 @routine
@@ -93,7 +115,7 @@ def runge_kutta(
     rel_tol: float, abs_tol: float, max_steps: int, table: int,
 ) -> int:  # fmt: skip
     """The first `seeded` directions are those of the initial state."""
-    used, size, tableau = n * width, padded(n * width), 49 * pair
+    used, size = n * width, padded(n * width)
     status, y = reserve(R, I, S, job, 9 * size)
     if status != OK:
         return status
@@ -107,13 +129,9 @@ def runge_kutta(
         stop = R[times + (done if pair == CASH_KARP else count - 1)]
         stops = t + wanted >= stop
         h = stop - t if stops else wanted
-        for stage in _STAGES:
-            line = tableau + 7 * (stage - 1)
-            _advance(R, trial, y, k, size, h, line, stage)
-            status = evaluate(R, I, G, S, job, f, t + _TABLEAUS[line] * h, trial, k + stage * size)
-            if status != OK:
-                return status
-        error = _error(R, y, k, size, h, tableau + 42, rel_tol, abs_tol)
+        status, error = _try_step(R, I, G, S, job, f, 49 * pair, t, h, y, trial, k, size, rel_tol, abs_tol)
+        if status != OK:
+            break
         if not error <= 1.0:
             wanted = h * max(0.2, 0.9 * power(error, -1 / 3))
             failures += 1
