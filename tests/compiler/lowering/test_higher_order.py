@@ -65,7 +65,9 @@ real raised(real x, int n) { return n == 0 ? 1 : x * raised(x, n - 1); }
 vector cubic(real t, vector y, real k) { return [-k * raised(y[1], 3)]'; }
 vector root_of(vector x, real y) { return [x[1]^2 - y]'; }
 vector by_root(real t, vector y, real k) { return k * solve_newton(root_of, [1]', y[1]); }
-vector miss(vector v, real w, real goal) { return [ode_rk45_tol(spring, [0, v[1]]', 0, {1}, 1e-10, 1e-10, 999, w)[1, 1] - goal]'; }
+vector miss(vector v, real w, real goal) {
+  return [ode_rk45_tol(spring, [0, v[1]]', 0, {1}, 1e-10, 1e-10, 999, w)[1, 1] - goal]';
+}
 real inner(real x, real xc, array[] real theta, array[] real x_r, array[] int x_i) { return theta[1] * x; }
 real outer(real x, real xc, array[] real theta, data array[] real x_r, data array[] int x_i) {
   return integrate_1d(inner, 0, x, theta, x_r, x_i);
@@ -83,6 +85,10 @@ vector robertson_dae(real t, vector y, vector yp, vector k) {
 vector explodes(real t, vector y) { return square(y); }
 vector too_long(real t, vector y) { return [1, 2, 3]'; }
 vector picky(real t, vector y) { if (t > 0.5) reject("too late"); return y; }
+vector tower(real t, vector y, int depth) {
+  return depth == 0 ? y : ode_rk45_tol(tower, y, 0, {0.1}, 1e-10, 1e-10, 999, depth - 1)[1];
+}
+vector pulsed(real t, vector y, real k, real dose) { return [(t > 1 && t < 2 ? dose : 0) - k * y[1]]'; }
 vector rootless(vector y) { return square(y) + 1; }
 """
 POINT = np.array([0.7, 1.3, 0.4, 0.9, 1.6])
@@ -162,6 +168,8 @@ CASES = [
         1e-13,
     ),
     ("ode_bdf(by_root, p[1 : 1], 0, {1.0}, p[2])", "{[square(sqrt(p[1]) + p[2] / 2)]'}", 1e-7),
+    ("tower(0, p[1 : 1], 2)", "p[1 : 1] * exp(0.1 * exp(0.1))", 1e-9),
+    ("ode_bdf(pulsed, [1]', 0, {3.0}, p[1], p[2])", "{[exp(-3 * p[1]) - p[2] / p[1] * expm1(-p[1]) * exp(-p[1])]'}", 1e-7),
     ("solve_powell(miss, [1]', p[1], p[2])", "[p[2] * p[1] / sin(p[1])]'", 1e-7),
     (f"integrate_1d(outer, 0, p[1], {{p[2]}}, {NONE})", "p[2] * p[1]^3 / 6", 1e-9),
     (
@@ -223,13 +231,13 @@ def test_value_and_gradient_match_the_closed_form(call, exact, tolerance):
 
 def generated(declaration):
     model = stanlite.Model(code=program("", f"transformed parameters {{ {declaration} }}"))
-    return model.constrain(POINT)["x"]
+    return model.constrain(POINT, include_derived=True)["x"]
 
 
 @pytest.mark.parametrize(
     "call",
     [
-        "ode_bdf_tol(robertson, [1, 0, 0]', 0, {0.4, 40, 4e5}, 1e-10, 1e-14, 1500, k)",
+        "ode_bdf_tol(robertson, [1, 0, 0]', 0, {0.4, 40, 4e5}, 1e-10, 1e-12, 1500, k)",
         "dae_tol(robertson_dae, [1, 0, 0]', [-k[1], k[1], 0]', 0, {0.4, 40, 4e5}, 1e-10, 1e-12, 1500, k)",
     ],
     ids=["bdf", "dae"],
@@ -274,7 +282,8 @@ def test_solvers_run_in_every_block_and_in_loops():
     value, gradient = model.log_density_gradient([0.9])
     assert value == pytest.approx(np.cos(np.cos(x_at(0.9))), abs=1e-8)
     assert gradient == pytest.approx([np.cos(np.cos(x_at(0.9 + 1e-20j))).imag * 1e20], abs=1e-8)
-    assert model.constrain([0.9])["x"] == pytest.approx(x_at(0.9), abs=1e-8)
+    derived = model.constrain([0.9], include_derived=True)
+    assert (derived["x"], derived["last"]) == pytest.approx((x_at(0.9), np.cos(x_at(0.9))), abs=1e-8)
 
 
 def test_the_density_is_the_same_without_its_gradient():
@@ -329,6 +338,8 @@ def test_a_failure_names_its_cause_and_line(call, words):
 
 
 def test_a_failed_solve_rejects_the_point():
-    model = stanlite.Model(code=program("target += ode_rk45(explodes, p[1 : 1], 0, {1.0})[1];"))
-    values = model.log_density([[0.5] * 5, [2.0] * 5])
-    assert values == pytest.approx([1.0, -np.inf], abs=1e-5)
+    blocks_text = "parameters { real y; } model { y ~ normal(0.9, 1); real z = ode_rk45(explodes, [y]', 0, {1})[1, 1]; }"
+    model = stanlite.Model(code=with_functions(blocks_text))
+    with pytest.warns(match="diverged"):
+        draws = model.sample(chains=1, iter_warmup=100, iter_sampling=100, seed=1).draws["y"]
+    assert 0.5 < draws.max() <= 1.0001  # From 1 on, the solution blows up in time.
