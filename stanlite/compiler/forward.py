@@ -13,6 +13,8 @@ from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.reverse import active_variables, differentiate_term, share
 
+_PRODUCTS = ("matrix_vector_product", "matrix_product")
+
 
 @dataclass(frozen=True, slots=True)
 class Mapping:
@@ -27,6 +29,40 @@ class Mapping:
     value_count: Atom
 
 
+def without_products(block: Block) -> Block:
+    """With loops for the products of matrices, if nothing else in `block` stands in the way of forward mode."""
+    opaque = _opaque_statements(block)
+    if not all(isinstance(stmt, ir.Invoke) and stmt.primitive.name in _PRODUCTS for stmt in opaque):
+        return block
+    build = Builder()
+    for stmt in block:
+        build.span = stmt.span
+        if isinstance(stmt, ir.Invoke):
+            _multiply(build, stmt)
+        else:
+            build.emit(stmt.with_blocks(map(without_products, stmt.blocks)))
+    return build.block
+
+
+def _opaque_statements(block: Block) -> list[Stmt]:
+    return [stmt for stmt in ir.walk(block) if isinstance(stmt, ir.Invoke | ir.Call | ir.Solve)]
+
+
+def _multiply(build: Builder, product: ir.Invoke) -> None:
+    left, right = product.operands
+    assert isinstance(left, ir.Dense) and isinstance(right, ir.Dense)
+    (rows, inner), columns = left.sizes, build.multiply(*right.sizes[1:])
+    with build.loop(build.multiply(rows, columns)) as i:
+        build.emit(ir.Store(product.result, i, 0.0))
+    with build.loop(columns, name="k") as k, build.loop(inner, name="j") as j:
+        factor = build.load(right.buffer, build.add(right.offset, build.multiply(k, inner), j))
+        with build.loop(rows) as i:
+            entry = build.load(left.buffer, build.add(left.offset, build.multiply(j, rows), i))
+            place = build.add(build.multiply(k, rows), i)
+            total = build.add(build.load(product.result, place), build.multiply(entry, factor))
+            build.emit(ir.Store(product.result, place, total))
+
+
 def on_rows(mapping: Mapping, rows: Var, results: Var, width: Atom) -> Block:
     """The mapping, from the `rows` of its state to those of its `results`."""
     if width == 1:
@@ -35,8 +71,7 @@ def on_rows(mapping: Mapping, rows: Var, results: Var, width: Atom) -> Block:
     sources = [mapping.state, *[mapping.parameters] * (mapping.parameter_count != 0)]
     active = active_variables([*mapping.body, ir.Notify(None, mapping.values, 0)], *sources)
     active |= {mapping.state, mapping.values}
-    opaque = (stmt for stmt in ir.walk(mapping.body) if isinstance(stmt, ir.Invoke | ir.Call | ir.Solve))
-    if not active.isdisjoint(mentioned_in(opaque)):
+    if not active.isdisjoint(mentioned_in(_opaque_statements(mapping.body))):
         return _by_reverse_sweeps(mapping, rows, results, width)
     tangents = _Tangents(mapping, active, {mapping.state: rows, mapping.values: results}, width)
     body = tangents.block(mapping.body)

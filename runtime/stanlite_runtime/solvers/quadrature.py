@@ -4,12 +4,13 @@ from stanlite_runtime.context import OK, SCALARS
 from stanlite_runtime.elementary import exp
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, fill
-from stanlite_runtime.primitives import NAN, isfinite, isinf, isnan
+from stanlite_runtime.primitives import NAN, bits_float, float_bits, isfinite, isinf, isnan, simd
 from stanlite_runtime.solvers.jobs import EPSILON, NOT_FINITE, TOO_MANY_STEPS, evaluate, reserve
 
 _HALF_PI = 1.5707963267948966
 _REACH = 6.0  # The outermost nodes are 1e-275 from a finite limit, or out at 1e137.
 _TAIL = 2.0  # Beyond this, an integrand may overflow where it no longer matters.
+_FAR, _NEGLIGIBLE = 3.0, 1e-20  # Beyond this, a side ends once its terms are falling and so small.
 _FEWEST_LEVELS, _MOST_LEVELS = 4, 14
 
 
@@ -28,6 +29,36 @@ def _node(t: float, a: float, b: float) -> tuple[float, float, float]:
     return a + far if isinf(b) else b - far, NAN, slope * far
 
 
+@routine(inline=True)  # So that what it calls is copied into it.
+def _add_side(
+    R: Reals, I: Ints, G: Reals, S: Ints, job: int, f: int,
+    width: int, a: float, b: float, bounded: bool, sign: float, t: float, step: float, row: int,
+) -> tuple[int, float]:  # fmt: skip
+    """Adds the nodes from `sign` t outwards. Gives a status, and the last term before a tail that is not finite."""
+    sums, sizes, term = row + width, row + 2 * width, 0.0
+    while t <= _REACH:
+        x, gap, weight = _node(sign * t, a, b)
+        R[I[job + SCALARS] + 1] = gap if bounded else NAN
+        status = evaluate(R, I, G, S, job, f, x, row, row)
+        if status != OK:
+            return status, 0.0
+        vanishes, largest, matters = R[row] == 0.0, 0, False
+        for k in simd(width):
+            entry = weight * R[row + k]
+            R[row + k] = entry = 0.0 if vanishes and isnan(entry) else entry
+            largest = max(largest, float_bits(abs(entry)))
+        if not isfinite(bits_float(largest)):
+            return NOT_FINITE if t < _TAIL else OK, term
+        for k in simd(width):
+            R[sums + k] += R[row + k]
+            R[sizes + k] += abs(R[row + k])
+            matters |= abs(R[row + k]) > _NEGLIGIBLE * R[sizes + k]
+        if t >= _FAR and not matters and R[sizes] > 0.0 and abs(R[row]) <= term:
+            break
+        term, t = abs(R[row]), t + step
+    return OK, 0.0
+
+
 @routine
 def _add_piece(
     R: Reals, I: Ints, G: Reals, S: Ints, job: int, f: int,
@@ -38,29 +69,13 @@ def _add_piece(
     fill(R, sums, 3 * width, 0.0)
     h, cut = 1.0, 0.0
     for level in range(_MOST_LEVELS + 1):
-        cut = 0.0  # The last term before a tail that is not finite.
+        cut, step = 0.0, 2.0 * h if level else h
         for side in range(2):
-            t, term = 0.0 if level == side == 0 else h, 0.0
-            while t <= _REACH:
-                x, gap, weight = _node(-t if side else t, a, b)
-                R[I[job + SCALARS] + 1] = gap if bounded else NAN
-                status = evaluate(R, I, G, S, job, f, x, row, row)
-                if status != OK:
-                    return status
-                finite = True
-                for k in range(width):
-                    if isnan(R[row + k]) and R[row] == 0.0:
-                        R[row + k] = 0.0
-                    finite = finite and isfinite(weight * R[row + k])
-                if not finite:
-                    if t < _TAIL:
-                        return NOT_FINITE
-                    cut = max(cut, term)
-                    break
-                for k in range(width):
-                    R[sums + k] += weight * R[row + k]
-                    R[sizes + k] += abs(weight * R[row + k])
-                term, t = abs(weight * R[row]), t + (2.0 * h if level else h)
+            sign, first = -1.0 if side else 1.0, 0.0 if level == side == 0 else h
+            status, last = _add_side(R, I, G, S, job, f, width, a, b, bounded, sign, first, step, row)
+            if status != OK:
+                return status
+            cut = max(cut, last)
         settled = level >= _FEWEST_LEVELS and cut <= 1e3 * max(rel_tol, EPSILON) * h * R[sizes]
         for k in range(width):
             allowed = h * (rel_tol * R[sizes + k] + (EPSILON * R[sizes] if k else 0.0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.forward import Mapping, on_rows
+from stanlite.compiler.forward import Mapping, on_rows, without_products
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.layout import leaf_types
 from stanlite.compiler.lowering import calls
@@ -140,7 +140,9 @@ class Job:
             place = Stored(values, 0, (n,), (1,))
         copy_into(build, place, value, signature.result, first=True)
         build.emit(ir.Notify(None, values, 0))  # Or nothing would seem to need them.
-        *body, _ = simplify(hoist_invariants(flatten(build.block)))
+        *body, _ = simplify(
+            hoist_invariants(flatten(without_products(build.block) if sensitive else build.block))
+        )
 
         sizes = Builder()
         state_size = sizes.multiply(containers, n)

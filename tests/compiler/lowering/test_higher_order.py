@@ -27,6 +27,8 @@ vector swung(vector y, real w, real t) {
   return [y[1] * cos(w * t) + y[2] / w * sin(w * t), y[2] * cos(w * t) - y[1] * w * sin(w * t)]';
 }
 vector linear(real t, vector y, matrix A) { return A * y; }
+vector sandwich(real t, vector y, matrix A) { return to_vector(A' * to_matrix(y, 2, 2) * A); }
+vector inverse_linear(real t, vector y, matrix A) { return A \\ y; }
 vector decay(real t, vector y, int n, tuple(vector, real) rates, array[] vector unused) {
   vector[n] slope;
   real mean_rate = 0;
@@ -116,6 +118,16 @@ CASES = [
     ("ode_bdf(spring, [1, 2]', p[3], {2.0}, 1.5)", "{swung([1, 2]', 1.5, 2 - p[3])}", 1e-7),
     ("ode_bdf(spring, [1, 2]', 0, {p[1]}, 1.5)", "{swung([1, 2]', 1.5, p[1])}", 1e-7),
     ("ode_bdf(linear, p[1 : 2], 0, {1.0}, [[0, 1], [-p[3]^2, 0]])", "{swung(p[1 : 2], p[3], 1)}", 1e-7),
+    (
+        "ode_bdf(inverse_linear, p[1 : 2], 0, {1.0}, [[0, -p[3]^-2], [1, 0]])",
+        "{swung(p[1 : 2], p[3], 1)}",
+        1e-7,
+    ),
+    (
+        "ode_bdf(sandwich, p[1 : 4], 0, {1.0}, [[0, p[5]], [0, 0]])",
+        "{[p[1], p[2], p[3], p[4] + p[1] * p[5]^2]'}",
+        1e-7,
+    ),
     ("ode_bdf(decay, p, 0, {1.0}, size(p), (p, p[1]), {p, p})", DECAYED, 1e-7),
     ("ode_bdf(decay, p[ : n], 0, {1.0}, n, (p[ : n], p[1]), {p})", DECAYED, 1e-7),
     ("ode_adams(cubic, p[1 : 1], 0, {1.0}, p[2])", "{[inv_sqrt(p[1]^-2 + 2 * p[2])]'}", 1e-7),
@@ -169,7 +181,11 @@ CASES = [
     ),
     ("ode_bdf(by_root, p[1 : 1], 0, {1.0}, p[2])", "{[square(sqrt(p[1]) + p[2] / 2)]'}", 1e-7),
     ("tower(0, p[1 : 1], 2)", "p[1 : 1] * exp(0.1 * exp(0.1))", 1e-9),
-    ("ode_bdf(pulsed, [1]', 0, {3.0}, p[1], p[2])", "{[exp(-3 * p[1]) - p[2] / p[1] * expm1(-p[1]) * exp(-p[1])]'}", 1e-7),
+    (
+        "ode_bdf(pulsed, [1]', 0, {3.0}, p[1], p[2])",
+        "{[exp(-3 * p[1]) - p[2] / p[1] * expm1(-p[1]) * exp(-p[1])]'}",
+        1e-7,
+    ),
     ("solve_powell(miss, [1]', p[1], p[2])", "[p[2] * p[1] / sin(p[1])]'", 1e-7),
     (f"integrate_1d(outer, 0, p[1], {{p[2]}}, {NONE})", "p[2] * p[1]^3 / 6", 1e-9),
     (
@@ -341,5 +357,5 @@ def test_a_failed_solve_rejects_the_point():
     blocks_text = "parameters { real y; } model { y ~ normal(0.9, 1); real z = ode_rk45(explodes, [y]', 0, {1})[1, 1]; }"
     model = stanlite.Model(code=with_functions(blocks_text))
     with pytest.warns(match="diverged"):
-        draws = model.sample(chains=1, iter_warmup=100, iter_sampling=100, seed=1).draws["y"]
+        draws = model.sample(chains=1, iter_warmup=100, iter_sampling=100, seed=1).stan_variable("y")
     assert 0.5 < draws.max() <= 1.0001  # From 1 on, the solution blows up in time.
