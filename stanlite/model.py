@@ -26,6 +26,7 @@ from stanlite.rewrite.split import Split, split_roles
 from stanlite.syntax.parser import read_source
 
 if TYPE_CHECKING:
+    from stanlite.evidence import result
     from stanlite.evidence.fingerprints import Observations
     from stanlite.evidence.result import EvidenceResult, PosteriorDensity
     from stanlite.inference.fit import Fit
@@ -206,11 +207,30 @@ class Model:
     def _evaluator(self) -> Evaluate:
         return evaluator(self._density.constants, self._compiled.program.functions)
 
-    def _prior_mass(self) -> PriorMass:
+    def _prior_mass(self, split: Split | None = None) -> PriorMass:
+        """In closed form. `split` is a part of this model's own."""
         from stanlite.compiler.probing import rejecting_place
         from stanlite.rewrite.prior_mass import prior_mass
 
-        return prior_mass(self._split, self._evaluator(), partial(rejecting_place, self._density))
+        return prior_mass(split or self._split, self._evaluator(), partial(rejecting_place, self._density))
+
+    def _prior(self) -> result.PriorMass:
+        """The closed form or, where there is none, what is to be integrated in its place."""
+        from stanlite.evidence import result
+        from stanlite.rewrite.prior_mass import MassStatus
+        from stanlite.rewrite.prior_only import prior_only
+        from stanlite.semantics.jacobians import missing_jacobians
+
+        mass = self._prior_mass()
+        warnings = missing_jacobians(self._split.as_written, self._split.observed)
+        prior = result.PriorMass(
+            mass.log_mass, 0.0, mass.notes, mass.log_measure_correction, warnings=warnings
+        )
+        if mass.status is MassStatus.NO_CLOSED_FORM and (rest := prior_only(self._split, self._prior_mass)):
+            model = Model._from_split(rest.split, self._data, self._seed)
+            known = rest.known - model._prior_mass().log_measure_correction
+            return replace(prior, log_mass=known, remainder=model._density)
+        return prior
 
     def restrict(self, fixed: Mapping[str, Any]) -> Model:
         """The model with parameters or parts of them, such as `"beta[1]"`, fixed at constrained values.
@@ -261,7 +281,6 @@ class Model:
 
         With `engine="cmdstan"`, CmdStan samples the restricted models of ikde.
         """
-        from stanlite.evidence import result
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
 
@@ -270,9 +289,7 @@ class Model:
             from stanlite.cmdstan.engine import CmdStanRunner
 
             runner = CmdStanRunner(self._split, self._data, method, settings)
-        mass = self._prior_mass()
-        prior = result.PriorMass(mass.log_mass, 0.0, mass.notes, mass.log_measure_correction)
-        seed = own_seed(self._density, seed)
+        prior, seed = self._prior(), own_seed(self._density, seed)
         found = estimate_evidence(
             self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.evidence import health
-from stanlite.evidence.funnels import FunnelProposal, best_proposal
+from stanlite.evidence.conditionals import ConditionalProposal
+from stanlite.evidence.fitting import AnyProposal, suitable_proposal
 from stanlite.evidence.logs import log_density
-from stanlite.evidence.proposals import Pairs, Proposal
+from stanlite.evidence.proposals import Pairs
 from stanlite.evidence.survey import Mode
-from stanlite.inference.chain import POSTERIOR
 from stanlite.protocols import Density, FloatArray
 
 BLOCK = 2**17  # Numbers in one batch of points, which should stay in the processor's cache.
@@ -20,13 +20,23 @@ BLOCK = 2**17  # Numbers in one batch of points, which should stay in the proces
 class Cells:
     """A point belongs to the mode under whose plain fit it is most probable."""
 
-    def __init__(self, density: Density, modes: Sequence[Mode]) -> None:
-        self.density, self._modes = density, modes
-        self._proposals: list[Proposal | FunnelProposal] = [mode.proposal for mode in modes]
+    def __init__(self, density: Density, modes: Sequence[Mode], random: np.random.Generator) -> None:
+        self.density, self._modes, self._random = density, modes, random
+        self._proposals: list[AnyProposal] = [mode.proposal for mode in modes]
         self._log_masses = np.array([mode.log_mass for mode in modes])
         self._log_masses -= self._log_masses.max()
         for cell, mode in enumerate(modes):
             self._fit(cell, mode.points)
+
+    @property
+    def cost(self) -> float:
+        """Of a proposal with its mirror image, where a plain one costs 1."""
+        return max(each.cost if isinstance(each, ConditionalProposal) else 1.0 for each in self._proposals)
+
+    @property
+    def gains_from_draws(self) -> bool:
+        """Whether a fit to more draws would be much better."""
+        return not all(isinstance(each, ConditionalProposal) for each in self._proposals)
 
     def refit(self, points: FloatArray) -> None:
         """Fit the proposals to more draws. Ratios from before no longer apply."""
@@ -65,8 +75,7 @@ class Cells:
         return []
 
     def _fit(self, cell: int, points: FloatArray) -> None:
-        terms, gradients = self.density.terms_and_gradients(points, POSTERIOR)
-        self._proposals[cell] = best_proposal(points, terms[:, 0], gradients)
+        self._proposals[cell] = suitable_proposal(self.density, points, self._random)
 
     def _owners(self, points: FloatArray) -> NDArray[np.intp]:
         if len(self._modes) == 1:

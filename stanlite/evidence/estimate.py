@@ -1,6 +1,7 @@
 """A density's evidence, by the estimator asked for."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from stanlite.errors import UsageError
 from stanlite.evidence.given_draws import checked_draws
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.methods import method_named
-from stanlite.evidence.plan import COMMON_OPTIONS, make_plan
+from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, make_plan
+from stanlite.evidence.prior_estimate import completed
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.evidence.runners import Runner
 from stanlite.inference import options
 from stanlite.inference.native import load_sampler
 from stanlite.protocols import Density
+
+_PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
+_OTHER_STREAM = 0x5851F42D4C957F2D  # So that the two estimates' errors are independent.
 
 
 def estimate_evidence(
@@ -29,10 +34,25 @@ def estimate_evidence(
 ) -> EvidenceResult:
     """Estimate the density's integral until the evidence's standard error is `tolerance`, or time is up."""
     tolerance = options.positive_number("tolerance", tolerance)
-    prior_error = 0.0 if prior.log_mass is None else prior.std_error
-    share = math.sqrt(max(tolerance**2 - prior_error**2, 0.1 * tolerance**2)) if prior_error else tolerance
-    integral = estimate_integral(density, runner, method=method, tolerance=share, **settings)
-    return evidence_from(integral, prior, method, tolerance)
+    if prior.remainder is None:
+        integral = estimate_integral(density, runner, method=method, tolerance=tolerance, **settings)
+        return evidence_from(integral, prior, method, tolerance)
+    seconds = settings.pop("max_seconds", None)
+    seconds = DEFAULT_SECONDS if seconds is None else options.positive_number("max_seconds", seconds)
+    shared = {
+        "tolerance": math.sqrt(1 - _PRIOR_SHARE) * tolerance,
+        "max_seconds": (1 - _PRIOR_SHARE) * seconds,
+    }
+    integral = estimate_integral(density, runner, method=method, **shared, **settings)
+    own = {name: settings[name] for name in ("threads", "show_progress") if name in settings}
+    own |= {
+        "tolerance": math.sqrt(
+            max(tolerance**2 - (integral.std_error or 0.0) ** 2, _PRIOR_SHARE * tolerance**2)
+        ),
+        "max_seconds": _PRIOR_SHARE * seconds,
+        "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,
+    }
+    return evidence_from(integral, completed(prior, partial(estimate_integral, **own)), method, tolerance)
 
 
 def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: float) -> EvidenceResult:
@@ -44,6 +64,7 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         log_integral = None if prior.log_mass is None else log_evidence + prior.log_mass
     elif prior.log_mass is not None:
         log_evidence = integral.value - prior.log_measure_correction - prior.log_mass
+        problems += prior.problems
         if std_error is not None and prior.std_error:
             std_error = math.hypot(std_error, prior.std_error)
             if std_error > tolerance and not problems:
@@ -55,9 +76,9 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         std_error=std_error,
         log_integral=log_integral,
         log_prior_mass=prior.log_mass,
-        method="bridge" if method == "auto" else method,
+        method=integral.method or ("bridge" if method == "auto" else method),
         reliable=not problems,
-        warnings=problems + (prior.notes if prior.log_mass is None else ()),
+        warnings=problems + (prior.notes if prior.log_mass is None else ()) + prior.warnings,
         notes=(() if prior.log_mass is None else prior.notes) + integral.notes,
         ordinates=integral.ordinates,
         details=integral.details,

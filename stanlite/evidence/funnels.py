@@ -15,7 +15,7 @@ from stanlite.protocols import FloatArray
 
 _MOST_DRIVERS = 4
 _MOST_NUMBERS = 2_000_000  # In the draws used for fitting.
-_GOOD_ENOUGH = 0.1  # The variance of the log ratio at which a plain proposal needs no help.
+GOOD_ENOUGH = 0.1  # The variance of the log ratio at which a plain proposal needs no help.
 _LEAST_GAIN = 0.03  # In mean log density on held-out draws.
 _NEWTON_STEPS = 6
 
@@ -74,7 +74,7 @@ def best_proposal(points: FloatArray, values: FloatArray, gradients: FloatArray)
     if (
         dim == 1
         or len(points) < max(400, 3 * dim)
-        or (values - plain.log_density(points)).var() < _GOOD_ENOUGH
+        or (values - plain.log_density(points)).var() < GOOD_ENOUGH
     ):
         return plain
     stride = max(1, len(points) // max(_MOST_NUMBERS // dim, 6 * dim))

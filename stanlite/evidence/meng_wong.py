@@ -22,13 +22,14 @@ class Bridged:
     std_error: float
     shares: FloatArray
     effective_draws: float
+    variance_from_draws: float  # A share; the rest comes from the proposals.
     problems: list[str]
 
 
 def bridge_ratios(at_draws: Sequence[FloatArray], at_proposals: Sequence[FloatArray]) -> Bridged:
     """Bridge each cell, whose posterior draws are chains laid end to end, and add the cells up."""
     cells = [_bridge(*ratios) for ratios in zip(at_draws, at_proposals, strict=True)]
-    values, variances, sizes, unseen = np.array(cells).T
+    values, from_draws, from_proposals, sizes, unseen = np.array(cells).T
     value = float(np.logaddexp.reduce(values))
     if not math.isfinite(value):
         raise InferenceError(
@@ -36,23 +37,25 @@ def bridge_ratios(at_draws: Sequence[FloatArray], at_proposals: Sequence[FloatAr
         )
     shares = np.exp(values - value)
     # Rounding in the density itself keeps the error above zero.
-    variance = shares[shares > 0] ** 2 @ variances[shares > 0] + (1e-14 * (1 + abs(value))) ** 2
+    parts = [float(shares[shares > 0] ** 2 @ part[shares > 0]) for part in (from_draws, from_proposals)]
+    variance = sum(parts) + (1e-14 * (1 + abs(value))) ** 2
     problems = []
     if (missed := shares @ unseen) > math.sqrt(variance):
         problems.append(
             f"the proposals find at least {missed:.1%} of the posterior where the chains never went: "
             "reparameterise (a non-centred form often helps)"
         )
-    return Bridged(value, math.sqrt(variance), shares, float(sizes.sum()), problems)
+    of_draws = parts[0] / variance if math.isfinite(variance) else 1.0
+    return Bridged(value, math.sqrt(variance), shares, float(sizes.sum()), of_draws, problems)
 
 
-def _bridge(at_draws: FloatArray, at_proposals: FloatArray) -> tuple[float, float, float, float]:
-    """A log integral, its variance, the draws' effective number, and the mass that they evidently miss."""
+def _bridge(at_draws: FloatArray, at_proposals: FloatArray) -> tuple[float, ...]:
+    """A log integral, its two variances, the draws' effective number, and the mass that they evidently miss."""
     importance = log_mean_exp(at_proposals)
     if importance == -math.inf:
-        return importance, math.inf, 0.0, 0.0
+        return importance, 0.0, math.inf, 0.0, 0.0
     if len(at_draws) < _FEWEST_DRAWS:  # With no draws the bridge is importance sampling.
-        return importance, float(np.exp(at_proposals - importance).var()) / len(at_proposals), 0.0, 0.0
+        return importance, 0.0, float(np.exp(at_proposals - importance).var()) / len(at_proposals), 0.0, 0.0
     spread, error = float(at_draws.var()), variance_of_mean(at_draws)
     size = min(len(at_draws), max(1.0, spread / error)) if error > 0 else len(at_draws)
     value = _solve(at_draws, at_proposals, size)
@@ -60,10 +63,12 @@ def _bridge(at_draws: FloatArray, at_proposals: FloatArray) -> tuple[float, floa
     from_draws, from_proposals = _logistic(offset - at_draws), _logistic(at_proposals - offset)
     # The relative mean squared error of Frühwirth-Schnatter (2004).
     with np.errstate(all="ignore"):
-        variance = variance_of_mean(from_draws / from_draws.mean())
-        variance += float((from_proposals / from_proposals.mean()).var()) / len(at_proposals)
-    variance = math.inf if math.isnan(variance) else variance
-    return value, variance, size, _unseen_mass(at_draws, at_proposals, value, size)
+        variances = (
+            variance_of_mean(from_draws / from_draws.mean()),
+            float((from_proposals / from_proposals.mean()).var()) / len(at_proposals),
+        )
+    known = (math.inf if math.isnan(variance) else variance for variance in variances)
+    return value, *known, size, _unseen_mass(at_draws, at_proposals, value, size)
 
 
 def _solve(at_draws: FloatArray, at_proposals: FloatArray, size: float) -> float:

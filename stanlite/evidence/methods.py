@@ -29,7 +29,8 @@ class Method:
 
 
 METHODS = {
-    "auto": Method("bridge.bridge", takes_draws=True),
+    "auto": Method("auto.auto", takes_draws=True),
+    "importance": Method("importance.importance", takes_draws=True),
     "bridge": Method("bridge.bridge", takes_draws=True),
     "ikde": Method("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
 }

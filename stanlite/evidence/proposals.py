@@ -43,6 +43,9 @@ class Proposal:
     def whiten(self, points: FloatArray) -> FloatArray:
         return _times(self.inverse_factor, points - self.mean)
 
+    def unwhiten(self, rows: FloatArray) -> FloatArray:
+        return self.mean + _times(self.factor, rows)
+
     def whiten_gradients(self, gradients: FloatArray) -> FloatArray:
         return _times(self.factor.T, gradients)
 
@@ -123,18 +126,22 @@ def score_matched(points: FloatArray, gradients: FloatArray) -> Moments:
 
 def _attempt(way: Way, count: int) -> Proposal | None:
     try:
-        mean, covariance = way(count)
-        if covariance.ndim == 2:
-            factor = np.linalg.cholesky(covariance).astype(float)
-            scales = factor.diagonal()
-            inverse = np.linalg.inv(factor / scales[:, None]) / scales  # Unit rows, for accuracy.
-        else:
-            factor = scales = np.sqrt(covariance)
-            inverse = 1 / factor
+        return proposal_from(*way(count))
     except np.linalg.LinAlgError:
         return None
+
+
+def proposal_from(mean: FloatArray, covariance: FloatArray) -> Proposal:
+    """A normal one. Raises `LinAlgError` unless the covariance, or its diagonal, is finite and positive."""
+    if covariance.ndim == 2:
+        factor = np.linalg.cholesky(covariance).astype(float)
+        scales = factor.diagonal()
+        inverse = np.linalg.inv(factor / scales[:, None]) / scales  # Unit rows, for accuracy.
+    else:
+        factor = scales = np.sqrt(covariance)
+        inverse = 1 / factor
     if not all(np.isfinite(part).all() for part in (mean, factor, inverse)):
-        return None
+        raise np.linalg.LinAlgError("the moments are not finite")
     return Proposal(mean, factor, inverse, float(np.log(scales).sum()))
 
 

@@ -23,7 +23,7 @@ def unbounded_parameters(density: Density) -> list[str]:
     """
     random = np.random.default_rng(0)
     start = find_start(density, None, random, POSTERIOR, gradient=False)
-    owners = np.array([re.split(r"[\[.]", name.removeprefix("unconstrained("))[0] for name in density.coordinate_names])
+    owners = np.array([re.split(r"[\[.]", name)[0] for name in density.coordinate_names])
     names = list(dict.fromkeys(owners.tolist()))
     found = []
     for name in names:

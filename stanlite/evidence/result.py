@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from stanlite.evidence.fingerprints import Observations
-from stanlite.protocols import FloatArray
+from stanlite.protocols import Density, FloatArray
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,13 +13,17 @@ class PriorMass:
 
     With `log_mass` None there is no evidence, and `notes` say why. Otherwise they state the corrections
     applied. The integral over the coordinates exceeds that over the declared support by
-    `log_measure_correction`.
+    `log_measure_correction`. The log integral of the `remainder`, if there is one, is still to be added.
+    `problems` are reasons not to trust the mass, and `warnings` say that the prior may not be the one meant.
     """
 
     log_mass: float | None
     std_error: float = 0.0
     notes: tuple[str, ...] = ()
     log_measure_correction: float = 0.0
+    remainder: Density | None = None
+    problems: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +59,7 @@ class Estimate:
     ordinates: tuple[Ordinate, ...] = ()
     details: Any = field(default=None, compare=False, repr=False)
     is_evidence: bool = False
+    method: str | None = None  # Where it was chosen from what was found.
 
     @property
     def reliable(self) -> bool:

@@ -26,7 +26,9 @@ class Flow(NamedTuple):
     placed: Names = frozenset()  # Parameters that were only copied, or put through functions of one argument.
     computed: bool = False  # More than copies of data and parameters.
     densities: Keys = frozenset()
-    bent: Names = frozenset()  # Parameters that enter non-linearly, and data that parameters do more than shift.
+    bent: Names = (
+        frozenset()
+    )  # Parameters that enter non-linearly, and data that parameters do more than shift.
 
     def join(self, other: Flow) -> Flow:
         if other is NOTHING or other is self:
@@ -44,7 +46,9 @@ class Flow(NamedTuple):
     def as_bent(self, parameters_too: bool = True) -> Flow:
         if not self.parameters:
             return self
-        return self._replace(bent=self.bent | self.values | (self.parameters if parameters_too else frozenset()))
+        return self._replace(
+            bent=self.bent | self.values | (self.parameters if parameters_too else frozenset())
+        )
 
     def as_computed(self) -> Flow:
         return self._replace(placed=frozenset(), computed=True)

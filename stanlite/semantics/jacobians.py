@@ -11,10 +11,14 @@ def missing_jacobians(program: Program, observed: tuple[str, ...]) -> tuple[str,
     Any hand-written term in the same parameters is taken for the Jacobian, right or wrong.
     """
     found = analyse(program)
-    roles = {key: increment.statement.role for increment in found.increments.values() for key in increment.terms}
+    roles = {
+        key: increment.statement.role for increment in found.increments.values() for key in increment.terms
+    }
     by_hand = [term.flow for key, term in found.terms.items() if key in roles and not term.flow.densities]
     adjusted = frozenset().union(*(flow.parameters for flow in (*by_hand, *found.jacobians.values())))
-    reached = {key: roles[own] for own, term in found.terms.items() if own in roles for key in term.flow.densities}
+    reached = {
+        key: roles[own] for own, term in found.terms.items() if own in roles for key in term.flow.densities
+    }
     warnings = []
     for key, call in found.densities.items():
         variate = call.of

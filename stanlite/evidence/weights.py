@@ -1,0 +1,56 @@
+"""A log integral from importance weights, smoothed in their tail."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stanlite.evidence.logs import log_mean_exp
+from stanlite.evidence.pareto import K_LIMIT, smoothed
+from stanlite.protocols import FloatArray
+
+_FINITE_VARIANCE = 0.5  # The largest Pareto k that has one.
+_SMALL_WEIGHT = 10.0  # Times the mean. Below it a tail may have any shape and hold no mass to speak of.
+
+
+@dataclass(frozen=True, slots=True)
+class Weighed:
+    """A log integral from proposals alone. `pareto_k` is the worst of those tails that matter."""
+
+    value: float
+    std_error: float
+    pareto_k: float
+
+    @property
+    def problems(self) -> list[str]:
+        if self.pareto_k <= K_LIMIT:
+            return []
+        return [
+            f"the importance weights are heavy-tailed (Pareto k {self.pareto_k:.2f}), so the proposal fits poorly: "
+            'reparameterise, or check the value with method="smc"'
+        ]
+
+
+def weigh(at_proposals: Sequence[FloatArray]) -> Weighed:
+    """Sums over cells, each with the log ratios of posterior to proposal."""
+    values, variances, shapes = np.array([_weigh_cell(ratios) for ratios in at_proposals]).T
+    value = float(np.logaddexp.reduce(values))
+    if not math.isfinite(value):
+        return Weighed(value, math.inf, math.inf)
+    shares = np.exp(values - value)
+    # Rounding in the density itself keeps the error above zero.
+    variance = shares**2 @ variances + (1e-14 * (1 + abs(value))) ** 2
+    return Weighed(value, math.sqrt(variance), float(shapes[shares > min(1e-3, shares.max() / 2)].max()))
+
+
+def _weigh_cell(ratios: FloatArray) -> tuple[float, float, float]:
+    log_weights, k = smoothed(ratios)
+    value = log_mean_exp(log_weights)
+    if value == -math.inf:
+        return value, 0.0, math.inf
+    weights = np.exp(np.minimum(ratios - value, 300.0))
+    variance, largest = float(weights.var()) / len(weights), float(weights.max())
+    if k > _FINITE_VARIANCE:  # Weights not yet seen then hold about as much as the largest few did.
+        variance += (2 * (largest - 1) / len(weights)) ** 2
+    return value, variance, k if largest > _SMALL_WEIGHT else min(k, _FINITE_VARIANCE)
