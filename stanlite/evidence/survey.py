@@ -25,7 +25,8 @@ from stanlite.protocols import Density, FloatArray, Weights
 _FEWEST_DRAWS = 20
 _SCOUTS = 24
 _MOST_SCOUTS = 192
-_SCOUT_RADII = (2.0, 5.0, 15.0)
+_SCOUT_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
+_FEW_DIMENSIONS = 50  # With which scouts are cheap, and twice as many go.
 _MOST_FOLLOW_UPS = 32
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
 
@@ -121,9 +122,10 @@ def _weighty(modes: Sequence[Mode], among: Sequence[Mode]) -> list[Mode]:
 def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
     """Add the modes that scouts find. A mode found only once suggests others, so the search goes on."""
     sent = follow_ups = 0
+    first = _SCOUTS * (2 if density.dim <= _FEW_DIMENSIONS else 1)
     while sent < _MOST_SCOUTS:
         best = max(modes, key=lambda mode: mode.log_mass)
-        tasks = enumerate(plan.random.spawn(max(sent, _SCOUTS)))
+        tasks = enumerate(plan.random.spawn(max(sent, first)))
         reports = map_on_threads(lambda task, b=best: _scout(density, plan, b, *task), tasks, plan.threads)  # type: ignore[misc]
         sent += len(reports)
         if plan.out_of_time():
@@ -141,7 +143,7 @@ def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
                 except InferenceError as failure:
                     return [f"a chain from a distant start failed: {failure.problem}"]
         weighty = _weighty(modes, modes)
-        if len(weighty) == 1 or (min(mode.visits for mode in weighty) > 2 and sent > _SCOUTS):
+        if len(weighty) == 1 or (min(mode.visits for mode in weighty) > 2 and sent > first):
             return []
     return [_TOO_MANY_MODES] if min(mode.visits for mode in weighty) < 2 else []
 

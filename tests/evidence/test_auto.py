@@ -1,0 +1,67 @@
+import math
+
+import numpy as np
+import pytest
+
+import stanlite
+from stanlite.evidence import auto
+from stanlite.evidence.estimate import estimate_integral
+from stanlite.evidence.importance import by_importance
+from stanlite.evidence.rounds import Ratios
+from tests.support import densities
+from tests.support.shared import evidence_case, needs_shared
+
+
+def ratios_of(shift, draws_from=-math.inf, draws=4000):
+    """A unit normal posterior at `shift` under a standard normal proposal. The draws stay above `draws_from`."""
+    random = np.random.default_rng(0)
+    x = random.normal(shift, 1, 4 * draws)
+    at_draws, at_proposals = (shift * z - shift**2 / 2 for z in (x[x > draws_from][:draws], random.normal(size=50_000)))
+    return Ratios([at_draws], [at_proposals])
+
+
+def judged(ratios, monkeypatch):
+    monkeypatch.setattr(auto, "gather_ratios", lambda *_: ratios)
+    return estimate_integral(densities.standard_normal(1), tolerance=0.01)
+
+
+def test_a_second_estimator_agrees(monkeypatch):
+    found = judged(ratios_of(0.7), monkeypatch)
+    assert found.reliable and abs(found.value) < 4 * found.std_error and "agrees" in found.notes[0]
+
+
+def test_chains_that_miss_a_part_are_caught_by_disagreement(monkeypatch):
+    found = judged(ratios_of(0.7, draws_from=0.0), monkeypatch)
+    assert not found.reliable and "differs" in found.problems[0] and abs(found.value) < found.std_error
+
+
+def test_importance_sampling_takes_over_from_troubled_chains(monkeypatch):
+    ratios = ratios_of(0.3)
+    ratios.problems.append("transitions diverged")
+    found = judged(ratios, monkeypatch)
+    assert found.method == "importance" and not found.reliable
+
+
+def test_heavy_weights_are_not_trusted():
+    assert any("Pareto k" in problem for problem in by_importance(ratios_of(4.0)).problems)
+
+
+def test_importance_sampling_notices_draws_where_no_proposal_goes():
+    ratios = ratios_of(0.1)
+    ratios.at_draws[0][:200] = 30.0
+    assert any("5.0%" in problem for problem in by_importance(ratios).problems)
+
+
+@pytest.mark.parametrize("seed", [6, 7])
+def test_a_distant_mode_is_found(seed):
+    density = densities.mixture(12, 0.25, centre=6.0)
+    found = estimate_integral(density, tolerance=0.02, seed=seed)
+    assert abs(found.value - density.log_integral) < 0.02
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["eight_schools_centred", "dependent_bound", "user_lpdf", "normal_mixture"])
+def test_known_evidence(name):
+    program, data, truth = evidence_case(name)
+    result = stanlite.Model(program, data).evidence(tolerance=0.01)
+    assert abs(result.log_evidence - truth["log_evidence"]) < 4 * result.std_error + truth["uncertainty"] < 0.05

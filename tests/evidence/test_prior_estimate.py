@@ -1,0 +1,80 @@
+"""The prior's mass where it has no closed form."""
+
+import math
+
+import pytest
+from scipy import integrate, special, stats
+
+import stanlite
+
+CUT_MASS = integrate.quad(lambda m: stats.norm.pdf(m, 1) * stats.norm.cdf(m), -10, 12)[0]
+
+
+def evidence(code, **data):
+    return stanlite.Model(code=code, data=data).evidence(tolerance=0.01, threads=1)
+
+
+@pytest.mark.parametrize(
+    ("code", "log_mass"),
+    [
+        (
+            "parameters { real m; real<lower=0> x; } model { m ~ normal(1, 1); x ~ normal(m, 1); }",
+            math.log(CUT_MASS),
+        ),
+        (
+            "functions { real quartic_lpdf(real x) { return -x ^ 4; } }"
+            "parameters { real x; unit_vector[2] v; } model { x ~ quartic(); target += 2 * v[1]; }",
+            math.log(2 * math.gamma(1.25) * 2 * math.pi * special.i0(2)),
+        ),
+        (
+            'parameters { real x; } model { x ~ normal(0, 1); if (x < 1) reject("too small"); }',
+            stats.norm.logsf(1),
+        ),
+    ],
+    ids=["bound", "hand-written", "reject"],
+)
+def test_is_estimated_and_divided_out(code, log_mass):
+    result = stanlite.Model(code=code, observed=[]).evidence(tolerance=0.01, threads=1)
+    assert abs(result.log_prior_mass - log_mass) < 4 * result.std_error <= 0.04
+    assert abs(result.log_evidence) < 4 * result.std_error
+    assert any("estimated" in note for note in result.notes)
+
+
+def test_random_effects_and_unseen_observations_stay_out_of_the_estimate():
+    code = """
+    data { int N; vector[N] y; }
+    parameters { real m; real<lower=0> tau; vector[N + 1] effect; real gap; real<lower=0> s; }
+    model {
+      m ~ normal(1, 1);
+      tau ~ normal(m, 1);
+      s ~ normal(0, 1);
+      effect ~ normal(0, tau);
+      append_row(y, gap) ~ normal(effect, s);
+    }
+    """
+    prior = stanlite.Model(code=code, data={"N": 300, "y": [0.5] * 300})._prior()
+    assert prior.remainder.coordinate_names == ("m", "tau") and prior.log_mass == pytest.approx(-math.log(2))
+
+
+def test_what_the_likelihood_rejects_is_still_part_of_the_prior():
+    result = evidence(
+        "data { real y; } parameters { real s; } model { s ~ normal(0, 1); s ~ normal(0, 1); y ~ exponential(s); }",
+        y=0.5,
+    )
+    assert abs(result.log_prior_mass + math.log(2 * math.sqrt(math.pi))) < 0.04
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "target += -0.5 * log1p(square(x));",
+        "x[1] ~ normal(x[2], 1); x[2] ~ normal(x[1], 1);",
+        "target += log(1e-12 + exp(-square(x)));",
+    ],
+    ids=["slow tails", "differences", "floor"],
+)
+def test_an_improper_prior_is_found_and_named(prior):
+    code = f"data {{ vector[2] y; }} parameters {{ real a; vector[2] x; }} model {{ a ~ normal(0, 1); {prior} y ~ normal(x, 1); }}"
+    result = evidence(code, y=[0.3, 1.0])
+    assert result.log_evidence is None and math.isfinite(result.log_integral)
+    assert "improper" in result.warnings[0] and "`x`" in result.warnings[0] and "`a`" not in result.warnings[0]
