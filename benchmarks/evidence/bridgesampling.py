@@ -25,14 +25,18 @@ def r_dump(data: dict) -> str:
         array = np.asarray(value)
         numbers = ", ".join(map(repr, array.ravel(order="F").tolist()))
         sizes = ", ".join(map(str, array.shape))
-        lines.append(f"{name} <- " + (f"structure(c({numbers}), .Dim = c({sizes}))" if array.ndim else numbers))
+        lines.append(
+            f"{name} <- " + (f"structure(c({numbers}), .Dim = c({sizes}))" if array.ndim else numbers)
+        )
     return "\n".join(lines) + "\n"
 
 
 def theirs(case: Case, work: Path, seeds: int) -> np.ndarray:
     """Rows of error and seconds."""
     text = str(expand_tildes(case.model._split.program, normalised=True))
-    program, data, compiled = (work / f"m{cache_key(text)[:12]}{suffix}" for suffix in (".stan", ".R", ".rds"))
+    program, data, compiled = (
+        work / f"m{cache_key(text)[:12]}{suffix}" for suffix in (".stan", ".R", ".rds")
+    )
     program.write_text(text)
     data.write_text(r_dump(dict(case.model.data)))
     printed = subprocess.check_output(["Rscript", SCRIPT, program, data, compiled, str(seeds)], text=True)

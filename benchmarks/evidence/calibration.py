@@ -55,9 +55,13 @@ def main() -> None:
     parser.add_argument("--most-dimensions", type=int, default=math.inf)
     parser.add_argument("--verbose", action="store_true", help="show each run that is unreliable or far off")
     arguments = parser.parse_args()
-    cases = [c for c in cases_in(arguments.folder, arguments.only) if c.model.dim <= arguments.most_dimensions]
+    cases = [
+        c for c in cases_in(arguments.folder, arguments.only) if c.model.dim <= arguments.most_dimensions
+    ]
     for method in arguments.methods:
-        print(f"\n| {method} | RMS error | worst | within 2 s.e. | RMS z | worst reliable z | reliable | CPU s |")
+        print(
+            f"\n| {method} | RMS error | worst | within 2 s.e. | RMS z | worst reliable z | reliable | CPU s |"
+        )
         print("| --- " * 8 + "|")
         pooled = []
         for case in cases:

@@ -54,7 +54,9 @@ def cases_in(folder: Path | None, only: str = "") -> Iterator[Case]:
         if re.search(only, path.parent.name):
             known = json.loads(path.read_text())
             model = stanlite.Model(path.with_name("model.stan"), path.with_name("data.json"))
-            yield Case(path.parent.name, model, known["log_evidence"], known["log_integral"], known["uncertainty"])
+            yield Case(
+                path.parent.name, model, known["log_evidence"], known["log_integral"], known["uncertainty"]
+            )
 
 
 def _hard_models() -> Iterator[tuple[str, dict[str, Any], float]]:
@@ -62,7 +64,11 @@ def _hard_models() -> Iterator[tuple[str, dict[str, Any], float]]:
     y = random.normal(0, 1.2, 9)
     v, step = np.linspace(-30, 30, 6001, retstep=True)
     marginal = stats.norm(0, np.sqrt(1 + np.exp(v))[:, None]).logpdf(y).sum(axis=1)
-    yield "funnel", {"N": 9, "y": y}, special.logsumexp(marginal + stats.norm(0, 3).logpdf(v)) + math.log(step)
+    yield (
+        "funnel",
+        {"N": 9, "y": y},
+        special.logsumexp(marginal + stats.norm(0, 3).logpdf(v)) + math.log(step),
+    )
 
     y = np.array([8.0, -6.0, 7.0, 9.0, -5.0])
     parts = [stats.norm(0, math.hypot(10, noise)).logpdf(y).sum() for noise in (0.3, 0.05)]
@@ -79,4 +85,8 @@ def _hard_models() -> Iterator[tuple[str, dict[str, Any], float]]:
     precision = X.T @ X + 1e-10 * np.eye(5)
     mean = np.linalg.solve(precision, X.T @ y)
     joint = stats.norm(X @ mean).logpdf(y).sum() + stats.norm(0, 1e5).logpdf(mean).sum()
-    yield "wide_prior", {"N": 100, "K": 5, "X": X, "y": y}, joint - np.linalg.slogdet(precision / math.tau)[1] / 2
+    yield (
+        "wide_prior",
+        {"N": 100, "K": 5, "X": X, "y": y},
+        joint - np.linalg.slogdet(precision / math.tau)[1] / 2,
+    )

@@ -50,7 +50,10 @@ def suitable_proposal(density: Density, points: FloatArray, random: np.random.Ge
             return None
         allowed = min(0.5, _WORTH_OF_COVER / proposal.cost)
         some = slice(None, None, len(points) // _TRIAL_DRAWS)
-        return adapted(proposal, random) if spread(proposal, some) < allowed * spread(best) else None
+        # Where it is exact and cheap, it need only do as well on the draws.
+        is_sure = proposal.is_normal and proposal.cost <= _WORTH_OF_COVER and isinstance(best, FunnelProposal)
+        limit = 2 * spread(best) + GOOD_ENOUGH if is_sure else allowed * spread(best)
+        return adapted(proposal, random) if spread(proposal, some) < limit else None
 
     rivals: tuple[tuple[Callable[[], AnyProposal | None], float], ...] = (
         (skewed, GOOD_ENOUGH / (20 if density.dim <= _FEW_DIMENSIONS else 1)),

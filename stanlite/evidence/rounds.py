@@ -133,7 +133,7 @@ def _spend(
         growth, needs_draws = _MARGIN * (error / plan.target) ** 2, False
         if spent or error <= plan.target:
             mixing = cells.mixing_problems(kept, bridged.shares)
-            if spent or not mixing:
+            if spent or not mixing or problems:  # More draws do not cure divergences.
                 break
             growth, needs_draws = 2.0, True
         more = min(max(growth, 1.3), 4.0) - 1

@@ -16,7 +16,9 @@ def ratios_of(shift, draws_from=-math.inf, draws=4000):
     """A unit normal posterior at `shift` under a standard normal proposal. The draws stay above `draws_from`."""
     random = np.random.default_rng(0)
     x = random.normal(shift, 1, 4 * draws)
-    at_draws, at_proposals = (shift * z - shift**2 / 2 for z in (x[x > draws_from][:draws], random.normal(size=50_000)))
+    at_draws, at_proposals = (
+        shift * z - shift**2 / 2 for z in (x[x > draws_from][:draws], random.normal(size=50_000))
+    )
     return Ratios([at_draws], [at_proposals])
 
 
@@ -64,4 +66,6 @@ def test_a_distant_mode_is_found(seed):
 def test_known_evidence(name):
     program, data, truth = evidence_case(name)
     result = stanlite.Model(program, data).evidence(tolerance=0.01)
-    assert abs(result.log_evidence - truth["log_evidence"]) < 4 * result.std_error + truth["uncertainty"] < 0.05
+    assert (
+        abs(result.log_evidence - truth["log_evidence"]) < 4 * result.std_error + truth["uncertainty"] < 0.05
+    )

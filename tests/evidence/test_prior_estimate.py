@@ -74,7 +74,10 @@ def test_what_the_likelihood_rejects_is_still_part_of_the_prior():
     ids=["slow tails", "differences", "floor"],
 )
 def test_an_improper_prior_is_found_and_named(prior):
-    code = f"data {{ vector[2] y; }} parameters {{ real a; vector[2] x; }} model {{ a ~ normal(0, 1); {prior} y ~ normal(x, 1); }}"
+    declarations = "data { vector[2] y; } parameters { real a; vector[2] x; }"
+    code = f"{declarations} model {{ a ~ normal(0, 1); {prior} y ~ normal(x, 1); }}"
     result = evidence(code, y=[0.3, 1.0])
     assert result.log_evidence is None and math.isfinite(result.log_integral)
-    assert "improper" in result.warnings[0] and "`x`" in result.warnings[0] and "`a`" not in result.warnings[0]
+    assert (
+        "improper" in result.warnings[0] and "`x`" in result.warnings[0] and "`a`" not in result.warnings[0]
+    )

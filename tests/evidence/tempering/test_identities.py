@@ -90,7 +90,9 @@ def test_quadrature_errors_fall_at_their_orders():
     assert (first, second) == pytest.approx((4, 16), rel=0.05)
 
 
-@pytest.mark.parametrize("options", [QUADRATIC, Polynomial(nfolds=3), Kernel("gaussian"), Kernel("RQ", 1, 2.0)])
+@pytest.mark.parametrize(
+    "options", [QUADRATIC, Polynomial(nfolds=3), Kernel("gaussian"), Kernel("RQ", 1, 2.0)]
+)
 def test_controls_find_the_evidence_on_an_expanded_ladder(options):
     run = normal_run([0, 0.1, 0.4], count=120)
     ladder = expand_temperatures(run[4], run[1], 0.95)[:2]
