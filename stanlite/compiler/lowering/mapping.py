@@ -1,7 +1,7 @@
 """Lowers `reduce_sum` and `map_rect`. Their functions are inlined, so every optimisation sees through them."""
 
 from stanlite.compiler import ir
-from stanlite.compiler.analysis import written_in
+from stanlite.compiler.analysis import reached, with_controls, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Var
 from stanlite.compiler.lowering import calls
@@ -49,12 +49,25 @@ def _known_outside(build: Builder, atom: Atom, loop: ir.For) -> Atom | None:
     return build.let(origin.op, *args) if len(args) == len(origin.args) else None
 
 
-def _silent(block: Block) -> Block:
-    return [
-        stmt.with_blocks(map(_silent, stmt.blocks))
-        for stmt in block
-        if not (isinstance(stmt, ir.Notify) and stmt.status is None)
-    ]
+def _sizing(body: Block, size: Atom) -> Block:
+    """`body` for a pass that only finds `size`: without its prints, nor its solvers unless they decide that."""
+    nodes = {stmt: Var("", False) for stmt in ir.walk(body)}
+    edges = []
+    for stmt, controls in with_controls(body):
+        edges += [(var, nodes[stmt]) for var in ir.variables((*stmt.reads, *stmt.writes))]
+        edges += [(nodes[control], nodes[stmt]) for control in controls]
+        edges += [(nodes[stmt], var) for var in stmt.writes]
+    solved = reached((node for stmt, node in nodes.items() if isinstance(stmt, ir.Solve)), edges)
+    dropped = set() if size in solved else solved
+
+    def kept(block: Block) -> Block:
+        return [
+            stmt.with_blocks(map(kept, stmt.blocks))
+            for stmt in block
+            if nodes[stmt] not in dropped and not (isinstance(stmt, ir.Notify) and stmt.status is None)
+        ]
+
+    return kept(body)
 
 
 def _map_rect(request: Request) -> Value:
@@ -67,9 +80,11 @@ def _map_rect(request: Request) -> Value:
     if size is not None:
         total = build.multiply(count, build.let("max", size, 0))
     else:
-        # Sizes that differ take a first pass, of which only the checks and what decides the sizes survive.
+        # Sizes that may differ take a first pass. Most of it is dead code.
         sizes = build.cell("size", 0)
-        build.emit(ir.For([*_silent(body), *_counted(sizes, result.shape[0])], position, 0, count))
+        build.emit(
+            ir.For([*_sizing(body, result.shape[0]), *_counted(sizes, result.shape[0])], position, 0, count)
+        )
         total = build.read(sizes)
     build.emit(ir.Allocate(joined, total))
     filled = build.cell("filled", 0)

@@ -86,7 +86,7 @@ def _differential_equation(request: Request, implicit_method: bool) -> Value:
         slope, delay = slopes_at(y0, 1, _buffer(build, args["t0"]), 1), _change(build, t0)
         start = Computed(
             (n,),
-            lambda i: build.let("-", build.load(y0, *i), build.multiply(slope.at(build, (0, *i)), delay)),
+            lambda i: build.let("-", build.load(y0, i[0]), build.multiply(slope.at(build, (0, *i)), delay)),
         )
     copy_into(build, Stored(job.inputs, 0, (seeded,), (1,)), start, VECTOR, first=True)
 

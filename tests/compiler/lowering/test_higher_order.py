@@ -77,6 +77,9 @@ real outer(real x, real xc, array[] real theta, data array[] real x_r, data arra
 vector solved(vector phi, vector theta, data array[] real x_r, data array[] int x_i) {
   return ode_ckrk_tol(spring, phi, 0, x_r, 1e-10, 1e-10, 999, theta[1])[1];
 }
+vector tracked(vector phi, vector theta, data array[] real x_r, data array[] int x_i) {
+  return to_vector(ode_bdf(spring, phi, 0, x_r[ : x_i[1]], theta[1])[ : , 1]);
+}
 vector robertson(real t, vector y, vector k) {
   real slow = k[1] * y[1] - k[2] * y[2] * y[3];
   return [-slow, slow - k[3] * y[2]^2, k[3] * y[2]^2]';
@@ -193,6 +196,11 @@ CASES = [
         "append_row(swung(p[1 : 2], p[3], 1), swung(p[1 : 2], p[4], 2))",
         1e-7,
     ),
+    (
+        "map_rect(tracked, p[1 : 2], {p[3 : 3], p[4 : 4]}, {{1.0, 2.0}, {3.0, 0.0}}, {{2}, {1}})",
+        "[swung(p[1 : 2], p[3], 1)[1], swung(p[1 : 2], p[3], 2)[1], swung(p[1 : 2], p[4], 3)[1]]'",
+        1e-7,
+    ),
 ]
 
 
@@ -285,7 +293,8 @@ def test_solvers_run_in_every_block_and_in_loops():
         transformed data {{ real first = {call.replace("W", "2.0")}; }}
         parameters {{ real w; }}
         transformed parameters {{ real x = first; for (i in 1 : 3) x *= {call.replace("W", "x + w")}; }}
-        model {{ real y = x; int i = 0; while (i < 2) {{ i += 1; if (w > 0) y = {call.replace("W", "y")}; }} target += y; }}
+        model {{ real y = x; int i = 0; while (i < 2) {{ i += 1; if (w > 0) y = {call.replace("W", "y")}; }}
+                 target += y; }}
         generated quantities {{ real last = {call.replace("W", "x")}; }}""")
     )
 
@@ -354,8 +363,18 @@ def test_a_failure_names_its_cause_and_line(call, words):
 
 
 def test_a_failed_solve_rejects_the_point():
-    blocks_text = "parameters { real y; } model { y ~ normal(0.9, 1); real z = ode_rk45(explodes, [y]', 0, {1})[1, 1]; }"
-    model = stanlite.Model(code=with_functions(blocks_text))
+    body = "y ~ normal(0.9, 1); real z = ode_rk45(explodes, [y]', 0, {1})[1, 1];"
+    model = stanlite.Model(code=with_functions(f"parameters {{ real y; }} model {{ {body} }}"))
     with pytest.warns(match="diverged"):
         draws = model.sample(chains=1, iter_warmup=100, iter_sampling=100, seed=1).stan_variable("y")
     assert 0.5 < draws.max() <= 1.0001  # From 1 on, the solution blows up in time.
+
+
+def test_a_function_that_solves_can_be_called_from_python():
+    called = stanlite.functions(FUNCTIONS)
+    assert called.by_root(0.0, np.array([2.0]), 3.0) == pytest.approx([3 * 2**0.5], rel=1e-14)
+
+
+def test_sizes_that_differ_do_not_make_map_rect_solve_twice():
+    call = "map_rect(tracked, p[1 : 2], {p, p}, {{1.0, 2.0}, {3.0, 0.0}}, {{2}, {1}})"
+    assert stanlite.Model(code=program(weighed(call))).python_code.count("= multistep(") == 1
