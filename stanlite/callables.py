@@ -30,6 +30,10 @@ def functions(source: Path, include_paths: Sequence[Path] = (), seed: int | None
 
     `seed` starts the stream of random numbers that the `_rng` functions share.
     """
+    return Functions(defined_functions(source, include_paths), np.random.default_rng(seed_or_random(seed)))
+
+
+def defined_functions(source: Path, include_paths: Sequence[Path] = ()) -> list[ast.Function]:
     if not isinstance(source, str | os.PathLike):
         raise UsageError(f"`functions` takes a path or Stan text, not {type(source).__name__}")
     text, filename = os.fspath(source), "<string>"
@@ -40,7 +44,7 @@ def functions(source: Path, include_paths: Sequence[Path] = (), seed: int | None
     defined = [function for function in program.functions if function.body]
     if not defined:
         raise UsageError(f"{filename} defines no functions")
-    return Functions(defined, np.random.default_rng(seed_or_random(seed)))
+    return defined
 
 
 def _parsed(text: str, filename: str, folders: Sequence[Path]) -> ast.Program:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations, islice, product
 from typing import Any, TypeVar
 
+from stanlite.callables import defined_functions
 from stanlite.compiler.fragments import evaluate_expression, run_statements
 from stanlite.data.python_values import as_stan_value, named_type, possible_types
 from stanlite.data.readers import read_data
@@ -25,9 +26,10 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
 
     Variables are keyword arguments, or come from `data`, which is anything that `Model` takes. An array of
     one dimension is a vector, or a Stan array where only that type-checks; one of two is a matrix. Unless the
-    text has variables of these names, three keywords are options:
+    text has variables of these names, four keywords are options:
 
     - `types`, such as `{"b": "row_vector"}`, settles types;
+    - `functions`, a path or Stan text, defines functions to call or to give to a solver;
     - `seed` seeds `_rng` functions;
     - `return_variables=True` gives a dict of the variables that statements set, and their `"target"`.
     """
@@ -38,10 +40,11 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     }
     options = {
         name: values.pop(name)
-        for name in ("types", "seed", "return_variables")
+        for name in ("types", "functions", "seed", "return_variables")
         if name in values.keys() - free
     }
     seed = seed_or_random(options.get("seed"))
+    defined = defined_functions(options["functions"]) if "functions" in options else []
     given = {name: value for name, value in (read_data(data) | read_data(values)).items() if name in free}
     if not isinstance(spellings := options.get("types") or {}, Mapping):
         raise UsageError('`types` maps names to types, as in {"b": "row_vector"}')
@@ -56,11 +59,11 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     if not isinstance(parsed, tuple):
         if options.get("return_variables"):
             raise UsageError("an expression sets no variables, so there are none to return")
-        expr, types = _first_that_checks(lambda types: check_expression(parsed, types), choices)
-        return evaluate_expression(expr, stan_values(types), seed=seed)
-    statements, types = _first_that_checks(lambda types: check_statements(parsed, types), choices)
-    statements = check_statements(expand_tildes_in(statements, normalised=True), types)
-    target, variables = run_statements(statements, stan_values(types), seed=seed)
+        expr, types = _first_that_checks(lambda types: check_expression(parsed, types, defined), choices)
+        return evaluate_expression(expr, stan_values(types), defined, seed=seed)
+    statements, types = _first_that_checks(lambda types: check_statements(parsed, types, defined), choices)
+    statements = check_statements(expand_tildes_in(statements, normalised=True), types, defined)
+    target, variables = run_statements(statements, stan_values(types), defined, seed=seed)
     return {**variables, "target": target} if options.get("return_variables") else target
 
 

@@ -378,3 +378,12 @@ def test_a_function_that_solves_can_be_called_from_python():
 def test_sizes_that_differ_do_not_make_map_rect_solve_twice():
     call = "map_rect(tracked, p[1 : 2], {p, p}, {{1.0, 2.0}, {3.0, 0.0}}, {{2}, {1}})"
     assert stanlite.Model(code=program(weighed(call))).python_code.count("= multistep(") == 1
+
+
+def test_evaluate_gives_a_solver_its_function():
+    states = stanlite.evaluate(
+        "ode_bdf(spring, y, 0, times, w)", functions=FUNCTIONS, y=[1, 0], times=[1, 2], w=3
+    )
+    assert states[:, 0] == pytest.approx(np.cos([3, 6]), abs=1e-7)
+    added = stanlite.evaluate("target += solve_powell(root_of, [1]', 2);", functions=FUNCTIONS)
+    assert added == pytest.approx(2**0.5)
