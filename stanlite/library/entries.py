@@ -157,6 +157,7 @@ class Distribution:
     # By suffix: where Stan's signatures differ from the rule.
     signatures: Mapping[str, Signatures] = field(default_factory=dict)
     approximated: tuple[str, ...] = ()  # Suffixes, as `Entry.approximated`.
+    unchecked_if_empty: tuple[str, ...] = ()  # Suffixes for which an empty container excuses a bad scalar.
     example: tuple[float, ...] = ()  # An ordinary variate and parameters, for tests.
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from contextlib import nullcontext
 
@@ -20,7 +21,7 @@ from stanlite.compiler.lowering.values import (
     element_of,
     settled,
 )
-from stanlite.library.entries import Vectorised
+from stanlite.library.entries import Condition, Vectorised
 from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import variable_names
 
@@ -51,6 +52,9 @@ def lower(frame: Frame, entry: Vectorised, args: Sequence[calls.Argument], resul
         draws = Computed(shape, draw)
         return copied(build, draws, result, "draws") if shape else settled(build, draws)
 
+    if shape and entry.suffix not in distribution.unchecked_if_empty:
+        scalars = {name: element_of(build, v, ()) for name, v in values.items() if not isinstance(v, Grid)}
+        _check_without_elements(frame, shape[0], scalars, conditions)
     total = build.cell(entry.name, 1.0 if entry.suffix == "cdf" else 0.0)
     with build.loop(shape[0]) if shape else nullcontext() as i:
         atoms = checked_elements(() if i is None else (i,))
@@ -66,6 +70,20 @@ def lower(frame: Frame, entry: Vectorised, args: Sequence[calls.Argument], resul
                 else ir.Add(total, value)
             )
     return build.read(total)
+
+
+def _check_without_elements(
+    frame: Frame, count: Atom, scalars: dict[str, Atom], conditions: dict[str, Condition | None]
+) -> None:
+    """The checks of scalars, for when the loop that would make them has no pass."""
+    build, containers = frame.build, conditions.keys() - scalars.keys()
+    with build.nested() as checks:
+        for name in scalars:
+            condition = conditions[name]
+            if condition and containers.isdisjoint(re.findall(r"\w+", condition.formula)):
+                formulas.check_condition(frame, condition, name, scalars, ())
+    if checks:
+        build.branch(build.let("==", count, 0), checks, [])
 
 
 def _add_density(

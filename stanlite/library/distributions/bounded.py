@@ -1,7 +1,7 @@
 """Distributions on an interval, and on the circle."""
 
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
-from stanlite.library.distributions.formulas import ANY_Y, INFINITY, beta_tails, in_cdfs, tails
+from stanlite.library.distributions.formulas import ANY_Y, EVERY_SUFFIX, INFINITY, beta_tails, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Distribution, Scalar
 from stanlite.library.scalars import derivative
 from stanlite.library.signatures import listed
@@ -55,6 +55,7 @@ ENTRIES = (
         **beta_tails("alpha", "beta", "y", "1 - y", below="y <= 0", above="y >= 1"),
         rng="inv_logit(log_odds_rng(alpha, beta))",
         approximated=("cdf", "lcdf", "lccdf"),
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(0.7, 2.5, 1.8),
     ),
     Distribution(
@@ -79,6 +80,7 @@ ENTRIES = (
             ),
         },
         approximated=("lcdf", "lccdf"),
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(0.7, 0.4, 3.8),
     ),
     # The density is periodic, and normalised on any one turn; the CDFs take the turn from -pi.

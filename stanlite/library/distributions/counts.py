@@ -3,6 +3,7 @@
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, NOT_NAN, POSITIVE_FINITE
 from stanlite.library.distributions.formulas import (
     COUNT,
+    EVERY_SUFFIX,
     INFINITY,
     STANDARD_EXPONENTIAL,
     beta_tails,
@@ -106,6 +107,7 @@ ENTRIES = (
         rng="event_count_rng(exp(log_standard_gamma_rng(r) - log_odds_rng(alpha, beta)))",
         conditions=in_cdfs(n=None),
         approximated=("cdf", "lcdf", "lccdf"),
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(3, 2.5, 4.2, 1.8),
     ),
     # n! times the beta negative binomial mass, which is also known as the generalised Waring.
@@ -163,6 +165,7 @@ ENTRIES = (
         **tails(f"log1m_exp({_YULE_SURVIVAL})", _YULE_SURVIVAL, below="n < 1", above="0"),
         rng=f"1 + event_count_rng({STANDARD_EXPONENTIAL} * expm1({STANDARD_EXPONENTIAL} / alpha))",
         conditions=in_cdfs(n=None),
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(3, 2.5),
     ),
 )

@@ -13,6 +13,8 @@ MINUS_INFINITY = "negative_infinity()"
 LOG_SQRT_TWO_PI = "0.9189385332046728"
 STANDARD_EXPONENTIAL = "(-log(standard_uniform_rng()))"
 
+EVERY_SUFFIX = ("lpdf", "lpmf", "cdf", "lcdf", "lccdf")
+
 ANY_Y = Arg("y", NOT_NAN)
 COUNT = Arg("n", NON_NEGATIVE, INT)
 

@@ -3,6 +3,7 @@
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_FINITE
 from stanlite.library.distributions.formulas import (
     ANY_Y,
+    EVERY_SUFFIX,
     INFINITY,
     STANDARD_EXPONENTIAL,
     in_cdfs,
@@ -73,6 +74,7 @@ ENTRIES = (
         **survival_tails("-alpha * log1p((y - y_min) * inv(y_min))", below="y < y_min"),
         rng=f"y_min * exp({STANDARD_EXPONENTIAL} / alpha)",
         conditions=in_cdfs(y=NON_NEGATIVE),
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(1.7, 1.3, 2.5),
     ),
     Distribution(
@@ -87,6 +89,7 @@ ENTRIES = (
             **in_cdfs(y=Condition("x >= 0 && x >= mu", "zero or more, and at least mu")),
             "rng": {"mu": FINITE},
         },
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(1.7, 0.4, 1.3, 2.5),
     ),
 )

@@ -56,6 +56,7 @@ ENTRIES = (
         (f"-unchecked_log1p(square({_Z}))", "-log(sigma)", "-log(pi())"),
         **symmetric_tails("log_cauchy_below({})", _Z),
         rng="mu + sigma * tan(pi() * (standard_uniform_rng() - 0.5))",
+        unchecked_if_empty=("lpdf",),
         example=(0.7, -0.4, 1.3),
     ),
     Scalar(
@@ -82,6 +83,7 @@ ENTRIES = (
         **symmetric_tails("log_laplace_below({}, 0.5, 0.5)", _Z),
         rng="mu + sigma * log(standard_uniform_rng() / standard_uniform_rng())",
         conditions=in_cdfs(y=NOT_NAN),
+        unchecked_if_empty=("lpdf",),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -96,6 +98,7 @@ ENTRIES = (
         ),
         **tails(f"log_laplace_below({_Z}, tau, 1 - tau)", f"log_laplace_below(-{_Z}, 1 - tau, tau)"),
         rng=f"mu + 0.5 * sigma * ({STANDARD_EXPONENTIAL} / tau - {STANDARD_EXPONENTIAL} / (1 - tau))",
+        unchecked_if_empty=("lpdf",),
         example=(0.7, -0.4, 1.3, 0.3),
     ),
     # `left` and `right` are the masses on either side of 0.

@@ -20,6 +20,11 @@ _LOG_Z = "((log(y) - mu) * inv(sigma))"
 # The product of the first two is given apart, since its slope in sigma would be a difference of large terms.
 _TILT = f"{_Z}, lambda * sigma, lambda * (y - mu)"
 _TILTED = f"log_tilted_Phi({_TILT})"
+# The density over the CDF. Far to the left their logarithms cancel, and Laplace's expansion takes over.
+_SKEW_SLOPE = f"""(
+    value < -1e5 ? alpha * log_Phi_slope(alpha * z) - z - inv(z)
+                 : 2 * exp(log_Phi(alpha * z) - 0.5 * square(z) - {LOG_SQRT_TWO_PI} - value)
+)"""
 
 ENTRIES = (
     Distribution(
@@ -112,10 +117,7 @@ ENTRIES = (
         "log_skew_Phi",
         (Arg("z"), Arg("alpha")),
         routine=cumulative.log_skew_normal_cdf,
-        partials=(
-            f"2 * exp(log_Phi(alpha * z) - 0.5 * square(z) - {LOG_SQRT_TWO_PI} - value)",
-            "-exp(-0.5 * square(z) * (1 + square(alpha)) - value) / (pi() * (1 + square(alpha)))",
-        ),
+        partials=(_SKEW_SLOPE, f"-{_SKEW_SLOPE} * log_Phi_slope(alpha * z) / (1 + square(alpha))"),
         private=True,
     ),
 )

@@ -1,7 +1,7 @@
 """Distributions of counts with an upper limit."""
 
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, NOT_NAN, POSITIVE, POSITIVE_FINITE, PROBABILITY
-from stanlite.library.distributions.formulas import in_cdfs, tails
+from stanlite.library.distributions.formulas import EVERY_SUFFIX, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Definition, Distribution
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT
@@ -35,6 +35,7 @@ ENTRIES = (
         support=("0", "1"),
         rng="standard_uniform_rng() < inv_logit(alpha)",
         conditions={"rng": {"alpha": FINITE}},
+        unchecked_if_empty=("lpmf",),
         example=(1, -0.4),
     ),
     Distribution(
@@ -82,6 +83,7 @@ ENTRIES = (
             above="n >= N",
         ),
         rng="success_count_rng(N, inv_logit(log_odds_rng(alpha, beta)))",
+        unchecked_if_empty=EVERY_SUFFIX,
         example=(3, 11, 1.4, 2.5),
     ),
     # The beta-binomial mass of 0 to n, up to a factor that is the same when successes and failures swap.

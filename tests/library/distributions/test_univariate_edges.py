@@ -220,3 +220,21 @@ def test_exp_mod_normal_lcdf_where_its_two_parts_cancel(args):
     ((value, gradient),) = slopes([("exp_mod_normal_lcdf({} | {}, {}, {})", args)])
     assert value == pytest.approx(expected, rel=1e-12)
     assert gradient == pytest.approx(expected_slopes, rel=1e-9, abs=1e-13)
+
+
+def test_an_empty_container_excuses_a_bad_scalar_only_where_it_does_in_stan():
+    assert stanlite.evaluate("cauchy_lpdf(rep_vector(0, 0) | 0, -0.5)") == 0
+    code = "data { vector[0] y; } parameters { real s; } model { y ~ normal(0, s); }"
+    model = stanlite.Model(code=code, data={"y": []})
+    assert model.log_density([0.5]) == 0
+    with pytest.raises(stanlite.StanliteError, match="sigma"):
+        model.log_density([-0.5])
+
+
+@pytest.mark.parametrize("z", [-500.0, -1e8])
+def test_skew_normal_lcdf_has_its_slopes_far_to_the_left(z):
+    """With alpha = 1 the CDF is the square of the normal's."""
+    with mp.workdps(60):
+        hazard = float(mp.npdf(z) / mp.ncdf(z))
+    ((_, gradient),) = slopes([("skew_normal_lcdf({} | 0, 1, {})", (z, 1.0))])
+    assert gradient == pytest.approx([2 * hazard, -(hazard**2)], rel=1e-9)

@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 from stanlite.library.table import entries
 from tests.sweeps.distributions.engines import CmdStan, Ours, Stanli
 from tests.sweeps.distributions.trials import SUFFIX, names, trials
-from tests.sweeps.distributions.verdicts import AGREES, BY_MPMATH, DIFFERS, approximates, verdict
+from tests.sweeps.distributions.verdicts import AGREES, BY_MPMATH, DIFFERS, STAN_ERRS, approximates, verdict
 
 _FORMS_IN_A_BUILD = 100
 
@@ -58,7 +58,9 @@ def first_hearing(name):
     print(name, file=sys.stderr)
     ours = _run(Ours, list(trials(name)))
     results = _judged(ours, _run(Stanli, [trial for trial in ours if not _beyond_stanli(trial)]))
-    doubted = {trial.form for trial, (*_, kind) in results.items() if trial.ordinary and kind == DIFFERS}
+    doubted = {
+        trial.form for trial, (*_, kind) in results.items() if trial.ordinary and kind in (DIFFERS, STAN_ERRS)
+    }
     disputed = {trial.form for trial, (*_, kind) in results.items() if kind == DIFFERS}
     # A disputed trial takes its form's ordinary ones along, to anchor it.
     return ours, {

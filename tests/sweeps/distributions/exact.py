@@ -95,6 +95,8 @@ def _skew_lower(z, alpha):
     if z > 0:
         return mp.erf(z / mp.sqrt(2)) + _skew_lower(-z, alpha)
     scale = 1 + max(alpha, 0) ** 2
+    if z < -1e12:  # Laplace's approximation has 24 digits here.
+        return 2 * mp.npdf(z) * mp.ncdf(alpha * z) / (-z * scale)
     step = 1 / (abs(z) * scale + mp.sqrt(1 + alpha**2))
     far = 1 / (abs(z) + 1) if alpha < 0 else step
     ends = sorted({z - 130 * far, z - 10 * far, z - 10 * step, z})

@@ -12,6 +12,7 @@ from tests.sweeps.distributions import exact, exact_multivariate
 from tests.sweeps.distributions.engines import Outcome
 
 _SECONDS = 4
+_INTEGRATED = ("von_mises", "skew_normal")  # Their CDFs have too few digits for a nudge, and need none.
 
 
 def _function(form):
@@ -34,7 +35,7 @@ def _function(form):
     )
 
 
-def _nudged(values, gap):
+def _nudged(values, gap, smooth):
     """Infinities become large. Reals at 0, at 1 or at the variate move a little, as `gap` says, to the inside."""
 
     def number(value):
@@ -42,13 +43,14 @@ def _nudged(values, gap):
             return value
         if math.isinf(value):
             return math.copysign(1, value) / abs(gap)
-        return mp.mpf(value) + {0.0: abs(gap), 1.0: -abs(gap)}.get(value, 0)
+        return mp.mpf(value) + {0.0: abs(gap), 1.0: -abs(gap)}.get(value, 0) * (not smooth)
 
     arrays = [
         np.array([number(x) for x in value.ravel().tolist()], object).reshape(value.shape) for value in values
     ]
     if (
-        values[0].dtype == float
+        not smooth
+        and values[0].dtype == float
         and not values[0].ndim
         and any(np.array_equal(values[0], v) for v in values[1:])
     ):
@@ -57,13 +59,13 @@ def _nudged(values, gap):
 
 
 def _at(trial, gap):
-    function, arrays = _function(trial.form), _nudged(trial.values, gap)
+    function, arrays = _function(trial.form), _nudged(trial.values, gap, trial.form.family in _INTEGRATED)
     value = function(*arrays)
     numbers = [value]
     for array, varies in zip(arrays, trial.form.varying, strict=True):
         for index in np.ndindex(array.shape) if varies else ():
             old = array[index]
-            step = mp.mpf(10) ** -22 * min(abs(old), abs(1 - old)) if mp.isfinite(value) else 0
+            step = mp.mpf(10) ** -22 * (min(abs(old), abs(1 - old)) or 1) if mp.isfinite(value) else 0
             if abs(gap) < 1 and trial.values[0].ndim == 0 and array is not arrays[0]:
                 step = min(step, mp.mpf(10) ** -22 * abs(old - arrays[0][()])) or step
             array[index] = old + step
@@ -78,7 +80,7 @@ def _at(trial, gap):
 def _limit(far, near):
     if abs(near - far) <= 1e-10 * abs(near) or mp.isinf(near):
         return float(near)
-    if abs(near) < 0.75 * abs(far):
+    if abs(near) < max(0.75 * abs(far), 1e-18):
         return 0.0
     return math.copysign(math.inf, mp.sign(near)) if abs(near) > 1.25 * abs(far) else math.nan
 

@@ -186,7 +186,11 @@ def _dropping(name, types, values):
 def _empty(name, types, values):
     """As data, since only CmdStan takes these, and derivatives are most of its compile time."""
     form = Form(name, "full", types, (False,) * len(types))
-    return (Trial(form, at) for at in _cut(values, 0))
+    for at in _cut(values, 0):
+        yield Trial(form, at)
+        for index, value in enumerate(at):
+            if not value.ndim:
+                yield Trial(form, _with(at, index, -1 if value.dtype == int else NAN))
 
 
 def _univariate(name, example):
@@ -264,7 +268,8 @@ def _wiener(name):
     example = EXAMPLES["wiener"]
     for count in (6, 9) if name == "wiener_lpdf" else (5, 9):
         types = ("real",) * count
-        form, values = Form(name, "full", types, _mixes(types)[0]), _shaped(example[:count], types)
+        varying = tuple(at < 8 for at in range(count))  # The last of nine is a precision.
+        form, values = Form(name, "full", types, varying), _shaped(example[:count], types)
         yield Trial(form, values, ordinary=True)
         ladder = (NAN, -1.0) if count == 9 else SHORT_LADDER
         yield from (Trial(form, (*at, *values[8:])) for at in _one_changed(values[:8], ladder, ties=False))

@@ -6,10 +6,11 @@ from tests.sweeps.distributions.examples import EXAMPLES
 from tests.sweeps.distributions.referee import judgement
 
 TOLERANCE = 1e-9
-_LOOSEST = 1e-3  # For one derivative, at ordinary arguments. Beyond it the oracle itself is in doubt.
+_LOOSEST = 1e-3  # At ordinary arguments, an error beyond this is no approximation.
 AGREES = "equal to Stan, or refused by both"
 BY_MPMATH = "equal to mpmath where Stan is not"
 STAN_FAILS = "equal to mpmath where a function inside Stan's fails"
+STAN_ERRS = "equal to mpmath where Stan is far from it at ordinary arguments"
 NO_DENSITY = (
     "an infinite argument: one side refuses it, or gives NaN, where the other gives no finite density"
 )
@@ -82,8 +83,6 @@ def verdict(trial, ours, stan, anchor):
         return UNCHECKED
     if ours.refusal or (stan.refusal and (form.family in stan.refusal or "stanli" in stan.refusal)):
         return DIFFERS
-    if trial.ordinary and not matches(form, ours, stan, _LOOSEST).all():
-        return DIFFERS
     if (exact := _exact(trial, anchor)).refusal:
         return DIFFERS
     same = same | matches(form, ours, exact)
@@ -95,7 +94,11 @@ def verdict(trial, ours, stan, anchor):
     same |= matches(form, ours, exact, 1e-7) & ~(mine > its)
     if form.name.endswith("cdf") and not _usable(stan) and _is_end(trial):
         same[1] |= ours.gradients[0] == 0  # The slope on the flat side of the corner.
-    return BY_MPMATH if same.all() else DIFFERS
+    if not same.all():
+        return DIFFERS
+    if not trial.ordinary or matches(form, ours, stan, _LOOSEST).all():
+        return BY_MPMATH
+    return STAN_ERRS if form.style == "full" else DIFFERS  # mpmath cannot say what is dropped.
 
 
 def _is_end(trial):
