@@ -17,7 +17,11 @@ from stanlite.syntax.types import INT
 
 _ALPHA, _BETA, _PHI, _R = (Arg(name, POSITIVE_FINITE) for name in ("alpha", "beta", "phi", "r"))
 _LOG_FACTORIAL = "lgamma_positive(n + 1.0)"
-_YULE_SURVIVAL = "log(n) + lbeta(n, alpha + 1)"
+# Minus the sum of log1p(alpha / k) up to n. For a tiny alpha the closed form cancels, and two terms suffice.
+_YULE_SURVIVAL = """(
+    alpha > 1e-5 ? log(n) + lbeta(n, alpha + 1)
+    : alpha * (digamma(1.0) - digamma(n + 1.0) + 0.5 * alpha * (square(pi()) / 6 - trigamma(n + 1.0)))
+)"""
 
 ENTRIES = (
     Distribution(
@@ -60,7 +64,7 @@ ENTRIES = (
         **beta_tails("alpha", "n + 1.0", "inv(1 + inv(beta))", "inv(1 + beta)", below="n < 0"),
         rng="event_count_rng(standard_gamma_rng(alpha) / beta)",
         conditions=in_cdfs(n=None),
-        approximated=("cdf", "lcdf", "lccdf"),
+        approximated=("cdf",),
         example=(3, 2.5, 0.8),
     ),
     Distribution(
@@ -76,7 +80,7 @@ ENTRIES = (
         **beta_tails("phi", "n + 1.0", "inv(1 + mu / phi)", "inv(1 + phi / mu)", below="n < 0"),
         rng="event_count_rng(mu * (standard_gamma_rng(phi) / phi))",
         conditions=in_cdfs(n=None),
-        approximated=("cdf", "lcdf", "lccdf"),
+        approximated=("cdf",),
         example=(3, 2.5, 1.8),
     ),
     Distribution(

@@ -238,3 +238,9 @@ def test_skew_normal_lcdf_has_its_slopes_far_to_the_left(z):
         hazard = float(mp.npdf(z) / mp.ncdf(z))
     ((_, gradient),) = slopes([("skew_normal_lcdf({} | 0, 1, {})", (z, 1.0))])
     assert gradient == pytest.approx([2 * hazard, -(hazard**2)], rel=1e-9)
+
+
+@pytest.mark.parametrize("alpha", [1e-14, 9e-6, 2e-5])
+def test_yule_simon_tail_at_a_tiny_shape(alpha):
+    expected = -sum(math.log1p(alpha / k) for k in (1, 2, 3))
+    assert evaluate("yule_simon_lccdf", 3, alpha) == pytest.approx(expected, rel=1e-10, abs=0)

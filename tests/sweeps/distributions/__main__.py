@@ -89,7 +89,7 @@ def report(results):
         kinds[kind].add(trial.form.name)
         if kind == DIFFERS:
             print(f"{trial}\n  ours: {ours}\n  Stan: {stan}")
-        if kind == BY_MPMATH and approximates(trial, ours, stan):
+        if kind in (AGREES, BY_MPMATH) and approximates(trial, ours, stan):
             approximate.add(trial.form.name)
     swept = {trial.form.name for trial in results}
     marked = {name for name in swept if any(entry.approximated for entry in entries()[name])}

@@ -47,9 +47,30 @@ def _passage(time, alpha, beta, delta, spread):
     return plain * mp.exp(tilt) / mp.sqrt(widening) / alpha**2
 
 
+def _passage_tails(t, d, u):
+    """The same two series, integrated term by term, in units of the separation."""
+    ever = mp.expm1(-2 * u * (1 - d)) / mp.expm1(-2 * u)
+    if t < 1:
+
+        def part(x):
+            return sum(mp.exp(u * d - v * abs(x)) * mp.ncdf((v * t - abs(x)) / mp.sqrt(t)) for v in (u, -u))
+
+        lower = mp.fsum(mp.sign(d + 2 * k) * part(d + 2 * k) for k in range(-12, 13))
+        if lower < ever / 2 or t < 1e-3:
+            return lower, ever - lower
+    waves = [mp.pi * k for k in range(1, int(8 / mp.sqrt(t)) + 3)]
+    upper = mp.fsum(
+        w * mp.sin(w * d) * mp.exp(u * d - (u**2 + w**2) * t / 2) / (u**2 + w**2) * 2 for w in waves
+    )
+    return ever - upper, upper
+
+
 def _wiener(suffix, *arrays):
-    if suffix != "lpdf" or len(arrays) > 7:
-        raise KeyError("an integral of the Wiener density")
+    if len(arrays) > 7:
+        raise KeyError("no formula with variation in the start or the non-decision time")
+    if suffix != "lpdf":
+        y, alpha, tau, beta, delta = (array[()] for array in arrays)
+        return mp.log(_passage_tails((y - tau) / alpha**2, 1 - beta, delta * alpha)[suffix == "lccdf_unnorm"])
     return mp.fsum(
         mp.log(_passage(y - tau, alpha, beta, delta, rest[0]))
         for y, alpha, tau, beta, delta, *rest in np.broadcast(*arrays, 0)

@@ -173,6 +173,12 @@ def _spread(example):
     ]
 
 
+def _scattered(example):
+    """Within a factor of three of the example, to meet more of Stan's approximations. Some are invalid."""
+    for factors in 3 ** np.random.default_rng(1).uniform(-1, 1, (12, len(example))):
+        yield [x * factor if isinstance(x, float) else x for x, factor in zip(example, factors, strict=True)]
+
+
 def _dropping(name, types, values):
     """`~` with each mix of data and parameters, and `_lupdf` as a likelihood."""
     mixes = _mixes(types)
@@ -207,6 +213,10 @@ def _univariate(name, example):
     form, values = Form(name, "full", scalars, every), _shaped(spread, scalars)
     for column in zip(*spread, strict=True):
         yield Trial(form, _shaped(column, scalars), ordinary=True)
+    if form.family not in ("beta_neg_binomial", "skew_normal"):  # Stan or mpmath is too slow.
+        yield from (Trial(form, _shaped(at, scalars), ordinary=True) for at in _scattered(example))
+    if form.family == "von_mises":  # From a concentration of 50, Stan's CDF is a normal one.
+        yield Trial(form, _shaped((0.5, 0.4, 60.0), scalars), ordinary=True)
     yield from (Trial(form, at) for at in (*_one_changed(values, ladder), *_corners(values, ladder)))
 
     form, values = Form(name, "full", containers, every), _shaped(spread, containers)

@@ -14,7 +14,7 @@ STAN_ERRS = "equal to mpmath where Stan is far from it at ordinary arguments"
 NO_DENSITY = (
     "an infinite argument: one side refuses it, or gives NaN, where the other gives no finite density"
 )
-UNCHECKED = "sizes that do not match: we refuse them, and Stan has no check"
+UNCHECKED = "invalid sizes or outcomes: we refuse them, and Stan has no check"
 DIFFERS = "unexplained"
 
 
@@ -51,9 +51,9 @@ def matches(form, ours, theirs, tolerance=TOLERANCE):
 
 
 def approximates(trial, ours, stan):
-    return (
-        trial.ordinary and not trial.form.style.startswith("T") and not matches(trial.form, ours, stan).all()
-    )
+    """Whether Stan's error at ordinary arguments comes near the tolerance of `stanlite validate`."""
+    plain = trial.ordinary and trial.form.style == "full"
+    return plain and not matches(trial.form, ours, stan, TOLERANCE / 10).all()
 
 
 def _usable(outcome):
@@ -79,7 +79,7 @@ def verdict(trial, ours, stan, anchor):
         np.isfinite(ours.value) or _usable(stan)
     ):
         return NO_DENSITY
-    if ours.refusal and form.family not in EXAMPLES and len({v.size for v in trial.values if v.ndim}) > 1:
+    if ours.refusal and _is_unchecked(trial):
         return UNCHECKED
     if ours.refusal or (stan.refusal and (form.family in stan.refusal or "stanli" in stan.refusal)):
         return DIFFERS
@@ -99,6 +99,15 @@ def verdict(trial, ours, stan, anchor):
     if not trial.ordinary or matches(form, ours, stan, _LOOSEST).all():
         return BY_MPMATH
     return STAN_ERRS if form.style == "full" else DIFFERS  # mpmath cannot say what is dropped.
+
+
+def _is_unchecked(trial):
+    family, values = trial.form.family, trial.values
+    if family == "categorical_logit_glm":  # With one category Stan returns 0 for any outcome.
+        return values[-1].shape[-1] == 1 and values[0].max(initial=1) > 1
+    if family == "lkj_corr_cholesky":
+        return len({*values[0].shape}) > 1
+    return family not in EXAMPLES and len({value.size for value in values if value.ndim}) > 1
 
 
 def _is_end(trial):
