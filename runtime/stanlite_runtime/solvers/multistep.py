@@ -92,6 +92,8 @@ def _invert_newton_matrix(
         row = partials + i * (1 + inputs) + 1
         for j in range(n):
             unit, slope = 1.0 if i == j else 0.0, gamma * R[row + j]
+            if not isfinite(slope):  # As of sqrt(y) at 0. It would make every correction look converged.
+                slope = 0.0
             R[matrix + i * n + j] = R[row + n + j] + slope if implicit else unit - slope
             R[inverse + i * n + j] = unit
     if not eliminate(R, matrix, n, inverse, n):

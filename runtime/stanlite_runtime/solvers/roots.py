@@ -7,7 +7,7 @@ derivatives come from the implicit function theorem.
 from stanlite_runtime.context import OK
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
-from stanlite_runtime.primitives import NAN, hypot, isfinite, sqrt
+from stanlite_runtime.primitives import INF, NAN, hypot, isfinite, sqrt
 from stanlite_runtime.solvers.jobs import (
     EPSILON,
     NOT_FINITE,
@@ -37,6 +37,14 @@ def _largest(R: Reals, x: int, stride: int, n: int) -> float:
     for i in range(n):
         largest = max(largest, abs(R[x + i * stride]))
     return largest
+
+
+@routine
+def _is_tiny(R: Reals, step: int, x: int, n: int, tolerance: float) -> bool:
+    tiny = True
+    for i in range(n):
+        tiny = tiny and abs(R[step + i]) <= tolerance * (1.0 + abs(R[x + i]))
+    return tiny
 
 
 @routine
@@ -109,15 +117,16 @@ def find_root(
         set_values(R, newton, 1, partials, wide, n)
         regular = _solve(R, partials, n, matrix, newton, 1)
         length, scale = _length(R, newton, 1, n), _length(R, x, 1, n)
-        regular = regular and isfinite(length)
-        near = small or (regular and not dogleg and length <= min(step_tol, sqrt(EPSILON)) * (1.0 + scale))
+        regular = regular and 0.0 < length < INF
+        # Where the system is large, rounding alone can keep it above `f_tol`.
+        near = small or (regular and not dogleg and _is_tiny(R, newton, x, n, min(step_tol, sqrt(EPSILON))))
         if near and (steps >= max_steps or length <= 4 * EPSILON * scale):
             break
         if steps >= max_steps:
             return TOO_MANY_STEPS
         steps += 1
         reach, improved = radius, False
-        for _ in range(1 if near else _MOST_RETREATS):
+        for _ in range(1 if small else _MOST_RETREATS):
             if regular and (length <= reach or not dogleg):
                 fill(R, step, n, 0.0)
                 add_scaled(R, step, R, newton, n, min(1.0, reach / length))

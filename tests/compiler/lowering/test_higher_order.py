@@ -94,6 +94,8 @@ vector tower(real t, vector y, int depth) {
   return depth == 0 ? y : ode_rk45_tol(tower, y, 0, {0.1}, 1e-10, 1e-10, 999, depth - 1)[1];
 }
 vector pulsed(real t, vector y, real k, real dose) { return [(t > 1 && t < 2 ? dose : 0) - k * y[1]]'; }
+vector steep(real t, vector y) { return 1.5 * t + 0.5 * sqrt(y); }
+vector square_root(vector y, real goal) { return sqrt(y) - goal; }
 vector rootless(vector y) { return square(y) + 1; }
 """
 POINT = np.array([0.7, 1.3, 0.4, 0.9, 1.6])
@@ -348,6 +350,7 @@ def test_powell_leaves_a_guess_where_newtons_step_is_useless():
         ("ode_rk45(too_long, [1]', 0, {1.0})", "ode_rk45: `too_long` gives a result of size 3"),
         ("dae(balance, [1, 5]', [0, 0]', 0, {1.0}, 1.0, 1.0)", "y0 and yp0 not satisfy"),
         *((f"solve_{m}(rootless, [2]')", f"solve_{m}: found no root") for m in ("newton", "powell")),
+        ("solve_newton(square_root, [0]', 2.0)", "found no root"),
         ("solve_newton_tol(root_of, [99]', 1e-3, 1e-6, 2, 1.0)", "max_num_steps = 2"),
         (f"integrate_1d(bell, 1, 0, {{0.0, 1}}, {NONE})", "integrate_1d: the lower limit is 1"),
         (f"integrate_1d(spike, 0, 1, {{0.0, 1}}, {NONE})", "integrate_1d: the estimated error"),
@@ -387,3 +390,15 @@ def test_evaluate_gives_a_solver_its_function():
     assert states[:, 0] == pytest.approx(np.cos([3, 6]), abs=1e-7)
     added = stanlite.evaluate("target += solve_powell(root_of, [1]', 2);", functions=FUNCTIONS)
     assert added == pytest.approx(2**0.5)
+
+
+def test_an_infinite_jacobian_at_the_start_does_not_freeze_the_state():
+    assert stanlite.evaluate("ode_bdf(steep, [0]', 0, {2.0})[1, 1]", functions=FUNCTIONS) == pytest.approx(4)
+
+
+def test_a_root_is_found_on_any_scale():
+    for goal in (1e-9, 1e11):
+        call = "solve_newton_tol(square_root, [30 * goal^2]', 1e-3, 1e-16, 200, goal)[1]"
+        assert stanlite.evaluate(call, functions=FUNCTIONS, goal=goal) == pytest.approx(
+            goal**2, rel=1e-12, abs=0
+        )
