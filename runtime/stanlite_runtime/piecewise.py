@@ -15,13 +15,13 @@ def sign(x: float) -> float:
 
 
 @routine(inline=True)
-def fmax(a: float, b: float) -> float:
-    return a if a >= b or b != b else b
+def fmax(a: float, b: float, ties_to_b: int) -> float:
+    return a if (a > b if ties_to_b != 0 else a >= b) or b != b else b
 
 
 @routine(inline=True)
-def fmin(a: float, b: float) -> float:
-    return a if a <= b or b != b else b
+def fmin(a: float, b: float, ties_to_b: int) -> float:
+    return a if (a < b if ties_to_b != 0 else a <= b) or b != b else b
 
 
 @routine(inline=True)

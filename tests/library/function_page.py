@@ -49,10 +49,23 @@ mathematics, so `stanlite validate` loosens its tolerance for a program that cal
 | `eigendecompose_sym`, `svd` | Eigenvalues rise and singular values fall. A vector is unique only up to sign |
 | `eigendecompose`, `complex_schur_decompose` | The values come in Stan's order. A vector is unique only up to phase |
 | `svd` of a complex matrix | The phases of U and V are not Stan's; the values and the product are |
-| `eigendecompose_sym` of a complex matrix | As in Stan, it must be symmetric, and its lower triangle is read as Hermitian |
+| `eigendecompose_sym` of a complex matrix | It must be symmetric; Stan reads its lower triangle as Hermitian |
 
 The same holds for the functions that give one factor. Signs and phases otherwise come from Stan's own
 algorithms, and so are Stan's unless rounding changes a step. Where values repeat, any basis may come out.
+
+## Checking against Stan
+
+`python -m tests.sweeps.functions` compares the value and gradient of each function that is not a distribution's
+and takes no function with Stan's, to 1e-8, at ordinary, tail, boundary and empty arguments. It names those that
+differ, with the reason. It needs CmdStan and stanli. `python -m tests.sweeps.functions.signatures` runs each kind
+of signature. The differences that a program may meet:
+
+- The `_unconstrain` functions of matrices refuse a value outside their type, where Stan may not look.
+- The `gp_` functions check their scales even when there are no points.
+- `rising_factorial` and `falling_factorial` of ints refuse a product too large to hold.
+- On a branch cut or at a kink, the slope may be that of the other side.
+- Infinite or NaN elements may give NaN where Stan gives an infinity, or the reverse.
 
 ## Functions that run
 

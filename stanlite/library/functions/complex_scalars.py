@@ -17,7 +17,7 @@ _TO_REAL = listed("complex -> real")
 
 # Bodies in x and y, the real and imaginary parts of z.
 _BODIES = {
-    "exp": "real r = exp(x); return to_complex(r * cos(y), r * sin(y));",
+    "exp": "real r = exp(x); return to_complex(r * cos(y), is_inf(r) && y == 0 ? y : r * sin(y));",
     "log": "return to_complex(log(hypot(x, y)), atan2(y, x));",
     "log10": "return to_complex(log10(hypot(x, y)), atan2(y, x) / log10());",
     "sqrt": """

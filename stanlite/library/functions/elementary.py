@@ -36,7 +36,7 @@ ENTRIES = (
     scalar("unchecked_log1p", reals("x"), elementary.log1p, "1 / (1 + x)", private=True),
     unary("square", "x * x"),
     unary("inv", "1 / x"),
-    unary("inv_square", "1 / (x * x)"),
+    unary("inv_square", "square(1 / x)"),
     # At a base of zero Stan takes the slopes of `sqrt` and `pow` to be zero, unless the exponent is 1.
     unary("sqrt", primitives.sqrt, "pass_unless_zero(value, 0.5 / value)"),
     unary("inv_sqrt", powers.inv_sqrt, "-0.5 * value * value * value"),

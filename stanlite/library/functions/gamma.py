@@ -39,14 +39,14 @@ def _factorials_of_ints() -> Iterator[Scalar]:
         )
 
 
-ENTRIES = (
+_ENTRIES = (
     unary("tgamma", primitives.tgamma, "value * digamma(x)", _NO_POLE),
     unary("lgamma", elementary.lgamma, "digamma(x)"),
     approximated(unary("digamma", elementary.digamma, "trigamma(x)")),
     approximated(unary("trigamma", gamma.trigamma, "tetragamma(x)")),
     scalar(
         "lmgamma",
-        (Arg("k", NON_NEGATIVE, INT), Arg("x")),
+        (Arg("k", type=INT), Arg("x")),
         gamma.lmgamma,
         None,
         "lmgamma_slope(k, x)",
@@ -114,3 +114,13 @@ ENTRIES = (
     derivative(gamma.rising_factorial_slope, (Arg("x"), Arg("n", type=INT))),
     derivative(gamma.log_rising_factorial_slope, reals("x n")),
 )
+
+# Stan takes these, or their slopes, from differences that cancel at large arguments.
+_CANCELLING = {
+    "beta",
+    "rising_factorial",
+    "falling_factorial",
+    "log_rising_factorial",
+    "log_falling_factorial",
+}
+ENTRIES = tuple(approximated(entry) if entry.name in _CANCELLING else entry for entry in _ENTRIES)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from stanlite.library.conditions import NON_NEGATIVE
-from stanlite.library.entries import Arg, Condition, Scalar
-from stanlite.library.scalars import binary, derivative, reals, scalar, unary
-from stanlite.library.signatures import DEPTHS, int_int_vectorised, unary_vectorised
+from stanlite.library.entries import Arg, Condition, Definition, Scalar
+from stanlite.library.scalars import Routine, binary, derivative, reals, scalar, unary
+from stanlite.library.signatures import DEPTHS, binary_vectorised, int_int_vectorised, unary_vectorised
 from stanlite.syntax.types import INT, REAL, Signature
 from stanlite_runtime import gamma, piecewise, primitives
 
@@ -29,6 +29,20 @@ def _from_reals() -> Iterator[Signature]:
     return (Signature((REAL.array(depth),), INT.array(depth)) for depth in DEPTHS)
 
 
+def _flagged() -> Iterator[Signature]:
+    return (Signature((*signature.params, INT), signature.result) for signature in binary_vectorised())
+
+
+def _extreme(name: str, routine: Routine) -> Iterator[Definition | Scalar]:
+    """At a tie Stan gives the slope to `b`, unless that is data."""
+    yield Definition(name, ("a", "b"), binary_vectorised, f"return tied_{name}(a, b, varies(b));")
+    first = "1.0 * (value == a) * (1 - (a == b) * to_b)"
+    args = (*reals("a b"), Arg("to_b", type=INT))
+    yield scalar(
+        f"tied_{name}", args, routine, first, f"1 - {first}", None, signatures=_flagged, private=True
+    )
+
+
 ENTRIES = (
     scalar("abs", reals("x"), piecewise.absolute, "sign(x)", signatures=_on_reals),
     Scalar("abs", _INT, result=INT, formula="n < 0 ? -n : n", signatures=_on_ints),
@@ -41,8 +55,8 @@ ENTRIES = (
     Scalar("int_step", _INT, result=INT, formula="n > 0"),
     Scalar("is_nan", reals("x"), result=INT, formula="x != x"),
     Scalar("is_inf", reals("x"), result=INT, formula="abs(x) == positive_infinity()"),
-    binary("fmax", piecewise.fmax, "1.0 * (value == a)", "1.0 * (value != a)"),
-    binary("fmin", piecewise.fmin, "1.0 * (value == a)", "1.0 * (value != a)"),
+    *_extreme("fmax", piecewise.fmax),
+    *_extreme("fmin", piecewise.fmin),
     binary("fdim", piecewise.fdim, "sign(value)", "-sign(value)"),
     binary("fmod", primitives.fmod, "1.0", "-round((a - value) / b)"),
     Scalar("max", _INT_PAIR, result=INT, formula="a > b ? a : b"),

@@ -116,6 +116,20 @@ def test_general_decompositions_meet_their_definitions(kind):
         np.testing.assert_allclose(left * sizes @ right.conj().T, matrix, atol=1e-12)
 
 
+def test_hidden_paths_are_drawn_with_their_probabilities():
+    code = f"""data {{ array[5] row_vector[3] rs; array[5] vector[3] ps; vector[3] p; }}
+        parameters {{ real x; }} generated quantities {{ array[5] int path = hmm_latent_rng({HMM}); }}"""
+    model = stanlite.Model(code=code, data={"rs": VALUES.rs, "ps": VALUES.ps, "p": p})
+    paths = model.constrain(np.zeros((4000, 1)), include_derived=True, seed=1)["path"]
+    weights = path_weights()
+    for t in range(4):
+        expected, found = np.zeros((3, 3)), np.zeros((3, 3))
+        for path, weight in weights.items():
+            expected[path[t : t + 2]] += weight / sum(weights.values())
+        np.add.at(found, tuple(paths[:, t : t + 2].T.astype(int) - 1), 1 / len(paths))
+        assert np.all(abs(found - expected) < 4.5 * np.sqrt(expected / len(paths)))
+
+
 def test_compressed_rows():
     w, columns, starts = evaluate("csr_extract([[0, 5, 6], [0, 0, 0], [7, 0, 0]])")
     assert [list(w), list(columns), list(starts)] == [[5, 6, 7], [2, 3, 1], [1, 3, 3, 4]]

@@ -68,6 +68,8 @@ EXACT_VALUES = {
     "is_nan(inf)": 0,
     "is_inf(-inf)": 1,
     "is_inf(nan)": 0,
+    "get_imag(exp(to_complex(inf, 0)))": 0.0,
+    "lmgamma(-1, 2)": 0.5 * math.log(math.pi),
     "round(-2.5)": -3.0,
     "fmod(-7, 2)": -1.0,
     "fmax(nan, 2)": 2.0,
@@ -111,7 +113,7 @@ EXACT_VALUES = {
 REJECTED = """
     log1p(-1.5); log1m(1.5); acosh(0.5); atanh(1.5); Phi(nan); inv_Phi(1.5); inv_erfc(2.5); std_normal_log_qf(0.1);
     log_mix(1.5, 0, 0); log_mix(0.5, nan, 0); tgamma(-2); lbeta(-1, 2);
-    lmgamma(-1, 2); lchoose(-2, 0); lchoose(5, 6.5);
+    lchoose(-2, 0); lchoose(5, 6.5);
     choose(-1, 0); choose(34, 17); to_int(3e9); to_int(nan); rising_factorial(1.5, -1); falling_factorial(99, 50);
     log_rising_factorial(0, 1); gamma_p(0, 1); gamma_q(1, -1); inc_beta(0, 0, 0.5); inv_inc_beta(1, 1, 2);
     bessel_second_kind(0, 0); bessel_first_kind(2000000000, 2e9); modified_bessel_first_kind(0, 800);
@@ -230,3 +232,9 @@ def test_no_public_function_is_left_untested():
     public = {entry.name for module in modules for entry in module.ENTRIES if not entry.private}
     tested = {word for text in (*CASES, *EXACT_VALUES) for word in text.split("(")}
     assert public - tested == set()
+
+
+def test_slopes_at_ties_and_infinities_are_those_of_stan():
+    terms = "fmax(0, x[1]) + fmin(x[2], 0) + sum(fmax(x[3:3], x[4:4])) + inv_square(x[5])"
+    model = stanlite.Model(code=f"parameters {{ vector[5] x; }} model {{ target += {terms}; }}")
+    assert model.log_density_gradient([0, 0, 0, 0, INF])[1].tolist() == [1, 1, 0, 1, 0]

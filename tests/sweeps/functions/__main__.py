@@ -22,6 +22,7 @@ import stanli
 from stanlite.cmdstan.builds import build
 from tests.sweeps.functions.cases import cases_of, names, own_program, shared_program
 from tests.sweeps.functions.engines import in_cmdstan, in_stanli, in_stanlite
+from tests.sweeps.functions.report import INEXACT, report
 from tests.sweeps.functions.trials import settings_of
 from tests.sweeps.functions.verdicts import difference, is_exact
 
@@ -55,8 +56,8 @@ class Sweep:
             self.counts[case.name]["agree"] += 1
             self.counts[case.name]["finite"] += not isinstance(ours, str) and bool(np.isfinite(ours[0]))
         elif is_exact(case, trial, ours, what):
-            self.counts[case.name]["Stan is inexact"] += 1
-            self.differences[case.name].append(("Stan is inexact", case, trial, ours, theirs))
+            self.counts[case.name][INEXACT] += 1
+            self.differences[case.name].append((INEXACT, case, trial, ours, theirs))
         else:
             return False
         return True
@@ -86,24 +87,15 @@ class Sweep:
                     self.counts[case.name][what] += 1
                     self.differences[case.name].append((what, case, trial, ours, theirs))
 
-    def report(self, shown):
-        for name, rows in self.differences.items():
-            print(f"{name}: {dict(self.counts[name])}")
-            for what, case, trial, ours, theirs in [row for row in rows if row[0] != "Stan is inexact"][
-                :shown
-            ]:
-                print(
-                    f"  {what}: {case} at {[x.tolist() for x in trial]}\n    ours {ours}\n    Stan {theirs}"
-                )
-
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default=".*", help="a regular expression that whole names match")
     parser.add_argument("--keep", type=Path, help="a folder that keeps Stan's answers for later runs")
-    parser.add_argument("--show", type=int, default=3, help="how many differences to print for a name")
+    parser.add_argument("--show", type=int, default=0, help="how many differences to print for a name")
     options = parser.parse_args()
     np.set_printoptions(precision=12, threshold=sys.maxsize)
+    np.seterr(all="ignore")
     stanli.stan_to_mir("model {}")  # Loaded once, before any fork.
     with (
         tempfile.TemporaryDirectory() as spare,
@@ -115,8 +107,8 @@ def main():
                 print(case, file=sys.stderr)
                 sweep.ask_stanli(case)
         sweep.ask_cmdstan()
-    sweep.report(options.show)
+    return int(not report(sweep.counts, sweep.differences, options.show))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

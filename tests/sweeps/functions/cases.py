@@ -45,8 +45,11 @@ class Case(NamedTuple):
                 guards.declaration(f"a{k}", type_, [f"sizes[{AXES * k + i + 1}]" for i in range(type_.rank)]),
             )
 
-    def total(self):
-        call = f"{self.name}({', '.join(f'a{k}' for k in range(len(self.params)))})"
+    def call(self):
+        return f"{self.name}({', '.join(f'a{k}' for k in range(len(self.params)))})"
+
+    def total(self, value=None):
+        call = value or self.call()
         result = self.signature.result
         return (
             call if result.kind in ("int", "real") and not result.rank else f"weigh_{_label(result)}({call})"
@@ -63,11 +66,13 @@ def cases_of(name):
     ]
     for signature in sorted(shallow, key=lambda s: (sum(p.rank + p.is_int for p in s.params), str(s))):
         entry, params = overloads[signature], signature.params
-        if isinstance(entry, Scalar):
+        if any(p.is_complex for p in (*params, signature.result)):  # These need CmdStan, which is slow.
+            marks = {(id(entry), "complex", min(1, sum(p.rank for p in params)))}
+        elif isinstance(entry, Scalar):
             ranked = any(p.rank for p in params)
             marks = {(id(entry), ranked and len(params) > 1, not ranked and all(p.is_int for p in params))}
         else:
-            marks = {(id(entry), len(params), k, p.is_int, p.is_complex) for k, p in enumerate(params)}
+            marks = {(id(entry), len(params), k, p.is_int) for k, p in enumerate(params)}
             marks |= {(id(entry), len(params), k, p.rank, p.dims) for k, p in enumerate(params)}
             marks.add((id(entry), len(params)))
         if marks - seen:
@@ -116,7 +121,9 @@ def own_program(case):
         (data if type_.is_int or case.takes_only_data else parameters).append(text)
     body = f"model {{ target += {case.total()}; }}"
     if case.name.endswith("_jacobian"):
-        body = f"transformed parameters {{ real total = {case.total()}; }} model {{ target += total; }}"
+        # stanli would adjust the Jacobian again at each use of a function's argument.
+        once = f"for (result in {{{case.call()}}}) total = {case.total('result')};"
+        body = f"transformed parameters {{ real total; {once} }} model {{ target += total; }}"
     return f"""functions {{ {_functions([case])} }}
         data {{ array[{AXES * len(case.params)}] int sizes; {" ".join(data)} }}
         parameters {{ real spare; {" ".join(parameters)} }} {body}"""

@@ -142,12 +142,12 @@ def in_cmdstan(path, which, case, setting):
         "reals": reals,
     }
     try:
-        with time_limit(3 + 0.1 * len(points)):
+        with time_limit(1.5 + 0.05 * len(points)):
             values, gradients, refusals = Executable(path, json.dumps(data)).log_densities(
                 points, jacobian=True
             )
     except (InferenceError, TimeoutError) as error:
-        if "Exception" in str(error) or len(points) == 1:
+        if "Exception" in str(error) or len(points) <= (8 if isinstance(error, TimeoutError) else 1):
             return [REFUSED if "Exception" in str(error) else None] * len(points)
         halves = setting.trials[: len(points) // 2], setting.trials[len(points) // 2 :]
         return [x for half in halves for x in in_cmdstan(path, which, case, setting._replace(trials=half))]

@@ -3,17 +3,23 @@
 import numpy as np
 
 from tests.support.scalar_functions import COMPLEX_CASES, REAL_CASES, exact, mp, slope
-from tests.sweeps.functions.engines import REFUSED, time_limit
+from tests.sweeps.functions.engines import time_limit
 
 TOLERANCE = 1e-8
 
 
 def difference(case, ours, theirs):
-    """None, or what differs. Only a finite derivative of a finite value is compared."""
+    """None, or what differs. Only a finite derivative of a finite value is compared.
+
+    A NaN counts as a rejection, as it does for a sampler. A logarithm near zero is compared absolutely.
+    """
+    if all(isinstance(answer, str) or np.isnan(answer[0]) for answer in (ours, theirs)):
+        return None
     if isinstance(ours, str) or isinstance(theirs, str):
-        return None if isinstance(ours, str) == isinstance(theirs, str) else "refusal"
+        return "refusal"
     scalar = not any(p.rank or p.is_complex for p in (*case.params, case.signature.result))
-    floor = 1e-300 if scalar else 1e-12
+    is_logarithm = case.name.startswith(("log_", "lbeta", "lchoose", "lgamma", "lmgamma"))
+    floor = 1e-12 if not scalar else 1e-15 if is_logarithm else 1e-300
     if not np.isclose(ours[0], theirs[0], TOLERANCE, floor, equal_nan=True):
         return "value"
     known = np.isfinite(theirs[1]) & np.isfinite(theirs[0])
