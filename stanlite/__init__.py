@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from stanlite.definition import define
     from stanlite.evaluation import evaluate
     from stanlite.evidence.chib import gibbs_linear
+    from stanlite.evidence.python_densities import laplace, quadrature
     from stanlite.model import Model
     from stanlite.programs import check, parse
     from stanlite.validation.validate import validate
@@ -41,7 +42,9 @@ __all__ = [
     "evaluate",
     "functions",
     "gibbs_linear",
+    "laplace",
     "parse",
+    "quadrature",
     "validate",
 ]
 
@@ -54,7 +57,9 @@ _HOMES = {
     "evaluate": "evaluation",
     "functions": "callables",
     "gibbs_linear": "evidence.chib",
+    "laplace": "evidence.python_densities",
     "parse": "programs",
+    "quadrature": "evidence.python_densities",
     "validate": "validation.validate",
 }
 

@@ -24,6 +24,18 @@ EVIDENCE_OPTIONS = (
     Option("threads", int, "the most threads to use"),
     Option("engine", str, "what samples the restricted models of ikde: stanlite (the default) or cmdstan"),
     Option("estimator", str, "how ikde estimates each ordinate"),
+    Option("algorithm", str, "quadrature's grid: auto, product, sparse or componentwise"),
+    Option("order", int, "quadrature's first order"),
+    Option("max_order", int, "quadrature's highest order"),
+    Option("max_nodes", int, "the most nodes in a grid"),
+    Option("iter", int, "the most iterations of quadrature"),
+    Option(
+        "mean_tolerance",
+        float,
+        "the step, in standard deviations, at which quadrature's moments have settled",
+    ),
+    Option("resample", bool, "check quadrature or laplace by importance sampling (the default)"),
+    Option("importance", bool, "correct Laplace's approximation by importance sampling"),
     *_CHAIN_OPTIONS,
 )
 
@@ -49,6 +61,8 @@ def _one_or_each(values: list[Any]) -> Any:
 def _evidence(arguments: Namespace, options: dict[str, Any]) -> Output:
     if "point" in options:
         options["point"] = _values_in(options["point"])
+    if "inits" in options:
+        options["inits"] = _init(options["inits"])
     result = load_model(arguments).evidence(**options)
     return Output(str(replace(result, warnings=())), result.to_dict(), result.warnings)
 
@@ -113,6 +127,7 @@ EVIDENCE = Command(
         *EVIDENCE_OPTIONS,
         Option("draws", str, "Stan CSV files of posterior draws, to use in place of new ones", many=True),
         Option("point", str, "a file of parameter values at which ikde works"),
+        Option("inits", str, "a file of parameter values at which quadrature or laplace starts"),
     ),
 )
 SAMPLE = Command(

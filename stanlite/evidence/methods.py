@@ -28,13 +28,19 @@ class Method:
         return function
 
 
+# These sample only to search for other modes, so the number of draws is not theirs to set.
+_NORMAL_FIT = (*(name for name in COMMON_OPTIONS if name != "iter_sampling"), "inits", "resample", "samples")
+_GRID = ("algorithm", "order", "max_order", "max_nodes", "iter", "mean_tolerance", "covariance")
+
 METHODS = {
     "auto": Method("auto.auto", takes_draws=True),
     "importance": Method("importance.importance", takes_draws=True),
     "bridge": Method("bridge.bridge", takes_draws=True),
     "ikde": Method("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
+    "laplace": Method("laplace.laplace", (*_NORMAL_FIT, "importance")),
+    "quadrature": Method("quadrature.quadrature", (*_NORMAL_FIT, *_GRID)),
 }
-_NOT_BUILT = ("importance", "chib", "laplace", "quadrature", "ti", "smc", "inla")
+_NOT_BUILT = ("importance", "chib", "ti", "smc", "inla")
 
 
 def method_named(name: object) -> Method:

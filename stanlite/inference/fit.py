@@ -111,24 +111,13 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """ArviZ `InferenceData`. A tuple's members become the variables `name.1`, `name.2` and so on."""
-        try:
-            import arviz
-        except ImportError:
-            raise UsageError("ArviZ is not installed", hint="pip install 'stanlite[arviz]'") from None
-        posterior, pending = {}, list(self.stan_variables().items())
-        while pending:
-            name, value = pending.pop(0)
-            if isinstance(value, tuple):
-                pending[:0] = [(f"{name}.{slot}", member) for slot, member in enumerate(value, 1)]
-            else:
-                posterior[name] = value.reshape(self.chains, self.num_draws_sampling, *value.shape[1:])
         names = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
         kinds = (float, float, float, int, int, bool, float)
         statistics: dict[str, np.ndarray] = {
             name: self._statistic(column).astype(kind)
             for name, column, kind in zip(names, STATISTIC_NAMES, kinds, strict=True)
         }
-        return arviz.from_dict(posterior=posterior, sample_stats=statistics)
+        return inference_data(self.stan_variables(), self.chains, sample_stats=statistics)
 
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
         """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
@@ -160,6 +149,22 @@ class Fit:
     def _scalars(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
         columns = scalar_columns(variables)
         return {bracketed(name): x.reshape(self.chains, -1).astype(float) for name, x in columns.items()}
+
+
+def inference_data(variables: Mapping[str, Any], chains: int, **groups: Any) -> Any:
+    """ArviZ data from variables that hold one chain after another, and other groups as ArviZ takes them."""
+    try:
+        import arviz
+    except ImportError:
+        raise UsageError("ArviZ is not installed", hint="pip install 'stanlite[arviz]'") from None
+    posterior, pending = {}, list(variables.items())
+    while pending:
+        name, value = pending.pop(0)
+        if isinstance(value, tuple):
+            pending[:0] = [(f"{name}.{slot}", member) for slot, member in enumerate(value, 1)]
+        else:
+            posterior[name] = value.reshape(chains, len(value) // chains, *value.shape[1:])
+    return arviz.from_dict(posterior=posterior, **groups)
 
 
 def transition_warnings(fit: Fit) -> list[str]:

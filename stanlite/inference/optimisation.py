@@ -95,6 +95,13 @@ def optimize(
     return Optimum(density, point, value, converged, iterations, seed)
 
 
+def climb_from(density: Density, start: FloatArray) -> FloatArray | None:
+    """The mode on the unconstrained scale that lies uphill, if there is one."""
+    with np.errstate(all="ignore"):
+        point, _, _, converged = _climb(density, Weights(), start, 2000, {"gtol": 1e-8, "maxcor": 20})
+    return point if converged else None
+
+
 def _climb(
     density: Density, weights: Weights, point: FloatArray, limit: int, control: dict[str, float]
 ) -> tuple[FloatArray, float, int, bool]:

@@ -1,0 +1,145 @@
+"""The records that quadrature and Laplace's method leave in a result's `details`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stanlite.errors import UsageError
+from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.fit import inference_data
+from stanlite.protocols import FloatArray
+
+_COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]
+_Z = 1.959963984540054
+
+
+class PredictiveCheck(NamedTuple):
+    """Observations less the replicates' mean, the same over their spread, and the sum of the latter's squares.
+
+    `p_value` is the share of replicates whose own sum is at least `chi_square`.
+    """
+
+    residuals: FloatArray
+    standardised: FloatArray
+    chi_square: float
+    p_value: float
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class NormalFit:
+    """A mean and covariance of the unconstrained coordinates `names`, and draws resampled from near them.
+
+    `laplace_log_integral` is log p(mean, y) + (d/2) log 2π + ½ log |covariance|. The three that follow it are
+    from importance sampling, and None without it. All are integrals over the coordinates.
+    """
+
+    names: tuple[str, ...]
+    mean: FloatArray
+    covariance: FloatArray
+    initial_values: FloatArray
+    first_log_density: float
+    last_log_density: float
+    seconds: float
+    laplace_log_integral: float
+    importance_log_integral: float | None
+    importance_std_error: float | None
+    pareto_k: float | None
+    unconstrained_draws: FloatArray
+    _variables_at: Callable[[FloatArray], dict[str, Any]] | None = field(default=None)
+
+    @property
+    def proposal_covariance(self) -> FloatArray:
+        """For random-walk Metropolis. `covariance` itself is a dense inverse metric for NUTS."""
+        return 2.38**2 / len(self.mean) * self.covariance
+
+    @cached_property
+    def draws(self) -> dict[str, Any]:
+        """The constrained parameters and monitored quantities, with a row for each draw."""
+        if not len(self.unconstrained_draws) or self._variables_at is None:
+            raise UsageError("there are no draws, since nothing was resampled", hint="pass resample=True")
+        return self._variables_at(self.unconstrained_draws)
+
+    def normal_summary(self) -> Any:
+        """A pandas data frame of the coordinates, from `mean` and `covariance`."""
+        import pandas
+
+        spread = np.sqrt(self.covariance.diagonal())
+        table = np.column_stack([self.mean, spread, self.mean - _Z * spread, self.mean + _Z * spread])
+        return pandas.DataFrame(table, list(self.names), _COLUMNS)
+
+    def summary(self) -> Any:
+        """A pandas data frame of `draws`."""
+        import pandas
+
+        columns = scalar_columns(self.draws)
+        rows = [[x.mean(), x.std(ddof=1), *np.percentile(x + 0.0, [2.5, 97.5])] for x in columns.values()]
+        return pandas.DataFrame(rows, list(map(bracketed, columns)), _COLUMNS)
+
+    def predictive_check(self, replicate: str, observed: ArrayLike) -> PredictiveCheck:
+        """Compare observations with the monitored quantity that replicates them."""
+        replicates, values = self._paired(replicate, observed)
+        centre, spread = replicates.mean(axis=0), replicates.std(axis=0, ddof=1)
+        if not np.all(spread > 0):
+            raise UsageError(
+                f"some element of `{replicate}` is the same in all draws", hint="raise `samples`"
+            )
+        own = (((replicates - centre) / spread) ** 2).reshape(len(replicates), -1).sum(axis=1)
+        standardised = (values - centre) / spread
+        chi_square = float(np.sum(standardised**2))
+        return PredictiveCheck(values - centre, standardised, chi_square, float(np.mean(own >= chi_square)))
+
+    def to_arviz(self, replicates: Mapping[str, ArrayLike] | None = None) -> Any:
+        """ArviZ `InferenceData` of one chain. `replicates` gives the observations that a quantity replicates."""
+        pairs = {name: self._paired(name, observed) for name, observed in (replicates or {}).items()}
+        return inference_data(
+            {name: value for name, value in self.draws.items() if name not in pairs},
+            1,
+            posterior_predictive={name: draws[None] for name, (draws, _) in pairs.items()} or None,
+            observed_data={name: values for name, (_, values) in pairs.items()} or None,
+        )
+
+    def _paired(self, name: str, observed: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        if not isinstance(draws := self.draws.get(name), np.ndarray):
+            raise UsageError(f"there is no array `{name}`", hint=f"the draws have {', '.join(self.draws)}")
+        try:
+            return draws, np.asarray(observed, float).reshape(draws.shape[1:])
+        except (TypeError, ValueError):
+            raise UsageError(f"the observations must have the shape of `{name}`, {draws.shape[1:]}") from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A model's code cannot be saved, so the draws are worked out first."""
+        draws = {"draws": self.draws} if len(self.unconstrained_draws) else {}
+        return vars(self) | draws | {"_variables_at": None}
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of {len(self.mean)} coordinates, {len(self.unconstrained_draws)} draws>"
+        )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class QuadratureFit(NormalFit):
+    """The histories have a row for the start and for each iteration. Deviance is -2 log likelihood at the mean.
+
+    `nodes` are those of the last iteration, with the standard normal's `weights`, and `masses` are the
+    posterior's normalised weights there. For `componentwise` each has a column for each coordinate.
+    `mean_change` is the last step of the mean, in standard deviations, and `integral_change` the greatest
+    recent change in `grid_log_integral` between orders.
+    """
+
+    algorithm: str
+    converged: bool
+    iterations: int
+    order: int
+    mean_change: float
+    integral_change: float | None
+    grid_log_integral: float | None
+    mean_history: FloatArray
+    deviance_history: FloatArray | None
+    nodes: FloatArray
+    weights: FloatArray
+    masses: FloatArray
