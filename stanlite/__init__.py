@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from stanlite.comparing import compare
     from stanlite.definition import define
     from stanlite.evaluation import evaluate
-    from stanlite.evidence.chib import gibbs_linear
+    from stanlite.evidence.chib import gibbs_linear, gibbs_probit
     from stanlite.evidence.python_densities import laplace, quadrature
     from stanlite.model import Model
     from stanlite.programs import check, parse
@@ -42,6 +42,7 @@ __all__ = [
     "evaluate",
     "functions",
     "gibbs_linear",
+    "gibbs_probit",
     "laplace",
     "parse",
     "quadrature",
@@ -57,6 +58,7 @@ _HOMES = {
     "evaluate": "evaluation",
     "functions": "callables",
     "gibbs_linear": "evidence.chib",
+    "gibbs_probit": "evidence.chib",
     "laplace": "evidence.python_densities",
     "parse": "programs",
     "quadrature": "evidence.python_densities",

@@ -289,6 +289,10 @@ class Model:
             from stanlite.cmdstan.engine import CmdStanRunner
 
             runner = CmdStanRunner(self._split, self._data, method, settings)
+        if method == "chib":
+            from stanlite.listings import likelihood_of
+
+            settings["likelihood"] = likelihood_of(self._split, self._data, self._seed)
         prior, seed = self._prior(), own_seed(self._density, seed)
         found = estimate_evidence(
             self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings

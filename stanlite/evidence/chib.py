@@ -1,18 +1,33 @@
-"""Chib's (1995) estimate of the evidence from Gibbs output, for the linear model."""
+"""Chib's (1995) estimate of the evidence from Gibbs output, for linear and probit regression."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import DataError, UsageError
-from stanlite.evidence.health import mixing_problems
-from stanlite.evidence.ordinates import mean_of_terms
-from stanlite.evidence.result import EvidenceResult
-from stanlite.inference import options
-from stanlite.protocols import FloatArray
+from stanlite.evidence import pareto
+from stanlite.evidence.estimate import evidence_from
+from stanlite.evidence.fingerprints import fingerprint, salted
+from stanlite.evidence.gibbs import Batch, LinearGibbs, ProbitGibbs
+from stanlite.evidence.health import mixing_problems, variance_of_mean
+from stanlite.evidence.logs import log_mean_exp
+from stanlite.evidence.peaks import Normal, covariance_factor
+from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
+from stanlite.evidence.regressions import Likelihood, read_regression
+from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
+from stanlite.inference import diagnostics, options
+from stanlite.protocols import Density, FloatArray
+
+_CHAINS = 16
+_WARMUP = 300
+_CHECKS = 200  # Draws at which the recognised form is compared with the model.
+_SLICE = 100  # Iterations between looks at the clock.
+_MOST_DRAWS = 2**23
+_MOST_KEPT = 2**24  # Numbers, for R-hat.
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +36,15 @@ class LinearModelFit:
 
     beta: FloatArray
     sigma_sq: FloatArray
+    evidence: EvidenceResult
+    priors: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class ProbitModelFit:
+    """Draws of `beta` (a row each, one chain after another), the evidence, and the priors in full."""
+
+    beta: FloatArray
     evidence: EvidenceResult
     priors: dict[str, Any]
 
@@ -42,52 +66,102 @@ def gibbs_linear(
     The priors are beta ~ normal(`prior_mean`, `prior_covariance`) and sigma_sq ~ inverse gamma(`prior_shape`,
     `prior_scale`). The covariance may be one variance, a variance for each column, or a matrix.
     """
-    X, y = _finite("X", X), _finite("y", y)
-    if X.ndim != 2 or y.shape != X.shape[:1] or not X.size:
-        raise DataError(
-            f"`X` must be a matrix with a row for each of `y`; the shapes are {X.shape}, {y.shape}"
-        )
-    n, k = X.shape
-    mean, covariance, root = _normal_prior(prior_mean, prior_covariance, k)
-    shape = options.positive_number("prior_shape", prior_shape)
-    scale = options.positive_number("prior_scale", prior_scale)
-    warmup = options.whole_number("iter_warmup", iter_warmup, 0, 10**7)
-    total = warmup + options.whole_number("iter_sampling", iter_sampling, 100, 10**7)
-    random = np.random.default_rng(options.seed_or_random(seed))
-
-    # With beta = mean + root V z for X root = U S V', the z are independent before and after the data.
-    left, singular, right = np.linalg.svd(X @ root, full_matrices=n < k)
-    centred = y - X @ mean
-    projected = left.T @ centred
-    unexplained = float(np.sum((centred - left @ projected) ** 2))
-    singular, projected = (np.pad(part, (0, k - len(part))) for part in (singular, projected))
-
-    z, gammas = random.standard_normal((total, k)), random.standard_gamma(shape + n / 2, total)
-    scales = np.empty(total)
-    variance = (scale + unexplained / 2) / (shape + n / 2)
-    for i in range(total):
-        spread = variance + singular**2
-        z[i] = singular * projected / spread + np.sqrt(variance / spread) * z[i]
-        residuals = projected - singular * z[i]
-        scales[i] = scale + (unexplained + residuals @ residuals) / 2
-        variance = scales[i] / gammas[i]
-    z, scales, sigma_sq = z[warmup:], scales[warmup:], (scales / gammas)[warmup:]
-
-    # p(beta* | sigma_sq*, y) is exact, so beta* cancels from Chib's identity and leaves p(y | sigma_sq*).
-    star = float(np.median(sigma_sq))
-    spread = star + singular**2
-    log_likelihood = -0.5 * (n * math.log(2 * math.pi * star) + np.log(spread / star).sum())
-    log_likelihood -= 0.5 * (unexplained / star + (projected**2 / spread).sum())
-    ordinate = mean_of_terms(_log_inverse_gamma(star, shape + n / 2, scales))
-    value = float(log_likelihood + _log_inverse_gamma(star, shape, np.array(scale)) - ordinate.value)
-    problems = tuple(mixing_problems(sigma_sq[:, None], ["sigma_sq"]))
-    evidence = EvidenceResult(value, math.sqrt(ordinate.variance), value, 0.0, "chib", not problems, problems)
-    priors = {"prior_mean": mean, "prior_covariance": covariance, "prior_shape": shape, "prior_scale": scale}
-    return LinearModelFit(mean + z @ right @ root.T, sigma_sq, evidence, priors)
+    X, y = _design(X, y)
+    prior, priors = _normal_prior(prior_mean, prior_covariance, X.shape[1])
+    shape = priors["prior_shape"] = options.positive_number("prior_shape", prior_shape)
+    scale = priors["prior_scale"] = options.positive_number("prior_scale", prior_scale)
+    draws, evidence = _run(LinearGibbs(X, y, prior, shape, scale), y, 1, iter_warmup, iter_sampling, seed)
+    return LinearModelFit(draws[:, :-1], draws[:, -1], evidence, priors)
 
 
-def _log_inverse_gamma(x: float, shape: float, scales: FloatArray) -> FloatArray:
-    return np.asarray(shape * np.log(scales) - math.lgamma(shape) - (shape + 1) * math.log(x) - scales / x)
+def gibbs_probit(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    prior_mean: ArrayLike = 0.0,
+    prior_covariance: ArrayLike = 100.0,
+    chains: int = _CHAINS,
+    iter_warmup: int = 1000,
+    iter_sampling: int = 10_000,
+    seed: int | None = 1,
+) -> ProbitModelFit:
+    """Gibbs sampling of y ~ bernoulli(Phi(X beta)), with the evidence. The prior is as in `gibbs_linear`."""
+    X, y = _design(X, y)
+    if (wrong := np.flatnonzero((y != 0) & (y != 1))).size:
+        raise DataError(f"`y` must hold only 0 and 1, but element {wrong[0] + 1} is {y[wrong[0]]:g}")
+    prior, priors = _normal_prior(prior_mean, prior_covariance, X.shape[1])
+    chains = options.whole_number("chains", chains, 1, 1000)
+    return ProbitModelFit(
+        *_run(ProbitGibbs(X, y, prior), y, chains, iter_warmup, iter_sampling, seed), priors
+    )
+
+
+def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) -> Estimate:
+    """Sample until the tolerance is reached and the chains have mixed, or the budget is spent."""
+    if likelihood is None:
+        raise UsageError("the method `chib` needs a Stan program")
+    regression = read_regression(density, likelihood)
+    sampler = regression.sampler
+    sampler.warm_up(plan.random, _CHAINS, plan.iter_warmup or _WARMUP)
+    batches = [sampler.advance(plan.random, _SLICE)]
+    first = np.concatenate(batches[0].draws)
+    constant = regression.log_constant(first[:: len(first) // _CHECKS])
+    wanted, kept = plan.iter_sampling, max(1, _MOST_KEPT // first.size)
+    while True:
+        while len(batches) * _SLICE < wanted and not plan.out_of_time():
+            batches.append(sampler.advance(plan.random, _SLICE))
+            if len(batches) > kept:
+                batches[-kept - 1] = batches[-kept - 1]._replace(draws=np.empty((_CHAINS, 0, first.shape[1])))
+        whole = Batch(*(np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)))
+        value, error, problems = _estimate(sampler, whole, regression.names)
+        plan.report(f"{whole.log_terms.size} draws: {value + constant:.4f} ± {error:.2g}")
+        if (
+            (error <= plan.target and not problems)
+            or plan.out_of_time()
+            or 2 * whole.log_terms.size > _MOST_DRAWS
+        ):
+            break
+        growth = min(max(1.2 * (error / plan.target) ** 2, 2.0 if problems else 1.3), 8.0)
+        wanted = min(math.ceil(wanted * growth), _MOST_DRAWS // _CHAINS)
+    form = "probit" if likelihood.is_probit else "linear"
+    notes = (f"the program is a {form} regression; {whole.log_terms.size:,} Gibbs draws",)
+    return Estimate(value + constant, error, (*problems, *plan.shortfall(error)), notes)
+
+
+def _estimate(
+    sampler: LinearGibbs | ProbitGibbs, batch: Batch, names: Sequence[str]
+) -> tuple[float, float, list[str]]:
+    ordinate = log_mean_exp(batch.log_terms)
+    terms = np.exp(batch.log_terms - ordinate)
+    variance = variance_of_mean(terms[0]) if len(terms) == 1 else diagnostics.variance_of_mean(terms)
+    problems = mixing_problems(np.concatenate(batch.draws), names)
+    if (
+        terms.max() > 0.01 * terms.size
+        and (k := pareto.smoothed(batch.log_terms.ravel())[1]) > pareto.K_LIMIT
+    ):
+        problems.append(f'a few draws decide the ordinate (Pareto k is {k:.2f}): use method="auto"')
+    return sampler.log_numerator - ordinate, math.sqrt(variance) if variance >= 0 else math.inf, problems
+
+
+def _run(
+    sampler: LinearGibbs | ProbitGibbs,
+    y: FloatArray,
+    chains: int,
+    warmup: object,
+    count: object,
+    seed: object,
+) -> tuple[FloatArray, EvidenceResult]:
+    warmup = options.whole_number("iter_warmup", warmup, 0, 10**7 // chains)
+    count = options.whole_number("iter_sampling", count, 100, 10**7 // chains)
+    random = np.random.default_rng(salted(seed, np.array([sampler.log_numerator])))
+    sampler.warm_up(random, chains, warmup)
+    batch = sampler.advance(random, count)
+    names = [*(f"beta[{j + 1}]" for j in range(len(sampler.prior.mean))), "sigma_sq"]
+    value, error, problems = _estimate(sampler, batch, names[: batch.draws.shape[2]])
+    if not error <= LARGEST_CREDIBLE_ERROR:
+        problems.append(f"a standard error of {error:.2g} is too large to be accurate: raise `iter_sampling`")
+    evidence = evidence_from(Estimate(value, error, tuple(problems)), PriorMass(0.0), "chib", math.inf)
+    return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]))
 
 
 def _finite(name: str, values: ArrayLike) -> FloatArray:
@@ -100,13 +174,23 @@ def _finite(name: str, values: ArrayLike) -> FloatArray:
     return array
 
 
-def _normal_prior(mean: ArrayLike, covariance: ArrayLike, k: int) -> tuple[FloatArray, ...]:
-    """The mean as a vector, the covariance as a matrix, and its Cholesky factor."""
-    centre, spread = _finite("prior_mean", mean), _finite("prior_covariance", covariance)
+def _design(X: ArrayLike, y: ArrayLike) -> tuple[FloatArray, FloatArray]:
+    X, y = _finite("X", X), _finite("y", y)
+    if X.ndim != 2 or y.shape != X.shape[:1] or not X.size:
+        raise DataError(
+            f"`X` must be a matrix with a row for each of `y`; the shapes are {X.shape}, {y.shape}"
+        )
+    return X, y
+
+
+def _normal_prior(mean: ArrayLike, covariance: ArrayLike, k: int) -> tuple[Normal, dict[str, Any]]:
+    """And the same as keywords, with the mean as a vector and the covariance as a matrix."""
+    centre = _finite("prior_mean", mean)
     if centre.shape not in ((), (k,)):
         raise UsageError(f"`prior_mean` must be one number, or {k}: one for each column of `X`")
-    if spread.shape in ((), (k,)):
-        spread = spread * np.eye(k)
-    if spread.shape != (k, k) or not np.allclose(spread, spread.T) or np.linalg.eigvalsh(spread)[0] <= 0:
-        raise UsageError(f"`prior_covariance` must be 1 or {k} positive numbers, or a {k} by {k} covariance")
-    return centre * np.ones(k), spread, np.linalg.cholesky(spread).astype(float)
+    prior = Normal(centre * np.ones(k), covariance_factor("prior_covariance", covariance, k))
+    spread = np.array(covariance, float)
+    return prior, {
+        "prior_mean": prior.mean,
+        "prior_covariance": spread if spread.ndim == 2 else spread * np.eye(k),
+    }

@@ -40,13 +40,16 @@ def own_seed(density: Density, seed: int | None) -> int:
 
     Two models run with one seed then have independent errors, as the error of a Bayes factor assumes.
     """
-    seed = options.seed_or_random(seed) % 2**64
     try:
         values = log_density(density, np.random.default_rng(0).uniform(-1, 1, (_PROBES, density.dim)))
     except StanliteError:  # The run itself will meet this fault, if it matters.
         values = np.empty(0)
-    shape = _rounded(np.diff(values[np.isfinite(values)]), 16)
-    return seed ^ int(_digest(shape), 16) >> 2
+    return salted(seed, np.diff(values[np.isfinite(values)]))
+
+
+def salted(seed: object, salt: FloatArray) -> int:
+    """The salt is rounded first, so that it is the same on any machine."""
+    return (options.seed_or_random(seed) ^ int(_digest(_rounded(salt, 16)), 16)) % 2**64
 
 
 def _numbers(value: Any) -> FloatArray:

@@ -20,6 +20,7 @@ class Method:
     place: str  # The module in this package, a dot, and the function.
     options: tuple[str, ...] = COMMON_OPTIONS  # All that it honours; the common ones reach it in the plan.
     takes_draws: bool = False
+    wired: tuple[str, ...] = ()  # Keywords that the model supplies, from its program.
 
     @property
     def run(self) -> Callable[..., Estimate]:
@@ -36,11 +37,12 @@ METHODS = {
     "auto": Method("auto.auto", takes_draws=True),
     "importance": Method("importance.importance", takes_draws=True),
     "bridge": Method("bridge.bridge", takes_draws=True),
+    "chib": Method("chib.chib", ("iter_warmup", "iter_sampling", "show_progress"), wired=("likelihood",)),
     "ikde": Method("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
     "laplace": Method("laplace.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("quadrature.quadrature", (*_NORMAL_FIT, *_GRID)),
 }
-_NOT_BUILT = ("importance", "chib", "ti", "smc", "inla")
+_NOT_BUILT = ("importance", "ti", "smc", "inla")
 
 
 def method_named(name: object) -> Method:

@@ -4,7 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stanlite.errors import UsageError
 from stanlite.evidence.integrands import Integrand
 from stanlite.protocols import FloatArray
 
@@ -35,8 +37,25 @@ class Normal(NamedTuple):
     def moved(self, shift: FloatArray, values: FloatArray, vectors: FloatArray) -> "Normal":
         """With this mean, and these eigenvalues and eigenvectors of the covariance, in standard units."""
         # A triangular factor keeps the axes of a grid still from one iteration to the next.
-        upper = np.linalg.qr((vectors * np.sqrt(values)).T, mode="r")
-        return Normal(self.at(shift), self.factor @ (upper.T * np.sign(upper.diagonal())))
+        return Normal(self.at(shift), self.factor @ triangular_root((vectors * np.sqrt(values)).T))
+
+
+def triangular_root(rows: FloatArray) -> FloatArray:
+    """The Cholesky factor of `rows.T @ rows`, without the loss of accuracy in forming that."""
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
+    return upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0)
+
+
+def covariance_factor(name: str, covariance: ArrayLike, dim: int) -> FloatArray:
+    """The Cholesky factor of one variance, a variance for each coordinate, or a matrix."""
+    try:
+        matrix = np.array(covariance, float)
+        matrix = matrix * np.eye(dim) if matrix.shape in ((), (dim,)) else matrix
+        if matrix.shape == (dim, dim) and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T):
+            return np.linalg.cholesky(matrix).astype(float)
+    except (TypeError, ValueError):  # A failed factorisation is the latter.
+        pass
+    raise UsageError(f"`{name}` must be 1 or {dim} positive numbers, or a {dim} by {dim} covariance")
 
 
 def find_peak(integrand: Integrand, start: FloatArray) -> Normal | None:

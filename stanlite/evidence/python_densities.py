@@ -53,7 +53,7 @@ def _run(
 ) -> EvidenceResult:
     own = [name for name in METHODS[method].options if name not in (*COMMON_OPTIONS, "inits")]
     options.refuse_unknown(settings, [*own, *_FUNCTION_OPTIONS, *_PLAN_DEFAULTS], f"`{method}`")
-    plan = make_plan(threads=1, **{name: settings.pop(name, value) for name, value in _PLAN_DEFAULTS.items()})  # type: ignore[arg-type]
+    plan = make_plan(threads=1, **{name: settings.pop(name, value) for name, value in _PLAN_DEFAULTS.items()})
     about = {name: settings.pop(name) for name in _FUNCTION_OPTIONS if name in settings}
     with np.errstate(all="ignore"):
         found = estimator(_FunctionIntegrand(function, inits, plan.random, **about), plan, **settings)

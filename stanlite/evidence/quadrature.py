@@ -12,11 +12,11 @@ from stanlite.evidence import grids
 from stanlite.evidence.approximations import QuadratureFit
 from stanlite.evidence.integrands import Integrand, ModelIntegrand, Opening
 from stanlite.evidence.laplace import common_record, draws_wanted, refuse_large
-from stanlite.evidence.peaks import Normal, axis_scales, find_peak
+from stanlite.evidence.peaks import Normal, axis_scales, covariance_factor, find_peak, triangular_root
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.refinement import Limits, Progress, refine_by_component, refine_on_grids
 from stanlite.evidence.result import Estimate
-from stanlite.evidence.reweighting import Reweighted, reweight
+from stanlite.evidence.reweighting import Reweighted, better_proposal, reweight
 from stanlite.inference import options
 from stanlite.protocols import Density, FloatArray
 
@@ -78,6 +78,8 @@ def integrate(
         proposal = Normal(
             nearer.point, (start if factor is None else _natural_start(integrand, nearer)).factor
         )
+    if algorithm != "product" and count and (rival := _fit_to(opening.draws)):
+        proposal = better_proposal(integrand, (proposal, rival), plan.random)
     stands_alone = state.converged and algorithm in _GRIDS
     sampled = (
         reweight(integrand, proposal, plan, count, opening.draws, to_target=not stands_alone)
@@ -107,18 +109,6 @@ def integrate(
     value, error, problems, source = _verdict(fit, sampled, stands_alone, plan)
     problems = [*opening.problems, *_why_unconverged(state, algorithm, limits, plan), *problems]
     return Estimate(value, error, tuple(problems), (*state.notes, *notes, source), details=fit)
-
-
-def covariance_factor(name: str, covariance: ArrayLike, dim: int) -> FloatArray:
-    """The Cholesky factor of one variance, a variance for each coordinate, or a matrix."""
-    try:
-        matrix = np.array(covariance, float)
-        matrix = matrix * np.eye(dim) if matrix.shape in ((), (dim,)) else matrix
-        if matrix.shape == (dim, dim) and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T):
-            return np.linalg.cholesky(matrix).astype(float)
-    except (TypeError, ValueError):  # A failed factorisation is the latter.
-        pass
-    raise UsageError(f"`{name}` must be 1 or {dim} positive numbers, or a {dim} by {dim} covariance")
 
 
 def _affordable(algorithm: str, dim: int, orders: range, most: int, limit: str) -> tuple[str, int]:
@@ -153,12 +143,14 @@ def _nodes_in_time(integrand: Integrand, start: Normal, plan: Plan) -> int:
 def _natural_start(integrand: Integrand, opening: Opening) -> Normal:
     if (peak := find_peak(integrand, opening.point)) is not None:
         return peak
-    draws = opening.draws
+    return _fit_to(opening.draws) or Normal(opening.point, np.diag(axis_scales(integrand, opening.point)))
+
+
+def _fit_to(draws: FloatArray | None) -> Normal | None:
     if draws is None or len(draws) < 4 * draws.shape[1]:
-        return Normal(opening.point, np.diag(axis_scales(integrand, opening.point)))
-    return Normal(
-        draws.mean(axis=0), np.linalg.qr(draws - draws.mean(axis=0), mode="r").T / math.sqrt(len(draws))
-    )
+        return None
+    mean = draws.mean(axis=0)
+    return Normal(mean, triangular_root(draws - mean) / math.sqrt(len(draws)))
 
 
 def _why_unconverged(state: Progress, algorithm: str, limits: Limits, plan: Plan) -> list[str]:

@@ -1,6 +1,7 @@
 """Pareto-smoothed importance sampling from a normal approximation, with its tails made as heavy as is best."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -104,8 +105,21 @@ def reweight(
     ):
         problems.append('a normal approximation misses part of the posterior: use method="auto"')
     kept = weights[: len(pool)]
-    rows = plan.random.choice(len(pool), samples, p=kept / kept.sum()) if kept.any() else []
+    rows = plan.random.choice(len(pool), samples, p=kept / kept.sum()) if kept.any() else np.empty(0, int)
     return Reweighted(value, error, k, normal.at(pool[rows]), problems)
+
+
+def better_proposal(integrand: Integrand, normals: Sequence[Normal], random: np.random.Generator) -> Normal:
+    """The one nearest to the posterior, by the variance of its log weights. Ties go to the first."""
+    z = random.standard_normal((_PILOT // 4, len(normals[0].mean)))
+
+    def spread(normal: Normal) -> float:
+        logs = integrand.log_density(normal.at(z)) - _NORMAL.log_density(z)
+        return (
+            float(np.clip(logs - np.median(logs), -50, 50).var()) if np.median(logs) > -np.inf else math.inf
+        )
+
+    return min(normals, key=spread)
 
 
 def _best_tails(integrand: Integrand, normal: Normal, random: np.random.Generator) -> _Tails:

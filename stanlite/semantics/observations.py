@@ -14,6 +14,7 @@ from stanlite.semantics.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.walk import children, map_children, variable_names, walk
 
+_LITERALS = (ast.IntLiteral, ast.RealLiteral)
 _Loops = Mapping[str, ast.For]
 
 
@@ -48,7 +49,9 @@ class _Reader:
                 self.read(call, self.loops.get(key[0]) if not key[1] else None)
         is_transformed = bool(self.computed or self.masks.keys() - self.data)
         if not (self.masks or self.computed) or (is_transformed and self.has_jacobian()):
-            literals = [call.variate.value for call in calls.values() if _is_literal_outcome(call)]
+            literals = [
+                c.variate.value for c in calls.values() if isinstance(c.variate, _LITERALS) and not c.is_cdf
+            ]
             sources = self.sources()
             return [value for name, value in self.constants.items() if name in sources] or literals
         chosen = [_flat(self.constants[name])[mask] for name, mask in self.masks.items()]
@@ -99,10 +102,6 @@ class _Reader:
 
 def _flat(value: Any) -> Any:
     return np.concatenate([_flat(part) for part in value]) if isinstance(value, tuple) else np.ravel(value)
-
-
-def _is_literal_outcome(call: DensityCall) -> bool:
-    return not call.is_cdf and isinstance(call.variate, ast.IntLiteral | ast.RealLiteral)
 
 
 def _loops_around(node: ast.Node, loops: _Loops) -> Iterator[tuple[int, _Loops]]:
