@@ -58,7 +58,7 @@ def program(parameters, model, derived=""):
         parameters {{ real a; vector[1] b; {parameters} }} transformed parameters {{ {derived} }}
         model {{ {model} }}""",
         data=DATA,
-        observed=["z"] if "?" in model else None,
+        observed=["z"] if "lcdf" in model else None,
     )
 
 
@@ -96,7 +96,7 @@ def test_probit_on_arrays_agrees_with_quadrature():
     [
         ("z ~ binomial(1, p);", "vector[N] p; for (n in 1:N) p[n] = Phi(a + b[1] * x[n]);"),
         (
-            "for (n in 1:N) target += z[n] ? normal_lcdf(a + X[n] * b | 0, 1) : std_normal_lccdf(a + X[n] * b |);",
+            "target += normal_lcdf((2 * to_vector(z) - 1) .* (a + X * b) | 0, 1);",
             "",
         ),
     ],
