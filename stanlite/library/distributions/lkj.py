@@ -58,7 +58,7 @@ ENTRIES = (
         vector[K] deviations = sqrt(diagonal(Sigma));
         matrix[K, K] Omega = quad_form_diag(Sigma, inv(deviations));
         {_correlation_density("Sigma")}
-        if (keeps()) lp -= 0.5 * log(2 * pi()) * K;
+        if (keeps(Sigma, mu, sigma)) lp -= 0.5 * log(2 * pi()) * K;  // As in Stan's lognormal.
         if (keeps(sigma)) lp -= sum(log(sigma));
         if (keeps(Sigma)) lp -= sum(log(deviations));
         if (keeps(Sigma, mu, sigma)) lp -= 0.5 * sum(square((log(deviations) - mu) ./ sigma));

@@ -185,3 +185,9 @@ def draws():
 @pytest.mark.parametrize("expression", DRAWS)
 def test_generator_follows_its_distribution(expression, draws):
     assert stats.kstest(draws[expression], DRAWS[expression].cdf).pvalue > 1e-3
+
+
+def test_lkj_cov_keeps_the_constant_of_its_lognormals():
+    code = "parameters { vector[2] mu; } model { identity_matrix(2) ~ lkj_cov(mu, [1, 1]', 2); }"
+    found = stanlite.Model(code=code).log_density([0.3, -0.4], propto=True)
+    assert found == pytest.approx(stats.norm.logpdf([0.3, -0.4]).sum())
