@@ -256,6 +256,15 @@ class Model:
         models = first + [first[0].with_data(values) for values in data[1:]]
         return list(map(Restriction, models, self._density.coordinate_names, u.tolist()))
 
+    def temper(self, temperature: float) -> Model:
+        """The power posterior: the prior, and the likelihood raised to `temperature`, which becomes data."""
+        from stanlite.rewrite.temper import temper
+
+        tempered = temper(self._split)
+        return Model._from_split(
+            tempered.split, {**self._data, tempered.temperature: temperature}, self._seed
+        )
+
     def sample(self, **settings: Any) -> Fit:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
         from stanlite.inference.sampling import sample
@@ -284,6 +293,12 @@ class Model:
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
 
+        if method in ("smc", "ti") and settings.get("path") == "prior":
+            from stanlite.evidence.tempering.settings import FromPrior
+            from stanlite.rewrite.temper import refuse_path_from_prior
+
+            refuse_path_from_prior(self._split, self._prior_mass().improper)
+            settings["path"] = FromPrior(self.temper(0.0)._density)
         runner = None
         if options.one_of("engine", engine, ("stanlite", "cmdstan")) == "cmdstan":
             from stanlite.cmdstan.engine import CmdStanRunner

@@ -25,7 +25,7 @@ EVIDENCE_OPTIONS = (
     Option("engine", str, "what samples the restricted models of ikde: stanlite (the default) or cmdstan"),
     Option("estimator", str, "how ikde estimates each ordinate"),
     Option("algorithm", str, "quadrature's grid: auto, product, sparse or componentwise"),
-    Option("order", int, "quadrature's first order"),
+    Option("order", int, "quadrature's first order, or that of ti's rule: 1, or 2 (the default)"),
     Option("max_order", int, "quadrature's highest order"),
     Option("max_nodes", int, "the most nodes in a grid"),
     Option("iter", int, "the most iterations of quadrature"),
@@ -36,6 +36,14 @@ EVIDENCE_OPTIONS = (
     ),
     Option("resample", bool, "check quadrature or laplace by importance sampling (the default)"),
     Option("importance", bool, "correct Laplace's approximation by importance sampling"),
+    Option("path", str, "where smc and ti start: reference (the default) or prior"),
+    Option("rho", float, "the share of the effective sample that each step of a ladder keeps (default: 0.9)"),
+    Option("temperatures", float, "a ladder from 0 to 1, in place of an adaptive one", many=True),
+    Option(
+        "control_variates", str, "none, least_squares, ridge, lasso or a kernel; several compete", many=True
+    ),
+    Option("polyorder", int, "the degree of polynomial control variates"),
+    Option("stein_order", int, "the order of a kernel's Stein operator: 1 (the default) or 2"),
     *_CHAIN_OPTIONS,
 )
 

@@ -93,8 +93,11 @@ def best_proposal(points: FloatArray, values: FloatArray, gradients: FloatArray)
 
 
 def _features(top: Proposal, heads: FloatArray) -> FloatArray:
+    return features_of(top.whiten(heads))
+
+
+def features_of(u: FloatArray) -> FloatArray:
     """One, the whitened drivers, and their products, which level off where there were few draws to fit."""
-    u = top.whiten(heads)
     bounded = 4 * np.tanh(u / 4)
     first, second = np.triu_indices(u.shape[1])
     return np.column_stack([np.ones(len(u)), u, bounded[:, first] * bounded[:, second]])

@@ -9,6 +9,8 @@ from stanlite.evidence.plan import COMMON_OPTIONS
 from stanlite.evidence.result import Estimate
 from stanlite.inference import options
 
+_TEMPERING = ("path", "rho", "temperatures", "control_variates", "polyorder", "stein_order")
+
 
 @dataclass(frozen=True, slots=True)
 class Method:
@@ -41,8 +43,10 @@ METHODS = {
     "ikde": Method("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
     "laplace": Method("laplace.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("quadrature.quadrature", (*_NORMAL_FIT, *_GRID)),
+    "smc": Method("tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),
+    "ti": Method("tempering.estimators.ti", (*COMMON_OPTIONS, *_TEMPERING, "order")),
 }
-_NOT_BUILT = ("importance", "ti", "smc", "inla")
+_NOT_BUILT = ("inla",)
 
 
 def method_named(name: object) -> Method:
