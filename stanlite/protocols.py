@@ -1,6 +1,6 @@
 """All that inference knows of a model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, NoReturn, Protocol
 
@@ -81,3 +81,25 @@ class Density(Protocol):
 
     def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
         """The point with these parameter values; a parameter left out keeps its part of `fallback`."""
+
+
+class Parameter(NamedTuple):
+    """A real scalar or container: a parameter, a tuple's member (`pair.1`) or a complex part (`z.real`).
+
+    `keyword` is its declared type, and `positions` are those of its free values among the coordinates.
+    """
+
+    name: str
+    keyword: str
+    shape: tuple[int, ...]
+    positions: NDArray[np.int64]
+
+
+class ProgramLike(Density, Protocol):
+    """A density that can take in draws of its constrained parameters."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]: ...
+
+    def unconstrain_rows(self, values: Sequence[FloatArray]) -> FloatArray:
+        """From an (n, *shape) array for each of `parameters`. A row that breaks a constraint is NaN."""

@@ -18,8 +18,9 @@ from stanlite.compiler.lowering import blocks
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram
+from stanlite.compiler.unconstraining import Unconstrainer
 from stanlite.errors import EvaluationError, StanliteWarning
-from stanlite.protocols import FloatArray, Status, Weights
+from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
 
 # Checks parameter values against these declarations, given the values known so far.
@@ -238,6 +239,14 @@ class ProgramDensity:
         for leaf, free in zip(leaves, unpack(packed, [leaf.type for leaf in leaves]), strict=True):
             point[leaf.positions] = free
         return point
+
+    @cached_property
+    def unconstrain_rows(self) -> Unconstrainer:
+        return Unconstrainer(self.compiled, self.layout, self._load)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.unconstrain_rows.parameters
 
     def terms_at_values(self, values: Mapping[str, Any]) -> tuple[float, float]:
         """The log prior and log likelihood at constrained values."""

@@ -111,12 +111,14 @@ def estimate_integral(
     make_plan(tolerance, seed, max_seconds, threads, **common)  # Refuse a bad option before compiling.
     if density.dim == 0:
         return Estimate(_only_value(density), 0.0, notes=("there are no parameters, so the value is exact",))
-    if draws is not None:
-        own["given"] = checked_draws(density, draws)
+    checked = None if draws is None else checked_draws(density, draws)
+    if checked is not None:
+        own["given"] = checked.given
     if runner is not None:
         own["runner"] = runner
     density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()  # Outside the budget.
-    return chosen.run(density, make_plan(tolerance, seed, max_seconds, threads, **common), **own)
+    found = chosen.run(density, make_plan(tolerance, seed, max_seconds, threads, **common), **own)
+    return found if checked is None else checked.added_to(found)
 
 
 def _only_value(density: Density) -> float:
