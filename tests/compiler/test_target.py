@@ -186,3 +186,13 @@ def test_older_stan_runs_with_one_notice_and_is_rewritten(tmp_path, capsys):
     current = capsys.readouterr().out
     stanlite.check(current, strict=True)
     assert Model(code=current, data=data).log_density([0.5]) == pytest.approx(expected)
+
+
+def test_a_users_density_may_be_a_factor_of_a_container():
+    model = Model(
+        code="""
+        functions { real unit_lpdf(real y) { return y + normal_lupdf(y | 0, 1); } }
+        parameters { real x; }
+        model { array[1] vector[1] v; v[1] = unit_lpdf(x) * [3]'; target += sin(v[1, 1]); }"""
+    )
+    assert model.log_density([2]) == pytest.approx(math.sin(3 * C))
