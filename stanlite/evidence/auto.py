@@ -47,7 +47,7 @@ def _balanced(ratios: Ratios) -> Estimate:
 
 def _checked_by_tempering(estimate: Estimate, density: Density, plan: Plan, ratios: Ratios) -> Estimate:
     """A bridge bounds heavy weights, but importance sampling can then be no check on it."""
-    if "smc" in METHODS and estimate.reliable and not plan.out_of_time():
+    if estimate.reliable and not plan.out_of_time():
         try:
             second = METHODS["smc"].run(density, replace(plan, tolerance=max(plan.target, _LOOSE_CHECK)))
         except InferenceError:

@@ -39,12 +39,12 @@ def estimate_evidence(
         return evidence_from(integral, prior, method, tolerance)
     seconds = settings.pop("max_seconds", None)
     seconds = DEFAULT_SECONDS if seconds is None else options.positive_number("max_seconds", seconds)
-    shared = {
+    shared: dict[str, Any] = {
         "tolerance": math.sqrt(1 - _PRIOR_SHARE) * tolerance,
         "max_seconds": (1 - _PRIOR_SHARE) * seconds,
     }
     integral = estimate_integral(density, runner, method=method, **shared, **settings)
-    own = {name: settings[name] for name in ("threads", "show_progress") if name in settings}
+    own: dict[str, Any] = {name: settings[name] for name in ("threads", "show_progress") if name in settings}
     own |= {
         "tolerance": math.sqrt(
             max(tolerance**2 - (integral.std_error or 0.0) ** 2, _PRIOR_SHARE * tolerance**2)
