@@ -21,7 +21,7 @@ from stanlite.rewrite.tildes import expand_tildes
 from stanlite.validation.comparisons import Pair, seeded_points
 from stanlite.validation.probes import first_mismatch
 from stanlite.validation.report import Comparison, Validation
-from stanlite.validation.tolerances import tolerance_of
+from stanlite.validation.tolerances import SOLVED, tolerance_of
 
 
 def validate(model: Model, *, points: int = 8, seed: int = 1, show_progress: bool = False) -> Validation:
@@ -138,12 +138,17 @@ def _fixings(model: Model, point: FloatArray) -> Iterator[tuple[str, float]]:
 
 def _against_full_model(pair: Pair, full: Model) -> Comparison:
     """Stan's density of the restricted program must be the full model's at the merged values."""
-    values, refusals = np.full(len(pair.points), np.nan), {}
+    values, refusals, unknown = np.full(len(pair.points), np.nan), {}, []
     for row, point in enumerate(pair.points):
+        merged: dict[str, Any] = {}
         try:
-            merged: dict[str, Any] = {**pair.model.data, **pair.model.constrain(point, include_derived=True)}
+            merged = {**pair.model.data, **pair.model.constrain(point, include_derived=True)}
             values[row] = sum(full._density.terms_at_values(merged))
         except EvaluationError as error:
             refusals[row] = error.problem
+            # With no sensitivities a solver takes other steps, and may cross a bound that the density keeps.
+            if not merged and pair.tolerance == SOLVED:
+                unknown.append(row)
     stans = pair.executable.log_densities(pair.points, jacobian=False)
+    stans.values[unknown] = np.nan
     return pair.values("log density of the full model", Densities(values, stans.gradients, refusals), stans)

@@ -98,6 +98,8 @@ def log_density(
     frame = start(program.functions, inputs, (*program.transformed_parameters, *program.model), explained)
     frame.drops_constants, frame.locals_vary = propto, True
     frame.unit.watched = watched
+    for name in inputs.keys() & {stmt.name for stmt in program.parameters}:  # So solvers take the same steps.
+        frame.variables[name] = Binding(frame.variables[name].value, varies=True)
     _read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])
     run_block(frame, program.transformed_parameters)
     statements.lower_block(frame, program.model)

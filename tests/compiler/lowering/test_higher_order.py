@@ -316,6 +316,8 @@ def test_solvers_run_in_every_block_and_in_loops():
 def test_the_density_is_the_same_without_its_gradient():
     model = stanlite.Model(code=program(weighed(f"ode_rk45_tol(spring, {START}, 1e-3, 1e-3, 99, 9 * p[2])")))
     assert model.log_density(POINT) == pytest.approx(model.log_density_gradient(POINT)[0], abs=1e-12)
+    parts = model.log_prior({"p": POINT}) + model.log_likelihood({"p": POINT})
+    assert parts == pytest.approx(model.log_density(POINT), abs=1e-12)
 
 
 def test_an_unnormalised_partial_sum_drops_its_constants():
