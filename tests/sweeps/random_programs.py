@@ -46,6 +46,12 @@ def against_stanli(seeds):
     except RuntimeError as error:
         print(f"{seeds} stanli cannot run it: {' '.join(str(error).split())[:100]}")
         return ["stanli cannot run"]
+    try:
+        for point, reference in zip(points, expected, strict=True):
+            assert_close(peer.log_prob_grad(point * (1 + 1e-15)), reference, "a rounding error away")
+    except AssertionError as error:
+        print(f"{seeds} {error}")
+        return ["too ill-conditioned to compare"]
     model = stanlite.Model(code=case.code, data=case.data)
     try:
         for point, reference in zip(points, expected, strict=True):
