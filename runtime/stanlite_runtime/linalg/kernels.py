@@ -124,19 +124,22 @@ def add_dots(
     Y: Reals, y: int, A: Reals, a: int, step: int, X: Reals, x: int, m: int, n: int, scale: float
 ) -> None:
     """y += scale A' x, where A is m by n."""
-    rest = n % 6
-    for j in range(rest, n, 6):
-        _dots_pass(Y, y + j, A, a + j * step, step, X, x, m, scale, 6)
-    if rest == 1:
-        _dots_pass(Y, y, A, a, step, X, x, m, scale, 1)
-    elif rest == 2:
-        _dots_pass(Y, y, A, a, step, X, x, m, scale, 2)
-    elif rest == 3:
-        _dots_pass(Y, y, A, a, step, X, x, m, scale, 3)
-    elif rest == 4:
-        _dots_pass(Y, y, A, a, step, X, x, m, scale, 4)
-    elif rest == 5:
-        _dots_pass(Y, y, A, a, step, X, x, m, scale, 5)
+    # Only calls in a loop are inlined. A width unknown until run time would make the loads masked ones,
+    # which take fifty times as long where they point at memory that was never touched.
+    for j in range(0, n, 6):
+        left, column = n - j, a + j * step
+        if left >= 6:
+            _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 6)
+        elif left == 5:
+            _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 5)
+        elif left == 4:
+            _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 4)
+        elif left == 3:
+            _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 3)
+        elif left == 2:
+            _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 2)
+        else:
+            _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 1)
 
 
 # fmt: off
