@@ -155,6 +155,9 @@ SAMPLE = Command(
         Option("parallel_chains", int, "the most chains to run at once"),
         Option("fixed_param", bool, "leave the parameters at their initial values"),
         Option("adapt_engaged", bool, "adapt during warm-up (the default)"),
+        Option(
+            "adapt_from", str, "what the metric is learnt from: draws as in Stan (the default), or gradients"
+        ),
         Option("adapt_init_phase", int, "iterations before the metric is first estimated"),
         Option("adapt_metric_window", int, "iterations in the metric's first window"),
         Option("adapt_step_size", int, "iterations after the metric's last window"),

@@ -1,20 +1,18 @@
 """The first chains. Their metric is adapted from gradients as well as draws, which needs little warm-up."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
-from stanlite.evidence.proposals import score_matched
-from stanlite.inference.chain import Chain, Draws, Windows, regularised_spread
+from stanlite.inference.chain import Chain, Draws
+from stanlite.inference.metrics import GRADIENT_WINDOWS, dense_from_gradients, diagonal_from_gradients
 from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 PILOT_DRAWS = 500
 _WARMUP = 500
-_WINDOWS = Windows(first=10, metric=15, last=50)
 _SLOW = 10  # Leapfrog steps a draw, above which a dense metric is worth trying.
 
 
@@ -32,8 +30,8 @@ def run_pilots(density: Density, plan: Plan, starts: Sequence[FloatArray]) -> li
         chain.warm_up(
             plan.iter_warmup or _WARMUP,
             adapt_delta=plan.adapt_delta or ADAPT_DELTAS[0],
-            windows=_WINDOWS,
-            learn_metric=_metric_from_gradients,
+            windows=GRADIENT_WINDOWS,
+            learn_metric=_metric_of_either_shape,
         )
         return Pilot(chain.draw(100 if plan.out_of_time() else PILOT_DRAWS), chain.inverse_metric)
 
@@ -44,16 +42,7 @@ def mean_leapfrogs(draws: Draws) -> float:
     return float(draws.statistic("n_leapfrog__").mean())
 
 
-def _metric_from_gradients(window: Draws, current: FloatArray) -> FloatArray:
-    points, gradients = window.points, window.gradients
-    assert gradients is not None
-    fallback = regularised_spread(window, current.diagonal() if current.ndim == 2 else current)
-    with np.errstate(all="ignore"):
-        if 1 < points.shape[1] < len(points) / 3 and (current.ndim == 2 or mean_leapfrogs(window) > _SLOW):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                covariance = score_matched(points, gradients)[1]
-                if np.isfinite(np.linalg.cholesky(covariance)).all():
-                    return covariance
-        variances = points.std(axis=0) / gradients.std(axis=0)
-    # Where the slope hardly changes, as in an exponential tail, the ratio says nothing of the scale.
-    return np.where(variances > 0, np.minimum(variances, 100 * fallback), fallback)
+def _metric_of_either_shape(window: Draws, current: FloatArray) -> FloatArray:
+    tries_dense = len(current) > 1 and (current.ndim == 2 or mean_leapfrogs(window) > _SLOW)
+    dense = dense_from_gradients(window) if tries_dense else None
+    return diagonal_from_gradients(window) if dense is None else dense

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.errors import InferenceError
+from stanlite.inference.metrics import score_matched
 from stanlite.protocols import FloatArray
 
 _FREEDOMS = (math.inf, 200.0, 60.0, 25.0, 12.0, 7.0, 4.0)
@@ -110,18 +111,6 @@ def _ways(points: FloatArray, gradients: FloatArray | None) -> Iterator[Way]:
 def _shrunk_moments(points: FloatArray, weight: float) -> Moments:
     covariance = np.cov(points.T)
     return points.mean(axis=0), (1 - weight) * covariance + weight * np.diag(covariance.diagonal())
-
-
-def score_matched(points: FloatArray, gradients: FloatArray) -> Moments:
-    """The geometric mean of the draws' covariance and the inverse of the gradients'.
-
-    It is exact for a normal posterior as soon as there are more draws than dimensions.
-    """
-    root = np.linalg.cholesky(np.cov(points.T))
-    values, vectors = np.linalg.eigh(np.cov((gradients @ root).T))
-    half = root @ vectors * values**-0.25
-    covariance = half @ half.T
-    return points.mean(axis=0) + covariance @ gradients.mean(axis=0), covariance
 
 
 def _attempt(way: Way, count: int) -> Proposal | None:

@@ -16,6 +16,7 @@ class Settings:
     seed: int
     adapt_engaged: bool
     adapt_delta: float
+    adapt_from: str
     windows: Windows
     max_treedepth: int
     metric: str

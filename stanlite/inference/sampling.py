@@ -11,8 +11,18 @@ from numpy.typing import ArrayLike
 
 from stanlite.errors import StanliteWarning, UsageError
 from stanlite.inference import options
-from stanlite.inference.chain import MAX_TREEDEPTH, POSTERIOR, STATISTIC_NAMES, Chain, Draws, Windows
+from stanlite.inference.chain import (
+    MAX_TREEDEPTH,
+    POSTERIOR,
+    STAN_WINDOWS,
+    STATISTIC_NAMES,
+    Chain,
+    Draws,
+    Windows,
+    regularised_spread,
+)
 from stanlite.inference.fit import Fit, transition_warnings
+from stanlite.inference.metrics import GRADIENT_WINDOWS, metric_from_gradients
 from stanlite.inference.native import load_sampler
 from stanlite.inference.runs import ChainRun, Settings
 from stanlite.inference.starts import Init, Inits, find_start, inits_by_chain
@@ -20,6 +30,10 @@ from stanlite.inference.threads import available_threads, map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 METRICS = ("diag_e", "dense_e", "unit_e")
+_ADAPTATIONS = {
+    "gradients": (GRADIENT_WINDOWS, metric_from_gradients),
+    "draws": (STAN_WINDOWS, regularised_spread),
+}
 _MOST_CHAINS = 10_000
 _MOST_ITERATIONS = 2**31 - 1
 
@@ -41,8 +55,9 @@ def sample(
     fixed_param: bool = False,
     inv_metric: ArrayLike | None = None,
     adapt_engaged: bool = True,
-    adapt_init_phase: int = 75,
-    adapt_metric_window: int = 25,
+    adapt_from: str = "draws",
+    adapt_init_phase: int | None = None,
+    adapt_metric_window: int | None = None,
     adapt_step_size: int = 50,
     show_progress: bool = False,
     **unknown: Any,
@@ -54,6 +69,9 @@ def sample(
     iter_warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_ITERATIONS)
     if metric in ("diag", "dense", "unit"):
         metric += "_e"
+    usual = _ADAPTATIONS[options.one_of("adapt_from", adapt_from, _ADAPTATIONS)][0]
+    adapt_init_phase = usual.first if adapt_init_phase is None else adapt_init_phase
+    adapt_metric_window = usual.metric if adapt_metric_window is None else adapt_metric_window
     settings = Settings(
         iter_warmup=0 if fixed_param else iter_warmup,
         iter_sampling=options.whole_number("iter_sampling", iter_sampling, 1, _MOST_ITERATIONS),
@@ -61,6 +79,7 @@ def sample(
         seed=options.seed_or_random(seed),
         adapt_engaged=options.flag("adapt_engaged", adapt_engaged) and not fixed_param and iter_warmup > 0,
         adapt_delta=options.positive_number("adapt_delta", adapt_delta, below=1),
+        adapt_from=adapt_from,
         windows=Windows(
             options.whole_number("adapt_init_phase", adapt_init_phase, 0),
             options.whole_number("adapt_metric_window", adapt_metric_window, 1),
@@ -114,6 +133,7 @@ def _warm_up(chain: Chain, settings: Settings) -> None:
             adapt_delta=settings.adapt_delta,
             adapt_metric=settings.metric != "unit_e",
             windows=settings.windows,
+            learn_metric=_ADAPTATIONS[settings.adapt_from][1],
         )
     else:
         chain.draw(settings.iter_warmup, thin=_MOST_ITERATIONS)

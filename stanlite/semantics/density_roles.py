@@ -266,7 +266,7 @@ class DensityRoles:
         elif PRIOR in roles and not decided and not (LIKELIHOOD in roles and data and not at_bound):
             reason = "this CDF may normalise a truncated prior, or belong to the observations"
             self.say(key, LIKELIHOOD, reason, sure=self.explicit and bool(data))
-        elif self.explicit and call.of.values & self.containers and not data:
+        elif self.explicit and call.of.values & self.containers and not data and not decided:
             self.say(key, PRIOR, f"{listed(call.of.values)} is not named as observed")
         elif LIKELIHOOD in roles:
             self.say(key, LIKELIHOOD, "it is a CDF of the observations' distribution")

@@ -72,6 +72,16 @@ def test_thinning_keeps_the_first_of_each_few():
     assert np.array_equal(thinned, whole[:, ::7])
 
 
+@pytest.mark.parametrize("metric", ["diag_e", "dense_e"])
+def test_gradients_give_a_normal_its_exact_metric(metric):
+    covariance = np.array([[1e4, 0.0], [0.0, 1e-2]]) + 9.0 * (metric == "dense_e") * (1 - np.eye(2))
+    density = densities.normal([0, 0], covariance)
+    fit = sample(
+        density, chains=1, iter_warmup=200, iter_sampling=10, seed=1, metric=metric, adapt_from="gradients"
+    )
+    assert fit.inv_metric[0] == pytest.approx(covariance if metric == "dense_e" else covariance.diagonal())
+
+
 def test_windows_are_stans():
     assert Windows().boundaries(1000) == [75, 100, 150, 250, 450, 950]
     assert Windows().boundaries(150) == [75, 100]

@@ -142,6 +142,11 @@ def test_observed_can_leave_data_in_the_prior_and_name_a_parameter():
     assert (roles(split), split.doubts, split.unseen) == ("PPLPL", (), ("a",))
 
 
+def test_a_cdf_that_an_observation_chooses_is_likelihood():
+    term = "for (n in 1:N) target += k[n] ? normal_lcdf(mu * x[n] | 0, 1) : normal_lccdf(mu * x[n] | 0, 1);"
+    assert roles(split_of(program(PRIORS + term), ["k"])) == "PPL"
+
+
 def test_an_unknown_observed_name_is_refused():
     with pytest.raises(stanlite.UsageError, match="`why`"):
         split_of(program(SEEN), ["why"])
