@@ -6,12 +6,13 @@ side of a cut from the sign of a zero, as C does.
 
 from collections.abc import Iterator
 
-from stanlite.library.entries import Definition, Signatures
+from stanlite.library.entries import Definition, Intrinsic, Signatures
 from stanlite.library.scalars import reals, scalar
 from stanlite.library.signatures import DEPTHS, broadcast, listed, nested
 from stanlite.syntax.types import COMPLEX, COMPLEX_MATRIX, COMPLEX_ROW_VECTOR, COMPLEX_VECTOR, Signature, Type
 
 _ELEMENTS = (COMPLEX, COMPLEX_VECTOR, COMPLEX_ROW_VECTOR, COMPLEX_MATRIX)
+_DEEPEST = "[]" * len(DEPTHS)
 _TO_COMPLEX = listed("complex -> complex")
 _TO_REAL = listed("complex -> real")
 
@@ -120,6 +121,12 @@ ENTRIES = (
         lambda: (Signature((whole,), whole) for whole in _containers()),
         "return to_complex(get_real(z), -get_imag(z));",
     ),
+    # Stan lists `pow` for one more array dimension than the functions that it is built from.
+    *(
+        Intrinsic(name, listed(f"complex{_DEEPEST} -> real{_DEEPEST}"), private=True)
+        for name in ("get_real", "get_imag")
+    ),
+    Intrinsic("to_complex", listed(f"real{_DEEPEST}, real{_DEEPEST} -> complex{_DEEPEST}"), private=True),
     Definition(
         "pow",
         ("z", "w"),

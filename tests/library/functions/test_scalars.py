@@ -238,3 +238,8 @@ def test_slopes_at_ties_and_infinities_are_those_of_stan():
     terms = "fmax(0, x[1]) + fmin(x[2], 0) + sum(fmax(x[3:3], x[4:4])) + inv_square(x[5])"
     model = stanlite.Model(code=f"parameters {{ vector[5] x; }} model {{ target += {terms}; }}")
     assert model.log_density_gradient([0, 0, 0, 0, INF])[1].tolist() == [1, 1, 0, 1, 0]
+
+
+def test_complex_powers_reach_the_deepest_array():
+    deep = "{" * 8 + "2i" + "}" * 8
+    assert np.ravel(stanlite.evaluate(f"pow({deep}, {deep})")) == pytest.approx([2j**2j])

@@ -19,8 +19,9 @@ _REASONS = {
     "refuse values outside the type, and have other slopes in directions that leave it": """
         cholesky_factor_corr_unconstrain corr_matrix_unconstrain cov_matrix_unconstrain quad_form_sym""",
     "differ by rounding at a singular matrix or a saturated tanh": """cholesky_factor_corr_constrain
-        generalized_inverse inverse log_determinant mdivide_left mdivide_right""",
-    "take another slope at a kink": "sd",
+        cholesky_factor_corr_jacobian corr_matrix_jacobian generalized_inverse inverse
+        log_determinant mdivide_left mdivide_right""",
+    "take another slope at a kink or a repeated eigenvalue": "sd eigenvectors_sym eigendecompose_sym",
     "have other phases for a complex matrix": "svd svd_U svd_V",
 }
 _REASON_OF = {name: reason for reason, names in _REASONS.items() for name in names.split()}
