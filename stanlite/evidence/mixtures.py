@@ -29,7 +29,9 @@ class Mixture:
         return random.permutation(np.concatenate(parts))
 
     def _log_parts(self, points: FloatArray) -> FloatArray:
-        return np.array([each.log_density(points) for each in self.components]) + np.log(self.shares)[:, None]
+        return np.asarray(
+            [each.log_density(points) for each in self.components] + np.log(self.shares)[:, None]
+        )
 
 
 def fit_mixture(points: FloatArray, weights: FloatArray, guard_share: float = _GUARD_SHARE) -> Mixture:
