@@ -47,12 +47,13 @@ mathematics, so `stanlite validate` loosens its tolerance for a program that cal
 | --- | --- |
 | `qr`, `qr_thin` | R's diagonal is not negative, as in Stan |
 | `eigendecompose_sym`, `svd` | Eigenvalues rise and singular values fall. A vector is unique only up to sign |
-| `eigendecompose`, `complex_schur_decompose` | The values come in Stan's order. A vector is unique only up to phase |
+| `eigendecompose`, `complex_schur_decompose` | Order and phases are arbitrary, and usually Stan's |
 | `svd` of a complex matrix | The phases of U and V are not Stan's; the values and the product are |
 | `eigendecompose_sym` of a complex matrix | It must be symmetric; Stan reads its lower triangle as Hermitian |
 
 The same holds for the functions that give one factor. Signs and phases otherwise come from Stan's own
-algorithms, and so are Stan's unless rounding changes a step. Where values repeat, any basis may come out.
+algorithms, and so are Stan's unless rounding changes a step. Where values repeat or a matrix is singular,
+any basis may come out, and its derivative does not exist.
 
 ## Checking against Stan
 

@@ -22,7 +22,8 @@ _REASONS = {
         cholesky_factor_corr_jacobian corr_matrix_jacobian generalized_inverse inverse
         log_determinant mdivide_left mdivide_right""",
     "take another slope at a kink or a repeated eigenvalue": "sd eigenvectors_sym eigendecompose_sym",
-    "have other phases for a complex matrix": "svd svd_U svd_V",
+    "may have other signs, phases or order, where the factors are not unique": """svd svd_U svd_V
+        qr qr_Q qr_R qr_thin qr_thin_Q qr_thin_R eigendecompose eigenvalues eigenvectors""",
 }
 _REASON_OF = {name: reason for reason, names in _REASONS.items() for name in names.split()}
 
