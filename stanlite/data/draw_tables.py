@@ -15,8 +15,9 @@ from stanlite.syntax.files import read_text
 NOT_POSTERIOR = "the evidence needs draws from the posterior: sample with NUTS, or leave out `draws`"
 
 _MAX_BYTES = 2**33
+_MOST_TITLES = 6  # Lines in which the header is sought.
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
-_COMMENT = re.compile(r'\s*"?#')
+_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')  # A spreadsheet's `#NUM!` is a bad value, not a comment.
 _SEPARATORS = ",;\t|"
 
 
@@ -34,32 +35,36 @@ def read_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     text = read_text(path, "file of draws", DataError, _MAX_BYTES)
     settings: dict[str, str] = {}
     lines: list[tuple[int, str]] = []
-    warmup = None
+    adapted_at = None
     for number, line in enumerate(re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n"), 1):
         if _COMMENT.match(line):
             if setting := _SETTING.search(line):
                 settings.setdefault(setting[1], setting[2].lower())
             elif "Adaptation terminated" in line:
-                if warmup is not None:
+                if adapted_at is not None:
                     raise DataError(
                         f"{path}:{number}: another chain starts here", hint="give each chain's own file"
                     )
-                warmup = max(len(lines) - 1, 0)
-        elif line.strip(f'{_SEPARATORS}" \xa0\x1a') and not line.startswith("sep="):
+                adapted_at = number
+        elif line.strip(f'{_SEPARATORS}" \xa0\x1a') and not line.startswith(("sep=", "```")):
             lines.append((number, line))
     _refuse_other_methods(path, settings)
     if not lines:
         raise DataError(f"{path} has no draws")
-    (start, first), rows = lines[0], lines[1:]
-    separator = max(_SEPARATORS, key=re.sub(r"\[[^]]*\]", "", first).count)
-    header = _header(first, separator)
-    if not (kept := [i for i, name in enumerate(header) if is_wanted(name)]):
-        problem = f"{path}:{start}: this line should name the columns, but it has no parameter of the model"
-        raise DataError(problem, hint="give the output of this program; start any title with #")
+    for start, (_, line) in enumerate(lines[:_MOST_TITLES], 1):  # noqa: B007
+        separator = max(_SEPARATORS, key=re.sub(r"\[[^]]*\]", "", line).count)
+        header = _header(line, separator)
+        if kept := [i for i, name in enumerate(header) if is_wanted(name)]:
+            break
+    else:
+        problem = (
+            f"{path}:{lines[0][0]}: this line should name the columns, but it has no parameter of the model"
+        )
+        raise DataError(problem, hint="give the output of this program")
+    rows = lines[start:]
     if rows and not text.endswith(("\n", "\r")) and len(_cells(rows[-1][1], separator)) < len(header):
         rows.pop()  # The run was stopped while it wrote this draw.
-    if warmup is None:
-        warmup = _saved_warmup(settings)
+    warmup = _saved_warmup(settings) if adapted_at is None else sum(number < adapted_at for number, _ in rows)
     numbers = np.empty((max(len(rows) - warmup, 0), len(kept)))
     for row, (number, line) in zip(numbers, rows[warmup:], strict=True):
         cells = _cells(line, separator)
@@ -90,7 +95,7 @@ def _saved_warmup(settings: dict[str, str]) -> int:
 
 def _header(line: str, separator: str) -> list[str]:
     """A comma within `m[1,2]` separates nothing, even with no quotes."""
-    shielded = re.sub(r"\[[^]]*\]", lambda found: found[0].replace(",", "\0"), line).replace("\0", "\1")
+    shielded = re.sub(r"\[[^]]*\]", lambda found: found[0].replace(",", "\1"), line)
     names = [name.replace("\1", ",").strip() for name in _cells(shielded, separator)]
     while names and not names[-1]:
         names.pop()

@@ -130,6 +130,8 @@ def _of_chains(density: ProgramLike, chains: list[ForeignChain]) -> Checked:
         notes.append(
             f"the chains differ in length, so {len(rows) - len(kept)} of {len(rows)} draws were left out"
         )
+    if not all("divergent__" in chain.values for chain in chains):
+        notes.append("the draws do not say whether any transition diverged")
     divergent = sum(int(np.nansum(chain.values.get("divergent__", 0))) for chain in chains)
     return Checked(
         Given(points[kept].reshape(-1, length, density.dim), divergent), tuple(problems), tuple(notes)

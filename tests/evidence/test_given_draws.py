@@ -1,5 +1,6 @@
 """The draws here are exact ones from SciPy, written as CmdStan writes them."""
 
+import json
 import math
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ import pytest
 from scipy import stats
 
 from stanlite import DataError, Model, UsageError
+from stanlite.cli.main import main
 from stanlite.evidence.given_draws import checked_draws
 from stanlite.evidence.rounded_draws import rounding_steps
 from stanlite.inference.columns import bracketed, scalar_columns
@@ -39,7 +41,14 @@ def posterior(count=500, seed=1, a=3.0):
         + np.log(theta) @ (COUNTS + 1)
         - ((m - means) ** 2).sum(axis=(1, 2)) / 2
     )
-    return {"lp__": lp, "stepsize__": np.full(count, 0.5), "p": p, "theta": theta, "m": m}
+    return {
+        "lp__": lp,
+        "stepsize__": np.full(count, 0.5),
+        "divergent__": np.zeros(count),
+        "p": p,
+        "theta": theta,
+        "m": m,
+    }
 
 
 def text_of(variables, figures=6, comments=""):
@@ -70,9 +79,17 @@ def test_every_source_gives_the_same_points(model, files):
     table = pandas.DataFrame({bracketed(name): x for name, x in scalar_columns(drawn).items()})
     in_chains = {name: x[None] for name, x in drawn.items()}
     sources = [
-        files(text_of(drawn, 17), table.to_csv(sep=";", decimal=",", index=True)),
+        files(
+            text_of(drawn, 17, "A title\n\n").replace("\n", "\r\n"),
+            table.to_csv(sep=";", decimal=",", index=True),
+        ),
         [table, SimpleNamespace(column_names=table.columns, draws=lambda: table.to_numpy()[:, None])],
-        [arviz.from_dict(posterior=in_chains, sample_stats={"lp": in_chains["lp__"]})],
+        [
+            arviz.from_dict(
+                posterior=in_chains,
+                sample_stats={"lp": in_chains["lp__"], "diverging": in_chains["divergent__"]},
+            )
+        ],
     ]
     for source in (source for group in sources for source in group):
         checked = checked_draws(model._density, source)
@@ -124,8 +141,9 @@ def test_values_that_round_onto_a_bound(model, files, a, is_flagged):
         (lambda text: [text.replace("theta.3", "other")], r"shape \(2,\)"),
         (lambda text: [text.replace("m.2.2", "other")], "lacks some elements of `m`"),
         (lambda text: [text.replace(",0.5,", ",NA,", 1)], r"csv:2: `stepsize__` is 'NA'"),
-        (lambda text: [text.replace(",0.5,", ",", 1)], "csv:2: there are 11 values"),
-        (lambda text: [text.replace(",0.5,", ",0.5,-", 1)], "constraint fails in posterior draw 1"),
+        (lambda text: [text.replace(",0.5,", ",", 1)], "csv:2: there are 12 values"),
+        (lambda text: [text.replace(",0.5,0,", ",0.5,0,-", 1)], "constraint fails in posterior draw 1"),
+        (lambda text: [text.replace("\n-", "\n#NUM!", 1)], "is '#NUM!"),
         (lambda text: [text, text], "repeats"),
         (lambda text: ["\n".join(text.split("\n")[:50])], "too few"),
     ],
@@ -154,3 +172,15 @@ def test_the_rounding_is_read_from_the_numbers():
     assert rounding_steps(x.round(3))[-2:] == pytest.approx([1e-3, 1e-3])
     assert rounding_steps(x.astype(np.float32).astype(float))[-1] == 2.0**-17
     assert rounding_steps(x)[-1] < 1e-13
+
+
+def test_the_command_takes_files_and_counts_their_divergences(files, tmp_path, capsys):
+    (tmp_path / "m.stan").write_text(CODE)
+    (tmp_path / "d.json").write_text(json.dumps({"a": 3, "y": COUNTS.tolist()}))
+    drawn = posterior(1000)
+    drawn["divergent__"][:20] = 1
+    words = [tmp_path / "m.stan", tmp_path / "d.json", "--json", "--draws", *files(text_of(drawn))]
+    assert main(["evidence", *map(str, words)]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["log_evidence"] == pytest.approx(LOG_EVIDENCE, abs=0.05)
+    assert not found["reliable"] and any("20 of 1000" in warning for warning in found["warnings"])
