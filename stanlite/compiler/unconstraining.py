@@ -82,5 +82,7 @@ class Unconstrainer:
         if outputs:
             free = unpack(np.stack(list(outputs.values())), [place.type for place in self._layout])
             for place, leaf in zip(self._layout, free, strict=True):
-                points[np.ix_(list(outputs), place.positions.ravel())] = leaf.reshape(len(outputs), -1)
+                points[np.ix_(np.fromiter(outputs, int), place.positions.ravel())] = leaf.reshape(
+                    len(outputs), -1
+                )
         return points

@@ -67,7 +67,7 @@ def read_chains(draws: Any, variables: Collection[str]) -> list[ForeignChain]:
 
 def _files(paths: Iterable[Any]) -> list[str]:
     """A folder stands for its CSV files. So does a pattern, since not every shell expands one."""
-    files = []
+    files: list[str] = []
     for path in map(Path, paths):
         found = [path]
         if path.is_dir() and not (found := sorted(path.glob("*.csv"))):
@@ -163,7 +163,7 @@ def _from_arviz(data: Any, variables: Collection[str]) -> list[ForeignChain]:
         if statistics is not None and theirs in statistics:
             # The posterior alone may have been thinned, or cut to some chains.
             found[ours] = statistics[theirs].reindex(chain=posterior["chain"], draw=posterior["draw"])
-    arrays = {}
+    arrays: dict[str, FloatArray] = {}
     for name, variable in found.items():
         array = np.asarray(variable.transpose("chain", "draw", ...))
         parts = {".real": array.real, ".imag": array.imag} if np.iscomplexobj(array) else {"": array}

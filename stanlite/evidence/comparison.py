@@ -203,6 +203,6 @@ def _cells(row: ComparedModel, is_best: bool) -> list[str]:
         "0" if is_best else with_error(row.log_bayes_factor, ".4f", row.log_bayes_factor_error),
         f"{row.bayes_factor:.4g}",
         f"{row.prior_probability:.4g}",
-        with_error(row.probability, ".4g", row.probability_error),
+        with_error(row.probability, ".6g", row.probability_error),
         "yes" if row.reliable else "NO",
     ]

@@ -43,7 +43,7 @@ class Normal(NamedTuple):
 def triangular_root(rows: FloatArray) -> FloatArray:
     """The Cholesky factor of `rows.T @ rows`, without the loss of accuracy in forming that."""
     upper = np.asarray(np.linalg.qr(rows, mode="r"))
-    return upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0)
+    return np.where(upper.diagonal() < 0, -upper.T, upper.T)
 
 
 def covariance_factor(name: str, covariance: ArrayLike, dim: int) -> FloatArray:

@@ -13,7 +13,7 @@ from stanlite.evidence.integrands import Opening
 from stanlite.evidence.laplace import approximate
 from stanlite.evidence.methods import METHODS
 from stanlite.evidence.peaks import axis_scales, find_peak
-from stanlite.evidence.plan import COMMON_OPTIONS, make_plan
+from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.evidence.quadrature import integrate
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
@@ -56,7 +56,7 @@ def _run(
     plan = make_plan(threads=1, **{name: settings.pop(name, value) for name, value in _PLAN_DEFAULTS.items()})
     about = {name: settings.pop(name) for name in _FUNCTION_OPTIONS if name in settings}
     with np.errstate(all="ignore"):
-        found = estimator(_FunctionIntegrand(function, inits, plan.random, **about), plan, **settings)
+        found = estimator(_FunctionIntegrand(function, inits, plan, **about), plan, **settings)
     return evidence_from(found, PriorMass(0.0), method, plan.tolerance)
 
 
@@ -67,7 +67,7 @@ class _FunctionIntegrand:
         self,
         function: Function,
         inits: ArrayLike,
-        random: np.random.Generator,
+        plan: Plan,
         *,
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
@@ -96,7 +96,7 @@ class _FunctionIntegrand:
         ):
             raise UsageError(f"`names` must be a list of {len(start)} different names")
         self.names = tuple(map(str, names or (f"theta[{i + 1}]" for i in range(len(start)))))
-        self._is_named, self._random = names is not None, random
+        self._is_named, self._plan = names is not None, plan
         self._function, self._monitor, self._log_likelihood = function, monitor, log_likelihood
         self._vectorized = options.flag("vectorized", vectorized)
         self._executor = None if executor is None else options.executor(executor)
@@ -164,8 +164,11 @@ class _FunctionIntegrand:
             return Opening(self._start, None, [])
         log_mass = self.log_density(peak.mean[None])[0] + peak.log_normaliser
         for search in range(_SEARCHES):
+            if self._plan.out_of_time():
+                problem = "the budget ran out before the search for other modes ended: raise `max_seconds`"
+                return Opening(self._start, None, [problem])
             if search % 2 == 0:
-                offset = _SEARCH_RADII[search // 2 % 3] * self._random.standard_normal(len(self._start))
+                offset = _SEARCH_RADII[search // 2 % 3] * self._plan.random.standard_normal(len(self._start))
             mode = self.climb(peak.at(offset := -offset))
             if mode is None or np.linalg.norm(peak.standardise(mode[None])) < 1:
                 continue
