@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stanlite.errors import UsageError
+from stanlite.errors import InferenceError, UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Indices, Sample
 from stanlite.evidence.tempering.functionals import FittedFunctional, fit_functional
 from stanlite.evidence.tempering.kernels import Kernel
 from stanlite.evidence.tempering.polynomials import FittedPolynomial, Polynomial, fit_polynomial, obstacle
-from stanlite.inference.options import whole_number
+from stanlite.inference.options import flag, whole_number
 from stanlite.protocols import FloatArray
 
 Option = Polynomial | Kernel
@@ -54,19 +54,30 @@ def expectation(
     log_weights: ArrayLike | None = None,
     est_inds: ArrayLike | None = None,
     folds: int = 5,
+    integrand_logged: bool = False,
 ) -> Expectation:
     """The mean of `integrand` (N) at `samples` (N, d), where the log density has the gradients `scores`.
 
     Several `options` are compared on `folds` folds. The draws `est_inds`, counted from 0, only fit the
-    control variates, and the rest only evaluate them; by default all do both.
+    control variates, and the rest only evaluate them; by default all do both. With `integrand_logged`, the
+    integrand and the estimate are logarithms, and the fit is of the integrand divided by its largest value.
     """
     points, slopes = arrays.draws_and_scores(samples, scores)
     shape = (len(points),)
     logs = (
         np.zeros(shape) if log_weights is None else arrays.reals("log_weights", log_weights, shape, logs=True)
     )
-    sample = Sample(points, slopes, arrays.reals("integrand", integrand, shape), arrays.weights_from(logs))
-    return Chooser.checked(options, folds, est_inds, len(points)).expectation(sample)
+    values = arrays.reals("integrand", integrand, shape, logs=flag("integrand_logged", integrand_logged))
+    chooser, weights = Chooser.checked(options, folds, est_inds, len(points)), arrays.weights_from(logs)
+    if not integrand_logged:
+        return chooser.expectation(Sample(points, slopes, values, weights))
+    top = float(np.nan_to_num(values.max()))
+    found = chooser.expectation(Sample(points, slopes, np.exp(values - top), weights))
+    if not found.estimate > 0:
+        raise InferenceError(
+            "the estimate is not positive, so it has no logarithm", hint="use `Polynomial(0)`"
+        )
+    return replace(found, estimate=top + math.log(found.estimate))
 
 
 @dataclass(frozen=True, slots=True)

@@ -161,4 +161,4 @@ def _correlation(before: FloatArray, after: FloatArray) -> float:
     low, high = np.quantile(after, [0.02, 0.98])
     if not high - low > 1e-10 * abs(high):
         return 0.0
-    return float(np.nan_to_num(np.corrcoef(np.clip([before, after], low, high))[0, 1], nan=1.0))
+    return float(np.nan_to_num(np.corrcoef(before.clip(low, high), after.clip(low, high)).item(1), nan=1.0))

@@ -30,7 +30,7 @@ class StageControls:
 
     def at(self, particles: Particles) -> list[FloatArray | None]:
         points, scores = (particles.points - self.centres) / self.scales, particles.scores * self.scales
-        return [control and control.at(points, scores) for control in self.controls]
+        return [None if control is None else control.at(points, scores) for control in self.controls]
 
 
 def fit_controls(chooser: Chooser, particles: Particles, integrands: Sequence[FloatArray]) -> StageControls:

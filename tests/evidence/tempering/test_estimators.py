@@ -149,6 +149,19 @@ def test_two_modes_need_the_path_from_the_prior(method):
     assert_right(evidence(model, method, path="prior"), truth)
 
 
+def test_particles_that_cannot_cross_between_unlike_modes_are_not_trusted():
+    model = scalar_model(
+        "x ~ normal(0, 3); target += log_mix(0.5, normal_lpdf(y[1] | x - 5, 0.01), normal_lpdf(y[1] | x + 5, 1));"
+    )
+    result = evidence(model, "smc", path="prior", tolerance=0.1)
+    assert any("mix poorly" in warning for warning in result.warnings)
+
+
+def test_a_funnel_shaped_prior_is_not_trusted():
+    result = evidence(model_of(CENTRED), "smc", path="prior", tolerance=0.1, max_treedepth=5)
+    assert any("under the prior" in warning for warning in result.warnings)
+
+
 def test_a_heavy_tailed_posterior_is_not_trusted():
     result = evidence(scalar_model("x ~ cauchy(0, 1);"), "smc")
     assert not result.reliable and any("heavier tails" in warning for warning in result.warnings)

@@ -30,6 +30,13 @@ def test_a_quadratic_under_a_normal_is_exact(how):
     assert found.estimate == pytest.approx(-2e4 + 0.5 + 3, abs=1e-6) and found.mse < 1e-10
 
 
+def test_a_logged_integrand_may_be_tiny():
+    x, scores = normal(40, 1)
+    logs = np.log(2 + x[:, 0] ** 2) - 5000
+    found = expectation(logs, x, scores, options=Polynomial(regul_reg=False), integrand_logged=True)
+    assert found.estimate == pytest.approx(math.log(3) - 5000, abs=1e-9)
+
+
 def test_without_an_intercept_the_integrand_is_centred():
     x, scores = normal(50, 2)
     f, design = np.exp(x[:, 0]), stein_polynomials(x, scores, 2)
