@@ -152,7 +152,11 @@ class Model:
     ) -> tuple[Any, Any]:
         points, weights, propto = self._points(u), _WEIGHTS[bool(jacobian)], bool(propto)
         if points.ndim == 1:
-            return self._density.at(points, weights, gradient, propto)
+            density = self._density
+            if threads != 1:
+                threads = options.whole_number("threads", threads, 1, options.MOST_THREADS)
+                density = density.on_threads(threads, gradient=gradient, propto=propto)
+            return density.at(points, weights, gradient, propto)
         threads = options.whole_number("threads", threads, 1)
         terms, gradients, statuses = self._density.evaluate(
             points, weights, gradient=gradient, propto=propto, threads=threads
@@ -169,7 +173,7 @@ class Model:
     ) -> Any:
         """At one point, or at each row of a batch. Constants are kept, unless `propto` asks for Stan's value.
 
-        A point that the program rejects raises, with the Stan line.
+        `threads` divide a batch's rows, or one point's terms. A rejected point raises, with the Stan line.
         """
         return self._evaluate(u, jacobian, propto, False, threads)[0]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +81,12 @@ class Density(Protocol):
 
     def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
         """The point with these parameter values; a parameter left out keeps its part of `fallback`."""
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    def on_threads(self, threads: int) -> Density:
+        """The same density up to rounding, whose kernels each run on this many threads."""
 
 
 class Parameter(NamedTuple):

@@ -12,7 +12,9 @@ TOP, LIMIT, INT_TOP, INT_LIMIT, SAVED, SAVED_INTS, GENERATOR = 4, 5, 6, 7, 8, 9,
 OUTPUT, OUTPUT_SIZE, DIM = 11, 12, 13
 # What a subroutine is given, and where free memory starts before and after it.
 ARGUMENT, CALL_TOP, CALL_INT_TOP = 14, 15, 16
-CONTEXT_SIZE = 17
+# Where threads divide a density: which share this is, of how many, and the address of their team.
+SHARE, SHARES, TEAM = 17, 18, 19
+CONTEXT_SIZE = 20
 # The ints of a solver's job. First, where its function finds its rows, its results and its leading scalars.
 ROWS, RESULTS, SCALARS = 0, 1, 2
 FREE, FREE_INTS = 3, 4  # Where the function's own memory starts.

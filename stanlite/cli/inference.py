@@ -153,6 +153,7 @@ SAMPLE = Command(
         Option("inv_metric", str, "a file whose `inv_metric` is the first inverse metric"),
         Option("step_size", float, "the first step size, for all chains or for each", many=True),
         Option("parallel_chains", int, "the most chains to run at once"),
+        Option("threads_per_chain", int, "threads that divide each chain's density"),
         Option("fixed_param", bool, "leave the parameters at their initial values"),
         Option("adapt_engaged", bool, "adapt during warm-up (the default)"),
         Option(

@@ -1,6 +1,8 @@
 """A compiled program with its data: the `Density` behind a model."""
 
+import copy
 import ctypes
+import os
 import threading
 import warnings
 from collections.abc import Callable, Mapping
@@ -17,6 +19,7 @@ from stanlite.compiler.fragments import is_large
 from stanlite.compiler.lowering import blocks
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
+from stanlite.compiler.messages import Site
 from stanlite.compiler.program import CompiledProgram
 from stanlite.compiler.unconstraining import Unconstrainer
 from stanlite.errors import EvaluationError, StanliteWarning
@@ -31,9 +34,13 @@ _KernelFunction = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
 
 
 class NativeKernel:
-    def __init__(self, loaded: Loaded, dim: int) -> None:
+    def __init__(self, loaded: Loaded, dim: int, threads: int = 1) -> None:
         self.workspace = loaded.workspace()
         self.address = loaded.executable.module.address("kernel")
+        if threads > 1:
+            from stanlite.compiler.teams import start_team
+
+            self.address = start_team(self.workspace, loaded, dim, threads)
         self.context = self.workspace.context
         # A call at one point goes through these, whose addresses are taken only once.
         self.point, self.gradient, self.weights, self.terms = (np.zeros(size) for size in (dim, dim, 3, 4))
@@ -60,6 +67,8 @@ class ProgramDensity:
         self._loaded: dict[Executable, Loaded] = {}
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
+        self._threads = 1
+        self._on_threads: dict[tuple[int, int], ProgramDensity] = {}
         self._transform_data(seed)
         sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
         types = compiled.inputs_of(sizes)
@@ -102,7 +111,7 @@ class ProgramDensity:
     def executable(self, *, gradient: bool, propto: bool = False, native: bool = True) -> Executable:
         options = {"gradient": gradient, "kernel": native, "native": native}
         return self.compiled.executable(
-            blocks.log_density, self._density_inputs, {"propto": propto}, **options
+            blocks.log_density, self._density_inputs, {"propto": propto, "threads": self._threads}, **options
         )
 
     def loaded(self, *, gradient: bool, propto: bool = False, native: bool = True) -> Loaded:
@@ -118,7 +127,26 @@ class ProgramDensity:
         return self.loaded(gradient=True).has_summaries
 
     def kernel(self, *, gradient: bool, propto: bool = False) -> NativeKernel:
-        return NativeKernel(self.loaded(gradient=gradient, propto=propto), self.dim)
+        return NativeKernel(self.loaded(gradient=gradient, propto=propto), self.dim, self._threads)
+
+    def on_threads(self, threads: int, *, gradient: bool = True, propto: bool = False) -> "ProgramDensity":
+        """This density with each point's work divided among threads; or itself, with a warning, if none can be."""
+        key = threads, os.getpid()  # A fork leaves threads behind.
+        if (divided := self._on_threads.get(key)) is None:
+            divided = copy.copy(self)
+            divided._threads, divided._local, divided._on_threads = threads, threading.local(), {}
+            self._on_threads[key] = divided
+        code = divided.executable(gradient=gradient, propto=propto).code
+        if any(isinstance(site, Site) and site.status is None for site in code.sites):
+            reason = "the program prints, and each thread would repeat that"
+        elif not code.divides:
+            reason = "its main work is in no loop, vectorised density or `reduce_sum` of independent terms"
+        else:
+            return divided
+        warnings.warn(
+            f"the density runs on one thread, not {threads}: {reason}", StanliteWarning, stacklevel=4
+        )
+        return self
 
     def _own_kernel(self, gradient: bool, propto: bool) -> NativeKernel:
         """The calling thread's."""

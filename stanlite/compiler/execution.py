@@ -46,7 +46,7 @@ class Executable:
         optimisations: Set[str] = OPTIMISATIONS,
         steps: int | None = None,
     ) -> None:
-        self._recipe, self._gradient, self._optimisations = recipe, gradient, optimisations
+        self._recipe, self.has_gradient, self._optimisations = recipe, gradient, optimisations
         self.native, self.is_kernel, self._steps = native, kernel, steps
         # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
         self._repeated = (repeated or kernel) and native
@@ -56,7 +56,7 @@ class Executable:
     def code(self) -> Code:
         unit = self._recipe(self._is_explained)
         return generate(
-            unit, repeated=self._repeated, gradient=self._gradient, optimisations=self._optimisations
+            unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
         )
 
     @cached_property

@@ -16,6 +16,7 @@ from stanlite.compiler.passes.deferral import defer_rejections
 from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.scatters import split_scatters
+from stanlite.compiler.passes.sharing import share_loops
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.speculation import speculate_on_data
 from stanlite.compiler.passes.staging import Stages, split_stages
@@ -65,6 +66,7 @@ class Code:
     text: str
     sites: tuple[Site | Table, ...]
     slots: int
+    divides: bool = False  # Whether threads that each run a share have less to do than one.
 
 
 def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[str] = OPTIMISATIONS) -> Code:
@@ -95,8 +97,13 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     block = optimise(block, "statistics", lambda block: summarise_loops(block, register), simplify)
     stages = split_stages(block) if "staging" in optimisations else Stages([], block)
     main = optimise(stages.main, "invariants", hoist_invariants, simplify)
+    shared, divides = unit.threads > 1 and not unit.explained, False
+    if gradient or shared:
+        main = optimise(main, "blocking", block_products, remove_dead_code)
+    if shared:
+        main, divides = share_loops(main)
     if gradient:
-        main = differentiate(optimise(main, "blocking", block_products, remove_dead_code))
+        main = differentiate(main)
     main = optimise(simplify(_with_totals(main)), "scatters", split_scatters)
     main = optimise(main, "deferral", defer_rejections)
 
@@ -125,7 +132,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
                 *function_body(body, imports, is_subroutine=True),
             ]
     text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
-    return Code(text, tuple(sites), stages.slots)
+    return Code(text, tuple(sites), stages.slots, divides)
 
 
 def _version_of(call: ir.Call) -> Block:

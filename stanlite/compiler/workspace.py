@@ -35,6 +35,7 @@ class Workspace:
         """The first `saved` reals and ints are set aside."""
         self._inputs, self._sites, self._native, self._saved = inputs, sites, native, saved
         self.state = np.zeros(slots.CONTEXT_SIZE, np.int64)
+        self.state[slots.SHARES] = 1
         self.context: int = self.state.ctypes.data
         self._prepared: Workspace | None = None
         self._adopted: list[NDArray[Any]] = []

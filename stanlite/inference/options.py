@@ -12,6 +12,8 @@ import numpy as np
 
 from stanlite.errors import UsageError
 
+MOST_THREADS = 1024  # Inside one density.
+
 
 def whole_number(name: str, value: object, least: int, most: int = 2**62) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:

@@ -27,7 +27,7 @@ from stanlite.inference.native import load_sampler
 from stanlite.inference.runs import ChainRun, Settings
 from stanlite.inference.starts import Init, Inits, find_start, inits_by_chain
 from stanlite.inference.threads import available_threads, map_on_threads
-from stanlite.protocols import Density, FloatArray
+from stanlite.protocols import Density, Divisible, FloatArray
 
 METRICS = ("diag_e", "dense_e", "unit_e")
 _ADAPTATIONS = {
@@ -52,6 +52,7 @@ def sample(
     metric: str = "diag_e",
     step_size: float | Sequence[float] | None = None,
     parallel_chains: int | None = None,
+    threads_per_chain: int = 1,
     fixed_param: bool = False,
     inv_metric: ArrayLike | None = None,
     adapt_engaged: bool = True,
@@ -89,7 +90,10 @@ def sample(
         metric=options.one_of("metric", metric, METRICS),
         fixed_param=fixed_param,
     )
-    threads = available_threads() if parallel_chains is None else parallel_chains
+    per_chain = options.whole_number("threads_per_chain", threads_per_chain, 1, options.MOST_THREADS)
+    divided = density if fixed_param else _on_threads(density, per_chain)
+    room = max(available_threads() // (1 if divided is density else per_chain), 1)
+    threads = room if parallel_chains is None else parallel_chains
     threads = options.whole_number("parallel_chains", threads, 1)
     report = options.progress_reporter(options.flag("show_progress", show_progress))
     starts = inits_by_chain(inits, chains)
@@ -102,8 +106,8 @@ def sample(
             return _stand_still(density, settings, starts[index], streams[index])
         began = time.perf_counter()
         chain = Chain(
-            density,
-            find_start(density, starts[index], streams[index], POSTERIOR),
+            divided,
+            find_start(divided, starts[index], streams[index], POSTERIOR),
             streams[index],
             inverse_metric=inverse_metric,
             step_size=step_sizes[index],
@@ -118,12 +122,20 @@ def sample(
         return ChainRun(draws, chain.step_size, chain.inverse_metric, *seconds)
 
     if not fixed_param:  # Compile here, where Ctrl-C is heard.
-        density.kernel(gradient=True)
+        divided.kernel(gradient=True)
         load_sampler()
     fit = Fit(density, settings, map_on_threads(run, range(chains), threads))
     for message in transition_warnings(fit):
         warnings.warn(message, StanliteWarning, stacklevel=3)
     return fit
+
+
+def _on_threads(density: Density, threads: int) -> Density:
+    if threads == 1:
+        return density
+    if not isinstance(density, Divisible):
+        raise UsageError("`threads_per_chain` is only for the density of a Stan program")
+    return density.on_threads(threads)
 
 
 def _warm_up(chain: Chain, settings: Settings) -> None:

@@ -92,12 +92,18 @@ def parameter_layout(program: ast.Program, inputs: InputTypes, explained: bool) 
 
 
 def log_density(
-    program: ast.Program, inputs: InputTypes, explained: bool, *, propto: bool, watched: bool = False
+    program: ast.Program,
+    inputs: InputTypes,
+    explained: bool,
+    *,
+    propto: bool,
+    watched: bool = False,
+    threads: int = 1,
 ) -> Unit:
     """At the point; or at constrained values, if the parameters are among the inputs."""
     frame = start(program.functions, inputs, (*program.transformed_parameters, *program.model), explained)
     frame.drops_constants, frame.locals_vary = propto, True
-    frame.unit.watched = watched
+    frame.unit.watched, frame.unit.threads = watched, threads
     for name in inputs.keys() & {stmt.name for stmt in program.parameters}:  # So solvers take the same steps.
         frame.variables[name] = Binding(frame.variables[name].value, varies=True)
     _read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])

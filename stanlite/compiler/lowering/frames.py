@@ -31,6 +31,7 @@ class Unit:
     explained: bool = False
     watched: bool = False  # A term that is not finite fails, to show which it is.
     sensitive: bool = True  # Solvers carry derivatives in what varies, which changes their steps, as in Stan.
+    threads: int = 1  # How many are to divide the density.
     build: Builder = field(default_factory=Builder)
     sites: list[Site] = field(default_factory=list)
     mutable: set[Var] = field(default_factory=set)  # Buffers of variables that are assigned to.

@@ -24,9 +24,30 @@ def _partial_sum(request: Request, part: Range) -> Atom:
 def _reduce_sum(request: Request) -> Value:
     build, size = request.frame.build, request.size("x")
     total = build.cell("total", 0.0)
-    with build.when(build.let(">", size, 0)):
+    with build.nested() as whole:
         build.emit(ir.Add(total, _partial_sum(request, Range(0, size))))
+    threads = request.frame.unit.threads
+    if threads == 1 or _is_flat(whole):
+        build.branch(build.let(">", size, 0), whole, [])
+    else:
+        pieces = build.let("min", size, threads)
+        with build.loop(pieces, name="piece") as piece:
+            start, stop = (
+                build.let("quotient", build.multiply(size, edge), pieces)
+                for edge in (piece, build.add(piece, 1))
+            )
+            build.emit(ir.Add(total, _partial_sum(request, Range(start, build.let("-", stop, start)))))
     return build.read(total)
+
+
+def _is_flat(block: Block) -> bool:
+    """Whether it has only plain loops over rows. Threads divide those as they stand, with every optimisation."""
+    return not any(
+        isinstance(stmt, ir.Solve | ir.Call | ir.While)
+        or (isinstance(stmt, ir.Invoke) and stmt.primitive.name != "matrix_vector_product")
+        or (isinstance(stmt, ir.For | ir.Invoke) and any(isinstance(each, ir.For) for each in controls))
+        for stmt, controls in with_controls(block)
+    )
 
 
 def _shard(request: Request, position: Atom) -> Grid:

@@ -1,5 +1,7 @@
 """The ways in which one program's results must agree with each other."""
 
+import warnings
+
 import numpy as np
 
 import stanlite
@@ -62,6 +64,8 @@ def check_case(case, switched_off=OPTIMISATIONS, propto=False):
 
     compare(full, "jitted against un-jitted")
     _assert_differences(full, points[0], propto)
+    with warnings.catch_warnings(action="ignore", category=stanlite.StanliteWarning):
+        compare(full.on_threads(3, propto=propto), "on threads")
     fired = set()
     for name in sorted(switched_off):
         without = density_with(model, OPTIMISATIONS - {name})
