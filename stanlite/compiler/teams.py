@@ -36,7 +36,7 @@ class _Team:
         T[teams.KERNEL] = loaded.executable.module.address("kernel")
         T[teams.HAS_GRADIENT] = loaded.executable.has_gradient
         for slot, function in ((teams.ACQUIRE, _acquire), (teams.RELEASE, _release)):
-            T[slot] = ctypes.cast(function, ctypes.c_void_p).value
+            T[slot] = ctypes.cast(function, ctypes.c_void_p).value or 0
         self._workspaces = [loaded.workspace() for _ in self.places]
         self._results = np.zeros((len(self.places), 4 + dim + _CACHE_LINE))
         for helper, (own, workspace) in enumerate(zip(self.places, self._workspaces, strict=True)):
