@@ -83,7 +83,7 @@ def _logistic(N: int) -> stanlite.Model:
 
 
 def chains(repeats: int) -> Iterator[Row]:
-    model = _logistic(10_000)
+    model = _logistic(20_000)
     model.sample(seed=1, chains=1, iter_warmup=100, iter_sampling=10)
     ratios = _speed_ups(lambda cores: model.sample(seed=1, parallel_chains=cores), repeats)
     yield Row("four chains: speed on two cores over one", "at least 1.8", ratios)
@@ -109,6 +109,7 @@ class _Cost(NamedTuple):
     first_gradient: float
     gradient: float
     peak_bytes: int
+    plain_read: float  # What the processor's caches alone do to the time of a gradient.
 
 
 def _cost_of(data: Path) -> _Cost:
@@ -119,7 +120,8 @@ def _cost_of(data: Path) -> _Cost:
     _gradient(model, 1)
     first = time.process_time() - start
     each = _seconds(partial(_gradient, model, 1), time.process_time)
-    return _Cost(first, each, _memory("VmHWM") - baseline)
+    peak, same_size = _memory("VmHWM") - baseline, np.ones(data.stat().st_size // 8)
+    return _Cost(first, each, peak, _seconds(same_size.max, time.process_time))
 
 
 def _memory(field: str) -> int:
@@ -142,6 +144,8 @@ def rows(repeats: int) -> Iterator[Row]:
     for at, name in enumerate(("time to first gradient", "time of a gradient", "peak memory above baseline")):
         ratios = [large[at] / small[at] for small, large in pairs]
         yield Row(f"logistic, N = 1,000,000 over 100,000: {name}", "at most 12", ratios)
+    ratios = [large.plain_read / small.plain_read for small, large in pairs]
+    yield Row("for comparison: time of NumPy's `max` over as many bytes", "", ratios)
     ratios = [large.peak_bytes / size for _, large in pairs]
     yield Row("logistic, N = 1,000,000: peak memory above baseline over the data's size", "at most 3", ratios)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from functools import cached_property
@@ -26,6 +27,7 @@ Recipe = Callable[[bool], Unit]
 
 _NO_POINT = np.zeros(0)
 _UNIT_WEIGHTS = np.ones(3)
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 class Executable:
@@ -54,16 +56,17 @@ class Executable:
 
     @cached_property
     def code(self) -> Code:
-        unit = self._recipe(self._is_explained)
-        return generate(
-            unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
-        )
+        with _collecting_seldom():
+            unit = self._recipe(self._is_explained)
+            return generate(
+                unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
+            )
 
     @cached_property
     def module(self) -> NativeModule:
         from stanlite_runtime.jit.native import compile_source
 
-        with _refusing_depth():
+        with _refusing_depth(), _collecting_seldom():
             return compile_source(
                 self.code.text, ("prepare", "kernel") if self.is_kernel else ("prepare", "run")
             )
@@ -90,6 +93,20 @@ def _refusing_depth() -> Iterator[None]:
         yield
     except NestingError as error:
         raise UnsupportedError(f"the program's loops and branches nest too deeply: {error}") from None
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Python's collector would scan the growing IR again and again, for an eighth of a long compile."""
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < _OBJECTS_BETWEEN_COLLECTIONS:  # The user or another compile has seen to it.
+        yield
+        return
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def generator_bits(seed: int | None, count: int = 1) -> Any:

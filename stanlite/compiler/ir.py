@@ -434,19 +434,20 @@ _FIELD_NAMES: dict[type, tuple[str, ...]] = {}
 
 def substituted(stmt: Stmt, change: Callable[[Var], Atom], deep: bool = False) -> Stmt:
     """A copy with `change` applied to each variable that it mentions; with `deep`, in its blocks too."""
-
-    def visit(item: Any) -> Any:
-        if isinstance(item, Var):
-            return change(item)
-        if isinstance(item, tuple):
-            return tuple(map(visit, item))
-        if isinstance(item, Dense):
-            return Dense(visit(item.buffer), visit(item.offset), visit(item.sizes))
-        if deep and isinstance(item, list):
-            return [substituted(inner, change, deep) for inner in item]
-        return item
-
     kind = type(stmt)
     if kind not in _FIELD_NAMES:
         _FIELD_NAMES[kind] = tuple(each.name for each in fields(stmt) if each.name != "span")
-    return kind(*(visit(getattr(stmt, name)) for name in _FIELD_NAMES[kind]), span=stmt.span)
+    return kind(*[_changed(getattr(stmt, name), change, deep) for name in _FIELD_NAMES[kind]], span=stmt.span)
+
+
+def _changed(item: Any, change: Callable[[Var], Atom], deep: bool) -> Any:
+    """Not a closure: one that calls itself is a cycle, which the collector must find for each statement."""
+    if isinstance(item, Var):
+        return change(item)
+    if isinstance(item, tuple):
+        return tuple([_changed(member, change, deep) for member in item])
+    if isinstance(item, Dense):
+        return Dense(*_changed((item.buffer, item.offset, item.sizes), change, deep))
+    if deep and isinstance(item, list):
+        return [substituted(inner, change, deep) for inner in item]
+    return item

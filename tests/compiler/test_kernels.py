@@ -1,5 +1,6 @@
 """What makes kernels quick: sufficient statistics, vector instructions, no allocation and no second compile."""
 
+import gc
 import math
 import re
 import tracemalloc
@@ -127,3 +128,9 @@ def test_a_block_of_rows_is_not_read_beyond_its_matrix():
     assert re.search(r"if not .* <= 2\):\s+return FATAL", model.python_code.partition("= some_rows")[0])
     with pytest.raises(EvaluationError, match="index 3 is out of range"):
         model.log_density_gradient([1])
+
+
+def test_compiling_leaves_the_collector_as_it_was():
+    before = gc.get_threshold()
+    Model(code="parameters { real x; } model { x ~ normal(0, 1); }").log_density([0.0])
+    assert gc.get_threshold() == before
