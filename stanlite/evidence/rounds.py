@@ -27,6 +27,7 @@ from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 _KEPT_DRAWS = 5000  # For each chain, for R-hat and refitting.
+_FIRST_DRAWS = 1000
 _MOST_PROPOSALS = 30_000_000
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
 
@@ -79,9 +80,10 @@ class _Stream:
         self.divergent += int(draws.statistic("divergent__").sum())
         self.leapfrogs = float(draws.statistic("n_leapfrog__").mean())
         # A plain proposal costs about one leapfrog step, so this spends about as much on each kind of draw.
+        most = 64 if self.transitions > _FIRST_DRAWS else 6  # The first round may be all that is needed.
         some = slice(None, None, min(4, math.ceil(cells.cost / 20)))
         self.at_draws.append(cells.at_draws(draws.points[some], draws.statistic("lp__")[some]))
-        self.propose(cells, math.ceil(count * max(0.25, np.clip(self.leapfrogs, 4, 64) / cells.cost)))
+        self.propose(cells, math.ceil(count * max(0.25, np.clip(self.leapfrogs, 4, most) / cells.cost)))
 
     def propose(self, cells: Cells, count: int) -> None:
         self.at_proposals.append(cells.at_proposals(self.random, count))

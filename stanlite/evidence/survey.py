@@ -4,6 +4,7 @@ Scouts are short chains from far-flung starts. One that settles where no known m
 density that could matter, is followed up by a full chain.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ _MOST_SCOUTS = 192
 _SCOUT_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
 _FEW_DIMENSIONS = 50  # With which scouts are cheap, and twice as many go.
 _MOST_FOLLOW_UPS = 32
+_SPIKE = 5.0  # In log density.
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
 
 
@@ -59,6 +61,7 @@ def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = No
         _add_pilots(density, modes, run_pilots(density, plan, starts))
     else:
         modes = [_describe(density, np.concatenate(given), [])]
+    _add_spike(density, plan, modes)
     problems = _search(density, plan, modes)
     kept, others = (modes[:1], modes[1:]) if given is not None else ([], modes)
     kept += sorted(_weighty(modes, others), key=lambda mode: -mode.log_mass)
@@ -89,6 +92,21 @@ def _add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) ->
         except InferenceError:  # A chain that is stuck describes no mode, but it may be all that there is.
             if not modes and group is groups[-1]:
                 raise
+
+
+def _add_spike(density: Density, plan: Plan, modes: list[Mode]) -> None:
+    """A narrow mode inside a broad one draws no scout, but usually lies at the broad one's centre or at zero."""
+    broad = modes[0]
+    places = np.array([broad.points.mean(axis=0), np.zeros(density.dim)])
+    with contextlib.suppress(StanliteError):  # Zero may be a point where the program fails.
+        heights = log_density(density, places)
+        # A normal's peak is half the dimension above its draws.
+        if heights.max() > broad.typical_density + density.dim / 2 + _SPIKE:
+            (pilot,) = run_pilots(density, plan, [places[heights.argmax()]])
+            highest = log_density(density, broad.points).max()
+            if np.quantile(pilot.draws.statistic("lp__"), 0.1) > highest:
+                modes.append(_describe(density, pilot.draws.points, [pilot]))
+                modes[-1].visits = broad.visits
 
 
 def _parts(density: Density, pilot: Pilot) -> list[Pilot]:
