@@ -9,14 +9,17 @@ import numpy as np
 from stanlite.errors import InferenceError
 from stanlite.evidence.conditionals import LARGEST_DIM, ConditionalProposal, adapted, fit_conditional
 from stanlite.evidence.funnels import GOOD_ENOUGH, FunnelProposal, best_proposal
+from stanlite.evidence.logs import log_density
 from stanlite.evidence.proposals import Proposal, fit_proposal
 from stanlite.evidence.skews import SkewedProposal, fit_skewed
+from stanlite.evidence.tails import HeavyTailedProposal, fit_heavy_tailed
 from stanlite.inference.chain import POSTERIOR
 from stanlite.protocols import Density, FloatArray
 
-AnyProposal = Proposal | FunnelProposal | SkewedProposal | ConditionalProposal
+AnyProposal = Proposal | FunnelProposal | SkewedProposal | HeavyTailedProposal | ConditionalProposal
 
-_TRIAL_DRAWS = 150
+_GOOD = 0.04  # A relative variance of the weights.
+_JUDGED_DRAWS, _TRIAL_DRAWS = 2000, 150
 _FEWEST_DRAWS = 400
 _FEW_DIMENSIONS = 30  # With which even a good fit is cheap to improve.
 # What a proposal that follows a funnel down may cost, against a quick one, for the same variance on the draws.
@@ -28,19 +31,27 @@ def suitable_proposal(density: Density, points: FloatArray, random: np.random.Ge
     terms, gradients = density.terms_and_gradients(points, POSTERIOR)
     values = terms[:, 0]
     best: AnyProposal = best_proposal(points, values, gradients)
+    is_funnel = isinstance(best, FunnelProposal)
     if len(points) < _FEWEST_DRAWS:
         return best
 
-    def spread(proposal: AnyProposal, rows: slice = slice(None)) -> float:
-        """Roughly, the weights' relative variance."""
-        variance = float((values[rows] - proposal.log_density(points[rows])).var())
+    def spread(proposal: AnyProposal, count: int = _JUDGED_DRAWS) -> float:
+        """Roughly, the relative variance of the weights, each averaged with its mirror image's."""
+        rows = slice(None, None, max(1, len(points) // count))
+        pairs = proposal.pair(points[rows])
+        mirrored = log_density(density, pairs.mirrored) - pairs.own_at_mirrored
+        variance = float(np.logaddexp(values[rows] - pairs.own, mirrored).var())
         return math.expm1(min(variance, 300.0)) if math.isfinite(variance) else math.inf
+
+    def heavy_tailed() -> AnyProposal | None:
+        proposal = fit_heavy_tailed(points, gradients)
+        return proposal if proposal and spread(proposal) < 1.5 * misfit + _GOOD else None
 
     def skewed() -> AnyProposal | None:
         proposal = fit_skewed(
             best if isinstance(best, Proposal) else fit_proposal(points, gradients), points, gradients
         )
-        return proposal if spread(proposal) < spread(best) / 2 else None
+        return proposal if spread(proposal) < misfit / 3 else None
 
     def conditional() -> AnyProposal | None:
         if (
@@ -49,19 +60,22 @@ def suitable_proposal(density: Density, points: FloatArray, random: np.random.Ge
         ):
             return None
         allowed = min(0.5, _WORTH_OF_COVER / proposal.cost)
-        some = slice(None, None, len(points) // _TRIAL_DRAWS)
         # Where it is exact and cheap, it need only do as well on the draws.
-        is_sure = proposal.is_normal and proposal.cost <= _WORTH_OF_COVER and isinstance(best, FunnelProposal)
-        limit = 2 * spread(best) + GOOD_ENOUGH if is_sure else allowed * spread(best)
-        return adapted(proposal, random) if spread(proposal, some) < limit else None
+        is_sure = proposal.is_normal and proposal.cost <= _WORTH_OF_COVER and is_funnel
+        limit = 2 * misfit + GOOD_ENOUGH if is_sure else allowed * misfit
+        return adapted(proposal, random) if spread(proposal, _TRIAL_DRAWS) < limit else None
 
     rivals: tuple[tuple[Callable[[], AnyProposal | None], float], ...] = (
-        (skewed, GOOD_ENOUGH / (20 if density.dim <= _FEW_DIMENSIONS else 1)),
-        (conditional, GOOD_ENOUGH),
+        (skewed, _GOOD / (5 if density.dim <= _FEW_DIMENSIONS else 1)),
+        (heavy_tailed, 0.0),
+        (conditional, _GOOD),
     )
-    for rival, good_enough in rivals:
-        # A funnel that looks well fitted may not be so where the chains did not go.
-        if spread(best) > good_enough or isinstance(best, FunnelProposal):
-            with contextlib.suppress(InferenceError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                best = rival() or best
+    with np.errstate(all="ignore"):
+        misfit = spread(best)
+        for rival, good_enough in rivals:
+            # A funnel that looks well fitted may not be so where the chains did not go.
+            if misfit > good_enough or is_funnel:
+                with contextlib.suppress(InferenceError, np.linalg.LinAlgError):
+                    if (better := rival()) is not None:
+                        best, misfit = better, 0.0 if rival is conditional else spread(better)
     return best

@@ -1,6 +1,7 @@
-"""Arithmetic on logarithms of densities."""
+"""Small things that estimators ask of a density and its logarithms."""
 
 import math
+import re
 
 import numpy as np
 
@@ -20,3 +21,8 @@ def log_density(density: Density, points: FloatArray) -> FloatArray:
 def log_mean_exp(values: FloatArray) -> float:
     top = float(values.max())
     return top + math.log(np.exp(values - top).mean()) if math.isfinite(top) else top
+
+
+def parameter_of_each(density: Density) -> np.ndarray:
+    """For each coordinate, its parameter's name."""
+    return np.array([re.split(r"[\[.]", name)[0] for name in density.coordinate_names])

@@ -1,11 +1,9 @@
 """Looks for directions in which a density does not fall off fast enough to have an integral."""
 
-import re
-
 import numpy as np
 
 from stanlite.errors import StanliteError
-from stanlite.evidence.logs import log_density
+from stanlite.evidence.logs import log_density, parameter_of_each
 from stanlite.inference.chain import POSTERIOR
 from stanlite.inference.starts import find_start
 from stanlite.protocols import Density, FloatArray
@@ -23,7 +21,7 @@ def unbounded_parameters(density: Density) -> list[str]:
     """
     random = np.random.default_rng(0)
     start = find_start(density, None, random, POSTERIOR, gradient=False)
-    owners = np.array([re.split(r"[\[.]", name)[0] for name in density.coordinate_names])
+    owners = parameter_of_each(density)
     names = list(dict.fromkeys(owners.tolist()))
     found = []
     for name in names:

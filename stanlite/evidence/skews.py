@@ -27,10 +27,6 @@ class SkewedProposal:
     shape: FloatArray
     inner: Proposal
 
-    def log_density(self, points: FloatArray) -> FloatArray:
-        z, log_slopes, _ = _straightened(self.shape, self.outer.whiten(points))
-        return np.asarray(self.inner.log_density(z) + log_slopes.sum(axis=1) - self.outer.log_volume)
-
     def pair(self, points: FloatArray) -> Pairs:
         z, log_slopes, _ = _straightened(self.shape, self.outer.whiten(points))
         inner = self.inner.pair(z)

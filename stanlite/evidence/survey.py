@@ -17,6 +17,7 @@ from stanlite.evidence.logs import log_density
 from stanlite.evidence.pilots import PILOT_DRAWS, Pilot, run_pilots
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.proposals import Proposal, fit_proposal
+from stanlite.evidence.screening import other_peaks
 from stanlite.evidence.valleys import side_of_valley
 from stanlite.inference.chain import POSTERIOR, Chain, Draws
 from stanlite.inference.starts import find_start
@@ -29,6 +30,7 @@ _MOST_SCOUTS = 192
 _SCOUT_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
 _FEW_DIMENSIONS = 50  # With which scouts are cheap, and twice as many go.
 _MOST_FOLLOW_UPS = 32
+_LARGEST_SCREENED = 200  # Dimensions.
 _SPIKE = 5.0  # In log density.
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
 
@@ -62,7 +64,7 @@ def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = No
     else:
         modes = [_describe(density, np.concatenate(given), [])]
     _add_spike(density, plan, modes)
-    problems = _search(density, plan, modes)
+    problems = _screen(density, plan, modes) or _search(density, plan, modes)
     kept, others = (modes[:1], modes[1:]) if given is not None else ([], modes)
     kept += sorted(_weighty(modes, others), key=lambda mode: -mode.log_mass)
     plan.report(f"found {len(kept)} mode{'s' * (len(kept) > 1)}")
@@ -135,6 +137,27 @@ def _apart(ours: FloatArray, theirs: FloatArray, tail: float = 0.02) -> bool:
 def _weighty(modes: Sequence[Mode], among: Sequence[Mode]) -> list[Mode]:
     greatest = max(mode.log_mass for mode in modes)
     return [mode for mode in among if mode.log_mass > greatest - _NEGLIGIBLE]
+
+
+def _screen(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
+    """Add the modes around the peaks that quick climbs find."""
+
+    def is_known(points: FloatArray) -> np.ndarray:
+        near = [
+            mode.proposal.squared_radii(points) < density.dim + 3 * math.sqrt(density.dim) for mode in modes
+        ]
+        return np.asarray(np.any(near, axis=0))
+
+    if density.dim > _LARGEST_SCREENED or plan.out_of_time():
+        return []
+    best = max(modes, key=lambda mode: mode.log_mass)
+    for peak in other_peaks(density, best.points, is_known, best.typical_density - _NEGLIGIBLE, plan.random):
+        if not plan.out_of_time() and not is_known(peak[None])[0]:
+            try:
+                _add_pilots(density, modes, run_pilots(density, plan, [peak]))
+            except InferenceError as failure:
+                return [f"a chain from a distant peak failed: {failure.problem}"]
+    return []
 
 
 def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stanlite
 from stanlite.evidence import auto
@@ -69,6 +70,20 @@ def test_a_spike_inside_a_broad_mode_is_found():
     expected = math.log(sum((math.tau * (1 + s**2)) ** -3 for s in (1, 0.05)) / 2)
     result = model.evidence(tolerance=0.02)
     assert abs(result.log_evidence - expected) < 4 * result.std_error <= 0.08
+
+
+def test_a_mirrored_mode_with_a_tiny_basin_is_found():
+    term = "log_mix(0.5, normal_lpdf(9.0 | x, 0.3), normal_lpdf(-9.0 | x, 0.02))"
+    model = stanlite.Model(
+        code=f"parameters {{ vector[8] x; }} model {{ x ~ normal(0, 9); target += {term}; }}"
+    )
+    expected = math.log(sum(stats.norm(0, math.hypot(9, s)).pdf(9) ** 8 for s in (0.3, 0.02)) / 2)
+    assert model.evidence(tolerance=0.02).log_evidence == pytest.approx(expected, abs=0.01)
+
+
+def test_cauchy_tails_lose_no_mass():
+    result = stanlite.Model(code="parameters { vector[4] x; } model { x ~ cauchy(0, 1); }").evidence()
+    assert abs(result.log_integral) < 4 * result.std_error <= 0.012
 
 
 @needs_shared
