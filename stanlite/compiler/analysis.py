@@ -95,7 +95,8 @@ def has_separate_passes(loop: ir.For) -> bool:
             case ir.Load() | ir.Store():
                 indexes[stmt.buffer, stmt.adjoint].add(stmt.index)
                 if isinstance(stmt, ir.Store):
-                    stored.add((stmt.buffer, stmt.adjoint))
+                    if not stmt.buffer.is_by_lane:
+                        stored.add((stmt.buffer, stmt.adjoint))
                 elif stmt.var.memory:
                     return False
             case ir.Let() if not stmt.has_effect:
@@ -198,7 +199,7 @@ def with_controls(block: Block, controls: tuple[Stmt, ...] = ()) -> Iterator[tup
 def static_statements(block: Block) -> set[Stmt]:
     """Those that depend on data alone: at every point they do the same, and equally often."""
     nodes = {stmt: Var("", False) for stmt in ir.walk(block)}
-    sources = [ir.POINT, ir.WEIGHTS, ir.TERMS]
+    sources = [ir.POINT, ir.WEIGHTS, ir.TERMS, ir.CONTEXT]
     edges = []
     for stmt, controls in with_controls(block):
         node = nodes[stmt]

@@ -22,6 +22,7 @@ class Var:
     is_real: bool
     memory: str | None = None  # Of a buffer: the array that it points into.
     is_boolean: bool = False
+    is_by_lane: bool = False  # Of a buffer: each pass of an innermost loop touches elements of its own.
 
     @property
     def holds_reals(self) -> bool:

@@ -15,11 +15,13 @@ from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
 from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariants import hoist_invariants
+from stanlite.compiler.passes.lanes import run_in_lanes
 from stanlite.compiler.passes.scatters import split_scatters
+from stanlite.compiler.passes.scopes import narrow_scopes
 from stanlite.compiler.passes.sharing import share_loops
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.speculation import speculate_on_data
-from stanlite.compiler.passes.staging import Stages, split_stages
+from stanlite.compiler.passes.staging import Stages, split_again, split_stages
 from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.reverse import differentiate, differentiate_subroutine
@@ -28,12 +30,14 @@ from stanlite.compiler.statistics import Table
 # Each can be left out, and the results stay the same up to rounding.
 OPTIMISATIONS = frozenset(
     (
+        "scopes",
         "sums",
         "fusion",
         "invariants",
         "speculation",
         "staging",
         "statistics",
+        "lanes",
         "blocking",
         "scatters",
         "deferral",
@@ -75,7 +79,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         optimisations = optimisations & {"staging"}
 
     if not (repeated and "staging" in optimisations):
-        optimisations = optimisations - {"speculation", "staging", "statistics"}
+        optimisations = optimisations - {"speculation", "staging", "statistics", "lanes"}
     sites: list[Site | Table] = [*unit.sites]
 
     def register(table: Table) -> int:
@@ -91,6 +95,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     # Sums show in two ways: as lowered, and once variables that are set twice have been simplified.
     block = simplify(optimise(unit.build.block, "sums", divert_sums))
     block = optimise(block, "sums", divert_sums)
+    block = optimise(block, "scopes", narrow_scopes)
     block = optimise(block, "fusion", fuse_loops)
     block = simplify(optimise(block, "speculation", speculate_on_data))
     block = optimise(block, "invariants", hoist_invariants, simplify)
@@ -102,6 +107,9 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         main = optimise(main, "blocking", block_products, remove_dead_code)
     if shared:
         main, divides = share_loops(main)
+    if "lanes" in optimisations and (grouped := run_in_lanes(main)) is not None:
+        stages = split_again(Stages(stages.prepare, simplify(grouped), stages.slots))
+        main = simplify(stages.main)
     if gradient:
         main = differentiate(main)
     main = optimise(simplify(_with_totals(main)), "scatters", split_scatters)

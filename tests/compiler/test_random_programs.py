@@ -9,10 +9,11 @@ from tests.support.random_programs.generator import random_case
 
 # By seed, optimisations that change its code.
 CASES = {
-    1: {"speculation", "scatters"},
+    1: {"speculation", "scatters", "scopes"},
     21: {"blocking", "fusion", "sums"},
     17: {"staging", "statistics", "invariants", "deferral"},
     10: set(),
+    3: {"lanes"},
 }
 
 

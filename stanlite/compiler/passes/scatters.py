@@ -26,7 +26,9 @@ def _split(loop: ir.For) -> Block | None:
     if not any(map(_is_costly, inside)) or has_separate_passes(loop):
         return None
     distinct = distinct_values(loop)
-    additions = [stmt for stmt in inside if isinstance(stmt, ir.Store) and stmt.add]
+    additions = [
+        stmt for stmt in inside if isinstance(stmt, ir.Store) and stmt.add and not stmt.buffer.is_by_lane
+    ]
     indexes = {
         stmt.buffer: {other.index for other in additions if other.buffer is stmt.buffer} for stmt in additions
     }

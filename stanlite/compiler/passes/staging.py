@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
-from stanlite.compiler.analysis import Timeline, static_statements, with_controls
+from stanlite.compiler.analysis import Timeline, static_statements, with_controls, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Block, Stmt, Var
 from stanlite.compiler.passes.dead_code import remove_dead_code
@@ -18,12 +18,20 @@ class Stages:
 
 
 def split_stages(block: Block) -> Stages:
-    return _Splitter(block).split()
+    return _Splitter(block, 0).split()
+
+
+def split_again(stages: Stages) -> Stages:
+    """For work on data alone that a later pass has added to `main`."""
+    more = _Splitter(stages.main, stages.slots).split()
+    names = {var: var.twin() for var in written_in(more.prepare) if var not in ir.GIVEN}
+    prepare = [ir.substituted(stmt, lambda var: names.get(var, var), deep=True) for stmt in more.prepare]
+    return Stages(stages.prepare + prepare, more.main, more.slots)
 
 
 class _Splitter:
-    def __init__(self, block: Block) -> None:
-        self._block = block
+    def __init__(self, block: Block, first_slot: int) -> None:
+        self._block, self._first_slot = block, first_slot
         self._static = static_statements(block)
         self._timeline = Timeline(block)
         self._loops = {
@@ -57,14 +65,18 @@ class _Splitter:
             main += [self._restore(total), ir.Term(part, total)]
 
         for stmt in ir.walk(main):
-            if isinstance(stmt, ir.Load) and stmt.buffer in (ir.SAVED_REALS, ir.SAVED_INTS):
-                stmt.index = self._slots.setdefault(stmt.var, len(self._slots))
+            if (
+                isinstance(stmt, ir.Load)
+                and stmt.buffer in (ir.SAVED_REALS, ir.SAVED_INTS)
+                and stmt not in self._loops
+            ):
+                stmt.index = self._slots.setdefault(stmt.var, self._first_slot + len(self._slots))
 
         prepare: Block = [ir.Write(cell, 0.0) for cell in self._totals]
         prepare += self._prepare(self._block)
         for part, total in fixed.items():
             prepare += [ir.Read(total, self._totals[part]), *self._save(total)]
-        return Stages(remove_dead_code(prepare), main, len(self._slots))
+        return Stages(remove_dead_code(prepare), main, self._first_slot + len(self._slots))
 
     def _restore(self, var: Var, origin: Stmt | None = None) -> Stmt:
         """Its slot is filled in once it is known which values are needed."""
@@ -135,4 +147,9 @@ class _Splitter:
 
 
 def _is_input(stmt: Stmt) -> bool:
-    return isinstance(stmt, ir.Load) and stmt.buffer in (ir.INPUT_REALS, ir.INPUT_INTS)
+    return isinstance(stmt, ir.Load) and stmt.buffer in (
+        ir.INPUT_REALS,
+        ir.INPUT_INTS,
+        ir.SAVED_REALS,
+        ir.SAVED_INTS,
+    )
