@@ -92,3 +92,10 @@ def logit(p: float) -> float:
 @routine(inline=True)
 def inv_cloglog(x: float) -> float:
     return -expm1(-exp(x))
+
+
+@routine(inline=True, exact=True)
+def log_chance(n: int, theta: float) -> float:
+    """log(theta) if n is 1, else log1p(-theta), with one logarithm for both."""
+    rest = 1.0 - theta
+    return log(theta if n == 1 else rest) + (0.0 if n == 1 else (1.0 - rest) - theta)

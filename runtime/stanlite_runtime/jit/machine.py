@@ -4,7 +4,8 @@ LLVM's options are global and shared with numba, so none is left changed.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -46,6 +47,16 @@ def _machine(light: bool) -> Any:
     return _new_machine(0 if light else _CODE_LEVEL)
 
 
+@contextmanager
+def _switched(option: str, value: bool) -> Iterator[None]:
+    """Sets one of LLVM's options, whose default is the opposite."""
+    llvm.set_option("", f"-{option}={int(value)}")
+    try:
+        yield
+    finally:
+        llvm.set_option("", f"-{option}={int(not value)}")
+
+
 def _optimised(text: str, light: bool, context: Any) -> Any:
     machine = _machine(light)
     header = f'target datalayout = "{machine.target_data}"\ntarget triple = "{_host()[0]}"\n'
@@ -60,7 +71,9 @@ def _optimised(text: str, light: bool, context: Any) -> Any:
         passes.add_simplify_cfg_pass()
     else:
         passes = builder.getModulePassManager()
-    passes.run(module, builder)
+    # Otherwise a loop along a matrix's row is vectorised only for a matrix of one row.
+    with _switched("enable-mem-access-versioning", False):
+        passes.run(module, builder)
     return module
 
 
@@ -73,14 +86,8 @@ def object_code(text: str, light: bool) -> bytes:
     """`light` code is hardly optimised."""
     with llvm.create_context() as context, _optimised(text, light, context) as module:
         # Strength reduction takes up to half of a kernel's compile time, and x86 runs as fast without it.
-        skip = _host()[0].startswith("x86")
-        if skip:
-            llvm.set_option("", "-disable-lsr=true")
-        try:
+        with _switched("disable-lsr", True) if _host()[0].startswith("x86") else nullcontext():
             return bytes(_machine(light).emit_object(module))
-        finally:
-            if skip:
-                llvm.set_option("", "-disable-lsr=false")
 
 
 @functools.cache

@@ -5,6 +5,9 @@ from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, dot, fill
 from stanlite_runtime.primitives import INF, isfinite, simd
 
+_FEW = (0, 1, 2, 3)
+_MOST_FEW = len(_FEW)
+
 
 @routine(inline=True)
 def _largest(R: Reals, x: int, n: int) -> float:
@@ -26,12 +29,27 @@ def _scaled_exponentials(R: Reals, terms: int, x: int, n: int, largest: float) -
     return total
 
 
+@routine(inline=True)
+def _few_scaled_exponentials(R: Reals, terms: int, x: int, n: int, largest: float) -> float:
+    """A vector load would have to wait for the separate stores that have just made x."""
+    total = 0.0
+    for i in _FEW:
+        if i < n:
+            term = exp(R[x + i] - largest)
+            R[terms + i] = term
+            total += term
+    return total
+
+
 @routine
 def log_sum_exp_forward(R: Reals, I: Ints, x: int, n: int, result: int, terms: int) -> int:
     """The scratch keeps the n terms and then their sum."""
     largest = _largest(R, x, n)
     if isfinite(largest):
-        total = _scaled_exponentials(R, terms, x, n, largest)
+        if n <= _MOST_FEW:
+            total = _few_scaled_exponentials(R, terms, x, n, largest)
+        else:
+            total = _scaled_exponentials(R, terms, x, n, largest)
         R[terms + n] = total
         R[result] = largest + log(total)
     else:

@@ -20,7 +20,7 @@ ENTRIES = (
         "bernoulli",
         _OUTCOME,
         (_THETA,),
-        ("n == 1 ? log(theta) : unchecked_log1p(-theta)",),
+        ("log_chance(n, theta)",),
         support=("0", "1"),
         **tails("log1m(theta)", "log(theta)", cdf="1 - theta", below="n < 0", above="n >= 1"),
         rng="standard_uniform_rng() < theta",
