@@ -242,6 +242,14 @@ def remainder(a: int, b: int) -> int:
     return -size if a < 0 else size
 
 
+def blas_product(
+    a_transposed: bool, b_transposed: bool, m: int, n: int, k: int, scale: float,
+    A: Reals, a: int, a_step: int, B: Reals, b: int, b_step: int, C: Reals, c: int, c_step: int,
+) -> bool:  # fmt: skip
+    """C += scale A B by BLAS, and whether that was done. In Python mode it never is."""
+    return False
+
+
 def _native_only(name: str) -> NoReturn:
     raise SubsetError(f"{name} works on addresses, so it runs only as machine code")
 

@@ -3,12 +3,15 @@
 LLVM's options are global and shared with numba, so none is left changed.
 """
 
+import ctypes
 import functools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import llvmlite.binding as llvm
+
+from stanlite_runtime.jit import blas
 
 _PASS_LEVEL = 2
 _CODE_LEVEL = 2
@@ -92,6 +95,7 @@ def object_code(text: str, light: bool) -> bytes:
 
 @functools.cache
 def _engine() -> Any:
+    llvm.add_symbol(blas.SYMBOL, ctypes.addressof(blas.table()))
     machine = _new_machine(0)
     empty = llvm.parse_assembly("", llvm.create_context())
     empty.triple = _host()[0]

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from stanlite_runtime.jit import blas
 from stanlite_runtime.jit.builder import Builder
 from stanlite_runtime.jit.values import (
     BOOL,
@@ -208,6 +209,9 @@ OPERATIONS: dict[str, Operation] = {
     "copysign": _intrinsic("copysign", 2),
     "fma": _intrinsic("fma", 3),
     "power": _intrinsic("pow", 2, cheap=False),
+    "blas_product": Operation(
+        (BOOL, BOOL, INT, INT, INT, FLOAT, *(REALS, INT, INT) * 3), blas.emit_product, cheap=False
+    ),
     "ldexp": Operation((FLOAT, INT), _ldexp, cheap=False),
     "isnan": Operation((FLOAT,), lambda b, x: b.emit(BOOL, f"fcmp uno {x.typed}, 0.0")),
     "isinf": Operation((FLOAT,), functools.partial(_against_infinity, "oeq")),

@@ -7,11 +7,14 @@ The inline passes are given a constant `width`, so each call compiles to a loop 
 """
 
 from stanlite_runtime.jit import Reals, routine
-from stanlite_runtime.primitives import simd
+from stanlite_runtime.primitives import blas_product, simd
 
 # Rows and columns of the left factor that stay in cache while the right factor's columns go by.
 PANEL_ROWS = 256
 PANEL_COLS = 64
+# In multiply-adds. OpenBLAS starts threads for more than the second, and they would fight with the chains'.
+BLAS_LEAST, BLAS_MOST = 2**16, 2**18
+BLAS_TILE = 64
 
 
 @routine(inline=True)
@@ -213,6 +216,35 @@ def _add_short_product(
 
 
 @routine
+def _added_by_blas(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int, a_transposed: bool,
+    B: Reals, b: int, b_step: int, b_transposed: bool,
+    m: int, n: int, k: int, scale: float,
+) -> bool:
+    """C += scale A B, a tile at a time, if the product is large and BLAS takes these steps."""
+    if m * n * k < BLAS_LEAST or min(m, n, k) < 4 or max(a_step, b_step, c_step) > 0x7FFFFFFF:
+        return False
+    if c_step < m or a_step < (k if a_transposed else m) or b_step < (n if b_transposed else k):
+        return False
+    wide, deep = min(n, BLAS_TILE), min(k, BLAS_TILE)
+    tall = min(m, BLAS_MOST // (wide * deep) // 8 * 8)
+    deep = BLAS_MOST // (wide * tall)
+    for across in range((n + wide - 1) // wide):
+        for inner in range((k + deep - 1) // deep):
+            for down in range((m + tall - 1) // tall):
+                i, j, h = down * tall, across * wide, inner * deep
+                if not blas_product(
+                    a_transposed, b_transposed, min(tall, m - i), min(wide, n - j), min(deep, k - h), scale,
+                    A, a + (i * a_step + h if a_transposed else h * a_step + i), a_step,
+                    B, b + (h * b_step + j if b_transposed else j * b_step + h), b_step,
+                    C, c + j * c_step + i, c_step,
+                ):
+                    return False  # Only ever at the first tile.
+    return True
+
+
+@routine
 def add_product(
     C: Reals, c: int, c_step: int,
     A: Reals, a: int, a_step: int,
@@ -230,6 +262,10 @@ def add_product(
             _add_short_product(C, c, c_step, A, a, a_step, B, b, down, across, 2, n, k, scale)
         elif m == 3:
             _add_short_product(C, c, c_step, A, a, a_step, B, b, down, across, 3, n, k, scale)
+        return
+    if (down == 1 or across == 1) and _added_by_blas(
+        C, c, c_step, A, a, a_step, False, B, b, down * across, down != 1, m, n, k, scale
+    ):
         return
     even, deep = n - n % 2, k - k % 4
     for h in range(0, deep, PANEL_COLS):
@@ -266,6 +302,8 @@ def add_transposed_product(
                     if k == 3:
                         total += a2 * B[b + j * b_step + 2]
                     C[c + j * c_step + i] += total
+        return
+    if _added_by_blas(C, c, c_step, A, a, a_step, True, B, b, b_step, False, m, n, k, scale):
         return
     tall, even = m - m % 4, n - n % 2
     for i in range(0, tall, 4):

@@ -1,4 +1,4 @@
-"""Moves the scattered additions of a reverse sweep to a loop of their own, so that the rest vectorises."""
+"""Moves scattered stores, mostly the additions of a reverse sweep, to a loop of their own, so that the rest vectorises."""
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import distinct_values, has_separate_passes, written_in
@@ -21,25 +21,26 @@ def _is_costly(stmt: Stmt) -> bool:
     return isinstance(stmt, ir.Let) and isinstance(stmt.op, Scalar) and stmt.op.name != "abs"
 
 
+def _memory(stmt: ir.Load | ir.Store) -> tuple[Var, bool]:
+    return stmt.buffer, stmt.adjoint
+
+
 def _split(loop: ir.For) -> Block | None:
     inside = list(ir.walk(loop.body))
     if not any(map(_is_costly, inside)) or has_separate_passes(loop):
         return None
     distinct = distinct_values(loop)
-    additions = [
-        stmt for stmt in inside if isinstance(stmt, ir.Store) and stmt.add and not stmt.buffer.is_by_lane
-    ]
-    indexes = {
-        stmt.buffer: {other.index for other in additions if other.buffer is stmt.buffer} for stmt in additions
-    }
-    scatters = [stmt for stmt in additions if len(indexes[stmt.buffer]) > 1 or stmt.index not in distinct]
-    targets = {stmt.buffer for stmt in scatters}
+    stores = [stmt for stmt in inside if isinstance(stmt, ir.Store) and not stmt.buffer.is_by_lane]
+    # The second loop runs forwards, which only additions do not notice.
+    movable = [stmt for stmt in stores if stmt.add or not (stmt.adjoint or loop.backward)]
+    indexes = {_memory(stmt): {s.index for s in movable if _memory(s) == _memory(stmt)} for stmt in movable}
+    scatters = [stmt for stmt in movable if len(indexes[_memory(stmt)]) > 1 or stmt.index not in distinct]
+    targets = set(map(_memory, scatters))
     moved = {stmt for stmt in loop.body if stmt in scatters}
     rest = loop.with_blocks([[stmt for stmt in loop.body if stmt not in moved]])
     assert isinstance(rest, ir.For)
     touches_targets = any(
-        isinstance(stmt, ir.Load | ir.Store) and stmt.adjoint and stmt.buffer in targets
-        for stmt in ir.walk(rest.body)
+        isinstance(stmt, ir.Load | ir.Store) and _memory(stmt) in targets for stmt in ir.walk(rest.body)
     )
     if not moved or touches_targets or not has_separate_passes(rest):
         return None
