@@ -1,4 +1,4 @@
-"""Lets machine code call the `dgemm` that SciPy ships. SciPy is imported on the first call, which most runs never make."""
+"""Lets machine code call the `dgemm` that SciPy ships. SciPy is not imported until the first call."""
 
 import ctypes
 import functools

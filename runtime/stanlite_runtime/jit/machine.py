@@ -87,10 +87,10 @@ def optimised_text(text: str, light: bool) -> str:
 
 def object_code(text: str, light: bool) -> bytes:
     """`light` code is hardly optimised."""
-    with llvm.create_context() as context, _optimised(text, light, context) as module:
-        # Strength reduction takes up to half of a kernel's compile time, and x86 runs as fast without it.
-        with _switched("disable-lsr", True) if _host()[0].startswith("x86") else nullcontext():
-            return bytes(_machine(light).emit_object(module))
+    # Strength reduction takes up to half of a kernel's compile time, and x86 runs as fast without it.
+    sparing = _switched("disable-lsr", True) if _host()[0].startswith("x86") else nullcontext()
+    with llvm.create_context() as context, _optimised(text, light, context) as module, sparing:
+        return bytes(_machine(light).emit_object(module))
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Moves scattered stores, mostly the additions of a reverse sweep, to a loop of their own, so that the rest vectorises."""
+"""Moves scattered stores, mostly those of a reverse sweep, to a loop of their own, so that the rest vectorises."""
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import distinct_values, has_separate_passes, written_in

@@ -54,5 +54,7 @@ def test_a_large_cholesky_factor():
     K = root @ root.T / n
     value, gradient = Model(code=code, data={"n": n, "K": K, "Y": Y}).log_density_gradient([1.0])
     L, inverse = np.linalg.cholesky(K + np.eye(n)), np.linalg.inv(K + np.eye(n))
-    assert value == pytest.approx(-np.log(L.diagonal()).sum() - np.sum(solve_triangular(L, Y, lower=True) ** 2) / 2)
+    assert value == pytest.approx(
+        -np.log(L.diagonal()).sum() - np.sum(solve_triangular(L, Y, lower=True) ** 2) / 2
+    )
     assert gradient[0] == pytest.approx((np.sum((inverse @ Y) ** 2) - inverse.trace()) / 2, rel=1e-11)
