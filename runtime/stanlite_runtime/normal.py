@@ -85,7 +85,8 @@ def normal_density(z: float) -> float:
 @routine(inline=True)
 def Phi(z: float) -> float:
     tail = 0.5 * erfcx(abs(z) * SQRT_HALF) * _gaussian(z, 0.5)
-    return tail if z < 0.0 else 1.0 - tail
+    # Rounded twice, as Stan's (1 + erf) / 2 is: in 1 - Phi(z), the last bit decides the leading digits.
+    return tail if z < 0.0 else 0.5 * (1.0 + (1.0 - 2.0 * tail))
 
 
 @routine(inline=True)

@@ -210,3 +210,8 @@ def test_owens_t():
         assert owen.owens_t(h, a) == close(special.owens_t(h, a))
     for point in ((9.0, 0.99), (8.0, 1e-9)):
         assert owen.owens_t(*point) == close(REAL_CASES["owens_t"].reference(*exact(point)), 1e-14)
+
+
+def test_phi_near_one_has_the_bits_of_stans_formula():
+    for z in np.linspace(4, 8.5, 200).tolist():
+        assert normal.Phi(z) == 0.5 * (1 + math.erf(z / math.sqrt(2)))
