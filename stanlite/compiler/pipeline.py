@@ -16,6 +16,7 @@ from stanlite.compiler.passes.deferral import defer_rejections
 from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.lanes import run_in_lanes
+from stanlite.compiler.passes.reuse import reuse_results
 from stanlite.compiler.passes.scatters import split_scatters
 from stanlite.compiler.passes.scopes import narrow_scopes
 from stanlite.compiler.passes.sharing import share_loops
@@ -39,6 +40,7 @@ OPTIMISATIONS = frozenset(
         "statistics",
         "lanes",
         "blocking",
+        "reuse",
         "scatters",
         "deferral",
     )
@@ -105,6 +107,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     shared, divides = unit.threads > 1 and not unit.explained, False
     if gradient or shared:
         main = optimise(main, "blocking", block_products, remove_dead_code)
+    main = optimise(main, "reuse", reuse_results)
     if shared:
         main, divides = share_loops(main)
     if "lanes" in optimisations and (grouped := run_in_lanes(main)) is not None:
