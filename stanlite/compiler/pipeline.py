@@ -14,6 +14,7 @@ from stanlite.compiler.passes.blocking import block_products
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
 from stanlite.compiler.passes.fusion import fuse_loops
+from stanlite.compiler.passes.invariant_containers import hoist_containers
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.lanes import run_in_lanes
 from stanlite.compiler.passes.reuse import reuse_results
@@ -35,6 +36,7 @@ OPTIMISATIONS = frozenset(
         "sums",
         "fusion",
         "invariants",
+        "containers",
         "speculation",
         "staging",
         "statistics",
@@ -103,7 +105,8 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     block = optimise(block, "invariants", hoist_invariants, simplify)
     block = optimise(block, "statistics", lambda block: summarise_loops(block, register), simplify)
     stages = split_stages(block) if "staging" in optimisations else Stages([], block)
-    main = optimise(stages.main, "invariants", hoist_invariants, simplify)
+    main = optimise(stages.main, "containers", hoist_containers, remove_dead_code)
+    main = optimise(main, "invariants", hoist_invariants, simplify)
     shared, divides = unit.threads > 1 and not unit.explained, False
     if gradient or shared:
         main = optimise(main, "blocking", block_products, remove_dead_code)

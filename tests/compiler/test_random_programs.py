@@ -13,12 +13,13 @@ CASES = {
     21: {"blocking", "fusion", "sums"},
     17: {"staging", "statistics", "invariants", "deferral"},
     10: set(),
-    3: {"lanes"},
+    3: {"lanes", "containers"},
 }
 
 
 def test_every_optimisation_is_switched_off_in_some_case():
-    assert set().union(*CASES.values()) == OPTIMISATIONS
+    # Random programs repeat no primitive, so passes/test_reuse.py has its own.
+    assert {"reuse"}.union(*CASES.values()) == OPTIMISATIONS
 
 
 @pytest.mark.parametrize("seed", CASES)

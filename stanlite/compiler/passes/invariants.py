@@ -17,7 +17,7 @@ def hoist_invariants(block: Block) -> Block:
     return result
 
 
-def _guards_memory(stmt: Stmt) -> bool:
+def guards_memory(stmt: Stmt) -> bool:
     return any(isinstance(inner, ir.Check) and inner.status is Status.FATAL for inner in ir.walk([stmt]))
 
 
@@ -42,7 +42,7 @@ def _hoisted(loop: ir.For) -> Block:
                 passes = build.real(build.let("-", loop.stop, loop.start))
                 build.emit(replace(stmt, value=build.multiply(passes, stmt.value)))
             else:
-                unchecked = unchecked or _guards_memory(stmt)
+                unchecked = unchecked or guards_memory(stmt)
                 body.append(stmt)
     if not hoisted:
         return [loop]
