@@ -64,7 +64,8 @@ def _unchanging(loop: ir.For, timeline: Timeline) -> set[Stmt]:
             sources += [node, *(var for var in reads[stmt] if var.memory and _is_handed_on(var, stmt))]
     while True:
         changing = reached(sources, edges)
-        late, needed, written_later, blockers = [], set[Var](), set[Var](), 0
+        late: list[Var] = []
+        needed, written_later, blockers = set[Var](), set[Var](), 0
         for stmt, _ in reversed(steps):
             stays = nodes[stmt] in changing
             if stays or isinstance(stmt, ir.If) or (isinstance(stmt, _SCALAR) and stmt.var in needed):

@@ -70,7 +70,9 @@ def test_passes_side_by_side(name):
 def test_threads_share_the_passes(name):
     model = Model(code=f"{HEAD} model {{ {SIDE_BY_SIDE[name]} }}", data=data_of(301, 3))
     (point,) = points_of(model.dim, 1)
-    assert_close(model.log_density_gradient(point, threads=2), model.log_density_gradient(point), "gradient", 1e-12)
+    assert_close(
+        model.log_density_gradient(point, threads=2), model.log_density_gradient(point), "gradient", 1e-12
+    )
 
 
 @pytest.mark.parametrize("body", IN_TURN)
