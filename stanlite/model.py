@@ -203,10 +203,12 @@ class Model:
 
     def explain(self) -> str:
         """Which terms are prior and which likelihood, line by line, and the prior's mass."""
+        from stanlite.rewrite.cautions import cautions
         from stanlite.semantics.explanation import explain
 
         mass = self._prior_mass()
-        return explain(self._split, mass.log_mass, mass.notes)
+        warnings = [f"warning: {warning}" for warning in (*mass.warnings, *cautions(self._split))]
+        return "\n".join([explain(self._split, mass.log_mass, mass.notes), *warnings])
 
     def _evaluator(self) -> Evaluate:
         return evaluator(self._density.constants, self._compiled.program.functions)
@@ -221,12 +223,12 @@ class Model:
     def _prior(self) -> result.PriorMass:
         """The closed form or, where there is none, what is to be integrated in its place."""
         from stanlite.evidence import result
+        from stanlite.rewrite.cautions import cautions
         from stanlite.rewrite.prior_mass import MassStatus
         from stanlite.rewrite.prior_only import prior_only
-        from stanlite.semantics.jacobians import missing_jacobians
 
         mass = self._prior_mass()
-        warnings = missing_jacobians(self._split.as_written, self._split.observed)
+        warnings = mass.warnings + cautions(self._split)
         prior = result.PriorMass(
             mass.log_mass, 0.0, mass.notes, mass.log_measure_correction, warnings=warnings
         )
@@ -296,8 +298,10 @@ class Model:
         """
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
+        from stanlite.evidence.methods import method_named
 
-        if method in ("smc", "ti") and settings.get("path") == "prior":
+        method_named(method)
+        if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
             from stanlite.evidence.tempering.settings import FromPrior
             from stanlite.rewrite.temper import refuse_path_from_prior
 

@@ -1,7 +1,7 @@
 """Parsing and checking, as users call them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from stanlite.errors import UsageError
 from stanlite.semantics.checker import check_program
@@ -23,7 +23,10 @@ def parse(
         raise UsageError(f"a program must be text, not {type(text).__name__}")
     if isinstance(include_paths, str | os.PathLike):
         include_paths = [include_paths]
-    return parse_program(text, filename, include_paths or (), strict)
+    folders = list(include_paths or ()) if isinstance(include_paths, Iterable | None) else [include_paths]
+    if not all(isinstance(folder, str | os.PathLike) for folder in folders):
+        raise UsageError(f"`include_paths` must be a list of folders, not {include_paths!r}")
+    return parse_program(text, filename, folders, strict)
 
 
 def check(

@@ -135,7 +135,7 @@ EVIDENCE = Command(
         *EVIDENCE_OPTIONS,
         Option("draws", str, "Stan CSV files of posterior draws, to use in place of new ones", many=True),
         Option("point", str, "a file of parameter values at which ikde works"),
-        Option("inits", str, "a file of parameter values at which quadrature or laplace starts"),
+        Option("inits", str, "a radius or a file of values, for the first chains"),
     ),
 )
 SAMPLE = Command(

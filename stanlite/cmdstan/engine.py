@@ -32,6 +32,8 @@ class CmdStanRunner:
             raise UsageError(
                 f"the method `{method}` cannot use the engine `cmdstan`", hint='only method="ikde" can'
             )
+        if "inits" in settings:
+            raise UsageError("the engine `cmdstan` cannot use `inits`")
         refuse_random_data(split.program)
         given = {name: settings[name] for name in COMMON_OPTIONS if name in settings}
         self._plan = make_plan(1.0, 0, None, None, **given)  # Only for its settings of the chains.

@@ -1,6 +1,7 @@
 """A density's evidence, by the estimator asked for."""
 
 import math
+import time
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.evidence.runners import Runner
 from stanlite.inference import options
 from stanlite.inference.native import load_sampler
+from stanlite.inference.starts import inits_by_chain
 from stanlite.protocols import Density
 
 _PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
@@ -43,16 +45,19 @@ def estimate_evidence(
         "tolerance": math.sqrt(1 - _PRIOR_SHARE) * tolerance,
         "max_seconds": (1 - _PRIOR_SHARE) * seconds,
     }
+    deadline = time.monotonic() + seconds
     integral = estimate_integral(density, runner, method=method, **shared, **settings)
+    (inits,) = inits_by_chain(settings.get("inits"), 1)
+    spent = min((integral.std_error or 0.0) / tolerance, 1.0) ** 2
     own: dict[str, Any] = {name: settings[name] for name in ("threads", "show_progress") if name in settings}
     own |= {
-        "tolerance": math.sqrt(
-            max(tolerance**2 - (integral.std_error or 0.0) ** 2, _PRIOR_SHARE * tolerance**2)
-        ),
-        "max_seconds": _PRIOR_SHARE * seconds,
+        "inits": inits,
+        "tolerance": tolerance * math.sqrt(max(1 - spent, _PRIOR_SHARE)),
+        "max_seconds": max(_PRIOR_SHARE * seconds, deadline - time.monotonic()),
         "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,
     }
-    return evidence_from(integral, completed(prior, partial(estimate_integral, **own)), method, tolerance)
+    prior = completed(prior, partial(estimate_integral, **own), inits)
+    return evidence_from(integral, prior, method, tolerance)
 
 
 def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: float) -> EvidenceResult:
@@ -107,6 +112,8 @@ def estimate_integral(
         raise UsageError(f"the method `{method}` cannot use `draws`", hint='use "auto", or leave them out')
     if draws is not None and method != "ikde" and "iter_sampling" in own:
         raise UsageError("`iter_sampling` cannot be used with `draws`, which are not added to")
+    if draws is not None and "inits" in own:
+        raise UsageError("`inits` cannot be used with `draws`, which show where the posterior is")
     common = {name: own.pop(name) for name in COMMON_OPTIONS if name in own}
     make_plan(tolerance, seed, max_seconds, threads, **common)  # Refuse a bad option before compiling.
     if density.dim == 0:

@@ -1,6 +1,5 @@
 """What quadrature and Laplace's method integrate: a model's density, or a function in Python."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +10,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.evidence.survey import survey_posterior
 from stanlite.inference.chain import POSTERIOR
 from stanlite.inference.optimisation import climb_from
-from stanlite.inference.starts import find_start, inits_by_chain
+from stanlite.inference.starts import find_start
 from stanlite.protocols import Density, FloatArray
 
 OTHER_MODES = 'the posterior has other modes, and this is the integral around one: use method="auto"'
@@ -51,9 +50,8 @@ class Integrand(Protocol):
 
 
 class ModelIntegrand:
-    def __init__(self, density: Density, plan: Plan, inits: Mapping[str, Any] | float | None) -> None:
+    def __init__(self, density: Density, plan: Plan) -> None:
         self._density, self._threads, self._plan = density, plan.threads, plan
-        (self._inits,) = inits_by_chain(inits, 1)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -61,8 +59,8 @@ class ModelIntegrand:
 
     def opening(self) -> Opening:
         given = None
-        if self._inits is not None:
-            given = find_start(self._density, self._inits, self._plan.random, POSTERIOR)
+        if self._plan.inits is not None:
+            given = find_start(self._density, self._plan.inits, self._plan.random, POSTERIOR)
         survey = survey_posterior(self._density, self._plan)
         draws = survey.modes[0].points
         if not np.isfinite(heights := self.log_density(draws)).any():

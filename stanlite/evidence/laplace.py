@@ -19,8 +19,8 @@ from stanlite.protocols import Density, FloatArray
 LARGEST_DIM = 5000  # The covariance is dense.
 
 
-def laplace(density: Density, plan: Plan, *, inits: Any = None, **settings: Any) -> Estimate:
-    return approximate(ModelIntegrand(density, plan, inits), plan, **settings)
+def laplace(density: Density, plan: Plan, **settings: Any) -> Estimate:
+    return approximate(ModelIntegrand(density, plan), plan, **settings)
 
 
 def approximate(

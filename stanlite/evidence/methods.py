@@ -32,7 +32,7 @@ class Method:
 
 
 # These sample only to search for other modes, so the number of draws is not theirs to set.
-_NORMAL_FIT = (*(name for name in COMMON_OPTIONS if name != "iter_sampling"), "inits", "resample", "samples")
+_NORMAL_FIT = (*(name for name in COMMON_OPTIONS if name != "iter_sampling"), "resample", "samples")
 _GRID = ("algorithm", "order", "max_order", "max_nodes", "iter", "mean_tolerance", "covariance")
 
 METHODS = {

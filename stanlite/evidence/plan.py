@@ -9,13 +9,15 @@ import numpy as np
 
 from stanlite.inference import options
 from stanlite.inference.chain import MAX_TREEDEPTH
+from stanlite.inference.starts import Init, Inits, inits_by_chain
 from stanlite.inference.threads import available_threads
 
 DEFAULT_SECONDS = 60.0
 ADAPT_DELTAS = (0.8, 0.95, 0.99)  # The next is tried when chains diverge.
-COMMON_OPTIONS = ("iter_warmup", "iter_sampling", "adapt_delta", "max_treedepth", "show_progress")
+COMMON_OPTIONS = ("iter_warmup", "iter_sampling", "adapt_delta", "max_treedepth", "inits", "show_progress")
 # Standard errors are asymptotic, and a large one is too rough to be believed, whatever the tolerance.
 LARGEST_CREDIBLE_ERROR = 0.1
+_SMALLEST_ERROR = 1e-50  # Out of any reach, but a ratio to it can be squared.
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,12 +33,13 @@ class Plan:
     iter_sampling: int
     adapt_delta: float | None
     max_treedepth: int
+    inits: Init
     report: Callable[[str], object]
 
     @property
     def target(self) -> float:
         """The standard error at which to stop."""
-        return min(self.tolerance, LARGEST_CREDIBLE_ERROR)
+        return min(max(self.tolerance, _SMALLEST_ERROR), LARGEST_CREDIBLE_ERROR)
 
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
@@ -68,6 +71,7 @@ def make_plan(
     iter_sampling: object = 1000,
     adapt_delta: object = None,
     max_treedepth: object = 10,
+    inits: Inits = None,
     show_progress: object = False,
 ) -> Plan:
     """Check the options, and start the clock."""
@@ -82,5 +86,6 @@ def make_plan(
         iter_sampling=options.whole_number("iter_sampling", iter_sampling, 100),
         adapt_delta=None if adapt_delta is None else options.positive_number("adapt_delta", adapt_delta, 1),
         max_treedepth=options.whole_number("max_treedepth", max_treedepth, 1, MAX_TREEDEPTH),
+        inits=inits_by_chain(inits, 1)[0],
         report=options.progress_reporter(options.flag("show_progress", show_progress)),
     )

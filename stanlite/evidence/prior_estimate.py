@@ -6,15 +6,16 @@ from dataclasses import replace
 from stanlite.errors import StanliteError
 from stanlite.evidence.propriety import unbounded_parameters
 from stanlite.evidence.result import Estimate, PriorMass
+from stanlite.inference.starts import Init
 from stanlite.protocols import Density
 
 
-def completed(prior: PriorMass, integrate: Callable[[Density], Estimate]) -> PriorMass:
+def completed(prior: PriorMass, integrate: Callable[[Density], Estimate], inits: Init) -> PriorMass:
     """`prior`, with the integral of its remainder in its mass."""
     assert prior.remainder is not None and prior.log_mass is not None
     settled = replace(prior, remainder=None)
     try:
-        if prior.remainder.dim and (names := unbounded_parameters(prior.remainder)):
+        if prior.remainder.dim and (names := unbounded_parameters(prior.remainder, inits)):
             listed = ", ".join(f"`{name}`" for name in names)
             note = f"the prior is improper, or too wide to integrate: it does not fall off in {listed}"
             return replace(settled, log_mass=None, notes=(note,))

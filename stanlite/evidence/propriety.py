@@ -5,7 +5,7 @@ import numpy as np
 from stanlite.errors import StanliteError
 from stanlite.evidence.logs import log_density, parameter_of_each
 from stanlite.inference.chain import POSTERIOR
-from stanlite.inference.starts import find_start
+from stanlite.inference.starts import Init, find_start
 from stanlite.protocols import Density, FloatArray
 
 # The first few are within the range of a logarithm, for coordinates that are one.
@@ -14,13 +14,13 @@ _LEAST_FALL = 0.05
 _MOST_ELEMENTS = 20  # Of each parameter.
 
 
-def unbounded_parameters(density: Density) -> list[str]:
+def unbounded_parameters(density: Density, inits: Init = None) -> list[str]:
     """Those with such a direction: one element, all elements together, or all parameters together.
 
     Finding none proves nothing.
     """
     random = np.random.default_rng(0)
-    start = find_start(density, None, random, POSTERIOR, gradient=False)
+    start = find_start(density, inits, random, POSTERIOR, gradient=False)
     owners = parameter_of_each(density)
     names = list(dict.fromkeys(owners.tolist()))
     found = []

@@ -51,7 +51,7 @@ def _run(
     inits: ArrayLike,
     settings: dict[str, Any],
 ) -> EvidenceResult:
-    own = [name for name in METHODS[method].options if name not in (*COMMON_OPTIONS, "inits")]
+    own = [name for name in METHODS[method].options if name not in COMMON_OPTIONS]
     options.refuse_unknown(settings, [*own, *_FUNCTION_OPTIONS, *_PLAN_DEFAULTS], f"`{method}`")
     plan = make_plan(threads=1, **{name: settings.pop(name, value) for name, value in _PLAN_DEFAULTS.items()})
     about = {name: settings.pop(name) for name in _FUNCTION_OPTIONS if name in settings}

@@ -27,8 +27,8 @@ _GRIDS = {
 _MOST_NUMBERS = 2**26  # In a grid: half a gigabyte.
 
 
-def quadrature(density: Density, plan: Plan, *, inits: Any = None, **settings: Any) -> Estimate:
-    return integrate(ModelIntegrand(density, plan, inits), plan, **settings)
+def quadrature(density: Density, plan: Plan, **settings: Any) -> Estimate:
+    return integrate(ModelIntegrand(density, plan), plan, **settings)
 
 
 def integrate(

@@ -58,7 +58,7 @@ class Survey:
 def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = None) -> Survey:
     """Find the modes, from new chains or from `given` (chains, draws, dim), whose mode then comes first."""
     if given is None:
-        starts = [find_start(density, None, plan.random, POSTERIOR) for _ in range(PIECES)]
+        starts = [find_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(PIECES)]
         modes: list[Mode] = []
         _add_pilots(density, modes, run_pilots(density, plan, starts))
     else:

@@ -1,13 +1,14 @@
 """The prior's mass: the integral of the prior terms alone over the declared support."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from stanlite.errors import StanliteError
+from stanlite.rewrite.cautions import hidden_likelihoods, missing_likelihood
 from stanlite.rewrite.split import Split
 from stanlite.semantics.closed_masses import radial_log_mass
-from stanlite.semantics.flows import listed, place_of
+from stanlite.semantics.flows import Doubt, listed, place_of
 from stanlite.semantics.forms import (
     UserFunctions,
     backward_slice,
@@ -36,7 +37,7 @@ class PriorMass:
     """`log_mass` is None unless the status is `EXACT`. `notes` has the corrections, or why there is no mass.
 
     An integral over the unconstrained coordinates exceeds that over the declared support by
-    `log_measure_correction`, whatever the status.
+    `log_measure_correction`, whatever the status. `warnings` say that the mass may not be the one meant.
     """
 
     status: MassStatus
@@ -44,6 +45,7 @@ class PriorMass:
     notes: tuple[str, ...]
     improper: tuple[str, ...] = ()  # The parameters that make it so.
     log_measure_correction: float = 0.0
+    warnings: tuple[str, ...] = ()
 
 
 def prior_mass(split: Split, evaluate: Evaluate, probe: Probe | None = None) -> PriorMass:
@@ -56,20 +58,34 @@ def prior_mass(split: Split, evaluate: Evaluate, probe: Probe | None = None) -> 
     result = _integral(split, evaluate)
     if result.status is MassStatus.EXACT:
         result = _with_assumptions_tried(result, split.as_written, probe)
+    if result.status is MassStatus.NO_CLOSED_FORM and (
+        doubts := tuple(hidden_likelihoods(split, result.doubled))
+    ):
+        result = _in_doubt(doubts)
+    if result.status not in (MassStatus.EXACT, MassStatus.NO_CLOSED_FORM):
+        return PriorMass(result.status, None, result.notes, result.improper, radial)
     notes = result.notes
-    if result.corrected and split.observed:
-        notes += tuple(_data_dependent_bounds(split, result.corrected))
-    if result.status is MassStatus.EXACT and split.unseen:
+    if split.unseen:
         notes += (f"{listed(split.unseen)} stands for unseen observations, and is no part of the prior",)
-    if result.status is MassStatus.EXACT:
-        notes += tuple(dict.fromkeys(_transformed_observations(split)))
-    return PriorMass(result.status, result.log_mass, notes, result.improper, radial)
+    notes += tuple(dict.fromkeys(_transformed_observations(split)))
+    warnings = (*_data_dependent_bounds(split, result), *missing_likelihood(split, result.log_mass is None))
+    return PriorMass(result.status, result.log_mass, notes, (), radial, warnings)
+
+
+def _in_doubt(doubts: Iterable[Doubt]) -> Integral:
+    *notes, last = dict.fromkeys(
+        f"the split into prior and likelihood is in doubt at {doubt}" for doubt in doubts
+    )
+    advice = (
+        "To settle it, name the observations in `observed`, write each hand-written density as a function "
+        "ending in `_lpdf`, or use `define`"
+    )
+    return Integral(MassStatus.IN_DOUBT, None, (*notes, f"{last}. {advice}"))
 
 
 def _integral(split: Split, evaluate: Evaluate) -> Integral:
     if split.doubts:
-        notes = tuple(f"the split into prior and likelihood is in doubt at {doubt}" for doubt in split.doubts)
-        return Integral(MassStatus.IN_DOUBT, None, notes)
+        return _in_doubt(split.doubts)
     try:
         return integrate(read_prior(split.as_written, evaluate), split.unseen)
     except UnreadableError as error:
@@ -151,10 +167,11 @@ def _observed_in(split: Split, names: set[str]) -> set[str]:
     return {seen for name in names & flows.keys() for seen in flows[name].values if seen in split.observed}
 
 
-def _data_dependent_bounds(split: Split, corrected: tuple[str, ...]) -> Iterator[str]:
+def _data_dependent_bounds(split: Split, result: Integral) -> Iterator[str]:
     for parameter in split.as_written.parameters:
         names = variable_names(*bounds_of(parameter.declared))
-        if parameter.name in corrected and names and (seen := _observed_in(split, names)):
+        counts = parameter.name in result.corrected or result.status is MassStatus.NO_CLOSED_FORM
+        if counts and names and parameter.name not in split.unseen and (seen := _observed_in(split, names)):
             yield (
                 f"the bounds of `{parameter.name}` depend on the observed {listed(seen)}, and so does its "
                 "prior's mass; if they only mark where the likelihood is zero, that correction is wrong"

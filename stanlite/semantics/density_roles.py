@@ -5,11 +5,17 @@ from collections.abc import Iterable, Sequence
 from stanlite.errors import UsageError
 from stanlite.library.table import univariate_distributions
 from stanlite.semantics.flows import DensityCall, Dependence, Doubt, Key, Names, Verdict, listed
-from stanlite.semantics.forms import bounds_of, is_zero
+from stanlite.semantics.forms import bounds_of, copied_name, is_zero
 from stanlite.syntax.ast import Declare, IntLiteral, Program, RealLiteral, Role
 from stanlite.syntax.walk import variable_names
 
 PRIOR, LIKELIHOOD = Role.PRIOR, Role.LIKELIHOOD
+# The place of the argument that can trade places with the variate.
+_CENTRES = {
+    **dict.fromkeys(("normal", "cauchy", "logistic", "double_exponential", "von_mises"), 0),
+    **dict.fromkeys(("multi_normal", "multi_normal_cholesky", "multi_normal_prec"), 0),
+    **dict.fromkeys(("student_t", "multi_student_t", "multi_student_t_cholesky"), 1),
+}
 
 
 class DensityRoles:
@@ -89,14 +95,24 @@ class DensityRoles:
         values = call.of.values
         if self.explicit:
             return (
-                values | (frozenset() if values or call.of.parameters else call.of.steering)
-            ) & self.observed
+                self.observed_centre(call)
+                or (values | (frozenset() if values or call.of.parameters else call.of.steering))
+                & self.observed
+            )
         if call.of.parameters:
             return values & self.data - self.sizes
         counted = call.of.steering & self.containers & self.data
         return (
             values & self.data - self.sizes or (counted if values else values) or values & self.data or values
         )
+
+    def observed_centre(self, call: DensityCall) -> Names:
+        """The `y` of `x ~ normal(y, s)`, if it is observed and has no density of its own."""
+        if call.is_cdf or call.family not in _CENTRES or call.user_defined:
+            return frozenset()
+        centre = copied_name(call.args[_CENTRES[call.family]])
+        scored = (name for other in self.calls.values() for name in other.of.values)
+        return frozenset(self.observed & {centre}).difference(scored)
 
     def is_on_parameters(self, key: Key, call: DensityCall) -> bool:
         if self.stated.get(key) is LIKELIHOOD or call.of.placed & self.unseen:
@@ -183,7 +199,7 @@ class DensityRoles:
     def find_unseen(self, densities: dict[Key, DensityCall]) -> None:
         likelihoods = [call for key, call in densities.items() if self.verdicts[key].role is LIKELIHOOD]
         for call in likelihoods:
-            if call.owner is None:
+            if call.owner is None and not (self.explicit and self.observed_centre(call)):
                 self.find_missing(call)
         read = frozenset().union(*(call.of.parameters | call.given.parameters for call in likelihoods))
         for name in sorted(self.with_density - self.unseen):
@@ -259,6 +275,8 @@ class DensityRoles:
         roles = {self.verdicts[k].role for k in matches}
         bounded = {name for k in matches if self.verdicts[k].role is PRIOR for name in kin[k].of.placed}
         at_bound = any(call.variate in bounds_of(self.declarations[name].declared) for name in bounded)
+        if call.of.parameters and not at_bound:  # It normalises nothing, though a prior has its arguments.
+            roles.discard(PRIOR)
         data = self.data_in(call)
         decided = self.observed & call.control.steering
         if roles == {PRIOR} and not decided and (at_bound or not data or not call.given.parameters):

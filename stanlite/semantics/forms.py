@@ -76,11 +76,16 @@ def places_of(place: ast.Expr) -> Iterator[ast.Expr]:
 
 
 def root_name(place: ast.Expr) -> str:
-    while isinstance(place, ast.Indexed | ast.Member):
-        place = place.base
-    if not isinstance(place, ast.Variable):
+    if (name := copied_name(place)) is None:
         raise InternalError(f"{place} is not a place")
-    return place.name
+    return name
+
+
+def copied_name(expr: ast.Expr) -> str | None:
+    """The variable that `expr` is, or is a part of."""
+    while isinstance(expr, ast.Indexed | ast.Member):
+        expr = expr.base
+    return expr.name if isinstance(expr, ast.Variable) else None
 
 
 def assigned_names(*roots: ast.Node) -> set[str]:

@@ -44,6 +44,7 @@ class Integral:
     improper: tuple[str, ...] = ()
     unproven: frozenset[str] = frozenset()  # Variables whose constraints may or may not hold.
     assumptions: tuple[Assumption, ...] = ()
+    doubled: frozenset[str] | None = None  # Parameters with two densities for one element, if that is known.
 
 
 def integrate(terms: PriorTerms, unseen: Collection[str]) -> Integral:
@@ -143,6 +144,7 @@ class _Integration:
                 MassStatus.NO_CLOSED_FORM,
                 None,
                 tuple(f"the prior's mass has no closed form: {r}" for r in reasons),
+                doubled=self.doubled(),
             )
         log_mass = self.total.constant
         if not math.isfinite(log_mass):
@@ -155,6 +157,12 @@ class _Integration:
         corrected = tuple(dict.fromkeys(name for name, _ in changes))
         unproven, assumptions = frozenset(self.support.unproven), tuple(self.support.assumptions)
         return Integral(MassStatus.EXACT, log_mass, tuple(notes), corrected, (), unproven, assumptions)
+
+    def doubled(self) -> frozenset[str]:
+        joints = self.terms.joints
+        densities = {*self.densities, *(symbol for symbol in self.total.weights if symbol.op == "density")}
+        counts = Counter(v for d in densities for v in (joints[d].variate if d in joints else d.args[:1]))
+        return frozenset(element.label for element in self.bounds if counts[element] > 1)
 
     def settle(self, elements: Sequence[Symbol], mass: Scalar, cause: str, given: Sequence[Scalar]) -> None:
         self.open.difference_update(elements)

@@ -25,7 +25,7 @@ from stanlite.syntax.spans import Span
 
 Ends = tuple[Scalar, Scalar]
 
-_DOMAINS = {
+DOMAINS = {
     **dict.fromkeys((conditions.POSITIVE.formula, conditions.POSITIVE_FINITE.formula), (0.0, INF)),
     **dict.fromkeys((conditions.NON_NEGATIVE.formula, conditions.NON_NEGATIVE_FINITE.formula), (0.0, INF)),
     **dict.fromkeys((conditions.PROBABILITY.formula, "x > 0 && x < 1"), (0.0, 1.0)),
@@ -47,8 +47,8 @@ def restricted_arguments(
         if density not in terms.joints:
             params = univariate_distributions()[density.label].params
             for arg, value in zip(params, density.args[1:], strict=True):
-                if arg.condition is not None and arg.condition.formula in _DOMAINS:
-                    yield density, value, _DOMAINS[arg.condition.formula]
+                if arg.condition is not None and arg.condition.formula in DOMAINS:
+                    yield density, value, DOMAINS[arg.condition.formula]
 
 
 class Support:

@@ -58,3 +58,8 @@ def test_a_method_that_is_not_built_is_refused_by_name():
 def test_a_bad_option_is_refused_by_name(option):
     with pytest.raises(UsageError, match=next(iter(option))):
         estimate_evidence(DENSITY, PriorMass(0.0), **option)
+
+
+def test_a_tolerance_out_of_all_reach_spends_the_budget():
+    result = estimate_evidence(DENSITY, PriorMass(0.0), tolerance=1e-300, max_seconds=0.3, threads=1)
+    assert not result.reliable and "budget" in result.warnings[-1]

@@ -81,3 +81,13 @@ def test_an_improper_prior_is_found_and_named(prior):
     assert (
         "improper" in result.warnings[0] and "`x`" in result.warnings[0] and "`a`" not in result.warnings[0]
     )
+
+
+def test_inits_start_both_integrals():
+    code = """parameters { real x; }
+    model { if (x < 90) reject("too small"); target += -0.5 * square(x - 100); 100 ~ normal(x, 1); }"""
+    model = stanlite.Model(code=code)
+    with pytest.raises(stanlite.InferenceError, match="`inits`"):
+        model.evidence(threads=1)
+    result = model.evidence(tolerance=0.01, threads=1, inits={"x": 99})
+    assert result.log_evidence == pytest.approx(stats.norm.logpdf(0, 0, math.sqrt(2)), abs=0.02)

@@ -327,7 +327,7 @@ def test_unit_vectors_have_a_radial_factor():
 def test_a_bound_from_the_observations_is_pointed_out():
     result = mass("real<lower=max(y)> a;", "a ~ exponential(1);")
     assert result.log_mass == pytest.approx(-2.5)
-    assert "depend on the observed `y`" in result.notes[-1]
+    assert "depend on the observed `y`" in result.warnings[0]
 
 
 def test_a_doubtful_split_gives_no_mass():
