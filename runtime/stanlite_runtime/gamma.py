@@ -93,7 +93,7 @@ def lbeta(a: float, b: float) -> float:
 @routine(inline=True)
 def lchoose(n: float, k: float) -> float:
     fewer = n - k if n > -1.0 and k > 0.5 * n else k
-    value = log_gamma_ratio(n - fewer + 1.0, fewer) - lgamma_positive(fewer + 1.0)
+    value = log_gamma_ratio(n + 1.0 - fewer, fewer) - lgamma_positive(fewer + 1.0)
     return 0.0 if fewer == 0.0 and n == n else value
 
 
@@ -111,6 +111,8 @@ def log_rising_factorial(x: float, n: float) -> float:
 
 @routine
 def log_rising_factorial_slope(x: float, n: float) -> float:
+    if abs(n) < 1e-6 * x and 1e-100 < x < 1e100:  # `beta` divides this by n, so it must keep its digits.
+        return n * trigamma(x + 0.5 * n)
     if 0.0 < x < INF and -0.5 * x < n < INF:
         return digamma_gap(x, n)
     return digamma(x + n) - digamma(x)
@@ -128,7 +130,8 @@ def beta(a: float, b: float) -> float:
     """As in Stan, the absolute value where an argument is negative."""
     if 0.0 < a < INF and 0.0 < b < INF:
         return exp(lbeta(a, b))
-    return exp(lgamma(a) + lgamma(b) - lgamma(a + b))
+    lesser = a if a < b else b
+    return exp(lgamma(lesser) - log_rising_factorial(b if a < b else a, lesser))
 
 
 @routine

@@ -184,7 +184,7 @@ REAL_CASES = {
         [(1, 0.7), (4, 2.5), (3, 1e6)],
     ),
     "lbeta": Case(lambda a, b: mp.log(mp.beta(a, b)), _SHAPES),
-    "beta": Case(mp.beta, _SHAPES[:4]),
+    "beta": Case(lambda a, b: abs(mp.beta(a, b)), [*_SHAPES[:4], (0.3, 1e-14), (-2.4, 1e12)]),
     "lchoose": Case(
         lambda n, k: mp.log(mp.binomial(n, k)),
         [(7.5, 2.0), (20.0, 17.5), (1e12, 3.0), (3e6, 1e6), (0.5, -0.6), (-0.5, 0.2), (4.0, 4.5)],

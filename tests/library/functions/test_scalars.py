@@ -97,6 +97,7 @@ EXACT_VALUES = {
     "lchoose(5, 0)": 0.0,
     "lchoose(5, 5)": 0.0,
     "lchoose(5, 6)": -INF,
+    "lchoose(-1, -0.3)": INF,
     "inv_Phi(0)": -INF,
     "inv_Phi(1)": INF,
     "gamma_p(2, 0)": 0.0,
