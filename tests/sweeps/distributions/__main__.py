@@ -12,7 +12,16 @@ from collections import Counter, defaultdict
 from stanlite.library.table import entries
 from tests.sweeps.distributions.engines import CmdStan, Ours, Stanli
 from tests.sweeps.distributions.trials import SUFFIX, names, trials
-from tests.sweeps.distributions.verdicts import AGREES, BY_MPMATH, DIFFERS, STAN_ERRS, approximates, verdict
+from tests.sweeps.distributions.verdicts import (
+    AGREES,
+    BY_MPMATH,
+    DIFFERS,
+    REFEREED,
+    ROUNDING,
+    STAN_ERRS,
+    approximates,
+    verdict,
+)
 
 _FORMS_IN_A_BUILD = 100
 
@@ -89,17 +98,22 @@ def report(results):
         kinds[kind].add(trial.form.name)
         if kind == DIFFERS:
             print(f"{trial}\n  ours: {ours}\n  Stan: {stan}")
-        if kind in (AGREES, BY_MPMATH) and approximates(trial, ours, stan):
+        if kind in (AGREES, BY_MPMATH, ROUNDING) and approximates(trial, ours, stan):
             approximate.add(trial.form.name)
     swept = {trial.form.name for trial in results}
     marked = {name for name in swept if any(entry.approximated for entry in entries()[name])}
+    by_mpmath = set().union(*(kinds[kind] for kind in REFEREED))
+    otherwise = set().union(*(found for kind, found in kinds.items() if kind not in (AGREES, *REFEREED)))
     print(f"{len(results)} trials of {len(_forms(results))} statements")
     for kind, count in Counter(kind for *_, kind in results.values()).most_common():
         listed = "" if kind in (AGREES, BY_MPMATH) else f": {', '.join(sorted(kinds[kind]))}"
         print(f"{count:6} in {len(kinds[kind]):3} names: {kind}{listed}")
     for what, group in (("names", lambda name: name), ("distributions", lambda name: SUFFIX.sub("", name))):
-        every, wrong = set(map(group, swept)), set(map(group, kinds[DIFFERS]))
-        print(f"{len(every - wrong)} of {len(every)} {what} have no unexplained difference")
+        every, inexact, other = (set(map(group, some)) for some in (swept, by_mpmath, otherwise))
+        print(
+            f"of {len(every)} {what}, {len(every - inexact - other)} agree,",
+            f"{len(inexact - other)} differ only where mpmath is with us, and {len(other)} differ otherwise",
+        )
     print("approximate in Stan, but not marked:", *sorted(approximate - marked))
     print("marked, but not approximate in Stan:", *sorted(marked - approximate))
     return not kinds[DIFFERS] and marked == approximate

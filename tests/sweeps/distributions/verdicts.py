@@ -11,10 +11,15 @@ AGREES = "equal to Stan, or refused by both"
 BY_MPMATH = "equal to mpmath where Stan is not"
 STAN_FAILS = "equal to mpmath where a function inside Stan's fails"
 STAN_ERRS = "equal to mpmath where Stan is far from it at ordinary arguments"
+REFEREED = (BY_MPMATH, STAN_FAILS, STAN_ERRS)
 NO_DENSITY = (
     "an infinite argument: one side refuses it, or gives NaN, where the other gives no finite density"
 )
 UNCHECKED = "invalid sizes or outcomes: we refuse them, and Stan has no check"
+EMPTY = "an empty container: one side refuses an argument, where the other gives 0"
+STRICTER = "an infinite intercept: we refuse it, and Stan looks only if the density is not finite"
+LAXER = "one predictor with an array of cutpoint vectors: Stan has the signature, but refuses it"
+ROUNDING = "ill-conditioned, or integrated by Stan to 1e-8: mpmath does not show ours to be the closer"
 DIFFERS = "unexplained"
 
 
@@ -69,8 +74,33 @@ def _exact(trial, anchor):
     return exact._replace(value=exact.value + stan.value - judgement(ordinary).value)
 
 
+def _known_difference(trial, ours, stan):
+    form, values = trial.form, trial.values
+    if stan.refusal and stan.refusal.startswith("stanli"):
+        return DIFFERS
+    if bool(ours.refusal) != bool(stan.refusal) and not all(value.size for value in values):
+        return EMPTY if abs((stan if ours.refusal else ours).value) < 1e-15 else DIFFERS
+    if form.family == "categorical_logit_glm" and ours.refusal and np.isneginf(values[2]).any():
+        return STRICTER
+    if form.family == "ordered_probit" and stan.refusal and form.types[1:] == ("real", "array[] vector"):
+        return LAXER
+    if (
+        form.family == "gaussian_dlm_obs"
+        and not ours.refusal
+        and max(abs(x).max() for x in values[1:3]) > 1e3
+    ):
+        return ROUNDING
+    close = form.name in ("gaussian_dlm_obs_lpdf", "beta_proportion_lcdf", "wiener_lcdf_unnorm")
+    return ROUNDING if close and matches(form, ours, stan, 1e-6).all() else DIFFERS
+
+
 def verdict(trial, ours, stan, anchor):
     """`anchor` is an ordinary trial of the same form, and Stan's outcome there."""
+    kind = _refereed(trial, ours, stan, anchor)
+    return _known_difference(trial, ours, stan) if kind == DIFFERS else kind
+
+
+def _refereed(trial, ours, stan, anchor):
     form = trial.form
     same = matches(form, ours, stan)
     if same.all():

@@ -55,7 +55,7 @@ class Sweep:
         if what is None:
             self.counts[case.name]["agree"] += 1
             self.counts[case.name]["finite"] += not isinstance(ours, str) and bool(np.isfinite(ours[0]))
-        elif is_exact(case, trial, ours, what):
+        elif is_exact(case, trial, ours, theirs):
             self.counts[case.name][INEXACT] += 1
             self.differences[case.name].append((INEXACT, case, trial, ours, theirs))
         else:

@@ -21,16 +21,16 @@ REFUSED = "refused"
 
 
 @contextmanager
-def time_limit(seconds):
+def time_limit(seconds, clock=signal.ITIMER_REAL):
     def expire(*_):
         raise TimeoutError
 
-    signal.signal(signal.SIGALRM, expire)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
+    signal.signal(signal.SIGALRM if clock == signal.ITIMER_REAL else signal.SIGVTALRM, expire)
+    signal.setitimer(clock, seconds)
     try:
         yield
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.setitimer(clock, 0)
 
 
 def _flat(type_, value):

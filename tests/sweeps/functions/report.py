@@ -10,20 +10,19 @@ _UNEXPLAINED, _UNTRIED = (
     "never gave a finite value to compare",
 )
 
-# Differences at ordinary arguments that are meant.
+# Differences that are meant, at ordinary arguments and regular matrices.
 _REASONS = {
-    "differ in the side of a branch cut from which the slope is taken": "acos acosh asin asinh",
-    "differ where Stan's derivative or series is approximate": """gamma_p gamma_q inc_beta inv_inc_beta
-        hypergeometric_2F1 hypergeometric_3F2 hypergeometric_pFq log_modified_bessel_first_kind""",
+    "have a value at an end of their range, where Stan fails": "gamma_q inv_inc_beta",
+    "refuse or sum other series than Stan does": "hypergeometric_2F1 hypergeometric_pFq",
+    "differ by rounding beside a pole": "lmgamma",
     "refuse an int that Stan lets overflow": "falling_factorial rising_factorial",
-    "refuse values outside the type, and have other slopes in directions that leave it": """
-        cholesky_factor_corr_unconstrain corr_matrix_unconstrain cov_matrix_unconstrain quad_form_sym""",
-    "differ by rounding at a singular matrix or a saturated tanh": """cholesky_factor_corr_constrain
-        cholesky_factor_corr_jacobian corr_matrix_jacobian generalized_inverse inverse
-        log_determinant mdivide_left mdivide_right""",
-    "take another slope at a kink or a repeated eigenvalue": "sd eigenvectors_sym eigendecompose_sym",
-    "may have other signs, phases or order, where the factors are not unique": """svd svd_U svd_V
-        qr qr_Q qr_R qr_thin qr_thin_Q qr_thin_R eigendecompose eigenvalues eigenvectors""",
+    "differ only outside the argument's type, and in slopes that lead out of it": """quad_form_sym
+        cholesky_factor_corr_unconstrain corr_matrix_unconstrain cov_matrix_unconstrain sum_to_zero_unconstrain""",
+    "keep their digits where Stan's tanh rounds to 1": """cholesky_factor_corr_constrain
+        cholesky_factor_corr_jacobian corr_matrix_jacobian""",
+    "take another slope at a kink": "sd",
+    "may have other signs, phases or order, where the factors are not unique": """eigendecompose
+        eigenvalues eigenvectors complex_schur_decompose_t complex_schur_decompose_u""",
 }
 _REASON_OF = {name: reason for reason, names in _REASONS.items() for name in names.split()}
 
@@ -34,14 +33,25 @@ def is_extreme(trial):
     return any(not x.size or not np.all((x == 0) | ((x > 1e-9) & (x < 1e7))) for x in parts)
 
 
+def _is_singular(trial):
+    return any(x.ndim == 2 and np.linalg.cond(x) > 1e12 for x in trial)
+
+
+def _is_pole(*answers):
+    return not any(isinstance(answer, str) or np.isfinite(answer[0]) for answer in answers)
+
+
 def verdict(name, counts, differences):
-    real = [trial for what, _, trial, _, _ in differences if what != INEXACT]
-    if not all(map(is_extreme, real)):
+    real = [(trial, answers) for what, _, trial, *answers in differences if what != INEXACT]
+    plain = [trial for trial, answers in real if not (is_extreme(trial) or _is_pole(*answers))]
+    if not all(map(_is_singular, plain)):
         return _REASON_OF.get(name, _UNEXPLAINED)
     if not counts["finite"] and name not in ("not_a_number", "positive_infinity", "negative_infinity"):
         return _UNTRIED
+    if plain:
+        return "differ at a singular matrix, and otherwise at most at extreme arguments"
     if real:
-        return "differ only at empty, infinite, huge or tiny arguments"
+        return "differ only at poles, or at empty, NaN, infinite, huge or tiny arguments"
     return "agree, except where mpmath shows Stan to be inexact" if differences else "agree"
 
 

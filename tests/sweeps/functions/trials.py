@@ -22,6 +22,7 @@ _EXAMPLES = {
     "cholesky_factor_cov_jacobian": [(3,), 2, 2],
     "hypergeometric_3F2": [(3,), (2,), ()],
     "block": [(3, 3), 2, 1, 2, 3],
+    "sub_row": [(3, 3), 3, 2, 2],
     "to_matrix": [(6,), 3, 2, 0],
 }
 
