@@ -57,15 +57,13 @@ any basis may come out, and its derivative does not exist.
 
 ## Checking against Stan
 
-`python -m tests.sweeps.functions` compares the value and gradient of each function that is not a distribution's
-and takes no function with Stan's, to 1e-8, at ordinary, tail, boundary and empty arguments. It names those that
-differ, with the reason. It needs CmdStan and stanli. `python -m tests.sweeps.functions.signatures` runs each kind
-of signature. The differences that a program may meet:
+[Validation](validation.md#the-built-in-functions) counts the names that agree with Stan, and names the rest.
+`python -m tests.sweeps.functions.signatures` runs each kind of signature. The differences that a program may meet:
 
 - The `_unconstrain` functions of matrices refuse a value outside their type, where Stan may not look.
 - The `gp_` functions check their scales even when there are no points.
 - `rising_factorial` and `falling_factorial` of ints refuse a product too large to hold.
-- On a branch cut or at a kink, the slope may be that of the other side.
+- On a branch cut the slope is that of the side which gives the value; Stan's may be the other's.
 - Infinite or NaN elements may give NaN where Stan gives an infinity, or the reverse.
 
 ## Functions that run
