@@ -30,7 +30,9 @@ _CASES_IN_A_BUILD = 90
 
 
 def _key(engine, case, arguments):
-    return engine + hashlib.sha256(pickle.dumps((own_program(case), repr(arguments)))).hexdigest()
+    with np.printoptions(precision=12, threshold=sys.maxsize):  # By default 1 - 1e-10 prints as 1.
+        text = repr(arguments)
+    return engine + hashlib.sha256(pickle.dumps((own_program(case), text))).hexdigest()
 
 
 class Sweep:
