@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from stanlite.rewrite.bounded_effects import without_bounded_effects
 from stanlite.rewrite.prior_mass import MassStatus, PriorMass
 from stanlite.rewrite.split import Split
 from stanlite.semantics.forms import assigned_names, backward_slice, filtered, has_effects
@@ -55,7 +56,7 @@ def prior_only(split: Split, mass_of: Callable[[Split], PriorMass]) -> PriorOnly
         if mass.status is MassStatus.EXACT and mass.log_mass is not None:
             left, known, parameters = left - own, known + mass.log_mass, others
             pending = list(parameters)
-    return PriorOnly(split.inherited_by(pieces.program(left, parameters), ()), known)
+    return PriorOnly(split.inherited_by(without_bounded_effects(pieces.program(left, parameters)), ()), known)
 
 
 def _is_likelihood(node: ast.Node) -> bool:

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
 import stanlite
+from stanlite.protocols import Weights
 
 CUT_MASS = integrate.quad(lambda m: stats.norm.pdf(m, 1) * stats.norm.cdf(m), -10, 12)[0]
 
@@ -91,3 +93,44 @@ def test_inits_start_both_integrals():
         model.evidence(threads=1)
     result = model.evidence(tolerance=0.01, threads=1, inits={"x": 99})
     assert result.log_evidence == pytest.approx(stats.norm.logpdf(0, 0, math.sqrt(2)), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("declared", "prior", "mass_given"),
+    [
+        ("vector<lower=0>[N] x;", "x ~ normal(m, 1);", lambda m: stats.norm.cdf(m) ** 3),
+        (
+            "array[N] real<upper=-1> x;",
+            "for (n in 1:N) { target += cauchy_lpdf(x[n] | m, n); }",
+            lambda m: stats.cauchy.cdf(-1, m, [1, 2, 3]).prod(),
+        ),
+        (
+            "row_vector<lower=0, upper=2>[N] x;",
+            "x ~ student_t(4, m * [1, 2, 3], 1);",
+            lambda m: math.prod(stats.t.cdf(2, 4, m * n) - stats.t.cdf(0, 4, m * n) for n in (1, 2, 3)),
+        ),
+    ],
+    ids=["lower", "upper, in a loop", "both"],
+)
+def test_bounded_effects_are_integrated_out(declared, prior, mass_given):
+    code = f"data {{ int N; }} parameters {{ real m; {declared} }} model {{ m ~ normal(1, 1); {prior} }}"
+    remainder = stanlite.Model(code=code, data={"N": 3})._prior().remainder
+    assert remainder.coordinate_names == ("m",)
+    for m in (-0.7, 1.3):
+        value = remainder.terms(np.array([[m]]), Weights())[0, 0]
+        assert value == pytest.approx(stats.norm.logpdf(m, 1) + math.log(mass_given(m)))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "x ~ normal(m, 1); x ~ normal(0, 1);",
+        "x ~ normal(m + x[1] / 9, 1);",
+        "x[1] ~ normal(0, 1); for (n in 2:3) x[n] ~ normal(m, 1);",
+        "for (n in 1:3) x[n] ~ normal([m, 1], 1);",
+        "x ~ normal(m, 1) T[, 2];",
+    ],
+)
+def test_effects_with_more_than_one_plain_density_stay(prior):
+    code = f"parameters {{ real m; vector<lower=0>[3] x; }} model {{ m ~ normal(1, 1); {prior} }}"
+    assert stanlite.Model(code=code)._prior().remainder.dim == 4
