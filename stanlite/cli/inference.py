@@ -35,6 +35,7 @@ EVIDENCE_OPTIONS = (
         "the step, in standard deviations, at which quadrature's moments have settled",
     ),
     Option("resample", bool, "check quadrature or laplace by importance sampling (the default)"),
+    Option("samples", int, "the number of draws that `resample` keeps (default: 1000)"),
     Option("importance", bool, "correct Laplace's approximation by importance sampling"),
     Option("path", str, "where smc and ti start: reference (the default) or prior"),
     Option("rho", float, "the share of the effective sample that each step of a ladder keeps (default: 0.9)"),

@@ -13,7 +13,6 @@ from stanlite.semantics.forms import (
     UserFunctions,
     backward_slice,
     bounds_of,
-    density_parts,
     filtered,
     has_effects,
 )
@@ -104,7 +103,7 @@ def _integral(split: Split, evaluate: Evaluate) -> Integral:
         note = f"the prior is improper: it has infinite mass in {listed(flat)}"
         return Integral(MassStatus.IMPROPER, None, (note,), improper=flat)
     rejects = backward_slice(body, lambda s: isinstance(s, ast.Message) and s.keyword == "reject")
-    if seen := _observed_in(split, variable_names(*rejects)):
+    if seen := observed_in(split, variable_names(*rejects)):
         note = f"a `reject` that depends on the observed {listed(seen)} may be prior or likelihood"
         return Integral(MassStatus.IN_DOUBT, None, (note,))
     return Integral(MassStatus.NO_CLOSED_FORM, None, (f"the prior's mass has no closed form: {reason}",))
@@ -132,19 +131,10 @@ def _constraints(program: ast.Program, unproven: frozenset[str]) -> Iterator[Ass
 
 def _rejects(program: ast.Program) -> Iterator[Assumption]:
     """Those in functions that run outside the likelihood's statements. A density's own go with it."""
-    functions, seen = UserFunctions(program.functions), set()
     outside = filtered(program.model, lambda s: is_prior(s) or not isinstance(s, ast.Tilde | ast.TargetAdd))
-    pending: list[ast.Node] = [*program.parameters, *program.transformed_parameters, *outside]
-    while pending:
-        for node in walk(pending.pop()):
-            if isinstance(node, ast.Call) and not density_parts(node.name):
-                function = functions.called_by(node)
-                if function is not None and id(function) not in seen:
-                    seen.add(id(function))
-                    pending.append(function)
-                    for inner in walk(function):
-                        if isinstance(inner, ast.Message) and inner.keyword == "reject":
-                            yield Assumption(f"the check in `{function.name}`", frozenset([inner.span]))
+    roots = (*program.parameters, *program.transformed_parameters, *outside)
+    for function, reject in UserFunctions(program.functions).rejects_under(*roots):
+        yield Assumption(f"the check in `{function.name}`", frozenset([reject.span]))
 
 
 def _transformed_observations(split: Split) -> Iterator[str]:
@@ -162,7 +152,7 @@ def _has_constrained_member(declared: ast.SizedType) -> bool:
     return any(m.is_structured or any(bounds_of(m)) or _has_constrained_member(m) for m in declared.members)
 
 
-def _observed_in(split: Split, names: set[str]) -> set[str]:
+def observed_in(split: Split, names: set[str]) -> set[str]:
     flows = analyse(split.as_written).variables
     return {seen for name in names & flows.keys() for seen in flows[name].values if seen in split.observed}
 
@@ -171,7 +161,7 @@ def _data_dependent_bounds(split: Split, result: Integral) -> Iterator[str]:
     for parameter in split.as_written.parameters:
         names = variable_names(*bounds_of(parameter.declared))
         counts = parameter.name in result.corrected or result.status is MassStatus.NO_CLOSED_FORM
-        if counts and names and parameter.name not in split.unseen and (seen := _observed_in(split, names)):
+        if counts and names and parameter.name not in split.unseen and (seen := observed_in(split, names)):
             yield (
                 f"the bounds of `{parameter.name}` depend on the observed {listed(seen)}, and so does its "
                 "prior's mass; if they only mark where the likelihood is zero, that correction is wrong"

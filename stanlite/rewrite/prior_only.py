@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stanlite.rewrite.bounded_effects import without_bounded_effects
-from stanlite.rewrite.prior_mass import MassStatus, PriorMass
+from stanlite.rewrite.prior_mass import MassStatus, PriorMass, observed_in
 from stanlite.rewrite.split import Split
-from stanlite.semantics.forms import assigned_names, backward_slice, filtered, has_effects
+from stanlite.semantics.forms import UserFunctions, assigned_names, backward_slice, filtered, has_effects
 from stanlite.semantics.prior_terms import is_prior
 from stanlite.syntax import ast
 from stanlite.syntax.walk import children, map_children, variable_names, walk
@@ -32,7 +32,7 @@ def prior_only(split: Split, mass_of: Callable[[Split], PriorMass]) -> PriorOnly
     program = _without_likelihood(split.as_written)
     if any(map(_is_likelihood, walk(program))):
         return None
-    pieces = _Pieces(program)
+    pieces = _Pieces(program, split)
     if any(names.intersection(split.unseen) for names in pieces.reach.values()):
         return None
     left, known = set(pieces.reach), 0.0
@@ -72,7 +72,7 @@ def _without_likelihood(node: Any) -> Any:
 class _Pieces:
     """The statements that add to the prior or narrow its support, by identity."""
 
-    def __init__(self, program: ast.Program) -> None:
+    def __init__(self, program: ast.Program, split: Split) -> None:
         self._program = program
         self._body = (*program.transformed_parameters, *program.model)
         # A constraint is checked at the end of its block, so it needs every assignment.
@@ -81,14 +81,19 @@ class _Pieces:
             for statement in program.transformed_parameters
             if isinstance(statement, ast.Declare) and _is_constrained(statement.declared)
         }
-        self._all = self._constrained.keys() | {
-            id(node)
-            for node in walk(*self._body)
-            if isinstance(node, ast.Stmt) and not isinstance(node, _COMPOUND) and is_prior(node)
-        }
-        self.reach = {
-            piece: variable_names(*backward_slice(self._body, self._wanted({piece}))) for piece in self._all
-        }
+        simple = [n for n in walk(*self._body) if isinstance(n, ast.Stmt) and not isinstance(n, _COMPOUND)]
+        pieces = self._constrained.keys() | {id(node) for node in simple if is_prior(node)}
+        self.reach = {piece: self._reach_of(piece) for piece in pieces}
+        functions = UserFunctions(program.functions)
+        for node in simple:
+            # A function's check narrows the prior, unless it is about the observations.
+            if id(node) not in pieces and any(functions.rejects_under(node)):
+                names = self._reach_of(id(node))
+                if names.isdisjoint(split.unseen) and not observed_in(split, names):
+                    self.reach[id(node)] = names
+
+    def _reach_of(self, piece: int) -> set[str]:
+        return variable_names(*backward_slice(self._body, self._wanted({piece})))
 
     def _wanted(self, pieces: Collection[int]) -> Callable[[ast.Stmt], bool]:
         names = {name for piece, name in self._constrained.items() if piece in pieces}
@@ -113,7 +118,7 @@ class _Pieces:
     def within(self, program: ast.Program) -> set[int]:
         """The pieces in `program` that would count twice if another program had them too."""
         nodes = walk(*program.transformed_parameters, *program.model)
-        return {id(node) for node in nodes if id(node) in self._all and has_effects(node)}
+        return {id(node) for node in nodes if id(node) in self.reach and has_effects(node)}
 
 
 def _is_constrained(declared: ast.SizedType) -> bool:

@@ -165,6 +165,20 @@ class UserFunctions:
                 return function
         return overloads[0] if len(overloads) == 1 else None
 
+    def rejects_under(self, *roots: ast.Node) -> Iterator[tuple[ast.Function, ast.Message]]:
+        """Each `reject` in the functions that `roots` lead to, densities aside."""
+        seen, pending = set(), list(roots)
+        while pending:
+            for node in walk(pending.pop()):
+                if isinstance(node, ast.Call) and not density_parts(node.name):
+                    function = self.called_by(node)
+                    if function is not None and id(function) not in seen:
+                        seen.add(id(function))
+                        pending.append(function)
+                        for inner in walk(function):
+                            if isinstance(inner, ast.Message) and inner.keyword == "reject":
+                                yield function, inner
+
     def has_terms(self, function: ast.Function) -> bool:
         """Whether `function`, or one that it calls, evaluates a density or adds to the target."""
         if id(function) not in self._has_terms:

@@ -32,8 +32,13 @@ def evidence(code, **data):
             'parameters { real x; } model { x ~ normal(0, 1); if (x < 1) reject("too small"); }',
             stats.norm.logsf(1),
         ),
+        (
+            'functions { real f(real x) { if (x < 1) reject("too small"); return x; } }'
+            "parameters { real x; } model { real unused = f(x); x ~ normal(0, 1); }",
+            stats.norm.logsf(1),
+        ),
     ],
-    ids=["bound", "hand-written", "reject"],
+    ids=["bound", "hand-written", "reject", "reject in a function"],
 )
 def test_is_estimated_and_divided_out(code, log_mass):
     result = stanlite.Model(code=code, observed=[]).evidence(tolerance=0.01, threads=1)

@@ -251,6 +251,13 @@ def test_a_structured_transformed_parameter_is_tried(top, words):
     assert words in stanlite.Model(code=code, data={"top": top}).explain()
 
 
+@pytest.mark.parametrize(("prior", "cuts"), [("0, 30", True), ("-200, 50", True), ("0, 3", False)])
+def test_a_check_is_tried_as_far_as_the_prior_reaches(prior, cuts):
+    code = f"""functions {{ real f(real x) {{ if (x < -40) reject("low"); return x; }} }}
+    parameters {{ vector[2] a; }} model {{ a ~ normal({prior}); 0 ~ normal(f(a[2]), 1); real b = f(a[1]); }}"""
+    assert ("cuts its support" in stanlite.Model(code=code).explain()) == cuts
+
+
 def test_a_bound_on_the_result_of_a_function_is_tried():
     code = """functions { real f(real x) { return x; } } parameters { real a; }
     transformed parameters { real<lower=0> b = f(a); } model { a ~ normal(0, 1); }"""
