@@ -271,16 +271,25 @@ class Model:
             tempered.split, {**self._data, tempered.temperature: temperature}, self._seed
         )
 
+    def _check_inits(self, inits: object) -> None:
+        """Names of other variables may come along with the parameters', as from an earlier fit."""
+        names = [parameter.name for parameter in self._split.program.parameters]
+        for values in inits if isinstance(inits, list | tuple) else [inits]:
+            if isinstance(values, Mapping) and values and not values.keys() & names:
+                raise UsageError("`inits` names no parameter", hint=f"they are {', '.join(names) or 'none'}")
+
     def sample(self, **settings: Any) -> Fit:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
         from stanlite.inference.sampling import sample
 
+        self._check_inits(settings.get("inits"))
         return sample(self._density, **settings)
 
     def optimize(self, jacobian: bool = False, **settings: Any) -> Optimum:
         """The posterior mode on the constrained scale or, with `jacobian`, on the unconstrained one."""
         from stanlite.inference.optimisation import optimize
 
+        self._check_inits(settings.get("inits"))
         return optimize(self._density, jacobian=jacobian, **settings)
 
     def evidence(
@@ -301,6 +310,7 @@ class Model:
         from stanlite.evidence.methods import method_named
 
         method_named(method)
+        self._check_inits(settings.get("inits"))
         if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
             from stanlite.evidence.tempering.settings import FromPrior
             from stanlite.rewrite.temper import refuse_path_from_prior

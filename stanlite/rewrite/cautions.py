@@ -29,6 +29,8 @@ def hidden_likelihoods(split: Split, doubled: Collection[str] | None) -> Iterato
 
     `doubled` are the parameters with two densities for one element, or None if that is not known.
     """
+    if split.stated:
+        return
     program = split.as_written
     data = set(split.observed) if split.explicit else _data_in_use(program)
     if data and split.verdicts and not _has_likelihood(split):

@@ -27,6 +27,7 @@ class Split:
     verdicts: tuple[Verdict, ...]  # For each term of the original, in the order of execution.
     explicit: bool = False  # The user named the observed variables.
     unexpanded: Program | None = None  # Of a restricted program: the same, with its `~` and `T[,]` intact.
+    stated: bool = False  # The user gave each term its role.
 
     @property
     def as_written(self) -> Program:
@@ -46,4 +47,7 @@ def split_roles(program: Program, observed: Sequence[str] | None = None) -> Spli
     separated, inseparable = separate(program, found, roles.verdicts)
     verdicts = tuple(dict.fromkeys(roles.verdicts.values()))
     doubts = (*roles.doubts, *inseparable)
-    return Split(separated, roles.observed, roles.unseen, doubts, verdicts, explicit=observed is not None)
+    stated = all(increment.statement.role is not None for increment in found.increments.values())
+    return Split(
+        separated, roles.observed, roles.unseen, doubts, verdicts, observed is not None, stated=stated
+    )

@@ -96,6 +96,8 @@ def test_inits_start_both_integrals():
     model = stanlite.Model(code=code)
     with pytest.raises(stanlite.InferenceError, match="`inits`"):
         model.evidence(threads=1)
+    with pytest.raises(stanlite.UsageError, match="names no parameter"):
+        model.evidence(inits={"z": 99})
     result = model.evidence(tolerance=0.01, threads=1, inits={"x": 99})
     assert result.log_evidence == pytest.approx(stats.norm.logpdf(0, 0, math.sqrt(2)), abs=0.02)
 

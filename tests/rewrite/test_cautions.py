@@ -84,3 +84,13 @@ def test_a_scale_that_may_be_negative_is_pointed_out(declared, prior, is_warned)
 def test_a_cdf_at_a_bound_that_is_a_parameter_still_normalises():
     model = f"{SEEN} b ~ normal(0, 1); target += -normal_lccdf(a | 0, 1);"
     assert math.isclose(mass_of(program(model, "real<lower=a> b;"), DATA).log_mass, 0, abs_tol=1e-12)
+
+
+def test_roles_given_to_define_are_not_doubted():
+    model = stanlite.define(
+        data={"z": 0.5},
+        parameters={"a": "real"},
+        priors=["a ~ normal(0, 1)", "a ~ normal(z, 1)"],
+        likelihood=["1 ~ normal(a, 1)"],
+    )
+    assert "no closed form" in model.explain()
