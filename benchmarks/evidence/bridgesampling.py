@@ -1,6 +1,6 @@
 """Errors at equal wall time, beside RStan with R's bridgesampling on 4,000 draws; one thread, compiles left out.
 
-Run `python -m benchmarks.evidence.bridgesampling FOLDER --work DIR`, with conda-forge's r-rstan and
+Run `python -m benchmarks.evidence.bridgesampling FOLDER --work DIR`, with conda-forge's r-rstan, r-bh, r-rcppeigen and
 r-bridgesampling active. R is given the program rewritten with `target +=`, and both estimate its log integral.
 """
 

@@ -11,7 +11,8 @@ from stanlite.evidence.pareto import K_LIMIT, smoothed
 from stanlite.protocols import FloatArray
 
 _FINITE_VARIANCE = 0.5  # The largest Pareto k that has one.
-_SMALL_WEIGHT = 10.0  # Times the mean. Below it a tail may have any shape and hold no mass to speak of.
+# A tail may have any shape while its largest weight is below either: times the mean, and as a share of the sum.
+_SMALL_WEIGHT, _SMALL_SHARE = 10.0, 1e-3
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,11 +47,15 @@ def weigh(at_proposals: Sequence[FloatArray]) -> Weighed:
 
 def _weigh_cell(ratios: FloatArray) -> tuple[float, float, float]:
     log_weights, k = smoothed(ratios)
-    value = log_mean_exp(log_weights)
+    # Smoothing is to tame a wild weight. Fitted to nearly equal weights, it would raise their tail instead.
+    value = log_mean_exp(ratios)
+    if k > _FINITE_VARIANCE:
+        value = min(value, log_mean_exp(log_weights))
     if value == -math.inf:
         return value, 0.0, math.inf
     weights = np.exp(np.minimum(ratios - value, 300.0))
     variance, largest = float(weights.var()) / len(weights), float(weights.max())
     if k > _FINITE_VARIANCE:  # Weights not yet seen then hold about as much as the largest few did.
         variance += (2 * (largest - 1) / len(weights)) ** 2
-    return value, variance, k if largest > _SMALL_WEIGHT else min(k, _FINITE_VARIANCE)
+    matters = largest > max(_SMALL_WEIGHT, _SMALL_SHARE * len(weights))
+    return value, variance, k if matters else min(k, _FINITE_VARIANCE)

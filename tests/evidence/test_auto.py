@@ -49,6 +49,13 @@ def test_heavy_weights_are_not_trusted():
     assert any("Pareto k" in problem for problem in by_importance(ratios_of(4.0)).problems)
 
 
+def test_one_large_weight_among_equal_ones_does_not_raise_the_rest():
+    random = np.random.default_rng(0)
+    weights = np.append(1 + 1e-4 * random.pareto(0.5, 20_000).clip(max=1e3), 15.0)
+    found = by_importance(Ratios([np.zeros(100)], [np.log(weights)]))
+    assert found.reliable and -0.001 < found.value - math.log(weights.mean()) <= 1e-12
+
+
 def test_importance_sampling_notices_draws_where_no_proposal_goes():
     ratios = ratios_of(0.1)
     ratios.at_draws[0][:200] = 30.0
