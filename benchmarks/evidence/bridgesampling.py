@@ -2,6 +2,7 @@
 
 Run `python -m benchmarks.evidence.bridgesampling FOLDER --work DIR`, with conda-forge's r-rstan, r-bh, r-rcppeigen and
 r-bridgesampling active. R is given the program rewritten with `target +=`, and both estimate its log integral.
+With conda-forge's TBB, set TBB_INC and TBB_LIB, and add -DTBB_INTERFACE_NEW to CXX17FLAGS in R's Makevars.
 """
 
 import subprocess

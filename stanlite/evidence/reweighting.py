@@ -86,7 +86,7 @@ def reweight(
             z = tails.draw(plan.random, min(wanted - len(raw), max(_BLOCK // dim, 100)), dim)
             raw = np.concatenate([raw, log_weights(z)])
             pool = np.concatenate([pool, z]) if pool.size < _POOL else pool
-        logs, k = pareto.smoothed(raw)
+        logs, k = pareto.tamed(raw)
         if (value := log_mean_exp(logs)) == -math.inf:
             return Reweighted(value, math.inf, math.inf, pool[:0], ["no importance draw has any density"])
         weights = np.exp(logs - value)

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanlite.evidence.logs import log_mean_exp
-from stanlite.evidence.pareto import K_LIMIT, smoothed
+from stanlite.evidence.pareto import FINITE_VARIANCE, K_LIMIT, tamed
 from stanlite.protocols import FloatArray
 
-_FINITE_VARIANCE = 0.5  # The largest Pareto k that has one.
 # A tail may have any shape while its largest weight is below either: times the mean, and as a share of the sum.
 _SMALL_WEIGHT, _SMALL_SHARE = 10.0, 1e-3
 
@@ -46,16 +45,13 @@ def weigh(at_proposals: Sequence[FloatArray]) -> Weighed:
 
 
 def _weigh_cell(ratios: FloatArray) -> tuple[float, float, float]:
-    log_weights, k = smoothed(ratios)
-    # Smoothing is to tame a wild weight. Fitted to nearly equal weights, it would raise their tail instead.
-    value = log_mean_exp(ratios)
-    if k > _FINITE_VARIANCE:
-        value = min(value, log_mean_exp(log_weights))
+    log_weights, k = tamed(ratios)
+    value = log_mean_exp(log_weights)
     if value == -math.inf:
         return value, 0.0, math.inf
     weights = np.exp(np.minimum(ratios - value, 300.0))
     variance, largest = float(weights.var()) / len(weights), float(weights.max())
-    if k > _FINITE_VARIANCE:  # Weights not yet seen then hold about as much as the largest few did.
+    if k > FINITE_VARIANCE:  # Weights not yet seen then hold about as much as the largest few did.
         variance += (2 * (largest - 1) / len(weights)) ** 2
     matters = largest > max(_SMALL_WEIGHT, _SMALL_SHARE * len(weights))
-    return value, variance, k if matters else min(k, _FINITE_VARIANCE)
+    return value, variance, k if matters else min(k, FINITE_VARIANCE)
