@@ -1,5 +1,6 @@
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -185,7 +186,15 @@ def test_a_bad_option_is_refused_by_name(option):
         sample(densities.standard_normal(2), **option)
 
 
-def test_an_interrupt_stops_every_chain():
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with interrupts ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_stops_every_chain(interruptible):
     density = densities.standard_normal(2)
     sample(density, iter_sampling=1)
     before = set(threading.enumerate())
