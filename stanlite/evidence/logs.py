@@ -26,3 +26,8 @@ def log_mean_exp(values: FloatArray) -> float:
 def parameter_of_each(density: Density) -> np.ndarray:
     """For each coordinate, its parameter's name."""
     return np.array([re.split(r"[\[.]", name)[0] for name in density.coordinate_names])
+
+
+def rounding_of(value: float) -> float:
+    """The least error that a log integral can claim."""
+    return 1e-11 * (1 + abs(value))

@@ -8,7 +8,7 @@ import numpy as np
 
 from stanlite.errors import InferenceError
 from stanlite.evidence.health import variance_of_mean
-from stanlite.evidence.logs import log_mean_exp
+from stanlite.evidence.logs import log_mean_exp, rounding_of
 from stanlite.protocols import FloatArray
 
 _FEWEST_DRAWS = 50
@@ -38,7 +38,7 @@ def bridge_ratios(at_draws: Sequence[FloatArray], at_proposals: Sequence[FloatAr
     shares = np.exp(values - value)
     # Rounding in the density itself keeps the error above zero.
     parts = [float(shares[shares > 0] ** 2 @ part[shares > 0]) for part in (from_draws, from_proposals)]
-    variance = sum(parts) + (1e-14 * (1 + abs(value))) ** 2
+    variance = sum(parts) + rounding_of(value) ** 2
     problems = []
     if (missed := shares @ unseen) > math.sqrt(variance):
         problems.append(

@@ -12,9 +12,9 @@ import numpy as np
 
 from stanlite.evidence.grids import Grid, line_rule
 from stanlite.evidence.integrands import Integrand
+from stanlite.evidence.logs import rounding_of
 from stanlite.evidence.peaks import Normal, find_peak
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.reweighting import rounding_of
 from stanlite.protocols import FloatArray
 
 _BLOCK = 2**20  # Numbers at a time.

@@ -9,7 +9,7 @@ import numpy as np
 
 from stanlite.evidence import pareto
 from stanlite.evidence.integrands import Integrand
-from stanlite.evidence.logs import log_mean_exp
+from stanlite.evidence.logs import log_mean_exp, rounding_of
 from stanlite.evidence.peaks import Normal
 from stanlite.evidence.plan import Plan
 from stanlite.protocols import FloatArray
@@ -133,8 +133,3 @@ def _best_tails(integrand: Integrand, normal: Normal, random: np.random.Generato
     costs = {tails: log_mean_exp(squared - tails.log_density(z)) for tails in _CANDIDATES}
     good = [tails for tails, cost in costs.items() if cost <= min(costs.values()) + 0.07]
     return min(good, key=lambda tails: (tails.freedom, costs[tails]))
-
-
-def rounding_of(value: float) -> float:
-    """The least error that a log integral can claim."""
-    return 1e-12 * (1 + abs(value))

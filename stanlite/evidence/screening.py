@@ -1,7 +1,9 @@
 """Climbs from very many starts at once, to find peaks whose basins are too small for a few chains to hit."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +15,32 @@ from stanlite.protocols import Density, FloatArray, Weights
 
 _NUMBERS = 8000  # In the starts of each kind.
 _MOST_STARTS = 1000
+_ROWS = 64  # Between looks at the clock.
 _RADII = (2.0, 5.0, 15.0, 50.0)
 _STEPS, _SETTLING = 40, 10
 _MOST_PEAKS = 8
+_TRIED_RADII, _TRIED_POINTS = (2.0, 5.0, 15.0, 50.0, 150.0), 24
+_SLOWER, _SLACK = 20.0, 0.05  # Times the cost at a draw, and seconds.
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+def affordable_radius(density: Density, draws: FloatArray) -> float:
+    """How far out starts may lie. Far from the posterior, a solver can take a million times its usual steps."""
+    began = time.thread_time()
+    density.terms_and_gradients(draws[:_TRIED_POINTS], POSTERIOR)
+    allowed = _SLOWER * (time.thread_time() - began) + _SLACK
+    directions = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, 1, density.dim))
+    for nearer, radius in pairwise(_TRIED_RADII):
+        deadline = time.thread_time() + allowed
+        for direction in directions:
+            with contextlib.suppress(StanliteError):
+                density.terms_and_gradients(radius * direction, POSTERIOR)
+            if time.thread_time() > deadline:
+                return nearer
+    return _TRIED_RADII[-1]
 
 
 def other_peaks(
@@ -23,15 +48,21 @@ def other_peaks(
     draws: FloatArray,
     is_known: Callable[[FloatArray], NDArray[np.bool_]],
     floor: float,
+    radius: float,
+    seconds: float,
     random: np.random.Generator,
 ) -> list[FloatArray]:
-    """The highest few that are above `floor`. `draws` are those of one known mode."""
+    """The highest few that are above `floor`. `draws` are those of one known mode. None, if `seconds` are too few."""
+    deadline = time.monotonic() + seconds
     scales = draws.std(axis=0)
-    starts = np.vstack(list(_starts(density, draws, random)))
+    starts = np.vstack(list(_starts(density, draws, radius, random)))
     try:
         with np.errstate(all="ignore"):
-            points, heights = _climbed(density, starts[np.isfinite(starts).all(axis=1)], scales, is_known)
-    except StanliteError:  # Far from the posterior a program may fail in ways that say nothing about it.
+            points, heights = _climbed(
+                density, starts[np.isfinite(starts).all(axis=1)], scales, is_known, deadline
+            )
+    # Far from the posterior a program may fail in ways that say nothing about it.
+    except (StanliteError, _OutOfTime):
         return []
     peaks: list[FloatArray] = []
     for point in points[np.argsort(-heights)[: np.count_nonzero(heights > floor)]]:
@@ -40,11 +71,13 @@ def other_peaks(
     return peaks
 
 
-def _starts(density: Density, draws: FloatArray, random: np.random.Generator) -> Iterator[FloatArray]:
+def _starts(
+    density: Density, draws: FloatArray, radius: float, random: np.random.Generator
+) -> Iterator[FloatArray]:
     """Boxes, the prior, and the known mode with signs changed or labels switched."""
     dim, centre = density.dim, draws.mean(axis=0)
     count = min(_MOST_STARTS, _NUMBERS // dim)
-    yield random.uniform(-1, 1, (count, dim)) * np.resize(_RADII, count)[:, None]
+    yield random.uniform(-1, 1, (count, dim)) * np.resize(np.minimum(_RADII, radius), count)[:, None]
     with contextlib.suppress(StanliteError):  # The prior may be flat.
         chain = Chain(density, draws[-1], random, weights=Weights(likelihood=0.0), max_treedepth=3)
         chain.warm_up(100)
@@ -68,11 +101,17 @@ def _climbed(
     points: FloatArray,
     scales: FloatArray,
     is_known: Callable[[FloatArray], NDArray[np.bool_]],
+    deadline: float,
 ) -> tuple[FloatArray, FloatArray]:
     """Those that settle away from the known modes, with their log densities. Steps are Barzilai and Borwein's."""
 
     def at(points: FloatArray) -> tuple[FloatArray, FloatArray]:
-        terms, gradients = density.terms_and_gradients(np.nan_to_num(points), POSTERIOR)
+        parts = []
+        for start in range(0, max(1, len(points)), _ROWS):
+            if time.monotonic() > deadline:
+                raise _OutOfTime
+            parts.append(density.terms_and_gradients(np.nan_to_num(points[start : start + _ROWS]), POSTERIOR))
+        terms, gradients = map(np.concatenate, zip(*parts, strict=True))
         usable = np.isfinite(terms[:, 0]) & np.isfinite(gradients).all(axis=1)
         return np.where(usable, terms[:, 0], -np.inf), gradients * scales
 

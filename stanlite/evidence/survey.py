@@ -17,7 +17,7 @@ from stanlite.evidence.logs import log_density
 from stanlite.evidence.pilots import PILOT_DRAWS, Pilot, run_pilots
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.proposals import Proposal, fit_proposal
-from stanlite.evidence.screening import other_peaks
+from stanlite.evidence.screening import affordable_radius, other_peaks
 from stanlite.evidence.valleys import side_of_valley
 from stanlite.inference.chain import POSTERIOR, Chain, Draws
 from stanlite.inference.starts import find_start
@@ -64,7 +64,8 @@ def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = No
     else:
         modes = [_describe(density, np.concatenate(given), [])]
     _add_spike(density, plan, modes)
-    problems = _screen(density, plan, modes) or _search(density, plan, modes)
+    radius = affordable_radius(density, modes[0].points)
+    problems = _screen(density, plan, modes, radius) or _search(density, plan, modes, radius)
     kept, others = (modes[:1], modes[1:]) if given is not None else ([], modes)
     kept += sorted(_weighty(modes, others), key=lambda mode: -mode.log_mass)
     plan.report(f"found {len(kept)} mode{'s' * (len(kept) > 1)}")
@@ -139,7 +140,7 @@ def _weighty(modes: Sequence[Mode], among: Sequence[Mode]) -> list[Mode]:
     return [mode for mode in among if mode.log_mass > greatest - _NEGLIGIBLE]
 
 
-def _screen(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
+def _screen(density: Density, plan: Plan, modes: list[Mode], radius: float) -> list[str]:
     """Add the modes around the peaks that quick climbs find."""
 
     def is_known(points: FloatArray) -> np.ndarray:
@@ -151,7 +152,8 @@ def _screen(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
     if density.dim > _LARGEST_SCREENED or plan.out_of_time():
         return []
     best = max(modes, key=lambda mode: mode.log_mass)
-    for peak in other_peaks(density, best.points, is_known, best.typical_density - _NEGLIGIBLE, plan.random):
+    floor, seconds = best.typical_density - _NEGLIGIBLE, plan.seconds_left() / 5
+    for peak in other_peaks(density, best.points, is_known, floor, radius, seconds, plan.random):
         if not plan.out_of_time() and not is_known(peak[None])[0]:
             try:
                 _add_pilots(density, modes, run_pilots(density, plan, [peak]))
@@ -160,14 +162,16 @@ def _screen(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
     return []
 
 
-def _search(density: Density, plan: Plan, modes: list[Mode]) -> list[str]:
+def _search(density: Density, plan: Plan, modes: list[Mode], radius: float) -> list[str]:
     """Add the modes that scouts find. A mode found only once suggests others, so the search goes on."""
     sent = follow_ups = 0
     first = _SCOUTS * (2 if density.dim <= _FEW_DIMENSIONS else 1)
     while sent < _MOST_SCOUTS:
         best = max(modes, key=lambda mode: mode.log_mass)
         tasks = enumerate(plan.random.spawn(max(sent, first)))
-        reports = map_on_threads(lambda task, b=best: _scout(density, plan, b, *task), tasks, plan.threads)  # type: ignore[misc]
+        reports = map_on_threads(
+            lambda task, b=best: _scout(density, plan, b, radius, *task), tasks, plan.threads
+        )  # type: ignore[misc]
         sent += len(reports)
         if plan.out_of_time():
             return ["the budget ran out before the search for other modes ended: raise `max_seconds`"]
@@ -196,13 +200,15 @@ _TOO_MANY_MODES = (
 
 
 def _scout(
-    density: Density, plan: Plan, known: Mode, index: int, random: np.random.Generator
+    density: Density, plan: Plan, known: Mode, farthest: float, index: int, random: np.random.Generator
 ) -> tuple[FloatArray, float] | None:
     """A short chain's last points and log density. Half start from the prior, half in ever wider boxes."""
     if plan.out_of_time():
         return None
     try:
-        start = find_start(density, _SCOUT_RADII[index // 2 % len(_SCOUT_RADII)], random, POSTERIOR)
+        start = find_start(
+            density, min(farthest, _SCOUT_RADII[index // 2 % len(_SCOUT_RADII)]), random, POSTERIOR
+        )
         if index % 2:
             start = _from_prior(density, known, start, random)
         chain = Chain(density, start, random, inverse_metric=known.points.var(axis=0), max_treedepth=5)

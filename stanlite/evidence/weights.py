@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stanlite.evidence.logs import log_mean_exp
+from stanlite.evidence.logs import log_mean_exp, rounding_of
 from stanlite.evidence.pareto import FINITE_VARIANCE, K_LIMIT, tamed
 from stanlite.protocols import FloatArray
 
@@ -40,7 +40,7 @@ def weigh(at_proposals: Sequence[FloatArray]) -> Weighed:
         return Weighed(value, math.inf, math.inf)
     shares = np.exp(values - value)
     # Rounding in the density itself keeps the error above zero.
-    variance = shares**2 @ variances + (1e-14 * (1 + abs(value))) ** 2
+    variance = shares**2 @ variances + rounding_of(value) ** 2
     return Weighed(value, math.sqrt(variance), float(shapes[shares > min(1e-3, shares.max() / 2)].max()))
 
 

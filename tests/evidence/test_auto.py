@@ -1,11 +1,12 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import stanlite
-from stanlite.evidence import auto
+from stanlite.evidence import auto, screening
 from stanlite.evidence.estimate import estimate_integral
 from stanlite.evidence.importance import by_importance
 from stanlite.evidence.rounds import Ratios
@@ -101,3 +102,17 @@ def test_known_evidence(name):
     assert (
         abs(result.log_evidence - truth["log_evidence"]) < 4 * result.std_error + truth["uncertainty"] < 0.05
     )
+
+
+def test_starts_stay_near_where_far_points_are_slow(monkeypatch):
+    density, clock = densities.standard_normal(2), [0.0]
+    evaluate = density.terms_and_gradients
+
+    def stiff_beyond_eight(points, weights):
+        clock[0] += np.where(np.abs(points).max(axis=1) > 8, 0.3, 1e-5).sum()
+        return evaluate(points, weights)
+
+    monkeypatch.setattr(screening, "time", SimpleNamespace(thread_time=lambda: clock[0]))
+    assert screening.affordable_radius(density, np.zeros((50, 2))) == 150
+    monkeypatch.setattr(density, "terms_and_gradients", stiff_beyond_eight)
+    assert screening.affordable_radius(density, np.zeros((50, 2))) == 5
