@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -169,9 +170,8 @@ def _search(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
     while sent < _MOST_SCOUTS:
         best = max(modes, key=lambda mode: mode.log_mass)
         tasks = enumerate(plan.random.spawn(max(sent, first)))
-        reports = map_on_threads(
-            lambda task, b=best: _scout(density, plan, b, radius, *task), tasks, plan.threads
-        )  # type: ignore[misc]
+        scout = partial(_scout, density, plan, best, radius)
+        reports = map_on_threads(scout, tasks, plan.threads)
         sent += len(reports)
         if plan.out_of_time():
             return ["the budget ran out before the search for other modes ended: raise `max_seconds`"]
@@ -200,9 +200,10 @@ _TOO_MANY_MODES = (
 
 
 def _scout(
-    density: Density, plan: Plan, known: Mode, farthest: float, index: int, random: np.random.Generator
+    density: Density, plan: Plan, known: Mode, farthest: float, task: tuple[int, np.random.Generator]
 ) -> tuple[FloatArray, float] | None:
     """A short chain's last points and log density. Half start from the prior, half in ever wider boxes."""
+    index, random = task
     if plan.out_of_time():
         return None
     try:
