@@ -52,7 +52,10 @@ def other_peaks(
     seconds: float,
     random: np.random.Generator,
 ) -> list[FloatArray]:
-    """The highest few that are above `floor`. `draws` are those of one known mode. None, if `seconds` are too few."""
+    """The highest few that are above `floor`. `draws` are those of one known mode.
+
+    It finds none if `seconds` run out, or if the program fails at a far point.
+    """
     deadline = time.monotonic() + seconds
     scales = draws.std(axis=0)
     starts = np.vstack(list(_starts(density, draws, radius, random)))

@@ -32,10 +32,6 @@ def print_program(program: ast.Program) -> str:
     )
 
 
-def print_function(function: ast.Function) -> str:
-    return "\n".join(_function(function, ""))
-
-
 def print_statement(statement: Stmt) -> str:
     return "\n".join(_lines(statement, ""))
 
