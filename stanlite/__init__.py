@@ -67,8 +67,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "tempering":
-        return import_module("stanlite.tempering")
+    if name in ("plots", "tempering"):
+        return import_module(f"stanlite.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'stanlite' has no attribute {name!r}")
     return getattr(import_module(f"stanlite.{_HOMES[name]}"), name)

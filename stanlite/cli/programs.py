@@ -112,7 +112,8 @@ def _fixed_values(words: list[str]) -> dict[str, Any]:
 
 
 def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
-    from stanlite.data.writers import write_json
+    from stanlite.data.whole_files import write_files
+    from stanlite.data.writers import to_json
 
     fixed = _fixed_values(arguments.fix)
     restricted = load_model(arguments).restrict(fixed)
@@ -126,8 +127,8 @@ def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
                 f"{path} is an input, and would be overwritten", hint="choose another `--output`"
             )
     folder.mkdir(parents=True, exist_ok=True)
-    write_json(data_file, restricted.data, restricted._split.program.data)
-    stan_file.write_text(restricted.stan_code, encoding="utf-8")
+    data = to_json(restricted.data, restricted._split.program.data)
+    write_files({stan_file: restricted.stan_code, data_file: data})
     record = {"stan_file": str(stan_file), "data_file": str(data_file), "dim": restricted.dim}
     return Output(f"wrote {stan_file}\nwrote {data_file}", record)
 

@@ -4,12 +4,11 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stanlite.data.whole_files import write_file
 from stanlite.errors import DataError
 from stanlite.syntax.ast import Declare
 from stanlite.syntax.types import UNKNOWN, Type
@@ -19,20 +18,7 @@ def write_json(
     path: str | os.PathLike[str], values: Mapping[str, Any], declarations: Iterable[Declare] = ()
 ) -> None:
     """Write the file whole or not at all. See `to_json` for `declarations`."""
-    text = to_json(values, declarations)
-    target = Path(os.path.realpath(path))
-    partial = target.parent / f".{os.urandom(8).hex()}.partial"
-    try:
-        with partial.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise DataError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    write_file(path, to_json(values, declarations))
 
 
 def to_json(values: Mapping[str, Any], declarations: Iterable[Declare] = ()) -> str:
