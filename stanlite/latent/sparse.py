@@ -1,0 +1,171 @@
+"""Sparse Cholesky factors: a pattern is ordered and analysed once, then factored for any values."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from stanlite.protocols import FloatArray
+from stanlite_runtime.jit.native import compile_routine
+from stanlite_runtime.sparse import cholesky, solves, symbolic
+
+IntArray = NDArray[np.int64]
+
+_BATCH = 32
+compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = functools.cache(compile_routine)
+
+
+def integers(values: ArrayLike) -> IntArray:
+    return np.ascontiguousarray(values, dtype=np.int64)
+
+
+class Pattern:
+    """Where a symmetric matrix may be non-zero.
+
+    An entry stands for its mirror image too, so give each pair once, from either triangle. Entries that
+    are repeated add up. A pattern and its factors may be shared between threads.
+    """
+
+    def __init__(self, size: int, rows: ArrayLike, columns: ArrayLike) -> None:
+        i, j = integers(rows), integers(columns)
+        if i.shape != j.shape or (i.size and not 0 <= min(i.min(), j.min()) <= max(i.max(), j.max()) < size):
+            raise ValueError(f"the entries do not lie in a matrix of size {size}")
+        self.size = size
+        place = _fill_reducing_places(size, i, j)
+        after, sizes = np.zeros((2, size + 1), np.int64)
+        compiled(symbolic.postorder)(size, _tree(size, *_by_rows(size, place[i], place[j])), after, sizes)
+        self._place = after[place]
+        i, j = self._place[i], self._place[j]
+        self._find_supernodes(*_by_rows(size, i, j))
+        self._slots = self._slots_of(np.maximum(i, j), np.minimum(i, j))
+        self._diagonal = self._slots_of(self._place, self._place)
+
+    def _find_supernodes(self, pointers: IntArray, columns: IntArray) -> None:
+        n = self.size
+        parent, counts, seen = _tree(n, pointers, columns), np.empty(n, np.int64), np.empty(n, np.int64)
+        compiled(symbolic.column_counts)(n, pointers, columns, parent, counts, seen)
+        self.nonzeros = int(counts.sum())
+        self.multiplications = float(np.square(counts, dtype=float).sum() / 2)  # Of one factorisation.
+        begins = np.ones(n, bool)
+        begins[1:] = (parent[:-1] != np.arange(1, n)) | (counts[:-1] != counts[1:] + 1)
+        self._owner = integers(np.cumsum(begins) - 1)
+        first = integers(np.append(np.flatnonzero(begins), n))
+        heights = counts[first[:-1]]
+        start, block = (
+            integers(np.append(0, np.cumsum(each))) for each in (heights, heights * np.diff(first))
+        )
+        above = np.append(self._owner, len(heights))[parent[first[1:] - 1]]
+        rows = np.empty(start[-1], np.int64)
+        compiled(symbolic.supernode_rows)(n, pointers, columns, self._owner, above, start.copy(), rows, seen)
+        self._tallest = int(heights.max(initial=0))
+        self._supernodes = (len(heights), first, start, rows, block)
+
+    def _slots_of(self, i: IntArray, j: IntArray) -> IntArray:
+        count, first, start, rows, block = self._supernodes
+        heights, s = np.diff(start), self._owner[j]
+        keys = np.repeat(np.arange(count), heights) * self.size + rows
+        down = np.searchsorted(keys, s * self.size + i) - start[s]
+        return integers(block[s] + (j - first[s]) * heights[s] + down)
+
+    def factor(self, values: ArrayLike) -> "Factor | None":
+        """The factor of the matrix with these values at the entries; None if it is not positive definite."""
+        values = np.ascontiguousarray(values, dtype=float)
+        if values.shape != self._slots.shape:
+            raise ValueError(f"{values.size} values were given for {self._slots.size} entries")
+        count, *_, block = self._supernodes
+        L, work = np.empty(block[-1]), np.empty(self._tallest * cholesky.BLOCK)
+        lists = np.empty(3 * count + self.size, np.int64)
+        failed = compiled(cholesky.factorise)(
+            *self._supernodes, self._owner, len(values), self._slots, values, L, work, lists
+        )
+        return Factor(self, L) if failed < 0 else None
+
+
+class Factor:
+    """A positive definite matrix A, factored. Vectors lie along the last axis: (size,) or (count, size)."""
+
+    def __init__(self, pattern: Pattern, L: FloatArray) -> None:
+        self.pattern, self._L = pattern, L
+
+    @property
+    def pivots(self) -> FloatArray:
+        """For each row, what elimination left of its diagonal. Their product is the determinant."""
+        return np.square(self._L[self.pattern._diagonal])
+
+    @functools.cached_property
+    def log_determinant(self) -> float:
+        """Of A itself."""
+        return 2 * float(np.log(self._L[self.pattern._diagonal]).sum())
+
+    def solve(self, vectors: ArrayLike) -> FloatArray:
+        return self._solved(vectors, is_whole=True)
+
+    def colour(self, normals: ArrayLike) -> FloatArray:
+        """x = inverse(L') z, so that standard normals z give draws with precision A, and x'Ax = z'z."""
+        return self._solved(normals, is_whole=False)
+
+    def _solved(self, vectors: ArrayLike, is_whole: bool) -> FloatArray:
+        given, pattern = np.ascontiguousarray(vectors, dtype=float), self.pattern
+        if given.shape[-1] != pattern.size:
+            raise ValueError(
+                f"vectors of length {given.shape[-1]} were given to a matrix of size {pattern.size}"
+            )
+        solved, count = np.empty_like(given), math.prod(given.shape[:-1])
+        batch = 1 if count < 4 else min(count, _BATCH)
+        work = np.empty(pattern.size * batch), np.empty(pattern._tallest * batch)
+        compiled(solves.solve)(
+            *pattern._supernodes, pattern._place, self._L, given, solved, count, is_whole, batch, *work
+        )
+        return solved
+
+    def selected_inverse(self) -> tuple[FloatArray, FloatArray]:
+        """The inverse's diagonal, and its values at the pattern's entries."""
+        pattern, Z = self.pattern, np.empty_like(self._L)
+        work = np.empty(pattern._tallest**2), np.empty(pattern._tallest, np.int64)
+        compiled(cholesky.invert_selected)(*pattern._supernodes, pattern._owner, self._L, Z, *work)
+        return Z[pattern._diagonal], Z[pattern._slots]
+
+
+def _by_rows(size: int, i: IntArray, j: IntArray) -> tuple[IntArray, IntArray]:
+    """The strict lower triangle, compressed."""
+    i, j = i[i != j], j[i != j]
+    lower = sparse.csr_array((np.ones(len(i), bool), (np.maximum(i, j), np.minimum(i, j))), (size, size))
+    return integers(lower.indptr), integers(lower.indices)
+
+
+def _tree(size: int, pointers: IntArray, columns: IntArray) -> IntArray:
+    parent, ancestor = np.empty((2, size), np.int64)
+    compiled(symbolic.elimination_tree)(size, pointers, columns, parent, ancestor)
+    return integers(parent)
+
+
+def _fill_reducing_places(size: int, i: IntArray, j: IntArray) -> IntArray:
+    """Minimum degree, with dense rows set aside and put last, since they make it take quadratic time."""
+    pointers, columns = _by_rows(size, i, j)
+    lower = sparse.csr_array((np.ones(len(columns)), columns, pointers), (size, size))
+    degrees = np.diff(pointers) + np.bincount(columns, minlength=size)
+    order = np.argsort(degrees, kind="stable")
+    kept = np.flatnonzero(degrees <= 10 * math.sqrt(size))
+    place = np.empty(size, np.int64)
+    place[order] = np.arange(size)
+    if len(kept):
+        # SciPy gives SuperLU's ordering only with a factorisation: ask for one that drops everything.
+        dominant = sparse.csc_matrix(lower[kept][:, kept] + 1e3 * size * sparse.eye_array(len(kept)))
+        dominant.indices, dominant.indptr = dominant.indices.astype(np.intc), dominant.indptr.astype(np.intc)
+        options = {"SymmetricMode": True}
+        place[kept] = spilu(
+            dominant,
+            0.5,
+            1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options=options,
+        ).perm_c
+    return place
