@@ -28,17 +28,24 @@ def normalise(text: str) -> str:
 
 
 def read_text(path: str | os.PathLike[str], what: str, error: type[StanliteError], max_bytes: int) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, or failing those Latin-1. A fault is an `error` that names `what`."""
+    """A fault is an `error` that names `what`."""
     name = os.fspath(path)
-    content = _read_bytes(name, what, error, max_bytes)
+    text = decode(_read_bytes(name, what, error, max_bytes))
+    if text is None:
+        raise error(f"the {what} {name} is not text, or is damaged", hint="save it as plain text in UTF-8")
+    return text
+
+
+def decode(content: bytes) -> str | None:
+    """UTF-8, UTF-16 or UTF-32, or failing those Latin-1. None if it is not text."""
     encoding = _wide_encoding(content)
     try:
         text = content.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
-        text = "\0" if encoding else content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    if "\0" in text:
-        raise error(f"the {what} {name} is not text, or is damaged", hint="save it as plain text in UTF-8")
-    return text
+        if encoding:
+            return None
+        text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    return None if "\0" in text else text
 
 
 def _read_bytes(name: str, what: str, error: type[StanliteError], max_bytes: int) -> bytes:
