@@ -10,6 +10,7 @@ from stanlite.evidence.comparison import Comparison, compare_results
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
 from stanlite.model import Model
+from stanlite.progress import Activity
 
 
 def compare(
@@ -38,7 +39,10 @@ def compare(
     if "draws" in settings:
         raise UsageError("`draws` belong to one model", hint="compare results of `model.evidence(draws=...)`")
     if executor is None:
-        found = {name: _evidence(model, settings) for name, model in pending.items()}
+        found = {}
+        for place, (name, model) in enumerate(pending.items(), 1):
+            with Activity(f"{name} ({place} of {len(pending)})", settings.get("show_progress")):
+                found[name] = _evidence(model, settings)
     else:
         submit = options.executor(executor).submit
         futures = {name: submit(_evidence, model, settings) for name, model in pending.items()}

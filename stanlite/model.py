@@ -21,6 +21,7 @@ from stanlite.data.readers import read_data
 from stanlite.errors import EvaluationError, UsageError
 from stanlite.inference import options
 from stanlite.programs import Path, check
+from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.rewrite.split import Split, split_roles
 from stanlite.syntax.parser import read_source
@@ -292,6 +293,7 @@ class Model:
         self._check_inits(settings.get("inits"))
         return optimize(self._density, jacobian=jacobian, **settings)
 
+    @shown_as("evidence")
     def evidence(
         self,
         method: str = "auto",

@@ -14,7 +14,7 @@ _CHAIN_OPTIONS = (
     Option("iter_sampling", int, "draws from each chain"),
     Option("adapt_delta", float, "the acceptance rate that the step size aims at"),
     Option("max_treedepth", int, "the most doublings of a trajectory"),
-    Option("show_progress", bool, "report progress on standard error"),
+    Option("show_progress", bool, "report progress on standard error (default: only in a terminal)"),
 )
 EVIDENCE_OPTIONS = (
     Option("method", str, "the estimator (default: auto)"),

@@ -1,6 +1,5 @@
 """`stanlite validate`."""
 
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -10,7 +9,7 @@ from stanlite.cli.command import Command, Option, Output, add_model, load_model
 def _run(arguments: Namespace, options: dict[str, Any]) -> Output:
     from stanlite.validation.validate import validate
 
-    result = validate(load_model(arguments), **({"show_progress": sys.stderr.isatty()} | options))
+    result = validate(load_model(arguments), **options)
     return Output(str(result), result.to_dict(), failed=not result.passed)
 
 
@@ -22,6 +21,6 @@ VALIDATE = Command(
     (
         Option("points", int, "the number of points (default: 8)"),
         Option("seed", int, "for the points (default: 1)"),
-        Option("show_progress", bool, "report each build on standard error"),
+        Option("show_progress", bool, "report each build on standard error (default: only in a terminal)"),
     ),
 )

@@ -1,6 +1,10 @@
 """Warp-III bridge sampling (Meng and Wong 1996)."""
 
+from functools import partial
+
+from stanlite.evidence.convergence import first, running
 from stanlite.evidence.given_draws import Given
+from stanlite.evidence.meng_wong import bridge_ratios
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.result import Estimate
 from stanlite.evidence.rounds import Ratios, gather_ratios
@@ -16,6 +20,13 @@ def bridge_error(ratios: Ratios) -> float:
 
 
 def by_bridge(ratios: Ratios) -> Estimate:
-    return Estimate(
-        ratios.bridged.value, ratios.bridged.std_error, tuple(ratios.problems), tuple(ratios.notes)
-    )
+    value, error = ratios.bridged.value, ratios.bridged.std_error
+    size = sum(map(len, ratios.at_draws)) + ratios.proposals
+    record = partial(running, "draws and proposals", size, 500, value, partial(_early, ratios))
+    return Estimate(value, error, tuple(ratios.problems), tuple(ratios.notes), convergence=record)
+
+
+def _early(ratios: Ratios, share: float) -> tuple[float, float]:
+    parts = ([first(cell, share) for cell in kind] for kind in (ratios.at_draws, ratios.at_proposals))
+    bridged = bridge_ratios(*parts)
+    return bridged.value, bridged.std_error

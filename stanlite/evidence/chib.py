@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import DataError, UsageError
-from stanlite.evidence import pareto
+from stanlite.evidence import convergence, pareto
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.fingerprints import fingerprint, salted
 from stanlite.evidence.gibbs import Batch, LinearGibbs, ProbitGibbs
@@ -114,7 +115,7 @@ def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) 
                 batches[-kept - 1] = batches[-kept - 1]._replace(draws=np.empty((_CHAINS, 0, first.shape[1])))
         whole = Batch(*(np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)))
         value, error, problems = _estimate(sampler, whole, regression.names)
-        plan.report(f"{whole.log_terms.size} draws: {value + constant:.4f} ± {error:.2g}")
+        plan.report(f"{whole.log_terms.size} draws: log integral {value + constant:.4f} ± {error:.2g}", error)
         if (
             (error <= plan.target and not problems)
             or plan.out_of_time()
@@ -125,22 +126,38 @@ def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) 
         wanted = min(math.ceil(wanted * growth), _MOST_DRAWS // _CHAINS)
     form = "probit" if likelihood.is_probit else "linear"
     notes = (f"the program is a {form} regression; {whole.log_terms.size:,} Gibbs draws",)
-    return Estimate(value + constant, error, (*problems, *plan.shortfall(error)), notes)
+    record = partial(_convergence, sampler.log_numerator, whole.log_terms, value)
+    return Estimate(value + constant, error, (*problems, *plan.shortfall(error)), notes, convergence=record)
+
+
+def _ordinate(log_terms: FloatArray) -> tuple[float, float]:
+    """The logarithm of the terms' mean, and its standard error."""
+    ordinate = log_mean_exp(log_terms)
+    terms = np.exp(log_terms - ordinate)
+    variance = variance_of_mean(terms[0]) if len(terms) == 1 else diagnostics.variance_of_mean(terms)
+    return ordinate, math.sqrt(variance) if variance >= 0 else math.inf
+
+
+def _convergence(log_numerator: float, log_terms: FloatArray, value: float) -> convergence.Convergence | None:
+    def early(share: float) -> tuple[float, float]:
+        ordinate, error = _ordinate(convergence.first(log_terms, share))
+        return log_numerator - ordinate, error
+
+    return convergence.running("Gibbs draws", log_terms.size, 50 * len(log_terms), value, early)
 
 
 def _estimate(
     sampler: LinearGibbs | ProbitGibbs, batch: Batch, names: Sequence[str]
 ) -> tuple[float, float, list[str]]:
-    ordinate = log_mean_exp(batch.log_terms)
+    ordinate, error = _ordinate(batch.log_terms)
     terms = np.exp(batch.log_terms - ordinate)
-    variance = variance_of_mean(terms[0]) if len(terms) == 1 else diagnostics.variance_of_mean(terms)
     problems = mixing_problems(np.concatenate(batch.draws), names)
     if (
         terms.max() > 0.01 * terms.size
         and (k := pareto.smoothed(batch.log_terms.ravel())[1]) > pareto.K_LIMIT
     ):
         problems.append(f'a few draws decide the ordinate (Pareto k is {k:.2f}): use method="auto"')
-    return sampler.log_numerator - ordinate, math.sqrt(variance) if variance >= 0 else math.inf, problems
+    return sampler.log_numerator - ordinate, error, problems
 
 
 def _run(
@@ -160,7 +177,9 @@ def _run(
     value, error, problems = _estimate(sampler, batch, names[: batch.draws.shape[2]])
     if not error <= LARGEST_CREDIBLE_ERROR:
         problems.append(f"a standard error of {error:.2g} is too large to be accurate: raise `iter_sampling`")
-    evidence = evidence_from(Estimate(value, error, tuple(problems)), PriorMass(0.0), "chib", math.inf)
+    record = partial(_convergence, sampler.log_numerator, batch.log_terms, value)
+    estimate = Estimate(value, error, tuple(problems), convergence=record)
+    evidence = evidence_from(estimate, PriorMass(0.0), "chib", math.inf)
     return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]))
 
 

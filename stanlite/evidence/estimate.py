@@ -18,6 +18,7 @@ from stanlite.evidence.runners import Runner
 from stanlite.inference import options
 from stanlite.inference.native import load_sampler
 from stanlite.inference.starts import inits_by_chain
+from stanlite.progress import shown_as
 from stanlite.protocols import Density
 
 _PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
@@ -76,6 +77,12 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
                 problems = (
                     f"the prior's mass has a standard error of {prior.std_error:.2g}: raise `tolerance`",
                 )
+    value = log_integral if log_evidence is None else log_evidence
+    convergence = integral.convergence() if integral.convergence else None
+    if convergence is not None and value is not None:
+        convergence = convergence.ending_at(
+            value, std_error, 0.0 if integral.is_evidence else prior.std_error
+        )
     return EvidenceResult(
         log_evidence=log_evidence,
         std_error=std_error,
@@ -87,9 +94,11 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         notes=(() if prior.log_mass is None else prior.notes) + integral.notes,
         ordinates=integral.ordinates,
         details=integral.details,
+        convergence=convergence,
     )
 
 
+@shown_as("evidence")
 def estimate_integral(
     density: Density,
     runner: Runner | None = None,

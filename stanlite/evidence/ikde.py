@@ -7,12 +7,13 @@ of one-dimensional ordinates: each coordinate's density with those before it fix
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.evidence import health
+from stanlite.evidence import convergence, health
 from stanlite.evidence.given_draws import Given
 from stanlite.evidence.line_integral import log_line_integral
 from stanlite.evidence.logs import log_density
@@ -144,7 +145,26 @@ def ikde(
         problems.append('the posterior has several modes, which ikde cannot weigh: use method="bridge"')
     problems += [*survey.problems, *plan.shortfall(std_error)]
     value = at_star - sum(ordinate.log_density for ordinate in ordinates)
-    return Estimate(value, std_error, tuple(problems), tuple(notes), ordinates)
+    early = partial(_early, restrictions, at_star - last.log_density, last.std_error)
+    sizes = [len(r.trace) for r in restrictions]
+    least = _FEWEST_DRAWS * sum(sizes) // min(sizes, default=1)  # For the shortest run.
+    record = partial(convergence.running, "draws", sum(sizes), least, value, early) if restrictions else None
+    return Estimate(value, std_error, tuple(problems), tuple(notes), ordinates, convergence=record)
+
+
+def _early(restrictions: list[_Restriction], rest: float, error: float, share: float) -> tuple[float, float]:
+    found = [
+        mean_of_terms(convergence.first(r.log_terms, share))
+        if r.kernel
+        else SMOOTHERS[r.estimator](convergence.first(r.trace, share), float(r.point[r.index]))
+        for r in restrictions
+    ]
+    return rest - sum(part.value for part in found), math.sqrt(_squared_error(found) + error**2)
+
+
+def _squared_error(ordinates: list[LogDensity]) -> float:
+    """The runs are independent, so variances add; biases share a sign, so they add before squaring."""
+    return sum(part.variance for part in ordinates) + sum(part.bias for part in ordinates) ** 2
 
 
 def as_point(density: Density, point: object, fallback: FloatArray | None = None) -> FloatArray:
@@ -219,9 +239,9 @@ def _spend(
         map_on_threads(lambda task: task[0].extend(runner, plan, task[1]), tasks, plan.threads)
         sizes = np.array([len(r.trace) for r in restrictions])
         variances = np.array([r.result.variance for r in restrictions])
-        # The runs are independent, so variances add; biases share a sign, so they add before squaring.
-        squared_error = variances.sum() + sum(r.result.bias for r in restrictions) ** 2
+        squared_error = _squared_error([r.result for r in restrictions])
         std_error = math.sqrt(squared_error + quadrature_error**2)
+        plan.report(f"{sizes.sum()} draws: standard error {std_error:.2g}", std_error)
         unmixed = np.array([not r.is_mixed for r in restrictions], bool)
         hopeless = quadrature_error > 0.9 * plan.target or (sizes[np.isinf(variances)] > 20_000).any()
         spent = plan.out_of_time() or sizes.sum() > _MOST_DRAWS

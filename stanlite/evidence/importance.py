@@ -1,7 +1,10 @@
 """Pareto-smoothed importance sampling. Posterior draws fit the proposal, and show where it does not reach."""
 
+from functools import partial
+
 import numpy as np
 
+from stanlite.evidence.convergence import weights_converging
 from stanlite.evidence.given_draws import Given
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.result import Estimate
@@ -22,7 +25,10 @@ def by_importance(ratios: Ratios) -> Estimate:
         problems.append(
             f'{missed:.1%} of the posterior draws lie where no proposal went: use method="bridge"'
         )
-    return Estimate(weighed.value, weighed.std_error, tuple(problems), tuple(ratios.notes))
+    record = partial(weights_converging, ratios.at_proposals, weighed.value)
+    return Estimate(
+        weighed.value, weighed.std_error, tuple(problems), tuple(ratios.notes), convergence=record
+    )
 
 
 def _missed_mass(ratios: Ratios) -> float:

@@ -53,7 +53,14 @@ def approximate(
     notes = (f"importance sampling adds {gap:.4f} ± {sampled.std_error:.2g} to Laplace's approximation",)
     if importance:
         problems += [] if sampled.problems else plan.shortfall(sampled.std_error)
-        return Estimate(sampled.value, sampled.std_error, tuple(problems), notes, details=fit)
+        return Estimate(
+            sampled.value,
+            sampled.std_error,
+            tuple(problems),
+            notes,
+            details=fit,
+            convergence=sampled.convergence,
+        )
     if not sampled.problems and not abs(gap) + 2 * sampled.std_error <= 3 * plan.target:
         problems.append(
             f"Laplace's approximation is out by {-gap:.2g} ± {sampled.std_error:.2g}, which may be well above the "

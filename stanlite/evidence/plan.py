@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from stanlite.inference import options
 from stanlite.inference.chain import MAX_TREEDEPTH
 from stanlite.inference.starts import Init, Inits, inits_by_chain
 from stanlite.inference.threads import available_threads
+from stanlite.progress import Activity, current
 
 DEFAULT_SECONDS = 60.0
 ADAPT_DELTAS = (0.8, 0.95, 0.99)  # The next is tried when chains diverge.
@@ -34,7 +34,7 @@ class Plan:
     adapt_delta: float | None
     max_treedepth: int
     inits: Init
-    report: Callable[[str], object]
+    progress: Activity
 
     @property
     def target(self) -> float:
@@ -46,6 +46,12 @@ class Plan:
 
     def out_of_time(self) -> bool:
         return self.seconds_left() < 0
+
+    def report(self, status: str, std_error: float | None = None) -> None:
+        """Say how the work stands. The error so far tells how much is left."""
+        self.progress.say(status)
+        if std_error is not None:
+            self.progress.approach(std_error, self.target, self.seconds_left())
 
     def shortfall(self, std_error: float) -> list[str]:
         """The problem, if there is one, with stopping at this error."""
@@ -72,9 +78,9 @@ def make_plan(
     adapt_delta: object = None,
     max_treedepth: object = 10,
     inits: Inits = None,
-    show_progress: object = False,
+    show_progress: object = None,
 ) -> Plan:
-    """Check the options, and start the clock."""
+    """Check the options, and start the clock. `show_progress` is honoured by the activity around the call."""
     seconds = options.positive_number("max_seconds", DEFAULT_SECONDS if max_seconds is None else max_seconds)
     return Plan(
         tolerance=options.positive_number("tolerance", tolerance),
@@ -87,5 +93,5 @@ def make_plan(
         adapt_delta=None if adapt_delta is None else options.positive_number("adapt_delta", adapt_delta, 1),
         max_treedepth=options.whole_number("max_treedepth", max_treedepth, 1, MAX_TREEDEPTH),
         inits=inits_by_chain(inits, 1)[0],
-        report=options.progress_reporter(options.flag("show_progress", show_progress)),
+        progress=current(),
     )

@@ -17,17 +17,19 @@ from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.evidence.quadrature import integrate
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
+from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
 
 Function = Callable[[FloatArray], Any]
 
 _FUNCTION_OPTIONS = ("lower", "upper", "names", "vectorized", "monitor", "log_likelihood", "executor")
-_PLAN_DEFAULTS = {"tolerance": 0.003, "seed": 1, "max_seconds": None, "show_progress": False}
+_PLAN_DEFAULTS = {"tolerance": 0.003, "seed": 1, "max_seconds": None, "show_progress": None}
 _SEARCH_RADII = (4.0, 12.0, 40.0)  # In standard deviations.
 _SEARCHES = 18
 _TASKS = 32
 
 
+@shown_as("quadrature")
 def quadrature(log_density: Function, inits: ArrayLike, **settings: Any) -> EvidenceResult:
     """The log integral of exp(`log_density`), a function of a vector, by iterative Gauss-Hermite quadrature.
 
@@ -39,6 +41,7 @@ def quadrature(log_density: Function, inits: ArrayLike, **settings: Any) -> Evid
     return _run("quadrature", integrate, log_density, inits, settings)
 
 
+@shown_as("Laplace's method")
 def laplace(log_density: Function, inits: ArrayLike, **settings: Any) -> EvidenceResult:
     """As `quadrature`, by Laplace's method, with the settings of `evidence(method="laplace")`."""
     return _run("laplace", approximate, log_density, inits, settings)

@@ -108,7 +108,10 @@ def integrate(
     )
     value, error, problems, source = _verdict(fit, sampled, stands_alone, plan)
     problems = [*opening.problems, *_why_unconverged(state, algorithm, limits, plan), *problems]
-    return Estimate(value, error, tuple(problems), (*state.notes, *notes, source), details=fit)
+    record = (sampled if sampled and not stands_alone else state).convergence
+    return Estimate(
+        value, error, tuple(problems), (*state.notes, *notes, source), details=fit, convergence=record
+    )
 
 
 def _affordable(algorithm: str, dim: int, orders: range, most: int, limit: str) -> tuple[str, int]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stanlite.evidence.convergence import Convergence, from_points
 from stanlite.evidence.grids import Grid, line_rule
 from stanlite.evidence.integrands import Integrand
 from stanlite.evidence.logs import rounding_of
@@ -55,6 +56,9 @@ class Progress:
         *earlier, last = list(self.integrals.values()) or [0.0]
         recent = earlier[-max(2, self.order // 3) :]
         return max(rounding_of(last), *(abs(value - last) for value in recent)) if recent else None
+
+    def convergence(self) -> Convergence | None:
+        return from_points("order of the grid", ((*pair, math.nan) for pair in self.integrals.items()))
 
     def may_go_on(self, limits: Limits, plan: Plan) -> bool:
         return len(self.means) == 1 or (len(self.means) <= limits.iterations and not plan.out_of_time())

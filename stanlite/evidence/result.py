@@ -1,8 +1,10 @@
 """What goes into an evidence besides the integral, and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from stanlite.evidence.convergence import Convergence
 from stanlite.evidence.fingerprints import Observations
 from stanlite.protocols import Density, FloatArray
 
@@ -60,6 +62,8 @@ class Estimate:
     details: Any = field(default=None, compare=False, repr=False)
     is_evidence: bool = False
     method: str | None = None  # Where it was chosen from what was found.
+    # Called only for the estimate that becomes a result.
+    convergence: Callable[[], Convergence | None] | None = field(default=None, compare=False, repr=False)
 
     @property
     def reliable(self) -> bool:
@@ -96,6 +100,7 @@ class EvidenceResult:
     ordinates: tuple[Ordinate, ...] = field(default=(), repr=False)
     details: Any = field(default=None, compare=False, repr=False)
     observations: Observations | None = field(default=None, repr=False)
+    convergence: Convergence | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""

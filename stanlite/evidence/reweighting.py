@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.evidence import pareto
+from stanlite.evidence.convergence import Convergence, weights_converging
 from stanlite.evidence.integrands import Integrand
 from stanlite.evidence.logs import log_mean_exp, rounding_of
 from stanlite.evidence.peaks import Normal
@@ -58,6 +59,10 @@ class Reweighted:
     pareto_k: float
     points: FloatArray
     problems: list[str]
+    log_weights: FloatArray
+
+    def convergence(self) -> Convergence | None:
+        return weights_converging([self.log_weights], self.value)
 
 
 def reweight(
@@ -88,7 +93,9 @@ def reweight(
             pool = np.concatenate([pool, z]) if pool.size < _POOL else pool
         logs, k = pareto.tamed(raw)
         if (value := log_mean_exp(logs)) == -math.inf:
-            return Reweighted(value, math.inf, math.inf, pool[:0], ["no importance draw has any density"])
+            return Reweighted(
+                value, math.inf, math.inf, pool[:0], ["no importance draw has any density"], raw
+            )
         weights = np.exp(logs - value)
         error = max(float(weights.std()) / math.sqrt(len(raw)), rounding_of(value))
         is_hopeless = k > pareto.K_LIMIT and len(raw) >= 10 * _FIRST
@@ -106,7 +113,7 @@ def reweight(
         problems.append('a normal approximation misses part of the posterior: use method="auto"')
     kept = weights[: len(pool)]
     rows = plan.random.choice(len(pool), samples, p=kept / kept.sum()) if kept.any() else np.empty(0, int)
-    return Reweighted(value, error, k, normal.at(pool[rows]), problems)
+    return Reweighted(value, error, k, normal.at(pool[rows]), problems, raw)
 
 
 def better_proposal(integrand: Integrand, normals: Sequence[Normal], random: np.random.Generator) -> Normal:

@@ -127,9 +127,7 @@ def _spend(
             notes,
         )
         bridged, error = ratios.bridged, error_of(ratios)
-        plan.report(
-            f"{used * len(streams)} draws, {ratios.proposals} proposals: {bridged.value:.4f} ± {error:.2g}"
-        )
+        plan.report(f"{used * len(streams)} draws: log integral {bridged.value:.4f} ± {error:.2g}", error)
         kept = np.concatenate([stream.kept for stream in streams])
         spent = plan.out_of_time() or ratios.proposals > _MOST_PROPOSALS
         growth, needs_draws = _MARGIN * (error / plan.target) ** 2, False

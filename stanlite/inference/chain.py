@@ -134,6 +134,10 @@ class Chain:
     def step_size(self, value: float) -> None:
         self._reals[cells.STEP] = value
 
+    def transitions(self) -> int:
+        """How many have been made. Another thread may ask while the chain runs."""
+        return int(self._ints[cells.TRANSITIONS])
+
     @property
     def position(self) -> FloatArray:
         """The current point, fixed coordinates included."""
@@ -214,6 +218,7 @@ class Chain:
         self._ints[cells.MAX_DEPTH] = 1
         acceptance = self.draw(1).statistic("accept_stat__")[0]
         self._reals[: len(saved)], self._ints[cells.MAX_DEPTH] = saved, depth
+        self._ints[cells.TRANSITIONS] -= 1
         return bool(acceptance > 0.8)
 
     def _move_to(self, point: FloatArray) -> None:

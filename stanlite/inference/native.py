@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from stanlite.progress import Activity
 from stanlite_runtime.jit.cache import cache_key, read_entry, write_entry
 
 _LOCK = threading.Lock()
@@ -48,10 +49,11 @@ def _load() -> tuple[Callable[..., Any], object]:
     key = cache_key(triple, cpu, features, llvmlite.__version__, *(p.read_text("utf-8") for p in sources))
     entry = read_entry(key)
     if entry is None:
-        from stanlite.inference.compilation import compile_sampler
+        with Activity("compiling the sampler, once"):
+            from stanlite.inference.compilation import compile_sampler
 
-        text, name = compile_sampler()
-        entry = name.encode() + b"\0" + machine.emit_object(llvm.parse_assembly(text))
+            text, name = compile_sampler()
+            entry = name.encode() + b"\0" + machine.emit_object(llvm.parse_assembly(text))
         write_entry(key, entry)
     symbol, _, code = entry.partition(b"\0")
 

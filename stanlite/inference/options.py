@@ -3,8 +3,7 @@
 import difflib
 import math
 import secrets
-import sys
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -59,8 +58,3 @@ def refuse_unknown(given: Collection[str], known: Collection[str], owner: str) -
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean `{close[0]}`?" if close else f"its options are {', '.join(known)}"
             raise UsageError(f"{owner} has no option `{name}`", hint=hint)
-
-
-def progress_reporter(show: bool) -> Callable[[str], object]:
-    """What writes a line of progress to standard error, if that is wanted."""
-    return lambda line: sys.stderr.write(f"{line}\n") if show else None

@@ -27,6 +27,7 @@ from stanlite.inference.native import load_sampler
 from stanlite.inference.runs import ChainRun, Settings
 from stanlite.inference.starts import Init, Inits, find_start, inits_by_chain
 from stanlite.inference.threads import available_threads, map_on_threads
+from stanlite.progress import Activity
 from stanlite.protocols import Density, Divisible, FloatArray
 
 METRICS = ("diag_e", "dense_e", "unit_e")
@@ -60,7 +61,7 @@ def sample(
     adapt_init_phase: int | None = None,
     adapt_metric_window: int | None = None,
     adapt_step_size: int = 50,
-    show_progress: bool = False,
+    show_progress: bool | None = None,
     **unknown: Any,
 ) -> Fit:
     """Run NUTS. One seed gives the same draws whatever `parallel_chains` is."""
@@ -95,7 +96,9 @@ def sample(
     room = max(available_threads() // (1 if divided is density else per_chain), 1)
     threads = room if parallel_chains is None else parallel_chains
     threads = options.whole_number("parallel_chains", threads, 1)
-    report = options.progress_reporter(options.flag("show_progress", show_progress))
+    shown = Activity(
+        "sampling", show_progress, total=chains * (settings.iter_warmup + settings.iter_sampling)
+    )
     starts = inits_by_chain(inits, chains)
     step_sizes = _step_sizes(step_size, chains)
     inverse_metric = _inverse_metric(inv_metric, settings.metric, density.dim)
@@ -113,18 +116,20 @@ def sample(
             step_size=step_sizes[index],
             max_treedepth=settings.max_treedepth,
         )
+        shown.count(chain.transitions)
         _warm_up(chain, settings)
         warmed = time.perf_counter()
-        report(f"chain {index + 1}: warm-up done, step size {chain.step_size:.3g}")
+        shown.say(f"chain {index + 1}: warm-up done, step size {chain.step_size:.3g}")
         draws = chain.draw(settings.iter_sampling, thin=settings.thin)
-        report(f"chain {index + 1}: sampling done")
+        shown.say(f"chain {index + 1}: sampling done")
         seconds = warmed - began, time.perf_counter() - warmed
         return ChainRun(draws, chain.step_size, chain.inverse_metric, *seconds)
 
-    if not fixed_param:  # Compile here, where Ctrl-C is heard.
-        divided.kernel(gradient=True)
-        load_sampler()
-    fit = Fit(density, settings, map_on_threads(run, range(chains), threads))
+    with shown:
+        if not fixed_param:  # Compile here, where Ctrl-C is heard.
+            divided.kernel(gradient=True)
+            load_sampler()
+        fit = Fit(density, settings, map_on_threads(run, range(chains), threads))
     for message in transition_warnings(fit):
         warnings.warn(message, StanliteWarning, stacklevel=3)
     return fit

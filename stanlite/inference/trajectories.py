@@ -28,7 +28,8 @@ ENDS_AT = 14  # two ends,
 CANDIDATE_AT = 15  # the draw chosen from the subtree being built,
 STACK_AT = 16  # and the subtrees.
 FAILED_AT = 17
-FREE = 18
+TRANSITIONS = 18  # A count, which a progress bar reads.
+FREE = 19
 
 # Cells of the real memory. The current draw comes last.
 WEIGHTS = 0
@@ -230,6 +231,7 @@ def run(R: Memory, I: Memory, stop: Memory, rows: Memory, width: int, iterations
         status = transition(R, I, stop)
         if status != FINISHED:
             return status
+        I[TRANSITIONS] += 1
         if iteration % thin == 0:
             for i in range(STATISTIC_COUNT):
                 rows[row + i] = R[STATISTICS + i]

@@ -15,6 +15,7 @@ from stanlite.errors import EvaluationError, ProgramError, StanliteError, Unsupp
 from stanlite.inference import options
 from stanlite.model import Model
 from stanlite.programs import check
+from stanlite.progress import current, shown_as
 from stanlite.protocols import FloatArray
 from stanlite.rewrite.names import free_shape
 from stanlite.rewrite.tildes import expand_tildes
@@ -24,7 +25,10 @@ from stanlite.validation.report import Comparison, Validation
 from stanlite.validation.tolerances import SOLVED, tolerance_of
 
 
-def validate(model: Model, *, points: int = 8, seed: int = 1, show_progress: bool = False) -> Validation:
+@shown_as("validating")
+def validate(
+    model: Model, *, points: int = 8, seed: int = 1, show_progress: bool | None = None
+) -> Validation:
     """Compare log densities, gradients and constrained values with CmdStan's, at seeded points.
 
     CmdStan builds three programs: the original, a reprint that keeps all constants, and a restricted one.
@@ -34,7 +38,7 @@ def validate(model: Model, *, points: int = 8, seed: int = 1, show_progress: boo
         raise UsageError(f"`validate` takes a Model, not a {type(model).__name__}", hint=hint)
     count = options.whole_number("points", points, 1, 10_000)
     random = np.random.default_rng(options.whole_number("seed", seed, 0))
-    report = options.progress_reporter(options.flag("show_progress", show_progress))
+    report = current().say
     refuse_random_data(model._split.program)
     if model.dim == 0:
         raise UnsupportedError("CmdStan gives no log density for a program with no parameters")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.evidence.result import Estimate
 from stanlite.evidence.survey import Mode, survey_posterior
 from stanlite.evidence.tempering.conditional_path import ConditionalPath
-from stanlite.evidence.tempering.islands import RECORD, Pooled, pool, run_islands
+from stanlite.evidence.tempering.islands import RECORD, Pooled, converging, pool, run_islands
 from stanlite.evidence.tempering.particles import Path
 from stanlite.evidence.tempering.pilot import Schedule, run_pilot
 from stanlite.evidence.tempering.prior_path import PriorPath
@@ -79,7 +80,13 @@ def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
     value = float(curve.log_ratios.sum())
     notes += _notes(schedule, pooled, settings)
     return Estimate(
-        value, std_error, tuple(problems), tuple(notes), details=curve, is_evidence=settings.from_prior
+        value,
+        std_error,
+        tuple(problems),
+        tuple(notes),
+        details=curve,
+        is_evidence=settings.from_prior,
+        convergence=partial(converging, pooled, schedule, settings.order),
     )
 
 
@@ -124,7 +131,9 @@ def _spend(path: Path, schedule: Schedule, settings: Settings, plan: Plan) -> Po
             return None
         pooled = pool(records, schedule, settings.order, size)
         error, bias = pooled.curve.monte_carlo_error, abs(pooled.curve.discretisation_bias)
-        plan.report(f"{pooled.curve.particles} particles: {pooled.curve.log_ratios.sum():.4f} ± {error:.2g}")
+        plan.report(
+            f"{pooled.curve.particles} particles: {pooled.curve.log_ratios.sum():.4f} ± {error:.2g}", error
+        )
         is_coarse = not bias <= (0.5 if settings.temperatures is None else 0.9) * plan.target
         if is_coarse or plan.out_of_time() or wanted == most:
             return pooled

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from stanlite.evidence.convergence import Convergence, running
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.tempering.identities import quadrature
 from stanlite.evidence.tempering.particles import Path, resampled
@@ -42,6 +43,7 @@ class Pooled:
     dominance: float  # The greatest share that one island has in the variance.
     first_as_ratio: bool
     fell_back: bool
+    records: FloatArray
 
 
 def run_islands(
@@ -106,7 +108,20 @@ def pool(records: FloatArray, schedule: Schedule, order: int | None, size: int) 
         bias,
         count * size,
     )
-    return Pooled(found, float(influences.max()) / total if total > 1e-24 else 0.0, first_as_ratio, fell_back)
+    dominance = float(influences.max()) / total if total > 1e-24 else 0.0
+    return Pooled(found, dominance, first_as_ratio, fell_back, records)
+
+
+def converging(pooled: Pooled, schedule: Schedule, order: int | None) -> Convergence | None:
+    """The estimate from the first few islands, and from more."""
+    count, particles = pooled.records.shape[1], pooled.curve.particles
+    size = particles // count
+
+    def early(share: float) -> tuple[float, float]:
+        curve = pool(pooled.records[:, : round(share * count)], schedule, order, size).curve
+        return curve.log_ratios.sum(), np.hypot(curve.monte_carlo_error, curve.discretisation_bias)
+
+    return running("particles", particles, 6 * size, pooled.curve.log_ratios.sum(), early)
 
 
 def _with_each_left_out(parts: FloatArray) -> FloatArray:

@@ -1,0 +1,69 @@
+"""How an estimate settled: the same estimator on the first half of its draws, the first quarter, and so on."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stanlite.errors import InferenceError
+from stanlite.evidence.weights import weigh
+from stanlite.protocols import FloatArray
+
+_MOST_POINTS = 7
+_LARGE = 2**18  # Above this many draws the steps are longer, to keep the record cheap beside the estimate.
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Convergence:
+    """The estimate and its standard error after each amount of `work`, which is counted in `unit`.
+
+    In a result the values are on the scale of `log_evidence`, or of `log_integral` where there is no evidence,
+    and the last is the result's own. An error that is unknown is NaN.
+    """
+
+    unit: str
+    work: FloatArray
+    values: FloatArray
+    std_errors: FloatArray
+
+    def ending_at(self, value: float, std_error: float | None, shared_error: float) -> "Convergence":
+        """Moved by a constant, whose own error is `shared_error`."""
+        errors = np.hypot(self.std_errors, shared_error)
+        errors[-1] = np.nan if std_error is None else std_error
+        return replace(self, values=self.values - self.values[-1] + value, std_errors=errors)
+
+
+def from_points(unit: str, points: Iterable[tuple[float, float, float]]) -> Convergence | None:
+    """Each point is the work, the value and its error."""
+    kept = [point for point in points if np.isfinite(point[1])]
+    return Convergence(unit, *np.array(kept, float).T) if kept else None
+
+
+def running(
+    unit: str, total: int, least: int, value: float, estimate: Callable[[float], tuple[float, float]]
+) -> Convergence | None:
+    """`estimate` gives the value and error from a share of the work, if that is at least `least`."""
+    points, share = [(float(total), value, np.nan)], 1.0
+    while len(points) < _MOST_POINTS:
+        share /= 4 if share * total > _LARGE else 2
+        if share * total < least:
+            break
+        with suppress(InferenceError), np.errstate(all="ignore"):
+            points.insert(0, (round(share * total), *estimate(share)))
+    return from_points(unit, points) if np.isfinite(value) else None
+
+
+def weights_converging(cells: Sequence[FloatArray], value: float) -> Convergence | None:
+    """Of importance sampling, from the log weights in each cell."""
+
+    def early(share: float) -> tuple[float, float]:
+        weighed = weigh([first(cell, share) for cell in cells])
+        return weighed.value, weighed.std_error
+
+    return running("proposals", sum(map(len, cells)), 200 * len(cells), value, early)
+
+
+def first(values: FloatArray, share: float) -> FloatArray:
+    """That share of the last axis, and at least one."""
+    return values[..., : max(1, round(share * values.shape[-1]))]
