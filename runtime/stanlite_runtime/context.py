@@ -3,7 +3,7 @@
 import ctypes
 
 from stanlite_runtime.jit import Ints, Reals, routine
-from stanlite_runtime.primitives import call_back, call_kernel, ints_at, reals_at, simd
+from stanlite_runtime.primitives import call_back, call_kernel, ints_at, must_stop, reals_at, simd
 
 # Addresses.
 REALS, INTS, ADJOINTS, CALLBACK = 0, 1, 2, 3
@@ -14,7 +14,10 @@ OUTPUT, OUTPUT_SIZE, DIM = 11, 12, 13
 ARGUMENT, CALL_TOP, CALL_INT_TOP = 14, 15, 16
 # Where threads divide a density: which share this is, of how many, and the address of their team.
 SHARE, SHARES, TEAM = 17, 18, 19
-CONTEXT_SIZE = 20
+# For `must_stop`: how many more times it may be asked, and the address of a flag. The last is one that is never set.
+STEPS_LEFT, STOP_FLAG, NO_STOP = 20, 21, 22
+UNLIMITED = 2**62
+CONTEXT_SIZE = 23
 # The ints of a solver's job. First, where its function finds its rows, its results and its leading scalars.
 ROWS, RESULTS, SCALARS = 0, 1, 2
 FREE, FREE_INTS = 3, 4  # Where the function's own memory starts.
@@ -68,10 +71,13 @@ def run_batch(
     gradients: int,
     terms: int,
     statuses: Ints,
-) -> None:
-    """Rows of points, gradients and terms are given by address; the gradients' is 0 for a value-only kernel."""
+) -> int:
+    """Rows of points, gradients and terms are given by address. Gives how many were done before any stop."""
     S = ints_at(context)
     for row in range(count):
         step = 8 * row * S[DIM]
         point, gradient = reals_at(points + step), reals_at(gradients + step)
         statuses[row] = call_kernel(kernel, context, point, weights, gradient, reals_at(terms + 32 * row))
+        if must_stop(S, STEPS_LEFT):
+            return row
+    return count

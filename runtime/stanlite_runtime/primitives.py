@@ -250,6 +250,14 @@ def blas_product(
     return False
 
 
+def must_stop(S: Ints, slot: int) -> bool:
+    """Counts a step off `S[slot]`. True if none was left, or the flag at the address `S[slot + 1]` is set.
+
+    Python mode hears signals by itself.
+    """
+    return False
+
+
 def _native_only(name: str) -> NoReturn:
     raise SubsetError(f"{name} works on addresses, so it runs only as machine code")
 

@@ -3,7 +3,7 @@
 They wait on locks that are given by address, with the C functions that take and release them.
 """
 
-from stanlite_runtime.context import DIM, FATAL, OK, SHARES, TEAM, weighted_total
+from stanlite_runtime.context import DIM, FATAL, OK, SHARES, STEPS_LEFT, STOP_FLAG, TEAM, weighted_total
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.primitives import INF, address_of, call_back, call_kernel, ints_at, reals_at, simd
 
@@ -46,11 +46,14 @@ def lead(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Rea
     end = HELPERS + HELPER_SIZE * (shares - 1)
     T[POINT], T[WEIGHTS] = address_of(point), address_of(weights)
     for own in range(HELPERS, end, HELPER_SIZE):
+        theirs = ints_at(T[own + CONTEXT])
+        theirs[STEPS_LEFT], theirs[STOP_FLAG] = S[STEPS_LEFT], S[STOP_FLAG]
         call_back(T[RELEASE], T[own + START], 0, 0)
     status = call_kernel(T[KERNEL], context, point, weights, gradient, terms)
     for own in range(HELPERS, end, HELPER_SIZE):
         _wait_for(T, T[own + DONE])
-        status = max(status, T[own + STATUS])
+        status, theirs = max(status, T[own + STATUS]), ints_at(T[own + CONTEXT])
+        S[STEPS_LEFT] = min(S[STEPS_LEFT], theirs[STEPS_LEFT])
     if status == FATAL:
         # One thread might have been rejected before it came so far, so one thread decides.
         S[SHARES] = 1

@@ -1,13 +1,10 @@
 """A compiled program with its data: the `Density` behind a model."""
 
-import copy
-import ctypes
 import os
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,45 +13,21 @@ from numpy.typing import NDArray
 from stanlite.compiler.coordinates import read_layout
 from stanlite.compiler.execution import Executable, Loaded, generator_bits
 from stanlite.compiler.fragments import is_large
+from stanlite.compiler.kernels import NativeKernel
 from stanlite.compiler.lowering import blocks
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
-from stanlite.compiler.messages import Site
 from stanlite.compiler.program import CompiledProgram
 from stanlite.compiler.unconstraining import Unconstrainer
 from stanlite.errors import EvaluationError, StanliteWarning
 from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
+from stanlite_runtime.stopping import interruptibly, map_on_threads
 
 # Checks parameter values against these declarations, given the values known so far.
 Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
-_KernelFunction = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
-
-
-class NativeKernel:
-    def __init__(self, loaded: Loaded, dim: int, threads: int = 1) -> None:
-        self.workspace = loaded.workspace()
-        self.address = loaded.executable.module.address("kernel")
-        if threads > 1:
-            from stanlite.compiler.teams import start_team
-
-            self.address = start_team(self.workspace, loaded, dim, threads)
-        self.context = self.workspace.context
-        # A call at one point goes through these, whose addresses are taken only once.
-        self.point, self.gradient, self.weights, self.terms = (np.zeros(size) for size in (dim, dim, 3, 4))
-        arrays = (self.point, self.weights, self.gradient, self.terms)
-        arguments = (ctypes.c_void_p(address) for address in (self.context, *(a.ctypes.data for a in arrays)))
-        self.call: Callable[[], int] = partial(_KernelFunction(self.address), *arguments)
-
-
-@cache
-def _batch_runner() -> Callable[..., None]:
-    from stanlite_runtime.context import run_batch
-    from stanlite_runtime.jit.native import compile_routine
-
-    return compile_routine(run_batch)
 
 
 class ProgramDensity:
@@ -64,11 +37,7 @@ class ProgramDensity:
         """`data` is checked already. `seed` is for the generators in transformed data."""
         self.compiled, self._program, self._check = compiled, compiled.program, check
         self.constants = dict(data)
-        self._loaded: dict[Executable, Loaded] = {}
-        self._packed: dict[tuple[str, ...], Inputs] = {}
-        self._lock, self._local = threading.RLock(), threading.local()
-        self._threads = 1
-        self._on_threads: dict[tuple[int, int], ProgramDensity] = {}
+        self._begin()
         self._transform_data(seed)
         sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
         types = compiled.inputs_of(sizes)
@@ -81,6 +50,22 @@ class ProgramDensity:
             raise EvaluationError(
                 f"the parameters have {self.dim} coordinates, and the limit is {_LARGEST_DIM}"
             )
+
+    def _begin(self) -> None:
+        """All that belongs to this process."""
+        self._loaded: dict[Executable, Loaded] = {}
+        self._packed: dict[tuple[str, ...], Inputs] = {}
+        self._lock, self._local = threading.RLock(), threading.local()
+        self._threads = 1
+        self._on_threads: dict[tuple[int, int], ProgramDensity] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Transformed data come along, and so are not computed again."""
+        return {name: getattr(self, name) for name in ("compiled", "_check", "constants", "layout", "dim")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _program=state["compiled"].program)
+        self._begin()
 
     def _transform_data(self, seed: int) -> None:
         block = self._program.transformed_data
@@ -133,11 +118,12 @@ class ProgramDensity:
         """This density with each point's work divided among threads; or itself, with a warning, if none can be."""
         key = threads, os.getpid()  # A fork leaves threads behind.
         if (divided := self._on_threads.get(key)) is None:
-            divided = copy.copy(self)
+            divided = object.__new__(type(self))
+            vars(divided).update(vars(self))
             divided._threads, divided._local, divided._on_threads = threads, threading.local(), {}
             self._on_threads[key] = divided
         code = divided.executable(gradient=gradient, propto=propto).code
-        if any(isinstance(site, Site) and site.status is None for site in code.sites):
+        if code.prints:
             reason = "the program prints, and each thread would repeat that"
         elif not code.divides:
             reason = "its main work is in no loop, vectorised density or `reduce_sum` of independent terms"
@@ -161,7 +147,12 @@ class ProgramDensity:
         """The weighted total and its gradient. A failure raises."""
         kernel = self._own_kernel(gradient, propto)
         kernel.point[:], kernel.weights[:] = point, weights
-        if kernel.call() != Status.OK:
+        try:
+            status = kernel.call()
+        except BaseException:
+            self._local.kernels = {}
+            raise
+        if status != Status.OK:
             self.raise_failure(point, propto)
         return kernel.terms.item(0), kernel.gradient.copy() if gradient else None
 
@@ -174,27 +165,21 @@ class ProgramDensity:
         assert points.shape == (count, self.dim)
         terms, statuses = np.zeros((count, 4)), np.empty(count, np.int64)
         gradients = np.empty(points.shape if gradient else (count, 0))
-        run, weight_array = _batch_runner(), np.array(weights, np.float64)
+        weight_array = np.array(weights, np.float64)
 
         def run_rows(rows: slice) -> None:
             kernel = self._own_kernel(gradient, propto)
-            addresses = [array[rows].ctypes.data for array in (points, gradients, terms)]
-            run(
-                kernel.address,
-                kernel.context,
-                rows.stop - rows.start,
-                addresses[0],
-                weight_array,
-                *addresses[1:],
-                statuses[rows],
-            )
+            try:
+                kernel.run_rows(points[rows], weight_array, gradients[rows], terms[rows], statuses[rows])
+            except BaseException:
+                self._local.kernels = {}
+                raise
 
         if threads <= 1 or count < 2 * threads:
             run_rows(slice(0, count))
         else:
             edges = [count * share // threads for share in range(threads + 1)]
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(run_rows, map(slice, edges, edges[1:])))
+            map_on_threads(run_rows, map(slice, edges, edges[1:]), threads)
         return terms, gradients, statuses
 
     def _raising_if_fatal(self, points: FloatArray, statuses: NDArray[np.int64]) -> None:
@@ -236,9 +221,8 @@ class ProgramDensity:
         executable = self.compiled.executable(blocks.variables, types, {"derived": bool(body)}, repeated=True)
         loaded = self._load(executable, types, self.dim)
         points = np.ascontiguousarray(points, np.float64)
-        packed, failed = _outputs_at(
-            loaded, points if len(points) else np.zeros((1, self.dim)), seed, bool(body)
-        )
+        rows = points if len(points) else np.zeros((1, self.dim))
+        packed, failed = interruptibly(partial(_outputs_at, loaded, rows, seed, bool(body)))
         values = unpack(packed, [stmt.declared.unsized for stmt in declared])
         result = {
             stmt.name: _rows(value, slice(len(points))) for stmt, value in zip(declared, values, strict=True)

@@ -11,6 +11,7 @@ from stanlite.compiler.analysis import Timeline, has_separate_passes, read_count
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.naming import Imports, Names
 from stanlite.compiler.operators import CHOICE, LOGICAL, OPERATORS, PRIMARY, PRODUCT, SIGN, SUM
+from stanlite.compiler.stop_checks import checks_for_stop
 from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
 from stanlite.syntax.spans import Span
@@ -19,8 +20,8 @@ from stanlite_runtime.context import CAPTURED
 CONTEXT, PRIMITIVES = "stanlite_runtime.context", "stanlite_runtime.primitives"
 _ALWAYS_IMPORTED = {
     CONTEXT: "FATAL FULL OK REJECTED TOP LIMIT INT_TOP INT_LIMIT SAVED SAVED_INTS GENERATOR OUTPUT OUTPUT_SIZE "
-    "ARGUMENT CALL_TOP CALL_INT_TOP fill fill_ints notify",
-    PRIMITIVES: "INF NAN accumulate integer_divide remainder simd",
+    "ARGUMENT CALL_TOP CALL_INT_TOP STEPS_LEFT fill fill_ints notify",
+    PRIMITIVES: "INF NAN accumulate integer_divide must_stop remainder simd",
 }
 _LONGEST_INLINED = 60
 _CALL_TOPS = "S[CALL_TOP], S[CALL_INT_TOP]"
@@ -81,6 +82,8 @@ class _Emitter:
         for buffer, count in self._allocations.items():
             if count > 1:
                 self._line(f"{self._names[buffer]} = 0")
+        if is_subroutine:  # Recursion and solvers can go on for ever with no loop of ours.
+            self._check_for_stop()
         self._statements(block)
         if is_subroutine:
             self._line(f"{_CALL_TOPS} = top, int_top")
@@ -88,6 +91,10 @@ class _Emitter:
 
     def _line(self, text: str) -> None:
         self.lines.append("    " * self._depth + text)
+
+    def _check_for_stop(self) -> None:
+        with self._indented("if must_stop(S, STEPS_LEFT):"):
+            self._line("return FATAL")
 
     def _comment(self, span: Span | None) -> None:
         if span and span != self._span:
@@ -341,6 +348,8 @@ class _Emitter:
         outer = self._in_simd, self._in_loop
         self._in_simd, self._in_loop = in_simd, True
         with self._indented(heading.removesuffix(":") + ":"):
+            if checks_for_stop(loop, is_outermost=not outer[1]):
+                self._check_for_stop()
             self._statements(loop.body)
             if marks:
                 self._line(f"top, int_top = {marks}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from stanlite.errors import EvaluationError, UnsupportedError
 from stanlite.protocols import FloatArray
 from stanlite_runtime import context as slots
 from stanlite_runtime.jit.routines import NestingError
+from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stop_flag
 
 if TYPE_CHECKING:
     from stanlite_runtime.jit.native import NativeModule
@@ -144,7 +145,14 @@ class Loaded:
     def _attempt(
         self, name: str, workspace: Workspace, point: FloatArray, bits: Sequence[int] | None
     ) -> Outcome:
-        function = self.executable.functions[name]
+        work = partial(self._call, self.executable.functions[name], workspace, point, bits)
+        return interruptibly(work) if self.executable.native else work()
+
+    @staticmethod
+    def _call(
+        function: Callable[..., int], workspace: Workspace, point: FloatArray, bits: Sequence[int] | None
+    ) -> Outcome:
+        workspace.watch(stop_flag())
         while True:
             workspace.failure, workspace.printed = None, []
             if bits is not None:
@@ -152,6 +160,7 @@ class Loaded:
             terms, gradient = np.zeros(4), np.zeros(point.size)
             with np.errstate(all="ignore"):
                 status = function(*workspace.memory, point, _UNIT_WEIGHTS, gradient, terms)
+            raise_if_stopped()
             if workspace.interruption:
                 raise workspace.interruption
             if status != slots.FULL:

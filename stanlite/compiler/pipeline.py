@@ -76,6 +76,10 @@ class Code:
     slots: int
     divides: bool = False  # Whether threads that each run a share have less to do than one.
 
+    @property
+    def prints(self) -> bool:
+        return any(isinstance(site, Site) and site.status is None for site in self.sites)
+
 
 def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[str] = OPTIMISATIONS) -> Code:
     """`repeated` code runs at many points, so its work on data alone is worth splitting off."""

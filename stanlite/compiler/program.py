@@ -18,11 +18,14 @@ from stanlite.syntax.walk import variable_names
 class CompiledProgram:
     def __init__(self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS) -> None:
         """`program` is typed, and its terms have their roles."""
-        self.program = expand_tildes(program, normalised=False)
+        self._given, self.program = program, expand_tildes(program, normalised=False)
         self._optimisations = optimisations
         self._executables: dict[Hashable, Executable] = {}
         self.constants = [*self.program.data, *blocks.declarations(self.program.transformed_data)]
         self._changed = assigned_names(*self.program.transformed_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledProgram, (self._given, self._optimisations)
 
     def inputs_of(self, *parts: Iterable[ast.Node], among: Iterable[ast.Declare] | None = None) -> InputTypes:
         """The data and transformed data that `parts` mention, with what gives their sizes."""

@@ -19,6 +19,7 @@ from stanlite.compiler.program import CompiledProgram
 from stanlite.protocols import FloatArray, Parameter, Status
 from stanlite.syntax import ast
 from stanlite.syntax.types import INT
+from stanlite_runtime.stopping import interruptibly
 
 
 def _shapes(program: ast.Program, inputs: InputTypes, explained: bool) -> Unit:
@@ -75,9 +76,13 @@ class Unconstrainer:
         executable = self._compiled.executable(_free_values, self._inputs, repeated=True)
         loaded = self._load(executable, self._inputs, rows.shape[1])
         workspace, outputs = loaded.workspace(), {}
-        for index, row in enumerate(rows):
-            if loaded.attempt(workspace, row).status == Status.OK:
-                outputs[index] = np.array(workspace.outputs())
+
+        def run_rows() -> None:
+            for index, row in enumerate(rows):
+                if loaded.attempt(workspace, row).status == Status.OK:
+                    outputs[index] = np.array(workspace.outputs())
+
+        interruptibly(run_rows)
         points = np.full((count, sum(place.count for place in self._layout)), np.nan)
         if outputs:
             free = unpack(np.stack(list(outputs.values())), [place.type for place in self._layout])

@@ -20,6 +20,7 @@ from stanlite.compiler.statistics import Table, summarise
 from stanlite.errors import EvaluationError
 from stanlite.protocols import FloatArray
 from stanlite_runtime import context as slots
+from stanlite_runtime.stopping import Flag
 
 _FIRST_SIZE = 2**15
 _LARGEST_SIZE = 2**30
@@ -37,6 +38,8 @@ class Workspace:
         self.state = np.zeros(slots.CONTEXT_SIZE, np.int64)
         self.state[slots.SHARES] = 1
         self.context: int = self.state.ctypes.data
+        self.state[slots.STEPS_LEFT] = slots.UNLIMITED
+        self.watch(None)
         self._prepared: Workspace | None = None
         self._adopted: list[NDArray[Any]] = []
         self.has_summaries = False
@@ -47,6 +50,11 @@ class Workspace:
         self._callback = slots.Callback(lambda *arguments: receive()(*arguments))  # type: ignore[misc]
         self.state[slots.CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         self._allocate(_FIRST_SIZE + saved + 2 * inputs.size)
+
+    def watch(self, flag: Flag | None) -> None:
+        """Machine code returns early, with no result, once `flag` is set."""
+        self._flag = flag  # Its memory must outlive the address.
+        self.state[slots.STOP_FLAG] = self.context + 8 * slots.NO_STOP if flag is None else flag.ctypes.data
 
     def _allocate(self, size: int) -> None:
         inputs, state = self._inputs, self.state

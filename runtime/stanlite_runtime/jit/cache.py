@@ -4,7 +4,8 @@ import contextlib
 import hashlib
 import os
 import sys
-import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 SIZE_LIMIT = 256 * 2**20
@@ -12,23 +13,39 @@ _SUFFIX = ".entry"
 _PARTIAL = ".partial"
 _CHECKSUM_BYTES = 32
 _TRIM_ONE_WRITE_IN = 32
+_ABANDONED_SECONDS = 3600  # A partial entry this old is from a process that was killed.
 
 
 def cache_directory() -> Path | None:
-    """`$STANLITE_CACHE_DIR`, else the platform's cache for this user.
+    """Where entries can be written, if anywhere."""
+    return next((place for place in _directories() if os.access(place, os.W_OK | os.X_OK)), None)
 
-    None when it cannot be written, or when another user could plant machine code in it.
+
+def _directories() -> Iterator[Path]:
+    """`$STANLITE_CACHE_DIR`; else the platform's cache for this user and, if that is read-only, a temporary one.
+
+    One in which another user could plant machine code is left out.
     """
-    try:
-        directory = Path(os.environ.get("STANLITE_CACHE_DIR") or _platform_directory()).expanduser()
+    chosen = os.environ.get("STANLITE_CACHE_DIR")
+    with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home directory.
+        directory = Path(chosen or _platform_directory()).expanduser()
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if sys.platform != "win32":
-            status = directory.stat()
-            if status.st_uid != os.geteuid() or status.st_mode & 0o002:
-                return None
-    except (OSError, RuntimeError):  # RuntimeError: there is no home directory.
-        return None
-    return directory if os.access(directory, os.W_OK | os.X_OK) else None
+        if _is_ours(directory.stat()):
+            yield directory
+            if os.access(directory, os.W_OK | os.X_OK):
+                return
+    if not chosen and sys.platform != "win32":
+        import tempfile
+
+        with contextlib.suppress(OSError):
+            directory = Path(tempfile.gettempdir()) / f"stanlite-cache-{os.geteuid()}"
+            directory.mkdir(mode=0o700, exist_ok=True)
+            if _is_ours(directory.lstat()) and not directory.is_symlink():
+                yield directory
+
+
+def _is_ours(status: os.stat_result) -> bool:
+    return sys.platform == "win32" or (status.st_uid == os.geteuid() and not status.st_mode & 0o002)
 
 
 def _platform_directory() -> Path:
@@ -52,19 +69,15 @@ def cache_key(*parts: str) -> str:
 
 def read_entry(key: str) -> bytes | None:
     """What `write_entry` stored, or None if it is missing, damaged or another user's."""
-    directory = cache_directory()
-    if directory is None:
-        return None
-    path = directory / (key + _SUFFIX)
-    try:
-        with path.open("rb") as file:
-            if sys.platform != "win32" and os.fstat(file.fileno()).st_uid != os.geteuid():
-                return None
+    for directory in _directories():
+        path = directory / (key + _SUFFIX)
+        with contextlib.suppress(OSError), path.open("rb") as file:
             checksum, content = file.read(_CHECKSUM_BYTES), file.read()
-        os.utime(path)  # Entries that are in use are the last to go.
-    except OSError:
-        return None
-    return content if checksum == _checksum(key, content) else None
+            if _is_ours(os.fstat(file.fileno())) and checksum == _checksum(key, content):
+                with contextlib.suppress(OSError):
+                    os.utime(path)  # Entries that are in use are the last to go.
+                return content
+    return None
 
 
 def write_entry(key: str, content: bytes) -> None:
@@ -73,12 +86,14 @@ def write_entry(key: str, content: bytes) -> None:
     if directory is None:
         return
     checksum = _checksum(key, content)
-    partial = directory / f"{key}.{os.getpid()}.{threading.get_ident()}{_PARTIAL}"
+    partial = directory / f"{key}.{os.urandom(8).hex()}{_PARTIAL}"  # Machines that share a home share pids.
     try:
         with open(partial, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.write(checksum + content)
         partial.replace(directory / (key + _SUFFIX))
     except OSError:
+        pass
+    finally:
         with contextlib.suppress(OSError):
             partial.unlink()
     # Listing a full cache is slow, so only some writes do it.
@@ -96,9 +111,9 @@ def trim(directory: Path, limit: int) -> None:
                     status = path.stat()
                     entries.append((status.st_mtime, status.st_size, path))
     total = 0
-    for _, size, path in sorted(entries, reverse=True):
+    for used, size, path in sorted(entries, reverse=True):
         total += size
-        if total > limit:
+        if total > limit or (path.suffix == _PARTIAL and used < time.time() - _ABANDONED_SECONDS):
             with contextlib.suppress(OSError):
                 path.unlink()
 

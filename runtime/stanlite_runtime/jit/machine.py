@@ -5,6 +5,8 @@ LLVM's options are global and shared with numba, so none is left changed.
 
 import ctypes
 import functools
+import os
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -15,6 +17,13 @@ from stanlite_runtime.jit import blas
 
 _PASS_LEVEL = 2
 _CODE_LEVEL = 2
+
+# Held by whatever runs LLVM's passes. After Ctrl-C that may be a compile for which nobody waits.
+compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release
+    )
 
 
 @functools.cache
@@ -81,7 +90,7 @@ def _optimised(text: str, light: bool, context: Any) -> Any:
 
 
 def optimised_text(text: str, light: bool) -> str:
-    with llvm.create_context() as context, _optimised(text, light, context) as module:
+    with compiling, llvm.create_context() as context, _optimised(text, light, context) as module:
         return str(module)
 
 
@@ -89,7 +98,7 @@ def object_code(text: str, light: bool) -> bytes:
     """`light` code is hardly optimised."""
     # Strength reduction takes up to half of a kernel's compile time, and x86 runs as fast without it.
     sparing = _switched("disable-lsr", True) if _host()[0].startswith("x86") else nullcontext()
-    with llvm.create_context() as context, _optimised(text, light, context) as module, sparing:
+    with compiling, llvm.create_context() as context, _optimised(text, light, context) as module, sparing:
         return bytes(_machine(light).emit_object(module))
 
 

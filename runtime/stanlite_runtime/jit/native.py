@@ -15,6 +15,7 @@ from stanlite_runtime.jit.cache import cache_key, read_entry, write_entry
 from stanlite_runtime.jit.routines import Routine
 from stanlite_runtime.jit.symbols import BOXED, is_lasting, routine_named, symbol_of
 from stanlite_runtime.jit.values import BOOL, ELEMENTS, FLOAT, REALS, Kind, Signature
+from stanlite_runtime.stopping import interruptibly
 
 if TYPE_CHECKING:
     from stanlite_runtime.jit.modules import Translation
@@ -134,7 +135,7 @@ def _compiled(name: str, translate: Callable[[], "Translation"]) -> _Compiled:
     compiled = _Compiled(
         dict(translation.entries),
         [symbol_of(routine) for routine in translation.linked],
-        [machine.object_code(*part) for part in _parts(translation)],
+        [interruptibly(functools.partial(machine.object_code, *part)) for part in _parts(translation)],
     )
     if all(map(is_lasting, [name, *compiled.needs])):
         write_entry(key, compiled.packed())

@@ -161,6 +161,15 @@ def _call_address(b: Builder, address: Value, *arguments: Value) -> Value:
     return b.emit(INT, f"call i64 {function.text}({', '.join(a.typed for a in arguments)})")
 
 
+def _must_stop(b: Builder, memory: Value, slot: Value) -> Value:
+    steps = b.emit(INTS, f"getelementptr i64, {memory.typed}, {slot.typed}")
+    left = binary(b, ast.Sub(), b.emit(INT, f"load i64, {steps.typed}"), constant(1))
+    b.do(f"store {left.typed}, {steps.typed}")
+    address = b.emit(INT, f"load i64, {b.emit(INTS, f'getelementptr i64, {steps.typed}, i64 1').typed}")
+    flag = b.emit(INT, f"load volatile i64, {_memory_at(INTS, b, address).typed}")  # Another thread sets it.
+    return binary(b, ast.BitOr(), compare(b, ast.Lt(), left, constant(0)), b.truth(flag))
+
+
 def _against_infinity(predicate: str, b: Builder, x: Value) -> Value:
     return b.emit(BOOL, f"fcmp {predicate} {_magnitude(b, x).typed}, {_INFINITY}")
 
@@ -212,6 +221,7 @@ OPERATIONS: dict[str, Operation] = {
     "blas_product": Operation(
         (BOOL, BOOL, INT, INT, INT, FLOAT, *(REALS, INT, INT) * 3), blas.emit_product, cheap=False
     ),
+    "must_stop": Operation((INTS, INT), _must_stop, cheap=False),
     "ldexp": Operation((FLOAT, INT), _ldexp, cheap=False),
     "isnan": Operation((FLOAT,), lambda b, x: b.emit(BOOL, f"fcmp uno {x.typed}, 0.0")),
     "isinf": Operation((FLOAT,), functools.partial(_against_infinity, "oeq")),
