@@ -1,6 +1,5 @@
 """A model from its parts."""
 
-from stanlite.data.readers import read_data
 from stanlite.errors import UsageError
 from stanlite.model import Model
 from stanlite.rewrite.assemble import Part, Text, assemble
@@ -38,4 +37,4 @@ def define(
     )
     if given and values is not None:
         raise UsageError("`values` is for data that are declared as text, and these came with their values")
-    return Model._from_split(split_roles(program), given or read_data(values), seed)
+    return Model._from_split(split_roles(program), given or values, seed)

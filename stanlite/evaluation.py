@@ -45,7 +45,8 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     }
     seed = seed_or_random(options.get("seed"))
     defined = defined_functions(options["functions"]) if "functions" in options else []
-    given = {name: value for name, value in (read_data(data) | read_data(values)).items() if name in free}
+    read = read_data(data, dict.fromkeys(sorted(free - values.keys()))) | values
+    given = {name: value for name, value in read.items() if name in free}
     if not isinstance(spellings := options.get("types") or {}, Mapping):
         raise UsageError('`types` maps names to types, as in {"b": "row_vector"}')
     fixed = {name: named_type(name, spelled) for name, spelled in spellings.items()}

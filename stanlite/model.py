@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
-from stanlite.data.checks import check_values
+from stanlite.data.checks import check_values, load_data
 from stanlite.data.readers import read_data
 from stanlite.errors import EvaluationError, UsageError
 from stanlite.inference import options
@@ -64,7 +64,11 @@ class Model:
         include_paths: Sequence[Path] = (),
         observed: Sequence[str] | None = None,
         seed: int = 0,
+        **unknown: Never,
     ) -> None:
+        options.refuse_unknown(
+            unknown, ("stan_file", "data", "code", "include_paths", "observed", "seed"), "`Model`"
+        )
         if (stan_file is None) == (code is None):
             raise UsageError("give a model either a file or `code`")
         filename = "<string>"
@@ -95,7 +99,7 @@ class Model:
 
     def _set_data(self, data: object) -> None:
         program = self._split.program
-        self._data = check_values(program.data, read_data(data), functions=self._compiled.program.functions)
+        self._data = load_data(program.data, data, self._compiled.program.functions)
         check_parameters = partial(
             check_values, functions=self._compiled.program.functions, what="parameter values"
         )

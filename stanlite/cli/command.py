@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+
+from stanlite.errors import UsageError
 
 if TYPE_CHECKING:
     from stanlite.model import Model
@@ -64,13 +67,16 @@ def add_observed(parser: ArgumentParser) -> None:
     _add_list(parser, "--observed", "NAME", "the data that are observations, if the analysis gets that wrong")
 
 
-def add_data(parser: ArgumentParser) -> None:
+def add_data(
+    parser: ArgumentParser, help: str = "JSON, R dump, CSV, TSV or .npz; repeat to merge files"
+) -> None:
+    parser.add_argument("--data", action="append", default=[], metavar="DATA", help=help)
     parser.add_argument(
-        "--data",
+        "--set",
         action="append",
         default=[],
-        metavar="DATA",
-        help="JSON, R dump or .npz; repeat to merge files",
+        metavar="NAME=VALUE",
+        help="data such as N=10 or 'y=[1, 2]', in place of any in the files; repeat for more",
     )
 
 
@@ -110,12 +116,53 @@ def data_files(arguments: Namespace) -> list[str]:
     return ([] if arguments.data_file is None else [arguments.data_file]) + list(arguments.data)
 
 
+def data_sources(arguments: Namespace, files: list[str] | None = None) -> list[Any]:
+    """The files, by default the command's own, and then what `--set` gives. Empty if there are no data."""
+    files = data_files(arguments) if files is None else files
+    if not arguments.set:
+        return files
+    from stanlite.data.readers import Overrides
+
+    return [*files, Overrides(assignments(arguments.set, "--set", "'N=10' or 'y=[1, 2]'"))]
+
+
+def assignments(words: list[str], flag: str, examples: str) -> dict[str, Any]:
+    """Words of the form NAME=VALUE, where the value is JSON."""
+    values = {}
+    for word in words:
+        name, _, value = (part.strip() for part in word.partition("="))
+        if name in values:
+            raise UsageError(f"`{flag}` has `{name}` twice")
+        try:
+            values[name] = json.loads(value)
+        except (ValueError, RecursionError):
+            try:
+                values[name] = float(value)  # JSON has no `.5`.
+            except ValueError:
+                hint = f"write a name and a value, as in {examples}"
+                raise UsageError(f"cannot read `{flag} {word[:200]}`", hint=hint) from None
+    return values
+
+
+def refuse_unused_settings(arguments: Namespace, names: Collection[str]) -> None:
+    for word in arguments.set:
+        if (name := word.partition("=")[0].strip()) not in names:
+            hint = f"the names are {', '.join(sorted(names))}" if names else None
+            raise UsageError(f"`--set` gives `{name}`, but no data have that name", hint=hint)
+
+
 def load_model(arguments: Namespace) -> Model:
+    model = model_of(arguments.model, data_files(arguments), arguments)
+    refuse_unused_settings(arguments, model.data)
+    return model
+
+
+def model_of(program: str, files: list[str], arguments: Namespace) -> Model:
     from stanlite.model import Model
 
     return Model(
-        arguments.model,
-        data_files(arguments),
+        program,
+        data_sources(arguments, files),
         include_paths=include_paths(arguments),
         observed=observed(arguments),
         seed=arguments.model_seed,

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from stanlite.cli.command import Command, Option, Output, add_data
+from stanlite.cli.command import Command, Option, Output, add_data, data_sources, refuse_unused_settings
 from stanlite.cli.values import stan_text
 from stanlite.errors import UsageError
 
@@ -23,13 +23,17 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 def _run(arguments: Namespace, options: dict[str, Any]) -> Output:
     from stanlite.evaluation import evaluate
+    from stanlite.syntax.lexer import scan
 
+    if arguments.set:
+        tokens = scan(arguments.text, "<expression>").tokens
+        refuse_unused_settings(arguments, {token.text for token in tokens if token.kind == "NAME"})
     if "types" in options:
         pairs = [word.partition("=") for word in options["types"]]
         if not all(name and spelled for name, _, spelled in pairs):
             raise UsageError("each of `--types` is a name and a type", hint="write `--types b=row_vector`")
         options["types"] = {name.strip(): spelled for name, _, spelled in pairs}
-    value = evaluate(arguments.text, arguments.data, **options)
+    value = evaluate(arguments.text, data_sources(arguments, arguments.data), **options)
     if options.get("return_variables"):
         return Output("\n".join(f"{name} = {stan_text(item)}" for name, item in value.items()), value)
     return Output(stan_text(value), {"value": value})

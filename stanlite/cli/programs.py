@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -14,7 +13,9 @@ from stanlite.cli.command import (
     Output,
     add_model,
     add_program,
+    assignments,
     data_files,
+    data_sources,
     include_paths,
     load_model,
     observed,
@@ -34,7 +35,7 @@ def _checked(arguments: Namespace, strict: bool = False) -> Program:
 
 def _check(arguments: Namespace, options: dict[str, Any]) -> Output:
     program = _checked(arguments, **options)
-    if not data_files(arguments):
+    if not data_sources(arguments):
         if observed(arguments) is not None:
             from stanlite.rewrite.split import split_roles
 
@@ -55,7 +56,7 @@ def _explain(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.rewrite.split import split_roles
     from stanlite.semantics.explanation import explain
 
-    if data_files(arguments) or not (program := _checked(arguments)).data:
+    if data_sources(arguments) or not (program := _checked(arguments)).data:
         return Output(load_model(arguments).explain())
     return Output(explain(split_roles(program, observed(arguments))))
 
@@ -94,28 +95,11 @@ def _add_restrict_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--output", required=True, metavar="DIR", help="for model.stan and data.json")
 
 
-def _fixed_values(words: list[str]) -> dict[str, Any]:
-    fixed = {}
-    for word in words:
-        name, _, value = (part.strip() for part in word.partition("="))
-        if name in fixed:
-            raise UsageError(f"`{name}` is fixed twice")
-        try:
-            fixed[name] = json.loads(value)
-        except (ValueError, RecursionError):
-            try:
-                fixed[name] = float(value)  # JSON has no `.5`.
-            except ValueError:
-                hint = "write a name and a value, as in 'beta[1]=3.2' or 'beta=[1, 2]'"
-                raise UsageError(f"cannot read `--fix {word}`", hint=hint) from None
-    return fixed
-
-
 def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.data.whole_files import write_files
     from stanlite.data.writers import to_json
 
-    fixed = _fixed_values(arguments.fix)
+    fixed = assignments(arguments.fix, "--fix", "'beta[1]=3.2' or 'beta=[1, 2]'")
     restricted = load_model(arguments).restrict(fixed)
     folder = Path(arguments.output)
     stan_file, data_file = folder / "model.stan", folder / "data.json"

@@ -17,8 +17,8 @@ Index = tuple[int, ...]
 INT_MIN, INT_MAX = -(2**31), 2**31 - 1
 _MAX_RANK = 40
 _DTYPES: dict[type, type] = {int: np.int64, float: np.float64, complex: np.complex128}
-_MISSING_TEXTS = {"", "na", "n/a", "<na>", "null", "none"}
-_MISSING_HINT = "Stan has no missing values: leave those cases out, or model them as parameters"
+MISSING_TEXTS = {"", "na", "n/a", "<na>", "null", "none"}
+MISSING_HINT = "Stan has no missing values: leave those cases out, or model them as parameters"
 
 
 class Misfit(Exception):
@@ -30,6 +30,33 @@ class Misfit(Exception):
     def about(self, name: str) -> str:
         index = f"[{', '.join(str(i + 1) for i in self.index)}]" if self.index else ""
         return f"`{name}{index}` {self.problem}"
+
+    def at(self, index: Index) -> "Misfit":
+        return Misfit(self.problem, index, self.hint)
+
+
+class Unreadable:
+    """Stands for a value at fault, so that it does harm only if it is used, and is told of with the rest."""
+
+    def __init__(self, shape: Index, misfit: Misfit) -> None:
+        self.shape, self.misfit = shape, misfit
+
+
+def shape_of(raw: Any) -> Index:
+    """Going by the first element at each level, whatever the elements are."""
+    shape: list[int] = []
+    while len(shape) <= _MAX_RANK:
+        if hasattr(raw, "shape"):
+            shape += raw.shape
+            if getattr(raw, "dtype", None) != np.dtype(object) or not raw.size:
+                break
+            raw = np.asarray(raw).flat[0]
+        elif isinstance(raw, Sequence) and not isinstance(raw, str | bytes):
+            shape.append(len(raw))
+            raw = raw[0] if raw else None
+        else:
+            break
+    return tuple(shape)
 
 
 def first_false(holds: Any) -> Index | None:
@@ -67,11 +94,22 @@ def to_array(raw: object, dtype: type, shape: Index) -> Array:
     return np.array(found, _DTYPES[dtype], order="C")
 
 
+def check_without_sizes(raw: object, dtype: type, rank: int) -> None:
+    """The faults that show whatever the declared sizes are."""
+    found = numbers(raw)
+    if found.size > 1 and found.ndim not in (rank, rank + (dtype is complex)):
+        raise Misfit(f"has {describe(found.shape)}, but is declared with {rank} dimension{'s' * (rank != 1)}")
+    if dtype is int and found.dtype.kind != "c":
+        _require_ints(found)
+
+
 def tuple_members(raw: Any, count: int, rank: int, index: Index = ()) -> list[Any]:
     """Each member of a tuple, or of an array of tuples with `rank` dimensions, with the array's axes first.
 
     A Python tuple is always a Stan tuple, so one given for an array of tuples has its axes inside already.
     """
+    if isinstance(raw, Unreadable):
+        raise raw.misfit
     if isinstance(raw, np.ndarray | np.void):
         raw = raw.tolist()
     if isinstance(raw, Mapping):
@@ -106,7 +144,7 @@ def _require_ints(found: Array) -> None:
     if found.dtype.kind == "f":
         found = found.astype(np.float64)
         if (index := first_false(~np.isnan(found))) is not None:
-            raise Misfit("is NaN or missing, but is declared int", index, _MISSING_HINT)
+            raise Misfit("is NaN or missing, but is declared int", index, MISSING_HINT)
         if (index := first_false(np.floor(found) == found)) is not None:
             raise Misfit(f"is {found[index]}, but is declared int", index, "round it, or declare it real")
     if (index := first_false((found >= INT_MIN) & (found <= INT_MAX))) is not None:
@@ -115,6 +153,8 @@ def _require_ints(found: Array) -> None:
 
 def numbers(raw: Any) -> Array:
     """A numeric array, which may share memory with `raw`."""
+    if isinstance(raw, Unreadable):
+        raise raw.misfit
     if hasattr(raw, "toarray"):
         raw = raw.toarray()
     if hasattr(getattr(raw, "dtype", None), "na_value"):  # Or pandas would turn its NA into NaN.
@@ -159,8 +199,8 @@ def _number(raw: Any, index: Index) -> float | complex:
     if isinstance(raw, str) and raw.lower() in SPECIAL_REALS:
         return SPECIAL_REALS[raw.lower()]
     is_text = isinstance(raw, str)
-    if raw is None or type(raw).__name__ == "NAType" or (is_text and raw.strip().lower() in _MISSING_TEXTS):
-        raise Misfit("is missing (NA or null)", index, _MISSING_HINT)
+    if raw is None or type(raw).__name__ == "NAType" or (is_text and raw.strip().lower() in MISSING_TEXTS):
+        raise Misfit("is missing (NA or null)", index, MISSING_HINT)
     if is_text:
         hint = "write numbers without quotes, and code categories as 1, 2, ..."
         raise Misfit(f"is the text {raw[:40]!r}, not a number", index, hint)

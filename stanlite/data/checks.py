@@ -1,18 +1,37 @@
 """Values against their declarations."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from difflib import get_close_matches
 from types import MappingProxyType
 from typing import Any
 
-from stanlite.data.arrays import Index, Misfit, to_array, tuple_members
+from stanlite.data.arrays import Index, Misfit, check_without_sizes, to_array, tuple_members
 from stanlite.data.constraints import check_bound, check_structure
+from stanlite.data.readers import read_data
+from stanlite.data.sizes import implied_sizes
+from stanlite.data.tables import MATRIX_HINT
 from stanlite.errors import DataError, EvaluationError
 from stanlite.syntax import ast
 from stanlite.syntax.printer import print_expression, print_sized_type
 from stanlite.syntax.spans import NOWHERE
 from stanlite.syntax.walk import variable_names
+
+_SIZE_HINT = "give it: a size is worked out only from the shapes of other data, never from their values"
+
+
+def load_data(
+    declarations: Sequence[ast.Declare], source: object, functions: Sequence[ast.Function] = ()
+) -> dict[str, Any]:
+    """Read `source`, add the sizes that it implies, and check it all."""
+    try:
+        raw = read_data(source, {each.name: len(each.declared.shape) for each in declarations})
+        implied = implied_sizes(declarations, raw)
+        raw |= {name: size.value for name, size in implied.items()}
+        notes = {name: f"`{name}` is {value}, going by `{given}`" for name, (value, given) in implied.items()}
+        return check_values(declarations, raw, functions=functions, notes=notes)
+    except MemoryError:
+        raise DataError("the data need more memory than there is") from None
 
 
 def check_values(
@@ -21,11 +40,13 @@ def check_values(
     known: Mapping[str, Any] = MappingProxyType({}),
     functions: Sequence[ast.Function] = (),
     what: str = "data",
+    notes: Mapping[str, str] = MappingProxyType({}),
 ) -> dict[str, Any]:
     """The declared variables' values, as numbers, fresh read-only arrays, and tuples of those.
 
     The declarations are type-checked ones. Their sizes and bounds may use `functions`, earlier variables,
-    and `known`, whose values are checked already. One DataError tells of every variable at fault.
+    and `known`, whose values are checked already. One DataError tells of every variable at fault, with the
+    `notes` on it and on the variables in its declaration.
     """
     checker = _Checker(dict(known), functions)
     unused = raw.keys() - {declaration.name for declaration in declarations} - known.keys()
@@ -36,9 +57,12 @@ def check_values(
             if name in raw or checker.is_empty(declared):
                 checker.values[name] = checker.value(name, declared, raw.get(name, []), ())
                 continue
-            faults.append((declaration, f"`{name}` is missing", _near_name(name, unused)))
+            faults.append(
+                (declaration, f"`{name}` is missing", _absence_hint(declaration, declarations, unused))
+            )
         except _Fault as fault:
-            faults.append((declaration, fault.problem, fault.hint))
+            noted = [notes[each] for each in sorted(notes.keys() & {name, *variable_names(declared)})]
+            faults.append((declaration, fault.problem + f" ({'; '.join(noted)})" * bool(noted), fault.hint))
         except _Undecidable:
             pass
         checker.faulty.add(name)
@@ -63,16 +87,19 @@ class _Checker:
 
     def value(self, name: str, declared: ast.SizedType, raw: Any, outer: Index) -> Any:
         """`outer` has the sizes of the arrays of tuples around this value."""
-        shape = outer + self.shape(name, declared)
+        unsized = declared.unsized
+        dtype = int if unsized.is_int else complex if unsized.is_complex else float
         try:
+            if not declared.members and self.faulty & variable_names(*declared.shape):
+                check_without_sizes(raw, dtype, len(outer) + len(declared.shape))
+            shape = outer + self.shape(name, declared)
             if declared.members:
                 members = tuple_members(raw, len(declared.members), len(shape)) if _given(raw) else None
                 return tuple(
                     self.value(f"{name}.{i + 1}", member, members[i] if members else [], shape)
                     for i, member in enumerate(declared.members)
                 )
-            unsized = declared.unsized
-            array = to_array(raw, int if unsized.is_int else complex if unsized.is_complex else float, shape)
+            array = to_array(raw, dtype, shape)
             for side, bound in (("lower", declared.lower), ("upper", declared.upper)):
                 if bound is not None:
                     check_bound(array, self.evaluate(name, bound), side)
@@ -121,6 +148,18 @@ class _Checker:
 
 def _given(raw: Any) -> bool:
     return not isinstance(raw, list) or bool(raw)
+
+
+def _absence_hint(absent: ast.Declare, declarations: Sequence[ast.Declare], unused: Set[str]) -> str | None:
+    name, declared = absent.name, absent.declared
+    if len(declared.shape) > 1 and {f"{name}1", f"{name}_1"} & unused:
+        return MATRIX_HINT.format(name)
+    if near := _near_name(name, unused):
+        return near
+    is_int = declared.keyword == "int" and not declared.shape
+    return (
+        _SIZE_HINT if is_int and name in variable_names(*(each.declared for each in declarations)) else None
+    )
 
 
 def _near_name(name: str, unused: Iterable[str]) -> str | None:

@@ -50,8 +50,6 @@ _FAULTS = (
 def parse_json(text: str, filename: str) -> dict[str, Any]:
     """The file's object, with "NaN" and "Inf" as floats."""
     text = normalise(text)
-    if not text.strip():
-        raise DataError(f"the data file {filename} is empty", hint="a file with no data holds {}")
     _limit_nesting(text, filename)
     try:
         values = _decode(text, filename)

@@ -1,4 +1,4 @@
-"""R's dump format, as `stan_rdump`, `dump` and `dput` write it. Nothing in it is evaluated."""
+"""R's dump format, as `stan_rdump` and `dump` write it. Nothing in it is evaluated."""
 
 import math
 import re
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.data.arrays import Array
+from stanlite.data.arrays import Array, Misfit, Unreadable
 from stanlite.errors import DataError
 from stanlite.syntax.files import normalise
 from stanlite.syntax.spans import Source, Span
@@ -16,17 +16,23 @@ MAX_IMPLIED = 10_000_000  # Elements that a file may stand for with `1:n` and `i
 _TOKEN = re.compile(
     r"""(?:\s|\#[^\n]*)*+
     (?P<token> (?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L? | [A-Za-z.][\w.]*
-        | "[^"\n]*" | '[^'\n]*' | `[^`\n]*` | <- | . | $)""",
+        | "(?:[^"\\\n]|\\.)*+" | '[^'\n]*' | `[^`\n]*` | <- | . | $)""",
     re.VERBOSE,
 )
+_LABEL = re.compile(r"\s*=")
+_PLAIN_NUMBERS = re.compile(r"(?:\s*+-?[0-9]++(?:\.[0-9]*+)?+(?:[eE][+-]?[0-9]++)?+L?+\s*+,){1,10000}+")
 _TRUTHS = {"TRUE": "1", "FALSE": "0"}
-_MISSING = {"NA", "NA_real_", "NA_integer_"}
+_MISSING = {"NA", "NA_real_", "NA_integer_", "NA_character_"}
 _ZEROS = {"integer", "double", "numeric", "logical"}
 _HINT = "only numbers, `c(...)`, `1:n`, `integer(n)` and `structure(..., .Dim = ...)` are read"
+_HINTS = {
+    "list": 'write each variable on its own, as `rstan::stan_rdump` and `dump(c("N", "y"), "data.R")` do',
+    ".Data": "this may be a BUGS file, whose arrays run by rows: write the data again with `rstan::stan_rdump`",
+}
 
 
 def looks_like_r_dump(text: str) -> bool:
-    return re.match(r"""(?:\s|#[^\n]*)*+["'`]?[\w.]+["'`]?\s*(?:<-|=)""", text) is not None
+    return re.match(r"""(?:\s|#[^\r\n]*)*+(?:["'`]?[\w.]++["'`]?\s*+(?:<-|=)|list\()""", text) is not None
 
 
 def parse_r_dump(text: str, filename: str) -> dict[str, Any]:
@@ -34,6 +40,8 @@ def parse_r_dump(text: str, filename: str) -> dict[str, Any]:
     reader = _Reader(Source(filename, normalise(text)))
     values: dict[str, Any] = {}
     while reader.token:
+        if reader.token == "list" and reader.source.text.startswith("(", reader.end):
+            raise reader.unexpected("a variable")
         name = reader.token.strip("\"'`")
         if name in values:
             raise reader.error(f"`{name}` is given twice", "remove one of them")
@@ -47,13 +55,15 @@ def parse_r_dump(text: str, filename: str) -> dict[str, Any]:
 
 class _Reader:
     def __init__(self, source: Source) -> None:
-        self.source, self.matches = source, _TOKEN.finditer(source.text)
-        self.token, self.start, self.implied = "", 0, 0.0
+        self.source = source
+        self.token, self.start, self.end, self.implied = "", 0, 0, 0.0
+        self.misfit: Misfit | None = None  # Why the variable being read is not numbers.
         self.advance()
 
     def advance(self) -> None:
-        match = next(self.matches, None)
-        self.token, self.start = (match["token"], match.start("token")) if match else ("", self.start)
+        match = _TOKEN.match(self.source.text, self.end)
+        assert match  # The end is a token too.
+        self.token, self.start, self.end = match["token"], match.start("token"), match.end()
 
     def takes(self, token: str) -> bool:
         if found := self.token == token:
@@ -69,29 +79,42 @@ class _Reader:
 
     def unexpected(self, wanted: str) -> DataError:
         found = f"`{self.token[:40]}`" if self.token else "the end"
-        return self.error(f"not valid R dump data: expected {wanted}, found {found}", _HINT)
+        problem = f"not valid R dump data: expected {wanted}, found {found}"
+        return self.error(problem, _HINTS.get(self.token, _HINT))
 
-    def variable(self) -> Array:
+    def variable(self) -> Array | Unreadable:
+        self.misfit = None
+        array = self.array()
+        return array if self.misfit is None else Unreadable(array.shape, self.misfit)
+
+    def array(self) -> Array:
         if not self.takes("structure"):
             is_vector = self.token == "c"
             values = self.vector()
             return _array(values, None if is_vector or len(values) != 1 else [])
         self.expect("(")
-        values = self.vector()
-        self.expect(",")
-        if not self.takes("dim"):
-            self.expect(".Dim")
-        self.expect("=")
+        values, shape = self.vector(), None
+        while self.takes(","):
+            attribute = self.token.strip("\"'`")
+            self.advance()
+            self.expect("=")
+            if attribute in {"dim", ".Dim"}:
+                shape = self.dimensions(len(values))
+                continue
+            if attribute in {"levels", ".Label"}:
+                self.misfit = Misfit("is a factor", hint="write its codes, from `as.integer`")
+            self.skip_attribute()
+        self.expect(")")
+        return _array(values, shape)
+
+    def dimensions(self, count: int) -> list[int]:
         sizes = self.vector()
         shape = [int(size) for size in sizes if size is not None and 0 <= size < 2**31 and size % 1 == 0]
-        if not 0 < len(shape) == len(sizes) <= 32 or math.prod(shape) != len(values):
-            raise self.error(f"these dimensions do not fit the {len(values)} values before them")
-        if self.takes(",") and self.token in {"dimnames", ".Dimnames"}:
-            self.skip_labels()
-        self.expect(")")
-        return _array(values, shape if values else None)
+        if not 0 < len(shape) == len(sizes) <= 32 or math.prod(shape) != count:
+            raise self.error(f"these dimensions do not fit the {count} values before them")
+        return shape if math.prod(filter(None, shape)) < 2**56 else [0]  # NumPy refuses more, even if empty.
 
-    def skip_labels(self) -> None:
+    def skip_attribute(self) -> None:
         depth = 0
         while self.token and not (depth == 0 and self.token in {",", ")"}):
             depth += (self.token == "(") - (self.token == ")")
@@ -111,11 +134,23 @@ class _Reader:
         while not self.takes(")"):
             if values:
                 self.expect(",")
+            while plain := _PLAIN_NUMBERS.match(self.source.text, self.start):  # Many at once, for speed.
+                values += map(float, plain[0].replace("L", "").replace(",", " ").split())
+                self.end = plain.end()
+                self.advance()
+            if _LABEL.match(self.source.text, self.end):
+                self.advance()
+                self.expect("=")
             values += self.run()
         return values
 
     def run(self) -> list[float | None]:
         """A number, or a range, which may count down."""
+        if len(self.token) > 1 and self.token[0] in "\"'":
+            hint = "write numbers without quotes, and code categories as 1, 2, ..."
+            self.misfit = self.misfit or Misfit(f"holds the text {self.token[:40]}, not numbers", hint=hint)
+            self.advance()
+            return [None]
         first = self.number()
         if not self.takes(":"):
             return [first]

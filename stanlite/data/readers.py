@@ -1,84 +1,144 @@
 """Named values from files, mappings and data frames. What they must be is `checks`' business."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stanlite.data.arrays import Misfit, Unreadable, numbers
 from stanlite.data.json_text import parse_json
 from stanlite.data.r_dump import looks_like_r_dump, parse_r_dump
+from stanlite.data.tables import Frame, Ranks, Table
 from stanlite.errors import DataError
 from stanlite.syntax.files import read_text
 
 MAX_FILE_BYTES = 2**31
 
+_TABLES = (".csv", ".tsv", ".tab")
 _FROM_R = 'in R, `cmdstanr::write_stan_json(data, "data.json")` writes JSON'
-_FROM_TABLE = "read it with pandas and pass the data frame, or convert it to JSON"
+_FROM_TABLE = "save it as CSV, or read it with pandas and pass the data frame"
 _OTHER_FORMATS = {
     **dict.fromkeys((".rds", ".rda", ".rdata"), ("a saved R object", _FROM_R)),
-    **dict.fromkeys((".csv", ".tsv"), ("a CSV or TSV table", _FROM_TABLE)),
     **dict.fromkeys((".xls", ".xlsx", ".ods"), ("a spreadsheet", _FROM_TABLE)),
+    **dict.fromkeys((".parquet", ".feather", ".dta", ".sav", ".sas7bdat"), ("a binary table", _FROM_TABLE)),
     ".npy": ("one NumPy array with no name", "save named arrays with `numpy.savez`"),
     **dict.fromkeys((".zip", ".gz", ".bz2", ".xz"), ("a compressed file", "unpack it first")),
     **dict.fromkeys((".pkl", ".pickle"), ("a pickle", "convert it to JSON")),
     ".stan": ("a Stan program", "give the program first, and then the data"),
 }
+_NPZ_HINT = "save numeric arrays with `numpy.savez`"
 
 
-def read_data(source: object) -> dict[str, Any]:
-    """The values in `source`: None, a path, a mapping, a data frame, or a list of these, merged."""
+class Overrides(dict[str, Any]):
+    """Values that replace those of other sources."""
+
+
+def read_data(source: object, ranks: Ranks | None = None) -> dict[str, Any]:
+    """The values in `source`: None, a path, a mapping, a data frame, or a list of these, merged.
+
+    Given `ranks`, only those variables are read. Each other name then has the value None.
+    """
+    parts = [_open(part, ranks) for part in (source if isinstance(source, list | tuple) else [source])]
+    given = [name for part in parts for name in (part.columns if isinstance(part, Table) else map(str, part))]
+    wanted: Ranks = dict.fromkeys(given) if ranks is None else ranks
+    overrides = {name: part[name] for part in parts if isinstance(part, Overrides) for name in part}
+    rest = {name: rank for name, rank in wanted.items() if name not in overrides}
     merged: dict[str, Any] = {}
-    for part in source if isinstance(source, list | tuple) else [source]:
-        for name, value in _read_one(part).items():
-            if name in merged and not _same(merged[name], value):
-                raise DataError(f"two sources of data give different values for `{name}`", hint="remove one")
-            merged[name] = value
-    return merged
+    for part in parts:
+        for name, value in part.exact_values(rest).items() if isinstance(part, Table) else _items(part, rest):
+            merged[name] = _agreed(merged[name], value) if name in merged else value
+    for table in (part for part in parts if isinstance(part, Table)):
+        merged |= table.other_values({name: rank for name, rank in rest.items() if name not in merged})
+    return {name: None for name in given if name not in wanted} | merged | overrides
 
 
-def _read_one(source: Any) -> dict[str, Any]:
+def _open(source: Any, ranks: Ranks | None) -> Mapping[Any, Any] | Table:
     if source is None:
         return {}
     if isinstance(source, str | os.PathLike):
-        return _read_file(os.fsdecode(source))
+        return _read_file(os.fsdecode(source), ranks)
     if isinstance(source, Mapping):
-        names = list(source)
-    elif hasattr(source, "columns"):
-        names = list(getattr(source, "column_names", source.columns))
-    elif isinstance(source, np.ndarray) and source.dtype.names:
-        names = list(source.dtype.names)
-    else:
-        raise DataError(
-            f"data must be a path, a mapping or a data frame, not {type(source).__name__}",
-            hint='name each value, as in {"N": 3, "y": [1, 2, 3]}',
-        )
-    values = {}
-    for name in names:
-        if str(name) in values:
-            raise DataError(f"the data has two columns or keys named `{name}`", hint="rename or remove one")
-        try:
-            values[str(name)] = source[name]
-        except ValueError as error:  # A lazy mapping, such as an .npz file that would have to unpickle.
-            raise DataError(f"cannot read `{name}` from the data: {error}") from None
-    return values
+        return source
+    if hasattr(source, "columns"):
+        return Frame(source, list(getattr(source, "column_names", source.columns)))
+    if isinstance(source, np.ndarray | np.void) and source.dtype.names:
+        return Frame(np.atleast_1d(source), source.dtype.names)
+    raise DataError(
+        f"data must be a path, a mapping or a data frame, not {type(source).__name__}",
+        hint='name each value, as in {"N": 3, "y": [1, 2, 3]}',
+    )
 
 
-def _read_file(path: str) -> dict[str, Any]:
+def _items(source: Mapping[Any, Any], wanted: Ranks) -> Iterator[tuple[str, Any]]:
+    for key in source:
+        if str(key) in wanted:
+            try:
+                yield str(key), source[key]
+            except ValueError as error:  # A lazy mapping, such as an .npz file that would have to unpickle.
+                raise DataError(f"cannot read `{key}` from the data: {error}") from None
+    for name, coordinate in getattr(source, "coords", {}).items():  # Of an xarray data set.
+        if name in wanted and wanted[name] in (None, coordinate.ndim):
+            yield name, coordinate
+
+
+def _agreed(first: Any, second: Any) -> Any:
+    if _same(first, second):
+        return first
+    for value in (first, second):
+        if isinstance(value, Unreadable):
+            return value
+    return Unreadable((), Misfit("has different values in two sources", hint="remove or rename one"))
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    with suppress(Misfit):
+        one, other = numbers(first), numbers(second)
+        if one.size == other.size <= 1:
+            one, other = one.ravel(), other.ravel()
+        return np.array_equal(one, other, equal_nan=True)
+    try:
+        return bool(first == second)  # Tuples.
+    except (TypeError, ValueError, RecursionError):
+        return False
+
+
+def _read_file(path: str, ranks: Ranks | None) -> Mapping[str, Any] | Table:
     if path.lstrip().startswith("{") and not os.path.exists(path):
         raise DataError("data given as a string must be a path, not JSON text", hint="pass json.loads(text)")
     suffix = Path(path).suffix.lower() if os.path.isfile(path) else ""
+    if suffix == ".rdata":  # People give this name to text dumps too.
+        with suppress(DataError):
+            suffix = ".r" if looks_like_r_dump(_text(path)) else suffix
     if suffix in _OTHER_FORMATS:
         kind, hint = _OTHER_FORMATS[suffix]
-        raise DataError(f"{path} is {kind}, but stanlite reads JSON, R dump and .npz files", hint=hint)
+        raise DataError(f"{path} is {kind}, but stanlite reads JSON, R dump, CSV, TSV and .npz", hint=hint)
     if suffix == ".npz":
-        return _read_npz(path)
+        return _read_npz(path, ranks)
+    text = _text(path)
+    start = text[:1000].lstrip()
+    if suffix not in _TABLES and not start.startswith("sep="):
+        if looks_like_r_dump(text) or (suffix in (".r", ".rdump") and not start.startswith("{")):
+            return parse_r_dump(text, path)
+        if suffix == ".json" or start.startswith(("{", "[", "//", "```json")):
+            return parse_json(text, path)
+    from stanlite.data.csv_text import TextTable
+
+    return TextTable(text, path, ranks or ())
+
+
+def _text(path: str) -> str:
     text = read_text(path, "data file", DataError, MAX_FILE_BYTES)
-    return parse_r_dump(text, path) if looks_like_r_dump(text) else parse_json(text, path)
+    if not text or text.isspace():
+        raise DataError(f"the data file {path} is empty", hint="a JSON file with no data holds {}")
+    return text
 
 
-def _read_npz(path: str) -> dict[str, Any]:
+def _read_npz(path: str, ranks: Ranks | None) -> dict[str, Any]:
     from zipfile import ZipFile
 
     try:
@@ -86,16 +146,8 @@ def _read_npz(path: str) -> dict[str, Any]:
             size = sum(member.file_size for member in archive.infolist())
         if size <= MAX_FILE_BYTES:
             with np.load(path, allow_pickle=False) as arrays:
-                return dict(arrays)
+                return {name: arrays[name] if ranks is None or name in ranks else None for name in arrays}
     except Exception as error:  # A damaged archive fails in zipfile, zlib or NumPy, in many ways.
-        raise DataError(
-            f"cannot read {path}: {error}", hint="save numeric arrays with `numpy.savez`"
-        ) from None
+        cause = "it holds Python objects, which are never unpickled" if "pickle" in str(error) else error
+        raise DataError(f"cannot read {path}: {cause}", hint=_NPZ_HINT) from None
     raise DataError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes")
-
-
-def _same(first: Any, second: Any) -> bool:
-    try:
-        return bool(first is second or np.array_equal(first, second) or np.array_equal(first, second, True))
-    except (TypeError, ValueError):
-        return False

@@ -3,8 +3,10 @@ import math
 import numpy as np
 import pytest
 
-from stanlite.data.readers import read_data
+from stanlite.data.checks import load_data
+from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import DataError
+from stanlite.syntax.parser import parse_statements
 
 
 @pytest.fixture
@@ -85,12 +87,36 @@ def test_r_dump_is_column_major(read):
         ("y <- c(1, 2", "found the end"),
         ("y <- 1:2000000000", "10,000,000 elements"),
         ("y <- structure(1:3, .Dim = c(2, 2))", "do not fit the 3 values"),
-        ('y <- structure(1:2, levels = c("a", "b"))', "expected `.Dim`"),
+        ("list(N = 3)", "each variable on its own"),
+        ("y <- structure(.Data = c(1, 2, 3, 4), .Dim = c(2, 2))", "BUGS"),
+        ("y <- c(1, 2,)", "expected a number"),
+        ("y <- c(1, 2 3, 4)", "expected `,`"),
     ],
 )
 def test_bad_r_dump_is_explained(read, text, message):
     with pytest.raises(DataError, match=message):
         read(text, name="data.R")
+
+
+def test_r_dump_of_named_vectors_model_matrices_and_text(tmp_path):
+    long = ", ".join(f"{i}L" for i in range(25_000))
+    (tmp_path / "d.R").write_text(f"""
+        means <- c(a = 1.5, `b c` = -2, 3, 4:5)
+        long <- c({long})
+        X <- structure(c(1, 1, 0, 2), dim = c(2L, 2L), dimnames = list(NULL, c("(I)", "x")), assign = 0:1)
+        E <- structure(numeric(0), .Dim = c(0L, 3L))
+        who <- c("Al \\"B\\"", NA)
+        f <- structure(1:2, levels = c("a", "b"), class = "factor")""")
+
+    def load(declared):
+        return load_data(parse_statements(declared), tmp_path / "d.R")
+
+    values = load("vector[5] means; array[25000] int long; matrix[2, 2] X; int N; int K; matrix[N, K] E;")
+    assert values["means"].tolist() == [1.5, -2, 3, 4, 5]
+    assert values["long"].tolist() == list(range(25_000))
+    assert (values["X"].tolist(), values["N"], values["K"]) == ([[1, 0], [1, 2]], 0, 3)
+    with pytest.raises(DataError, match=r"(?s)`who` holds the text.*`f` is a factor"):
+        load("vector[2] who; array[2] int f;")
 
 
 def test_npz_is_read_and_never_unpickled(tmp_path):
@@ -107,8 +133,11 @@ def test_npz_is_read_and_never_unpickled(tmp_path):
 
 
 def test_other_formats_are_refused_by_name(read):
-    with pytest.raises(DataError, match="CSV"):
-        read("y\n1\n", name="data.csv")
+    with pytest.raises(DataError, match="a spreadsheet"):
+        read("PK", name="data.xlsx")
+    with pytest.raises(DataError, match="a saved R object"):
+        read("RDX3\0\0", name="data.RData")
+    assert read("N <- 3", name="data.RData") == {"N": 3}
 
 
 def test_a_missing_file_is_named_with_a_near_one(read, tmp_path):
@@ -122,8 +151,10 @@ def test_a_missing_file_is_named_with_a_near_one(read, tmp_path):
 def test_sources_merge_unless_they_disagree():
     assert read_data(None) == {}
     assert read_data([{"N": 2}, None, {"N": 2.0, "y": [1]}]) == {"N": 2, "y": [1]}
-    with pytest.raises(DataError, match="different values for `N`"):
-        read_data([{"N": 2}, {"N": 3}])
+    with pytest.raises(DataError, match="`N` has different values in two sources"):
+        load_data(parse_statements("int N;"), [{"N": 2}, {"N": 3}])
+    sources = [{"N": 2, "unused": 1}, {"N": [2], "unused": 2}, {"k": 1}, Overrides(k=5)]
+    assert load_data(parse_statements("int N; int k;"), sources) == {"N": 2, "k": 5}
 
 
 def test_a_data_frame_gives_its_columns():
@@ -131,7 +162,7 @@ def test_a_data_frame_gives_its_columns():
     values = read_data(pandas.DataFrame({"x": [1, 2], "y": [3, 4]}))
     assert {name: list(column) for name, column in values.items()} == {"x": [1, 2], "y": [3, 4]}
     with pytest.raises(DataError, match="two columns"):
-        read_data(pandas.DataFrame([[1, 2]], columns=["x", "x"]))
+        load_data(parse_statements("vector[1] x;"), pandas.DataFrame([[1, 2]], columns=["x", "x"]))
 
 
 @pytest.mark.parametrize("source", [3, [1, 2], np.zeros(2), '{"N": 1}'])

@@ -1,0 +1,87 @@
+"""Finds a text table's separator, and its header among any titles and comments."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from stanlite.data.cells import is_number
+from stanlite.data.tables import split_name
+from stanlite.errors import DataError
+
+MOST_TITLES = 100  # Rows above the header.
+
+_SEPARATORS = ",;\t|"
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_STATED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
+
+
+class Row(NamedTuple):
+    line: int  # Its last.
+    cells: list[str]
+
+
+class Layout(NamedTuple):
+    separator: str
+    header: Row
+    titles: list[Row]
+
+
+def rows_of(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    lines: Iterator[str] = (found[0] for found in _LINE.finditer(text))
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    return ((reader.line_num, cells) for cells in reader)
+
+
+def is_blank(cells: list[str]) -> bool:
+    return not any(cell.strip() for cell in cells) or cells[0].startswith("```")
+
+
+def find_layout(text: str, filename: str, names: Collection[str]) -> Layout:
+    """The header is the row with most of `names`, under the separator that gives it most."""
+    stated = _STATED.match(text)
+    wanted = {name.lower() for name in names}
+    best = None
+    for separator in stated[1] if stated else _SEPARATORS + " ":
+        rows: list[Row] = []
+        with suppress(csv.Error, TypeError, ValueError):
+            filled = (Row(*row) for row in rows_of(text, separator) if not is_blank(row[1]))
+            rows.extend(islice(filled, bool(stated), MOST_TITLES + 2))
+        for place, row in enumerate(rows[: MOST_TITLES + 1]):
+            header = _headings(row.cells, separator)
+            found = len(wanted & {split_name(heading)[0].lower() for heading in header})
+            below = rows[place + 1].cells if place + 1 < len(rows) else header
+            fits = len(_trimmed(below)) <= len(header) + 1 and len(below) >= len(header)
+            words = sum(bool(heading) and not is_number(heading) for heading in header)
+            # Titles and notes have spaces too, so spaces separate only where nothing else does.
+            if words and (separator != " " or stated or (found and fits and not (best and best[0][0]))):
+                score = (found > 0, found, fits, not row.cells[0].startswith("#"), words)
+                if best is None or score > best[0]:
+                    best = score, Layout(separator, Row(row.line, header), rows[:place])
+    if best is None:
+        raise DataError(f"the table {filename} has no header", hint="name the columns in its first line")
+    return best[1]
+
+
+def _headings(cells: list[str], separator: str) -> list[str]:
+    names: list[str] = []
+    for cell in cells:
+        # The comma of `X[,1]` separates nothing, even with no quotes.
+        if names and re.fullmatch(r"\s*\w+\[[\d\s:,]*", names[-1]) and re.fullmatch(r"[\d\s]+\]?\s*", cell):
+            names[-1] += separator + cell
+        else:
+            names.append(cell)
+    if separator == " " and names[0] == "#":  # NumPy's `savetxt` writes the header as a comment.
+        del names[0]
+    return _trimmed([name.strip().lstrip("#\ufeff").strip() for name in names])
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]

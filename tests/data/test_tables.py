@@ -1,0 +1,239 @@
+"""CSV and TSV files and data frames."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import stanlite
+from stanlite.data.checks import load_data
+from stanlite.errors import DataError, StanliteWarning
+from stanlite.syntax.parser import parse_statements
+
+XY = "int N; vector[N] x; array[N] int y;"
+MATRIX = "int N; int K; matrix[N, K] X;"
+CLEAN = "x,y\n1234.5,0\n-0.25,1\n"
+
+
+def load(declarations, source):
+    return {
+        name: np.asarray(value).tolist()
+        for name, value in load_data(parse_statements(declarations), source).items()
+    }
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, declarations=XY, *others, encoding="utf-8", name="t.csv"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return load(declarations, [tmp_path / name, *others])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", StanliteWarning)
+        yield read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\r\r\n"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace(",", "|"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.strip(),
+        CLEAN + ",\n\n\x1a",
+        "x,y\n\n1234.5,0\n  \n,\n-0.25,1",
+        "x;y\n1234,5;0\n-0,25;1\n",
+        "x\ty\n1234,5\t0\n-0,25\t1\n",
+        'x,y\n"1234,5",0\n"-0,25",1\n',
+        "x;y\n1.234,5;0\n-0,25;1\n",
+        "x;y\n1\xa0234,5;0\n−0,25;1\n",
+        'x,y\n"1,234.5",0\n-0.25,1\n',
+        '"x","y"\n"1.2345E+03","0.0"\n"-.25","1e0"\n',
+        "x,y\n1234.5,FALSE\n-0.25,True\n",
+        "sep=;\nx;y\n1234,5;0\n-0,25;1\n",
+        "Growth; y by x, 2024\n\n" + CLEAN,
+        "y,\n,\n" + CLEAN,
+        "# x, y\n# Exported: today\n" + CLEAN + "# end\n",
+        "```csv\n" + CLEAN + "```\n",
+        "# x y\n1.2345e+03 0.0e+00\n-2.5e-01 1.0e+00\n",
+        '"x" "y"\n"1" 1234.5 0\n"2" -0.25 1\n',
+        '"x"\t"y"\n"a"\t1234.5\t0\n"b"\t-0.25\t1\n',
+        '"","x","y"\n"1",1234.5,0\n"2",-0.25,1\n',
+        'who,x,y,z,z\n"Lee,\nJo",1234.5,0,NA,y\n5" tall,-0.25,1,,n\n',
+        "id,x,y,note\n#1,1234.5,0\n#2,-0.25,1,late\n",
+    ],
+)
+def test_spellings_of_one_table(read, text):
+    assert read(text) == {"N": 2, "x": [1234.5, -0.25], "y": [0, 1]}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["t.CSV", "t.txt"])
+def test_encodings(read, encoding, name):
+    assert read("x\ty\twho\r\n1.5\t0\tZoë…\r\n", encoding=encoding, name=name)["x"] == [1.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "x"),
+    [
+        ("x,y\n1.234,0", [1.234]),
+        ("x\ty\n1.234\t0", [1.234]),
+        ("x;y\n1,234;0", [1.234]),
+        ("x;y;z\n1.234;0;0.5", [1.234]),
+        ("x;y\n1.234;0\n0.5;0", [1.234, 0.5]),
+        ("x;y\n12.000;0\n1.234.567;0", [12000, 1234567]),
+        ("x\n1,5\n-2,25", [1.5, -2.25]),
+        ('"x"\n"1",5\n"2",7', [5, 7]),
+        ("x,y\n-Inf,0\ninf,0", [-np.inf, np.inf]),
+    ],
+)
+def test_numbers(read, text, x):
+    assert read(text, "int N; vector[N] x;")["x"] == x
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "x,y\n1,0\n\nNA,1",
+            r"`x\[2\]` is missing \(NA\): see .*t.csv, line 4, column `x`(?s:.*)leave those",
+        ),
+        ("x,y\n1,\n2,1", r"`y\[1\]` is missing \(an empty cell\)"),
+        ("x,y\n#N/A,0\n2,1", r"`x\[1\]` is missing"),
+        ("x,y\n#DIV/0!,0\n2,1", "the text '#DIV/0!'"),
+        ("x,y\n1,yes\n2,no", r"the text 'yes', not a number: see .*line 2(?s:.*)code categories"),
+        ("x,y\n1,y\n2,n", r"`y\[1\]` is the text 'y'"),
+        ("x,y\ncm,-\n2,1", "holds units"),
+        ("x,y\n1_2,0", "the text '1_2'"),
+        ("x,y\n12%,0", "the text '12%'"),
+        ("x,y\n1,0\nx,y\n2,0", "the text 'x'.*line 3"),
+        ("x,y\n1,0.5", r"`y\[1\]` is 0.5, but is declared int"),
+        ("x;y\n1.234;0", "may mean 1234 or 1.234"),
+        ('x,y\n"1,234",0', "may mean 1234 or 1.234"),
+        ('x,y,z\n1.234,0,"0,5"', "may mean 1234 or 1.234"),
+        ("x;y\n1,5;0\n1.234;0", "decimal mark is `,`.*line 3"),
+        ("x;y\n1,5;0\n2.5;0", "decimal mark is `,`.*line 3"),
+        ("x,y\n1,5,0\n2,5,1", "line 2: there are 3 values, but 2 columns"),
+        ("x,y,z\n1,0,3\n1,3\n", "line 3: there are 2 values, but 3 columns"),
+        ('x,y,z\n1,0,"a\n2,0,b\n3,0,c"\n', "line 2: a quote opens here"),
+        ("z,x,y\na,1,0\n#b,2,0\n", "line 3: this may be a row or a comment"),
+        ("z,x,y\na,1,0\nb,2,1\nTotal,3,1", "line 4: the last row is labelled `Total`"),
+        ("1,0\nx,y\n2,1", "line 1: this looks like data"),
+        ("1,0\n2,1", "has no header"),
+        ("x,x,y\n1,2,0", "two columns of one name"),
+        ("x,yy\n1,0", "`yy` is given but not declared"),
+        ("N,x,y\n1,1,0\n2,1,0", "`N` is a single value, but its column"),
+        ("x.1,x.2,y\n1,1,0\n2,1,0", "has 1 dimension, which `x.1`, `x.2`"),
+        ("x\n1,5\n2,7", "may follow row numbers"),
+        ('x\n1\n""\n2', r"`x\[2\]` is missing"),
+        (" \n", "is empty"),
+    ],
+)
+def test_what_is_bad_or_unclear_is_explained(read, text, message):
+    with pytest.raises(DataError, match=message):
+        read(text)
+
+
+def test_all_bad_columns_are_told_at_once(read):
+    with pytest.raises(DataError, match=r"(?s)^2 variables.*`x\[2\]` is missing.*`y\[1\]` is the text"):
+        read("x,y\n1,a\nNA,b")
+
+
+@pytest.mark.parametrize(
+    ("text", "notice", "x"),
+    [
+        ("X\n1\n2", "read from its `X`", [1, 2]),
+        ("x\n1\n\n2", "line 3: an empty line is left out", [1, 2]),
+        ("x\n1\n2\n4\n7", "line 5: the last row is the sum", [1, 2, 4, 7]),
+        ("z,x\ntotal,1\npart,1\ntotal,5", "labelled `total`", [1, 1, 5]),
+        ("x\n", "no rows", []),
+    ],
+)
+def test_doubts_are_warnings(read, text, notice, x):
+    with pytest.warns(StanliteWarning, match=notice):
+        assert read(text, "int N; vector[N] x;")["x"] == x
+
+
+@pytest.mark.parametrize(
+    "header", ["X.2,X.1", "X[2],X[1]", '"X[,2]","X[, 1]"', "X[,2],X[,1]", '"X[:, 2]",X.1']
+)
+def test_numbered_columns_fill_a_matrix(read, header):
+    assert read(f"{header}\n2,1\n4,3\n6,5", MATRIX) == {"N": 3, "K": 2, "X": [[1, 2], [3, 4], [5, 6]]}
+
+
+def test_columns_go_by_number_and_may_have_several_indexes(read):
+    order = sorted(map(str, range(1, 12)))
+    assert read(",".join(f"X.{i}" for i in order) + "\n" + ",".join(order), MATRIX)["X"] == [[*range(1, 12)]]
+    text = "A.1.1,A.2.1,A.1.2,A.2.2,A.1.3,A.2.3\n11,21,12,22,13,23"
+    assert read(text, "array[1] matrix[2, 3] A;")["A"] == [[[11, 12, 13], [21, 22, 23]]]
+    assert read(text, "matrix[2, 3] A;")["A"] == [[11, 12, 13], [21, 22, 23]]
+    assert read("X,X.1,X.2\n1,5,6\n2,7,8", MATRIX)["X"] == [[5, 6], [7, 8]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("X.1,X.3\n1,2", "no gaps"),
+        ("X.0,X.1\n1,2", "numbered from 1"),
+        ("X.1,X.999999999\n1,2", "no gaps"),
+        ("X.1,X[1]\n1,2", "two columns of one name"),
+        ("X,X.1,X.2\n5,1,2\n6,3,4", "has a column `X`"),
+        ("X\n1\n2", "name a matrix's columns `X.1`"),
+        ("X1,X2\n1,2", "name a matrix's columns `X.1`"),
+        ("X.1,X.2\n1,2\n3,NA", r"`X\[2, 2\]` is missing.*line 3, column `X.2`"),
+    ],
+)
+def test_unclear_matrices_are_refused(read, text, message):
+    with pytest.raises(DataError, match=message):
+        read(text, MATRIX)
+
+
+def test_a_single_value_stands_in_every_row_or_the_first(read):
+    values = read("N,s,n,y\n2,0.5,7,1\n2,,7,0", "int N; real s; array[N] int y;")
+    assert values == {"N": 2, "s": 0.5, "y": [1, 0]}
+    assert read("n,y\n7,1\n7,0", "int N; array[N] int y;")["N"] == 2
+    assert read("N,y\n7,1\n8,0", "int N; array[N] int y;", {"N": 2})["N"] == 2
+
+
+def test_tables_of_different_lengths_merge(read, tmp_path):
+    (tmp_path / "groups.tsv").write_text("id\tu\na\t0.5\n")
+    values = read(
+        "id,x,y\n1,1,0\n2,2,1", XY + "int J; vector[J] u; real s;", tmp_path / "groups.tsv", {"s": 2}
+    )
+    assert (values["N"], values["J"], values["u"], values["s"]) == (2, 1, [0.5], 2)
+
+
+def test_a_long_table_keeps_every_row_and_its_line(read):
+    text = "x,y\n" + "".join(f"{i / 4},{i}\n" for i in range(25_000))
+    assert read(text)["y"] == list(range(25_000))
+    with pytest.raises(DataError, match="line 25002"):
+        read(text + "1,NA\n")
+
+
+def test_a_data_frame_is_read_as_its_file_is():
+    pandas = pytest.importorskip("pandas")
+    columns = {"X.1": [1, 2], "X.2": [3.5, 4], "who": ["a", None], "z": [1, np.nan], "s": 2.0, 0: [1, 2]}
+    frame = pandas.DataFrame(columns | {"v": [[1, 2], [3, 4]]}, index=[7, 9])
+    assert load(MATRIX + "real s;", frame) == {"N": 2, "K": 2, "X": [[1, 3.5], [2, 4]], "s": 2}
+    assert load("int K; array[2] vector[K] v;", frame)["v"] == [[1, 2], [3, 4]]
+    with pytest.raises(
+        DataError, match=r"(?s)`z\[2\]` is missing.*row 2 \(index 9\).*`who\[1\]` is the text"
+    ):
+        load("int N; vector[N] z; array[N] int who;", frame)
+    assert np.isnan(load("vector[2] z;", dict(frame))["z"][1])
+    assert stanlite.evaluate("sum(X)", frame) == 10.5
+
+
+def test_records_and_xarray_data_sets():
+    records = np.array([(1.5, 0), (2.5, 1)], [("x", float), ("y", int)])
+    assert load(XY, records) == {"N": 2, "x": [1.5, 2.5], "y": [0, 1]}
+    xarray = pytest.importorskip("xarray")
+    data_set = xarray.Dataset({"y": ("x", [0, 1])}, coords={"x": [1.5, 2.5]})
+    assert load(XY, data_set) == {"N": 2, "x": [1.5, 2.5], "y": [0, 1]}
