@@ -210,6 +210,7 @@ def test_start_up_imports_little(words, unwanted):
 
 def test_the_script_makes_the_examples_data():
     script = runpy.run_path(str(EXAMPLES / "simulate.py"))
+    assert script["trial"](np.random.default_rng(3)) == (EXAMPLES / "trial.csv").read_text()
     for seed, name in enumerate(("regression", "probit"), 1):
         made, kept = script[name](np.random.default_rng(seed)), EXAMPLES / f"{name}.json"
         assert made == json.loads(kept.read_text())
