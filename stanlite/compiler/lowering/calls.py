@@ -60,6 +60,8 @@ def call(frame: Frame, expr: ast.Call) -> Value:
         from stanlite.compiler.lowering import higher_order  # Late: it needs the passes, which need this.
 
         return higher_order.lower(frame, expr)
+    if frame.unit.intercept and (value := frame.unit.intercept(frame, expr)) is not None:
+        return value
     args = [argument(frame, arg) for arg in expr.args]
     if not expr.user_defined:
         return builtin(frame, expr.name, signature, args, expr.span)

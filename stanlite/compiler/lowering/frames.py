@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -39,6 +39,8 @@ class Unit:
     weights: Sequence[Atom] = ()
     depth: Atom = 0  # Of the recursion.
     subroutines: dict[Hashable, ir.Subroutine] = field(default_factory=dict)
+    # Lowers the calls that it wants, and gives None for the others.
+    intercept: Callable[[Frame, ast.Call], Value | None] | None = None
 
     @classmethod
     def of(cls, functions: Iterable[ast.Function], explained: bool) -> Unit:
