@@ -57,8 +57,13 @@ def fit_mixture(points: FloatArray, weights: FloatArray, guard_share: float = _G
         )
         parts = mixture._log_parts(points)
         owned = weights * np.exp(parts - np.logaddexp.reduce(parts))
+    return guarded(mixture, mean, covariance, guard_share)
+
+
+def guarded(mixture: Mixture, mean: FloatArray, covariance: FloatArray, share: float) -> Mixture:
+    """With a wide, heavy-tailed component added."""
     guard = replace(proposal_from(mean, _GUARD_WIDTH**2 * covariance), freedom=_GUARD_FREEDOM)
-    return Mixture((*mixture.components, guard), np.append((1 - guard_share) * mixture.shares, guard_share))
+    return Mixture((*mixture.components, guard), np.append((1 - share) * mixture.shares, share))
 
 
 def _moments(points: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
