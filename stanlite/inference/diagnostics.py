@@ -17,27 +17,27 @@ R_HAT_LIMIT = 1.01
 
 def r_hat(draws: FloatArray) -> float:
     """The larger of the rank-normalised split R-hats of the draws and of their distances from the median."""
-    if _degenerate(draws):
+    if is_degenerate(draws):
         return math.nan
-    halves = _split(draws)
+    halves = split_chains(draws)
     folded = np.abs(halves - np.median(halves))
     return float(np.fmax(_plain_r_hat(_normal_scores(halves)), _plain_r_hat(_normal_scores(folded))))
 
 
 def ess_bulk(draws: FloatArray) -> float:
-    return math.nan if _degenerate(draws) else _effective_size(_normal_scores(_split(draws)))
+    return math.nan if is_degenerate(draws) else _effective_size(_normal_scores(split_chains(draws)))
 
 
 def ess_tail(draws: FloatArray) -> float:
     """The smaller effective size of the 5% and 95% quantiles."""
-    if _degenerate(draws):
+    if is_degenerate(draws):
         return math.nan
     low, high = (ess_mean((draws <= level).astype(float)) for level in np.quantile(draws, [0.05, 0.95]))
     return float(np.fmin(low, high))
 
 
 def ess_mean(draws: FloatArray) -> float:
-    return math.nan if _degenerate(draws) else _effective_size(_split(draws))
+    return math.nan if is_degenerate(draws) else _effective_size(split_chains(draws))
 
 
 def variance_of_mean(draws: FloatArray) -> float:
@@ -48,11 +48,11 @@ def variance_of_mean(draws: FloatArray) -> float:
     return math.nan if math.isnan(size) else float(draws.var(ddof=1)) / size
 
 
-def _degenerate(draws: FloatArray) -> bool:
+def is_degenerate(draws: FloatArray) -> bool:
     return bool(draws.shape[1] < 4 or not np.isfinite(draws).all() or draws.min() == draws.max())
 
 
-def _split(draws: FloatArray) -> FloatArray:
+def split_chains(draws: FloatArray) -> FloatArray:
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 

@@ -70,7 +70,7 @@ def _read_parameter(frame: Frame, stmt: ast.Declare, places: _Places) -> None:
     frame.variables[stmt.name] = Binding(from_leaves(stmt.declared.unsized, iter(values)), varies=True)
 
 
-def _read_parameters(frame: Frame, parameters: Sequence[ast.Declare]) -> None:
+def read_parameters(frame: Frame, parameters: Sequence[ast.Declare]) -> None:
     for stmt, places in _placed(frame, parameters):
         _read_parameter(frame, stmt, places)
 
@@ -106,7 +106,7 @@ def log_density(
     frame.unit.watched, frame.unit.threads = watched, threads
     for name in inputs.keys() & {stmt.name for stmt in program.parameters}:  # So solvers take the same steps.
         frame.variables[name] = Binding(frame.variables[name].value, varies=True)
-    _read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])
+    read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])
     run_block(frame, program.transformed_parameters)
     statements.lower_block(frame, program.model)
     return finish(frame)
@@ -117,7 +117,7 @@ def variables(program: ast.Program, inputs: InputTypes, explained: bool, *, deri
     body = [stmt for block in blocks for stmt in block]
     frame = start(program.functions, inputs, body, explained)
     frame.unit.sensitive = False
-    _read_parameters(frame, program.parameters)
+    read_parameters(frame, program.parameters)
     for block in blocks:
         run_block(frame, block)
     return finish(frame, values_of(frame, [*program.parameters, *declarations(body)]))

@@ -1,0 +1,1 @@
+"""The log likelihood of each observation, from a program's own terms."""
