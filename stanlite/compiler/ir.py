@@ -205,6 +205,17 @@ class Term(Effect):
 
 
 @dataclass(eq=False, slots=True)
+class Keep(Effect):
+    """Carries a value through the passes, for the caller to take out again. It is never emitted."""
+
+    value: Atom
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.value,)
+
+
+@dataclass(eq=False, slots=True)
 class Check(Effect):
     """Ends the run with `status` unless `condition` holds. Only fatal checks guard memory."""
 
@@ -328,6 +339,7 @@ class Solve(Definition):
     captured: tuple[Var, ...]
     operands: tuple[Atom, ...]
     table: Var
+    for_slopes: Subroutine | None = None  # Replaces the last function in code that is differentiated.
 
     @property
     def reads(self) -> tuple[Atom, ...]:

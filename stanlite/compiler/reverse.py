@@ -142,6 +142,8 @@ class _Differentiator:
                 return [stmt.with_blocks([body])], []
             tape = Tape(stmt, body, back, self._timeline)
             return tape.linked() if isinstance(stmt, ir.While) else tape.indexed(self._is_ordered(stmt))
+        if isinstance(stmt, ir.Solve) and stmt.for_slopes:
+            return [replace(stmt, functions=(*stmt.functions[:-1], stmt.for_slopes))], []
         if not isinstance(stmt, ir.Term) and self._active.isdisjoint(stmt.writes):
             return [stmt], []
         if isinstance(stmt, ir.Allocate):

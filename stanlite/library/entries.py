@@ -23,6 +23,8 @@ from stanlite.syntax.types import REAL, Signature, Type
 # Made on demand: Stan has some 24,000 signatures, and a program needs few of them.
 Signatures = Callable[[], Iterable[Signature]]
 
+UNKNOWN_SLOPE = "not_a_number()"  # A partial derivative that has no formula. It can never pass for zero.
+
 
 @dataclass(frozen=True, slots=True)
 class Condition:
@@ -105,6 +107,9 @@ class Primitive(Entry):
     adjoint of argument k only if bit k of `active` is set; two arguments may share memory. Arguments,
     result and scratch are as `forward` left them. With no `reverse`, the result has no derivative.
     Sizes are not checked here: a `Definition` checks them and calls a private primitive.
+
+    `tangents` serve higher derivatives. For an argument, it is a formula of the arguments and `value` for how
+    the result changes, to first order, as that argument moves by `change`.
     """
 
     params: Mapping[str, Type]
@@ -114,6 +119,7 @@ class Primitive(Entry):
     reverse: Callable[..., None] | None = None
     scratch: str = "0"
     failure: str = ""
+    tangents: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -54,7 +54,7 @@ class HigherOrder(Entry):
     slots: tuple[Slot | Callback, ...]
     result: Type
     _: KW_ONLY
-    family: str = ""  # Which way it is lowered. Without one, it is refused.
+    family: str  # Which way it is lowered.
     defaults: Mapping[str, float] = field(default_factory=dict)  # Of the controls that a shorter form lacks.
     checks: str = ""  # Stan text, which names the slots.
     packed: tuple[str, ...] = ()  # The slots that an older form passes on to its function.
@@ -241,8 +241,9 @@ def _laplace_approximations() -> Iterator[HigherOrder]:
     options = Slot("options", LAPLACE_OPTIONS, data_members=(2, 3, 4, 5, 6))
     for family, leading in families.items():
         for tol, slots in (("", (*leading, *prior)), ("_tol", (*leading, *prior, options))):
-            yield HigherOrder(f"laplace_marginal{tol}{family}{'_lpmf' if family else ''}", slots, REAL)
-            yield HigherOrder(f"laplace_latent{tol}{family}_rng", slots, VECTOR)
+            marginal = f"laplace_marginal{tol}{family}{'_lpmf' if family else ''}"
+            yield HigherOrder(marginal, slots, REAL, family="laplace")
+            yield HigherOrder(f"laplace_latent{tol}{family}_rng", slots, VECTOR, family="laplace")
 
 
 def _by_name() -> dict[str, tuple[HigherOrder, ...]]:

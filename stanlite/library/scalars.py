@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from stanlite.library.entries import Arg, Condition, Scalar, Signatures
+from stanlite.library.entries import UNKNOWN_SLOPE, Arg, Condition, Scalar, Signatures
 from stanlite.library.signatures import binary_vectorised, unary_vectorised
 
 Routine = Callable[..., Any]
@@ -47,10 +47,7 @@ def reals(names: str) -> tuple[Arg, ...]:
     return tuple(map(Arg, names.split()))
 
 
-def derivative(routine: Routine, args: tuple[Arg, ...]) -> Scalar:
-    """A private function, named after its routine, for use in partials.
-
-    Its own derivatives are not known, and are NaN so that they can never pass for zero.
-    """
-    unknown = (None if arg.type.is_int else "not_a_number()" for arg in args)
-    return scalar(routine.__name__, args, routine, *unknown, private=True)
+def derivative(routine: Routine, args: tuple[Arg, ...], *partials: str | None) -> Scalar:
+    """A private function, named after its routine, for use in partials. Its own serve higher derivatives."""
+    unknown = (None if arg.type.is_int else UNKNOWN_SLOPE for arg in args)
+    return scalar(routine.__name__, args, routine, *(partials or unknown), private=True)

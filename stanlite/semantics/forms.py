@@ -12,6 +12,8 @@ from stanlite.syntax.walk import children, map_children, variable_names, walk
 SIZE_FUNCTIONS = frozenset({"rows", "cols", "size", "dims", "num_elements"})
 # Higher-order functions whose result is made of their function's results.
 MAPPERS = frozenset({"reduce_sum", "reduce_sum_static", "map_rect"})
+# Densities that take their likelihood as a function.
+MARGINALS = frozenset({"laplace_marginal", "laplace_marginal_tol"})
 # Functions that only copy elements; any int after the first argument says which, or how many.
 PLACEMENTS = frozenset(
     {
@@ -33,6 +35,8 @@ _EMPTY = ast.Block(())
 
 def density_parts(name: str) -> tuple[str, bool] | None:
     """The family behind a density's or a CDF's name, and whether it is a CDF."""
+    if name in MARGINALS:
+        return name, False
     family, _, suffix = name.rpartition("_")
     if family and suffix in ("lpdf", "lupdf", "lpmf", "lupmf", "cdf", "lcdf", "lccdf"):
         return family, suffix.endswith("cdf")

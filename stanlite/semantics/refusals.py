@@ -1,12 +1,9 @@
 """Valid Stan that stanlite cannot run, which is refused before any work starts."""
 
 from stanlite.errors import UnsupportedError
-from stanlite.library.higher_order import HIGHER_ORDER
 from stanlite.library.table import normalised_name
 from stanlite.syntax import ast
 from stanlite.syntax.walk import walk
-
-REFUSED_FUNCTIONS = frozenset(name for name, forms in HIGHER_ORDER.items() if not forms[0].family)
 
 
 def reached_nodes(program: ast.Program, *roots: ast.Node) -> list[ast.Node]:
@@ -29,15 +26,9 @@ def refuse_unsupported(program: ast.Program) -> None:
         *(*program.transformed_parameters, *program.model, *program.generated_quantities),
     )
     for node in reached_nodes(program, *blocks):
-        match node:
-            case ast.Call(name, user_defined=False) if normalised_name(name) in REFUSED_FUNCTIONS:
-                hint = "declare the latent values as parameters, or run the program in CmdStan"
-                raise UnsupportedError(
-                    f"`{normalised_name(name)}` is not supported", node.span.location, hint
-                )
-            case ast.Function(name, body=ast.Block() as body) if name.endswith("_lp"):
-                inside = reached_nodes(program, body)
-                if any(other is node for other in inside):
-                    for read in (other for other in inside if isinstance(other, ast.GetTarget)):
-                        problem = f"`target()` in the recursive function `{name}` is not supported"
-                        raise UnsupportedError(problem, read.span.location)
+        if isinstance(node, ast.Function) and node.body and node.name.endswith("_lp"):
+            inside = reached_nodes(program, node.body)
+            if any(other is node for other in inside):
+                for read in (other for other in inside if isinstance(other, ast.GetTarget)):
+                    problem = f"`target()` in the recursive function `{node.name}` is not supported"
+                    raise UnsupportedError(problem, read.span.location)

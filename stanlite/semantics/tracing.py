@@ -21,6 +21,7 @@ from stanlite.semantics.flows import (
 from stanlite.semantics.forms import (
     LINEAR,
     MAPPERS,
+    MARGINALS,
     PLACEMENTS,
     PRODUCTS,
     SIZE_FUNCTIONS,
@@ -31,6 +32,7 @@ from stanlite.semantics.forms import (
     places_of,
     root_name,
 )
+from stanlite.semantics.marginals import LATENT, may_hold_a_prior, scored_data, variate_of
 from stanlite.syntax import ast
 from stanlite.syntax.walk import children, variable_names
 
@@ -283,6 +285,8 @@ class _Analysis:
     def call(self, call: ast.Call, frame: _Frame) -> Flow:
         flows = [self.flow(argument, frame) for argument in call.args]
         key = (id(call), frame.context)
+        if call.name in MARGINALS and not call.user_defined:
+            return self.marginal(call, flows, frame)
         function, parts = self.functions.called_by(call), density_parts(call.name)
         if call.name in MAPPERS and function is not None:
             # The function takes a slice and its two ends where the call has a container and a grain size.
@@ -319,6 +323,28 @@ class _Analysis:
         if call.name not in LINEAR:
             flow = _combined("*", *flows) if call.name in PRODUCTS else flow.as_bent()
         return flow._replace(computed=True) if len(flows) == 1 else flow.as_computed()
+
+    def marginal(self, call: ast.Call, flows: list[Flow], frame: _Frame) -> Flow:
+        """One density, which is no sum of those in its likelihood function; so they are traced apart."""
+        named, packed, *rest = call.args
+        assert isinstance(named, ast.Variable)
+        function = self.functions.called_by(ast.Call(named.name, (), True, signature=named.signature))
+        if isinstance(packed, ast.TupleLiteral):
+            members = [frame.flows[id(item)] for item in packed.items]
+        else:  # Which member holds the parameters is not known.
+            members = [flows[1].as_computed()] * len(packed.type.members)
+        apart, flow, key = _Analysis(self.program), _joined(flows), (id(call), frame.context)
+        result = (
+            apart.run_function(function, call, [LATENT, *members], _Frame({}), None) if function else flow
+        )
+        if may_hold_a_prior(apart.found.densities.values()):
+            self.found.obscure[call.span] = f"the likelihood `{named.name}` holds a density of parameters"
+        scored = scored_data(apart.found.densities.values(), result)
+        self.found.densities[key] = DensityCall(
+            *(call.span, call.name, False, False, variate_of(packed, members, scored), tuple(rest)),
+            *(scored, flow, frame.condition, frame.statement, frame.owner),
+        )
+        return flow.as_bent().as_computed()._replace(densities=frozenset([key]))
 
     def run_function(
         self, function: ast.Function, call: ast.Call, flows: list[Flow], frame: _Frame, owner: Key | None

@@ -8,7 +8,6 @@ from pkgutil import iter_modules
 from stanlite.library import functions, table
 from stanlite.library.entries import Entry
 from stanlite.library.higher_order import HIGHER_ORDER
-from stanlite.semantics.refusals import REFUSED_FUNCTIONS
 
 PAGE = Path(__file__).parents[2] / "docs" / "functions.md"
 _SUFFIXES = ("lpdf", "lpmf", "cdf", "lcdf", "lccdf", "rng")
@@ -32,7 +31,6 @@ Stan's signatures. `python -m tests.library.function_page` writes this page from
 
 - A function that is declared but has no body, such as one written in C++.
 - `target()` inside a recursive function.
-{refused}
 
 ## Approximated by Stan
 
@@ -93,7 +91,7 @@ def _groups(names):
         own = names & _public(e for m in found for e in import_module(f"{functions.__name__}.{m}").ENTRIES)
         names = names - own
         yield _listed(own, f"- **{topic}:** ")
-    yield _listed(HIGHER_ORDER.keys() - REFUSED_FUNCTIONS, "- **Taking a function:** ")
+    yield _listed(HIGHER_ORDER, "- **Taking a function:** ")
     yield _listed(names, "- **Others:** ")
 
 
@@ -105,7 +103,7 @@ def page():
     for stem in sorted(stems):
         by_suffixes.setdefault(tuple(s for s in _SUFFIXES if f"{stem}_{s}" in names), []).append(stem)
     return _TEXT.format(
-        refused=_listed(REFUSED_FUNCTIONS, "- The embedded Laplace approximation: "),
+
         approximated=_listed(_public(entry for entry in entries if entry.approximated)),
         groups="\n".join(_groups(names - {f"{stem}_{suffix}" for stem in stems for suffix in _SUFFIXES})),
         distributions="\n".join(

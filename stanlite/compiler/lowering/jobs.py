@@ -12,10 +12,13 @@ from stanlite.compiler.lowering import calls
 from stanlite.compiler.lowering.calls import Argument
 from stanlite.compiler.lowering.frames import Frame, Part
 from stanlite.compiler.lowering.values import (
+    Computed,
     Stored,
     Value,
+    as_atom,
     as_dense,
     as_grid,
+    copied,
     copy_into,
     dense,
     element_count,
@@ -31,7 +34,7 @@ from stanlite.library.higher_order import TABLED
 from stanlite.protocols import Status
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE
-from stanlite.syntax.types import REAL, Type
+from stanlite.syntax.types import REAL, VECTOR, Type
 from stanlite_runtime.context import ARGUMENT, CAPTURED, RESULTS, ROWS, SCALARS
 from stanlite_runtime.solvers.jobs import LANES
 
@@ -49,19 +52,26 @@ def typed_leaves(arg: Argument) -> Iterator[tuple[Value, Type]]:
     return zip(leaves(arg.value), leaf_types(arg.type), strict=True)
 
 
-class Job:
-    """The function takes real scalars, then containers of size `n`, then what is `forwarded`.
+def vector_buffer(build: Builder, arg: Argument) -> Var:
+    """A buffer that starts with the argument's elements."""
+    value = arg.value if arg.type.rank else Computed((1,), lambda _: as_atom(arg.value))
+    if not (isinstance(value, Stored) and value.offset == 0 and value.strides == (1,)):
+        value = copied(build, value, VECTOR)
+    assert isinstance(value, Stored)
+    return value.buffer
 
-    It gives a real, or a container of size `n`. Derivatives are taken in the buffer `inputs`: its first `seeded`
-    elements are the caller's to fill, and the rest are the forwarded reals that vary.
+
+class Job:
+    """The work of a solver on a state of size `n`, with functions that also take what is `forwarded`.
+
+    Derivatives are taken in the buffer `inputs`: its first `seeded` elements are the caller's to fill, and the
+    rest are the forwarded reals that vary.
     """
 
-    def __init__(
-        self, frame: Frame, function: ast.Variable, forwarded: Sequence[Argument], n: Atom, seeded: Atom
-    ) -> None:
+    def __init__(self, frame: Frame, forwarded: Sequence[Argument], n: Atom, seeded: Atom) -> None:
         build = frame.build
-        self.frame, self._function, self._forwarded, self._n = frame, function, forwarded, n
-        self._slots: dict[Var, int] = {}
+        self.frame, self.forwarded, self._n = frame, forwarded, n
+        self.slots: dict[Var, int] = {}
         parts = [(arg, *leaf) for arg in forwarded for leaf in typed_leaves(arg)]
         starts: dict[int, Atom] = {}
         self.count = seeded
@@ -69,74 +79,49 @@ class Job:
             if arg.varies and not type_.is_int:
                 starts[position] = self.count
                 self.count = build.add(self.count, element_count(build, shape_of(leaf, type_)))
-        self._has_parameters = bool(starts)
+        self.has_parameters = bool(starts)
         self.inputs = build.allocate("inputs", True, self.count)
         lanes = build.let("quotient", build.add(self.count, LANES), LANES)
         self.width = 1 if self.count == 0 else build.multiply(lanes, LANES)
 
-        self._leaves: list[ir.Dense | Atom] = []
+        self.leaves: list[ir.Dense | Atom] = []
         for position, (_, leaf, type_) in enumerate(parts):
             if position in starts:
                 place = dense(build, self.inputs, starts[position], shape_of(leaf, type_), type_)
                 copy_into(build, place, leaf, type_, first=True)
-                self._leaves.append(ir.Dense(self.inputs, place.offset, place.shape))
+                self.leaves.append(ir.Dense(self.inputs, place.offset, place.shape))
             elif isinstance(leaf, int | float) or (isinstance(leaf, Var) and not leaf.is_real):
-                self._leaves.append(leaf)
+                self.leaves.append(leaf)
             else:
-                self._leaves.append(as_dense(build, leaf, type_))
+                self.leaves.append(as_dense(build, leaf, type_))
 
-    def function(self, *, jacobian: bool = False) -> ir.Subroutine:
-        """In the job's directions; or for a `jacobian`, with a column for each element of its containers."""
-        outer, signature, build = self.frame, self._function.signature, Builder()
-        assert signature and outer.builtin
-        job, rows, results, scalars = (
-            ir.new_buffer(name, name != "job") for name in ("job", "rows", "results", "scalars")
-        )
-        start: ir.Block = [ir.Load(job, ir.CONTEXT, ARGUMENT)]
-        start += [
-            ir.Load(var, job, slot) for var, slot in ((rows, ROWS), (results, RESULTS), (scalars, SCALARS))
-        ]
-        twins: dict[Var, Var] = {}
+    def function(self, function: ast.Variable, *, jacobian: bool = False) -> ir.Subroutine:
+        """It takes real scalars, then containers of size `n`, then what is forwarded, and gives one of either.
 
-        def captured(var: Var) -> Var:
-            if var not in twins:
-                twins[var] = replace(var, is_boolean=False)
-                start.append(
-                    ir.Load(twins[var], job, self._slots.setdefault(var, CAPTURED + len(self._slots)))
-                )
-            return twins[var]
-
-        def inner(atom: Atom) -> Atom:
-            return captured(atom) if isinstance(atom, Var) else atom
-
-        def leaf(outside: ir.Dense | Atom, type_: Type) -> Value:
-            if not isinstance(outside, ir.Dense):
-                return inner(outside)
-            shape = tuple(map(inner, outside.sizes))
-            return settled(build, dense(build, captured(outside.buffer), inner(outside.offset), shape, type_))
-
+        Derivatives are in the job's directions; or for a `jacobian`, in each element of its containers.
+        """
+        inside, signature = Interior(self), function.signature
+        assert signature and self.frame.builtin
+        build, inner = inside.build, inside.inner
         n, state, values = inner(self._n), ir.new_buffer("state", True), ir.new_buffer("values", True)
         sensitive = jacobian or self.width != 1
         args, containers = [], 0
-        for position, type_ in enumerate(signature.params[: len(signature.params) - len(self._forwarded)]):
+        for position, type_ in enumerate(signature.params[: len(signature.params) - len(self.forwarded)]):
             if type_ == REAL:
-                args.append(Argument(build.load(scalars, position), REAL))
+                args.append(Argument(build.load(inside.scalars, position), REAL))
             else:
                 args.append(
                     Argument(Stored(state, build.multiply(containers, n), (n,), (1,)), type_, sensitive)
                 )
                 containers += 1
-        supply = iter(self._leaves)
-        for arg in self._forwarded:
-            value = from_leaves(arg.type, (leaf(next(supply), type_) for type_ in leaf_types(arg.type)))
-            args.append(Argument(value, arg.type, arg.varies and not jacobian))
+        args += inside.forwarded(varying=not jacobian)
 
-        unit = replace(outer.unit, build=build, totals=None, weights=(), depth=inner(outer.unit.depth))
-        frame = Frame(unit, callers=outer.callers)
-        value, place = calls.user_call(frame, self._function, args), Stored(values, 0, (), ())
+        value, place = calls.user_call(inside.frame, function, args), Stored(values, 0, (), ())
         if signature.result != REAL:
-            words = f"`{self._function.name}` gives a result of size ", ", but the state has size "
-            frame.inside(*outer.builtin).require_shape(as_grid(value).shape, (n,), NOWHERE, *words)
+            words = f"`{function.name}` gives a result of size ", ", but the state has size "
+            inside.frame.inside(*self.frame.builtin).require_shape(
+                as_grid(value).shape, (n,), NOWHERE, *words
+            )
             place = Stored(values, 0, (n,), (1,))
         copy_into(build, place, value, signature.result, first=True)
         build.emit(ir.Notify(None, values, 0))  # Or nothing would seem to need them.
@@ -147,22 +132,26 @@ class Job:
         sizes = Builder()
         state_size = sizes.multiply(containers, n)
         width = sizes.add(state_size, 1) if jacobian else inner(self.width)
-        count = inner(self.count) if self._has_parameters and not jacobian else 0
-        mapping = Mapping(body, state, state_size, captured(self.inputs), count, values, n)
-        body = [*start, *sizes.block, *on_rows(mapping, rows, results, width), ir.Notify(None, results, 0)]
-        subroutine = ir.Subroutine(f"{self._function.name}_{len(unit.subroutines)}", job, simplify(body))
-        unit.subroutines[id(subroutine)] = subroutine
-        return subroutine
+        count = inner(self.count) if self.has_parameters and not jacobian else 0
+        mapping = Mapping(body, state, state_size, inside.captured(self.inputs), count, values, n)
+        body = on_rows(mapping, inside.rows, inside.results, width)
+        return inside.finished(function.name, [*sizes.block, *body, ir.Notify(None, inside.results, 0)])
 
     def run(
-        self, routine: Callable[..., int], functions: Sequence[ir.Subroutine], *operands: Atom, size: Atom
+        self,
+        routine: Callable[..., int],
+        functions: Sequence[ir.Subroutine],
+        *operands: Atom,
+        size: Atom,
+        for_slopes: ir.Subroutine | None = None,
     ) -> Run:
         """The routine's last operand is a table of `size` reals."""
         build = self.frame.build
-        job = build.allocate("job", False, CAPTURED + len(self._slots))
+        job = build.allocate("job", False, CAPTURED + len(self.slots))
         run = Run(Var("outcome", False), job, build.allocate("table", True, size))
+        captured = tuple(self.slots)
         build.emit(
-            ir.Solve(run.outcome, routine, tuple(functions), job, tuple(self._slots), operands, run.table)
+            ir.Solve(run.outcome, routine, tuple(functions), job, captured, operands, run.table, for_slopes)
         )
         return run
 
@@ -179,3 +168,51 @@ class Job:
         operands = ir.Dense(run.table, 0, (count, self.width)), ir.Dense(self.inputs, 0, (self.count,))
         build.emit(ir.Invoke(Var("failed", False), TABLED, operands, values, scratch))
         return settled(build, dense(build, values, 0, shape, type_))
+
+
+class Interior:
+    """Where one of a job's functions is lowered. It reaches its caller's values through the job's ints."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self.build = job, Builder()
+        self._ints = ir.new_buffer("job", False)
+        self._twins: dict[Var, Var] = {}
+        self.rows, self.results, self.scalars = (
+            ir.new_buffer(name, True) for name in ("rows", "results", "scalars")
+        )
+        given = ((self.rows, ROWS), (self.results, RESULTS), (self.scalars, SCALARS))
+        self._start: ir.Block = [ir.Load(self._ints, ir.CONTEXT, ARGUMENT)]
+        self._start += [ir.Load(var, self._ints, slot) for var, slot in given]
+        outer = job.frame.unit
+        unit = replace(outer, build=self.build, totals=None, weights=(), depth=self.inner(outer.depth))
+        self.frame = Frame(unit, callers=job.frame.callers)
+
+    def captured(self, var: Var) -> Var:
+        if var not in self._twins:
+            slots = self._job.slots
+            self._twins[var] = replace(var, is_boolean=False)
+            slot = slots.setdefault(var, CAPTURED + len(slots))
+            self._start.append(ir.Load(self._twins[var], self._ints, slot))
+        return self._twins[var]
+
+    def inner(self, atom: Atom) -> Atom:
+        return self.captured(atom) if isinstance(atom, Var) else atom
+
+    def _leaf(self, outside: ir.Dense | Atom, type_: Type) -> Value:
+        if not isinstance(outside, ir.Dense):
+            return self.inner(outside)
+        buffer, shape = self.captured(outside.buffer), tuple(map(self.inner, outside.sizes))
+        return settled(self.build, dense(self.build, buffer, self.inner(outside.offset), shape, type_))
+
+    def forwarded(self, *, varying: bool) -> list[Argument]:
+        supply, args = iter(self._job.leaves), []
+        for arg in self._job.forwarded:
+            value = from_leaves(arg.type, (self._leaf(next(supply), type_) for type_ in leaf_types(arg.type)))
+            args.append(Argument(value, arg.type, arg.varies and varying))
+        return args
+
+    def finished(self, name: str, body: ir.Block) -> ir.Subroutine:
+        known = self.frame.unit.subroutines
+        subroutine = ir.Subroutine(f"{name}_{len(known)}", self._ints, simplify([*self._start, *body]))
+        known[id(subroutine)] = subroutine
+        return subroutine

@@ -20,9 +20,16 @@ class Request:
 
     frame: Frame
     call: ast.Call
-    function: ast.Variable
     args: Mapping[str, Argument]  # By the names of their slots, with the defaults of those left out.
-    forwarded: Sequence[Argument]
+    callbacks: Mapping[str, tuple[ast.Variable, Sequence[Argument]]]  # Each with what is forwarded to it.
+
+    @property
+    def function(self) -> ast.Variable:
+        return self.callbacks["f"][0]
+
+    @property
+    def forwarded(self) -> Sequence[Argument]:
+        return self.callbacks["f"][1]
 
     def scalar(self, name: str) -> Atom:
         return as_atom(self.args[name].value)

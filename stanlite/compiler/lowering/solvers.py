@@ -7,7 +7,7 @@ from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.lowering.calls import Argument
 from stanlite.compiler.lowering.frames import Part
-from stanlite.compiler.lowering.jobs import Job, Run
+from stanlite.compiler.lowering.jobs import Job, Run, vector_buffer
 from stanlite.compiler.lowering.requests import Request, check_elements
 from stanlite.compiler.lowering.values import (
     Computed,
@@ -30,15 +30,6 @@ from stanlite_runtime.solvers.roots import find_root
 from stanlite_runtime.solvers.runge_kutta import CASH_KARP, DORMAND_PRINCE, runge_kutta
 
 
-def _buffer(build: Builder, arg: Argument) -> Var:
-    """A buffer that starts with the argument's elements."""
-    value = arg.value if arg.type.rank else Computed((1,), lambda _: as_atom(arg.value))
-    if not (isinstance(value, Stored) and value.offset == 0 and value.strides == (1,)):
-        value = copied(build, value, VECTOR)
-    assert isinstance(value, Stored)
-    return value.buffer
-
-
 def _change(build: Builder, x: Atom) -> Atom:
     """Zero, with the derivative of `x`."""
     return build.let("-", x, build.let("detach", x))
@@ -59,7 +50,7 @@ def _method(request: Request, functions: Sequence[ir.Subroutine], y0: Var) -> tu
     if len(functions) == 1:
         return (CASH_KARP if "ckrk" in name else DORMAND_PRINCE,)
     if "yp0" in request.args:
-        return (1, _buffer(build, request.args["yp0"]), BDF)
+        return (1, vector_buffer(build, request.args["yp0"]), BDF)
     if "solver_forward" in request.args:
         return (0, y0, build.let("select", build.let("==", request.scalar("solver_forward"), 1), ADAMS, BDF))
     return (0, y0, ADAMS if "adams" in name else BDF)
@@ -71,10 +62,13 @@ def _differential_equation(request: Request, implicit_method: bool) -> Value:
         if not arg.type.is_int:
             check_elements(frame, FINITE, f"extra_argument_{number}", arg)
     n, count, t0 = request.size("y0"), request.size("times"), request.scalar("t0")
-    y0, times = _buffer(build, args["y0"]), _buffer(build, args["times"])
+    y0, times = vector_buffer(build, args["y0"]), vector_buffer(build, args["times"])
     seeded = n if args["y0"].varies or args["t0"].varies else 0
-    job = Job(frame, request.function, request.forwarded, n, seeded)
-    functions = [job.function(), *([job.function(jacobian=True)] if implicit_method else [])]
+    job = Job(frame, request.forwarded, n, seeded)
+    functions = [
+        job.function(request.function),
+        *([job.function(request.function, jacobian=True)] if implicit_method else []),
+    ]
 
     def slopes_at(states: Var, stride: Atom, times: Var, count: Atom) -> Stored:
         operands = (n, job.width, states, stride, times, count)
@@ -83,7 +77,7 @@ def _differential_equation(request: Request, implicit_method: bool) -> Value:
 
     start = args["y0"].value
     if args["t0"].varies:  # A later start is like an earlier state.
-        slope, delay = slopes_at(y0, 1, _buffer(build, args["t0"]), 1), _change(build, t0)
+        slope, delay = slopes_at(y0, 1, vector_buffer(build, args["t0"]), 1), _change(build, t0)
         start = Computed(
             (n,),
             lambda i: build.let("-", build.load(y0, i[0]), build.multiply(slope.at(build, (0, *i)), delay)),
@@ -128,14 +122,14 @@ def _reject_unless_integrated(request: Request, job: Job, run: Run, times: Var) 
 
 def _root(request: Request, dogleg: bool) -> Value:
     build, n = request.frame.build, request.size("guess")
-    job = Job(request.frame, request.function, request.forwarded, n, 0)
-    jacobian = job.function(jacobian=True)
+    job = Job(request.frame, request.forwarded, n, 0)
+    jacobian = job.function(request.function, jacobian=True)
     step_tol = request.scalar("scaling_step" if "scaling_step" in request.args else "rel_tol")
     f_tol, steps = request.scalar("f_tol"), request.scalar("max_num_steps")
     run = job.run(
         find_root,
-        [jacobian if job.width == 1 else job.function(), jacobian],
-        *(int(dogleg), n, job.width, _buffer(build, request.args["guess"]), step_tol, f_tol, steps),
+        [jacobian if job.width == 1 else job.function(request.function), jacobian],
+        *(int(dogleg), n, job.width, vector_buffer(build, request.args["guess"]), step_tol, f_tol, steps),
         size=build.multiply(n, job.width),
     )
     job.reject_if(run, NOT_FINITE, "the system is not finite at the guess")
@@ -149,7 +143,7 @@ def _root(request: Request, dogleg: bool) -> Value:
 def _integral(request: Request) -> Value:
     build = request.frame.build
     varying = [name for name in "ab" if request.args[name].varies]
-    job = Job(request.frame, request.function, request.forwarded, 1, len(varying))
+    job = Job(request.frame, request.forwarded, 1, len(varying))
     for position, name in enumerate(varying):
         build.emit(
             ir.Store(job.inputs, position, element_of(build, request.args[name].value, ()), first=True)
@@ -157,7 +151,7 @@ def _integral(request: Request) -> Value:
     columns = [varying.index(name) + 1 if name in varying else 0 for name in "ab"]
     rel_tol = request.scalar("rel_tol")
     operands = (job.width, request.scalar("a"), request.scalar("b"), *columns, rel_tol)
-    run = job.run(integrate, [job.function()], *operands, size=job.width)
+    run = job.run(integrate, [job.function(request.function)], *operands, size=job.width)
     job.reject_if(run, NOT_FINITE, "the integrand or its gradient is not finite somewhere between the limits")
     words = "the estimated error of the integral or its gradient stays above rel_tol = "
     job.reject_if(run, TOO_MANY_STEPS, words, (rel_tol, REAL))

@@ -69,7 +69,7 @@ def in_cdfs(**conditions: Condition | None) -> dict[str, dict[str, Condition | N
 ENTRIES = (
     scalar("times_or_zero", reals("weight x"), densities.times_or_zero, "x", "weight", private=True),
     scalar("lgamma_positive", reals("x"), elementary.lgamma_positive, "digamma_positive(x)", private=True),
-    derivative(elementary.digamma_positive, reals("x")),
+    derivative(elementary.digamma_positive, reals("x"), "trigamma(x)"),
     # log(1 - exp(-exp(u))), past the points where either exponential leaves the range of floats.
     scalar("log_inv_cloglog", reals("u"), "u < -40 ? u : u > 7 ? 0.0 : log1m_exp(-exp(u))", private=True),
 )

@@ -126,6 +126,21 @@ ENTRIES = (
         densities.row_choices_reverse,
         "rows(slopes) * (cols(slopes) + 2)",
         private=True,
+        tangents={
+            "slopes": "row_choices_change(y, slopes, alpha, change)",
+            "alpha": "row_choices_change(y, slopes, alpha, rep_matrix(change', rows(slopes)))",
+        },
+    ),
+    Definition(
+        "row_choices_change",
+        ("y", "slopes", "alpha", "change"),
+        listed("int[], matrix, vector, matrix -> real"),
+        """
+        real total = 0;
+        for (i in 1:size(y)) total += change[i, y[i]] - change[i] * softmax(alpha + slopes[i]');
+        return total;
+        """,
+        private=True,
     ),
     Definition(
         "ordered_logistic_glm_lpmf",

@@ -113,6 +113,10 @@ ENTRIES = (
         distances.squared_distances_forward,
         distances.squared_distances_reverse,
         private=True,
+        tangents={
+            "A": "2 * (rep_matrix(rows_dot_product(A, change), rows(B)) - change * B')",
+            "B": "2 * (rep_matrix(rows_dot_product(B, change)', rows(A)) - A * change')",
+        },
     ),
     Primitive(
         "symmetric_decay",
@@ -122,6 +126,11 @@ ENTRIES = (
         distances.symmetric_decay_forward,
         distances.symmetric_decay_reverse,
         private=True,
+        tangents={
+            "D": "-rate * (value .* change)",
+            "height": "change * exp(-rate * D)",
+            "rate": "-change * (value .* D)",
+        },
     ),
     # The root has no slope at 0, but a point's distance from itself never changes.
     _on_matrices("distance_from_square", "r == 0 ? 0.0 : sqrt(r)"),

@@ -65,7 +65,13 @@ ENTRIES = (
     unary("asinh", primitives.asinh, "1 / hypot(1.0, x)"),
     unary("acosh", primitives.acosh, "inv_sqrt(x - 1) * inv_sqrt(x + 1)", _FROM_ONE),
     unary("atanh", primitives.atanh, "1 / ((1 - x) * (1 + x))", _WITHIN_ONE),
-    derivative(piecewise.pass_unless_zero, reals("guard x")),
-    derivative(powers.power_slope, reals("x y power")),
-    derivative(powers.tanh_slope, reals("x")),
+    derivative(piecewise.pass_unless_zero, reals("guard x"), None, "1.0 * (guard != 0)"),
+    derivative(
+        powers.power_slope,
+        reals("x y power"),
+        "y == 1 ? 0.0 : y * power_slope(x, y - 1, pow(x, y - 1))",
+        "pass_unless_zero(x, pow(x, y - 1) * (1 + y * log(x)))",
+        None,
+    ),
+    derivative(powers.tanh_slope, reals("x"), "-2 * tanh(x) * value"),
 )

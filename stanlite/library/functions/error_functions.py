@@ -22,5 +22,5 @@ ENTRIES = (
     scalar("log_Phi", reals("z"), normal.log_Phi, "log_Phi_slope(z)", private=True),
     scalar("erf_slope", reals("x"), normal.erf_slope, "-2 * x * value", private=True),
     scalar("Phi_slope", reals("z"), normal.normal_density, "-z * value", private=True),
-    derivative(normal.log_Phi_slope, reals("z")),
+    derivative(normal.log_Phi_slope, reals("z"), "-value * (z + value)"),
 )

@@ -17,6 +17,10 @@ ENTRIES = (
         fourier.fourier_reverse,
         "(26 + 16 * rows(re)) * cols(re)",
         private=True,
+        tangents={
+            "re": "fourier_parts(change, rep_matrix(0, rows(re), cols(re)))",
+            "im": "fourier_parts(rep_matrix(0, rows(re), cols(re)), change)",
+        },
     ),
     Definition(
         "fourier_rows",

@@ -22,6 +22,7 @@ _FROM_MINUS_ONE = Condition("!(x < -1)", "at least -1")
 _CHOOSABLE = Condition("!(fmin(x + 1, n + 1 - x) < 0)", "between -1 and n + 1")
 
 _COUNT = Arg("n", NON_NEGATIVE, INT)
+_GAP_PARTIALS = ("trigamma(x + n) - trigamma(x)", "trigamma(x + n)")
 
 
 def _factorials_of_ints() -> Iterator[Scalar]:
@@ -108,11 +109,13 @@ _ENTRIES = (
         private=True,
     ),
     derivative(gamma.tetragamma, reals("x")),
-    derivative(gamma.digamma_gap, reals("x n")),
-    derivative(gamma.lchoose_slope_n, reals("n k")),
+    derivative(gamma.digamma_gap, reals("x n"), *_GAP_PARTIALS),
+    derivative(
+        gamma.lchoose_slope_n, reals("n k"), "trigamma(n + 1) - trigamma(n - k + 1)", "trigamma(n - k + 1)"
+    ),
     derivative(gamma.lmgamma_slope, (Arg("k", type=INT), Arg("x"))),
     derivative(gamma.rising_factorial_slope, (Arg("x"), Arg("n", type=INT))),
-    derivative(gamma.log_rising_factorial_slope, reals("x n")),
+    derivative(gamma.log_rising_factorial_slope, reals("x n"), *_GAP_PARTIALS),
 )
 
 # Stan takes these, or their slopes, from differences that cancel at large arguments.

@@ -11,6 +11,17 @@ from stanlite_runtime import incomplete_gamma as gamma
 _GAMMA_ARGS = (Arg("a", Condition("!(x <= 0)", "positive")), Arg("z", Condition("!(x < 0)", "zero or more")))
 _SECOND_SHAPE = Condition("x >= 0 && x + a > 0", "zero or more, and positive if a is zero")
 
+_GAMMA_DENSITY_PARTIALS = ("value * (log(x) - digamma(a))", "value * ((a - 1) / x - 1)")
+
+
+def _beta_density_partials(rest: str) -> tuple[str, ...]:
+    return (
+        "value * (log(x) + digamma_gap(a, b))",
+        f"value * (log({rest}) + digamma_gap(b, a))",
+        f"value * ((a - 1) / x - (b - 1) / ({rest}))",
+    )
+
+
 _PUBLIC = (
     scalar(
         "gamma_p",
@@ -76,14 +87,16 @@ ENTRIES = (
         None,
         private=True,
     ),
-    derivative(gamma.gamma_p_slope_x, reals("a x")),
+    derivative(gamma.gamma_p_slope_x, reals("a x"), *_GAMMA_DENSITY_PARTIALS),
     derivative(gamma.log_gamma_p_slope_a, reals("a x")),
     derivative(gamma.log_gamma_q_slope_a, reals("a x")),
-    derivative(gamma.log_gamma_p_slope_x, reals("a x log_p")),
-    derivative(gamma.log_gamma_q_slope_x, reals("a x log_q")),
-    derivative(beta.inc_beta_slope_x, reals("a b x")),
+    derivative(gamma.log_gamma_p_slope_x, reals("a x log_p"), *_GAMMA_DENSITY_PARTIALS, "-value"),
+    derivative(gamma.log_gamma_q_slope_x, reals("a x log_q"), *_GAMMA_DENSITY_PARTIALS, "-value"),
+    derivative(beta.inc_beta_slope_x, reals("a b x"), *_beta_density_partials("1 - x")),
     derivative(beta.log_inc_beta_slope_a, reals("a b x y")),
     derivative(beta.log_inc_beta_slope_b, reals("a b x y")),
-    derivative(beta.log_inc_beta_slope_x, reals("a b x y log_p")),
+    derivative(
+        beta.log_inc_beta_slope_x, reals("a b x y log_p"), *_beta_density_partials("y"), None, "-value"
+    ),
     derivative(beta.inv_inc_beta_slope, reals("a b p d_a d_b d_p")),
 )

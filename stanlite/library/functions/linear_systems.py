@@ -19,21 +19,30 @@ def _solver(
     reverse: Callable[..., None],
     scratch: str = "0",
     failure: str = "",
+    used: str = "change",
 ) -> Primitive:
+    """`used` is the matrix of the system, if A were `change`."""
     params, shape = {"A": MATRIX, "B": MATRIX}, ("rows(B)", "cols(B)")
-    return Primitive(name, params, MATRIX, shape, forward, reverse, scratch, failure, private=True)
+    tangents = {"A": f"-{name}(A, {used} * value)", "B": f"{name}(A, change)"}
+    return Primitive(name, params, MATRIX, shape, forward, reverse, scratch, failure, tangents, private=True)
 
 
 def _factor(name: str, reverse: Callable[..., None]) -> Primitive:
     forward = cholesky.cholesky_forward
+    tangents = {"A": "cholesky_change(value, change)"}
     return Primitive(
-        name, {"A": MATRIX}, MATRIX, _SQUARE, forward, reverse, failure=_INDEFINITE, private=True
+        name, {"A": MATRIX}, MATRIX, _SQUARE, forward, reverse, "0", _INDEFINITE, tangents, private=True
     )
 
 
-def _determinant(name: str, forward: Callable[..., int], reverse: Callable[..., None]) -> Primitive:
+def _determinant(
+    name: str, forward: Callable[..., int], reverse: Callable[..., None], scale: str
+) -> Primitive:
     scratch = f"{_LU_SIZE} + rows(A) * rows(A)"
-    return Primitive(name, {"A": MATRIX}, REAL, (), forward, reverse, scratch, private=True)
+    tangents = {"A": f"{scale} * trace(lu_solve(A, change))"}
+    return Primitive(
+        name, {"A": MATRIX}, REAL, (), forward, reverse, scratch, tangents=tangents, private=True
+    )
 
 
 def _divisions(suffix: str, check: str, left: str, right: str) -> Iterator[Definition]:
@@ -62,15 +71,25 @@ def _of_matrix(name: str, result: str, body: str) -> Definition:
 
 _PRIMITIVES = (
     _solver("lu_solve", lu.solve_forward, lu.solve_reverse, _LU_SIZE),
-    _solver("lower_solve", triangular.lower_solve_forward, triangular.lower_solve_reverse),
-    _solver("lower_transposed_solve", triangular.upper_solve_forward, triangular.upper_solve_reverse),
+    _solver(
+        "lower_solve",
+        triangular.lower_solve_forward,
+        triangular.lower_solve_reverse,
+        used="lower_triangle(change)",
+    ),
+    _solver(
+        "lower_transposed_solve",
+        triangular.upper_solve_forward,
+        triangular.upper_solve_reverse,
+        used="lower_triangle(change)'",
+    ),
     _solver(
         "spd_solve", cholesky.spd_solve_forward, cholesky.spd_solve_reverse, "rows(A) * rows(A)", _INDEFINITE
     ),
     _factor("lower_cholesky", cholesky.cholesky_reverse),
     _factor("symmetric_cholesky", cholesky.symmetric_cholesky_reverse),
-    _determinant("lu_determinant", lu.determinant_forward, lu.determinant_reverse),
-    _determinant("lu_log_determinant", lu.log_determinant_forward, lu.log_determinant_reverse),
+    _determinant("lu_determinant", lu.determinant_forward, lu.determinant_reverse, "value"),
+    _determinant("lu_log_determinant", lu.log_determinant_forward, lu.log_determinant_reverse, "1"),
     Primitive(
         "is_positive_definite",
         {"A": MATRIX},
@@ -97,6 +116,10 @@ _PRIMITIVES = (
         triangular.mahalanobis_reverse,
         "2 * rows(d)",
         private=True,
+        tangents={
+            "L": "-sum(mahalanobis_changes(L, to_matrix(d), lower_triangle(change) * lower_solve(L, to_matrix(d))))",
+            "d": "sum(mahalanobis_changes(L, to_matrix(d), to_matrix(change)))",
+        },
     ),
     Primitive(
         "rows_mahalanobis",
@@ -107,6 +130,10 @@ _PRIMITIVES = (
         triangular.rows_mahalanobis_reverse,
         "2 * rows(D) * cols(D)",
         private=True,
+        tangents={
+            "L": "-mahalanobis_changes(L, D', lower_triangle(change) * lower_solve(L, D'))",
+            "D": "mahalanobis_changes(L, D', change')",
+        },
     ),
 )
 
@@ -114,6 +141,23 @@ _INVERSE_FROM_FACTOR = "return crossprod(lower_solve({}, identity_matrix(rows(A)
 
 ENTRIES = (
     *_PRIMITIVES,
+    Definition(
+        "mahalanobis_changes",
+        ("L", "D", "change"),
+        listed("matrix, matrix, matrix -> vector"),
+        "return 2 * columns_dot_product(lower_solve(L, D), lower_solve(L, change))';",
+        private=True,
+    ),
+    Definition(
+        "cholesky_change",
+        ("L", "change"),
+        listed("matrix, matrix -> matrix"),
+        """
+        matrix[rows(L), rows(L)] inner = lower_solve(L, lower_solve(L, change)');
+        return L * add_diag(lower_triangle(inner), -0.5 * diagonal(inner));
+        """,
+        private=True,
+    ),
     *_divisions("", guards.square("A"), "lu_solve(A, {})", "lu_solve(A', {})"),
     *_divisions("_tri_low", guards.square("A"), "lower_solve(A, {})", "lower_transposed_solve(A, {})"),
     *_divisions("_spd", guards.symmetric("A"), "spd_solve(A, {})", "spd_solve(A, {})"),

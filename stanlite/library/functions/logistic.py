@@ -7,6 +7,9 @@ from stanlite.library.signatures import int_real_vectorised
 from stanlite.syntax.types import INT
 from stanlite_runtime import elementary, logspace
 
+_OVERLAP = "exp(a + b - 2 * log_mix(theta, a, b))"
+_SHARES = "log_mix_slope_first(theta, a, b) * log_mix_slope_second(theta, a, b)"
+
 ENTRIES = (
     unary("logit", logspace.logit, "1 / (x * (1 - x))"),
     unary("inv_logit", elementary.inv_logit, "value * (1 - value)"),
@@ -43,9 +46,14 @@ ENTRIES = (
         "1 / (n == 1 ? theta : -(1 - theta))",
         private=True,
     ),
-    derivative(logspace.log_sum_exp_share, reals("a b")),
-    derivative(logspace.log_diff_exp_excess, reals("a b")),
-    derivative(logspace.log_mix_slope_theta, reals("theta a b")),
-    derivative(logspace.log_mix_slope_first, reals("theta a b")),
-    derivative(logspace.log_mix_slope_second, reals("theta a b")),
+    derivative(
+        logspace.log_sum_exp_share,
+        reals("a b"),
+        "value * log_sum_exp_share(b, a)",
+        "-value * log_sum_exp_share(b, a)",
+    ),
+    derivative(logspace.log_diff_exp_excess, reals("a b"), "-value * (1 + value)", "value * (1 + value)"),
+    derivative(logspace.log_mix_slope_theta, reals("theta a b"), "-square(value)", _OVERLAP, f"-{_OVERLAP}"),
+    derivative(logspace.log_mix_slope_first, reals("theta a b"), _OVERLAP, _SHARES, f"-{_SHARES}"),
+    derivative(logspace.log_mix_slope_second, reals("theta a b"), f"-{_OVERLAP}", f"-{_SHARES}", _SHARES),
 )

@@ -19,6 +19,10 @@ ENTRIES = (
         exponential.exponential_reverse,
         "rows(A) * (14 * rows(A) + 1)",
         private=True,
+        tangents={
+            "A": """block(pade_exponential(append_row(append_col(A, change), append_col(0 * A, A))),
+                          1, rows(A) + 1, rows(A), rows(A))"""
+        },
     ),
     Definition(
         "matrix_exp", ("A",), listed("matrix -> matrix"), guards.square("A") + "return pade_exponential(A);"

@@ -72,5 +72,5 @@ ENTRIES = (
         signatures=int_int_vectorised,
     ),
     scalar("real_choose", _INT_PAIR, gamma.real_choose, None, None, private=True),
-    derivative(piecewise.sign, reals("x")),
+    derivative(piecewise.sign, reals("x"), None),
 )

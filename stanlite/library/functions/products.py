@@ -50,6 +50,7 @@ ENTRIES = (
         products.matrix_vector_forward,
         products.matrix_vector_reverse,
         private=True,
+        tangents={"A": "change * x", "x": "A * change"},
     ),
     Primitive(
         "some_rows_product",
@@ -68,6 +69,7 @@ ENTRIES = (
         products.product_forward,
         products.product_reverse,
         private=True,
+        tangents={"A": "change * B", "B": "A * change"},
     ),
     Primitive(
         "tcrossprod",
@@ -76,6 +78,7 @@ ENTRIES = (
         ("rows(A)", "rows(A)"),
         products.outer_square_forward,
         products.outer_square_reverse,
+        tangents={"A": "change * A' + A * change'"},
     ),
     Primitive(
         "crossprod",
@@ -84,6 +87,7 @@ ENTRIES = (
         ("cols(A)", "cols(A)"),
         products.inner_square_forward,
         products.inner_square_reverse,
+        tangents={"A": "change' * A + A' * change"},
     ),
     Definition(
         "lower_triangle",

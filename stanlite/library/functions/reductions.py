@@ -202,6 +202,7 @@ ENTRIES = (
         log_sums.log_sum_exp_forward,
         log_sums.log_sum_exp_reverse,
         "rows(v) + 1",
+        tangents={"v": "dot_product(softmax(v), change)"},
     ),
     Primitive(
         "log_sum_exp",
@@ -211,12 +212,19 @@ ENTRIES = (
         log_sums.log_sum_exp_forward,
         log_sums.log_sum_exp_reverse,
         "size(v) + 1",
+        tangents={"v": "dot_product(softmax(to_vector(v)), to_vector(change))"},
     ),
     Definition(
         "log_sum_exp", ("v",), listed("row_vector|matrix -> real"), "return log_sum_exp(to_vector(v));"
     ),
     Primitive(
-        "softmax", {"v": VECTOR}, VECTOR, ("rows(v)",), log_sums.softmax_forward, log_sums.softmax_reverse
+        "softmax",
+        {"v": VECTOR},
+        VECTOR,
+        ("rows(v)",),
+        log_sums.softmax_forward,
+        log_sums.softmax_reverse,
+        tangents={"v": "value .* (change - dot_product(value, change))"},
     ),
     Definition(
         "log_softmax",
@@ -233,6 +241,10 @@ ENTRIES = (
         log_sums.log_mix_reverse,
         "rows(v) + 1",
         private=True,
+        tangents={
+            "weights": "dot_product(exp(v - value), change)",
+            "v": "dot_product(weights .* exp(v - value), change)",
+        },
     ),
     Definition(
         "log_mix", ("theta", "lambda"), listed(f"{_LINES}, {_LINES}|vector[]|row_vector[] -> real"), _log_mix

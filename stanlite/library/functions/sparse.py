@@ -47,6 +47,7 @@ ENTRIES = (
         sparse.product_forward,
         sparse.product_reverse,
         private=True,
+        tangents={"w": "sparse_product(change, v, u, b)", "b": "sparse_product(w, v, u, change)"},
     ),
     Definition(
         "csr_matrix_times_vector",

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from stanlite.library.conditions import NON_NEGATIVE
-from stanlite.library.entries import Arg, Condition, Scalar
+from stanlite.library.entries import UNKNOWN_SLOPE, Arg, Condition, Scalar
 from stanlite.library.scalars import Routine, approximated, derivative, reals, scalar, unary
 from stanlite.library.signatures import binary_real_vectorised, binary_vectorised, int_real_vectorised
 from stanlite.syntax.types import INT
@@ -52,7 +52,12 @@ ENTRIES = (
         )
     ),
     derivative(modified_bessel.log_bessel_i_slope_v, reals("v z")),
-    derivative(modified_bessel.log_bessel_i_slope_x, reals("v z")),
+    derivative(
+        modified_bessel.log_bessel_i_slope_x,
+        reals("v z"),
+        UNKNOWN_SLOPE,
+        "1 + square(v / z) - value / z - square(value)",
+    ),
     unary("lambert_w0", lambert.lambert_w0, "1 / (x + exp(value))", Condition(_FROM_BRANCH, "at least -1/e")),
     unary(
         "lambert_wm1",

@@ -223,6 +223,7 @@ ENTRIES = (
         contrasts.helmert_forward,
         contrasts.helmert_reverse,
         private=True,
+        tangents={"y": "helmert_combination(change)"},
     ),
     Definition(
         "helmert_coordinates",
