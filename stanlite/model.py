@@ -208,12 +208,13 @@ class Model:
 
     def explain(self) -> str:
         """Which terms are prior and which likelihood, line by line, and the prior's mass."""
-        from stanlite.rewrite.cautions import cautions
+        from stanlite.rewrite.cautions import approximations, cautions
         from stanlite.semantics.explanation import explain
 
         mass = self._prior_mass()
         warnings = [f"warning: {warning}" for warning in (*mass.warnings, *cautions(self._split))]
-        return "\n".join([explain(self._split, mass.log_mass, mass.notes), *warnings])
+        notes = [f"note: {note}" for note in approximations(self._split)]
+        return "\n".join([explain(self._split, mass.log_mass, mass.notes), *warnings, *notes])
 
     def _evaluator(self) -> Evaluate:
         return evaluator(self._density.constants, self._compiled.program.functions)
@@ -314,6 +315,7 @@ class Model:
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
         from stanlite.evidence.methods import method_named
+        from stanlite.rewrite.cautions import approximations
 
         method_named(method)
         self._check_inits(settings.get("inits"))
@@ -336,7 +338,8 @@ class Model:
         found = estimate_evidence(
             self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )
-        return replace(found, observations=self._observations())
+        notes = (*found.notes, *approximations(self._split))
+        return replace(found, notes=notes, observations=self._observations())
 
     def _observations(self) -> Observations | None:
         from stanlite.evidence.fingerprints import fingerprint

@@ -8,6 +8,7 @@ from stanlite.semantics.flows import DensityCall, Doubt, listed, place_of
 from stanlite.semantics.forms import copied_name
 from stanlite.semantics.jacobians import missing_jacobians
 from stanlite.semantics.prior_support import DOMAINS
+from stanlite.semantics.refusals import reached_nodes
 from stanlite.semantics.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names, walk
@@ -16,6 +17,21 @@ from stanlite.syntax.walk import variable_names, walk
 def cautions(split: Split) -> tuple[str, ...]:
     """Warnings, which leave the evidence as it is."""
     return *missing_jacobians(split.as_written, split.observed), *_unbounded_arguments(split.as_written)
+
+
+def approximations(split: Split) -> tuple[str, ...]:
+    """Notes on the terms that stand in for an integral."""
+    program = split.as_written
+    places = {
+        place_of(node.span): None
+        for node in reached_nodes(program, *program.transformed_parameters, *program.model)
+        if isinstance(node, ast.Call) and node.name.startswith("laplace_marginal") and not node.user_defined
+    }
+    note = (
+        f"{', '.join(places)}: the likelihood is itself a Laplace approximation; the standard error leaves out "
+        "its error, which is zero only for Gaussian observations"
+    )
+    return (note,) if places else ()
 
 
 def missing_likelihood(split: Split, is_estimated: bool) -> Iterator[str]:

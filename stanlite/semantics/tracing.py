@@ -328,7 +328,9 @@ class _Analysis:
         """One density, which is no sum of those in its likelihood function; so they are traced apart."""
         named, packed, *rest = call.args
         assert isinstance(named, ast.Variable)
-        function = self.functions.called_by(ast.Call(named.name, (), True, signature=named.signature))
+        function = self.functions.called_by(
+            ast.Call(named.name, (), user_defined=True, signature=named.signature)
+        )
         if isinstance(packed, ast.TupleLiteral):
             members = [frame.flows[id(item)] for item in packed.items]
         else:  # Which member holds the parameters is not known.
