@@ -57,7 +57,7 @@ class Executable:
 
     @cached_property
     def code(self) -> Code:
-        with _collecting_seldom():
+        with _refusing_depth(), _collecting_seldom():
             unit = self._recipe(self._is_explained)
             return generate(
                 unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
@@ -94,6 +94,9 @@ def _refusing_depth() -> Iterator[None]:
         yield
     except NestingError as error:
         raise UnsupportedError(f"the program's loops and branches nest too deeply: {error}") from None
+    except RecursionError:
+        hint = "give the inner parts to variables"
+        raise UnsupportedError("the program's calls and expressions nest too deeply", hint=hint) from None
 
 
 @contextmanager

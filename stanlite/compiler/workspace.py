@@ -24,6 +24,7 @@ from stanlite_runtime.stopping import Flag
 
 _FIRST_SIZE = 2**15
 _LARGEST_SIZE = 2**30
+_HINT = "look for a huge declared size, or a loop or recursion that does not end"
 _GENERATOR_SIZE = 4
 # Adjoints start this far from a page's edge, lest the processor take them for the values beside them.
 _STAGGER = 264
@@ -57,11 +58,20 @@ class Workspace:
         self.state[slots.STOP_FLAG] = self.context + 8 * slots.NO_STOP if flag is None else flag.ctypes.data
 
     def _allocate(self, size: int) -> None:
-        inputs, state = self._inputs, self.state
+        try:
+            self._replace_memory(size)
+        except MemoryError:
+            raise EvaluationError(
+                "the program needs more work space than there is memory", hint=_HINT
+            ) from None
         self._size = size
+
+    def _replace_memory(self, size: int) -> None:
+        """All is allocated before anything changes, so a failure leaves the old memory fit for use."""
+        inputs, state = self._inputs, self.state
         if self._native:
-            self._reals, self._ints = np.empty(size), np.empty(size, np.int64)
-            self._adjoints = np.empty(size + _STAGGER)
+            arrays = np.empty(size), np.empty(size, np.int64), np.empty(size + _STAGGER)
+            self._reals, self._ints, self._adjoints = arrays
             self._start = (self._reals.ctypes.data - inputs.reals.ctypes.data) // 8
             int_start = (self._ints.ctypes.data - inputs.ints.ctypes.data) // 8
             state[slots.REALS], state[slots.INTS] = inputs.reals.ctypes.data, inputs.ints.ctypes.data
@@ -70,9 +80,9 @@ class Workspace:
         else:
             self._start, int_start = inputs.reals.size, inputs.ints.size
             reals, ints = np.zeros(self._start + size), np.zeros(int_start + size, np.int64)
+            self.memory = (reals, ints, np.zeros(reals.size), state)
             reals[: self._start], ints[:int_start] = inputs.reals, inputs.ints
             self._reals, self._ints = reals[self._start :], ints[int_start:]
-            self.memory = (reals, ints, np.zeros(reals.size), state)
         state[slots.TOP], state[slots.LIMIT] = self._start + self._saved, self._start + size
         state[slots.GENERATOR] = int_start
         if self._saved:
@@ -84,14 +94,9 @@ class Workspace:
 
     def grow(self) -> None:
         if self._size >= _LARGEST_SIZE:
-            raise EvaluationError(
-                f"the program needs more than {_LARGEST_SIZE * 8 // 2**30} GiB of work space",
-                hint="look for a huge declared size, or a loop or recursion that does not end",
-            )
-        try:
-            self._allocate(min(4 * self._size, _LARGEST_SIZE))
-        except MemoryError:
-            raise EvaluationError("the program needs more work space than there is memory") from None
+            problem = f"the program needs more than {_LARGEST_SIZE * 8 // 2**30} GiB of work space"
+            raise EvaluationError(problem, hint=_HINT)
+        self._allocate(min(4 * self._size, _LARGEST_SIZE))
 
     def use_saved(self, prepared: Workspace) -> None:
         self._prepared = prepared  # Its memory must outlive this one.

@@ -61,7 +61,8 @@ def check_values(
                 (declaration, f"`{name}` is missing", _absence_hint(declaration, declarations, unused))
             )
         except _Fault as fault:
-            noted = [notes[each] for each in sorted(notes.keys() & {name, *variable_names(declared)})]
+            involved = {name} if fault.is_in_element else {name, *variable_names(declared)}
+            noted = [notes[each] for each in sorted(notes.keys() & involved)]
             faults.append((declaration, fault.problem + f" ({'; '.join(noted)})" * bool(noted), fault.hint))
         except _Undecidable:
             pass
@@ -72,8 +73,8 @@ def check_values(
 
 
 class _Fault(Exception):
-    def __init__(self, problem: str, hint: str | None = None) -> None:
-        self.problem, self.hint = problem, hint
+    def __init__(self, problem: str, hint: str | None = None, is_in_element: bool = False) -> None:
+        self.problem, self.hint, self.is_in_element = problem, hint, is_in_element
 
 
 class _Undecidable(Exception):
@@ -106,7 +107,7 @@ class _Checker:
             if declared.is_structured:
                 check_structure(array, declared.keyword, unsized.matrix_rank)
         except Misfit as misfit:
-            raise _Fault(misfit.about(name), misfit.hint) from None
+            raise _Fault(misfit.about(name), misfit.hint, bool(misfit.index)) from None
         array.flags.writeable = False
         return array if shape else array.item()
 

@@ -7,6 +7,7 @@ from stanlite.errors import ProgramError, StanliteWarning
 from stanlite.syntax.ast import Expr, Function, Program, Stmt
 from stanlite.syntax.automaton import Stuck, run
 from stanlite.syntax.builder import Builder
+from stanlite.syntax.call_depth import limit_call_depth
 from stanlite.syntax.diagnostics import explain
 from stanlite.syntax.files import read_source
 from stanlite.syntax.lexer import IncludePaths, Scan, Token, scan
@@ -21,7 +22,10 @@ _MAX_LISTED = 6
 def parse_program(
     text: str, filename: str = "<string>", include_paths: IncludePaths = (), strict: bool = False
 ) -> Program:
-    return cast(Program, _parse(scan(text, filename, include_paths), "program", strict))
+    scanned = scan(text, filename, include_paths)
+    if len(scanned.tokens) == 1 and filename != "<string>":
+        warnings.warn(f"{filename} is empty: it is a program with no blocks", StanliteWarning, stacklevel=2)
+    return cast(Program, _parse(scanned, "program", strict))
 
 
 def parse_functions(
@@ -69,6 +73,8 @@ def _parse(scanned: Scan, start: str, strict: bool) -> Any:
         hint = f"write {first.instead}; `stanlite format` updates a whole program"
         raise ProgramError(f"Stan no longer allows {first.what}", first.span.location, hint)
     tree = parse_tokens(tokens, start)
+    if start in ("program", "only_functions"):
+        limit_call_depth(tree.functions if start == "program" else tree)
     if removals:
         warnings.warn(_notice(scanned.source.filename, removals), StanliteWarning, stacklevel=3)
     return tree

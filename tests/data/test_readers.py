@@ -5,7 +5,8 @@ import pytest
 
 from stanlite.data.checks import load_data
 from stanlite.data.readers import Overrides, read_data
-from stanlite.errors import DataError
+from stanlite.errors import DataError, UsageError
+from stanlite.model import Model
 from stanlite.syntax.parser import parse_statements
 
 
@@ -169,3 +170,8 @@ def test_a_data_frame_gives_its_columns():
 def test_unnamed_values_are_refused(source):
     with pytest.raises(DataError, match="must be a path"):
         read_data(source)
+
+
+def test_an_unknown_keyword_is_a_usage_error():
+    with pytest.raises(UsageError, match="did you mean `include_paths`"):
+        Model(code="", include_path=[])

@@ -27,7 +27,9 @@ SEEDS = [
     "y <- integer(0)\nm <- structure(numeric(0), .Dim = c(0L, 3L))\np <- c(a = 0.5, 'b' = 0.5)\nt <- TRUE",
     'k <- structure(1:2, levels = c("a", "b\\""), class = "factor")\ny <- c("a", NA_character_)',
 ]
-WORDS = "structure c list ( ) , : = <- - + ; .Dim .Data dim levels NA Inf NaN TRUE double 0 1 2 1e308 2147483647"
+WORDS = (
+    "structure c list ( ) , : = <- - + ; .Dim .Data dim levels NA Inf NaN TRUE double 0 1 2 1e308 2147483647"
+)
 
 
 def target(content):

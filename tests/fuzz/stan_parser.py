@@ -1,6 +1,6 @@
 """Ten minutes of fuzzing on the parser, printer, formatter and type checker: python -m tests.fuzz.stan_parser
 
-Bad text may raise only StanliteError. Text that parses must print and format as the same program.
+Bad text may raise only StanliteError. Text that parses must print as the same program.
 """
 
 import re

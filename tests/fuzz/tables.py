@@ -28,7 +28,7 @@ SEEDS = [
     'x\n1,5\n\n""\n',
     '{"x": [1, "NaN"], "y": [0, 1], "X": [[1], [Inf]], "t": [{"1": 1, "2": [0, 1]}], "A": [], "s": null}',
 ]
-WORDS = [*', ; | " # [ ] { } : . - x y X X.1 N K t 0 1 1.234 NA Total sep= ```'.split(), "\n", "\t", " "]
+WORDS = [*',;|"#[]{}:.-xyXNKt01\n\t ', "X.1", "1.234", "NA", "Total", "sep=", "```"]
 
 
 def target(content):

@@ -31,18 +31,18 @@ from stanlite.compiler.lowering.values import (
 from stanlite.protocols import Status
 from stanlite.semantics.overloads import resolve_operator
 from stanlite.syntax import ast
+from stanlite.syntax.limits import MAX_ELEMENTS
 from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import variable_names
 
 UNSET_INT = -(2**31)
-_LARGEST_INT = 2**31 - 1
 
 
 def declared_size(frame: Frame, expr: ast.Expr, name: str) -> ir.Atom:
     build = frame.build
     size = expressions.lower_scalar(frame, expr)
-    possible = build.all(build.let(">=", size, 0), build.let("<=", size, _LARGEST_INT))
-    words = f", but must be between 0 and {_LARGEST_INT}"
+    possible = build.all(build.let(">=", size, 0), build.let("<=", size, MAX_ELEMENTS))
+    words = f", but must be between 0 and {MAX_ELEMENTS:,}"
     frame.require(possible, Status.FATAL, expr.span, f"a size of `{name}` is ", (size, INT), words)
     return size
 
@@ -50,6 +50,10 @@ def declared_size(frame: Frame, expr: ast.Expr, name: str) -> ir.Atom:
 def declared_shapes(frame: Frame, declared: ast.SizedType, name: str, outer: Index = ()) -> Iterator[Index]:
     """The shape of each leaf."""
     shape = outer + tuple(declared_size(frame, size, name) for size in declared.shape)
+    # Where sizes vary, the work space's limit stands in for this one, at no cost to a kernel.
+    if len(known := [size for size in shape if isinstance(size, int)]) == len(shape):
+        words = f"`{name}` has more than {MAX_ELEMENTS:,} elements, which is the limit"
+        frame.require(int(math.prod(known) <= MAX_ELEMENTS), Status.FATAL, declared.span, words)
     for member in declared.members:
         yield from declared_shapes(frame, member, name, shape)
     if not declared.members:

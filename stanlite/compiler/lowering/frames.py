@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from stanlite.compiler import ir
@@ -38,6 +39,7 @@ class Unit:
     totals: Sequence[Var] | None = None  # The parts of the target, where the program looks at them.
     weights: Sequence[Atom] = ()
     depth: Atom = 0  # Of the recursion.
+    calls: Iterator[int] = field(default_factory=count)  # Counts those that are inlined.
     subroutines: dict[Hashable, ir.Subroutine] = field(default_factory=dict)
     # Lowers the calls that it wants, and gives None for the others.
     intercept: Callable[[Frame, ast.Call], Value | None] | None = None

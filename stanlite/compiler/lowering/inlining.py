@@ -9,7 +9,9 @@ from stanlite.compiler.lowering import calls, expressions, recursion, statements
 from stanlite.compiler.lowering.frames import Binding, Frame
 from stanlite.compiler.lowering.joins import Join
 from stanlite.compiler.lowering.values import Value, has_checks, stored
+from stanlite.errors import UnsupportedError
 from stanlite.syntax import ast
+from stanlite.syntax.limits import MAX_CALLS
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import VOID
 from stanlite.syntax.walk import children, walk
@@ -22,6 +24,11 @@ def user_function(
 ) -> Value:
     if any(caller is function for caller in frame.callers):
         return recursion.call(frame, function, args, drops_constants, span)
+    if next(frame.unit.calls) >= MAX_CALLS:
+        hint = "each call is compiled in its place: put repeated calls in a loop"
+        raise UnsupportedError(
+            f"too many calls among functions: the limit is {MAX_CALLS:,}", span.location, hint
+        )
     return inline(
         Frame(frame.unit, drops_constants=drops_constants, callers=(*frame.callers, function)), function, args
     )
