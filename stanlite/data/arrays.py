@@ -172,7 +172,7 @@ def numbers(raw: Any) -> Array:
 def _may_be_masked(raw: Any) -> bool:
     """`asarray` would drop a mask, and show the values beneath it."""
     rows = raw if isinstance(raw, list | tuple) and raw and not isinstance(raw[0], int | float) else [raw]
-    return any(isinstance(row, np.ndarray) and hasattr(row, "mask") for row in rows)
+    return any(issubclass(kind, np.ndarray) and hasattr(kind, "mask") for kind in set(map(type, rows)))
 
 
 def _plain(raw: Any, index: Index, lengths: list[int | None]) -> Any:

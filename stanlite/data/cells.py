@@ -39,11 +39,9 @@ def is_number(cell: str) -> bool:
 
 def decimal_marks(column: str) -> set[str]:
     """Those that some cell shows beyond doubt."""
-    return {
-        mark
-        for mark, other in _OTHER.items()
-        if (mark in column and _FRACTION[mark].search(column))
-        or (other in column and _SURELY_GROUPED[mark].search(column))
+    marks = {mark for mark in _OTHER if mark in column and _FRACTION[mark].search(column)}
+    return marks or {
+        m for m, other in _OTHER.items() if other in column and _SURELY_GROUPED[m].search(column)
     }
 
 

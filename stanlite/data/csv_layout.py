@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
 
 def rows_of(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    lines: Iterator[str] = (found[0] for found in _LINE.finditer(text))
+    lines: Iterator[str] = map(re.Match.group, _LINE.finditer(text))
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

@@ -101,7 +101,11 @@ class TextTable(Table):
                 problem = f"there are {count} values, but {len(self.header)} columns"
                 raise self._fault(line, problem, "complete the row or, if it is a note, remove it")
         first = self._columns[0]
-        marked = [found.start() for found in re.finditer("(?m)^" + _COMMENT.pattern, first)]
+        marked = (
+            [found.start() for found in re.finditer("(?m)^" + _COMMENT.pattern, first)]
+            if "#" in first
+            else []
+        )
         if 0 < len(marked) < self.length:
             line = self._lines[first.count("\n", 0, marked[0])]
             raise self._fault(line, "this may be a row or a comment", "remove the `#`, or the line")

@@ -1,5 +1,6 @@
 """CmdStan's JSON: one object of numbers, nested lists, and objects with numbered keys for tuples."""
 
+import gc
 import json
 import math
 import re
@@ -77,12 +78,17 @@ def _decode(text: str, filename: str) -> Any:
             values[name] = value
         return values
 
+    was_collecting = gc.isenabled()
+    gc.disable()  # The collector would scan a matrix's rows again and again, and find no cycle.
     try:
         values = json.loads(text, object_pairs_hook=without_duplicates)
     except json.JSONDecodeError:
         raise
     except ValueError:
         raise DataError(f"the data file {filename} has an integer with thousands of digits") from None
+    finally:
+        if was_collecting:
+            gc.enable()
     return _with_special_reals(values) if _QUOTED_SPECIAL.search(text) else values
 
 

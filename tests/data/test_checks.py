@@ -1,4 +1,6 @@
+import gc
 import math
+import weakref
 from decimal import Decimal
 
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 from stanlite.data.checks import check_values
 from stanlite.errors import DataError
+from stanlite.model import Model
 from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program, parse_statements
 
@@ -206,3 +209,14 @@ def test_sizes_and_bounds_may_be_any_expression():
         DataError, match=r"(?s)`y\[2\]` is 2.0, but must be at most 1.5.*cannot work out `n\[n\[2\]\]`"
     ):
         check_values(program.data, {"n": [1, 3], "y": [0, 2], "k": [5]}, {}, program.functions)
+
+
+def test_with_data_keeps_nothing_of_a_model_that_is_dropped():
+    code = "data { int N; vector[N] y; } parameters { real m; } model { y ~ normal(m, 1); }"
+    first = Model(code=code, data={"y": [1]})
+    model = first.with_data({"y": [1, 2]})
+    model.log_density_gradient([0.0])
+    parts = [weakref.ref(part) for part in (model.data["y"], model._density.loaded(gradient=True))]
+    del model
+    gc.collect()
+    assert [part() for part in parts] == [None, None]
