@@ -1,6 +1,7 @@
 """`compare`: models side by side."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.comparison import Comparison, compare_results
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
+from stanlite.inference.workers import Workers
 from stanlite.model import Model
 from stanlite.progress import Activity
 
@@ -44,10 +46,23 @@ def compare(
             with Activity(f"{name} ({place} of {len(pending)})", settings.get("show_progress")):
                 found[name] = _evidence(model, settings)
     else:
-        submit = options.executor(executor).submit
-        futures = {name: submit(_evidence, model, settings) for name, model in pending.items()}
-        found = {name: future.result() for name, future in futures.items()}
+        found = _on_executor(executor, pending, settings)
     return compare_results({n: found[n] if isinstance(m, Model) else m for n, m in models.items()}, odds)
+
+
+def _on_executor(
+    executor: object, models: dict[str, Model], settings: dict[str, Any]
+) -> dict[str, EvidenceResult | StanliteError]:
+    """Each model is one task."""
+    names, quiet = list(models), settings | {"show_progress": False}
+    with Activity("comparing", settings.get("show_progress")) as shown, Workers(executor) as workers:
+        found = workers.map(
+            partial(_evidence, settings=quiet),
+            models.values(),
+            lambda index, _: shown.say(f"{names[index]}: done"),
+            items_are_constant=True,
+        )
+    return dict(zip(names, found, strict=True))
 
 
 def _evidence(model: Model, settings: dict[str, Any]) -> EvidenceResult | StanliteError:

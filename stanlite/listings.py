@@ -1,6 +1,7 @@
 """Gives Chib's method a program's likelihood as numbers, so that it need know nothing of syntax."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,14 @@ def likelihood_of(split: Split, data: Mapping[str, Any], seed: int) -> Likelihoo
     def with_room_for(count: int) -> ProgramDensity:
         return ProgramDensity(compiled, {**data, listing.capacity: count}, check_values, seed)
 
-    def run(density: ProgramDensity, points: FloatArray) -> dict[str, Any]:
-        try:
-            return density.variables(points, derived=True)
-        except EvaluationError as error:
-            raise not_a_regression(
-                f"the program fails where a regression would not: {error.problem}"
-            ) from None
-
     counting = with_room_for(0)
-    count = int(run(counting, np.zeros((1, counting.dim)))[listing.count][0])
-    density = with_room_for(count)
-    return Likelihood(listing.is_probit, lambda points: run(density, points)[listing.table], not_a_regression)
+    count = int(_variable(counting, listing.count, np.zeros((1, counting.dim)))[0])
+    table = partial(_variable, with_room_for(count), listing.table)
+    return Likelihood(listing.is_probit, table, not_a_regression)
+
+
+def _variable(density: ProgramDensity, name: str, points: FloatArray) -> Any:
+    try:
+        return density.variables(points, derived=True)[name]
+    except EvaluationError as error:
+        raise not_a_regression(f"the program fails where a regression would not: {error.problem}") from None

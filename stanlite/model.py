@@ -106,7 +106,7 @@ class Model:
         self._density = ProgramDensity(self._compiled, self._data, check_parameters, self._seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model._from_split, (self._split, self._data, self._seed)
+        return Model._from_split, (self._split, self._data, self._seed), {"_written": self._written}
 
     def __repr__(self) -> str:
         names = ", ".join(parameter.name for parameter in self._split.program.parameters)

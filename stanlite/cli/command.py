@@ -22,6 +22,7 @@ class Output:
     record: Mapping[str, Any] | None = None
     warnings: tuple[str, ...] = ()
     failed: bool = False
+    interrupted: bool = False  # By Ctrl-C, with something to show for it.
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from stanlite.cli.clusters import SCHEDULER
 from stanlite.cli.command import Command, Option, Output, add_model, load_model
 from stanlite.errors import UsageError
 
@@ -22,6 +23,8 @@ EVIDENCE_OPTIONS = (
     _SEED,
     Option("max_seconds", float, "the time after which to stop short of the tolerance"),
     Option("threads", int, "the most threads to use"),
+    Option("replicates", int, "independent repeats of the estimate, which are pooled and checked"),
+    SCHEDULER,
     Option("engine", str, "what samples the restricted models of ikde: stanlite (the default) or cmdstan"),
     Option("estimator", str, "how ikde estimates each ordinate"),
     Option("algorithm", str, "quadrature's grid: auto, product, sparse or componentwise"),
@@ -96,7 +99,17 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
 
         prepare_directory(Path(arguments.output))  # Find out before the run, not after it.
     fit = model.sample(**options)
+    if arguments.output is not None:
+        fit._derive_unless_interrupted()
     files = [] if arguments.output is None else list(map(str, fit.save_csvfiles(arguments.output)))
+    if fit.interrupted and files:  # The user is waiting, so the summary is left out.
+        record: dict[str, Any] = {
+            "chains": fit.chains,
+            "num_draws_sampling": fit.num_draws_sampling,
+            "seed": fit.seed,
+        }
+        text = "\n".join(f"wrote {file}" for file in files)
+        return Output(text, record | {"csv_files": files, "interrupted": True}, interrupted=True)
     summary = fit.summary()
     record = {
         "summary": summary.to_dict("index"),
@@ -108,6 +121,7 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
         "max_treedepths": fit.max_treedepths,
         "warnings": list(fit.warnings),
         "csv_files": files,
+        "interrupted": fit.interrupted,
     }
     formats = {"ESS_bulk": "{:.0f}".format, "ESS_tail": "{:.0f}".format, "R_hat": "{:.3f}".format}
     lines = [
@@ -115,7 +129,7 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
         f"{fit.chains} chains of {fit.num_draws_sampling} draws, seed {fit.seed}",
         *(f"wrote {file}" for file in files),
     ]
-    return Output("\n".join(lines), record, fit.warnings)
+    return Output("\n".join(lines), record, fit.warnings, interrupted=fit.interrupted)
 
 
 def _optimize(arguments: Namespace, options: dict[str, Any]) -> Output:
@@ -154,6 +168,7 @@ SAMPLE = Command(
         Option("inv_metric", str, "a file whose `inv_metric` is the first inverse metric"),
         Option("step_size", float, "the first step size, for all chains or for each", many=True),
         Option("parallel_chains", int, "the most chains to run at once"),
+        SCHEDULER,
         Option("threads_per_chain", int, "threads that divide each chain's density"),
         Option("fixed_param", bool, "leave the parameters at their initial values"),
         Option("adapt_engaged", bool, "adapt during warm-up (the default)"),

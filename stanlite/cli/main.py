@@ -9,6 +9,7 @@ from contextlib import redirect_stdout, suppress
 
 from stanlite import __version__
 from stanlite.cli import comparison, evaluation, inference, programs, validation
+from stanlite.cli.clusters import connected
 from stanlite.cli.command import Command
 from stanlite.cli.values import json_text
 from stanlite.errors import StanliteError, StanliteWarning, UsageError
@@ -36,6 +37,14 @@ INTERRUPTED, BROKEN_PIPE = 130, 141  # As a shell reports SIGINT and SIGPIPE.
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and give its exit status."""
+    status = _status_of(argv)
+    stopping = sys.modules.get("stanlite_runtime.stopping")
+    if argv is None and status == INTERRUPTED and stopping is not None and stopping.is_busy():
+        os._exit(status)  # An orderly exit would wait for a compile that nobody wants.
+    return status
+
+
+def _status_of(argv: Sequence[str] | None) -> int:
     try:
         try:
             status = _run(*_parse(list(sys.argv[1:] if argv is None else argv)))
@@ -97,7 +106,8 @@ def _run(command: Command, arguments: Namespace) -> int:
     with warnings.catch_warnings(), redirect_stdout(sys.stderr if as_json else sys.stdout):
         warnings.simplefilter("always", StanliteWarning)
         warnings.showwarning = warn
-        output = command.run(arguments, options)
+        with connected(options) as settings:
+            output = command.run(arguments, settings)
     text = json_text(output.record) if as_json else output.text
     if text:
         if hasattr(sys.stdout, "reconfigure"):
@@ -105,7 +115,7 @@ def _run(command: Command, arguments: Namespace) -> int:
         print(text.removesuffix("\n"), flush=True)
     for warning in output.warnings:
         warn(warning)
-    return FAULT if output.failed else DONE
+    return INTERRUPTED if output.interrupted else FAULT if output.failed else DONE
 
 
 def _stop(message: str, status: int) -> int:

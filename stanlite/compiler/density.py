@@ -28,6 +28,7 @@ from stanlite_runtime.stopping import interruptibly, map_on_threads
 Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
+_TRAVELLING = ("compiled", "_check", "constants", "layout", "dim", "_threads")
 
 
 class ProgramDensity:
@@ -36,7 +37,7 @@ class ProgramDensity:
     ) -> None:
         """`data` is checked already. `seed` is for the generators in transformed data."""
         self.compiled, self._program, self._check = compiled, compiled.program, check
-        self.constants = dict(data)
+        self.constants, self._threads = dict(data), 1
         self._begin()
         self._transform_data(seed)
         sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
@@ -56,12 +57,11 @@ class ProgramDensity:
         self._loaded: dict[Executable, Loaded] = {}
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
-        self._threads = 1
         self._on_threads: dict[tuple[int, int], ProgramDensity] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Transformed data come along, and so are not computed again."""
-        return {name: getattr(self, name) for name in ("compiled", "_check", "constants", "layout", "dim")}
+        return {name: getattr(self, name) for name in _TRAVELLING}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _program=state["compiled"].program)

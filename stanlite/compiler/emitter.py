@@ -82,8 +82,6 @@ class _Emitter:
         for buffer, count in self._allocations.items():
             if count > 1:
                 self._line(f"{self._names[buffer]} = 0")
-        if is_subroutine:  # Recursion and solvers can go on for ever with no loop of ours.
-            self._check_for_stop()
         self._statements(block)
         if is_subroutine:
             self._line(f"{_CALL_TOPS} = top, int_top")
@@ -268,6 +266,7 @@ class _Emitter:
 
     def _call(self, stmt: ir.Call) -> None:
         self._flush()
+        self._check_for_stop()  # Recursion can take for ever with no loop.
         self._line(f"S[ARGUMENT], {_CALL_TOPS} = {self._names[stmt.argument]}, top, int_top")
         self._line(f"status = {subroutine_name(stmt, self._imports)}({ARGUMENTS})")
         with self._indented("if status != OK:"):

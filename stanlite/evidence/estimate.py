@@ -2,7 +2,10 @@
 
 import math
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,18 +13,21 @@ import numpy as np
 from stanlite.errors import UsageError
 from stanlite.evidence.given_draws import checked_draws
 from stanlite.evidence.logs import log_density
-from stanlite.evidence.methods import method_named
-from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, make_plan
+from stanlite.evidence.methods import Method, method_named
+from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, Plan, make_plan
 from stanlite.evidence.prior_estimate import completed
+from stanlite.evidence.replicates import MOST_REPLICATES, pooled, replicate_seeds
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.evidence.runners import Runner
 from stanlite.inference import options
 from stanlite.inference.native import load_sampler
 from stanlite.inference.starts import inits_by_chain
-from stanlite.progress import shown_as
+from stanlite.inference.workers import Workers
+from stanlite.progress import current, shown_as
 from stanlite.protocols import Density
 
 _PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
+_SHARED_WITH_PRIOR = ("threads", "show_progress", "replicates")
 _OTHER_STREAM = 0x5851F42D4C957F2D  # So that the two estimates' errors are independent.
 
 
@@ -33,12 +39,30 @@ def estimate_evidence(
     *,
     method: str = "auto",
     tolerance: float = 0.003,
+    executor: object = None,
     **settings: Any,
 ) -> EvidenceResult:
     """Estimate the density's integral until the evidence's standard error is `tolerance`, or time is up."""
-    tolerance = options.positive_number("tolerance", tolerance)
+    tolerance, threads = options.positive_number("tolerance", tolerance), settings.get("threads")
+    threads = None if threads is None else options.whole_number("threads", threads, 1)
+    are_whole_runs = options.whole_number("replicates", settings.get("replicates", 1), 1, MOST_REPLICATES) > 1
+    # Replicates have their threads inside them, and here they take turns.
+    limit = threads if not are_whole_runs else 1 if executor is None else None
+    with Workers(executor, limit) as workers:
+        return _estimate_evidence(density, prior, runner, workers, method, tolerance, settings)
+
+
+def _estimate_evidence(
+    density: Density,
+    prior: PriorMass,
+    runner: Runner | None,
+    workers: Workers,
+    method: str,
+    tolerance: float,
+    settings: dict[str, Any],
+) -> EvidenceResult:
     if prior.remainder is None:
-        integral = estimate_integral(density, runner, method=method, tolerance=tolerance, **settings)
+        integral = estimate_integral(density, runner, workers, method=method, tolerance=tolerance, **settings)
         return evidence_from(integral, prior, method, tolerance)
     seconds = settings.pop("max_seconds", None)
     seconds = DEFAULT_SECONDS if seconds is None else options.positive_number("max_seconds", seconds)
@@ -47,17 +71,18 @@ def estimate_evidence(
         "max_seconds": (1 - _PRIOR_SHARE) * seconds,
     }
     deadline = time.monotonic() + seconds
-    integral = estimate_integral(density, runner, method=method, **shared, **settings)
+    integral = estimate_integral(density, runner, workers, method=method, **shared, **settings)
     (inits,) = inits_by_chain(settings.get("inits"), 1)
-    spent = min((integral.std_error or 0.0) / tolerance, 1.0) ** 2
-    own: dict[str, Any] = {name: settings[name] for name in ("threads", "show_progress") if name in settings}
+    each = math.sqrt(len(integral.replicates) or 1) * (integral.std_error or 0.0)
+    spent = min(each / tolerance, 1.0) ** 2
+    own: dict[str, Any] = {name: settings[name] for name in _SHARED_WITH_PRIOR if name in settings}
     own |= {
         "inits": inits,
         "tolerance": tolerance * math.sqrt(max(1 - spent, _PRIOR_SHARE)),
         "max_seconds": max(_PRIOR_SHARE * seconds, deadline - time.monotonic()),
         "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,
     }
-    prior = completed(prior, partial(estimate_integral, **own), inits)
+    prior = completed(prior, lambda rest: estimate_integral(rest, None, workers, **own), inits)
     return evidence_from(integral, prior, method, tolerance)
 
 
@@ -95,6 +120,7 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         ordinates=integral.ordinates,
         details=integral.details,
         convergence=convergence,
+        replicates=tuple(each - integral.value + (value or 0.0) for each in integral.replicates),
     )
 
 
@@ -102,11 +128,13 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
 def estimate_integral(
     density: Density,
     runner: Runner | None = None,
+    workers: Workers | None = None,
     /,
     *,
     method: str = "auto",
     tolerance: float = 0.003,
     seed: int | None = 1,
+    replicates: int = 1,
     max_seconds: float | None = None,
     draws: object = None,
     threads: int | None = None,
@@ -123,6 +151,10 @@ def estimate_integral(
         raise UsageError("`iter_sampling` cannot be used with `draws`, which are not added to")
     if draws is not None and "inits" in own:
         raise UsageError("`inits` cannot be used with `draws`, which show where the posterior is")
+    if replicates > 1:
+        _check_replicates(method, chosen.is_random or own.get("importance") is True, draws)
+    if workers is not None and workers.has_executor:
+        _check_executor(method, chosen, runner, replicates)
     common = {name: own.pop(name) for name in COMMON_OPTIONS if name in own}
     make_plan(tolerance, seed, max_seconds, threads, **common)  # Refuse a bad option before compiling.
     if density.dim == 0:
@@ -133,8 +165,49 @@ def estimate_integral(
     if runner is not None:
         own["runner"] = runner
     density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()  # Outside the budget.
-    found = chosen.run(density, make_plan(tolerance, seed, max_seconds, threads, **common), **own)
+    plan_for = partial(make_plan, tolerance, max_seconds=max_seconds, threads=threads, **common)
+    if replicates > 1:
+        seeds, finished, shown = (
+            replicate_seeds(options.seed_or_random(seed), replicates),
+            count(1),
+            current(),
+        )
+        return pooled(
+            (workers or Workers(limit=1)).map(
+                partial(_replicate, method, density, plan_for, own),
+                seeds,
+                lambda *_: shown.say(f"{next(finished)} of {replicates} replicates done"),
+            )
+        )
+    found = chosen.run(density, plan_for(seed, workers=workers), **own)
     return found if checked is None else checked.added_to(found)
+
+
+def _replicate(
+    method: str, density: Density, plan_for: Callable[[int], Plan], own: dict[str, Any], seed: int
+) -> Estimate:
+    density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()
+    return replace(method_named(method).run(density, plan_for(seed), **own), convergence=None)
+
+
+def _check_replicates(method: str, is_random: bool, draws: object) -> None:
+    if not is_random:
+        raise UsageError(
+            f"the method `{method}` cannot use `replicates`: its error is not chance, so repeats would share it"
+        )
+    if draws is not None:
+        raise UsageError("`replicates` cannot be used with `draws`, whose error every repeat would share")
+
+
+def _check_executor(name: str, method: Method, runner: Runner | None, replicates: int) -> None:
+    if runner is not None:
+        raise UsageError("the engine `cmdstan` cannot use `executor`: its build is on this machine")
+    if not method.divides and replicates == 1:
+        unless = ", unless there are `replicates`" if method.is_random else ""
+        raise UsageError(
+            f"the method `{name}` runs in one process, so it cannot use `executor`{unless}",
+            hint='leave it out, or use "auto"; `compare` can still run each model on it',
+        )
 
 
 def _only_value(density: Density) -> float:

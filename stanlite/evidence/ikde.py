@@ -20,11 +20,10 @@ from stanlite.evidence.logs import log_density
 from stanlite.evidence.ordinates import SMOOTHERS, LogDensity, ReweightedKernel, mean_of_terms, tune_kernel
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.result import Estimate, Ordinate
-from stanlite.evidence.runners import NativeRunner, Run, Runner
+from stanlite.evidence.runners import FEWEST_DRAWS, NativeRunner, Run, Runner
 from stanlite.evidence.survey import Mode, survey_posterior
 from stanlite.inference import options
 from stanlite.inference.diagnostics import ess_bulk, r_hat
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 ESTIMATORS = ("reweighted", *SMOOTHERS)
@@ -58,13 +57,15 @@ class _Restriction:
     def extend(self, runner: Runner, plan: Plan, count: int) -> None:
         """Add a run. The first also tunes the kernel, on draws that are then set aside."""
         dim, value, first = self.density.dim, float(self.point[self.index]), not len(self.trace)
-        if count == 0 or (plan.out_of_time() and not first):
+        if plan.out_of_time() and not first:
             return
         tuning = max(_TUNING_DRAWS, 2 * (dim - self.index)) if first and self.estimator == "reweighted" else 0
         if plan.out_of_time():
             count, tuning = _FEWEST_DRAWS, min(tuning, _FEWEST_DRAWS)
-        run = _run(runner, np.arange(dim) >= self.index, self.point, tuning + count, self.random)
-        self.divergent, self.transitions = self.divergent + run.divergent, self.transitions + tuning + count
+        run = _run(runner, plan, np.arange(dim) >= self.index, self.point, tuning + count, self.random)
+        self.divergent, self.transitions = self.divergent + run.divergent, self.transitions + len(run.points)
+        if len(run.points) < tuning + count:
+            tuning = min(tuning, len(run.points) // 2)
         points = np.hstack([np.tile(self.point[: self.index], (len(run.points), 1)), run.points])
         if tuning:
             self.kernel = tune_kernel(self.density, points[:tuning], self.index, value, self.random)
@@ -77,6 +78,8 @@ class _Restriction:
             self.result = mean_of_terms(self.log_terms)
         else:
             self.result = SMOOTHERS[self.estimator](self.trace, value)
+
+    def report(self, plan: Plan) -> None:
         name, error = self.density.coordinate_names[self.index], math.sqrt(self.result.variance)
         plan.report(f"{name}, {len(self.trace)} draws: log ordinate {self.result.value:.4f} ± {error:.2g}")
 
@@ -149,7 +152,8 @@ def ikde(
     sizes = [len(r.trace) for r in restrictions]
     least = _FEWEST_DRAWS * sum(sizes) // min(sizes, default=1)  # For the shortest run.
     record = partial(convergence.running, "draws", sum(sizes), least, value, early) if restrictions else None
-    return Estimate(value, std_error, tuple(problems), tuple(notes), ordinates, convergence=record)
+    bias = math.hypot(sum(r.result.bias for r in restrictions), last.std_error)
+    return Estimate(value, std_error, tuple(problems), tuple(notes), ordinates, convergence=record, bias=bias)
 
 
 def _early(restrictions: list[_Restriction], rest: float, error: float, share: float) -> tuple[float, float]:
@@ -187,8 +191,12 @@ def _has_mixed(series: FloatArray) -> bool:
     return r_hat(thinned) <= _RUN_R_HAT_LIMIT and ess_bulk(thinned) >= _LEAST_ESS
 
 
-def _run(runner: Runner, free: np.ndarray, point: FloatArray, draws: int, random: np.random.Generator) -> Run:
+def _run(
+    runner: Runner, plan: Plan, free: np.ndarray, point: FloatArray, draws: int, random: np.random.Generator
+) -> Run:
     run = runner(free, point, draws, int(random.integers(2**31)))
+    if plan.out_of_time() and FEWEST_DRAWS <= len(run.points) < draws:
+        draws = len(run.points)
     if run.points.shape != (draws, free.sum()) or not np.isfinite(run.points).all():
         raise InferenceError(
             f"a restricted run should give {draws} finite draws of {free.sum()} coordinates, and did not"
@@ -198,11 +206,8 @@ def _run(runner: Runner, free: np.ndarray, point: FloatArray, draws: int, random
 
 def _full_run(density: Density, plan: Plan, runner: Runner) -> Given:
     free, origin = np.ones(density.dim, bool), np.zeros(density.dim)
-    runs = map_on_threads(
-        lambda random: _run(runner, free, origin, plan.iter_sampling, random),
-        plan.random.spawn(health.PIECES),
-        plan.threads,
-    )
+    run = partial(_run, runner, plan, free, origin, plan.iter_sampling)
+    runs = plan.workers.map(run, plan.random.spawn(health.PIECES))
     return Given(np.stack([run.points for run in runs]), sum(run.divergent for run in runs))
 
 
@@ -229,14 +234,23 @@ def _first_length(plan: Plan, mode: Mode) -> int:
     return max(plan.iter_sampling, min(int(_LEAST_ESS * len(mode.points) / slowest), 50 * plan.iter_sampling))
 
 
+def _extended(runner: Runner, plan: Plan, task: tuple[_Restriction, int]) -> _Restriction:
+    restriction, count = task
+    restriction.extend(runner, plan, count)
+    return restriction
+
+
 def _spend(
     restrictions: list[_Restriction], runner: Runner, plan: Plan, first_length: int, quadrature_error: float
 ) -> float:
     """Run in rounds, with most draws for the noisiest ordinates, and give the standard error reached."""
     counts = [first_length] * len(restrictions)
     while True:
-        tasks = zip(restrictions, counts, strict=True)
-        map_on_threads(lambda task: task[0].extend(runner, plan, task[1]), tasks, plan.threads)
+        tasks = [task for task in zip(restrictions, counts, strict=True) if task[1]]
+        for extended in plan.workers.map(
+            partial(_extended, runner, plan), tasks, lambda _, r: r.report(plan)
+        ):
+            restrictions[extended.index] = extended
         sizes = np.array([len(r.trace) for r in restrictions])
         variances = np.array([r.result.variance for r in restrictions])
         squared_error = _squared_error([r.result for r in restrictions])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 
 from stanlite.errors import UnsupportedError
@@ -23,6 +24,8 @@ class Method:
     options: tuple[str, ...] = COMMON_OPTIONS  # All that it honours; the common ones reach it in the plan.
     takes_draws: bool = False
     wired: tuple[str, ...] = ()  # Keywords that the model supplies, from its program.
+    divides: bool = False  # Whether its main work is tasks for `plan.workers`.
+    is_random: bool = False  # Whether its error is mostly chance, which repeats reduce.
 
     @property
     def run(self) -> Callable[..., Estimate]:
@@ -35,16 +38,19 @@ class Method:
 _NORMAL_FIT = (*(name for name in COMMON_OPTIONS if name != "iter_sampling"), "resample", "samples")
 _GRID = ("algorithm", "order", "max_order", "max_nodes", "iter", "mean_tolerance", "covariance")
 
+_sampling = partial(Method, divides=True, is_random=True)
 METHODS = {
-    "auto": Method("auto.auto", takes_draws=True),
-    "importance": Method("importance.importance", takes_draws=True),
-    "bridge": Method("bridge.bridge", takes_draws=True),
-    "chib": Method("chib.chib", ("iter_warmup", "iter_sampling", "show_progress"), wired=("likelihood",)),
-    "ikde": Method("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
+    "auto": _sampling("auto.auto", takes_draws=True),
+    "importance": _sampling("importance.importance", takes_draws=True),
+    "bridge": _sampling("bridge.bridge", takes_draws=True),
+    "chib": Method(
+        "chib.chib", ("iter_warmup", "iter_sampling", "show_progress"), wired=("likelihood",), is_random=True
+    ),
+    "ikde": _sampling("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
     "laplace": Method("laplace.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("quadrature.quadrature", (*_NORMAL_FIT, *_GRID)),
-    "smc": Method("tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),
-    "ti": Method("tempering.estimators.ti", (*COMMON_OPTIONS, *_TEMPERING, "order")),
+    "smc": _sampling("tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),
+    "ti": _sampling("tempering.estimators.ti", (*COMMON_OPTIONS, *_TEMPERING, "order")),
 }
 _NOT_BUILT = ("inla",)
 

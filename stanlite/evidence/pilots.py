@@ -11,7 +11,6 @@ import numpy as np
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
 from stanlite.inference.chain import POSTERIOR, Chain, Draws
 from stanlite.inference.metrics import GRADIENT_WINDOWS, dense_from_gradients, diagonal_from_gradients
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 PILOT_DRAWS = 500
@@ -32,17 +31,21 @@ class Pilot:
 
 
 def run_pilots(density: Density, plan: Plan, starts: Sequence[FloatArray]) -> list[Pilot]:
-    def work(task: tuple[FloatArray, np.random.Generator]) -> Pilot:
-        chain = Chain(density, *task, max_treedepth=plan.max_treedepth)
-        chain.warm_up(
-            plan.iter_warmup or _WARMUP,
-            adapt_delta=plan.adapt_delta or ADAPT_DELTAS[0],
-            windows=GRADIENT_WINDOWS,
-            learn_metric=partial(_metric_of_either_shape, density),
-        )
-        return Pilot(chain.draw(100 if plan.out_of_time() else PILOT_DRAWS), chain.inverse_metric)
+    tasks = zip(starts, plan.random.spawn(len(starts)), strict=True)
+    return plan.workers.map(partial(_pilot, density, plan), tasks)
 
-    return map_on_threads(work, zip(starts, plan.random.spawn(len(starts)), strict=True), plan.threads)
+
+def _pilot(density: Density, plan: Plan, task: tuple[FloatArray, np.random.Generator]) -> Pilot:
+    chain = Chain(density, *task, max_treedepth=plan.max_treedepth, deadline=plan.deadline)
+    chain.warm_up(
+        plan.iter_warmup or _WARMUP,
+        adapt_delta=plan.adapt_delta or ADAPT_DELTAS[0],
+        windows=GRADIENT_WINDOWS,
+        learn_metric=partial(_metric_of_either_shape, density),
+    )
+    draws = chain.draw(PILOT_DRAWS, at_least=100)
+    # Laid out as they would come from another process, so that sums over them round alike.
+    return Pilot(Draws(draws.points.copy(), draws.statistics.copy()), chain.inverse_metric)
 
 
 def mean_leapfrogs(draws: Draws) -> float:

@@ -1,15 +1,16 @@
 """What every estimator is told: how precise to be, what it may spend, and how to run its chains."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from stanlite.inference import options
 from stanlite.inference.chain import MAX_TREEDEPTH
+from stanlite.inference.deadlines import Deadline
 from stanlite.inference.starts import Init, Inits, inits_by_chain
 from stanlite.inference.threads import available_threads
+from stanlite.inference.workers import Workers
 from stanlite.progress import Activity, current
 
 DEFAULT_SECONDS = 60.0
@@ -26,8 +27,9 @@ class Plan:
 
     tolerance: float
     max_seconds: float
-    deadline: float
+    deadline: Deadline
     threads: int
+    workers: Workers
     random: np.random.Generator
     iter_warmup: int | None
     iter_sampling: int
@@ -42,7 +44,7 @@ class Plan:
         return min(max(self.tolerance, _SMALLEST_ERROR), LARGEST_CREDIBLE_ERROR)
 
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.deadline.seconds_left()
 
     def out_of_time(self) -> bool:
         return self.seconds_left() < 0
@@ -72,6 +74,7 @@ def make_plan(
     seed: object,
     max_seconds: object,
     threads: object,
+    workers: Workers | None = None,
     *,
     iter_warmup: object = None,
     iter_sampling: object = 1000,
@@ -82,11 +85,13 @@ def make_plan(
 ) -> Plan:
     """Check the options, and start the clock. `show_progress` is honoured by the activity around the call."""
     seconds = options.positive_number("max_seconds", DEFAULT_SECONDS if max_seconds is None else max_seconds)
+    threads = available_threads() if threads is None else options.whole_number("threads", threads, 1)
     return Plan(
         tolerance=options.positive_number("tolerance", tolerance),
         max_seconds=seconds,
-        deadline=time.monotonic() + seconds,
-        threads=available_threads() if threads is None else options.whole_number("threads", threads, 1),
+        deadline=Deadline(seconds),
+        threads=threads,
+        workers=workers or Workers(limit=threads),
         random=np.random.default_rng(options.seed_or_random(seed)),
         iter_warmup=None if iter_warmup is None else options.whole_number("iter_warmup", iter_warmup, 20),
         iter_sampling=options.whole_number("iter_sampling", iter_sampling, 100),

@@ -62,6 +62,8 @@ class Estimate:
     details: Any = field(default=None, compare=False, repr=False)
     is_evidence: bool = False
     method: str | None = None  # Where it was chosen from what was found.
+    bias: float = 0.0  # The part of `std_error` that every repeat would share.
+    replicates: tuple[float, ...] = ()  # The values, if this is their mean.
     # Called only for the estimate that becomes a result.
     convergence: Callable[[], Convergence | None] | None = field(default=None, compare=False, repr=False)
 
@@ -101,6 +103,7 @@ class EvidenceResult:
     details: Any = field(default=None, compare=False, repr=False)
     observations: Observations | None = field(default=None, repr=False)
     convergence: Convergence | None = field(default=None, compare=False, repr=False)
+    replicates: tuple[float, ...] = field(default=(), repr=False)  # Each one's value, if several were pooled.
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
@@ -113,6 +116,7 @@ class EvidenceResult:
             "reliable": self.reliable,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
+            "replicates": list(self.replicates),
             "ordinates": [ordinate.to_dict() for ordinate in self.ordinates],
             "observations": None if self.observations is None else asdict(self.observations),
         }

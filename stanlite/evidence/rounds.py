@@ -8,7 +8,7 @@ the answer does not depend on how often chains cross from one to another.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,15 +19,13 @@ from stanlite.evidence.given_draws import Given
 from stanlite.evidence.logs import log_density
 from stanlite.evidence.meng_wong import Bridged, bridge_ratios
 from stanlite.evidence.plan import Plan
+from stanlite.evidence.streams import Stream, advance, propose
 from stanlite.evidence.survey import Survey, survey_posterior
 from stanlite.evidence.tuning import adapt_deltas, tuned_chains
 from stanlite.evidence.weights import Weighed, weigh
 from stanlite.inference.chain import Chain
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
-_KEPT_DRAWS = 5000  # For each chain, for R-hat and refitting.
-_FIRST_DRAWS = 1000
 _MOST_PROPOSALS = 30_000_000
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
 
@@ -57,38 +55,6 @@ class Ratios:
 Error = Callable[[Ratios], float]  # The standard error that is to reach the tolerance.
 
 
-@dataclass(slots=True)
-class _Stream:
-    """One chain with its share of the proposals. The ratios are lists of batches, each a list by cell."""
-
-    chain: Chain
-    random: np.random.Generator
-    kept: FloatArray
-    stride: int = 1
-    transitions: int = 0
-    divergent: int = 0
-    leapfrogs: float = 0.0
-    at_draws: list[list[FloatArray]] = field(default_factory=list)
-    at_proposals: list[list[FloatArray]] = field(default_factory=list)
-
-    def advance(self, cells: Cells, count: int) -> None:
-        draws = self.chain.draw(count)
-        self.kept = np.concatenate([self.kept, draws.points[-self.transitions % self.stride :: self.stride]])
-        while len(self.kept) > _KEPT_DRAWS:
-            self.kept, self.stride = self.kept[::2], 2 * self.stride
-        self.transitions += count
-        self.divergent += int(draws.statistic("divergent__").sum())
-        self.leapfrogs = float(draws.statistic("n_leapfrog__").mean())
-        # A plain proposal costs about one leapfrog step, so this spends about as much on each kind of draw.
-        most = 64 if self.transitions > _FIRST_DRAWS else 6  # The first round may be all that is needed.
-        some = slice(None, None, min(4, math.ceil(cells.cost / 20)))
-        self.at_draws.append(cells.at_draws(draws.points[some], draws.statistic("lp__")[some]))
-        self.propose(cells, math.ceil(count * max(0.25, np.clip(self.leapfrogs, 4, most) / cells.cost)))
-
-    def propose(self, cells: Cells, count: int) -> None:
-        self.at_proposals.append(cells.at_proposals(self.random, count))
-
-
 def gather_ratios(density: Density, plan: Plan, given: Given | None, error_of: Error) -> Ratios:
     """Sample until the tolerance is reached and the chains have mixed, or the budget is spent."""
     if given is not None:
@@ -111,7 +77,7 @@ def _spend(
     cells: Cells, chains: Sequence[Chain], plan: Plan, survey: Survey, error_of: Error, may_give_up: bool
 ) -> Ratios | None:
     """None if the chains diverge while there is still time to try smaller steps."""
-    streams = [_Stream(chain, plan.random.spawn(1)[0], np.empty((0, cells.density.dim))) for chain in chains]
+    streams = [Stream(chain, plan.random.spawn(1)[0], np.empty((0, cells.density.dim))) for chain in chains]
     fitted_on = sum(len(mode.points) for mode in survey.modes)
     used = _advance(streams, cells, plan, plan.iter_sampling, at_least=100)
     while True:
@@ -172,10 +138,8 @@ def _with_given_draws(density: Density, plan: Plan, given: Given, error_of: Erro
     batches: list[list[FloatArray]] = []
     count, ratios = math.ceil(len(points) / cells.cost), None
     while ratios is None or (error_of(ratios) > plan.target and _more_proposals_help(ratios, plan)):
-        batches += map_on_threads(
-            lambda random, n=count: cells.at_proposals(random, n),  # type: ignore[misc]
-            plan.random.spawn(health.PIECES),
-            plan.threads,
+        batches += plan.workers.map(
+            partial(cells.at_proposals, count=count), plan.random.spawn(health.PIECES)
         )
         ratios = Ratios(at_draws, _by_cell(batches))
         count = ratios.proposals // health.PIECES
@@ -204,24 +168,23 @@ def _missed_modes(survey: Survey) -> list[str]:
     return ["the posterior has a mode that these draws miss: leave out `draws`, and each mode is sampled"]
 
 
-def _advance(streams: Sequence[_Stream], cells: Cells, plan: Plan, count: int, at_least: int) -> int:
+def _advance(streams: Sequence[Stream], cells: Cells, plan: Plan, count: int, at_least: int) -> int:
     """Add up to `count` draws to each chain, in slices between which the clock is read. Gives how many."""
     done = 0
     while done < count and (done < at_least or not plan.out_of_time()):
         size = min(max(500, streams[0].transitions // 8), max(250, 2 * BLOCK // cells.density.dim))
         size = at_least if plan.out_of_time() and at_least else min(size, count - done)
-        map_on_threads(lambda stream, n=size: stream.advance(cells, n), streams, plan.threads)  # type: ignore[misc]
+        advance(streams, cells, plan, size)
         done += size
     return done
 
 
-def _propose(streams: Sequence[_Stream], cells: Cells, plan: Plan, count: int) -> None:
+def _propose(streams: Sequence[Stream], cells: Cells, plan: Plan, count: int) -> None:
     """Likewise, proposals alone."""
     size = max(200, int(4 * BLOCK / cells.density.dim / cells.cost))
     for done in range(0, count, size):
         if not plan.out_of_time():
-            part = min(size, count - done)
-            map_on_threads(lambda stream, n=part: stream.propose(cells, n), streams, plan.threads)  # type: ignore[misc]
+            propose(streams, cells, plan, min(size, count - done))
 
 
 def _by_cell(batches: Sequence[Sequence[FloatArray]]) -> list[FloatArray]:

@@ -12,6 +12,7 @@ from stanlite.evidence.tuning import RETUNING, adapt_deltas
 from stanlite.inference.chain import Chain
 from stanlite.protocols import Density, FloatArray
 
+FEWEST_DRAWS = 200  # Once time is up.
 _LARGEST_DENSE_METRIC = 600
 
 
@@ -23,7 +24,7 @@ class Run(NamedTuple):
 
 
 class Runner(Protocol):
-    """Samples a restricted model. Several threads may call it at once."""
+    """Samples a restricted model. Several threads may call it at once, and once time is up it may stop short."""
 
     def __call__(self, free: NDArray[np.bool_], point: FloatArray, draws: int, seed: int) -> Run:
         """Warm up one new chain and give `draws` draws, with the coordinates not `free` fixed as in `point`.
@@ -50,11 +51,11 @@ class NativeRunner:
             free=free,
             inverse_metric=self._conditional_covariance(free),
             max_treedepth=plan.max_treedepth,
+            deadline=plan.deadline,
         )
         for adapt_delta in self._adapt_deltas:
-            iterations = plan.iter_warmup or (30 if plan.out_of_time() else RETUNING)
-            chain.warm_up(iterations, adapt_delta=adapt_delta, adapt_metric=False)
-            made = chain.draw(draws)
+            chain.warm_up(plan.iter_warmup or RETUNING, adapt_delta=adapt_delta, adapt_metric=False)
+            made = chain.draw(draws, at_least=FEWEST_DRAWS)
             divergent = int(made.statistic("divergent__").sum())
             if divergent <= DIVERGENCE_LIMIT * draws or plan.out_of_time():
                 break

@@ -22,7 +22,6 @@ from stanlite.evidence.screening import affordable_radius, other_peaks
 from stanlite.evidence.valleys import side_of_valley
 from stanlite.inference.chain import POSTERIOR, Chain, Draws
 from stanlite.inference.starts import find_start
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray, Weights
 
 _FEWEST_DRAWS = 20
@@ -171,7 +170,7 @@ def _search(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
         best = max(modes, key=lambda mode: mode.log_mass)
         tasks = enumerate(plan.random.spawn(max(sent, first)))
         scout = partial(_scout, density, plan, best, radius)
-        reports = map_on_threads(scout, tasks, plan.threads)
+        reports = plan.workers.map(scout, tasks)
         sent += len(reports)
         if plan.out_of_time():
             return ["the budget ran out before the search for other modes ended: raise `max_seconds`"]
@@ -212,9 +211,10 @@ def _scout(
         )
         if index % 2:
             start = _from_prior(density, known, start, random)
-        chain = Chain(density, start, random, inverse_metric=known.points.var(axis=0), max_treedepth=5)
+        metric = known.points.var(axis=0)
+        chain = Chain(density, start, random, inverse_metric=metric, max_treedepth=5, deadline=plan.deadline)
         chain.warm_up(70, adapt_delta=0.65, adapt_metric=False)
-        draws = chain.draw(30)
+        draws = chain.draw(30, at_least=1)
     except StanliteError:  # Far from the posterior a program may fail in ways that say nothing about it.
         return None
     return draws.points, float(draws.statistic("lp__")[-1])

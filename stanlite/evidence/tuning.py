@@ -1,6 +1,7 @@
 """Chains that start from what the survey learnt, and so need little warm-up."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from stanlite.evidence.pilots import mean_leapfrogs
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
 from stanlite.evidence.survey import Mode
 from stanlite.inference.chain import Chain
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 RETUNING = 150
@@ -25,18 +25,26 @@ def adapt_deltas(plan: Plan, modes: Sequence[Mode]) -> tuple[float, ...]:
 
 def tuned_chains(density: Density, plan: Plan, mode: Mode, count: int, adapt_delta: float) -> list[Chain]:
     """`count` chains in a mode, with the fitted covariance as their metric where that pays."""
-
-    def start(inverse_metric: FloatArray, random: np.random.Generator, adapt_delta: float) -> Chain:
-        point = mode.points[random.integers(len(mode.points))]
-        chain = Chain(density, point, random, inverse_metric=inverse_metric, max_treedepth=plan.max_treedepth)
-        chain.warm_up(30 if plan.out_of_time() else RETUNING, adapt_delta=adapt_delta, adapt_metric=False)
-        return chain
-
+    start = partial(_start, density, plan, mode.points)
     quickest = min(mode.pilots, key=lambda pilot: mean_leapfrogs(pilot.draws))
     metric, leapfrogs = quickest.inverse_metric, np.mean([mean_leapfrogs(p.draws) for p in mode.pilots])
     gain_needed = 1.0 if metric.ndim == 2 else 1.5 + density.dim / _DENSE_HALVES_SPEED
     if mode.proposal.factor.ndim == 2 and leapfrogs > 5 * gain_needed:
-        trial = start(mode.proposal.covariance, plan.random, plan.adapt_delta or ADAPT_DELTAS[0])
-        if gain_needed * mean_leapfrogs(trial.draw(50)) < leapfrogs:
+        trial = start(mode.proposal.covariance, plan.adapt_delta or ADAPT_DELTAS[0], plan.random)
+        if gain_needed * mean_leapfrogs(trial.draw(50, at_least=1)) < leapfrogs:
             metric = trial.inverse_metric
-    return map_on_threads(lambda r: start(metric, r, adapt_delta), plan.random.spawn(count), plan.threads)
+    return plan.workers.map(partial(start, metric, adapt_delta), plan.random.spawn(count))
+
+
+def _start(
+    density: Density,
+    plan: Plan,
+    points: FloatArray,
+    metric: FloatArray,
+    adapt_delta: float,
+    random: np.random.Generator,
+) -> Chain:
+    point, depth = points[random.integers(len(points))], plan.max_treedepth
+    chain = Chain(density, point, random, inverse_metric=metric, max_treedepth=depth, deadline=plan.deadline)
+    chain.warm_up(RETUNING, adapt_delta=adapt_delta, adapt_metric=False)
+    return chain

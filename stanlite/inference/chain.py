@@ -1,17 +1,21 @@
 """One NUTS chain: its memory, Stan's warm-up, and its draws."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError, UsageError
 from stanlite.inference import trajectories as cells
+from stanlite.inference.deadlines import Deadline
 from stanlite.inference.native import run_transitions
 from stanlite.inference.threads import Stopped, map_on_threads, stop_flag
-from stanlite.protocols import Density, FloatArray, Weights
+from stanlite.protocols import Density, FloatArray, Kernel, Weights
 
 STATISTIC_NAMES = (
     "lp__",
@@ -24,6 +28,7 @@ STATISTIC_NAMES = (
 )
 POSTERIOR = Weights()
 MAX_TREEDEPTH = 40
+_LATE_TREEDEPTH, _LATE_WARMUP = 4, 15
 _PRIORS_HINT = "give every parameter a proper prior"
 
 
@@ -86,7 +91,8 @@ class Chain:
     """NUTS on the coordinates that `free` marks; the rest keep their values in `start`.
 
     `inverse_metric`, a vector or a matrix over the free coordinates, is the posterior's guessed covariance.
-    One thread at a time may use a chain.
+    Past its `deadline` a chain cuts warm-up and trajectories short. One thread at a time may use it, but any
+    may call `latest_draws`, for what the latest `draw` has finished so far.
     """
 
     def __init__(
@@ -100,14 +106,15 @@ class Chain:
         inverse_metric: FloatArray | None = None,
         step_size: float = 1.0,
         max_treedepth: int = 10,
+        deadline: Deadline | None = None,
     ) -> None:
-        self._density, self._weights = density, weights
-        self._kernel = density.kernel(gradient=True)
+        self._density, self._weights, self._deadline = density, weights, deadline
+        self._kernel: Kernel | None = None
+        self.latest_draws: Callable[[], Draws] | None = None
         self._free = np.arange(density.dim) if free is None else np.flatnonzero(free)
         n = self._count = len(self._free)
         I = self._ints = np.zeros(cells.FREE + n, np.int64)
         I[cells.RANDOM : cells.RANDOM + 4] = random.integers(1, 2**63, 4)
-        I[cells.ADDRESS], I[cells.CONTEXT] = self._kernel.address, self._kernel.context
         I[cells.FREE_COUNT], I[cells.MASKED], I[cells.MAX_DEPTH] = n, n < density.dim, max_treedepth
         I[cells.FREE :] = self._free
         offset = cells.CURRENT + 2 * n
@@ -124,7 +131,9 @@ class Chain:
         self._reals[cells.WEIGHTS : cells.WEIGHTS + 3] = weights
         self.step_size = step_size
         self.set_inverse_metric(np.ones(n) if inverse_metric is None else inverse_metric)
+        began = time.perf_counter()
         self._move_to(np.array(start, dtype=float))
+        self._step_seconds = time.perf_counter() - began  # No leapfrog step should take longer.
 
     @property
     def step_size(self) -> float:
@@ -150,23 +159,55 @@ class Chain:
         self._ints[cells.DENSE] = dense
         self._reals = np.concatenate([self._reals[: self._ints[cells.FACTOR_AT]], factor.ravel()])
 
-    def draw(self, iterations: int, *, thin: int = 1, gradients: bool = False) -> Draws:
-        """Go on for `iterations` transitions, and keep one in `thin`."""
+    def draw(
+        self, iterations: int, *, thin: int = 1, gradients: bool = False, at_least: int | None = None
+    ) -> Draws:
+        """Go on for `iterations` transitions, and keep one in `thin`. Past the deadline, `at_least` will do."""
         stop = stop_flag()
         if stop is None:
-            return map_on_threads(lambda n: self.draw(n, thin=thin, gradients=gradients), [iterations], 1)[0]
-        first, n = cells.STATISTIC_COUNT, self._count
+            draw = partial(self.draw, thin=thin, gradients=gradients, at_least=at_least)
+            return map_on_threads(draw, [iterations], 1)[0]
+        I, n = self._ints, self._count
         try:
-            rows = np.empty((-(-iterations // thin), first + n * (1 + gradients)))
+            rows = np.empty((-(-iterations // thin), cells.STATISTIC_COUNT + n * (1 + gradients)))
         except (MemoryError, ValueError):
             raise UsageError(f"{iterations} draws do not fit in memory", hint="ask for fewer") from None
-        memory = (array.ctypes.data for array in (self._reals, self._ints, stop, rows))
-        status = run_transitions(*memory, rows.shape[1], iterations, thin)
-        if status == cells.STOPPED:
-            raise Stopped
-        if status == cells.FATAL:
-            self._density.raise_failure(self._full_point(self._ints[cells.FAILED_AT]))
-        return Draws(rows[:, first : first + n], rows[:, :first], rows[:, first + n :] if gradients else None)
+        kernel = self._kernel = self._kernel or self._density.kernel(gradient=True)
+        I[cells.ADDRESS], I[cells.CONTEXT], I[cells.DONE] = kernel.address, kernel.context, 0
+        if hasattr(kernel, "watch"):  # It can then stop in the middle of one evaluation.
+            kernel.watch(stop)
+        so_far = self.latest_draws = partial(_draws_in, rows, I, thin, n)
+        memory = [array.ctypes.data for array in (self._reals, I, stop, rows)]
+        while (count := self._stretch(iterations, iterations if at_least is None else at_least)) > 0:
+            began = time.perf_counter()
+            status = run_transitions(*memory, rows.shape[1], count, thin)
+            self._step_seconds = min(self._step_seconds, (time.perf_counter() - began) / count)
+            if stop[0]:
+                raise Stopped
+            if status == cells.FATAL:
+                self._density.raise_failure(self._full_point(I[cells.FAILED_AT]))
+        return so_far()
+
+    def _stretch(self, wanted: int, least: int) -> int:
+        """How many transitions to make before the next look at the clock."""
+        I, done = self._ints, int(self._ints[cells.DONE])
+        if self._deadline is None:
+            return wanted - done
+        if self._is_late():
+            I[cells.MAX_DEPTH] = min(I[cells.MAX_DEPTH], _LATE_TREEDEPTH)
+            return min(wanted, least) - done
+        longest = 2 ** int(I[cells.MAX_DEPTH]) * max(self._step_seconds, 1e-9)
+        return min(wanted - done, max(1, int(self._deadline.seconds_left() / longest)))
+
+    def _is_late(self) -> bool:
+        return self._deadline is not None and self._deadline.seconds_left() < 0
+
+    def rest(self) -> None:
+        """Give up the kernel's memory and threads until they are needed again."""
+        self._kernel = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kernel": None, "latest_draws": None}
 
     def warm_up(
         self,
@@ -184,11 +225,14 @@ class Chain:
         self._restart_step_size(centre=self.step_size)
         done = 0
         for window, end in enumerate(windows.boundaries(iterations) if adapt_metric else []):
-            draws, done = self.draw(end - done, gradients=learn_metric is not regularised_spread), end
+            draws = self.draw(end - done, gradients=learn_metric is not regularised_spread, at_least=0)
+            done += len(draws)
+            if done < end:
+                break
             if window > 0 and len(draws) > 1:
                 self.set_inverse_metric(learn_metric(draws, self.inverse_metric))
                 self._restart_step_size()
-        self.draw(iterations - done, thin=iterations)
+        self.draw(iterations - done, thin=iterations, at_least=_LATE_WARMUP)
         self._ints[cells.ADAPTING] = False
         if self._reals[cells.ADAPTATION_COUNT]:
             self.step_size = math.exp(min(self._reals[cells.MEAN_LOG_STEP], 700.0))
@@ -234,3 +278,9 @@ class Chain:
         point: FloatArray = self._reals[self._ints[cells.POINT_AT] :][: self._density.dim].copy()
         point[self._free] = self._reals[offset : offset + self._count]
         return point
+
+
+def _draws_in(rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int) -> Draws:
+    rows, first = rows[: -(-ints[cells.DONE] // thin)], cells.STATISTIC_COUNT
+    gradients = rows[:, first + n :] if rows.shape[1] > first + n else None
+    return Draws(rows[:, first : first + n], rows[:, :first], gradients)

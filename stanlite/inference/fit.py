@@ -3,13 +3,15 @@
 import functools
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stanlite.errors import UsageError
+from stanlite.errors import StanliteWarning, UsageError
 from stanlite.inference import diagnostics
 from stanlite.inference.chain import STATISTIC_NAMES
 from stanlite.inference.columns import bracketed, scalar_columns
@@ -28,6 +30,11 @@ class Fit:
         self._density, self._settings, self._runs = density, settings, tuple(runs)
         self.chains, self.seed = len(runs), settings.seed
         self.num_draws_sampling = len(runs[0].draws)
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C left it with fewer draws or chains than were asked for."""
+        return self._settings.interrupted
 
     @property
     def unconstrained_draws(self) -> FloatArray:
@@ -140,6 +147,15 @@ class Fit:
     def _variables(self) -> dict[str, Any]:
         return self._density.variables(self._points(), derived=True, seed=self.seed)
 
+    def _derive_unless_interrupted(self) -> None:
+        """Ctrl-C then costs only the derived quantities, and not the draws."""
+        try:
+            _ = self._variables
+        except KeyboardInterrupt:
+            self._variables, self._settings = self._parameters, replace(self._settings, interrupted=True)
+            notice = "transformed parameters and generated quantities were interrupted, and are left out"
+            warnings.warn(notice, StanliteWarning, stacklevel=2)
+
     def _points(self) -> FloatArray:
         return np.concatenate([run.draws.points for run in self._runs])
 
@@ -170,6 +186,11 @@ def inference_data(variables: Mapping[str, Any], chains: int, **groups: Any) -> 
 def transition_warnings(fit: Fit) -> list[str]:
     """The warnings that need no pass over the parameters."""
     found, total = [], fit.chains * fit.num_draws_sampling
+    if fit.interrupted:
+        found.append(
+            f"sampling was interrupted, and only {fit.num_draws_sampling} draws from each of {fit.chains} "
+            f"chain{'s' * (fit.chains > 1)} are kept"
+        )
     if divergent := fit.divergences.sum():
         found.append(
             f"{divergent} of {total} transitions diverged, so the draws may be biased: raise `adapt_delta`, "

@@ -1,16 +1,15 @@
 """The sampler's machine code: compiled once, kept on disk, and loaded without importing numba."""
 
 import ctypes
-import functools
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from stanlite.progress import Activity
 from stanlite_runtime.jit.cache import cache_key, read_entry, write_entry
+from stanlite_runtime.stopping import interruptibly
 
-_LOCK = threading.Lock()
+_loaded: list[tuple[Callable[..., Any], object]] = []
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 # numba's own convention: places for the result and for an exception, then the arguments.
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[_POINTER] * 6, _INT, _INT, _INT)
@@ -24,11 +23,19 @@ def run_transitions(*arguments: int) -> int:
 
 
 def load_sampler() -> Callable[..., Any]:
-    with _LOCK:
-        return _load()[0]
+    if not _loaded:
+        from stanlite_runtime.jit.machine import compiling
+
+        def load_once() -> None:
+            with compiling:
+                if not _loaded:
+                    _loaded.append(_load())
+
+        with Activity("compiling the sampler, once"):
+            interruptibly(load_once)  # It runs to its end even so: numba does not recover from an interrupt.
+    return _loaded[0][0]
 
 
-@functools.cache
 def _load() -> tuple[Callable[..., Any], object]:
     """The function, and the engine that owns its memory."""
     import llvmlite
@@ -49,11 +56,10 @@ def _load() -> tuple[Callable[..., Any], object]:
     key = cache_key(triple, cpu, features, llvmlite.__version__, *(p.read_text("utf-8") for p in sources))
     entry = read_entry(key)
     if entry is None:
-        with Activity("compiling the sampler, once"):
-            from stanlite.inference.compilation import compile_sampler
+        from stanlite.inference.compilation import compile_sampler
 
-            text, name = compile_sampler()
-            entry = name.encode() + b"\0" + machine.emit_object(llvm.parse_assembly(text))
+        text, name = compile_sampler()
+        entry = name.encode() + b"\0" + machine.emit_object(llvm.parse_assembly(text))
         write_entry(key, entry)
     symbol, _, code = entry.partition(b"\0")
 

@@ -21,6 +21,7 @@ class Settings:
     max_treedepth: int
     metric: str
     fixed_param: bool
+    interrupted: bool = False  # `iter_sampling` is then what was done.
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,6 @@
 """Sampling a density, with CmdStanPy's options."""
 
 import inspect
-import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,28 +12,19 @@ from stanlite.errors import StanliteWarning, UsageError
 from stanlite.inference import options
 from stanlite.inference.chain import (
     MAX_TREEDEPTH,
-    POSTERIOR,
-    STAN_WINDOWS,
-    STATISTIC_NAMES,
-    Chain,
-    Draws,
     Windows,
-    regularised_spread,
 )
 from stanlite.inference.fit import Fit, transition_warnings
-from stanlite.inference.metrics import GRADIENT_WINDOWS, metric_from_gradients
 from stanlite.inference.native import load_sampler
-from stanlite.inference.runs import ChainRun, Settings
-from stanlite.inference.starts import Init, Inits, find_start, inits_by_chain
-from stanlite.inference.threads import available_threads, map_on_threads
+from stanlite.inference.runs import Settings
+from stanlite.inference.starts import Inits, inits_by_chain
+from stanlite.inference.threads import available_threads
+from stanlite.inference.walks import ADAPTATIONS, Walk, run_chains
+from stanlite.inference.workers import Workers
 from stanlite.progress import Activity
 from stanlite.protocols import Density, Divisible, FloatArray
 
 METRICS = ("diag_e", "dense_e", "unit_e")
-_ADAPTATIONS = {
-    "gradients": (GRADIENT_WINDOWS, metric_from_gradients),
-    "draws": (STAN_WINDOWS, regularised_spread),
-}
 _MOST_CHAINS = 10_000
 _MOST_ITERATIONS = 2**31 - 1
 
@@ -62,16 +52,20 @@ def sample(
     adapt_metric_window: int | None = None,
     adapt_step_size: int = 50,
     show_progress: bool | None = None,
+    executor: object = None,
     **unknown: Any,
 ) -> Fit:
-    """Run NUTS. One seed gives the same draws whatever `parallel_chains` is."""
+    """Run NUTS. One seed gives the same draws whatever `parallel_chains` and `executor` are.
+
+    After Ctrl-C it gives the finished draws, with a warning, if there are any.
+    """
     options.refuse_unknown(unknown, list(inspect.signature(sample).parameters)[1:-1], "`sample`")
     chains = options.whole_number("chains", chains, 1, _MOST_CHAINS)
     fixed_param = options.flag("fixed_param", fixed_param) or density.dim == 0
     iter_warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_ITERATIONS)
     if metric in ("diag", "dense", "unit"):
         metric += "_e"
-    usual = _ADAPTATIONS[options.one_of("adapt_from", adapt_from, _ADAPTATIONS)][0]
+    usual = ADAPTATIONS[options.one_of("adapt_from", adapt_from, ADAPTATIONS)][0]
     adapt_init_phase = usual.first if adapt_init_phase is None else adapt_init_phase
     adapt_metric_window = usual.metric if adapt_metric_window is None else adapt_metric_window
     settings = Settings(
@@ -94,8 +88,9 @@ def sample(
     per_chain = options.whole_number("threads_per_chain", threads_per_chain, 1, options.MOST_THREADS)
     divided = density if fixed_param else _on_threads(density, per_chain)
     room = max(available_threads() // (1 if divided is density else per_chain), 1)
-    threads = room if parallel_chains is None else parallel_chains
-    threads = options.whole_number("parallel_chains", threads, 1)
+    threads = room if executor is None else None
+    if parallel_chains is not None:
+        threads = options.whole_number("parallel_chains", parallel_chains, 1)
     shown = Activity(
         "sampling", show_progress, total=chains * (settings.iter_warmup + settings.iter_sampling)
     )
@@ -104,32 +99,12 @@ def sample(
     inverse_metric = _inverse_metric(inv_metric, settings.metric, density.dim)
     streams = np.random.default_rng(settings.seed).spawn(chains)
 
-    def run(index: int) -> ChainRun:
-        if settings.fixed_param:
-            return _stand_still(density, settings, starts[index], streams[index])
-        began = time.perf_counter()
-        chain = Chain(
-            divided,
-            find_start(divided, starts[index], streams[index], POSTERIOR),
-            streams[index],
-            inverse_metric=inverse_metric,
-            step_size=step_sizes[index],
-            max_treedepth=settings.max_treedepth,
-        )
-        shown.count(chain.transitions)
-        _warm_up(chain, settings)
-        warmed = time.perf_counter()
-        shown.say(f"chain {index + 1}: warm-up done, step size {chain.step_size:.3g}")
-        draws = chain.draw(settings.iter_sampling, thin=settings.thin)
-        shown.say(f"chain {index + 1}: sampling done")
-        seconds = warmed - began, time.perf_counter() - warmed
-        return ChainRun(draws, chain.step_size, chain.inverse_metric, *seconds)
-
-    with shown:
-        if not fixed_param:  # Compile here, where Ctrl-C is heard.
+    walks = list(map(Walk, starts, streams, step_sizes))
+    with shown, Workers(executor, threads) as workers:
+        if not fixed_param:  # Workers that share the cache then need not each compile.
             divided.kernel(gradient=True)
             load_sampler()
-        fit = Fit(density, settings, map_on_threads(run, range(chains), threads))
+        fit = Fit(density, *run_chains(divided, settings, inverse_metric, walks, workers, shown))
     for message in transition_warnings(fit):
         warnings.warn(message, StanliteWarning, stacklevel=3)
     return fit
@@ -141,26 +116,6 @@ def _on_threads(density: Density, threads: int) -> Density:
     if not isinstance(density, Divisible):
         raise UsageError("`threads_per_chain` is only for the density of a Stan program")
     return density.on_threads(threads)
-
-
-def _warm_up(chain: Chain, settings: Settings) -> None:
-    if settings.adapt_engaged:
-        chain.warm_up(
-            settings.iter_warmup,
-            adapt_delta=settings.adapt_delta,
-            adapt_metric=settings.metric != "unit_e",
-            windows=settings.windows,
-            learn_metric=_ADAPTATIONS[settings.adapt_from][1],
-        )
-    else:
-        chain.draw(settings.iter_warmup, thin=_MOST_ITERATIONS)
-
-
-def _stand_still(density: Density, settings: Settings, init: Init, random: np.random.Generator) -> ChainRun:
-    point = find_start(density, init, random, POSTERIOR, gradient=False) if density.dim else np.empty(0)
-    count = -(-settings.iter_sampling // settings.thin)
-    draws = Draws(np.tile(point, (count, 1)), np.zeros((count, len(STATISTIC_NAMES))))
-    return ChainRun(draws, np.nan, np.ones(density.dim), 0.0, 0.0)
 
 
 def _step_sizes(step_size: object, chains: int) -> list[float]:

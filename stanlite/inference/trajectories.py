@@ -29,7 +29,8 @@ CANDIDATE_AT = 15  # the draw chosen from the subtree being built,
 STACK_AT = 16  # and the subtrees.
 FAILED_AT = 17
 TRANSITIONS = 18  # A count, which a progress bar reads.
-FREE = 19
+DONE = 19  # Of those, how many belong to the rows being filled.
+FREE = 20
 
 # Cells of the real memory. The current draw comes last.
 WEIGHTS = 0
@@ -226,18 +227,18 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
 
 def run(R: Memory, I: Memory, stop: Memory, rows: Memory, width: int, iterations: int, thin: int) -> int:
     """Make transitions, and keep one in `thin` as a row: the statistics, then the start of the draw."""
-    row = 0
-    for iteration in range(iterations):
+    for _ in range(iterations):
         status = transition(R, I, stop)
         if status != FINISHED:
             return status
         I[TRANSITIONS] += 1
-        if iteration % thin == 0:
+        if I[DONE] % thin == 0:
+            row = I[DONE] // thin * width
             for i in range(STATISTIC_COUNT):
                 rows[row + i] = R[STATISTICS + i]
             for i in range(width - STATISTIC_COUNT):
                 rows[row + STATISTIC_COUNT + i] = R[CURRENT + i]
-            row += width
+        I[DONE] += 1  # Only now, since another thread may take the rows so far.
         if I[ADAPTING]:  # Dual averaging, with Stan's t0 = 10, gamma = 0.05 and kappa = 0.75.
             count = R[ADAPTATION_COUNT] = R[ADAPTATION_COUNT] + 1.0
             R[MEAN_SHORTFALL] += (R[TARGET_ACCEPTANCE] - R[ACCEPTANCE] - R[MEAN_SHORTFALL]) / (count + 10.0)

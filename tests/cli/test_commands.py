@@ -185,7 +185,8 @@ def test_file_faults_and_interruption(run, monkeypatch):
 @pytest.mark.parametrize(("command", "function"), [("sample", sample), ("optimize", optimize)])
 def test_each_python_option_has_a_flag(command, function):
     keywords = {p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}
-    assert keywords - {"executor"} == {option.name for option in COMMANDS[command].options}
+    flags = {option.name for option in COMMANDS[command].options}
+    assert keywords == {"executor" if flag == "scheduler" else flag for flag in flags}
 
 
 def test_a_closed_pipe_is_silent():

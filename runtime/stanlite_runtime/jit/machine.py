@@ -3,9 +3,11 @@
 LLVM's options are global and shared with numba, so none is left changed.
 """
 
+import atexit
 import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -24,6 +26,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release
     )
+
+
+@atexit.register
+def _let_compile_end() -> None:
+    """LLVM would crash if its globals went first. After an uncaught Ctrl-C, Python ends without that step."""
+    if type(getattr(sys, "last_value", None)) is not KeyboardInterrupt:
+        with compiling:
+            pass
 
 
 @functools.cache

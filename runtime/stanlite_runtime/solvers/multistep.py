@@ -4,10 +4,10 @@ Each step extrapolates the history, and corrects it by Newton's method. Sensitiv
 with the state, by the same matrix. An `implicit` function takes the rows of y and then those of y'.
 """
 
-from stanlite_runtime.context import OK, REACHED
+from stanlite_runtime.context import FATAL, OK, REACHED, STEPS_LEFT
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
-from stanlite_runtime.primitives import INF, NAN, isfinite, power, simd, sqrt
+from stanlite_runtime.primitives import INF, NAN, isfinite, must_stop, power, simd, sqrt
 from stanlite_runtime.solvers.history import (
     CHANGE,
     EARLIER,
@@ -188,6 +188,8 @@ def multistep(
     t, last, order, hold, most_growth = 0.0, R[times + count - 1] - t0, 1, 2, 1e4
     done, steps, taken, failures, age, rate, gamma = 0, 0, 0, 0, 0, _FIRST_RATE, 0.0
     while status == OK and done < count:
+        if must_stop(S, STEPS_LEFT):
+            return FATAL
         end, line = min(t + h, last), LINE * (family * (TERMS - 1) + order - 1)
         if end == last:
             rescale(R, z, size, order, (last - t) / h)

@@ -4,10 +4,10 @@ Both go on until rounding stops them, so that the root is a smooth function of t
 derivatives come from the implicit function theorem.
 """
 
-from stanlite_runtime.context import OK
+from stanlite_runtime.context import FATAL, OK, STEPS_LEFT
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
-from stanlite_runtime.primitives import INF, NAN, hypot, isfinite, sqrt
+from stanlite_runtime.primitives import INF, NAN, hypot, isfinite, must_stop, sqrt
 from stanlite_runtime.solvers.jobs import (
     EPSILON,
     NOT_FINITE,
@@ -113,6 +113,8 @@ def find_root(
     radius = 100.0 * (scale if scale > 0 else 1.0) if dogleg else max(1000.0 * scale, 1.0) if scale > 0 else n
     steps, near = 0, False
     while misfit > 0.0:
+        if must_stop(S, STEPS_LEFT):
+            return FATAL
         small = (misfit if dogleg else _largest(R, partials, wide, n)) <= f_tol
         set_values(R, newton, 1, partials, wide, n)
         regular = _solve(R, partials, n, matrix, newton, 1)

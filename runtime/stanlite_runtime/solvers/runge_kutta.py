@@ -4,10 +4,10 @@ The first step, the error norm and the control of the step are Stan's, and sensi
 they do there. So both take the same steps, and agree far more closely than their tolerances.
 """
 
-from stanlite_runtime.context import OK, REACHED
+from stanlite_runtime.context import FATAL, OK, REACHED, STEPS_LEFT
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import copy
-from stanlite_runtime.primitives import bits_float, power, simd
+from stanlite_runtime.primitives import bits_float, must_stop, power, simd
 from stanlite_runtime.solvers.jobs import (
     LANES,
     STALLED,
@@ -125,6 +125,8 @@ def runge_kutta(
     status = evaluate(R, I, G, S, job, f, t0, y, k)
     t, wanted, done, steps, failures = t0, _FIRST_STEP, 0, 0, 0
     while status == OK and done < count:
+        if must_stop(S, STEPS_LEFT):
+            return FATAL
         # Cash–Karp cannot interpolate, so it stops at each output time.
         stop = R[times + (done if pair == CASH_KARP else count - 1)]
         stops = t + wanted >= stop

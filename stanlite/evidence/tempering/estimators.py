@@ -14,12 +14,11 @@ from stanlite.evidence.survey import Mode, survey_posterior
 from stanlite.evidence.tempering.conditional_path import ConditionalPath
 from stanlite.evidence.tempering.islands import RECORD, Pooled, converging, pool, run_islands
 from stanlite.evidence.tempering.particles import Path
-from stanlite.evidence.tempering.pilot import Schedule, run_pilot
+from stanlite.evidence.tempering.pilot import Schedule, Stage, run_pilot
 from stanlite.evidence.tempering.prior_path import PriorPath
 from stanlite.evidence.tempering.reference_path import reference_path
 from stanlite.evidence.tempering.settings import Settings, read_settings
 from stanlite.inference.options import whole_number
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray
 
 _FIRST_ISLANDS = 48
@@ -85,6 +84,7 @@ def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
         tuple(problems),
         tuple(notes),
         details=curve,
+        bias=curve.discretisation_bias,
         is_evidence=settings.from_prior,
         convergence=partial(converging, pooled, schedule, settings.order),
     )
@@ -117,15 +117,12 @@ def _spend(path: Path, schedule: Schedule, settings: Settings, plan: Plan) -> Po
     size = 2 * int(np.clip(max(32 * schedule.variance, min(needed, 128)), 32, 512) / 2)
     at_once = max(1, min(_BATCH // dim, 4096) // size)
 
-    def work(task: tuple[int, np.random.Generator]) -> FloatArray:
-        with np.errstate(all="ignore"):
-            return run_islands(path, stages, task[0], size, task[1], plan)
-
+    work = partial(_islands, path, stages, size, plan)
     records, wanted, doublings = np.empty((RECORD, 0, len(stages))), _FIRST_ISLANDS, 0
     most = _MOST_RECORDS // len(stages)
     while True:
         counts = [min(at_once, wanted - start) for start in range(records.shape[1], wanted, at_once)]
-        batches = map_on_threads(work, zip(counts, plan.random.spawn(len(counts)), strict=True), plan.threads)
+        batches = plan.workers.map(work, zip(counts, plan.random.spawn(len(counts)), strict=True))
         records = np.concatenate([records, *batches], axis=1)
         if records.shape[1] < _FEWEST_ISLANDS:
             return None
@@ -143,6 +140,13 @@ def _spend(path: Path, schedule: Schedule, settings: Settings, plan: Plan) -> Po
                 return pooled
             growth, doublings = 2.0, doublings + 1
         wanted = min(math.ceil(wanted * min(max(_MARGIN * growth, 1.3), 8.0)), most)
+
+
+def _islands(
+    path: Path, stages: Sequence[Stage], size: int, plan: Plan, task: tuple[int, np.random.Generator]
+) -> FloatArray:
+    with np.errstate(all="ignore"):
+        return run_islands(path, stages, task[0], size, task[1], plan)
 
 
 def _mode_problems(modes: Sequence[Mode], points: FloatArray, settings: Settings, plan: Plan) -> list[str]:

@@ -1,6 +1,7 @@
 """The path to the posterior from the prior, through the power posteriors."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from stanlite.evidence.survey import Mode
 from stanlite.evidence.tempering.particles import Move, Particles
 from stanlite.inference import diagnostics
 from stanlite.inference.chain import Chain, Draws
-from stanlite.inference.threads import map_on_threads
 from stanlite.protocols import Density, FloatArray, Weights
 
 _ADAPT_DELTAS = (0.9, 0.99)
@@ -24,15 +24,24 @@ _WORST_R_HAT = 1.05
 _OTHER_PATH = 'use `path="reference"`'
 
 
+def _trial(
+    prior: Density, plan: Plan, points: FloatArray, adapt_delta: float, random: np.random.Generator
+) -> tuple[Chain, Draws]:
+    start = points[random.integers(len(points))]
+    chain = Chain(prior, start, random, max_treedepth=plan.max_treedepth, deadline=plan.deadline)
+    chain.warm_up(plan.iter_warmup or _WARMUP, adapt_delta=adapt_delta)
+    return chain, chain.draw(_TRIAL_DRAWS, at_least=100)
+
+
 class PriorPath:
     """NUTS draws the prior, which need not be normalised."""
 
     def __init__(self, density: Density, prior: Density, plan: Plan, mode: Mode) -> None:
         self._density, self._prior, self._plan = density, prior, plan
         for adapt_delta in _ADAPT_DELTAS if plan.adapt_delta is None else (plan.adapt_delta,):
-            tasks = [(random, mode, adapt_delta) for random in plan.random.spawn(health.PIECES)]
+            trial = partial(_trial, prior, plan, mode.points, adapt_delta)
             try:
-                trials = map_on_threads(lambda task: self._trial(*task), tasks, plan.threads)
+                trials = plan.workers.map(trial, plan.random.spawn(health.PIECES))
             except InferenceError as error:
                 problem = "the prior cannot be sampled, and may be improper"
                 raise InferenceError(problem, error.location, _OTHER_PATH) from error
@@ -45,12 +54,6 @@ class PriorPath:
         self._draws = np.stack([draws.points[:length] for _, draws in trials])
         effective = min(diagnostics.ess_bulk(self._draws[..., i]) for i in range(density.dim))
         self._thin = math.ceil(min(1 + len(divergent) / effective, _MOST_THINNING)) if effective > 0 else 1
-
-    def _trial(self, random: np.random.Generator, mode: Mode, adapt_delta: float) -> tuple[Chain, Draws]:
-        plan, start = self._plan, mode.points[random.integers(len(mode.points))]
-        chain = Chain(self._prior, start, random, max_treedepth=plan.max_treedepth)
-        chain.warm_up(30 if plan.out_of_time() else plan.iter_warmup or _WARMUP, adapt_delta=adapt_delta)
-        return chain, chain.draw(100 if plan.out_of_time() else _TRIAL_DRAWS)
 
     def draw(self, random: np.random.Generator, count: int) -> FloatArray:
         chains, draws, _ = self._draws.shape
