@@ -11,18 +11,50 @@ from stanlite.errors import InferenceError
 from stanlite.evidence.bridge import bridge_error, by_bridge
 from stanlite.evidence.given_draws import Given
 from stanlite.evidence.importance import by_importance
+from stanlite.evidence.inla.suitability import LARGE, suits_inla
 from stanlite.evidence.meng_wong import bridge_ratios
 from stanlite.evidence.methods import METHODS
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.result import Estimate
 from stanlite.evidence.rounds import Ratios, gather_ratios
+from stanlite.inference.deadlines import Deadline
 from stanlite.protocols import Density
+from stanlite.syntax import ast
 
 _DISAGREEMENT = 4.0  # Standard errors.
 _LOOSE_CHECK = 0.05
+_LEAST_LEFT = 0.3  # The share of the time with which chains are still worth starting.
 
 
-def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimate:
+def auto(
+    density: Density, plan: Plan, *, given: Given | None = None, program: ast.Program | None = None
+) -> Estimate:
+    nested = None
+    if program is not None and given is None and suits_inla(density, plan, program):
+        nested = _by_inla(density, plan, program)
+    if nested is None:
+        return _by_chains(density, plan, given)
+    if nested.reliable or plan.seconds_left() < _LEAST_LEFT * plan.max_seconds:
+        return nested
+    sampled = _by_chains(density, plan, given)
+    return sampled if sampled.reliable else min(sampled, nested, key=lambda found: found.std_error or 0.0)
+
+
+def _by_inla(density: Density, plan: Plan, program: ast.Program) -> Estimate | None:
+    """None if it does not apply after all, or would be slow. A small model keeps time for the chains."""
+    from stanlite.evidence.inla.estimator import attempted
+
+    if density.dim <= LARGE:
+        plan = replace(plan, deadline=Deadline(plan.max_seconds / 2), max_seconds=plan.max_seconds / 2)
+    if (found := attempted(density, plan, program)) is None:
+        return None
+    estimate, second = found
+    if second is None:
+        return estimate
+    return _checked(estimate, estimate, second, "bridge sampling of the hyperparameters", plan)
+
+
+def _by_chains(density: Density, plan: Plan, given: Given | None) -> Estimate:
     ratios = gather_ratios(density, plan, given, bridge_error)
     bridged, weighed = replace(by_bridge(ratios), method="bridge"), by_importance(ratios)
     if ratios.weighed.problems:

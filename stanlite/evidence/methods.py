@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 
-from stanlite.errors import UnsupportedError
 from stanlite.evidence.plan import COMMON_OPTIONS
 from stanlite.evidence.result import Estimate
 from stanlite.inference import options
@@ -40,22 +39,20 @@ _GRID = ("algorithm", "order", "max_order", "max_nodes", "iter", "mean_tolerance
 
 _sampling = partial(Method, divides=True, is_random=True)
 METHODS = {
-    "auto": _sampling("auto.auto", takes_draws=True),
+    "auto": _sampling("auto.auto", takes_draws=True, wired=("program",)),
     "importance": _sampling("importance.importance", takes_draws=True),
     "bridge": _sampling("bridge.bridge", takes_draws=True),
     "chib": Method(
         "chib.chib", ("iter_warmup", "iter_sampling", "show_progress"), wired=("likelihood",), is_random=True
     ),
     "ikde": _sampling("ikde.ikde", (*COMMON_OPTIONS, "point", "estimator", "keep_traces"), takes_draws=True),
+    "inla": _sampling("inla.estimator.inla", ("inits", "show_progress", "latent"), wired=("program",)),
     "laplace": Method("laplace.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("quadrature.quadrature", (*_NORMAL_FIT, *_GRID)),
     "smc": _sampling("tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),
     "ti": _sampling("tempering.estimators.ti", (*COMMON_OPTIONS, *_TEMPERING, "order")),
 }
-_NOT_BUILT = ("inla",)
 
 
 def method_named(name: object) -> Method:
-    if isinstance(name, str) and name in _NOT_BUILT and name not in METHODS:
-        raise UnsupportedError(f"the method `{name}` is not available", hint='use "auto"')
     return METHODS[options.one_of("method", name, METHODS)]

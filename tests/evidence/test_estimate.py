@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from stanlite.errors import UnsupportedError, UsageError
+from stanlite.errors import UsageError
 from stanlite.evidence.estimate import estimate_evidence
 from stanlite.evidence.result import PriorMass
 from tests.support import densities
@@ -35,8 +35,8 @@ def test_a_model_without_parameters_is_exact():
     assert estimate_evidence(densities.log_gamma(), PriorMass(0.0)).log_evidence == -400
 
 
-def test_a_method_that_is_not_built_is_refused_by_name():
-    with pytest.raises(UnsupportedError, match="inla"):
+def test_inla_on_a_bare_density_must_be_told_what_is_latent():
+    with pytest.raises(UsageError, match="latent"):
         estimate_evidence(DENSITY, PriorMass(0.0), method="inla")
 
 

@@ -1,0 +1,65 @@
+"""What could make the nested integral wrong without its weights showing it."""
+
+import contextlib
+
+import numpy as np
+
+from stanlite.errors import StanliteError
+from stanlite.evidence.inla.marginal import Marginal
+from stanlite.evidence.inla.newton import TIGHT, Newton
+from stanlite.evidence.inla.outer import Integral
+from stanlite.evidence.inla.summits import NEGLIGIBLE, Summit
+from stanlite.evidence.meng_wong import bridge_ratios
+from stanlite.evidence.plan import Plan
+from stanlite.evidence.result import Estimate
+
+_SPREADS = (2.0, 5.0, 15.0, 50.0)  # Of the starts, in standard deviations.
+_STARTS_WORK, _MOST_STARTS = 200_000, 200
+_CHAINS, _TRANSITIONS, _DISCARDED = 24, 24, 8
+
+
+def other_latent_modes(newton: Newton, summit: Summit, plan: Plan) -> list[str]:
+    """A problem, if Newton's method finds another mode of the field from far-flung starts or with signs changed."""
+    head, size = summit.normal.mean[None], newton.field.size
+    centre = newton.conditionals(head, summit.mode, TIGHT)
+    count = int(np.clip(_STARTS_WORK / newton.work, 8, _MOST_STARTS))
+    normals = plan.random.standard_normal((1, count, size)) * np.resize(_SPREADS, count)[:, None]
+    starts = summit.mode + centre.factors.colour(normals)[0]
+    starts[::5] = plan.random.uniform(-3, 3, starts[::5].shape)
+    starts[0], starts[1] = -summit.mode, summit.mode[::-1]
+    with contextlib.suppress(StanliteError):  # Far out, a program may fail in ways that say nothing about it.
+        values, modes = newton.laplace(np.repeat(head, count, axis=0), starts)
+        moved = (np.abs(modes - centre.modes) > 0.5 * newton.scales).sum(axis=1)
+        # Coordinates may change mode one by one, at a small part of the whole loss.
+        if (values > centre.log_integrals[0] - NEGLIGIBLE * (moved if size > 20 else 1))[moved > 0].any():
+            return [
+                'the latent parameters have several modes, and this is the integral around one: use method="auto"'
+            ]
+    return []
+
+
+def bridged_on_heads(marginal: Marginal, found: Integral, plan: Plan) -> Estimate:
+    """A bridge to random-walk Metropolis chains, which can go where the proposal does not."""
+    sample, mixture, random = found.sample, found.mixture, plan.random
+    assert mixture is not None
+    rows = random.choice(len(sample.heads), _CHAINS, p=sample.weights)
+    heads, heights, ratios = sample.heads[rows], sample.values.estimates[rows], []
+    for _ in range(_TRANSITIONS):
+        shapes = np.array(
+            [
+                mixture.components[i].factor
+                for i in random.choice(len(mixture.shares), _CHAINS, p=mixture.shares)
+            ]
+        )
+        trial = (
+            heads
+            + np.einsum("nij,nj->ni", shapes, random.standard_normal(heads.shape))
+            * 2.2
+            / heads.shape[1] ** 0.5
+        )
+        new = marginal.at(trial).estimates
+        accepted = heights - new < random.standard_exponential(_CHAINS)
+        heads, heights = np.where(accepted[:, None], trial, heads), np.where(accepted, new, heights)
+        ratios.append(heights - mixture.log_density(heads))
+    bridged = bridge_ratios([np.array(ratios[_DISCARDED:]).T.ravel()], [sample.log_weights[:1024]])
+    return Estimate(bridged.value, bridged.std_error)

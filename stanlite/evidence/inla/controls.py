@@ -1,0 +1,63 @@
+"""Control variates for importance weights under a mixture.
+
+A component's normal density times a Hermite polynomial has a known integral, and a sum of such terms can follow a
+smooth density closely. Only what that sum misses is then left to chance.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from stanlite.evidence.mixtures import Mixture
+from stanlite.protocols import FloatArray
+
+_DRAWS_A_TERM, _MOST_TERMS, _HIGHEST_DEGREE = 16, 240, 6
+_MOST_FITTED = 8192
+_RIDGE = 1e-3
+
+
+def controlled(mixture: Mixture, heads: FloatArray, weights: FloatArray) -> FloatArray:
+    """The weights less something of mean zero. Odd draws fit what is taken from even ones, so there is no bias."""
+    dim, allowed = heads.shape[1], min(_MOST_TERMS, len(heads) / _DRAWS_A_TERM)
+    degree = max(
+        (
+            d
+            for d in range(_HIGHEST_DEGREE + 1)
+            if (len(mixture.shares) - 1) * math.comb(dim + d, d) <= allowed
+        ),
+        default=0,
+    )
+    result = weights.copy()
+    for start in range(0, len(heads), _MOST_FITTED):
+        part = slice(start, start + _MOST_FITTED)
+        terms = _terms(mixture, heads[part], degree)
+        if not start:
+            fits = [_regression(terms[:, half::2], weights[part][half::2]) for half in (1, 0)]
+        for half, coefficients in enumerate(fits):
+            result[part][half::2] -= coefficients @ terms[:, half::2]
+    return result
+
+
+def _terms(mixture: Mixture, heads: FloatArray, degree: int) -> FloatArray:
+    """A row for each."""
+    own, rows = mixture.log_density(heads), []
+    for component in mixture.components[:-1]:
+        u = component.whiten(heads).T
+        ratio = np.exp(replace(component, freedom=math.inf).log_density(heads) - own)
+        hermite = [np.ones_like(u), u]  # Orthonormal.
+        for order in range(2, degree + 1):
+            hermite.append((u * hermite[-1] - math.sqrt(order - 1) * hermite[-2]) / math.sqrt(order))
+        rows += [ratio - 1, np.exp(component.log_density(heads) - own) - 1]
+        for order in range(1, degree + 1):
+            for axes in itertools.combinations_with_replacement(range(len(u)), order):
+                rows.append(math.prod((hermite[axes.count(axis)][axis] for axis in set(axes)), start=ratio))
+    return np.array(rows)
+
+
+def _regression(terms: FloatArray, weights: FloatArray) -> FloatArray:
+    centred = terms - terms.mean(axis=1, keepdims=True)
+    gram = centred @ centred.T
+    # The constant holds down terms that few draws have reached.
+    return np.asarray(np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + 1.0), centred @ weights))
