@@ -330,6 +330,8 @@ class Model:
             from stanlite.cmdstan.engine import CmdStanRunner
 
             runner = CmdStanRunner(self._split, self._data, method, settings)
+        if method in ("auto", "inla"):
+            settings["program"] = self._split.program
         if method == "chib":
             from stanlite.listings import likelihood_of
 

@@ -27,6 +27,9 @@ EVIDENCE_OPTIONS = (
     SCHEDULER,
     Option("engine", str, "what samples the restricted models of ikde: stanlite (the default) or cmdstan"),
     Option("estimator", str, "how ikde estimates each ordinate"),
+    Option(
+        "latent", str, "the parameters that inla integrates out (default: found from the program)", many=True
+    ),
     Option("algorithm", str, "quadrature's grid: auto, product, sparse or componentwise"),
     Option("order", int, "quadrature's first order, or that of ti's rule: 1, or 2 (the default)"),
     Option("max_order", int, "quadrature's highest order"),
