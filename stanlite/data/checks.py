@@ -158,9 +158,11 @@ def _absence_hint(absent: ast.Declare, declarations: Sequence[ast.Declare], unus
     if near := _near_name(name, unused):
         return near
     is_int = declared.keyword == "int" and not declared.shape
-    return (
-        _SIZE_HINT if is_int and name in variable_names(*(each.declared for each in declarations)) else None
-    )
+    if is_int and name in variable_names(*(each.declared for each in declarations)):
+        return _SIZE_HINT
+    others = [f"`{other[:40]}`" for other in sorted(map(str, unused))]
+    listed = ", ".join(others if len(others) <= 10 else [*others[:10], "..."])
+    return f"given but not declared: {listed}" if others else None
 
 
 def _near_name(name: str, unused: Iterable[str]) -> str | None:

@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     separator: str
     header: Row
     titles: list[Row]
+    is_separated: bool  # Whether the header or a `sep=` line shows the separator.
 
 
 def rows_of(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -57,11 +58,13 @@ def find_layout(text: str, filename: str, names: Collection[str]) -> Layout:
             below = rows[place + 1].cells if place + 1 < len(rows) else header
             fits = len(_trimmed(below)) <= len(header) + 1 and len(below) >= len(header)
             words = sum(bool(heading) and not is_number(heading) for heading in header)
-            # Titles and notes have spaces too, so spaces separate only where nothing else does.
-            if words and (separator != " " or stated or (found and fits and not (best and best[0][0]))):
+            # Titles and units have spaces too, so spaces separate only where nothing else does.
+            is_spaced = found and fits and not any(heading.startswith(("(", "[")) for heading in header)
+            if words and (separator != " " or stated or (is_spaced and not (best and best[0][0]))):
                 score = (found > 0, found, fits, not row.cells[0].startswith("#"), words)
                 if best is None or score > best[0]:
-                    best = score, Layout(separator, Row(row.line, header), rows[:place])
+                    is_separated = bool(stated) or len(row.cells) > 1
+                    best = score, Layout(separator, Row(row.line, header), rows[:place], is_separated)
     if best is None:
         raise DataError(f"the table {filename} has no header", hint="name the columns in its first line")
     return best[1]

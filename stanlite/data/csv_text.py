@@ -20,9 +20,11 @@ from stanlite.errors import DataError, StanliteWarning
 from stanlite.syntax.files import normalise
 
 _CELLS_AT_ONCE = 20_000
+_MOST_SUMMARIES = 5  # Rows at the end in which totals and means are sought.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # A spreadsheet's `#N/A` is a bad value.
 _SUMMARY = re.compile(
-    r"(?:(?:grand|sub)[ -]?)?(?:totals?|totale|totaal|sum|summe|somme|gesamt|mean|average|合计|合計):?", re.I
+    r"(?:(?:grand|sub)[ -]?)?(?:totals?|totale|totaal|sum|summe|somme|gesamt|mean|average|合计|合計)(?::| *\(.*\))?",
+    re.I,
 )
 _QUOTE_HINT = 'close the quote, or write a quote within text as ""'
 
@@ -35,14 +37,14 @@ class TextTable(Table):
         if not text.strip():
             raise DataError(f"the data file {filename} is empty")
         self.source, self._layout = filename, find_layout(text, filename, names)
-        separator, (top, header), _ = self._layout
+        separator, (top, header), _, is_separated = self._layout
         self._usual_mark = "," if separator == ";" else "."
         self._lines = array("q")
         self._short: dict[int, int] = {}  # The first line that has only so many cells.
         self._blank: int | None = None  # The first empty line.
         if _has_row_names(text, separator, top, len(header)):
             header = ["", *header]
-        elif len(header) == 1:  # So a comma is a decimal comma, and "" is a missing value.
+        elif not is_separated:  # So a comma is a decimal comma, and "" is a missing value.
             separator, text = ";", re.sub(r'(?m)^""$', "NA", text)
         self._columns = self._read(text, separator, top, len(header))
         super().__init__(filename, header, len(self._lines))
@@ -89,7 +91,7 @@ class TextTable(Table):
     def _fitted(self, cells: list[str], line: int, width: int) -> list[str]:
         if not is_blank(cells[width:]):
             hint = "name every column, row names too, and quote a value that holds the separator"
-            raise self._fault(line, f"there are {len(cells)} values, but {width} columns", hint)
+            raise self._fault(line, f"this row has {len(cells)} values, but the header has {width}", hint)
         if len(cells) < width:
             self._short.setdefault(len(cells), line)
         return cells[:width] + [""] * (width - len(cells))
@@ -98,7 +100,7 @@ class TextTable(Table):
         # A row may leave out notes at its end. Were a number left out, the rest might have moved over.
         for count, line in self._short.items():
             if any(is_number(cell) for column in self._columns[count:] for cell in column.split("\n")):
-                problem = f"there are {count} values, but {len(self.header)} columns"
+                problem = f"this row has only {count} of the header's {len(self.header)} columns"
                 raise self._fault(line, problem, "complete the row or, if it is a note, remove it")
         first = self._columns[0]
         marked = (
@@ -109,7 +111,7 @@ class TextTable(Table):
         if 0 < len(marked) < self.length:
             line = self._lines[first.count("\n", 0, marked[0])]
             raise self._fault(line, "this may be a row or a comment", "remove the `#`, or the line")
-        if len(self.header) == 1 and self.length > 1 and first.startswith("1,"):
+        if not self._layout.is_separated and self.length > 1 and first.startswith("1,"):
             starts = [cell.partition(",")[0] for cell in first.split("\n")]
             if starts == [str(row + 1) for row in range(self.length)]:
                 problem = "the commas may follow row numbers, or be decimal commas"
@@ -142,19 +144,21 @@ class TextTable(Table):
                 raise self._fault(line, problem, "move the header up, or remove this line")
         if not self.length:
             self._warn(self._layout.header.line, "there are no rows below the header")
-        elif len(self.header) == 1 and self._blank and self._lines[0] < self._blank < self._lines[-1]:
+        elif len(self.header) == 1 and self._blank and self._blank < self._lines[-1]:
             self._warn(self._blank, "an empty line is left out, though it may be a missing value")
-        if self.length > 2:
+        if self.length > 1:
             self._check_totals(places)
 
     def _check_totals(self, places: Sequence[int]) -> None:
         for column in self._columns:
-            above, _, label = column.rpartition("\n")
-            if _SUMMARY.fullmatch(label.strip()):
-                problem = f"the last row is labelled `{label.strip()}`, so it may sum up the others"
-                if label not in above.split("\n"):
-                    raise self._fault(self._lines[-1], problem, "remove it or, if it is data, relabel it")
-                return self._warn(self._lines[-1], f"{problem}; it is read as data")
+            for line, label in zip(
+                self._lines[::-1], column.rsplit("\n", _MOST_SUMMARIES)[:0:-1], strict=False
+            ):
+                if _SUMMARY.fullmatch(label.strip()):
+                    problem = f"this row is labelled `{label.strip()}`, so it may sum up the others"
+                    if column.split("\n").count(label) == 1:
+                        raise self._fault(line, problem, "remove it or, if it is data, relabel it")
+                    return self._warn(line, f"{problem}; it is read as data")
         with suppress(Misfit):
             if all(_ends_in_total(self.numbers(place)) for place in places):
                 self._warn(self._lines[-1], "the last row is the sum of the others; it is read as data")

@@ -121,7 +121,7 @@ def _read_file(path: str, ranks: Ranks | None) -> Mapping[str, Any] | Table:
         return _read_npz(path, ranks)
     text = _text(path)
     start = text[:1000].lstrip()
-    if suffix not in _TABLES and not start.startswith("sep="):
+    if start.startswith("{") or (suffix not in _TABLES and not start.startswith("sep=")):
         if looks_like_r_dump(text) or (suffix in (".r", ".rdump") and not start.startswith("{")):
             return parse_r_dump(text, path)
         if suffix == ".json" or start.startswith(("{", "[", "//", "```json")):
