@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.compiler.constants import evaluator
-from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values, load_data
 from stanlite.data.readers import read_data
 from stanlite.errors import EvaluationError, UsageError
 from stanlite.inference import options
+from stanlite.pointwise.density import ModelDensity
 from stanlite.programs import Path, check
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray, Status, Weights
@@ -103,7 +103,7 @@ class Model:
         check_parameters = partial(
             check_values, functions=self._compiled.program.functions, what="parameter values"
         )
-        self._density = ProgramDensity(self._compiled, self._data, check_parameters, self._seed)
+        self._density = ModelDensity(self._split, self._compiled, self._data, check_parameters, self._seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model._from_split, (self._split, self._data, self._seed), {"_written": self._written}

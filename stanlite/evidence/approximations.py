@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
 from stanlite.inference.columns import bracketed, scalar_columns
-from stanlite.inference.fit import inference_data
+from stanlite.inference.predictive import inference_data
 from stanlite.protocols import FloatArray
 
 _COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from stanlite.evidence.health import mixing_problems, variance_of_mean
 from stanlite.evidence.logs import log_mean_exp
 from stanlite.evidence.peaks import Normal, covariance_factor
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
+from stanlite.evidence.regression_fits import LinearModelFit, ProbitModelFit, Regressors
 from stanlite.evidence.regressions import Likelihood, read_regression
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import diagnostics, options
@@ -29,25 +30,6 @@ _CHECKS = 200  # Draws at which the recognised form is compared with the model.
 _SLICE = 100  # Iterations between looks at the clock.
 _MOST_DRAWS = 2**23
 _MOST_KEPT = 2**24  # Numbers, for R-hat.
-
-
-@dataclass(frozen=True, slots=True)
-class LinearModelFit:
-    """Draws of `beta` (a row each) and `sigma_sq`, the evidence, and the priors in full."""
-
-    beta: FloatArray
-    sigma_sq: FloatArray
-    evidence: EvidenceResult
-    priors: dict[str, Any]
-
-
-@dataclass(frozen=True, slots=True)
-class ProbitModelFit:
-    """Draws of `beta` (a row each, one chain after another), the evidence, and the priors in full."""
-
-    beta: FloatArray
-    evidence: EvidenceResult
-    priors: dict[str, Any]
 
 
 def gibbs_linear(
@@ -68,11 +50,11 @@ def gibbs_linear(
     `prior_scale`). The covariance may be one variance, a variance for each column, or a matrix.
     """
     X, y = _design(X, y)
-    prior, priors = _normal_prior(prior_mean, prior_covariance, X.shape[1])
+    prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
     shape = priors["prior_shape"] = options.positive_number("prior_shape", prior_shape)
     scale = priors["prior_scale"] = options.positive_number("prior_scale", prior_scale)
     draws, evidence = _run(LinearGibbs(X, y, prior, shape, scale), y, 1, iter_warmup, iter_sampling, seed)
-    return LinearModelFit(draws[:, :-1], draws[:, -1], evidence, priors)
+    return LinearModelFit(draws[:, :-1], draws[:, -1], evidence, priors, 1, Regressors(X, y))
 
 
 def gibbs_probit(
@@ -90,11 +72,10 @@ def gibbs_probit(
     X, y = _design(X, y)
     if (wrong := np.flatnonzero((y != 0) & (y != 1))).size:
         raise DataError(f"`y` must hold only 0 and 1, but element {wrong[0] + 1} is {y[wrong[0]]:g}")
-    prior, priors = _normal_prior(prior_mean, prior_covariance, X.shape[1])
+    prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
     chains = options.whole_number("chains", chains, 1, 1000)
-    return ProbitModelFit(
-        *_run(ProbitGibbs(X, y, prior), y, chains, iter_warmup, iter_sampling, seed), priors
-    )
+    draws, evidence = _run(ProbitGibbs(X, y, prior), y, chains, iter_warmup, iter_sampling, seed)
+    return ProbitModelFit(draws, evidence, priors, chains, Regressors(X, y))
 
 
 def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) -> Estimate:
@@ -114,8 +95,9 @@ def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) 
             if len(batches) > kept:
                 batches[-kept - 1] = batches[-kept - 1]._replace(draws=np.empty((_CHAINS, 0, first.shape[1])))
         whole = Batch(*(np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)))
-        value, error, problems = _estimate(sampler, whole, regression.names)
-        plan.report(f"{whole.log_terms.size} draws: log integral {value + constant:.4f} ± {error:.2g}", error)
+        estimate = _estimate(sampler, whole, regression.names)
+        value, error, problems = estimate.value + constant, estimate.std_error or 0.0, estimate.problems
+        plan.report(f"{whole.log_terms.size} draws: log integral {value:.4f} ± {error:.2g}", error)
         if (
             (error <= plan.target and not problems)
             or plan.out_of_time()
@@ -126,8 +108,7 @@ def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) 
         wanted = min(math.ceil(wanted * growth), _MOST_DRAWS // _CHAINS)
     form = "probit" if likelihood.is_probit else "linear"
     notes = (f"the program is a {form} regression; {whole.log_terms.size:,} Gibbs draws",)
-    record = partial(_convergence, sampler.log_numerator, whole.log_terms, value)
-    return Estimate(value + constant, error, (*problems, *plan.shortfall(error)), notes, convergence=record)
+    return replace(estimate, value=value, problems=(*problems, *plan.shortfall(error)), notes=notes)
 
 
 def _ordinate(log_terms: FloatArray) -> tuple[float, float]:
@@ -146,18 +127,34 @@ def _convergence(log_numerator: float, log_terms: FloatArray, value: float) -> c
     return convergence.running("Gibbs draws", log_terms.size, 50 * len(log_terms), value, early)
 
 
-def _estimate(
-    sampler: LinearGibbs | ProbitGibbs, batch: Batch, names: Sequence[str]
-) -> tuple[float, float, list[str]]:
-    ordinate, error = _ordinate(batch.log_terms)
-    terms = np.exp(batch.log_terms - ordinate)
-    problems = mixing_problems(np.concatenate(batch.draws), names)
+def from_ordinates(log_numerator: float, log_terms: FloatArray) -> Estimate:
+    """Chib's identity, where the ordinate is the mean of terms, given as (chains, draws)."""
+    ordinate, error = _ordinate(log_terms)
+    problems: tuple[str, ...] = ()
     if (
-        terms.max() > 0.01 * terms.size
-        and (k := pareto.smoothed(batch.log_terms.ravel())[1]) > pareto.K_LIMIT
+        log_terms.max() - ordinate > math.log(0.01 * log_terms.size)
+        and (k := pareto.smoothed(log_terms.ravel())[1]) > pareto.K_LIMIT
     ):
-        problems.append(f'a few draws decide the ordinate (Pareto k is {k:.2f}): use method="auto"')
-    return sampler.log_numerator - ordinate, error, problems
+        problems = (
+            f"a few draws decide the ordinate (Pareto k is {k:.2f}): run longer, or use another method",
+        )
+    record = partial(_convergence, log_numerator, log_terms, log_numerator - ordinate)
+    return Estimate(log_numerator - ordinate, error, problems, convergence=record)
+
+
+def with_credible_error(estimate: Estimate) -> Estimate:
+    """For a run of a length that the user chose."""
+    if (error := estimate.std_error or 0.0) <= LARGEST_CREDIBLE_ERROR:
+        return estimate
+    problem = f"a standard error of {error:.2g} is too large to be accurate: raise `iter_sampling`"
+    return replace(estimate, problems=(*estimate.problems, problem))
+
+
+def _estimate(sampler: LinearGibbs | ProbitGibbs, batch: Batch, names: Sequence[str]) -> Estimate:
+    estimate = from_ordinates(sampler.log_numerator, batch.log_terms)
+    return replace(
+        estimate, problems=(*mixing_problems(np.concatenate(batch.draws), names), *estimate.problems)
+    )
 
 
 def _run(
@@ -174,11 +171,7 @@ def _run(
     sampler.warm_up(random, chains, warmup)
     batch = sampler.advance(random, count)
     names = [*(f"beta[{j + 1}]" for j in range(len(sampler.prior.mean))), "sigma_sq"]
-    value, error, problems = _estimate(sampler, batch, names[: batch.draws.shape[2]])
-    if not error <= LARGEST_CREDIBLE_ERROR:
-        problems.append(f"a standard error of {error:.2g} is too large to be accurate: raise `iter_sampling`")
-    record = partial(_convergence, sampler.log_numerator, batch.log_terms, value)
-    estimate = Estimate(value, error, tuple(problems), convergence=record)
+    estimate = with_credible_error(_estimate(sampler, batch, names[: batch.draws.shape[2]]))
     evidence = evidence_from(estimate, PriorMass(0.0), "chib", math.inf)
     return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]))
 
@@ -202,7 +195,7 @@ def _design(X: ArrayLike, y: ArrayLike) -> tuple[FloatArray, FloatArray]:
     return X, y
 
 
-def _normal_prior(mean: ArrayLike, covariance: ArrayLike, k: int) -> tuple[Normal, dict[str, Any]]:
+def normal_prior(mean: ArrayLike, covariance: ArrayLike, k: int) -> tuple[Normal, dict[str, Any]]:
     """And the same as keywords, with the mean as a vector and the covariance as a matrix."""
     centre = _finite("prior_mean", mean)
     if centre.shape not in ((), (k,)):

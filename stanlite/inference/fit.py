@@ -1,10 +1,9 @@
 """The draws of a run, with their summaries and exports."""
 
 import functools
-import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import StanliteWarning, UsageError
-from stanlite.inference import diagnostics
 from stanlite.inference.chain import STATISTIC_NAMES
-from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.columns import scalar_columns
+from stanlite.inference.predictive import Likelihood, NoLikelihood, PredictiveFit, inference_data
 from stanlite.inference.runs import ChainRun, Settings
 from stanlite.inference.stan_csv import write_chains
+from stanlite.inference.summaries import convergence_warnings, summary_table
 from stanlite.protocols import Density, FloatArray
 
-_LEAST_ESS_A_CHAIN = 100
 _LEAST_ENERGY_FRACTION = 0.3
 
 
-class Fit:
+class Fit(PredictiveFit):
     """Posterior draws. Constrained values and generated quantities are computed when first asked for."""
 
     def __init__(self, density: Density, settings: Settings, runs: Sequence[ChainRun]) -> None:
@@ -77,38 +76,14 @@ class Fit:
 
     def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
-        import pandas
-
-        try:
-            levels = [float(level) for level in percentiles]
-        except (TypeError, ValueError):
-            levels = [math.nan]
-        if not all(0 <= level <= 100 for level in levels):
-            raise UsageError(f"`percentiles` must be numbers from 0 to 100, not {percentiles!r}")
-        columns = {"lp__": self._statistic("lp__")} | self._scalars(self._variables)
-        names = ["Mean", "MCSE", "StdDev", "MAD", *(f"{level:g}%" for level in levels)]
-        rows = [_summarise(draws, levels) for draws in columns.values()]
-        return pandas.DataFrame(rows, list(columns), [*names, "ESS_bulk", "ESS_tail", "R_hat"])
+        return summary_table({"lp__": self._statistic("lp__")} | self._scalars(self._variables), percentiles)
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Each reason to doubt the draws, with what to do about it."""
         if self._settings.fixed_param:
             return ()
-        found = transition_warnings(self)
-        scalars = self._scalars(self._parameters)
-        r_hats = {name: diagnostics.r_hat(draws) for name, draws in scalars.items()}
-        if high := {name: value for name, value in r_hats.items() if value > diagnostics.R_HAT_LIMIT}:
-            worst = max(high, key=high.__getitem__)
-            found.append(
-                f"R-hat is above {diagnostics.R_HAT_LIMIT} for {len(high)} of {len(scalars)} parameters "
-                f"({high[worst]:.3f} for {worst}), so the chains disagree: run longer, and look for "
-                "several modes"
-            )
-        sizes = {name: min(diagnostics.ess_bulk(x), diagnostics.ess_tail(x)) for name, x in scalars.items()}
-        if low := {name: size for name, size in sizes.items() if size < _LEAST_ESS_A_CHAIN * self.chains}:
-            worst = min(low, key=low.__getitem__)
-            found.append(f"the effective sample size is only {low[worst]:.0f} for {worst}: run longer")
+        found = transition_warnings(self) + convergence_warnings(self._scalars(self._parameters), self.chains)
         energy = self._statistic("energy__")
         if energy.shape[1] >= 100 and energy.var(axis=1).all():
             fraction = ((np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1)).min()
@@ -116,15 +91,19 @@ class Fit:
                 found.append(f"E-BFMI is {fraction:.2f}, so the tails are poorly explored: reparameterise")
         return tuple(found)
 
-    def to_arviz(self) -> Any:
-        """ArviZ `InferenceData`. A tuple's members become the variables `name.1`, `name.2` and so on."""
+    def to_arviz(self, *, log_likelihood: bool | str | None = None) -> Any:
+        """ArviZ `InferenceData`. A tuple's members become the variables `name.1`, `name.2` and so on.
+
+        It has the pointwise log likelihood where that can be had, or from the variable that is named.
+        """
         names = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
         kinds = (float, float, float, int, int, bool, float)
         statistics: dict[str, np.ndarray] = {
             name: self._statistic(column).astype(kind)
             for name, column, kind in zip(names, STATISTIC_NAMES, kinds, strict=True)
         }
-        return inference_data(self.stan_variables(), self.chains, sample_stats=statistics)
+        groups = self._predictive_groups(log_likelihood)
+        return inference_data(self.stan_variables(), self.chains, sample_stats=statistics, **groups)
 
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
         """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
@@ -162,25 +141,12 @@ class Fit:
     def _statistic(self, name: str) -> FloatArray:
         return np.stack([run.draws.statistic(name) for run in self._runs])
 
-    def _scalars(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
-        columns = scalar_columns(variables)
-        return {bracketed(name): x.reshape(self.chains, -1).astype(float) for name, x in columns.items()}
+    def _draws(self, derived: bool) -> dict[str, Any]:
+        return self._variables if derived else self._parameters
 
-
-def inference_data(variables: Mapping[str, Any], chains: int, **groups: Any) -> Any:
-    """ArviZ data from variables that hold one chain after another, and other groups as ArviZ takes them."""
-    try:
-        import arviz
-    except ImportError:
-        raise UsageError("ArviZ is not installed", hint="pip install 'stanlite[arviz]'") from None
-    posterior, pending = {}, list(variables.items())
-    while pending:
-        name, value = pending.pop(0)
-        if isinstance(value, tuple):
-            pending[:0] = [(f"{name}.{slot}", member) for slot, member in enumerate(value, 1)]
-        else:
-            posterior[name] = value.reshape(chains, len(value) // chains, *value.shape[1:])
-    return arviz.from_dict(posterior=posterior, **groups)
+    def _likelihood(self) -> Likelihood:
+        likelihood: Likelihood = getattr(self._density, "likelihood", NoLikelihood())
+        return likelihood
 
 
 def transition_warnings(fit: Fit) -> list[str]:
@@ -206,19 +172,3 @@ def transition_warnings(fit: Fit) -> list[str]:
 
 def _copied(value: Any) -> Any:
     return tuple(map(_copied, value)) if isinstance(value, tuple) else value.copy()
-
-
-def _summarise(draws: FloatArray, levels: Sequence[float]) -> list[float]:
-    with np.errstate(all="ignore"):
-        deviation = draws.std(ddof=1) if draws.size > 1 else math.nan
-        robust_deviation = 1.4826 * np.median(np.abs(draws - np.median(draws)))
-        return [
-            draws.mean(),
-            deviation / math.sqrt(diagnostics.ess_mean(draws)),
-            deviation,
-            robust_deviation,
-            *np.percentile(draws, levels),
-            diagnostics.ess_bulk(draws),
-            diagnostics.ess_tail(draws),
-            diagnostics.r_hat(draws),
-        ]

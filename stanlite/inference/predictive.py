@@ -39,6 +39,17 @@ class Likelihood(Protocol):
         """At each row of `points`. Raises `UnsupportedError` if the terms do not separate by observation."""
 
 
+class NoLikelihood:
+    """That of a density which is not a program."""
+
+    @property
+    def observed(self) -> Mapping[str, Any]:
+        return {}
+
+    def pointwise(self, points: FloatArray) -> Pointwise:
+        return Pointwise({})
+
+
 class PredictiveFit(ABC):
     """In each method, `name` picks one observed variable, or a variable that holds the log likelihood."""
 

@@ -1,0 +1,110 @@
+"""Draws from the mixed model's posterior, or from an approximation to it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stanlite.evidence.result import EvidenceResult
+from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.inference.summaries import convergence_warnings, summary_table
+from stanlite.mixed.design import Design
+from stanlite.mixed.rotation import LOG_TWO_PI
+from stanlite.protocols import FloatArray
+
+
+def effect_names(design: Design) -> list[str]:
+    return [*(f"beta[{name}]" for name in design.fixed), *(f"u[{level}]" for level in design.levels)]
+
+
+class _GivenEffects:
+    """Each observation's density given beta and u."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self.observed = design, {design.response: design.y}
+
+    def pointwise(self, points: FloatArray) -> Pointwise:
+        design, p, sigma = self._design, len(self._design.fixed), points[:, -1:]
+        errors = design.y - points[:, :p] @ design.X.T - points[:, p:-2] @ design.Z.T
+        return Pointwise({design.response: -0.5 * ((errors / sigma) ** 2 + LOG_TWO_PI) - np.log(sigma)})
+
+
+class MixedDraws(PredictiveFit):
+    """`beta`, `u`, `sigma_u` and `sigma_e` have a row for each draw, one chain after another.
+
+    `fixed` and `levels` name the columns of `beta` and `u`.
+    """
+
+    def __init__(self, design: Design, draws: FloatArray) -> None:
+        """`draws` is (chains, draws, p + q + 2), in the order above."""
+        self._design, self._table = design, draws.reshape(-1, draws.shape[2])
+        self._table.flags.writeable = False
+        self.chains, self.fixed, self.levels = len(draws), design.fixed, design.levels
+
+    @property
+    def beta(self) -> FloatArray:
+        return self._table[:, : len(self.fixed)]
+
+    @property
+    def u(self) -> FloatArray:
+        return self._table[:, len(self.fixed) : -2]
+
+    @property
+    def sigma_u(self) -> FloatArray:
+        return self._table[:, -2]
+
+    @property
+    def sigma_e(self) -> FloatArray:
+        return self._table[:, -1]
+
+    def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
+        """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
+        return summary_table(self._scalars(self._draws(True)), percentiles)
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """ArviZ `InferenceData`, with the names of the effects as coordinates."""
+        return inference_data(
+            {name: np.array(value) for name, value in self._draws(True).items() if value.size},
+            self.chains,
+            coords={"fixed": list(self.fixed), "level": list(self.levels)},
+            dims={"beta": ["fixed"], "u": ["level"]},
+            **self._predictive_groups(log_likelihood),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {self.chains} chains of {len(self._table) // self.chains} draws, "
+            f"{len(self.fixed)} fixed and {len(self.levels)} random effects>"
+        )
+
+    def _likelihood(self) -> Likelihood:
+        return _GivenEffects(self._design)
+
+    def _points(self) -> FloatArray:
+        return self._table
+
+    def _draws(self, derived: bool) -> dict[str, FloatArray]:
+        return {"beta": self.beta, "u": self.u, "sigma_u": self.sigma_u, "sigma_e": self.sigma_e}
+
+    def _scalars(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
+        names = [*effect_names(self._design), "sigma_u", "sigma_e"]
+        return {name: x.reshape(self.chains, -1) for name, x in zip(names, self._table.T, strict=True)}
+
+
+class MixedFit(MixedDraws):
+    """The Gibbs sampler's draws."""
+
+    def __init__(self, design: Design, draws: FloatArray, seed: int, evidence: Callable[[], EvidenceResult]):
+        super().__init__(design, draws)
+        self.seed, self._evidence = seed, evidence
+
+    @cached_property
+    def evidence(self) -> EvidenceResult:
+        """Chib's estimate from these sweeps, thinned or not. Under a flat prior it has only `log_integral`."""
+        return self._evidence()
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason to doubt the draws."""
+        return tuple(convergence_warnings(self._scalars(self._draws(False)), self.chains))

@@ -1,0 +1,131 @@
+"""Reads and checks a kinship matrix, or its inverse."""
+
+import csv
+import io
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from stanlite.errors import DataError, UsageError
+from stanlite.mixed.arrays import labels_of, numbers
+from stanlite.protocols import FloatArray
+from stanlite.syntax.files import read_text
+
+_LARGEST_FILE = 2**31
+_ASYMMETRY = 1e-8
+
+
+@dataclass(frozen=True, slots=True)
+class Kinship:
+    """`root` times its transpose is K. `name` is that of the argument, for messages."""
+
+    name: str
+    root: FloatArray
+    labels: tuple[str, ...] | None
+
+    def positions(self, levels: Sequence[str], owner: str) -> list[int]:
+        """Of these labels. Where there is no exact match, whole numbers match however they are written."""
+        assert self.labels is not None
+        exact = {label: place for place, label in enumerate(self.labels)}
+        counts = Counter(map(_plain, self.labels))
+        plain = {_plain(label): place for label, place in exact.items() if counts[_plain(label)] == 1}
+        found = [exact.get(level, plain.get(_plain(level), -1)) for level in levels]
+        if missing := [level for level, place in zip(levels, found, strict=True) if place < 0]:
+            raise DataError(
+                f"{owner} has {_some(missing)}, which `{self.name}` does not",
+                hint=f"its labels are {_some(self.labels)}",
+            )
+        return found
+
+
+def read_kinship(kinship: object, inverse: object) -> Kinship | None:
+    if kinship is not None and inverse is not None:
+        raise UsageError("give either `kinship` or `kinship_inverse`, not both")
+    if kinship is None and inverse is None:
+        return None
+    name, given = ("kinship", kinship) if inverse is None else ("kinship_inverse", inverse)
+    if isinstance(given, str | os.PathLike):
+        matrix, columns, rows = _read_table(name, given)
+    else:
+        matrix, columns, rows = numbers(name, given), labels_of(given, "columns"), labels_of(given, "index")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise DataError(f"`{name}` must be a square matrix, but has shape {matrix.shape}")
+    for labels in filter(None, (columns, rows)):
+        if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+            raise DataError(f"`{name}` has the label {_some(repeated)} more than once")
+    if columns and rows:
+        order = Kinship(name, matrix, rows).positions(columns, f"the header of `{name}`, unlike its rows,")
+        matrix = matrix[order]
+    labels = columns or rows
+    root = _factor(name, matrix, labels or [str(place + 1) for place in range(len(matrix))])
+    if inverse is not None:
+        root = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
+    return Kinship(name, root, labels)
+
+
+def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:
+    gaps = np.abs(matrix - matrix.T)
+    if gaps.max() > _ASYMMETRY * np.abs(matrix).max():
+        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise DataError(
+            f"`{name}` is not symmetric: it has {matrix[i, j]:.10g} at [{labels[i]}, {labels[j]}], but "
+            f"{matrix[j, i]:.10g} at [{labels[j]}, {labels[i]}]"
+        )
+    root, failed = linalg.lapack.dpotrf((matrix + matrix.T) / 2, lower=True, clean=True)
+    if not failed:  # Rounding can leave a singular matrix a positive pivot.
+        tiny = root.diagonal() ** 2 < 4 * len(root) * np.finfo(float).eps * matrix.diagonal()
+        failed = tiny.argmax() + 1 if tiny.any() else 0
+    if failed:
+        raise DataError(
+            f"`{name}` is not positive definite: its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.3g}, "
+            f"and the first row at fault is {labels[failed - 1]}",
+            hint="look for a repeated individual; a matrix from markers often needs a little added to its diagonal",
+        )
+    return np.asarray(root)
+
+
+def _read_table(name: str, path: str | os.PathLike[str]) -> tuple[FloatArray, Any, Any]:
+    """The matrix, its header, and the labels in its first column if it has one more than it has rows."""
+    text = read_text(path, f"`{name}` file", DataError, _LARGEST_FILE).removeprefix("\ufeff")
+    where = f"`{name}` ({os.fspath(path)})"
+    try:
+        lines = [[cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline="")) if line]
+    except csv.Error as error:
+        raise DataError(f"{where} is not a CSV table: {error}") from None
+    size = len(lines) - 1
+    width = len(lines[1]) if size > 0 else 0
+    header = lines[0] if lines else []
+    if size < 1 or width not in (size, size + 1) or len(header) not in (size, width):
+        raise DataError(
+            f"{where} must have a header and a row for each column, but has {len(header)} names, then "
+            f"{max(size, 0)} rows of {width}",
+            hint="separate the values with commas; the first column may hold the rows' labels",
+        )
+    matrix = np.empty((size, size))
+    for row, line in enumerate(lines[1:]):
+        if len(line) != width:
+            raise DataError(f"row {row + 1} of {where} has {len(line)} values, but the first has {width}")
+        try:
+            matrix[row] = line[-size:]
+        except ValueError as error:
+            raise DataError(f"row {row + 1} of {where} is not all numbers: {error}") from None
+    columns, rows = tuple(header[-size:]), tuple(line[0] for line in lines[1:]) if width > size else None
+    counting = [tuple(str(start + place) for place in range(size)) for start in (0, 1)]
+    if rows in counting and set(map(_plain, columns)) != set(rows):  # pandas and R number the rows unasked.
+        rows = None
+    return numbers(name, matrix), columns, rows
+
+
+def _plain(label: str) -> str:
+    whole = label.removesuffix(".0")
+    return whole.lstrip("0") or "0" if whole.isdecimal() else label
+
+
+def _some(labels: Sequence[str]) -> str:
+    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+    return ", ".join(map(repr, labels[:5])) + more

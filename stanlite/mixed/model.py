@@ -1,0 +1,218 @@
+"""The linear mixed model, as users meet it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Never
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stanlite.errors import StanliteWarning, UsageError
+from stanlite.evidence.chib import normal_prior, with_credible_error
+from stanlite.evidence.estimate import evidence_from
+from stanlite.evidence.fingerprints import fingerprint, salted
+from stanlite.evidence.plan import make_plan
+from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
+from stanlite.inference import options
+from stanlite.mixed import design
+from stanlite.mixed.fits import MixedFit
+from stanlite.mixed.gibbs import PRECISIONS, Sampler, Sweeps, chib_estimate, starting_precisions
+from stanlite.mixed.kinship import Kinship, read_kinship
+from stanlite.mixed.rotation import Gamma, rotate
+from stanlite.mixed.variational import VariationalFit, ascend
+from stanlite.progress import Activity, shown_as
+from stanlite.protocols import FloatArray
+
+_VAGUE = (0.001, 0.001)
+_PRIORS = ("prior_mean", "prior_covariance", "prior_tau_u", "prior_tau_e")
+_MOST_NUMBERS = 2**30
+_MOST_SWEEPS = 2**24  # In all chains.
+_CHAINS, _WARMUP, _SLICE = 4, 1000, 2500
+_FLAT = "the flat prior of `beta` is improper, so there is no evidence: give `prior_covariance`"
+
+
+class MixedModel:
+    """y = X beta + Z u + e, with u ~ normal(0, K / tau_u) and e ~ normal(0, I / tau_e).
+
+    K is `kinship`, or the inverse of `kinship_inverse`: an array, a data frame, or the path of a CSV table with a
+    header. By default it is the identity, and so is `Z`. beta has a flat prior unless `prior_covariance` is given,
+    as one variance, a variance for each column, or a matrix. Each precision's prior is a gamma (shape, rate).
+    """
+
+    def __init__(
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        Z: ArrayLike | None = None,
+        *,
+        kinship: object = None,
+        kinship_inverse: object = None,
+        prior_mean: ArrayLike | None = None,
+        prior_covariance: ArrayLike | None = None,
+        prior_tau_u: Sequence[float] = _VAGUE,
+        prior_tau_e: Sequence[float] = _VAGUE,
+        **unknown: Never,
+    ) -> None:
+        options.refuse_unknown(unknown, ("kinship", "kinship_inverse", *_PRIORS), "`MixedModel`")
+        related = read_kinship(kinship, kinship_inverse)
+        priors = prior_mean, prior_covariance, prior_tau_u, prior_tau_e
+        self._set(design.from_arrays(X, y, Z, related), related, *priors)
+
+    @classmethod
+    def from_frame(
+        cls,
+        data: object,
+        response: str,
+        *,
+        random: str | Sequence[str],
+        fixed: str | Sequence[str] = (),
+        categorical: str | Sequence[str] = (),
+        intercept: bool = True,
+        kinship: object = None,
+        kinship_inverse: object = None,
+        **priors: Any,
+    ) -> MixedModel:
+        """From the columns of a data frame. The `random` columns share their levels, as sire and dam do.
+
+        A `fixed` column is categorical if it is not numeric, or is named in `categorical`.
+        """
+        options.refuse_unknown(priors, _PRIORS, "`MixedModel.from_frame`")
+        model, related = cls.__new__(cls), read_kinship(kinship, kinship_inverse)
+        model._set(design.from_frame(data, response, fixed, random, categorical, intercept, related), related, **priors)
+        return model
+
+    def _set(
+        self,
+        matrices: design.Design,
+        kinship: Kinship | None,
+        prior_mean: ArrayLike | None = None,
+        prior_covariance: ArrayLike | None = None,
+        prior_tau_u: object = _VAGUE,
+        prior_tau_e: object = _VAGUE,
+    ) -> None:
+        prior, p = None, len(matrices.fixed)
+        if prior_covariance is not None:
+            prior, _ = normal_prior(0.0 if prior_mean is None else prior_mean, prior_covariance, p)
+        elif prior_mean is not None:
+            raise UsageError("`prior_mean` needs `prior_covariance`, without which the prior is flat")
+        self._design, self._is_flat = matrices, prior is None and p > 0
+        gammas = _gamma("prior_tau_u", prior_tau_u), _gamma("prior_tau_e", prior_tau_e)
+        self._rotation = rotate(matrices, kinship.root if kinship else None, prior, gammas)
+        self.fixed, self.levels = matrices.fixed, matrices.levels
+
+    @property
+    def X(self) -> FloatArray:
+        """With a column for each of `fixed`."""
+        return self._design.X.copy()
+
+    @property
+    def Z(self) -> FloatArray:
+        """With a column for each of `levels`."""
+        return np.asarray(self._design.Z.toarray())
+
+    def __repr__(self) -> str:
+        model = self._rotation
+        return f"<stanlite.MixedModel of {model.n} observations, {model.p} fixed and {model.q} random effects>"
+
+    def sample(
+        self,
+        *,
+        chains: int = _CHAINS,
+        iter_warmup: int = _WARMUP,
+        iter_sampling: int = 10_000,
+        thin: int = 1,
+        inits: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+        seed: int | None = 1,
+        show_progress: bool | None = None,
+        **unknown: Never,
+    ) -> MixedFit:
+        """Gibbs sampling. `inits` has the starting `tau_u` and `tau_e`, for all chains or for each."""
+        known = ("chains", "iter_warmup", "iter_sampling", "thin", "inits", "seed", "show_progress")
+        options.refuse_unknown(unknown, known, "`sample`")
+        chains = options.whole_number("chains", chains, 1, 1000)
+        warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_SWEEPS // chains)
+        count = options.whole_number("iter_sampling", iter_sampling, 1, _MOST_SWEEPS // chains)
+        thin, seed = options.whole_number("thin", thin, 1), options.seed_or_random(seed)
+        shape = chains, -(-count // thin), self._rotation.p + self._rotation.q + 2
+        if math.prod(shape) > _MOST_NUMBERS:
+            raise UsageError(f"the draws would take {math.prod(shape) / 2**27:.0f} GiB", hint="raise `thin`")
+        sampler, draws = self._sampler(starting_precisions(inits, chains), seed), np.empty(shape)
+        with Activity("Gibbs sampling", show_progress, total=chains * (warmup + count)) as progress:
+            progress.count(lambda: sampler.done)
+            sampler.advance(warmup)
+            progress.say("warm-up done")
+            sweeps = sampler.advance(count, draws[..., :-2], thin)
+        draws[..., -2:] = sweeps.precisions[:, ::thin] ** -0.5
+        return MixedFit(self._design, draws, seed, partial(self._evidence_of, sweeps))
+
+    @shown_as("evidence")
+    def evidence(
+        self,
+        *,
+        tolerance: float = 0.003,
+        seed: int | None = 1,
+        max_seconds: float | None = None,
+        show_progress: bool | None = None,
+        **unknown: Never,
+    ) -> EvidenceResult:
+        """Chib's estimate, from as many sweeps as reach the standard error `tolerance`. No draws are kept."""
+        options.refuse_unknown(unknown, ("tolerance", "seed", "max_seconds", "show_progress"), "`evidence`")
+        plan = make_plan(tolerance, seed, max_seconds, 1)
+        sampler = self._sampler(starting_precisions(None, _CHAINS), seed)
+        sampler.advance(_WARMUP)
+        parts, wanted, most = [sampler.advance(_SLICE)], 4.0, _MOST_SWEEPS // (2 * _CHAINS * _SLICE)
+        while True:
+            while len(parts) < min(wanted, most) and not plan.out_of_time():
+                parts.append(sampler.advance(_SLICE))
+            sweeps = Sweeps(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+            estimate = chib_estimate(self._rotation, sweeps)
+            error = estimate.std_error or 0.0
+            plan.report(f"{sweeps.rates.size // 2} sweeps: {estimate.value:.4f} ± {error:.2g}", error)
+            if (error <= plan.target and estimate.reliable) or plan.out_of_time() or len(parts) >= most:
+                return self._result(replace(estimate, problems=(*estimate.problems, *plan.shortfall(error))))
+            wanted *= min(max(1.2 * (error / plan.target) ** 2, 1.3 if estimate.reliable else 2.0), 16.0)
+
+    def variational(
+        self,
+        factors: str = "joint",
+        *,
+        tolerance: float = 1e-5,
+        max_iterations: int = 100_000,
+        inits: Mapping[str, float] | None = None,
+        **unknown: Never,
+    ) -> VariationalFit:
+        """Coordinate ascent, with one factor for beta and u or, if `factors` is "split", one for each."""
+        options.refuse_unknown(unknown, ("factors", "tolerance", "max_iterations", "inits"), "`variational`")
+        factors = options.one_of("factors", factors, ("joint", "split"))
+        tolerance = options.positive_number("tolerance", tolerance)
+        most = options.whole_number("max_iterations", max_iterations, 1)
+        typical = dict(zip(PRECISIONS, self._rotation.typical_precisions(), strict=True))
+        start = np.array(list((typical | starting_precisions(inits, 1)[0]).values()))
+        fit = ascend(self._design, self._rotation, factors, start, tolerance, most)
+        if not fit.converged:
+            message = f"the factors have not converged in {most} iterations: raise `max_iterations`"
+            warnings.warn(message, StanliteWarning, stacklevel=2)
+        return fit
+
+    def _sampler(self, starts: list[dict[str, float]], seed: int | None) -> Sampler:
+        model = self._rotation
+        salt = np.array([model.log_marginal(*model.typical_precisions())])
+        return Sampler(model, starts, np.random.default_rng(salted(seed, salt)))
+
+    def _evidence_of(self, sweeps: Sweeps) -> EvidenceResult:
+        return self._result(with_credible_error(chib_estimate(self._rotation, sweeps)))
+
+    def _result(self, estimate: Estimate) -> EvidenceResult:
+        prior = PriorMass(None, notes=(_FLAT,)) if self._is_flat else PriorMass(0.0)
+        return replace(evidence_from(estimate, prior, "chib", math.inf), observations=fingerprint([self._design.y]))
+
+
+def _gamma(name: str, given: object) -> Gamma:
+    if not isinstance(given, list | tuple | np.ndarray) or np.shape(np.array(given, object)) != (2,):
+        raise UsageError(f"`{name}` must be a pair (shape, rate), not {given!r}")
+    return Gamma(*(options.positive_number(name, number) for number in given))
