@@ -169,7 +169,7 @@ def _search(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
     while sent < _MOST_SCOUTS:
         best = max(modes, key=lambda mode: mode.log_mass)
         tasks = enumerate(plan.random.spawn(max(sent, first)))
-        scout = partial(_scout, density, plan, best, radius)
+        scout = partial(_scout, density, plan, best.points, radius)
         reports = plan.workers.map(scout, tasks)
         sent += len(reports)
         if plan.out_of_time():
@@ -199,7 +199,7 @@ _TOO_MANY_MODES = (
 
 
 def _scout(
-    density: Density, plan: Plan, known: Mode, farthest: float, task: tuple[int, np.random.Generator]
+    density: Density, plan: Plan, known: FloatArray, farthest: float, task: tuple[int, np.random.Generator]
 ) -> tuple[FloatArray, float] | None:
     """A short chain's last points and log density. Half start from the prior, half in ever wider boxes."""
     index, random = task
@@ -211,7 +211,7 @@ def _scout(
         )
         if index % 2:
             start = _from_prior(density, known, start, random)
-        metric = known.points.var(axis=0)
+        metric = known.var(axis=0)
         chain = Chain(density, start, random, inverse_metric=metric, max_treedepth=5, deadline=plan.deadline)
         chain.warm_up(70, adapt_delta=0.65, adapt_metric=False)
         draws = chain.draw(30, at_least=1)
@@ -221,10 +221,10 @@ def _scout(
 
 
 def _from_prior(
-    density: Density, known: Mode, fallback: FloatArray, random: np.random.Generator
+    density: Density, known: FloatArray, fallback: FloatArray, random: np.random.Generator
 ) -> FloatArray:
     try:
-        start = known.points[random.integers(len(known.points))]
+        start = known[random.integers(len(known))]
         chain = Chain(density, start, random, weights=Weights(likelihood=0.0), max_treedepth=3)
         chain.warm_up(30, adapt_metric=False)
     except InferenceError:  # The prior is flat.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stanlite.progress import Activity
-from stanlite_runtime.jit.cache import cache_key, read_entry, write_entry
+from stanlite_runtime.jit.cache import cache_key, entry_or_turn, write_entry
 from stanlite_runtime.stopping import interruptibly
 
 _loaded: list[tuple[Callable[..., Any], object]] = []
@@ -54,13 +54,13 @@ def _load() -> tuple[Callable[..., Any], object]:
 
     sources = (Path(__file__).with_name(f"{name}.py") for name in ("trajectories", "compilation", "native"))
     key = cache_key(triple, cpu, features, llvmlite.__version__, *(p.read_text("utf-8") for p in sources))
-    entry = read_entry(key)
-    if entry is None:
-        from stanlite.inference.compilation import compile_sampler
+    with entry_or_turn(key) as entry:
+        if entry is None:
+            from stanlite.inference.compilation import compile_sampler
 
-        text, name = compile_sampler()
-        entry = name.encode() + b"\0" + machine.emit_object(llvm.parse_assembly(text))
-        write_entry(key, entry)
+            text, name = compile_sampler()
+            entry = name.encode() + b"\0" + machine.emit_object(llvm.parse_assembly(text))
+            write_entry(key, entry)
     symbol, _, code = entry.partition(b"\0")
 
     empty = llvm.parse_assembly("")

@@ -76,10 +76,10 @@ def test_evidence_stops():
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_the_command_writes_the_finished_draws(tmp_path):
     (tmp_path / "m.stan").write_text(SLOW + " generated quantities { real twice = 2 * x; }")
-    start = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); import stanlite.__main__ as m"
+    start = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)"
     words = ["sample", tmp_path / "m.stan", "--output", tmp_path / "out", "--show-progress", "--json"]
     words += ["--chains", "2", "--parallel-chains", "2", "--iter-warmup", "50", "--iter-sampling", "1000000"]
-    command = [sys.executable, "-c", f"{start}; sys.exit(m.main())", *words]
+    command = [sys.executable, "-c", f"{start}; from stanlite.cli.main import main; sys.exit(main())", *words]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
             assert all("warm-up done" in process.stderr.readline() for _ in range(2))

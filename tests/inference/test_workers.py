@@ -5,6 +5,7 @@ import os
 import pickle
 import tempfile
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -159,15 +160,12 @@ def test_an_error_on_a_worker_is_the_local_one(pool):
 
 
 def test_a_broken_or_closed_pool_is_not_taken_for_the_models_fault(model):
-    calls = [
-        model.sample,
-        model.evidence,
-        lambda executor: stanlite.compare({"a": model, "b": model}, executor=executor),
-    ]
-    for call in calls:
-        with processes(1, initializer=os._exit, initargs=(1,)) as executor:
-            with pytest.raises(stanlite.InferenceError, match="the executor failed: BrokenProcessPool"):
-                call(executor=executor)
+    for call in (model.sample, model.evidence, partial(stanlite.compare, {"a": model, "b": model})):
+        with (
+            processes(1, initializer=os._exit, initargs=(1,)) as executor,
+            pytest.raises(stanlite.InferenceError, match="the executor failed: BrokenProcessPool"),
+        ):
+            call(executor=executor)
     with ThreadPoolExecutor(1) as executor:
         pass
     with pytest.raises(stanlite.InferenceError, match=r"the executor failed: .*shutdown"):

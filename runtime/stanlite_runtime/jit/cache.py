@@ -11,6 +11,8 @@ from pathlib import Path
 SIZE_LIMIT = 256 * 2**20
 _SUFFIX = ".entry"
 _PARTIAL = ".partial"
+_LOCKS = "locks"  # An empty file, with a lock on one byte for each entry that is being made.
+_LONGEST_WAIT = 30.0  # Seconds, since the holder may be suspended.
 _CHECKSUM_BYTES = 32
 _TRIM_ONE_WRITE_IN = 32
 _ABANDONED_SECONDS = 3600  # A partial entry this old is from a process that was killed.
@@ -80,6 +82,35 @@ def read_entry(key: str) -> bytes | None:
     return None
 
 
+@contextlib.contextmanager
+def entry_or_turn(key: str) -> Iterator[bytes | None]:
+    """The entry or, if there is none, a turn to make it while other processes that want it wait.
+
+    That only saves work, so nothing depends on the lock. The system frees it if its holder is killed.
+    """
+    content = read_entry(key)
+    if content is not None or sys.platform == "win32" or (directory := cache_directory()) is None:
+        yield content
+        return
+    import fcntl
+
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            file = stack.enter_context(open(directory / _LOCKS, "ab", opener=_privately))
+            place, deadline = int(cache_key(key)[:7], 16), time.monotonic() + _LONGEST_WAIT
+            while time.monotonic() < deadline:
+                try:
+                    fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, place)
+                    break
+                except (BlockingIOError, PermissionError):
+                    time.sleep(0.02)
+        yield read_entry(key)
+
+
+def _privately(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
 def write_entry(key: str, content: bytes) -> None:
     """Store an entry whole or not at all. A cache that cannot be written is no error."""
     directory = cache_directory()
@@ -88,7 +119,7 @@ def write_entry(key: str, content: bytes) -> None:
     checksum = _checksum(key, content)
     partial = directory / f"{key}.{os.urandom(8).hex()}{_PARTIAL}"  # Machines that share a home share pids.
     try:
-        with open(partial, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+        with open(partial, "xb", opener=_privately) as file:
             file.write(checksum + content)
         partial.replace(directory / (key + _SUFFIX))
     except OSError:

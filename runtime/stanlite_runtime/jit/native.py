@@ -7,11 +7,12 @@ import json
 import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from stanlite_runtime.jit import machine
-from stanlite_runtime.jit.cache import cache_key, read_entry, write_entry
+from stanlite_runtime.jit.cache import cache_key, entry_or_turn, write_entry
 from stanlite_runtime.jit.routines import Routine
 from stanlite_runtime.jit.symbols import BOXED, is_lasting, routine_named, symbol_of
 from stanlite_runtime.jit.values import BOOL, ELEMENTS, FLOAT, REALS, Kind, Signature
@@ -129,16 +130,17 @@ def _load(name: str, translate: Callable[[], "Translation"]) -> _Compiled:
 
 def _compiled(name: str, translate: Callable[[], "Translation"]) -> _Compiled:
     key = cache_key(name, _runtime_hash(), machine.description())
-    if is_lasting(name) and (content := read_entry(key)) is not None:
-        return _Compiled.unpacked(content)
-    translation = translate()
-    compiled = _Compiled(
-        dict(translation.entries),
-        [symbol_of(routine) for routine in translation.linked],
-        [interruptibly(functools.partial(machine.object_code, *part)) for part in _parts(translation)],
-    )
-    if all(map(is_lasting, [name, *compiled.needs])):
-        write_entry(key, compiled.packed())
+    with entry_or_turn(key) if is_lasting(name) else nullcontext() as content:
+        if content is not None:
+            return _Compiled.unpacked(content)
+        translation = translate()
+        compiled = _Compiled(
+            dict(translation.entries),
+            [symbol_of(routine) for routine in translation.linked],
+            [interruptibly(functools.partial(machine.object_code, *part)) for part in _parts(translation)],
+        )
+        if all(map(is_lasting, [name, *compiled.needs])):
+            write_entry(key, compiled.packed())
     return compiled
 
 

@@ -1,5 +1,6 @@
 import os
 import sys
+import tempfile
 
 import pytest
 
@@ -61,3 +62,36 @@ def test_writing_keeps_the_cache_bounded(directory, monkeypatch):
     for key in range(20):
         cache.write_entry(str(key), bytes(1000))
     assert len(list(directory.iterdir())) == 4
+
+
+def test_what_a_killed_writer_left_goes_in_time(directory):
+    cache.write_entry("a", b"content")
+    for name in ("old.partial", "new.partial"):
+        (directory / name).write_bytes(b"half")
+    os.utime(directory / "old.partial", (1000, 1000))
+    cache.trim(directory, 10**6)
+    assert sorted(path.name for path in directory.iterdir()) == ["a.entry", "new.partial"]
+
+
+@posix_only
+def test_an_entry_that_anyone_could_write_is_not_used(directory):
+    cache.write_entry("a", b"content")
+    assert (directory / "a.entry").stat().st_mode & 0o077 == 0
+    (directory / "a.entry").chmod(0o666)
+    assert cache.read_entry("a") is None
+
+
+@posix_only
+def test_a_read_only_home_is_read_and_a_private_temporary_folder_is_written(tmp_path, monkeypatch):
+    monkeypatch.delenv("STANLITE_CACHE_DIR")
+    monkeypatch.setattr(cache, "_platform_directory", lambda: tmp_path / "home")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    cache.write_entry("a", b"earlier")
+    monkeypatch.setattr(os, "access", lambda path, mode: path.name != "home")  # Permissions do not bind root.
+    cache.write_entry("b", b"later")
+    assert (cache.read_entry("a"), cache.read_entry("b")) == (b"earlier", b"later")
+    spare = cache.cache_directory()
+    assert [path.name for path in spare.iterdir()] == ["b.entry"] and spare.stat().st_mode & 0o077 == 0
+    spare.rename(tmp_path / "elsewhere")
+    spare.symlink_to(tmp_path / "elsewhere")  # Whoever made the link could point it somewhere else.
+    assert cache.cache_directory() is None
