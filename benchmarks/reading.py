@@ -1,6 +1,6 @@
 """How the cost of reading data grows with its size, and whether `with_data` keeps memory.
 
-Time is the least CPU time of several runs; memory is the peak that tracemalloc sees. Reading includes the
+Time is the least CPU time of three turns; memory is the peak that tracemalloc sees. Reading includes the
 checks against the declarations. The exit status is 1 if a target is missed. It needs Linux.
 """
 
@@ -64,13 +64,11 @@ def sources(rows, folder):
     }
 
 
-def seconds(work, repeats):
-    times = []
+def seconds(work, repeats=1):
+    began = time.process_time()
     for _ in range(repeats):
-        began = time.process_time()
         work()
-        times.append(time.process_time() - began)
-    return min(times)
+    return (time.process_time() - began) / repeats
 
 
 def peak_bytes(work):
@@ -89,8 +87,8 @@ def growth_is_linear():
         small, large = (sources(rows, Path(folder)) for rows in (ROWS, FACTOR * ROWS))
         for name, (source, peer) in large.items():
             reads = partial(model.with_data, small[name][0]), partial(model.with_data, source)
-            # Taking turns evens out the load of other processes.
-            times = np.min([[seconds(read, 1) for read in reads] for _ in range(5)], axis=0)
+            # Turns of equal length even out the load of other processes.
+            times = np.min([[seconds(reads[0], FACTOR), seconds(reads[1])] for _ in range(3)], axis=0)
             peaks = [peak_bytes(read) for read in reads]
             slower, larger = times[1] / times[0], peaks[1] / peaks[0]
             against = f"{times[1] / seconds(peer, 3):.1f}" if peer else ""
@@ -108,6 +106,7 @@ def with_data_keeps_nothing():
         for _ in range(calls):
             model.with_data(data).log_density_gradient(np.zeros(model.dim))
         gc.collect()
+        sys._clear_type_cache()  # Python's own, which is bounded.
         pages = int(Path("/proc/self/statm").read_text().split()[1])  # This counts machine code too.
         sizes.append((pages * resource.getpagesize() / 1e6, sys.getallocatedblocks()))
     megabytes, blocks = np.subtract(sizes[1], sizes[0])
