@@ -22,16 +22,22 @@ from stanlite.syntax.types import Type
 
 def along(block: Block, value: Atom, directions: Mapping[Var, Var]) -> tuple[Block, Atom]:
     """`block`, which also finds how fast `value` changes as each buffer moves in its direction."""
-    tangents = _Tangents(active_variables([*block, ir.Term(0, value)], *directions), directions)
+    tangents = _Tangents(active_variables([*block, ir.Term(0, value)], *directions), directions, {})
     return tangents.block(block), tangents.of(value)
 
 
 def require_slopes(block: Block, value: Atom, *sources: Var) -> None:
     """Refuses a block in which the gradient of `value` needs a derivative that the library lacks."""
-    active = active_variables([*block, ir.Term(0, value)], *sources)
-    for stmt in ir.walk(block):
-        if isinstance(stmt, ir.Let) and stmt.var in active:
-            _require_partials(stmt, active)
+    pending, seen = [([*block, ir.Term(0, value)], sources)], set()
+    while pending:
+        body, given = pending.pop()
+        active = active_variables(body, *given)
+        for stmt in ir.walk(body):
+            if isinstance(stmt, ir.Let) and stmt.var in active:
+                _require_partials(stmt, active)
+            elif isinstance(stmt, ir.Call) and stmt.var in active and stmt.subroutine not in seen:
+                seen.add(stmt.subroutine)
+                pending.append((stmt.subroutine.body, (stmt.subroutine.argument,)))
 
 
 def _require_partials(stmt: ir.Let, active: set[Var]) -> None:
@@ -49,9 +55,31 @@ def _refusal(stmt: Stmt, what: str) -> UnsupportedError:
     )
 
 
+def _paired(build: Builder, buffer: Var, shadow: Var | None, size: Atom) -> Var:
+    """What a recursive function takes or gives: a spare word, the size, the values, and their tangents."""
+    pair = build.allocate("paired", True, build.add(size, size, 2), 0.0)
+    build.emit(ir.Store(pair, 1, build.real(size)))
+    for source, start in ((buffer, 2), (shadow, build.add(size, 2))):
+        if source:
+            with build.loop(size) as i:
+                build.emit(ir.Store(pair, build.add(start, i), build.load(source, i), first=True))
+    return pair
+
+
+def _unpair(build: Builder, pair: Var, buffer: Var, shadow: Var) -> None:
+    size = build.let("whole", build.load(pair, 1))
+    for half, start in ((buffer, 2), (shadow, build.add(size, 2))):
+        build.emit(ir.Allocate(half, size))
+        with build.loop(size) as i:
+            build.emit(ir.Store(half, i, build.load(pair, build.add(start, i)), first=True))
+
+
 class _Tangents:
-    def __init__(self, active: set[Var], directions: Mapping[Var, Var]) -> None:
-        self._active = active
+    def __init__(
+        self, active: set[Var], directions: Mapping[Var, Var], versions: dict[ir.Subroutine, ir.Subroutine]
+    ) -> None:
+        self._active, self._versions = active, versions
+        self._sizes: dict[Var, Atom] = {}
         self._known: dict[Var, Atom] = {**directions}
         self._build = Builder()
 
@@ -70,6 +98,9 @@ class _Tangents:
             for stmt in block:
                 changed = stmt.with_blocks([self.block(inner) for inner in stmt.blocks])
                 build.span = stmt.span
+                if isinstance(stmt, ir.Call) and stmt.var in self._active:
+                    self._call(stmt)
+                    continue
                 build.emit(changed)
                 if not self._active.isdisjoint(stmt.writes):
                     self._statement(stmt)
@@ -89,6 +120,7 @@ class _Tangents:
             case ir.Read(var, cell):
                 build.emit(ir.Read(self._shadow(var), self._shadow(cell)))
             case ir.Allocate(var, size, fill):
+                self._sizes[var] = size
                 build.emit(ir.Allocate(self._shadow(var), size, None if fill is None else 0.0))
             case ir.Store(buffer, _, value):
                 build.emit(replace(stmt, buffer=self._shadow(buffer), value=self.of(value)))
@@ -96,10 +128,31 @@ class _Tangents:
                 build.emit(replace(stmt, cell=self._shadow(cell), value=self.of(value)))
             case ir.Invoke():
                 self._invocation(stmt)
-            case ir.Call():
-                raise _refusal(stmt, f"the recursive function `{stmt.subroutine.name.rpartition('_')[0]}`")
             case _:
                 raise InternalError(f"no derivative for {stmt}")
+
+    def _call(self, stmt: ir.Call) -> None:
+        build, result = self._build, ir.new_buffer("paired", True)
+        given = _paired(build, stmt.argument, self._shadow(stmt.argument), self._sizes[stmt.argument])
+        build.emit(ir.Call(result, self._version_of(stmt.subroutine), given))
+        _unpair(build, result, stmt.var, self._shadow(stmt.var))
+
+    def _version_of(self, function: ir.Subroutine) -> ir.Subroutine:
+        if function not in self._versions:
+            version = ir.Subroutine(f"{function.name}_tangent", ir.new_buffer("paired", True))
+            self._versions[function] = version
+            start, *body, output = function.body
+            assert isinstance(start, ir.Load) and isinstance(output, ir.Notify)
+            active = active_variables(function.body, function.argument)
+            inner, build = _Tangents(active, {}, self._versions), Builder()
+            build.emit(replace(start, var=version.argument))
+            _unpair(build, version.argument, function.argument, inner._shadow(function.argument))
+            build.block += inner.block(body)
+            shadow = inner._shadow(output.buffer) if output.buffer in active else None
+            result = _paired(build, output.buffer, shadow, output.size)
+            build.emit(ir.Notify(None, result, build.add(output.size, output.size, 2)))
+            version.body = build.block
+        return self._versions[function]
 
     def _invocation(self, stmt: ir.Invoke) -> None:
         build, entry = self._build, stmt.primitive

@@ -21,6 +21,7 @@ class Slot:
     data_only: bool = False
     data_members: tuple[int, ...] = ()  # From 1.
     condition: Condition | None = None  # Of each element.
+    documented: Type | None = None  # What Stan's manual gives it, and only stanc's own verdict refuses.
 
     def __str__(self) -> str:
         return f"{'data ' * self.data_only}{'array[] T' if self.type == SLICE else self.type} {self.name}"
@@ -235,7 +236,7 @@ def _laplace_approximations() -> Iterator[HigherOrder]:
         "": (likelihood,),
         "_bernoulli_logit": (*counts, mean),
         "_poisson_log": (*counts, mean),
-        "_neg_binomial_2_log": (*counts, Slot("eta", VECTOR), mean),
+        "_neg_binomial_2_log": (*counts, Slot("eta", VECTOR, documented=REAL), mean),
     }
     prior = (_data("hessian_block_size", INT), Callback("covariance", (), MATRIX, Forwarding.TUPLE))
     options = Slot("options", LAPLACE_OPTIONS, data_members=(2, 3, 4, 5, 6))

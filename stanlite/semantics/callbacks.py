@@ -63,6 +63,8 @@ def check_higher_order(call: ast.Call, scope: Scope) -> ast.Call:
     for slot in form.slots:
         if isinstance(slot, Slot):
             params[at] = sliced if slot.type == SLICE else slot.type
+            if slot.documented and not scope.strict and promotes(args[at].type, slot.documented):
+                params[at] = slot.documented
             _check_value(args[at], replace(slot, type=params[at]), form, scope)
             at += 1
             continue

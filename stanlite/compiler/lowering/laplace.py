@@ -16,6 +16,7 @@ from stanlite.compiler.lowering.frames import Frame, Part
 from stanlite.compiler.lowering.jobs import Interior, Job, Run, vector_buffer
 from stanlite.compiler.lowering.requests import Request
 from stanlite.compiler.lowering.values import (
+    Computed,
     Stored,
     Value,
     as_atom,
@@ -66,7 +67,10 @@ def _likelihood(request: Request, n: Atom) -> _Likelihood:
         return _Likelihood(lambda frame, args: calls.user_call(frame, function, args), forwarded)
     frame, span, args = request.frame, request.call.span, request.args
     family = request.call.name.split("_", 2)[2].removeprefix("tol_").rpartition("_")[0]
-    given = [args["y"], args["y_index"], *(args[name] for name in ("mean", "eta") if name in args)]
+    given = [args["y"], args["y_index"], args["mean"]]
+    if eta := args.get("eta"):  # One for each latent value, or one for all.
+        each = eta.value if eta.type == VECTOR else Computed((n,), lambda _: as_atom(eta.value))
+        given.append(Argument(stored(frame.build, each, VECTOR), VECTOR, eta.varies))
     totals = calls.by_name(frame, f"{family}_totals", [Argument(n, INT), *given], span)
     constant = calls.by_name(frame, f"{family}_constant", given, span)
 

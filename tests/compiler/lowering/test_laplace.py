@@ -10,7 +10,7 @@ import stanlite
 from stanlite.compiler.execution import Executable, Loaded
 from stanlite.compiler.lowering import blocks
 from stanlite.compiler.marshal import pack_inputs
-from stanlite.errors import EvaluationError, UnsupportedError
+from stanlite.errors import EvaluationError, ProgramError, UnsupportedError
 from stanlite.rewrite.tildes import expand_tildes
 from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program
@@ -24,6 +24,7 @@ matrix smooth(real height, real length) {
 matrix flat(real height, real length) { return tcrossprod([[1, 0], [1, 1], [1, 2], [0, 0]] .* rep_matrix(
   [exp(height), exp(length)], 4)); }
 matrix given(matrix K) { return K; }
+real nested(vector t, real a, int n) { return n == 0 ? a : sin(nested(t, a, n - 1)) - 0.3 * exp(t[n]); }
 """
 
 
@@ -53,10 +54,10 @@ def marginal(size=1, covariance="smooth", options=None):
     return f"laplace_marginal_tol({arguments}, {options})" if options else f"laplace_marginal({arguments})"
 
 
-def in_python(code, dim=4):
+def in_python(code):
     typed = expand_tildes(check_program(parse_program(code, "test")), normalised=True)
     recipe = partial(blocks.log_density, typed, {}, propto=False)
-    loaded = Loaded(Executable(recipe, native=False, gradient=True), pack_inputs([]), dim)
+    loaded = Loaded(Executable(recipe, native=False, gradient=True), pack_inputs([]), POINT.size)
 
     def run(point):
         outcome = loaded.run(point)[1]
@@ -170,6 +171,14 @@ def evaluated(text, likelihood="0", **values):
     return stanlite.evaluate(text, functions=functions(likelihood), p=POINT, **values)
 
 
+def test_one_dispersion_serves_every_group_as_in_stans_manual():
+    call = "laplace_marginal_neg_binomial_2_log_lpmf({{3, 9}} | {{1, 4}}, {}, p, 1, smooth, (p[1], p[2]))"
+    one, each = (program(call.format(eta)) for eta in ("p[3]", "rep_vector(p[3], 4)"))
+    assert np.hstack(in_python(one)(POINT)) == pytest.approx(np.hstack(in_python(each)(POINT)))
+    with pytest.raises(ProgramError, match=r"`eta` .* must be a vector"):
+        stanlite.check(one, strict=True)
+
+
 @pytest.mark.parametrize(("y", "trials"), [([1, 0, 1, 1], [1, 1, 1, 1]), ([2, 0, 1, 5], [3, 1, 4, 5])])
 def test_bernoulli_counts_are_read_as_cmdstan_reads_them(y, trials):
     y, trials = np.array(y), np.array(trials)
@@ -215,6 +224,7 @@ LIKELIHOODS = {
         for (x in (b > 0 ? s : t)) { if (x > 50) return 0; lp -= exp(x - b); }
         return lp;""",
     ),
+    "recursion": (4, "nested(t, a, 4) + nested(b * t, t[1], 2) + nested([1]', b, 1)"),
     "categories": (
         4,
         "categorical_logit_lpmf({1, 3} | a * t) + softmax(t)[2] - log_sum_exp(to_array_1d(t))"
@@ -251,7 +261,7 @@ def test_a_likelihood_has_three_derivatives(name):
     assert gradient @ step == pytest.approx((run(POINT + step)[0] - run(POINT - step)[0]) / 2, abs=1e-12)
 
 
-@pytest.mark.parametrize("name", ["heavy tails", "a latent scale", "control flow"])
+@pytest.mark.parametrize("name", ["heavy tails", "a latent scale", "control flow", "recursion"])
 def test_machine_code_agrees(name):
     size, likelihood = LIKELIHOODS[name]
     code = program(marginal(size), likelihood)
