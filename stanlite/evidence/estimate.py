@@ -179,7 +179,7 @@ def estimate_integral(
                 lambda *_: shown.say(f"{next(finished)} of {replicates} replicates done"),
             )
         )
-    found = chosen.run(density, plan_for(seed, workers=workers), **own)
+    found = _run(chosen, density, plan_for(seed, workers=workers), own)
     return found if checked is None else checked.added_to(found)
 
 
@@ -187,7 +187,12 @@ def _replicate(
     method: str, density: Density, plan_for: Callable[[int], Plan], own: dict[str, Any], seed: int
 ) -> Estimate:
     density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()
-    return replace(method_named(method).run(density, plan_for(seed), **own), convergence=None)
+    return replace(_run(method_named(method), density, plan_for(seed), own), convergence=None)
+
+
+def _run(method: Method, density: Density, plan: Plan, own: dict[str, Any]) -> Estimate:
+    found = method.run(density, plan, **own)
+    return replace(found, notes=(*found.notes, *dict.fromkeys(plan.notes)))
 
 
 def _check_replicates(method: str, is_random: bool, draws: object) -> None:

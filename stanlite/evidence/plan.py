@@ -1,7 +1,7 @@
 """What every estimator is told: how precise to be, what it may spend, and how to run its chains."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Plan:
     max_treedepth: int
     inits: Init
     progress: Activity
+    notes: list[str] = field(default_factory=list)  # What the shared steps add to any estimator's own.
 
     @property
     def target(self) -> float:

@@ -51,11 +51,8 @@ def other_peaks(
     radius: float,
     seconds: float,
     random: np.random.Generator,
-) -> list[FloatArray]:
-    """The highest few that are above `floor`. `draws` are those of one known mode.
-
-    It finds none if `seconds` run out, or if the program fails at a far point.
-    """
+) -> list[FloatArray] | None:
+    """The highest few that are above `floor`, or None if `seconds` run out. `draws` are of one known mode."""
     deadline = time.monotonic() + seconds
     scales = draws.std(axis=0)
     starts = np.vstack(list(_starts(density, draws, radius, random)))
@@ -64,9 +61,8 @@ def other_peaks(
             points, heights = _climbed(
                 density, starts[np.isfinite(starts).all(axis=1)], scales, is_known, deadline
             )
-    # Far from the posterior a program may fail in ways that say nothing about it.
-    except (StanliteError, _OutOfTime):
-        return []
+    except _OutOfTime:
+        return None
     peaks: list[FloatArray] = []
     for point in points[np.argsort(-heights)[: np.count_nonzero(heights > floor)]]:
         if len(peaks) < _MOST_PEAKS and all(np.abs((point - peak) / scales).max() > 3 for peak in peaks):
@@ -99,6 +95,19 @@ def _starts(
     yield np.unique(images, axis=0)
 
 
+def _evaluated(density: Density, points: FloatArray, deadline: float) -> list[tuple[FloatArray, FloatArray]]:
+    """Log densities and gradients, in pieces. A far point where the program fails ends only its own climb."""
+    if time.monotonic() > deadline:
+        raise _OutOfTime
+    try:
+        terms, gradients = density.terms_and_gradients(points, POSTERIOR)
+    except StanliteError:
+        if len(points) == 1:
+            return [(np.full(1, -np.inf), np.zeros_like(points))]
+        return [piece for point in points for piece in _evaluated(density, point[None], deadline)]
+    return [(terms[:, 0], gradients)]
+
+
 def _climbed(
     density: Density,
     points: FloatArray,
@@ -111,12 +120,10 @@ def _climbed(
     def at(points: FloatArray) -> tuple[FloatArray, FloatArray]:
         parts = []
         for start in range(0, max(1, len(points)), _ROWS):
-            if time.monotonic() > deadline:
-                raise _OutOfTime
-            parts.append(density.terms_and_gradients(np.nan_to_num(points[start : start + _ROWS]), POSTERIOR))
-        terms, gradients = map(np.concatenate, zip(*parts, strict=True))
-        usable = np.isfinite(terms[:, 0]) & np.isfinite(gradients).all(axis=1)
-        return np.where(usable, terms[:, 0], -np.inf), gradients * scales
+            parts += _evaluated(density, np.nan_to_num(points[start : start + _ROWS]), deadline)
+        heights, gradients = map(np.concatenate, zip(*parts, strict=True))
+        usable = np.isfinite(heights) & np.isfinite(gradients).all(axis=1)
+        return np.where(usable, heights, -np.inf), gradients * scales
 
     heights, slopes = at(points)
     rates, earlier = 0.1 / (1 + np.linalg.norm(slopes, axis=1)), heights

@@ -153,7 +153,10 @@ def _screen(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
         return []
     best = max(modes, key=lambda mode: mode.log_mass)
     floor, seconds = best.typical_density - _NEGLIGIBLE, plan.seconds_left() / 5
-    for peak in other_peaks(density, best.points, is_known, floor, radius, seconds, plan.random):
+    peaks = other_peaks(density, best.points, is_known, floor, radius, seconds, plan.random)
+    if peaks is None:
+        plan.notes.append(_CLIMBS_GIVEN_UP)
+    for peak in peaks or []:
         if not plan.out_of_time() and not is_known(peak[None])[0]:
             try:
                 _add_pilots(density, modes, run_pilots(density, plan, [peak]))
@@ -192,6 +195,10 @@ def _search(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
     return [_TOO_MANY_MODES] if min(mode.visits for mode in weighty) < 2 else []
 
 
+_CLIMBS_GIVEN_UP = (
+    "only short chains looked for other modes, since the climbs that find narrow ones took too long: "
+    "raise `max_seconds` to run them"
+)
 _TOO_MANY_MODES = (
     "the posterior has several modes, and some may have been missed: if labels can switch, order the "
     "components (`ordered`); otherwise raise `max_seconds`, or use priors that rule modes out"
