@@ -1,1 +1,70 @@
-"""Latent Gaussian models."""
+"""Latent Gaussian models by nested Laplace approximation. See docs/latent.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stanlite.evidence.latent_fit import LatentFit, fit
+    from stanlite.latent.component import Component
+    from stanlite.latent.likelihoods import Binomial, Gaussian, NegativeBinomial, Poisson
+    from stanlite.latent.marginal import Marginal
+    from stanlite.latent.mixtures import Marginals
+    from stanlite.latent.priors import Gamma, Normal, PenalisedSd
+    from stanlite.latent.stan_defined import StanComponent, StanLikelihood
+    from stanlite.latent.standard import AR1, BYM2, Exchangeable, Fixed
+    from stanlite.latent.structured import IID, RW1, RW2, Besag, Kinship, Precision
+    from stanlite.latent.terms import Copy, Term
+
+__all__ = [
+    "AR1",
+    "BYM2",
+    "IID",
+    "RW1",
+    "RW2",
+    "Besag",
+    "Binomial",
+    "Component",
+    "Copy",
+    "Exchangeable",
+    "Fixed",
+    "Gamma",
+    "Gaussian",
+    "Kinship",
+    "LatentFit",
+    "Marginal",
+    "Marginals",
+    "NegativeBinomial",
+    "Normal",
+    "PenalisedSd",
+    "Poisson",
+    "Precision",
+    "StanComponent",
+    "StanLikelihood",
+    "Term",
+    "fit",
+]
+
+# Imported on first use: the estimators need only `sparse`, and `fit` lies in their layer.
+_HOMES = {
+    "evidence.latent_fit": ("LatentFit", "fit"),
+    "latent.component": ("Component",),
+    "latent.likelihoods": ("Binomial", "Gaussian", "NegativeBinomial", "Poisson"),
+    "latent.marginal": ("Marginal",),
+    "latent.mixtures": ("Marginals",),
+    "latent.priors": ("Gamma", "Normal", "PenalisedSd"),
+    "latent.stan_defined": ("StanComponent", "StanLikelihood"),
+    "latent.standard": ("AR1", "BYM2", "Exchangeable", "Fixed"),
+    "latent.structured": ("IID", "RW1", "RW2", "Besag", "Kinship", "Precision"),
+    "latent.terms": ("Copy", "Term"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"stanlite.{home}"), name)
+    raise AttributeError(f"module 'stanlite.latent' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,132 @@
+"""The evidence of a latent Gaussian model: the integral over θ, its correction and its priors' mass."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stanlite.evidence.fingerprints import fingerprint
+from stanlite.evidence.result import EvidenceResult
+from stanlite.evidence.weights import weigh
+from stanlite.latent.conditional import Surface
+from stanlite.latent.joint import Joint
+from stanlite.latent.mixtures import Mixture, tilt_towards
+from stanlite.latent.modes import Peak
+from stanlite.latent.parts import at
+from stanlite.latent.prior_mass import Mass
+from stanlite.latent.rules import Rule
+from stanlite.protocols import FloatArray
+
+_PILOT_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS = 100, 1000, 100_000
+_MOST_NUMBERS = 3e7  # That the correction may draw.
+_HOPELESS = 3.0  # A standard deviation of the log weights.
+_LARGEST_ERROR = 0.15  # Beyond it, too few weights count for their spread to be known.
+_RULES = {"grid": "a grid of", "ccd": "a central composite design of", "sample": "a sample of"}
+
+
+class Correction(NamedTuple):
+    """What to add to the Laplace approximation's log integral, and its tilt of θ. `error` is None if unknown."""
+
+    value: float
+    error: float | None
+    tilt: FloatArray
+    notes: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()
+
+
+def pilot_ratios(surface: Surface, theta: FloatArray, random: np.random.Generator) -> FloatArray:
+    conditional = surface.conditional(theta)
+    conditional.moments()
+    return np.hstack([conditional.log_ratios(random, 10) for _ in range(_PILOT_PAIRS // 10)])
+
+
+def pairs_needed(joint: Joint, pilot: FloatArray, tolerance: float) -> int:
+    """0 if importance sampling has no chance."""
+    if not (spread := float(np.maximum(pilot, np.median(pilot) - 10).std())) < _HOPELESS:
+        return 0
+    most = np.clip(_MOST_NUMBERS / (joint.size + joint.count), _FEWEST_PAIRS, _MOST_PAIRS)
+    # The pilot is small and has one θ, so it understates the variance.
+    return int(np.clip(2 * math.expm1(spread**2) / tolerance**2, _FEWEST_PAIRS, most))
+
+
+def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correction:
+    """There is a `pilot` if a correction was wanted."""
+    level = np.zeros(rule.points.shape[1])
+    if pilot is None:
+        return Correction(0.0, None, level, ("the error of the Laplace approximation is unknown",))
+    if mixture.sources.size:
+        ratios = np.logaddexp(*mixture.log_ratios) - math.log(2)
+        weighed = weigh([ratios])
+        if not weighed.problems and weighed.std_error < _LARGEST_ERROR:
+            # The draws' own mean is taken away, since it differs from the rule's by chance alone.
+            shift = (special.softmax(ratios) - 1 / len(ratios)) @ rule.points[mixture.sources]
+            mean = special.softmax(rule.log_weights) @ rule.points + shift
+            note = f"importance sampling with {2 * len(ratios)} draws added {weighed.value:.3g} to the Laplace approximation"
+            return Correction(weighed.value, weighed.std_error, tilt_towards(rule.points, rule.log_weights, mean), (note,))
+        pilot = mixture.log_ratios
+    problem = (
+        "the error of the Laplace approximation is unknown: the latent field is too large or too far from normal "
+        f"for importance sampling, whose log weights have a standard deviation of {pilot[np.isfinite(pilot)].std():.2g}"
+    )
+    return Correction(0.0, None, level, problems=(problem,))
+
+
+def latent_evidence(
+    joint: Joint, masses: Sequence[Mass], peaks: Sequence[Peak], rule: Rule, corrected: Correction, tolerance: float
+) -> EvidenceResult:
+    problems, notes = [*rule.problems, *corrected.problems], list(corrected.notes)
+    improper, warnings = _improprieties(joint, masses), []
+    for (part, _), mass in zip(joint.parts, masses, strict=True):
+        if mass.log_mass:
+            warnings.append(
+                f"`log_prior` of {part.title} integrates to {math.exp(min(mass.log_mass, 700)):.4g}, not 1, and "
+                "was normalised: check that it has the Jacobian of θ"
+            )
+    if len(peaks) > 1:
+        shares = special.softmax([peak.log_mass for peak in peaks])
+        listed = " and ".join(f"about {share:.2g}{at(peak.theta)}" for share, peak in zip(shares, peaks, strict=True))
+        covered = "" if rule.name == "ccd" else "; all are included, but there may be more"
+        warnings.append(f"the hyperparameters' posterior has {len(peaks)} modes, which hold {listed}{covered}")
+    if rule.name in _RULES:
+        error_text = "is unknown" if rule.error is None else f"is about {rule.error:.1g}"
+        notes.insert(0, f"θ was integrated on {_RULES[rule.name]} {len(rule.points)} points, whose error {error_text}")
+    error = None
+    if rule.error is not None and corrected.error is not None:
+        rounding = 1e-11 * (1 + abs(rule.log_integral))
+        error = math.hypot(rule.error, corrected.error, rounding, *(mass.error for mass in masses))
+        if error > tolerance:
+            warnings.append(f"the standard error is {error:.2g}, which is above the `tolerance` of {tolerance:g}")
+    log_integral = rule.log_integral + corrected.value
+    log_mass = None if improper else sum(mass.log_mass or 0.0 for mass in masses)
+    return EvidenceResult(
+        log_evidence=None if log_mass is None else log_integral - log_mass,
+        std_error=error,
+        log_integral=log_integral,
+        log_prior_mass=log_mass,
+        method="inla",
+        reliable=not problems,
+        warnings=(*improper, *problems, *warnings),
+        notes=tuple(notes),
+        observations=fingerprint([joint.y]),
+    )
+
+
+def _improprieties(joint: Joint, masses: Sequence[Mass]) -> list[str]:
+    found = []
+    for (part, _), mass in zip(joint.parts, masses, strict=True):
+        if mass.log_mass is None:
+            found.append(
+                f"there is no evidence, since `log_prior` of {part.title} has no finite integral that could be "
+                "found: it must be a proper density of θ itself, with the Jacobian"
+            )
+    for block in joint.blocks.values():
+        for part in block.parts:
+            if part.flat:
+                found.append(
+                    f"there is no evidence, since the prior of {part.title} is flat in {part.flat} "
+                    f"direction{'s' * (part.flat > 1)}: constrain its null space (`sum_to_zero=True`, and for RW2 "
+                    "`trend=False`), and give any fixed effect a finite `sd`"
+                )
+    return found

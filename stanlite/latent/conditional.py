@@ -1,0 +1,188 @@
+"""The latent field at one θ: its mode by Newton's method, and the Gaussian there.
+
+All work is on u, the field less its prior mean, so that a huge prior precision cancels nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stanlite.errors import EvaluationError
+from stanlite.latent.constrained import ConstrainedFactor, symmetric_product
+from stanlite.latent.joint import Joint
+from stanlite.latent.parts import Undefined, at
+from stanlite.latent.priors import LOG_TWO_PI
+from stanlite.protocols import FloatArray
+
+_MOST_STEPS, _MOST_HALVINGS = 200, 60
+# Of the Newton decrement. The determinant moves with the mode at first order, so this must be tiny.
+_CONVERGED, _CLOSE = 1e-12, 1e-4
+
+
+class _Point(NamedTuple):
+    u: FloatArray
+    eta: FloatArray
+    pull: FloatArray  # Q u.
+    height: float
+
+
+class Moments(NamedTuple):
+    """Of the field and then of the predictor, end to end."""
+
+    means: FloatArray
+    variances: FloatArray
+
+
+class Conditional:
+    """It holds until the next is made, since they share the scales of the design."""
+
+    def __init__(self, joint: Joint, theta: FloatArray, start: FloatArray | None = None) -> None:
+        self._joint, self._theta, self._own = joint, theta, theta[joint.likelihood_place]
+        self._prior = prior = joint.field_prior(theta)
+        joint.set_scales(theta)
+        self._base = joint.offset if prior.mean is None else joint.offset + joint.design.matrix @ prior.mean
+        try:
+            point = self._mode(start)
+        except Undefined:
+            raise
+        except (ArithmeticError, EvaluationError) as error:
+            raise joint.parts[-1][0].failure("its density", self._own, error) from error
+        self.u, self._eta = point.u, point.eta
+        determinants = prior.log_determinant - self._factor.log_determinant
+        self.log_likelihood = point.height + (determinants + joint.flat * LOG_TWO_PI) / 2
+        if not math.isfinite(self.log_likelihood):
+            raise Undefined(f"the likelihood is not finite{at(theta)}")
+
+    def _at(self, u: FloatArray) -> _Point:
+        joint = self._joint
+        eta = self._base + joint.design.matrix @ u
+        pull = symmetric_product(joint.rows, joint.columns, self._prior.values, u)
+        return _Point(u, eta, pull, float(joint.likelihood._log_density(eta[joint.observed], self._own) - u @ pull / 2))
+
+    def _for_all(self, values: FloatArray) -> FloatArray:
+        """With zeros for the missing responses."""
+        if len(values) == self._joint.count:
+            return values
+        spread = np.zeros(self._joint.count)
+        spread[self._joint.observed] = values
+        return spread
+
+    def _hessian(self, curvatures: FloatArray) -> FloatArray:
+        return np.concatenate([self._prior.values, self._joint.design.gram(self._for_all(curvatures))])
+
+    def _gradient(self, eta: FloatArray, pull: FloatArray | float) -> FloatArray:
+        joint = self._joint
+        self._slopes, self._curvatures = joint.likelihood._slopes(eta[joint.observed], self._own)
+        return np.asarray(joint.design.transposed @ self._for_all(self._slopes) - pull)
+
+    def _refactor(self) -> bool:
+        """Whether it could use the true curvature. Away from the mode, a likelihood need not be concave."""
+        factor: ConstrainedFactor | None = self._joint.subspace.factor(self._hessian(self._curvatures))
+        is_true = factor is not None
+        if factor is None and (self._curvatures < 0).any():
+            factor = self._joint.subspace.factor(self._hessian(np.abs(self._curvatures)))
+        if factor is None:
+            raise self._indefinite()
+        self._factor = factor
+        return is_true
+
+    def _indefinite(self) -> Undefined:
+        """Blames a component, if one is at fault."""
+        self._joint.verify(self._theta)
+        return Undefined(
+            f"the posterior precision of {self._joint.titles} is not positive definite{at(self._theta)}",
+            hint="the data must determine each direction that has a flat prior: constrain it, or give it a proper one"
+            if self._joint.flat
+            else None,
+        )
+
+    def require_identified(self) -> None:
+        if not self._joint.subspace.is_definite(self._hessian(self._curvatures)):
+            raise self._indefinite()
+
+    def _mode(self, start: FloatArray | None) -> _Point:
+        if self._joint.likelihood._is_quadratic:
+            gradient = self._gradient(self._base, 0.0)
+            self._refactor()
+            return self._at(self._factor.solve(gradient))
+        point, previous = self._at(np.zeros(self._joint.size)), math.inf
+        if start is not None and not (warm := self._at(start)).height < point.height:
+            point = warm if math.isfinite(warm.height) else point
+        for _ in range(_MOST_STEPS):
+            gradient = self._gradient(point.eta, point.pull)
+            if not math.isfinite(point.height + gradient.sum() + self._curvatures.sum()):
+                raise Undefined(
+                    f"the likelihood or its slope is not finite at the prior mean of the predictor{at(self._theta)}",
+                    hint="it must be smooth for every η; check the `offset`, which is on the scale of η",
+                )
+            is_true = self._refactor()
+            step = self._factor.solve(gradient)
+            decrement = abs(float(step @ gradient))
+            # Steps that have stopped shrinking, and that are tiny, have met rounding.
+            if decrement < _CLOSE and (decrement < _CONVERGED or decrement > previous / 2):
+                if is_true and np.abs(self._joint.design.matrix @ step).max() < 0.01 * (1 + np.abs(point.eta).max()):
+                    return point
+            point, previous = self._along(point, step, decrement), decrement
+        raise Undefined(
+            f"Newton's method found no mode of {self._joint.titles}{at(self._theta)}",
+            hint="with a flat prior there may be none, as when a covariate separates the responses",
+        )
+
+    def _along(self, point: _Point, step: FloatArray, decrement: float) -> _Point:
+        for halvings in range(_MOST_HALVINGS):
+            trial = self._at(point.u + step / 2**halvings)
+            if trial.height >= point.height or (decrement < _CLOSE and math.isfinite(trial.height)):
+                return trial
+        return point
+
+    def moments(self) -> Moments:
+        """The means are moved from the mode by the third derivatives, to first order."""
+        joint, A = self._joint, self._joint.design.matrix
+        variances, entries, less, more = self._factor.covariances()
+        spreads = whole = joint.design.variances(entries[len(joint.rows) :])
+        for sign, rows in ((-1, less), (1, more)):
+            if len(rows):
+                spreads = spreads + sign * np.square(A @ rows.T).sum(axis=1)
+        spreads = np.where(spreads > 1e-13 * whole, spreads, 0.0)
+        x, eta = self.u if self._prior.mean is None else self.u + self._prior.mean, self._eta
+        if not joint.likelihood._is_quadratic:
+            third = joint.likelihood._third_derivatives(eta[joint.observed], self._own)
+            push = self._for_all(third) * spreads / 2
+            shift = self._factor.solve(joint.design.transposed @ push)
+            moved = A @ shift
+            # The expansion fails where it would move a mean by more than a standard deviation.
+            self.skew = float((np.abs(moved) / np.sqrt(np.where(spreads > 0, spreads, np.inf))).max())
+            self._push, self._moved = push[joint.observed], moved[joint.observed]
+            x, eta = x + shift, eta + moved
+        return Moments(np.concatenate([x, eta]), np.concatenate([variances, spreads]))
+
+    def log_ratios(self, random: np.random.Generator, pairs: int) -> FloatArray:
+        """After `moments`: the posterior over its approximation, at (2, pairs) mirrored draws about the mean."""
+        joint = self._joint
+        eta = self._eta[joint.observed]
+        noise = (joint.design.matrix @ self._factor.draws(random, pairs).T).T[:, joint.observed]
+        ratios = []
+        for side in (noise, -noise):
+            t = self._moved + side
+            remainder = joint.likelihood._log_density(eta + t, self._own) - t @ self._slopes
+            ratios.append(remainder + np.square(t) @ self._curvatures / 2 - (side + self._moved / 2) @ self._push)
+        found = np.array(ratios) - joint.likelihood._log_density(eta, self._own)
+        return np.where(np.isnan(found), -np.inf, found)
+
+
+class Surface:
+    """The Laplace approximation of log p(θ, y)."""
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        self._last: FloatArray | None = None
+
+    def conditional(self, theta: FloatArray) -> Conditional:
+        found = Conditional(self.joint, theta, self._last)
+        self._last = found.u
+        return found
+
+    def __call__(self, theta: FloatArray) -> float:
+        log_prior = self.joint.log_prior(theta)
+        return log_prior + self.conditional(theta).log_likelihood if log_prior > -math.inf else log_prior

@@ -1,0 +1,116 @@
+"""A Gaussian with sparse precision H, conditioned on C x = 0. H need be definite only in that subspace.
+
+An intrinsic H is made definite by adding to its diagonal at a few anchors, which keeps it sparse. Conditioning
+and then taking the addition away again are both corrections of low rank, so nothing is approximated.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stanlite.latent.sparse import Factor, IntArray, Pattern, compiled, integers
+from stanlite.protocols import FloatArray
+from stanlite_runtime.sparse.products import add_symmetric_product
+
+_SINGULAR = 1e-14  # The least eigenvalue, at a unit diagonal, that rounding cannot account for.
+
+
+def pivots_of(rows: FloatArray) -> IntArray:
+    """A column for each of these independent rows, such that they make a well-conditioned square."""
+    return integers(linalg.qr(rows, mode="r", pivoting=True)[1][: len(rows)] if len(rows) else [])
+
+
+def symmetric_product(rows: IntArray, columns: IntArray, values: FloatArray, x: FloatArray) -> FloatArray:
+    product = np.zeros(len(x))
+    compiled(add_symmetric_product)(len(values), rows, columns, values, x, product)
+    return product
+
+
+class Subspace:
+    """The pattern of H, with independent `constraints` as rows."""
+
+    def __init__(self, size: int, rows: IntArray, columns: IntArray, constraints: Any, anchors: IntArray) -> None:
+        self.size, self.anchors = size, anchors
+        self.pattern = Pattern(size, np.append(rows, anchors), np.append(columns, anchors))
+        self.constraints = sparse.csr_array(constraints).toarray()
+        self.dimension = size - len(self.constraints)
+        self.log_gram = float(np.linalg.slogdet(self.constraints @ self.constraints.T)[1])
+        self._on_diagonal = np.flatnonzero(rows == columns)
+        self._diagonal_rows = rows[self._on_diagonal]
+
+    def diagonal(self, values: FloatArray) -> FloatArray:
+        """With 1 for a 0, to serve as a scale."""
+        diagonal = np.bincount(self._diagonal_rows, values[self._on_diagonal], self.size)
+        return np.where(diagonal > 0, diagonal, 1.0)
+
+    def factor(self, values: FloatArray) -> "ConstrainedFactor | None":
+        """None unless H is positive definite."""
+        added = np.empty(0)
+        if len(self.anchors):
+            added = self.diagonal(values)[self.anchors]
+            values = np.append(values, added)
+        factor = self.pattern.factor(values)
+        try:
+            return None if factor is None else ConstrainedFactor(self, factor, added)
+        except np.linalg.LinAlgError:
+            return None
+
+    def is_definite(self, values: FloatArray) -> bool:
+        """Rounding can let a singular matrix be factored, so this looks for its least eigenvalue too."""
+        if (factor := self.factor(values)) is None:
+            return False
+        root, x = np.sqrt(self.diagonal(values)), np.random.default_rng(0).standard_normal(self.size)
+        for _ in range(3):
+            x = root * factor.solve(root * x / (np.linalg.norm(x) or 1.0))
+        return bool(np.linalg.norm(x) < 1 / _SINGULAR)
+
+
+class ConstrainedFactor:
+    """The covariance is inverse(anchored H) - K'K + J'J. `log_determinant` is that of H in the subspace."""
+
+    def __init__(self, subspace: Subspace, factor: Factor, added: FloatArray) -> None:
+        self._factor, self._C = factor, subspace.constraints
+        self.log_determinant = factor.log_determinant
+        self._K = self._J = np.empty((0, subspace.size))
+        if len(self._C):
+            solved = factor.solve(self._C)
+            self._whitener = self._inverse_root(solved @ self._C.T)
+            self._K = self._whitener @ solved
+            self.log_determinant -= subspace.log_gram
+        if len(added):
+            units = np.zeros((len(added), subspace.size))
+            units[np.arange(len(added)), subspace.anchors] = roots = np.sqrt(added)
+            solved = self.solve(units)
+            self._J = self._inverse_root(np.eye(len(added)) - solved[:, subspace.anchors] * roots) @ solved
+        if not math.isfinite(self.log_determinant):
+            raise np.linalg.LinAlgError
+
+    def _inverse_root(self, matrix: FloatArray) -> FloatArray:
+        root = np.linalg.cholesky(matrix)
+        self.log_determinant += 2 * float(np.log(root.diagonal()).sum())
+        return np.asarray(np.linalg.inv(root), float)
+
+    def solve(self, vectors: FloatArray) -> FloatArray:
+        """The covariance times each."""
+        solved = self._factor.solve(vectors)
+        if len(self._K):
+            solved -= (solved @ self._C.T) @ self._whitener.T @ self._K
+        if len(self._J):
+            solved += (vectors @ self._J.T) @ self._J
+        return solved
+
+    def draws(self, random: np.random.Generator, count: int) -> FloatArray:
+        x = self._factor.colour(random.standard_normal((count, self._K.shape[1])))
+        if len(self._K):
+            x -= (x @ self._C.T) @ self._whitener.T @ self._K
+        if len(self._J):
+            x += random.standard_normal((count, len(self._J))) @ self._J
+        return x
+
+    def covariances(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """The variances; then the anchored inverse at the pattern's entries, and the K and J that correct it."""
+        diagonal, entries = self._factor.selected_inverse()
+        variances = diagonal + np.square(self._J).sum(axis=0) - np.square(self._K).sum(axis=0)
+        return np.where(variances > 1e-13 * diagonal, variances, 0.0), entries, self._K, self._J

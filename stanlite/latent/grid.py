@@ -1,0 +1,153 @@
+"""The trapezoid rule on a lattice that spreads from the peaks for as long as it finds mass."""
+
+import heapq
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from stanlite.latent.designs import cloud_marginals
+from stanlite.latent.marginal import Marginal
+from stanlite.latent.modes import LogDensity, Peak
+from stanlite.latent.parts import Undefined
+from stanlite.latent.rules import Rule
+from stanlite.latent.sparse import IntArray
+from stanlite.protocols import FloatArray
+
+MOST_DIMENSIONS = 4
+_MATTERS = 6.0  # A failure beside a point within this of the peak's log density is an error.
+_FINER = 0.7
+_LONGEST_TAIL = 1000.0  # In steps.
+_LARGEST_BOX = 20_000_000
+
+
+def on_grid(log_density: LogDensity, peaks: Sequence[Peak], error: float, most: int, refine: bool) -> Rule:
+    """Finer or wider until the log integral has this `error`, if `most` points allow."""
+    d = len(peaks[0].theta)
+    root, step, depth = _common_root(peaks), 0.5 if refine else 1.0, d + (10.0 if refine else 6.5)
+    best = None
+    for _ in range(12):
+        lattice = _Lattice(log_density, peaks, step * root, depth, most)
+        rule = lattice.rule()
+        if best is not None and not lattice.is_complete:
+            break
+        best = rule
+        if not lattice.is_complete or (rule.error or 0.0) <= error:
+            break
+        if lattice.missed > error / 2:
+            depth += 3
+        elif len(rule.points) / _FINER**d > most:
+            break
+        else:
+            step *= _FINER
+    assert best is not None
+    return best
+
+
+def _common_root(peaks: Sequence[Peak]) -> FloatArray:
+    """Narrow enough for each peak. One with little mass can do with a coarser lattice."""
+    root = peaks[0].root
+    for peak in peaks[1:]:
+        axes, widths, _ = np.linalg.svd(np.linalg.solve(root, peak.root))
+        slack = 1 + (peaks[0].log_mass - peak.log_mass) / 5
+        root = root @ (axes * np.minimum(widths * slack, 1)) @ axes.T
+    return root
+
+
+class _Lattice:
+    def __init__(self, log_density: LogDensity, peaks: Sequence[Peak], basis: FloatArray, depth: float, most: int):
+        self._origin, self._basis = peaks[0].theta, basis
+        top = peaks[0].value
+        found: dict[tuple[int, ...], float] = {}
+        waiting: list[tuple[float, tuple[int, ...]]] = []
+        missed = cut = 0.0
+
+        def visit(cell: tuple[int, ...], before: float) -> None:
+            nonlocal missed, cut
+            try:
+                value = log_density(self._origin + basis @ cell) - top
+            except Undefined:
+                if before > -_MATTERS:
+                    raise
+                value = -math.inf
+            found[cell] = value
+            if value == -math.inf:
+                cut += math.exp(min(before, 0.0))
+                return
+            # What lies beyond, if the density goes on falling as it did: a low plateau can hold much.
+            ratio = math.exp(min(value - before, 0.0))
+            beyond = ratio / max(1 - ratio, 1 / _LONGEST_TAIL)
+            if value + math.log(max(beyond, 1.0)) > -depth:
+                heapq.heappush(waiting, (-value, cell))
+            else:
+                missed += math.exp(value) * beyond
+
+        for peak in peaks:
+            if (seed := tuple(np.rint(np.linalg.solve(basis, peak.theta - self._origin)).astype(int).tolist())) not in found:
+                visit(seed, -math.inf)
+        while waiting and len(found) < most:
+            _, cell = heapq.heappop(waiting)
+            for axis, sign in product(range(len(cell)), (-1, 1)):
+                if (beside := (*cell[:axis], cell[axis] + sign, *cell[axis + 1 :])) not in found:
+                    visit(beside, found[cell])
+        cells = sorted(cell for cell, value in found.items() if value > -math.inf)
+        self._cells, values = np.array(cells, np.int64), np.array([found[cell] for cell in cells])
+        self._log_weights = values + top + float(np.linalg.slogdet(basis)[1])
+        log_total = float(np.logaddexp.reduce(values))
+        self._shares = np.exp(values - log_total)
+        self._open = sum(math.exp(-value - log_total) for value, _ in waiting)
+        self.is_complete = not waiting
+        self.missed, self._cut = missed * math.exp(-log_total), cut * math.exp(-log_total) / 2
+
+    def _aliasing(self) -> float:
+        """The rule errs by the density's Fourier transform at 2π a step.
+
+        The lattice shows it up to π. From there it is taken to fall exponentially, as for the log of a gamma
+        variable; for a normal one it falls faster.
+        """
+        d = self._cells.shape[1]
+        waves = np.array([wave for wave in product((-1, 0, 1), repeat=d) if wave > (0,) * d])
+        phases = self._cells @ waves.T
+        sizes = [np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) ** (2 / part) for part in (0.85, 1.0)]
+        return 2 * float(np.linalg.norm(np.maximum(*sizes)))
+
+    def rule(self) -> Rule:
+        problems = []
+        if not self.is_complete:
+            problems.append(
+                f"the grid misses mass: after {len(self._cells)} points its edge still holds {self._open:.1g} of "
+                "the posterior; raise `max_points`, or give the hyperparameters firmer priors"
+            )
+        error = self._aliasing() + self.missed + self._cut + self._open
+        points = self._origin + self._cells @ self._basis.T
+        marginals = partial(_marginals, self._origin, self._basis, self._cells, self._log_weights)
+        return Rule("grid", points, self._log_weights, error, marginals, tuple(problems))
+
+
+def _marginals(
+    origin: FloatArray, basis: FloatArray, cells: IntArray, log_weights: FloatArray, tilt: FloatArray
+) -> list[Marginal]:
+    """Sums over planes of a spline through the root of the density, which is smoother and keeps it positive."""
+    d, corner = len(origin), cells.min(axis=0) - 3
+    shape = cells.max(axis=0) - corner + 4
+    if math.prod(shape.tolist()) > _LARGEST_BOX:
+        return cloud_marginals(origin + cells @ basis.T, log_weights, tilt)
+    logs = log_weights + cells @ (tilt @ basis)
+    box, order = np.zeros(shape), 5 if d < 3 else 3
+    box[tuple((cells - corner).T)] = np.exp((logs - logs.max()) / 2)
+    box = ndimage.spline_filter(box, order)
+    marginals = []
+    for j, slope in enumerate(basis):
+        # Along the axis that θ[j] follows most closely, each line of the lattice crosses a plane once.
+        axis, heights = int(np.abs(slope).argmax()), cells @ slope
+        lines = np.unique(cells * (np.arange(d) != axis), axis=0).astype(float)
+        levels = np.linspace(heights.min(), heights.max(), int(np.clip(3 * np.ptp(heights / slope[axis]).item(), 101, 600)))
+        points = np.repeat(lines[None], len(levels), axis=0)
+        points[..., axis] = (levels[:, None] - lines @ slope) / slope[axis]
+        roots = ndimage.map_coordinates(box, np.moveaxis(points - corner, -1, 0), order=order, prefilter=False)
+        density = np.square(roots).sum(axis=1)
+        marginals.append(Marginal(origin[j] + levels, density))
+    return marginals

@@ -1,0 +1,130 @@
+"""The whole model: its hyperparameters, its latent field and the responses."""
+
+from collections.abc import Mapping
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stanlite.errors import DataError, UsageError
+from stanlite.latent import inputs
+from stanlite.latent.checked import Checked, Prior
+from stanlite.latent.component import Component
+from stanlite.latent.constrained import Subspace
+from stanlite.latent.design import Design
+from stanlite.latent.likelihoods import Likelihood
+from stanlite.latent.parts import Part
+from stanlite.latent.priors import Hyperparameters
+from stanlite.latent.sparse import integers
+from stanlite.latent.terms import Block, Copy, Term
+from stanlite.protocols import FloatArray
+
+_RESERVED = ("likelihood", "predictor")
+
+
+def named_terms(given: Any) -> dict[str, Term | Copy]:
+    if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) for name in given):
+        raise UsageError("`terms` must give components by name", hint='pass {"trend": latent.AR1(n)}')
+    for name, term in given.items():
+        if name in _RESERVED:
+            raise UsageError(f"a term cannot be named `{name}`, which results use for the {name} itself")
+        if not isinstance(term, Component | Term | Copy):
+            raise UsageError(f"`{name}` must be a component, a `Term` or a `Copy`, not {term!r}")
+    return {name: Term(term) if isinstance(term, Component) else term for name, term in given.items()}
+
+
+class _Scale:
+    """The multiplier of a copy, as a part."""
+
+    def __init__(self, name: str, copy: Copy) -> None:
+        self._hyperparameters = own = Hyperparameters(f"copy `{name}`", scale=copy.scale)
+        self.initial, self.names, self.log_prior, self.all = own.initial, own.names, own.log_prior, own.all
+
+
+class Joint:
+    """θ has each of `parts` in turn: the terms' in their order, then the likelihood's."""
+
+    def __init__(self, y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> None:
+        y = inputs.reals("`y`", y, missing=True)
+        if y.ndim != 1:
+            raise DataError(f"`y` must be a vector, but has shape {y.shape}")
+        is_observed, self.count = ~np.isnan(y), len(y)
+        if not is_observed.any():
+            raise DataError("`y` has no observed value")
+        if not isinstance(likelihood, Likelihood):
+            raise UsageError(f"`likelihood` must be one such as `latent.Poisson()`, not {likelihood!r}")
+        self.y = y[is_observed]
+        self.observed = slice(None) if is_observed.all() else np.flatnonzero(is_observed)
+        self.offset = inputs.per_observation("`offset`", 0.0 if offset is None else offset, len(y))
+        self.likelihood = likelihood._bound(y, is_observed)
+        self.blocks = {name: Block(name, term, len(y)) for name, term in terms.items() if isinstance(term, Term)}
+        edges = list(accumulate((block.size for block in self.blocks.values()), initial=0))
+        self.spans = {name: slice(*pair) for name, pair in zip(self.blocks, pairwise(edges), strict=True)}
+        self.size = edges[-1]
+        self.parts: list[tuple[Part, slice]] = []
+        self._places: dict[str, slice] = {}
+        self._scales: list[tuple[int, _Scale, slice]] = []
+        self.design = Design(len(y), self.size, [self._piece(k, *pair) for k, pair in enumerate(terms.items())])
+        self._term_count = len(terms)
+        self.likelihood_place = self._add(Part("the likelihood", "likelihood", self.likelihood))
+        self.initial = np.concatenate([part.initial for part, _ in self.parts])
+        self.names = [name for part, _ in self.parts for name in part.names]
+        self._lay_out()
+
+    def _add(self, *parts: Part) -> slice:
+        start = end = self.parts[-1][1].stop if self.parts else 0
+        for part in parts:
+            self.parts.append((part, slice(end, end := end + len(part.initial))))
+        return slice(start, end)
+
+    def _piece(self, number: int, name: str, term: Term | Copy) -> tuple[int, Any]:
+        if isinstance(term, Term):
+            self._places[name] = self._add(*self.blocks[name].parts)
+            return self.spans[name].start, self.blocks[name].design(f"component `{name}`", term)
+        if not isinstance(term.of, str) or term.of not in self.blocks:
+            known = ", ".join(self.blocks) or "none"
+            raise UsageError(f"copy `{name}` is of {term.of!r}, which is no component", hint=f"there is {known}")
+        scale = _Scale(name, term)
+        self._scales.append((number, scale, self._add(Part(f"copy `{name}`", name, scale))))
+        return self.spans[term.of].start, self.blocks[term.of].design(f"copy `{name}`", term)
+
+    def _lay_out(self) -> None:
+        blocks = list(self.blocks.values())
+        self.rows, self.columns, anchors = (
+            integers(np.concatenate([getattr(block, name) + self.spans[block.name].start for block in blocks]))
+            for name in ("rows", "columns", "anchors")
+        )
+        rows, columns = np.append(self.rows, self.design.gram_rows), np.append(self.columns, self.design.gram_columns)
+        constraints = sparse.block_diag([block.constraints for block in blocks])
+        self.subspace = Subspace(self.size, rows, columns, constraints, anchors)
+        self.flat = self.subspace.dimension - sum(block.rank for block in blocks)
+
+    def log_prior(self, theta: FloatArray) -> float:
+        return sum(part.log_prior(theta[place]) for part, place in self.parts)
+
+    def set_scales(self, theta: FloatArray) -> None:
+        if self._scales:
+            scales = np.ones(self._term_count)
+            for number, scale, place in self._scales:
+                (scales[number],) = scale.all(theta[place])
+            self.design.scale(scales)
+
+    def field_prior(self, theta: FloatArray) -> Prior:
+        priors = {name: block.prior(theta[self._places[name]]) for name, block in self.blocks.items()}
+        mean = None
+        for name, prior in priors.items():
+            if prior.mean is not None:
+                mean = np.zeros(self.size) if mean is None else mean
+                mean[self.spans[name]] = prior.mean
+        values = np.concatenate([prior.values for prior in priors.values()])
+        return Prior(values, mean, sum(prior.log_determinant for prior in priors.values()))
+
+    @property
+    def titles(self) -> str:
+        return ", ".join(f"`{name}`" for name in self.blocks)
+
+    def verify(self, theta: FloatArray) -> None:
+        for part, place in self.parts:
+            if isinstance(part, Checked):
+                part.verify(theta[place])

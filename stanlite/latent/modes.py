@@ -1,0 +1,164 @@
+"""The peaks of a log density of θ, from its values alone."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from stanlite.errors import InferenceError
+from stanlite.latent.parts import Undefined, at
+from stanlite.latent.priors import LOG_TWO_PI
+from stanlite.protocols import FloatArray
+
+LogDensity = Callable[[FloatArray], float]
+
+_STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
+_SCAN = (2.0, 3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 50.0)
+NEGLIGIBLE = 10.0  # A peak whose log mass is this far below the best.
+
+
+class Peak(NamedTuple):
+    """Near it, θ = `theta` + `root` z for a standard normal z."""
+
+    theta: FloatArray
+    value: float
+    root: FloatArray
+
+    @property
+    def log_mass(self) -> float:
+        return self.value + len(self.theta) * LOG_TWO_PI / 2 + float(np.linalg.slogdet(self.root)[1])
+
+    def distance(self, theta: FloatArray) -> float:
+        return float(np.linalg.norm(np.linalg.solve(self.root, theta - self.theta)))
+
+
+def or_nothing(log_density: LogDensity, theta: FloatArray) -> float:
+    try:
+        return log_density(theta)
+    except Undefined:
+        return -math.inf
+
+
+def find_peaks(log_density: LogDensity, starts: Sequence[FloatArray], prior_peak: FloatArray) -> list[Peak]:
+    """Those that matter, the heaviest first.
+
+    A variance that the data can do without leaves a second peak at that of its prior, so each hyperparameter
+    is tried there. Each is also scanned for a place where the density rises again.
+    """
+    peaks: list[Peak] = []
+    failures: list[Exception] = []
+
+    def look_from(start: FloatArray) -> None:
+        theta, value = _climb(log_density, start, peaks)
+        floor = max((peak.value for peak in peaks), default=-math.inf) - 3 * NEGLIGIBLE
+        if value > floor and all(peak.distance(theta) > 1 for peak in peaks):
+            try:
+                found = _polish(log_density, theta)
+            except (Undefined, InferenceError) as error:
+                if all(value > peak.value for peak in peaks):
+                    failures.append(error)
+                    heights.append(value)
+                return
+            if all(peak.distance(found.theta) > 1 for peak in peaks):
+                peaks.append(found)
+                peaks.sort(key=lambda peak: -peak.log_mass)
+
+    heights: list[float] = []
+    for start in starts:
+        look_from(start)
+    searched: list[Peak] = []
+    while peaks and len(searched) < 3 and not any(peaks[0] is each for each in searched):
+        searched.append(peaks[0])
+        for start in _other_starts(log_density, peaks[0], prior_peak):
+            look_from(start)
+    if failures and not any(peak.value > max(heights) - 1 for peak in peaks):
+        raise failures[int(np.argmax(heights))]
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
+
+
+def _other_starts(log_density: LogDensity, peak: Peak, prior_peak: FloatArray) -> Iterator[FloatArray]:
+    for j, sd in enumerate(np.linalg.norm(peak.root, axis=1)):
+        axis = np.eye(len(peak.theta))[j]
+        if abs(gap := prior_peak[j] - peak.theta[j]) > 3 * sd:
+            yield peak.theta + gap * axis
+        for sign in (-1, 1):
+            steps = [sd * step for step in _SCAN]
+            if -sign * 2 * peak.theta[j] > steps[0]:  # Its mirror image.
+                steps = sorted([*steps, 2 * abs(peak.theta[j])])
+            points = [peak.theta + sign * step * axis for step in steps]
+            values = np.array([or_nothing(log_density, point) for point in points])
+            if (rises := np.flatnonzero(values[1:] > values[:-1] + 1e-3) + 1).size:
+                yield points[rises[values[rises].argmax()]]
+
+
+def _climb(log_density: LogDensity, start: FloatArray, known: Sequence[Peak]) -> tuple[FloatArray, float]:
+    """Roughly, and no further than the edge of a known peak."""
+    if (first := or_nothing(log_density, start)) == -math.inf:
+        return start, first
+
+    def cost(theta: FloatArray) -> float:
+        value = or_nothing(log_density, theta) if np.isfinite(theta).all() else -math.inf
+        return min(first - value, 100.0 + abs(first))
+
+    def stop_if_known(intermediate_result: Any) -> None:
+        if any(peak.distance(intermediate_result.x) < 1 for peak in known):
+            raise StopIteration
+
+    settings = {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-2, "maxiter": 100, "maxfun": 150 * (len(start) + 1)}
+    found = optimize.minimize(cost, start, method="L-BFGS-B", callback=stop_if_known, options=settings)
+    return found.x, first - float(found.fun)
+
+
+def _derivatives(log_density: LogDensity, peak: Peak) -> tuple[FloatArray, FloatArray]:
+    """In z, by central differences."""
+    steps = _STENCIL * peak.root.T
+
+    def both(step: FloatArray) -> tuple[float, float]:
+        return log_density(peak.theta + step) - peak.value, log_density(peak.theta - step) - peak.value
+
+    up, down = np.array([both(step) for step in steps]).T
+    hessian = np.diag(up + down)
+    for i, j in combinations(range(len(steps)), 2):
+        hessian[i, j] = hessian[j, i] = (sum(both(steps[i] + steps[j])) - hessian[i, i] - hessian[j, j]) / 2
+    return (up - down) / (2 * _STENCIL), hessian / _STENCIL**2
+
+
+def _polish(log_density: LogDensity, theta: FloatArray) -> Peak:
+    """Newton's method, in coordinates that the last curvature standardised."""
+    peak = Peak(theta, log_density(theta), 0.1 * np.eye(len(theta)))
+    for _ in range(50):
+        gradient, hessian = _derivatives(log_density, peak)
+        if not np.isfinite(hessian).all():
+            raise InferenceError(
+                f"the posterior of the hyperparameters peaks at the edge of their prior,{at(peak.theta)}",
+                hint="θ must be unconstrained: transform a bounded quantity, and add the Jacobian",
+            )
+        curvatures, axes = np.linalg.eigh(-hessian)
+        scales = np.maximum(np.abs(curvatures), 0.01) ** -0.5
+        root, step = peak.root @ axes * scales, scales * (gradient @ axes)
+        length, is_standard = float(np.linalg.norm(step)), bool((np.abs(curvatures - 1) < 0.5).all())
+        if curvatures[0] < 0 and length < 0.1:  # A saddle.
+            step[0] = 1.0
+        peak, moved = peak._replace(root=root), False
+        for halvings in range(8):
+            trial = peak.theta + root @ step * min(1, 5 / max(length, 1e-300)) / 2**halvings
+            if moved := (value := or_nothing(log_density, trial)) > peak.value:
+                peak = Peak(trial, value, root)
+            if moved or length < 0.02:
+                break
+        if is_standard and (length < 0.02 or (not moved and length < 0.5)):
+            return peak._replace(root=_principal(root))
+    raise InferenceError(
+        f"the posterior of the hyperparameters has no clear peak: the search ended{at(peak.theta)}",
+        hint="the data may not determine one of them, whose prior must then be proper",
+    )
+
+
+def _principal(root: FloatArray) -> FloatArray:
+    """The root closest to the axes of θ, which does not depend on the path that found it."""
+    sds = np.linalg.norm(root, axis=1)
+    left, singular, _ = np.linalg.svd(root / sds[:, None])
+    return np.asarray(sds[:, None] * (left * singular) @ left.T)

@@ -1,0 +1,132 @@
+"""Whether a part's prior on θ is proper, and what it integrates to."""
+
+import math
+import warnings
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import integrate, optimize
+
+from stanlite.errors import EvaluationError, InferenceError
+from stanlite.latent import designs, grid
+from stanlite.latent.modes import find_peaks
+from stanlite.latent.parts import Part
+from stanlite.protocols import FloatArray
+
+_Line = Callable[[float], float]
+_FARTHEST = 1e13
+_EXP_LIMIT = 700.0  # Near here exp(θ) leaves the floats, so a proper prior may fail.
+_ROUNDING = 1e-4
+
+
+class Mass(NamedTuple):
+    """`log_mass` is None if the prior is improper."""
+
+    peak: FloatArray
+    log_mass: float | None
+    error: float = 0.0
+
+
+def prior_mass(part: Part) -> Mass:
+    peak = part.initial.copy()
+
+    def value(theta: FloatArray) -> float:
+        try:
+            return part.log_prior(theta)
+        except EvaluationError:
+            return math.nan
+
+    def line(j: int) -> _Line:
+        return lambda x: value(np.concatenate([peak[:j], [x], peak[j + 1 :]]))
+
+    for j in range(len(peak)):
+        if (found := _peak_of(line(j), peak[j])) is None:
+            return Mass(part.initial, None)
+        peak[j] = found
+    if part.is_normalised or not len(peak):
+        return Mass(peak, 0.0)
+    top = value(peak)
+    widths = np.array([sum(_side(line(j), x, top, sign) for sign in (-1, 1)) for j, x in enumerate(peak)])
+    if not np.isfinite(widths).all():
+        return Mass(peak, None)
+    log_mass, error = top + float(np.log(widths).sum()), 0.0
+    for probe in peak + widths * np.random.default_rng(0).normal(0, 0.5, (6, len(peak))):
+        apart = sum(line(j)(x) - top for j, x in enumerate(probe))
+        if not math.isclose(value(probe) - top, apart, rel_tol=1e-8, abs_tol=1e-8):
+            return _jointly(part, peak)
+    return Mass(peak, 0.0) if abs(log_mass) < _ROUNDING else Mass(peak, log_mass, error)
+
+
+def _jointly(part: Part, peak: FloatArray) -> Mass:
+    """For a prior that is not a product of one for each hyperparameter."""
+    try:
+        peaks = find_peaks(part.log_prior, [peak], peak)
+        if len(peak) < grid.MOST_DIMENSIONS:
+            rule = grid.on_grid(part.log_prior, peaks, 1e-3, 50_000, refine=False)
+        else:
+            rule = designs.sampled(part.log_prior, peaks, 3e-3, 50_000, np.random.default_rng(0))
+    except (InferenceError, EvaluationError):
+        return Mass(peak, None)
+    error = rule.error or 0.0
+    if rule.problems and error > 0.05:
+        return Mass(peak, None)
+    is_one = abs(rule.log_integral) < 3 * error + _ROUNDING
+    return Mass(peaks[0].theta, 0.0) if is_one else Mass(peaks[0].theta, rule.log_integral, error)
+
+
+def _peak_of(line: _Line, start: float) -> float | None:
+    """None if the density never falls."""
+    ends, best, top = [], start, line(start)
+    for sign in (-1, 1):
+        centre, step = best, 0.25
+        while not (found := line(centre + sign * step)) < top:
+            if math.isnan(found) and abs(centre + sign * step) < _EXP_LIMIT / 20:
+                break
+            if step > _FARTHEST or math.isnan(found):
+                return None
+            if found > top:
+                best, top = centre + sign * step, found
+            step *= 2
+        ends.append(centre + sign * step)
+
+    def cost(x: float) -> float:
+        return top - found if (found := line(x)) > top - 1e100 else 1e100
+
+    polished = optimize.minimize_scalar(cost, bounds=ends, method="bounded", options={"xatol": 1e-4})
+    return float(polished.x) if polished.fun < 0 else best
+
+
+def _side(line: _Line, peak: float, top: float, sign: int) -> float:
+    """The integral of exp(line - top) on one side of its peak."""
+
+    def fall(distance: float) -> float:
+        return line(peak + sign * distance) - top
+
+    def density(distance: float) -> float:
+        return 0.0 if math.isnan(found := fall(distance)) else math.exp(min(found, 700))
+
+    edges, total, step = [0.0], 0.0, 1.0
+    while step > 1e-9 and not fall(step) > -4:
+        step /= 4
+    while True:
+        found = fall(step)
+        if math.isnan(found) and abs(peak + sign * step) > _EXP_LIMIT / 20:
+            # It cannot be followed further, so it is taken to go on as it was.
+            last = _EXP_LIMIT - sign * peak
+            last = last if 0 < last < step and not math.isnan(fall(last)) else edges[-1]
+            slope = (fall(0.9 * last) - fall(last)) / (0.1 * last) if last else 0.0
+            if not slope > 1e-7:
+                return math.inf
+            edges, total = [*(edge for edge in edges if edge < last), last], density(last) / slope
+            break
+        edges.append(step)
+        if not found + math.log(step / edges[1]) > -25:
+            break
+        if (step := 4 * step) > _FARTHEST:
+            return math.inf
+    with warnings.catch_warnings(action="ignore", category=integrate.IntegrationWarning):
+        for low, high in pairwise([*edges, 4 * edges[-1]] if not total else edges):
+            total += integrate.quad(density, low, high, epsabs=1e-7 * edges[1], epsrel=1e-7)[0]
+    return total

@@ -1,0 +1,28 @@
+"""What a way of integrating over θ gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scipy import special
+
+from stanlite.latent.marginal import Marginal
+from stanlite.protocols import FloatArray
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """Each of `points` has this log share of the integral. `error` is that of the log integral, if it is known.
+
+    `marginals` takes a tilt t, and gives those of the density times exp(t'θ).
+    """
+
+    name: str
+    points: FloatArray
+    log_weights: FloatArray
+    error: float | None
+    marginals: Callable[[FloatArray], list[Marginal]]
+    problems: tuple[str, ...] = ()
+
+    @property
+    def log_integral(self) -> float:
+        return float(special.logsumexp(self.log_weights))

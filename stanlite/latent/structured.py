@@ -1,0 +1,165 @@
+"""Built-in components whose precision is one hyperparameter times a fixed matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from stanlite.errors import DataError
+from stanlite.inference.options import flag, whole_number
+from stanlite.latent import inputs
+from stanlite.latent.component import BuiltIn
+from stanlite.latent.constrained import ConstrainedFactor, Subspace, pivots_of
+from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Setting
+from stanlite.protocols import FloatArray
+
+
+def upper_values(matrix: Any, graph: Any) -> FloatArray:
+    return np.asarray(sparse.csr_array(matrix)[inputs.upper_entries(graph)], float).ravel()
+
+
+def _factor(what: str, structure: Any, null_space: FloatArray, check: bool = False) -> ConstrainedFactor:
+    """Conditioned to be orthogonal to the null space."""
+    entries, values = inputs.upper_entries(structure), upper_values(structure, structure)
+    subspace = Subspace(structure.shape[0], *entries, null_space, pivots_of(null_space))
+    factor = subspace.factor(values)
+    if factor is None or (check and not subspace.is_definite(values)):
+        hint = "if it is intrinsic, give its whole `null_space`" if check else None
+        raise DataError(f"{what} is not positive definite", hint=hint)
+    return factor
+
+
+class _Structured(BuiltIn):
+    def _set(self, structure: Any, log_determinant: float, precision: Setting) -> None:
+        self._hyperparameters = Hyperparameters(type(self).__name__, precision=precision)
+        self._graph, self._values = structure, upper_values(structure, structure)
+        self._rank = structure.shape[0] - (0 if self._null_space is None else len(self._null_space))
+        self._log_determinant = log_determinant
+
+    def Q(self, theta: FloatArray) -> Any:
+        return math.exp(self._hyperparameters.all(theta)[0]) * self._values
+
+    def log_norm_const(self, theta: FloatArray) -> float:
+        (log_precision,) = self._hyperparameters.all(theta)
+        return float(self._log_determinant + self._rank * (log_precision - LOG_TWO_PI)) / 2
+
+
+class IID(_Structured):
+    """Independent elements."""
+
+    def __init__(self, size: int, *, precision: Setting = VAGUE_PRECISION) -> None:
+        self._set(sparse.eye_array(whole_number("size", size, 1), format="csr"), 0.0, precision)
+
+
+class _Walk(_Structured):
+    def _set_walk(self, size: int, order: int, precision: Setting, sum_to_zero: bool, scaled: bool) -> None:
+        n = whole_number("size", size, order + 1)
+        signs = [(-1.0) ** k * math.comb(order, k) for k in range(order + 1)]
+        differences = sparse.diags_array(signs, offsets=range(order + 1), shape=(n - order, n))
+        structure = sparse.csr_array(differences.T @ differences)
+        self._null_space = np.array([np.ones(n), np.linspace(-1, 1, n)])[:order]
+        self._constrained = self._null_space[:1] if flag("sum_to_zero", sum_to_zero) else None
+        log_determinant = math.log(n if order == 1 else n**2 * (n**2 - 1) / 12)
+        if flag("scaled", scaled):
+            variances = _factor("the random walk's matrix", structure, self._null_space).covariances()[0]
+            log_scale = float(np.log(variances).mean())
+            structure, log_determinant = structure * math.exp(log_scale), log_determinant + (n - order) * log_scale
+        self._set(structure, log_determinant, precision)
+
+
+class RW1(_Walk):
+    """Independent first differences. If `scaled`, the variances have geometric mean 1 / precision."""
+
+    def __init__(
+        self, size: int, *, precision: Setting = VAGUE_PRECISION, sum_to_zero: bool = True, scaled: bool = False
+    ) -> None:
+        self._set_walk(size, 1, precision, sum_to_zero, scaled)
+
+
+class RW2(_Walk):
+    """Independent second differences. Its linear `trend` has a flat prior, or else is held at zero."""
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        precision: Setting = VAGUE_PRECISION,
+        sum_to_zero: bool = True,
+        trend: bool = True,
+        scaled: bool = False,
+    ) -> None:
+        self._set_walk(size, 2, precision, sum_to_zero, scaled)
+        if not flag("trend", trend):
+            assert self._null_space is not None
+            self._constrained = self._null_space[0 if sum_to_zero else 1 :]
+
+
+def neighbour_structure(owner: str, adjacency: Any, scaled: bool) -> tuple[Any, FloatArray, float]:
+    """Besag's matrix, its null space and its log determinant. A region with no neighbour is independent."""
+    what = f"the adjacency matrix of {owner}"
+    weights = inputs.symmetric(what, adjacency)
+    weights = sparse.csr_array(weights - sparse.diags_array(weights.diagonal()))
+    weights.eliminate_zeros()
+    if (weights.data < 0).any():
+        raise DataError(f"{what} has a negative weight", hint="give 1 for neighbours, and 0 otherwise")
+    degrees = weights.sum(axis=1)
+    structure = sparse.csr_array(sparse.diags_array(np.where(degrees > 0, degrees, 1.0)) - weights)
+    _, labels = csgraph.connected_components(weights, directed=False)
+    sizes = np.bincount(labels)
+    null_space = (np.flatnonzero(sizes > 1)[:, None] == labels).astype(float)
+    factor = _factor(what, structure, null_space)
+    if not scaled:
+        return structure, null_space, factor.log_determinant
+    log_scales = np.bincount(labels, np.log(factor.covariances()[0])) / sizes
+    structure = sparse.csr_array(sparse.diags_array(np.exp(log_scales)[labels]) @ structure)
+    return structure, null_space, factor.log_determinant + float((sizes - 1) @ log_scales)
+
+
+class Besag(_Structured):
+    """The intrinsic conditional autoregression. Each connected part is constrained and scaled by itself."""
+
+    def __init__(
+        self,
+        adjacency: Any,
+        *,
+        precision: Setting = VAGUE_PRECISION,
+        sum_to_zero: bool = True,
+        scaled: bool = False,
+    ) -> None:
+        structure, null_space, log_determinant = neighbour_structure("Besag", adjacency, flag("scaled", scaled))
+        self._null_space = null_space
+        self._constrained = null_space if flag("sum_to_zero", sum_to_zero) else None
+        self._set(structure, log_determinant, precision)
+
+
+class Precision(_Structured):
+    """Q = precision * `matrix`. If that is intrinsic, the rows of `null_space` span where it is zero."""
+
+    def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION, null_space: Any = None) -> None:
+        what = "the matrix of Precision"
+        structure = inputs.symmetric(what, matrix)
+        self._null_space = inputs.row_basis("the `null_space` of Precision", null_space, structure.shape[0])
+        if (abs(structure @ self._null_space.T) > 1e-8 * abs(structure).max()).any():
+            raise DataError(f"{what} is not zero along its `null_space`")
+        self._set(structure, _factor(what, structure, self._null_space, check=True).log_determinant, precision)
+
+
+class Kinship(_Structured):
+    """The covariance is `matrix` / precision. If that is singular, x is confined to its range."""
+
+    def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION) -> None:
+        covariance = inputs.symmetric("the matrix of Kinship", matrix)
+        values, vectors = np.linalg.eigh(covariance.toarray())
+        if values[-1] <= 0 or values[0] < -1e-10 * values[-1]:
+            raise DataError(
+                f"the matrix of Kinship is not positive definite: its least eigenvalue is {values[0]:.3g}",
+                hint="if rounding is the cause, add a little to its diagonal",
+            )
+        is_null = values <= 1e-10 * values[-1]
+        self._constrained = vectors[:, is_null].T
+        values = np.where(is_null, values.mean(), values)  # Any will do where x is constrained.
+        _, families = csgraph.connected_components(covariance != 0, directed=False)
+        inverse = (vectors / values) @ vectors.T * (families[:, None] == families)
+        self._set(sparse.csr_array(inverse), -float(np.log(values).sum()), precision)
