@@ -64,7 +64,9 @@ def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correc
             shift = (special.softmax(ratios) - 1 / len(ratios)) @ rule.points[mixture.sources]
             mean = special.softmax(rule.log_weights) @ rule.points + shift
             note = f"importance sampling with {2 * len(ratios)} draws added {weighed.value:.3g} to the Laplace approximation"
-            return Correction(weighed.value, weighed.std_error, tilt_towards(rule.points, rule.log_weights, mean), (note,))
+            return Correction(
+                weighed.value, weighed.std_error, tilt_towards(rule.points, rule.log_weights, mean), (note,)
+            )
         pilot = mixture.log_ratios
     problem = (
         "the error of the Laplace approximation is unknown: the latent field is too large or too far from normal "
@@ -74,7 +76,12 @@ def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correc
 
 
 def latent_evidence(
-    joint: Joint, masses: Sequence[Mass], peaks: Sequence[Peak], rule: Rule, corrected: Correction, tolerance: float
+    joint: Joint,
+    masses: Sequence[Mass],
+    peaks: Sequence[Peak],
+    rule: Rule,
+    corrected: Correction,
+    tolerance: float,
 ) -> EvidenceResult:
     problems, notes = [*rule.problems, *corrected.problems], list(corrected.notes)
     improper, warnings = _improprieties(joint, masses), []
@@ -86,18 +93,26 @@ def latent_evidence(
             )
     if len(peaks) > 1:
         shares = special.softmax([peak.log_mass for peak in peaks])
-        listed = " and ".join(f"about {share:.2g}{at(peak.theta)}" for share, peak in zip(shares, peaks, strict=True))
+        listed = " and ".join(
+            f"about {share:.2g}{at(peak.theta)}" for share, peak in zip(shares, peaks, strict=True)
+        )
         covered = "" if rule.name == "ccd" else "; all are included, but there may be more"
-        warnings.append(f"the hyperparameters' posterior has {len(peaks)} modes, which hold {listed}{covered}")
+        warnings.append(
+            f"the hyperparameters' posterior has {len(peaks)} modes, which hold {listed}{covered}"
+        )
     if rule.name in _RULES:
         error_text = "is unknown" if rule.error is None else f"is about {rule.error:.1g}"
-        notes.insert(0, f"θ was integrated on {_RULES[rule.name]} {len(rule.points)} points, whose error {error_text}")
+        notes.insert(
+            0, f"θ was integrated on {_RULES[rule.name]} {len(rule.points)} points, whose error {error_text}"
+        )
     error = None
     if rule.error is not None and corrected.error is not None:
         rounding = 1e-11 * (1 + abs(rule.log_integral))
         error = math.hypot(rule.error, corrected.error, rounding, *(mass.error for mass in masses))
         if error > tolerance:
-            warnings.append(f"the standard error is {error:.2g}, which is above the `tolerance` of {tolerance:g}")
+            warnings.append(
+                f"the standard error is {error:.2g}, which is above the `tolerance` of {tolerance:g}"
+            )
     log_integral = rule.log_integral + corrected.value
     log_mass = None if improper else sum(mass.log_mass or 0.0 for mass in masses)
     return EvidenceResult(

@@ -10,10 +10,16 @@ import numpy as np
 from scipy import special
 
 from stanlite.errors import EvaluationError, InferenceError, UsageError
-from stanlite.evidence.latent_evidence import Correction, correction, latent_evidence, pairs_needed, pilot_ratios
+from stanlite.evidence.latent_evidence import (
+    Correction,
+    correction,
+    latent_evidence,
+    pairs_needed,
+    pilot_ratios,
+)
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
-from stanlite.latent import designs, grid
+from stanlite.latent import grid, scattered
 from stanlite.latent.component import Component
 from stanlite.latent.conditional import Surface
 from stanlite.latent.joint import Joint, named_terms
@@ -26,7 +32,6 @@ from stanlite.latent.priors import SCALES
 from stanlite.latent.rules import Rule
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
-from stanlite.protocols import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +77,9 @@ class LatentFit:
 
     def __str__(self) -> str:
         table = self.summary()
-        sizes = ", ".join(f"{name} ({' x '.join(map(str, each.mean.shape))})" for name, each in self.latent.items())
+        sizes = ", ".join(
+            f"{name} ({' x '.join(map(str, each.mean.shape))})" for name, each in self.latent.items()
+        )
         lines = [f"Latent Gaussian model of {len(self.predictor)} responses: {sizes}"]
         lines += [table.to_string(float_format="{:.4g}".format)] * bool(len(table))
         return "\n\n".join([*lines, str(self.evidence)])
@@ -134,7 +141,9 @@ def _quit(name: str, component: Component) -> None:
     try:
         component.quit()
     except Exception as error:
-        raise EvaluationError(f"component `{name}`: `quit` failed: {type(error).__name__}: {error}") from error
+        raise EvaluationError(
+            f"component `{name}`: `quit` failed: {type(error).__name__}: {error}"
+        ) from error
 
 
 def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
@@ -148,8 +157,12 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     joint.verify(peaks[0].theta)
     rule = _rule(surface, peaks, settings)
     is_exact = joint.likelihood._is_quadratic
-    pilot = pilot_ratios(surface, peaks[0].theta, settings.random) if settings.correct and not is_exact else None
-    mixture = mix(surface, rule, 0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance), settings.random)
+    pilot = (
+        pilot_ratios(surface, peaks[0].theta, settings.random) if settings.correct and not is_exact else None
+    )
+    mixture = mix(
+        surface, rule, 0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance), settings.random
+    )
     corrected = Correction(0.0, 0.0, 0 * joint.initial) if is_exact else correction(rule, mixture, pilot)
     tilted = (rule.log_weights + rule.points @ corrected.tilt)[mixture.kept]
     weights = np.bincount(mixture.parts, special.softmax(tilted))
@@ -161,7 +174,10 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     return LatentFit(
         latent_evidence(joint, masses, peaks, rule, corrected, settings.tolerance),
         dict(zip(joint.names, rule.marginals(corrected.tilt), strict=True)),
-        {name: marginals(joint.spans[name], block.shape, block.labels) for name, block in joint.blocks.items()},
+        {
+            name: marginals(joint.spans[name], block.shape, block.labels)
+            for name, block in joint.blocks.items()
+        },
         marginals(slice(joint.size, None), (joint.count,)),
         dict(zip(joint.names, peaks[0].theta.tolist(), strict=True)),
         tuple(name for name, block in joint.blocks.items() if isinstance(block.inner.source, Fixed)),
@@ -191,7 +207,7 @@ def _rule(surface: Surface, peaks: Sequence[Peak], settings: _Settings) -> Rule:
     if settings.integration == "grid" or (settings.integration == "auto" and d < grid.MOST_DIMENSIONS):
         return grid.on_grid(surface, peaks, settings.tolerance / 2, settings.max_points, settings.refine)
     if not settings.refine:
-        rule = designs.composite(surface, peaks)
+        rule = scattered.composite(surface, peaks)
         if settings.integration == "ccd" or not rule.problems:
             return rule
-    return designs.sampled(surface, peaks, 0.7 * settings.tolerance, settings.max_points, settings.random)
+    return scattered.sampled(surface, peaks, 0.7 * settings.tolerance, settings.max_points, settings.random)

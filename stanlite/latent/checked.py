@@ -110,7 +110,9 @@ class Checked(Part):
         own = self._own_log_determinant(theta)
         computed = self._factor(self._unconstrained, values, theta).log_determinant
         if own is not None and not abs(own - computed) < 1e-3 + 1e-9 * abs(computed):
-            own, computed = ((each - (self.size - len(self._null)) * LOG_TWO_PI) / 2 for each in (own, computed))
+            own, computed = (
+                (each - (self.size - len(self._null)) * LOG_TWO_PI) / 2 for each in (own, computed)
+            )
             raise DataError(
                 f"`log_norm_const` of {self.title} is {own:.8g}{at(theta)}, but its Q gives {computed:.8g}",
                 hint="it is (log |Q| - n log 2π) / 2; leave it out to have it computed",
@@ -178,7 +180,9 @@ class Checked(Part):
             raise Undefined(f"{what} has an element that is not finite{at(theta)}")
         if (strays := np.flatnonzero((slots == 2 * count) & (data != 0))).size:
             e = strays[0]
-            raise DataError(f"{what} is {data[e]:g} at [{i[e]}, {j[e]}], which is not in its graph{at(theta)}")
+            raise DataError(
+                f"{what} is {data[e]:g} at [{i[e]}, {j[e]}], which is not in its graph{at(theta)}"
+            )
         upper, lower = np.bincount(slots, data, 2 * count + 1)[:-1].reshape(2, count)
         if lower.any():
             gaps = np.abs(upper - lower) * (self.rows != self.columns)

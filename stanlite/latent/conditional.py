@@ -58,7 +58,9 @@ class Conditional:
         joint = self._joint
         eta = self._base + joint.design.matrix @ u
         pull = symmetric_product(joint.rows, joint.columns, self._prior.values, u)
-        return _Point(u, eta, pull, float(joint.likelihood._log_density(eta[joint.observed], self._own) - u @ pull / 2))
+        return _Point(
+            u, eta, pull, float(joint.likelihood._log_density(eta[joint.observed], self._own) - u @ pull / 2)
+        )
 
     def _for_all(self, values: FloatArray) -> FloatArray:
         """With zeros for the missing responses."""
@@ -121,7 +123,9 @@ class Conditional:
             decrement = abs(float(step @ gradient))
             # Steps that have stopped shrinking, and that are tiny, have met rounding.
             if decrement < _CLOSE and (decrement < _CONVERGED or decrement > previous / 2):
-                if is_true and np.abs(self._joint.design.matrix @ step).max() < 0.01 * (1 + np.abs(point.eta).max()):
+                if is_true and np.abs(self._joint.design.matrix @ step).max() < 0.01 * (
+                    1 + np.abs(point.eta).max()
+                ):
                     return point
             point, previous = self._along(point, step, decrement), decrement
         raise Undefined(
@@ -166,7 +170,9 @@ class Conditional:
         for side in (noise, -noise):
             t = self._moved + side
             remainder = joint.likelihood._log_density(eta + t, self._own) - t @ self._slopes
-            ratios.append(remainder + np.square(t) @ self._curvatures / 2 - (side + self._moved / 2) @ self._push)
+            ratios.append(
+                remainder + np.square(t) @ self._curvatures / 2 - (side + self._moved / 2) @ self._push
+            )
         found = np.array(ratios) - joint.likelihood._log_density(eta, self._own)
         return np.where(np.isnan(found), -np.inf, found)
 

@@ -31,7 +31,9 @@ def symmetric_product(rows: IntArray, columns: IntArray, values: FloatArray, x: 
 class Subspace:
     """The pattern of H, with independent `constraints` as rows."""
 
-    def __init__(self, size: int, rows: IntArray, columns: IntArray, constraints: Any, anchors: IntArray) -> None:
+    def __init__(
+        self, size: int, rows: IntArray, columns: IntArray, constraints: Any, anchors: IntArray
+    ) -> None:
         self.size, self.anchors = size, anchors
         self.pattern = Pattern(size, np.append(rows, anchors), np.append(columns, anchors))
         self.constraints = sparse.csr_array(constraints).toarray()

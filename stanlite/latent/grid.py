@@ -9,11 +9,11 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from stanlite.latent.designs import cloud_marginals
 from stanlite.latent.marginal import Marginal
 from stanlite.latent.modes import LogDensity, Peak
 from stanlite.latent.parts import Undefined
 from stanlite.latent.rules import Rule
+from stanlite.latent.scattered import cloud_marginals
 from stanlite.latent.sparse import IntArray
 from stanlite.protocols import FloatArray
 
@@ -58,7 +58,9 @@ def _common_root(peaks: Sequence[Peak]) -> FloatArray:
 
 
 class _Lattice:
-    def __init__(self, log_density: LogDensity, peaks: Sequence[Peak], basis: FloatArray, depth: float, most: int):
+    def __init__(
+        self, log_density: LogDensity, peaks: Sequence[Peak], basis: FloatArray, depth: float, most: int
+    ):
         self._origin, self._basis = peaks[0].theta, basis
         top = peaks[0].value
         found: dict[tuple[int, ...], float] = {}
@@ -86,7 +88,9 @@ class _Lattice:
                 missed += math.exp(value) * beyond
 
         for peak in peaks:
-            if (seed := tuple(np.rint(np.linalg.solve(basis, peak.theta - self._origin)).astype(int).tolist())) not in found:
+            if (
+                seed := tuple(np.rint(np.linalg.solve(basis, peak.theta - self._origin)).astype(int).tolist())
+            ) not in found:
                 visit(seed, -math.inf)
         while waiting and len(found) < most:
             _, cell = heapq.heappop(waiting)
@@ -111,7 +115,9 @@ class _Lattice:
         d = self._cells.shape[1]
         waves = np.array([wave for wave in product((-1, 0, 1), repeat=d) if wave > (0,) * d])
         phases = self._cells @ waves.T
-        sizes = [np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) ** (2 / part) for part in (0.85, 1.0)]
+        sizes = [
+            np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) ** (2 / part) for part in (0.85, 1.0)
+        ]
         return 2 * float(np.linalg.norm(np.maximum(*sizes)))
 
     def rule(self) -> Rule:
@@ -144,10 +150,14 @@ def _marginals(
         # Along the axis that θ[j] follows most closely, each line of the lattice crosses a plane once.
         axis, heights = int(np.abs(slope).argmax()), cells @ slope
         lines = np.unique(cells * (np.arange(d) != axis), axis=0).astype(float)
-        levels = np.linspace(heights.min(), heights.max(), int(np.clip(3 * np.ptp(heights / slope[axis]).item(), 101, 600)))
+        levels = np.linspace(
+            heights.min(), heights.max(), int(np.clip(3 * np.ptp(heights / slope[axis]).item(), 101, 600))
+        )
         points = np.repeat(lines[None], len(levels), axis=0)
         points[..., axis] = (levels[:, None] - lines @ slope) / slope[axis]
-        roots = ndimage.map_coordinates(box, np.moveaxis(points - corner, -1, 0), order=order, prefilter=False)
+        roots = ndimage.map_coordinates(
+            box, np.moveaxis(points - corner, -1, 0), order=order, prefilter=False
+        )
         density = np.square(roots).sum(axis=1)
         marginals.append(Marginal(origin[j] + levels, density))
     return marginals

@@ -58,14 +58,18 @@ class Joint:
         self.observed = slice(None) if is_observed.all() else np.flatnonzero(is_observed)
         self.offset = inputs.per_observation("`offset`", 0.0 if offset is None else offset, len(y))
         self.likelihood = likelihood._bound(y, is_observed)
-        self.blocks = {name: Block(name, term, len(y)) for name, term in terms.items() if isinstance(term, Term)}
+        self.blocks = {
+            name: Block(name, term, len(y)) for name, term in terms.items() if isinstance(term, Term)
+        }
         edges = list(accumulate((block.size for block in self.blocks.values()), initial=0))
         self.spans = {name: slice(*pair) for name, pair in zip(self.blocks, pairwise(edges), strict=True)}
         self.size = edges[-1]
         self.parts: list[tuple[Part, slice]] = []
         self._places: dict[str, slice] = {}
         self._scales: list[tuple[int, _Scale, slice]] = []
-        self.design = Design(len(y), self.size, [self._piece(k, *pair) for k, pair in enumerate(terms.items())])
+        self.design = Design(
+            len(y), self.size, [self._piece(k, *pair) for k, pair in enumerate(terms.items())]
+        )
         self._term_count = len(terms)
         self.likelihood_place = self._add(Part("the likelihood", "likelihood", self.likelihood))
         self.initial = np.concatenate([part.initial for part, _ in self.parts])
@@ -84,7 +88,9 @@ class Joint:
             return self.spans[name].start, self.blocks[name].design(f"component `{name}`", term)
         if not isinstance(term.of, str) or term.of not in self.blocks:
             known = ", ".join(self.blocks) or "none"
-            raise UsageError(f"copy `{name}` is of {term.of!r}, which is no component", hint=f"there is {known}")
+            raise UsageError(
+                f"copy `{name}` is of {term.of!r}, which is no component", hint=f"there is {known}"
+            )
         scale = _Scale(name, term)
         self._scales.append((number, scale, self._add(Part(f"copy `{name}`", name, scale))))
         return self.spans[term.of].start, self.blocks[term.of].design(f"copy `{name}`", term)
@@ -92,10 +98,15 @@ class Joint:
     def _lay_out(self) -> None:
         blocks = list(self.blocks.values())
         self.rows, self.columns, anchors = (
-            integers(np.concatenate([getattr(block, name) + self.spans[block.name].start for block in blocks]))
+            integers(
+                np.concatenate([getattr(block, name) + self.spans[block.name].start for block in blocks])
+            )
             for name in ("rows", "columns", "anchors")
         )
-        rows, columns = np.append(self.rows, self.design.gram_rows), np.append(self.columns, self.design.gram_columns)
+        rows, columns = (
+            np.append(self.rows, self.design.gram_rows),
+            np.append(self.columns, self.design.gram_columns),
+        )
         constraints = sparse.block_diag([block.constraints for block in blocks])
         self.subspace = Subspace(self.size, rows, columns, constraints, anchors)
         self.flat = self.subspace.dimension - sum(block.rank for block in blocks)

@@ -40,10 +40,14 @@ class Marginal:
         if not self.density.any():
             raise DataError("`density` is zero everywhere")
         parts = max(_FINE_POINTS // (len(self.x) - 1), 1)
-        self._x = np.unique(np.interp(np.arange(parts * (len(self.x) - 1) + 1) / parts, np.arange(len(self.x)), self.x))
+        self._x = np.unique(
+            np.interp(np.arange(parts * (len(self.x) - 1) + 1) / parts, np.arange(len(self.x)), self.x)
+        )
         fine = self._interpolated(self._x)
         cumulative = integrate.cumulative_trapezoid(fine, self._x, initial=0)
-        self.density, self._density, self._cdf = (each / cumulative[-1] for each in (self.density, fine, cumulative))
+        self.density, self._density, self._cdf = (
+            each / cumulative[-1] for each in (self.density, fine, cumulative)
+        )
 
     def _interpolated(self, points: FloatArray) -> FloatArray:
         x, points = ((each - self.x[0]) / np.ptp(self.x) for each in (self.x, points))
@@ -117,7 +121,9 @@ class Marginal:
         x, y = source.x, _applied(function, source.x)
         sign, nudges = np.sign(y[-1] - y[0]), np.gradient(x) / 100
         if not sign or (sign * np.diff(y) < 0).any():
-            raise UsageError("`function` must rise or fall throughout the marginal", hint="use `expect` or `sample`")
+            raise UsageError(
+                "`function` must rise or fall throughout the marginal", hint="use `expect` or `sample`"
+            )
         above, below = np.minimum(x + nudges, x[-1]), np.maximum(x - nudges, x[0])
         slopes = sign * (_applied(function, above) - _applied(function, below)) / (above - below)
         kept = (slopes > 0) & np.append(True, np.diff(y) != 0)
@@ -139,5 +145,7 @@ def _applied(function: Callable[[FloatArray], Any], x: FloatArray) -> FloatArray
             except (ArithmeticError, TypeError, ValueError) as error:
                 raise UsageError(f"`function` failed on the marginal's points: {error}") from error
     if not np.isfinite(values).all():
-        raise UsageError(f"`function` is not finite at {x[np.isfinite(values).argmin()]:g}, inside the marginal")
+        raise UsageError(
+            f"`function` is not finite at {x[np.isfinite(values).argmin()]:g}, inside the marginal"
+        )
     return values

@@ -24,7 +24,11 @@ class Marginals:
     """Those of an array's elements. `mean` and `sd` are arrays, and an index or a label gives a `Marginal`."""
 
     def __init__(
-        self, weights: FloatArray, means: FloatArray, variances: FloatArray, labels: Sequence[str] | None = None
+        self,
+        weights: FloatArray,
+        means: FloatArray,
+        variances: FloatArray,
+        labels: Sequence[str] | None = None,
     ) -> None:
         """`means` and `variances` have the mixture's parts along their last axis."""
         self._weights, self._means, self._variances, self._labels = weights, means, variances, labels
@@ -49,11 +53,15 @@ class Marginals:
         except IndexError:
             hint = f"the labels are {', '.join(self._labels)}" if self._labels else None
             raise UsageError(f"there is no element {index!r} in shape {self.mean.shape}", hint=hint) from None
-        means, variances = (each.reshape(-1, len(self._weights))[chosen] for each in (self._means, self._variances))
+        means, variances = (
+            each.reshape(-1, len(self._weights))[chosen] for each in (self._means, self._variances)
+        )
         if np.ndim(chosen):
             return Marginals(self._weights, means, variances)
         if not variances.all():
-            raise UsageError(f"element {index!r} has no density, since it is fixed at {means @ self._weights:g}")
+            raise UsageError(
+                f"element {index!r} has no density, since it is fixed at {means @ self._weights:g}"
+            )
         sds, levels = np.sqrt(variances), special.ndtr(np.linspace(-5, 5, 101))
         x = _quantiles(self._weights, means, sds, levels)
         even = np.linspace(x[0], x[-1], 101)  # For any gap between modes.
@@ -128,7 +136,10 @@ def _clusters(points: FloatArray, weights: FloatArray, most: int) -> IntArray:
     """Halves the cluster with the most scatter, again and again. The root of the weights serves the tails."""
     if len(points) <= most:
         return np.arange(len(points))
-    z, weights = points / np.sqrt(np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0)).diagonal()), np.sqrt(weights)
+    z, weights = (
+        points / np.sqrt(np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0)).diagonal()),
+        np.sqrt(weights),
+    )
 
     def entry(members: IntArray) -> tuple[float, int, IntArray, Any]:
         gaps = z[members] - np.average(z[members], axis=0, weights=weights[members])

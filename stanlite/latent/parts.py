@@ -25,7 +25,9 @@ class Part:
     def __init__(self, title: str, prefix: str, source: Any) -> None:
         self.title, self.source = title, source
         initial = self.call("initial")
-        self.initial = np.atleast_1d(inputs.reals(f"`initial` of {title}", () if initial is None else initial))
+        self.initial = np.atleast_1d(
+            inputs.reals(f"`initial` of {title}", () if initial is None else initial)
+        )
         if self.initial.ndim != 1:
             raise DataError(f"`initial` of {title} must be a vector, but has shape {self.initial.shape}")
         names = self.call("names")
@@ -49,7 +51,11 @@ class Part:
 
     def failure(self, action: str, theta: FloatArray | None, error: Exception) -> EvaluationError:
         where = f"{self.title}: {action} failed{'' if theta is None else at(theta)}"
-        kind = Undefined if isinstance(error, ArithmeticError | ValueError | EvaluationError) else EvaluationError
+        kind = (
+            Undefined
+            if isinstance(error, ArithmeticError | ValueError | EvaluationError)
+            else EvaluationError
+        )
         if isinstance(error, StanliteError):
             return kind(f"{where}: {error.problem}", error.location, error.hint)
         return kind(f"{where}: {type(error).__name__}: {error}")

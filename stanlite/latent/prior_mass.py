@@ -10,7 +10,7 @@ import numpy as np
 from scipy import integrate, optimize
 
 from stanlite.errors import EvaluationError, InferenceError
-from stanlite.latent import designs, grid
+from stanlite.latent import grid, scattered
 from stanlite.latent.modes import find_peaks
 from stanlite.latent.parts import Part
 from stanlite.protocols import FloatArray
@@ -66,7 +66,7 @@ def _jointly(part: Part, peak: FloatArray) -> Mass:
         if len(peak) < grid.MOST_DIMENSIONS:
             rule = grid.on_grid(part.log_prior, peaks, 1e-3, 50_000, refine=False)
         else:
-            rule = designs.sampled(part.log_prior, peaks, 3e-3, 50_000, np.random.default_rng(0))
+            rule = scattered.sampled(part.log_prior, peaks, 3e-3, 50_000, np.random.default_rng(0))
     except (InferenceError, EvaluationError):
         return Mass(peak, None)
     error = rule.error or 0.0

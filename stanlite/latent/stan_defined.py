@@ -1,7 +1,7 @@
 """Components and likelihoods written in Stan."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,25 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stanlite.callables import defined_functions
 from stanlite.compiler.density import ProgramDensity
-from stanlite.compiler.execution import Loaded
-from stanlite.compiler.fragments import UserFunction
-from stanlite.compiler.marshal import pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.python_values import as_stan_value
-from stanlite.data.readers import read_data
 from stanlite.errors import DataError, UnsupportedError, UsageError
 from stanlite.latent import inputs
 from stanlite.latent.component import Component
 from stanlite.latent.likelihoods import Likelihood
-from stanlite.programs import Path, parse
-from stanlite.protocols import FloatArray, Status, Weights
-from stanlite.semantics.checker import check_program
-from stanlite.syntax import ast
-from stanlite.syntax.types import REAL, Type
-
 from stanlite.latent.stan_source import PAIRS, StanSource
+from stanlite.programs import Path, parse
+from stanlite.protocols import FloatArray, Weights
+from stanlite.semantics.checker import check_program
+from stanlite.syntax.types import REAL, Type
 
 
 class StanComponent(Component):
@@ -71,7 +64,11 @@ class StanComponent(Component):
             return values
         if len(values) != graph.nnz:
             raise DataError(f"it gives {len(values)} values, but `graph` gives {graph.nnz} pairs")
-        return sparse.coo_array((values, self._pairs), graph.shape) if self._order is None else values[self._order]
+        return (
+            sparse.coo_array((values, self._pairs), graph.shape)
+            if self._order is None
+            else values[self._order]
+        )
 
     def mu(self, theta: FloatArray) -> Any:
         return self._source.at("mu", theta)
@@ -129,7 +126,10 @@ class StanLikelihood(Likelihood):
             if each.name in ("eta", "theta"):
                 arguments.append("eta_[i_]" if each.name == "eta" else "theta_")
                 continue
-            value, type_ = y if each.name == "y" else self._source.given("log_likelihood", each.name), each.type
+            value, type_ = (
+                y if each.name == "y" else self._source.given("log_likelihood", each.name),
+                each.type,
+            )
             if type_.members:
                 raise UnsupportedError(f"`log_likelihood` cannot take the tuple `{each.name}`")
             if varies := np.ndim(value) == type_.rank + 1:
@@ -142,7 +142,9 @@ class StanLikelihood(Likelihood):
             data[name] = as_stan_value(each.name, value, type_)
             sizes = {f"{name}{axis}": size for axis, size in enumerate(np.shape(data[name]))}
             data |= sizes
-            outer, inner = (", ".join(some) for some in (list(sizes)[: type_.dims], list(sizes)[type_.dims :]))
+            outer, inner = (
+                ", ".join(some) for some in (list(sizes)[: type_.dims], list(sizes)[type_.dims :])
+            )
             declarations += [f"int {size};" for size in sizes]
             declarations.append(f"{outer and f'array[{outer}] '}{type_.kind}{inner and f'[{inner}]'} {name};")
             arguments.append(name + "[i_]" * varies)
@@ -155,7 +157,9 @@ class StanLikelihood(Likelihood):
         self._density = ProgramDensity(CompiledProgram(program), data, lambda *_: {})
 
     def _spread(self) -> float:
-        is_real = any(each.name == "y" and each.type == REAL for each in self._source.named["log_likelihood"].arguments)
+        is_real = any(
+            each.name == "y" and each.type == REAL for each in self._source.named["log_likelihood"].arguments
+        )
         return float(self._y.var()) or 1.0 if is_real else 1.0
 
     def _points(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
@@ -163,7 +167,9 @@ class StanLikelihood(Likelihood):
         return np.hstack([rows, np.broadcast_to(theta, (len(rows), len(theta)))])
 
     def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
-        return self._density.terms_and_gradients(self._points(eta, theta), Weights())[0][:, 0].reshape(eta.shape[:-1])
+        return self._density.terms_and_gradients(self._points(eta, theta), Weights())[0][:, 0].reshape(
+            eta.shape[:-1]
+        )
 
     def _first_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
         points = self._points(etas, theta)

@@ -1,29 +1,20 @@
 """The Stan functions of a component or a likelihood, run as machine code."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
 from stanlite.callables import defined_functions
-from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.execution import Loaded
 from stanlite.compiler.fragments import UserFunction
 from stanlite.compiler.marshal import pack_inputs, unpack
-from stanlite.compiler.program import CompiledProgram
 from stanlite.data.python_values import as_stan_value
 from stanlite.data.readers import read_data
 from stanlite.errors import DataError, UsageError
-from stanlite.latent import inputs
-from stanlite.latent.component import Component
-from stanlite.latent.likelihoods import Likelihood
-from stanlite.programs import Path, parse
-from stanlite.protocols import FloatArray, Status, Weights
-from stanlite.semantics.checker import check_program
+from stanlite.programs import Path
+from stanlite.protocols import FloatArray, Status
 from stanlite.syntax import ast
 from stanlite.syntax.types import REAL, Type
 
@@ -56,8 +47,13 @@ class StanSource:
             if function.result not in _RESULTS[name]:
                 kinds = " or ".join(map(str, _RESULTS[name]))
                 raise UsageError(f"`{name}` of {owner} must return {kinds}, not {function.result}")
-            if any(each.name == "theta" and (each.type != _VECTOR or name not in _OF_THETA) for each in function.arguments):
-                raise UsageError(f"`theta` must be a vector, and only {', '.join(_OF_THETA)} take it: see `{name}`")
+            if any(
+                each.name == "theta" and (each.type != _VECTOR or name not in _OF_THETA)
+                for each in function.arguments
+            ):
+                raise UsageError(
+                    f"`theta` must be a vector, and only {', '.join(_OF_THETA)} take it: see `{name}`"
+                )
             self.named[name] = function
         self._compiled: dict[str, Callable[[FloatArray], Any]] = {}
 
@@ -76,7 +72,9 @@ class StanSource:
 
     def _arguments(self, function: ast.Function, theta: FloatArray) -> list[Any]:
         return [
-            theta if each.name == "theta" else as_stan_value(each.name, self.given(function.name, each.name), each.type)
+            theta
+            if each.name == "theta"
+            else as_stan_value(each.name, self.given(function.name, each.name), each.type)
             for each in function.arguments
         ]
 
@@ -120,5 +118,3 @@ class StanSource:
         if (value := self.at("log_prior", theta)) is None:
             self.require("log_prior")
         return float(value)
-
-

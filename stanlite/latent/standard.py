@@ -45,7 +45,9 @@ class AR1(BuiltIn):
 class Exchangeable(BuiltIn):
     """Elements with this marginal `precision`. A `share` of the variance is common, and is their correlation."""
 
-    def __init__(self, size: int, *, precision: Setting = VAGUE_PRECISION, share: Setting = _EVEN_LOGIT) -> None:
+    def __init__(
+        self, size: int, *, precision: Setting = VAGUE_PRECISION, share: Setting = _EVEN_LOGIT
+    ) -> None:
         self._size = whole_number("size", size, 2)
         self._hyperparameters = Hyperparameters("Exchangeable", precision=precision, share=share)
         self._graph = np.ones((size, size))

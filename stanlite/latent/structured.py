@@ -65,7 +65,10 @@ class _Walk(_Structured):
         if flag("scaled", scaled):
             variances = _factor("the random walk's matrix", structure, self._null_space).covariances()[0]
             log_scale = float(np.log(variances).mean())
-            structure, log_determinant = structure * math.exp(log_scale), log_determinant + (n - order) * log_scale
+            structure, log_determinant = (
+                structure * math.exp(log_scale),
+                log_determinant + (n - order) * log_scale,
+            )
         self._set(structure, log_determinant, precision)
 
 
@@ -73,7 +76,12 @@ class RW1(_Walk):
     """Independent first differences. If `scaled`, the variances have geometric mean 1 / precision."""
 
     def __init__(
-        self, size: int, *, precision: Setting = VAGUE_PRECISION, sum_to_zero: bool = True, scaled: bool = False
+        self,
+        size: int,
+        *,
+        precision: Setting = VAGUE_PRECISION,
+        sum_to_zero: bool = True,
+        scaled: bool = False,
     ) -> None:
         self._set_walk(size, 1, precision, sum_to_zero, scaled)
 
@@ -128,7 +136,9 @@ class Besag(_Structured):
         sum_to_zero: bool = True,
         scaled: bool = False,
     ) -> None:
-        structure, null_space, log_determinant = neighbour_structure("Besag", adjacency, flag("scaled", scaled))
+        structure, null_space, log_determinant = neighbour_structure(
+            "Besag", adjacency, flag("scaled", scaled)
+        )
         self._null_space = null_space
         self._constrained = null_space if flag("sum_to_zero", sum_to_zero) else None
         self._set(structure, log_determinant, precision)
@@ -143,7 +153,9 @@ class Precision(_Structured):
         self._null_space = inputs.row_basis("the `null_space` of Precision", null_space, structure.shape[0])
         if (abs(structure @ self._null_space.T) > 1e-8 * abs(structure).max()).any():
             raise DataError(f"{what} is not zero along its `null_space`")
-        self._set(structure, _factor(what, structure, self._null_space, check=True).log_determinant, precision)
+        self._set(
+            structure, _factor(what, structure, self._null_space, check=True).log_determinant, precision
+        )
 
 
 class Kinship(_Structured):

@@ -65,7 +65,9 @@ class Block:
             )
         self.outer = outer = None
         if term.between is not None:
-            self.outer = outer = Checked(f"the `between` of component `{name}`", f"{name}.group", term.between)
+            self.outer = outer = Checked(
+                f"the `between` of component `{name}`", f"{name}.group", term.between
+            )
         self.groups = outer.size if outer else 1
         self.replicates = 1
         if term.replicate is not None:

@@ -80,7 +80,9 @@ class _Proposal:
         uniforms = _sobol(len(self.peaks[0].theta) + 2, count, random)
         chosen = np.searchsorted(np.cumsum(self._shares)[:-1], uniforms[:, 0])
         z = special.ndtri(uniforms[:, 2:]) * np.sqrt(_DEGREES / special.chdtri(_DEGREES, uniforms[:, 1:2]))
-        return np.array([self._parts[k].theta + self._parts[k].root @ each for k, each in zip(chosen, z, strict=True)])
+        return np.array(
+            [self._parts[k].theta + self._parts[k].root @ each for k, each in zip(chosen, z, strict=True)]
+        )
 
     def log_parts(self, points: FloatArray) -> FloatArray:
         d = points.shape[1]
@@ -103,7 +105,9 @@ class _Proposal:
             trust = 1 / (1 + 3 * points.shape[1] * float(weights @ weights))
             mean = peak.theta + trust * (weights @ points - peak.theta)
             spread = 0.8 * trust * ((points - mean).T * weights) @ (points - mean)
-            peaks.append(Peak(mean, peak.value, np.linalg.cholesky(spread + (1 - trust) * peak.root @ peak.root.T)))
+            peaks.append(
+                Peak(mean, peak.value, np.linalg.cholesky(spread + (1 - trust) * peak.root @ peak.root.T))
+            )
         return _Proposal(peaks, np.array(masses))
 
 
@@ -122,14 +126,18 @@ def sampled(
 
     def batch(count: int) -> tuple[FloatArray, FloatArray]:
         points = proposal.draw(random, count)
-        return points, np.array([value(point) for point in points]) - special.logsumexp(proposal.log_parts(points), 0)
+        return points, np.array([value(point) for point in points]) - special.logsumexp(
+            proposal.log_parts(points), 0
+        )
 
     proposal = _Proposal(peaks, np.array([peak.log_mass for peak in peaks]))
     size = int(np.clip(2 ** math.floor(math.log2(most / (_LEAST_BATCHES + 2 * _ADAPTATIONS))), 2, _BATCH))
     for _ in range(_ADAPTATIONS):
         proposal = proposal.adapted(*batch(2 * size))
     batches, found = [], math.inf
-    while len(batches) < _LEAST_BATCHES or (found > error and size * (len(batches) + 2 * _ADAPTATIONS) < most):
+    while len(batches) < _LEAST_BATCHES or (
+        found > error and size * (len(batches) + 2 * _ADAPTATIONS) < most
+    ):
         batches.append(batch(size))
         if len(batches) >= _LEAST_BATCHES:
             weights = special.softmax([ratios for _, ratios in batches])
@@ -142,7 +150,9 @@ def sampled(
             "so they may miss mass: raise `max_points`"
         )
     log_weights = ratios - math.log(len(ratios))
-    return Rule("sample", points, log_weights, found, partial(cloud_marginals, points, log_weights), tuple(problems))
+    return Rule(
+        "sample", points, log_weights, found, partial(cloud_marginals, points, log_weights), tuple(problems)
+    )
 
 
 def cloud_marginals(points: FloatArray, log_weights: FloatArray, tilt: FloatArray) -> list[Marginal]:
