@@ -67,7 +67,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "tempering"):
+    if name in ("latent", "plots", "tempering"):
         return import_module(f"stanlite.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'stanlite' has no attribute {name!r}")

@@ -60,6 +60,7 @@ class UserFunction:
             return blocks.finish(frame, [] if function.result == VOID else [(value, function.result)])
 
         self._fragment = _Fragment(recipe)
+        self.native = Executable(recipe)  # For a caller that runs it many times on one work space.
 
     def run(self, arguments: Sequence[Any], seed: int) -> tuple[Any, float]:
         """Its value, which is None if it has none, and what it added to the target."""
