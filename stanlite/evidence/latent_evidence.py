@@ -23,6 +23,7 @@ _PILOT_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS = 100, 1000, 100_000
 _MOST_NUMBERS = 3e7  # That the correction may draw.
 _HOPELESS = 3.0  # A standard deviation of the log weights.
 _LARGEST_ERROR = 0.15  # Beyond it, too few weights count for their spread to be known.
+_LARGEST_SKEW = 0.6
 _RULES = {"grid": "a grid of", "ccd": "a central composite design of", "sample": "a sample of"}
 
 
@@ -63,7 +64,7 @@ def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correc
             # The draws' own mean is taken away, since it differs from the rule's by chance alone.
             shift = (special.softmax(ratios) - 1 / len(ratios)) @ rule.points[mixture.sources]
             mean = special.softmax(rule.log_weights) @ rule.points + shift
-            note = f"importance sampling with {2 * len(ratios)} draws added {weighed.value:.3g} to the Laplace approximation"
+            note = f"importance sampling with {2 * len(ratios)} draws moved the Laplace value by {weighed.value:.3g}"
             return Correction(
                 weighed.value, weighed.std_error, tilt_towards(rule.points, rule.log_weights, mean), (note,)
             )
@@ -81,6 +82,7 @@ def latent_evidence(
     peaks: Sequence[Peak],
     rule: Rule,
     corrected: Correction,
+    skew: float,
     tolerance: float,
 ) -> EvidenceResult:
     problems, notes = [*rule.problems, *corrected.problems], list(corrected.notes)
@@ -99,6 +101,11 @@ def latent_evidence(
         covered = "" if rule.name == "ccd" else "; all are included, but there may be more"
         warnings.append(
             f"the hyperparameters' posterior has {len(peaks)} modes, which hold {listed}{covered}"
+        )
+    if skew > _LARGEST_SKEW:
+        warnings.append(
+            "some marginals of the latent field are rough, since the posterior is far from normal there, as when a "
+            "group's responses are all zero: give it a firmer prior, or sample the model"
         )
     if rule.name in _RULES:
         error_text = "is unknown" if rule.error is None else f"is about {rule.error:.1g}"

@@ -38,7 +38,7 @@ from stanlite.latent.terms import Copy, Term
 class LatentFit:
     """Marginals of each unconstrained hyperparameter, of each term's x and of the linear predictor.
 
-    `mode` is the hyperparameters' joint mode, and `fixed` names the terms that are fixed effects.
+    `mode` is the hyperparameters' joint mode.
     """
 
     evidence: EvidenceResult
@@ -172,7 +172,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         return Marginals(weights, means, variances, labels)
 
     return LatentFit(
-        latent_evidence(joint, masses, peaks, rule, corrected, settings.tolerance),
+        latent_evidence(joint, masses, peaks, rule, corrected, mixture.skew, settings.tolerance),
         dict(zip(joint.names, rule.marginals(corrected.tilt), strict=True)),
         {
             name: marginals(joint.spans[name], block.shape, block.labels)

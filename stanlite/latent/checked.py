@@ -167,15 +167,19 @@ class Checked(Part):
         what, n = f"Q of {self.title}", self.size
         if Q.shape != (n, n):
             raise DataError(f"{what} has shape {Q.shape}, but its graph has shape {(n, n)}")
-        Q = sparse.coo_array(Q)
-        if self._layout is None or not all(map(np.array_equal, self._layout[:2], Q.coords)):
-            i, j = (each.astype(np.int64) for each in Q.coords)
+        if sparse.issparse(Q):
+            Q = Q.tocoo()
+            places, data = (Q.row, Q.col), self._array("Q", Q.data)
+        else:
+            data = Q[places := np.nonzero(Q)]
+        if self._layout is None or not all(map(np.array_equal, self._layout[:2], places)):
+            i, j = (each.astype(np.int64) for each in places)
             keys, wanted = self.rows * n + self.columns, np.minimum(i, j) * n + np.maximum(i, j)
             slots = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
             outside = keys[slots] != wanted
             self._layout = i, j, np.where(outside, 2 * len(keys), slots + len(keys) * (i > j))
         i, j, slots = self._layout
-        count, data = len(self.rows), self._array("Q", Q.data)
+        count = len(self.rows)
         if not np.isfinite(data).all():
             raise Undefined(f"{what} has an element that is not finite{at(theta)}")
         if (strays := np.flatnonzero((slots == 2 * count) & (data != 0))).size:

@@ -28,10 +28,11 @@ class _Point(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of the field and then of the predictor, end to end."""
+    """Of the field and then of the predictor. `skew` is the most that a mean is from its mode, in standard units."""
 
     means: FloatArray
     variances: FloatArray
+    skew: float
 
 
 class Conditional:
@@ -122,23 +123,27 @@ class Conditional:
             step = self._factor.solve(gradient)
             decrement = abs(float(step @ gradient))
             # Steps that have stopped shrinking, and that are tiny, have met rounding.
-            if decrement < _CLOSE and (decrement < _CONVERGED or decrement > previous / 2):
-                if is_true and np.abs(self._joint.design.matrix @ step).max() < 0.01 * (
-                    1 + np.abs(point.eta).max()
-                ):
-                    return point
-            point, previous = self._along(point, step, decrement), decrement
+            is_settled = decrement < _CONVERGED or previous / 2 < decrement < _CLOSE
+            if is_settled and is_true and self._is_short(step, point):
+                return point
+            if (moved := self._along(point, step, decrement)) is None:
+                break
+            point, previous = moved, decrement
         raise Undefined(
             f"Newton's method found no mode of {self._joint.titles}{at(self._theta)}",
             hint="with a flat prior there may be none, as when a covariate separates the responses",
         )
 
-    def _along(self, point: _Point, step: FloatArray, decrement: float) -> _Point:
+    def _is_short(self, step: FloatArray, point: _Point) -> bool:
+        """Not so on a slope that levels off for ever, though the gain is tiny there too."""
+        return bool(np.abs(self._joint.design.matrix @ step).max() < 1e-3 * (1 + np.abs(point.eta).max()))
+
+    def _along(self, point: _Point, step: FloatArray, decrement: float) -> _Point | None:
         for halvings in range(_MOST_HALVINGS):
             trial = self._at(point.u + step / 2**halvings)
             if trial.height >= point.height or (decrement < _CLOSE and math.isfinite(trial.height)):
                 return trial
-        return point
+        return None
 
     def moments(self) -> Moments:
         """The means are moved from the mode by the third derivatives, to first order."""
@@ -150,16 +155,24 @@ class Conditional:
                 spreads = spreads + sign * np.square(A @ rows.T).sum(axis=1)
         spreads = np.where(spreads > 1e-13 * whole, spreads, 0.0)
         x, eta = self.u if self._prior.mean is None else self.u + self._prior.mean, self._eta
+        skew = 0.0
         if not joint.likelihood._is_quadratic:
-            third = joint.likelihood._third_derivatives(eta[joint.observed], self._own)
-            push = self._for_all(third) * spreads / 2
-            shift = self._factor.solve(joint.design.transposed @ push)
-            moved = A @ shift
-            # The expansion fails where it would move a mean by more than a standard deviation.
-            self.skew = float((np.abs(moved) / np.sqrt(np.where(spreads > 0, spreads, np.inf))).max())
-            self._push, self._moved = push[joint.observed], moved[joint.observed]
+            shift, moved, skew = self._shift(spreads)
             x, eta = x + shift, eta + moved
-        return Moments(np.concatenate([x, eta]), np.concatenate([variances, spreads]))
+        return Moments(np.concatenate([x, eta]), np.concatenate([variances, spreads]), skew)
+
+    def _shift(self, spreads: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        joint, design = self._joint, self._joint.design
+        third = joint.likelihood._third_derivatives(self._eta[joint.observed], self._own)
+        push = self._for_all(third) * spreads / 2
+        shift = self._factor.solve(design.transposed @ push)
+        skews = np.abs(design.matrix @ shift) / np.sqrt(np.where(spreads > 0, spreads, np.inf))
+        if skews.max() > 1:  # The expansion overshoots beyond a standard deviation.
+            push /= np.maximum(skews, 1)
+            shift = self._factor.solve(design.transposed @ push)
+        moved = design.matrix @ shift
+        self._push, self._moved = push[joint.observed], moved[joint.observed]
+        return shift, moved, float(skews.max())
 
     def log_ratios(self, random: np.random.Generator, pairs: int) -> FloatArray:
         """After `moments`: the posterior over its approximation, at (2, pairs) mirrored draws about the mean."""

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 
@@ -16,6 +16,8 @@ from stanlite.latent.rules import Rule
 from stanlite.latent.scattered import cloud_marginals
 from stanlite.latent.sparse import IntArray
 from stanlite.protocols import FloatArray
+
+_Cell = tuple[int, ...]
 
 MOST_DIMENSIONS = 4
 _MATTERS = 6.0  # A failure beside a point within this of the peak's log density is an error.
@@ -57,68 +59,83 @@ def _common_root(peaks: Sequence[Peak]) -> FloatArray:
     return root
 
 
+class _Flood:
+    """Log densities, relative to the first peak's, at the cells that are reached from the peaks."""
+
+    def __init__(
+        self, log_density: LogDensity, origin: FloatArray, basis: FloatArray, top: float, depth: float
+    ):
+        self._value: Callable[[_Cell], float] = lambda cell: log_density(origin + basis @ cell) - top
+        self._depth = depth
+        self.found: dict[_Cell, float] = {}
+        self.waiting: list[tuple[float, _Cell]] = []
+        self._edge: list[_Cell] = []
+        self.missed = self.cut = 0.0
+
+    def visit(self, cell: _Cell, before: float, is_outward: bool) -> None:
+        if cell in self.found:
+            return
+        try:
+            value = self._value(cell)
+        except Undefined:
+            if before > -_MATTERS:
+                raise
+            value = -math.inf
+        self.found[cell] = value
+        if value == -math.inf:
+            self.cut += math.exp(min(before, 0.0))
+            return
+        # What lies beyond, if the density goes on falling as it did: a low plateau can hold much.
+        ratio = math.exp(min(value - before, 0.0))
+        beyond = ratio / max(1 - ratio, 1 / _LONGEST_TAIL) if is_outward else 0.0
+        if value + math.log(max(beyond, 1.0)) > -self._depth:
+            heapq.heappush(self.waiting, (-value, cell))
+        else:
+            self.missed += math.exp(value) * beyond
+            self._edge.append(cell)
+
+    def spread(self, most: int) -> None:
+        while (self.waiting or self._edge) and len(self.found) < most:
+            is_inside = bool(self.waiting)
+            cell = heapq.heappop(self.waiting)[1] if is_inside else self._edge.pop()
+            value = self.found[cell]
+            for axis, sign in product(range(len(cell)), (-1, 1)):
+                ahead, behind = ((*cell[:axis], cell[axis] + way, *cell[axis + 1 :]) for way in (sign, -sign))
+                # From the edge it goes on only uphill, which picks up a ridge that has bent away.
+                if is_inside or (self.found.get(behind, math.inf) + 1 < value and value > -10 * self._depth):
+                    self.visit(ahead, value, is_inside)
+
+
 class _Lattice:
     def __init__(
         self, log_density: LogDensity, peaks: Sequence[Peak], basis: FloatArray, depth: float, most: int
-    ):
-        self._origin, self._basis = peaks[0].theta, basis
-        top = peaks[0].value
-        found: dict[tuple[int, ...], float] = {}
-        waiting: list[tuple[float, tuple[int, ...]]] = []
-        missed = cut = 0.0
-
-        def visit(cell: tuple[int, ...], before: float) -> None:
-            nonlocal missed, cut
-            try:
-                value = log_density(self._origin + basis @ cell) - top
-            except Undefined:
-                if before > -_MATTERS:
-                    raise
-                value = -math.inf
-            found[cell] = value
-            if value == -math.inf:
-                cut += math.exp(min(before, 0.0))
-                return
-            # What lies beyond, if the density goes on falling as it did: a low plateau can hold much.
-            ratio = math.exp(min(value - before, 0.0))
-            beyond = ratio / max(1 - ratio, 1 / _LONGEST_TAIL)
-            if value + math.log(max(beyond, 1.0)) > -depth:
-                heapq.heappush(waiting, (-value, cell))
-            else:
-                missed += math.exp(value) * beyond
-
+    ) -> None:
+        self._origin, self._basis, top = peaks[0].theta, basis, peaks[0].value
+        flood = _Flood(log_density, self._origin, basis, top, depth)
         for peak in peaks:
-            if (
-                seed := tuple(np.rint(np.linalg.solve(basis, peak.theta - self._origin)).astype(int).tolist())
-            ) not in found:
-                visit(seed, -math.inf)
-        while waiting and len(found) < most:
-            _, cell = heapq.heappop(waiting)
-            for axis, sign in product(range(len(cell)), (-1, 1)):
-                if (beside := (*cell[:axis], cell[axis] + sign, *cell[axis + 1 :])) not in found:
-                    visit(beside, found[cell])
-        cells = sorted(cell for cell, value in found.items() if value > -math.inf)
-        self._cells, values = np.array(cells, np.int64), np.array([found[cell] for cell in cells])
+            nearest = np.rint(np.linalg.solve(basis, peak.theta - self._origin))
+            flood.visit(tuple(map(int, nearest)), -math.inf, True)
+        flood.spread(most)
+        cells = sorted(cell for cell, value in flood.found.items() if value > -math.inf)
+        self._cells, values = np.array(cells, np.int64), np.array([flood.found[cell] for cell in cells])
         self._log_weights = values + top + float(np.linalg.slogdet(basis)[1])
         log_total = float(np.logaddexp.reduce(values))
         self._shares = np.exp(values - log_total)
-        self._open = sum(math.exp(-value - log_total) for value, _ in waiting)
-        self.is_complete = not waiting
-        self.missed, self._cut = missed * math.exp(-log_total), cut * math.exp(-log_total) / 2
+        self._open = sum(math.exp(-value - log_total) for value, _ in flood.waiting)
+        self.is_complete = not flood.waiting
+        self.missed, self._cut = flood.missed * math.exp(-log_total), flood.cut * math.exp(-log_total) / 2
 
     def _aliasing(self) -> float:
         """The rule errs by the density's Fourier transform at 2π a step.
 
         The lattice shows it up to π. From there it is taken to fall exponentially, as for the log of a gamma
-        variable; for a normal one it falls faster.
+        variable: at its mean rate or at its latest, whichever is slower. For a normal one it falls faster.
         """
         d = self._cells.shape[1]
-        waves = np.array([wave for wave in product((-1, 0, 1), repeat=d) if wave > (0,) * d])
-        phases = self._cells @ waves.T
-        sizes = [
-            np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) ** (2 / part) for part in (0.85, 1.0)
-        ]
-        return 2 * float(np.linalg.norm(np.maximum(*sizes)))
+        phases = self._cells @ np.array([wave for wave in product((-1, 0, 1), repeat=d) if wave > (0,) * d]).T
+        near, far = (np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) for part in (0.45, 0.8))
+        latest = far * (far / np.maximum(near, far + 1e-300)) ** ((2 - 0.8) / (0.8 - 0.45))
+        return 2 * float(np.linalg.norm(np.maximum(far ** (2 / 0.8), latest)))
 
     def rule(self) -> Rule:
         problems = []

@@ -29,7 +29,7 @@ def summary_columns(percentiles: Sequence[float]) -> tuple[list[str], FloatArray
 
 
 class Marginal:
-    """`density` at the ascending points `x`, normalised. Its logarithm is a spline between them, and it is 0 outside."""
+    """`density` at the ascending points `x`, normalised. Its logarithm is a spline between them; outside it is 0."""
 
     def __init__(self, x: Any, density: Any) -> None:
         self.x, self.density = inputs.reals("`x`", x), inputs.reals("`density`", density)

@@ -107,6 +107,7 @@ class Mixture(NamedTuple):
     variances: FloatArray
     log_ratios: FloatArray
     sources: IntArray
+    skew: float
 
 
 def mix(surface: Surface, rule: Rule, pairs: int, random: np.random.Generator) -> Mixture:
@@ -120,16 +121,17 @@ def mix(surface: Surface, rule: Rule, pairs: int, random: np.random.Generator) -
     masses = np.zeros(parts.max() + 1)
     means, variances = np.zeros((2, len(masses), width))
     counts = np.diff(np.floor(np.append(0, np.cumsum(weights)) * pairs + random.random())).astype(int)
-    ratios, most = [np.empty((2, 0))], max(_CHUNK // width, 4)
+    ratios, most, skew = [np.empty((2, 0))], max(_CHUNK // width, 4), 0.0
     for theta, weight, part, count in zip(points, weights, parts, counts, strict=True):
         conditional = surface.conditional(theta)
         moments = conditional.moments()
+        skew += weight * moments.skew
         masses[part] += weight
         share, gap = weight / masses[part], moments.means - means[part]
         means[part] += share * gap
         variances[part] += share * (moments.variances + (1 - share) * np.square(gap) - variances[part])
         ratios += [conditional.log_ratios(random, min(most, count - done)) for done in range(0, count, most)]
-    return Mixture(kept, parts, means.T, variances.T, np.hstack(ratios), np.repeat(kept, counts))
+    return Mixture(kept, parts, means.T, variances.T, np.hstack(ratios), np.repeat(kept, counts), skew)
 
 
 def _clusters(points: FloatArray, weights: FloatArray, most: int) -> IntArray:

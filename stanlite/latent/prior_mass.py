@@ -51,12 +51,13 @@ def prior_mass(part: Part) -> Mass:
     widths = np.array([sum(_side(line(j), x, top, sign) for sign in (-1, 1)) for j, x in enumerate(peak)])
     if not np.isfinite(widths).all():
         return Mass(peak, None)
-    log_mass, error = top + float(np.log(widths).sum()), 0.0
-    for probe in peak + widths * np.random.default_rng(0).normal(0, 0.5, (6, len(peak))):
-        apart = sum(line(j)(x) - top for j, x in enumerate(probe))
-        if not math.isclose(value(probe) - top, apart, rel_tol=1e-8, abs_tol=1e-8):
+    steps = np.geomspace(0.2, 5, 40)[:, None] * np.random.default_rng(0).standard_normal((40, len(peak)))
+    for probe in peak + widths * steps if len(peak) > 1 else ():
+        together, apart = value(probe) - top, sum(line(j)(x) - top for j, x in enumerate(probe))
+        if max(together, apart) > -100 and not math.isclose(together, apart, abs_tol=1e-6):
             return _jointly(part, peak)
-    return Mass(peak, 0.0) if abs(log_mass) < _ROUNDING else Mass(peak, log_mass, error)
+    log_mass = top + float(np.log(widths).sum())
+    return Mass(peak, 0.0 if abs(log_mass) < _ROUNDING else log_mass)
 
 
 def _jointly(part: Part, peak: FloatArray) -> Mass:

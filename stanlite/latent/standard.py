@@ -14,6 +14,7 @@ from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters,
 from stanlite.latent.structured import neighbour_structure, upper_values
 from stanlite.protocols import FloatArray
 
+_VAGUE_SD = math.sqrt(1000)
 _WIDE_LOGIT = Normal(0, 2.5)
 _EVEN_LOGIT = Normal(0, 1.7)  # Close to a uniform share.
 
@@ -103,7 +104,7 @@ class Fixed(BuiltIn):
     `covariates` is a matrix, a data frame, a mapping of columns or one column. None is an intercept.
     """
 
-    def __init__(self, covariates: Any = None, *, mean: Any = 0.0, sd: Any = math.sqrt(1000)) -> None:
+    def __init__(self, covariates: Any = None, *, mean: Any = 0.0, sd: Any = _VAGUE_SD) -> None:
         self._hyperparameters = Hyperparameters("Fixed")
         self.labels, self.design = _columns(covariates)
         size = 1 if self.design is None else self.design.shape[1]

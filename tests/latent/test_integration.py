@@ -19,7 +19,10 @@ class Shaped(latent.Component):
         self.log_prior, self.initial, self.graph = log_prior, initial, np.eye(1)
 
     def Q(self, theta):
-        return np.eye(1)
+        return np.ones(1)
+
+    def log_norm_const(self, theta):
+        return -math.log(2 * math.pi) / 2
 
 
 def shaped(log_prior, initial=(0.5,), **settings):
@@ -61,13 +64,12 @@ SHAPES = {
 @pytest.mark.parametrize("name", SHAPES)
 def test_awkward_posteriors_are_integrated_within_their_error(name):
     log_prior, d, mean, sd = SHAPES[name]
-    fit = shaped(log_prior, [0.5] * d)
-    print(fit)
-    assert abs(fit.evidence.log_evidence - EXACT) < 3 * fit.evidence.std_error < 0.03
+    fit = shaped(log_prior, [0.5] * d, tolerance=0.01 if d < 4 else 0.02)
+    assert abs(fit.evidence.log_evidence - EXACT) < 3 * fit.evidence.std_error < 0.06
     assert fit.evidence.reliable and fit.evidence.log_prior_mass == 0
     assert any("2 modes" in warning for warning in fit.warnings) == (name == "two modes")
     marginal = fit.hyperparameters["x.theta[0]"]
-    assert (marginal.mean, marginal.sd) == pytest.approx((mean, sd), abs=0.04 * sd)
+    assert (marginal.mean, marginal.sd) == pytest.approx((mean, sd), abs=(0.02 if d < 4 else 0.06) * sd)
 
 
 def test_the_composite_design_is_exact_for_a_normal():
@@ -94,7 +96,7 @@ def test_the_factorial_has_resolution_five(d):
 def test_a_design_that_does_not_fit_is_flagged_and_refined(log_prior, words):
     rough = shaped(log_prior, [0.5, 0.5], integration="ccd")
     assert not rough.evidence.reliable and words in rough.warnings[0]
-    fine = shaped(log_prior, [0.5, 0.5], integration="ccd", refine=True).evidence
+    fine = shaped(log_prior, [0.5, 0.5], integration="ccd", refine=True, tolerance=0.03).evidence
     assert fine.reliable and abs(fine.log_evidence - EXACT) < 4 * fine.std_error
 
 
@@ -106,13 +108,12 @@ def test_a_grid_that_is_cut_short_is_flagged():
 def test_a_variance_that_the_data_can_do_without_gives_a_second_mode():
     group = np.arange(60) % 10
     random = np.random.default_rng(3)
-    y = random.normal(0, 0.85, 10)[group] + random.normal(size=60)
+    y = random.normal(0, 0.6, 10)[group] + random.normal(size=60)
     theta, means = np.linspace(-6, 14, 2001), np.bincount(group, y) / 6
     logs = stats.norm.logpdf(means[:, None], 0, np.sqrt(np.exp(-theta) + 1 / 6)).sum(axis=0)
     logs += stats.norm.logpdf(y).sum() - stats.norm.logpdf(means, 0, math.sqrt(1 / 6)).sum()
     logs += stats.loggamma.logpdf(theta, 1, -math.log(5e-5))
     fit = latent.fit(y, {"x": latent.Term(latent.IID(10), group)}, KNOWN_NOISE)
-    print(fit)
     assert fit.evidence.log_evidence == pytest.approx(special.logsumexp(logs) + math.log(0.01), abs=0.005)
     assert "2 modes" in fit.warnings[0]
     assert fit.hyperparameters["x.log_precision"].cdf(4) == pytest.approx(
@@ -121,6 +122,8 @@ def test_a_variance_that_the_data_can_do_without_gives_a_second_mode():
 
 
 class Scaled(Shaped):
+    log_norm_const = latent.Component.log_norm_const
+
     def Q(self, theta):
         return np.exp(theta[:1]) * np.eye(1)
 

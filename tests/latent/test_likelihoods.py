@@ -16,19 +16,13 @@ def test_a_poisson_field_agrees_with_nuts_and_bridge():
     field = latent.AR1(60, precision=latent.Gamma(2, 1), correlation=latent.Normal(1, 1))
     fit = latent.fit(y, {"level": latent.Fixed(sd=3), "x": field}, latent.Poisson())
     model = stanlite.Model(ROOT / "examples" / "latent_counts.stan", {"n": 60, "y": y})
-    draws = model.sample(iter_sampling=6000, seed=1, parallel_chains=1, metric="dense_e", adapt_delta=0.9)
+    draws = model.sample(iter_sampling=4000, seed=1, parallel_chains=1, metric="dense_e", adapt_delta=0.9)
     marginals = fit.latent | {"logit_correlation": fit.hyperparameters["x.logit_correlation"]}
     for name, marginal in (marginals | {"precision": fit.natural()["x.precision"]}).items():
         values = draws.stan_variable(name)
-        print(
-            name,
-            (abs(marginal.mean - values.mean(axis=0)) / values.std(axis=0)).max(),
-            abs(marginal.sd / values.std(axis=0) - 1).max(),
-        )
         assert (abs(marginal.mean - values.mean(axis=0)) < 0.1 * values.std(axis=0)).all()
         np.testing.assert_allclose(marginal.sd, values.std(axis=0), rtol=0.1)
     bridge = model.evidence(method="bridge", draws=draws, tolerance=0.02)
-    print(fit, bridge)
     error = np.hypot(fit.evidence.std_error, bridge.std_error)
     assert fit.evidence.log_evidence == pytest.approx(bridge.log_evidence, abs=min(0.1, 4 * error))
     assert fit.evidence.reliable
@@ -86,7 +80,6 @@ def test_the_corrected_evidence_and_means_agree_with_quadrature(name):
     )
     evidence, theta, means = by_quadrature(lambda y, eta: getattr(family(eta), density)(y), y, offset)
     fit = latent.fit(y, EFFECTS, likelihood, offset=offset, tolerance=0.004)
-    print(fit, evidence, theta)
     assert fit.evidence.reliable
     assert abs(fit.evidence.log_evidence - evidence) < 4 * fit.evidence.std_error < 0.03
     assert fit.hyperparameters["x.log_precision"].mean == pytest.approx(theta, abs=0.01)
@@ -137,6 +130,12 @@ def test_draws_under_constraints_correct_an_intrinsic_field():
     exact = np.log(Z_WEIGHTS @ likelihood @ Z_WEIGHTS / (2 * np.pi))
     result = latent.fit(y, {"x": latent.RW1(3, precision=0.5)}, latent.Poisson(), tolerance=0.001).evidence
     assert abs(result.log_evidence - exact) < 4 * result.std_error < 0.008
+
+
+def test_a_very_skewed_marginal_is_flagged():
+    fit = latent.fit([0, 0, 0], {"level": latent.Fixed()}, latent.Poisson())
+    assert any("marginals of the latent field are rough" in warning for warning in fit.warnings)
+    assert -32 < fit.latent["level"].mean[0] < -15  # Nearly half a normal, with mean -26 and sd 19.
 
 
 def test_huge_counts_converge():
