@@ -29,7 +29,9 @@ _LARGEST_BOX = 20_000_000
 def on_grid(log_density: LogDensity, peaks: Sequence[Peak], error: float, most: int, refine: bool) -> Rule:
     """Finer or wider until the log integral has this `error`, if `most` points allow."""
     d = len(peaks[0].theta)
-    root, step, depth = _common_root(peaks), 0.5 if refine else 1.0, d + (10.0 if refine else 6.5)
+    root, step, depth = _common_root(peaks), min(0.25 + d / 4, 1.0), d + 6.5
+    if refine:
+        step, depth = step * _FINER**2, depth + 3
     best = None
     for _ in range(12):
         lattice = _Lattice(log_density, peaks, step * root, depth, most)
@@ -123,7 +125,8 @@ class _Lattice:
         self._shares = np.exp(values - log_total)
         self._open = sum(math.exp(-value - log_total) for value, _ in flood.waiting)
         self.is_complete = not flood.waiting
-        self.missed, self._cut = flood.missed * math.exp(-log_total), flood.cut * math.exp(-log_total) / 2
+        self.missed = max(flood.missed * math.exp(-log_total), math.exp(-depth))
+        self._cut = flood.cut * math.exp(-log_total) / 2
 
     def _aliasing(self) -> float:
         """The rule errs by the density's Fourier transform at 2π a step.
@@ -133,9 +136,12 @@ class _Lattice:
         """
         d = self._cells.shape[1]
         phases = self._cells @ np.array([wave for wave in product((-1, 0, 1), repeat=d) if wave > (0,) * d]).T
-        near, far = (np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) for part in (0.45, 0.8))
-        latest = far * (far / np.maximum(near, far + 1e-300)) ** ((2 - 0.8) / (0.8 - 0.45))
-        return 2 * float(np.linalg.norm(np.maximum(far ** (2 / 0.8), latest)))
+        sizes = []
+        # Two readings, since an alias can cancel either.
+        for low, high in ((0.35, 0.6), (0.45, 0.8)):
+            near, far = (np.abs(self._shares @ np.exp(1j * math.pi * part * phases)) for part in (low, high))
+            sizes.append(far * (far / np.maximum(near, far + 1e-300)) ** ((2 - high) / (high - low)))
+        return 2 * float(np.linalg.norm(np.max([*sizes, far ** (2 / high)], axis=0)))
 
     def rule(self) -> Rule:
         problems = []

@@ -101,7 +101,7 @@ def test_iid_agrees_with_quadrature():
 
 LINE = """
 matrix graph(vector x) { return identity_matrix(size(x)); }
-matrix Q(vector x) { return exp(15) * identity_matrix(size(x)); }
+vector Q(vector x) { return rep_vector(exp(15), size(x)); }
 vector mu(vector theta, vector x) { return theta[1] + theta[2] * x; }
 real log_prior(vector theta) { return std_normal_lpdf(theta); }
 vector initial() { return [0, 0]'; }

@@ -1,0 +1,104 @@
+"""The cost of nested Laplace inference: `python benchmarks/latent.py [stan] [growth] [lattice]`.
+
+Times are CPU seconds of whole fits. Each size of `growth`, and `lattice`, runs in a process of its own.
+"""
+
+import resource
+import sys
+import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from scipy import signal, sparse
+
+from stanlite import latent
+
+AR1_IN_STAN = Path(__file__).resolve().parents[1] / "examples" / "latent_ar1.stan"
+NOISE = latent.Gaussian(precision=latent.Gamma(2, 0.5))
+
+
+def series(n):
+    random = np.random.default_rng(n)
+    return signal.lfilter([0.19**0.5], [1, -0.9], random.normal(size=n)) + random.normal(0, 0.5, n)
+
+
+def built_in(n):
+    return latent.AR1(n, precision=latent.Gamma(1, 1), correlation=latent.Normal(0, 1))
+
+
+def in_stan(n):
+    return latent.StanComponent(AR1_IN_STAN, {"n": n})
+
+
+def timed(make, y, **settings):
+    """Making the component counts, so a Stan one is parsed, lowered and loaded from the cache each time."""
+    start = time.process_time()
+    fit = latent.fit(y, {"x": make(len(y))}, NOISE, **settings)
+    return time.process_time() - start, fit
+
+
+def stan_against_built_in():
+    print("AR(1) on a grid   built-in   Stan-defined   ratio (target 1.2)")
+    timed(in_stan, series(20), integration="ccd")
+    for n, repeats in ((100, 3), (1000, 3), (10_000, 2)):
+        y = series(n)
+        times = [[timed(make, y)[0] for make in (built_in, in_stan)] for _ in range(repeats)]
+        ours, theirs = np.min(times, axis=0)
+        print(f"n = {n:<13} {ours:6.2f} s {theirs:12.2f} s {theirs / ours:7.2f}")
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def cost_of_series(n):
+    timed(built_in, series(20), integration="ccd")
+    y = series(n)
+    seconds, _ = timed(built_in, y)
+    resident = peak_megabytes()
+    tracemalloc.start()
+    timed(built_in, y, integration="ccd")
+    return seconds, resident, tracemalloc.get_traced_memory()[1] / 2**20
+
+
+def cost_of_lattice(side):
+    path = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
+    across, down = np.indices((side, side)).reshape(2, -1) / side
+    random = np.random.default_rng(0)
+    eta = 1 + np.sin(6 * across) * np.cos(4 * down) + random.normal(0, 0.15, side**2)
+    start = time.process_time()
+    terms = {
+        "level": latent.Fixed(),
+        "x": latent.BYM2(sparse.kronsum(path, path), precision=latent.PenalisedSd(2)),
+    }
+    fit = latent.fit(random.poisson(np.exp(eta)), terms, latent.Poisson())
+    covered = np.mean(np.abs(fit.predictor.mean - eta) < 1.96 * fit.predictor.sd)
+    return time.process_time() - start, peak_megabytes(), covered
+
+
+def apart(function, size):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return np.array(pool.submit(function, size).result())
+
+
+def growth():
+    print("AR(1) on a grid       time   peak resident   peak allocated (with a ccd)")
+    small, large = (apart(cost_of_series, n) for n in (10_000, 100_000))
+    for label, (seconds, resident, allocated) in {"n = 10,000": small, "n = 100,000": large}.items():
+        print(f"{label:<17} {seconds:6.2f} s {resident:12.0f} MB {allocated:13.0f} MB")
+    print("ratio (target 12) {:8.1f} {:15.1f} {:16.1f}".format(*large / small))
+
+
+def lattice():
+    seconds, megabytes, covered = apart(cost_of_lattice, 100)
+    print(f"Poisson BYM2 on 100 x 100: {seconds:.1f} s, peak resident {megabytes:.0f} MB (target 1024)")
+    print(f"95% intervals cover {covered:.1%} of the true predictor")
+
+
+if __name__ == "__main__":
+    parts = {"stan": stan_against_built_in, "growth": growth, "lattice": lattice}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
