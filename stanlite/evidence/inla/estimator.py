@@ -9,7 +9,7 @@ import numpy as np
 
 from stanlite.errors import InferenceError, StanliteError
 from stanlite.evidence.inla.checks import bridged_on_heads, other_latent_modes
-from stanlite.evidence.inla.marginal import Marginal
+from stanlite.evidence.inla.marginal import Marginal, tuned_marginal
 from stanlite.evidence.inla.outer import Integral, converging, integrate
 from stanlite.evidence.inla.structure import Structure, find_structure
 from stanlite.evidence.inla.summits import all_summits, first_summit
@@ -78,7 +78,7 @@ def _nested(structure: Structure, plan: Plan, program: ast.Program | None) -> Ne
     is_concave = program is not None and shape_in(program, structure.names).likelihood <= CONCAVE
     if not (is_concave or newton.is_normal):
         problems += other_latent_modes(newton, summits[0], plan)
-    marginal = Marginal(newton, summits, plan)
+    marginal = tuned_marginal(newton, summits, plan)
     found = integrate(marginal, plan)
     if found.value == -math.inf:
         raise InferenceError("the density is zero at every proposal", hint='use method="bridge"')

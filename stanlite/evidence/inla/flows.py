@@ -8,6 +8,7 @@ brought in by stages, as in annealed importance sampling.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,11 +26,28 @@ KICKS = (
 _LEAPS = 4  # In the quarter orbit between stages.
 
 
-def log_corrections(
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """With no stages, plain importance sampling."""
+
+    stages: int
+    vectors = 4  # Fields in memory for each draw.
+
+    @property
+    def work(self) -> float:
+        """For each coordinate of a draw, as `Newton.work`."""
+        return 15.0 * max(2 * self.stages - 1, 0)
+
+    def __call__(
+        self, field: Field, given: Conditionals, count: int, random: np.random.Generator
+    ) -> FloatArray:
+        """`count` logarithms for each head, whose exponentials average to the true integral over Laplace's."""
+        return _log_corrections(field, given, count, self.stages, random)
+
+
+def _log_corrections(
     field: Field, given: Conditionals, count: int, stages: int, random: np.random.Generator
 ) -> FloatArray:
-    """`count` for each head, whose exponentials average to the true integral over Laplace's. No stages, no kicks."""
-
     def residual(z: FloatArray) -> tuple[FloatArray, FloatArray]:
         values, slopes = field.at(given.heads, given.modes[:, None] + given.factors.colour(z))
         return values - given.heights[:, None] + _energy(z), slopes

@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanlite.evidence.inla.flows import log_corrections
+from stanlite.evidence.inla.fields import Field
+from stanlite.evidence.inla.flows import Flow
+from stanlite.evidence.inla.lines import Lines, connecting
 from stanlite.evidence.inla.newton import LOOSE, TIGHT, Conditionals, Newton
-from stanlite.evidence.inla.summits import Summit, nearest
+from stanlite.evidence.inla.sparsity import Colouring
+from stanlite.evidence.inla.summits import Summit, first_summit, nearest
 from stanlite.evidence.plan import Plan
 from stanlite.protocols import FloatArray
 
@@ -17,8 +20,11 @@ _TRIALS = 48
 _TASK_WORK = 1e6
 _NOISY, _COLLAPSING = 0.05, 2.5  # Variances of a log correction.
 _MOST_STAGES, _MOST_REPEATS = 64, 64
-_STAGE_WORK = 15  # For each coordinate.
-_OUTER_VARIANCE = 0.005  # What a head typically adds, after the evenness of its sequence.
+_MOST_COLOURS = 100  # With more, a mean Hessian costs more than it saves.
+_HOPELESS = 1e3
+_MOST_CONNECTING, _VARIANCE_A_HEAD = 60, 0.015
+_LINES = (Lines(0.75, 6.0), Lines(0.55, 7.0), Lines(0.35, 8.0), Lines(0.2, 8.0))
+_OUTER_VARIANCE = 0.003  # What each hyperparameter typically adds, after control variates.
 
 
 class Values(NamedTuple):
@@ -34,22 +40,20 @@ def joined(parts: Sequence[Values]) -> Values:
 
 
 class Marginal:
-    """Each estimate averages `repeats` corrections of so many `stages`, each with about this `variance`."""
+    """Each estimate averages `repeats` of the `correction`, whose logarithm has about this `variance`."""
 
     def __init__(self, newton: Newton, summits: Sequence[Summit], plan: Plan) -> None:
         self.newton, self.summits, self._plan = newton, summits, plan
-        self.stages, self.repeats, self.variance = 0, 1, 0.0
+        self.correction: Flow | Lines = Flow(0)
+        self.repeats, self.variance = 1, 0.0
         self._centre = self._at_centre()
-        if not newton.is_normal:
-            self._tune()
 
     @property
     def work(self) -> float:
         """Of one estimate, as `Newton.work`."""
-        flows = self.repeats * _STAGE_WORK * self.newton.field.density.dim * max(2 * self.stages - 1, 0)
-        return flows + self.newton.work * (
-            0 if not len(self.newton.field.hyper) else 1 if self.newton.is_normal else 2
-        )
+        field = self.newton.field
+        hessians = 0 if not len(field.hyper) else 1 if self.newton.is_normal else 2
+        return hessians * self.newton.work + self.repeats * (1 + self.correction.work) * field.density.dim
 
     def at(self, heads: FloatArray) -> Values:
         size = math.ceil(_TASK_WORK / self.work)
@@ -59,7 +63,7 @@ class Marginal:
 
     @np.errstate(all="ignore")
     def _task(self, task: tuple[FloatArray, np.random.Generator]) -> Values:
-        (heads, random), size = task, self.newton.batch_size(4 * self.repeats)
+        (heads, random), size = task, self.newton.batch_size(self.correction.vectors * self.repeats)
         return joined(
             [self._batch(heads[start : start + size], random) for start in range(0, len(heads), size)]
         )
@@ -72,53 +76,78 @@ class Marginal:
             given, count = self.newton.conditionals(heads, starts, LOOSE), self.repeats
         else:
             given, count = self._centre, len(heads) * self.repeats
-        each = log_corrections(self.newton.field, given, count, self.stages, random).reshape(len(heads), -1)
+        each = self.correction(self.newton.field, given, count, random).reshape(len(heads), -1)
         corrections = np.logaddexp.reduce(each, axis=1) - math.log(self.repeats)
         return Values(given.log_integrals + corrections, corrections, np.resize(given.failed, len(heads)))
 
     def _at_centre(self) -> Conditionals:
         return self.newton.conditionals(self.summits[0].normal.mean[None], self.summits[0].mode, TIGHT)
 
-    def _measured(self) -> float:
-        """The variance of the log corrections at the centre, from the upper half, since the lower is harmless."""
-        size = max(1, 2**18 // self.newton.field.size)
+    def use(self, correction: Flow | Lines) -> None:
+        """The variance is measured at the centre, on the upper half of the values, since the lower is harmless."""
+        field, size = self.newton.field, max(1, 2**18 // self.newton.field.size)
         counts = [min(size, _TRIALS - start) for start in range(0, _TRIALS, size)]
-        field, random = self.newton.field, self._plan.random
-        values = np.hstack([log_corrections(field, self._centre, n, self.stages, random) for n in counts])
+        values = np.hstack([correction(field, self._centre, n, self._plan.random) for n in counts])
         values = values[np.isfinite(values)]
-        if len(values) < _TRIALS // 4:
-            return 1e3
-        return float(2 * np.square(np.maximum(values - np.median(values), 0)).mean())
+        self.correction, self.variance = correction, _HOPELESS
+        if len(values) >= _TRIALS // 4:
+            self.variance = float(2 * np.square(np.maximum(values - np.median(values), 0)).mean())
 
-    def _tune(self) -> None:
-        self.stages = 1
-        self.variance = self._measured()
-        if self.variance > _NOISY and self.newton.colouring.count < 100:
-            self._try_mean_hessian()
-        while self.variance > _COLLAPSING and self.stages < _MOST_STAGES and not self._plan.out_of_time():
-            self.stages = min(_MOST_STAGES, math.ceil(self.stages * min(2 * self.variance, 8)))
-            self.variance = self._measured()
-        if len(self.newton.field.hyper):
-            one = self.work - 2 * self.newton.work
-            best = math.sqrt(math.expm1(min(self.variance, 5)) / _OUTER_VARIANCE * 2 * self.newton.work / one)
-            self.repeats = int(np.clip(best, 1, _MOST_REPEATS))
-
-    def _try_mean_hessian(self) -> None:
+    def try_mean_hessian(self) -> None:
         """The Hessian's mean over the normal gives the field's spread better than its value at the mode does."""
-        newton, centre = self.newton, self._centre
+        newton, centre, variance = self.newton, self._centre, self.variance
 
         def hessian(x: FloatArray) -> FloatArray:
             heads = np.repeat(centre.heads, len(x), axis=0)
             return np.asarray(newton.hessians(heads, x, newton.field.at(heads, x)[1]).mean(axis=0))
 
-        offsets = (
-            centre.factors.colour(self._plan.random.standard_normal(centre.modes.shape))
-            for _ in range(_TRIALS)
-        )
-        mean = sum(hessian(np.concatenate([centre.modes + d, centre.modes - d])) for d in offsets) / _TRIALS
-        newton.adjustment = mean - hessian(centre.modes)
+        normals = (self._plan.random.standard_normal(centre.modes.shape) for _ in range(_TRIALS))
+        pairs = (centre.modes + [[1], [-1]] * centre.factors.colour(z) for z in normals)
+        newton.adjustment = sum(map(hessian, pairs)) / _TRIALS - hessian(centre.modes)
         self._centre = self._at_centre()
-        if (variance := self._measured()) < 0.6 * self.variance:
-            self.variance = variance
-        else:
-            newton.adjustment, self._centre = 0.0, centre
+        self.use(self.correction)
+        if not self.variance < 0.6 * variance:
+            newton.adjustment, self._centre, self.variance = 0.0, centre, variance
+
+
+def tuned_marginal(newton: Newton, summits: Sequence[Summit], plan: Plan) -> Marginal:
+    """With the cheapest correction that keeps the weights even."""
+    marginal = Marginal(newton, summits, plan)
+    if newton.is_normal:
+        return marginal
+    marginal.use(Flow(stages := 1))
+    if marginal.variance > _NOISY and newton.colouring.count < _MOST_COLOURS:
+        marginal.try_mean_hessian()
+    marginal = _separated(marginal, plan) or marginal
+    while marginal.variance > _COLLAPSING and stages < _MOST_STAGES and not plan.out_of_time():
+        stages = min(_MOST_STAGES, math.ceil(stages * min(2 * marginal.variance, 8)))
+        marginal.use(Flow(stages))
+    newton = marginal.newton
+    if len(newton.field.hyper):
+        ratio = 2 * newton.work / (marginal.correction.work * newton.field.density.dim)
+        best = math.sqrt(
+            ratio * math.expm1(min(marginal.variance, 2)) / _OUTER_VARIANCE / len(newton.field.hyper)
+        )
+        marginal.repeats = int(np.clip(best, 1, _MOST_REPEATS)) if stages == 1 else 1
+    return marginal
+
+
+def _separated(marginal: Marginal, plan: Plan) -> Marginal | None:
+    """With the few coordinates that connect the field counted as heads, if grids on the rest then do better."""
+    newton, (summit, *others) = marginal.newton, marginal.summits
+    most = min(_MOST_CONNECTING, int((marginal.variance - _NOISY) // _VARIANCE_A_HEAD))
+    if others or newton.field.bases or (moved := connecting(newton.colouring, most)) is None:
+        return None
+    old, is_latent = newton.field, newton.field.is_latent.copy()
+    is_latent[old.latent[moved]] = False
+    field, point = Field(old.density, is_latent), np.empty(old.density.dim)
+    point[old.hyper], point[old.latent] = summit.normal.mean, summit.mode
+    every = np.arange(field.size)
+    diagonal = Newton(field, Colouring(every, every, 0 * every))
+    diagonal.scales = np.delete(newton.scales, moved)
+    rival = Marginal(diagonal, [first_summit(diagonal, plan, point[field.hyper], point[field.latent])], plan)
+    for lines in _LINES:
+        rival.use(lines)
+        if rival.variance < _NOISY / 2:
+            break
+    return rival if rival.variance < min(marginal.variance / 3, _COLLAPSING) else None

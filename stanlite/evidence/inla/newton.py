@@ -30,6 +30,12 @@ class Conditionals(NamedTuple):
     factors: Stack
     failed: NDArray[np.bool_]
 
+    def some(self, rows: NDArray[np.bool_]) -> "Conditionals":
+        factors = Stack(self.factors.pattern, self.factors.rows[rows])
+        return Conditionals(
+            self.heads[rows], self.modes[rows], self.heights[rows], factors, self.failed[rows]
+        )
+
     @property
     def log_integrals(self) -> FloatArray:
         """Laplace's approximation."""
