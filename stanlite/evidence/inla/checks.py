@@ -40,23 +40,14 @@ def other_latent_modes(newton: Newton, summit: Summit, plan: Plan) -> list[str]:
 
 def bridged_on_heads(marginal: Marginal, found: Integral, plan: Plan) -> Estimate:
     """A bridge to random-walk Metropolis chains, which can go where the proposal does not."""
-    sample, mixture, random = found.sample, found.mixture, plan.random
-    assert mixture is not None
+    assert found.fit is not None
+    sample, mixture, random = found.sample, found.fit.mixture, plan.random
+    factors = np.array([each.factor for each in mixture.components]) * 2.0 / sample.heads.shape[1] ** 0.5
     rows = random.choice(len(sample.heads), _CHAINS, p=sample.weights)
     heads, heights, ratios = sample.heads[rows], sample.values.estimates[rows], []
     for _ in range(_TRANSITIONS):
-        shapes = np.array(
-            [
-                mixture.components[i].factor
-                for i in random.choice(len(mixture.shares), _CHAINS, p=mixture.shares)
-            ]
-        )
-        trial = (
-            heads
-            + np.einsum("nij,nj->ni", shapes, random.standard_normal(heads.shape))
-            * 2.2
-            / heads.shape[1] ** 0.5
-        )
+        shapes = random.choice(factors, _CHAINS, p=mixture.shares)
+        trial = heads + np.einsum("nij,nj->ni", shapes, random.standard_normal(heads.shape))
         new = marginal.at(trial).estimates
         accepted = heights - new < random.standard_exponential(_CHAINS)
         heads, heights = np.where(accepted[:, None], trial, heads), np.where(accepted, new, heights)

@@ -11,28 +11,28 @@ from dataclasses import replace
 import numpy as np
 
 from stanlite.evidence.mixtures import Mixture
+from stanlite.evidence.proposals import Proposal
 from stanlite.protocols import FloatArray
 
-_DRAWS_A_TERM, _MOST_TERMS, _HIGHEST_DEGREE = 16, 240, 6
+_DRAWS_A_TERM, _MOST_TERMS, _HIGHEST_DEGREE = 12, 400, 5
 _MOST_FITTED = 8192
 _RIDGE = 1e-3
 
 
-def controlled(mixture: Mixture, heads: FloatArray, weights: FloatArray) -> FloatArray:
+def controlled(mixture: Mixture, core: Proposal, heads: FloatArray, weights: FloatArray) -> FloatArray:
     """The weights less something of mean zero. Odd draws fit what is taken from even ones, so there is no bias."""
     dim, allowed = heads.shape[1], min(_MOST_TERMS, len(heads) / _DRAWS_A_TERM)
-    degree = max(
-        (
-            d
-            for d in range(_HIGHEST_DEGREE + 1)
-            if (len(mixture.shares) - 1) * math.comb(dim + d, d) <= allowed
-        ),
-        default=0,
-    )
+
+    def highest_degree(terms: float) -> int:
+        return max((d for d in range(_HIGHEST_DEGREE + 1) if math.comb(dim + d, d) <= terms), default=0)
+
+    first, others = highest_degree(allowed), mixture.components[:-1]
+    rest = highest_degree((allowed - math.comb(dim + first, first)) / len(others))
+    bases = [(core, first), *((component, rest) for component in others)]
     result = weights.copy()
     for start in range(0, len(heads), _MOST_FITTED):
         part = slice(start, start + _MOST_FITTED)
-        terms = _terms(mixture, heads[part], degree)
+        terms = _terms(mixture, bases, heads[part])
         if not start:
             fits = [_regression(terms[:, half::2], weights[part][half::2]) for half in (1, 0)]
         for half, coefficients in enumerate(fits):
@@ -40,16 +40,17 @@ def controlled(mixture: Mixture, heads: FloatArray, weights: FloatArray) -> Floa
     return result
 
 
-def _terms(mixture: Mixture, heads: FloatArray, degree: int) -> FloatArray:
-    """A row for each."""
-    own, rows = mixture.log_density(heads), []
-    for component in mixture.components[:-1]:
+def _terms(mixture: Mixture, bases: list[tuple[Proposal, int]], heads: FloatArray) -> FloatArray:
+    """A row for each. A basis is a component with its degree."""
+    own = mixture.log_density(heads)
+    rows = [np.exp(component.log_density(heads) - own) - 1 for component in mixture.components[:-1]]
+    for component, degree in bases:
         u = component.whiten(heads).T
         ratio = np.exp(replace(component, freedom=math.inf).log_density(heads) - own)
         hermite = [np.ones_like(u), u]  # Orthonormal.
         for order in range(2, degree + 1):
             hermite.append((u * hermite[-1] - math.sqrt(order - 1) * hermite[-2]) / math.sqrt(order))
-        rows += [ratio - 1, np.exp(component.log_density(heads) - own) - 1]
+        rows.append(ratio - 1)
         for order in range(1, degree + 1):
             for axes in itertools.combinations_with_replacement(range(len(u)), order):
                 rows.append(math.prod((hermite[axes.count(axis)][axis] for axis in set(axes)), start=ratio))

@@ -51,7 +51,7 @@ def attempted(density: Density, plan: Plan, program: ast.Program) -> tuple[Estim
         if _seconds_needed(structure) > plan.seconds_left():
             return None
         found = _nested(structure, plan, program)
-        if not found.estimate.reliable or found.integral.mixture is None:
+        if not found.estimate.reliable or found.integral.fit is None:
             return found.estimate, None
         return found.estimate, bridged_on_heads(found.marginal, found.integral, plan)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
@@ -71,7 +71,7 @@ def _seconds_needed(structure: Structure) -> float:
 def _nested(structure: Structure, plan: Plan, program: ast.Program | None) -> Nested:
     newton, names = structure.newton, listed(structure.names)
     plan.report(
-        f"integrating out {names}: {newton.field.size} coordinates, {newton.colouring.count} gradients a Hessian"
+        f"integrating out {names}: {newton.field.size} coordinates, {newton.gradients} gradients a Hessian"
     )
     _refuse_without_mode(structure)
     summits, problems = all_summits(newton, plan, first_summit(newton, plan, structure.head, structure.x))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.evidence.inla.fields import Field
+from stanlite.evidence.inla.spans import MOST_MATRICES, Span, find_span
 from stanlite.evidence.inla.sparsity import Colouring, refuse_large
 from stanlite.latent.sparse import Pattern
 from stanlite.latent.stacks import Stack, factor_each
@@ -53,17 +54,24 @@ class Newton:
         refuse_large(self.pattern.nonzeros, n)
         self.is_normal, self.scales = False, np.ones(n)
         self.adjustment: FloatArray | float = 0.0
+        self._span: Span | None = None
+        self._probes = np.empty((0, n))
         self._moves = colouring.colours == np.arange(colouring.count)[:, None]
         self._sources = colouring.colours[columns] * n + rows
         self._diagonal = np.flatnonzero(rows == columns)[np.argsort(rows[rows == columns])]
 
     @property
+    def gradients(self) -> int:
+        """How many a Hessian takes."""
+        return self.colouring.count if self._span is None else len(self._probes)
+
+    @property
     def work(self) -> float:
         """That of one factored Hessian, in units of about the time that one coordinate of a gradient takes."""
-        return (self.colouring.count + 6) * self.field.density.dim + self.pattern.multiplications / 30
+        return (self.gradients + 6) * self.field.density.dim + self.pattern.multiplications / 30
 
     def batch_size(self, vectors: int = 1) -> int:
-        numbers = max(self.colouring.count, vectors) * self.field.density.dim + self.pattern.nonzeros
+        numbers = max(self.gradients, vectors) * self.field.density.dim + self.pattern.nonzeros
         return max(1, _BLOCK // numbers)
 
     def rescale(self, head: FloatArray, x: FloatArray) -> None:
@@ -75,6 +83,31 @@ class Newton:
 
     def hessians(self, heads: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
         """Of minus the log density, at the entries."""
+        if self._span is None:
+            return self._by_colours(heads, x, slopes)
+        entries, explained = self._span.place(self._responses(heads, x, slopes))
+        for row in np.flatnonzero(~explained):
+            entries[row] = self._by_colours(heads[[row]], x[[row]], slopes[[row]])[0]
+        return entries
+
+    def try_span(self, head: FloatArray, x: FloatArray, random: np.random.Generator) -> None:
+        """Look for a shorter way to a normal field's Hessians, near these heads."""
+        if not self.is_normal or not len(head) or self.colouring.count <= MOST_MATRICES:
+            return
+
+        def at(heads: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            same = np.tile(x, (len(heads), 1))
+            return heads, same, self.field.at(heads, same)[1]
+
+        self._probes = self.scales * random.choice([-1, 1], (2, len(x))) * random.uniform(1, 2, (2, len(x)))
+        heads = head + random.uniform(-1, 1, (MOST_MATRICES + 4, len(head)))
+        self._span = find_span(heads, lambda h: self._responses(*at(h)), lambda h: self._by_colours(*at(h)))
+
+    def _responses(self, heads: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
+        changes = slopes[:, None] - self.field.at(heads, x[:, None] + self._probes)[1]
+        return np.asarray((changes * self._probes).reshape(len(x), -1))
+
+    def _by_colours(self, heads: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
         steps = np.exp2(np.round(np.log2(self.scales))) * (1.0 if self.is_normal else _STEP)
         changes = slopes[:, None] - self.field.at(heads, x[:, None] + self._moves * steps)[1]
         return np.asarray(
@@ -142,7 +175,7 @@ class Newton:
     ) -> tuple[FloatArray, FloatArray]:
         """Some steps with one factor, in place. Gives the first decrements and the last."""
         decrements = []
-        for _ in range(_STEPS_A_HESSIAN + self.colouring.count // 8):
+        for _ in range(_STEPS_A_HESSIAN + self.gradients // 8):
             steps = stack.solve(slopes)
             decrements.append(gains := np.einsum("ij,ij->i", steps, slopes))
             pending = np.flatnonzero(gains > 1e-3 * (TIGHT if self.is_normal else enough))

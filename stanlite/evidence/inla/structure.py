@@ -106,6 +106,7 @@ def _prepared(
     newton = Newton(field, colour(find_graph(field, head, x, random)))
     newton.rescale(head, x)
     newton.is_normal = not field.bent(head, x, newton.scales, POSTERIOR, random).any()
+    newton.try_span(head, x, random)
     return Structure(tuple(names), newton, head, x)
 
 
