@@ -8,9 +8,16 @@ import numpy as np
 from stanlite.protocols import FloatArray
 
 
-def scalar_columns(variables: Mapping[str, Any]) -> dict[str, FloatArray]:
-    """One column for each scalar, such as `m.2.1`, `z.real` or `pair:1`, from arrays with a row a draw."""
-    return {label: column for name, value in variables.items() for label, column in _columns(name, value)}
+def scalar_columns(
+    variables: Mapping[str, Any], tuple_dims: Mapping[str, int] | None = None
+) -> dict[str, FloatArray]:
+    """One column for each scalar, such as `m.2.1`, `z.real` or `pair:1`, from arrays with a row a draw.
+
+    Only `tuple_dims` tells an array of tuples, `a.2:1`, from a tuple of arrays, `a:1.2`.
+    """
+    return dict(
+        pair for name, value in variables.items() for pair in _columns(name, value, tuple_dims or {}, name)
+    )
 
 
 def bracketed(column: str) -> str:
@@ -23,10 +30,13 @@ def bracketed(column: str) -> str:
     return ".".join(parts)
 
 
-def _columns(name: str, value: Any) -> Iterator[tuple[str, FloatArray]]:
-    if isinstance(value, tuple):
-        for slot, member in enumerate(value, 1):  # An array of tuples is held as a tuple of arrays.
-            yield from _columns(f"{name}:{slot}", member)
+def _columns(
+    name: str, value: Any, tuple_dims: Mapping[str, int], path: str
+) -> Iterator[tuple[str, FloatArray]]:
+    if isinstance(value, tuple):  # An array of tuples is held as a tuple of arrays.
+        for index in _first_fastest(_shape(value)[1 : 1 + tuple_dims.get(path, 0)]):
+            for slot, member in enumerate(_at(value, index), 1):
+                yield from _columns(f"{_label(name, index)}:{slot}", member, tuple_dims, f"{path}:{slot}")
         return
     for index in _first_fastest(value.shape[1:]):
         column = value[:, *index]
@@ -35,6 +45,14 @@ def _columns(name: str, value: Any) -> Iterator[tuple[str, FloatArray]]:
             yield f"{_label(name, index)}.imag", column.imag
         else:
             yield _label(name, index), column
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return _shape(value[0]) if isinstance(value, tuple) else tuple(value.shape)
+
+
+def _at(value: Any, index: tuple[int, ...]) -> Any:
+    return tuple(_at(member, index) for member in value) if isinstance(value, tuple) else value[:, *index]
 
 
 def _first_fastest(shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:

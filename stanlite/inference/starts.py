@@ -1,6 +1,6 @@
 """Where chains and optimisers start."""
 
-import os
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import InferenceError, StanliteError, UsageError
+from stanlite.inference.columns import bracketed, scalar_columns
 from stanlite.protocols import Density, FloatArray, Weights
 
 Init = float | Mapping[str, Any] | None
@@ -15,6 +16,7 @@ Inits = Init | Sequence[Init]
 
 _ATTEMPTS = 100
 _RADIUS = 2.0
+_MOST_VALUES, _MOST_OF_EACH = 24, 4  # In a message.
 
 
 def inits_by_chain(inits: Inits, chains: int) -> list[Init]:
@@ -30,10 +32,8 @@ def _checked(init: object) -> Init:
         return init
     if isinstance(init, Real) and not isinstance(init, bool) and 0 <= float(init) < 1e300:
         return float(init)
-    hint = "read the file into a mapping first" if isinstance(init, str | os.PathLike) else None
     raise UsageError(
-        f"`inits` must be a radius of at least 0, a mapping of parameter values or a list, not {init!r}",
-        hint=hint,
+        f"`inits` must be a radius of at least 0, a mapping of parameter values, a file or a list, not {init!r}"
     )
 
 
@@ -60,8 +60,26 @@ def find_start(
     try:
         density.raise_failure(point)
     except StanliteError as failure:
-        raise InferenceError(
-            f"{which}: {failure.problem}",
-            failure.location,
-            "declare bounds that match each parameter's support, or give `inits` where the density is finite",
-        ) from None
+        problem = f"{which}: {failure.problem}"
+        if np.isfinite(terms[0, 0]) and len(steep := np.flatnonzero(~np.isfinite(gradients))):
+            problem += f" in {', '.join(density.coordinate_names[i] for i in steep[:_MOST_OF_EACH])}"
+        if values := _described(density, point, failure.location.text if failure.location else ""):
+            problem += f"\n{'the values' if tried == 1 else 'the last values'}: {values}"
+        hint = (
+            "declare bounds that match each parameter's support, or give `inits` where the density is finite"
+        )
+        raise InferenceError(problem, failure.location, hint) from None
+
+
+def _described(density: Density, point: FloatArray, line: str) -> str:
+    """The parameters' values, beginning with those that the failing line names."""
+    try:
+        variables = density.variables(point[None], derived=False)
+    except StanliteError:  # The fault lies in a parameter's own bounds.
+        return ""
+    named, parts = set(re.findall(r"\w+", line)), []
+    for name in sorted(variables, key=lambda name: name not in named):
+        columns = list(scalar_columns({name: variables[name]}).items())
+        parts += [f"{bracketed(label)} = {column[0]:.6g}" for label, column in columns[:_MOST_OF_EACH]]
+        parts += ["..."] * (len(columns) > _MOST_OF_EACH)
+    return ", ".join(parts if len(parts) <= _MOST_VALUES else [*parts[:_MOST_VALUES], "..."])
