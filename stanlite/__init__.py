@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from stanlite.evidence.python_densities import laplace, quadrature
     from stanlite.model import Model
     from stanlite.programs import check, parse
+    from stanlite.storage.files import load
     from stanlite.validation.validate import validate
 
 __version__ = "0.1.0"
@@ -44,6 +45,7 @@ __all__ = [
     "gibbs_linear",
     "gibbs_probit",
     "laplace",
+    "load",
     "parse",
     "quadrature",
     "validate",
@@ -60,6 +62,7 @@ _HOMES = {
     "gibbs_linear": "evidence.chib",
     "gibbs_probit": "evidence.chib",
     "laplace": "evidence.python_densities",
+    "load": "storage.files",
     "parse": "programs",
     "quadrature": "evidence.python_densities",
     "validate": "validation.validate",

@@ -10,13 +10,14 @@ from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.comparison import Comparison, compare_results
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
+from stanlite.inference.fit import Fit
 from stanlite.inference.workers import Workers
 from stanlite.model import Model
 from stanlite.progress import Activity
 
 
 def compare(
-    models: Mapping[str, EvidenceResult | Model],
+    models: Mapping[str, EvidenceResult | Model | Fit],
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
     *,
     executor: Any = None,
@@ -25,17 +26,17 @@ def compare(
     """Log evidences, Bayes factors and posterior probabilities of named results or models.
 
     `prior_odds` has a positive weight for each; they are equal by default. The evidence of each `Model` is
-    estimated with `settings`, on the `executor` if there is one.
+    estimated with `settings`, on the `executor` if there is one. That of a fit comes from its draws.
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')
     for name, entry in models.items():
-        if not isinstance(entry, EvidenceResult | Model):
+        if not isinstance(entry, EvidenceResult | Model | Fit):
             raise UsageError(
-                f"`{name}` must be a Model or the result of `evidence`, not {type(entry).__name__}"
+                f"`{name}` must be a Model, a fit or the result of `evidence`, not {type(entry).__name__}"
             )
     odds = _odds_by_name(prior_odds, list(models))
-    pending = {name: model for name, model in models.items() if isinstance(model, Model)}
+    pending = {name: model for name, model in models.items() if not isinstance(model, EvidenceResult)}
     if not pending and (unused := [*settings, *["executor"] * (executor is not None)]):
         raise UsageError(f"`{unused[0]}` would have no effect, since every evidence is given")
     if "draws" in settings:
@@ -47,11 +48,13 @@ def compare(
                 found[name] = _evidence(model, settings)
     else:
         found = _on_executor(executor, pending, settings)
-    return compare_results({n: found[n] if isinstance(m, Model) else m for n, m in models.items()}, odds)
+    return compare_results(
+        {n: m if isinstance(m, EvidenceResult) else found[n] for n, m in models.items()}, odds
+    )
 
 
 def _on_executor(
-    executor: object, models: dict[str, Model], settings: dict[str, Any]
+    executor: object, models: dict[str, Model | Fit], settings: dict[str, Any]
 ) -> dict[str, EvidenceResult | StanliteError]:
     """Each model is one task."""
     names, quiet = list(models), settings | {"show_progress": False}
@@ -65,7 +68,7 @@ def _on_executor(
     return dict(zip(names, found, strict=True))
 
 
-def _evidence(model: Model, settings: dict[str, Any]) -> EvidenceResult | StanliteError:
+def _evidence(model: Model | Fit, settings: dict[str, Any]) -> EvidenceResult | StanliteError:
     """One model's failure does not waste the work on the others."""
     try:
         return model.evidence(**settings)

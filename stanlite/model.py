@@ -19,6 +19,7 @@ from stanlite.data.checks import check_values, load_data
 from stanlite.data.readers import read_data
 from stanlite.errors import EvaluationError, UsageError
 from stanlite.inference import options
+from stanlite.origins import LiveOrigin
 from stanlite.pointwise.density import ModelDensity
 from stanlite.programs import Path, check
 from stanlite.progress import shown_as
@@ -277,26 +278,37 @@ class Model:
             tempered.split, {**self._data, tempered.temperature: temperature}, self._seed
         )
 
-    def _check_inits(self, inits: object) -> None:
+    def _with_inits_read(self, settings: dict[str, Any]) -> dict[str, Any]:
         """Names of other variables may come along with the parameters', as from an earlier fit."""
         names = [parameter.name for parameter in self._split.program.parameters]
-        for values in inits if isinstance(inits, list | tuple) else [inits]:
+
+        def read(init: object) -> object:
+            values = read_data(init) if isinstance(init, str | os.PathLike) else init
             if isinstance(values, Mapping) and values and not values.keys() & names:
                 raise UsageError("`inits` names no parameter", hint=f"they are {', '.join(names) or 'none'}")
+            return values
+
+        if (inits := settings.get("inits")) is None:
+            return settings
+        return settings | {
+            "inits": list(map(read, inits)) if isinstance(inits, list | tuple) else read(inits)
+        }
 
     def sample(self, **settings: Any) -> Fit:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
         from stanlite.inference.sampling import sample
 
-        self._check_inits(settings.get("inits"))
-        return sample(self._density, **settings)
+        fit = sample(self._density, **self._with_inits_read(settings))
+        fit._origin = LiveOrigin(self, fit.seed, settings)
+        return fit
 
     def optimize(self, jacobian: bool = False, **settings: Any) -> Optimum:
         """The posterior mode on the constrained scale or, with `jacobian`, on the unconstrained one."""
         from stanlite.inference.optimisation import optimize
 
-        self._check_inits(settings.get("inits"))
-        return optimize(self._density, jacobian=jacobian, **settings)
+        optimum = optimize(self._density, jacobian=jacobian, **self._with_inits_read(settings))
+        optimum._origin = LiveOrigin(self, optimum.seed, {"jacobian": jacobian, **settings})
+        return optimum
 
     @shown_as("evidence")
     def evidence(
@@ -318,7 +330,15 @@ class Model:
         from stanlite.rewrite.cautions import approximations
 
         method_named(method)
-        self._check_inits(settings.get("inits"))
+        seed = options.seed_or_random(seed)
+        origin = LiveOrigin(
+            self, seed, {"method": method, "tolerance": tolerance, "engine": engine, **settings}
+        )
+        if isinstance(settings.get("draws"), str | os.PathLike | list | tuple):
+            from stanlite.storage.files import with_fit_loaded
+
+            settings["draws"] = with_fit_loaded(settings["draws"])
+        settings = self._with_inits_read(settings)
         if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
             from stanlite.evidence.tempering.settings import FromPrior
             from stanlite.rewrite.temper import refuse_path_from_prior
@@ -341,7 +361,7 @@ class Model:
             self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )
         notes = (*found.notes, *approximations(self._split))
-        return replace(found, notes=notes, observations=self._observations())
+        return replace(found, notes=notes, observations=self._observations(), provenance=origin.provenance)
 
     def _observations(self) -> Observations | None:
         from stanlite.evidence.fingerprints import fingerprint

@@ -23,6 +23,7 @@ from stanlite.evidence.regressions import Likelihood, read_regression
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import diagnostics, options
 from stanlite.protocols import Density, FloatArray
+from stanlite.provenance import Provenance
 
 _CHAINS = 16
 _WARMUP = 300
@@ -167,13 +168,16 @@ def _run(
 ) -> tuple[FloatArray, EvidenceResult]:
     warmup = options.whole_number("iter_warmup", warmup, 0, 10**7 // chains)
     count = options.whole_number("iter_sampling", count, 100, 10**7 // chains)
+    seed = options.seed_or_random(seed)
     random = np.random.default_rng(salted(seed, np.array([sampler.log_numerator])))
     sampler.warm_up(random, chains, warmup)
     batch = sampler.advance(random, count)
     names = [*(f"beta[{j + 1}]" for j in range(len(sampler.prior.mean))), "sigma_sq"]
     estimate = with_credible_error(_estimate(sampler, batch, names[: batch.draws.shape[2]]))
     evidence = evidence_from(estimate, PriorMass(0.0), "chib", math.inf)
-    return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]))
+    return np.concatenate(batch.draws), replace(
+        evidence, observations=fingerprint([y]), provenance=Provenance(seed)
+    )
 
 
 def _finite(name: str, values: ArrayLike) -> FloatArray:

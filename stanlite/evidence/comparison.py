@@ -9,6 +9,7 @@ import numpy as np
 
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.result import EvidenceResult
+from stanlite.sheets import Result, Sheet
 
 _LARGEST_LOG = 709.0  # Of a double.
 
@@ -44,7 +45,7 @@ class ComparedModel:
 
 
 @dataclass(frozen=True, slots=True)
-class Comparison:
+class Comparison(Result):
     """`models` has a row for each model, in the order given, and `best` names the greatest evidence.
 
     It is `reliable` if each model has a reliable evidence, and they are of the same observations. `results`
@@ -84,19 +85,29 @@ class Comparison:
             "notes": list(self.notes),
         }
 
-    def __str__(self) -> str:
-        table = [
-            ["model", "log evidence", "log Bayes factor", "Bayes factor", "prior", "probability", "reliable"]
+    def summary(self) -> Any:
+        """A pandas data frame with a row for each model."""
+        import pandas
+
+        return pandas.DataFrame([asdict(row) for row in self.models.values()], list(self.models))
+
+    def _sheet(self) -> Sheet:
+        header = [
+            "model",
+            "log evidence",
+            "log Bayes factor",
+            "Bayes factor",
+            "prior",
+            "probability",
+            "reliable",
         ]
-        table += [[name, *_cells(row, name == self.best)] for name, row in self.models.items()]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        rows = [[name, *_cells(row, name == self.best)] for name, row in self.models.items()]
+        captions = []
         if self.best is not None:
-            lines.append(f"Bayes factors are against {self.best}; ± is one standard error.")
+            captions.append(f"Bayes factors are against {self.best}; ± is one standard error.")
         if not self.reliable:
-            lines.append("This comparison is NOT reliable.")
-        lines += [f"note: {note}" for note in self.notes]
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+            captions.append("This comparison is NOT reliable.")
+        return Sheet(rows, header, captions, self.notes, self.warnings)
 
 
 def compare_results(
@@ -192,6 +203,13 @@ def _unlike(results: Mapping[str, EvidenceResult | StanliteError], digest: str) 
     return described if len(groups) > 1 else []
 
 
+def _figures(value: float | None, error: float | None) -> int:
+    """As far as the error's second figure, and from two to six."""
+    if not (value and error and math.isfinite(error)):
+        return 6
+    return min(max(math.floor(math.log10(value)) - math.floor(math.log10(error)) + 2, 2), 6)
+
+
 def _cells(row: ComparedModel, is_best: bool) -> list[str]:
     def with_error(value: float | None, form: str, error: float | None) -> str:
         return f"{value:{form}} ± {'?' if error is None else format(error, '.2g')}"
@@ -203,6 +221,8 @@ def _cells(row: ComparedModel, is_best: bool) -> list[str]:
         "0" if is_best else with_error(row.log_bayes_factor, ".4f", row.log_bayes_factor_error),
         f"{row.bayes_factor:.4g}",
         f"{row.prior_probability:.4g}",
-        with_error(row.probability, ".6g", row.probability_error),
+        with_error(
+            row.probability, f".{_figures(row.probability, row.probability_error)}g", row.probability_error
+        ),
         "yes" if row.reliable else "NO",
     ]

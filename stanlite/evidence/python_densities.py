@@ -1,6 +1,7 @@
 """`quadrature` and `laplace` for a log density that is a function in Python."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
+from stanlite.provenance import Provenance, plain_settings
 
 Function = Callable[[FloatArray], Any]
 
@@ -56,11 +58,13 @@ def _run(
 ) -> EvidenceResult:
     own = [name for name in METHODS[method].options if name not in COMMON_OPTIONS]
     options.refuse_unknown(settings, [*own, *_FUNCTION_OPTIONS, *_PLAN_DEFAULTS], f"`{method}`")
+    seed = settings["seed"] = options.seed_or_random(settings.get("seed", 1))
+    source = Provenance(seed, settings=plain_settings(settings))
     plan = make_plan(threads=1, **{name: settings.pop(name, value) for name, value in _PLAN_DEFAULTS.items()})
     about = {name: settings.pop(name) for name in _FUNCTION_OPTIONS if name in settings}
     with np.errstate(all="ignore"):
         found = estimator(_FunctionIntegrand(function, inits, plan, **about), plan, **settings)
-    return evidence_from(found, PriorMass(0.0), method, plan.tolerance)
+    return replace(evidence_from(found, PriorMass(0.0), method, plan.tolerance), provenance=source)
 
 
 class _FunctionIntegrand:

@@ -7,6 +7,8 @@ from typing import Any
 from stanlite.evidence.convergence import Convergence
 from stanlite.evidence.fingerprints import Observations
 from stanlite.protocols import Density, FloatArray
+from stanlite.provenance import Provenance
+from stanlite.sheets import Result, Sheet
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,12 +85,13 @@ class PosteriorDensity:
 
 
 @dataclass(frozen=True, slots=True)
-class EvidenceResult:
+class EvidenceResult(Result):
     """A model's log marginal likelihood: `log_evidence = log_integral - log_prior_mass`.
 
     `std_error` is that of `log_evidence`, or of `log_integral` where there is no evidence. `warnings` say
     why the result is not `reliable`, or has no evidence; `notes` state the corrections applied.
     `details` is the method's own record, if it keeps one. `observations` is a fingerprint for `compare`.
+    `convergence` shows how the estimate settled, and `provenance` what it came from.
     """
 
     log_evidence: float | None
@@ -104,6 +107,7 @@ class EvidenceResult:
     observations: Observations | None = field(default=None, repr=False)
     convergence: Convergence | None = field(default=None, compare=False, repr=False)
     replicates: tuple[float, ...] = field(default=(), repr=False)  # Each one's value, if several were pooled.
+    provenance: Provenance | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
@@ -121,7 +125,7 @@ class EvidenceResult:
             "observations": None if self.observations is None else asdict(self.observations),
         }
 
-    def __str__(self) -> str:
+    def _sheet(self) -> Sheet:
         error = (
             "  (an approximation)" if self.std_error is None else f"  (standard error {self.std_error:.2g})"
         )
@@ -133,7 +137,4 @@ class EvidenceResult:
                 rows["log integral"] = f"{self.log_integral:.4f}"
                 rows["log prior mass"] = f"{self.log_prior_mass:.4f}"
         rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
-        lines = [f"{label:<16}{text}" for label, text in rows.items()]
-        lines += [f"note: {note}" for note in self.notes]
-        lines += [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join(lines)
+        return Sheet(list(rows.items()), notes=self.notes, warnings=self.warnings)

@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,22 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import StanliteWarning, UsageError
+from stanlite.inference import frames
 from stanlite.inference.chain import STATISTIC_NAMES
-from stanlite.inference.columns import scalar_columns
+from stanlite.inference.inferred import Inferred
 from stanlite.inference.predictive import Likelihood, NoLikelihood, PredictiveFit, inference_data
 from stanlite.inference.runs import ChainRun, Settings
-from stanlite.inference.stan_csv import write_chains
+from stanlite.inference.stan_csv import statistic_names, write_chains
 from stanlite.inference.summaries import convergence_warnings, summary_table
+from stanlite.inference.summary_sheets import first_rows
 from stanlite.protocols import Density, FloatArray
+from stanlite.sheets import Sheet
 
 _LEAST_ENERGY_FRACTION = 0.3
+_MOST_ROWS = 30
 
 
-class Fit(PredictiveFit):
+class Fit(Inferred, PredictiveFit):
     """Posterior draws. Constrained values and generated quantities are computed when first asked for."""
 
     def __init__(self, density: Density, settings: Settings, runs: Sequence[ChainRun]) -> None:
@@ -70,6 +74,31 @@ class Fit(PredictiveFit):
         """The parameters, transformed parameters and generated quantities."""
         return {name: _copied(value) for name, value in self._variables.items()}
 
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """Those of `draws`: the sampler's own, then each scalar."""
+        return tuple(self._columns(None))
+
+    def draws(self, *, concat_chains: bool = False) -> FloatArray:
+        """(draws, chains, columns) or, with `concat_chains`, a row for each draw, one chain after another."""
+        table = np.stack(list(self._columns(None).values()), axis=-1)
+        return np.concatenate(table) if concat_chains else table.swapaxes(0, 1)
+
+    def draws_pd(self, vars: str | Sequence[str] | None = None) -> Any:
+        """A pandas data frame with a row for each draw, and the columns of `vars` or all of them."""
+        return frames.draws_frame(self._columns, self.chains, self.num_draws_sampling, vars)
+
+    def draws_xr(self, vars: str | Sequence[str] | None = None) -> Any:
+        """An xarray dataset with the dimensions `chain` and `draw`."""
+        names = self._variables if vars is None else frames.listed(vars)
+        return frames.draws_dataset({name: self.stan_variable(name) for name in names}, self.chains)
+
+    def evidence(self, method: str = "auto", **settings: Any) -> Any:
+        """The model's evidence from these draws: `fit.model.evidence(draws=fit)`."""
+        if "draws" in settings:
+            raise UsageError("a fit's evidence is from its own draws", hint="call `fit.model.evidence`")
+        return self.model.evidence(method, draws=self, **settings)
+
     def method_variables(self) -> dict[str, FloatArray]:
         """The sampler's own columns, such as `lp__` and `divergent__`, each as (draws, chains)."""
         return {name: self._statistic(name).T for name in STATISTIC_NAMES}
@@ -107,13 +136,35 @@ class Fit(PredictiveFit):
 
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
         """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
-        return write_chains(Path(dir or "."), self._settings, self._runs, scalar_columns(self._variables))
+        return write_chains(Path(dir or "."), self._settings, self._runs, self._by_column(self._variables))
 
     def __repr__(self) -> str:
         return (
             f"<Fit: {self.chains} chains of {self.num_draws_sampling} draws, "
             f"{self.divergences.sum()} divergent, seed {self.seed}>"
         )
+
+    def _sheet(self) -> Sheet:
+        return self._sheet_of(self._main_variables, _MOST_ROWS)
+
+    def _sheet_of(self, variables: Mapping[str, Any], most: int) -> Sheet:
+        run = f"{self.chains} chains of {self.num_draws_sampling} draws, seed {self.seed}"
+        columns = {"lp__": self._statistic("lp__")} | self._scalars(variables)
+        return first_rows(columns, most, run, self.warnings)
+
+    @property
+    def _main_variables(self) -> dict[str, Any]:
+        """What a reader wants to see first."""
+        return self._variables if self._settings.fixed_param else self._parameters
+
+    def _columns(self, name: str | None) -> dict[str, FloatArray]:
+        """Those of one name, or all, each as (chains, draws)."""
+        if name in STATISTIC_NAMES:
+            return {str(name): self._statistic(str(name))}
+        if name is not None:
+            return self._scalars({name: self.stan_variable(name)})
+        own = {name: self._statistic(name) for name in statistic_names(self._settings)}
+        return own | self._scalars(self._variables)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("_parameters", "_variables")}

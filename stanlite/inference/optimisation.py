@@ -10,16 +10,18 @@ import numpy as np
 
 from stanlite.errors import InferenceError, StanliteWarning, UsageError
 from stanlite.inference import options
-from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.columns import bracketed
+from stanlite.inference.inferred import Inferred
 from stanlite.inference.starts import Init, find_start, inits_by_chain
 from stanlite.protocols import Density, FloatArray, Weights
+from stanlite.sheets import Sheet
 
 _RESTARTS = 50
 _RUNAWAY = 1e100
 _NEGLIGIBLE_GAIN = 1e-5  # In the log density: about 0.005 posterior standard deviations from the mode.
 
 
-class Optimum:
+class Optimum(Inferred):
     """Where an optimiser stopped. `log_density` has all its constants."""
 
     def __init__(
@@ -41,14 +43,19 @@ class Optimum:
     @property
     def optimized_params_dict(self) -> dict[str, float]:
         """`lp__` and each scalar, under names such as `beta[2]`."""
-        columns = scalar_columns(self._variables)
+        columns = self._by_column(self._variables)
         return {"lp__": self.log_density} | {bracketed(name): x[0].item() for name, x in columns.items()}
 
-    def __str__(self) -> str:
-        values = self.optimized_params_dict
-        width = max(map(len, values))
-        lines = [f"{name:<{width}}  {value:.6g}" for name, value in values.items()]
-        return "\n".join(lines if self.converged else [*lines, "warning: the optimiser did not converge"])
+    @property
+    def optimized_params_pd(self) -> Any:
+        """The same as a pandas data frame of one row."""
+        import pandas
+
+        return pandas.DataFrame([self.optimized_params_dict])
+
+    def _sheet(self) -> Sheet:
+        rows = [(name, f"{value:.6g}") for name, value in self.optimized_params_dict.items()]
+        return Sheet(rows, warnings=() if self.converged else ["the optimiser did not converge"])
 
     def __repr__(self) -> str:
         return f"<Optimum: log density {self.log_density:.6g}, {'' if self.converged else 'not '}converged>"

@@ -89,7 +89,7 @@ class PredictiveFit(ABC):
         if len(table) < 2 * self.chains:
             raise UsageError("`loo` needs at least two draws in each chain")
         label = next(iter(found.values)) if len(found.values) == 1 else "observations"
-        group = _by_chain({label: table}, self.chains)
+        group = by_chain({label: table}, self.chains)
         parameters = {name: x for name, x in _leaves(self._draws(False)).items() if x.size}
         data = inference_data(parameters, self.chains, log_likelihood=group)
         return arviz.loo(data, pointwise=True, reff=None if parameters else 1.0)
@@ -101,8 +101,11 @@ class PredictiveFit(ABC):
         return diagnostics(self._scalars(self._draws(True)), split=split)
 
     def _scalars(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
-        columns = scalar_columns(variables)
+        columns = self._by_column(variables)
         return {bracketed(name): x.reshape(self.chains, -1).astype(float) for name, x in columns.items()}
+
+    def _by_column(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
+        return scalar_columns(variables)
 
     def _tables(self, name: str | None, step: int) -> Iterator[FloatArray]:
         for start in range(0, len(self._points()), step):
@@ -146,7 +149,7 @@ class PredictiveFit(ABC):
             if log_likelihood is not False:
                 found = self._pointwise(name, slice(None))
                 _warn(found.warnings, 1)
-                group = _by_chain(found.values, self.chains)
+                group = by_chain(found.values, self.chains)
         except (UnsupportedError, UsageError) as error:
             if log_likelihood is not None:
                 raise
@@ -160,7 +163,7 @@ class PredictiveFit(ABC):
 
 def inference_data(variables: Mapping[str, Any], chains: int, **groups: Any) -> Any:
     """ArviZ data from variables that hold one chain after another, and other groups as ArviZ takes them."""
-    return _arviz().from_dict(posterior=_by_chain(variables, chains), **groups)
+    return _arviz().from_dict(posterior=by_chain(variables, chains), **groups)
 
 
 def _arviz() -> Any:
@@ -181,7 +184,7 @@ def _leaves(variables: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _by_chain(variables: Mapping[str, Any], chains: int) -> dict[str, Any]:
+def by_chain(variables: Mapping[str, Any], chains: int) -> dict[str, Any]:
     return {name: x.reshape(chains, len(x) // chains, *x.shape[1:]) for name, x in _leaves(variables).items()}
 
 

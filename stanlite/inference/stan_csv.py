@@ -1,12 +1,12 @@
 """Draws as the CSV files that CmdStan writes."""
 
-import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from stanlite.data.whole_files import Content, check_writable, write_files
 from stanlite.errors import UsageError
 from stanlite.inference.chain import STATISTIC_NAMES
 from stanlite.inference.runs import ChainRun, Settings
@@ -58,47 +58,50 @@ _TIMES = """\
 
 
 def prepare_directory(directory: Path) -> None:
-    directory.mkdir(parents=True, exist_ok=True)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"cannot write draws to {directory}: {error.strerror}") from None
     # Chains left from an earlier, larger run would be read as part of this one.
     if existing := sorted(directory.glob("stanlite_model-*.csv")):
         raise UsageError(f"{existing[0]} already exists", hint="choose another directory, or delete it")
+    check_writable(directory / "stanlite_model-1.csv")
 
 
 def write_chains(
     directory: Path, settings: Settings, runs: Sequence[ChainRun], columns: Mapping[str, FloatArray]
 ) -> list[Path]:
-    """Write `stanlite_model-1.csv` and so on. The columns hold one chain after another."""
-    paths = [directory / f"stanlite_model-{chain}.csv" for chain in range(1, len(runs) + 1)]
-    statistics = STATISTIC_NAMES[:2] if settings.fixed_param else STATISTIC_NAMES
-    try:
-        prepare_directory(directory)
-        for chain, (path, run) in enumerate(zip(paths, runs, strict=True)):
-            rows = slice(chain * len(run.draws), (chain + 1) * len(run.draws))
-            table = [_numbers(run.draws.statistic(name), name) for name in statistics]
-            table += [column[rows].tolist() for column in columns.values()]
-            lines = itertools.chain(
-                _comments(_configuration(settings, chain + 1)),
-                [",".join([*statistics, *columns])],
-                [] if settings.fixed_param else _comments(_adaptation(settings, run)),
-                (",".join(map(repr, row)) for row in zip(*table, strict=True)),
-                _comments(
-                    _TIMES.format(
-                        run.warmup_seconds, run.sampling_seconds, run.warmup_seconds + run.sampling_seconds
-                    )
-                ),
-            )
-            with path.open("w", encoding="utf-8", newline="\n") as file:
-                file.writelines(f"{line}\n" for line in lines)
-            for kind, content in _companions(settings, run, chain + 1, path).items():
-                path.with_name(f"{path.stem}_{kind}.json").write_text(json.dumps(content), encoding="utf-8")
-    except OSError as error:
-        raise UsageError(f"cannot write draws to {directory}: {error.strerror}") from None
-    return paths
+    """Write `stanlite_model-1.csv` and so on, all or none. The columns hold one chain after another."""
+    prepare_directory(directory)
+    companions: dict[Path, Content] = {}
+    tables: dict[Path, Content] = {}
+    for chain, run in enumerate(runs, 1):
+        path = directory / f"stanlite_model-{chain}.csv"
+        tables[path] = (f"{line}\n" for line in _lines(settings, run, chain, columns))
+        for kind, content in _companions(settings, run, chain, path).items():
+            companions[path.with_name(f"{path.stem}_{kind}.json")] = json.dumps(content)
+    write_files(companions | tables)
+    return list(tables)
 
 
-def _numbers(column: FloatArray, name: str) -> list[float]:
-    counts = name in ("treedepth__", "n_leapfrog__", "divergent__")
-    return list((column.astype(int) if counts else column).tolist())
+def _lines(settings: Settings, run: ChainRun, chain: int, columns: Mapping[str, FloatArray]) -> Iterator[str]:
+    yield from _comments(_configuration(settings, chain))
+    yield ",".join([*statistic_names(settings), *columns])
+    if not settings.fixed_param:
+        yield from _comments(_adaptation(settings, run))
+    rows = slice((chain - 1) * len(run.draws), chain * len(run.draws))
+    table = [
+        *map(run.draws.statistic, statistic_names(settings)),
+        *(column[rows] for column in columns.values()),
+    ]
+    for row in np.array(table, float).T:
+        yield ",".join([repr(number).removesuffix(".0") for number in row.tolist()])
+    seconds = run.warmup_seconds, run.sampling_seconds
+    yield from _comments(_TIMES.format(*seconds, sum(seconds)))
+
+
+def statistic_names(settings: Settings) -> tuple[str, ...]:
+    return STATISTIC_NAMES[:2] if settings.fixed_param else STATISTIC_NAMES
 
 
 def _comments(text: str) -> list[str]:

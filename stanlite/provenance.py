@@ -1,0 +1,73 @@
+"""What a result came from."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from stanlite import __version__
+
+
+def running_versions() -> dict[str, str]:
+    import llvmlite
+
+    return {
+        "stanlite": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "llvmlite": llvmlite.__version__,
+    }
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """A piece of the program that adds to the target, and whether it counts as `prior` or `likelihood`."""
+
+    file: str
+    line: int
+    code: str
+    role: str
+    reason: str
+    sure: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Provenance:
+    """Enough to tell which run this was. What concerns a program is None or empty where there was none.
+
+    The hashes are SHA-256, of `stan_code` and of the checked data. `settings` has the options that were given
+    as numbers or words, and `terms` is the split into prior and likelihood.
+    """
+
+    seed: int | None
+    versions: dict[str, str] = field(default_factory=running_versions)
+    settings: dict[str, Any] = field(default_factory=dict)
+    program_hash: str | None = None
+    data_hash: str | None = None
+    stan_code: str | None = field(default=None, repr=False)
+    observed: tuple[str, ...] = field(default=(), repr=False)
+    terms: tuple[Term, ...] = field(default=(), repr=False)
+
+
+def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    values = {
+        name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
+    }
+    kept = {name: value for name, value in values.items() if isinstance(value, int | float | str)}
+    return {name: value for name, value in kept.items() if name not in ("seed", "show_progress")}
+
+
+class Origin(Protocol):
+    """What a fit knows of the model that made it."""
+
+    @property
+    def model(self) -> Any: ...
+
+    @property
+    def provenance(self) -> Provenance: ...
+
+    @property
+    def tuple_dims(self) -> Mapping[str, int]:
+        """The number of array dimensions around each tuple. `a:2` is the second member of `a`."""

@@ -1,0 +1,1 @@
+"""Saved results: a versioned format that every later release opens."""

@@ -1,0 +1,94 @@
+"""Saving a result, and loading it again."""
+
+import os
+from functools import partial
+from typing import IO, Any
+
+from stanlite import __version__
+from stanlite.data.whole_files import Place, write_file
+from stanlite.errors import DataError, UnsupportedError, UsageError
+from stanlite.evidence.comparison import Comparison
+from stanlite.evidence.result import EvidenceResult
+from stanlite.inference.fit import Fit
+from stanlite.inference.optimisation import Optimum
+from stanlite.storage.archive import Damaged, Reader, Writer
+from stanlite.storage.evidence_forms import COMPARISON, EVIDENCE
+from stanlite.storage.fit_forms import FIT, OPTIMUM
+from stanlite.storage.forms import one_of, require
+
+_FORMAT, _VERSION = "stanlite", 1
+_ZIP, _PICKLE = b"PK", b"\x80"
+_RESULT = one_of(
+    fit=(Fit, FIT),
+    optimum=(Optimum, OPTIMUM),
+    evidence=(EvidenceResult, EVIDENCE),
+    comparison=(Comparison, COMPARISON),
+)
+
+
+def save(result: object, path: Place) -> None:
+    writer = Writer()
+    document = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
+    write_file(path, partial(writer.write, document | {"result": _RESULT.write(result, writer)}))
+
+
+def load(path: Place) -> Any:
+    """The fit, optimum, evidence result or comparison that `save` wrote. Nothing is unpickled or compiled."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
+        raise UsageError(f"`load` takes the path of a saved result, not {path!r}")
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            return _read(file, os.fsdecode(path))
+    except OSError as error:
+        raise DataError(f"cannot read {os.fsdecode(path)}: {error.strerror or error}") from None
+    except MemoryError:
+        raise DataError(f"{os.fsdecode(path)} does not fit in memory") from None
+    except (Damaged, RecursionError) as damage:
+        hint = "copy it again from where it was saved"
+        raise DataError(f"{os.fsdecode(path)} is damaged: {damage}", hint=hint) from None
+
+
+def _read(file: IO[bytes], name: str) -> Any:
+    start = file.read(len(_ZIP))
+    require(start, "it is empty")
+    reader = Reader(file) if start == _ZIP else None
+    document = reader.document() if reader else None
+    if reader is None or not isinstance(document, dict) or document.get("format") != _FORMAT:
+        hint = "it looks like a pickle, which is never opened" if start.startswith(_PICKLE) else None
+        raise DataError(
+            f"{name} is not a saved stanlite result", hint=hint or "`save` and `--save` write one"
+        )
+    version = document.get("version")
+    require(type(version) is int and version >= 1, "it has no version")
+    if version > _VERSION:
+        raise UnsupportedError(
+            f"{name} has version {version} of the format, from stanlite {document.get('written_by')}, "
+            f"and stanlite {__version__} reads up to version {_VERSION}",
+            hint="pip install --upgrade stanlite",
+        )
+    return _RESULT.read(document.get("result"), reader)
+
+
+def is_saved(path: object) -> bool:
+    """Whether a file that may also be text is meant as a saved result."""
+    if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            return file.read(4) == _ZIP + b"\3\4" or os.fsdecode(path).endswith(".stanlite")
+    except OSError:  # Its own reader will say so.
+        return False
+
+
+def with_fit_loaded(draws: object) -> object:
+    """`draws` as they are, unless they name a saved fit."""
+    paths = draws if isinstance(draws, list | tuple) else [draws]
+    if not any(map(is_saved, paths)):
+        return draws
+    if len(paths) > 1:
+        raise UsageError("a saved fit has all its chains, and must be the only file in `draws`")
+    if not isinstance(fit := load(paths[0]), Fit):
+        raise UsageError(
+            f"{paths[0]} is a saved result, but has no draws", hint="save the result of `sample`"
+        )
+    return fit
