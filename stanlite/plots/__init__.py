@@ -1,3 +1,18 @@
 """Plots of results. They need the extra `plot`. Each gives a matplotlib figure, and draws on `ax` if given."""
 
-__all__: list[str] = []
+from stanlite.plots.estimates import comparison, convergence
+from stanlite.plots.methods import ordinates, quadrature, tempering
+from stanlite.plots.pages import report
+from stanlite.plots.posteriors import intervals, marginals, traces
+
+__all__ = [
+    "comparison",
+    "convergence",
+    "intervals",
+    "marginals",
+    "ordinates",
+    "quadrature",
+    "report",
+    "tempering",
+    "traces",
+]

@@ -40,8 +40,10 @@ def detached() -> Iterator[None]:
         _detached.reset(token)
 
 
-def panels(ax: Any, count: int = 1, *, height: float = 3.4, columns: int = 3) -> tuple[Figure, list[Axes]]:
-    """The figure and `count` axes: the caller's `ax`, or new ones in rows of `height` inches."""
+def panels(
+    ax: Any, count: int = 1, *, height: float = 3.4, columns: int = 3, shares: Sequence[float] | None = None
+) -> tuple[Figure, list[Axes]]:
+    """The figure and `count` axes: the caller's `ax`, or new ones in rows of `height` inches on average."""
     require_matplotlib()
     if ax is not None:
         from matplotlib import axes as module
@@ -53,7 +55,8 @@ def panels(ax: Any, count: int = 1, *, height: float = 3.4, columns: int = 3) ->
     columns = 2 if count == 4 and columns == 3 else min(columns, count)
     rows = math.ceil(count / columns)
     figure = _new_figure(figsize=(WIDTH, height * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    grid = figure.add_gridspec(rows, columns, height_ratios=shares, wspace=0.06, hspace=0.06)
+    axes = [figure.add_subplot(grid[place]) for place in range(count)]
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
         one.spines[["left", "bottom"]].set_color(GREY)
@@ -90,6 +93,24 @@ def name_rows(ax: Axes, names: Sequence[object]) -> None:
     ax.set_axisbelow(True)
 
 
-def row_height(count: int) -> float:
+def row_height(count: float) -> float:
     """Inches for a panel with this many named rows."""
     return 1.2 + 0.3 * count
+
+
+def caption(ax: Axes, text: str, colour: str = INK) -> None:
+    """A panel's own title."""
+    ax.set_title(text, loc="left", fontsize=10, color=colour, **PLAIN)
+
+
+def full_numbers(ax: Axes) -> None:
+    """Heights as they are. matplotlib would move all but their last digits to a corner."""
+    ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-6, 9))
+
+
+def as_density(ax: Axes) -> None:
+    """For a panel whose shape matters, and not its heights."""
+    ax.set_yticks([])
+    ax.set_ylim(bottom=0)
+    ax.spines["left"].set_visible(False)
+    ax.locator_params(axis="x", nbins=4)

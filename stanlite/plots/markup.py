@@ -1,0 +1,123 @@
+"""The pieces of a report as HTML. Each takes plain text, and escapes it."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable
+
+from stanlite.plots import canvas
+from stanlite.provenance import Provenance
+from stanlite.sheets import Sheet, escaped, prose
+
+# The policy lets the page load nothing and run nothing, whatever is in it.
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>{style}</style>
+</head>
+<body><main>
+<h1>{title}</h1>
+{body}
+</main></body>
+</html>
+"""
+_STYLE = """
+body { margin: 0; color: #22262b; background: #fff; font: 15px/1.5 system-ui, "Segoe UI", sans-serif; }
+main { max-width: 58rem; margin: 0 auto; padding: 2rem 1.2rem 4rem; overflow-wrap: break-word; }
+h1 { font-size: 1.7rem; line-height: 1.25; margin: 0 0 0.6rem; }
+h2 { font-size: 1.25rem; margin: 2.4rem 0 0.7rem; padding-top: 0.8rem; border-top: 1px solid #d9dde2; }
+h3 { font-size: 1rem; margin: 1.8rem 0 0.4rem; }
+table { border-collapse: collapse; margin: 0.4rem 0 0.6rem; font-size: 0.92rem; }
+th { font-weight: 600; }
+th, td { border-bottom: 1px solid #e8ebee; vertical-align: top; }
+thead th { border-bottom-color: #8a9099; white-space: nowrap; }
+code, pre { font: 0.84rem/1.45 ui-monospace, Menlo, Consolas, monospace; }
+pre { background: #f5f6f8; padding: 0.8rem 1rem; overflow-x: auto; }
+figure { margin: 1.4rem 0; break-inside: avoid; }
+img { display: block; width: 100%; max-width: 46rem; }
+figcaption, .reason { color: #5b626b; font-size: 0.88rem; }
+summary { cursor: pointer; color: #33669a; margin-top: 0.5rem; }
+.verdict { font-size: 1.08rem; margin: 0 0 1rem; padding: 0.6rem 0.9rem; border-left: 4px solid #33669a;
+  background: #eef3f8; }
+.verdict.doubtful { border-color: #cc3311; background: #fbefec; }
+.split { width: 100%; }
+.split th, .split td { text-align: left; padding: 0.35em 0.9em 0.35em 0; }
+.role { font-weight: 600; color: #33669a; }
+.role.likelihood { color: #00786b; }
+.role.unsure { color: #cc3311; }
+td { white-space: nowrap; }
+.record td, .split td + td + td { white-space: normal; overflow-wrap: anywhere; }
+.record th { white-space: nowrap; }
+"""
+_LONGEST_CODE = 400
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    return _PAGE.format(title=escaped(title), style=_STYLE, body="\n".join(parts))
+
+
+def heading(level: int, text: str) -> str:
+    return f"<h{level}>{escaped(text)}</h{level}>"
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{prose(text)}</p>"
+
+
+def verbatim(text: str) -> str:
+    return f"<pre>{escaped(text)}</pre>"
+
+
+def verdict(text: str, is_sound: bool) -> str:
+    return f'<p class="verdict{"" if is_sound else " doubtful"}">{escaped(text)}</p>'
+
+
+def figure(draw: Callable[[], canvas.Figure], caption: str) -> str:
+    """As an image, so that nothing in a label can be taken as part of the page."""
+    import matplotlib
+
+    file = io.BytesIO()
+    # Letters stay letters, which the browser draws in any script, whatever matplotlib's fonts lack.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "stanlite", "text.usetex": False}
+    with canvas.detached(), matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")
+        draw().savefig(file, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    image = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return f'<figure><img alt="{escaped(caption)}" src="{image}"><figcaption>{prose(caption)}</figcaption></figure>'
+
+
+def split(source: Provenance) -> str:
+    """Each term with its place, role and reason."""
+    several = len({term.file for term in source.terms}) > 1
+    rows = []
+    for term in source.terms:
+        place = f"{term.file}:{term.line}" if several else f"line {term.line}"
+        code = term.code if len(term.code) <= _LONGEST_CODE else term.code[:_LONGEST_CODE] + "…"
+        kind = escaped(term.role) if term.sure else "unsure"
+        rows.append(
+            f'<tr><td>{escaped(place)}</td><td class="role {kind}">{escaped(term.role)}{"?" * (not term.sure)}</td>'
+            f'<td><code>{escaped(code)}</code><div class="reason">{prose(term.reason)}</div></td></tr>'
+        )
+    observed = ", ".join(f"`{name}`" for name in source.observed) or "nothing"
+    head = "<thead><tr><th>place</th><th>role</th><th>term</th></tr></thead>"
+    return f'{paragraph(f"Observed: {observed}.")}<table class="split">{head}<tbody>{"".join(rows)}</tbody></table>'
+
+
+def record(source: Provenance) -> str:
+    """The seed, versions and hashes, and the program."""
+    rows = {
+        "seed": None if source.seed is None else str(source.seed),
+        "settings": ", ".join(f"{name}={value}" for name, value in source.settings.items()),
+        "versions": ", ".join(f"{name} {version}" for name, version in source.versions.items()),
+        "program SHA-256": source.program_hash,
+        "data SHA-256": source.data_hash,
+    }
+    table = f'<div class="record">{Sheet([(name, text) for name, text in rows.items() if text]).html()}</div>'
+    if source.stan_code is None:
+        return table
+    label = "<summary>The program, as stanlite printed it</summary>"
+    return f"{table}<details>{label}{verbatim(source.stan_code)}</details>"

@@ -1,0 +1,138 @@
+"""A result as one HTML page that needs no other file."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from stanlite.data.whole_files import Place, check_writable, write_file
+from stanlite.errors import StanliteError, UsageError
+from stanlite.evidence.approximations import NormalFit, QuadratureFit
+from stanlite.evidence.comparison import Comparison
+from stanlite.evidence.result import EvidenceResult
+from stanlite.evidence.tempering.islands import TemperingCurve
+from stanlite.inference.fit import Fit
+from stanlite.plots import canvas, markup
+from stanlite.plots.estimates import comparison, convergence
+from stanlite.plots.methods import ordinates, quadrature, tempering
+from stanlite.plots.posteriors import intervals, marginals, traces
+from stanlite.provenance import Provenance
+
+_MOST_ROWS = 200
+_DOUBT = "It is not reliable: see the warnings."
+
+
+def report(result: Fit | EvidenceResult | Comparison, path: Place, *, title: str | None = None) -> None:
+    """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it."""
+    if isinstance(result, Fit):
+        kind, parts = "Posterior", _of_fit(result)
+    elif isinstance(result, EvidenceResult):
+        kind, parts = "Evidence", _of_evidence(result, 2)
+    elif isinstance(result, Comparison):
+        kind, parts = "Comparison of models", _of_comparison(result)
+    else:
+        raise UsageError(
+            f"a report is of a fit, an evidence or a comparison, not of a {type(result).__name__}"
+        )
+    canvas.require_matplotlib()
+    check_writable(path)
+    write_file(path, markup.page(f"{kind}{_subject(result)}" if title is None else str(title), parts))
+
+
+def _subject(result: Any) -> str:
+    terms = source.terms if (source := getattr(result, "provenance", None)) else ()
+    files = {term.file for term in terms}
+    return (
+        f" of {os.path.basename(name)}"
+        if len(files) == 1 and not (name := files.pop()).startswith("<")
+        else ""
+    )
+
+
+def _of_fit(fit: Fit) -> Iterator[str]:
+    count = len(fit.warnings)
+    doubts = (
+        f"There {'is a reason' if count == 1 else f'are {count} reasons'} to doubt them." if count else ""
+    )
+    draws = f"{fit.chains} chain{'s' * (fit.chains > 1)} of {fit.num_draws_sampling:,} draws."
+    yield markup.verdict(f"{draws} {doubts or 'No diagnostic gives a warning.'}", not count)
+    yield fit._sheet_of(fit._variables, _MOST_ROWS).html()
+    if fit._scalars(fit._main_variables):
+        yield markup.heading(2, "Plots")
+        yield from _posterior_figures(fit)
+        caption = "Each chain's draws in order; chains that have mixed look alike. Red marks are divergences."
+        yield markup.figure(partial(traces, fit), caption)
+    yield from _of_source(fit.provenance, 2)
+
+
+def _posterior_figures(result: Fit | EvidenceResult) -> Iterator[str]:
+    yield markup.figure(partial(intervals, result), "Posterior medians and central intervals.")
+    yield markup.figure(
+        partial(marginals, result), "Marginal posteriors, with the median and the central 90%."
+    )
+
+
+def _of_comparison(compared: Comparison) -> Iterator[str]:
+    text = "No model has an evidence."
+    if compared.best is not None:
+        probability = compared[compared.best].probability or 0.0
+        share = "above 0.999" if probability > 0.9995 else f"of {probability:.3g}"
+        text = f"“{compared.best}” has the greatest evidence, and a posterior probability {share}."
+    doubt = "" if compared.reliable else " The comparison is not reliable: see the warnings."
+    yield markup.verdict(text + doubt, compared.reliable)
+    yield compared._repr_html_()
+    caption = (
+        "Log Bayes factors against the best model, and posterior probabilities, with two standard errors."
+    )
+    yield markup.figure(partial(comparison, compared), caption)
+    for name, result in compared.results.items():
+        yield markup.heading(2, name)
+        if isinstance(result, StanliteError):
+            yield markup.verdict("The evidence could not be estimated.", False) + markup.verbatim(str(result))
+        else:
+            yield from _of_evidence(result, 3)
+
+
+def _of_evidence(result: EvidenceResult, level: int) -> Iterator[str]:
+    error = (
+        "by an approximation"
+        if result.std_error is None
+        else f"with a standard error of {result.std_error:.2g}"
+    )
+    if result.log_evidence is None:
+        text = (
+            f"There is no evidence: see the warnings. The log integral is {result.log_integral:.4f}, {error}."
+        )
+    else:
+        text = f"The log evidence is {result.log_evidence:.4f}, {error}."
+    is_sound = result.reliable and result.log_evidence is not None
+    yield markup.verdict(text if result.reliable else f"{text} {_DOUBT}", is_sound)
+    yield result._repr_html_()
+    if figures := list(_evidence_figures(result)):
+        yield from [markup.heading(level, "Plots"), *figures]
+    yield from _of_source(result.provenance, level)
+
+
+def _evidence_figures(result: EvidenceResult) -> Iterator[str]:
+    if result.convergence is not None and len(result.convergence.work) > 1:
+        caption = "The estimate as the work grew. The dashed line is the result."
+        yield markup.figure(partial(convergence, result), caption)
+    if result.ordinates:
+        caption = (
+            "Each unconstrained coordinate with those before it fixed. The dot is its density at the point."
+        )
+        yield markup.figure(partial(ordinates, result), caption)
+    if isinstance(result.details, TemperingCurve):
+        caption = "The path to the posterior. The estimate is this curve's integral over temperature."
+        yield markup.figure(partial(tempering, result), caption)
+    if isinstance(result.details, QuadratureFit):
+        yield markup.figure(partial(quadrature, result), "How the grid's centre moved.")
+    if isinstance(result.details, NormalFit) and len(result.details.unconstrained_draws):
+        yield from _posterior_figures(result)
+
+
+def _of_source(source: Provenance | None, level: int) -> Iterator[str]:
+    if source is not None and source.terms:
+        yield markup.heading(level, "Prior and likelihood") + markup.split(source)
+    if source is not None:
+        yield markup.heading(level, "Provenance") + markup.record(source)

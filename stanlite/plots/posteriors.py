@@ -1,0 +1,121 @@
+"""Posterior intervals, marginal densities, and the chains' traces."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stanlite.errors import UsageError
+from stanlite.inference import options
+from stanlite.inference.fit import Fit
+from stanlite.plots import canvas
+from stanlite.plots.canvas import BLUE, GREY, INK, RED, SERIES, Axes, Figure
+from stanlite.plots.quantities import (
+    MOST_PANELS,
+    MOST_ROWS,
+    Names,
+    Quantity,
+    Sampled,
+    note_omitted,
+    quantities,
+)
+from stanlite.protocols import FloatArray
+
+_MOST_BARS = 60
+_MOST_POINTS = 1000  # Of each chain's trace.
+
+
+def intervals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
+    """Each scalar's median, with its central 50% interval and that of `probability`.
+
+    `result` is a fit, an evidence result that has draws or marginals, or a mapping of names to either.
+    Variables of unlike scales get separate axes, unless `ax` is given.
+    """
+    tail = (1 - options.positive_number("probability", probability, 1)) / 2
+    shown, total = quantities(result, vars, MOST_ROWS)
+    ends = {name: one.quantiles([tail, 0.25, 0.5, 0.75, 1 - tail]) for name, one in shown.items()}
+    groups = _of_like_scale(ends) if ax is None else [list(ends)]
+    height = canvas.row_height(0.8 * len(ends) + 1.3 * (len(groups) - 1)) / len(groups)
+    figure, axes = canvas.panels(ax, len(groups), height=height, columns=1, shares=list(map(len, groups)))
+    for one, names in zip(axes, groups, strict=True):
+        low, lower, median, upper, high = np.array([ends[name] for name in names]).T
+        rows = np.arange(len(names))
+        canvas.name_rows(one, names)
+        one.hlines(rows, low, high, color=BLUE, linewidth=1.2)
+        one.hlines(rows, lower, upper, color=BLUE, linewidth=4)
+        one.plot(median, rows, "o", color=INK, mfc="white", markersize=5)
+        if (low < 0).any() and (high > 0).any():
+            one.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    axes[-1].set_xlabel(f"median, with 50% and {100 * probability:g}% intervals")
+    note_omitted(figure, ax, len(shown), total)
+    return figure
+
+
+def _of_like_scale(ends: Mapping[str, FloatArray]) -> list[list[str]]:
+    """A variable has an axis of its own where sharing one would squeeze it, or those before it."""
+
+    def width(names: list[str]) -> float:
+        return float(np.ptp([ends[name] for name in names]))
+
+    groups: list[list[str]] = []
+    for _, members in itertools.groupby(ends, lambda name: name.partition("[")[0]):
+        names = list(members)
+        if groups and not width(groups[-1] + names) > 8 * min(width(groups[-1]), width(names)):
+            groups[-1] += names
+        else:
+            groups.append(names)
+    return groups
+
+
+def marginals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
+    """Each scalar's posterior density, its median, and its central interval. `result` is as for `intervals`."""
+    tail = (1 - options.positive_number("probability", probability, 1)) / 2
+    shown, total = quantities(result, vars, MOST_PANELS)
+    figure, axes = canvas.panels(ax, len(shown), height=1.7 if len(shown) > 2 else 2.6)
+    for one, (name, quantity) in zip(axes, shown.items(), strict=True):
+        _marginal(one, quantity, tail)
+        canvas.as_density(one)
+        canvas.caption(one, canvas.label(name))
+    note_omitted(figure, ax, len(shown), total)
+    return figure
+
+
+def _marginal(ax: Axes, quantity: Quantity, tail: float) -> None:
+    low, median, high = quantity.quantiles([tail, 0.5, 1 - tail])
+    if isinstance(quantity, Sampled):
+        values, counts = np.unique(quantity.finite, return_counts=True)
+        if not len(values):
+            ax.text(0.5, 0.5, "no finite draws", color=RED, ha="center", transform=ax.transAxes)
+            return
+        is_whole = len(values) <= _MOST_BARS and (values == values.round()).all()
+        if is_whole or len(values) <= 4 or not np.ptp(quantity.quantiles([0.0005, 0.9995])):
+            ax.vlines(values, 0, counts / counts.sum(), color=BLUE, linewidth=min(6, 90 / len(values)))
+            ax.locator_params(axis="x", integer=bool(is_whole))
+            ax.margins(x=0.15)
+            return
+    x, density = quantity.curve()
+    ax.fill_between(x, density, where=(low <= x) & (x <= high), color=BLUE, alpha=0.22, linewidth=0)
+    ax.plot(x, density, color=BLUE, linewidth=1.4)
+    ax.plot([median] * 2, [0, np.interp(median, x, density)], color=BLUE, linewidth=0.9)
+
+
+def traces(fit: Fit, vars: Names = None, *, ax: Any = None) -> Figure:
+    """Each chain's draws in order. Divergent transitions are red marks beneath."""
+    if not isinstance(fit, Fit):
+        raise UsageError(f"this plot is of the result of `sample`, not of a {type(fit).__name__}")
+    shown, total = quantities(fit, vars, MOST_PANELS // 2)
+    figure, axes = canvas.panels(ax, len(shown), height=1.7 if len(shown) > 2 else 2.4, columns=2)
+    kept = np.arange(0, fit.num_draws_sampling, -(-fit.num_draws_sampling // _MOST_POINTS))
+    divergent = np.flatnonzero(fit.method_variables()["divergent__"].any(axis=1))
+    for one, (name, quantity) in zip(axes, shown.items(), strict=True):
+        assert isinstance(quantity, Sampled)
+        for chain, draws in enumerate(quantity.draws):
+            one.plot(kept + 1, draws[kept], color=SERIES[chain % len(SERIES)], linewidth=0.5, alpha=0.75)
+        one.vlines(divergent + 1, 0, 0.06, color=RED, linewidth=0.8, transform=one.get_xaxis_transform())
+        one.margins(x=0)
+        canvas.caption(one, canvas.label(name))
+    for one in axes[-2:]:
+        one.set_xlabel("draw")
+    note_omitted(figure, ax, len(shown), total)
+    return figure

@@ -1,0 +1,141 @@
+"""The scalars of a result, each as draws or as a curve of density, and the choice among them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stanlite.errors import UsageError
+from stanlite.evidence.approximations import NormalFit
+from stanlite.evidence.result import EvidenceResult
+from stanlite.evidence.tempering.islands import TemperingCurve
+from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.fit import Fit
+from stanlite.plots.canvas import GREY, Figure
+from stanlite.protocols import FloatArray
+
+Names = str | Sequence[str] | None
+MOST_PANELS, MOST_ROWS = 12, 40  # Unless `vars` asks for more.
+
+_LIMIT = 300
+_BINS = 256
+
+
+@dataclass(frozen=True, slots=True)
+class Sampled:
+    draws: FloatArray
+
+    @property
+    def finite(self) -> FloatArray:
+        return self.draws[np.isfinite(self.draws)].astype(float)
+
+    def quantiles(self, levels: Sequence[float]) -> FloatArray:
+        return np.quantile(finite, levels) if (finite := self.finite).size else np.full(len(levels), np.nan)
+
+    def curve(self) -> tuple[FloatArray, FloatArray]:
+        """A kernel estimate, reflected at the ends so that none of it crosses a bound. Far tails are cut."""
+        low, lower, upper, high = self.quantiles([0.0005, 0.25, 0.75, 0.9995])
+        if reach := 6 * (upper - lower):
+            low, high = max(low, lower - reach), min(high, upper + reach)
+        finite = self.finite
+        counts, edges = np.histogram((finite - low) / (high - low), _BINS, (0, 1))
+        width = 0.9 * min(finite.std(), (upper - lower) / 1.34 or math.inf) * finite.size**-0.2
+        steps = np.clip(1.2 * _BINS * width / (high - low), 1, _BINS / 4)
+        kernel = np.exp(-0.5 * (np.arange(-_BINS, _BINS + 1) / steps) ** 2)
+        smooth = np.convolve(np.pad(counts, _BINS, "symmetric"), kernel / kernel.sum(), "valid")
+        return low + (high - low) * (edges[1:] + edges[:-1]) / 2, smooth * _BINS / finite.size / (high - low)
+
+
+@dataclass(frozen=True, slots=True)
+class Tabulated:
+    x: FloatArray
+    density: FloatArray
+
+    def quantiles(self, levels: Sequence[float]) -> FloatArray:
+        masses = np.cumsum([0, *(np.diff(self.x) * (self.density[1:] + self.density[:-1]))])
+        return np.interp(levels, masses / masses[-1], self.x)
+
+    def curve(self) -> tuple[FloatArray, FloatArray]:
+        low, high = self.quantiles([0.0005, 0.9995])
+        x = np.linspace(low, high, 2 * _BINS)
+        return x, np.interp(x, self.x, self.density)
+
+
+Quantity = Sampled | Tabulated
+
+
+def quantities(source: Any, names: Names, most: int) -> tuple[dict[str, Quantity], int]:
+    """Those to show, and how many there are. By default they are the first of the parameters."""
+    if isinstance(source, EvidenceResult):
+        if source.details is None or isinstance(source.details, TemperingCurve):
+            raise UsageError(
+                f"the method `{source.method}` keeps no draws", hint="plot the result of `sample`"
+            )
+        source = source.details
+    found: Mapping[str, Any]
+    if isinstance(source, Fit):
+        found = source._scalars(source._variables if names is not None else source._main_variables)
+    elif isinstance(source, NormalFit):
+        found = _flattened(source.draws)
+    elif _is_curve(source):
+        found = {str(getattr(source, "name", "")): source}
+    elif isinstance(source, Mapping):
+        found = _flattened(source)
+    else:
+        kinds = "a fit, a result with draws or marginals, or a mapping of either"
+        raise UsageError(f"this plot is of {kinds}, not of a {type(source).__name__}")
+    if not (wanted := chosen(list(found), names)):
+        raise UsageError("there is nothing to plot")
+    shown = wanted[:most] if names is None else wanted
+    return {name: _quantity(found[name]) for name in shown}, len(wanted)
+
+
+def _is_curve(value: object) -> bool:
+    return hasattr(value, "x") and hasattr(value, "density")
+
+
+def _quantity(value: Any) -> Quantity:
+    return Tabulated(np.asarray(value.x), np.asarray(value.density)) if _is_curve(value) else Sampled(value)
+
+
+def _flattened(values: Mapping[Any, Any]) -> dict[str, Any]:
+    """The names are the user's own, so only what is added to them is read as an index."""
+    found = {}
+    for name, value in values.items():
+        if _is_curve(value):
+            found[str(name)] = value
+            continue
+        if not isinstance(value, tuple) and (
+            (value := np.asarray(value)).dtype.kind not in "biufc" or not value.ndim
+        ):
+            raise UsageError(f"`{name}` must be numbers with a row for each draw, or have `x` and `density`")
+        found |= {
+            f"{name}{bracketed(index)}": column for index, column in scalar_columns({"": value}).items()
+        }
+    return found
+
+
+def chosen(labels: Sequence[str], names: Names) -> list[str]:
+    """A name stands for a scalar, such as `beta[2]`, or for all of a variable."""
+    if names is None:
+        return list(labels)
+    picked: list[str] = []
+    for name in map(str, [names] if isinstance(names, str) or not hasattr(names, "__iter__") else names):
+        bare = name.replace(" ", "")
+        own = [
+            label for label in labels if label in (name, bare) or label.startswith((f"{name}[", f"{name}."))
+        ]
+        if not own:
+            known = list(dict.fromkeys(label.partition("[")[0] for label in labels))
+            raise UsageError(f"there is no `{name}` to plot", hint=f"there are {', '.join(known[:30])}")
+        picked += own
+    if not 0 < len(picked) <= _LIMIT:
+        raise UsageError(f"`vars` names {len(picked)} scalars, and a plot shows from 1 to {_LIMIT}")
+    return list(dict.fromkeys(picked))
+
+
+def note_omitted(figure: Figure, ax: object, shown: int, total: int, which: str = "that come first") -> None:
+    if shown < total and ax is None:
+        figure.supxlabel(f"The {shown} of {total:,} {which}", fontsize=8.5, color=GREY, x=0.99, ha="right")
