@@ -22,6 +22,7 @@ class Output:
     record: Mapping[str, Any] | None = None
     warnings: tuple[str, ...] = ()
     failed: bool = False
+    result: Any = None  # For `--save` and `--report`.
     interrupted: bool = False  # By Ctrl-C, with something to show for it.
 
 
@@ -53,6 +54,7 @@ class Command:
     run: Callable[[Namespace, dict[str, Any]], Output]
     options: tuple[Option, ...] = ()
     has_json: bool = True
+    keeps: tuple[str, ...] = ()  # Which of `--save` and `--report` it takes.
 
 
 def add_program(parser: ArgumentParser) -> None:

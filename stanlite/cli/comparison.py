@@ -1,10 +1,10 @@
 """`stanlite compare`."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from stanlite.cli import outputs
 from stanlite.cli.command import (
     Command,
     Option,
@@ -15,14 +15,15 @@ from stanlite.cli.command import (
     refuse_unused_settings,
 )
 from stanlite.cli.inference import EVIDENCE_OPTIONS
-from stanlite.errors import DataError, StanliteError, UsageError
+from stanlite.errors import DataError, UsageError
 
 _DATA_SUFFIXES = (".json", ".r", ".npz", ".csv", ".tsv")
+_OF_PROGRAMS = ("data", "shared_data", "set", "include_paths", "observed", "model_seed")
 _MERGE_HINT = "to merge files for all the programs, give each with `--shared-data`"
 
 
 def _add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("models", nargs="+", metavar="MODEL.stan")
+    parser.add_argument("models", nargs="+", metavar="MODEL.stan", help="or a saved evidence, or a saved fit")
     add_data(parser, "once for all models, or once for each")
     parser.add_argument(
         "--shared-data",
@@ -36,19 +37,29 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 def _compare(arguments: Namespace, options: dict[str, Any]) -> Output:
     from stanlite.comparing import compare
+    from stanlite.storage.files import is_saved
 
-    programs, data = arguments.models, arguments.data
-    if len(programs) < 2:
+    given, data = arguments.models, arguments.data
+    programs = [path for path in given if Path(path).suffix.lower() in _DATA_SUFFIXES or not is_saved(path)]
+    if len(given) < 2:
         raise UsageError("give two or more programs to compare")
     if strays := [path for path in programs if Path(path).suffix.lower() in _DATA_SUFFIXES]:
         raise UsageError(f"{strays[0]} is data, not a program", hint="write `--data` before it")
+    if not programs and (unused := [name for name in _OF_PROGRAMS if getattr(arguments, name)]):
+        raise UsageError(
+            f"`--{unused[0].replace('_', '-')}` is for programs, and these are all saved results"
+        )
     if len(data) not in (0, 1, len(programs)):
         raise UsageError(
             f"give `--data` once, or once for each of the {len(programs)} programs", hint=_MERGE_HINT
         )
-    files = data if len(data) > 1 else (data or [None]) * len(programs)
-    models = {}
-    for name, program, file in zip(_names(programs, files), programs, files, strict=True):
+    remaining = iter(data if len(data) > 1 else (data or [None]) * len(programs))
+    files = [next(remaining) if path in programs else None for path in given]
+    models, saved, names = {}, {}, _names(given, files)
+    for name, program, file in zip(names, given, files, strict=True):
+        if program not in programs:
+            saved[name] = _saved(program)
+            continue
         try:
             models[name] = model_of(
                 program, ([] if file is None else [file]) + arguments.shared_data, arguments
@@ -61,9 +72,15 @@ def _compare(arguments: Namespace, options: dict[str, Any]) -> Output:
                 error.problem, error.location, "; ".join(filter(None, (error.hint, hint)))
             ) from None
     refuse_unused_settings(arguments, {name for model in models.values() for name in model.data})
-    found = compare(models, **options)
-    failed = any(isinstance(result, StanliteError) for result in found.results.values())
-    return Output(str(replace(found, warnings=())), found.to_dict(), found.warnings, failed)
+    return outputs.of_comparison(compare({name: (models | saved)[name] for name in names}, **options))
+
+
+def _saved(path: str) -> Any:
+    from stanlite.storage.files import load
+
+    if not hasattr(result := load(path), "log_evidence") and not hasattr(result, "evidence"):
+        raise UsageError(f"{path} is neither an evidence nor a fit", hint=f"`stanlite show {path}` prints it")
+    return result
 
 
 def _names(programs: list[str], files: list[str | None]) -> list[str]:
@@ -81,4 +98,5 @@ COMPARE = Command(
     _add_arguments,
     _compare,
     (Option("prior_odds", float, "a weight for each model (default: equal)", many=True), *EVIDENCE_OPTIONS),
+    keeps=("save", "report"),
 )

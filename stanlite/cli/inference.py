@@ -1,10 +1,10 @@
 """`stanlite evidence`, `sample` and `optimize`."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from stanlite.cli import outputs
 from stanlite.cli.clusters import SCHEDULER
 from stanlite.cli.command import Command, Option, Output, add_model, load_model
 from stanlite.errors import UsageError
@@ -78,8 +78,7 @@ def _evidence(arguments: Namespace, options: dict[str, Any]) -> Output:
         options["point"] = _values_in(options["point"])
     if "inits" in options:
         options["inits"] = _init(options["inits"])
-    result = load_model(arguments).evidence(**options)
-    return Output(str(replace(result, warnings=())), result.to_dict(), result.warnings)
+    return outputs.of_evidence(load_model(arguments).evidence(**options))
 
 
 def _add_sample_arguments(parser: ArgumentParser) -> None:
@@ -102,46 +101,24 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
 
         prepare_directory(Path(arguments.output))  # Find out before the run, not after it.
     fit = model.sample(**options)
-    if arguments.output is not None:
+    if arguments.output is not None or arguments.save is not None:
         fit._derive_unless_interrupted()
     files = [] if arguments.output is None else list(map(str, fit.save_csvfiles(arguments.output)))
-    if fit.interrupted and files:  # The user is waiting, so the summary is left out.
+    if fit.interrupted and (files or arguments.save):  # The user is waiting, so the summary is left out.
         record: dict[str, Any] = {
             "chains": fit.chains,
             "num_draws_sampling": fit.num_draws_sampling,
             "seed": fit.seed,
         }
         text = "\n".join(f"wrote {file}" for file in files)
-        return Output(text, record | {"csv_files": files, "interrupted": True}, interrupted=True)
-    summary = fit.summary()
-    record = {
-        "summary": summary.to_dict("index"),
-        "chains": fit.chains,
-        "num_draws_sampling": fit.num_draws_sampling,
-        "seed": fit.seed,
-        "step_size": fit.step_size,
-        "divergences": fit.divergences,
-        "max_treedepths": fit.max_treedepths,
-        "warnings": list(fit.warnings),
-        "csv_files": files,
-        "interrupted": fit.interrupted,
-    }
-    formats = {"ESS_bulk": "{:.0f}".format, "ESS_tail": "{:.0f}".format, "R_hat": "{:.3f}".format}
-    lines = [
-        summary.to_string(formatters=formats, float_format="{:.4g}".format),
-        f"{fit.chains} chains of {fit.num_draws_sampling} draws, seed {fit.seed}",
-        *(f"wrote {file}" for file in files),
-    ]
-    return Output("\n".join(lines), record, fit.warnings, interrupted=fit.interrupted)
+        return Output(text, record | {"csv_files": files, "interrupted": True}, result=fit, interrupted=True)
+    return outputs.of_fit(fit, tuple(files))
 
 
 def _optimize(arguments: Namespace, options: dict[str, Any]) -> Output:
     if "inits" in options:
         options["inits"] = _init(options["inits"])
-    optimum = load_model(arguments).optimize(**options)
-    names = ("log_density", "converged", "iterations", "seed", "unconstrained", "optimized_params_dict")
-    record = {name: getattr(optimum, name) for name in names}
-    return Output(str(optimum), record | {"stan_variables": optimum.stan_variables()})
+    return outputs.of_optimum(load_model(arguments).optimize(**options))
 
 
 EVIDENCE = Command(
@@ -151,10 +128,16 @@ EVIDENCE = Command(
     _evidence,
     (
         *EVIDENCE_OPTIONS,
-        Option("draws", str, "Stan CSV files of posterior draws, to use in place of new ones", many=True),
+        Option(
+            "draws",
+            str,
+            "a saved fit or Stan CSV files, whose draws are used in place of new ones",
+            many=True,
+        ),
         Option("point", str, "a file of parameter values at which ikde works"),
         Option("inits", str, "a radius or a file of values, for the first chains"),
     ),
+    keeps=("save", "report"),
 )
 SAMPLE = Command(
     "sample",
@@ -182,6 +165,7 @@ SAMPLE = Command(
         Option("adapt_metric_window", int, "iterations in the metric's first window"),
         Option("adapt_step_size", int, "iterations after the metric's last window"),
     ),
+    keeps=("save", "report"),
 )
 OPTIMIZE = Command(
     "optimize",
@@ -197,4 +181,5 @@ OPTIMIZE = Command(
         Option("history_size", int, "the number of steps that L-BFGS remembers"),
         Option("require_converged", bool, "fail if the optimiser does not converge (the default)"),
     ),
+    keeps=("save",),
 )

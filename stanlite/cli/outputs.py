@@ -1,0 +1,68 @@
+"""Each kind of result as a command prints it, whether it is new or was saved; and `stanlite show`."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from typing import Any
+
+from stanlite.cli.command import Command, Output
+from stanlite.errors import StanliteError, UsageError
+
+
+def of_evidence(result: Any) -> Output:
+    return Output(str(replace(result, warnings=())), result.to_dict(), result.warnings, result=result)
+
+
+def of_comparison(found: Any) -> Output:
+    failed = any(isinstance(result, StanliteError) for result in found.results.values())
+    return Output(str(replace(found, warnings=())), found.to_dict(), found.warnings, failed, found)
+
+
+def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
+    from stanlite.inference.summary_sheets import summary_sheet
+
+    record = {
+        "summary": fit.summary().to_dict("index"),
+        "chains": fit.chains,
+        "num_draws_sampling": fit.num_draws_sampling,
+        "seed": fit.seed,
+        "step_size": fit.step_size,
+        "divergences": fit.divergences,
+        "max_treedepths": fit.max_treedepths,
+        "warnings": list(fit.warnings),
+        "csv_files": list(files),
+        "interrupted": fit.interrupted,
+    }
+    captions = [f"{fit.chains} chains of {fit.num_draws_sampling} draws, seed {fit.seed}"]
+    sheet = summary_sheet(record["summary"], captions + [f"wrote {file}" for file in files])
+    return Output(sheet.text(), record, fit.warnings, result=fit, interrupted=fit.interrupted)
+
+
+def of_optimum(optimum: Any) -> Output:
+    names = ("log_density", "converged", "iterations", "seed", "unconstrained", "optimized_params_dict")
+    record = {name: getattr(optimum, name) for name in names}
+    return Output(str(optimum), record | {"stan_variables": optimum.stan_variables()}, result=optimum)
+
+
+def _add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="as `--save` wrote it")
+
+
+def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
+    from stanlite.evidence.comparison import Comparison
+    from stanlite.inference.fit import Fit
+    from stanlite.inference.optimisation import Optimum
+    from stanlite.storage.files import load
+
+    result = load(arguments.file)
+    if isinstance(result, Optimum):
+        if arguments.report is not None:
+            raise UsageError(f"{arguments.file} is an optimum, which has no report")
+        return of_optimum(result)
+    if isinstance(result, Fit):
+        return of_fit(result)
+    return of_comparison(result) if isinstance(result, Comparison) else of_evidence(result)
+
+
+SHOW = Command(
+    "show", "print a saved result again, or write its report", _add_arguments, _show, keeps=("report",)
+)
