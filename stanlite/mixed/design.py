@@ -39,9 +39,13 @@ def from_arrays(X: object, y: object, Z: object, kinship: Kinship | None) -> Des
     levels = labels_of(Z, "columns")
     if kinship and kinship.labels and levels:
         places = kinship.positions(levels, "`Z`")
-        random = random @ _indicators(np.arange(len(levels)), np.array(places), (len(levels), len(kinship.root)))
+        random = random @ _indicators(
+            np.arange(len(levels)), np.array(places), (len(levels), len(kinship.root))
+        )
     elif kinship and len(kinship.root) != random.shape[1]:
-        wanted = f"`y` has {n} values, and there is no `Z`" if Z is None else f"`Z` has {random.shape[1]} columns"
+        wanted = (
+            f"`y` has {n} values, and there is no `Z`" if Z is None else f"`Z` has {random.shape[1]} columns"
+        )
         raise DataError(f"`{kinship.name}` has {len(kinship.root)} rows, but {wanted}")
     if not random.shape[1]:
         raise DataError("`Z` must have at least one column")
@@ -77,7 +81,9 @@ def from_frame(
             columns.append((name, numbers(name, column)))
             continue
         if column.isna().any():
-            raise DataError(f"`{name}` has a missing value in row {column.isna().argmax() + 1}, counting from 1")
+            raise DataError(
+                f"`{name}` has a missing value in row {column.isna().argmax() + 1}, counting from 1"
+            )
         seen, levels = _labels(column), _levels([column])
         levels = [level for level in levels if level in seen]
         columns += [(f"{name}={level}", seen == level) for level in levels[has_constant:]]
@@ -108,7 +114,9 @@ def _incidence(frame: Any, names: list[str], kinship: Kinship | None) -> tuple[A
             warnings.warn(message, StanliteWarning, stacklevel=4)
         seen, codes = np.unique(_labels(frame[name])[known], return_inverse=True)
         matching = kinship if kinship and kinship.labels else Kinship("", np.empty(0), tuple(levels))
-        Z = Z + _indicators(known, np.array(matching.positions(seen.tolist(), f"`{name}`"), int)[codes], Z.shape)
+        Z = Z + _indicators(
+            known, np.array(matching.positions(seen.tolist(), f"`{name}`"), int)[codes], Z.shape
+        )
     return Z, levels
 
 
@@ -116,7 +124,9 @@ def _frame(data: object) -> Any:
     import pandas
 
     if not isinstance(data, pandas.DataFrame | Mapping):
-        raise UsageError(f"`data` must be a pandas data frame or a mapping of columns, not {type(data).__name__}")
+        raise UsageError(
+            f"`data` must be a pandas data frame or a mapping of columns, not {type(data).__name__}"
+        )
     try:
         frame = pandas.DataFrame(data)
     except ValueError as error:
@@ -133,7 +143,9 @@ def _columns(option: str, names: object, frame: Any) -> list[str]:
     for name in _distinct(f"`{option}`", tuple(listed)):
         if (count := list(frame.columns).count(name)) != 1:
             hint = f"its columns are {', '.join(map(str, frame.columns))}"
-            raise DataError(f"`{option}` names `{name}`, but `data` has {count or 'no'} such columns", hint=hint)
+            raise DataError(
+                f"`{option}` names `{name}`, but `data` has {count or 'no'} such columns", hint=hint
+            )
     return list(listed)
 
 
@@ -163,7 +175,9 @@ def _matrix(name: str, values: Any, rows: int) -> Any:
     else:
         matrix = numbers(name, values)
     if matrix.ndim != 2 or matrix.shape[0] != rows:
-        raise DataError(f"`{name}` has shape {matrix.shape}, but must be a matrix with {rows} rows, as `y` has")
+        raise DataError(
+            f"`{name}` has shape {matrix.shape}, but must be a matrix with {rows} rows, as `y` has"
+        )
     return matrix
 
 

@@ -62,8 +62,12 @@ class Sampler:
         self._generators = [chain.spawn(2) for chain in random.spawn(len(starts))]
         self._states = []
         for start, (normals, _) in zip(starts, self._generators, strict=True):
-            drawn = dict(zip(PRECISIONS, typical * np.exp(normals.uniform(-1, 1, 2) * _SPREAD_OF_STARTS), strict=True))
-            self._states.append(np.array([*(drawn | start).values(), *(prior.rate for prior in model.priors)]))
+            drawn = dict(
+                zip(PRECISIONS, typical * np.exp(normals.uniform(-1, 1, 2) * _SPREAD_OF_STARTS), strict=True)
+            )
+            self._states.append(
+                np.array([*(drawn | start).values(), *(prior.rate for prior in model.priors)])
+            )
         self.done = 0
 
     def advance(self, count: int, draws: FloatArray | None = None, thin: int = 1) -> Sweeps:
@@ -76,7 +80,9 @@ class Sampler:
                 block = normals.standard_normal((rows.stop - rows.start, model.p + model.q))
                 records = (part[chain, rows] for part in sweeps)
                 state = self._states[chain]
-                if not _kernel()(self._table, self._work, block, *records, state, model.p, model.q, len(block)):
+                if not _kernel()(
+                    self._table, self._work, block, *records, state, model.p, model.q, len(block)
+                ):
                     raise _breakdown(state)
                 if draws is not None:
                     kept, first = block[-rows.start % thin :: thin], -(-rows.start // thin)

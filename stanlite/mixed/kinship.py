@@ -94,7 +94,9 @@ def _read_table(name: str, path: str | os.PathLike[str]) -> tuple[FloatArray, An
     text = read_text(path, f"`{name}` file", DataError, _LARGEST_FILE).removeprefix("\ufeff")
     where = f"`{name}` ({os.fspath(path)})"
     try:
-        lines = [[cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline="")) if line]
+        lines = [
+            [cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline="")) if line
+        ]
     except csv.Error as error:
         raise DataError(f"{where} is not a CSV table: {error}") from None
     size = len(lines) - 1

@@ -83,7 +83,11 @@ class MixedModel:
         """
         options.refuse_unknown(priors, _PRIORS, "`MixedModel.from_frame`")
         model, related = cls.__new__(cls), read_kinship(kinship, kinship_inverse)
-        model._set(design.from_frame(data, response, fixed, random, categorical, intercept, related), related, **priors)
+        model._set(
+            design.from_frame(data, response, fixed, random, categorical, intercept, related),
+            related,
+            **priors,
+        )
         return model
 
     def _set(
@@ -117,7 +121,9 @@ class MixedModel:
 
     def __repr__(self) -> str:
         model = self._rotation
-        return f"<stanlite.MixedModel of {model.n} observations, {model.p} fixed and {model.q} random effects>"
+        return (
+            f"<stanlite.MixedModel of {model.n} observations, {model.p} fixed and {model.q} random effects>"
+        )
 
     def sample(
         self,
@@ -202,14 +208,17 @@ class MixedModel:
     def _sampler(self, starts: list[dict[str, float]], seed: int | None) -> Sampler:
         model = self._rotation
         salt = np.array([model.log_marginal(*model.typical_precisions())])
-        return Sampler(model, starts, np.random.default_rng(salted(seed, salt)))
+        # Drawing normals is half of a sweep's cost, and this is NumPy's fastest generator.
+        return Sampler(model, starts, np.random.Generator(np.random.SFC64(salted(seed, salt))))
 
     def _evidence_of(self, sweeps: Sweeps) -> EvidenceResult:
         return self._result(with_credible_error(chib_estimate(self._rotation, sweeps)))
 
     def _result(self, estimate: Estimate) -> EvidenceResult:
         prior = PriorMass(None, notes=(_FLAT,)) if self._is_flat else PriorMass(0.0)
-        return replace(evidence_from(estimate, prior, "chib", math.inf), observations=fingerprint([self._design.y]))
+        return replace(
+            evidence_from(estimate, prior, "chib", math.inf), observations=fingerprint([self._design.y])
+        )
 
 
 def _gamma(name: str, given: object) -> Gamma:

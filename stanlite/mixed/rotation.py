@@ -100,7 +100,9 @@ class Rotation:
         return np.asarray(self.shapes / (rates + variance * np.array([self.q / leverage, self.n]) / 2))
 
 
-def rotate(design: Design, root: FloatArray | None, prior: Normal | None, priors: tuple[Gamma, Gamma]) -> Rotation:
+def rotate(
+    design: Design, root: FloatArray | None, prior: Normal | None, priors: tuple[Gamma, Gamma]
+) -> Rotation:
     """`root` is that of K, or None for the identity. With no `prior` the coefficients' is flat."""
     (n, p), q = design.X.shape, design.Z.shape[1]
     size = q + p + 1
@@ -119,7 +121,9 @@ def rotate(design: Design, root: FloatArray | None, prior: Normal | None, priors
         rows_of_prior[:p] = np.linalg.solve(prior.factor, np.column_stack([np.eye(p), prior.mean]))
         constant = -prior.log_normaliser
     basis = right.T if root is None else root @ right.T
-    return Rotation(basis, singular, left.T @ triangle[:q, q:], triangle[q:, q:], rows_of_prior, constant, priors, n)
+    return Rotation(
+        basis, singular, left.T @ triangle[:q, q:], triangle[q:, q:], rows_of_prior, constant, priors, n
+    )
 
 
 def _require_full_rank(X: FloatArray, names: tuple[str, ...]) -> None:

@@ -108,13 +108,17 @@ class VariationalFit:
         random = np.random.default_rng(options.seed_or_random(seed))
         z, own = random.standard_normal((count, p)), random.standard_normal((count, len(effects.w)))
         w = effects.w + z @ effects.slopes.T + own * np.sqrt(effects.variances)
-        sigmas = [np.sqrt(rate / random.standard_gamma(shape, count)) for shape, rate in (self.tau_u, self.tau_e)]
+        sigmas = [
+            np.sqrt(rate / random.standard_gamma(shape, count)) for shape, rate in (self.tau_u, self.tau_e)
+        ]
         table = np.column_stack([effects.beta + z @ effects.root.T, w @ self._basis.T, *sigmas])
         return MixedDraws(self._design, table[None])
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<VariationalFit: {self.factors} factors, ELBO {self.elbo:.4f}, {state} in {self.iterations} iterations>"
+        return (
+            f"<VariationalFit: {self.factors}, ELBO {self.elbo:.4f}, {state} in {self.iterations} iterations>"
+        )
 
     @cached_property
     def _normals(self) -> dict[str, tuple[float, float]]:
@@ -147,7 +151,14 @@ def ascend(
     assert effects is not None
     tau_u, tau_e = map(Gamma, model.shapes.tolist(), rates.tolist())
     return VariationalFit(
-        factors, tau_u, tau_e, converged, np.array(history), _design=design, _basis=model.basis, _effects=effects
+        factors,
+        tau_u,
+        tau_e,
+        converged,
+        np.array(history),
+        _design=design,
+        _basis=model.basis,
+        _effects=effects,
     )
 
 
@@ -174,7 +185,9 @@ def _split(model: Rotation, tau_u: float, tau_e: float, last: _Effects | None) -
 def _moments(effects: _Effects, basis: FloatArray, squared: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The means and variances of beta and u."""
     of_u = squared @ effects.variances + ((basis @ effects.slopes) ** 2).sum(axis=1)
-    return np.concatenate([effects.beta, basis @ effects.w]), np.concatenate([(effects.root**2).sum(axis=1), of_u])
+    return np.concatenate([effects.beta, basis @ effects.w]), np.concatenate(
+        [(effects.root**2).sum(axis=1), of_u]
+    )
 
 
 def _mean_square(rows: FloatArray, effects: _Effects) -> float:

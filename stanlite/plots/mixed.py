@@ -17,7 +17,11 @@ _ENDS = (0.001, 0.999)
 
 
 def variational_marginals(
-    variational: "VariationalFit", gibbs: "MixedFit", names: str | Sequence[str] | None = None, *, ax: Any = None
+    variational: "VariationalFit",
+    gibbs: "MixedFit",
+    names: str | Sequence[str] | None = None,
+    *,
+    ax: Any = None,
 ) -> Figure:
     """A panel for each of `names`, which are rows of `gibbs.summary()`.
 
@@ -52,7 +56,9 @@ def variational_marginals(
         one.set_xlabel(label(name), **PLAIN)
         one.set_yticks([])
     if ax is None:
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+        )
     else:
         axes[0].legend(frameon=False, fontsize=9)
     return figure
