@@ -13,6 +13,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite_runtime.context import UNLIMITED
+
 Flag = NDArray[np.int64]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,7 +22,10 @@ Result = TypeVar("Result")
 POLL_SECONDS = 0.05  # Not every platform lets a signal interrupt an endless wait.
 THREAD_NAME = "stanlite work"
 
+_QUICK_OPERATIONS = 2e7  # Far under a second, and far more than starting a thread costs.
+
 _local = threading.local()
+_never = np.zeros(1, np.int64)
 
 
 class Stopped(BaseException):
@@ -85,6 +90,18 @@ def interruptibly(work: Callable[[], Result]) -> Result:
     if failures:
         raise failures.pop()
     return results[0]
+
+
+def stoppably(work: Callable[[NDArray[np.int64]], Result], operations: float) -> Result:
+    """Calls a routine, which is given the memory for `must_stop(S, 0)`. What it leaves if stopped is never seen."""
+
+    def watched() -> Result:
+        flag = stop_flag()
+        result = work(np.array([UNLIMITED, (_never if flag is None else flag).ctypes.data], np.int64))
+        raise_if_stopped()
+        return result
+
+    return watched() if operations < _QUICK_OPERATIONS else interruptibly(watched)
 
 
 def map_on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:

@@ -13,10 +13,12 @@ from scipy.sparse.linalg import spilu
 from stanlite.protocols import FloatArray
 from stanlite_runtime.jit.native import compile_routine
 from stanlite_runtime.sparse import cholesky, solves, symbolic
+from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stoppably
 
 IntArray = NDArray[np.int64]
 
 _BATCH = 32
+_QUICK_ENTRIES = 20_000  # Of a pattern whose analysis Ctrl-C can wait for.
 compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = functools.cache(compile_routine)
 
 
@@ -36,7 +38,14 @@ class Pattern:
         if i.shape != j.shape or (i.size and not 0 <= min(i.min(), j.min()) <= max(i.max(), j.max()) < size):
             raise ValueError(f"the entries do not lie in a matrix of size {size}")
         self.size = size
-        place = _fill_reducing_places(size, i, j)
+        if size + len(i) < _QUICK_ENTRIES:
+            self._analyse(i, j)
+        else:
+            interruptibly(functools.partial(self._analyse, i, j))
+
+    def _analyse(self, i: IntArray, j: IntArray) -> None:
+        size, place = self.size, _fill_reducing_places(self.size, i, j)
+        raise_if_stopped()
         after, sizes = np.zeros((2, size + 1), np.int64)
         compiled(symbolic.postorder)(size, _tree(size, *_by_rows(size, place[i], place[j])), after, sizes)
         self._place = after[place]
@@ -80,9 +89,8 @@ class Pattern:
         count, *_, block = self._supernodes
         L, work = np.empty(block[-1]), np.empty(self._tallest * cholesky.BLOCK)
         lists = np.empty(3 * count + self.size, np.int64)
-        failed = compiled(cholesky.factorise)(
-            *self._supernodes, self._owner, len(values), self._slots, values, L, work, lists
-        )
+        given = *self._supernodes, self._owner, len(values), self._slots, values, L, work, lists
+        failed = stoppably(functools.partial(compiled(cholesky.factorise), *given), self.multiplications)
         return Factor(self, L) if failed < 0 else None
 
 
@@ -118,16 +126,16 @@ class Factor:
         solved, count = np.empty_like(given), math.prod(given.shape[:-1])
         batch = 1 if count < 4 else min(count, _BATCH)
         work = np.empty(pattern.size * batch), np.empty(pattern._tallest * batch)
-        compiled(solves.solve)(
-            *pattern._supernodes, pattern._place, self._L, given, solved, count, is_whole, batch, *work
-        )
+        arguments = *pattern._supernodes, pattern._place, self._L, given, solved, count, is_whole, batch
+        stoppably(functools.partial(compiled(solves.solve), *arguments, *work), count * pattern.nonzeros)
         return solved
 
     def selected_inverse(self) -> tuple[FloatArray, FloatArray]:
         """The inverse's diagonal, and its values at the pattern's entries."""
         pattern, Z = self.pattern, np.empty_like(self._L)
         work = np.empty(pattern._tallest**2), np.empty(pattern._tallest, np.int64)
-        compiled(cholesky.invert_selected)(*pattern._supernodes, pattern._owner, self._L, Z, *work)
+        given = *pattern._supernodes, pattern._owner, self._L, Z, *work
+        stoppably(functools.partial(compiled(cholesky.invert_selected), *given), 2 * pattern.multiplications)
         return Z[pattern._diagonal], Z[pattern._slots]
 
 

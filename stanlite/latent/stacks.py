@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from stanlite.latent.sparse import Pattern, compiled
 from stanlite.protocols import FloatArray
 from stanlite_runtime.sparse import cholesky, stacks
+from stanlite_runtime.stopping import stoppably
 
 _BATCH = 32
 
@@ -43,8 +44,11 @@ class Stack:
         solved, count = np.empty_like(given), given.shape[1] if given.ndim == 3 else 1
         batch = 1 if count < 4 else min(count, _BATCH)
         work = np.empty(pattern.size * batch), np.empty(pattern._tallest * batch)
-        layout = *pattern._supernodes, pattern._place, len(factors), factors.ctypes.data
-        compiled(stacks.solve_each)(*layout, given, solved, count, forward, backward, batch, *work)
+        solve, layout = compiled(stacks.solve_each), (*pattern._supernodes, pattern._place, len(factors))
+        rest = given, solved, count, forward, backward, batch, *work
+        stoppably(  # The closure keeps the factors alive.
+            lambda watch: solve(*layout, factors.ctypes.data, *rest, watch), count * factors.size
+        )
         return solved
 
 
@@ -56,9 +60,11 @@ def factor_each(pattern: Pattern, values: FloatArray) -> tuple[Stack, NDArray[np
     count, *_, block = pattern._supernodes
     factors, failed = np.empty((len(values), block[-1])), np.empty(len(values), np.int64)
     work = np.empty(pattern._tallest * cholesky.BLOCK), np.empty(3 * count + pattern.size, np.int64)
-    layout = *pattern._supernodes, pattern._owner, values.shape[1], pattern._slots
-    compiled(stacks.factorise_each)(
-        *layout, len(values), values.ctypes.data, factors.ctypes.data, failed, *work
+    layout = *pattern._supernodes, pattern._owner, values.shape[1], pattern._slots, len(values)
+    factorise = compiled(stacks.factorise_each)
+    stoppably(  # The closure keeps the values and the factors alive.
+        lambda watch: factorise(*layout, values.ctypes.data, factors.ctypes.data, failed, *work, watch),
+        len(values) * pattern.multiplications,
     )
     factors[failed >= 0] = np.nan
     return Stack(pattern, factors), failed < 0

@@ -2,7 +2,7 @@
 
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_columns, add_product, dot, fill
-from stanlite_runtime.primitives import INF, simd, sqrt
+from stanlite_runtime.primitives import INF, must_stop, simd, sqrt
 
 BLOCK = 16
 # An update with fewer multiply-adds is not worth a call.
@@ -10,11 +10,13 @@ SMALL = 64
 
 
 @routine
-def _factor_block(L: Reals, l: int, m: int, width: int) -> int:
+def _factor_block(L: Reals, l: int, m: int, width: int, S: Ints) -> int:
     """Factor an m by `width` block in place. Gives the first column with no positive pivot, or -1."""
     for begin in range(0, width, BLOCK):
         end = min(begin + BLOCK, width)
         if begin > 0:
+            if must_stop(S, 0):
+                return begin
             top = l + begin
             add_product(L, top + begin * m, m, L, top, m, L, top, m, 1, m - begin, end - begin, begin, -1.0)
         for j in range(begin, end):
@@ -35,7 +37,7 @@ def _factor_block(L: Reals, l: int, m: int, width: int) -> int:
 @routine
 def factorise(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, owner: Ints,
-    entries: int, slots: Ints, values: Reals, L: Reals, W: Reals, I: Ints,
+    entries: int, slots: Ints, values: Reals, L: Reals, W: Reals, I: Ints, S: Ints,
 ) -> int:
     """Add `values` into `slots` and factor, looking left. Gives the column that failed, or -1.
 
@@ -63,6 +65,8 @@ def factorise(
                 tall, wide, a = end - p, min(BLOCK, past - p), block[d] + p - start[d]
                 is_small = depth == 1 or tall * wide * depth < SMALL
                 if not is_small:
+                    if must_stop(S, 0):
+                        return first[s]
                     fill(W, 0, tall * wide, 0.0)
                     add_product(W, 0, tall, L, a, height, L, a, height, 1, tall, wide, depth, 1.0)
                 for j in range(wide):
@@ -81,7 +85,7 @@ def factorise(
                 I[following + d] = I[head + owner[rows[past]]]
                 I[head + owner[rows[past]]] = d
             d = waiting
-        failed = _factor_block(L, block[s], m, width)
+        failed = _factor_block(L, block[s], m, width, S)
         if failed >= 0:
             return first[s] + failed
         if m > width:
@@ -109,7 +113,7 @@ def _find(rows: Ints, low: int, high: int, row: int) -> int:
 @routine
 def invert_selected(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, owner: Ints,
-    L: Reals, Z: Reals, W: Reals, place: Ints,
+    L: Reals, Z: Reals, W: Reals, place: Ints, S: Ints,
 ) -> None:
     """Takahashi's recursion. Z is laid out as L; W is a square, and `place` a column, of the tallest supernode."""
     for s in range(count - 1, -1, -1):
@@ -128,6 +132,8 @@ def invert_selected(
                 W[j * m + i] = Z[column + place[i]]
                 W[i * m + j] = Z[column + place[i]]
         for j in range(width - 1, -1, -1):
+            if must_stop(S, 0):
+                return
             diagonal, w, below = block[s] + j * m + j, j * m + j, m - j - 1
             scale = 1.0 / L[diagonal]
             fill(W, w + 1, below, 0.0)

@@ -2,7 +2,7 @@
 
 from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_columns, add_product, add_scaled, copy, dot
-from stanlite_runtime.primitives import simd
+from stanlite_runtime.primitives import must_stop, simd
 
 BLOCK = 16
 # Narrower supernodes are not worth gathering.
@@ -106,7 +106,7 @@ def _backward(
 @routine
 def solve(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, place: Ints, L: Reals,
-    given: Reals, solved: Reals, vectors: int, is_whole: bool, batch: int, X: Reals, W: Reals,
+    given: Reals, solved: Reals, vectors: int, is_whole: bool, batch: int, X: Reals, W: Reals, S: Ints,
 ) -> None:
     """Apply inverse(L L') if `is_whole`, or else inverse(L'), to vectors that lie one after another.
 
@@ -114,6 +114,8 @@ def solve(
     """
     n = first[count]
     for part in range((vectors + batch - 1) // batch):
+        if must_stop(S, 0):
+            return
         begin = part * batch
         k = min(batch, vectors - begin)
         for i in range(n):

@@ -1,7 +1,7 @@
 """Many factors of one pattern, lying one after another."""
 
 from stanlite_runtime.jit import Ints, Reals, routine
-from stanlite_runtime.primitives import reals_at
+from stanlite_runtime.primitives import must_stop, reals_at
 from stanlite_runtime.sparse.cholesky import factorise
 from stanlite_runtime.sparse.solves import _backward, _forward
 
@@ -10,24 +10,29 @@ from stanlite_runtime.sparse.solves import _backward, _forward
 @routine
 def factorise_each(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, owner: Ints, entries: int, slots: Ints,
-    matrices: int, values: int, factors: int, failed: Ints, W: Reals, I: Ints,
+    matrices: int, values: int, factors: int, failed: Ints, W: Reals, I: Ints, S: Ints,
 ) -> None:
     """As `factorise`. The values and the factors are given by address."""
     for m in range(matrices):
+        if must_stop(S, 0):
+            return
         given, L = reals_at(values + 8 * m * entries), reals_at(factors + 8 * m * block[count])
-        failed[m] = factorise(count, first, start, rows, block, owner, entries, slots, given, L, W, I)
+        failed[m] = factorise(count, first, start, rows, block, owner, entries, slots, given, L, W, I, S)
 
 
 @routine
 def solve_each(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, place: Ints, matrices: int, factors: int,
     given: Reals, solved: Reals, vectors: int, forward: bool, backward: bool, batch: int, X: Reals, W: Reals,
+    S: Ints,
 ) -> None:
     """Apply inverse(L) if `forward`, then inverse(L') if `backward`, to each factor's own `vectors`."""
     n = first[count]
     for m in range(matrices):
         L = reals_at(factors + 8 * m * block[count])
         for part in range((vectors + batch - 1) // batch):
+            if must_stop(S, 0):
+                return
             k, at = min(batch, vectors - part * batch), (m * vectors + part * batch) * n
             for h in range(k):
                 for i in range(n):
