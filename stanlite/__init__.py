@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from stanlite.evaluation import evaluate
     from stanlite.evidence.chib import gibbs_linear, gibbs_probit
     from stanlite.evidence.python_densities import laplace, quadrature
+    from stanlite.inference.classic_diagnostics import diagnostics
+    from stanlite.inference.waic import waic
+    from stanlite.mixed.model import MixedModel
     from stanlite.model import Model
     from stanlite.programs import check, parse
     from stanlite.storage.files import load
@@ -31,6 +34,7 @@ __all__ = [
     "DataError",
     "EvaluationError",
     "InferenceError",
+    "MixedModel",
     "Model",
     "ProgramError",
     "StanliteError",
@@ -40,6 +44,7 @@ __all__ = [
     "check",
     "compare",
     "define",
+    "diagnostics",
     "evaluate",
     "functions",
     "gibbs_linear",
@@ -49,14 +54,17 @@ __all__ = [
     "parse",
     "quadrature",
     "validate",
+    "waic",
 ]
 
 # Imported on first use, so that each command starts with only what it needs.
 _HOMES = {
+    "MixedModel": "mixed.model",
     "Model": "model",
     "check": "programs",
     "compare": "comparing",
     "define": "definition",
+    "diagnostics": "inference.classic_diagnostics",
     "evaluate": "evaluation",
     "functions": "callables",
     "gibbs_linear": "evidence.chib",
@@ -66,6 +74,7 @@ _HOMES = {
     "parse": "programs",
     "quadrature": "evidence.python_densities",
     "validate": "validation.validate",
+    "waic": "inference.waic",
 }
 
 

@@ -2,6 +2,7 @@
 
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
+from stanlite.plots.mixed import variational_marginals
 from stanlite.plots.pages import report
 from stanlite.plots.posteriors import intervals, marginals, traces
 
@@ -15,4 +16,5 @@ __all__ = [
     "report",
     "tempering",
     "traces",
+    "variational_marginals",
 ]
