@@ -1,15 +1,17 @@
 """The proposal for the heads, which learns from its own weighted draws."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stanlite.evidence.inla.marginal import Values, joined
-from stanlite.evidence.inla.summits import Summit, nearest
+from stanlite.evidence.inla.marginal import Marginal, Values, joined
+from stanlite.evidence.inla.ridges import Ridges
+from stanlite.evidence.inla.summits import nearest
+from stanlite.evidence.logs import log_mean_exp
 from stanlite.evidence.mixtures import Mixture, fit_mixture, guarded
+from stanlite.evidence.plan import Plan
 from stanlite.evidence.proposals import Proposal, proposal_from
 from stanlite.protocols import FloatArray
 
@@ -45,8 +47,9 @@ class Fit(NamedTuple):
 class Adaptation:
     """A mixture for each mode, fitted to all the weighted draws so far."""
 
-    def __init__(self, summits: Sequence[Summit]) -> None:
-        self._summits = summits
+    def __init__(self, marginal: Marginal, plan: Plan) -> None:
+        self._summits = summits = marginal.summits
+        self._ridges = Ridges(marginal, plan)
         freedom = 8.0 + 2 * len(summits[0].normal.mean)
         cores = [proposal_from(s.normal.mean, _WIDENING * s.normal.covariance) for s in summits]
         self._parts = [
@@ -59,11 +62,13 @@ class Adaptation:
 
     @property
     def fit(self) -> Fit:
+        return Fit(self._ridges.added_to(self._fitted), self._core)
+
+    @property
+    def _fitted(self) -> Mixture:
         shares = np.maximum(self._shares, _LEAST_SHARE)
         each = np.concatenate([share * part.shares for share, part in zip(shares, self._parts, strict=True)])
-        return Fit(
-            Mixture(tuple(c for part in self._parts for c in part.components), each / each.sum()), self._core
-        )
+        return Mixture(tuple(c for part in self._parts for c in part.components), each / each.sum())
 
     def learn(self, sample: Sample) -> bool:
         """Says whether the mixture changed by much."""
@@ -98,7 +103,15 @@ class Adaptation:
             # Less what a fit gains on its own draws by chance.
             if (better := weights @ (new.log_density(heads) - old.log_density(heads)) - numbers / size) > 0:
                 self._parts[number], gain = new, gain + self._shares[number] * better
-        return gain > 0.03
+        return self._cover_ridges(sample) or gain > 0.03
+
+    def _cover_ridges(self, sample: Sample) -> bool:
+        # A weight must be large with its correction and without, or that may be only the correction's noise.
+        found = np.isfinite(sample.log_weights)
+        corrections, weights = sample.values.corrections[found], sample.weights[found]
+        luck = np.maximum(corrections - weights @ corrections, 0.0)
+        log_posteriors = sample.values.estimates[found] - luck - log_mean_exp(sample.log_weights)
+        return self._ridges.extend(self._fitted, self._core, sample.heads[found], log_posteriors)
 
     def _follow_corrections(self, sample: Sample) -> bool:
         """In a large field the corrections can move the heads by many standard deviations, which their slope tells."""

@@ -75,7 +75,7 @@ def integrate(marginal: Marginal, plan: Plan) -> Integral:
     """Until the tolerance is reached and the weights' tail is light, or the budget is spent."""
     dim = len(marginal.newton.field.hyper)
     count = _COPIES * 2 ** int(np.clip(math.log2(_ROUND_WORK / marginal.work / _COPIES), 3, 7))
-    adaptation = Adaptation(marginal.summits) if dim else None
+    adaptation = Adaptation(marginal, plan) if dim else None
     for _ in range(_ADAPTATIONS):
         if adaptation is None or plan.out_of_time():
             break

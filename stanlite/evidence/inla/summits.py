@@ -3,7 +3,8 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,14 @@ class Summit:
         return np.asarray(
             self.mode + (u / np.maximum(1, np.abs(u).max(axis=1, initial=0) / 6)[:, None]) @ self.trend
         )
+
+
+class Curvature(NamedTuple):
+    """Minus the log density's Hessian, its gradient, and a `Summit`'s trend."""
+
+    matrix: FloatArray
+    slope: FloatArray
+    trend: FloatArray
 
 
 def nearest(summits: Sequence[Summit], heads: FloatArray) -> NDArray[np.intp]:
@@ -163,28 +172,36 @@ def _summit_at(
     """The curvature is measured over a good part of a standard deviation, since the fit is for a proposal."""
     dim = len(head)
     summit = Summit(Normal(head, np.diag(scales)), height, x, np.zeros((dim, len(x))))
-    axes, (first, second) = np.eye(dim), np.triu_indices(dim, 1)
     for step in (0.3, 1.0, 1.0) if dim else ():
-        heads = summit.normal.at(step * np.concatenate([axes, -axes]))
-        values, modes = newton.laplace(heads, summit.guess(heads))
-        usable = np.isfinite(values).reshape(2, dim).all(axis=0)
-        trend = np.where(usable[:, None], modes[:dim] - modes[dim:], 0.0) / (2 * step)
-        summit = Summit(summit.normal, height, x, trend)
-        own = (2 * height - values[:dim] - values[dim:]) / step**2
-        curvature = np.diag(np.where(usable, own, 1.0))
-        for start in range(0, len(first), size := max(newton.batch_size(), dim)):
-            if plan.out_of_time():
-                return summit
-            i, j = first[start : start + size], second[start : start + size]
-            heads = summit.normal.at(step * np.concatenate([axes[i] + axes[j], -axes[i] - axes[j]]))
-            sums = newton.laplace(heads, summit.guess(heads))[0].reshape(2, -1).sum(axis=0)
-            mixed = ((2 * height - sums) / step**2 - own[i] - own[j]) / 2
-            curvature[i, j] = curvature[j, i] = np.where(np.isfinite(mixed), mixed, 0.0)
-        values, vectors = np.linalg.eigh(curvature)
+        if (found := curvature_at(newton, plan, summit, step)) is None:
+            break
+        values, vectors = np.linalg.eigh(found.matrix)
         normal = summit.normal.moved(
             np.zeros(dim), 1 / np.clip(np.abs(values), 0.01 if step < 1 else 0.2, 1e4), vectors
         )
-        summit = Summit(normal, height, x, np.linalg.solve(summit.normal.factor, normal.factor).T @ trend)
+        trend = np.linalg.solve(summit.normal.factor, normal.factor).T @ found.trend
+        summit = Summit(normal, height, x, trend)
         if np.abs(np.log(np.abs(values))).max() < math.log(5):
             break
     return summit
+
+
+def curvature_at(newton: Newton, plan: Plan, at: Summit, step: float) -> Curvature | None:
+    """By differences, in the standard units of a point that need not be a mode. None if time runs out."""
+    dim = len(at.normal.mean)
+    axes, (first, second) = np.eye(dim), np.triu_indices(dim, 1)
+    heads = at.normal.at(step * np.concatenate([axes, -axes]))
+    values, modes = newton.laplace(heads, at.guess(heads))
+    usable = np.isfinite(values).reshape(2, dim).all(axis=0)
+    at = replace(at, trend=np.where(usable[:, None], modes[:dim] - modes[dim:], 0.0) / (2 * step))
+    own = (2 * at.height - values[:dim] - values[dim:]) / step**2
+    matrix = np.diag(np.where(usable, own, 1.0))
+    for start in range(0, len(first), size := max(newton.batch_size(), dim)):
+        if plan.out_of_time():
+            return None
+        i, j = first[start : start + size], second[start : start + size]
+        heads = at.normal.at(step * np.concatenate([axes[i] + axes[j], -axes[i] - axes[j]]))
+        sums = newton.laplace(heads, at.guess(heads))[0].reshape(2, -1).sum(axis=0)
+        mixed = ((2 * at.height - sums) / step**2 - own[i] - own[j]) / 2
+        matrix[i, j] = matrix[j, i] = np.where(np.isfinite(mixed), mixed, 0.0)
+    return Curvature(matrix, np.where(usable, values[:dim] - values[dim:], 0.0) / (2 * step), at.trend)
