@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special, stats
 
 import stanlite
+from benchmarks.evidence.latent_cases import LATENT, LATENT_MODELS
 
 HARD = Path(__file__).parent / "hard"
 
@@ -39,7 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "folder",
         nargs="?",
         type=Path,
-        help="of folders with model.stan, data.json and truth.json (default: the five hard models)",
+        help="of folders with model.stan, data.json and truth.json, or benchmarks/evidence/latent (default: the hard models)",
     )
     parser.add_argument("--only", default="", metavar="PATTERN", help="a regular expression on names")
 
@@ -50,6 +51,8 @@ def cases_in(folder: Path | None, only: str = "") -> Iterator[Case]:
             if re.search(only, name):
                 yield Case(name, stanlite.Model(HARD / f"{name}.stan", data), truth, truth)
         return
+    if folder.resolve() == LATENT.resolve():
+        yield from (latent_case(name) for name in LATENT_MODELS if re.search(only, name))
     for path in sorted(folder.glob("*/truth.json")):
         if re.search(only, path.parent.name):
             known = json.loads(path.read_text())
@@ -57,6 +60,11 @@ def cases_in(folder: Path | None, only: str = "") -> Iterator[Case]:
             yield Case(
                 path.parent.name, model, known["log_evidence"], known["log_integral"], known["uncertainty"]
             )
+
+
+def latent_case(name: str, *sizes: int) -> Case:
+    data, truth = LATENT_MODELS[name](*sizes)
+    return Case(name, stanlite.Model(LATENT / f"{name}.stan", data), truth, truth)
 
 
 def _hard_models() -> Iterator[tuple[str, dict[str, Any], float]]:

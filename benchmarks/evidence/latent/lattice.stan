@@ -1,0 +1,19 @@
+// An intrinsic field on a graph, written without its normalising constant.
+data {
+  int<lower=2> N;
+  int<lower=1> E;
+  array[E] int<lower=1, upper=N> from;
+  array[E] int<lower=1, upper=N> to;
+  vector[N] y;
+}
+parameters {
+  real<lower=0> sigma_x;
+  real<lower=0> sigma_y;
+  sum_to_zero_vector[N] x;
+}
+model {
+  sigma_x ~ gamma(2, 2);
+  sigma_y ~ gamma(2, 2);
+  target += -0.5 * dot_self(x[from] - x[to]);
+  y ~ normal(sigma_x * x, sigma_y);
+}
