@@ -40,7 +40,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "folder",
         nargs="?",
         type=Path,
-        help="of folders with model.stan, data.json and truth.json, or benchmarks/evidence/latent (default: the hard models)",
+        help="of folders with model.stan, data.json and truth.json, or benchmarks/evidence/latent "
+        "(default: the hard models)",
     )
     parser.add_argument("--only", default="", metavar="PATTERN", help="a regular expression on names")
 

@@ -1,4 +1,9 @@
 // An intrinsic field on a graph, written without its normalising constant.
+functions {
+  real icar_lpdf(vector x, array[] int from, array[] int to) {
+    return -0.5 * dot_self(x[from] - x[to]);
+  }
+}
 data {
   int<lower=2> N;
   int<lower=1> E;
@@ -14,6 +19,6 @@ parameters {
 model {
   sigma_x ~ gamma(2, 2);
   sigma_y ~ gamma(2, 2);
-  target += -0.5 * dot_self(x[from] - x[to]);
+  x ~ icar(from, to);
   y ~ normal(sigma_x * x, sigma_y);
 }
