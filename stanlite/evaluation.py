@@ -5,6 +5,7 @@ from itertools import combinations, islice, product
 from typing import Any, TypeVar
 
 from stanlite.callables import defined_functions
+from stanlite.compiler.constants import evaluator
 from stanlite.compiler.fragments import evaluate_expression, run_statements
 from stanlite.data.python_values import as_stan_value, named_type, possible_types
 from stanlite.data.readers import read_data
@@ -12,6 +13,7 @@ from stanlite.errors import ProgramError, UsageError
 from stanlite.inference.options import seed_or_random
 from stanlite.rewrite.tildes import expand_tildes_in
 from stanlite.semantics.checker import check_expression, check_statements
+from stanlite.semantics.departures import departures, suspects_in, warn_of
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_statements
 from stanlite.syntax.types import Type
@@ -57,14 +59,19 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     def stan_values(types: Mapping[str, Type]) -> dict[str, Any]:
         return {name: as_stan_value(name, value, types[name]) for name, value in given.items()}
 
+    def from_cmdstan(known: Mapping[str, Any], *roots: ast.Node) -> tuple[str, ...]:
+        return departures(suspects_in(defined, *roots), known, evaluator(known, defined))
+
     if not isinstance(parsed, tuple):
         if options.get("return_variables"):
             raise UsageError("an expression sets no variables, so there are none to return")
         expr, types = _first_that_checks(lambda types: check_expression(parsed, types, defined), choices)
-        return evaluate_expression(expr, stan_values(types), defined, seed=seed)
+        warn_of(from_cmdstan(known := stan_values(types), expr))
+        return evaluate_expression(expr, known, defined, seed=seed)
     statements, types = _first_that_checks(lambda types: check_statements(parsed, types, defined), choices)
     statements = check_statements(expand_tildes_in(statements, normalised=True), types, defined)
-    target, variables = run_statements(statements, stan_values(types), defined, seed=seed)
+    warn_of(from_cmdstan(known := stan_values(types), *statements))
+    target, variables = run_statements(statements, known, defined, seed=seed)
     return {**variables, "target": target} if options.get("return_variables") else target
 
 

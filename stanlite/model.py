@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Never
 
@@ -25,6 +25,7 @@ from stanlite.programs import Path, check
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.rewrite.split import Split, split_roles
+from stanlite.semantics.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
 from stanlite.syntax.parser import read_source
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ class Model:
         self._written = code, filename, tuple(os.fspath(folder) for folder in folders)
         self._set_program(split_roles(program, [observed] if isinstance(observed, str) else observed), seed)
         self._set_data(data)
+        warn_of(self._departures())
 
     @classmethod
     def _from_split(cls, split: Split, data: object, seed: int = 0) -> Model:
@@ -117,7 +119,17 @@ class Model:
         """The same program with other data. Nothing is compiled again."""
         model = copy.copy(self)
         model._set_data(data)
+        warn_of(model._departures())
         return model
+
+    @cached_property
+    def _suspects(self) -> tuple[Suspect, ...]:
+        program = self._split.program
+        blocks = (*program.transformed_data, *program.transformed_parameters, *program.model)
+        return suspects_in(program.functions, *blocks, *program.generated_quantities)
+
+    def _departures(self) -> tuple[str, ...]:
+        return departures(self._suspects, self._density.constants, self._evaluator())
 
     def __copy__(self) -> Model:
         model = type(self).__new__(type(self))
@@ -213,7 +225,9 @@ class Model:
         from stanlite.semantics.explanation import explain
 
         mass = self._prior_mass()
-        warnings = [f"warning: {warning}" for warning in (*mass.warnings, *cautions(self._split))]
+        warnings = [
+            f"warning: {warning}" for warning in (*mass.warnings, *cautions(self._split), *self._departures())
+        ]
         notes = [f"note: {note}" for note in approximations(self._split)]
         return "\n".join([explain(self._split, mass.log_mass, mass.notes), *warnings, *notes])
 
@@ -235,7 +249,7 @@ class Model:
         from stanlite.rewrite.prior_only import prior_only
 
         mass = self._prior_mass()
-        warnings = mass.warnings + cautions(self._split)
+        warnings = mass.warnings + cautions(self._split) + self._departures()
         prior = result.PriorMass(
             mass.log_mass, 0.0, mass.notes, mass.log_measure_correction, warnings=warnings
         )
@@ -349,6 +363,10 @@ class Model:
         if options.one_of("engine", engine, ("stanlite", "cmdstan")) == "cmdstan":
             from stanlite.cmdstan.engine import CmdStanRunner
 
+            for departure in self._departures():
+                raise UsageError(
+                    f"the engine `cmdstan` may sample another density: {departure}", hint=WAY_OUT
+                )
             runner = CmdStanRunner(self._split, self._data, method, settings)
         if method in ("auto", "inla"):
             settings["program"] = self._split.program

@@ -15,6 +15,8 @@ from stanlite.rewrite.tildes import expand_tildes
 from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*CmdStan 2.39")
+
 POINT = np.array([0.3, -0.2, 0.4, 0.1])
 SITES = np.array([0.0, 0.7, 1.1, 2.5])
 COVARIANCES = """
