@@ -1,6 +1,6 @@
 """How the cost of reading data grows with its size, and whether `with_data` keeps memory.
 
-Time is the least CPU time of three turns; memory is the peak that tracemalloc sees. Reading includes the
+Time is the median CPU time of seven turns; memory is the peak that tracemalloc sees. Reading includes the
 checks against the declarations. The exit status is 1 if a target is missed. It needs Linux.
 """
 
@@ -19,7 +19,7 @@ import pandas
 
 import stanlite
 
-ROWS, FACTOR, MOST_GROWTH = 20_000, 10, 12
+ROWS, FACTOR, MOST_GROWTH, TURNS = 20_000, 10, 12, 7
 CALLS, MOST_KEPT_MB = 1000, 2
 DATA = "data { int N; int K; vector[N] x; array[N] int<lower=0> y; matrix[N, K] X; }"
 MODEL = "parameters { vector[K] b; real a; } model { y ~ poisson_log(X * b + a * x); }"
@@ -88,12 +88,13 @@ def growth_is_linear():
         for name, (source, peer) in large.items():
             reads = partial(model.with_data, small[name][0]), partial(model.with_data, source)
             # Turns of equal length even out the load of other processes.
-            times = np.min([[seconds(reads[0], FACTOR), seconds(reads[1])] for _ in range(3)], axis=0)
+            turns = np.array([[seconds(reads[0], FACTOR), seconds(reads[1])] for _ in range(TURNS)])
+            large_time = np.median(turns[:, 1])
             peaks = [peak_bytes(read) for read in reads]
-            slower, larger = times[1] / times[0], peaks[1] / peaks[0]
-            against = f"{times[1] / seconds(peer, 3):.1f}" if peer else ""
+            slower, larger = np.median(turns[:, 1] / turns[:, 0]), peaks[1] / peaks[0]
+            against = f"{large_time / seconds(peer, 3):.1f}" if peer else ""
             print(
-                f"{name:20}{times[1] * 1e3:8.0f}{slower:8.1f}{peaks[1] / 1e6:8.0f}{larger:8.1f}{against:>13}"
+                f"{name:20}{large_time * 1e3:8.0f}{slower:8.1f}{peaks[1] / 1e6:8.0f}{larger:8.1f}{against:>13}"
             )
             met &= max(slower, larger) <= MOST_GROWTH
     return met

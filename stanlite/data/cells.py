@@ -1,8 +1,9 @@
 """A column of text as numbers, in the spellings of spreadsheets. A column is its cells joined by newlines."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,26 +34,44 @@ _SURELY_GROUPED = {
 }
 
 
+_PADDED = {mark: _cell(rf"{_LEAD}[{mark}][0-9]{{2}}0") for mark in _OTHER}
+_BARE = _cell(_LEAD)
+
+
+class Marks(NamedTuple):
+    """Those that a file shows beyond doubt."""
+
+    decimal: set[str]
+    thousands: set[str]
+
+
 def is_number(cell: str) -> bool:
     return re.fullmatch(r"[+\-\u2212]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?", cell.strip()) is not None
 
 
-def decimal_marks(column: str) -> set[str]:
-    """Those that some cell shows beyond doubt."""
+def marks_of(columns: Sequence[str]) -> Marks:
+    return Marks(set().union(*map(_decimal_marks, columns)), set().union(*map(_thousands_marks, columns)))
+
+
+def _decimal_marks(column: str) -> set[str]:
     marks = {mark for mark in _OTHER if mark in column and _FRACTION[mark].search(column)}
-    return marks or {
-        m for m, other in _OTHER.items() if other in column and _SURELY_GROUPED[m].search(column)
-    }
+    return marks or {_OTHER[mark] for mark in _thousands_marks(column)}
 
 
-def cell_numbers(column: str, usual_mark: str, marks_in_file: Callable[[], set[str]]) -> Array:
+def _thousands_marks(column: str) -> set[str]:
+    return {other for m, other in _OTHER.items() if other in column and _SURELY_GROUPED[m].search(column)}
+
+
+def cell_numbers(column: str, usual_mark: str, marks_in_file: Callable[[], Marks]) -> Array:
     """`usual_mark` is the decimal mark that goes with the file's separator."""
     mark = _decimal_mark(column, usual_mark, marks_in_file)
     other = _OTHER[mark]
     if other not in column and "_" not in column:  # Python would read 1_2 as 12.
         with suppress(ValueError):
             return np.array(column.replace(mark, ".").split("\n"), np.float64)
-    may_group = _SURELY_GROUPED[mark].search(column) is not None
+    may_group = other in column and (
+        other in _thousands_marks(column) or marks_in_file() == Marks({mark}, {other})
+    )
     cells = column.split("\n")
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
@@ -70,13 +89,17 @@ def cell_numbers(column: str, usual_mark: str, marks_in_file: Callable[[], set[s
     return values
 
 
-def _decimal_mark(column: str, usual: str, marks_in_file: Callable[[], set[str]]) -> str:
-    if marks := decimal_marks(column):
+def _decimal_mark(column: str, usual: str, marks_in_file: Callable[[], Marks]) -> str:
+    if marks := _decimal_marks(column):
         return usual if usual in marks else marks.pop()
     for mark, pattern in _UNCLEAR.items():
         if mark in column and (unclear := pattern.search(column)):
-            marks = marks_in_file()
-            if marks == {mark} or (mark == usual and marks != {_OTHER[mark]}):
+            marks, other = marks_in_file().decimal, _OTHER[mark]
+            if marks_in_file() == Marks({other}, {mark}):
+                return other
+            # What pads 1.2 to 1.200 would pad 950 too, so the two together suggest thousands.
+            may_be_thousands = _PADDED[mark].search(column) and _BARE.search(column)
+            if marks == {mark} or (mark == usual and marks != {other} and not may_be_thousands):
                 return mark
             text = unclear[0].strip()
             raise Misfit(

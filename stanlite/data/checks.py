@@ -17,7 +17,7 @@ from stanlite.syntax.printer import print_expression, print_sized_type
 from stanlite.syntax.spans import NOWHERE
 from stanlite.syntax.walk import variable_names
 
-_SIZE_HINT = "give it: a size is worked out only from the shapes of other data, never from their values"
+_SIZE_RULE = "a size is worked out only from the shapes of other data, never from their values"
 
 
 def load_data(
@@ -159,7 +159,8 @@ def _absence_hint(absent: ast.Declare, declarations: Sequence[ast.Declare], unus
         return near
     is_int = declared.keyword == "int" and not declared.shape
     if is_int and name in variable_names(*(each.declared for each in declarations)):
-        return _SIZE_HINT
+        sized = [each.name for each in declarations if name in map(print_expression, each.declared.shape)]
+        return f"give it{f', or put `{sized[0]}` right' if sized else ''}: {_SIZE_RULE}"
     others = [f"`{other[:40]}`" for other in sorted(map(str, unused))]
     listed = ", ".join(others if len(others) <= 10 else [*others[:10], "..."])
     return f"given but not declared: {listed}" if others else None

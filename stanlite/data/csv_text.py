@@ -13,7 +13,7 @@ from itertools import dropwhile, islice
 import numpy as np
 
 from stanlite.data.arrays import MISSING_TEXTS, Array, Misfit
-from stanlite.data.cells import cell_numbers, decimal_marks, is_number
+from stanlite.data.cells import Marks, cell_numbers, is_number, marks_of
 from stanlite.data.csv_layout import find_layout, is_blank, rows_of
 from stanlite.data.tables import Table
 from stanlite.errors import DataError, StanliteWarning
@@ -118,8 +118,8 @@ class TextTable(Table):
                 raise self._fault(self._lines[0], problem, "name both columns, or use decimal points")
 
     @cached_property
-    def _marks(self) -> set[str]:
-        return set().union(*map(decimal_marks, self._columns))
+    def _marks(self) -> Marks:
+        return marks_of(self._columns)
 
     def numbers(self, place: int, stop: int | None = None) -> Array:
         column = self._columns[place]

@@ -21,9 +21,12 @@ _TOKEN = re.compile(
 )
 _LABEL = re.compile(r"\s*=")
 _PLAIN_NUMBERS = re.compile(r"(?:\s*+-?[0-9]++(?:\.[0-9]*+)?+(?:[eE][+-]?[0-9]++)?+L?+\s*+,){1,10000}+")
+_IMAGINARY = re.compile(r"[+-][0-9.]++(?:[eE][+-]?[0-9]++)?i\b")
+_COMPLEX_HINT = "write the real and imaginary parts along a last dimension, as `cbind(Re(z), Im(z))` does"
 _TRUTHS = {"TRUE": "1", "FALSE": "0"}
 _MISSING = {"NA", "NA_real_", "NA_integer_", "NA_character_"}
 _ZEROS = {"integer", "double", "numeric", "logical"}
+_OTHER_VALUE = re.compile(r"NULL\b|(?!c\b)[A-Za-z][\w.]*+[^\S\n]*+\(")
 _HINT = "only numbers, `c(...)`, `1:n`, `integer(n)` and `structure(..., .Dim = ...)` are read"
 _HINTS = {
     "list": 'write each variable on its own, as `rstan::stan_rdump` and `dump(c("N", "y"), "data.R")` do',
@@ -85,7 +88,7 @@ class _Reader:
     def variable(self) -> Array | Unreadable:
         self.misfit = None
         array = self.array()
-        return array if self.misfit is None else Unreadable(array.shape, self.misfit)
+        return array if self.misfit is None else Unreadable(array.shape if array.size else (), self.misfit)
 
     def array(self) -> Array:
         if not self.takes("structure"):
@@ -98,12 +101,14 @@ class _Reader:
             attribute = self.token.strip("\"'`")
             self.advance()
             self.expect("=")
-            if attribute in {"dim", ".Dim"}:
+            if attribute in {"dim", ".Dim"} and (values or self.misfit is None):
                 shape = self.dimensions(len(values))
                 continue
             if attribute in {"levels", ".Label"}:
                 self.misfit = Misfit("is a factor", hint="write its codes, from `as.integer`")
-            self.skip_attribute()
+            elif attribute == "class" and self.token.strip("\"'") == "integer64":  # Its bits, as doubles.
+                self.misfit = Misfit("is an `integer64`", hint="convert it with `as.numeric`")
+            self.skip_argument()
         self.expect(")")
         return _array(values, shape)
 
@@ -114,7 +119,19 @@ class _Reader:
             raise self.error(f"these dimensions do not fit the {count} values before them")
         return shape if math.prod(filter(None, shape)) < 2**56 else [0]  # NumPy refuses more, even if empty.
 
-    def skip_attribute(self) -> None:
+    def skip_other_value(self) -> None:
+        """`dump(ls())` writes lists and data frames too, which do harm only if they are used."""
+        name = self.token
+        problem = f"is R's `{name[:40]}{'(...)' * (name != 'NULL')}`, not plain numbers"
+        self.misfit = self.misfit or Misfit(problem, hint=_HINTS.get(name, _HINT))
+        self.advance()
+        if self.takes("("):
+            self.skip_argument()
+            while self.takes(","):
+                self.skip_argument()
+            self.expect(")")
+
+    def skip_argument(self) -> None:
         depth = 0
         while self.token and not (depth == 0 and self.token in {",", ")"}):
             depth += (self.token == "(") - (self.token == ")")
@@ -127,6 +144,9 @@ class _Reader:
             count = 0 if self.token == ")" else self.count(self.number())
             self.expect(")")
             return [0.0] * count
+        if _OTHER_VALUE.match(self.source.text, self.start):
+            self.skip_other_value()
+            return []
         if not self.takes("c"):
             return self.run()
         self.expect("(")
@@ -152,6 +172,10 @@ class _Reader:
             self.advance()
             return [None]
         first = self.number()
+        if imaginary := _IMAGINARY.match(self.source.text, self.start):
+            self.misfit = self.misfit or Misfit("is written with R's complex numbers", hint=_COMPLEX_HINT)
+            self.end = imaginary.end()
+            self.advance()
         if not self.takes(":"):
             return [first]
         last = self.number()

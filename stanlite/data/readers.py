@@ -62,6 +62,13 @@ def _open(source: Any, ranks: Ranks | None) -> Mapping[Any, Any] | Table:
         return _read_file(os.fsdecode(source), ranks)
     if isinstance(source, Mapping):
         return source
+    if hasattr(source, "reset_index") and hasattr(
+        source, "columns"
+    ):  # `groupby` leaves its keys in the index.
+        keys = [name for name in source.index.names if name in (ranks or ()) and name not in source.columns]
+        source = (
+            source.assign(**{name: source.index.get_level_values(name) for name in keys}) if keys else source
+        )
     if hasattr(source, "columns"):
         return Frame(source, list(getattr(source, "column_names", source.columns)))
     if isinstance(source, np.ndarray | np.void) and source.dtype.names:
@@ -134,7 +141,8 @@ def _read_file(path: str, ranks: Ranks | None) -> Mapping[str, Any] | Table:
 def _text(path: str) -> str:
     text = read_text(path, "data file", DataError, MAX_FILE_BYTES)
     if not text or text.isspace():
-        raise DataError(f"the data file {path} is empty", hint="a JSON file with no data holds {}")
+        hint = "write it again or, if the program has no data, leave it out"
+        raise DataError(f"the data file {path} is empty", hint=hint)
     return text
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from stanlite.data.arrays import Index, Misfit, shape_of, to_array, tuple_members
+from stanlite.data.arrays import Index, Misfit, numbers, shape_of, to_array, tuple_members
 from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names
 
@@ -53,6 +53,11 @@ def _leaves(name: str, declared: ast.SizedType, raw: Any, outer: tuple[ast.Expr,
                 yield from _leaves(name, member, value, sizes)
     elif sizes:
         shape = shape_of(raw)
+        if not shape:
+            try:
+                numbers(raw)
+            except Misfit:  # A number stands for a list of one, but text or a set says nothing.
+                return
         is_pairs = declared.unsized.is_complex and shape[len(sizes) :] == (2,)
         yield _Given(name, sizes, shape[:-1] if is_pairs else shape)
 

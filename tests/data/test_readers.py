@@ -84,7 +84,8 @@ def test_r_dump_is_column_major(read):
     [
         ("N <- 1\nN <- 2", "2:1: `N` is given twice"),
         ("N <- 1 + 2", "expected `<-`"),
-        ("y <- rnorm(3)", "expected a number, found `rnorm`"),
+        ("y <- x", "expected a number, found `x`"),
+        ("y <- rnorm(3", "found the end"),
         ("y <- c(1, 2", "found the end"),
         ("y <- 1:2000000000", "10,000,000 elements"),
         ("y <- structure(1:3, .Dim = c(2, 2))", "do not fit the 3 values"),
@@ -118,6 +119,25 @@ def test_r_dump_of_named_vectors_model_matrices_and_text(tmp_path):
     assert (values["X"].tolist(), values["N"], values["K"]) == ([[1, 0], [1, 2]], 0, 3)
     with pytest.raises(DataError, match=r"(?s)`who` holds the text.*`f` is a factor"):
         load("vector[2] who; array[2] int f;")
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ("rnorm(3, sd = abs(2))", r"R's `rnorm\(...\)`"),
+        ("NULL", "R's `NULL`"),
+        ("character(0)", "R's `character"),
+        ('structure(list(a = 1:2, b = ")"), class = "data.frame", row.names = c(NA, -2L))', "R's `list"),
+        ("structure(list(1, 2), dim = 2:1)", "R's `list"),
+        ('structure(c(4.94e-324, 9.88e-324), class = "integer64")', "an `integer64`"),
+        ("c(1+2i, -0.5-1e-3i)", "written with R's complex numbers"),
+    ],
+)
+def test_other_r_values_do_harm_only_if_used(tmp_path, value, message):
+    (tmp_path / "d.R").write_text(f"y <- {value}\nK <- 3")
+    assert load_data(parse_statements("int K;"), tmp_path / "d.R") == {"K": 3}
+    with pytest.raises(DataError, match=f"`y` is {message}"):
+        load_data(parse_statements("int N; vector[N] y;"), tmp_path / "d.R")
 
 
 def test_npz_is_read_and_never_unpickled(tmp_path):

@@ -67,6 +67,13 @@ def test_a_bad_value_is_not_taken_for_a_missing_size():
         load("int N; vector[N] y;", y=[1, None])
 
 
+@pytest.mark.parametrize("value", [{1, 2}, {"0": 1, "1": 2}, "1, 2"])
+def test_what_is_no_number_has_no_size(value):
+    with pytest.raises(DataError, match=r"(?s)^2 variables.*or put `y` right") as caught:
+        load("int N; vector[N] y; vector[N * N] z;", y=value, z=[1, 2])
+    assert "`z`" not in str(caught.value)
+
+
 def test_faults_show_even_where_a_size_is_unknown():
     with pytest.raises(DataError, match=r"(?s)`N` is missing.*`y` has shape \[2, 1\].*`k\[1\]` is 0.5"):
         load("int N; vector[N] y; array[N * N] int k;", y=[[1], [2]], k=[0.5])

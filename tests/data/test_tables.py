@@ -89,6 +89,11 @@ def test_encodings(read, encoding, name):
         ("x;y;z\n1.234;0;0.5", [1.234]),
         ("x;y\n1.234;0\n0.5;0", [1.234, 0.5]),
         ("x;y\n12.000;0\n1.234.567;0", [12000, 1234567]),
+        ('x,z\n"1,200","1,234.5"\n3,4', [1200, 3]),
+        ("x;z\n1.200;1.234,5\n0,5;4", [1200, 0.5]),
+        ("x\tz\n1.200\t0.5\n950\t4", [1.2, 950]),
+        ("x\tz\n1.200\t1\n950.000\t4", [1.2, 950]),
+        ("x\tz\n1.234\t1\n2\t4", [1.234, 2]),
         ("x\n1,5\n-2,25", [1.5, -2.25]),
         ("x,\n1,\n2,", [1, 2]),
         ("x;\n1,5;\n2,5;", [1.5, 2.5]),
@@ -119,6 +124,8 @@ def test_numbers(read, text, x):
         ("x,y\n1,0.5", r"`y\[1\]` is 0.5, but is declared int"),
         ("x;y\n1.234;0", "may mean 1234 or 1.234"),
         ('x,y\n"1,234",0', "may mean 1234 or 1.234"),
+        ("x\ty\n1.200\t0\n950\t1", "may mean 1200 or 1.2"),
+        ("x;y\n1,200;0\n950;1", "may mean 1200 or 1.2"),
         ('x,y,z\n1.234,0,"0,5"', "may mean 1234 or 1.234"),
         ("x;y\n1,5;0\n1.234;0", "decimal mark is `,`.*line 3"),
         ("x;y\n1,5;0\n2.5;0", "decimal mark is `,`.*line 3"),
@@ -234,6 +241,13 @@ def test_a_data_frame_is_read_as_its_file_is():
         load("int N; vector[N] z; array[N] int who;", frame)
     assert np.isnan(load("vector[2] z;", dict(frame))["z"][1])
     assert stanlite.evaluate("sum(X)", frame) == 10.5
+
+
+def test_a_named_index_is_a_column():
+    pandas = pytest.importorskip("pandas")
+    totals = pandas.DataFrame({"x": [2.5, 0.5, 2.5], "y": [1, 0, 1]}).groupby("x").sum()
+    assert load(XY, totals) == {"N": 2, "x": [0.5, 2.5], "y": [0, 2]}
+    assert list(totals) == ["y"]
 
 
 def test_records_and_xarray_data_sets():

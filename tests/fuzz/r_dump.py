@@ -26,6 +26,7 @@ SEEDS = [
     "a <- structure(1:8, dim = c(2, 2, 2), assign = 0:1)\nz <- structure(c(1, 0, NaN, 1), .Dim = c(2, 2))",
     "y <- integer(0)\nm <- structure(numeric(0), .Dim = c(0L, 3L))\np <- c(a = 0.5, 'b' = 0.5)\nt <- TRUE",
     'k <- structure(1:2, levels = c("a", "b\\""), class = "factor")\ny <- c("a", NA_character_)',
+    'y <- structure(list(a = 1:2, NULL), dim = 2:1)\nz <- c(1+2i, 3)\nx <- structure(1, class = "integer64")',
 ]
 WORDS = (
     "structure c list ( ) , : = <- - + ; .Dim .Data dim levels NA Inf NaN TRUE double 0 1 2 1e308 2147483647"
