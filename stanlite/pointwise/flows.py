@@ -10,7 +10,10 @@ from stanlite.pointwise.scoring import Marks, Score
 
 
 class Flows:
-    """`labelled` variables may depend on observations. `sums` are taken apart, and the rest are pieces."""
+    """`labelled` variables may depend on observations. `sums` are taken apart, and the rest are pieces.
+
+    `varying` reals come from parameters, and `summarised` ones from a summary of observations, such as their mean.
+    """
 
     def __init__(self, block: Block, marks: Marks) -> None:
         self.marks = marks
@@ -30,6 +33,9 @@ class Flows:
         for _ in range(2):  # The first round shows which of the user's densities are of an observation.
             self._edges = [edge for stmt in ir.walk(block) for edge in self._label_edges(stmt)]
             self.labelled = reached(marks.sources, self._edges)
+        edges = list(_real_edges(block))
+        self.varying = reached([ir.POINT], edges)
+        self.summarised = reached(marks.summaries | (reached(marks.sources, edges) & marks.settings), edges)
         self.sums: set[Var] = set()
         self._pieces: list[Var] = []
         self._follow([stmt for stmt in ir.walk(block) if isinstance(stmt, ir.Term)])
@@ -137,3 +143,10 @@ class Flows:
                 sign, counts = self.factors(a)
                 return -sign, counts
         return 1, [] if atom.is_real else [atom]
+
+
+def _real_edges(block: Block) -> Iterator[tuple[Var, Var]]:
+    for stmt in ir.walk(block):
+        for var in stmt.writes:
+            if var.is_real or var.holds_reals:
+                yield from ((read, var) for read in ir.variables(stmt.reads))

@@ -35,6 +35,7 @@ class Grouping:
         self._sources = max(len(positions), 1)
         self.extra_names: list[str] = []
         self.notes: dict[str, None] = {}
+        self.warnings: dict[str, None] = {}
         self.merges: list[tuple[int, Span]] = []
         is_tail = np.array([bool(s.scores) and all(x.is_cdf for x in s.scores) for s in sites], bool)
         self._is_tail = is_tail[pieces.sites]
@@ -173,6 +174,8 @@ class Grouping:
             self.shares += [(piece, candidates[0][0], 1.0) for piece in run]
         elif fitting and (groups := self._unambiguous(first, fitting, inside)):
             if len(run) == 1:
+                if site.has_summary and site.varies and not site.is_one_density:
+                    raise inseparable(site.span, "this has only a summary of the observations")
                 self.shares += [(first, group, 1 / wanted) for group in groups]
             else:
                 self.shares += [(piece, group, 1.0) for piece, group in zip(run, groups, strict=True)]
@@ -223,12 +226,19 @@ class Grouping:
         if len(fitting) != 1:
             return None
         (groups,) = fitting
-        if span not in spans_of(groups):
-            places = [(self.variable[group], self.element[group]) for group in groups]
-            if not self._site(piece).is_counted and places != sorted(places):
-                return None
-            how = "shared equally among" if self._site(piece).is_counted else "matched in order with"
-            self.notes[f"the term on {place_of(span)} is {how} as many observations"] = None
+        if span in spans_of(groups):
+            return groups
+        if self._site(piece).is_counted:
+            self.notes[f"the term on {place_of(span)} is shared equally among as many observations"] = None
+            return groups
+        places = [(self.variable[group], self.element[group]) for group in groups]
+        if places != sorted(places):
+            return None
+        order = f"the terms on {place_of(span)} are taken to be in the order of the observations"
+        if self._site(piece).varies:
+            self.warnings[f"{order}; to be sure, add each in one statement or loop with its density"] = None
+        else:  # The order of constants changes no total.
+            self.notes[order] = None
         return groups
 
     def _unplaced(self, piece: int) -> Exception:

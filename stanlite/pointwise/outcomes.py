@@ -16,11 +16,13 @@ from stanlite.syntax.walk import variable_names
 class Outcomes:
     """`names` are data and unseen parameters. A point that holds several takes the name of the first.
 
-    `parameters` has those that each likelihood statement depends on.
+    `parameters` has those that each likelihood statement depends on. `derived` are the transformed data that
+    are made from observations.
     """
 
     names: tuple[str, ...]
     unseen: tuple[str, ...]
+    derived: tuple[str, ...]
     parameters: dict[Span, Names]
     warnings: tuple[str, ...]
 
@@ -49,8 +51,8 @@ def find_outcomes(program: ast.Program, split: Split) -> Outcomes:
         given = frozenset().union(*(_origins(program, found, name) for name in call.given.bulk))
         if call.owner is None and (both := scored & call.of.bulk & given):
             warnings.append(
-                f"{place_of(call.span)}: the density of {listed(both)} is given other values of it, as in a "
-                "time series, so leaving out one point does not leave out its observation"
+                f"{place_of(call.span)}: the density of {listed(both)} is given values that come from it, as "
+                "in a time series, so leaving out one point may not leave out its observation"
             )
             break
     for first, second in combinations(sorted(scored), 2):
@@ -58,7 +60,10 @@ def find_outcomes(program: ast.Program, split: Split) -> Outcomes:
             warnings.append(
                 f"`{first}` and `{second}` come from the same data, but each has points of its own"
             )
-    return Outcomes((*names, *split.unseen), split.unseen, parameters, tuple(warnings))
+    seen = frozenset().union(*(origins[name] for name in names))
+    made = sorted(frozenset().union(*map(assigned_names, program.transformed_data)) & found.variables.keys())
+    derived = tuple(name for name in made if name not in names and _origins(program, found, name) & seen)
+    return Outcomes((*names, *split.unseen), split.unseen, derived, parameters, tuple(warnings))
 
 
 def _scored_by(call: DensityCall) -> Names:

@@ -64,7 +64,9 @@ def arrange(grouping: Grouping, outcomes: Sequence[Outcome]) -> Points:
     known += [Outcome(f"{name}_rest" if name in taken else name, (), False) for name in grouping.extra_names]
 
     places, count = np.zeros(len(roots), int), 0
-    stretches, refusals, warnings, notes = {}, {}, list[str](), list(grouping.notes)
+    stretches, refusals, warnings, notes = {}, {}, list(grouping.warnings), list(grouping.notes)
+    has_score = np.array([bool(site.scores) for site in grouping.sites], bool)[grouping.pieces.sites[pieces]]
+    unscored = []
     for number, (name, shape, is_unseen) in enumerate(known):
         own = np.flatnonzero((variables == number) & (roots == np.arange(len(roots))))
         if not len(own):
@@ -75,6 +77,8 @@ def arrange(grouping: Grouping, outcomes: Sequence[Outcome]) -> Points:
         if is_unseen:
             warnings.append(f"`{name}` stands for unseen observations, whose terms are left out")
             continue
+        if not has_score[variables[groups] == number].any():
+            unscored.append(name)
         sizes = np.bincount(holders[grouping.sources == number], minlength=len(roots))[own]
         stretches[name] = Stretch(
             slice(count - len(own), count), _shape(shape, elements[own], sizes), elements[own].tobytes()
@@ -95,6 +99,11 @@ def arrange(grouping: Grouping, outcomes: Sequence[Outcome]) -> Points:
         }
         if joined:
             notes.append(f"the points of `{name}` hold the values of {listed(joined)} that are tied to them")
+    if unscored and len(stretches) > 1:
+        warnings.append(
+            f"the terms of `{unscored[0]}` have no density, and are points apart from those of "
+            f"{listed(frozenset(stretches) - {unscored[0]})}, which is wrong if they are of the same cases"
+        )
     tape_rows = grouping.pieces.rows[pieces]
     return Points(
         tape_rows, places[groups], shares[:, 2], count, stretches, refusals, tuple(warnings), tuple(notes)

@@ -58,11 +58,15 @@ class Source:
 
 @dataclass(slots=True)
 class Marks:
-    """What lowering leaves beside the IR. Nothing is followed into the `settings`."""
+    """What lowering leaves beside the IR. No label is followed into the `settings`.
+
+    `summaries` are the reals that transformed data make from observations.
+    """
 
     sources: dict[Var, Source] = field(default_factory=dict)  # By buffer, or by value for a scalar.
     scores: dict[Atom, Score] = field(default_factory=dict)
     settings: set[Atom] = field(default_factory=set)
+    summaries: set[Var] = field(default_factory=set)
 
 
 def lower_scored(
@@ -78,6 +82,10 @@ def lower_scored(
     for name in outcomes.names:
         if name in types:
             _mark_source(frame, marks, name, types[name])
+    for name in outcomes.derived:
+        if types.get(name) == REAL:
+            marks.summaries.add(var := _twin(frame, as_atom(frame.variables[name].value)))
+            frame.variables[name] = Binding(var, frame.variables[name].varies)
     statements.lower_block(frame, body)
     return blocks.finish(frame), marks
 

@@ -28,6 +28,8 @@ class PieceSite:
     sign: int
     is_counted: bool
     is_one_density: bool
+    varies: bool
+    has_summary: bool
 
 
 def taped(block: Block, marks: Marks) -> tuple[Block, list[PieceSite]]:
@@ -108,8 +110,17 @@ class _Taper:
             return 0
         sign, counts = self.flows.factors(atom)
         scores = tuple(self.flows.scores_in(atom))
-        is_one = self.flows.score(atom) is not None
-        self.sites.append(PieceSite(user.span or NOWHERE, scores, sign, bool(counts), is_one))
+        self.sites.append(
+            PieceSite(
+                user.span or NOWHERE,
+                scores,
+                sign,
+                is_counted=bool(counts),
+                is_one_density=self.flows.score(atom) is not None,
+                varies=atom in self.flows.varying,
+                has_summary=atom in self.flows.summarised,
+            )
+        )
         return self.rows.add(
             len(self.sites),
             self.labels.of(atom),

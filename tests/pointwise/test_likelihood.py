@@ -117,7 +117,7 @@ SEPARABLE = {
         {"y": stats.truncnorm.logpdf(y, -a / s, (3.5 - a) / s, a, s)},
     ),
     "truncated by hand": (
-        "target += normal_lpdf(y | mu, s); target += -normal_lccdf(0 | mu, s);",
+        "target += normal_lpdf(y | mu, s) - normal_lccdf(0 | mu, s);",
         {},
         {"y": CUT},
     ),
@@ -154,6 +154,21 @@ SEPARABLE = {
         "(y - mean(y)) / sd(y) ~ normal(mu, s);",
         {},
         {"y": normal(stats.zscore(y, ddof=1), mu, s)},
+    ),
+    "Box and Cox": (
+        "(y ^ p - 1) / p ~ normal(mu, s); target += (p - 1) * sum(log(y));",
+        {},
+        {"y": normal((y**p - 1) / p, mu, s) + (p - 1) * np.log(y)},
+    ),
+    "survival": (
+        "y[{2, 5}] ~ exponential(s); target += exponential_lccdf(y[{1, 3, 4, 6}] | s);",
+        {},
+        {"y": cut * np.log(s) - s * y},
+    ),
+    "as an index": (
+        "vector[N] chances = log_softmax(mu); for (n in 1:N) target += chances[k[n] + 1];",
+        {"observed": ["k"]},
+        {"k": special.log_softmax(mu, axis=1)[:, k]},
     ),
     "two variables": (
         "for (n in 1:N) { y[n] ~ normal(mu[n], s) T[0, ]; z[n] ~ normal(b, 1); }",
@@ -208,6 +223,24 @@ def test_terms_that_do_not_separate_are_refused_with_their_line(model):
     with pytest.raises(UnsupportedError, match="does not separate by observation") as caught:
         raise points_of(model).refusals["y"]
     assert caught.value.location.text.strip() == model
+
+
+@pytest.mark.parametrize("mean", ["mean(log(y))", "mean_log"])
+def test_a_summary_is_not_shared_as_if_the_observations_were_equal(mean):
+    model = f"(y ^ p - 1) / p ~ normal(mu, s); target += N * (p - 1) * {mean};"
+    with pytest.raises(UnsupportedError, match="only a summary"):
+        points_of(model, derived="real mean_log = mean(log(y));")
+
+
+def test_terms_that_are_matched_by_their_order_alone_have_a_warning():
+    found = points_of("target += normal_lpdf(y | mu, s);\n target += -normal_lccdf(0 | mu, s);")
+    np.testing.assert_allclose(found.values["y"], CUT)
+    assert "line 11 are taken to be in the order" in found.warnings[0]
+
+
+def test_times_and_events_that_are_scored_apart_have_a_warning():
+    model = "target += to_vector(cut) .* mu; target += -y .* exp(mu);"
+    assert "of the same cases" in points_of(model, observed=["y", "cut"]).warnings[0]
 
 
 def test_values_that_a_latent_class_ties_are_one_point_with_a_warning():
