@@ -93,11 +93,24 @@ class MixedDraws(PredictiveFit):
 
 
 class MixedFit(MixedDraws):
-    """The Gibbs sampler's draws."""
+    """The Gibbs sampler's draws. If `interrupted`, Ctrl-C left fewer than were asked for."""
 
-    def __init__(self, design: Design, draws: FloatArray, seed: int, evidence: Callable[[], EvidenceResult]):
+    def __init__(
+        self,
+        design: Design,
+        draws: FloatArray,
+        seed: int,
+        evidence: Callable[[], EvidenceResult],
+        interrupted: bool,
+    ) -> None:
         super().__init__(design, draws)
-        self.seed, self._evidence = seed, evidence
+        self.seed, self._evidence, self.interrupted = seed, evidence, interrupted
+
+    def _interruption(self) -> list[str]:
+        count = len(self._table) // self.chains
+        return [
+            f"sampling was interrupted, and only {count} draws from each chain are kept"
+        ] * self.interrupted
 
     @cached_property
     def evidence(self) -> EvidenceResult:
@@ -107,4 +120,4 @@ class MixedFit(MixedDraws):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Each reason to doubt the draws."""
-        return tuple(convergence_warnings(self._scalars(self._draws(False)), self.chains))
+        return (*self._interruption(), *convergence_warnings(self._scalars(self._draws(False)), self.chains))

@@ -71,29 +71,45 @@ class Sampler:
         self.done = 0
 
     def advance(self, count: int, draws: FloatArray | None = None, thin: int = 1) -> Sweeps:
-        """`count` sweeps of each chain. `draws`, of (chains, kept, p + q), receives beta and u."""
-        model = self.model
-        sweeps = Sweeps(*np.empty((2, len(self._states), count, 2)))
-        for chain, (normals, gammas) in enumerate(self._generators):
-            sweeps.precisions[chain] = gammas.standard_gamma(model.shapes, (count, 2))
+        """`count` sweeps of each chain. `draws`, of (chains, kept, p + q), receives beta and u.
+
+        If it has received any, Ctrl-C only ends the sweeps early.
+        """
+        precisions, rates = sweeps = Sweeps(*np.empty((2, len(self._states), count, 2)))
+        finished = 0
+        try:
             for rows in self._batches(count):
-                block = normals.standard_normal((rows.stop - rows.start, model.p + model.q))
-                records = (part[chain, rows] for part in sweeps)
-                state = self._states[chain]
-                if not _kernel()(
-                    self._table, self._work, block, *records, state, model.p, model.q, len(block)
-                ):
-                    raise _breakdown(state)
-                if draws is not None:
-                    kept, first = block[-rows.start % thin :: thin], -(-rows.start // thin)
-                    own = draws[chain, first : first + len(kept)]
-                    own[:, : model.p] = kept[:, : model.p] @ self._root.T + self._centre
-                    np.matmul(kept[:, model.p :], model.basis.T, out=own[:, model.p :])
-                self.done += len(block)
-            sweeps.precisions[chain] /= sweeps.rates[chain]
-            if not (np.isfinite(sweeps.precisions[chain]) & (sweeps.precisions[chain] > 0)).all():
-                raise _breakdown(self._states[chain])
+                for chain in range(len(self._states)):
+                    block = self._sweep(chain, precisions[chain, rows], rates[chain, rows])
+                    if draws is not None:
+                        kept, first = block[-rows.start % thin :: thin], -(-rows.start // thin)
+                        self._restore_effects(kept, draws[chain, first : first + len(kept)])
+                finished = rows.stop
+        except KeyboardInterrupt:
+            if draws is None or not finished:
+                raise
+            return Sweeps(precisions[:, :finished], rates[:, :finished])
         return sweeps
+
+    def _sweep(self, chain: int, precisions: FloatArray, rates: FloatArray) -> FloatArray:
+        """Fills one chain's records, and gives its effects in the kernel's basis."""
+        model, state, (normals, gammas) = self.model, self._states[chain], self._generators[chain]
+        precisions[:] = gammas.standard_gamma(model.shapes, precisions.shape)
+        block = normals.standard_normal((len(rates), model.p + model.q))
+        if not _kernel()(
+            self._table, self._work, block, precisions, rates, state, model.p, model.q, len(block)
+        ):
+            raise _breakdown(state)
+        precisions /= rates
+        if not (np.isfinite(precisions) & (precisions > 0)).all():
+            raise _breakdown(state)
+        self.done += len(block)
+        return block
+
+    def _restore_effects(self, block: FloatArray, draws: FloatArray) -> None:
+        p = self.model.p
+        draws[:, :p] = block[:, :p] @ self._root.T + self._centre
+        np.matmul(block[:, p:], self.model.basis.T, out=draws[:, p:])
 
     def _batches(self, count: int) -> Iterator[slice]:
         step = max(_NUMBERS_AT_A_TIME // (self.model.p + self.model.q), 128)

@@ -15,6 +15,7 @@ from stanlite.errors import DataError, UsageError
 from stanlite.mixed.arrays import labels_of, numbers
 from stanlite.protocols import FloatArray
 from stanlite.syntax.files import read_text
+from stanlite_runtime.stopping import interruptibly
 
 _LARGEST_FILE = 2**31
 _ASYMMETRY = 1e-8
@@ -62,10 +63,9 @@ def read_kinship(kinship: object, inverse: object) -> Kinship | None:
         order = Kinship(name, matrix, rows).positions(columns, f"the header of `{name}`, unlike its rows,")
         matrix = matrix[order]
     labels = columns or rows
-    root = _factor(name, matrix, labels or [str(place + 1) for place in range(len(matrix))])
-    if inverse is not None:
-        root = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
-    return Kinship(name, root, labels)
+    # NumPy's LAPACK, unlike SciPy's, releases the GIL, so that Ctrl-C is heard.
+    root = interruptibly(lambda: _factor(name, matrix, labels or [str(n + 1) for n in range(len(matrix))]))
+    return Kinship(name, root if inverse is None else interruptibly(lambda: np.linalg.inv(root.T)), labels)
 
 
 def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:
@@ -76,7 +76,11 @@ def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:
             f"`{name}` is not symmetric: it has {matrix[i, j]:.10g} at [{labels[i]}, {labels[j]}], but "
             f"{matrix[j, i]:.10g} at [{labels[j]}, {labels[i]}]"
         )
-    root, failed = linalg.lapack.dpotrf((matrix + matrix.T) / 2, lower=True, clean=True)
+    symmetric = (matrix + matrix.T) / 2
+    try:
+        root, failed = np.linalg.cholesky(symmetric), 0
+    except np.linalg.LinAlgError:  # SciPy says where.
+        root, failed = linalg.lapack.dpotrf(symmetric, lower=True, clean=True)
     if not failed:  # Rounding can leave a singular matrix a positive pivot.
         tiny = root.diagonal() ** 2 < 4 * len(root) * np.finfo(float).eps * matrix.diagonal()
         failed = tiny.argmax() + 1 if tiny.any() else 0

@@ -27,6 +27,7 @@ from stanlite.mixed.rotation import Gamma, rotate
 from stanlite.mixed.variational import VariationalFit, ascend
 from stanlite.progress import Activity, shown_as
 from stanlite.protocols import FloatArray
+from stanlite_runtime.stopping import interruptibly
 
 _VAGUE = (0.001, 0.001)
 _PRIORS = ("prior_mean", "prior_covariance", "prior_tau_u", "prior_tau_e")
@@ -106,7 +107,9 @@ class MixedModel:
             raise UsageError("`prior_mean` needs `prior_covariance`, without which the prior is flat")
         self._design, self._is_flat = matrices, prior is None and p > 0
         gammas = _gamma("prior_tau_u", prior_tau_u), _gamma("prior_tau_e", prior_tau_e)
-        self._rotation = rotate(matrices, kinship.root if kinship else None, prior, gammas)
+        self._rotation = interruptibly(
+            partial(rotate, matrices, kinship.root if kinship else None, prior, gammas)
+        )
         self.fixed, self.levels = matrices.fixed, matrices.levels
 
     @property
@@ -137,7 +140,10 @@ class MixedModel:
         show_progress: bool | None = None,
         **unknown: Never,
     ) -> MixedFit:
-        """Gibbs sampling. `inits` has the starting `tau_u` and `tau_e`, for all chains or for each."""
+        """Gibbs sampling. `inits` has the starting `tau_u` and `tau_e`, for all chains or for each.
+
+        After Ctrl-C it gives the finished draws, with a warning, if there are any.
+        """
         known = ("chains", "iter_warmup", "iter_sampling", "thin", "inits", "seed", "show_progress")
         options.refuse_unknown(unknown, known, "`sample`")
         chains = options.whole_number("chains", chains, 1, 1000)
@@ -153,8 +159,13 @@ class MixedModel:
             sampler.advance(warmup)
             progress.say("warm-up done")
             sweeps = sampler.advance(count, draws[..., :-2], thin)
-        draws[..., -2:] = sweeps.precisions[:, ::thin] ** -0.5
-        return MixedFit(self._design, draws, seed, partial(self._evidence_of, sweeps))
+        kept, interrupted = sweeps.precisions[:, ::thin], sweeps.precisions.shape[1] < count
+        draws = draws[:, : kept.shape[1]]
+        draws[..., -2:] = kept**-0.5
+        fit = MixedFit(self._design, draws, seed, partial(self._evidence_of, sweeps), interrupted)
+        for message in fit._interruption():
+            warnings.warn(message, StanliteWarning, stacklevel=2)
+        return fit
 
     @shown_as("evidence")
     def evidence(

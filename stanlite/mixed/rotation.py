@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from stanlite.errors import DataError
 from stanlite.evidence.peaks import Normal
 from stanlite.mixed.design import Design
 from stanlite.protocols import FloatArray
+from stanlite_runtime.stopping import raise_if_stopped
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _ROWS_AT_A_TIME = 4096
@@ -110,10 +110,11 @@ def rotate(
     for rows in (slice(start, start + step) for start in range(0, n, step)):
         more = np.column_stack([design.Z[rows].toarray(), design.X[rows], design.y[rows]])
         triangle = np.linalg.qr(np.vstack([triangle, more]), mode="r")
+        raise_if_stopped()
     if not np.isfinite((triangle**2).sum()):
         raise DataError("the data are too large for their squares to be added up: rescale them")
     triangle = np.pad(triangle, ((0, size - len(triangle)), (0, 0)))
-    left, singular, right = linalg.svd(triangle[:q, :q] if root is None else triangle[:q, :q] @ root)
+    left, singular, right = np.linalg.svd(triangle[:q, :q] if root is None else triangle[:q, :q] @ root)
     rows_of_prior, constant = np.zeros((p + 1, p + 1)), 0.0
     if prior is None:
         _require_full_rank(triangle[:, q:-1], design.fixed)
