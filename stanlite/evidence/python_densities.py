@@ -1,6 +1,8 @@
 """`quadrature` and `laplace` for a log density that is a function in Python."""
 
+import pickle
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -107,6 +109,8 @@ class _FunctionIntegrand:
         self._function, self._monitor, self._log_likelihood = function, monitor, log_likelihood
         self._vectorized = options.flag("vectorized", vectorized)
         self._executor = None if executor is None else options.executor(executor)
+        if isinstance(executor, ProcessPoolExecutor):
+            _require_pickle(function)
         self._bounded = has_low, has_high = np.isfinite(low), np.isfinite(high)
         free = np.where(has_low, np.log(start - low), 0) - np.where(has_high, np.log(high - start), 0)
         self._start = np.where(has_low | has_high, free, start)
@@ -134,8 +138,7 @@ class _FunctionIntegrand:
         inside = ((self._lower < values) & (values < self._upper)).all(axis=1)  # Rounding may reach a bound.
         work = partial(_values, self._function, self._vectorized)
         if self._executor is not None and np.count_nonzero(inside) >= 4 * _TASKS:
-            futures = [self._executor.submit(work, rows) for rows in np.array_split(values[inside], _TASKS)]
-            logs[inside] += np.concatenate([future.result() for future in futures])
+            logs[inside] += _shared_out(self._executor, work, values[inside])
         elif inside.any():
             logs[inside] += work(values[inside])
         return np.where(inside & (logs < np.inf), logs, -np.inf)
@@ -204,6 +207,27 @@ class _FunctionIntegrand:
         if not all(isinstance(row, Mapping) and row.keys() == rows[0].keys() for row in rows):
             raise UsageError("`monitor` must give a mapping with the same names at every point")
         return found | {str(name): np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _shared_out(executor: Any, work: Function, points: FloatArray) -> FloatArray:
+    """The executor pickles the function in its own way, since Dask's also takes a lambda."""
+    futures = [executor.submit(work, rows) for rows in np.array_split(points, _TASKS)]
+    try:
+        return np.concatenate([future.result() for future in futures])
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _require_pickle(function: Function) -> None:
+    try:
+        pickle.dumps(function)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise UsageError(
+            f"`log_density` cannot be sent to another process: {error}",
+            hint="define it at the top level of a module, or use a ThreadPoolExecutor",
+        ) from None
 
 
 def _values(function: Function, vectorized: bool, points: FloatArray, strict: bool = False) -> FloatArray:

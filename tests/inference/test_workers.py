@@ -185,6 +185,8 @@ def test_what_cannot_use_an_executor_says_so(model, pool):
     with pytest.raises(stanlite.UsageError, match="cannot use `executor`, unless there are `replicates`"):
         linear.evidence("chib", executor=pool)
     assert linear.evidence("chib", replicates=2, executor=pool) == linear.evidence("chib", replicates=2)
+    with pytest.raises(stanlite.UsageError, match="`log_density` cannot be sent to another process"):
+        stanlite.quadrature(lambda x: -x @ x, [0.0], executor=pool)
     with pytest.raises(stanlite.UsageError, match="`executor` must be"):
         model.sample(executor="tcp://127.0.0.1:8786")
 
