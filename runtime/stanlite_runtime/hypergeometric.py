@@ -4,15 +4,15 @@
 digits are left, is NaN and never an inaccurate number.
 """
 
-from stanlite_runtime.elementary import expm1
+from stanlite_runtime.elementary import exp, expm1, log1p
 from stanlite_runtime.jit import Ints, Reals, routine
-from stanlite_runtime.primitives import INF, NAN
+from stanlite_runtime.primitives import INF, NAN, fmod
 
 _MOST_TERMS = 2_000_000
 _TOLERANCE = 1e-17
 _MOST_CANCELLATION = 1e8
 _LEVELS = 8  # Partial sums to extrapolate from.
-SCRATCH = 2 * _LEVELS
+SCRATCH = 2 * _LEVELS + 2
 _NO_SLOPE = -1
 
 
@@ -103,6 +103,25 @@ def _series(
     return NAN
 
 
+@routine(inline=True)
+def _ends_series(a: float) -> bool:
+    return a <= 0.0 and fmod(a, 1.0) == 0.0
+
+
+@routine
+def _parameter_slope(R: Reals, a: int, p: int, b: int, q: int, z: float, which: int, scratch: int) -> float:
+    """A Gauss series that ends has a sum at any z, but the series of its slope in what ends it goes on.
+
+    From z = -1 down that diverges, so Pfaff's transformation takes it to an argument in (0, 1).
+    """
+    if p == 2 and q == 1 and which < p and z <= -1.0:
+        ending, other, pair = R[a + which], R[a + 1 - which], scratch + 2 * _LEVELS
+        if _ends_series(ending) and not _ends_series(other):
+            R[pair], R[pair + 1] = R[b] - ending, other
+            return -exp(-other * log1p(-z)) * _series(R, pair, p, b, q, z / (z - 1.0), 0, 0, scratch)
+    return _series(R, a, p, b, q, z, 0, which, scratch)
+
+
 @routine
 def pfq_forward(R: Reals, I: Ints, a: int, p: int, b: int, q: int, z: int, result: int, scratch: int) -> int:
     value = 1.0 if R[z] == 0.0 else _series(R, a, p, b, q, R[z], 0, _NO_SLOPE, scratch)
@@ -128,7 +147,7 @@ def pfq_reverse(
     for which in range(p + q):
         if active & (1 if which < p else 2) != 0 and R[z] != 0.0:
             place = a + which if which < p else b + which - p
-            G[place] += adjoint * _series(R, a, p, b, q, R[z], 0, which, scratch)
+            G[place] += adjoint * _parameter_slope(R, a, p, b, q, R[z], which, scratch)
     if active & 4 != 0:
         ratio, _slope = _ratio(R, a, p, b, q, 0, _NO_SLOPE)
         if ratio != 0.0:
