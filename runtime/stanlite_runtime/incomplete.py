@@ -8,6 +8,7 @@ from stanlite_runtime.elementary import expm1, log, log1p
 from stanlite_runtime.gamma import STIRLING_FROM, digamma_error, stirling_error
 from stanlite_runtime.jit import routine
 from stanlite_runtime.logspace import log1m_exp
+from stanlite_runtime.primitives import NAN
 
 TOLERANCE = 1e-16
 # The fractions need about 10 steps times the cube root of the shapes. Past this many the result is NaN.
@@ -43,6 +44,46 @@ def fraction_step(
 def unsettled(total: float, d_total: float, term: float, d_term: float) -> bool:
     """False for NaN, so that loops end."""
     return abs(term) > TOLERANCE * abs(total) or abs(d_term) > TOLERANCE * abs(d_total)
+
+
+@routine
+def lower_fraction(a: float, bx: float, x: float, y: float, d_a: float, d_bx: float) -> tuple[float, float]:
+    """x^a y^b / B(a, b) over the beta's lower tail (DiDonato and Morris 1992, equation 40), given b x.
+
+    With x = 0 and y = 1 it is that ratio's limit, the gamma's at `bx`.
+    """
+    gap = (a * y - bx) + 1.0
+    d_gap = d_a * y - d_bx
+    total = a / (a + 1.0) * gap
+    d_total = (d_a * gap / (a + 1.0) + a * d_gap) / (a + 1.0)
+    ratio, d_ratio, term, d_term = 1.0, 0.0, -1.0, 0.0
+    for m in range(1, MOST_STEPS):
+        before = 1.0 / (a + (2 * m - 1))
+        after = 1.0 / (a + (2 * m + 1))
+        scaled = m * (bx - m * x) * before
+        d_scaled = (m * d_bx - d_a * scaled) * before
+        share = (a + (m - 1)) * before
+        spread = (a + (m - 1)) * x + bx
+        top = scaled * share * spread
+        d_top = d_scaled * share * spread + scaled * (
+            d_a * m * before * (before * spread) + share * (d_a * x + d_bx)
+        )
+        reach = gap + m * (1.0 + y)
+        bottom = m + scaled + (a + m) * after * reach
+        d_bottom = d_scaled + (d_a * (m + 1) * after * reach + (a + m) * d_gap) * after
+        if m == 1:
+            ratio = 1.0 / bottom
+            d_ratio = -ratio * d_bottom * ratio
+            term, d_term = top * ratio, d_top * ratio + top * d_ratio
+        else:
+            ratio, d_ratio, term, d_term = fraction_step(
+                top, d_top, bottom, d_bottom, ratio, d_ratio, term, d_term
+            )
+        total += term
+        d_total += d_term
+        if not unsettled(total, d_total, term, d_term):
+            return total, d_total
+    return NAN, NAN
 
 
 @routine

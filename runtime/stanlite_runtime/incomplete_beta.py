@@ -14,14 +14,12 @@ from stanlite_runtime.gamma import (
     trigamma,
 )
 from stanlite_runtime.incomplete import (
-    MOST_STEPS,
     NEAR_TAIL,
     TINY_SHAPE,
     complement,
-    fraction_step,
     log_less_tangent,
+    lower_fraction,
     small_log_gamma_ratio,
-    unsettled,
 )
 from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN
@@ -56,43 +54,6 @@ def _is_above(a: float, b: float, x: float, y: float) -> bool:
 
 
 @routine
-def _fraction(a: float, b: float, x: float, y: float, d_a: float, d_b: float) -> tuple[float, float]:
-    """The front over I, where x is not above (DiDonato and Morris 1992, equation 40)."""
-    gap = (a * y - b * x) + 1.0
-    d_gap = d_a * y - d_b * x
-    total = a / (a + 1.0) * gap
-    d_total = (d_a * gap / (a + 1.0) + a * d_gap) / (a + 1.0)
-    ratio, d_ratio, term, d_term = 1.0, 0.0, -1.0, 0.0
-    for m in range(1, MOST_STEPS):
-        before = 1.0 / (a + (2 * m - 1))
-        after = 1.0 / (a + (2 * m + 1))
-        scaled = m * ((b - m) * x) * before
-        d_scaled = (m * d_b * x - d_a * scaled) * before
-        share = (a + (m - 1)) * before
-        spread = (a + b + (m - 1)) * x
-        top = scaled * share * spread
-        d_top = d_scaled * share * spread + scaled * (
-            d_a * m * before * (before * spread) + share * (d_a + d_b) * x
-        )
-        reach = gap + m * (1.0 + y)
-        bottom = m + scaled + (a + m) * after * reach
-        d_bottom = d_scaled + (d_a * (m + 1) * after * reach + (a + m) * d_gap) * after
-        if m == 1:
-            ratio = 1.0 / bottom
-            d_ratio = -ratio * d_bottom * ratio
-            term, d_term = top * ratio, d_top * ratio + top * d_ratio
-        else:
-            ratio, d_ratio, term, d_term = fraction_step(
-                top, d_top, bottom, d_bottom, ratio, d_ratio, term, d_term
-            )
-        total += term
-        d_total += d_term
-        if not unsettled(total, d_total, term, d_term):
-            return total, d_total
-    return NAN, NAN
-
-
-@routine
 def _tiny_shape(a: float, b: float, x: float, d_a: float, d_b: float) -> tuple[float, float]:
     """log I and its derivative, for a tiny a, where x is not above."""
     power, d_power, series, d_series = 1.0, 0.0, 0.0, 0.0
@@ -116,7 +77,7 @@ def _small_digamma_gap(x: float, n: float) -> float:
 def _log_near_tail(a: float, b: float, x: float, y: float, d_a: float, d_b: float) -> tuple[float, float]:
     if a < TINY_SHAPE:
         return _tiny_shape(a, b, x, d_a, d_b)
-    fraction, d_fraction = _fraction(a, b, x, y, d_a, d_b)
+    fraction, d_fraction = lower_fraction(a, b * x, x, y, d_a, d_b * x)
     slope = -d_fraction / fraction
     if d_a != 0.0:
         slope += d_a * (_log_share(x, y) + digamma_gap(a, b))
@@ -167,7 +128,7 @@ def _logit_slope(a: float, b: float, x: float, y: float, value: float) -> float:
     """The slope of log I in the logit of x."""
     if value > NEAR_TAIL or _is_above(a, b, x, y):
         return exp(_log_front(a, b, x, y) - value)
-    fraction, _slope = _fraction(a, b, x, y, 0.0, 0.0)
+    fraction, _slope = lower_fraction(a, b * x, x, y, 0.0, 0.0)
     return fraction
 
 

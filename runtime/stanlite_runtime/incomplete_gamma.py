@@ -12,6 +12,7 @@ from stanlite_runtime.incomplete import (
     complement,
     fraction_step,
     log_less_tangent,
+    lower_fraction,
     small_log_gamma_ratio,
     unsettled,
 )
@@ -26,36 +27,6 @@ def _log_front(a: float, x: float) -> float:
         return a * log(x) - x - lgamma(a)
     log_ratio = log(x / a) if x / a > 1e-300 else log(x) - log(a)
     return a * log_less_tangent((x - a) / a, log_ratio) + 0.5 * log(a) - HALF_LOG_TWO_PI - stirling_error(a)
-
-
-@routine
-def _lower_fraction(a: float, x: float, d_a: float) -> tuple[float, float]:
-    """The front over P, for x < a + 1: the limit of the incomplete beta function's fraction."""
-    gap = (a - x) + 1.0
-    total = a / (a + 1.0) * gap
-    d_total = d_a * (gap / (a + 1.0) + a) / (a + 1.0)
-    ratio, d_ratio, term, d_term = 1.0, 0.0, -1.0, 0.0
-    for m in range(1, MOST_STEPS):
-        before = 1.0 / (a + (2 * m - 1))
-        after = 1.0 / (a + (2 * m + 1))
-        scaled = m * x * before
-        top = scaled * (x * before) * (a + (m - 1))
-        d_top = d_a * (scaled * (x * before) - 2.0 * top * before)
-        bottom = m + scaled + (a + m) * after * (gap + 2 * m)
-        d_bottom = d_a * (((m + 1) * after * (gap + 2 * m) + (a + m)) * after - scaled * before)
-        if m == 1:
-            ratio = 1.0 / bottom
-            d_ratio = -ratio * d_bottom * ratio
-            term, d_term = top * ratio, d_top * ratio + top * d_ratio
-        else:
-            ratio, d_ratio, term, d_term = fraction_step(
-                top, d_top, bottom, d_bottom, ratio, d_ratio, term, d_term
-            )
-        total += term
-        d_total += d_term
-        if not unsettled(total, d_total, term, d_term):
-            return total, d_total
-    return NAN, NAN
 
 
 @routine
@@ -104,7 +75,7 @@ def _log_tail(a: float, x: float, upper: bool, d_a: float) -> tuple[float, float
         if above:
             fraction, d_fraction = _upper_fraction(a, x, d_a)
         else:
-            fraction, d_fraction = _lower_fraction(a, x, d_a)
+            fraction, d_fraction = lower_fraction(a, x, 0.0, 1.0, d_a, 0.0)
         value = _log_front(a, x) - log(fraction)
         slope = 0.0 if d_a == 0.0 else d_a * (log(x) - digamma(a)) - d_fraction / fraction
     if above != upper:
@@ -122,7 +93,7 @@ def _hazard(a: float, x: float, upper: bool, log_tail: float) -> float:
     if upper:
         fraction, _slope = _upper_fraction(a, x, 0.0)
     else:
-        fraction, _slope = _lower_fraction(a, x, 0.0)
+        fraction, _slope = lower_fraction(a, x, 0.0, 1.0, 0.0, 0.0)
     return fraction / x
 
 
