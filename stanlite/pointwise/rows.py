@@ -50,7 +50,8 @@ class Rows:
         """Hands each row's weight on to the nodes that it adds up, and gives the tape to Python."""
         build, length = self.build, self.length()
         build.span = None
-        kept = build.let("min", length, self._capacity)
+        # The last row of a full tape is a mixture of rows, whose entries could point anywhere.
+        kept = build.let("select", build.let("<=", length, self._capacity), length, 1)
         with build.loop(kept) as step:
             row = build.let("-", build.add(kept, -1), step)
             kind, weight = self._get(row, KIND), self._get(row, WEIGHT)

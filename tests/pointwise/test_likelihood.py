@@ -1,12 +1,14 @@
 """Each program's points against SciPy's densities."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import stanlite
 from stanlite.errors import UnsupportedError
-from stanlite.pointwise.likelihood import ProgramLikelihood
+from stanlite.pointwise import likelihood
 
 N = 6
 RANDOM = np.random.default_rng(1)
@@ -49,7 +51,7 @@ def points_of(model, functions="", derived="", more="", observed=None):
         }}"""
     built = stanlite.Model(code=code, data=DATA, observed=observed)
     points = np.pad(POINTS, ((0, 0), (0, built.dim - 4)))
-    return ProgramLikelihood(built._split, built._density).pointwise(points)
+    return built._density.likelihood.pointwise(points)
 
 
 def zero_inflated():
@@ -262,3 +264,12 @@ def test_missing_values_have_no_points():
     found = points_of("append_row(gaps, y) ~ normal(a, s);", more="vector[2] gaps;")
     assert list(found.values) == ["y"] and "`gaps`" in found.warnings[0]
     np.testing.assert_allclose(found.values["y"], normal(y, a, s))
+
+
+def test_a_tape_that_is_too_short_touches_nothing_beyond_it(monkeypatch):
+    """Run as Python, which checks each index."""
+    monkeypatch.setattr(likelihood, "Executable", partial(likelihood.Executable, native=False))
+    values = np.linspace(-1, 1, 20_000)
+    code = "data { vector[20000] y; } parameters { real a; } model { for (v in y) v ~ normal(a, 1); }"
+    found = stanlite.Model(code=code, data={"y": values})._density.likelihood.pointwise(a[:1])
+    np.testing.assert_allclose(found.values["y"], normal(values, a[:1]))
