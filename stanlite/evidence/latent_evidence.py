@@ -13,7 +13,7 @@ from stanlite.evidence.weights import weigh
 from stanlite.latent.conditional import Surface
 from stanlite.latent.joint import Joint
 from stanlite.latent.mixtures import Mixture, tilt_towards
-from stanlite.latent.modes import Peak
+from stanlite.latent.modes import ILL_CONDITIONED, Peak
 from stanlite.latent.parts import at
 from stanlite.latent.prior_mass import Mass
 from stanlite.latent.rules import Rule
@@ -83,6 +83,7 @@ def latent_evidence(
     rule: Rule,
     corrected: Correction,
     skew: float,
+    rounding: float,
     tolerance: float,
 ) -> EvidenceResult:
     problems, notes = [*rule.problems, *corrected.problems], list(corrected.notes)
@@ -102,19 +103,21 @@ def latent_evidence(
         warnings.append(
             f"the hyperparameters' posterior has {len(peaks)} modes, which hold {listed}{covered}"
         )
+    if rounding > _LARGEST_ERROR:
+        problems.append(f"rounding may move the log evidence by {rounding:.1g}, since {ILL_CONDITIONED}")
     if skew > _LARGEST_SKEW:
         warnings.append(
             "some marginals of the latent field are rough, since the posterior is far from normal there, as when a "
             "group's responses are all zero: give it a firmer prior, or sample the model"
         )
     if rule.name in _RULES:
-        error_text = "is unknown" if rule.error is None else f"is about {rule.error:.1g}"
+        error_text = "is unknown without `refine`" if rule.error is None else f"is about {rule.error:.1g}"
         notes.insert(
             0, f"θ was integrated on {_RULES[rule.name]} {len(rule.points)} points, whose error {error_text}"
         )
     error = None
     if rule.error is not None and corrected.error is not None:
-        rounding = 1e-11 * (1 + abs(rule.log_integral))
+        rounding += 1e-11 * (1 + abs(rule.log_integral))
         error = math.hypot(rule.error, corrected.error, rounding, *(mass.error for mass in masses))
         if error > tolerance:
             warnings.append(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -155,7 +155,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     surface, masses = Surface(joint), [prior_mass(part) for part, _ in joint.parts]
     peaks = _peaks(surface, masses)
     joint.verify(peaks[0].theta)
-    rule = _rule(surface, peaks, settings)
+    rule, rounding = _rule(surface, peaks, settings), surface.conditional(peaks[0].theta).rounding()
     is_exact = joint.likelihood._is_quadratic
     pilot = (
         pilot_ratios(surface, peaks[0].theta, settings.random) if settings.correct and not is_exact else None
@@ -171,16 +171,24 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         means, variances = (each[span].reshape(*shape, -1) for each in (mixture.means, mixture.variances))
         return Marginals(weights, means, variances, labels)
 
+    latent = {name: marginals(joint.spans[name], b.shape, b.labels) for name, b in joint.blocks.items()}
+    fixed = {name: b.inner.source for name, b in joint.blocks.items() if isinstance(b.inner.source, Fixed)}
+    evidence = latent_evidence(
+        joint, masses, peaks, rule, corrected, mixture.skew, rounding, settings.tolerance
+    )
+    swayed = [
+        f"the default prior of `{name}`, normal with standard deviation 31.6, is not vague for these data: "
+        "give it a `mean` and an `sd`, or rescale the response and covariates"
+        for name, effects in fixed.items()
+        if effects._is_swayed(latent[name].mean, latent[name].sd)
+    ]
     return LatentFit(
-        latent_evidence(joint, masses, peaks, rule, corrected, mixture.skew, settings.tolerance),
+        replace(evidence, warnings=(*evidence.warnings, *swayed)),
         dict(zip(joint.names, rule.marginals(corrected.tilt), strict=True)),
-        {
-            name: marginals(joint.spans[name], block.shape, block.labels)
-            for name, block in joint.blocks.items()
-        },
+        latent,
         marginals(slice(joint.size, None), (joint.count,)),
         dict(zip(joint.names, peaks[0].theta.tolist(), strict=True)),
-        tuple(name for name, block in joint.blocks.items() if isinstance(block.inner.source, Fixed)),
+        tuple(fixed),
     )
 
 

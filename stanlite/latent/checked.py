@@ -83,7 +83,7 @@ class Checked(Part):
     def _indefinite(self, theta: FloatArray) -> Undefined:
         return Undefined(
             f"Q of {self.title} is not positive definite{at(theta)}",
-            hint="it must be so for every θ, apart from the directions that its `null_space` declares",
+            hint="it must be so for every θ, beyond rounding, apart from what its `null_space` declares",
         )
 
     def _factor(self, subspace: Subspace, values: FloatArray, theta: FloatArray) -> ConstrainedFactor:

@@ -60,6 +60,7 @@ class BuiltIn(Component):
     _graph: Any
     _null_space: FloatArray | None = None
     _constrained: FloatArray | None = None  # Rows that x is orthogonal to.
+    _rows_sum_to_zero = False  # Of Q, so that its products can be taken on differences, which round less.
 
     def graph(self) -> Any:
         return self._graph

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.errors import EvaluationError
-from stanlite.latent.constrained import ConstrainedFactor, symmetric_product
+from stanlite.latent.constrained import ConstrainedFactor
 from stanlite.latent.joint import Joint
 from stanlite.latent.parts import Undefined, at
 from stanlite.latent.priors import LOG_TWO_PI
@@ -58,7 +58,7 @@ class Conditional:
     def _at(self, u: FloatArray) -> _Point:
         joint = self._joint
         eta = self._base + joint.design.matrix @ u
-        pull = symmetric_product(joint.rows, joint.columns, self._prior.values, u)
+        pull = joint.product(self._prior.values, u)
         return _Point(
             u, eta, pull, float(joint.likelihood._log_density(eta[joint.observed], self._own) - u @ pull / 2)
         )
@@ -160,6 +160,16 @@ class Conditional:
             shift, moved, skew = self._shift(spreads)
             x, eta = x + shift, eta + moved
         return Moments(np.concatenate([x, eta]), np.concatenate([variances, spreads]), skew)
+
+    def rounding(self) -> float:
+        """How far rounding may have moved the log likelihood: through the determinant, u'Qu and the mode."""
+        joint, point = self._joint, self._at(self.u)
+        gradient = self._gradient(point.eta, point.pull)
+        squares = self._factor.covariances()[0] + np.square(self.u) * (1 - joint.balanced)
+        diagonal = joint.subspace.diagonal(self._hessian(self._curvatures))
+        return float(
+            np.finfo(float).eps * (diagonal @ squares) + abs(gradient @ self._factor.solve(gradient))
+        )
 
     def _shift(self, spreads: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         joint, design = self._joint, self._joint.design

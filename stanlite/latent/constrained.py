@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from stanlite.errors import UnsupportedError
 from stanlite.latent.sparse import Factor, IntArray, Pattern, compiled, integers
 from stanlite.protocols import FloatArray
 from stanlite_runtime.sparse.products import add_symmetric_product
 
+_MOST_NUMBERS = 2**28
 _SINGULAR = 1e-14  # The least eigenvalue, at a unit diagonal, that rounding cannot account for.
 
 
@@ -36,11 +38,23 @@ class Subspace:
     ) -> None:
         self.size, self.anchors = size, anchors
         self.pattern = Pattern(size, np.append(rows, anchors), np.append(columns, anchors))
-        self.constraints = sparse.csr_array(constraints).toarray()
-        self.dimension = size - len(self.constraints)
-        self.log_gram = float(np.linalg.slogdet(self.constraints @ self.constraints.T)[1])
+        constraints = sparse.csr_array(constraints)
+        self.dimension = size - constraints.shape[0]
+        if size * (count := constraints.shape[0] + len(anchors)) > _MOST_NUMBERS:
+            raise UnsupportedError(
+                f"a field of {size:,} elements cannot have {count:,} constraints and intrinsic directions",
+                hint="each takes a dense row: use fewer replicates or groups, or a proper component such as AR1",
+            )
+        self.log_gram = float(np.linalg.slogdet((constraints @ constraints.T).toarray())[1])
+        # The constraints, and then a unit row for each anchor.
+        probes = sparse.vstack([constraints, sparse.eye_array(size, format="csr")[anchors]], format="csr")
+        self.probes = probes.toarray()
+        self._probes = probes if count > 16 else self.probes
         self._on_diagonal = np.flatnonzero(rows == columns)
         self._diagonal_rows = rows[self._on_diagonal]
+
+    def probed(self, vectors: FloatArray) -> FloatArray:
+        return np.asarray((self._probes @ vectors.T).T)
 
     def diagonal(self, values: FloatArray) -> FloatArray:
         """With 1 for a 0, to serve as a scale."""
@@ -70,49 +84,51 @@ class Subspace:
 
 
 class ConstrainedFactor:
-    """The covariance is inverse(anchored H) - K'K + J'J. `log_determinant` is that of H in the subspace."""
+    """The covariance is inverse(anchored H) - K'K + J'J. `log_determinant` is that of H in the subspace.
+
+    K and J are mixtures of the solves for the constraints and the anchors, and are formed only for variances.
+    """
 
     def __init__(self, subspace: Subspace, factor: Factor, added: FloatArray) -> None:
-        self._factor, self._C = factor, subspace.constraints
-        self.log_determinant = factor.log_determinant
-        self._K = self._J = np.empty((0, subspace.size))
-        if len(self._C):
-            solved = factor.solve(self._C)
-            self._whitener = self._inverse_root(solved @ self._C.T)
-            self._K = self._whitener @ solved
-            self.log_determinant -= subspace.log_gram
-        if len(added):
-            units = np.zeros((len(added), subspace.size))
-            units[np.arange(len(added)), subspace.anchors] = roots = np.sqrt(added)
-            solved = self.solve(units)
-            self._J = self._inverse_root(np.eye(len(added)) - solved[:, subspace.anchors] * roots) @ solved
+        self._factor, self._subspace = factor, subspace
+        self.log_determinant = factor.log_determinant - subspace.log_gram
+        self._solved = self._K = self._J = np.empty((0, 0))
+        if count := len(subspace.probes):
+            k, self._solved = count - len(added), factor.solve(subspace.probes)
+            gram, roots = subspace.probed(self._solved), np.sqrt(added)
+            self._K, self._J = np.zeros((k, count)), np.zeros((len(added), count))
+            if k:
+                self._K[:, :k] = self._inverse_root(gram[:k, :k])
+            if len(added):
+                self._J[:, k:] = np.diag(roots)
+                self._J -= (self._K @ gram[:, k:] * roots).T @ self._K
+                self._J = self._inverse_root(np.eye(len(added)) - self._J @ gram[:, k:] * roots) @ self._J
         if not math.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError
 
     def _inverse_root(self, matrix: FloatArray) -> FloatArray:
         root = np.linalg.cholesky(matrix)
         self.log_determinant += 2 * float(np.log(root.diagonal()).sum())
-        return np.asarray(np.linalg.inv(root), float)
+        return np.asarray(linalg.lapack.dtrtri(root, lower=True)[0], float)
 
     def solve(self, vectors: FloatArray) -> FloatArray:
         """The covariance times each."""
         solved = self._factor.solve(vectors)
-        if len(self._K):
-            solved -= (solved @ self._C.T) @ self._whitener.T @ self._K
-        if len(self._J):
-            solved += (vectors @ self._J.T) @ self._J
+        if len(self._solved):
+            seen = self._subspace.probed(solved)
+            solved += (seen @ self._J.T @ self._J - seen @ self._K.T @ self._K) @ self._solved
         return solved
 
     def draws(self, random: np.random.Generator, count: int) -> FloatArray:
-        x = self._factor.colour(random.standard_normal((count, self._K.shape[1])))
-        if len(self._K):
-            x -= (x @ self._C.T) @ self._whitener.T @ self._K
-        if len(self._J):
-            x += random.standard_normal((count, len(self._J))) @ self._J
+        x = self._factor.colour(random.standard_normal((count, self._subspace.size)))
+        if len(self._solved):
+            released = random.standard_normal((count, len(self._J))) @ self._J
+            x += (released - self._subspace.probed(x) @ self._K.T @ self._K) @ self._solved
         return x
 
     def covariances(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """The variances; then the anchored inverse at the pattern's entries, and the K and J that correct it."""
         diagonal, entries = self._factor.selected_inverse()
-        variances = diagonal + np.square(self._J).sum(axis=0) - np.square(self._K).sum(axis=0)
-        return np.where(variances > 1e-13 * diagonal, variances, 0.0), entries, self._K, self._J
+        K, J = (each @ self._solved.reshape(-1, len(diagonal)) for each in (self._K, self._J))
+        variances = diagonal + np.square(J).sum(axis=0) - np.square(K).sum(axis=0)
+        return np.where(variances > 1e-13 * diagonal, variances, 0.0), entries, K, J

@@ -6,8 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError
+from stanlite.inference.options import whole_number
 from stanlite.latent.sparse import IntArray, integers
 from stanlite.protocols import FloatArray
+
+
+LARGEST_FIELD = 20_000_000
+
+
+def size(given: int, least: int, most: int = LARGEST_FIELD) -> int:
+    return whole_number("size", given, least, most)
 
 
 def reals(what: str, given: Any, *, missing: bool = False) -> FloatArray:
@@ -21,7 +29,8 @@ def reals(what: str, given: Any, *, missing: bool = False) -> FloatArray:
             raise TypeError
         values = np.array(np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else given, float)
     except (TypeError, ValueError):
-        raise DataError(f"{what} must be an array of real numbers") from None
+        hint = "number any labels with `pandas.factorize`, or make columns of them with `pandas.get_dummies`"
+        raise DataError(f"{what} must be an array of real numbers", hint=hint) from None
     require(what, values, np.isfinite(values) | (missing & np.isnan(values)), "finite")
     return values
 

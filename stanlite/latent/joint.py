@@ -16,9 +16,10 @@ from stanlite.latent.design import Design
 from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import Hyperparameters
-from stanlite.latent.sparse import integers
+from stanlite.latent.sparse import compiled, integers
 from stanlite.latent.terms import Block, Copy, Term
 from stanlite.protocols import FloatArray
+from stanlite_runtime.sparse.products import add_balanced_product
 
 _RESERVED = ("likelihood", "predictor")
 
@@ -110,6 +111,17 @@ class Joint:
         constraints = sparse.block_diag([block.constraints for block in blocks])
         self.subspace = Subspace(self.size, rows, columns, constraints, anchors)
         self.flat = self.subspace.dimension - sum(block.rank for block in blocks)
+        self.balanced = integers(
+            np.concatenate([np.full(each.size, each.rows_sum_to_zero) for each in blocks])
+        )
+
+    def product(self, values: FloatArray, x: FloatArray) -> FloatArray:
+        """With the prior precision that has these values."""
+        product = np.zeros(self.size)
+        compiled(add_balanced_product)(
+            len(values), self.rows, self.columns, self.balanced, values, x, product
+        )
+        return product
 
     def log_prior(self, theta: FloatArray) -> float:
         return sum(part.log_prior(theta[place]) for part, place in self.parts)

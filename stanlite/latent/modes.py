@@ -17,6 +17,7 @@ LogDensity = Callable[[FloatArray], float]
 
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
 _SCAN = (2.0, 3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 50.0)
+ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
 NEGLIGIBLE = 10.0  # A peak whose log mass is this far below the best.
 
 
@@ -129,7 +130,7 @@ def _derivatives(log_density: LogDensity, peak: Peak) -> tuple[FloatArray, Float
 def _polish(log_density: LogDensity, theta: FloatArray) -> Peak:
     """Newton's method, in coordinates that the last curvature standardised."""
     peak = Peak(theta, log_density(theta), 0.1 * np.eye(len(theta)))
-    for _ in range(50):
+    for attempt in range(50):
         gradient, hessian = _derivatives(log_density, peak)
         if not np.isfinite(hessian).all():
             raise InferenceError(
@@ -140,9 +141,11 @@ def _polish(log_density: LogDensity, theta: FloatArray) -> Peak:
         scales = np.maximum(np.abs(curvatures), 0.01) ** -0.5
         root, step = peak.root @ axes * scales, scales * (gradient @ axes)
         length, is_standard = float(np.linalg.norm(step)), bool((np.abs(curvatures - 1) < 0.5).all())
-        if curvatures[0] < 0 and length < 0.1:  # A saddle.
-            step[0] = 1.0
-        peak, moved = peak._replace(root=root), False
+        if is_saddle := curvatures[0] < 0 and length < 0.1:
+            step[0] = length = 1.0
+        # On a flat top the curvature grows with the stencil, so whole changes of scale would swing for ever.
+        is_damped = attempt > 5 and not is_standard
+        peak, moved = peak._replace(root=root / np.sqrt(scales) if is_damped else root), False
         for halvings in range(8):
             trial = peak.theta + root @ step * min(1, 5 / max(length, 1e-300)) / 2**halvings
             if moved := (value := or_nothing(log_density, trial)) > peak.value:
@@ -151,6 +154,14 @@ def _polish(log_density: LogDensity, theta: FloatArray) -> Peak:
                 break
         if is_standard and (length < 0.02 or (not moved and length < 0.5)):
             return peak._replace(root=_principal(root))
+        if is_saddle and moved:
+            peak = Peak(*_climb(log_density, peak.theta, ()), 0.1 * np.eye(len(theta)))
+    nearby = [or_nothing(log_density, peak.theta + 1e-7 * k) for k in range(12)]
+    if 1e-4 < (noise := float(np.diff(nearby, 2).std()) / 2.5) < math.inf:
+        raise InferenceError(
+            f"rounding moves the log posterior by about {noise:.1g}{at(peak.theta)}, which hides its peak",
+            hint=ILL_CONDITIONED,
+        )
     raise InferenceError(
         f"the posterior of the hyperparameters has no clear peak: the search ended{at(peak.theta)}",
         hint="the data may not determine one of them, whose prior must then be proper",

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError
-from stanlite.inference.options import whole_number
+
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Normal, Setting
@@ -25,7 +25,7 @@ class AR1(BuiltIn):
     def __init__(
         self, size: int, *, precision: Setting = VAGUE_PRECISION, correlation: Setting = _WIDE_LOGIT
     ) -> None:
-        self._size = n = whole_number("size", size, 2)
+        self._size = n = inputs.size(size, 2)
         self._hyperparameters = Hyperparameters("AR1", precision=precision, correlation=correlation)
         self._graph = sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
 
@@ -49,7 +49,7 @@ class Exchangeable(BuiltIn):
     def __init__(
         self, size: int, *, precision: Setting = VAGUE_PRECISION, share: Setting = _EVEN_LOGIT
     ) -> None:
-        self._size = whole_number("size", size, 2)
+        self._size = inputs.size(size, 2, most=5000)  # Its precision is dense.
         self._hyperparameters = Hyperparameters("Exchangeable", precision=precision, share=share)
         self._graph = np.ones((size, size))
         self._identity = np.eye(size)[np.triu_indices(size)]
@@ -75,8 +75,8 @@ class BYM2(BuiltIn):
     ) -> None:
         self._hyperparameters = Hyperparameters("BYM2", precision=precision, share=share)
         structure, null_space, self._log_determinant = neighbour_structure("BYM2", adjacency, scaled=True)
-        self.regions, self._rank = structure.shape[0], structure.shape[0] - len(null_space)
-        noise = sparse.kron([[1.0, -1.0], [-1.0, 1.0]], sparse.eye_array(self.regions), format="csr")
+        self._regions, self._rank = structure.shape[0], structure.shape[0] - len(null_space)
+        noise = sparse.kron([[1.0, -1.0], [-1.0, 1.0]], sparse.eye_array(self._regions), format="csr")
         field = sparse.kron([[0.0, 0.0], [0.0, 1.0]], structure, format="csr")
         self._graph = abs(noise) + abs(field)
         self._noise, self._field = upper_values(noise, self._graph), upper_values(field, self._graph)
@@ -94,8 +94,8 @@ class BYM2(BuiltIn):
     def log_norm_const(self, theta: FloatArray) -> float:
         noise, field = (math.log(precision) - LOG_TWO_PI for precision in self._precisions(theta))
         # Each flat direction moves both halves, so it is longer by root 2 than in the Besag part alone.
-        stretch = (self.regions - self._rank) * math.log(2)
-        return float(self.regions * noise + self._rank * field + self._log_determinant + stretch) / 2
+        stretch = (self._regions - self._rank) * math.log(2)
+        return float(self._regions * noise + self._rank * field + self._log_determinant + stretch) / 2
 
 
 class Fixed(BuiltIn):
@@ -106,8 +106,8 @@ class Fixed(BuiltIn):
 
     def __init__(self, covariates: Any = None, *, mean: Any = 0.0, sd: Any = _VAGUE_SD) -> None:
         self._hyperparameters = Hyperparameters("Fixed")
-        self.labels, self.design = _columns(covariates)
-        size = 1 if self.design is None else self.design.shape[1]
+        self._labels, self._design = _columns(covariates)
+        size = 1 if self._design is None else self._design.shape[1]
         try:
             self._mean, sds = (np.array(np.broadcast_to(each, size), float) for each in (mean, sd))
         except (TypeError, ValueError):
@@ -117,6 +117,12 @@ class Fixed(BuiltIn):
         self._graph, self._values = sparse.eye_array(size, format="csr"), sds**-2.0
         self._null_space = self._graph[np.flatnonzero(np.isinf(sds))].toarray()
         self._constant = -float((np.log(sds[np.isfinite(sds)]) + LOG_TWO_PI / 2).sum())
+        self._is_meant_to_be_vague = sd is _VAGUE_SD
+
+    def _is_swayed(self, mean: FloatArray, sd: FloatArray) -> bool:
+        """Whether the default prior shapes a posterior with these moments."""
+        is_far, is_wide = np.abs(mean - self._mean) > 3 * _VAGUE_SD, sd > 0.3 * _VAGUE_SD
+        return self._is_meant_to_be_vague and bool((is_far | is_wide).any())
 
     def Q(self, theta: FloatArray) -> Any:
         return self._values

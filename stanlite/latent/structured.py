@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from stanlite.errors import DataError
-from stanlite.inference.options import flag, whole_number
+from stanlite.inference.options import flag
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.constrained import ConstrainedFactor, Subspace, pivots_of
@@ -50,12 +50,27 @@ class IID(_Structured):
     """Independent elements."""
 
     def __init__(self, size: int, *, precision: Setting = VAGUE_PRECISION) -> None:
-        self._set(sparse.eye_array(whole_number("size", size, 1), format="csr"), 0.0, precision)
+        self._set(sparse.eye_array(inputs.size(size, 1), format="csr"), 0.0, precision)
+
+
+def _walk_variances(size: int, order: int) -> FloatArray:
+    """Those of a walk from zero, less its regression on the null space. Factoring would lose them to rounding."""
+
+    def summed(x: FloatArray) -> FloatArray:
+        return x.cumsum(axis=0) if order == 1 else x.cumsum(axis=0).cumsum(axis=0)
+
+    time = np.arange(size)
+    basis = np.linalg.qr(np.vander(time - time.mean(), order))[0]
+    crossed = summed(summed(basis[::-1])[::-1] * (time >= order)[:, None])
+    own = np.square(summed(1.0 * (time == order))).cumsum()
+    return np.asarray(own + (basis * (basis @ (basis.T @ crossed) - 2 * crossed)).sum(axis=1))
 
 
 class _Walk(_Structured):
+    _rows_sum_to_zero = True
+
     def _set_walk(self, size: int, order: int, precision: Setting, sum_to_zero: bool, scaled: bool) -> None:
-        n = whole_number("size", size, order + 1)
+        n = inputs.size(size, order + 1)
         signs = [(-1.0) ** k * math.comb(order, k) for k in range(order + 1)]
         differences = sparse.diags_array(signs, offsets=range(order + 1), shape=(n - order, n))
         structure = sparse.csr_array(differences.T @ differences)
@@ -63,8 +78,7 @@ class _Walk(_Structured):
         self._constrained = self._null_space[:1] if flag("sum_to_zero", sum_to_zero) else None
         log_determinant = math.log(n if order == 1 else n**2 * (n**2 - 1) / 12)
         if flag("scaled", scaled):
-            variances = _factor("the random walk's matrix", structure, self._null_space).covariances()[0]
-            log_scale = float(np.log(variances).mean())
+            log_scale = float(np.log(_walk_variances(n, order)).mean())
             structure, log_determinant = (
                 structure * math.exp(log_scale),
                 log_determinant + (n - order) * log_scale,

@@ -9,7 +9,7 @@ from scipy import sparse
 from stanlite.errors import DataError, UsageError
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
-from stanlite.latent.component import Component
+from stanlite.latent.component import Component, is_built_in
 from stanlite.latent.constrained import pivots_of
 from stanlite.latent.priors import Normal, Setting
 from stanlite.latent.sparse import IntArray, integers
@@ -76,6 +76,12 @@ class Block:
         self._has = {"replicate": term.replicate is not None, "group": outer is not None}
         self.parts = [inner, outer] if outer else [inner]
         self.size = self.replicates * self.groups * inner.size
+        if self.size > inputs.LARGEST_FIELD:
+            raise DataError(
+                f"{inner.title} has {self.size:,} elements, and the limit is {inputs.LARGEST_FIELD:,}",
+                hint="`replicate` must number the copies from 0, without gaps",
+            )
+        self.rows_sum_to_zero = is_built_in(inner.source) and inner.source._rows_sum_to_zero
         self.rank = self.replicates * inner.rank * (outer.rank if outer else 1)
         self._lay_out()
 
@@ -126,7 +132,7 @@ class Block:
 
     @property
     def labels(self) -> list[str] | None:
-        return self.inner.source.labels if isinstance(self.inner.source, Fixed) else None
+        return self.inner.source._labels if isinstance(self.inner.source, Fixed) else None
 
     def design(self, title: str, use: Term | Copy) -> Any:
         """Observations by this block's elements."""
@@ -149,10 +155,10 @@ class Block:
         design, index = use.design, use.index
         if design is not None and index is not None:
             raise UsageError(f"{title} takes an `index` or a `design`, not both")
-        if isinstance(source, Fixed) and source.design is not None:
+        if isinstance(source, Fixed) and source._design is not None:
             if isinstance(use, Term) and (design is not None or index is not None):
                 raise UsageError(f"{title} has covariates, so it takes no `index` or `design`")
-            design = source.design if design is None and index is None else design
+            design = source._design if design is None and index is None else design
         if design is not None:
             design = inputs.matrix(f"the design of {title}", design)
             if design.shape != (count, size):
@@ -162,7 +168,7 @@ class Block:
                 )
             return design
         if index is None:
-            reach = source.regions if isinstance(source, BYM2) else size
+            reach = source._regions if isinstance(source, BYM2) else size
             if reach not in (1, count):
                 raise DataError(
                     f"{title} has {reach} elements, but there are {count} observations",

@@ -131,3 +131,11 @@ def test_evidences_compare_with_each_other_and_with_a_program():
     comparison = stanlite.compare({"program": program, "latent": fit.evidence})
     assert comparison.reliable and comparison["latent"].method == "inla"
     assert comparison.bayes_factor("program", "latent").log_bayes_factor == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize(("centre", "spread"), [(1e4, 500), (200, 1)])
+def test_a_default_prior_that_is_not_vague_for_the_data_is_flagged(centre, spread):
+    y = np.random.default_rng(0).normal(centre, spread, 50)
+    assert "default prior of `level`" in latent.fit(y, {"level": latent.Fixed()}).warnings[-1]
+    assert not latent.fit(y, {"level": latent.Fixed(sd=1e5)}).warnings
+    assert not latent.fit((y - centre) / spread, {"level": latent.Fixed()}).warnings

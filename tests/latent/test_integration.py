@@ -172,3 +172,18 @@ def test_a_prior_without_its_constant_is_normalised():
 )
 def test_wide_priors_are_known_to_be_proper(log_prior):
     assert with_prior(log_prior).log_prior_mass == 0
+
+
+def test_a_search_that_starts_between_two_like_modes_finds_both():
+    y = np.random.default_rng(0).normal(size=30)
+    theta = np.arange(-3, 14, 0.05)
+    prior, variances = stats.loggamma.logpdf(theta, 1, -math.log(5e-5)), np.add.outer(*[np.exp(-theta)] * 2)
+    logs = prior[:, None] + prior - (y @ y / variances + 30 * np.log(2 * np.pi * variances)) / 2
+    fit = latent.fit(y, {"x": latent.IID(30)})
+    assert fit.evidence.log_evidence == pytest.approx(special.logsumexp(logs) + 2 * math.log(0.05), abs=0.005)
+    assert "2 modes" in fit.warnings[0]
+
+
+def test_a_peak_with_no_curvature_is_integrated():
+    result = shaped(lambda theta: -(theta[0] ** 4) - math.log(2 * math.gamma(1.25)), [0.5]).evidence
+    assert result.log_integral == pytest.approx(EXACT, abs=0.005)

@@ -19,6 +19,23 @@ def add_symmetric_product(count: int, rows: Ints, columns: Ints, values: Reals, 
 
 # fmt: off
 @routine
+def add_balanced_product(
+    count: int, rows: Ints, columns: Ints, balanced: Ints, values: Reals, x: Reals, y: Reals
+) -> None:
+    """The symmetric product, taken on differences of x in the rows that are `balanced`, which sum to zero."""
+    for e in range(count):
+        i, j = rows[e], columns[e]
+        if balanced[i] != 0:
+            flow = values[e] * (x[j] - x[i])
+            y[i] += flow
+            y[j] -= flow
+        else:
+            y[i] += values[e] * x[j]
+            if i != j:
+                y[j] += values[e] * x[i]
+
+
+@routine
 def add_gram(
     n: int, pointers: Ints, columns: Ints, tops: Ints, entries: Ints, rows: Ints, starts: Ints, others: Ints,
     place: Ints, values: Reals, weights: Reals, gram: Reals,
