@@ -10,7 +10,6 @@ from stanlite.inference.options import whole_number
 from stanlite.latent.sparse import IntArray, integers
 from stanlite.protocols import FloatArray
 
-
 LARGEST_FIELD = 20_000_000
 
 

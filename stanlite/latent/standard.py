@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError
-
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Normal, Setting

@@ -66,7 +66,7 @@ def test_a_result_or_a_search_that_rounding_spoils_says_so():
     assert not result.reliable and "nearly singular" in result.warnings[1]
     walk.initial = [0.0]
     with pytest.raises(StanliteError, match="rounding moves"):
-        evidence(walk, y)
+        evidence(walk, 1000 + y)
 
 
 def test_a_long_walk_is_scaled_as_its_continuous_limit():
