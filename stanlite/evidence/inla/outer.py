@@ -22,6 +22,9 @@ _BITS = 30
 _ROUND_WORK = 2e6  # What a round may cost before its size is cut.
 _ADAPTATIONS = 8
 _MOST_NUMBERS = 2**23
+_CLEAR_GAIN = 0.6  # Control variates must gain more than chance would, or choosing them biases the error.
+# Each half of the copies fits the other's control variates, which ties their errors: at worst, by the root of 2.
+_SHARED_FIT = 1.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,15 +137,17 @@ def _mean_and_error(sample: Sample, fit: Fit | None, share: float = 1.0) -> tupl
     value = log_mean_exp(sample.log_weights[part])
     weights = np.exp(sample.log_weights[part] - value)
     means = weights.reshape(-1, _COPIES).mean(axis=0)
+    spread = means.std(ddof=1)
     if fit is not None:
         rival = controlled(*fit, sample.heads[part], weights).reshape(-1, _COPIES).mean(axis=0)
-        means = rival if rival.std() < 0.85 * means.std() and rival.mean() > 0 else means
-    error = means.std(ddof=1) / means.mean() / math.sqrt(_COPIES)
+        if rival.std(ddof=1) < _CLEAR_GAIN * spread and rival.mean() > 0:
+            means, spread = rival, _SHARED_FIT * rival.std(ddof=1)
+    error = spread / means.mean() / math.sqrt(_COPIES)
     return value + math.log(means.mean()), math.hypot(error, rounding_of(value))
 
 
 def converging(found: Integral) -> Convergence | None:
-    early = partial(_mean_and_error, found.sample, found.fit)
+    early = partial(_mean_and_error, found.sample, None)
     with np.errstate(all="ignore"):
         return running("proposals", len(found.sample.heads), 4 * _COPIES, found.value, early)
 
