@@ -71,8 +71,8 @@ class ProgramLikelihood:
         workspace, bits = loaded.workspace(), generator_bits(0)[0]
         for point in points:
             while True:
-                memory[0], memory[1:] = self._capacity, point
-                if loaded.attempt(workspace, memory[1:], bits).status != Status.OK:
+                memory[:-1], memory[-1] = point, self._capacity
+                if loaded.attempt(workspace, memory, bits).status != Status.OK:
                     self._density.raise_failure(point)
                 tape = workspace.outputs().reshape(-1, rows.WIDTH)
                 if (needed := int(tape[0, rows.FIRST])) <= self._capacity:

@@ -15,6 +15,7 @@ Row 0 stands for nothing. Its first entry is the number of rows that were needed
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Var
+from stanlite_runtime.context import DIM
 
 KIND, FIRST, SECOND, COUNT, CONTROL, VALUE, WEIGHT = range(7)
 WIDTH = 7
@@ -24,7 +25,7 @@ SUM, SCALE, ROOT, JOIN, PASS = range(-1, -6, -1)
 class Rows:
     def __init__(self, build: Builder) -> None:
         self.build = build
-        self._capacity = build.let("whole", build.load(ir.POINT, -1))
+        self._capacity = build.let("whole", build.load(ir.POINT, build.load(ir.CONTEXT, DIM)))
         self._tape = build.allocate("tape", True, build.multiply(self._capacity, WIDTH))
         self._length = build.cell("rows", 0)
         self.add(0, 0)

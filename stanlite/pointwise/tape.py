@@ -33,7 +33,7 @@ class PieceSite:
 
 
 def taped(block: Block, marks: Marks) -> tuple[Block, list[PieceSite]]:
-    """The code, which takes the tape's capacity from the word before the point and gives the tape."""
+    """The code, which takes the tape's capacity from the word after the point and gives the tape."""
     block = _likelihood_only(block)
     taper = _Taper(Flows(block, marks))
     taper.block(block)
