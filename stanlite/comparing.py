@@ -30,6 +30,11 @@ def compare(
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')
+    # A Gibbs or latent fit comes with its evidence.
+    models = {
+        name: own if isinstance(own := getattr(entry, "evidence", None), EvidenceResult) else entry
+        for name, entry in models.items()
+    }
     for name, entry in models.items():
         if not isinstance(entry, EvidenceResult | Model | Fit):
             raise UsageError(

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from stanlite.provenance import Provenance, Term, plain_settings
+from stanlite.provenance import Provenance, Term, data_hash, plain_settings
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import walk
@@ -80,20 +78,6 @@ class LiveOrigin:
         blocks = (*program.parameters, *program.transformed_parameters, *program.generated_quantities)
         declared = [node for node in blocks if isinstance(node, ast.Declare)]
         return dict(pair for node in declared for pair in _tuples(node.name, node.declared))
-
-
-def data_hash(data: Mapping[str, Any]) -> str:
-    """Of names, shapes and values, so it is the same whatever file they came from."""
-    digest, pending = hashlib.sha256(), sorted(data.items(), reverse=True)
-    while pending:
-        name, value = pending.pop()
-        if isinstance(value, tuple):
-            pending += [(f"{name}.{slot}", member) for slot, member in enumerate(value, 1)][::-1]
-            continue
-        array = np.asarray(value)
-        digest.update(f"{name}[{','.join(map(str, array.shape))}]".encode())
-        digest.update(np.ascontiguousarray(array, "<c16" if np.iscomplexobj(array) else "<f8").ravel().data)
-    return digest.hexdigest()
 
 
 def _term(span: Span, role: str, reason: str, sure: bool) -> Term:

@@ -1,5 +1,6 @@
 """What a result came from."""
 
+import hashlib
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -57,6 +58,20 @@ def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     }
     kept = {name: value for name, value in values.items() if isinstance(value, int | float | str)}
     return {name: value for name, value in kept.items() if name not in ("seed", "show_progress")}
+
+
+def data_hash(data: Mapping[str, Any]) -> str:
+    """Of names, shapes and values, so it is the same whatever file they came from."""
+    digest, pending = hashlib.sha256(), sorted(data.items(), reverse=True)
+    while pending:
+        name, value = pending.pop()
+        if isinstance(value, tuple):
+            pending += [(f"{name}.{slot}", member) for slot, member in enumerate(value, 1)][::-1]
+            continue
+        array = np.asarray(value)
+        digest.update(f"{name}[{','.join(map(str, array.shape))}]".encode())
+        digest.update(np.ascontiguousarray(array, "<c16" if np.iscomplexobj(array) else "<f8").ravel().data)
+    return digest.hexdigest()
 
 
 class Origin(Protocol):

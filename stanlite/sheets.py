@@ -21,6 +21,7 @@ class Sheet:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     numeric: bool = False
+    sequel: "Sheet | None" = None  # A second table, beneath.
 
     def text(self) -> str:
         table = [self.header, *self.rows] if self.header else self.rows
@@ -31,7 +32,8 @@ class Sheet:
             for name, *cells in table
         ]
         lines += [*self.captions, *(f"note: {note}" for note in self.notes)]
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+        lines += [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join([*lines, "", self.sequel.text()] if self.sequel else lines)
 
     def html(self) -> str:
         """Styled in place, in the colours of what surrounds it. The classes keep MathJax from users' `$`."""
@@ -43,6 +45,7 @@ class Sheet:
         parts += [f'<p style="{_LINE};opacity:0.75">{prose(line)}</p>' for line in self.captions]
         parts += [f'<p style="{_WARNING}"><b>Warning:</b> {prose(line)}</p>' for line in self.warnings]
         parts += [f'<p style="{_LINE}"><b>Note:</b> {prose(line)}</p>' for line in self.notes]
+        parts += [self.sequel.html()] if self.sequel else []
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
     def _row(self, cells: Sequence[str], tag: str) -> str:
@@ -67,16 +70,10 @@ def prose(text: str) -> str:
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", escaped(text))
 
 
-class Result:
-    """What every kind of result can do."""
+class Shown:
+    """What prints as a sheet, and is shown as one in a notebook."""
 
     __slots__ = ()
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, whole or not at all, that `stanlite.load` opens in this and every later release."""
-        from stanlite.storage.files import save
-
-        save(self, path)
 
     def _sheet(self) -> Sheet:
         raise NotImplementedError
@@ -86,3 +83,15 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self._sheet().html()
+
+
+class Result(Shown):
+    """What took a run to make, and so is worth keeping."""
+
+    __slots__ = ()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, whole or not at all, that `stanlite.load` opens in this and every later release."""
+        from stanlite.storage.files import save
+
+        save(self, path)

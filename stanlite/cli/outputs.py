@@ -1,6 +1,7 @@
 """Each kind of result as a command prints it, whether it is new or was saved; and `stanlite show`."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ def of_comparison(found: Any) -> Output:
 
 
 def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
-    from stanlite.inference.summary_sheets import summary_sheet
+    from stanlite.inference.summary_sheets import run_caption, summary_sheet
 
     record = {
         "summary": fit.summary().to_dict("index"),
@@ -32,7 +33,7 @@ def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
         "csv_files": list(files),
         "interrupted": fit.interrupted,
     }
-    captions = [f"{fit.chains} chains of {fit.num_draws_sampling} draws, seed {fit.seed}"]
+    captions = [run_caption(fit.chains, fit.num_draws_sampling, fit.seed)]
     sheet = summary_sheet(record["summary"], captions + [f"wrote {file}" for file in files])
     return Output(sheet.text(), record, fit.warnings, result=fit, interrupted=fit.interrupted)
 
@@ -43,12 +44,21 @@ def of_optimum(optimum: Any) -> Output:
     return Output(str(optimum), record | {"stan_variables": optimum.stan_variables()}, result=optimum)
 
 
+def _of_other(result: Any) -> Output:
+    """One that only Python makes. Its warnings stay with the tables that they concern."""
+    record = {"summary": result.summary().to_dict("index"), "warnings": list(result.warnings)}
+    with suppress(AttributeError, StanliteError):
+        record["evidence"] = result.evidence.to_dict()
+    return Output(str(result), record, result=result)
+
+
 def _add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="as `--save` wrote it")
 
 
 def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.evidence.comparison import Comparison
+    from stanlite.evidence.result import EvidenceResult
     from stanlite.inference.fit import Fit
     from stanlite.inference.optimisation import Optimum
     from stanlite.storage.files import load
@@ -60,7 +70,9 @@ def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
         return of_optimum(result)
     if isinstance(result, Fit):
         return of_fit(result)
-    return of_comparison(result) if isinstance(result, Comparison) else of_evidence(result)
+    if isinstance(result, EvidenceResult):
+        return of_evidence(result)
+    return of_comparison(result) if isinstance(result, Comparison) else _of_other(result)
 
 
 SHOW = Command(

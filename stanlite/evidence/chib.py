@@ -23,7 +23,7 @@ from stanlite.evidence.regressions import Likelihood, read_regression
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import diagnostics, options
 from stanlite.protocols import Density, FloatArray
-from stanlite.provenance import Provenance
+from stanlite.provenance import Provenance, data_hash
 
 _CHAINS = 16
 _WARMUP = 300
@@ -54,7 +54,7 @@ def gibbs_linear(
     prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
     shape = priors["prior_shape"] = options.positive_number("prior_shape", prior_shape)
     scale = priors["prior_scale"] = options.positive_number("prior_scale", prior_scale)
-    draws, evidence = _run(LinearGibbs(X, y, prior, shape, scale), y, 1, iter_warmup, iter_sampling, seed)
+    draws, evidence = _run(LinearGibbs(X, y, prior, shape, scale), X, y, 1, iter_warmup, iter_sampling, seed)
     return LinearModelFit(draws[:, :-1], draws[:, -1], evidence, priors, 1, Regressors(X, y))
 
 
@@ -75,7 +75,7 @@ def gibbs_probit(
         raise DataError(f"`y` must hold only 0 and 1, but element {wrong[0] + 1} is {y[wrong[0]]:g}")
     prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
     chains = options.whole_number("chains", chains, 1, 1000)
-    draws, evidence = _run(ProbitGibbs(X, y, prior), y, chains, iter_warmup, iter_sampling, seed)
+    draws, evidence = _run(ProbitGibbs(X, y, prior), X, y, chains, iter_warmup, iter_sampling, seed)
     return ProbitModelFit(draws, evidence, priors, chains, Regressors(X, y))
 
 
@@ -160,6 +160,7 @@ def _estimate(sampler: LinearGibbs | ProbitGibbs, batch: Batch, names: Sequence[
 
 def _run(
     sampler: LinearGibbs | ProbitGibbs,
+    X: FloatArray,
     y: FloatArray,
     chains: int,
     warmup: object,
@@ -175,9 +176,9 @@ def _run(
     names = [*(f"beta[{j + 1}]" for j in range(len(sampler.prior.mean))), "sigma_sq"]
     estimate = with_credible_error(_estimate(sampler, batch, names[: batch.draws.shape[2]]))
     evidence = evidence_from(estimate, PriorMass(0.0), "chib", math.inf)
-    return np.concatenate(batch.draws), replace(
-        evidence, observations=fingerprint([y]), provenance=Provenance(seed)
-    )
+    settings = {"chains": chains, "iter_warmup": warmup, "iter_sampling": count}
+    source = Provenance(seed, settings=settings, data_hash=data_hash({"X": X, "y": y}))
+    return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]), provenance=source)
 
 
 def _finite(name: str, values: ArrayLike) -> FloatArray:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from stanlite.evidence.latent_evidence import (
 )
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
+from stanlite.inference.summary_sheets import frame_sheet
 from stanlite.latent import grid, scattered
 from stanlite.latent.component import Component
 from stanlite.latent.conditional import Surface
@@ -32,10 +33,12 @@ from stanlite.latent.priors import SCALES
 from stanlite.latent.rules import Rule
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
+from stanlite.provenance import Provenance, data_hash, plain_settings
+from stanlite.sheets import Result, Sheet
 
 
-@dataclass(frozen=True, eq=False)
-class LatentFit:
+@dataclass(frozen=True, eq=False, repr=False)
+class LatentFit(Result):
     """Marginals of each unconstrained hyperparameter, of each term's x and of the linear predictor.
 
     `mode` is the hyperparameters' joint mode.
@@ -51,6 +54,10 @@ class LatentFit:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self.evidence.warnings
+
+    @property
+    def provenance(self) -> Provenance | None:
+        return self.evidence.provenance
 
     def natural(self) -> dict[str, Marginal]:
         """The hyperparameters as precisions, correlations, shares and sizes. Any others are left as they are."""
@@ -75,16 +82,15 @@ class LatentFit:
         rows |= {name: marginal.summary(percentiles) for name, marginal in marginals.items()}
         return pandas.DataFrame(list(rows.values()), list(rows), summary_columns(percentiles)[0])
 
-    def __str__(self) -> str:
-        table = self.summary()
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _sheet(self) -> Sheet:
         sizes = ", ".join(
             f"{name} ({' x '.join(map(str, each.mean.shape))})" for name, each in self.latent.items()
         )
-        lines = [f"Latent Gaussian model of {len(self.predictor)} responses: {sizes}"]
-        lines += [table.to_string(float_format="{:.4g}".format)] * bool(len(table))
-        return "\n\n".join([*lines, str(self.evidence)])
-
-    __repr__ = __str__
+        caption = f"Latent Gaussian model of {len(self.predictor)} responses: {sizes}"
+        return replace(frame_sheet(self.summary(), caption), sequel=self.evidence._sheet())
 
 
 def fit(
@@ -111,7 +117,7 @@ def fit(
         options.flag("correct", correct),
         options.positive_number("tolerance", tolerance),
         options.whole_number("max_points", max_points, 50),
-        np.random.default_rng(options.seed_or_random(seed)),
+        np.random.default_rng(seed := options.seed_or_random(seed)),
     )
     named = named_terms(terms)
     used = {
@@ -124,7 +130,11 @@ def fit(
     with ExitStack() as stack, np.errstate(all="ignore"):
         for name, component in used.values():
             stack.callback(_quit, name, component)
-        return _fitted(Joint(y, named, Gaussian() if likelihood is None else likelihood, offset), settings)
+        joint = Joint(y, named, Gaussian() if likelihood is None else likelihood, offset)
+        found = _fitted(joint, settings)
+    given = plain_settings({each.name: getattr(settings, each.name) for each in fields(settings)})
+    source = Provenance(seed, settings=given, data_hash=data_hash({"y": joint.y}))
+    return replace(found, evidence=replace(found.evidence, provenance=source))
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,8 @@
 """What `gibbs_linear` and `gibbs_probit` give."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from scipy import special
 
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.inference.summaries import convergence_warnings, summary_table
+from stanlite.inference.summary_sheets import first_rows, run_caption
 from stanlite.protocols import FloatArray
+from stanlite.provenance import Provenance
+from stanlite.sheets import Result, Sheet
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,9 +36,29 @@ class Regressors:
         return Pointwise({"y": -0.5 * ((self.y - eta) ** 2 / variance + np.log(2 * math.pi * variance))})
 
 
-class _RegressionFit(PredictiveFit):
+class _RegressionFit(Result, PredictiveFit):
     __slots__ = ()
+    evidence: EvidenceResult
     _regressors: Regressors
+
+    @property
+    def provenance(self) -> Provenance | None:
+        return self.evidence.provenance
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason to doubt the draws."""
+        return tuple(convergence_warnings(self._scalars(self._draws(False)), self.chains))
+
+    def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
+        """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
+        return summary_table(self._scalars(self._draws(True)), percentiles)
+
+    def _sheet(self) -> Sheet:
+        seed = self.provenance.seed if self.provenance else None
+        run = run_caption(self.chains, len(self._points()) // self.chains, seed)
+        sheet = first_rows(self._scalars(self._draws(True)), run, self.warnings)
+        return replace(sheet, sequel=self.evidence._sheet())
 
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
         return inference_data(self._draws(True), self.chains, **self._predictive_groups(log_likelihood))

@@ -18,12 +18,11 @@ from stanlite.inference.predictive import Likelihood, NoLikelihood, PredictiveFi
 from stanlite.inference.runs import ChainRun, Settings
 from stanlite.inference.stan_csv import statistic_names, write_chains
 from stanlite.inference.summaries import convergence_warnings, summary_table
-from stanlite.inference.summary_sheets import first_rows
+from stanlite.inference.summary_sheets import MOST_ROWS, first_rows, run_caption
 from stanlite.protocols import Density, FloatArray
 from stanlite.sheets import Sheet
 
 _LEAST_ENERGY_FRACTION = 0.3
-_MOST_ROWS = 30
 
 
 class Fit(Inferred, PredictiveFit):
@@ -145,12 +144,12 @@ class Fit(Inferred, PredictiveFit):
         )
 
     def _sheet(self) -> Sheet:
-        return self._sheet_of(self._main_variables, _MOST_ROWS)
+        return self._sheet_of(self._main_variables, MOST_ROWS)
 
     def _sheet_of(self, variables: Mapping[str, Any], most: int) -> Sheet:
-        run = f"{self.chains} chains of {self.num_draws_sampling} draws, seed {self.seed}"
+        run = run_caption(self.chains, self.num_draws_sampling, self.seed)
         columns = {"lp__": self._statistic("lp__")} | self._scalars(variables)
-        return first_rows(columns, most, run, self.warnings)
+        return first_rows(columns, run, self.warnings, most)
 
     @property
     def _main_variables(self) -> dict[str, Any]:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 from stanlite.inference.summaries import summary_table
 from stanlite.protocols import FloatArray
 from stanlite.sheets import Sheet
 
+MOST_ROWS = 30  # In a display that nobody asked to be whole.
 _LEVELS = (5, 50, 95)
 _DIAGNOSTICS = {"ESS_bulk": ".0f", "ESS_tail": ".0f", "R_hat": ".3f"}
 
@@ -16,14 +18,30 @@ def summary_sheet(
     rows: Mapping[str, Mapping[str, float]], captions: Sequence[str], warnings: Sequence[str] = ()
 ) -> Sheet:
     """`rows` has each scalar's summary, by column."""
-    header = ["", *next(iter(rows.values()))]
+    header = ["", *next(iter(rows.values()))] if rows else []
     return Sheet([[name, *_cells(row)] for name, row in rows.items()], header, captions, (), warnings, True)
 
 
-def first_rows(columns: Mapping[str, FloatArray], most: int, caption: str, warnings: Sequence[str]) -> Sheet:
+def first_rows(
+    columns: Mapping[str, FloatArray], caption: str, warnings: Sequence[str] = (), most: int = MOST_ROWS
+) -> Sheet:
+    """Only the rows that are shown are worked out."""
     rows = summary_table(dict(islice(columns.items(), most)), _LEVELS).to_dict("index")
-    omitted = [f"{len(columns) - most:,} more rows are in `summary()`"] if len(columns) > most else []
-    return summary_sheet(rows, [*omitted, caption], warnings)
+    return summary_sheet(rows, [*_omitted(len(columns) - most), caption], warnings)
+
+
+def frame_sheet(summary: Any, caption: str, warnings: Sequence[str] = ()) -> Sheet:
+    rows = summary.head(MOST_ROWS).to_dict("index")
+    return summary_sheet(rows, [*_omitted(len(summary) - MOST_ROWS), caption], warnings)
+
+
+def run_caption(chains: int, draws: int, seed: int | None) -> str:
+    run = f"{chains} chain{'s' * (chains != 1)} of {draws} draw{'s' * (draws != 1)}"
+    return run if seed is None else f"{run}, seed {seed}"
+
+
+def _omitted(count: int) -> list[str]:
+    return [f"{count:,} more in `summary()`"] if count > 0 else []
 
 
 def _cells(row: Mapping[str, float]) -> list[str]:

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from stanlite.errors import DataError
 from stanlite.protocols import FloatArray
+from stanlite.sheets import Sheet, Shown
 
 _LARGEST_SAFE_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017).
 
 
 @dataclass(frozen=True, slots=True)
-class Waic:
+class Waic(Shown):
     """`waic` is -2 (`lppd` - `p_waic_2`), and the sum of `pointwise`. `std_error` is its standard error.
 
     `warnings` are reasons for doubt, and `notes` say how terms were given to observations.
@@ -33,7 +34,7 @@ class Waic:
     def elpd_waic(self) -> float:
         return -self.waic / 2
 
-    def __str__(self) -> str:
+    def _sheet(self) -> Sheet:
         rows = {
             "WAIC": f"{self.waic:.2f}  (standard error {self.std_error:.2f})",
             "lppd": f"{self.lppd:.2f}",
@@ -41,9 +42,7 @@ class Waic:
             "pWAIC2": f"{self.p_waic_2:.2f}",
             "points": str(len(self.pointwise)),
         }
-        lines = [f"{label:<8}{text}" for label, text in rows.items()]
-        lines += [f"note: {note}" for note in self.notes]
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+        return Sheet(list(rows.items()), notes=self.notes, warnings=self.warnings)
 
 
 def waic(log_likelihood: ArrayLike) -> Waic:

@@ -13,6 +13,7 @@ from stanlite.inference import options
 from stanlite.mixed.arrays import label, labels_of, numbers
 from stanlite.mixed.kinship import Kinship
 from stanlite.protocols import FloatArray
+from stanlite.provenance import Provenance, data_hash, plain_settings
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +26,11 @@ class Design:
     fixed: tuple[str, ...]
     levels: tuple[str, ...]
     response: str = "y"
+
+    def provenance(self, seed: int | None, **settings: Any) -> Provenance:
+        Z = self.Z.sorted_indices()
+        digest = data_hash({"X": self.X, "y": self.y, "Z": (Z.data, Z.indices, Z.indptr)})
+        return Provenance(seed, settings=plain_settings(settings), data_hash=digest)
 
 
 def from_arrays(X: object, y: object, Z: object, kinship: Kinship | None) -> Design:

@@ -1,6 +1,7 @@
 """Draws from the mixed model's posterior, or from an approximation to it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,21 @@ import numpy as np
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
 from stanlite.inference.summaries import convergence_warnings, summary_table
+from stanlite.inference.summary_sheets import first_rows, run_caption
 from stanlite.mixed.design import Design
 from stanlite.mixed.rotation import LOG_TWO_PI
 from stanlite.protocols import FloatArray
+from stanlite.provenance import Provenance
+from stanlite.sheets import Result, Sheet
 
 
 def effect_names(design: Design) -> list[str]:
     return [*(f"beta[{name}]" for name in design.fixed), *(f"u[{level}]" for level in design.levels)]
+
+
+def effects_last(by_name: Mapping[str, Any]) -> dict[str, Any]:
+    """So that a display that is cut short keeps all but some random effects."""
+    return dict(sorted(by_name.items(), key=lambda item: item[0].startswith("u[")))
 
 
 class _GivenEffects:
@@ -30,17 +39,23 @@ class _GivenEffects:
         return Pointwise({design.response: -0.5 * ((errors / sigma) ** 2 + LOG_TWO_PI) - np.log(sigma)})
 
 
-class MixedDraws(PredictiveFit):
+class MixedDraws(Result, PredictiveFit):
     """`beta`, `u`, `sigma_u` and `sigma_e` have a row for each draw, one chain after another.
 
     `fixed` and `levels` name the columns of `beta` and `u`.
     """
 
-    def __init__(self, design: Design, draws: FloatArray) -> None:
+    def __init__(self, design: Design, draws: FloatArray, provenance: Provenance) -> None:
         """`draws` is (chains, draws, p + q + 2), in the order above."""
         self._design, self._table = design, draws.reshape(-1, draws.shape[2])
         self._table.flags.writeable = False
         self.chains, self.fixed, self.levels = len(draws), design.fixed, design.levels
+        self.provenance = provenance
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """None, since these draws are independent."""
+        return ()
 
     @property
     def beta(self) -> FloatArray:
@@ -78,6 +93,10 @@ class MixedDraws(PredictiveFit):
             f"{len(self.fixed)} fixed and {len(self.levels)} random effects>"
         )
 
+    def _sheet(self) -> Sheet:
+        run = run_caption(self.chains, len(self._table) // self.chains, self.provenance.seed)
+        return first_rows(effects_last(self._scalars({})), run, self.warnings)
+
     def _likelihood(self) -> Likelihood:
         return _GivenEffects(self._design)
 
@@ -99,12 +118,12 @@ class MixedFit(MixedDraws):
         self,
         design: Design,
         draws: FloatArray,
-        seed: int,
+        provenance: Provenance,
         evidence: Callable[[], EvidenceResult],
         interrupted: bool,
     ) -> None:
-        super().__init__(design, draws)
-        self.seed, self._evidence, self.interrupted = seed, evidence, interrupted
+        super().__init__(design, draws, provenance)
+        self.seed, self._evidence, self.interrupted = provenance.seed, evidence, interrupted
 
     def _interruption(self) -> list[str]:
         count = len(self._table) // self.chains
@@ -115,7 +134,7 @@ class MixedFit(MixedDraws):
     @cached_property
     def evidence(self) -> EvidenceResult:
         """Chib's estimate from these sweeps, thinned or not. Under a flat prior it has only `log_integral`."""
-        return self._evidence()
+        return replace(self._evidence(), provenance=self.provenance)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

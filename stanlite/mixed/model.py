@@ -162,7 +162,10 @@ class MixedModel:
         kept, interrupted = sweeps.precisions[:, ::thin], sweeps.precisions.shape[1] < count
         draws = draws[:, : kept.shape[1]]
         draws[..., -2:] = kept**-0.5
-        fit = MixedFit(self._design, draws, seed, partial(self._evidence_of, sweeps), interrupted)
+        source = self._design.provenance(
+            seed, chains=chains, iter_warmup=warmup, iter_sampling=count, thin=thin
+        )
+        fit = MixedFit(self._design, draws, source, partial(self._evidence_of, sweeps), interrupted)
         for message in fit._interruption():
             warnings.warn(message, StanliteWarning, stacklevel=2)
         return fit
@@ -179,7 +182,7 @@ class MixedModel:
     ) -> EvidenceResult:
         """Chib's estimate, from as many sweeps as reach the standard error `tolerance`. No draws are kept."""
         options.refuse_unknown(unknown, ("tolerance", "seed", "max_seconds", "show_progress"), "`evidence`")
-        plan = make_plan(tolerance, seed, max_seconds, 1)
+        plan = make_plan(tolerance, seed := options.seed_or_random(seed), max_seconds, 1)
         sampler = self._sampler(starting_precisions(None, _CHAINS), seed)
         sampler.advance(_WARMUP)
         parts, wanted, most = [sampler.advance(_SLICE)], 4.0, _MOST_SWEEPS // (2 * _CHAINS * _SLICE)
@@ -191,7 +194,9 @@ class MixedModel:
             error = estimate.std_error or 0.0
             plan.report(f"{sweeps.rates.size // 2} sweeps: {estimate.value:.4f} ± {error:.2g}", error)
             if (error <= plan.target and estimate.reliable) or plan.out_of_time() or len(parts) >= most:
-                return self._result(replace(estimate, problems=(*estimate.problems, *plan.shortfall(error))))
+                found = self._result(replace(estimate, problems=(*estimate.problems, *plan.shortfall(error))))
+                source = self._design.provenance(seed, tolerance=tolerance, max_seconds=max_seconds)
+                return replace(found, provenance=source)
             wanted *= min(max(1.2 * (error / plan.target) ** 2, 1.3 if estimate.reliable else 2.0), 16.0)
 
     def variational(
@@ -211,8 +216,7 @@ class MixedModel:
         typical = dict(zip(PRECISIONS, self._rotation.typical_precisions(), strict=True))
         start = np.array(list((typical | starting_precisions(inits, 1)[0]).values()))
         fit = ascend(self._design, self._rotation, factors, start, tolerance, most)
-        if not fit.converged:
-            message = f"the factors have not converged in {most} iterations: raise `max_iterations`"
+        for message in fit.warnings:
             warnings.warn(message, StanliteWarning, stacklevel=2)
         return fit
 

@@ -10,10 +10,13 @@ from scipy import special
 
 from stanlite.errors import UsageError
 from stanlite.inference import options
+from stanlite.inference.summary_sheets import frame_sheet
 from stanlite.mixed.design import Design
-from stanlite.mixed.fits import MixedDraws, effect_names
+from stanlite.mixed.fits import MixedDraws, effect_names, effects_last
 from stanlite.mixed.rotation import LOG_TWO_PI, Gamma, Rotation
 from stanlite.protocols import FloatArray
+from stanlite.provenance import Provenance
+from stanlite.sheets import Result, Sheet
 
 _SMALL_MEAN = 0.01
 
@@ -30,7 +33,7 @@ class _Effects:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class VariationalFit:
+class VariationalFit(Result):
     """A normal factor for the effects, and a gamma factor for each precision.
 
     `elbo` is a lower bound on the log evidence or, under a flat prior, on the log integral.
@@ -41,6 +44,7 @@ class VariationalFit:
     tau_e: Gamma
     converged: bool
     elbo_history: FloatArray
+    provenance: Provenance = field(kw_only=True)
     _design: Design = field(kw_only=True)
     _basis: FloatArray = field(kw_only=True)
     _effects: _Effects = field(kw_only=True)
@@ -48,6 +52,11 @@ class VariationalFit:
     @property
     def elbo(self) -> float:
         return float(self.elbo_history[-1])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        advice = f"the factors have not converged in {self.iterations} iterations: raise `max_iterations`"
+        return () if self.converged else (advice,)
 
     @property
     def iterations(self) -> int:
@@ -105,19 +114,28 @@ class VariationalFit:
         """Independent draws from the factors, which have a fit's summaries and predictive fit."""
         effects, p = self._effects, len(self._effects.beta)
         count = options.whole_number("draws", draws, 1, 2**31 // (p + len(effects.w)))
-        random = np.random.default_rng(options.seed_or_random(seed))
+        random = np.random.default_rng(seed := options.seed_or_random(seed))
         z, own = random.standard_normal((count, p)), random.standard_normal((count, len(effects.w)))
         w = effects.w + z @ effects.slopes.T + own * np.sqrt(effects.variances)
         sigmas = [
             np.sqrt(rate / random.standard_gamma(shape, count)) for shape, rate in (self.tau_u, self.tau_e)
         ]
         table = np.column_stack([effects.beta + z @ effects.root.T, w @ self._basis.T, *sigmas])
-        return MixedDraws(self._design, table[None])
+        return MixedDraws(self._design, table[None], self._design.provenance(seed, factors=self.factors))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return (
             f"<VariationalFit: {self.factors}, ELBO {self.elbo:.4f}, {state} in {self.iterations} iterations>"
+        )
+
+    def _sheet(self) -> Sheet:
+        summary = self.summary()
+        caption = (
+            f"Variational Bayes, {self.factors}: ELBO {self.elbo:.4f} after {self.iterations} iterations"
+        )
+        return frame_sheet(
+            summary.loc[list(effects_last(dict.fromkeys(summary.index)))], caption, self.warnings
         )
 
     @cached_property
@@ -156,6 +174,7 @@ def ascend(
         tau_e,
         converged,
         np.array(history),
+        provenance=design.provenance(None, factors=factors, tolerance=tolerance, max_iterations=most),
         _design=design,
         _basis=model.basis,
         _effects=effects,

@@ -164,6 +164,7 @@ _FAILURE = record(
     ),
     hint=optional(TEXT),
 )
+OUTCOME = one_of(evidence=(EvidenceResult, EVIDENCE), failure=(errors.StanliteError, _FAILURE))
 _ROW = record(
     ComparedModel,
     log_evidence=_MAYBE,
@@ -195,5 +196,6 @@ COMPARISON = record(
     reliable=FLAG,
     warnings=TEXTS,
     notes=TEXTS,
-    results=by_name(one_of(evidence=(EvidenceResult, EVIDENCE), failure=(errors.StanliteError, _FAILURE))),
+    results=by_name(OUTCOME),
 )
+RESULTS = {"evidence": (EvidenceResult, EVIDENCE), "comparison": (Comparison, COMPARISON)}

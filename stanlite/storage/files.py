@@ -1,39 +1,41 @@
 """Saving a result, and loading it again."""
 
 import os
+from collections.abc import Iterator
 from functools import partial
+from importlib import import_module
 from typing import IO, Any
 
 from stanlite import __version__
 from stanlite.data.whole_files import Place, write_file
 from stanlite.errors import DataError, UnsupportedError, UsageError
-from stanlite.evidence.comparison import Comparison
-from stanlite.evidence.result import EvidenceResult
 from stanlite.inference.fit import Fit
-from stanlite.inference.optimisation import Optimum
 from stanlite.storage.archive import Damaged, Reader, Writer
-from stanlite.storage.evidence_forms import COMPARISON, EVIDENCE
-from stanlite.storage.fit_forms import FIT, OPTIMUM
-from stanlite.storage.forms import one_of, require
+from stanlite.storage.forms import Form, require
 
 _FORMAT, _VERSION = "stanlite", 1
 _ZIP, _PICKLE = b"PK", b"\x80"
-_RESULT = one_of(
-    fit=(Fit, FIT),
-    optimum=(Optimum, OPTIMUM),
-    evidence=(EvidenceResult, EVIDENCE),
-    comparison=(Comparison, COMPARISON),
-)
+_FORM_MODULES = ("evidence_forms", "fit_forms", "regression_forms", "latent_forms")
+
+
+def _kinds() -> Iterator[tuple[str, tuple[type, Form]]]:
+    """Each kind's name, class and form. A module is imported only if the kind sought has not come yet."""
+    for name in _FORM_MODULES:
+        yield from import_module(f"stanlite.storage.{name}").RESULTS.items()
 
 
 def save(result: object, path: Place) -> None:
-    writer = Writer()
-    document = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
-    write_file(path, partial(writer.write, document | {"result": _RESULT.write(result, writer)}))
+    for kind, (class_, form) in _kinds():
+        if isinstance(result, class_):
+            writer = Writer()
+            document = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
+            stored = {"kind": kind} | form.write(result, writer)
+            return write_file(path, partial(writer.write, document | {"result": stored}))
+    raise UnsupportedError(f"a {type(result).__name__} cannot be saved")
 
 
 def load(path: Place) -> Any:
-    """The fit, optimum, evidence result or comparison that `save` wrote. Nothing is unpickled or compiled."""
+    """The result that `save` wrote. Nothing is unpickled or compiled."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
         raise UsageError(f"`load` takes the path of a saved result, not {path!r}")
     try:
@@ -66,7 +68,16 @@ def _read(file: IO[bytes], name: str) -> Any:
             f"and stanlite {__version__} reads up to version {_VERSION}",
             hint="pip install --upgrade stanlite",
         )
-    return _RESULT.read(document.get("result"), reader)
+    stored: Any = document.get("result")
+    require(isinstance(stored, dict) and isinstance(stored.get("kind"), str), "it has no result")
+    for kind, (_, form) in _kinds():
+        if kind == stored["kind"]:
+            return form.read(stored, reader)
+    raise UnsupportedError(
+        f"{name} is from stanlite {document.get('written_by')}, and holds a kind of result, "
+        f"`{stored['kind']}`, that stanlite {__version__} does not know",
+        hint="pip install --upgrade stanlite",
+    )
 
 
 def is_saved(path: object) -> bool:
@@ -89,6 +100,7 @@ def with_fit_loaded(draws: object) -> object:
         raise UsageError("a saved fit has all its chains, and must be the only file in `draws`")
     if not isinstance(fit := load(paths[0]), Fit):
         raise UsageError(
-            f"{paths[0]} is a saved result, but has no draws", hint="save the result of `sample`"
+            f"{paths[0]} is a saved {type(fit).__name__}, with no draws of a Stan program",
+            hint="save the result of `sample`",
         )
     return fit

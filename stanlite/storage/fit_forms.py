@@ -178,3 +178,4 @@ OPTIMUM = record(
     seed=WHOLE,
     variables=_VALUES,
 )
+RESULTS = {"fit": (Fit, FIT), "optimum": (Optimum, OPTIMUM)}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.errors import UnsupportedError
 from stanlite.storage.archive import Damaged, Reader, Writer
 
 _NOT_FINITE = {"NaN": math.nan, "Inf": math.inf, "-Inf": -math.inf}
@@ -138,13 +139,13 @@ def record(
 
 
 def one_of(**kinds: tuple[type, Form]) -> Form:
-    """A record whose key `kind` names its form. A value takes the first that fits its class, or is left out."""
+    """A record whose key `kind` names its form. A value takes the first that fits its class."""
 
     def write(value: Any, writer: Writer) -> Any:
         for kind, (class_, form) in kinds.items():
             if isinstance(value, class_):
                 return {"kind": kind} | form.write(value, writer)
-        return None
+        raise UnsupportedError(f"a {type(value).__name__} cannot be saved")
 
     def read(stored: Any, reader: Reader) -> Any:
         kind = _field(_expect(stored, (dict,), "an object"), "kind", word(*kinds), reader)

@@ -149,6 +149,8 @@ def test_files_of_version_1_open():
 def test_a_newer_version_is_refused_and_unknown_keys_are_not(tmp_path):
     with pytest.raises(stanlite.UnsupportedError, match=r"version 2 .* from stanlite 9.0"):
         stanlite.load(rewritten(tmp_path / "a", lambda d: d.update(version=2, written_by="9.0")))
+    with pytest.raises(stanlite.UnsupportedError, match=r"a kind of result, `os\.system`"):
+        stanlite.load(rewritten(tmp_path / "a", lambda d: d["result"].update(kind="os.system")))
     assert stanlite.load(rewritten(tmp_path / "b", lambda d: d["result"].update(colour="red"))).chains == 2
 
 
@@ -159,7 +161,7 @@ def test_a_newer_version_is_refused_and_unknown_keys_are_not(tmp_path):
         (lambda result: result["chains"].pop(), "lacks draws"),
         (lambda result: result["settings"].update(thin="1"), "in `settings`, in `thin`, it is not a whole"),
         (lambda result: result["variables"].update(mu="../mu.npy"), "is missing"),
-        (lambda result: result.update(kind="os.system"), "not one of fit"),
+        (lambda result: result.update(kind=3), "it has no result"),
     ],
 )
 def test_a_wrong_document_is_named_as_damaged(tmp_path, change, message):
