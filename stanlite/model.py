@@ -108,9 +108,6 @@ class Model:
         )
         self._density = ModelDensity(self._split, self._compiled, self._data, check_parameters, self._seed)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Model._from_split, (self._split, self._data, self._seed), {"_written": self._written}
-
     def __repr__(self) -> str:
         names = ", ".join(parameter.name for parameter in self._split.program.parameters)
         return f"<stanlite.Model of {names or 'no parameters'}; dim {self.dim}>"
@@ -130,11 +127,6 @@ class Model:
 
     def _departures(self) -> tuple[str, ...]:
         return departures(self._suspects, self._density.constants, self._evaluator())
-
-    def __copy__(self) -> Model:
-        model = type(self).__new__(type(self))
-        model.__dict__.update(self.__dict__)
-        return model
 
     @property
     def dim(self) -> int:

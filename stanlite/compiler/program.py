@@ -1,8 +1,10 @@
 """A program's code, for any data. Each piece is compiled when it is first asked for."""
 
+import os
 from collections.abc import Callable, Hashable, Iterable, Set
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 from stanlite.compiler.execution import Executable
 from stanlite.compiler.lowering import blocks
@@ -19,13 +21,13 @@ class CompiledProgram:
     def __init__(self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS) -> None:
         """`program` is typed, and its terms have their roles."""
         self._given, self.program = program, expand_tildes(program, normalised=False)
-        self._optimisations = optimisations
+        self._optimisations, self._identity = optimisations, os.urandom(16)
         self._executables: dict[Hashable, Executable] = {}
         self.constants = [*self.program.data, *blocks.declarations(self.program.transformed_data)]
         self._changed = assigned_names(*self.program.transformed_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CompiledProgram, (self._given, self._optimisations)
+        return _revived, (self._identity, self._given, self._optimisations)
 
     def inputs_of(self, *parts: Iterable[ast.Node], among: Iterable[ast.Declare] | None = None) -> InputTypes:
         """The data and transformed data that `parts` mention, with what gives their sizes."""
@@ -58,3 +60,14 @@ class CompiledProgram:
             recipe = partial(lower, self.program, inputs, **choices)
             self._executables[key] = Executable(recipe, optimisations=self._optimisations, **options)
         return self._executables[key]
+
+
+_unpickled: WeakValueDictionary[bytes, CompiledProgram] = WeakValueDictionary()
+
+
+def _revived(identity: bytes, program: ast.Program, optimisations: Set[str]) -> CompiledProgram:
+    """Models that share their code where they were made share it on a worker too."""
+    if (compiled := _unpickled.get(identity)) is None:
+        compiled = CompiledProgram(program, optimisations)
+        compiled._identity, _unpickled[identity] = identity, compiled
+    return compiled
