@@ -17,6 +17,7 @@ from stanlite.inference.workers import Workers
 from tests.support import spread
 from tests.support.examples import EXAMPLES
 from tests.support.interrupts import ctrl_c
+from tests.support.spread import UNHURRIED
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 STARTS = [start for start in ("fork", "spawn") if start in multiprocessing.get_all_start_methods()]
@@ -50,10 +51,10 @@ def pool():
 
 @pytest.mark.parametrize("kind", ["threads", *STARTS])
 def test_each_kind_of_pool_gives_the_local_numbers(model, kind):
-    fit, result = model.sample(seed=1, metric="dense_e"), model.evidence(tolerance=0.02)
+    fit, result = model.sample(seed=1, metric="dense_e"), model.evidence(tolerance=0.02, **UNHURRIED)
     with ThreadPoolExecutor(2) if kind == "threads" else processes(2, kind) as executor:
         spread.assert_same_draws(model.sample(seed=1, metric="dense_e", executor=executor), fit)
-        assert model.evidence(tolerance=0.02, executor=executor) == result
+        assert model.evidence(tolerance=0.02, executor=executor, **UNHURRIED) == result
 
 
 @pytest.mark.parametrize(
@@ -67,16 +68,26 @@ def test_each_kind_of_pool_gives_the_local_numbers(model, kind):
     ids=lambda settings: settings["method"],
 )
 def test_each_method_gives_the_local_numbers_and_uses_the_executor(model, pool, settings):
-    settings, counting = {"tolerance": 0.03} | settings, Counting(pool)
+    settings, counting = {"tolerance": 0.03} | UNHURRIED | settings, Counting(pool)
     assert model.evidence(executor=counting, **settings) == model.evidence(**settings)
     assert len(counting.sizes) > 4 + 48  # The first chains and the scouts are common to all.
+
+
+@pytest.mark.parametrize(
+    "settings", [{"method": "inla"}, {}, {"replicates": 2}], ids=["inla", "auto", "replicates"]
+)
+def test_nested_laplace_gives_the_local_numbers_and_uses_the_executor(pool, settings):
+    model, counting, settings = spread.grouped_counts(100), Counting(pool), settings | UNHURRIED
+    found = model.evidence(tolerance=0.02, executor=counting, **settings)
+    assert found.method == "inla" and len(counting.sizes) >= 2
+    assert found == model.evidence(tolerance=0.02, **settings)
 
 
 def test_given_draws_and_an_estimated_prior_mass_give_the_local_numbers(pool):
     code = """parameters { real<lower=0> a; real<lower=a> b; }
     model { a ~ exponential(1); target += -b^4; 1.5 ~ normal(b, 1); }"""
     model = stanlite.Model(code=code)
-    settings = {"draws": model.sample(seed=1, adapt_delta=0.99), "tolerance": 0.05}
+    settings = {"draws": model.sample(seed=1, adapt_delta=0.99), "tolerance": 0.05, **UNHURRIED}
     found = model.evidence(executor=pool, **settings)
     assert found == model.evidence(**settings)
     assert any("mass is estimated" in note for note in found.notes)
@@ -113,7 +124,9 @@ def test_data_go_to_a_worker_once_and_it_compiles_once(shares_files, monkeypatch
         stanlite.compare(
             {"one": model, "same data": spread.regression(7000)}, tolerance=0.1, executor=counting
         )
-        assert sum(56_000 < size < 56_500 for size in executor.submit(spread.counts).result()["sizes"]) == 2
+        assert (
+            sum(56_000 < size < 56_500 for _, size in executor.submit(spread.counts).result()["parts"]) == 2
+        )
     assert sum(size > 2 * 56_000 for size in counting.sizes) == (0 if shares_files else 1)
 
 

@@ -34,8 +34,8 @@ def ctrl_c(when=0.2):
     assert eventually(lambda: not is_busy())
 
 
-def eventually(condition, seconds=60):
+def eventually(condition, seconds=60, pause=0.01):
     deadline = time.monotonic() + seconds
     while not condition() and time.monotonic() < deadline:
-        time.sleep(0.01)
+        time.sleep(pause)
     return condition()

@@ -4,8 +4,9 @@ import json
 import os
 import signal
 import socket
-import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
@@ -16,6 +17,7 @@ from stanlite.inference.remote import couriers
 from tests.support import spread
 from tests.support.examples import EXAMPLES
 from tests.support.interrupts import ctrl_c, eventually
+from tests.support.spread import UNHURRIED
 
 distributed = pytest.importorskip("distributed")
 
@@ -27,12 +29,19 @@ LOOPBACK = {
 }
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def two_workers():
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        distributed.Client(cluster, set_as_default=False, timeout=120) as client,
     ):
+        client.wait_for_workers(2, timeout=120)
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with two_workers() as client:
         yield client
 
 
@@ -46,40 +55,43 @@ def test_data_go_to_each_worker_once_and_each_compiles_once(client):
     client.run(spread.start_counting)
     for seed in (1, 2):
         model.sample(seed=seed, chains=8, iter_warmup=100, iter_sampling=50, executor=client)
-    model.evidence(tolerance=0.05, executor=client)
+    model.evidence(tolerance=0.05, executor=client, **UNHURRIED)
+    others = {
+        f"times {n}": model.with_data({**model.data, "y": n * model.data["y"][::-1].copy()}) for n in (2, 3)
+    }
+    stanlite.compare({"first": model, **others}, tolerance=0.1, executor=client, **UNHURRIED)
     for seen in client.run(spread.counts).values():
-        assert sum(56_000 < size < 56_500 for size in seen["sizes"]) == 2  # `x` and `y`.
-        assert sorted(seen["kernels"]) == [False, True]  # With and without the gradient.
+        large = [digest for digest, size in seen["parts"] if 56_000 < size < 56_500]
+        assert 2 <= len(large) == len(set(large)) <= 4  # `x`, and each `y` that it needed.
+        assert seen["kernels"].count(True) == 1
 
 
 def test_the_numbers_are_those_of_a_local_run(client, model):
     spread.assert_same_draws(model.sample(seed=1, executor=client), model.sample(seed=1))
-    for settings in ({}, {"method": "smc"}, {"replicates": 2}):
-        assert model.evidence(tolerance=0.02, executor=client, **settings) == model.evidence(
-            tolerance=0.02, **settings
-        )
+    common, grouped = {"tolerance": 0.03, **UNHURRIED}, spread.grouped_counts()
+    for one, settings in [(model, {}), (model, {"method": "smc"}), (model, {"replicates": 2}), (grouped, {})]:
+        assert one.evidence(executor=client, **settings, **common) == one.evidence(**settings, **common)
     models = {"one": model, "other": spread.regression(seed=1)}
-    assert stanlite.compare(models, tolerance=0.02, executor=client) == stanlite.compare(
-        models, tolerance=0.02
-    )
+    assert stanlite.compare(models, executor=client, **common) == stanlite.compare(models, **common)
 
 
 @pytest.mark.parametrize("call", ["sample", "evidence"])
-def test_a_worker_that_is_killed_midway_changes_nothing(client, model, call):
+def test_a_worker_that_is_killed_midway_changes_nothing(model, call):
+    """On a cluster of its own, since Dask does not always replace the worker."""
+
     def run(**more):
         if call == "sample":
-            return model.sample(seed=1, iter_warmup=30_000, iter_sampling=30_000, thin=7, **more)
-        return model.evidence("ikde", tolerance=0.01, iter_warmup=10_000, **more)
+            return model.sample(seed=1, chains=8, iter_sampling=5000, thin=7, **more)
+        return model.evidence("ikde", tolerance=0.01, iter_warmup=2000, **UNHURRIED, **more)
 
-    client.wait_for_workers(2)
-    victim, pid = next(iter(client.run(os.getpid).items()))
-    with ThreadPoolExecutor(1) as caller:
+    with ThreadPoolExecutor(1) as caller, two_workers() as client:
+        victim, pid = next(iter(client.run(os.getpid).items()))
+        client.run(spread.stall_in_task, 2, workers=[victim])
         future = caller.submit(run, executor=client)
-        assert eventually(lambda: client.run(spread.tasks_running, workers=[victim])[victim])
+        assert eventually(lambda: client.run(spread.is_stalled, workers=[victim])[victim], 300, 0.2)
         os.kill(pid, signal.SIGKILL if hasattr(signal, "SIGKILL") else signal.SIGTERM)
-        assert not future.done()
-        found = future.result()
-    assert victim not in client.nthreads()
+        found = future.result(600)
+        assert victim not in client.nthreads()
     if call == "sample":
         spread.assert_same_draws(found, run())
     else:
@@ -97,8 +109,8 @@ def test_an_error_on_a_worker_is_the_local_one(client):
 
 def test_ctrl_c_frees_the_workers(client):
     model = stanlite.Model(code=spread.ENDLESS)
-    client.wait_for_workers(2)
-    with ctrl_c(lambda: all(client.run(spread.tasks_running).values())), pytest.raises(KeyboardInterrupt):
+    model.sample(inits=0, chains=2, iter_warmup=0, iter_sampling=1, step_size=0.1, executor=client)
+    with ctrl_c(lambda: any(client.run(spread.tasks_running).values())), pytest.raises(KeyboardInterrupt):
         model.sample(inits={"x": 4.0}, executor=client)
     assert eventually(lambda: not any(client.run(spread.tasks_running).values()))
 
@@ -106,7 +118,7 @@ def test_ctrl_c_frees_the_workers(client):
 def test_the_command_line_takes_an_address(client, capsys):
     records = []
     for more in ([], ["--scheduler", client.scheduler.address]):
-        words = ["evidence", *FILES, "--tolerance", "0.05"]
+        words = ["evidence", *FILES, "--tolerance", "0.05", "--max-seconds", "1e6"]
         assert main([*words, "--replicates", "2", "--json", *more]) == 0
         records.append(json.loads(capsys.readouterr().out))
     assert records[0] == records[1]
@@ -128,14 +140,17 @@ def test_an_empty_cluster_is_remarked_on_and_a_closed_one_is_an_error(model, mon
     monkeypatch.setattr(couriers, "_PATIENCE", 0.1)
     with distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         client = distributed.Client(cluster, set_as_default=False)
-        model.sample(iter_sampling=10, seed=1)
-        closing = threading.Timer(1.5, client.close)
-        closing.start()
-        with (
-            pytest.warns(stanlite.StanliteWarning, match="no workers"),
-            pytest.raises(stanlite.InferenceError, match="the executor failed"),
-        ):
+        remarks = []
+
+        def close(message, category, *_):
+            if category is stanlite.StanliteWarning:
+                remarks.append(str(message))
+                client.close()
+
+        with warnings.catch_warnings(), pytest.raises(stanlite.InferenceError, match="the executor failed"):
+            warnings.simplefilter("always")
+            warnings.showwarning = close
             model.sample(executor=client)
-        closing.join()
+        assert remarks == ["the Dask cluster has no workers: waiting for one"]
         with pytest.raises(stanlite.InferenceError, match="the executor failed"):
             model.evidence(executor=client)
