@@ -15,7 +15,7 @@ Figure = Any
 
 # Paul Tol's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREY, INK = "#33669a", "#cc3311", "#8a9099", "#22262b"
-SERIES = (BLUE, "#ee7733", "#009988", "#aa3377", "#33bbee", "#999933", "#882255", GREY)
+SERIES = (BLUE, "#ee7733", "#009988", "#999933", "#33bbee", "#aa3377", "#882255", GREY)
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Keywords for any text that is the user's.
 WIDTH = 7.0  # Inches.
 
@@ -101,6 +101,11 @@ def row_height(count: float) -> float:
 def caption(ax: Axes, text: str, colour: str = INK) -> None:
     """A panel's own title."""
     ax.set_title(text, loc="left", fontsize=10, color=colour, **PLAIN)
+
+
+def legend_above(ax: Axes) -> None:
+    """Where it hides nothing."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9, borderaxespad=0)
 
 
 def full_numbers(ax: Axes) -> None:

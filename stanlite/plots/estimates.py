@@ -25,7 +25,7 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
     canvas.name_rows(factors, [name for name, _ in rows])
     factors.axvline(0, color=GREY, linewidth=0.8)
     factors.set_xlabel("log Bayes factor (± 2 standard errors)")
-    factors.margins(x=0.3)
+    factors.margins(x=0.45)
     factors.locator_params(axis="x", nbins=5)
     for height, (name, row) in enumerate(rows):
         _factor(factors, height, row, name == compared.best)
@@ -102,7 +102,7 @@ def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
     axes.set_xlabel(record.unit, **canvas.PLAIN)
     axes.set_ylabel("log integral" if result.log_evidence is None else "log evidence")
     canvas.full_numbers(axes)
-    axes.legend(frameon=False, fontsize=9)
+    canvas.legend_above(axes)
     if not result.reliable:
         canvas.caption(axes, "Not reliable: see the warnings", RED)
     return figure

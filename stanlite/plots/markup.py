@@ -40,6 +40,7 @@ pre { background: #f5f6f8; padding: 0.8rem 1rem; overflow-x: auto; }
 figure { margin: 1.4rem 0; break-inside: avoid; }
 img { display: block; width: 100%; max-width: 46rem; }
 figcaption, .reason { color: #5b626b; font-size: 0.88rem; }
+figcaption { margin-top: 0.4rem; }
 summary { cursor: pointer; color: #33669a; margin-top: 0.5rem; }
 .verdict { font-size: 1.08rem; margin: 0 0 1rem; padding: 0.6rem 0.9rem; border-left: 4px solid #33669a;
   background: #eef3f8; }

@@ -40,6 +40,7 @@ def ordinates(result: EvidenceResult, vars: Names = None, *, ax: Any = None) -> 
             _ordinate(one, ordinate)
         if ax is None:
             figure.supylabel("conditional density", fontsize=10)
+            figure.suptitle("On the unconstrained scale", fontsize=8.5, color=GREY, x=0.99, ha="right")
     else:
         figure = _log_ordinates(shown, ax)
     note_omitted(figure, ax, len(shown), wanted, "with the largest errors")
@@ -90,7 +91,7 @@ def tempering(result: EvidenceResult, *, ax: Any = None) -> Figure:
     from_prior = result.provenance is not None and result.provenance.settings.get("path") == "prior"
     axes.set_ylabel("log likelihood" if from_prior else "log (posterior kernel / reference)")
     axes.set(xscale="log" if is_steep else "linear", xlabel="temperature")
-    axes.legend(frameon=False, fontsize=9)
+    canvas.legend_above(axes)
     return figure
 
 

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,9 +11,13 @@ from stanlite.data.whole_files import Place, check_writable, write_file
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.approximations import NormalFit, QuadratureFit
 from stanlite.evidence.comparison import Comparison
+from stanlite.evidence.latent_fit import LatentFit
 from stanlite.evidence.result import EvidenceResult
 from stanlite.evidence.tempering.islands import TemperingCurve
 from stanlite.inference.fit import Fit
+from stanlite.inference.predictive import PredictiveFit
+from stanlite.inference.summary_sheets import run_caption
+from stanlite.mixed.variational import VariationalFit
 from stanlite.plots import canvas, markup
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
@@ -22,9 +28,9 @@ _MOST_ROWS = 200
 _DOUBT = "It is not reliable: see the warnings."
 
 
-def report(result: Fit | EvidenceResult | Comparison, path: Place, *, title: str | None = None) -> None:
+def report(result: Any, path: Place, *, title: str | None = None) -> None:
     """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it."""
-    if isinstance(result, Fit):
+    if isinstance(result, PredictiveFit | LatentFit | VariationalFit):
         kind, parts = "Posterior", _of_fit(result)
     elif isinstance(result, EvidenceResult):
         kind, parts = "Evidence", _of_evidence(result, 2)
@@ -49,23 +55,42 @@ def _subject(result: Any) -> str:
     )
 
 
-def _of_fit(fit: Fit) -> Iterator[str]:
-    count = len(fit.warnings)
-    doubts = (
-        f"There {'is a reason' if count == 1 else f'are {count} reasons'} to doubt them." if count else ""
-    )
-    draws = f"{fit.chains} chain{'s' * (fit.chains > 1)} of {fit.num_draws_sampling:,} draws."
-    yield markup.verdict(f"{draws} {doubts or 'No diagnostic gives a warning.'}", not count)
-    yield fit._sheet_of(fit._variables, _MOST_ROWS).html()
-    if fit._scalars(fit._main_variables):
+def _of_fit(fit: Any) -> Iterator[str]:
+    evidence = _own_evidence(fit)
+    count = len({*fit.warnings, *(evidence.warnings if evidence else ())})
+    doubts = f"There {'is a warning' if count == 1 else f'are {count} warnings'} below." if count else ""
+    yield markup.verdict(f"{_described(fit)} {doubts or 'No diagnostic gives a warning.'}", not count)
+    sheet = fit._sheet_of(fit._variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._sheet()
+    yield replace(sheet, sequel=evidence._sheet() if evidence else None).html()
+    if not isinstance(fit, Fit) or fit._scalars(fit._main_variables):
         yield markup.heading(2, "Plots")
         yield from _posterior_figures(fit)
-        caption = "Each chain's draws in order; chains that have mixed look alike. Red marks are divergences."
-        yield markup.figure(partial(traces, fit), caption)
+        if isinstance(fit, PredictiveFit):
+            marks = " Red marks are divergences." * bool(isinstance(fit, Fit) and fit.divergences.any())
+            caption = f"Each chain's draws in order. Chains that have mixed look alike.{marks}"
+            yield markup.figure(partial(traces, fit), caption)
+    if evidence:
+        yield from _evidence_figures(evidence)
     yield from _of_source(fit.provenance, 2)
 
 
-def _posterior_figures(result: Fit | EvidenceResult) -> Iterator[str]:
+def _own_evidence(fit: Any) -> EvidenceResult | None:
+    """That which comes with a Gibbs or latent fit."""
+    with suppress(StanliteError):
+        if isinstance(evidence := getattr(fit, "evidence", None), EvidenceResult):
+            return evidence
+    return None
+
+
+def _described(fit: PredictiveFit | LatentFit | VariationalFit) -> str:
+    if isinstance(fit, LatentFit):
+        return "Marginals by nested Laplace approximation."
+    if isinstance(fit, VariationalFit):
+        return "A variational approximation, which tends to understate spread."
+    return f"{run_caption(fit.chains, len(fit._points()) // fit.chains, None)}."
+
+
+def _posterior_figures(result: Any) -> Iterator[str]:
     yield markup.figure(partial(intervals, result), "Posterior medians and central intervals.")
     yield markup.figure(
         partial(marginals, result), "Marginal posteriors, with the median and the central 90%."

@@ -9,6 +9,7 @@ import numpy as np
 from stanlite.errors import UsageError
 from stanlite.inference import options
 from stanlite.inference.fit import Fit
+from stanlite.inference.predictive import PredictiveFit
 from stanlite.plots import canvas
 from stanlite.plots.canvas import BLUE, GREY, INK, RED, SERIES, Axes, Figure
 from stanlite.plots.quantities import (
@@ -23,7 +24,7 @@ from stanlite.plots.quantities import (
 from stanlite.protocols import FloatArray
 
 _MOST_BARS = 60
-_MOST_POINTS = 1000  # Of each chain's trace.
+_MOST_POINTS = 4000  # In a panel of traces.
 
 
 def intervals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
@@ -100,14 +101,15 @@ def _marginal(ax: Axes, quantity: Quantity, tail: float) -> None:
     ax.plot([median] * 2, [0, np.interp(median, x, density)], color=BLUE, linewidth=0.9)
 
 
-def traces(fit: Fit, vars: Names = None, *, ax: Any = None) -> Figure:
+def traces(fit: PredictiveFit, vars: Names = None, *, ax: Any = None) -> Figure:
     """Each chain's draws in order. Divergent transitions are red marks beneath."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, PredictiveFit):
         raise UsageError(f"this plot is of the result of `sample`, not of a {type(fit).__name__}")
     shown, total = quantities(fit, vars, MOST_PANELS // 2)
     figure, axes = canvas.panels(ax, len(shown), height=1.7 if len(shown) > 2 else 2.4, columns=2)
-    kept = np.arange(0, fit.num_draws_sampling, -(-fit.num_draws_sampling // _MOST_POINTS))
-    divergent = np.flatnonzero(fit.method_variables()["divergent__"].any(axis=1))
+    length = len(fit._points()) // fit.chains
+    kept = np.arange(0, length, -(-length * max(fit.chains, 4) // _MOST_POINTS))
+    divergent = np.flatnonzero(fit._statistic("divergent__").any(axis=0) if isinstance(fit, Fit) else [])
     for one, (name, quantity) in zip(axes, shown.items(), strict=True):
         assert isinstance(quantity, Sampled)
         for chain, draws in enumerate(quantity.draws):

@@ -3,16 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from stanlite.errors import UsageError
 from stanlite.evidence.approximations import NormalFit
+from stanlite.evidence.latent_fit import LatentFit
 from stanlite.evidence.result import EvidenceResult
 from stanlite.evidence.tempering.islands import TemperingCurve
 from stanlite.inference.columns import bracketed, scalar_columns
 from stanlite.inference.fit import Fit
+from stanlite.inference.predictive import PredictiveFit
+from stanlite.latent.mixtures import Marginals
+from stanlite.mixed.fits import effects_last
+from stanlite.mixed.variational import VariationalFit
 from stanlite.plots.canvas import GREY, Figure
 from stanlite.protocols import FloatArray
 
@@ -74,22 +81,53 @@ def quantities(source: Any, names: Names, most: int) -> tuple[dict[str, Quantity
                 f"the method `{source.method}` keeps no draws", hint="plot the result of `sample`"
             )
         source = source.details
-    found: Mapping[str, Any]
-    if isinstance(source, Fit):
-        found = source._scalars(source._variables if names is not None else source._main_variables)
-    elif isinstance(source, NormalFit):
-        found = _flattened(source.draws)
-    elif _is_curve(source):
-        found = {str(getattr(source, "name", "")): source}
-    elif isinstance(source, Mapping):
-        found = _flattened(source)
-    else:
-        kinds = "a fit, a result with draws or marginals, or a mapping of either"
-        raise UsageError(f"this plot is of {kinds}, not of a {type(source).__name__}")
+    found = _scalars(source, names is not None)
     if not (wanted := chosen(list(found), names)):
         raise UsageError("there is nothing to plot")
     shown = wanted[:most] if names is None else wanted
     return {name: _quantity(found[name]) for name in shown}, len(wanted)
+
+
+def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
+    """Each as draws, a curve, or a function that makes its curve, since few of them will be shown."""
+    if isinstance(source, Fit):
+        return source._scalars(source._variables if everything else source._main_variables)
+    if isinstance(source, PredictiveFit):
+        return effects_last(source._scalars(source._draws(True)))
+    if isinstance(source, VariationalFit):
+        names = [name for name in source.summary().index if everything or not name.startswith("sigma_sq")]
+        return effects_last({name: partial(_of_law, source, name) for name in names})
+    if isinstance(source, LatentFit):
+        main = {name: source.latent[name] for name in source._fixed} | source.hyperparameters
+        if everything:
+            return _flattened({"predictor": source.predictor} | source.latent | source.natural() | main)
+        return _flattened(main or source.latent)
+    if isinstance(source, NormalFit):
+        return _flattened(source.draws)
+    if _is_curve(source) or isinstance(source, Marginals):
+        return _flattened({getattr(source, "name", ""): source})
+    if isinstance(source, Mapping):
+        return _flattened(source)
+    kinds = "a fit, a result with draws or marginals, or a mapping of either"
+    raise UsageError(f"this plot is of {kinds}, not of a {type(source).__name__}")
+
+
+def _of_law(fit: VariationalFit, name: str) -> Tabulated:
+    law = fit.marginal(name)
+    x = law.ppf(special.ndtr(np.linspace(-5, 5, 2 * _BINS)))
+    return Tabulated(x, law.pdf(x))
+
+
+def _elements(name: str, marginals: Marginals) -> dict[str, Any]:
+    """Named as in a latent fit's summary, which counts from 0 as its indexes do."""
+    shape, labels = marginals.mean.shape, marginals._labels
+    if shape == (1,) and not labels:
+        return {name: partial(marginals.__getitem__, 0)}
+    found = {}
+    for index in np.ndindex(shape):
+        place = ", ".join(map(str, (*index[:-1], labels[index[-1]] if labels else index[-1])))
+        found[f"{name}[{place}]"] = partial(marginals.__getitem__, index)
+    return found
 
 
 def _is_curve(value: object) -> bool:
@@ -97,6 +135,7 @@ def _is_curve(value: object) -> bool:
 
 
 def _quantity(value: Any) -> Quantity:
+    value = value() if isinstance(value, partial) else value
     return Tabulated(np.asarray(value.x), np.asarray(value.density)) if _is_curve(value) else Sampled(value)
 
 
@@ -106,6 +145,9 @@ def _flattened(values: Mapping[Any, Any]) -> dict[str, Any]:
     for name, value in values.items():
         if _is_curve(value):
             found[str(name)] = value
+            continue
+        if isinstance(value, Marginals):
+            found |= _elements(str(name), value)
             continue
         if not isinstance(value, tuple) and (
             (value := np.asarray(value)).dtype.kind not in "biufc" or not value.ndim

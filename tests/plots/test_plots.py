@@ -178,3 +178,25 @@ def test_displays_of_a_fit_have_its_numbers():
     row = next(line for line in str(fit).splitlines() if line.startswith("mu")).split()
     assert list(map(float, row[1:8])) == pytest.approx(fit.summary().loc["mu"].tolist()[:7], abs=1e-3)
     assert "".join(row) in Page(fit._repr_html_()).text
+
+
+@pytest.mark.parametrize("kind", results.SPECIAL)
+def test_other_fits_are_drawn_as_their_summaries_say_and_have_a_report(kind, tmp_path):
+    fit = results.special(kind)
+    name, level = ("beta[dose]", 0.95) if kind == "latent" else ("beta[2]", 0.9)
+    (outer,) = plots.intervals(fit, name, probability=level).axes[0].collections[0].get_segments()
+    ends = fit.summary().loc[name, [f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
+    np.testing.assert_allclose(outer[:, 0], ends, atol=0.005)
+    plots.report(fit, tmp_path / "a.html")
+    page = Page((tmp_path / "a.html").read_text("utf-8"))
+    assert len(page.links) >= 2 and name in page.text and fit.provenance.data_hash in page.text
+    assert ("log evidence" in page.text) == hasattr(fit, "evidence") and name in Page(fit._repr_html_()).text
+
+
+def test_a_latent_field_and_natural_hyperparameters_are_drawn_when_named():
+    fit = results.special("latent")
+    assert {"u[0]", "u[2]", "likelihood.precision"} <= set(
+        texts(plots.marginals(fit, ["u", "likelihood.precision"]))
+    )
+    medians = plots.intervals(fit.predictor).axes[0].lines[0].get_xdata()
+    np.testing.assert_allclose(medians, fit.predictor.quantile(0.5), atol=0.005)
