@@ -6,17 +6,22 @@ from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
 
 EXACT, SOLVED, APPROXIMATED = 1e-9, 1e-5, 1e-4
-_SOLVERS = ("ode_", "integrate_", "dae", "solve_", "algebra_solver", "laplace_marginal")
+_SOLVERS = ("ode_", "integrate_", "dae", "solve_", "algebra_solver")
 
 
 def tolerance_of(program: ast.Program) -> tuple[float, list[str]]:
     """The relative tolerance and, if it is not the tightest, the reason."""
     used = {call.name for call in _calls(expand_tildes(program, normalised=True)) if not call.user_defined}
-    if names := [name for name in sorted(used) if any(e.approximated for e in entries().get(name, ()))]:
+    if names := [name for name in sorted(used) if _is_approximated(name)]:
         return APPROXIMATED, [f"the tolerance is {APPROXIMATED:.0e}, as Stan approximates {', '.join(names)}"]
     if names := [name for name in sorted(used) if name.startswith(_SOLVERS)]:
         return SOLVED, [f"the tolerance is {SOLVED:.0e}, as a solver runs: {', '.join(names)}"]
     return EXACT, []
+
+
+def _is_approximated(name: str) -> bool:
+    """Stan stops short of a Laplace approximation's mode, which shows in the gradient."""
+    return name.startswith("laplace_marginal") or any(entry.approximated for entry in entries().get(name, ()))
 
 
 def _calls(program: ast.Program) -> list[ast.Call]:

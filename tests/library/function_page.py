@@ -32,6 +32,9 @@ Stan's signatures. `python -m tests.library.function_page` writes this page from
 - A function that is declared but has no body, such as one written in C++.
 - `target()` inside a recursive function.
 
+An embedded Laplace likelihood that needs [a derivative that stanlite lacks](solvers.md#laplace-limits) is refused
+when it is compiled.
+
 ## Approximated by Stan
 
 Stan's value or derivative is only approximate for these, at least in the tails. stanlite follows the
@@ -58,6 +61,8 @@ any basis may come out, and its derivative does not exist.
 [Validation](validation.md#the-built-in-functions) counts the names that agree with Stan, and names the rest.
 `python -m tests.sweeps.functions.signatures` runs each kind of signature. The differences that a program may meet:
 
+- The Poisson and Bernoulli [Laplace likelihoods](solvers.md#the-built-in-likelihoods) follow Stan's manual, with a
+  warning where CmdStan may not.
 - The `_unconstrain` functions of matrices refuse a value outside their type, where Stan may not look.
 - The `gp_` functions check their scales even when there are no points.
 - `rising_factorial` and `falling_factorial` of ints refuse a product too large to hold.
