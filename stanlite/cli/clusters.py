@@ -1,7 +1,7 @@
 """`--scheduler`: a Dask client for the length of one command."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from stanlite.cli.command import Option
@@ -18,12 +18,17 @@ def connected(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if "scheduler" not in options:
         yield options
         return
-    others = dict(options)
+    import logging
+
+    others, level = dict(options), logging.root.manager.disable
     client = _client(others.pop("scheduler"))
+    logging.disable(logging.ERROR)  # Dask logs tracebacks when it loses its scheduler, which we report.
     try:
         yield others | {"executor": client}
     finally:
-        client.close(timeout=1)
+        with suppress(OSError):  # A slow farewell must not cost the result.
+            client.close(timeout=1)
+        logging.disable(level)
 
 
 def _client(address: str) -> Any:

@@ -125,6 +125,22 @@ def test_the_command_line_takes_an_address(client, capsys):
     assert len(records[0]["replicates"]) == 2
 
 
+def test_a_client_that_is_slow_to_close_does_not_cost_the_result(client, capsys, monkeypatch):
+    close = distributed.Client.close
+
+    def late(self, timeout):
+        close(self)
+        raise TimeoutError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(distributed.Client, "close", late)
+        patch.setattr(distributed.Client, "__del__", lambda self: None)
+        assert (
+            main(["sample", *FILES, "--chains", "1", "--json", "--scheduler", client.scheduler.address]) == 0
+        )
+    assert json.loads(capsys.readouterr().out)["chains"] == 1
+
+
 def test_a_scheduler_that_does_not_answer_is_named(capsys, monkeypatch):
     monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
