@@ -1,8 +1,7 @@
 """How soon `inla` and NUTS with `bridge` reach a standard error, on latent AR(1) series.
 
 Run `python -m benchmarks.inla`. Times are CPU seconds on one thread, without the compile. The truth comes from a
-filter and a grid. A run that ends above the tolerance is given the time that it would need if its variance went on
-falling in proportion, which is marked with ~.
+filter and a grid. If `bridge` spends its budget above the tolerance, the ratio is a lower bound.
 """
 
 import time
@@ -13,15 +12,14 @@ import numpy as np
 from benchmarks.evidence.cases import Case, latent_case
 
 
-def measured(case: Case, method: str, tolerance: float, seeds: int, max_seconds: float) -> float:
-    """Prints a row, and gives the median seconds to the tolerance."""
+def measured(case: Case, method: str, tolerance: float, seeds: int, max_seconds: float) -> tuple[float, bool]:
+    """Prints a row. Gives the median seconds, and whether every run reached the tolerance."""
     runs = []
     for seed in range(1, seeds + 1):
         began = time.process_time()
         result = case.model.evidence(method, tolerance, seed, threads=1, max_seconds=max_seconds)
         runs.append((time.process_time() - began, result.std_error, case.error(result), result.reliable))
     seconds, std_errors, errors, reliable = np.array(runs).T
-    needed = float(np.median(seconds * np.maximum(std_errors / tolerance, 1) ** 2))
     cells = (
         case.name,
         method,
@@ -29,10 +27,9 @@ def measured(case: Case, method: str, tolerance: float, seeds: int, max_seconds:
         f"{np.median(std_errors):.4f}",
         f"{np.abs(errors).max():.4f}",
         f"{reliable.sum():.0f}/{seeds}",
-        f"{'~' * int(np.median(std_errors) > tolerance)}{needed:.2f}",
     )
     print(f"| {' | '.join(cells)} |", flush=True)
-    return needed
+    return float(np.median(seconds)), bool(std_errors.max() <= tolerance)
 
 
 def main() -> None:
@@ -42,19 +39,19 @@ def main() -> None:
     parser.add_argument("--max-seconds", type=float, default=60.0, help="for each run")
     parser.add_argument("--models", nargs="+", default=["normal_ar1", "poisson_ar1"])
     arguments = parser.parse_args()
-    print("| Model | Method | CPU s | Standard error | Worst error | Reliable | CPU s to the tolerance |")
-    print("| --- " * 7 + "|")
-    ratios = {}
+    print("| Model | Method | CPU s | Standard error | Worst error | Reliable |")
+    print("| --- " * 6 + "|")
+    verdicts = []
     for name in arguments.models:
         case = latent_case(name, arguments.size)
         case.model.evidence("inla", 0.1)  # Compiles.
-        nested, bridged = (
+        (nested, arrived), (bridged, rival_arrived) = (
             measured(case, method, arguments.tolerance, seeds, arguments.max_seconds)
             for method, seeds in (("inla", 5), ("bridge", 1))
         )
-        ratios[name] = bridged / nested
-    for name, ratio in ratios.items():
-        print(f"{name}: inla reaches {arguments.tolerance:g} {ratio:.0f} times sooner")
+        sooner = f"{'' if rival_arrived else 'over '}{bridged / nested:.0f} times sooner"
+        verdicts.append(f"{name}: inla reaches {arguments.tolerance:g} {sooner if arrived else 'too late'}")
+    print(*verdicts, sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,167 @@
+import functools
+import json
+import math
+
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import stanlite
+from benchmarks.evidence.cases import latent_case
+from stanlite.cli.main import main
+from tests.support.shared import evidence_case, needs_shared
+
+Y = np.random.default_rng(0).normal(1, 2, 12)
+case_of = functools.cache(latent_case)
+
+
+def model_of(parameters, model, y=Y):
+    code = f"data {{ int N; vector[N] y; }} parameters {{ vector[N] u; {parameters} }} model {{ {model} }}"
+    return stanlite.Model(code=code, data={"N": len(y), "y": y})
+
+
+@functools.cache
+def groups():
+    return model_of("real m; real<lower=0> s;", GROUPS)
+
+
+GROUPS = "m ~ normal(0, 3); s ~ exponential(1); u ~ normal(m, s); y ~ normal(u, 1);"
+
+
+def evidence_of_groups():
+    def density(s):
+        return math.exp(30 - s + stats.multivariate_normal(0 * Y, 9 + (1 + s * s) * np.eye(12)).logpdf(Y))
+
+    return math.log(integrate.quad(density, 0, 20)[0]) - 30
+
+
+def assert_right(result, truth, tolerance=0.01):
+    assert result.reliable and result.std_error <= tolerance
+    assert abs(result.log_evidence - truth) < 4 * result.std_error + 1e-6
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name",
+    ["latent_ar1", "kinship_lmm", "eight_schools_centred", "eight_schools_noncentred", "turtles_random"],
+)
+def test_known_evidence(name):
+    program, data, truth = evidence_case(name)
+    result = stanlite.Model(program, data).evidence("inla")
+    assert result.reliable and result.method == "inla"
+    assert (
+        abs(result.log_evidence - truth["log_evidence"]) < 4 * result.std_error + truth["uncertainty"] < 0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [
+        ("crossed", "exactly"),
+        ("random_walk", "exactly"),
+        ("lattice", "exactly"),
+        ("binary_groups", "corrected by importance sampling"),
+        ("poisson_ar1", "corrected by importance sampling"),
+    ],
+)
+def test_auto_integrates_a_field_out_and_checks_the_result(name, how):
+    case = case_of(name)
+    result = case.model.evidence(tolerance=0.01)
+    assert_right(result, case.log_evidence)
+    assert result.method == "inla" and how in result.notes[-2] and "agrees" in result.notes[-1]
+
+
+def test_error_bars_hold_on_a_ridge():
+    case = case_of("normal_ar1", 100)
+    results = [case.model.evidence("inla", 0.01, seed) for seed in range(12)]
+    squares = sum((case.error(result) / result.std_error) ** 2 for result in results)
+    assert stats.chi2(12).ppf(0.001) < squares < stats.chi2(12).ppf(0.999)
+
+
+def test_with_no_hyperparameters_a_normal_model_is_exact():
+    result = model_of("", "u ~ normal(0, 2); y ~ normal(u, 1);").evidence("inla")
+    assert result.log_evidence == pytest.approx(stats.norm(0, 5**0.5).logpdf(Y).sum(), abs=1e-9)
+
+
+def test_a_likelihood_with_heavy_tails_is_corrected():
+    y = np.linspace(-2, 2, 12)
+    result = model_of("", "u ~ std_normal(); y ~ cauchy(u, 2);", y).evidence("inla")
+    assert_right(result, np.log(special.voigt_profile(y, 1, 2)).sum(), 0.003)
+
+
+@pytest.mark.parametrize(("latent", "count"), [(None, 13), ("u", 12), (("m", "u"), 13)])
+def test_the_choice_of_latent_parameters_does_not_change_the_value(latent, count):
+    result = groups().evidence("inla", 0.02, latent=latent)
+    assert_right(result, evidence_of_groups(), 0.02)
+    assert f"({count} of 14 coordinates)" in result.notes[0]
+
+
+def test_a_seed_gives_one_result_on_any_number_of_threads():
+    model = case_of("binary_groups").model
+    assert len({model.evidence("inla", 0.01, threads=threads).log_evidence for threads in (1, 3)}) == 1
+
+
+@pytest.mark.parametrize("method", ["inla", "auto"])
+def test_a_distant_narrow_mode_of_a_hyperparameter_is_weighed(method):
+    prior = "target += log_mix(0.5, normal_lpdf(s | 1, 0.5), normal_lpdf(s | -7, 0.2));"
+    y = 3 * Y
+    result = model_of("real s;", f"{prior} u ~ std_normal(); y ~ normal(s * u, 1);", y).evidence(method, 0.01)
+    s, step = np.linspace(-10, 10, 2001, retstep=True)
+    terms = np.logaddexp(stats.norm(1, 0.5).logpdf(s), stats.norm(-7, 0.2).logpdf(s)) - math.log(2)
+    terms += stats.norm(0, np.hypot(1, s)).logpdf(y[:, None]).sum(axis=0)
+    assert_right(result, special.logsumexp(terms) + math.log(step))
+
+
+def test_several_modes_of_the_field_are_reported_and_left_to_the_chains():
+    model = model_of("", "u ~ std_normal(); y ~ normal(square(u), 0.5);", np.full(5, 4.0))
+    result = model.evidence("inla", 0.05, inits={"u": np.ones(5)})
+    assert not result.reliable and "several modes" in result.warnings[0]
+
+
+def test_auto_leaves_a_request_for_chains_to_the_chains():
+    assert groups().evidence(tolerance=0.05).method == "inla"
+    assert groups().evidence(tolerance=0.05, adapt_delta=0.95, max_seconds=5).method != "inla"
+
+
+def test_a_spent_budget_is_reported():
+    result = groups().evidence("inla", 1e-9, max_seconds=0.2)
+    assert not result.reliable and any("budget" in warning for warning in result.warnings)
+
+
+def test_a_program_with_nothing_gaussian_is_refused_with_the_reasons():
+    model = model_of(
+        "real<lower=0> s;", "s ~ exponential(1); u ~ double_exponential(0, s); y ~ normal(u, 1);"
+    )
+    with pytest.raises(stanlite.StanliteError, match=r"`s` is bounded; `u` is in a prior term .* line 1"):
+        model.evidence("inla")
+
+
+def test_a_flat_direction_is_refused():
+    model = model_of("real m;", "y ~ normal(m + u, 1);")
+    with pytest.raises(stanlite.StanliteError, match="no smooth mode"):
+        model.evidence("inla")
+
+
+@pytest.mark.parametrize(
+    ("latent", "message"),
+    [
+        (["u", "s"], "not jointly normal"),
+        (["v"], "`v`, which the parameters block does not declare"),
+        (["u[1]"], "does not declare"),
+        ([], "nothing to integrate out"),
+        (3, "must be a list"),
+        ([1], "must be a list"),
+    ],
+)
+def test_a_wrong_list_is_refused(latent, message):
+    with pytest.raises(stanlite.StanliteError, match=message):
+        groups().evidence("inla", latent=latent)
+
+
+def test_the_command_line_takes_the_list(tmp_path, capsys):
+    (program := tmp_path / "groups.stan").write_text(groups().stan_code)
+    (data := tmp_path / "groups.json").write_text(json.dumps({"N": 12, "y": Y.tolist()}))
+    assert main(["evidence", str(program), str(data), "--method", "inla", "--latent", "u", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["log_evidence"] == pytest.approx(evidence_of_groups(), abs=0.012)
+    assert "(12 of 14" in printed["notes"][0]
