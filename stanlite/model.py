@@ -248,7 +248,7 @@ class Model:
         if mass.status is MassStatus.NO_CLOSED_FORM and (rest := prior_only(self._split, self._prior_mass)):
             model = Model._from_split(rest.split, self._data, self._seed)
             known = rest.known - model._prior_mass().log_measure_correction
-            return replace(prior, log_mass=known, remainder=model._density)
+            return replace(prior, log_mass=known, remainder=model._density, program=model._split.program)
         return prior
 
     def restrict(self, fixed: Mapping[str, Any]) -> Model:

@@ -78,6 +78,7 @@ def _estimate_evidence(
     own: dict[str, Any] = {name: settings[name] for name in _SHARED_WITH_PRIOR if name in settings}
     own |= {
         "inits": inits,
+        "program": prior.program,
         "tolerance": tolerance * math.sqrt(max(1 - spent, _PRIOR_SHARE)),
         "max_seconds": max(_PRIOR_SHARE * seconds, deadline - time.monotonic()),
         "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,

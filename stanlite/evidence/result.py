@@ -9,6 +9,7 @@ from stanlite.evidence.fingerprints import Observations
 from stanlite.protocols import Density, FloatArray
 from stanlite.provenance import Provenance
 from stanlite.sheets import Result, Sheet
+from stanlite.syntax import ast
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,7 +18,8 @@ class PriorMass:
 
     With `log_mass` None there is no evidence, and `notes` say why. Otherwise they state the corrections
     applied. The integral over the coordinates exceeds that over the declared support by
-    `log_measure_correction`. The log integral of the `remainder`, if there is one, is still to be added.
+    `log_measure_correction`. The log integral of the `remainder`, if there is one, is still to be added,
+    and `program` is the remainder's.
     `problems` are reasons not to trust the mass, and `warnings` say that the prior may not be the one meant.
     """
 
@@ -28,6 +30,7 @@ class PriorMass:
     remainder: Density | None = None
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    program: ast.Program | None = None
 
 
 @dataclass(frozen=True, slots=True)
