@@ -17,6 +17,7 @@ LogDensity = Callable[[FloatArray], float]
 
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
 _SCAN = (2.0, 3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 50.0)
+_MOST_SEARCHES = 6
 ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
 NEGLIGIBLE = 10.0  # A peak whose log mass is this far below the best.
 
@@ -47,10 +48,11 @@ def find_peaks(log_density: LogDensity, starts: Sequence[FloatArray], prior_peak
     """Those that matter, the heaviest first.
 
     A variance that the data can do without leaves a second peak at that of its prior, so each hyperparameter
-    is tried there. Each is also scanned for a place where the density rises again.
+    is tried there, alone and in exchange for one that is there now. Each is also scanned for a place where the
+    density rises again.
     """
     peaks: list[Peak] = []
-    failures: list[Exception] = []
+    failures: list[tuple[float, FloatArray, Exception]] = []
 
     def look_from(start: FloatArray) -> None:
         theta, value = _climb(log_density, start, peaks)
@@ -59,32 +61,46 @@ def find_peaks(log_density: LogDensity, starts: Sequence[FloatArray], prior_peak
             try:
                 found = _polish(log_density, theta)
             except (Undefined, InferenceError) as error:
-                if all(value > peak.value for peak in peaks):
-                    failures.append(error)
-                    heights.append(value)
+                failures.append((value, theta, error))
                 return
             if all(peak.distance(found.theta) > 1 for peak in peaks):
                 peaks.append(found)
                 peaks.sort(key=lambda peak: -peak.log_mass)
 
-    heights: list[float] = []
+    def heavy() -> list[Peak]:
+        return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
+
     for start in starts:
         look_from(start)
-    searched: list[Peak] = []
-    while peaks and len(searched) < 3 and not any(peaks[0] is each for each in searched):
-        searched.append(peaks[0])
-        for start in _other_starts(log_density, peaks[0], prior_peak):
+    searched: list[int] = []
+    while len(searched) < _MOST_SEARCHES and (
+        fresh := [peak for peak in heavy() if id(peak) not in searched]
+    ):
+        searched.append(id(fresh[0]))
+        for start in _other_starts(log_density, fresh[0], starts[0], prior_peak):
             look_from(start)
-    if failures and not any(peak.value > max(heights) - 1 for peak in peaks):
-        raise failures[int(np.argmax(heights))]
-    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
+    for value, theta, error in sorted(failures, key=lambda failure: -failure[0]):
+        if not any(peak.value > value - 1 for peak in peaks):
+            raise error
+        if all(
+            peak.distance(theta) > 3 for peak in peaks
+        ):  # Its shape is unknown, but its mass still counts.
+            peaks.append(Peak(theta, value, peaks[0].root))
+    return heavy()
 
 
-def _other_starts(log_density: LogDensity, peak: Peak, prior_peak: FloatArray) -> Iterator[FloatArray]:
-    for j, sd in enumerate(np.linalg.norm(peak.root, axis=1)):
-        axis = np.eye(len(peak.theta))[j]
-        if abs(gap := prior_peak[j] - peak.theta[j]) > 3 * sd:
-            yield peak.theta + gap * axis
+def _other_starts(
+    log_density: LogDensity, peak: Peak, first: FloatArray, prior_peak: FloatArray
+) -> Iterator[FloatArray]:
+    sds, axes = np.linalg.norm(peak.root, axis=1), np.eye(len(first))
+    is_informed = np.abs(prior_peak - peak.theta) > 3 * sds
+    idle = np.flatnonzero(~is_informed & (np.abs(first - peak.theta) > 3 * sds))
+    for k in idle:
+        yield peak.theta + (first - peak.theta) * axes[k]
+    for j, (sd, axis) in enumerate(zip(sds, axes, strict=True)):
+        if is_informed[j]:
+            yield (without := peak.theta + (prior_peak - peak.theta) * axis)
+            yield from (without + (first - peak.theta) * axes[k] for k in idle)
         for sign in (-1, 1):
             steps = [sd * step for step in _SCAN]
             if -sign * 2 * peak.theta[j] > steps[0]:  # Its mirror image.

@@ -98,7 +98,8 @@ class StanSource:
         place = np.flatnonzero(packed.reals == -math.pi * 1e-300)
         loaded = Loaded(UserFunction(function, self.functions).native, packed)
         workspace, run, scratch = loaded.workspace(), loaded.executable.functions["run"], np.ones(4)
-        unused = (scratch.ctypes.data,) * 4
+        unused, result = (scratch.ctypes.data,) * 4, function.result
+        is_number, is_vector = result == REAL, result == _VECTOR
 
         def call(theta: FloatArray) -> Any:
             if len(place):
@@ -106,7 +107,9 @@ class StanSource:
             if run(*workspace.memory, *unused) != Status.OK and loaded.attempt(workspace).status != Status.OK:
                 raise workspace.failure or loaded.failure_at(scratch[:0])
             outputs = workspace.outputs()
-            return outputs.item(0) if function.result == REAL else unpack(outputs, [function.result])[0]
+            if is_vector:  # After its size. These two kinds are read at every θ.
+                return outputs[1:].copy()
+            return outputs.item(0) if is_number else unpack(outputs, [result])[0]
 
         return call
 

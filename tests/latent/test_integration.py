@@ -187,3 +187,15 @@ def test_a_search_that_starts_between_two_like_modes_finds_both():
 def test_a_peak_with_no_curvature_is_integrated():
     result = shaped(lambda theta: -(theta[0] ** 4) - math.log(2 * math.gamma(1.25)), [0.5]).evidence
     assert result.log_integral == pytest.approx(EXACT, abs=0.005)
+
+
+def test_a_mode_where_two_variances_change_places_is_found():
+    random, n = np.random.default_rng(8), 20
+    y = random.normal(size=n) + 0.5 * random.normal(size=n).cumsum()
+    values, vectors = np.linalg.eigh(np.diff(np.eye(n), axis=0).T @ np.diff(np.eye(n), axis=0))
+    theta, y = np.arange(-5, 14, 0.1), y - y.mean()
+    variances = np.exp(-theta)[:, None, None] * np.append(0, 1 / values[1:]) + np.exp(-theta)[:, None]
+    logs = -(np.square(y @ vectors) / variances + np.log(2 * np.pi * variances)).sum(axis=2) / 2
+    prior = stats.loggamma.logpdf(theta, 1, -math.log(5e-5)) + math.log(0.1)
+    result = latent.fit(y, {"x": latent.RW1(n)}).evidence
+    assert abs(result.log_evidence - special.logsumexp(logs + prior[:, None] + prior)) < 3 * result.std_error
