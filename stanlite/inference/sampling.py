@@ -25,6 +25,16 @@ from stanlite.progress import Activity
 from stanlite.protocols import Density, Divisible, FloatArray
 
 METRICS = ("diag_e", "dense_e", "unit_e")
+# CmdStanPy's other options, with what serves in place of each.
+_ELSEWHERE = {
+    "data": "give the data to `Model`, or call `model.with_data(data).sample()`",
+    "output_dir": "draws stay in memory; `fit.save_csvfiles(dir)` writes them",
+    "sig_figs": "draws are kept and written with all their figures",
+    "save_warmup": "warm-up draws are not kept",
+    "show_console": "what the program prints goes to standard output; `show_progress` shows the rest",
+    "refresh": "`show_progress` turns the progress bar on or off",
+    "chain_ids": "give each run its own `seed`",
+}
 _MOST_CHAINS = 10_000
 _MOST_ITERATIONS = 2**31 - 1
 
@@ -59,6 +69,8 @@ def sample(
 
     After Ctrl-C it gives the finished draws, with a warning, if there are any.
     """
+    if name := next((name for name in unknown if name in _ELSEWHERE), None):
+        raise UsageError(f"`sample` has no option `{name}`", hint=_ELSEWHERE[name])
     options.refuse_unknown(unknown, list(inspect.signature(sample).parameters)[1:-1], "`sample`")
     chains = options.whole_number("chains", chains, 1, _MOST_CHAINS)
     fixed_param = options.flag("fixed_param", fixed_param) or density.dim == 0

@@ -2,10 +2,12 @@
 
 import csv
 import json
+import pickle
 import subprocess
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stanlite
 from tests.support import results
@@ -112,3 +114,15 @@ def test_a_failed_start_names_the_statement_and_the_values():
     assert caught.value.location.line == 4
     with pytest.raises(stanlite.InferenceError, match=r"gradient .* not finite in s\n"):
         model.sample(inits=0)
+
+
+def test_cmdstanpys_other_options_are_refused_with_the_way_round():
+    with pytest.raises(stanlite.UsageError, match=r"no option `data`\n.*with_data"):
+        results.model().sample(data={"N": 1})
+
+
+def test_a_loaded_fit_has_its_log_likelihood_and_can_be_sent_to_a_worker(tmp_path):
+    results.fit().save(tmp_path / "fit")
+    loaded = pickle.loads(pickle.dumps(stanlite.load(tmp_path / "fit")))
+    expected = stats.norm.logpdf(results.Y, results.fit().stan_variable("mu")[:, None])
+    np.testing.assert_allclose(loaded.to_arviz().log_likelihood.y.values.reshape(-1, 3), expected)
