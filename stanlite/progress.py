@@ -191,10 +191,10 @@ class _Cell:
     _handle: Any = None
 
     def write(self, text: str) -> None:
-        content = {"text/plain": line} if (line := text.strip()) else {}
+        content = {"text/plain": (line := text.strip())}  # Exporters complain of an output with no type.
         if self._handle is not None:
             self._handle.update(content, raw=True)
-        elif content:
+        elif line:
             self._handle = sys.modules["IPython"].display.display(content, raw=True, display_id=True)
 
     def flush(self) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 _CELL = "padding:0.2em 0.9em 0.2em 0;font-variant-numeric:tabular-nums"
 _LINE = "margin:0.4em 0;text-align:left"
 _WARNING = f"{_LINE};padding:0.3em 0.7em;border-left:3px solid #cc3311;background:rgba(204,51,17,0.08)"
+_LONG = 12  # Rows, beneath which a warning would be out of sight.
 _FLAG = "NO"  # A cell that must catch the eye.
 
 
@@ -43,7 +44,8 @@ class Sheet:
             [f'<div style="overflow-x:auto"><table>{head}<tbody>{rows}</tbody></table></div>'] if rows else []
         )
         parts += [f'<p style="{_LINE};opacity:0.75">{prose(line)}</p>' for line in self.captions]
-        parts += [f'<p style="{_WARNING}"><b>Warning:</b> {prose(line)}</p>' for line in self.warnings]
+        doubts = [f'<p style="{_WARNING}"><b>Warning:</b> {prose(line)}</p>' for line in self.warnings]
+        parts = doubts + parts if len(self.rows) > _LONG else parts + doubts
         parts += [f'<p style="{_LINE}"><b>Note:</b> {prose(line)}</p>' for line in self.notes]
         parts += [self.sequel.html()] if self.sequel else []
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -79,5 +79,5 @@ def test_a_notebook_has_one_output_that_is_replaced_and_then_emptied(monkeypatch
         deadline = time.monotonic() + 20
         while "2/8" not in str(shown) and time.monotonic() < deadline:
             time.sleep(0.02)
-    assert "a {b}: sampling  25% |████ " in str(shown) and shown[-1] == ("update", {})
+    assert "a {b}: sampling  25% |████ " in str(shown) and shown[-1] == ("update", {"text/plain": ""})
     assert [kind for kind, _ in shown].count("new") == 1

@@ -205,6 +205,8 @@ def _unlike(results: Mapping[str, EvidenceResult | StanliteError], digest: str) 
 
 def _figures(value: float | None, error: float | None) -> int:
     """As far as the error's second figure, and from two to six."""
+    if error is None and value is not None and value < 0.999:
+        return 3
     if not (value and error and math.isfinite(error)):
         return 6
     return min(max(math.floor(math.log10(value)) - math.floor(math.log10(error)) + 2, 2), 6)

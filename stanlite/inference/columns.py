@@ -1,6 +1,7 @@
 """Stan variables as scalar columns, named and ordered as in Stan's CSV files."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -61,3 +62,13 @@ def _first_fastest(shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
 
 def _label(name: str, index: tuple[int, ...]) -> str:
     return "".join([name, *(f".{i + 1}" for i in index)])
+
+
+def some_of_each(labels: Iterable[str], most: int) -> list[str]:
+    """At most this many scalars, in order. Variables take turns, so a long one cannot crowd out the rest."""
+    counts, turns = Counter[str](), {}
+    for label in labels:
+        counts[variable := label.partition("[")[0]] += 1
+        turns[label] = counts[variable]
+    kept = set(sorted(turns, key=turns.__getitem__)[:most])
+    return [label for label in turns if label in kept]

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import islice
 from typing import Any
 
+from stanlite.inference.columns import some_of_each
 from stanlite.inference.summaries import summary_table
 from stanlite.protocols import FloatArray
 from stanlite.sheets import Sheet
@@ -26,12 +26,14 @@ def first_rows(
     columns: Mapping[str, FloatArray], caption: str, warnings: Sequence[str] = (), most: int = MOST_ROWS
 ) -> Sheet:
     """Only the rows that are shown are worked out."""
-    rows = summary_table(dict(islice(columns.items(), most)), _LEVELS).to_dict("index")
+    rows = summary_table({name: columns[name] for name in some_of_each(columns, most)}, _LEVELS).to_dict(
+        "index"
+    )
     return summary_sheet(rows, [*_omitted(len(columns) - most), caption], warnings)
 
 
 def frame_sheet(summary: Any, caption: str, warnings: Sequence[str] = ()) -> Sheet:
-    rows = summary.head(MOST_ROWS).to_dict("index")
+    rows = summary.loc[some_of_each(summary.index, MOST_ROWS)].to_dict("index")
     return summary_sheet(rows, [*_omitted(len(summary) - MOST_ROWS), caption], warnings)
 
 

@@ -22,11 +22,6 @@ def effect_names(design: Design) -> list[str]:
     return [*(f"beta[{name}]" for name in design.fixed), *(f"u[{level}]" for level in design.levels)]
 
 
-def effects_last(by_name: Mapping[str, Any]) -> dict[str, Any]:
-    """So that a display that is cut short keeps all but some random effects."""
-    return dict(sorted(by_name.items(), key=lambda item: item[0].startswith("u[")))
-
-
 class _GivenEffects:
     """Each observation's density given beta and u."""
 
@@ -95,7 +90,7 @@ class MixedDraws(Result, PredictiveFit):
 
     def _sheet(self) -> Sheet:
         run = run_caption(self.chains, len(self._table) // self.chains, self.provenance.seed)
-        return first_rows(effects_last(self._scalars({})), run, self.warnings)
+        return first_rows(self._scalars({}), run, self.warnings)
 
     def _likelihood(self) -> Likelihood:
         return _GivenEffects(self._design)

@@ -12,7 +12,7 @@ from stanlite.errors import UsageError
 from stanlite.inference import options
 from stanlite.inference.summary_sheets import frame_sheet
 from stanlite.mixed.design import Design
-from stanlite.mixed.fits import MixedDraws, effect_names, effects_last
+from stanlite.mixed.fits import MixedDraws, effect_names
 from stanlite.mixed.rotation import LOG_TWO_PI, Gamma, Rotation
 from stanlite.protocols import FloatArray
 from stanlite.provenance import Provenance
@@ -130,13 +130,10 @@ class VariationalFit(Result):
         )
 
     def _sheet(self) -> Sheet:
-        summary = self.summary()
         caption = (
             f"Variational Bayes, {self.factors}: ELBO {self.elbo:.4f} after {self.iterations} iterations"
         )
-        return frame_sheet(
-            summary.loc[list(effects_last(dict.fromkeys(summary.index)))], caption, self.warnings
-        )
+        return frame_sheet(self.summary(), caption, self.warnings)
 
     @cached_property
     def _normals(self) -> dict[str, tuple[float, float]]:

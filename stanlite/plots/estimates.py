@@ -24,7 +24,7 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
     figure, (factors, *rest) = canvas.panels(ax, count, height=canvas.row_height(1.4 * len(rows)))
     canvas.name_rows(factors, [name for name, _ in rows])
     factors.axvline(0, color=GREY, linewidth=0.8)
-    factors.set_xlabel("log Bayes factor (± 2 standard errors)")
+    factors.set_xlabel("log Bayes factor\n± 2 standard errors")
     factors.margins(x=0.45)
     factors.locator_params(axis="x", nbins=5)
     for height, (name, row) in enumerate(rows):

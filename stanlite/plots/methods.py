@@ -43,7 +43,7 @@ def ordinates(result: EvidenceResult, vars: Names = None, *, ax: Any = None) -> 
             figure.suptitle("On the unconstrained scale", fontsize=8.5, color=GREY, x=0.99, ha="right")
     else:
         figure = _log_ordinates(shown, ax)
-    note_omitted(figure, ax, len(shown), wanted, "with the largest errors")
+    note_omitted(figure, ax, len(shown), wanted, "those with the largest errors")
     return figure
 
 

@@ -14,11 +14,10 @@ from stanlite.evidence.approximations import NormalFit
 from stanlite.evidence.latent_fit import LatentFit
 from stanlite.evidence.result import EvidenceResult
 from stanlite.evidence.tempering.islands import TemperingCurve
-from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.columns import bracketed, scalar_columns, some_of_each
 from stanlite.inference.fit import Fit
 from stanlite.inference.predictive import PredictiveFit
 from stanlite.latent.mixtures import Marginals
-from stanlite.mixed.fits import effects_last
 from stanlite.mixed.variational import VariationalFit
 from stanlite.plots.canvas import GREY, Figure
 from stanlite.protocols import FloatArray
@@ -74,7 +73,7 @@ Quantity = Sampled | Tabulated
 
 
 def quantities(source: Any, names: Names, most: int) -> tuple[dict[str, Quantity], int]:
-    """Those to show, and how many there are. By default they are the first of the parameters."""
+    """Those to show, and how many there are. By default they are each parameter's first."""
     if isinstance(source, EvidenceResult):
         if source.details is None or isinstance(source.details, TemperingCurve):
             raise UsageError(
@@ -84,7 +83,7 @@ def quantities(source: Any, names: Names, most: int) -> tuple[dict[str, Quantity
     found = _scalars(source, names is not None)
     if not (wanted := chosen(list(found), names)):
         raise UsageError("there is nothing to plot")
-    shown = wanted[:most] if names is None else wanted
+    shown = some_of_each(wanted, most) if names is None else wanted
     return {name: _quantity(found[name]) for name in shown}, len(wanted)
 
 
@@ -93,10 +92,10 @@ def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
     if isinstance(source, Fit):
         return source._scalars(source._variables if everything else source._main_variables)
     if isinstance(source, PredictiveFit):
-        return effects_last(source._scalars(source._draws(True)))
+        return source._scalars(source._draws(True))
     if isinstance(source, VariationalFit):
         names = [name for name in source.summary().index if everything or not name.startswith("sigma_sq")]
-        return effects_last({name: partial(_of_law, source, name) for name in names})
+        return {name: partial(_of_law, source, name) for name in names}
     if isinstance(source, LatentFit):
         main = {name: source.latent[name] for name in source._fixed} | source.hyperparameters
         if everything:
@@ -178,6 +177,8 @@ def chosen(labels: Sequence[str], names: Names) -> list[str]:
     return list(dict.fromkeys(picked))
 
 
-def note_omitted(figure: Figure, ax: object, shown: int, total: int, which: str = "that come first") -> None:
+def note_omitted(
+    figure: Figure, ax: object, shown: int, total: int, which: str = "the first of each variable"
+) -> None:
     if shown < total and ax is None:
-        figure.supxlabel(f"The {shown} of {total:,} {which}", fontsize=8.5, color=GREY, x=0.99, ha="right")
+        figure.supxlabel(f"{shown} of {total:,}: {which}", fontsize=8.5, color=GREY, x=0.99, ha="right")

@@ -96,7 +96,8 @@ def test_intervals_of_draws_and_of_a_curve_are_the_normals():
 def test_unlike_scales_get_their_own_axes_and_omissions_are_said():
     z = np.random.default_rng(1).normal(size=(500, 50))
     assert len(plots.intervals({"a": z[:, :2], "b": z[:, 2], "c": 1000 * z[:, 3]}).axes) == 2
-    assert "The 40 of 50 that come first" in texts(plots.intervals({"z": z}))
+    shown = set(texts(plots.intervals({"z": z, "last": z[:, 0]})))
+    assert {"40 of 51: the first of each variable", "z[39]", "last"} <= shown and "z[40]" not in shown
 
 
 def test_a_marginal_keeps_to_its_support():
