@@ -1,4 +1,4 @@
-"""The cost of nested Laplace inference: `python benchmarks/latent.py [stan] [growth] [lattice]`.
+"""Nested Laplace inference: `python benchmarks/latent.py [accuracy] [stan] [growth] [lattice]`.
 
 Times are CPU seconds of whole fits. Each size of `growth`, and `lattice`, runs in a process of its own.
 """
@@ -12,12 +12,54 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import signal, sparse, special
 
-from stanlite import latent
+from stanlite import Model, latent
 
-AR1_IN_STAN = Path(__file__).resolve().parents[1] / "examples" / "latent_ar1.stan"
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 NOISE = latent.Gaussian(precision=latent.Gamma(2, 0.5))
+CLUSTERS = """
+data { int n; int clusters; array[n] int cluster; array[n] int y; }
+parameters { real level; real<lower=0> sd; vector[clusters] z; }
+transformed parameters { vector[clusters] x = sd * z; }
+model {
+  level ~ normal(0, 3);
+  sd ~ exponential(-log(0.01) / 3);
+  z ~ std_normal();
+  y ~ bernoulli_logit(level + x[cluster]);
+}
+"""
+
+
+def counts(random):
+    y = random.poisson(np.exp(1.2 + signal.lfilter([0.45], [1, -0.8], random.normal(size=60))))
+    field = latent.AR1(60, precision=latent.Gamma(2, 1), correlation=latent.Normal(1, 1))
+    return y, field, latent.Poisson(), Model(EXAMPLES / "latent_counts.stan", {"n": 60, "y": y})
+
+
+def binary_clusters(random):
+    cluster = np.repeat(np.arange(80), 4)
+    y = random.binomial(1, special.expit(random.normal(-0.7, 1.5, 80)[cluster]))
+    field = latent.Term(latent.IID(80, precision=latent.PenalisedSd(3)), cluster)
+    data = {"n": len(y), "clusters": 80, "cluster": cluster + 1, "y": y}
+    return y, field, latent.Binomial(), Model(code=CLUSTERS, data=data)
+
+
+def accuracy():
+    print("Worst over x, against NUTS   mean (sds)     sd   2.5% or 97.5% (sds)   evidence less bridge's")
+    for make in (counts, binary_clusters):
+        y, field, likelihood, model = make(np.random.default_rng(0))
+        fit = latent.fit(y, {"level": latent.Fixed(sd=3), "x": field}, likelihood)
+        draws = model.sample(iter_sampling=10_000, seed=1, metric="dense_e", adapt_delta=0.9)
+        bridge = model.evidence(method="bridge", draws=draws, seed=1)
+        ours, x = fit.latent["x"], draws.stan_variable("x")
+        mean, sd = np.abs(ours.mean - x.mean(axis=0)) / x.std(axis=0), np.abs(ours.sd / x.std(axis=0) - 1)
+        tails = np.abs([ours.quantile(p) - np.quantile(x, p, axis=0) for p in (0.025, 0.975)]) / x.std(axis=0)
+        gap = fit.evidence.log_evidence - bridge.log_evidence
+        error = np.hypot(fit.evidence.std_error, bridge.std_error)
+        print(
+            f"{make.__name__:<28} {mean.max():10.3f} {sd.max():6.1%} {tails.max():21.2f} {gap:16.3f} ± {error:.3f}"
+        )
 
 
 def series(n):
@@ -30,7 +72,7 @@ def built_in(n):
 
 
 def in_stan(n):
-    return latent.StanComponent(AR1_IN_STAN, {"n": n})
+    return latent.StanComponent(EXAMPLES / "latent_ar1.stan", {"n": n})
 
 
 def timed(make, y, **settings):
@@ -99,6 +141,6 @@ def lattice():
 
 
 if __name__ == "__main__":
-    parts = {"stan": stan_against_built_in, "growth": growth, "lattice": lattice}
+    parts = {"accuracy": accuracy, "stan": stan_against_built_in, "growth": growth, "lattice": lattice}
     for name in sys.argv[1:] or parts:
         parts[name]()
