@@ -11,6 +11,7 @@ from stanlite.data.arrays import MISSING_HINT, MISSING_TEXTS, Array, Misfit
 
 _OTHER = {".": ",", ",": "."}
 _TRUTHS = {"true": "1", "false": "0"}
+_PLAIN_SIGNS = str.maketrans("\u2212\uff0d\uff0e", "--.")  # The minus sign, and full-width forms.
 _LEAD = "[1-9][0-9]{0,2}"
 _SPACED = re.compile(rf"[+-]?{_LEAD}(?:[ \xa0\u202f\u2009'’][0-9]{{3}})+(?:[.,][0-9]*)?")
 
@@ -75,7 +76,7 @@ def cell_numbers(column: str, usual_mark: str, marks_in_file: Callable[[], Marks
     cells = column.split("\n")
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
-        text = cell.strip().replace("\u2212", "-")
+        text = cell.strip().translate(_PLAIN_SIGNS)
         if may_group and _GROUPED[mark].match(text):
             text = text.replace(other, "")
         elif _SPACED.fullmatch(text):
