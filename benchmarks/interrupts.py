@@ -21,9 +21,8 @@ import numpy as np
 from scipy import sparse
 
 import stanlite
-from stanlite import latent
+from stanlite import MixedModel, latent
 from stanlite.latent.sparse import Pattern
-from stanlite.mixed.model import MixedModel
 from stanlite_runtime.jit import machine
 from stanlite_runtime.stopping import is_busy
 

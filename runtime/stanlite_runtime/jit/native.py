@@ -156,18 +156,12 @@ def _runtime_hash() -> str:
     return digest.hexdigest()
 
 
-class _Memory:
-    """Converts an argument for ctypes."""
-
-    def __init__(self, dtype: str) -> None:
-        self.dtype = dtype
-
-    def from_param(self, memory: Any) -> ctypes.c_void_p:
-        if isinstance(memory, int):
-            return ctypes.c_void_p(memory)
-        if memory.dtype != self.dtype or not memory.flags.c_contiguous:
-            raise TypeError(f"memory must be an address or a contiguous array of {self.dtype}")
-        return ctypes.c_void_p(memory.ctypes.data)
+def _address(memory: Any, dtype: str) -> int:
+    if isinstance(memory, int):
+        return memory
+    if memory.dtype != dtype or not memory.flags.c_contiguous:
+        raise TypeError(f"memory must be an address or a contiguous array of {dtype}")
+    return int(memory.ctypes.data)
 
 
 def _c_type(kind: Kind) -> Any:
@@ -175,14 +169,27 @@ def _c_type(kind: Kind) -> Any:
 
 
 def _callable(address: int, signature: Signature) -> Callable[..., Any]:
-    parameters: list[Any] = [
-        _Memory("float64" if kind == REALS else "int64") if kind in ELEMENTS else _c_type(kind)
-        for kind in signature.parameters
+    parameters, results = (
+        [_c_type(kind) for kind in kinds] for kinds in (signature.parameters, signature.results)
+    )
+    memories = [
+        (position, "float64" if kind == REALS else "int64")
+        for position, kind in enumerate(signature.parameters)
+        if kind in ELEMENTS
     ]
-    results = [_c_type(kind) for kind in signature.results]
+
+    def converted(arguments: tuple[Any, ...]) -> list[Any]:
+        """ctypes could do this, but would turn a Ctrl-C that came meanwhile into an `ArgumentError`."""
+        plain = list(arguments)
+        for position, dtype in memories:
+            plain[position] = _address(plain[position], dtype)
+        return plain
+
     if not signature.returns_tuple:
         function = ctypes.CFUNCTYPE(results[0] if results else None, *parameters)(address)
-        return (lambda *arguments: bool(function(*arguments))) if signature.results == (BOOL,) else function
+        if signature.results == (BOOL,):
+            return lambda *arguments: bool(function(*converted(arguments)))
+        return (lambda *arguments: function(*converted(arguments))) if memories else function
 
     fields = [(f"part{position}", c_type) for position, c_type in enumerate(results)]
     box_type: Any = type("Box", (ctypes.Structure,), {"_fields_": fields})
@@ -190,7 +197,7 @@ def _callable(address: int, signature: Signature) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> tuple[Any, ...]:
         box = box_type()
-        boxed(ctypes.byref(box), *arguments)
+        boxed(ctypes.byref(box), *converted(arguments))
         parts = zip((getattr(box, field) for field, _ in fields), signature.results, strict=True)
         return tuple(bool(part) if kind == BOOL else part for part, kind in parts)
 

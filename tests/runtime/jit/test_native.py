@@ -81,8 +81,18 @@ def f(address: int, R: Reals) -> int:
 @pytest.mark.parametrize("memory", [np.zeros(4, np.float32), np.zeros(4, np.int64), np.zeros(4)[::2]])
 def test_memory_of_the_wrong_layout_is_refused(memory):
     f = compile_source("def f(R: Reals) -> float:\n    return R[1]", ["f"]).function("f")
-    with pytest.raises(ctypes.ArgumentError, match="contiguous array of float64"):
+    with pytest.raises(TypeError, match="contiguous array of float64"):
         f(memory)
+
+
+def test_ctrl_c_while_arguments_are_converted_is_still_ctrl_c():
+    class Interrupted:
+        @property
+        def dtype(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        compile_source("def f(R: Reals) -> float:\n    return R[1]", ["f"]).function("f")(Interrupted())
 
 
 def loop(header, body):
