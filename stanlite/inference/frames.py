@@ -11,7 +11,9 @@ from stanlite.protocols import FloatArray
 
 
 def listed(names: object) -> list[str]:
-    found = [names] if isinstance(names, str) else list(names) if hasattr(names, "__iter__") else [names]
+    found: list[Any] = (
+        [names] if isinstance(names, str) else list(names) if hasattr(names, "__iter__") else [names]
+    )
     if not all(isinstance(name, str) for name in found):
         raise UsageError(f"`vars` must be a name or a list of names, not {names!r}")
     return found

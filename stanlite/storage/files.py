@@ -1,7 +1,7 @@
 """Saving a result, and loading it again."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib import import_module
 from typing import IO, Any
@@ -60,7 +60,7 @@ def _read(file: IO[bytes], name: str) -> Any:
         raise DataError(
             f"{name} is not a saved stanlite result", hint=hint or "`save` and `--save` write one"
         )
-    version = document.get("version")
+    version: Any = document.get("version")
     require(type(version) is int and version >= 1, "it has no version")
     if version > _VERSION:
         raise UnsupportedError(
@@ -93,7 +93,7 @@ def is_saved(path: object) -> bool:
 
 def with_fit_loaded(draws: object) -> object:
     """`draws` as they are, unless they name a saved fit."""
-    paths = draws if isinstance(draws, list | tuple) else [draws]
+    paths: Sequence[Any] = draws if isinstance(draws, list | tuple) else [draws]
     if not any(map(is_saved, paths)):
         return draws
     if len(paths) > 1:

@@ -117,7 +117,7 @@ class _DensityOnDemand:
 def _has_rows(value: Any, count: int) -> bool:
     if isinstance(value, tuple):
         return all(_has_rows(member, count) for member in value)
-    return np.shape(value)[:1] == (count,)
+    return bool(np.shape(value)[:1] == (count,))
 
 
 def _fit(

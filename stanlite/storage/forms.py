@@ -87,6 +87,7 @@ def _write_value(value: Any, writer: Writer) -> Any:
 
 def _read_value(stored: Any, reader: Reader) -> Any:
     if isinstance(stored, list):
+        require(stored, "a tuple has no members")
         return tuple(_read_value(member, reader) for member in stored)
     values = reader.array(TEXT.read(stored, reader))
     return values if values.ndim else values.item()

@@ -111,6 +111,7 @@ def _variational(design: Design, basis: Any, effects: _Effects, **fields: Any) -
     arrays = (basis, effects.beta, effects.root, effects.w, effects.slopes, effects.variances)
     require([x.shape for x in arrays] == [(q, q), (p,), (p, p), (q,), (q, p), (q,)], _MISMATCH)
     require(len(fields["elbo_history"]), "it has no ELBO")
+    require(all(x > 0 for x in (*fields["tau_u"], *fields["tau_e"])), "a shape or a rate is not positive")
     return VariationalFit(**fields, _design=design, _basis=basis, _effects=effects)
 
 

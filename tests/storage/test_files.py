@@ -161,6 +161,7 @@ def test_a_newer_version_is_refused_and_unknown_keys_are_not(tmp_path):
         (lambda result: result["chains"].pop(), "lacks draws"),
         (lambda result: result["settings"].update(thin="1"), "in `settings`, in `thin`, it is not a whole"),
         (lambda result: result["variables"].update(mu="../mu.npy"), "is missing"),
+        (lambda result: result["variables"].update(pair=[]), "no members"),
         (lambda result: result.update(kind=3), "it has no result"),
     ],
 )
