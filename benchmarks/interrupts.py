@@ -83,7 +83,17 @@ def densities() -> Iterator[Case]:
     yield "endless density", partial(endless.log_density, [2.0])
     yield "endless density, sample", partial(endless.sample, inits={"x": 2.0})
     yield "endless density, optimize", partial(endless.optimize, inits={"x": 2.0})
+    yield "a density that turns slow", turning_slow()
     yield "endless transformed data", partial(data.with_data, {"x": 2})
+
+
+def turning_slow() -> Callable[[], object]:
+    """It is quick at the first points, so it then runs on the main thread."""
+    loops = "real z = 0; if (x > 1) for (i in 1:N) for (j in 1:N) z = sin(z + x); target += z;"
+    code = f"data {{ int N; }} parameters {{ real x; }} model {{ {loops} }}"
+    model = stanlite.Model(code=code, data={"N": 200_000})
+    model.log_density([[0.0]])  # To compile.
+    return lambda: [model.log_density(points) for points in ([[0.0]] * 100, [[2.0]] * 100)]
 
 
 def on_pool(model: stanlite.Model, pool: ProcessPoolExecutor) -> None:

@@ -71,13 +71,16 @@ def run_batch(
     gradients: int,
     terms: int,
     statuses: Ints,
+    steps_a_row: int,
 ) -> int:
     """Rows of points, gradients and terms are given by address. Gives how many were done before any stop."""
     S = ints_at(context)
     for row in range(count):
-        step = 8 * row * S[DIM]
+        step, withheld = 8 * row * S[DIM], max(S[STEPS_LEFT] - steps_a_row, 0)
+        S[STEPS_LEFT] -= withheld
         point, gradient = reals_at(points + step), reals_at(gradients + step)
         statuses[row] = call_kernel(kernel, context, point, weights, gradient, reals_at(terms + 32 * row))
         if must_stop(S, STEPS_LEFT):
             return row
+        S[STEPS_LEFT] += withheld
     return count

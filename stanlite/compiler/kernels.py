@@ -20,6 +20,7 @@ from stanlite_runtime.stopping import Flag, interruptibly, raise_if_stopped, sto
 _KernelFunction = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
 _MOMENT = 0.1  # Seconds.
 _LONGEST_DIRECT_ROW = 0.01
+_LEEWAY = 16  # A row with this many times the measured steps may be in other loops, whose steps are slower.
 
 
 class NativeKernel:
@@ -40,7 +41,7 @@ class NativeKernel:
         self._call: Callable[[], int] = partial(_KernelFunction(self.address), *arguments)
         self._state = self.workspace.state.data  # Quicker to index than the array.
         self._prints = loaded.executable.code.prints  # A line must not be printed twice.
-        self._steps = 0  # For a direct call.
+        self._steps = self._steps_a_row = 0  # For a direct call.
 
     def watch(self, flag: Flag) -> None:
         self.workspace.watch(flag)
@@ -48,7 +49,7 @@ class NativeKernel:
     def call(self) -> int:
         """The status at `point`."""
         if self._steps:
-            self._state[STEPS_LEFT] = self._steps
+            self._state[STEPS_LEFT] = self._steps_a_row
             status = self._call()
             if self._state[STEPS_LEFT] >= 0:
                 return status
@@ -64,15 +65,15 @@ class NativeKernel:
     ) -> None:
         run = _batch_runner()
 
-        def run_from(first: int) -> int:
+        def run_from(first: int, steps_a_row: int = UNLIMITED) -> int:
             point, gradient, term = (array[first:].ctypes.data for array in (points, gradients, terms))
-            count = len(points) - first
-            return run(self.address, self.context, count, point, weights, gradient, term, statuses[first:])
+            count, rest = len(points) - first, statuses[first:]
+            return run(self.address, self.context, count, point, weights, gradient, term, rest, steps_a_row)
 
         done = 0
         if self._steps and stop_flag() is None:
             self._state[STEPS_LEFT] = self._steps
-            done = run_from(0)
+            done = run_from(0, self._steps_a_row)
         if done < len(points):
             interruptibly(partial(self._measured, partial(run_from, done), len(points) - done))
 
@@ -85,6 +86,7 @@ class NativeKernel:
         raise_if_stopped()
         is_quick = seconds < _LONGEST_DIRECT_ROW * rows and not self._prints
         self._steps = int((steps + 1) * _MOMENT / max(seconds, 1e-6)) if is_quick else 0
+        self._steps_a_row = min(self._steps, _LEEWAY * (steps // rows + 1))
         return result
 
 

@@ -38,6 +38,19 @@ def test_a_density_that_was_quick_until_now_stops_and_works_again(kind):
     assert [model.log_density([0.5]) for _ in range(3)] == before
 
 
+@pytest.mark.parametrize("points", [[2.0], [[0.5]] * 500 + [[2.0]]], ids=["point", "batch"])
+def test_a_row_with_far_more_steps_than_before_moves_to_where_it_can_be_stopped(points, monkeypatch):
+    monkeypatch.setattr(kernels, "_MOMENT", 1e6)
+    monkeypatch.setattr(kernels, "_LONGEST_DIRECT_ROW", 1e6)
+    loop = "int n = 0; while (x > 1 && n < 200) n += 1; target += n;"
+    model, moved = stanlite.Model(code=f"parameters {{ real x; }} model {{ {loop} }}"), []
+    model.log_density([0.5]), model.log_density([[0.5]])
+    monkeypatch.setattr(kernels, "interruptibly", lambda work: (moved.append(1), work())[1])
+    model.log_density([0.5]), model.log_density([[0.5]] * 500)
+    assert not moved
+    assert np.max(model.log_density(points)) == 200 and len(moved) == 1
+
+
 def test_a_batch_on_threads_and_the_optimiser_stop():
     model = model_of(SLOW["while"])
     model.log_density([[0.5]]), model.optimize(inits=0)
