@@ -23,6 +23,7 @@ from stanlite.syntax import ast
 
 _EXACT = 1e-6  # A mean correction below this is rounding.
 _HESSIANS_A_HEAD = 700  # About what the default tolerance takes.
+_FEW_HEADS = 6  # With more, the climbs and the weights' variance both grow.
 _COLLAPSED = 4.0  # A variance of the log corrections.
 _SINGULAR = 1e-13  # What elimination leaves of a diagonal entry, as a share of it.
 
@@ -64,7 +65,8 @@ def _seconds_needed(structure: Structure) -> float:
     heads, x = np.tile(structure.head, (count, 1)), np.tile(structure.x, (count, 1))
     slopes, began = newton.field.at(heads, x)[1], time.thread_time()
     factor_each(newton.pattern, newton.hessians(heads, x, slopes))
-    hessians = (1 if newton.is_normal else 2) * (_HESSIANS_A_HEAD * (dim + 1) if dim else 10)
+    hessians: float = (1 if newton.is_normal else 2) * (_HESSIANS_A_HEAD * (dim + 1) if dim else 10)
+    hessians *= max(1, (dim / _FEW_HEADS) ** 2)
     return hessians * (time.thread_time() - began) / count
 
 
@@ -81,7 +83,10 @@ def _nested(structure: Structure, plan: Plan, program: ast.Program | None) -> Ne
     marginal = tuned_marginal(newton, summits, plan)
     found = integrate(marginal, plan)
     if found.value == -math.inf:
-        raise InferenceError("the density is zero at every proposal", hint='use method="bridge"')
+        raise InferenceError(
+            f"{names} are too far from normal: they have no usable mode at any value tried for the other parameters",
+            hint='use method="bridge"',
+        )
     error, sample = found.std_error, found.sample
     weights, corrections = sample.weights[sample.weights > 0], sample.values.corrections[sample.weights > 0]
     if marginal.variance > _COLLAPSED:

@@ -78,7 +78,9 @@ class Marginal:
             given, count = self._centre, len(heads) * self.repeats
         each = self.correction(self.newton.field, given, count, random).reshape(len(heads), -1)
         corrections = np.logaddexp.reduce(each, axis=1) - math.log(self.repeats)
-        return Values(given.log_integrals + corrections, corrections, np.resize(given.failed, len(heads)))
+        estimates = np.where(np.isfinite(given.heights), given.log_integrals + corrections, -np.inf)
+        is_lost = ~(estimates < np.inf)
+        return Values(np.where(is_lost, -np.inf, estimates), corrections, given.failed | is_lost)
 
     def _at_centre(self) -> Conditionals:
         return self.newton.conditionals(self.summits[0].normal.mean[None], self.summits[0].mode, TIGHT)

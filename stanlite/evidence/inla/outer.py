@@ -98,7 +98,8 @@ def integrate(marginal: Marginal, plan: Plan) -> Integral:
             is_done = found.std_error <= plan.target and (
                 not is_heavy or count * marginal.work > 100 * _ROUND_WORK
             )
-            if is_done or plan.out_of_time() or count * (dim + 4) > _MOST_NUMBERS:
+            is_spent = plan.out_of_time() or count * (dim + 4) > _MOST_NUMBERS
+            if is_done or is_spent or found.value == -math.inf:
                 return found
             # A better fit is worth the draws that it uses up, while they are a small part of all that are needed.
             is_far = is_heavy or found.std_error > 2.5 * plan.target

@@ -63,7 +63,7 @@ def nearest(summits: Sequence[Summit], heads: FloatArray) -> NDArray[np.intp]:
 
 
 def first_summit(newton: Newton, plan: Plan, head: FloatArray, x: FloatArray) -> Summit:
-    (head,), (height,), (x,), (scales,) = _climb(newton, plan, head[None], x[None], (), _STEPS)
+    (head,), (height,), (x,), (scales,) = _climb(newton, plan, head[None], x[None], ())
     newton.rescale(head, x)
     return _summit_at(newton, plan, head, height, x, scales)
 
@@ -82,7 +82,7 @@ def all_summits(newton: Newton, plan: Plan, first: Summit) -> tuple[list[Summit]
         # Far from the posterior a program may fail in ways that say nothing about it.
         with contextlib.suppress(StanliteError):
             x = np.zeros((count, newton.field.size))
-            ends = list(zip(*_climb(newton, plan, starts, x, summits, _SCOUT_STEPS), strict=True))
+            ends = list(zip(*_climb(newton, plan, starts, x, summits), strict=True))
         for head, height, mode, scales in sorted(ends, key=lambda end: -end[1]):
             if (
                 height > max(each.height for each in summits) - NEGLIGIBLE
@@ -112,7 +112,7 @@ def _is_known(summits: Sequence[Summit], heads: FloatArray) -> NDArray[np.bool_]
 
 
 def _climb(
-    newton: Newton, plan: Plan, heads: FloatArray, x: FloatArray, known: Sequence[Summit], steps: int
+    newton: Newton, plan: Plan, heads: FloatArray, x: FloatArray, known: Sequence[Summit]
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
     """By BFGS: the ends, their heights, the field's modes, and the heads' conditional standard deviations."""
     heads, (count, dim) = heads.copy(), heads.shape
@@ -121,7 +121,10 @@ def _climb(
     going = np.flatnonzero(np.isfinite(heights) & ~_is_known(known, heads)) if dim else np.arange(0)
     slopes[going], scales[going] = _slopes(newton, heads[going], heights[going], x[going], scales[going])
     inverses = np.eye(dim) * scales[:, None] ** 2
-    for _ in range(steps + 2 * dim):
+    least = max((summit.height for summit in known), default=-math.inf) - NEGLIGIBLE
+    for step in range(_STEPS + 2 * dim):
+        if step > _SCOUT_STEPS + 2 * dim:  # One that matters goes on, or its end would pass for a mode.
+            going = going[heights[going] > least]
         moves = np.einsum("nij,nj->ni", inverses[going], slopes[going])
         gains, lengths = np.einsum("ni,ni->n", moves, slopes[going]), np.abs(moves).max(axis=1, initial=0)
         # BFGS can think that it is done while its curvature is stale.
