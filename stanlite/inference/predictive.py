@@ -175,7 +175,7 @@ def _arviz() -> Any:
 
 
 def _leaves(variables: Mapping[str, Any]) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in variables.items():
         if isinstance(value, tuple):
             found |= _leaves({f"{name}.{slot}": member for slot, member in enumerate(value, 1)})

@@ -13,9 +13,8 @@ def numbers(name: str, values: Any) -> FloatArray:
     try:
         if np.iscomplexobj(values):
             raise TypeError
-        array = np.ma.filled(
-            np.ma.array(values.toarray() if hasattr(values, "toarray") else values, float), np.nan
-        )
+        dense = values.toarray() if hasattr(values, "toarray") else values
+        array: FloatArray = np.ma.filled(np.ma.array(dense, float), np.nan)
     except (TypeError, ValueError):
         raise DataError(f"`{name}` must be an array of real numbers") from None
     if not np.isfinite(array).all():

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -38,7 +38,7 @@ def _kernel() -> Callable[..., bool]:
 
 def starting_precisions(inits: object, chains: int) -> list[dict[str, float]]:
     """From nothing, one mapping, or one for each chain."""
-    each = inits if isinstance(inits, list | tuple) else [{} if inits is None else inits] * chains
+    each: Any = inits if isinstance(inits, list | tuple) else [{} if inits is None else inits] * chains
     if len(each) != chains or not all(isinstance(one, Mapping) for one in each):
         raise UsageError(f"`inits` must map `tau_u` and `tau_e` to numbers, or be a list of {chains} that do")
     for one in each:

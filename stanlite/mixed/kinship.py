@@ -65,13 +65,15 @@ def read_kinship(kinship: object, inverse: object) -> Kinship | None:
     labels = columns or rows
     # NumPy's LAPACK, unlike SciPy's, releases the GIL, so that Ctrl-C is heard.
     root = interruptibly(lambda: _factor(name, matrix, labels or [str(n + 1) for n in range(len(matrix))]))
-    return Kinship(name, root if inverse is None else interruptibly(lambda: np.linalg.inv(root.T)), labels)
+    if inverse is None:
+        return Kinship(name, root, labels)
+    return Kinship(name, interruptibly(lambda: np.asarray(np.linalg.inv(root.T), float)), labels)
 
 
 def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:
     gaps = np.abs(matrix - matrix.T)
     if gaps.max() > _ASYMMETRY * np.abs(matrix).max():
-        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        i, j = divmod(int(gaps.argmax()), len(gaps))
         raise DataError(
             f"`{name}` is not symmetric: it has {matrix[i, j]:.10g} at [{labels[i]}, {labels[j]}], but "
             f"{matrix[j, i]:.10g} at [{labels[j]}, {labels[i]}]"
@@ -83,7 +85,7 @@ def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:
         root, failed = linalg.lapack.dpotrf(symmetric, lower=True, clean=True)
     if not failed:  # Rounding can leave a singular matrix a positive pivot.
         tiny = root.diagonal() ** 2 < 4 * len(root) * np.finfo(float).eps * matrix.diagonal()
-        failed = tiny.argmax() + 1 if tiny.any() else 0
+        failed = int(tiny.argmax()) + 1 if tiny.any() else 0
     if failed:
         raise DataError(
             f"`{name}` is not positive definite: its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.3g}, "

@@ -75,7 +75,7 @@ class Rotation:
     def coefficients(self, tau_e: float, along: FloatArray) -> Coefficients:
         """Given the residual precision, with these rows in place of `along`."""
         rows = np.vstack([math.sqrt(tau_e) * np.vstack([self.rest, along]), self.prior])
-        triangle = np.linalg.qr(rows, mode="r")
+        triangle = _triangle(rows)
         root = np.triu(np.linalg.inv(triangle[:-1, :-1]))
         return Coefficients(root @ triangle[:-1, -1], root, float(triangle[-1, -1] ** 2))
 
@@ -109,7 +109,7 @@ def rotate(
     triangle, step = np.empty((0, size)), max(_ROWS_AT_A_TIME, 2 * size)
     for rows in (slice(start, start + step) for start in range(0, n, step)):
         more = np.column_stack([design.Z[rows].toarray(), design.X[rows], design.y[rows]])
-        triangle = np.linalg.qr(np.vstack([triangle, more]), mode="r")
+        triangle = _triangle(np.vstack([triangle, more]))
         raise_if_stopped()
     if not np.isfinite((triangle**2).sum()):
         raise DataError("the data are too large for their squares to be added up: rescale them")
@@ -127,8 +127,12 @@ def rotate(
     )
 
 
+def _triangle(rows: FloatArray) -> FloatArray:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def _require_full_rank(X: FloatArray, names: tuple[str, ...]) -> None:
-    left = np.abs(np.linalg.qr(X, mode="r").diagonal()) if names else np.empty(0)
+    left = np.abs(_triangle(X).diagonal()) if names else np.empty(0)
     for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(X, axis=0))[:1]:
         raise DataError(
             f"the fixed effect `{names[column]}` is a combination of those before it, so a flat prior gives no "

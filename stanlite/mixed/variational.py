@@ -70,7 +70,7 @@ class VariationalFit(Result):
     @property
     def u(self) -> FloatArray:
         """The mean."""
-        return self._basis @ self._effects.w
+        return np.asarray(self._basis @ self._effects.w)
 
     @cached_property
     def covariance(self) -> FloatArray:
@@ -79,7 +79,7 @@ class VariationalFit(Result):
         shared = np.vstack([effects.root, self._basis @ effects.slopes])
         covariance = shared @ shared.T
         covariance[p:, p:] += (self._basis * effects.variances) @ self._basis.T
-        return covariance
+        return np.asarray(covariance)
 
     def marginal(self, name: str) -> Any:
         """A frozen SciPy distribution, for a row of `summary` or for `tau_u` or `tau_e`."""
@@ -152,7 +152,8 @@ def ascend(
     means, effects, history, before = start, None, list[float](), None
     squared_basis, converged = model.basis**2, False
     while not converged and len(history) < most:
-        effects = _joint(model, *means) if factors == "joint" else _split(model, *means, effects)
+        of_u, of_e = means
+        effects = _joint(model, of_u, of_e) if factors == "joint" else _split(model, of_u, of_e, effects)
         rates = np.array([prior.rate for prior in model.priors]) + _expected_squares(model, effects) / 2
         means = model.shapes / rates
         history.append(_elbo(model, effects, rates))
