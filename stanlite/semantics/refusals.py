@@ -3,6 +3,7 @@
 from stanlite.errors import UnsupportedError
 from stanlite.library.table import normalised_name
 from stanlite.syntax import ast
+from stanlite.syntax.limits import MAX_ELEMENTS
 from stanlite.syntax.walk import walk
 
 
@@ -19,6 +20,16 @@ def reached_nodes(program: ast.Program, *roots: ast.Node) -> list[ast.Node]:
     return reached
 
 
+def _refuse_huge(declaration: ast.Declare) -> None:
+    """Sizes that are not literals are checked when they are known."""
+    for size in declaration.declared.shape:
+        if isinstance(size, ast.IntLiteral) and size.value > MAX_ELEMENTS:
+            problem = f"a size of `{declaration.name}` is {size.value}"
+            raise UnsupportedError(
+                f"{problem}, but must be between 0 and {MAX_ELEMENTS:,}", size.span.location
+            )
+
+
 def refuse_unsupported(program: ast.Program) -> None:
     """`program` is typed. A function that nothing calls may hold anything."""
     blocks = (
@@ -26,6 +37,8 @@ def refuse_unsupported(program: ast.Program) -> None:
         *(*program.transformed_parameters, *program.model, *program.generated_quantities),
     )
     for node in reached_nodes(program, *blocks):
+        if isinstance(node, ast.Declare):
+            _refuse_huge(node)
         if isinstance(node, ast.Function) and node.body and node.name.endswith("_lp"):
             inside = reached_nodes(program, node.body)
             if any(other is node for other in inside):

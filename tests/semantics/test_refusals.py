@@ -21,6 +21,14 @@ def test_refused_when_checked(tmp_path, capsys):
     assert main(["check", str(path), "--strict"]) == 0
 
 
+@pytest.mark.parametrize("block", ["data", "parameters", "model", "generated quantities"])
+def test_a_huge_literal_size_is_refused_with_no_data(block):
+    with pytest.raises(UnsupportedError, match="a size of `v` is 2000000000"):
+        stanlite.check(f"{block} {{ vector[2000000000] v; }}")
+    assert stanlite.check(f"{block} {{ vector[1000000000] v; }}")
+    assert stanlite.check(f"{block} {{ vector[2000000000] v; }}", strict=True)
+
+
 def test_an_unused_function_is_not_refused():
     assert stanlite.Model(code=f"functions {{ {DOWN} }} parameters {{ real x; }}").dim == 1
 
