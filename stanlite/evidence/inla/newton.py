@@ -15,7 +15,7 @@ from stanlite.protocols import FloatArray
 
 # Squared Newton decrements at which to stop: for a value that is smooth in the heads, and for a proposal.
 TIGHT, LOOSE = 1e-7, 0.2
-_STEP = 2.0**-21  # Of a conditional standard deviation.
+_STEP = 2.0**-15  # Of a conditional standard deviation.
 _HESSIANS, _STEPS_A_HESSIAN, _SHORTENINGS = 40, 3, 12
 _DAMPINGS = (1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)
 _BLOCK = 2**17  # Numbers in one batch.

@@ -21,6 +21,7 @@ _COPIES = 32  # Independent shifts of the sequence, whose spread gives the stand
 _BITS = 30
 _ROUND_WORK = 2e6  # What a round may cost before its size is cut.
 _ADAPTATIONS = 8
+_KEPT_FOR_DRAWS = 0.6  # The share of the time that adapting does not start to use.
 _MOST_NUMBERS = 2**23
 _CLEAR_GAIN = 0.6  # Control variates must gain more than chance would, or choosing them biases the error.
 # Each half of the copies fits the other's control variates, which ties their errors: at worst, by the root of 2.
@@ -80,7 +81,7 @@ def integrate(marginal: Marginal, plan: Plan) -> Integral:
     count = _COPIES * 2 ** int(np.clip(math.log2(_ROUND_WORK / marginal.work / _COPIES), 3, 7))
     adaptation = Adaptation(marginal, plan) if dim else None
     for _ in range(_ADAPTATIONS):
-        if adaptation is None or plan.out_of_time():
+        if adaptation is None or plan.seconds_left() < _KEPT_FOR_DRAWS * plan.max_seconds:
             break
         if not adaptation.learn(_Stream(marginal, adaptation.fit, plan).draw(max(count // 2, 8 * dim))):
             break
@@ -106,7 +107,7 @@ def integrate(marginal: Marginal, plan: Plan) -> Integral:
             if (
                 adaptation
                 and is_far
-                and plan.seconds_left() > 0.7 * plan.max_seconds
+                and plan.seconds_left() > _KEPT_FOR_DRAWS * plan.max_seconds
                 and adaptation.learn(sample)
             ):
                 count *= 2

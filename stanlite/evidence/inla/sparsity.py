@@ -68,6 +68,14 @@ def _changes(
     field: Field, head: FloatArray, x: FloatArray, groups: Indexes, random: np.random.Generator
 ) -> np.ndarray:
     """For each coordinate and each group, whether moving the group changes that coordinate's gradient."""
+    # Two moves can cancel to within the rounding of a change of basis, but not time after time.
+    tries = (_changes_once(field, head, x, groups, random) for _ in range(3 if field.bases else 1))
+    return np.asarray(np.logical_or.reduce(list(tries)))
+
+
+def _changes_once(
+    field: Field, head: FloatArray, x: FloatArray, groups: Indexes, random: np.random.Generator
+) -> np.ndarray:
     steps = 1e-3 * random.uniform(1, 2, field.size)
     before, count = field.at(head[None], x[None])[1][0], int(groups.max()) + 1
     parts, size = [], max(1, _BLOCK // field.size)

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import json
 import math
@@ -9,6 +10,7 @@ from scipy import integrate, special, stats
 import stanlite
 from benchmarks.evidence.cases import latent_case
 from stanlite.cli.main import main
+from stanlite.evidence.inla import estimator
 from tests.support.shared import evidence_case, needs_shared
 
 Y = np.random.default_rng(0).normal(1, 2, 12)
@@ -26,6 +28,7 @@ def groups():
 
 
 GROUPS = "m ~ normal(0, 3); s ~ exponential(1); u ~ normal(m, s); y ~ normal(u, 1);"
+NOT_CENTRED = "u ~ std_normal(); y ~ normal(m + s * u, 1);"
 
 
 def evidence_of_groups():
@@ -134,6 +137,32 @@ def test_a_program_with_nothing_gaussian_is_refused_with_the_reasons():
     )
     with pytest.raises(stanlite.StanliteError, match=r"`s` is bounded; `u` is in a prior term .* line 1"):
         model.evidence("inla")
+
+
+def test_auto_goes_on_to_the_chains_if_inla_is_not_reliable(monkeypatch):
+    monkeypatch.setattr(estimator, "_COLLAPSED", -1.0)
+    model = model_of(
+        "real m; real<lower=0> s;", GROUPS.replace("u ~ normal(m, s); y ~ normal(u, 1);", NOT_CENTRED)
+    )
+    assert not model.evidence("inla", 0.02).reliable
+    result = model.evidence(tolerance=0.02, seed=2)
+    assert result.method != "inla"
+    assert_right(result, evidence_of_groups(), 0.02)
+
+
+def test_a_field_whose_curvature_vanishes_gives_no_reliable_answer():
+    """Most were never seen, and where they change between two causes Laplace's approximation is infinite."""
+    seen = (
+        "for (i in 1:N) target += log_mix(p, binomial_logit_lpmf(y[i] | 5, m + s * u[i]), y[i] ? -1e9 : 0);"
+    )
+    code = f"""data {{ int N; array[N] int y; }}
+    parameters {{ real<lower=0, upper=1> p; real m; real<lower=0, upper=5> s; vector[N] u; }}
+    model {{ m ~ logistic(0, 1); u ~ std_normal(); {seen} }}"""
+    y = np.repeat(range(6), [300, 34, 16, 10, 4, 2])
+    with contextlib.suppress(stanlite.InferenceError):
+        assert (
+            not stanlite.Model(code=code, data={"N": len(y), "y": y}).evidence("inla", max_seconds=3).reliable
+        )
 
 
 def test_a_flat_direction_is_refused():

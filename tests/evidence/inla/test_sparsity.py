@@ -45,6 +45,17 @@ def test_a_series_with_a_fixed_effect_takes_few_gradients(size):
     assert newton.laplace(np.zeros((1, 1)), np.ones(size))[0] == pytest.approx(log_integral(precision))
 
 
+def test_no_entry_is_lost_to_the_rounding_of_a_basis():
+    random, precision = (
+        np.random.default_rng(0),
+        sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(900, 900)),
+    )
+    plain = normal_field(lambda _: precision, 900)
+    field = Field(plain.density, plain.is_latent, [TreeBasis(slice(1, 901), False)])
+    graph = find_graph(field, np.zeros(1), 1e7 * random.normal(size=900), random)
+    assert graph.nnz == 5 * 900 - 6  # Differences widen the band by one.
+
+
 def test_a_precision_outside_the_span_is_read_in_full():
     random = np.random.default_rng(1)
     dense, other = np.cov(random.normal(size=(40, 99))), np.cov(random.normal(size=(40, 99)))
