@@ -17,7 +17,7 @@ LogDensity = Callable[[FloatArray], float]
 
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
 _SCAN = (2.0, 3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 50.0)
-_MOST_SEARCHES = 6
+_MOST_SEARCHES, _SETTLING_STEPS = 6, 3
 ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
 NEGLIGIBLE = 10.0  # A peak whose log mass is this far below the best.
 
@@ -169,7 +169,7 @@ def _polish(log_density: LogDensity, theta: FloatArray) -> Peak:
             if moved or length < 0.02:
                 break
         if is_standard and (length < 0.02 or (not moved and length < 0.5)):
-            return peak._replace(root=_principal(root))
+            return _settled(log_density, peak._replace(root=_principal(root)))
         if is_saddle and moved:
             peak = Peak(*_climb(log_density, peak.theta, ()), 0.1 * np.eye(len(theta)))
     nearby = [or_nothing(log_density, peak.theta + 1e-7 * k) for k in range(12)]
@@ -182,6 +182,18 @@ def _polish(log_density: LogDensity, theta: FloatArray) -> Peak:
         f"the posterior of the hyperparameters has no clear peak: the search ended{at(peak.theta)}",
         hint="the data may not determine one of them, whose prior must then be proper",
     )
+
+
+def _settled(log_density: LogDensity, peak: Peak) -> Peak:
+    """Whole steps forget where the search began, so that two forms of one model get the same grid."""
+    for _ in range(_SETTLING_STEPS):
+        gradient, hessian = _derivatives(log_density, peak)
+        if not np.abs(hessian + np.eye(len(hessian))).sum(axis=1).max() < 0.6 or gradient @ gradient > 0.01:
+            break
+        root = peak.root @ np.linalg.cholesky(np.linalg.inv(-hessian))
+        theta = peak.theta + peak.root @ np.linalg.solve(-hessian, gradient)
+        peak = Peak(theta, log_density(theta), _principal(root))
+    return peak
 
 
 def _principal(root: FloatArray) -> FloatArray:
