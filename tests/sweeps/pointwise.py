@@ -21,6 +21,8 @@ from tests.test_posteriordb import CMDSTAN, model_of
 
 # The observations that `explain` is in doubt of.
 OBSERVED = {"bones_model": ["grade"], "ldaK2": ["w"], "ldaK5": ["w"]}
+# Bounds that these declare on their data would cut the integral of a normal density short.
+BOUNDS = {"hierarchical_gp": ("vector<lower=0, upper=1>[N] y;", "vector[N] y;")}
 TOLERANCE = 1e-5
 
 
@@ -53,7 +55,9 @@ def check(posterior):
     model, entry = model_of(posterior), CMDSTAN[posterior]
     if entry["model"] in OBSERVED:
         model = stanlite.Model(code=model.stan_code, data=model.data, observed=OBSERVED[entry["model"]])
-    point = min(entry["points"], key=lambda point: -point["log_density"])
+    if entry["model"] in BOUNDS:
+        model = stanlite.Model(code=model.stan_code.replace(*BOUNDS[entry["model"]]), data=model.data)
+    point = max(entry["points"], key=lambda point: point["log_density"])
     u = point["scale"] * np.sin(point["k"] * (0.7 * np.arange(model.dim) + 1))
     found, values = model._density.likelihood.pointwise(u[None]), model.constrain(u)
     for refusal in found.refusals.values():
