@@ -37,7 +37,11 @@ def auto(
     if nested.reliable or plan.seconds_left() < _LEAST_LEFT * plan.max_seconds:
         return nested
     sampled = _by_chains(density, plan, given)
-    return sampled if sampled.reliable else min(sampled, nested, key=lambda found: found.std_error or 0.0)
+    shortfall = tuple(plan.shortfall(nested.std_error or 0.0))
+    if sampled.reliable or not shortfall or len(nested.problems) > 1:
+        return sampled
+    # Its only fault is to have run out of time, so its error bar can be compared.
+    return min(sampled, replace(nested, problems=shortfall), key=lambda found: found.std_error or 0.0)
 
 
 def _by_inla(density: Density, plan: Plan, program: ast.Program) -> Estimate | None:

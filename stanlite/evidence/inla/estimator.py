@@ -51,10 +51,10 @@ def attempted(density: Density, plan: Plan, program: ast.Program) -> tuple[Estim
         structure = find_structure(density, plan, program, None)
         if _seconds_needed(structure) > plan.seconds_left():
             return None
-        found = _nested(structure, plan, program)
-        if not found.estimate.reliable or found.integral.fit is None:
-            return found.estimate, None
-        return found.estimate, bridged_on_heads(found.marginal, found.integral, plan)
+        found = _nested(structure, plan, program, gives_up=True)
+        if found.estimate.reliable and found.integral.fit is not None:
+            return found.estimate, bridged_on_heads(found.marginal, found.integral, plan)
+        return found.estimate, None
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 
@@ -70,7 +70,7 @@ def _seconds_needed(structure: Structure) -> float:
     return hessians * (time.thread_time() - began) / count
 
 
-def _nested(structure: Structure, plan: Plan, program: ast.Program | None) -> Nested:
+def _nested(structure: Structure, plan: Plan, program: ast.Program | None, gives_up: bool = False) -> Nested:
     newton, names = structure.newton, listed(structure.names)
     plan.report(
         f"integrating out {names}: {newton.field.size} coordinates, {newton.gradients} gradients a Hessian"
@@ -78,10 +78,13 @@ def _nested(structure: Structure, plan: Plan, program: ast.Program | None) -> Ne
     _refuse_without_mode(structure)
     summits, problems = all_summits(newton, plan, first_summit(newton, plan, structure.head, structure.x))
     is_concave = program is not None and shape_in(program, structure.names).likelihood <= CONCAVE
-    if not (is_concave or newton.is_normal):
+    is_concave |= newton.is_normal
+    if not is_concave:
         problems += other_latent_modes(newton, summits[0], plan)
     marginal = tuned_marginal(newton, summits, plan)
-    found = integrate(marginal, plan)
+    if gives_up and problems and not plan.out_of_time():
+        raise InferenceError(problems[0])
+    found = integrate(marginal, plan, gives_up and not is_concave)
     if found.value == -math.inf:
         raise InferenceError(
             f"{names} are too far from normal: they have no usable mode at any value tried for the other parameters",
@@ -94,6 +97,11 @@ def _nested(structure: Structure, plan: Plan, program: ast.Program | None) -> Ne
         problems.append(
             f"{names} are too far from normal for importance sampling (the log weights have a variance of "
             f'{marginal.variance:.2g}), so the value is probably too low: try method="smc"'
+        )
+    if found.problems and not is_concave:
+        problems.append(
+            f"the likelihood may not be log-concave in {names}, and then Laplace's approximation can lead far from "
+            'the posterior: use method="bridge"'
         )
     how = (
         "exactly"

@@ -21,6 +21,7 @@ _COPIES = 32  # Independent shifts of the sequence, whose spread gives the stand
 _BITS = 30
 _ROUND_WORK = 2e6  # What a round may cost before its size is cut.
 _ADAPTATIONS = 8
+_WILD_ERROR, _LEFT_TO_OTHERS = 0.1, 0.88
 _KEPT_FOR_DRAWS = 0.6  # The share of the time that adapting does not start to use.
 _MOST_NUMBERS = 2**23
 _CLEAR_GAIN = 0.6  # Control variates must gain more than chance would, or choosing them biases the error.
@@ -75,8 +76,11 @@ class _Stream:
         return Sample(heads, values, values.estimates - mixture.log_density(heads))
 
 
-def integrate(marginal: Marginal, plan: Plan) -> Integral:
-    """Until the tolerance is reached and the weights' tail is light, or the budget is spent."""
+def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
+    """Until the tolerance is reached and the weights' tail is light, or the budget is spent.
+
+    If it `gives_up`, it leaves most of the budget to another method when the weights stay wild.
+    """
     dim = len(marginal.newton.field.hyper)
     count = _COPIES * 2 ** int(np.clip(math.log2(_ROUND_WORK / marginal.work / _COPIES), 3, 7))
     adaptation = Adaptation(marginal, plan) if dim else None
@@ -100,6 +104,8 @@ def integrate(marginal: Marginal, plan: Plan) -> Integral:
                 not is_heavy or count * marginal.work > 100 * _ROUND_WORK
             )
             is_spent = plan.out_of_time() or count * (dim + 4) > _MOST_NUMBERS
+            is_wild = is_heavy and found.std_error > _WILD_ERROR
+            is_spent |= gives_up and is_wild and plan.seconds_left() < _LEFT_TO_OTHERS * plan.max_seconds
             if is_done or is_spent or found.value == -math.inf:
                 return found
             # A better fit is worth the draws that it uses up, while they are a small part of all that are needed.
