@@ -29,6 +29,7 @@ from stanlite.semantics.departures import WAY_OUT, Suspect, departures, suspects
 from stanlite.syntax.parser import read_source
 
 if TYPE_CHECKING:
+    from stanlite.compiler.density import ProgramDensity
     from stanlite.evidence import result
     from stanlite.evidence.fingerprints import Observations
     from stanlite.evidence.result import EvidenceResult, PosteriorDensity
@@ -162,7 +163,7 @@ class Model:
     ) -> tuple[Any, Any]:
         points, weights, propto = self._points(u), _WEIGHTS[bool(jacobian)], bool(propto)
         if points.ndim == 1:
-            density = self._density
+            density: ProgramDensity = self._density
             if threads != 1:
                 threads = options.whole_number("threads", threads, 1, options.MOST_THREADS)
                 density = density.on_threads(threads, gradient=gradient, propto=propto)

@@ -166,7 +166,9 @@ def estimate_integral(
     if runner is not None:
         own["runner"] = runner
     density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()  # Outside the budget.
-    plan_for = partial(make_plan, tolerance, max_seconds=max_seconds, threads=threads, **common)
+    plan_for: Callable[..., Plan] = partial(
+        make_plan, tolerance, max_seconds=max_seconds, threads=threads, **common
+    )
     if replicates > 1:
         seeds, finished, shown = (
             replicate_seeds(options.seed_or_random(seed), replicates),

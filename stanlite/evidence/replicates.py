@@ -51,7 +51,7 @@ def pooled(estimates: Sequence[Estimate]) -> Estimate:
     )
     sizes = np.arange(1, count + 1)
     running = zip(
-        sizes, values.cumsum() / sizes, np.sqrt(chances.cumsum() / sizes**2 + shared**2), strict=True
+        sizes.tolist(), values.cumsum() / sizes, np.sqrt(chances.cumsum() / sizes**2 + shared**2), strict=True
     )
     return replace(
         estimates[0],
