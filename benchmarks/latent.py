@@ -1,4 +1,4 @@
-"""Nested Laplace inference: `python benchmarks/latent.py [accuracy] [stan] [growth] [lattice]`.
+"""Nested Laplace inference: `python benchmarks/latent.py [growth] [lattice] [stan] [accuracy]`.
 
 Times are CPU seconds of whole fits. Each size of `growth`, and `lattice`, runs in a process of its own.
 """
@@ -141,6 +141,7 @@ def lattice():
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "stan": stan_against_built_in, "growth": growth, "lattice": lattice}
-    for name in sys.argv[1:] or parts:
+    # Memory comes first, since a process inherits its parent's peak.
+    parts = {"growth": growth, "lattice": lattice, "stan": stan_against_built_in, "accuracy": accuracy}
+    for name in sorted(sys.argv[1:] or parts, key=list(parts).index):
         parts[name]()

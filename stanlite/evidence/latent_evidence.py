@@ -12,11 +12,12 @@ from stanlite.evidence.result import EvidenceResult
 from stanlite.evidence.weights import weigh
 from stanlite.latent.conditional import Surface
 from stanlite.latent.joint import Joint
-from stanlite.latent.mixtures import Mixture, tilt_towards
+from stanlite.latent.mixtures import Mixture
 from stanlite.latent.modes import ILL_CONDITIONED, Peak
 from stanlite.latent.parts import at
 from stanlite.latent.prior_mass import Mass
 from stanlite.latent.rules import Rule
+from stanlite.latent.tilts import Tilt, fitted_tilt, no_tilt
 from stanlite.protocols import FloatArray
 
 _PILOT_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS = 100, 1000, 100_000
@@ -32,7 +33,7 @@ class Correction(NamedTuple):
 
     value: float
     error: float | None
-    tilt: FloatArray
+    tilt: Tilt = no_tilt
     notes: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
 
@@ -54,26 +55,21 @@ def pairs_needed(joint: Joint, pilot: FloatArray, tolerance: float) -> int:
 
 def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correction:
     """There is a `pilot` if a correction was wanted."""
-    level = np.zeros(rule.points.shape[1])
     if pilot is None:
-        return Correction(0.0, None, level, ("the error of the Laplace approximation is unknown",))
+        return Correction(0.0, None, notes=("the error of the Laplace approximation is unknown",))
     if mixture.sources.size:
         ratios = np.logaddexp(*mixture.log_ratios) - math.log(2)
         weighed = weigh([ratios])
         if not weighed.problems and weighed.std_error < _LARGEST_ERROR:
-            # The draws' own mean is taken away, since it differs from the rule's by chance alone.
-            shift = (special.softmax(ratios) - 1 / len(ratios)) @ rule.points[mixture.sources]
-            mean = special.softmax(rule.log_weights) @ rule.points + shift
+            tilt = fitted_tilt(rule.points[mixture.sources], ratios, degree=1 if rule.name == "ccd" else 4)
             note = f"importance sampling with {2 * len(ratios)} draws moved the Laplace value by {weighed.value:.3g}"
-            return Correction(
-                weighed.value, weighed.std_error, tilt_towards(rule.points, rule.log_weights, mean), (note,)
-            )
+            return Correction(weighed.value, weighed.std_error, tilt, (note,))
         pilot = mixture.log_ratios
     problem = (
         "the error of the Laplace approximation is unknown: the latent field is too large or too far from normal "
         f"for importance sampling, whose log weights have a standard deviation of {pilot[np.isfinite(pilot)].std():.2g}"
     )
-    return Correction(0.0, None, level, problems=(problem,))
+    return Correction(0.0, None, problems=(problem,))
 
 
 def latent_evidence(

@@ -173,9 +173,9 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     mixture = mix(
         surface, rule, 0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance), settings.random
     )
-    corrected = Correction(0.0, 0.0, 0 * joint.initial) if is_exact else correction(rule, mixture, pilot)
-    tilted = (rule.log_weights + rule.points @ corrected.tilt)[mixture.kept]
-    weights = np.bincount(mixture.parts, special.softmax(tilted))
+    corrected = Correction(0.0, 0.0) if is_exact else correction(rule, mixture, pilot)
+    tilted = (rule.log_weights + corrected.tilt(rule.points))[mixture.kept]
+    weights = np.bincount(mixture.parts, special.softmax(tilted)).astype(float)
 
     def marginals(span: slice, shape: tuple[int, ...], labels: list[str] | None = None) -> Marginals:
         means, variances = (each[span].reshape(*shape, -1) for each in (mixture.means, mixture.variances))

@@ -32,7 +32,7 @@ class Checked(Part):
             raise UsageError(f"{title} must be a `latent.Component`, not {component!r}")
         super().__init__(title, prefix, component)
         graph = inputs.square(f"the graph of {title}", self.call("graph"))
-        self.size = graph.shape[0]
+        self.size: int = graph.shape[0]
         self.rows, self.columns = inputs.upper_entries(graph)
         self._layout: tuple[Any, ...] | None = None
         self._null = inputs.row_basis(f"the null space of {title}", self.call("null_space"), self.size)
@@ -167,6 +167,7 @@ class Checked(Part):
         what, n = f"Q of {self.title}", self.size
         if Q.shape != (n, n):
             raise DataError(f"{what} has shape {Q.shape}, but its graph has shape {(n, n)}")
+        places: tuple[Any, ...]
         if sparse.issparse(Q):
             Q = Q.tocoo()
             places, data = (Q.row, Q.col), self._array("Q", Q.data)

@@ -15,6 +15,7 @@ from stanlite.latent.parts import Undefined
 from stanlite.latent.rules import Rule
 from stanlite.latent.scattered import cloud_marginals
 from stanlite.latent.sparse import IntArray
+from stanlite.latent.tilts import Tilt
 from stanlite.protocols import FloatArray
 
 _Cell = tuple[int, ...]
@@ -157,14 +158,14 @@ class _Lattice:
 
 
 def _marginals(
-    origin: FloatArray, basis: FloatArray, cells: IntArray, log_weights: FloatArray, tilt: FloatArray
+    origin: FloatArray, basis: FloatArray, cells: IntArray, log_weights: FloatArray, tilt: Tilt
 ) -> list[Marginal]:
     """Sums over planes of a spline through the root of the density, which is smoother and keeps it positive."""
     d, corner = len(origin), cells.min(axis=0) - 3
     shape = cells.max(axis=0) - corner + 4
     if math.prod(shape.tolist()) > _LARGEST_BOX:
         return cloud_marginals(origin + cells @ basis.T, log_weights, tilt)
-    logs = log_weights + cells @ (tilt @ basis)
+    logs = log_weights + tilt(origin + cells @ basis.T)
     box, order = np.zeros(shape), 5 if d < 3 else 3
     box[tuple((cells - corner).T)] = np.exp((logs - logs.max()) / 2)
     box = ndimage.spline_filter(box, order)

@@ -54,7 +54,7 @@ class Marginal:
         if not (np.diff(x) > 0).all():
             x, points = self.x, self.x[0] + points * np.ptp(self.x)
         if not self.density.all():
-            return np.maximum(np.asarray(interpolate.PchipInterpolator(x, self.density)(points)), 0.0)
+            return np.asarray(np.maximum(interpolate.PchipInterpolator(x, self.density)(points), 0.0))
         logs = np.log(self.density)
         spline, middles = interpolate.CubicSpline(x, logs), (x[1:] + x[:-1]) / 2
         # A spline swings where the points cannot resolve a bend; there a monotone curve takes over.

@@ -1,7 +1,6 @@
 """Marginals of the latent field: mixtures, over the points of θ, of the normal approximations there."""
 
 import heapq
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -157,14 +156,3 @@ def _clusters(points: FloatArray, weights: FloatArray, most: int) -> IntArray:
     for number, (*_, members, _) in enumerate(clusters):
         parts[members] = number
     return parts
-
-
-def tilt_towards(points: FloatArray, log_weights: FloatArray, mean: FloatArray) -> FloatArray:
-    """The t for which the weights times exp(t'θ) give the points this mean."""
-    tilt, gaps = np.zeros(len(mean)), points - mean
-    for _ in range(20):
-        weights = special.softmax(log_weights + gaps @ tilt)
-        miss = weights @ gaps
-        step = np.linalg.lstsq(((gaps - miss).T * weights) @ (gaps - miss), miss)[0]
-        tilt -= step / max(1.0, math.sqrt(abs(step @ miss)))
-    return tilt

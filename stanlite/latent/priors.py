@@ -91,7 +91,7 @@ class Scale(NamedTuple):
             return theta
         if self.high == math.inf:
             return np.exp(theta)
-        return self.low + (self.high - self.low) / (1 + np.exp(-theta))
+        return np.asarray(self.low + (self.high - self.low) / (1 + np.exp(-theta)))
 
 
 SCALES = {

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from stanlite.latent.marginal import Marginal
+from stanlite.latent.tilts import Tilt
 from stanlite.protocols import FloatArray
 
 
@@ -13,14 +14,14 @@ from stanlite.protocols import FloatArray
 class Rule:
     """Each of `points` has this log share of the integral. `error` is that of the log integral, if it is known.
 
-    `marginals` takes a tilt t, and gives those of the density times exp(t'θ).
+    `marginals` takes a tilt, and gives those of the density so corrected.
     """
 
     name: str
     points: FloatArray
     log_weights: FloatArray
     error: float | None
-    marginals: Callable[[FloatArray], list[Marginal]]
+    marginals: Callable[[Tilt], list[Marginal]]
     problems: tuple[str, ...] = ()
 
     @property

@@ -14,6 +14,7 @@ from stanlite.latent.modes import LogDensity, Peak
 from stanlite.latent.parts import Undefined
 from stanlite.latent.priors import LOG_TWO_PI
 from stanlite.latent.rules import Rule
+from stanlite.latent.tilts import Tilt
 from stanlite.protocols import FloatArray
 
 _RADIUS = 1.1  # Times the root of the dimension.
@@ -31,7 +32,7 @@ def factorial(d: int) -> FloatArray:
         taken |= {reduce(xor, some, new) for count in range(3) for some in combinations(columns, count)}
         columns.append(new)
     runs = np.arange(2 ** max(columns).bit_length())
-    return 1.0 - 2.0 * (np.bitwise_count(runs[:, None] & np.array(columns)) % 2)
+    return np.where(np.bitwise_count(runs[:, None] & np.array(columns)) % 2, -1.0, 1.0)
 
 
 def composite(log_density: LogDensity, peaks: Sequence[Peak]) -> Rule:
@@ -134,7 +135,8 @@ def sampled(
     size = int(np.clip(2 ** math.floor(math.log2(most / (_LEAST_BATCHES + 2 * _ADAPTATIONS))), 2, _BATCH))
     for _ in range(_ADAPTATIONS):
         proposal = proposal.adapted(*batch(2 * size))
-    batches, found = [], math.inf
+    batches: list[tuple[FloatArray, FloatArray]] = []
+    found = math.inf
     while len(batches) < _LEAST_BATCHES or (
         found > error and size * (len(batches) + 2 * _ADAPTATIONS) < most
     ):
@@ -155,9 +157,9 @@ def sampled(
     )
 
 
-def cloud_marginals(points: FloatArray, log_weights: FloatArray, tilt: FloatArray) -> list[Marginal]:
+def cloud_marginals(points: FloatArray, log_weights: FloatArray, tilt: Tilt) -> list[Marginal]:
     """Kernel estimates, drawn in so that they keep the mean and the variance."""
-    weights = special.softmax(log_weights + (points - points.mean(axis=0)) @ tilt)
+    weights = special.softmax(log_weights + tilt(points))
     kept = weights > 1e-6 * weights.max()
     weights, width = weights[kept], min(0.8 * float(weights @ weights) ** 0.2, 0.9)
     marginals = []

@@ -86,6 +86,17 @@ def test_the_corrected_evidence_and_means_agree_with_quadrature(name):
     assert (abs(fit.latent["x"].mean - means) < 0.1 * fit.latent["x"].sd).all()
 
 
+def test_the_correction_mends_the_spread_of_a_precision_under_rare_counts():
+    y, prior = np.repeat(range(4), [44, 14, 1, 1]), latent.PenalisedSd(3)
+    theta, z = np.arange(-5, 30, 0.1), np.linspace(-6, 6, 601)
+    masses = stats.poisson.pmf(np.arange(4)[:, None, None], np.exp(np.exp(-theta / 2)[:, None] * z - 2))
+    weights = special.softmax(np.log(masses @ stats.norm.pdf(z))[y].sum(axis=0) + list(map(prior, theta)))
+    mean, sd = weights @ theta, np.cov(theta, aweights=weights, ddof=0) ** 0.5
+    fit = latent.fit(y, {"x": latent.IID(60, precision=prior)}, latent.Poisson(), offset=-2)
+    marginal = fit.hyperparameters["x.log_precision"]
+    assert (marginal.mean, marginal.sd) == pytest.approx((mean, sd), abs=0.05 * sd)
+
+
 def test_without_the_correction_the_error_is_unknown():
     y, offset = simulated(FAMILIES["poisson"][1])
     result = latent.fit(y, EFFECTS, latent.Poisson(), offset=offset, correct=False).evidence
