@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
 from stanlite.inference.columns import bracketed, scalar_columns
-from stanlite.inference.predictive import inference_data
+from stanlite.inference.predictive import Likelihood, NoLikelihood, PredictiveFit, inference_data
 from stanlite.protocols import FloatArray
 
 _COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]
@@ -29,8 +29,16 @@ class PredictiveCheck(NamedTuple):
     p_value: float
 
 
+class _AbsentLikelihood(NoLikelihood):
+    def pointwise(self, points: FloatArray) -> NoReturn:
+        raise UsageError(
+            "the likelihood of each observation is not known for a Python function, or for a result that was saved",
+            hint="give the `name` of a monitored quantity that holds it",
+        )
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
-class NormalFit:
+class NormalFit(PredictiveFit):
     """A mean and covariance of the unconstrained coordinates `names`, and draws resampled from near them.
 
     `laplace_log_integral` is log p(mean, y) + (d/2) log 2π + ½ log |covariance|. The three that follow it are
@@ -50,6 +58,8 @@ class NormalFit:
     pareto_k: float | None
     unconstrained_draws: FloatArray
     _variables_at: Callable[[FloatArray], dict[str, Any]] | None = field(default=None)
+    _find_likelihood: Callable[[], Likelihood] | None = field(default=None)
+    chains: int = field(default=1, init=False)
 
     @property
     def proposal_covariance(self) -> FloatArray:
@@ -102,6 +112,16 @@ class NormalFit:
             observed_data={name: values for name, (_, values) in pairs.items()} or None,
         )
 
+    def _likelihood(self) -> Likelihood:
+        return _AbsentLikelihood() if self._find_likelihood is None else self._find_likelihood()
+
+    def _points(self) -> FloatArray:
+        self._draws(False)  # It says why there are none.
+        return self.unconstrained_draws
+
+    def _draws(self, derived: bool) -> Mapping[str, Any]:
+        return self.draws
+
     def _paired(self, name: str, observed: ArrayLike) -> tuple[FloatArray, FloatArray]:
         if not isinstance(draws := self.draws.get(name), np.ndarray):
             raise UsageError(f"there is no array `{name}`", hint=f"the draws have {', '.join(self.draws)}")
@@ -113,7 +133,7 @@ class NormalFit:
     def __getstate__(self) -> dict[str, Any]:
         """A model's code cannot be saved, so the draws are worked out first."""
         draws = {"draws": self.draws} if len(self.unconstrained_draws) else {}
-        return vars(self) | draws | {"_variables_at": None}
+        return vars(self) | draws | {"_variables_at": None, "_find_likelihood": None}
 
     def __repr__(self) -> str:
         return (

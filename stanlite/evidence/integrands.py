@@ -1,6 +1,7 @@
 """What quadrature and Laplace's method integrate: a model's density, or a function in Python."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.evidence.survey import survey_posterior
 from stanlite.inference.chain import POSTERIOR
 from stanlite.inference.optimisation import climb_from
+from stanlite.inference.predictive import Likelihood, likelihood_of
 from stanlite.inference.starts import find_start
 from stanlite.protocols import Density, FloatArray
 
@@ -26,6 +28,8 @@ class Opening(NamedTuple):
 
 class Integrand(Protocol):
     """A log density on unconstrained coordinates. Points are rows."""
+
+    find_likelihood: Callable[[], Likelihood] | None  # By observation. None if that is not known.
 
     @property
     def names(self) -> tuple[str, ...]: ...
@@ -52,6 +56,7 @@ class Integrand(Protocol):
 class ModelIntegrand:
     def __init__(self, density: Density, plan: Plan) -> None:
         self._density, self._threads, self._plan = density, plan.threads, plan
+        self.find_likelihood: Callable[[], Likelihood] | None = partial(likelihood_of, density)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

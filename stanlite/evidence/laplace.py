@@ -107,4 +107,5 @@ def common_record(
         "pareto_k": None if sampled is None else sampled.pareto_k,
         "unconstrained_draws": np.empty((0, len(start))) if sampled is None else sampled.points,
         "_variables_at": partial(integrand.variables, seed=int(plan.random.integers(2**31))),
+        "_find_likelihood": integrand.find_likelihood,
     }

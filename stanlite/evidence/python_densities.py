@@ -20,6 +20,7 @@ from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.evidence.quadrature import integrate
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
+from stanlite.inference.predictive import Likelihood
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
 from stanlite.provenance import Provenance, plain_settings
@@ -71,6 +72,8 @@ def _run(
 
 class _FunctionIntegrand:
     """Bounds are removed by Stan's transforms, with their Jacobian."""
+
+    find_likelihood: Callable[[], Likelihood] | None = None
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ from stanlite.errors import StanliteWarning, UsageError
 from stanlite.inference import frames
 from stanlite.inference.chain import STATISTIC_NAMES
 from stanlite.inference.inferred import Inferred
-from stanlite.inference.predictive import Likelihood, NoLikelihood, PredictiveFit, inference_data
+from stanlite.inference.predictive import Likelihood, PredictiveFit, inference_data, likelihood_of
 from stanlite.inference.runs import ChainRun, Settings
 from stanlite.inference.stan_csv import statistic_names, write_chains
 from stanlite.inference.summaries import convergence_warnings, summary_table
@@ -195,8 +195,7 @@ class Fit(Inferred, PredictiveFit):
         return self._variables if derived else self._parameters
 
     def _likelihood(self) -> Likelihood:
-        likelihood: Likelihood = getattr(self._density, "likelihood", NoLikelihood())
-        return likelihood
+        return likelihood_of(self._density)
 
 
 def transition_warnings(fit: Fit) -> list[str]:

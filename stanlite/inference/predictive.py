@@ -1,4 +1,4 @@
-"""What all fits by MCMC share: predictive fit, convergence diagnostics, and the groups of their ArviZ data."""
+"""What all fits with draws share: predictive fit, convergence diagnostics, and the groups of their ArviZ data."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -48,6 +48,11 @@ class NoLikelihood:
 
     def pointwise(self, points: FloatArray) -> Pointwise:
         return Pointwise({})
+
+
+def likelihood_of(density: object) -> Likelihood:
+    likelihood: Likelihood = getattr(density, "likelihood", NoLikelihood())
+    return likelihood
 
 
 class PredictiveFit(ABC):
