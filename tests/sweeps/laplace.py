@@ -139,6 +139,8 @@ def controls_agree():
             {"jitter": 0.0},
             {"tolerance": 1.5e-8},
         ):
+            if name == "heavy tails" and "jitter" in change:
+                continue  # CmdStan rejects these with a singular covariance.
             data = {"kind": kind, "block": 1 + (name == "coupled pairs"), **usual, **change}
             found = gaps(path, data, stanlite.Model(code=CONTROLLED, data=data).log_density_gradient(POINTS))
             print("{} {}: {:.1e}, {:.1e}".format(name, change, *found))
