@@ -85,7 +85,7 @@ def timed(make, y, **settings):
 def stan_against_built_in():
     print("AR(1) on a grid   built-in   Stan-defined   ratio (target 1.2)")
     timed(in_stan, series(20), integration="ccd")
-    for n, repeats in ((100, 3), (1000, 3), (10_000, 2)):
+    for n, repeats in ((100, 7), (1000, 7), (10_000, 4)):
         y = series(n)
         times = [[timed(make, y)[0] for make in (built_in, in_stan)] for _ in range(repeats)]
         ours, theirs = np.min(times, axis=0)
