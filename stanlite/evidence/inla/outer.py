@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from stanlite.evidence.convergence import Convergence, running
 from stanlite.evidence.inla.adaptation import Adaptation, Fit, Sample
@@ -19,6 +18,7 @@ from stanlite.evidence.weights import weigh
 
 _COPIES = 32  # Independent shifts of the sequence, whose spread gives the standard error.
 _BITS = 30
+_KOROBOV = 17797  # Generates a lattice sequence, which spares the slow import of SciPy's Sobol points.
 _ROUND_WORK = 2e6  # What a round may cost before its size is cut.
 _ADAPTATIONS = 8
 _WILD_ERROR, _LEFT_TO_OTHERS = 0.1, 0.88
@@ -27,6 +27,8 @@ _MOST_NUMBERS = 2**23
 _CLEAR_GAIN = 0.6  # Control variates must gain more than chance would, or choosing them biases the error.
 # Each half of the copies fits the other's control variates, which ties their errors: at worst, by the root of 2.
 _SHARED_FIT = 1.25
+# A tail that was due a draw or two may have had none, and the copies then agree without knowing of it.
+_UNSEEN_DRAWS = 1.4
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,9 +46,8 @@ class _Stream:
     def __init__(self, marginal: Marginal, fit: Fit | None, plan: Plan) -> None:
         self._marginal, self._mixture, self._plan = marginal, fit and fit.mixture, plan
         self._dim = len(marginal.newton.field.hyper)
-        self._sobol = qmc.Sobol(self._dim + 2, bits=_BITS, seed=plan.random.spawn(1)[0])
+        self._generator = np.array([pow(_KOROBOV, power, 2**_BITS) for power in range(self._dim + 2)])
         self._shifts = plan.random.integers(2**_BITS, size=(_COPIES, self._dim + 2))
-        self._points = self._sobol.random(64)
         self._used = 0
 
     def draw(self, count: int) -> Sample:
@@ -59,10 +60,11 @@ class _Stream:
 
     def _next(self, count: int) -> Sample:
         start, self._used = self._used, self._used + -(-count // _COPIES)
-        while len(self._points) < self._used:
-            self._points = np.concatenate([self._points, self._sobol.random(len(self._points))])
-        digits = (self._points[start : self._used, None] * 2**_BITS).astype(np.int64) ^ self._shifts
-        uniforms = (digits.reshape(-1, self._dim + 2) + 0.5) / 2**_BITS
+        bits = np.arange(_BITS)
+        reversed_numbers = (np.arange(start, self._used)[:, None] >> bits & 1) @ 2 ** bits[::-1]
+        digits = (reversed_numbers[:, None, None] * self._generator + self._shifts) % 2**_BITS
+        # Folding makes the integrand periodic, as a lattice needs.
+        uniforms = np.abs(2 * (digits.reshape(-1, self._dim + 2) + 0.5) / 2**_BITS - 1)
         heads = np.empty((len(uniforms), self._dim))
         if (mixture := self._mixture) is None:
             values = self._marginal.at(heads)
@@ -151,6 +153,8 @@ def _mean_and_error(sample: Sample, fit: Fit | None, share: float = 1.0) -> tupl
         if rival.std(ddof=1) < _CLEAR_GAIN * spread and rival.mean() > 0:
             means, spread = rival, _SHARED_FIT * rival.std(ddof=1)
     error = spread / means.mean() / math.sqrt(_COPIES)
+    if sample.heads.shape[1]:
+        error = math.hypot(error, _UNSEEN_DRAWS / len(weights))
     return value + math.log(means.mean()), math.hypot(error, rounding_of(value))
 
 
