@@ -108,7 +108,6 @@ def page():
     for stem in sorted(stems):
         by_suffixes.setdefault(tuple(s for s in _SUFFIXES if f"{stem}_{s}" in names), []).append(stem)
     return _TEXT.format(
-
         approximated=_listed(_public(entry for entry in entries if entry.approximated)),
         groups="\n".join(_groups(names - {f"{stem}_{suffix}" for stem in stems for suffix in _SUFFIXES})),
         distributions="\n".join(
