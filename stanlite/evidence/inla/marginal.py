@@ -104,7 +104,7 @@ class Marginal:
             return np.asarray(newton.hessians(heads, x, newton.field.at(heads, x)[1]).mean(axis=0))
 
         normals = (self._plan.random.standard_normal(centre.modes.shape) for _ in range(_TRIALS))
-        pairs = (centre.modes + [[1], [-1]] * centre.factors.colour(z) for z in normals)
+        pairs = (centre.modes + np.array([[1], [-1]]) * centre.factors.colour(z) for z in normals)
         newton.adjustment = sum(map(hessian, pairs)) / _TRIALS - hessian(centre.modes)
         self._centre = self._at_centre()
         self.use(self.correction)

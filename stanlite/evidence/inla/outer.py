@@ -92,7 +92,7 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
         if not adaptation.learn(_Stream(marginal, adaptation.fit, plan).draw(max(count // 2, 8 * dim))):
             break
     while True:
-        fit = adaptation and adaptation.fit
+        fit = None if adaptation is None else adaptation.fit
         stream = _Stream(marginal, fit, plan)
         sample = stream.draw(count)
         while True:

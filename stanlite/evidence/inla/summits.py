@@ -195,7 +195,7 @@ def curvature_at(newton: Newton, plan: Plan, at: Summit, step: float) -> Curvatu
     axes, (first, second) = np.eye(dim), np.triu_indices(dim, 1)
     heads = at.normal.at(step * np.concatenate([axes, -axes]))
     values, modes = newton.laplace(heads, at.guess(heads))
-    usable = np.isfinite(values).reshape(2, dim).all(axis=0)
+    usable = np.isfinite(values[:dim]) & np.isfinite(values[dim:])
     at = replace(at, trend=np.where(usable[:, None], modes[:dim] - modes[dim:], 0.0) / (2 * step))
     own = (2 * at.height - values[:dim] - values[dim:]) / step**2
     matrix = np.diag(np.where(usable, own, 1.0))
