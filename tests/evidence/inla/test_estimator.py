@@ -2,6 +2,8 @@ import contextlib
 import functools
 import json
 import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -102,6 +104,12 @@ def test_the_choice_of_latent_parameters_does_not_change_the_value(latent, count
 def test_a_seed_gives_one_result_on_any_number_of_threads():
     model = case_of("binary_groups").model
     assert len({model.evidence("inla", 0.01, threads=threads).log_evidence for threads in (1, 3)}) == 1
+
+
+def test_other_processes_give_the_same_result():
+    model = case_of("binary_groups").model
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert model.evidence("inla", 0.02, executor=pool) == model.evidence("inla", 0.02)
 
 
 @pytest.mark.parametrize("method", ["inla", "auto"])

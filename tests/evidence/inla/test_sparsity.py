@@ -40,7 +40,8 @@ def log_integral(precision):
 def test_a_series_with_a_fixed_effect_takes_few_gradients(size):
     precision = 3 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     precision[0], precision[:, 0], precision[0, 0] = 0.5, 0.5, size
-    newton = newton_for(normal_field(lambda _, Q=sparse.csr_array(precision): Q, size))
+    compressed = sparse.csr_array(precision)
+    newton = newton_for(normal_field(lambda _: compressed, size))
     assert len(newton.colouring.rows) == np.count_nonzero(np.tril(precision)) and newton.gradients <= 5
     assert newton.laplace(np.zeros((1, 1)), np.ones(size))[0] == pytest.approx(log_integral(precision))
 
