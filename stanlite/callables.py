@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.compiler.fragments import UserFunction
 from stanlite.compiler.layout import member_types
 from stanlite.data.arrays import numbers, tuple_members
@@ -25,6 +26,7 @@ _PROMOTION_COST = 100
 _DEMOTION_COST = 10_000  # Reading 2.0 as an int is a last resort.
 
 
+@checked_call
 def functions(source: Path, include_paths: Sequence[Path] = (), seed: int | None = None) -> "Functions":
     """The functions of a program, a functions block or bare definitions, given as a path or as text.
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.comparison import Comparison, compare_results
 from stanlite.evidence.result import EvidenceResult
@@ -16,6 +17,7 @@ from stanlite.model import Model
 from stanlite.progress import Activity
 
 
+@checked_call
 def compare(
     models: Mapping[str, EvidenceResult | Model | Fit],
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,

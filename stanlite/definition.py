@@ -1,11 +1,13 @@
 """A model from its parts."""
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.model import Model
 from stanlite.rewrite.assemble import Part, Text, assemble
 from stanlite.rewrite.split import split_roles
 
 
+@checked_call
 def define(
     data: Part = (),
     parameters: Part = (),

@@ -1,6 +1,11 @@
 """Every error that a user can cause, and the one that only we can."""
 
+import os
+import sys
+import warnings
 from dataclasses import dataclass
+
+_HOME = os.path.dirname(__file__) + os.sep
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +72,14 @@ class UsageError(StanliteError):
 
 class StanliteWarning(UserWarning):
     """Something that the user should know, and that does not stop the work."""
+
+
+def warn(message: str) -> None:
+    """At the user's own line, since Python shows a message only once for each place."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_HOME):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StanliteWarning, stacklevel=level)
 
 
 class InternalError(Exception):

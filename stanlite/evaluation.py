@@ -5,6 +5,7 @@ from itertools import combinations, islice, product
 from typing import Any, TypeVar
 
 from stanlite.callables import defined_functions
+from stanlite.calls import checked_call
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.fragments import evaluate_expression, run_statements
 from stanlite.data.python_values import as_stan_value, named_type, possible_types
@@ -23,6 +24,7 @@ T = TypeVar("T")
 _MOST_READINGS = 2000
 
 
+@checked_call
 def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     """The value of an expression, or what statements add to `target`, with all constants.
 

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Never
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values, load_data
 from stanlite.data.readers import read_data
-from stanlite.errors import EvaluationError, UsageError
+from stanlite.errors import EvaluationError, UsageError, warn
 from stanlite.inference import options
 from stanlite.origins import LiveOrigin
 from stanlite.pointwise.density import ModelDensity
@@ -26,6 +27,7 @@ from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.rewrite.split import Split, split_roles
 from stanlite.semantics.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
+from stanlite.semantics.forms import assigned_names
 from stanlite.syntax.parser import read_source
 
 if TYPE_CHECKING:
@@ -58,6 +60,7 @@ class Model:
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
 
+    @checked_call
     def __init__(
         self,
         stan_file: Path | None = None,
@@ -67,11 +70,7 @@ class Model:
         include_paths: Sequence[Path] = (),
         observed: Sequence[str] | None = None,
         seed: int = 0,
-        **unknown: Never,
     ) -> None:
-        options.refuse_unknown(
-            unknown, ("stan_file", "data", "code", "include_paths", "observed", "seed"), "`Model`"
-        )
         if (stan_file is None) == (code is None):
             raise UsageError("give a model either a file or `code`")
         filename = "<string>"
@@ -113,6 +112,7 @@ class Model:
         names = ", ".join(parameter.name for parameter in self._split.program.parameters)
         return f"<stanlite.Model of {names or 'no parameters'}; dim {self.dim}>"
 
+    @checked_call
     def with_data(self, data: object) -> Model:
         """The same program with other data. Nothing is compiled again."""
         model = copy.copy(self)
@@ -159,8 +159,19 @@ class Model:
         return points
 
     def _evaluate(
-        self, u: ArrayLike, jacobian: bool, propto: bool, gradient: bool, threads: int
+        self,
+        u: ArrayLike,
+        jacobian: bool,
+        propto: bool,
+        gradient: bool,
+        threads: int,
+        unknown: dict[str, Never],
     ) -> tuple[Any, Any]:
+        # `checked_call` would add to the time of each point.
+        if unknown or type(jacobian) is not bool or type(propto) is not bool:
+            options.refuse_unknown(unknown, ("u", "jacobian", "propto", "threads"), "the log density")
+            for name, value in (("jacobian", jacobian), ("propto", propto)):
+                options.flag(name, bool(value) if isinstance(value, int | np.integer) else value)
         points, weights, propto = self._points(u), _WEIGHTS[bool(jacobian)], bool(propto)
         if points.ndim == 1:
             density: ProgramDensity = self._density
@@ -180,38 +191,44 @@ class Model:
         return terms[:, 0].copy(), gradients
 
     def log_density(
-        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1
+        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1, **unknown: Never
     ) -> Any:
         """At one point, or at each row of a batch. Constants are kept, unless `propto` asks for Stan's value.
 
         `threads` divide a batch's rows, or one point's terms. A rejected point raises, with the Stan line.
         """
-        return self._evaluate(u, jacobian, propto, False, threads)[0]
+        return self._evaluate(u, jacobian, propto, False, threads, unknown)[0]
 
     def log_density_gradient(
-        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1
+        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1, **unknown: Never
     ) -> tuple[Any, FloatArray]:
         """As `log_density`, with the gradient."""
-        return self._evaluate(u, jacobian, propto, True, threads)
+        return self._evaluate(u, jacobian, propto, True, threads, unknown)
 
+    @checked_call
     def constrain(self, u: ArrayLike, *, include_derived: bool = False, seed: int = 0) -> dict[str, Any]:
         """The parameters' values; with `include_derived`, transformed parameters and generated quantities too."""
         points = self._points(u)
         seed = options.whole_number("seed", seed, 0)
-        values = self._density.variables(np.atleast_2d(points), derived=include_derived, seed=seed)
+        derived = options.flag("include_derived", include_derived)
+        values = self._density.variables(np.atleast_2d(points), derived=derived, seed=seed)
         return values if points.ndim == 2 else {name: _only_row(value) for name, value in values.items()}
 
+    @checked_call
     def unconstrain(self, values: Mapping[str, Any]) -> FloatArray:
         return self._density.unconstrain(read_data(values))
 
+    @checked_call
     def log_prior(self, values: Mapping[str, Any]) -> float:
         """The prior's terms at constrained values, with constants and with no Jacobian."""
         return self._density.terms_at_values(read_data(values))[0]
 
+    @checked_call
     def log_likelihood(self, values: Mapping[str, Any]) -> float:
         """The likelihood's terms at constrained values, with constants."""
         return self._density.terms_at_values(read_data(values))[1]
 
+    @checked_call
     def explain(self) -> str:
         """Which terms are prior and which likelihood, line by line, and the prior's mass."""
         from stanlite.rewrite.cautions import approximations, cautions
@@ -252,6 +269,7 @@ class Model:
             return replace(prior, log_mass=known, remainder=model._density, program=model._split.program)
         return prior
 
+    @checked_call
     def restrict(self, fixed: Mapping[str, Any]) -> Model:
         """The model with parameters or parts of them, such as `"beta[1]"`, fixed at constrained values.
 
@@ -262,6 +280,7 @@ class Model:
         restricted = restrict(self._split, fixed, self._evaluator())
         return Model._from_split(restricted.split, {**self._data, **restricted.data}, self._seed)
 
+    @checked_call
     def restricted_models(self, point: Mapping[str, Any] | ArrayLike) -> list[Restriction]:
         """For each unconstrained coordinate, the model with those before it fixed as they are in `point`.
 
@@ -276,6 +295,7 @@ class Model:
         models = first + [first[0].with_data(values) for values in data[1:]]
         return list(map(Restriction, models, self._density.coordinate_names, u.tolist()))
 
+    @checked_call
     def temper(self, temperature: float) -> Model:
         """The power posterior: the prior, and the likelihood raised to `temperature`, which becomes data."""
         from stanlite.rewrite.temper import temper
@@ -287,12 +307,18 @@ class Model:
 
     def _with_inits_read(self, settings: dict[str, Any]) -> dict[str, Any]:
         """Names of other variables may come along with the parameters', as from an earlier fit."""
-        names = [parameter.name for parameter in self._split.program.parameters]
+        program = self._split.program
+        names = [parameter.name for parameter in program.parameters]
+        derived = assigned_names(*program.transformed_parameters, *program.generated_quantities)
+        known = {*names, *derived, *self._data}
 
         def read(init: object) -> object:
             values = read_data(init) if isinstance(init, str | os.PathLike) else init
             if isinstance(values, Mapping) and values and not values.keys() & names:
                 raise UsageError("`inits` names no parameter", hint=f"they are {', '.join(names) or 'none'}")
+            for name in values if isinstance(values, Mapping) else ():
+                if name not in known and not str(name).endswith("__"):
+                    warn(f"`inits` has `{name}`, which is not used: the parameters are {', '.join(names)}")
             return values
 
         if (inits := settings.get("inits")) is None:
@@ -301,6 +327,7 @@ class Model:
             "inits": list(map(read, inits)) if isinstance(inits, list | tuple) else read(inits)
         }
 
+    @checked_call
     def sample(self, **settings: Any) -> Fit:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
         from stanlite.inference.sampling import sample
@@ -309,6 +336,7 @@ class Model:
         fit._origin = LiveOrigin(self, fit.seed, settings)
         return fit
 
+    @checked_call
     def optimize(self, jacobian: bool = False, **settings: Any) -> Optimum:
         """The posterior mode on the constrained scale or, with `jacobian`, on the unconstrained one."""
         from stanlite.inference.optimisation import optimize
@@ -318,6 +346,7 @@ class Model:
         return optimum
 
     @shown_as("evidence")
+    @checked_call
     def evidence(
         self,
         method: str = "auto",
@@ -337,6 +366,8 @@ class Model:
         from stanlite.rewrite.cautions import approximations
 
         method_named(method)
+        for name in settings.keys() & {"program", "likelihood"}:  # These are filled in below.
+            raise UsageError(f"`evidence` has no option `{name}`")
         seed = options.seed_or_random(seed)
         origin = LiveOrigin(
             self, seed, {"method": method, "tolerance": tolerance, "engine": engine, **settings}
@@ -381,6 +412,7 @@ class Model:
         program, constants = self._compiled.program, self._density.constants
         return fingerprint(observed_values(program, self._split.observed, constants, self._evaluator()))
 
+    @checked_call
     def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:
         """The normalised log posterior density of constrained values. The settings are those of `evidence`.
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.semantics.checker import check_program
 from stanlite.semantics.refusals import refuse_unsupported
@@ -12,6 +13,7 @@ from stanlite.syntax.parser import parse_program
 Path = str | os.PathLike[str]
 
 
+@checked_call
 def parse(
     text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
 ) -> Program:
@@ -21,6 +23,8 @@ def parse(
     """
     if not isinstance(text, str):
         raise UsageError(f"a program must be text, not {type(text).__name__}")
+    if strict not in (True, False):
+        raise UsageError(f"`strict` must be True or False, not {strict!r}")
     if isinstance(include_paths, str | os.PathLike):
         include_paths = [include_paths]
     folders = list(include_paths or ()) if isinstance(include_paths, Iterable | None) else [include_paths]
@@ -29,6 +33,7 @@ def parse(
     return parse_program(text, filename, folders, strict)
 
 
+@checked_call
 def check(
     text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
 ) -> Program:

@@ -1,13 +1,12 @@
 """`--save` and `--report`. Neither one's failure may cost the result."""
 
 import os
-import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from stanlite.errors import DataError, StanliteError, StanliteWarning, UsageError
+from stanlite.errors import DataError, StanliteError, UsageError, warn
 
 _HELP = {
     "save": "save the result, for `stanlite show`, `stanlite.load` and other commands",
@@ -56,7 +55,7 @@ def check_flags(arguments: Namespace) -> None:
         try:
             check_writable(paths["report"])
         except DataError as error:
-            warnings.warn(f"as things stand there will be no report: {error}", StanliteWarning, stacklevel=1)
+            warn(f"as things stand there will be no report: {error}")
 
 
 @contextmanager

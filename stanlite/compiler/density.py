@@ -2,7 +2,6 @@
 
 import os
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NoReturn
@@ -19,7 +18,7 @@ from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram
 from stanlite.compiler.unconstraining import Unconstrainer
-from stanlite.errors import EvaluationError, StanliteWarning
+from stanlite.errors import EvaluationError, warn
 from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
 from stanlite_runtime.stopping import interruptibly, map_on_threads
@@ -129,9 +128,7 @@ class ProgramDensity:
             reason = "its main work is in no loop, vectorised density or `reduce_sum` of independent terms"
         else:
             return divided
-        warnings.warn(
-            f"the density runs on one thread, not {threads}: {reason}", StanliteWarning, stacklevel=4
-        )
+        warn(f"the density runs on one thread, not {threads}: {reason}")
         return self
 
     def _own_kernel(self, gradient: bool, propto: bool) -> NativeKernel:
@@ -296,7 +293,7 @@ def _outputs_at(
         notice = (
             f"derived quantities are NaN in {len(failed)} of {len(points)} draws. The first cause: {error}"
         )
-        warnings.warn(notice, StanliteWarning, stacklevel=2)
+        warn(notice)
     assert packed is not None
     return packed, failed
 

@@ -3,7 +3,6 @@
 import csv
 import math
 import re
-import warnings
 from array import array
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
@@ -16,7 +15,7 @@ from stanlite.data.arrays import MISSING_TEXTS, Array, Misfit
 from stanlite.data.cells import Marks, cell_numbers, is_number, marks_of
 from stanlite.data.csv_layout import find_layout, is_blank, rows_of
 from stanlite.data.tables import Table
-from stanlite.errors import DataError, StanliteWarning
+from stanlite.errors import DataError, warn
 from stanlite.syntax.files import normalise
 
 _CELLS_AT_ONCE = 20_000
@@ -164,7 +163,7 @@ class TextTable(Table):
                 self._warn(self._lines[-1], "the last row is the sum of the others; it is read as data")
 
     def _warn(self, line: int, notice: str) -> None:
-        warnings.warn(f"{self.source}, line {line}: {notice}", StanliteWarning, stacklevel=2)
+        warn(f"{self.source}, line {line}: {notice}")
 
 
 def _is_value(cell: str) -> bool:

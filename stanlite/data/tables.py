@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.data.arrays import MISSING_HINT, Array, Index, Misfit, Unreadable, first_false, numbers
-from stanlite.errors import StanliteWarning
+from stanlite.errors import warn
 
 # The number of dimensions of each variable that is wanted; None where any will do.
 Ranks = Mapping[str, int | None]
@@ -68,7 +67,7 @@ class Table(ABC):
             if rank and len(stems) == 1 == len(rivals):
                 values[name] = self._value(stems[0], rank)
                 notice = f"{self.source} has no `{name}`, so that is read from its `{stems[0]}`"
-                warnings.warn(notice, StanliteWarning, stacklevel=2)
+                warn(notice)
             elif free := [column for column in self.columns.get(name, ()) if column[1] not in self._taken]:
                 values[name] = self._ill_fitting(name, rank, free)
         self.check_rows(sorted(self._taken))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import DataError, UsageError
 from stanlite.evidence import convergence, pareto
 from stanlite.evidence.estimate import evidence_from
@@ -33,6 +34,7 @@ _MOST_DRAWS = 2**23
 _MOST_KEPT = 2**24  # Numbers, for R-hat.
 
 
+@checked_call
 def gibbs_linear(
     X: ArrayLike,
     y: ArrayLike,
@@ -58,6 +60,7 @@ def gibbs_linear(
     return LinearModelFit(draws[:, :-1], draws[:, -1], evidence, priors, 1, Regressors(X, y))
 
 
+@checked_call
 def gibbs_probit(
     X: ArrayLike,
     y: ArrayLike,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.result import EvidenceResult
 from stanlite.sheets import Result, Sheet
@@ -64,6 +65,7 @@ class Comparison(Result):
             raise UsageError(f"there is no model `{name}`", hint=f"the models are {', '.join(self.models)}")
         return self.models[name]
 
+    @checked_call
     def bayes_factor(self, model: str, against: str) -> BayesFactor:
         """In favour of `model`. It keeps the warnings of both."""
         first, second = self[model], self[against]
@@ -75,6 +77,7 @@ class Comparison(Result):
         reliable = first.reliable and second.reliable and not _unlike(pair, "digest")
         return BayesFactor(first.log_evidence - second.log_evidence, error, reliable, warnings)
 
+    @checked_call
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
         return {
@@ -85,6 +88,7 @@ class Comparison(Result):
             "notes": list(self.notes),
         }
 
+    @checked_call
     def summary(self) -> Any:
         """A pandas data frame with a row for each model."""
         import pandas

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from stanlite.calls import checked_call
 from stanlite.errors import EvaluationError, InferenceError, UsageError
 from stanlite.evidence.latent_evidence import (
     Correction,
@@ -93,6 +94,7 @@ class LatentFit(Result):
         return replace(frame_sheet(self.summary(), caption), sequel=self.evidence._sheet())
 
 
+@checked_call
 def fit(
     y: Any,
     terms: Mapping[str, Component | Term | Copy],

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.integrands import Opening
@@ -35,6 +36,7 @@ _TASKS = 32
 
 
 @shown_as("quadrature")
+@checked_call
 def quadrature(log_density: Function, inits: ArrayLike, **settings: Any) -> EvidenceResult:
     """The log integral of exp(`log_density`), a function of a vector, by iterative Gauss-Hermite quadrature.
 
@@ -47,6 +49,7 @@ def quadrature(log_density: Function, inits: ArrayLike, **settings: Any) -> Evid
 
 
 @shown_as("Laplace's method")
+@checked_call
 def laplace(log_density: Function, inits: ArrayLike, **settings: Any) -> EvidenceResult:
     """As `quadrature`, by Laplace's method, with the settings of `evidence(method="laplace")`."""
     return _run("laplace", approximate, log_density, inits, settings)

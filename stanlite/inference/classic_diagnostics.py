@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import DataError
 from stanlite.inference import options
 from stanlite.inference.diagnostics import ess_bulk, ess_tail, is_degenerate, r_hat, split_chains
@@ -15,6 +16,7 @@ from stanlite.protocols import FloatArray
 _COLUMNS = ["Gelman_Rubin", "Gelman_Rubin_upper", "ESS_spectral", "R_hat", "ESS_bulk", "ESS_tail"]
 
 
+@checked_call
 def diagnostics(draws: ArrayLike | Mapping[str, ArrayLike], *, split: bool = False) -> Any:
     """A pandas data frame with a row for each quantity.
 

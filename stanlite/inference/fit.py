@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.errors import StanliteWarning, UsageError
+from stanlite.calls import checked_call
+from stanlite.errors import UsageError, warn
 from stanlite.inference import frames
 from stanlite.inference.chain import STATISTIC_NAMES
 from stanlite.inference.inferred import Inferred
@@ -62,6 +62,7 @@ class Fit(Inferred, PredictiveFit):
         """Each chain's number of kept draws that reached `max_treedepth`."""
         return np.asarray((self._statistic("treedepth__") >= self._settings.max_treedepth).sum(axis=1))
 
+    @checked_call
     def stan_variable(self, name: str) -> Any:
         """A variable's draws, one chain after another on the first axis. A tuple is a tuple of arrays."""
         variables = self._parameters if name in self._parameters else self._variables
@@ -69,6 +70,7 @@ class Fit(Inferred, PredictiveFit):
             raise UsageError(f"there is no variable `{name}`", hint=f"the fit has {', '.join(variables)}")
         return _copied(variables[name])
 
+    @checked_call
     def stan_variables(self) -> dict[str, Any]:
         """The parameters, transformed parameters and generated quantities."""
         return {name: _copied(value) for name, value in self._variables.items()}
@@ -78,30 +80,36 @@ class Fit(Inferred, PredictiveFit):
         """Those of `draws`: the sampler's own, then each scalar."""
         return tuple(self._columns(None))
 
+    @checked_call
     def draws(self, *, concat_chains: bool = False) -> FloatArray:
         """(draws, chains, columns) or, with `concat_chains`, a row for each draw, one chain after another."""
         table = np.stack(list(self._columns(None).values()), axis=-1)
         return np.concatenate(table) if concat_chains else table.swapaxes(0, 1)
 
+    @checked_call
     def draws_pd(self, vars: str | Sequence[str] | None = None) -> Any:
         """A pandas data frame with a row for each draw, and the columns of `vars` or all of them."""
         return frames.draws_frame(self._columns, self.chains, self.num_draws_sampling, vars)
 
+    @checked_call
     def draws_xr(self, vars: str | Sequence[str] | None = None) -> Any:
         """An xarray dataset with the dimensions `chain` and `draw`."""
         names = self._variables if vars is None else frames.listed(vars)
         return frames.draws_dataset({name: self.stan_variable(name) for name in names}, self.chains)
 
+    @checked_call
     def evidence(self, method: str = "auto", **settings: Any) -> Any:
         """The model's evidence from these draws: `fit.model.evidence(draws=fit)`."""
         if "draws" in settings:
             raise UsageError("a fit's evidence is from its own draws", hint="call `fit.model.evidence`")
         return self.model.evidence(method, draws=self, **settings)
 
+    @checked_call
     def method_variables(self) -> dict[str, FloatArray]:
         """The sampler's own columns, such as `lp__` and `divergent__`, each as (draws, chains)."""
         return {name: self._statistic(name).T for name in STATISTIC_NAMES}
 
+    @checked_call
     def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
         return summary_table({"lp__": self._statistic("lp__")} | self._scalars(self._variables), percentiles)
@@ -119,6 +127,7 @@ class Fit(Inferred, PredictiveFit):
                 found.append(f"E-BFMI is {fraction:.2f}, so the tails are poorly explored: reparameterise")
         return tuple(found)
 
+    @checked_call
     def to_arviz(self, *, log_likelihood: bool | str | None = None) -> Any:
         """ArviZ `InferenceData`. A tuple's members become the variables `name.1`, `name.2` and so on.
 
@@ -133,6 +142,7 @@ class Fit(Inferred, PredictiveFit):
         groups = self._predictive_groups(log_likelihood)
         return inference_data(self.stan_variables(), self.chains, sample_stats=statistics, **groups)
 
+    @checked_call
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
         """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
         return write_chains(Path(dir or "."), self._settings, self._runs, self._by_column(self._variables))
@@ -183,7 +193,7 @@ class Fit(Inferred, PredictiveFit):
         except KeyboardInterrupt:
             self._variables, self._settings = self._parameters, replace(self._settings, interrupted=True)
             notice = "transformed parameters and generated quantities were interrupted, and are left out"
-            warnings.warn(notice, StanliteWarning, stacklevel=2)
+            warn(notice)
 
     def _points(self) -> FloatArray:
         return np.concatenate([run.draws.points for run in self._runs])

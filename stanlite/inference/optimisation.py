@@ -3,12 +3,12 @@
 import functools
 import inspect
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from stanlite.errors import InferenceError, StanliteWarning, UsageError
+from stanlite.calls import checked_call
+from stanlite.errors import InferenceError, UsageError, warn
 from stanlite.inference import options
 from stanlite.inference.columns import bracketed
 from stanlite.inference.inferred import Inferred
@@ -30,12 +30,14 @@ class Optimum(Inferred):
         self._density, self.unconstrained, self.log_density = density, point, value
         self.converged, self.iterations, self.seed = converged, iterations, seed
 
+    @checked_call
     def stan_variable(self, name: str) -> Any:
         if name not in self._variables:
             hint = f"the model has {', '.join(self._variables)}"
             raise UsageError(f"there is no variable `{name}`", hint=hint)
         return _only_row(self._variables[name])
 
+    @checked_call
     def stan_variables(self) -> dict[str, Any]:
         """The parameters, transformed parameters and generated quantities."""
         return {name: _only_row(value) for name, value in self._variables.items()}
@@ -98,7 +100,7 @@ def optimize(
         hint = "raise `iter` or give `inits`; a density that is unbounded, as a funnel is, has no mode"
         if require_converged:
             raise InferenceError(problem, hint=f"{hint}; require_converged=False gives the last point")
-        warnings.warn(f"{problem}: {hint}", StanliteWarning, stacklevel=3)
+        warn(f"{problem}: {hint}")
     return Optimum(density, point, value, converged, iterations, seed)
 
 

@@ -1,6 +1,5 @@
 """Checks on the options of samplers and estimators."""
 
-import difflib
 import math
 import secrets
 from collections.abc import Collection
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import refuse_unknown as refuse_unknown
 from stanlite.errors import UsageError
 
 MOST_THREADS = 1024  # Inside one density.
@@ -50,11 +50,3 @@ def executor(value: object) -> Any:
 
 def seed_or_random(seed: object) -> int:
     return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0, 2**64)
-
-
-def refuse_unknown(given: Collection[str], known: Collection[str], owner: str) -> None:
-    for name in given:
-        if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean `{close[0]}`?" if close else f"its options are {', '.join(known)}"
-            raise UsageError(f"{owner} has no option `{name}`", hint=hint)

@@ -1,6 +1,5 @@
 """What all fits with draws share: predictive fit, convergence diagnostics, and the groups of their ArviZ data."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,7 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stanlite.errors import StanliteError, StanliteWarning, UnsupportedError, UsageError
+from stanlite.calls import checked_call
+from stanlite.errors import StanliteError, UnsupportedError, UsageError, warn
 from stanlite.inference.columns import bracketed, scalar_columns
 from stanlite.inference.waic import Waic, check_finite, waic_in_parts
 from stanlite.protocols import FloatArray
@@ -72,12 +72,14 @@ class PredictiveFit(ABC):
     def _draws(self, derived: bool) -> Mapping[str, Any]:
         """The parameters by name; with `derived`, the other variables too."""
 
+    @checked_call
     def log_likelihood(self, name: str | None = None) -> FloatArray:
         """(draws, points), with constants. A variable that is named keeps its own shape."""
         found = self._pointwise(name, slice(None))
         _warn(found.warnings)
         return _flat(found) if name is None else found.values[name].copy()
 
+    @checked_call
     def waic(self, name: str | None = None) -> Waic:
         """WAIC with its standard error, lppd and both forms of pWAIC."""
         first = self._pointwise(name, slice(1))
@@ -85,6 +87,7 @@ class PredictiveFit(ABC):
         result = waic_in_parts(self._tables(name, _PART // max(_flat(first).size, 1) + 1))
         return replace(result, warnings=first.warnings + result.warnings, notes=first.notes)
 
+    @checked_call
     def loo(self, name: str | None = None) -> Any:
         """ArviZ's `ELPDData` for Pareto-smoothed leave-one-out cross-validation, with each point's."""
         arviz = _arviz()
@@ -99,6 +102,7 @@ class PredictiveFit(ABC):
         data = inference_data(parameters, self.chains, log_likelihood=group)
         return arviz.loo(data, pointwise=True, reff=None if parameters else 1.0)
 
+    @checked_call
     def diagnostics(self, *, split: bool = False) -> Any:
         """A data frame of Gelman and Rubin's factor and the spectral ESS, beside R-hat and the bulk and tail ESS."""
         from stanlite.inference.classic_diagnostics import diagnostics
@@ -153,13 +157,13 @@ class PredictiveFit(ABC):
                     raise UnsupportedError(problem, hint="pass `log_likelihood=True` to have it all the same")
             if log_likelihood is not False:
                 found = self._pointwise(name, slice(None))
-                _warn(found.warnings, 1)
+                _warn(found.warnings)
                 group = by_chain(found.values, self.chains)
         except (UnsupportedError, UsageError) as error:
             if log_likelihood is not None:
                 raise
             if isinstance(error, UnsupportedError):
-                _warn([f"the ArviZ data have no `log_likelihood`: {error}"], 1)
+                _warn([f"the ArviZ data have no `log_likelihood`: {error}"])
         return {
             "log_likelihood": group or None,
             "observed_data": _leaves(self._likelihood().observed) or None,
@@ -198,6 +202,6 @@ def _flat(found: Pointwise) -> FloatArray:
     return tables[0] if len(tables) == 1 else np.concatenate(tables, axis=1)
 
 
-def _warn(messages: tuple[str, ...] | list[str], depth: int = 0) -> None:
+def _warn(messages: tuple[str, ...] | list[str]) -> None:
     for message in messages:
-        warnings.warn(message, StanliteWarning, stacklevel=3 + depth)
+        warn(message)

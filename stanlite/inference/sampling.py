@@ -1,14 +1,13 @@
 """Sampling a density, with CmdStanPy's options."""
 
 import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stanlite.errors import StanliteWarning, UsageError
+from stanlite.errors import UsageError, warn
 from stanlite.inference import options
 from stanlite.inference.chain import (
     MAX_TREEDEPTH,
@@ -118,7 +117,7 @@ def sample(
             load_sampler()
         fit = Fit(density, *run_chains(divided, settings, inverse_metric, walks, workers, shown))
     for message in transition_warnings(fit):
-        warnings.warn(message, StanliteWarning, stacklevel=3)
+        warn(message)
     return fit
 
 

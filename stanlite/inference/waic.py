@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import DataError
 from stanlite.protocols import FloatArray
 from stanlite.sheets import Sheet, Shown
@@ -45,6 +46,7 @@ class Waic(Shown):
         return Sheet(list(rows.items()), notes=self.notes, warnings=self.warnings)
 
 
+@checked_call
 def waic(log_likelihood: ArrayLike) -> Waic:
     """From a matrix with a row for each draw and a column for each observation."""
     try:

@@ -1,6 +1,5 @@
 """The design matrices of a mixed model, from arrays or from the columns of a data frame."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stanlite.errors import DataError, StanliteWarning, UsageError
+from stanlite.errors import DataError, UsageError, warn
 from stanlite.inference import options
 from stanlite.mixed.arrays import label, labels_of, numbers
 from stanlite.mixed.kinship import Kinship
@@ -117,7 +116,7 @@ def _incidence(frame: Any, names: list[str], kinship: Kinship | None) -> tuple[A
         known = np.flatnonzero(~frame[name].isna().to_numpy())
         if gaps := len(frame) - len(known):
             message = f"`{name}` is missing in {gaps} of {len(frame)} rows, which get no effect from it"
-            warnings.warn(message, StanliteWarning, stacklevel=4)
+            warn(message)
         seen, codes = np.unique(_labels(frame[name])[known], return_inverse=True)
         matching = kinship if kinship and kinship.labels else Kinship("", np.empty(0), tuple(levels))
         Z = Z + _indicators(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
 from stanlite.inference.summaries import convergence_warnings, summary_table
@@ -68,10 +69,12 @@ class MixedDraws(Result, PredictiveFit):
     def sigma_e(self) -> FloatArray:
         return self._table[:, -1]
 
+    @checked_call
     def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
         return summary_table(self._scalars(self._draws(True)), percentiles)
 
+    @checked_call
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
         """ArviZ `InferenceData`, with the names of the effects as coordinates."""
         return inference_data(

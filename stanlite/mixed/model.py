@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Never
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stanlite.errors import StanliteWarning, UsageError
+from stanlite.calls import checked_call
+from stanlite.errors import UsageError, warn
 from stanlite.evidence.chib import normal_prior, with_credible_error
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.fingerprints import fingerprint, salted
@@ -45,6 +45,7 @@ class MixedModel:
     as one variance, a variance for each column, or a matrix. Each precision's prior is a gamma (shape, rate).
     """
 
+    @checked_call
     def __init__(
         self,
         X: ArrayLike | None,
@@ -57,14 +58,13 @@ class MixedModel:
         prior_covariance: ArrayLike | None = None,
         prior_tau_u: Sequence[float] = _VAGUE,
         prior_tau_e: Sequence[float] = _VAGUE,
-        **unknown: Never,
     ) -> None:
-        options.refuse_unknown(unknown, ("kinship", "kinship_inverse", *_PRIORS), "`MixedModel`")
         related = read_kinship(kinship, kinship_inverse)
         priors = prior_mean, prior_covariance, prior_tau_u, prior_tau_e
         self._set(design.from_arrays(X, y, Z, related), related, *priors)
 
     @classmethod
+    @checked_call
     def from_frame(
         cls,
         data: object,
@@ -128,6 +128,7 @@ class MixedModel:
             f"<stanlite.MixedModel of {model.n} observations, {model.p} fixed and {model.q} random effects>"
         )
 
+    @checked_call
     def sample(
         self,
         *,
@@ -138,14 +139,11 @@ class MixedModel:
         inits: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
         seed: int | None = 1,
         show_progress: bool | None = None,
-        **unknown: Never,
     ) -> MixedFit:
         """Gibbs sampling. `inits` has the starting `tau_u` and `tau_e`, for all chains or for each.
 
         After Ctrl-C it gives the finished draws, with a warning, if there are any.
         """
-        known = ("chains", "iter_warmup", "iter_sampling", "thin", "inits", "seed", "show_progress")
-        options.refuse_unknown(unknown, known, "`sample`")
         chains = options.whole_number("chains", chains, 1, 1000)
         warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_SWEEPS // chains)
         count = options.whole_number("iter_sampling", iter_sampling, 1, _MOST_SWEEPS // chains)
@@ -167,10 +165,11 @@ class MixedModel:
         )
         fit = MixedFit(self._design, draws, source, partial(self._evidence_of, sweeps), interrupted)
         for message in fit._interruption():
-            warnings.warn(message, StanliteWarning, stacklevel=2)
+            warn(message)
         return fit
 
     @shown_as("evidence")
+    @checked_call
     def evidence(
         self,
         *,
@@ -178,10 +177,8 @@ class MixedModel:
         seed: int | None = 1,
         max_seconds: float | None = None,
         show_progress: bool | None = None,
-        **unknown: Never,
     ) -> EvidenceResult:
         """Chib's estimate, from as many sweeps as reach the standard error `tolerance`. No draws are kept."""
-        options.refuse_unknown(unknown, ("tolerance", "seed", "max_seconds", "show_progress"), "`evidence`")
         plan = make_plan(tolerance, seed := options.seed_or_random(seed), max_seconds, 1)
         sampler = self._sampler(starting_precisions(None, _CHAINS), seed)
         sampler.advance(_WARMUP)
@@ -199,6 +196,7 @@ class MixedModel:
                 return replace(found, provenance=source)
             wanted *= min(max(1.2 * (error / plan.target) ** 2, 1.3 if estimate.reliable else 2.0), 16.0)
 
+    @checked_call
     def variational(
         self,
         factors: str = "joint",
@@ -206,10 +204,8 @@ class MixedModel:
         tolerance: float = 1e-5,
         max_iterations: int = 100_000,
         inits: Mapping[str, float] | None = None,
-        **unknown: Never,
     ) -> VariationalFit:
         """Coordinate ascent, with one factor for beta and u or, if `factors` is "split", one for each."""
-        options.refuse_unknown(unknown, ("factors", "tolerance", "max_iterations", "inits"), "`variational`")
         factors = options.one_of("factors", factors, ("joint", "split"))
         tolerance = options.positive_number("tolerance", tolerance)
         most = options.whole_number("max_iterations", max_iterations, 1)
@@ -217,7 +213,7 @@ class MixedModel:
         start = np.array(list((typical | starting_precisions(inits, 1)[0]).values()))
         fit = ascend(self._design, self._rotation, factors, start, tolerance, most)
         for message in fit.warnings:
-            warnings.warn(message, StanliteWarning, stacklevel=2)
+            warn(message)
         return fit
 
     def _sampler(self, starts: list[dict[str, float]], seed: int | None) -> Sampler:

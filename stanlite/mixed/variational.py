@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.inference import options
 from stanlite.inference.summary_sheets import frame_sheet
@@ -81,6 +82,7 @@ class VariationalFit(Result):
         covariance[p:, p:] += (self._basis * effects.variances) @ self._basis.T
         return np.asarray(covariance)
 
+    @checked_call
     def marginal(self, name: str) -> Any:
         """A frozen SciPy distribution, for a row of `summary` or for `tau_u` or `tau_e`."""
         from scipy import stats
@@ -96,6 +98,7 @@ class VariationalFit(Result):
             raise UsageError(f"there is no variable {name!r}", hint="the names are the rows of `summary()`")
         return stats.norm(*self._normals[name])
 
+    @checked_call
     def summary(self) -> Any:
         """A pandas data frame of each marginal's moments and quantiles."""
         import pandas
@@ -110,6 +113,7 @@ class VariationalFit(Result):
                 rows[f"{name}_{suffix}"] = [mean, spread, *quantiles]
         return pandas.DataFrame(rows.values(), list(rows), ["Mean", "StdDev", "5%", "50%", "95%"])
 
+    @checked_call
     def sample(self, draws: int = 4000, seed: int | None = None) -> MixedDraws:
         """Independent draws from the factors, which have a fit's summaries and predictive fit."""
         effects, p = self._effects, len(self._effects.beta)

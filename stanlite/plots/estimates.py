@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.comparison import ComparedModel, Comparison
 from stanlite.evidence.result import EvidenceResult
@@ -12,6 +13,7 @@ from stanlite.plots import canvas
 from stanlite.plots.canvas import BLUE, GREY, INK, RED, Axes, Figure
 
 
+@checked_call
 def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
     """Each model's log Bayes factor against the best and its probability, with bars of two standard errors.
 
@@ -81,6 +83,7 @@ def _probability(ax: Axes, height: int, row: ComparedModel) -> None:
     )
 
 
+@checked_call
 def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
     """The estimate from the first part of the draws and from more, in a band of two standard errors."""
     if (record := evidence_result(result).convergence) is None:

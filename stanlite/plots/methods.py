@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.approximations import QuadratureFit
 from stanlite.evidence.result import EvidenceResult, Ordinate
@@ -18,6 +19,7 @@ from stanlite.plots.quantities import MOST_PANELS, MOST_ROWS, Names, chosen, not
 _Details = TypeVar("_Details")
 
 
+@checked_call
 def ordinates(result: EvidenceResult, vars: Names = None, *, ax: Any = None) -> Figure:
     """For ikde: each coordinate's draws with those before it fixed, and its density at the point.
 
@@ -73,6 +75,7 @@ def _log_ordinates(shown: Sequence[Ordinate], ax: Any) -> Figure:
     return figure
 
 
+@checked_call
 def tempering(result: EvidenceResult, *, ax: Any = None) -> Figure:
     """For smc and ti: the tempered term's mean at each temperature. The area beneath is the estimate."""
     curve = _details(result, TemperingCurve, '"smc" or "ti"')
@@ -95,6 +98,7 @@ def tempering(result: EvidenceResult, *, ax: Any = None) -> Figure:
     return figure
 
 
+@checked_call
 def quadrature(result: EvidenceResult, *, ax: Any = None) -> Figure:
     """For quadrature: the mean's path, and the deviance there if it is known, which takes a second Axes."""
     fit = _details(result, QuadratureFit, '"quadrature"')

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.plots.canvas import BLUE, PLAIN, RED, Figure, label, panels
 
@@ -16,6 +17,7 @@ _MOST_PANELS = 48
 _ENDS = (0.001, 0.999)
 
 
+@checked_call
 def variational_marginals(
     variational: "VariationalFit",
     gibbs: "MixedFit",

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from stanlite.calls import checked_call
 from stanlite.data.whole_files import Place, check_writable, write_file
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.approximations import NormalFit, QuadratureFit
@@ -28,6 +29,7 @@ _MOST_ROWS = 200
 _DOUBT = "It is not reliable: see the warnings."
 
 
+@checked_call
 def report(result: Any, path: Place, *, title: str | None = None) -> None:
     """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it."""
     if isinstance(result, PredictiveFit | LatentFit | VariationalFit):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.inference import options
 from stanlite.inference.fit import Fit
@@ -27,6 +28,7 @@ _MOST_BARS = 60
 _MOST_POINTS = 4000  # In a panel of traces.
 
 
+@checked_call
 def intervals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
     """Each scalar's median, with its central 50% interval and that of `probability`.
 
@@ -69,6 +71,7 @@ def _of_like_scale(ends: Mapping[str, FloatArray]) -> list[list[str]]:
     return groups
 
 
+@checked_call
 def marginals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
     """Each scalar's posterior density, its median, and its central interval. `result` is as for `intervals`."""
     tail = (1 - options.positive_number("probability", probability, 1)) / 2
@@ -101,6 +104,7 @@ def _marginal(ax: Axes, quantity: Quantity, tail: float) -> None:
     ax.plot([median] * 2, [0, np.interp(median, x, density)], color=BLUE, linewidth=0.9)
 
 
+@checked_call
 def traces(fit: PredictiveFit, vars: Names = None, *, ax: Any = None) -> Figure:
     """Each chain's draws in order. Divergent transitions are red marks beneath."""
     if not isinstance(fit, PredictiveFit):

@@ -6,13 +6,12 @@ each call, whose parameters may be promotions of the argument types, and whether
 and other notes are ignored, so a tree may be checked again. A fault raises `ProgramError`.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePath
 
-from stanlite.errors import StanliteWarning
+from stanlite.errors import warn
 from stanlite.semantics.callbacks import check_second_order
 from stanlite.semantics.declarations import check_declaration
 from stanlite.semantics.expressions import typed
@@ -64,7 +63,7 @@ def check_program(program: ast.Program, strict: bool = False, expanded: bool = F
     if scope.real_conditions:
         place = scope.real_conditions[0].span.location
         notice = f"{place}: a real as a condition is older Stan, and is read as `!= 0`"
-        warnings.warn(notice, StanliteWarning, stacklevel=2)
+        warn(notice)
     return replace(
         program,
         functions=functions,

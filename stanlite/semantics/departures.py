@@ -1,11 +1,10 @@
 """Calls whose value can be far from CmdStan's, because Stan 2.39's code departs from its manual."""
 
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from stanlite.errors import StanliteError, StanliteWarning
+from stanlite.errors import StanliteError, warn
 from stanlite.semantics.flows import place_of
 from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
@@ -74,4 +73,4 @@ def departures(
 def warn_of(sentences: Iterable[str]) -> None:
     """At the line that called our caller."""
     for sentence in sentences:
-        warnings.warn(f"{sentence}; {WAY_OUT}", StanliteWarning, stacklevel=3)
+        warn(f"{sentence}; {WAY_OUT}")

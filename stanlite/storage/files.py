@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import IO, Any
 
 from stanlite import __version__
+from stanlite.calls import checked_call
 from stanlite.data.whole_files import Place, write_file
 from stanlite.errors import DataError, UnsupportedError, UsageError
 from stanlite.inference.fit import Fit
@@ -34,6 +35,7 @@ def save(result: object, path: Place) -> None:
     raise UnsupportedError(f"a {type(result).__name__} cannot be saved")
 
 
+@checked_call
 def load(path: Place) -> Any:
     """The result that `save` wrote. Nothing is unpickled or compiled."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):

@@ -1,9 +1,8 @@
 """A program laid out afresh. It works on tokens, so comments, parentheses and `#include` lines all stay."""
 
-import warnings
 from dataclasses import replace
 
-from stanlite.errors import ProgramError, StanliteWarning
+from stanlite.errors import ProgramError, warn
 from stanlite.syntax.layout import lay_out
 from stanlite.syntax.lexer import IncludePaths, Token, scan
 from stanlite.syntax.page import Page
@@ -42,5 +41,5 @@ def _rename_reserved(tokens: list[Token], source: Source) -> list[Token]:
         result.append(replace(token, text=renamed[token.text]) if is_renamed else token)
     changes = ", ".join(f"`{old}` is now `{new}`" for old, new in renamed.items())
     notice = f"{source.filename} had reserved words as names: {changes}. Rename them in its data too."
-    warnings.warn(notice, StanliteWarning, stacklevel=3)
+    warn(notice)
     return result

@@ -1,9 +1,8 @@
 """Stan text to the tree. Syntax that Stan has removed is translated, with one warning, unless `strict`."""
 
-import warnings
 from typing import Any, cast
 
-from stanlite.errors import ProgramError, StanliteWarning
+from stanlite.errors import ProgramError, warn
 from stanlite.syntax.ast import Expr, Function, Program, Stmt
 from stanlite.syntax.automaton import Stuck, run
 from stanlite.syntax.builder import Builder
@@ -24,7 +23,7 @@ def parse_program(
 ) -> Program:
     scanned = scan(text, filename, include_paths)
     if len(scanned.tokens) == 1 and filename != "<string>":
-        warnings.warn(f"{filename} is empty: it is a program with no blocks", StanliteWarning, stacklevel=2)
+        warn(f"{filename} is empty: it is a program with no blocks")
     return cast(Program, _parse(scanned, "program", strict))
 
 
@@ -76,7 +75,7 @@ def _parse(scanned: Scan, start: str, strict: bool) -> Any:
     if start in ("program", "only_functions"):
         limit_call_depth(tree.functions if start == "program" else tree)
     if removals:
-        warnings.warn(_notice(scanned.source.filename, removals), StanliteWarning, stacklevel=3)
+        warn(_notice(scanned.source.filename, removals))
     return tree
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.calls import checked_call
 from stanlite.cmdstan.builds import build, with_includes
 from stanlite.cmdstan.executable import Densities, Executable
 from stanlite.cmdstan.installation import find_cmdstan
@@ -26,6 +27,7 @@ from stanlite.validation.tolerances import SOLVED, tolerance_of
 
 
 @shown_as("validating")
+@checked_call
 def validate(
     model: Model, *, points: int = 8, seed: int = 1, show_progress: bool | None = None
 ) -> Validation:

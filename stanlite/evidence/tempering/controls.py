@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import InferenceError, UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Indices, Sample
@@ -45,6 +46,7 @@ class Expectation:
     bound_const: float | None = field(default=None, repr=False)
 
 
+@checked_call
 def expectation(
     integrand: ArrayLike,
     samples: ArrayLike,
@@ -100,6 +102,7 @@ class Chooser:
             )
         return cls(listed, whole_number("folds", folds, 2), fitting)
 
+    @checked_call
     def expectation(self, sample: Sample) -> Expectation:
         fitting = testing = sample
         if self.fitting is not None:

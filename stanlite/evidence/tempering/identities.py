@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.pareto import smoothed
 from stanlite.evidence.tempering import arrays
@@ -46,6 +47,7 @@ class SmcEvidence:
     warnings: tuple[str, ...] = ()
 
 
+@checked_call
 def thermodynamic_integration(
     samples: ArrayLike,
     loglike: ArrayLike,
@@ -84,6 +86,7 @@ def thermodynamic_integration(
     return ThermodynamicIntegral(first, second, run.rungs, tuple(means), tuple(variances), warnings)
 
 
+@checked_call
 def smc_evidence(
     samples: ArrayLike,
     loglike: ArrayLike,

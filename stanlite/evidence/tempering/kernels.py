@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammaln, kve
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.inference import options
@@ -66,6 +67,7 @@ class Kernel:
         return tuple(values)
 
 
+@checked_call
 def median_heuristic(samples: ArrayLike) -> float:
     """√(median ‖x − y‖² / 2) over pairs of distinct draws; of more than 3,000, an even selection is used."""
     points = np.unique(arrays.reals("samples", samples, ("N", "d")), axis=0)
@@ -74,6 +76,7 @@ def median_heuristic(samples: ArrayLike) -> float:
     return math.sqrt(np.median(pdist(points[:: math.ceil(len(points) / MOST_DRAWS)], "sqeuclidean")) / 2)
 
 
+@checked_call
 def stein_gram(samples: ArrayLike, scores: ArrayLike, kernel: Kernel) -> FloatArray:
     """The Stein kernel between each pair of draws: the matrix K₀."""
     points, slopes = arrays.draws_and_scores(samples, scores)

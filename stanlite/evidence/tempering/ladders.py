@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from stanlite.calls import checked_call
 from stanlite.errors import InferenceError
 from stanlite.evidence.tempering import arrays
 from stanlite.inference import options
@@ -24,6 +25,7 @@ class Ladder(NamedTuple):
     log_weights: FloatArray
 
 
+@checked_call
 def expand_temperatures(temperatures: ArrayLike, loglike: ArrayLike, rho: float) -> Ladder:
     """A ladder whose steps each keep the share `rho` of the conditional effective sample size.
 

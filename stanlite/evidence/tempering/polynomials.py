@@ -9,6 +9,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Sample
@@ -69,6 +70,7 @@ class FittedPolynomial:
         return design @ self.coefficients
 
 
+@checked_call
 def stein_polynomials(samples: ArrayLike, scores: ArrayLike, polyorder: int = 2) -> FloatArray:
     """ΔP + ∇P · s at each draw, with a column for each monomial P: x₁, x₂, …, x₁², x₁x₂, …, x₂², …"""
     points, slopes = arrays.draws_and_scores(samples, scores)

@@ -8,7 +8,6 @@ import sys
 import tempfile
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -17,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from stanlite import __version__
-from stanlite.errors import StanliteError, StanliteWarning, UsageError
+from stanlite.errors import StanliteError, UsageError, warn
 from stanlite.inference.remote import tasks
 from stanlite.inference.remote.parcels import Packer, Parcel, loads
 from stanlite_runtime.stopping import new_flag, raise_if_stopped, watching
@@ -192,9 +191,7 @@ class _Dask(_Pickling):
                 has_workers = bool(self._executor.nthreads())
             if not has_workers:
                 self._next_look = float("inf")
-                warnings.warn(
-                    "the Dask cluster has no workers: waiting for one", StanliteWarning, stacklevel=1
-                )
+                warn("the Dask cluster has no workers: waiting for one")
 
     def close(self, is_abandoned: bool) -> None:
         def call_off() -> None:
