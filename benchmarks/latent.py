@@ -1,4 +1,4 @@
-"""Nested Laplace inference: `python benchmarks/latent.py [growth] [lattice] [stan] [accuracy]`.
+"""Nested Laplace inference: `python benchmarks/latent.py [growth] [lattice] [stan] [accuracy] [predictive]`.
 
 Times are CPU seconds of whole fits. Each size of `growth`, and `lattice`, runs in a process of its own.
 """
@@ -7,6 +7,7 @@ import resource
 import sys
 import time
 import tracemalloc
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -43,6 +44,53 @@ def binary_clusters(random):
     field = latent.Term(latent.IID(80, precision=latent.PenalisedSd(3)), cluster)
     data = {"n": len(y), "clusters": 80, "cluster": cluster + 1, "y": y}
     return y, field, latent.Binomial(), Model(code=CLUSTERS, data=data)
+
+
+def clustered(density, y, likelihood, size=""):
+    """Equal clusters, of which there are 80."""
+    cluster = np.repeat(np.arange(80), len(y) // 80)
+    code = CLUSTERS.replace("bernoulli_logit(level + x[cluster]);", density).replace(
+        "real level;", f"real level; {size}"
+    )
+    field = latent.Term(latent.IID(80, precision=latent.PenalisedSd(3)), cluster)
+    return (
+        y,
+        field,
+        likelihood,
+        Model(code=code, data={"n": len(y), "clusters": 80, "cluster": cluster + 1, "y": y}),
+    )
+
+
+def rare_counts(random):
+    y = random.poisson(np.exp(random.normal(-1, 1.5, 80)))
+    return clustered("poisson_log(level + x[cluster]);", y, latent.Poisson())
+
+
+def overdispersed(random):
+    y = random.negative_binomial(2, 2 / (2 + np.exp(np.repeat(random.normal(0.5, 1, 80), 3))))
+    density = "neg_binomial_2_log(level + x[cluster], phi); phi ~ gamma(2, 0.5);"
+    return clustered(density, y, latent.NegativeBinomial(size=latent.Gamma(2, 0.5)), "real<lower=0> phi;")
+
+
+def predictive():
+    print(
+        "Ours and NUTS's, of 20,000 draws    lppd            pWAIC2          elpd_loo      warnings   time of 4,000"
+    )
+    warnings.simplefilter("ignore")
+    for make in (counts, binary_clusters, rare_counts, overdispersed):
+        y, field, likelihood, model = make(np.random.default_rng(0))
+        seconds = []
+        for draws in (0, 0, 4000, 20_000):
+            start = time.process_time()
+            fit = latent.fit(y, {"level": latent.Fixed(sd=3), "x": field}, likelihood, draws=draws)
+            seconds.append(time.process_time() - start)
+        fits = fit, model.sample(iter_sampling=5000, seed=1, adapt_delta=0.9)
+        figures = np.array([[each.waic().lppd, each.waic().p_waic_2, each.loo().elpd_loo] for each in fits])
+        print(
+            f"{make.__name__:<26}",
+            *(f"{ours:8.2f} {theirs:8.2f}" for ours, theirs in figures.T),
+            f"{len(fit.warnings):6} {seconds[2]:8.1f} s against {seconds[1]:.1f} s",
+        )
 
 
 def accuracy():
@@ -142,6 +190,12 @@ def lattice():
 
 if __name__ == "__main__":
     # Memory comes first, since a process inherits its parent's peak.
-    parts = {"growth": growth, "lattice": lattice, "stan": stan_against_built_in, "accuracy": accuracy}
+    parts = {
+        "growth": growth,
+        "lattice": lattice,
+        "stan": stan_against_built_in,
+        "accuracy": accuracy,
+        "predictive": predictive,
+    }
     for name in sorted(sys.argv[1:] or parts, key=list(parts).index):
         parts[name]()

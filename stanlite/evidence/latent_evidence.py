@@ -25,7 +25,12 @@ _MOST_NUMBERS = 3e7  # That the correction may draw.
 _HOPELESS = 3.0  # A standard deviation of the log weights.
 _LARGEST_ERROR = 0.15  # Beyond it, too few weights count for their spread to be known.
 _LARGEST_SKEW = 0.6
-_RULES = {"grid": "a grid of", "ccd": "a central composite design of", "sample": "a sample of"}
+_RULES = {
+    "grid": "a grid of",
+    "ccd": "a central composite design of",
+    "checked ccd": "a sample, and the marginals on a central composite design of",
+    "sample": "a sample of",
+}
 
 
 class Correction(NamedTuple):
@@ -56,12 +61,14 @@ def pairs_needed(joint: Joint, pilot: FloatArray, tolerance: float) -> int:
 def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correction:
     """There is a `pilot` if a correction was wanted."""
     if pilot is None:
-        return Correction(0.0, None, notes=("the error of the Laplace approximation is unknown",))
+        return Correction(
+            0.0, None, problems=("the error of the Laplace approximation is unknown without `correct`",)
+        )
     if mixture.sources.size:
         ratios = np.logaddexp(*mixture.log_ratios) - math.log(2)
         weighed = weigh([ratios])
         if not weighed.problems and weighed.std_error < _LARGEST_ERROR:
-            tilt = fitted_tilt(rule.points[mixture.sources], ratios, degree=1 if rule.name == "ccd" else 4)
+            tilt = fitted_tilt(rule.points[mixture.sources], ratios, degree=1 if rule.is_design else 4)
             note = f"importance sampling with {2 * len(ratios)} draws moved the Laplace value by {weighed.value:.3g}"
             return Correction(weighed.value, weighed.std_error, tilt, (note,))
         pilot = mixture.log_ratios
@@ -83,6 +90,10 @@ def latent_evidence(
     tolerance: float,
 ) -> EvidenceResult:
     problems, notes = [*rule.problems, *corrected.problems], list(corrected.notes)
+    if rule.error is None and not rule.problems:
+        problems.append(
+            "nothing has checked the central composite design: pass `refine=True`, or leave `integration` out"
+        )
     improper, warnings = _improprieties(joint, masses), []
     for (part, _), mass in zip(joint.parts, masses, strict=True):
         if mass.log_mass:
@@ -107,9 +118,10 @@ def latent_evidence(
             "group's responses are all zero: give it a firmer prior, or sample the model"
         )
     if rule.name in _RULES:
-        error_text = "is unknown without `refine`" if rule.error is None else f"is about {rule.error:.1g}"
+        error_text = "unknown" if rule.error is None else f"about {rule.error:.1g}"
         notes.insert(
-            0, f"θ was integrated on {_RULES[rule.name]} {len(rule.points)} points, whose error {error_text}"
+            0,
+            f"θ was integrated on {_RULES[rule.name]} {len(rule.points)} points; the integral's error is {error_text}",
         )
     error = None
     if rule.error is not None and corrected.error is not None:

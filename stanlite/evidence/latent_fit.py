@@ -11,6 +11,7 @@ from scipy import special
 
 from stanlite.calls import checked_call
 from stanlite.errors import EvaluationError, InferenceError, UsageError
+from stanlite.evidence.latent_draws import JointDraws
 from stanlite.evidence.latent_evidence import (
     Correction,
     correction,
@@ -20,10 +21,13 @@ from stanlite.evidence.latent_evidence import (
 )
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
+from stanlite.inference.predictive import inference_data
 from stanlite.inference.summary_sheets import frame_sheet
+from stanlite.inference.waic import Waic
 from stanlite.latent import grid, scattered
 from stanlite.latent.component import Component
 from stanlite.latent.conditional import Surface
+from stanlite.latent.draws import joint_draws
 from stanlite.latent.joint import Joint, named_terms
 from stanlite.latent.likelihoods import Gaussian, Likelihood
 from stanlite.latent.marginal import PERCENTILES, Marginal, summary_columns
@@ -34,8 +38,12 @@ from stanlite.latent.priors import SCALES
 from stanlite.latent.rules import Rule
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
+from stanlite.protocols import FloatArray
 from stanlite.provenance import Provenance, data_hash, plain_settings
 from stanlite.sheets import Result, Sheet
+
+_MOST_DRAWN = 2**28  # Numbers, which take 2 GiB.
+_FEWEST_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,10 +59,46 @@ class LatentFit(Result):
     predictor: Marginals
     mode: dict[str, float]
     _fixed: tuple[str, ...] = field(repr=False)
+    _joint: JointDraws | None = field(default=None, repr=False)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.evidence.warnings
+        return tuple(dict.fromkeys(self.evidence.warnings + (self._joint.warnings if self._joint else ())))
+
+    @property
+    def draws(self) -> dict[str, FloatArray]:
+        """Joint draws of each hyperparameter, each term's x and the `predictor`, along the first axis."""
+        return dict(self._drawn().variables)
+
+    def log_likelihood(self) -> FloatArray:
+        """(draws, observed responses), with constants."""
+        return self._drawn().log_likelihood()
+
+    def waic(self) -> Waic:
+        """WAIC with its standard error, lppd and both forms of pWAIC."""
+        return self._drawn().waic()
+
+    def loo(self) -> Any:
+        """ArviZ's `ELPDData` for Pareto-smoothed leave-one-out cross-validation, with each point's."""
+        return self._drawn().loo()
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """ArviZ `InferenceData` of the joint draws, as one chain, with the labels of fixed effects."""
+        joint = self._drawn()
+        labels = {name: each._labels for name, each in self.latent.items() if each._labels}
+        return inference_data(
+            {name: values.copy() for name, values in joint.variables.items()},
+            1,
+            coords={f"{name}_dim_{self.latent[name].mean.ndim - 1}": each for name, each in labels.items()},
+            **joint._predictive_groups(log_likelihood),
+        )
+
+    def _drawn(self) -> JointDraws:
+        if self._joint is None:
+            raise UsageError(
+                "this fit has no joint draws", hint="fit again with `latent.fit(..., draws=4000)`"
+            )
+        return self._joint
 
     @property
     def provenance(self) -> Provenance | None:
@@ -91,7 +135,8 @@ class LatentFit(Result):
             f"{name} ({' x '.join(map(str, each.mean.shape))})" for name, each in self.latent.items()
         )
         caption = f"Latent Gaussian model of {len(self.predictor)} responses: {sizes}"
-        return replace(frame_sheet(self.summary(), caption), sequel=self.evidence._sheet())
+        of_draws = self.warnings[len(set(self.evidence.warnings)) :]
+        return replace(frame_sheet(self.summary(), caption), warnings=of_draws, sequel=self.evidence._sheet())
 
 
 @checked_call
@@ -106,12 +151,14 @@ def fit(
     correct: bool = True,
     tolerance: float = 0.01,
     max_points: int = 20_000,
+    draws: int = 0,
     seed: int | None = 1,
 ) -> LatentFit:
     """The posterior and evidence of responses `y`, whose linear predictor is `offset` plus the sum of `terms`.
 
     The likelihood is Gaussian unless another is given, and NaN marks a missing response. θ is integrated on a
     "grid" or a "ccd", more finely with `refine`. `correct` applies importance sampling to the Laplace approximation.
+    `draws` is how many joint draws to keep, which `waic`, `loo` and `to_arviz` need.
     """
     settings = _Settings(
         options.one_of("integration", integration, ("auto", "grid", "ccd")),
@@ -119,6 +166,7 @@ def fit(
         options.flag("correct", correct),
         options.positive_number("tolerance", tolerance),
         options.whole_number("max_points", max_points, 50),
+        options.whole_number("draws", draws, 0) and options.whole_number("draws", draws, _FEWEST_DRAWS),
         np.random.default_rng(seed := options.seed_or_random(seed)),
     )
     named = named_terms(terms)
@@ -146,6 +194,7 @@ class _Settings:
     correct: bool
     tolerance: float
     max_points: int
+    draws: int
     random: np.random.Generator
 
 
@@ -163,6 +212,11 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         raise UsageError(
             f"a grid takes at most {grid.MOST_DIMENSIONS} hyperparameters, and there are {len(joint.initial)}",
             hint='use `integration="ccd"` with `refine=True`',
+        )
+    if settings.draws * (width := joint.size + joint.count + len(joint.y)) > _MOST_DRAWN:
+        raise UsageError(
+            f"{settings.draws:,} draws would take {settings.draws * width / 2**27:.1f} GiB",
+            hint=f"this model can have at most {_MOST_DRAWN // width:,}",
         )
     surface, masses = Surface(joint), [prior_mass(part) for part, _ in joint.parts]
     peaks = _peaks(surface, masses)
@@ -201,6 +255,29 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         marginals(slice(joint.size, None), (joint.count,)),
         dict(zip(joint.names, peaks[0].theta.tolist(), strict=True)),
         tuple(fixed),
+        _draws(surface, peaks, rule, corrected, settings) if settings.draws else None,
+    )
+
+
+def _draws(
+    surface: Surface, peaks: Sequence[Peak], rule: Rule, corrected: Correction, settings: _Settings
+) -> JointDraws:
+    joint = surface.joint
+    if rule.is_design:
+        rule = _sampled(surface, peaks, settings)
+    log_weights = rule.log_weights + corrected.tilt(rule.points)
+    found = joint_draws(surface, rule.points, log_weights, settings.draws, settings.random)
+    variables = dict(zip(joint.names, found.theta.T, strict=True))
+    for name, block in joint.blocks.items():
+        variables[name] = found.field[:, joint.spans[name]].reshape(-1, *block.shape)
+    warnings = [*rule.problems, *found.warnings]
+    if corrected.error is None and joint.names:
+        warnings.append(
+            "the draws of the hyperparameters follow the Laplace approximation with no correction, so they and any "
+            "predictive fit may be biased, most of all for binary responses or small counts"
+        )
+    return JointDraws(
+        variables | {"predictor": found.predictor}, joint.y, found.log_likelihood, tuple(warnings)
     )
 
 
@@ -228,6 +305,13 @@ def _rule(surface: Surface, peaks: Sequence[Peak], settings: _Settings) -> Rule:
         return grid.on_grid(surface, peaks, settings.tolerance / 2, settings.max_points, settings.refine)
     if not settings.refine:
         rule = scattered.composite(surface, peaks)
-        if settings.integration == "ccd" or not rule.problems:
+        if settings.integration == "ccd":
             return rule
+        limits = 0.7 * settings.tolerance, settings.max_points, settings.random
+        if not rule.problems and (checked := scattered.checked(rule, surface, peaks, *limits)):
+            return checked
+    return _sampled(surface, peaks, settings)
+
+
+def _sampled(surface: Surface, peaks: Sequence[Peak], settings: _Settings) -> Rule:
     return scattered.sampled(surface, peaks, 0.7 * settings.tolerance, settings.max_points, settings.random)

@@ -18,6 +18,7 @@ from stanlite.protocols import FloatArray
 _MOST_STEPS, _MOST_HALVINGS = 200, 60
 # Of the Newton decrement. The determinant moves with the mode at first order, so this must be tiny.
 _CONVERGED, _CLOSE = 1e-12, 1e-4
+_STRONGEST = 4.0  # Force on one η, in its standard units. Any more would fling a draw from a steep tail.
 
 
 class _Point(NamedTuple):
@@ -50,6 +51,7 @@ class Conditional:
         except (ArithmeticError, EvaluationError) as error:
             raise joint.parts[-1][0].failure("its density", self._own, error) from error
         self.u, self._eta = point.u, point.eta
+        self._centre = point.u  # Of the approximation, which `moments` moves.
         determinants = prior.log_determinant - self._factor.log_determinant
         self.log_likelihood = point.height + (determinants + joint.flat * LOG_TWO_PI) / 2
         if not math.isfinite(self.log_likelihood):
@@ -182,22 +184,56 @@ class Conditional:
             shift = self._factor.solve(design.transposed @ push)
         moved = design.matrix @ shift
         self._push, self._moved = push[joint.observed], moved[joint.observed]
+        self._centre, self._spreads = self.u + shift, spreads[joint.observed]
         return shift, moved, float(skews.max())
 
     def log_ratios(self, random: np.random.Generator, pairs: int) -> FloatArray:
         """After `moments`: the posterior over its approximation, at (2, pairs) mirrored draws about the mean."""
-        joint = self._joint
-        eta = self._eta[joint.observed]
-        noise = (joint.design.matrix @ self._factor.draws(random, pairs).T).T[:, joint.observed]
-        ratios = []
-        for side in (noise, -noise):
-            t = self._moved + side
-            remainder = joint.likelihood._log_density(eta + t, self._own) - t @ self._slopes
-            ratios.append(
-                remainder + np.square(t) @ self._curvatures / 2 - (side + self._moved / 2) @ self._push
-            )
-        found = np.array(ratios) - joint.likelihood._log_density(eta, self._own)
+        noise = self._seen(self.noise(random, pairs))
+        found = np.array([self._remainder(noise), self._remainder(-noise)])
+        return np.asarray(
+            found - self._joint.likelihood._log_density(self._eta[self._joint.observed], self._own)
+        )
+
+    def noise(self, random: np.random.Generator, count: int) -> FloatArray:
+        """Rows of gaps, which are the field less its approximate mean."""
+        return self._factor.draws(random, count)
+
+    def _seen(self, gaps: FloatArray) -> FloatArray:
+        return np.asarray((self._joint.design.matrix @ gaps.T).T[:, self._joint.observed])
+
+    def _remainder(self, seen: FloatArray) -> FloatArray:
+        t = self._moved + seen
+        found = (
+            self._joint.likelihood._log_density(self._eta[self._joint.observed] + t, self._own)
+            - t @ self._slopes
+        )
+        found += np.square(t) @ self._curvatures / 2 - (seen + self._moved / 2) @ self._push
         return np.where(np.isnan(found), -np.inf, found)
+
+    def log_ratio(self, gaps: FloatArray) -> FloatArray:
+        """After `moments`: the posterior over its approximation, up to a constant."""
+        return self._remainder(self._seen(gaps))
+
+    def force(self, gaps: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The gradient of `log_ratio`, kept within bounds, and the covariance times it."""
+        joint, t = self._joint, self._moved + self._seen(gaps)
+        slopes = joint.likelihood._first_derivatives(self._eta[joint.observed] + t, self._own)
+        left, bound = (
+            slopes - self._slopes + t * self._curvatures - self._push,
+            _STRONGEST / np.sqrt(self._spreads),
+        )
+        each = np.zeros((len(gaps), joint.count))
+        each[:, joint.observed] = np.where(np.isfinite(left), left.clip(-bound, bound), 0.0)
+        force = (joint.design.transposed @ each.T).T
+        return force, self._factor.solve(force)
+
+    def values(self, gaps: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The field, the predictor and each observed response's log density."""
+        joint, u = self._joint, self._centre + gaps
+        eta = self._base + (joint.design.matrix @ u.T).T
+        x = u if self._prior.mean is None else u + self._prior.mean
+        return x, eta, joint.likelihood._log_densities(eta[:, joint.observed], self._own)
 
 
 class Surface:

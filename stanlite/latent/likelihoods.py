@@ -49,9 +49,17 @@ class Likelihood:
         """Summed over the last axis."""
         raise NotImplementedError
 
+    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
+        """Of each response, at each row."""
+        raise NotImplementedError
+
     def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The first derivatives, and minus the second."""
         raise NotImplementedError
+
+    def _first_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
+        """At each row. They are not finite where there is no density."""
+        return self._slopes(etas, theta)[0]
 
     def _third_derivatives(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
         raise NotImplementedError
@@ -85,6 +93,10 @@ class Gaussian(Likelihood):
         squares = np.square(self._y - eta) @ self._weights
         return (self._constant + len(self._y) * log_precision - np.exp(log_precision) * squares) / 2
 
+    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
+        precisions = np.exp(self._hyperparameters.all(theta)[0]) * self._weights
+        return (np.log(precisions) - LOG_TWO_PI - precisions * np.square(self._y - etas)) / 2
+
     def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         precisions = np.exp(self._hyperparameters.all(theta)[0]) * self._weights
         return precisions * (self._y - eta), precisions
@@ -101,11 +113,16 @@ class Poisson(Likelihood):
         # Measured from log y, the terms of a large count do not cancel.
         self._scale = np.maximum(self._y, 1)
         self._centre = np.log(self._scale)
-        self._constant = float((self._y * self._centre - self._scale - special.gammaln(self._y + 1)).sum())
+        self._constants = self._y * self._centre - self._scale - special.gammaln(self._y + 1)
+        self._constant = float(self._constants.sum())
 
     def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
         gap = eta - self._centre
         return gap @ self._y - np.expm1(gap) @ self._scale + self._constant
+
+    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
+        gap = etas - self._centre
+        return gap * self._y - np.expm1(gap) * self._scale + self._constants
 
     def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean = np.exp(eta)
@@ -124,12 +141,22 @@ class _Logistic(Likelihood):
     def _constant_at(self, theta: FloatArray) -> float:
         raise NotImplementedError
 
-    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
+    def _constants_at(self, theta: FloatArray) -> Any:
+        """Each response's part of `_constant_at`."""
+        raise NotImplementedError
+
+    def _losses(self, eta: FloatArray, theta: FloatArray) -> Any:
         shift, failures = self._shift_and_failures(theta)
         logit = eta - shift
         losses = np.log1p(np.exp(-np.abs(logit))) * (self._y + failures)
         losses += np.maximum(logit, 0) * failures - np.minimum(logit, 0) * self._y
-        return self._constant_at(theta) - losses.sum(axis=-1)
+        return losses
+
+    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
+        return self._constant_at(theta) - self._losses(eta, theta).sum(axis=-1)
+
+    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
+        return self._constants_at(theta) - self._losses(etas, theta)
 
     def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         shift, failures = self._shift_and_failures(theta)
@@ -154,7 +181,11 @@ class Binomial(_Logistic):
         inputs.require("`y` of a binomial likelihood", y, ~(y > trials), "at most `trials`")
         trials = trials[observed]
         self._failures = trials - self._y
-        self._constant = -float((special.betaln(self._y + 1, self._failures + 1) + np.log1p(trials)).sum())
+        self._constants = -special.betaln(self._y + 1, self._failures + 1) - np.log1p(trials)
+        self._constant = float(self._constants.sum())
+
+    def _constants_at(self, theta: FloatArray) -> Any:
+        return self._constants
 
     def _shift_and_failures(self, theta: FloatArray) -> tuple[float, Any]:
         return 0.0, self._failures
@@ -180,3 +211,7 @@ class NegativeBinomial(_Logistic):
     def _constant_at(self, theta: FloatArray) -> float:
         size = self._shift_and_failures(theta)[1]
         return -float((special.betaln(self._counts, size) + np.log(self._counts)) @ self._repeats)
+
+    def _constants_at(self, theta: FloatArray) -> Any:
+        size, counts = self._shift_and_failures(theta)[1], np.maximum(self._y, 1)
+        return np.where(self._y > 0, -special.betaln(counts, size) - np.log(counts), 0.0)

@@ -25,5 +25,10 @@ class Rule:
     problems: tuple[str, ...] = ()
 
     @property
+    def is_design(self) -> bool:
+        """Its points then have the posterior's first moments, but nothing of its shape."""
+        return self.name.endswith("ccd")
+
+    @property
     def log_integral(self) -> float:
         return float(special.logsumexp(self.log_weights))

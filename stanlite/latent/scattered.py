@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import combinations
 from operator import xor
@@ -21,6 +22,8 @@ _RADIUS = 1.1  # Times the root of the dimension.
 _MISFIT = 0.35  # The most spread, in log density over the design's own, that it can be trusted with.
 _DEGREES = 5.0
 _BATCH, _LEAST_BATCHES, _ADAPTATIONS = 256, 8, 3
+_SMALL_BATCH, _LARGEST_CHECK = 64, 4096
+_LARGEST_GAP = 0.1  # In the log integral, between a design and the sample that checks it.
 
 
 def factorial(d: int) -> FloatArray:
@@ -112,8 +115,30 @@ class _Proposal:
         return _Proposal(peaks, np.array(masses))
 
 
+def checked(
+    design: Rule,
+    log_density: LogDensity,
+    peaks: Sequence[Peak],
+    error: float,
+    most: int,
+    random: np.random.Generator,
+) -> Rule | None:
+    """The design's few points, with the integral and error of a small sample. None if the two disagree."""
+    sample = sampled(log_density, peaks, error, min(most, _LARGEST_CHECK), random, is_near_normal=True)
+    gap = sample.log_integral - design.log_integral
+    if sample.problems or abs(gap) > _LARGEST_GAP or (sample.error or 0.0) > error:
+        return None
+    return replace(design, name="checked ccd", log_weights=design.log_weights + gap, error=sample.error)
+
+
 def sampled(
-    log_density: LogDensity, peaks: Sequence[Peak], error: float, most: int, random: np.random.Generator
+    log_density: LogDensity,
+    peaks: Sequence[Peak],
+    error: float,
+    most: int,
+    random: np.random.Generator,
+    *,
+    is_near_normal: bool = False,
 ) -> Rule:
     """Scrambled Sobol batches, whose spread gives the error."""
 
@@ -133,7 +158,8 @@ def sampled(
 
     proposal = _Proposal(peaks, np.array([peak.log_mass for peak in peaks]))
     size = int(np.clip(2 ** math.floor(math.log2(most / (_LEAST_BATCHES + 2 * _ADAPTATIONS))), 2, _BATCH))
-    for _ in range(_ADAPTATIONS):
+    size = min(size, _SMALL_BATCH) if is_near_normal else size
+    for _ in range(0 if is_near_normal else _ADAPTATIONS):
         proposal = proposal.adapted(*batch(2 * size))
     batches: list[tuple[FloatArray, FloatArray]] = []
     found = math.inf

@@ -148,10 +148,13 @@ class StanLikelihood(Likelihood):
             declarations += [f"int {size};" for size in sizes]
             declarations.append(f"{outer and f'array[{outer}] '}{type_.kind}{inner and f'[{inner}]'} {name};")
             arguments.append(name + "[i_]" * varies)
+        term = f"log_likelihood({', '.join(arguments)})"
         program = parse(
             f"data {{ {' '.join(declarations)} }}"
             "parameters { vector[observation_count_] eta_; vector[theta_count_] theta_; }"
-            f"model {{ for (i_ in 1:observation_count_) target += log_likelihood({', '.join(arguments)}); }}"
+            f"model {{ for (i_ in 1:observation_count_) target += {term}; }}"
+            "generated quantities { vector[observation_count_] terms_;"
+            f"for (i_ in 1:observation_count_) terms_[i_] = {term}; }}"
         )
         program = check_program(replace(program, functions=tuple(self._source.functions)))
         self._density = ProgramDensity(CompiledProgram(program), data, lambda *_: {})
@@ -171,7 +174,14 @@ class StanLikelihood(Likelihood):
             eta.shape[:-1]
         )
 
+    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
+        return self._density.variables(self._points(etas, theta), derived=True)["terms_"]
+
     def _first_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
+        _, gradients, statuses = self._density.evaluate(self._points(etas, theta), Weights(), gradient=True)
+        return np.where(statuses[:, None], np.nan, gradients[:, : len(self._y)])
+
+    def _checked_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
         points = self._points(etas, theta)
         _, gradients, statuses = self._density.evaluate(points, Weights(), gradient=True)
         if statuses.any():
@@ -181,10 +191,10 @@ class StanLikelihood(Likelihood):
     def _stencil(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, float]:
         """Exact first derivatives at five points, spaced by a hundredth of the scale on which they bend."""
         reach = 1 + math.sqrt(eta @ eta / len(eta))
-        below, above = self._first_derivatives(eta + 1e-7 * reach * np.array([[-1], [1]]), theta)
+        below, above = self._checked_derivatives(eta + 1e-7 * reach * np.array([[-1], [1]]), theta)
         curvature = float(np.abs(above - below).max()) / (2e-7 * reach)
         step = 0.01 * min(reach, curvature**-0.5 if 0 < curvature < math.inf else reach)
-        return self._first_derivatives(eta + step * np.arange(-2, 3)[:, None], theta), step
+        return self._checked_derivatives(eta + step * np.arange(-2, 3)[:, None], theta), step
 
     def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         slopes, step = self._stencil(eta, theta)

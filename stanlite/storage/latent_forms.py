@@ -3,6 +3,7 @@
 from typing import Any
 
 from stanlite.errors import DataError
+from stanlite.evidence.latent_draws import JointDraws
 from stanlite.evidence.latent_fit import LatentFit
 from stanlite.latent.marginal import Marginal
 from stanlite.latent.mixtures import Marginals
@@ -36,20 +37,37 @@ _MARGINALS = record(
 )
 
 
-def _fit(fixed: tuple[str, ...], **fields: Any) -> LatentFit:
+_DRAWS = record(
+    lambda log_likelihood, **fields: JointDraws(table=log_likelihood, **fields),
+    lambda draws: {"log_likelihood": draws.table},
+    variables=by_name(array(1, 2, 3, 4)),
+    y=array(1),
+    log_likelihood=array(2),
+    warnings=TEXTS,
+)
+
+
+def _fit(fixed: tuple[str, ...], draws: JointDraws | None, **fields: Any) -> LatentFit:
     require(fields["latent"].keys() >= set(fixed), "a fixed effect has no marginals")
-    return LatentFit(**fields, _fixed=fixed)
+    if draws:
+        count, marginals = len(draws.table), fields["latent"] | {"predictor": fields["predictor"]}
+        shapes = dict.fromkeys(fields["hyperparameters"], (count,))
+        shapes |= {name: (count, *each.mean.shape) for name, each in marginals.items()}
+        is_whole = shapes == {name: values.shape for name, values in draws.variables.items()}
+        require(is_whole and draws.table.shape[1] == len(draws.y), "its draws have the wrong shapes")
+    return LatentFit(**fields, _fixed=fixed, _joint=draws)
 
 
 _FIT = record(
     _fit,
-    lambda fit: {"fixed": fit._fixed},
+    lambda fit: {"fixed": fit._fixed, "draws": fit._joint},
     evidence=EVIDENCE,
     hyperparameters=by_name(record(_marginal, x=array(1), density=array(1))),
     latent=by_name(_MARGINALS),
     predictor=_MARGINALS,
     mode=by_name(NUMBER),
     fixed=TEXTS,
+    draws=optional(_DRAWS),
 )
 
 RESULTS = {"latent": (LatentFit, _FIT)}

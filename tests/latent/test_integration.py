@@ -72,12 +72,27 @@ def test_awkward_posteriors_are_integrated_within_their_error(name):
     assert (marginal.mean, marginal.sd) == pytest.approx((mean, sd), abs=(0.02 if d < 4 else 0.06) * sd)
 
 
+def shouldered(theta):
+    """Of five dimensions, with 8% of its mass too wide for a design to see."""
+    narrow, wide = math.log(0.92) - theta @ theta / 2, math.log(0.08 / 2**5) - theta @ theta / 8
+    return np.logaddexp(narrow, wide) - 2.5 * math.log(2 * math.pi)
+
+
+def test_a_design_that_seems_to_fit_is_checked_by_a_sample():
+    bare, checked = (shaped(shouldered, [0.5] * 5, integration=each).evidence for each in ("ccd", "auto"))
+    assert not bare.reliable and "nothing has checked" in bare.warnings[0]
+    assert checked.reliable and "marginals on a central composite design" in checked.notes[0]
+    assert abs(checked.log_evidence - EXACT) < 3 * checked.std_error < abs(bare.log_evidence - EXACT)
+
+
 def test_the_composite_design_is_exact_for_a_normal():
     root = np.tril(np.random.default_rng(0).normal(size=(5, 5))) + 3 * np.eye(5)
     normal = stats.multivariate_normal(np.arange(5), root @ root.T)
     precision, top = np.linalg.inv(normal.cov), normal.logpdf(normal.mean)
     fit = shaped(
-        lambda theta: top - (theta - normal.mean) @ precision @ (theta - normal.mean) / 2, np.zeros(5)
+        lambda theta: top - (theta - normal.mean) @ precision @ (theta - normal.mean) / 2,
+        np.zeros(5),
+        integration="ccd",
     )
     assert fit.evidence.log_evidence == pytest.approx(EXACT, abs=1e-4)
     assert fit.evidence.std_error is None and "central composite design" in fit.evidence.notes[0]

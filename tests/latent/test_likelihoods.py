@@ -101,7 +101,7 @@ def test_without_the_correction_the_error_is_unknown():
     y, offset = simulated(FAMILIES["poisson"][1])
     result = latent.fit(y, EFFECTS, latent.Poisson(), offset=offset, correct=False).evidence
     assert result.std_error is None
-    assert "the error of the Laplace approximation is unknown" in result.notes
+    assert not result.reliable and "the error of the Laplace approximation is unknown" in result.warnings[0]
 
 
 def test_a_field_too_large_to_correct_is_flagged():
