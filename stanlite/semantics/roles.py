@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from stanlite.semantics.density_roles import DensityRoles
 from stanlite.semantics.flows import Dependence, Doubt, Flow, Key, Names, Term, Verdict, listed
-from stanlite.syntax.ast import Program, Role
+from stanlite.semantics.intrinsic_priors import smoothed_variable
+from stanlite.syntax.ast import Program, Role, TargetAdd
 from stanlite.syntax.walk import variable_names
 
 PRIOR, LIKELIHOOD = Role.PRIOR, Role.LIKELIHOOD
@@ -108,6 +109,8 @@ class _TermRoles:
             if counted or (flow.parameters <= known.with_density and not prior_jacobian):
                 return LIKELIHOOD, "it is the Jacobian of a transformed observation", True
             return PRIOR, "it may be a prior, or the Jacobian of a transformed observation", False
+        if name := self.smoothed(term):
+            return PRIOR, f"it ties elements of `{name}` to their neighbours", True
         if strangers := self.unaccounted_data(term, with_prior=prior_jacobian or beside == {PRIOR}):
             reason = f"it has no density, and {listed(strangers)} may be observations or settings of a prior"
             return PRIOR if self.observed else LIKELIHOOD, reason, False
@@ -121,6 +124,16 @@ class _TermRoles:
         if beside or self.by_hand:
             return PRIOR, "it may belong to the prior, or to the likelihood that is written beside it", False
         return self.unexplained(flow, counted)
+
+    def smoothed(self, term: Term) -> str | None:
+        """The parameter of which the term is an intrinsic prior. Its indexes are a graph, and no observations."""
+        increment = self.known.found.increments.get(term.statement)
+        if increment is None or not isinstance(increment.statement, TargetAdd):
+            return None
+        if not self.observed or self.by_hand or term.flow.values & self.known.containers:
+            return None
+        name = smoothed_variable(increment.statement.value)
+        return name if name in self.known.parameters else None
 
     def unaccounted_data(self, term: Term, with_prior: bool) -> Names:
         """Data in a density-free term that may be the observations of a hand-written likelihood."""
