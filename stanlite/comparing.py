@@ -13,13 +13,14 @@ from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
 from stanlite.inference.fit import Fit
 from stanlite.inference.workers import Workers
+from stanlite.mixed.model import MixedModel
 from stanlite.model import Model
 from stanlite.progress import Activity
 
 
 @checked_call
 def compare(
-    models: Mapping[str, EvidenceResult | Model | Fit],
+    models: Mapping[str, EvidenceResult | Model | MixedModel | Fit],
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
     *,
     executor: Any = None,
@@ -38,7 +39,7 @@ def compare(
         for name, entry in models.items()
     }
     for name, entry in models.items():
-        if not isinstance(entry, EvidenceResult | Model | Fit):
+        if not isinstance(entry, EvidenceResult | Model | MixedModel | Fit):
             raise UsageError(
                 f"`{name}` must be a Model, a fit or the result of `evidence`, not {type(entry).__name__}"
             )
@@ -61,7 +62,7 @@ def compare(
 
 
 def _on_executor(
-    executor: object, models: dict[str, Model | Fit], settings: dict[str, Any]
+    executor: object, models: dict[str, Model | MixedModel | Fit], settings: dict[str, Any]
 ) -> dict[str, EvidenceResult | StanliteError]:
     """Each model is one task."""
     names, quiet = list(models), settings | {"show_progress": False}
@@ -75,7 +76,7 @@ def _on_executor(
     return dict(zip(names, found, strict=True))
 
 
-def _evidence(model: Model | Fit, settings: dict[str, Any]) -> EvidenceResult | StanliteError:
+def _evidence(model: Model | MixedModel | Fit, settings: dict[str, Any]) -> EvidenceResult | StanliteError:
     """One model's failure does not waste the work on the others."""
     try:
         return model.evidence(**settings)

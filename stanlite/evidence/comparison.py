@@ -61,7 +61,7 @@ class Comparison(Result):
     results: dict[str, EvidenceResult | StanliteError] = field(repr=False, compare=False)
 
     def __getitem__(self, name: str) -> ComparedModel:
-        if name not in self.models:
+        if not isinstance(name, str) or name not in self.models:
             raise UsageError(f"there is no model `{name}`", hint=f"the models are {', '.join(self.models)}")
         return self.models[name]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from stanlite.calls import checked_call
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
 from stanlite.inference.summaries import convergence_warnings, summary_table
@@ -50,6 +51,7 @@ class _RegressionFit(Result, PredictiveFit):
         """Each reason to doubt the draws."""
         return tuple(convergence_warnings(self._scalars(self._draws(False)), self.chains))
 
+    @checked_call
     def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
         return summary_table(self._scalars(self._draws(True)), percentiles)
@@ -60,6 +62,7 @@ class _RegressionFit(Result, PredictiveFit):
         sheet = first_rows(self._scalars(self._draws(True)), run, self.warnings)
         return replace(sheet, sequel=self.evidence._sheet())
 
+    @checked_call
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
         return inference_data(self._draws(True), self.chains, **self._predictive_groups(log_likelihood))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError, warn
-from stanlite.inference import frames
+from stanlite.inference import frames, options
 from stanlite.inference.chain import STATISTIC_NAMES
 from stanlite.inference.inferred import Inferred
 from stanlite.inference.predictive import Likelihood, PredictiveFit, inference_data, likelihood_of
@@ -63,12 +63,13 @@ class Fit(Inferred, PredictiveFit):
         return np.asarray((self._statistic("treedepth__") >= self._settings.max_treedepth).sum(axis=1))
 
     @checked_call
-    def stan_variable(self, name: str) -> Any:
+    def stan_variable(self, var: str) -> Any:
         """A variable's draws, one chain after another on the first axis. A tuple is a tuple of arrays."""
-        variables = self._parameters if name in self._parameters else self._variables
-        if name not in variables:
-            raise UsageError(f"there is no variable `{name}`", hint=f"the fit has {', '.join(variables)}")
-        return _copied(variables[name])
+        var = options.variable_name(var)
+        variables = self._parameters if var in self._parameters else self._variables
+        if var not in variables:
+            raise UsageError(f"there is no variable `{var}`", hint=f"the fit has {', '.join(variables)}")
+        return _copied(variables[var])
 
     @checked_call
     def stan_variables(self) -> dict[str, Any]:
@@ -145,6 +146,8 @@ class Fit(Inferred, PredictiveFit):
     @checked_call
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
         """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
+        if not isinstance(dir, str | os.PathLike | None):
+            raise UsageError(f"`dir` must be the path of a folder, not {dir!r}")
         return write_chains(Path(dir or "."), self._settings, self._runs, self._by_column(self._variables))
 
     def __repr__(self) -> str:
@@ -205,6 +208,8 @@ class Fit(Inferred, PredictiveFit):
         return self._variables if derived else self._parameters
 
     def _likelihood(self) -> Likelihood:
+        if self._settings.fixed_param and self._density.dim:
+            warn("with `fixed_param` the draws are the initial values, and not from the posterior")
         return likelihood_of(self._density)
 
 

@@ -31,11 +31,11 @@ class Optimum(Inferred):
         self.converged, self.iterations, self.seed = converged, iterations, seed
 
     @checked_call
-    def stan_variable(self, name: str) -> Any:
-        if name not in self._variables:
+    def stan_variable(self, var: str) -> Any:
+        if options.variable_name(var) not in self._variables:
             hint = f"the model has {', '.join(self._variables)}"
-            raise UsageError(f"there is no variable `{name}`", hint=hint)
-        return _only_row(self._variables[name])
+            raise UsageError(f"there is no variable `{var}`", hint=hint)
+        return _only_row(self._variables[var])
 
     @checked_call
     def stan_variables(self) -> dict[str, Any]:

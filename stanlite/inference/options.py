@@ -40,6 +40,12 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def variable_name(value: object) -> str:
+    if not isinstance(value, str):
+        raise UsageError(f"expected the name of one variable, not {value!r}")
+    return value
+
+
 def executor(value: object) -> Any:
     if not callable(getattr(value, "submit", None)):
         raise UsageError(

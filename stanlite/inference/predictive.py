@@ -99,6 +99,10 @@ class PredictiveFit(ABC):
         label = next(iter(found.values)) if len(found.values) == 1 else "observations"
         group = by_chain({label: table}, self.chains)
         parameters = {name: x for name, x in _leaves(self._draws(False)).items() if x.size}
+        parameters = {
+            name: np.stack([x.real, x.imag], axis=-1) if np.iscomplexobj(x) else x
+            for name, x in parameters.items()
+        }
         data = inference_data(parameters, self.chains, log_likelihood=group)
         return arviz.loo(data, pointwise=True, reff=None if parameters else 1.0)
 

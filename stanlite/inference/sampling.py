@@ -72,10 +72,27 @@ def sample(
         raise UsageError(f"`sample` has no option `{name}`", hint=_ELSEWHERE[name])
     options.refuse_unknown(unknown, list(inspect.signature(sample).parameters)[1:-1], "`sample`")
     chains = options.whole_number("chains", chains, 1, _MOST_CHAINS)
-    fixed_param = options.flag("fixed_param", fixed_param) or density.dim == 0
     iter_warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_ITERATIONS)
     if metric in ("diag", "dense", "unit"):
         metric += "_e"
+    idle = "iter_warmup=0" if not iter_warmup else None
+    if not options.flag("adapt_engaged", adapt_engaged):
+        idle = "adapt_engaged=False"
+    if options.flag("fixed_param", fixed_param):
+        idle = "fixed_param=True"
+        _refuse_idle(
+            idle, max_treedepth=max_treedepth, metric=metric, step_size=step_size, inv_metric=inv_metric
+        )
+    if idle:
+        _refuse_idle(
+            idle,
+            adapt_delta=adapt_delta,
+            adapt_from=adapt_from,
+            adapt_init_phase=adapt_init_phase,
+            adapt_metric_window=adapt_metric_window,
+            adapt_step_size=adapt_step_size,
+        )
+    fixed_param = bool(fixed_param) or density.dim == 0
     usual = ADAPTATIONS[options.one_of("adapt_from", adapt_from, ADAPTATIONS)][0]
     adapt_init_phase = usual.first if adapt_init_phase is None else adapt_init_phase
     adapt_metric_window = usual.metric if adapt_metric_window is None else adapt_metric_window
@@ -84,7 +101,7 @@ def sample(
         iter_sampling=options.whole_number("iter_sampling", iter_sampling, 1, _MOST_ITERATIONS),
         thin=options.whole_number("thin", thin, 1),
         seed=options.seed_or_random(seed),
-        adapt_engaged=options.flag("adapt_engaged", adapt_engaged) and not fixed_param and iter_warmup > 0,
+        adapt_engaged=not idle and not fixed_param,
         adapt_delta=options.positive_number("adapt_delta", adapt_delta, below=1),
         adapt_from=adapt_from,
         windows=Windows(
@@ -107,15 +124,15 @@ def sample(
     )
     starts = inits_by_chain(inits, chains)
     step_sizes = _step_sizes(step_size, chains)
-    inverse_metric = _inverse_metric(inv_metric, settings.metric, density.dim)
+    inverse_metrics = _inverse_metrics(inv_metric, settings.metric, density.dim, chains)
     streams = np.random.default_rng(settings.seed).spawn(chains)
 
-    walks = list(map(Walk, starts, streams, step_sizes))
+    walks = list(map(Walk, starts, streams, step_sizes, inverse_metrics))
     with shown, Workers(executor, threads) as workers:
         if not fixed_param:  # Workers that share the cache then need not each compile.
             divided.kernel(gradient=True)
             load_sampler()
-        fit = Fit(density, *run_chains(divided, settings, inverse_metric, walks, workers, shown))
+        fit = Fit(density, *run_chains(divided, settings, walks, workers, shown))
     for message in transition_warnings(fit):
         warn(message)
     return fit
@@ -137,6 +154,27 @@ def _step_sizes(step_size: object, chains: int) -> list[float]:
     if len(step_size) != chains:
         raise UsageError(f"`step_size` has {len(step_size)} entries, but there are {chains} chains")
     return [options.positive_number("step_size", size) for size in step_size]
+
+
+def _inverse_metrics(given: Any, metric: str, dim: int, chains: int) -> list[FloatArray]:
+    """One for all chains, or one for each, as a fit's `inv_metric` has."""
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (chains, *(dim,) * (1 + (metric == "dense_e"))):
+        return [_inverse_metric(given, metric, dim)] * chains
+    if values.shape == (dim, dim) and np.allclose(values, values.T) and (values != values[0]).any():
+        raise UsageError("`inv_metric` is a symmetric matrix", hint='a dense one needs metric="dense_e"')
+    return [_inverse_metric(each, metric, dim) for each in values]
+
+
+def _refuse_idle(reason: str, **settings: object) -> None:
+    """Options that were moved from their defaults, and would do nothing."""
+    usual = inspect.signature(sample).parameters
+    for name, value in settings.items():
+        if value is not None and not np.array_equal(np.asarray(value, object), usual[name].default):
+            raise UsageError(f"`{name}` would have no effect with {reason}")
 
 
 def _inverse_metric(given: ArrayLike | None, metric: str, dim: int) -> FloatArray:

@@ -37,6 +37,7 @@ class Walk:
     init: Init
     random: np.random.Generator
     step_size: float
+    inverse_metric: FloatArray | None  # The first, until the chain has it.
     chain: Chain | None = None
     warmup_seconds: float | None = None
     sampling_seconds: float = 0.0
@@ -46,7 +47,6 @@ class Walk:
 def run_chains(
     density: Density,
     settings: Settings,
-    inverse_metric: FloatArray,
     walks: list[Walk],
     workers: Workers,
     shown: Activity,
@@ -72,9 +72,7 @@ def run_chains(
 
     shown.count(lambda: sum(walk.chain.transitions() for walk in walks if walk.chain))
     try:
-        workers.map(
-            partial(_advance, density, settings, inverse_metric, workers.shares_memory), walks, carry_on
-        )
+        workers.map(partial(_advance, density, settings, workers.shares_memory), walks, carry_on)
     except KeyboardInterrupt:
         finished = [
             _finished(walk, parts, workers.shares_memory) for walk, parts in zip(walks, kept, strict=True)
@@ -93,7 +91,7 @@ def run_chains(
 
 
 def _advance(
-    density: Density, settings: Settings, inverse_metric: FloatArray, all_at_once: bool, walk: Walk
+    density: Density, settings: Settings, all_at_once: bool, walk: Walk
 ) -> tuple[Walk, Draws | None]:
     """Warm-up, and after it a stretch of draws. Where the stretches end has no effect on the draws."""
     began = time.perf_counter()
@@ -102,10 +100,11 @@ def _advance(
             density,
             find_start(density, walk.init, walk.random, POSTERIOR),
             walk.random,
-            inverse_metric=inverse_metric,
+            inverse_metric=walk.inverse_metric,
             step_size=walk.step_size,
             max_treedepth=settings.max_treedepth,
         )
+        walk.inverse_metric = None
         _warm_up(walk.chain, settings)
         walk.chain.latest_draws = None
         walk.warmup_seconds = time.perf_counter() - began

@@ -25,10 +25,12 @@ class Design:
     fixed: tuple[str, ...]
     levels: tuple[str, ...]
     response: str = "y"
+    kinship_digest: str = ""
 
     def provenance(self, seed: int | None, **settings: Any) -> Provenance:
         Z = self.Z.sorted_indices()
-        digest = data_hash({"X": self.X, "y": self.y, "Z": (Z.data, Z.indices, Z.indptr)})
+        kinship = {"kinship": list(bytes.fromhex(self.kinship_digest))} if self.kinship_digest else {}
+        digest = data_hash({"X": self.X, "y": self.y, "Z": (Z.data, Z.indices, Z.indptr), **kinship})
         return Provenance(seed, settings=plain_settings(settings), data_hash=digest)
 
 

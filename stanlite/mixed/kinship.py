@@ -14,6 +14,7 @@ from scipy import linalg
 from stanlite.errors import DataError, UsageError
 from stanlite.mixed.arrays import labels_of, numbers
 from stanlite.protocols import FloatArray
+from stanlite.provenance import data_hash
 from stanlite.syntax.files import read_text
 from stanlite_runtime.stopping import interruptibly
 
@@ -28,6 +29,7 @@ class Kinship:
     name: str
     root: FloatArray
     labels: tuple[str, ...] | None
+    digest: str = ""  # Of the matrix as given, since its root depends on the machine.
 
     def positions(self, levels: Sequence[str], owner: str) -> list[int]:
         """Of these labels. Where there is no exact match, whole numbers match however they are written."""
@@ -65,9 +67,10 @@ def read_kinship(kinship: object, inverse: object) -> Kinship | None:
     labels = columns or rows
     # NumPy's LAPACK, unlike SciPy's, releases the GIL, so that Ctrl-C is heard.
     root = interruptibly(lambda: _factor(name, matrix, labels or [str(n + 1) for n in range(len(matrix))]))
+    digest = data_hash({name: matrix})
     if inverse is None:
-        return Kinship(name, root, labels)
-    return Kinship(name, interruptibly(lambda: np.asarray(np.linalg.inv(root.T), float)), labels)
+        return Kinship(name, root, labels, digest)
+    return Kinship(name, interruptibly(lambda: np.asarray(np.linalg.inv(root.T), float)), labels, digest)
 
 
 def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:

@@ -105,7 +105,8 @@ class MixedModel:
             prior, _ = normal_prior(0.0 if prior_mean is None else prior_mean, prior_covariance, p)
         elif prior_mean is not None:
             raise UsageError("`prior_mean` needs `prior_covariance`, without which the prior is flat")
-        self._design, self._is_flat = matrices, prior is None and p > 0
+        self._design = replace(matrices, kinship_digest=kinship.digest if kinship else "")
+        self._is_flat = prior is None and p > 0
         gammas = _gamma("prior_tau_u", prior_tau_u), _gamma("prior_tau_e", prior_tau_e)
         self._rotation = interruptibly(
             partial(rotate, matrices, kinship.root if kinship else None, prior, gammas)

@@ -125,7 +125,8 @@ class VariationalFit(Result):
             np.sqrt(rate / random.standard_gamma(shape, count)) for shape, rate in (self.tau_u, self.tau_e)
         ]
         table = np.column_stack([effects.beta + z @ effects.root.T, w @ self._basis.T, *sigmas])
-        return MixedDraws(self._design, table[None], self._design.provenance(seed, factors=self.factors))
+        source = Provenance(seed, settings={"factors": self.factors}, data_hash=self.provenance.data_hash)
+        return MixedDraws(self._design, table[None], source)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

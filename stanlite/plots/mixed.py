@@ -21,11 +21,11 @@ _ENDS = (0.001, 0.999)
 def variational_marginals(
     variational: "VariationalFit",
     gibbs: "MixedFit",
-    names: str | Sequence[str] | None = None,
+    vars: str | Sequence[str] | None = None,
     *,
     ax: Any = None,
 ) -> Figure:
-    """A panel for each of `names`, which are rows of `gibbs.summary()`.
+    """A panel for each of `vars`, which are rows of `gibbs.summary()`.
 
     By default they are the two standard deviations and the first few fixed and random effects.
     """
@@ -38,12 +38,12 @@ def variational_marginals(
     if (ours.fixed, ours.levels) != (theirs.fixed, theirs.levels) or not np.array_equal(ours.y, theirs.y):
         raise UsageError("the two fits are of different data or effects")
     columns = gibbs._scalars({})
-    if names is None:
+    if vars is None:
         effects, p = list(columns)[:-2], len(ours.fixed)
-        names = ["sigma_u", "sigma_e", *(effects[: min(p, 4)] + effects[p:])[:7]]
-    chosen = [names] if isinstance(names, str) else names
+        vars = ["sigma_u", "sigma_e", *(effects[: min(p, 4)] + effects[p:])[:7]]
+    chosen = [vars] if isinstance(vars, str) else vars
     if not isinstance(chosen, list | tuple) or not 0 < len(chosen) <= _MOST_PANELS:
-        raise UsageError(f"`names` must be a list of 1 to {_MOST_PANELS} names, not {names!r}")
+        raise UsageError(f"`vars` must be a list of 1 to {_MOST_PANELS} names, not {vars!r}")
     for name in chosen:
         if not isinstance(name, str) or name not in columns:
             raise UsageError(f"there is no variable {name!r}", hint="the names are the rows of `summary()`")

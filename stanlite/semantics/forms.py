@@ -24,7 +24,7 @@ PLACEMENTS = frozenset(
     }
 )
 _LINEAR_IN_FIRST = frozenset({"sum", "mean", "to_vector", "to_row_vector", "to_array_1d"})
-LINEAR = _LINEAR_IN_FIRST | {"cumulative_sum", "trace", "diag_matrix", "add_diag"}
+LINEAR = _LINEAR_IN_FIRST | {"cumulative_sum", "trace", "diag_matrix", "add_diag", "get_real", "get_imag"}
 PRODUCTS = frozenset(
     {"dot_product", "rows_dot_product", "columns_dot_product", "diag_pre_multiply", "diag_post_multiply"}
 )
