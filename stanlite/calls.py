@@ -9,10 +9,7 @@ from typing import Any, TypeVar, cast
 from stanlite.errors import UsageError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-class _WrongCall(UsageError, TypeError):
-    """Also what Python would have raised."""
+_Made = TypeVar("_Made")
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str], owner: str) -> None:
@@ -20,7 +17,7 @@ def refuse_unknown(given: Collection[str], known: Collection[str], owner: str) -
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean `{close[0]}`?" if close else f"its options are {', '.join(known) or 'none'}"
-            raise _WrongCall(f"{owner} has no option `{name}`", hint=hint) from None
+            raise UsageError(f"{owner} has no option `{name}`", hint=hint) from None
 
 
 def checked_call(function: _Function) -> _Function:
@@ -37,6 +34,12 @@ def checked_call(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
+def checked_init(kind: type[_Made]) -> type[_Made]:
+    """For a data class, whose `__init__` is written for it."""
+    kind.__init__ = checked_call(kind.__init__)  # type: ignore[method-assign]
+    return kind
+
+
 def _refuse_misfit(
     function: Callable[..., Any], arguments: tuple[Any, ...], keywords: Mapping[str, Any]
 ) -> None:
@@ -50,4 +53,4 @@ def _refuse_misfit(
             refuse_unknown(keywords, [each.name for each in own], owner)
         placed = ", ".join(f"`{each.name}`" for each in own if each.kind is each.POSITIONAL_OR_KEYWORD)
         hint = f"by position it takes {placed or 'nothing'}"
-        raise _WrongCall(f"a wrong call of {owner}: {misfit}", hint=hint) from None
+        raise UsageError(f"a wrong call of {owner}: {misfit}", hint=hint) from None

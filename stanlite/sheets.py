@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from stanlite.calls import checked_call
+
 _CELL = "padding:0.2em 0.9em 0.2em 0;font-variant-numeric:tabular-nums"
 _LINE = "margin:0.4em 0;text-align:left"
 _WARNING = f"{_LINE};padding:0.3em 0.7em;border-left:3px solid #cc3311;background:rgba(204,51,17,0.08)"
@@ -92,6 +94,7 @@ class Result(Shown):
 
     __slots__ = ()
 
+    @checked_call
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, whole or not at all, that `stanlite.load` opens in this and every later release."""
         from stanlite.storage.files import save

@@ -1,6 +1,7 @@
 """An option is honoured or refused, never ignored."""
 
 import inspect
+import pickle
 import warnings
 
 import numpy as np
@@ -35,12 +36,12 @@ def mixed(**settings):
 
 
 def test_an_unknown_keyword_is_a_usage_error_in_every_public_call(model, fit):
-    calls = [stanlite.Model, stanlite.MixedModel, stanlite.latent.fit]
+    calls = [stanlite.Model, stanlite.MixedModel, stanlite.latent.fit, stanlite.tempering.Kernel]
     for module in (stanlite, stanlite.plots, stanlite.tempering):
         calls += filter(inspect.isfunction, (getattr(module, name) for name in module.__all__))
     for owner in (model, fit, mixed(), mixed().sample(iter_sampling=10), mixed().variational()):
         names = [name for name, _ in inspect.getmembers(type(owner), inspect.isfunction) if name[0] != "_"]
-        calls += [getattr(owner, name) for name in names if name not in ("save", *TAKE_A_POINT)]
+        calls += [getattr(owner, name) for name in names if name not in TAKE_A_POINT]
     assert len(calls) > 60
     for call in calls:
         with pytest.raises(stanlite.UsageError):
@@ -124,3 +125,9 @@ def test_compare_takes_mixed_models():
     models = {"plain": mixed(), "related": mixed(kinship=0.5 + np.eye(3))}
     found = stanlite.compare(models, tolerance=0.02)
     assert found["related"].log_evidence == models["related"].evidence(tolerance=0.02).log_evidence
+
+
+def test_stan_functions_pickle():
+    made = stanlite.functions("real half(real x) { return x / 2; }")
+    assert made.half(1.0) == 0.5
+    assert pickle.loads(pickle.dumps(made)).half(3.0) == pickle.loads(pickle.dumps(made.half))(3.0) == 1.5

@@ -45,7 +45,7 @@ class UserFunction:
     """One of `functions`, which are typed and have no `~`."""
 
     def __init__(self, function: ast.Function, functions: Sequence[ast.Function]) -> None:
-        self._function = function
+        self._function, self._functions = function, functions
         variables = tuple(ast.Variable(each.name, type=each.type) for each in function.arguments)
         notes: dict[str, Any] = {
             "signature": function.signature,
@@ -61,6 +61,9 @@ class UserFunction:
 
         self._fragment = _Fragment(recipe)
         self.native = Executable(recipe)  # For a caller that runs it many times on one work space.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserFunction, (self._function, self._functions)
 
     def run(self, arguments: Sequence[Any], seed: int) -> tuple[Any, float]:
         """Its value, which is None if it has none, and what it added to the target."""

@@ -23,6 +23,13 @@ from stanlite.evidence.regression_fits import LinearModelFit, ProbitModelFit, Re
 from stanlite.evidence.regressions import Likelihood, read_regression
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import diagnostics, options
+from stanlite.inference.arrays import (
+    labels_of,
+    numbers,
+    refuse_misaligned,
+    refuse_misaligned_prior,
+    row_labels,
+)
 from stanlite.protocols import Density, FloatArray
 from stanlite.provenance import Provenance, data_hash
 
@@ -52,6 +59,7 @@ def gibbs_linear(
     The priors are beta ~ normal(`prior_mean`, `prior_covariance`) and sigma_sq ~ inverse gamma(`prior_shape`,
     `prior_scale`). The covariance may be one variance, a variance for each column, or a matrix.
     """
+    refuse_misaligned_prior(labels_of(X, "columns"), prior_mean, prior_covariance)
     X, y = _design(X, y)
     prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
     shape = priors["prior_shape"] = options.positive_number("prior_shape", prior_shape)
@@ -73,6 +81,7 @@ def gibbs_probit(
     seed: int | None = 1,
 ) -> ProbitModelFit:
     """Gibbs sampling of y ~ bernoulli(Phi(X beta)), with the evidence. The prior is as in `gibbs_linear`."""
+    refuse_misaligned_prior(labels_of(X, "columns"), prior_mean, prior_covariance)
     X, y = _design(X, y)
     if (wrong := np.flatnonzero((y != 0) & (y != 1))).size:
         raise DataError(f"`y` must hold only 0 and 1, but element {wrong[0] + 1} is {y[wrong[0]]:g}")
@@ -184,18 +193,9 @@ def _run(
     return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]), provenance=source)
 
 
-def _finite(name: str, values: ArrayLike) -> FloatArray:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError(f"`{name}` must be an array of numbers") from None
-    if not np.isfinite(array).all():
-        raise DataError(f"`{name}` has a missing or infinite value")
-    return array
-
-
 def _design(X: ArrayLike, y: ArrayLike) -> tuple[FloatArray, FloatArray]:
-    X, y = _finite("X", X), _finite("y", y)
+    refuse_misaligned({"X": row_labels(X), "y": row_labels(y)})
+    X, y = numbers("X", X), numbers("y", y)
     if X.ndim != 2 or y.shape != X.shape[:1] or not X.size:
         raise DataError(
             f"`X` must be a matrix with a row for each of `y`; the shapes are {X.shape}, {y.shape}"
@@ -205,7 +205,7 @@ def _design(X: ArrayLike, y: ArrayLike) -> tuple[FloatArray, FloatArray]:
 
 def normal_prior(mean: ArrayLike, covariance: ArrayLike, k: int) -> tuple[Normal, dict[str, Any]]:
     """And the same as keywords, with the mean as a vector and the covariance as a matrix."""
-    centre = _finite("prior_mean", mean)
+    centre = numbers("prior_mean", mean)
     if centre.shape not in ((), (k,)):
         raise UsageError(f"`prior_mean` must be one number, or {k}: one for each column of `X`")
     prior = Normal(centre * np.ones(k), covariance_factor("prior_covariance", covariance, k))

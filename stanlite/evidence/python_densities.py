@@ -21,6 +21,7 @@ from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.evidence.quadrature import integrate
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
+from stanlite.inference.arrays import as_reals
 from stanlite.inference.predictive import Likelihood
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
@@ -260,7 +261,7 @@ def _values(function: Function, vectorized: bool, points: FloatArray, strict: bo
 
 def _vector(name: str, values: ArrayLike, size: int | None) -> FloatArray:
     try:
-        array = np.array(values, float, ndmin=1)
+        array = np.array(as_reals(values), ndmin=1)
         if array.ndim == 1 and array.size and not np.isnan(array).any():
             return np.broadcast_to(array, size or array.shape)
     except (TypeError, ValueError):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stanlite.calls import checked_call
 from stanlite.errors import DataError
 from stanlite.inference import options
+from stanlite.inference.arrays import as_reals
 from stanlite.inference.diagnostics import ess_bulk, ess_tail, is_degenerate, r_hat, split_chains
 from stanlite.protocols import FloatArray
 
@@ -40,7 +41,7 @@ def diagnostics(draws: ArrayLike | Mapping[str, ArrayLike], *, split: bool = Fal
 
 def _array(name: str, values: ArrayLike, ranks: tuple[int, ...]) -> FloatArray:
     try:
-        array = np.asarray(values, float)
+        array = as_reals(values)
     except (TypeError, ValueError):
         raise DataError(f"{name} must be an array of numbers, with equally long chains") from None
     if array.ndim not in ranks or not array.size:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
 from stanlite.errors import DataError
+from stanlite.inference.arrays import as_reals
 from stanlite.protocols import FloatArray
 from stanlite.sheets import Sheet, Shown
 
@@ -50,7 +51,7 @@ class Waic(Shown):
 def waic(log_likelihood: ArrayLike) -> Waic:
     """From a matrix with a row for each draw and a column for each observation."""
     try:
-        table = np.asarray(log_likelihood, float)
+        table = as_reals(log_likelihood)
     except (TypeError, ValueError):
         raise DataError("the log likelihood must be an array of numbers") from None
     if table.ndim != 2:

@@ -1,5 +1,6 @@
 """The design matrices of a mixed model, from arrays or from the columns of a data frame."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,12 @@ from scipy import sparse
 
 from stanlite.errors import DataError, UsageError, warn
 from stanlite.inference import options
-from stanlite.mixed.arrays import label, labels_of, numbers
+from stanlite.inference.arrays import label, labels_of, numbers, refuse_misaligned, row_labels
 from stanlite.mixed.kinship import Kinship
 from stanlite.protocols import FloatArray
 from stanlite.provenance import Provenance, data_hash, plain_settings
+
+_NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +44,8 @@ def from_arrays(X: object, y: object, Z: object, kinship: Kinship | None) -> Des
     n = len(response)
     if Z is None and kinship is None:
         raise UsageError("give `Z`, or a kinship matrix with a row for each observation")
+    rows = {"X": row_labels(X), "y": row_labels(y), "Z": row_labels(Z)}
+    refuse_misaligned(rows | ({kinship.name: kinship.labels} if kinship and Z is None else {}))
     fixed = np.empty((n, 0)) if X is None else _matrix("X", X, n)
     random = sparse.eye_array(n, format="csr") if Z is None else sparse.csr_array(_matrix("Z", Z, n))
     levels = labels_of(Z, "columns")
@@ -91,6 +96,8 @@ def from_frame(
             raise DataError(
                 f"`{name}` has a missing value in row {column.isna().argmax() + 1}, counting from 1"
             )
+        if name not in categorical:
+            _refuse_measurements(name, column)
         seen, levels = _labels(column), _levels([column])
         levels = [level for level in levels if level in seen]
         columns += [(f"{name}={level}", seen == level) for level in levels[has_constant:]]
@@ -99,6 +106,21 @@ def from_frame(
     Z, levels = _incidence(frame, random, kinship)
     names = _distinct("the fixed part", tuple(name for name, _ in columns))
     return Design(X, numbers(response, frame[response]), Z, names, tuple(levels), response)
+
+
+def _refuse_measurements(name: str, column: Any) -> None:
+    """One stray word or a decimal comma turns a column into text, and each value would become a level."""
+    if column.dtype.name == "category":
+        return
+    values = column.drop_duplicates().tolist()
+    numeric = [value for value in values if _NUMBER.fullmatch(str(value))]
+    are_codes = len(numeric) == len(values) and all(isinstance(v, str) and v.isdecimal() for v in values)
+    if column.dtype.kind in "mM" or (2 * len(numeric) > len(values) and not are_codes):
+        stray = next((value for value in values if not _NUMBER.fullmatch(str(value))), values[0])
+        raise DataError(
+            f"`{name}` looks like measurements, but has the type {column.dtype} and values such as {stray!r}",
+            hint="convert it to numbers, or name it in `categorical` for an effect of each value",
+        )
 
 
 def _incidence(frame: Any, names: list[str], kinship: Kinship | None) -> tuple[Any, list[str]]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from stanlite.errors import DataError, UsageError
-from stanlite.mixed.arrays import labels_of, numbers
+from stanlite.inference.arrays import labels_of, numbers
 from stanlite.protocols import FloatArray
 from stanlite.provenance import data_hash
 from stanlite.syntax.files import read_text

@@ -19,6 +19,7 @@ from stanlite.evidence.fingerprints import fingerprint, salted
 from stanlite.evidence.plan import make_plan
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
+from stanlite.inference.arrays import refuse_misaligned_prior
 from stanlite.mixed import design
 from stanlite.mixed.fits import MixedFit
 from stanlite.mixed.gibbs import PRECISIONS, Sampler, Sweeps, chib_estimate, starting_precisions
@@ -102,6 +103,7 @@ class MixedModel:
     ) -> None:
         prior, p = None, len(matrices.fixed)
         if prior_covariance is not None:
+            refuse_misaligned_prior(matrices.fixed, prior_mean, prior_covariance)
             prior, _ = normal_prior(0.0 if prior_mean is None else prior_mean, prior_covariance, p)
         elif prior_mean is not None:
             raise UsageError("`prior_mean` needs `prior_covariance`, without which the prior is flat")

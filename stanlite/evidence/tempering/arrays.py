@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stanlite.errors import UsageError
+from stanlite.inference.arrays import as_reals
 from stanlite.protocols import FloatArray
 
 Indices = NDArray[np.intp]
@@ -49,7 +50,7 @@ def reals(name: str, given: ArrayLike, shape: tuple[int | str, ...], *, logs: bo
     try:
         if np.iscomplexobj(given):
             raise TypeError
-        array = np.asarray(given, np.float64)
+        array = as_reals(given)
     except (TypeError, ValueError):
         raise UsageError(f"`{name}` must be an array of real numbers") from None
     found = array.shape

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammaln, kve
 
-from stanlite.calls import checked_call
+from stanlite.calls import checked_call, checked_init
 from stanlite.errors import UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.inference import options
@@ -23,6 +23,7 @@ _MOST_SMOOTHNESS = 30.0  # Beyond it the Bessel function overflows, and the kern
 _DECAY = 0.1
 
 
+@checked_init
 @dataclass(frozen=True, slots=True)
 class Kernel:
     """A control functional.

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stanlite.calls import checked_call
+from stanlite.calls import checked_call, checked_init
 from stanlite.errors import UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Sample
@@ -21,6 +21,7 @@ _LARGEST_DESIGN = 10**7
 _MOST_MIXED_TERMS = 3000  # The elastic net holds a square matrix of this side.
 
 
+@checked_init
 @dataclass(frozen=True, slots=True)
 class Polynomial:
     """Control variates from the monomials of degree 1 to `polyorder` in the coordinates `apriori`.
