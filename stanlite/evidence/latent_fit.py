@@ -44,6 +44,10 @@ from stanlite.sheets import Result, Sheet
 
 _MOST_DRAWN = 2**28  # Numbers, which take 2 GiB.
 _FEWEST_DRAWS = 100
+_RIVALLED = (
+    "the latent field has several modes, since the likelihood is not log-concave, and the results cover only one: "
+    "sample the model as a program"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -242,6 +246,9 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     evidence = latent_evidence(
         joint, masses, peaks, rule, corrected, mixture.skew, rounding, settings.tolerance
     )
+    is_rivalled = not joint.likelihood._is_log_concave and surface.conditional(peaks[0].theta).has_rival()
+    if is_rivalled:
+        evidence = replace(evidence, reliable=False, warnings=(_RIVALLED, *evidence.warnings))
     swayed = [
         f"the default prior of `{name}`, normal with standard deviation 31.6, is not vague for these data: "
         "give it a `mean` and an `sd`, or rescale the response and covariates"
@@ -255,12 +262,17 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         marginals(slice(joint.size, None), (joint.count,)),
         dict(zip(joint.names, peaks[0].theta.tolist(), strict=True)),
         tuple(fixed),
-        _draws(surface, peaks, rule, corrected, settings) if settings.draws else None,
+        _draws(surface, peaks, rule, corrected, settings, is_rivalled) if settings.draws else None,
     )
 
 
 def _draws(
-    surface: Surface, peaks: Sequence[Peak], rule: Rule, corrected: Correction, settings: _Settings
+    surface: Surface,
+    peaks: Sequence[Peak],
+    rule: Rule,
+    corrected: Correction,
+    settings: _Settings,
+    is_rivalled: bool,
 ) -> JointDraws:
     joint = surface.joint
     if rule.is_design:
@@ -270,7 +282,7 @@ def _draws(
     variables = dict(zip(joint.names, found.theta.T, strict=True))
     for name, block in joint.blocks.items():
         variables[name] = found.field[:, joint.spans[name]].reshape(-1, *block.shape)
-    warnings = [*rule.problems, *found.warnings]
+    warnings = [*[_RIVALLED] * is_rivalled, *rule.problems, *found.warnings]
     if corrected.error is None and joint.names:
         warnings.append(
             "the draws of the hyperparameters follow the Laplace approximation with no correction, so they and any "

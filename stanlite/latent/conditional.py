@@ -18,6 +18,17 @@ from stanlite.protocols import FloatArray
 _MOST_STEPS, _MOST_HALVINGS = 200, 60
 # Of the Newton decrement. The determinant moves with the mode at first order, so this must be tiny.
 _CONVERGED, _CLOSE = 1e-12, 1e-4
+_REACHES = (
+    3,
+    6,
+    12,
+    25,
+    50,
+    100,
+    300,
+    1000,
+)  # In standard deviations, of the starts that look for other modes.
+_OUTWEIGHED = 6.0  # A mode whose log mass is this far below another's.
 _STRONGEST = 4.0  # Force on one η, in its standard units. Any more would fling a draw from a steep tail.
 
 
@@ -39,13 +50,16 @@ class Moments(NamedTuple):
 class Conditional:
     """It holds until the next is made, since they share the scales of the design."""
 
-    def __init__(self, joint: Joint, theta: FloatArray, start: FloatArray | None = None) -> None:
+    def __init__(
+        self, joint: Joint, theta: FloatArray, start: FloatArray | None = None, *, insist: bool = False
+    ) -> None:
+        """Newton's method begins at the better of `start` and the prior mean, or with `insist` at `start`."""
         self._joint, self._theta, self._own = joint, theta, theta[joint.likelihood_place]
         self._prior = prior = joint.field_prior(theta)
         joint.set_scales(theta)
         self._base = joint.offset if prior.mean is None else joint.offset + joint.design.matrix @ prior.mean
         try:
-            point = self._mode(start)
+            point = self._mode(start, insist)
         except Undefined:
             raise
         except (ArithmeticError, EvaluationError) as error:
@@ -106,13 +120,13 @@ class Conditional:
         if not self._joint.subspace.is_definite(self._hessian(self._curvatures)):
             raise self._indefinite()
 
-    def _mode(self, start: FloatArray | None) -> _Point:
+    def _mode(self, start: FloatArray | None, insist: bool) -> _Point:
         if self._joint.likelihood._is_quadratic:
             gradient = self._gradient(self._base, 0.0)
             self._refactor()
             return self._at(self._factor.solve(gradient))
         point, previous = self._at(np.zeros(self._joint.size)), math.inf
-        if start is not None and not (warm := self._at(start)).height < point.height:
+        if start is not None and (not (warm := self._at(start)).height < point.height or insist):
             point = warm if math.isfinite(warm.height) else point
         for _ in range(_MOST_STEPS):
             gradient = self._gradient(point.eta, point.pull)
@@ -146,6 +160,21 @@ class Conditional:
             if trial.height >= point.height or (decrement < _CLOSE and math.isfinite(trial.height)):
                 return trial
         return None
+
+    def has_rival(self) -> bool:
+        """Whether Newton's method, from starts near and far, finds another mode with a mass that matters."""
+        far = self.noise(np.random.default_rng(0), len(_REACHES)) * np.array(_REACHES)[:, None]
+        for start in (-self.u, *(self.u + far), *(self.u - far)):
+            try:
+                other = Conditional(self._joint, self._theta, start, insist=True)
+            except Undefined:
+                continue
+            gap = other.u - self.u
+            apart = gap @ (other._at(other.u).pull - self._at(self.u).pull)
+            apart += np.square(self._seen(gap[None])[0]) @ np.abs(self._curvatures)
+            if apart > 1 and other.log_likelihood > self.log_likelihood - _OUTWEIGHED:
+                return True
+        return False
 
     def moments(self) -> Moments:
         """The means are moved from the mode by the third derivatives, to first order."""

@@ -22,6 +22,7 @@ class Likelihood:
     _hyperparameters: Hyperparameters
     _y: FloatArray
     _is_quadratic = False
+    _is_log_concave = True
 
     def initial(self) -> Sequence[float]:
         return self._hyperparameters.initial()

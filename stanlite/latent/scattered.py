@@ -20,8 +20,9 @@ from stanlite.protocols import FloatArray
 
 _RADIUS = 1.1  # Times the root of the dimension.
 _MISFIT = 0.35  # The most spread, in log density over the design's own, that it can be trusted with.
-_DEGREES = 5.0
+_DEGREES, _STRETCH = 5.0, 4.0
 _BATCH, _LEAST_BATCHES, _ADAPTATIONS = 256, 8, 3
+_LARGE_WEIGHT = 6.0  # Times the mean.
 _SMALL_BATCH, _LARGEST_CHECK = 64, 4096
 _LARGEST_GAP = 0.1  # In the log integral, between a design and the sample that checks it.
 
@@ -71,14 +72,23 @@ def _sobol(d: int, count: int, random: np.random.Generator) -> FloatArray:
     return np.asarray(np.clip(qmc.Sobol(d, seed=random).random(count), 1e-12, 1 - 1e-12))
 
 
+def _widened(root: FloatArray) -> list[FloatArray]:
+    covariance = root @ root.T
+    stretches = _STRETCH**2 * covariance.diagonal() * np.eye(len(root))
+    return [root, 2 * root, *(np.linalg.cholesky(covariance + np.diag(each)) for each in stretches)]
+
+
 class _Proposal:
-    """A mixture of Student t's, with a narrow and a wide one for each peak."""
+    """A mixture of Student t's. Each peak has a narrow one, a wide one, and one drawn out along each hyperparameter.
+
+    The last reach the long, low ridge on which a variance fades away.
+    """
 
     def __init__(self, peaks: Sequence[Peak], log_masses: FloatArray) -> None:
         self.peaks = peaks
-        shares = np.maximum(special.softmax(log_masses), 0.1)
-        self._parts = [peak._replace(root=width * peak.root) for peak in peaks for width in (1.0, 2.0)]
-        self._shares = np.outer(shares / shares.sum(), [0.85, 0.15]).ravel()
+        shares, d = np.maximum(special.softmax(log_masses), 0.05), len(peaks[0].theta)
+        self._parts = [peak._replace(root=root) for peak in peaks for root in _widened(peak.root)]
+        self._shares = np.outer(shares / shares.sum(), [0.75, 0.1, *[0.15 / d] * d]).ravel()
 
     def draw(self, random: np.random.Generator, count: int) -> FloatArray:
         uniforms = _sobol(len(self.peaks[0].theta) + 2, count, random)
@@ -97,7 +107,7 @@ class _Proposal:
             squares = np.square(np.linalg.solve(part.root, (points - part.theta).T)).sum(axis=0)
             kernel = -(_DEGREES + d) / 2 * np.log1p(squares / _DEGREES)
             logs.append(math.log(share) + constant - np.linalg.slogdet(part.root)[1] + kernel)
-        return np.asarray(np.logaddexp(logs[::2], logs[1::2]))
+        return np.asarray(special.logsumexp(np.reshape(logs, (len(self.peaks), -1, len(points))), axis=1))
 
     def adapted(self, points: FloatArray, ratios: FloatArray) -> "_Proposal":
         """Each part moves to the moments of its weighted draws, as far as their number warrants."""
@@ -169,7 +179,7 @@ def sampled(
         batches.append(batch(size))
         if len(batches) >= _LEAST_BATCHES:
             weights = special.softmax([ratios for _, ratios in batches])
-            found = math.hypot(weights.sum(axis=1).std(ddof=1) * math.sqrt(len(batches)), weights.max())
+            found = _error(weights)
     points, ratios = (np.concatenate(each) for each in zip(*batches, strict=True))
     problems = []
     if weights.max() > 0.02:
@@ -181,6 +191,17 @@ def sampled(
     return Rule(
         "sample", points, log_weights, found, partial(cloud_marginals, points, log_weights), tuple(problems)
     )
+
+
+def _error(weights: FloatArray) -> float:
+    """From a row for each batch. Stopping when a few batches happen to agree would understate it.
+
+    So their variance is that of a Student t, and at least that of the large weights, which even spacing hardly helps.
+    """
+    count = len(weights)
+    between = weights.sum(axis=1).var(ddof=3) * count
+    of_large = np.square(weights[weights * weights.size > _LARGE_WEIGHT]).sum()
+    return math.sqrt(max(between, of_large) + weights.max() ** 2)
 
 
 def cloud_marginals(points: FloatArray, log_weights: FloatArray, tilt: Tilt) -> list[Marginal]:

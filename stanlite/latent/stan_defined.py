@@ -95,6 +95,8 @@ class StanLikelihood(Likelihood):
     Data with one more dimension than their argument have an element for each observation.
     """
 
+    _is_log_concave = False  # For all that is known.
+
     def __init__(
         self,
         source: Path,

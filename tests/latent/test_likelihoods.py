@@ -154,3 +154,14 @@ def test_huge_counts_converge():
     fit = latent.fit(y, {"level": latent.Fixed()}, latent.Poisson())
     assert fit.latent["level"].mean == pytest.approx(np.log(y.mean()), abs=1e-8)
     assert fit.latent["level"].sd == pytest.approx(1e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize(("shift", "has_two"), [(0.1, True), (15, False)])
+def test_a_second_mode_of_the_field_is_flagged_if_it_has_mass(shift, has_two):
+    """The modes are at -shift ± 2, and the prior weighs them."""
+    source = "real log_likelihood(real y, real eta, real shift) { return normal_lpdf(y | square(eta + shift), 0.3); }"
+    fit = latent.fit(
+        [4, 4.1, 3.8], {"b": latent.Fixed(sd=2)}, latent.StanLikelihood(source, {"shift": shift})
+    )
+    assert fit.evidence.reliable != has_two
+    assert any("several modes" in warning for warning in fit.warnings) == has_two
