@@ -131,3 +131,11 @@ def test_stan_functions_pickle():
     made = stanlite.functions("real half(real x) { return x / 2; }")
     assert made.half(1.0) == 0.5
     assert pickle.loads(pickle.dumps(made)).half(3.0) == pickle.loads(pickle.dumps(made.half))(3.0) == 1.5
+
+
+def test_draws_may_be_every_file_of_an_output_folder(model, tmp_path):
+    files = model.sample(seed=1, iter_sampling=200).save_csvfiles(tmp_path)
+    everything = sorted(tmp_path.iterdir())
+    assert len(everything) > len(files)
+    found = [model.evidence(draws=each, tolerance=0.05).log_evidence for each in (files, everything)]
+    assert found[0] == found[1]

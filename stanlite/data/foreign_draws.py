@@ -75,7 +75,10 @@ def _files(paths: Iterable[Any]) -> list[str]:
         if "*" in path.name and "**" not in path.name and not path.exists():
             found = sorted(path.parent.glob(path.name)) or found
         files += map(str, found)
-    return files
+    # `output/*` takes in the JSON files that stand beside each chain's.
+    stems = [file.removesuffix(".csv") for file in files if file.endswith(".csv")]
+    beside = {f"{stem}_{kind}.json" for stem in stems for kind in ("config", "metric")}
+    return [file for file in files if file not in beside]
 
 
 def _from_file(path: str, variables: Collection[str]) -> list[ForeignChain]:
