@@ -1,7 +1,7 @@
 """Space divided among the posterior's modes, with a proposal for each part."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,23 +47,37 @@ class Cells:
     def at_draws(self, points: FloatArray, values: FloatArray) -> list[FloatArray]:
         """Each cell's log ratios of warped posterior to proposal, at the posterior draws that fall in it."""
         owners = self._owners(points)
-        return [
-            self._log_ratios(cell, proposal.pair(points[owners == cell]), values[owners == cell])
-            for cell, proposal in enumerate(self._proposals)
-        ]
+        pairs = [proposal.pair(points[owners == cell]) for cell, proposal in enumerate(self._proposals)]
+        cells = range(len(pairs))
+        return self._log_ratios(cells, pairs, [values[owners == cell] for cell in cells])
 
     def at_proposals(self, random: np.random.Generator, count: int) -> list[FloatArray]:
         """The same at about `count` new proposals in all, more of them in the heavier cells."""
         shares = np.exp(self._log_masses) + 0.05
+        ratios: list[list[FloatArray]] = [[] for _ in shares]
+        for cells, pairs in self._batches(random, np.ceil(count * shares / shares.sum()).astype(int)):
+            values = self._inside(cells, [each.points for each in pairs])
+            for cell, part in zip(cells, self._log_ratios(cells, pairs, values), strict=True):
+                ratios[cell].append(part)
+        return list(map(np.concatenate, ratios))
+
+    def _batches(
+        self, random: np.random.Generator, totals: Iterable[int]
+    ) -> Iterator[tuple[list[int], list[Pairs]]]:
+        """Small cells share a batch, since finding the owners of one takes a pass over all the modes."""
         block = max(256, BLOCK // self.density.dim)
-        ratios = []
-        for cell, total in enumerate(np.ceil(count * shares / shares.sum()).astype(int)):
-            parts = []
+        cells: list[int] = []
+        pairs: list[Pairs] = []
+        size = 0
+        for cell, total in enumerate(totals):
             for done in range(0, total, block):
-                pairs = self._proposals[cell].draw(random, min(block, total - done))
-                parts.append(self._log_ratios(cell, pairs, self._inside(cell, pairs.points)))
-            ratios.append(np.concatenate(parts))
-        return ratios
+                cells.append(cell)
+                pairs.append(self._proposals[cell].draw(random, min(block, total - done)))
+                if (size := size + len(pairs[-1].points)) >= block:
+                    yield cells, pairs
+                    cells, pairs, size = [], [], 0
+        if cells:
+            yield cells, pairs
 
     def mixing_problems(self, points: FloatArray, shares: FloatArray) -> list[str]:
         """R-hat's verdict within the cells that matter."""
@@ -84,9 +98,20 @@ class Cells:
             scores = np.array([mode.proposal.log_density(points) for mode in self._modes])
         return np.asarray(np.argmax(scores.T + self._log_masses, axis=1))
 
-    def _inside(self, cell: int, points: FloatArray) -> FloatArray:
-        return np.where(self._owners(points) == cell, log_density(self.density, points), -np.inf)
+    def _inside(self, cells: Sequence[int], parts: Sequence[FloatArray]) -> list[FloatArray]:
+        """The log density at each part's points, where they are in its cell."""
+        sizes = list(map(len, parts))
+        points = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        owned = self._owners(points) == np.repeat(cells, sizes)
+        return np.split(
+            np.where(owned, log_density(self.density, points), -np.inf), np.cumsum(sizes[:-1], dtype=int)
+        )
 
-    def _log_ratios(self, cell: int, pairs: Pairs, values: FloatArray) -> FloatArray:
-        mirrored = self._inside(cell, pairs.mirrored) - pairs.own_at_mirrored
-        return np.asarray(np.logaddexp(values - pairs.own, mirrored) - math.log(2))
+    def _log_ratios(
+        self, cells: Sequence[int], pairs: Sequence[Pairs], values: Sequence[FloatArray]
+    ) -> list[FloatArray]:
+        mirrored = self._inside(cells, [each.mirrored for each in pairs])
+        return [
+            np.logaddexp(here - each.own, there - each.own_at_mirrored) - math.log(2)
+            for each, here, there in zip(pairs, values, mirrored, strict=True)
+        ]

@@ -30,6 +30,7 @@ _MOST_SCOUTS = 192
 _SCOUT_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
 _FEW_DIMENSIONS = 50  # With which scouts are cheap, and twice as many go.
 _MOST_FOLLOW_UPS = 32
+_MOST_MODES_WHEN_LATE = 32  # The work on them grows as their square, and the answer is unreliable anyway.
 _LARGEST_SCREENED = 200  # Dimensions.
 _SPIKE = 5.0  # In log density.
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
@@ -68,6 +69,8 @@ def survey_posterior(density: Density, plan: Plan, given: FloatArray | None = No
     problems = _screen(density, plan, modes, radius) or _search(density, plan, modes, radius)
     kept, others = (modes[:1], modes[1:]) if given is not None else ([], modes)
     kept += sorted(_weighty(modes, others), key=lambda mode: -mode.log_mass)
+    if problems and plan.out_of_time() and len(kept) > _MOST_MODES_WHEN_LATE:
+        kept, problems = kept[:_MOST_MODES_WHEN_LATE], list(dict.fromkeys([_TOO_MANY_MODES, *problems]))
     plan.report(f"found {len(kept)} mode{'s' * (len(kept) > 1)}")
     return Survey(kept, problems)
 
