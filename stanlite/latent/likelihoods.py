@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from stanlite.calls import checked_call
 from stanlite.latent import inputs
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Gamma, Hyperparameters, Setting
 from stanlite.protocols import FloatArray
@@ -76,6 +77,7 @@ class Gaussian(Likelihood):
 
     _is_quadratic = True
 
+    @checked_call
     def __init__(self, *, precision: Setting = VAGUE_PRECISION, weights: Any = 1.0) -> None:
         self._hyperparameters, self._weights = Hyperparameters("Gaussian", precision=precision), weights
 
@@ -106,6 +108,7 @@ class Gaussian(Likelihood):
 class Poisson(Likelihood):
     """y ~ Poisson(exp η). The log of an exposure is an offset."""
 
+    @checked_call
     def __init__(self) -> None:
         self._hyperparameters = Hyperparameters("Poisson")
 
@@ -171,6 +174,7 @@ class _Logistic(Likelihood):
 class Binomial(_Logistic):
     """y ~ binomial(`trials`, logistic η)."""
 
+    @checked_call
     def __init__(self, trials: Any = 1) -> None:
         self._hyperparameters, self._trials = Hyperparameters("Binomial"), trials
 
@@ -198,6 +202,7 @@ class Binomial(_Logistic):
 class NegativeBinomial(_Logistic):
     """Counts with mean exp η, and variance mean + mean² / `size`."""
 
+    @checked_call
     def __init__(self, *, size: Setting = _MODERATE_SIZE) -> None:
         self._hyperparameters = Hyperparameters("NegativeBinomial", size=size)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, interpolate
 
+from stanlite.calls import checked_call
 from stanlite.errors import DataError, UsageError
 from stanlite.inference import options
 from stanlite.latent import inputs
@@ -31,6 +32,7 @@ def summary_columns(percentiles: Sequence[float]) -> tuple[list[str], FloatArray
 class Marginal:
     """`density` at the ascending points `x`, normalised. Its logarithm is a spline between them; outside it is 0."""
 
+    @checked_call
     def __init__(self, x: Any, density: Any) -> None:
         self.x, self.density = inputs.reals("`x`", x), inputs.reals("`density`", density)
         if self.x.ndim != 1 or self.x.shape != self.density.shape or len(self.x) < 2:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stanlite.calls import checked_init
 from stanlite.errors import UsageError
 from stanlite.inference.options import positive_number
 from stanlite.protocols import FloatArray
@@ -21,6 +22,7 @@ def _exp(x: float) -> float:
     return math.exp(x) if x < 709 else math.inf
 
 
+@checked_init
 @dataclass(frozen=True, slots=True)
 class Gamma:
     """On a precision or another positive quantity."""
@@ -36,6 +38,7 @@ class Gamma:
         return self.shape * (math.log(self.rate) + theta) - math.lgamma(self.shape) - self.rate * _exp(theta)
 
 
+@checked_init
 @dataclass(frozen=True, slots=True)
 class Normal:
     """On the unconstrained value itself."""
@@ -53,6 +56,7 @@ class Normal:
         return -(z * z + LOG_TWO_PI) / 2 - math.log(self.sd)
 
 
+@checked_init
 @dataclass(frozen=True, slots=True)
 class PenalisedSd:
     """On a precision: its standard deviation is exponential, and exceeds `upper` with this `probability`."""

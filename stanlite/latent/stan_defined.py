@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from stanlite.calls import checked_call
 from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.python_values import as_stan_value
@@ -26,6 +27,7 @@ from stanlite.syntax.types import REAL, Type
 class StanComponent(Component):
     """The methods of `Component` as Stan functions of the same names, from a path or from text."""
 
+    @checked_call
     def __init__(
         self,
         source: Path,
@@ -97,6 +99,7 @@ class StanLikelihood(Likelihood):
 
     _is_log_concave = False  # For all that is known.
 
+    @checked_call
     def __init__(
         self,
         source: Path,

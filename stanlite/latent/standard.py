@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from stanlite.calls import checked_call
 from stanlite.errors import DataError
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
@@ -21,6 +22,7 @@ _EVEN_LOGIT = Normal(0, 1.7)  # Close to a uniform share.
 class AR1(BuiltIn):
     """A stationary series with this marginal `precision`, and `correlation` 2 logistic(θ) - 1 at lag one."""
 
+    @checked_call
     def __init__(
         self, size: int, *, precision: Setting = VAGUE_PRECISION, correlation: Setting = _WIDE_LOGIT
     ) -> None:
@@ -45,6 +47,7 @@ class AR1(BuiltIn):
 class Exchangeable(BuiltIn):
     """Elements with this marginal `precision`. A `share` of the variance is common, and is their correlation."""
 
+    @checked_call
     def __init__(
         self, size: int, *, precision: Setting = VAGUE_PRECISION, share: Setting = _EVEN_LOGIT
     ) -> None:
@@ -69,6 +72,7 @@ class BYM2(BuiltIn):
     Of its 2n elements the first n are that sum, and the rest are the Besag part alone.
     """
 
+    @checked_call
     def __init__(
         self, adjacency: Any, *, precision: Setting = VAGUE_PRECISION, share: Setting = _EVEN_LOGIT
     ) -> None:
@@ -103,6 +107,7 @@ class Fixed(BuiltIn):
     `covariates` is a matrix, a data frame, a mapping of columns or one column. None is an intercept.
     """
 
+    @checked_call
     def __init__(self, covariates: Any = None, *, mean: Any = 0.0, sd: Any = _VAGUE_SD) -> None:
         self._hyperparameters = Hyperparameters("Fixed")
         self._labels, self._design = _columns(covariates)

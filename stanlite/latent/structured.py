@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from stanlite.calls import checked_call
 from stanlite.errors import DataError
 from stanlite.inference.options import flag
 from stanlite.latent import inputs
@@ -49,6 +50,7 @@ class _Structured(BuiltIn):
 class IID(_Structured):
     """Independent elements."""
 
+    @checked_call
     def __init__(self, size: int, *, precision: Setting = VAGUE_PRECISION) -> None:
         self._set(sparse.eye_array(inputs.size(size, 1), format="csr"), 0.0, precision)
 
@@ -89,6 +91,7 @@ class _Walk(_Structured):
 class RW1(_Walk):
     """Independent first differences. If `scaled`, the variances have geometric mean 1 / precision."""
 
+    @checked_call
     def __init__(
         self,
         size: int,
@@ -103,6 +106,7 @@ class RW1(_Walk):
 class RW2(_Walk):
     """Independent second differences. Its linear `trend` has a flat prior, or else is held at zero."""
 
+    @checked_call
     def __init__(
         self,
         size: int,
@@ -142,6 +146,7 @@ def neighbour_structure(owner: str, adjacency: Any, scaled: bool) -> tuple[Any, 
 class Besag(_Structured):
     """The intrinsic conditional autoregression. Each connected part is constrained and scaled by itself."""
 
+    @checked_call
     def __init__(
         self,
         adjacency: Any,
@@ -161,6 +166,7 @@ class Besag(_Structured):
 class Precision(_Structured):
     """Q = precision * `matrix`. If that is intrinsic, the rows of `null_space` span where it is zero."""
 
+    @checked_call
     def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION, null_space: Any = None) -> None:
         what = "the matrix of Precision"
         structure = inputs.symmetric(what, matrix)
@@ -175,6 +181,7 @@ class Precision(_Structured):
 class Kinship(_Structured):
     """The covariance is `matrix` / precision. If that is singular, x is confined to its range."""
 
+    @checked_call
     def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION) -> None:
         covariance = inputs.symmetric("the matrix of Kinship", matrix)
         values, vectors = np.linalg.eigh(covariance.toarray())

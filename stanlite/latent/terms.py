@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from stanlite.calls import checked_init
 from stanlite.errors import DataError, UsageError
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
@@ -19,6 +20,7 @@ from stanlite.protocols import FloatArray
 _NEAR_ONE = Normal(1, 1)
 
 
+@checked_init
 @dataclass(frozen=True, eq=False)
 class Term:
     """Observation i gains `weights[i] * x[replicate[i], group[i], index[i]]`, or else row i of `design` times x.
@@ -38,6 +40,7 @@ class Term:
     between: Component | None = None
 
 
+@checked_init
 @dataclass(frozen=True, eq=False)
 class Copy:
     """The x of the term named `of`, used again and multiplied by `scale`, which is a prior or a number."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from stanlite import StanliteError, latent
+from stanlite import StanliteError, UsageError, latent
 
 Y = np.array([0.5, -1.0, 2.0])
 CHAIN = np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])
@@ -157,3 +157,9 @@ REJECTING = (
 def test_bad_input_is_refused(call, words):
     with pytest.raises(StanliteError, match=words):
         call()
+
+
+@pytest.mark.parametrize("name", sorted(set(latent.__all__) - {"Component", "LatentFit", "Marginals"}))
+def test_an_unknown_keyword_is_a_usage_error(name):
+    with pytest.raises(UsageError, match="has no option `precission`"):
+        getattr(latent, name)(precission=1)
