@@ -26,6 +26,21 @@ print("tqdm" in sys.modules)
 """
 
 
+# However busy the machine, each stage and each estimate lasts until it has been drawn.
+PATIENCE = """
+import threading
+from stanlite.progress import Activity, _Line
+drawn, draw, leave, approach = threading.Event(), _Line._draw, Activity.__exit__, Activity.approach
+def wait(activity):
+    for _ in range(2 if activity._line else 0):
+        drawn.clear()
+        drawn.wait(20)
+_Line._draw = lambda *arguments: (draw(*arguments), drawn.set())
+Activity.__exit__ = lambda self, *rest: (wait(self), leave(self, *rest))[1]
+Activity.approach = lambda self, *rest: (approach(self, *rest), wait(self))
+"""
+
+
 def on_terminal(*words):
     pty = pytest.importorskip("pty")
     ours, theirs = pty.openpty()
@@ -40,7 +55,7 @@ def on_terminal(*words):
 
 
 def test_a_terminal_shows_each_stage_on_one_line_and_is_left_clean():
-    _, seen = on_terminal(SCRIPT, "auto")
+    _, seen = on_terminal(PATIENCE + SCRIPT, "auto")
     assert "compiling" in seen and re.search(r"evidence +\d+% \|.*log integral", seen)
     counts = [int(done) for done in re.findall(r"sampling +\d+% \|.*?\| \d\d:\d\d +(\d+)/42000", seen)]
     assert counts == sorted(counts) and any(0 < done < 42000 for done in counts)
