@@ -56,7 +56,7 @@ def on_terminal(*words):
 
 def test_a_terminal_shows_each_stage_on_one_line_and_is_left_clean():
     _, seen = on_terminal(PATIENCE + SCRIPT, "auto")
-    assert "compiling" in seen and re.search(r"evidence +\d+% \|.*log integral", seen)
+    assert re.search(r"sampling: compiling +\|", seen) and re.search(r"evidence +\d+% \|.*log integral", seen)
     counts = [int(done) for done in re.findall(r"sampling +\d+% \|.*?\| \d\d:\d\d +(\d+)/42000", seen)]
     assert counts == sorted(counts) and any(0 < done < 42000 for done in counts)
     assert "\n" not in seen and not seen.split("\r")[-2].strip()

@@ -15,6 +15,7 @@ from stanlite.compiler.marshal import Inputs
 from stanlite.compiler.pipeline import OPTIMISATIONS, Code, generate
 from stanlite.compiler.workspace import Workspace
 from stanlite.errors import EvaluationError, UnsupportedError
+from stanlite.progress import Activity
 from stanlite.protocols import FloatArray
 from stanlite_runtime import context as slots
 from stanlite_runtime.jit.routines import NestingError
@@ -57,7 +58,7 @@ class Executable:
 
     @cached_property
     def code(self) -> Code:
-        with _refusing_depth(), _collecting_seldom():
+        with Activity("compiling", None if self.native else False), _refusing_depth(), _collecting_seldom():
             unit = self._recipe(self._is_explained)
             return generate(
                 unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
@@ -67,7 +68,7 @@ class Executable:
     def module(self) -> NativeModule:
         from stanlite_runtime.jit.native import compile_source
 
-        with _refusing_depth(), _collecting_seldom():
+        with Activity("compiling"), _refusing_depth(), _collecting_seldom():
             return compile_source(
                 self.code.text, ("prepare", "kernel") if self.is_kernel else ("prepare", "run")
             )
