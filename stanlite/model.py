@@ -365,7 +365,7 @@ class Model:
         from stanlite.evidence.methods import method_named
         from stanlite.rewrite.cautions import approximations
 
-        method_named(method)
+        wired = method_named(method).wired
         for name in settings.keys() & {"program", "likelihood"}:  # These are filled in below.
             raise UsageError(f"`evidence` has no option `{name}`")
         seed = options.seed_or_random(seed)
@@ -392,7 +392,7 @@ class Model:
                     f"the engine `cmdstan` may sample another density: {departure}", hint=WAY_OUT
                 )
             runner = CmdStanRunner(self._split, self._data, method, settings)
-        if method in ("auto", "inla"):
+        if "program" in wired:
             settings["program"] = self._split.program
         if method == "chib":
             from stanlite.listings import likelihood_of

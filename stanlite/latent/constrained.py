@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from stanlite.errors import UnsupportedError
 from stanlite.latent.sparse import Factor, IntArray, Pattern, compiled, integers
 from stanlite.protocols import FloatArray
-from stanlite_runtime.sparse.products import add_symmetric_product
+from stanlite_runtime.sparse.products import add_balanced_product
 
 _MOST_NUMBERS = 2**28
 _SINGULAR = 1e-14  # The least eigenvalue, at a unit diagonal, that rounding cannot account for.
@@ -24,9 +24,13 @@ def pivots_of(rows: FloatArray) -> IntArray:
     return integers(linalg.qr(rows, mode="r", pivoting=True)[1][: len(rows)] if len(rows) else [])
 
 
-def symmetric_product(rows: IntArray, columns: IntArray, values: FloatArray, x: FloatArray) -> FloatArray:
+def symmetric_product(
+    rows: IntArray, columns: IntArray, values: FloatArray, x: FloatArray, balanced: IntArray | None = None
+) -> FloatArray:
+    """`balanced` marks the rows that sum to zero."""
     product = np.zeros(len(x))
-    compiled(add_symmetric_product)(len(values), rows, columns, values, x, product)
+    balanced = np.zeros(len(x), np.int64) if balanced is None else balanced
+    compiled(add_balanced_product)(len(values), rows, columns, balanced, values, x, product)
     return product
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError
+from stanlite.inference.arrays import as_reals
 from stanlite.inference.options import whole_number
 from stanlite.latent.sparse import IntArray, integers
 from stanlite.protocols import FloatArray
@@ -22,11 +23,7 @@ def reals(what: str, given: Any, *, missing: bool = False) -> FloatArray:
     try:
         if hasattr(given, "to_numpy") and hasattr(given, "isna"):
             given = given.astype(float).to_numpy()
-        elif sparse.issparse(given):
-            given = given.toarray()
-        if np.iscomplexobj(given):
-            raise TypeError
-        values = np.array(np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else given, float)
+        values = np.array(as_reals(given))
     except (TypeError, ValueError):
         hint = "number any labels with `pandas.factorize`, or make columns of them with `pandas.get_dummies`"
         raise DataError(f"{what} must be an array of real numbers", hint=hint) from None

@@ -11,15 +11,14 @@ from stanlite.errors import DataError, UsageError
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component
-from stanlite.latent.constrained import Subspace
+from stanlite.latent.constrained import Subspace, symmetric_product
 from stanlite.latent.design import Design
 from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import Hyperparameters
-from stanlite.latent.sparse import compiled, integers
+from stanlite.latent.sparse import integers
 from stanlite.latent.terms import Block, Copy, Term
 from stanlite.protocols import FloatArray
-from stanlite_runtime.sparse.products import add_balanced_product
 
 _RESERVED = ("likelihood", "predictor")
 
@@ -117,11 +116,7 @@ class Joint:
 
     def product(self, values: FloatArray, x: FloatArray) -> FloatArray:
         """With the prior precision that has these values."""
-        product = np.zeros(self.size)
-        compiled(add_balanced_product)(
-            len(values), self.rows, self.columns, self.balanced, values, x, product
-        )
-        return product
+        return symmetric_product(self.rows, self.columns, values, x, self.balanced)
 
     def log_prior(self, theta: FloatArray) -> float:
         return sum(part.log_prior(theta[place]) for part, place in self.parts)

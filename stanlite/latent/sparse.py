@@ -100,11 +100,6 @@ class Factor:
     def __init__(self, pattern: Pattern, L: FloatArray) -> None:
         self.pattern, self._L = pattern, L
 
-    @property
-    def pivots(self) -> FloatArray:
-        """For each row, what elimination left of its diagonal. Their product is the determinant."""
-        return np.square(self._L[self.pattern._diagonal])
-
     @functools.cached_property
     def log_determinant(self) -> float:
         """Of A itself."""

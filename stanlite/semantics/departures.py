@@ -71,6 +71,5 @@ def departures(
 
 
 def warn_of(sentences: Iterable[str]) -> None:
-    """At the line that called our caller."""
     for sentence in sentences:
         warn(f"{sentence}; {WAY_OUT}")

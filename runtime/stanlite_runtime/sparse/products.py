@@ -8,15 +8,6 @@ from `tops[j]`, and lie in `rows[e]`. Column j of the lower triangle of A'A has 
 from stanlite_runtime.jit import Ints, Reals, routine
 
 
-@routine
-def add_symmetric_product(count: int, rows: Ints, columns: Ints, values: Reals, x: Reals, y: Reals) -> None:
-    for e in range(count):
-        i, j = rows[e], columns[e]
-        y[i] += values[e] * x[j]
-        if i != j:
-            y[j] += values[e] * x[i]
-
-
 # fmt: off
 @routine
 def add_balanced_product(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from stanlite.evidence.inla.marginal import Marginal, Values, joined
 from stanlite.evidence.inla.ridges import Ridges
@@ -34,7 +35,7 @@ class Sample(NamedTuple):
 
     @property
     def weights(self) -> FloatArray:
-        return _normalised(self.log_weights)
+        return np.asarray(softmax(self.log_weights))
 
 
 class Fit(NamedTuple):
@@ -56,7 +57,7 @@ class Adaptation:
             guarded(Mixture((replace(core, freedom=freedom),), np.ones(1)), core.mean, core.covariance, 0.15)
             for core in cores
         ]
-        self._shares = _normalised(np.array([summit.log_mass for summit in summits]))
+        self._shares = softmax(np.array([summit.log_mass for summit in summits]))
         self._heads, self._weights = np.empty((0, len(cores[0].mean))), np.empty(0)
         self._core = proposal_from(summits[0].normal.mean, summits[0].normal.covariance)
 
@@ -85,7 +86,7 @@ class Adaptation:
         flattening = (
             np.nan_to_num(sample.values.estimates, neginf=0.0) * _FLATTENING / (_FLATTENING + math.sqrt(dim))
         )
-        weights = _normalised(sample.log_weights - flattening)
+        weights = softmax(sample.log_weights - flattening)
         self._heads = np.concatenate([self._heads, sample.heads])[-_KEPT:]
         # Each round counts by its effective size.
         self._weights = np.append(self._weights, weights / (weights @ weights))[-_KEPT:]
@@ -133,8 +134,3 @@ class Adaptation:
         self._core = replace(self._core, mean=self._core.mean + shift)
         self._parts = [Mixture(tuple(replace(c, mean=c.mean + shift) for c in part.components), part.shares)]
         return True
-
-
-def _normalised(log_weights: FloatArray) -> FloatArray:
-    weights = np.exp(log_weights - log_weights.max())
-    return np.asarray(weights / weights.sum())

@@ -14,7 +14,7 @@ from stanlite.evidence.inla.marginal import Marginal
 from stanlite.evidence.logs import log_mean_exp, rounding_of
 from stanlite.evidence.pareto import FINITE_VARIANCE
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.weights import weigh
+from stanlite.evidence.weights import Weighed, weigh
 
 _COPIES = 32  # Independent shifts of the sequence, whose spread gives the standard error.
 _BITS = 30
@@ -96,12 +96,13 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
         stream = _Stream(marginal, fit, plan)
         sample = stream.draw(count)
         while True:
-            found, count = _judged(sample, fit, plan), len(sample.heads)
+            weighed = weigh([sample.log_weights])
+            found, count = _judged(sample, weighed, fit, plan), len(sample.heads)
             plan.report(
                 f"{count} values of the hyperparameters: {found.value:.4f} ± {found.std_error:.2g}",
                 found.std_error,
             )
-            is_heavy = bool(weigh([sample.log_weights]).problems)
+            is_heavy = bool(weighed.problems)
             is_done = found.std_error <= plan.target and (
                 not is_heavy or count * marginal.work > 100 * _ROUND_WORK
             )
@@ -125,8 +126,8 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
             )
 
 
-def _judged(sample: Sample, fit: Fit | None, plan: Plan) -> Integral:
-    value, weighed = log_mean_exp(sample.log_weights), weigh([sample.log_weights])
+def _judged(sample: Sample, weighed: Weighed, fit: Fit | None, plan: Plan) -> Integral:
+    value = log_mean_exp(sample.log_weights)
     if value == -math.inf:
         return Integral(value, math.inf, weighed.problems, sample, fit)
     value, error = _mean_and_error(sample, fit)

@@ -48,8 +48,6 @@ def held_out(count: int, folds: int) -> list[NDArray[np.bool_]]:
 def reals(name: str, given: ArrayLike, shape: tuple[int | str, ...], *, logs: bool = False) -> FloatArray:
     """A letter in `shape` is any positive size, and the axis `d` may be left out. `logs` may be -inf."""
     try:
-        if np.iscomplexobj(given):
-            raise TypeError
         array = as_reals(given)
     except (TypeError, ValueError):
         raise UsageError(f"`{name}` must be an array of real numbers") from None

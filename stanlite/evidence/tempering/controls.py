@@ -102,7 +102,6 @@ class Chooser:
             )
         return cls(listed, whole_number("folds", folds, 2), fitting)
 
-    @checked_call
     def expectation(self, sample: Sample) -> Expectation:
         fitting = testing = sample
         if self.fitting is not None:
