@@ -1,14 +1,11 @@
 """What could make the nested integral wrong without its weights showing it."""
 
-import contextlib
-
 import numpy as np
 
-from stanlite.errors import StanliteError
 from stanlite.evidence.inla.marginal import Marginal
 from stanlite.evidence.inla.newton import TIGHT, Newton
 from stanlite.evidence.inla.outer import Integral
-from stanlite.evidence.inla.summits import NEGLIGIBLE, Summit
+from stanlite.evidence.inla.summits import NEGLIGIBLE, Summit, ends_from
 from stanlite.evidence.meng_wong import bridge_ratios
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.result import Estimate
@@ -27,11 +24,12 @@ def other_latent_modes(newton: Newton, summit: Summit, plan: Plan) -> list[str]:
     starts = summit.mode + centre.factors.colour(normals)[0]
     starts[::5] = plan.random.uniform(-3, 3, starts[::5].shape)
     starts[0], starts[1] = -summit.mode, summit.mode[::-1]
-    with contextlib.suppress(StanliteError):  # Far out, a program may fail in ways that say nothing about it.
-        values, modes = newton.laplace(np.repeat(head, count, axis=0), starts)
-        moved = (np.abs(modes - centre.modes) > 0.5 * newton.scales).sum(axis=1)
+    for value, mode in ends_from(
+        starts, lambda some: newton.laplace(np.repeat(head, len(some), axis=0), some)
+    ):
+        moved = (np.abs(mode - centre.modes[0]) > 0.5 * newton.scales).sum()
         # Coordinates may change mode one by one, at a small part of the whole loss.
-        if (values > centre.log_integrals[0] - NEGLIGIBLE * (moved if size > 20 else 1))[moved > 0].any():
+        if moved and value > centre.log_integrals[0] - NEGLIGIBLE * (moved if size > 20 else 1):
             return [
                 'the latent parameters have several modes, and this is the integral around one: use method="auto"'
             ]

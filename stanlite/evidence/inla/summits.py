@@ -1,10 +1,9 @@
 """The modes of the heads' approximate marginal density, from climbs that run side by side."""
 
-import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,11 +77,9 @@ def all_summits(newton: Newton, plan: Plan, first: Summit) -> tuple[list[Summit]
         starts = plan.random.uniform(-1, 1, (count, dim)) * np.resize(_RADII, count)[:, None]
         starts[::3] = best.normal.mean * plan.random.choice([-1, 1], starts[::3].shape)
         starts[0] = -best.normal.mean
-        ends = []
-        # Far from the posterior a program may fail in ways that say nothing about it.
-        with contextlib.suppress(StanliteError):
-            x = np.zeros((count, newton.field.size))
-            ends = list(zip(*_climb(newton, plan, starts, x, summits), strict=True))
+        ends = ends_from(
+            starts, lambda some: _climb(newton, plan, some, np.zeros((len(some), newton.field.size)), summits)
+        )
         for head, height, mode, scales in sorted(ends, key=lambda end: -end[1]):
             if (
                 height > max(each.height for each in summits) - NEGLIGIBLE
@@ -97,6 +94,17 @@ def all_summits(newton: Newton, plan: Plan, first: Summit) -> tuple[list[Summit]
             return _weighty(summits), []
         count *= 2
     return _weighty(summits), [_TOO_MANY] if dim else []
+
+
+def ends_from(
+    starts: FloatArray, climb: Callable[[FloatArray], Sequence[FloatArray]]
+) -> list[tuple[Any, ...]]:
+    """What `climb` gives for each start. A far point where the program fails ends only its own climb."""
+    try:
+        return list(zip(*climb(starts), strict=True))
+    except StanliteError:
+        halves = np.array_split(starts, 2) if len(starts) > 1 else []
+        return [end for half in halves for end in ends_from(half, climb)]
 
 
 def _weighty(summits: Sequence[Summit]) -> list[Summit]:

@@ -202,3 +202,21 @@ def test_the_command_line_takes_the_list(tmp_path, capsys):
     printed = json.loads(capsys.readouterr().out)
     assert printed["log_evidence"] == pytest.approx(evidence_of_groups(), abs=0.012)
     assert "(12 of 14" in printed["notes"][0]
+
+
+def test_a_far_start_where_the_program_fails_does_not_end_the_search_for_modes():
+    y = np.full(12, 4.0)
+    body = 'if (h > 6) fatal_error("far"); h ~ normal(0, 3); u ~ normal(square(h), 0.3); y ~ normal(u, 0.4);'
+
+    def density(h):
+        return stats.norm.pdf(h, 0, 3) * stats.norm.pdf(y, h * h, 0.5).prod()
+
+    truth = math.log(2 * integrate.quad(density, 1, 3, epsabs=0)[0])
+    for seed in range(3):
+        assert_right(model_of("real h;", body, y).evidence("inla", seed=seed, inits={"h": 1.9}), truth)
+
+
+def test_a_far_start_where_the_program_fails_does_not_hide_other_modes_of_the_field():
+    body = 'if (min(u) < -2.5) fatal_error("far"); u ~ std_normal(); y ~ normal(square(u), 0.2);'
+    result = model_of("", body, np.full(5, 4.0)).evidence("inla", 0.05, seed=1, inits={"u": np.full(5, 2.0)})
+    assert not result.reliable and "several modes" in result.warnings[0]
