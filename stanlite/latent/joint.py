@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError, UsageError
+from stanlite.inference.arrays import refuse_misaligned, row_labels
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component
@@ -17,6 +18,7 @@ from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import Hyperparameters
 from stanlite.latent.sparse import integers
+from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Block, Copy, Term
 from stanlite.protocols import FloatArray
 
@@ -34,6 +36,18 @@ def named_terms(given: Any) -> dict[str, Term | Copy]:
     return {name: Term(term) if isinstance(term, Component) else term for name, term in given.items()}
 
 
+def _refuse_misaligned(y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> None:
+    given = {"y": y, "offset": offset}
+    given |= {name: getattr(likelihood, f"_{name}", None) for name in ("weights", "trials")}
+    labels = {name: row_labels(values) for name, values in given.items()}
+    for name, term in terms.items():
+        for part in ("index", "weights", "design", "replicate", "group"):
+            labels[f"{name}.{part}"] = row_labels(getattr(term, part))
+        if isinstance(term, Term) and isinstance(term.component, Fixed):
+            labels |= {f"{name}.{column}": rows for column, rows in term.component._row_labels.items()}
+    refuse_misaligned(labels)
+
+
 class _Scale:
     """The multiplier of a copy, as a part."""
 
@@ -46,6 +60,7 @@ class Joint:
     """θ has each of `parts` in turn: the terms' in their order, then the likelihood's."""
 
     def __init__(self, y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> None:
+        _refuse_misaligned(y, terms, likelihood, offset)
         y = inputs.reals("`y`", y, missing=True)
         if y.ndim != 1:
             raise DataError(f"`y` must be a vector, but has shape {y.shape}")

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from stanlite.calls import checked_call
 from stanlite.errors import DataError
+from stanlite.inference.arrays import row_labels
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Normal, Setting
@@ -111,6 +112,8 @@ class Fixed(BuiltIn):
     def __init__(self, covariates: Any = None, *, mean: Any = 0.0, sd: Any = _VAGUE_SD) -> None:
         self._hyperparameters = Hyperparameters("Fixed")
         self._labels, self._design = _columns(covariates)
+        tables = covariates if isinstance(covariates, dict) else {"covariates": covariates}
+        self._row_labels = {name: row_labels(table) for name, table in tables.items()}
         size = 1 if self._design is None else self._design.shape[1]
         try:
             self._mean, sds = (np.array(np.broadcast_to(each, size), float) for each in (mean, sd))

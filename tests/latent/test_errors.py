@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas
 import pytest
 from scipy import sparse
 
@@ -163,3 +164,24 @@ def test_bad_input_is_refused(call, words):
 def test_an_unknown_keyword_is_a_usage_error(name):
     with pytest.raises(UsageError, match="has no option `precission`"):
         getattr(latent, name)(precission=1)
+
+
+TURNED = pandas.Series([2.0, 1.0, 1.0], index=[2, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("place", "term", "more"),
+    [
+        ("offset", latent.Fixed(), {"offset": TURNED}),
+        ("weights", latent.Fixed(), {"likelihood": latent.Gaussian(weights=TURNED)}),
+        ("trials", latent.Fixed(), {"likelihood": latent.Binomial(TURNED)}),
+        ("a.covariates", latent.Fixed(TURNED.to_frame("x")), {}),
+        ("a.x", latent.Fixed({"x": TURNED}), {}),
+        ("a.index", latent.Term(latent.IID(3), TURNED), {}),
+        ("a.weights", latent.Term(latent.IID(3), weights=TURNED), {}),
+        ("a.replicate", latent.Term(latent.IID(3), replicate=TURNED), {}),
+    ],
+)
+def test_rows_in_different_orders_are_refused(place, term, more):
+    with pytest.raises(StanliteError, match=f"`y` and `{place}` are in different orders"):
+        latent.fit(pandas.Series([1.0, 0.0, 1.0]), {"a": term}, **more)
