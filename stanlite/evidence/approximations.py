@@ -1,7 +1,7 @@
 """The records that quadrature and Laplace's method leave in a result's `details`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
+from stanlite.evidence.pareto import K_LIMIT
 from stanlite.inference.columns import bracketed, scalar_columns
-from stanlite.inference.predictive import Likelihood, NoLikelihood, PredictiveFit, inference_data
+from stanlite.inference.predictive import Likelihood, NoLikelihood, Pointwise, PredictiveFit, inference_data
 from stanlite.protocols import FloatArray
 
 _COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]
 _Z = 1.959963984540054
+_EVEN_WEIGHTS = 1e-4  # Weights with an error below this are so nearly equal that their tail does no harm.
 
 
 class PredictiveCheck(NamedTuple):
@@ -114,6 +116,16 @@ class NormalFit(PredictiveFit):
 
     def _likelihood(self) -> Likelihood:
         return _AbsentLikelihood() if self._find_likelihood is None else self._find_likelihood()
+
+    def _pointwise(self, name: str | None, draws: slice) -> Pointwise:
+        found, k = super()._pointwise(name, draws), self.pareto_k or 0.0
+        if k <= K_LIMIT or (self.importance_std_error or 0.0) < _EVEN_WEIGHTS:
+            return found
+        doubt = (
+            f"the draws were resampled with heavy-tailed weights (Pareto k is {k:.2f}), "
+            "so they may not be the posterior's: use those of `sample`"
+        )
+        return replace(found, warnings=(*found.warnings, doubt))
 
     def _points(self) -> FloatArray:
         self._draws(False)  # It says why there are none.

@@ -17,6 +17,7 @@ ELPD_LOO = stats.norm((Y.sum() - Y) / len(Y), np.sqrt(1 + 1 / len(Y))).logpdf(Y)
 def test_predictive_fit_is_that_of_the_conjugate_posterior(method):
     details = stanlite.Model(code=CODE, data={"y": Y}).evidence(method, samples=8000).details
     found = details.waic()
+    assert not any("resampled" in warning for warning in found.warnings)
     assert (found.lppd, found.p_waic_2) == pytest.approx((LPPD, P_WAIC), abs=0.08)
     assert details.loo().elpd_loo == pytest.approx(ELPD_LOO, abs=0.08)
 
@@ -42,3 +43,14 @@ def test_without_resampling_the_cause_is_named():
     details = stanlite.Model(code=CODE, data={"y": Y}).evidence("laplace", resample=False).details
     with pytest.raises(stanlite.UsageError, match="nothing was resampled"):
         details.waic()
+
+
+def test_predictive_fit_warns_of_draws_that_were_resampled_with_heavy_weights():
+    code = """
+        data { vector[20] y; } parameters { real v; vector[20] u; }
+        model { v ~ normal(0, 3); u ~ normal(0, exp(v / 2)); y ~ normal(u, 2); }
+    """
+    result = stanlite.Model(code=code, data={"y": Y}).evidence("laplace", seed=1)
+    assert not result.reliable
+    with pytest.warns(stanlite.StanliteWarning, match="heavy-tailed weights"):
+        assert "heavy-tailed weights" in result.details.waic().warnings[0]
