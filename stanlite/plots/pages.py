@@ -24,6 +24,7 @@ from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
 from stanlite.plots.posteriors import intervals, marginals, traces
 from stanlite.provenance import Provenance
+from stanlite.sheets import Result
 
 _MOST_ROWS = 200
 _DOUBT = "It is not reliable: see the warnings."
@@ -32,7 +33,7 @@ _DOUBT = "It is not reliable: see the warnings."
 @checked_call
 def report(result: Any, path: Place, *, title: str | None = None) -> None:
     """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it."""
-    if isinstance(result, PredictiveFit | LatentFit | VariationalFit):
+    if isinstance(result, PredictiveFit | LatentFit | VariationalFit) and isinstance(result, Result):
         kind, parts = "Posterior", _of_fit(result)
     elif isinstance(result, EvidenceResult):
         kind, parts = "Evidence", _of_evidence(result, 2)

@@ -23,6 +23,7 @@ from stanlite.plots.quantities import (
     quantities,
 )
 from stanlite.protocols import FloatArray
+from stanlite.sheets import Result
 
 _MOST_BARS = 60
 _MOST_POINTS = 4000  # In a panel of traces.
@@ -107,7 +108,7 @@ def _marginal(ax: Axes, quantity: Quantity, tail: float) -> None:
 @checked_call
 def traces(fit: PredictiveFit, vars: Names = None, *, ax: Any = None) -> Figure:
     """Each chain's draws in order. Divergent transitions are red marks beneath."""
-    if not isinstance(fit, PredictiveFit):
+    if not isinstance(fit, PredictiveFit) or not isinstance(fit, Result):
         raise UsageError(f"this plot is of the result of `sample`, not of a {type(fit).__name__}")
     shown, total = quantities(fit, vars, MOST_PANELS // 2)
     figure, axes = canvas.panels(ax, len(shown), height=1.7 if len(shown) > 2 else 2.4, columns=2)

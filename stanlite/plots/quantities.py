@@ -91,6 +91,8 @@ def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
     """Each as draws, a curve, or a function that makes its curve, since few of them will be shown."""
     if isinstance(source, Fit):
         return source._scalars(source._variables if everything else source._main_variables)
+    if isinstance(source, NormalFit):
+        return _flattened(source.draws)
     if isinstance(source, PredictiveFit):
         return source._scalars(source._draws(True))
     if isinstance(source, VariationalFit):
@@ -101,8 +103,6 @@ def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
         if everything:
             return _flattened({"predictor": source.predictor} | source.latent | source.natural() | main)
         return _flattened(main or source.latent)
-    if isinstance(source, NormalFit):
-        return _flattened(source.draws)
     if _is_curve(source) or isinstance(source, Marginals):
         return _flattened({getattr(source, "name", ""): source})
     if isinstance(source, Mapping):

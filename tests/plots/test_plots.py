@@ -201,3 +201,11 @@ def test_a_latent_field_and_natural_hyperparameters_are_drawn_when_named():
     )
     medians = plots.intervals(fit.predictor).axes[0].lines[0].get_xdata()
     np.testing.assert_allclose(medians, fit.predictor.quantile(0.5), atol=0.005)
+
+
+def test_resampled_draws_have_no_traces_and_no_report_of_their_own(tmp_path):
+    details = stanlite.laplace(lambda x: -(x[0] ** 2) / 2, [0.3]).details
+    with pytest.raises(stanlite.UsageError, match="not of a NormalFit"):
+        plots.traces(details)
+    with pytest.raises(stanlite.UsageError, match="not of a NormalFit"):
+        plots.report(details, tmp_path / "report.html")
