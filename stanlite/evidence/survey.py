@@ -104,8 +104,11 @@ def _add_spike(density: Density, plan: Plan, modes: list[Mode]) -> None:
     """A narrow mode inside a broad one draws no scout, but usually lies at the broad one's centre or at zero."""
     broad = modes[0]
     places = np.array([broad.points.mean(axis=0), np.zeros(density.dim)])
-    with contextlib.suppress(StanliteError):  # Zero may be a point where the program fails.
-        heights = log_density(density, places)
+    heights = np.full(len(places), -np.inf)
+    for row, place in enumerate(places):
+        with contextlib.suppress(StanliteError):  # Zero may be a point where the program fails.
+            heights[row] = log_density(density, place[None])[0]
+    with contextlib.suppress(StanliteError):
         # A normal's peak is half the dimension above its draws.
         if heights.max() > broad.typical_density + density.dim / 2 + _SPIKE:
             (pilot,) = run_pilots(density, plan, [places[heights.argmax()]])

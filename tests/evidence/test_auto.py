@@ -116,3 +116,12 @@ def test_starts_stay_near_where_far_points_are_slow(monkeypatch):
     assert screening.affordable_radius(density, np.zeros((50, 2))) == 150
     monkeypatch.setattr(density, "terms_and_gradients", stiff_beyond_eight)
     assert screening.affordable_radius(density, np.zeros((50, 2))) == 5
+
+
+def test_a_spike_at_the_centre_is_found_though_the_program_fails_at_zero():
+    term = "log_mix(0.5, normal_lpdf(1.0 | x, 1), normal_lpdf(1.0 | x, 0.05))"
+    body = f'if (x[1] == 0) fatal_error("zero"); x ~ normal(1, 1); target += {term};'
+    model = stanlite.Model(code=f"parameters {{ vector[6] x; }} model {{ {body} }}")
+    expected = math.log(sum((math.tau * (1 + s**2)) ** -3 for s in (1, 0.05)) / 2)
+    result = model.evidence("bridge", 0.02, seed=1)
+    assert abs(result.log_evidence - expected) < 4 * result.std_error <= 0.08
