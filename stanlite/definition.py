@@ -19,7 +19,7 @@ def define(
     generated_quantities: Part = (),
     functions: Text = (),
     values: object = None,
-    seed: int = 0,
+    seed: int | None = None,
 ) -> Model:
     """Assemble a model, in which the two lists of statements decide what is prior and what likelihood.
 

@@ -28,7 +28,9 @@ from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.rewrite.split import Split, split_roles
 from stanlite.semantics.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
 from stanlite.semantics.forms import assigned_names
+from stanlite.syntax import ast
 from stanlite.syntax.parser import read_source
+from stanlite.syntax.walk import walk
 
 if TYPE_CHECKING:
     from stanlite.compiler.density import ProgramDensity
@@ -54,8 +56,9 @@ class Restriction(NamedTuple):
 class Model:
     """A program, from a file or from `code`, and its data: a path, a mapping or a data frame.
 
-    `observed` names the data that are observations, where the analysis would get that wrong. `seed` is for
-    `_rng` functions in transformed data. Code is compiled when it is first needed, and kept on disk.
+    `observed` names the data that are observations, where the analysis would get that wrong. `seed` fixes the
+    draws of `_rng` functions in transformed data. Without it, `sample` and `optimize` draw them from their own
+    seeds, and all else uses those of seed 0. Code is compiled when it is first needed, and kept on disk.
     """
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
@@ -69,7 +72,7 @@ class Model:
         code: str | None = None,
         include_paths: Sequence[Path] = (),
         observed: Sequence[str] | None = None,
-        seed: int = 0,
+        seed: int | None = None,
     ) -> None:
         if (stan_file is None) == (code is None):
             raise UsageError("give a model either a file or `code`")
@@ -90,14 +93,14 @@ class Model:
         warn_of(self._departures())
 
     @classmethod
-    def _from_split(cls, split: Split, data: object, seed: int = 0) -> Model:
+    def _from_split(cls, split: Split, data: object, seed: int | None = None) -> Model:
         model = cls.__new__(cls)
         model._set_program(split, seed)
         model._set_data(data)
         return model
 
-    def _set_program(self, split: Split, seed: int) -> None:
-        self._split, self._seed = split, options.whole_number("seed", seed, 0)
+    def _set_program(self, split: Split, seed: int | None) -> None:
+        self._split, self._seed = split, None if seed is None else options.whole_number("seed", seed, 0)
         self._compiled = CompiledProgram(split.program)
 
     def _set_data(self, data: object) -> None:
@@ -106,7 +109,22 @@ class Model:
         check_parameters = partial(
             check_values, functions=self._compiled.program.functions, what="parameter values"
         )
-        self._density = ModelDensity(self._split, self._compiled, self._data, check_parameters, self._seed)
+        seed = self._seed or 0
+        self._density = ModelDensity(self._split, self._compiled, self._data, check_parameters, seed)
+
+    @property
+    def _follows_seed(self) -> bool:
+        """Whether a run's seed decides the transformed data, as it does in CmdStan."""
+        calls = (node for node in walk(*self._split.program.transformed_data) if isinstance(node, ast.Call))
+        return self._seed is None and any(call.name.endswith("_rng") for call in calls)
+
+    def _for_run(self, seed: int | None) -> Model:
+        if not self._follows_seed:
+            return self
+        model = copy.copy(self)
+        model._seed = seed
+        model._set_data(self._data)
+        return model
 
     def __repr__(self) -> str:
         names = ", ".join(parameter.name for parameter in self._split.program.parameters)
@@ -206,10 +224,15 @@ class Model:
         return self._evaluate(u, jacobian, propto, True, threads, unknown)
 
     @checked_call
-    def constrain(self, u: ArrayLike, *, include_derived: bool = False, seed: int = 0) -> dict[str, Any]:
-        """The parameters' values; with `include_derived`, transformed parameters and generated quantities too."""
-        points = self._points(u)
-        seed = options.whole_number("seed", seed, 0)
+    def constrain(
+        self, u: ArrayLike, *, include_derived: bool = False, seed: int | None = None
+    ) -> dict[str, Any]:
+        """The parameters' values by name, at one point or at each row of a batch.
+
+        `include_derived` adds the transformed parameters and generated quantities. Their `_rng` functions draw
+        afresh on each call, unless `seed` is given.
+        """
+        points, seed = self._points(u), options.seed_or_random(seed)
         derived = options.flag("include_derived", include_derived)
         values = self._density.variables(np.atleast_2d(points), derived=derived, seed=seed)
         return values if points.ndim == 2 else {name: _only_row(value) for name, value in values.items()}
@@ -332,8 +355,9 @@ class Model:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
         from stanlite.inference.sampling import sample
 
-        fit = sample(self._density, **self._with_inits_read(settings))
-        fit._origin = LiveOrigin(self, fit.seed, settings)
+        model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
+        fit = sample(model._density, **self._with_inits_read(settings) | {"seed": seed})
+        fit._origin = LiveOrigin(model, seed, settings)
         return fit
 
     @checked_call
@@ -341,8 +365,10 @@ class Model:
         """The posterior mode on the constrained scale or, with `jacobian`, on the unconstrained one."""
         from stanlite.inference.optimisation import optimize
 
-        optimum = optimize(self._density, jacobian=jacobian, **self._with_inits_read(settings))
-        optimum._origin = LiveOrigin(self, optimum.seed, {"jacobian": jacobian, **settings})
+        model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
+        read = self._with_inits_read(settings) | {"seed": seed}
+        optimum = optimize(model._density, jacobian=jacobian, **read)
+        optimum._origin = LiveOrigin(model, seed, {"jacobian": jacobian, **settings})
         return optimum
 
     @shown_as("evidence")
@@ -363,6 +389,7 @@ class Model:
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
         from stanlite.evidence.methods import method_named
+        from stanlite.inference.fit import Fit
         from stanlite.rewrite.cautions import approximations
 
         wired = method_named(method).wired
@@ -376,6 +403,10 @@ class Model:
             from stanlite.storage.files import with_fit_loaded
 
             settings["draws"] = with_fit_loaded(settings["draws"])
+        if self._follows_seed and isinstance(fit := settings.get("draws"), Fit):
+            # Its draws are from the posterior under its own transformed data.
+            model = self._for_run(fit.model._seed or 0)
+            return model.evidence(method, tolerance, seed, engine=engine, **settings)
         settings = self._with_inits_read(settings)
         if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
             from stanlite.evidence.tempering.settings import FromPrior
@@ -397,7 +428,7 @@ class Model:
         if method == "chib":
             from stanlite.listings import likelihood_of
 
-            settings["likelihood"] = likelihood_of(self._split, self._data, self._seed)
+            settings["likelihood"] = likelihood_of(self._split, self._data, self._seed or 0)
         prior, seed = self._prior(), own_seed(self._density, seed)
         found = estimate_evidence(
             self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings

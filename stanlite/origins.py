@@ -62,7 +62,7 @@ class LiveOrigin:
         return Recipe(
             stan_code=str(split.as_written),
             data=dict(self.model.data),
-            seed=self.model._seed,
+            seed=self.model._seed or 0,
             roles=tuple(None if node.role is None else node.role.value for node in statements),
             observed=split.observed,
             unseen=split.unseen,

@@ -1,6 +1,6 @@
 """All that inference knows of a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, NoReturn, Protocol, runtime_checkable
 
@@ -72,11 +72,16 @@ class Density(Protocol):
     def raise_failure(self, point: FloatArray) -> NoReturn:
         """Raise the error that says why `point` is rejected or fatal, or its density is not finite."""
 
-    def variables(self, points: FloatArray, *, derived: bool, seed: int = 0) -> dict[str, Any]:
+    def variables(
+        self, points: FloatArray, *, derived: bool, seed: int = 0, report: Callable[[str], None] | None = None
+    ) -> dict[str, Any]:
         """The parameters at (n, dim) points, each as an array with a leading axis of n.
 
         With `derived`, also transformed parameters and generated quantities. A Stan tuple is a Python
         tuple of such arrays, each with the enclosing array's axes after the first.
+
+        Where one of those two blocks fails, it and what follows are NaN, as in Stan, and `report` is told why.
+        With no `report` that is a warning, and a fatal error or a failure at every point raises.
         """
 
     def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:

@@ -94,7 +94,7 @@ def add_model_options(parser: ArgumentParser) -> None:
     add_include_paths(parser)
     add_observed(parser)
     parser.add_argument(
-        "--model-seed", type=int, default=0, metavar="N", help="for _rng functions in transformed data"
+        "--model-seed", type=int, metavar="N", help="fixes the draws of _rng functions in transformed data"
     )
 
 

@@ -3,14 +3,14 @@
 import os
 import threading
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.compiler.coordinates import read_layout
-from stanlite.compiler.execution import Executable, Loaded, generator_bits
+from stanlite.compiler.execution import Executable, Loaded
 from stanlite.compiler.fragments import is_large
 from stanlite.compiler.kernels import NativeKernel
 from stanlite.compiler.lowering import blocks
@@ -18,10 +18,11 @@ from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram
 from stanlite.compiler.unconstraining import Unconstrainer
+from stanlite.compiler.variables import variables_at
 from stanlite.errors import EvaluationError, warn
 from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
-from stanlite_runtime.stopping import interruptibly, map_on_threads
+from stanlite_runtime.stopping import map_on_threads
 
 # Checks parameter values against these declarations, given the values known so far.
 Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
@@ -210,24 +211,17 @@ class ProgramDensity:
         self._load(watching, self._density_inputs, self.dim).run(point)
         raise EvaluationError(f"the log density is {terms[0, 0]}")
 
-    def variables(self, points: FloatArray, *, derived: bool, seed: int = 0) -> dict[str, Any]:
+    def variables(
+        self, points: FloatArray, *, derived: bool, seed: int = 0, report: Callable[[str], None] | None = None
+    ) -> dict[str, Any]:
+        return variables_at(self._program, self._writer, self.dim, points, derived, seed, report)
+
+    def _writer(self, declared: int, run: int) -> Loaded:
         program = self._program
-        body = (*program.transformed_parameters, *program.generated_quantities) if derived else ()
-        declared = [*program.parameters, *blocks.declarations(body)]
-        types = self.compiled.inputs_of(program.parameters, body)
-        executable = self.compiled.executable(blocks.variables, types, {"derived": bool(body)}, repeated=True)
-        loaded = self._load(executable, types, self.dim)
-        points = np.ascontiguousarray(points, np.float64)
-        rows = points if len(points) else np.zeros((1, self.dim))
-        packed, failed = interruptibly(partial(_outputs_at, loaded, rows, seed, bool(body)))
-        values = unpack(packed, [stmt.declared.unsized for stmt in declared])
-        result = {
-            stmt.name: _rows(value, slice(len(points))) for stmt, value in zip(declared, values, strict=True)
-        }
-        if failed:
-            result = {name: _blanked(value, failed) for name, value in result.items()}
-            result.update(self.variables(points, derived=False))
-        return result
+        types = self.compiled.inputs_of(program.parameters, *blocks.derived_blocks(program)[:declared])
+        choices = {"declared": declared, "run": run}
+        executable = self.compiled.executable(blocks.variables, types, choices, repeated=True)
+        return self._load(executable, types, self.dim)
 
     def _with_values(self, values: Mapping[str, Any], some: bool) -> tuple[dict[str, Any], InputTypes]:
         given = [stmt for stmt in self._program.parameters if not some or stmt.name in values]
@@ -268,43 +262,3 @@ class ProgramDensity:
 
 def _sizes(declared: ast.SizedType) -> list[ast.Expr]:
     return [*declared.shape, *(size for member in declared.members for size in _sizes(member))]
-
-
-def _outputs_at(
-    loaded: Loaded, points: FloatArray, seed: int, may_fail: bool
-) -> tuple[FloatArray, list[int]]:
-    """A row for each point, and the rows that were rejected. As in Stan, those do not stop the rest."""
-    workspace, states = loaded.workspace(), generator_bits(seed, len(points))
-    packed, failed = None, []
-    for row, point in enumerate(points):
-        status = loaded.attempt(workspace, point, states[row]).status
-        if status == Status.OK:
-            if packed is None:
-                packed = np.tile(workspace.outputs(), (len(points), 1))
-            packed[row] = workspace.outputs()
-        elif status == Status.REJECTED and may_fail:
-            failed.append(row)
-        else:
-            raise loaded.failure_at(point, states[row])
-    if failed:
-        error = loaded.failure_at(points[failed[0]], states[failed[0]])
-        if packed is None:
-            raise error
-        notice = (
-            f"derived quantities are NaN in {len(failed)} of {len(points)} draws. The first cause: {error}"
-        )
-        warn(notice)
-    assert packed is not None
-    return packed, failed
-
-
-def _rows(value: Any, rows: slice) -> Any:
-    return tuple(_rows(member, rows) for member in value) if isinstance(value, tuple) else value[rows]
-
-
-def _blanked(value: Any, rows: list[int]) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_blanked(member, rows) for member in value)
-    value = value + 0.0  # Ints have no NaN.
-    value[rows] = np.nan
-    return value

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from stanlite.errors import InferenceError
+from stanlite.errors import InferenceError, warn
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.survey import survey_posterior
 from stanlite.inference.chain import POSTERIOR
@@ -89,4 +89,4 @@ class ModelIntegrand:
         return self._density.terms(points, POSTERIOR)[:, 2]
 
     def variables(self, points: FloatArray, seed: int) -> dict[str, Any]:
-        return self._density.variables(points, derived=True, seed=seed)
+        return self._density.variables(points, derived=True, seed=seed, report=warn)

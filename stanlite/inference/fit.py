@@ -117,16 +117,17 @@ class Fit(Inferred, PredictiveFit):
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Each reason to doubt the draws, with what to do about it."""
+        """Each reason to doubt the draws, with what to do about it. It computes the generated quantities."""
+        failures = self._derived[1]
         if self._settings.fixed_param:
-            return ()
+            return failures
         found = transition_warnings(self) + convergence_warnings(self._scalars(self._parameters), self.chains)
         energy = self._statistic("energy__")
         if energy.shape[1] >= 100 and energy.var(axis=1).all():
             fraction = ((np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1)).min()
             if fraction < _LEAST_ENERGY_FRACTION:
                 found.append(f"E-BFMI is {fraction:.2f}, so the tails are poorly explored: reparameterise")
-        return tuple(found)
+        return (*found, *failures)
 
     @checked_call
     def to_arviz(self, *, log_likelihood: bool | str | None = None) -> Any:
@@ -178,23 +179,29 @@ class Fit(Inferred, PredictiveFit):
         own = {name: self._statistic(name) for name in statistic_names(self._settings)}
         return own | self._scalars(self._variables)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_parameters", "_variables")}
-
     @functools.cached_property
     def _parameters(self) -> dict[str, Any]:
         return self._density.variables(self._points(), derived=False)
 
     @functools.cached_property
+    def _derived(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """All variables, and why any are NaN."""
+        failures: list[str] = []
+        values = self._density.variables(self._points(), derived=True, seed=self.seed, report=failures.append)
+        for failure in failures:
+            warn(failure)
+        return values, tuple(failures)
+
+    @property
     def _variables(self) -> dict[str, Any]:
-        return self._density.variables(self._points(), derived=True, seed=self.seed)
+        return self._derived[0]
 
     def _derive_unless_interrupted(self) -> None:
         """Ctrl-C then costs only the derived quantities, and not the draws."""
         try:
             _ = self._variables
         except KeyboardInterrupt:
-            self._variables, self._settings = self._parameters, replace(self._settings, interrupted=True)
+            self._derived, self._settings = (self._parameters, ()), replace(self._settings, interrupted=True)
             notice = "transformed parameters and generated quantities were interrupted, and are left out"
             warn(notice)
 

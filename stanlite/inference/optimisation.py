@@ -64,7 +64,7 @@ class Optimum(Inferred):
 
     @functools.cached_property
     def _variables(self) -> dict[str, Any]:
-        return self._density.variables(self.unconstrained[None], derived=True, seed=self.seed)
+        return self._density.variables(self.unconstrained[None], derived=True, seed=self.seed, report=warn)
 
 
 def optimize(

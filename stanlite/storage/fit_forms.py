@@ -135,7 +135,7 @@ def _fit(
     )
     require(variables.keys() >= set(parameters), "a parameter has no draws")
     fit = Fit(cast(Density, _DensityOnDemand(origin)), settings, chains)
-    fit._origin, fit._variables, fit.warnings = origin, variables, warnings
+    fit._origin, fit._derived, fit.warnings = origin, (variables, ()), warnings
     fit._parameters = {name: variables[name] for name in parameters}
     return fit
 

@@ -109,7 +109,7 @@ class HandMadeDensity:
     def raise_failure(self, point):
         raise EvaluationError(f"x[1] is {point[0]}", PLACE)
 
-    def variables(self, points, *, derived, seed=0):
+    def variables(self, points, *, derived, seed=0, report=None):
         found = {"x": points.copy()}
         if derived:
             rows = np.arange(len(points))

@@ -1,6 +1,7 @@
 """Lowers a program's blocks into the pieces of code that a model runs."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from stanlite.compiler import ir
 from stanlite.compiler.ir import Atom
@@ -112,14 +113,21 @@ def log_density(
     return finish(frame)
 
 
-def variables(program: ast.Program, inputs: InputTypes, explained: bool, *, derived: bool) -> Unit:
-    blocks = (program.transformed_parameters, program.generated_quantities) if derived else ()
+def derived_blocks(program: ast.Program) -> tuple[Sequence[ast.Stmt], ...]:
+    return program.transformed_parameters, program.generated_quantities
+
+
+def variables(program: ast.Program, inputs: InputTypes, explained: bool, *, declared: int, run: int) -> Unit:
+    """Gives the parameters and the variables of the first `declared` derived blocks. The first `run` are run."""
+    blocks = derived_blocks(program)[:declared]
     body = [stmt for block in blocks for stmt in block]
     frame = start(program.functions, inputs, body, explained)
     frame.unit.sensitive = False
     read_parameters(frame, program.parameters)
-    for block in blocks:
+    for block in blocks[:run]:
         run_block(frame, block)
+    for block in blocks[run:]:
+        statements.lower_block(frame, [replace(stmt, value=None) for stmt in declarations(block)])
     return finish(frame, values_of(frame, [*program.parameters, *declarations(body)]))
 
 
