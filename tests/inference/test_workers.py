@@ -188,6 +188,8 @@ def test_a_broken_or_closed_pool_is_not_taken_for_the_models_fault(model):
 def test_a_worker_of_another_version_is_refused():
     with pytest.raises(stanlite.UsageError, match=r"a worker has stanlite .*, not 0\.0\.0"):
         tasks.perform("0.0.0", b"")
+    with pytest.raises(stanlite.UsageError, match="the same commit"):
+        tasks.perform(stanlite.__version__, b"")
 
 
 def test_what_cannot_use_an_executor_says_so(model, pool):

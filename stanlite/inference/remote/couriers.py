@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from stanlite import __version__
 from stanlite.errors import StanliteError, UsageError, warn
 from stanlite.inference.remote import tasks
+from stanlite.inference.remote.fingerprint import CODE_VERSION
 from stanlite.inference.remote.parcels import Packer, Parcel, loads
 from stanlite_runtime.stopping import new_flag, raise_if_stopped, watching
 
@@ -127,7 +127,7 @@ class _Pickling(Courier):
         sees = isinstance(self._executor, ProcessPoolExecutor)
         number, limit = next(self._numbers), sys.getrecursionlimit()
         order = tasks.Order(self._run, number, task.work, task.item, blobs, folder, sees, limit)
-        return tasks.perform, __version__, pickle.dumps(order)
+        return tasks.perform, CODE_VERSION, pickle.dumps(order)
 
     def _dispatch(self, task: Task, blobs: dict[str, bytes]) -> Task:
         raise NotImplementedError

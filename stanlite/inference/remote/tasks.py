@@ -13,8 +13,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from stanlite import __version__
 from stanlite.errors import StanliteError, UsageError
+from stanlite.inference.remote.fingerprint import CODE_VERSION
 from stanlite.inference.remote.parcels import Parcel, Store, digest_of, dumps, loads
 from stanlite_runtime.stopping import POLL_SECONDS, Flag, Stopped, new_flag, raise_if_stopped, watching
 
@@ -51,8 +51,9 @@ class Lacks(NamedTuple):
 
 def perform(version: str, order: bytes) -> bytes:
     """Both are pickles already, so that no executor looks inside them."""
-    if version != __version__:
-        raise UsageError(f"a worker has stanlite {__version__}, not {version}")
+    if version != CODE_VERSION:
+        hint = "install the same commit on every machine, and restart the workers and this process"
+        raise UsageError(f"a worker has stanlite {CODE_VERSION}, not {version}", hint=hint)
     try:
         return pickle.dumps(_reply(pickle.loads(order)))
     except Stopped:
