@@ -105,7 +105,7 @@ class NormalFit(PredictiveFit):
         return PredictiveCheck(values - centre, standardised, chi_square, float(np.mean(own >= chi_square)))
 
     def to_arviz(self, replicates: Mapping[str, ArrayLike] | None = None) -> Any:
-        """ArviZ `InferenceData` of one chain. `replicates` gives the observations that a quantity replicates."""
+        """ArviZ data of one chain. `replicates` gives the observations that a quantity replicates."""
         pairs = {name: self._paired(name, observed) for name, observed in (replicates or {}).items()}
         return inference_data(
             {name: value for name, value in self.draws.items() if name not in pairs},

@@ -30,6 +30,7 @@ from stanlite.inference.arrays import (
     refuse_misaligned_prior,
     row_labels,
 )
+from stanlite.inference.pareto_smoothing import smoothed
 from stanlite.protocols import Density, FloatArray
 from stanlite.provenance import Provenance, data_hash
 
@@ -146,7 +147,7 @@ def from_ordinates(log_numerator: float, log_terms: FloatArray) -> Estimate:
     problems: tuple[str, ...] = ()
     if (
         log_terms.max() - ordinate > math.log(0.01 * log_terms.size)
-        and (k := pareto.smoothed(log_terms.ravel())[1]) > pareto.K_LIMIT
+        and (k := smoothed(log_terms.ravel())[1]) > pareto.K_LIMIT
     ):
         problems = (
             f"a few draws decide the ordinate (Pareto k is {k:.2f}): run longer, or use another method",

@@ -21,6 +21,7 @@ from stanlite.evidence.latent_evidence import (
 )
 from stanlite.evidence.result import EvidenceResult
 from stanlite.inference import options
+from stanlite.inference.frames import Labels
 from stanlite.inference.predictive import inference_data
 from stanlite.inference.summary_sheets import frame_sheet
 from stanlite.inference.waic import Waic
@@ -87,13 +88,13 @@ class LatentFit(Result):
         return self._drawn().loo()
 
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
-        """ArviZ `InferenceData` of the joint draws, as one chain, with the labels of fixed effects."""
+        """ArviZ data of the joint draws, as one chain, with the labels of fixed effects."""
         joint = self._drawn()
-        labels = {name: each._labels for name, each in self.latent.items() if each._labels}
+        labels = {name: Labels(each._labels) for name, each in self.latent.items() if each._labels}
         return inference_data(
             {name: values.copy() for name, values in joint.variables.items()},
             1,
-            coords={f"{name}_dim_{self.latent[name].mean.ndim - 1}": each for name, each in labels.items()},
+            labels,
             **joint._predictive_groups(log_likelihood),
         )
 

@@ -1,13 +1,21 @@
-"""Draws as pandas and xarray hold them, laid out as CmdStanPy does."""
+"""Draws as pandas and xarray hold them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanlite.errors import UsageError
-from stanlite.inference.predictive import by_chain
+from stanlite.errors import UsageError, warn
 from stanlite.protocols import FloatArray
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+class Labels(NamedTuple):
+    """The coordinates of an axis, and its name if that is not to be the default."""
+
+    values: Sequence[Any]
+    dim: str | None = None
 
 
 def listed(names: object) -> list[str]:
@@ -22,7 +30,7 @@ def listed(names: object) -> list[str]:
 def draws_frame(
     columns_of: Callable[[str | None], Mapping[str, FloatArray]], chains: int, length: int, names: object
 ) -> Any:
-    """`columns_of` gives the columns of one name, or all."""
+    """As CmdStanPy lays it out. `columns_of` gives the columns of one name, or all."""
     import pandas
 
     draw = np.arange(chains * length)
@@ -34,16 +42,78 @@ def draws_frame(
 
 
 def draws_dataset(variables: Mapping[str, Any], chains: int) -> Any:
+    """With chains numbered from 1, as in CmdStanPy."""
+    dataset = datasets({"posterior": by_chain(variables, chains)})["posterior"]
+    return dataset.assign_coords(chain=np.arange(1, chains + 1))
+
+
+def datasets(
+    groups: Mapping[str, Mapping[str, Any]],
+    labels: Mapping[str, Labels] | None = None,
+    index_origin: int | None = None,
+) -> dict[str, Any]:
+    """An xarray dataset for each group of arrays, which lead with chain and draw unless they are `observed_data`.
+
+    `labels` are those of the last axis of variables of the posterior. Other axes are numbered from `index_origin`.
+    xarray takes a variable with a dimension's name for a coordinate, so one of the two gives way: the dimension,
+    unless it is `chain` or `draw`.
+    """
     try:
         import xarray
     except ImportError:
         raise UsageError("xarray is not installed", hint="pip install 'stanlite[arviz]'") from None
-    arrays = by_chain(variables, chains)
-    length = max((array.shape[1] for array in arrays.values()), default=0)
-    return xarray.Dataset(
-        {
-            name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(array.ndim - 2))), array)
-            for name, array in arrays.items()
-        },
-        coords={"chain": np.arange(1, chains + 1), "draw": np.arange(length)},
-    )
+    names = _variable_names([name for arrays in groups.values() for name in arrays])
+    held = {group: {names[name] for name in arrays} for group, arrays in groups.items()}
+    found = {}
+    for group, arrays in groups.items():
+        leading = () if group == "observed_data" else _SAMPLE_DIMS
+        variables, coords = {}, dict[str, Any]()
+        for name, values in arrays.items():
+            array = np.atleast_1d(values)
+            own = (labels or {}).get(name) if group == "posterior" else None
+            dims = [f"{names[name]}_dim_{axis}" for axis in range(array.ndim - len(leading))]
+            if own and own.dim:
+                dims[-1] = own.dim
+            taken = [held[each] for each in groups if name in groups[each]]  # So that its groups agree.
+            dims = [*leading, *(_unused(dim, taken) for dim in dims)]
+            for dim, size in zip(dims, array.shape, strict=True):
+                if index_origin is not None or dim in leading:
+                    coords[dim] = np.arange(size) + (index_origin or 0)
+            if own:
+                coords[dims[-1]] = list(own.values)
+            variables[names[name]] = dims, array, {} if names[name] == name else {"original_name": name}
+        found[group] = xarray.Dataset(variables, coords)
+    return found
+
+
+def _variable_names(given: Sequence[str]) -> dict[str, str]:
+    """The name of each in a dataset. In a tree of datasets, and in netCDF, a slash would start a group."""
+    names, taken = {name: name for name in given}, {*given, *_SAMPLE_DIMS}
+    for name in names:
+        if name in _SAMPLE_DIMS or "/" in str(name):
+            names[name] = _unused(name.replace("/", "_"), [taken])
+            taken.add(names[name])
+            warn(f"a dataset cannot have a variable named `{name}`, so there it is `{names[name]}`")
+    return names
+
+
+def _unused(name: str, taken: Sequence[Container[str]]) -> str:
+    while any(name in names for names in taken):
+        name += "_"
+    return name
+
+
+def leaves(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """With each tuple's members as the variables `name.1`, `name.2` and so on."""
+    found: dict[str, Any] = {}
+    for name, value in variables.items():
+        if isinstance(value, tuple):
+            found |= leaves({f"{name}.{slot}": member for slot, member in enumerate(value, 1)})
+        else:
+            found[name] = value
+    return found
+
+
+def by_chain(variables: Mapping[str, Any], chains: int) -> dict[str, Any]:
+    """Arrays of (chains, draws, ...) from variables that hold one chain after another."""
+    return {name: x.reshape(chains, len(x) // chains, *x.shape[1:]) for name, x in leaves(variables).items()}

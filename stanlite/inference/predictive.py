@@ -9,7 +9,10 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UnsupportedError, UsageError, warn
+from stanlite.inference.arviz_data import arviz_data, psis_loo, require_arviz
 from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.inference.diagnostics import ess_mean
+from stanlite.inference.frames import Labels, by_chain, leaves
 from stanlite.inference.waic import Waic, check_finite, waic_in_parts
 from stanlite.protocols import FloatArray
 
@@ -89,22 +92,18 @@ class PredictiveFit(ABC):
 
     @checked_call
     def loo(self, name: str | None = None) -> Any:
-        """ArviZ's `ELPDData` for Pareto-smoothed leave-one-out cross-validation, with each point's."""
-        arviz = _arviz()
+        """ArviZ's `ELPDData` for Pareto-smoothed leave-one-out cross-validation.
+
+        With any version of ArviZ it has `elpd_loo`, `se` and `p_loo`, and each point's `loo_i` and `pareto_k`.
+        """
+        require_arviz()
         found = self._pointwise(name, slice(None))
         _warn(found.warnings)
         check_finite(table := _flat(found))
         if len(table) < 2 * self.chains:
             raise UsageError("`loo` needs at least two draws in each chain")
         label = next(iter(found.values)) if len(found.values) == 1 else "observations"
-        group = by_chain({label: table}, self.chains)
-        parameters = {name: x for name, x in _leaves(self._draws(False)).items() if x.size}
-        parameters = {
-            name: np.stack([x.real, x.imag], axis=-1) if np.iscomplexobj(x) else x
-            for name, x in parameters.items()
-        }
-        data = inference_data(parameters, self.chains, log_likelihood=group)
-        return arviz.loo(data, pointwise=True, reff=None if parameters else 1.0)
+        return psis_loo(label, table.reshape(self.chains, -1, table.shape[1]), self._efficiency())
 
     @checked_call
     def diagnostics(self, *, split: bool = False) -> Any:
@@ -116,6 +115,12 @@ class PredictiveFit(ABC):
     def _scalars(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
         columns = self._by_column(variables)
         return {bracketed(name): x.reshape(self.chains, -1).astype(float) for name, x in columns.items()}
+
+    def _efficiency(self) -> float:
+        """The parameters' mean effective sample size, as a share of the draws. ArviZ takes 1 for a single chain."""
+        scalars = self._scalars(self._draws(False)).values() if self.chains > 1 else ()
+        shares = [share for x in scalars if np.isfinite(share := ess_mean(x) / x.size)]
+        return float(np.mean(shares or 1.0))
 
     def _by_column(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
         return scalar_columns(variables)
@@ -151,7 +156,7 @@ class PredictiveFit(ABC):
         """For ArviZ. With None, the log likelihood is left out, with a warning, where it cannot be had."""
         if not isinstance(log_likelihood, bool | str | None):
             raise UsageError(f"`log_likelihood` must be True, False or a name, not {log_likelihood!r}")
-        _arviz()
+        require_arviz()
         name, group = log_likelihood if isinstance(log_likelihood, str) else None, {}
         try:
             if log_likelihood is None:
@@ -170,35 +175,15 @@ class PredictiveFit(ABC):
                 _warn([f"the ArviZ data have no `log_likelihood`: {error}"])
         return {
             "log_likelihood": group or None,
-            "observed_data": _leaves(self._likelihood().observed) or None,
+            "observed_data": leaves(self._likelihood().observed) or None,
         }
 
 
-def inference_data(variables: Mapping[str, Any], chains: int, **groups: Any) -> Any:
-    """ArviZ data from variables that hold one chain after another, and other groups as ArviZ takes them."""
-    return _arviz().from_dict(posterior=by_chain(variables, chains), **groups)
-
-
-def _arviz() -> Any:
-    try:
-        import arviz
-    except ImportError:
-        raise UsageError("ArviZ is not installed", hint="pip install 'stanlite[arviz]'") from None
-    return arviz
-
-
-def _leaves(variables: Mapping[str, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for name, value in variables.items():
-        if isinstance(value, tuple):
-            found |= _leaves({f"{name}.{slot}": member for slot, member in enumerate(value, 1)})
-        else:
-            found[name] = value
-    return found
-
-
-def by_chain(variables: Mapping[str, Any], chains: int) -> dict[str, Any]:
-    return {name: x.reshape(chains, len(x) // chains, *x.shape[1:]) for name, x in _leaves(variables).items()}
+def inference_data(
+    variables: Mapping[str, Any], chains: int, labels: Mapping[str, Labels] | None = None, **groups: Any
+) -> Any:
+    """ArviZ data from variables that hold one chain after another, and other groups as `datasets` takes them."""
+    return arviz_data({"posterior": by_chain(variables, chains), **groups}, labels)
 
 
 def _flat(found: Pointwise) -> FloatArray:

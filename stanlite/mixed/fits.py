@@ -9,6 +9,7 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.evidence.result import EvidenceResult
+from stanlite.inference.frames import Labels
 from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
 from stanlite.inference.summaries import convergence_warnings, summary_table
 from stanlite.inference.summary_sheets import first_rows, run_caption
@@ -76,12 +77,11 @@ class MixedDraws(Result, PredictiveFit):
 
     @checked_call
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
-        """ArviZ `InferenceData`, with the names of the effects as coordinates."""
+        """ArviZ data, with the names of the effects as coordinates."""
         return inference_data(
             {name: np.array(value) for name, value in self._draws(True).items() if value.size},
             self.chains,
-            coords={"fixed": list(self.fixed), "level": list(self.levels)},
-            dims={"beta": ["fixed"], "u": ["level"]},
+            {"beta": Labels(self.fixed, "fixed"), "u": Labels(self.levels, "level")},
             **self._predictive_groups(log_likelihood),
         )
 

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.evidence.pareto import smoothed
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Sample
 from stanlite.evidence.tempering.controls import LASSO, Chooser, Expectation, Options
 from stanlite.evidence.tempering.ladders import latest, tilt
+from stanlite.inference.pareto_smoothing import smoothed
 from stanlite.protocols import FloatArray
 
 _FEWEST_FOR_A_TAIL = 200
