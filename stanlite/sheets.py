@@ -96,7 +96,10 @@ class Result(Shown):
 
     @checked_call
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, whole or not at all, that `stanlite.load` opens in this and every later release."""
+        """Write one file, whole or not at all, that `stanlite.load` opens in this and every later release.
+
+        A file at `path` is replaced only if it holds a result of the same kind.
+        """
         from stanlite.storage.files import save
 
         save(self, path)

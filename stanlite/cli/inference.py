@@ -1,13 +1,14 @@
 """`stanlite evidence`, `sample` and `optimize`."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from stanlite.cli import outputs
 from stanlite.cli.clusters import SCHEDULER
 from stanlite.cli.command import Command, Option, Output, add_model, load_model
-from stanlite.errors import UsageError
+from stanlite.errors import StanliteError, UsageError, warn
 
 _SEED = Option("seed", int, "the same seed gives the same result")
 _CHAIN_OPTIONS = (
@@ -103,7 +104,11 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
     fit = model.sample(**options)
     if arguments.output is not None or arguments.save is not None:
         fit._derive_unless_interrupted()
-    files = [] if arguments.output is None else list(map(str, fit.save_csvfiles(arguments.output)))
+    try:
+        files = [] if arguments.output is None else list(map(str, fit.save_csvfiles(arguments.output)))
+    except StanliteError as error:  # The draws can still be summarised, and saved by `--save`.
+        warn(f"no chains were written: {error}")
+        return replace(outputs.of_fit(fit), failed=True)
     if fit.interrupted and (files or arguments.save):  # The user is waiting, so the summary is left out.
         record: dict[str, Any] = {
             "chains": fit.chains,

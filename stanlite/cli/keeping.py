@@ -12,18 +12,8 @@ _HELP = {
     "save": "save the result, for `stanlite show`, `stanlite.load` and other commands",
     "report": "write one HTML page with the result and its plots; needs the extra `plot`",
 }
-_INPUTS = (
-    "model",
-    "models",
-    "file",
-    "data_file",
-    "data",
-    "shared_data",
-    "draws",
-    "inits",
-    "point",
-    "inv_metric",
-)
+# The kind of result that each command makes. That of `show` is whatever it loads, with no work to lose.
+_KINDS = {"evidence": "evidence", "compare": "comparison", "sample": "fit", "optimize": "optimum"}
 
 
 def add_flags(parser: ArgumentParser, names: tuple[str, ...]) -> None:
@@ -31,29 +21,23 @@ def add_flags(parser: ArgumentParser, names: tuple[str, ...]) -> None:
         parser.add_argument(f"--{name}", metavar="FILE", help=_HELP[name])
 
 
-def check_flags(arguments: Namespace) -> None:
-    """Before the work. A run that could not be saved is not begun, but one that only lacks its report is."""
-    given = vars(arguments)
-    if not (paths := {name: given[name] for name in _HELP if given.get(name) is not None}):
-        return
-    from stanlite.data.whole_files import check_writable
+def check_flags(command: str, arguments: Namespace) -> None:
+    """Before the work. No run begins that could not be saved, or that would overwrite a file of another kind."""
+    save, report = (getattr(arguments, name, None) for name in ("save", "report"))
+    if save and report and os.path.realpath(save) == os.path.realpath(report):
+        raise UsageError(f"{report} is also the file of `--save`", hint="choose another `--report`")
+    if save is not None:
+        from stanlite.storage.files import saved_file
 
-    lists = [value if isinstance(value := given.get(name), list) else [value] for name in _INPUTS]
-    taken = {os.path.realpath(word): "an input" for words in lists for word in words if isinstance(word, str)}
-    for name, path in paths.items():
-        if use := taken.get(os.path.realpath(path)):
-            raise UsageError(f"{path} is {use}, and would be overwritten", hint=f"choose another `--{name}`")
-        if path.lower().endswith(".stan"):  # As when the flag's own file was forgotten.
-            raise UsageError(f"`--{name}` takes the file to write, and {path} is the name of a program")
-        taken[os.path.realpath(path)] = f"the file of `--{name}`"
-    if "save" in paths:
-        check_writable(paths["save"])
-    if "report" in paths:
+        saved_file(_KINDS[command]).check(save)
+    if report is not None:
         from stanlite.plots.canvas import require_matplotlib
+        from stanlite.plots.markup import report_file
 
         require_matplotlib()
         try:
-            check_writable(paths["report"])
+            if command in _KINDS:
+                report_file(_KINDS[command]).check(report)
         except DataError as error:
             warn(f"as things stand there will be no report: {error}")
 
@@ -76,4 +60,4 @@ def keeping(result: Any, arguments: Namespace) -> Iterator[None]:
         except StanliteError as failure:
             failures.append(failure)
     if failures:
-        raise DataError("; ".join(map(str, failures)))
+        raise failures[0] if len(failures) == 1 else DataError("; ".join(map(str, failures)))

@@ -107,7 +107,7 @@ def _run(command: Command, arguments: Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", StanliteWarning)
         warnings.showwarning = warn
-        keeping.check_flags(arguments)
+        keeping.check_flags(command.name, arguments)
         # What the program itself prints must not get into the JSON.
         with redirect_stdout(sys.stderr if as_json else sys.stdout), connected(options) as settings:
             output = command.run(arguments, settings)

@@ -96,23 +96,23 @@ def _add_restrict_arguments(parser: ArgumentParser) -> None:
 
 
 def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
-    from stanlite.data.whole_files import write_files
+    from stanlite.cli.restricted_files import DATA_FILE, RESTRICTED, STAN_FILE, marked
     from stanlite.data.writers import to_json
 
     fixed = assignments(arguments.fix, "--fix", "'beta[1]=3.2' or 'beta=[1, 2]'")
-    restricted = load_model(arguments).restrict(fixed)
-    folder = Path(arguments.output)
-    stan_file, data_file = folder / "model.stan", folder / "data.json"
-    for path in (stan_file, data_file):
-        if path.exists() and any(
-            os.path.samefile(path, own) for own in (arguments.model, *data_files(arguments))
-        ):
+    folder = Path(os.path.expanduser(arguments.output))
+    stan_file, data_file = folder / STAN_FILE, folder / DATA_FILE
+    inputs = {os.path.realpath(path) for path in (arguments.model, *data_files(arguments))}
+    for path in filter(Path.exists, (stan_file, data_file)):
+        if os.path.realpath(path) in inputs:  # An earlier run's output is of the same kind.
             raise UsageError(
                 f"{path} is an input, and would be overwritten", hint="choose another `--output`"
             )
+        RESTRICTED.check(path)
+    restricted = load_model(arguments).restrict(fixed)
     folder.mkdir(parents=True, exist_ok=True)
     data = to_json(restricted.data, restricted._split.program.data)
-    write_files({stan_file: restricted.stan_code, data_file: data})
+    RESTRICTED.write_all({stan_file: marked(restricted.stan_code, data), data_file: data})
     record = {"stan_file": str(stan_file), "data_file": str(data_file), "dim": restricted.dim}
     return Output(f"wrote {stan_file}\nwrote {data_file}", record)
 

@@ -1,15 +1,17 @@
 """Draws as the CSV files that CmdStan writes."""
 
 import json
+import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from stanlite.data.whole_files import Content, check_writable, write_files
 from stanlite.errors import UsageError
 from stanlite.inference.chain import STATISTIC_NAMES
 from stanlite.inference.runs import ChainRun, Settings
+from stanlite.output_files import Content, FileKind
 from stanlite.protocols import FloatArray
 
 _HEADER = """\
@@ -57,7 +59,20 @@ _TIMES = """\
 """
 
 
-def prepare_directory(directory: Path) -> None:
+def _is_companion(path: Path) -> bool:
+    with suppress(ValueError, RecursionError):
+        match json.loads(path.read_bytes()):
+            case {"model_name": "stanlite_model"} | {"stepsize": _, "metric_type": _, "inv_metric": _}:
+                return True
+    return False
+
+
+# The JSON files that outlast deleted chains may be replaced. Chains never are.
+_RUN_FILE = FileKind("the configuration or metric of an earlier run", _is_companion)
+
+
+def prepare_directory(place: Path) -> Path:
+    directory = Path(os.path.expanduser(place))
     try:
         directory.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -65,14 +80,18 @@ def prepare_directory(directory: Path) -> None:
     # Chains left from an earlier, larger run would be read as part of this one.
     if existing := sorted(directory.glob("stanlite_model-*.csv")):
         raise UsageError(f"{existing[0]} already exists", hint="choose another directory, or delete it")
-    check_writable(directory / "stanlite_model-1.csv")
+    _RUN_FILE.check(directory / "stanlite_model-1.csv")
+    for kind in ("config", "metric"):
+        for path in directory.glob(f"stanlite_model-*_{kind}.json"):
+            _RUN_FILE.check(path)
+    return directory
 
 
 def write_chains(
     directory: Path, settings: Settings, runs: Sequence[ChainRun], columns: Mapping[str, FloatArray]
 ) -> list[Path]:
     """Write `stanlite_model-1.csv` and so on, all or none. The columns hold one chain after another."""
-    prepare_directory(directory)
+    directory = prepare_directory(directory)
     companions: dict[Path, Content] = {}
     tables: dict[Path, Content] = {}
     for chain, run in enumerate(runs, 1):
@@ -80,7 +99,7 @@ def write_chains(
         tables[path] = (f"{line}\n" for line in _lines(settings, run, chain, columns))
         for kind, content in _companions(settings, run, chain, path).items():
             companions[path.with_name(f"{path.stem}_{kind}.json")] = json.dumps(content)
-    write_files(companions | tables)
+    _RUN_FILE.write_all(companions | tables)
     return list(tables)
 
 

@@ -4,19 +4,23 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
+from stanlite.output_files import FileKind
 from stanlite.plots import canvas
 from stanlite.provenance import Provenance
 from stanlite.sheets import Sheet, escaped, prose
 
 # The policy lets the page load nothing and run nothing, whatever is in it.
-_PAGE = """<!DOCTYPE html>
+_START = """<!DOCTYPE html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
+"""
+_GENERATOR = '<meta name="generator" content="stanlite {kind} report">\n'
+_REST = """<title>{title}</title>
 <style>{style}</style>
 </head>
 <body><main>
@@ -55,10 +59,23 @@ td { white-space: nowrap; }
 .record th { white-space: nowrap; }
 """
 _LONGEST_CODE = 400
+_LONGEST_HEAD = 2**16  # Characters, up to the verdict.
 
 
-def page(title: str, parts: Iterable[str]) -> str:
-    return _PAGE.format(title=escaped(title), style=_STYLE, body="\n".join(parts))
+def page(kind: str, title: str, parts: Iterable[str]) -> str:
+    rest = _REST.format(title=escaped(title), style=_STYLE, body="\n".join(parts))
+    return _START + _GENERATOR.format(kind=kind) + rest
+
+
+def report_file(kind: str) -> FileKind:
+    """The reports of a `fit`, an `evidence` or a `comparison`. One that names no kind counts as any."""
+
+    def is_one(path: Path) -> bool:
+        with path.open(encoding="utf-8", errors="replace") as file:
+            head = file.read(_LONGEST_HEAD).replace(_GENERATOR.format(kind=kind), "", 1)
+        return head.startswith(f"{_START}<title>") and '</h1>\n<p class="verdict' in head
+
+    return FileKind(f"a report of the kind `{kind}`", is_one)
 
 
 def heading(level: int, text: str) -> str:

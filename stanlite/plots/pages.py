@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 from stanlite.calls import checked_call
-from stanlite.data.whole_files import Place, check_writable, write_file
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.approximations import NormalFit, QuadratureFit
 from stanlite.evidence.comparison import Comparison
@@ -19,6 +18,7 @@ from stanlite.inference.fit import Fit
 from stanlite.inference.predictive import PredictiveFit
 from stanlite.inference.summary_sheets import run_caption
 from stanlite.mixed.variational import VariationalFit
+from stanlite.output_files import Place
 from stanlite.plots import canvas, markup
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
@@ -32,20 +32,24 @@ _DOUBT = "It is not reliable: see the warnings."
 
 @checked_call
 def report(result: Any, path: Place, *, title: str | None = None) -> None:
-    """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it."""
+    """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it.
+
+    A file at `path` is replaced only if it is a report of the same kind: of a fit, an evidence or a comparison.
+    """
     if isinstance(result, PredictiveFit | LatentFit | VariationalFit) and isinstance(result, Result):
-        kind, parts = "Posterior", _of_fit(result)
+        kind, heading, parts = "fit", "Posterior", _of_fit(result)
     elif isinstance(result, EvidenceResult):
-        kind, parts = "Evidence", _of_evidence(result, 2)
+        kind, heading, parts = "evidence", "Evidence", _of_evidence(result, 2)
     elif isinstance(result, Comparison):
-        kind, parts = "Comparison of models", _of_comparison(result)
+        kind, heading, parts = "comparison", "Comparison of models", _of_comparison(result)
     else:
         raise UsageError(
             f"a report is of a fit, an evidence or a comparison, not of a {type(result).__name__}"
         )
     canvas.require_matplotlib()
-    check_writable(path)
-    write_file(path, markup.page(f"{kind}{_subject(result)}" if title is None else str(title), parts))
+    file, title = markup.report_file(kind), heading + _subject(result) if title is None else str(title)
+    file.check(path)
+    file.write(path, markup.page(kind, title, parts))
 
 
 def _subject(result: Any) -> str:

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 from typing import IO, Any
 
 from stanlite import __version__
 from stanlite.calls import checked_call
-from stanlite.data.whole_files import Place, write_file
 from stanlite.errors import DataError, UnsupportedError, UsageError
 from stanlite.inference.fit import Fit
+from stanlite.output_files import FileKind, Place
 from stanlite.storage.archive import Damaged, Reader, Writer
 from stanlite.storage.forms import Form, require
 
@@ -31,8 +33,21 @@ def save(result: object, path: Place) -> None:
             writer = Writer()
             document = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
             stored = {"kind": kind} | form.write(result, writer)
-            return write_file(path, partial(writer.write, document | {"result": stored}))
+            return saved_file(kind).write(path, partial(writer.write, document | {"result": stored}))
     raise UnsupportedError(f"a {type(result).__name__} cannot be saved")
+
+
+def saved_file(kind: str) -> FileKind:
+    """The files that hold one kind of result, by its name in the format."""
+
+    def holds_one(path: Path) -> bool:
+        with path.open("rb") as file, suppress(Damaged, RecursionError):
+            match Reader(file).document():
+                case {"format": found_format, "result": {"kind": found_kind}}:
+                    return (found_format, found_kind) == (_FORMAT, kind)
+        return False
+
+    return FileKind(f"a saved result of the kind `{kind}`", holds_one)
 
 
 @checked_call

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -66,9 +67,78 @@ def test_a_report_that_cannot_be_written_loses_nothing(stanlite_says):
 def test_what_cannot_end_well_is_refused_before_the_work(stanlite_says, monkeypatch):
     monkeypatch.setattr(stanlite.Model, "evidence", None)
     assert "no folder" in stanlite_says("evidence", *MODEL, "--save", "no/a", status=1).err
-    assert "is an input" in stanlite_says("evidence", *MODEL, "--save", "./d.json", status=2).err
+    assert "not be overwritten" in stanlite_says("evidence", *MODEL, "--save", "./d.json", status=2).err
     assert (
         "file of `--save`" in stanlite_says("evidence", *MODEL, "--save", "a", "--report", "a", status=2).err
     )
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "stanlite[plot]" in stanlite_says("evidence", *MODEL, "--report", "a.html", status=2).err
+
+
+def files_here():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("flag", ["--save", "--report"])
+@pytest.mark.parametrize(
+    "command", [("evidence", *MODEL), ("sample", *MODEL), ("compare", "m.stan", "n.stan")]
+)
+def test_no_file_of_another_kind_is_replaced_and_no_work_is_begun(stanlite_says, monkeypatch, command, flag):
+    Path("mine.csv").write_text("y\n1\n")
+    Path("mine.html").write_text("<!DOCTYPE html>\n<title>Evidence</title>")
+    results.model().optimize().save("optimum")
+    before = files_here()
+    monkeypatch.setattr("stanlite.model.Model", None)
+    for name in ("mine.csv", "mine.html", "optimum", "m.stan"):
+        assert f"{name} already exists" in stanlite_says(*command, flag, name, status=2).err
+    assert files_here() == before
+
+
+def test_a_command_replaces_only_its_own_kind(stanlite_says):
+    for seed in (1, 2):
+        stanlite_says("evidence", *MODEL, *LOOSE, "--seed", str(seed), "--save", "a", "--report", "a.html")
+        assert stanlite.load("a").provenance.seed == seed
+    results.fit().save("fit")
+    before = files_here()
+    stanlite_says("evidence", *MODEL, "--save", "fit", status=2)
+    stanlite_says("optimize", *MODEL, "--save", "a", status=2)
+    stanlite_says("sample", *MODEL, "--report", "a.html", status=2)
+    stanlite_says("show", "a", "--report", "a", status=2)
+    assert files_here() == before
+
+
+@pytest.mark.parametrize("name", ["model.stan", "data.json"])
+def test_restrict_replaces_only_what_it_wrote(stanlite_says, name):
+    call = ("restrict", *MODEL, "--output", "out", "--fix")
+    for value in (1, 2):
+        stanlite_says(*call, f"mu={value}")
+        assert stanlite.Model("out/model.stan", "out/data.json").data["mu"] == value
+    edited = Path("out", name)
+    edited.write_text(edited.read_text().replace("scale", "width"))
+    before = files_here()
+    assert f"{name} already exists" in stanlite_says(*call, "mu=3", status=2).err
+    assert files_here() == before
+    next(path for path in Path("out").iterdir() if path != edited).unlink()
+    stanlite_says(*call, "mu=3", status=2)
+
+
+def test_sample_replaces_only_its_own_json_files(stanlite_says, monkeypatch):
+    for _ in range(2):
+        stanlite_says("sample", *MODEL, "--chains", "1", "--output", "out")
+        Path("out/stanlite_model-1.csv").unlink()
+    Path("out/stanlite_model-1_metric.json").write_text('{"inv_metric": [1, 2, 3]}')
+    monkeypatch.setattr(stanlite.Model, "sample", None)
+    assert "already exists" in stanlite_says("sample", *MODEL, "--output", "out", status=2).err
+
+
+def test_chains_that_appear_during_the_run_cost_neither_run(stanlite_says, monkeypatch):
+    fit = results.fit()
+
+    def sample_beside_another(_):
+        Path("out/stanlite_model-1.csv").write_text("theirs")
+        return fit
+
+    monkeypatch.setattr(stanlite.Model, "sample", sample_beside_another)
+    assert "no chains" in stanlite_says("sample", *MODEL, "--output", "out", "--save", "fit", status=1).err
+    assert Path("out/stanlite_model-1.csv").read_text() == "theirs"
+    assert (stanlite.load("fit").draws() == fit.draws()).all()
