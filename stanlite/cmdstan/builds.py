@@ -69,8 +69,6 @@ def _unoptimised(cmdstan: CmdStan, options: dict[str, str], folder: Path, work: 
 
     Where that fails the build goes without one.
     """
-    from cmdstanpy.compilation import make_command  # type: ignore[attr-defined]
-
     options = options | {"O": "0", "PRECOMPILED_HEADERS": "false"}
     compiler = shutil.which(options.get("CXX") or os.environ.get("CXX") or "g++")
     if compiler is None or "clang" in compiler or os.name == "nt" or not _suits_make(folder):
@@ -81,7 +79,7 @@ def _unoptimised(cmdstan: CmdStan, options: dict[str, str], folder: Path, work: 
     if not header.is_file():
         made = work / "header.hpp.gch"
         settings = [f"{name}={value}" for name, value in options.items()]
-        call = [make_command(), *settings, f"PRECOMPILED_MODEL_HEADER={made}", str(made)]
+        call = [os.environ.get("MAKE") or "make", *settings, f"PRECOMPILED_MODEL_HEADER={made}", str(made)]
         if subprocess.run(call, cwd=cmdstan.path, capture_output=True, check=False).returncode:
             return options
         for other in set(folder.glob("headers/*")) - {include}:  # Each takes about a gigabyte.
