@@ -17,7 +17,9 @@ SHARE, SHARES, TEAM = 17, 18, 19
 # For `must_stop`: how many more times it may be asked, and the address of a flag. The last is one that is never set.
 STEPS_LEFT, STOP_FLAG, NO_STOP = 20, 21, 22
 UNLIMITED = 2**62
-CONTEXT_SIZE = 23
+# Of a recursive function: the frame that it has saved or is to go on from, and the number of the one that it calls.
+FRAME, CALLEE = 23, 24
+CONTEXT_SIZE = 25
 # The ints of a solver's job. First, where its function finds its rows, its results and its leading scalars.
 ROWS, RESULTS, SCALARS = 0, 1, 2
 FREE, FREE_INTS = 3, 4  # Where the function's own memory starts.
@@ -26,6 +28,7 @@ CAPTURED = 6  # From here on, whatever else the function needs from its caller.
 
 OK, REJECTED, FATAL = 0, 1, 2
 FULL = 3  # The work space ran out: grow it, and start again.
+CALLING = -1  # A recursive function waits for a call.
 GROW = -1  # In place of a message's number, asks the callback for more work space.
 
 Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
@@ -50,6 +53,14 @@ def fill(R: Reals, start: int, count: int, value: float) -> None:
 def fill_ints(I: Ints, start: int, count: int, value: int) -> None:
     for i in simd(count):
         I[start + i] = value
+
+
+@routine
+def any_nonzero(R: Reals, start: int, count: int) -> bool:
+    i = 0
+    while i < count and R[start + i] == 0.0:
+        i += 1
+    return i < count
 
 
 @routine(inline=True)

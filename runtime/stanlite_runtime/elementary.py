@@ -11,6 +11,10 @@ from stanlite_runtime.primitives import (
     INF,
     NAN,
     bits_float,
+    c_exp,
+    c_expm1,
+    c_log,
+    c_log1p,
     copysign,
     float_bits,
     floor,
@@ -23,7 +27,6 @@ _PI = math.pi
 _LOG2_E = 1.4426950408889634
 _LOG_TWO_HIGH = 0.6931471803691238  # Has 32 bits, so its product with an exponent is exact.
 _LOG_TWO_LOW = 1.9082149292705877e-10
-_LOG_LARGEST = 709.782712893384
 _SMALLEST_NORMAL = 2.0**-1022
 _TWO_TO_52 = 2.0**52
 _BIAS = 1023
@@ -133,7 +136,7 @@ def _power_of_two(biased_exponent: int) -> float:
     return bits_float(wrapping_shift_left(biased_exponent, 52))
 
 
-@routine(inline=True, python=lambda x: INF if x > _LOG_LARGEST else math.exp(x))
+@routine(inline=True, python=c_exp)
 def exp(x: float) -> float:
     q, exponent = _reduced_expm1(min(max(x, -746.0), 710.0))
     # Scaling in two halves overflows and underflows as it should.
@@ -142,7 +145,7 @@ def exp(x: float) -> float:
     return (q * scale + scale) * _power_of_two(exponent - half)
 
 
-@routine(inline=True, python=lambda x: INF if x > _LOG_LARGEST else math.expm1(x))
+@routine(inline=True, python=c_expm1)
 def expm1(x: float) -> float:
     q, exponent = _reduced_expm1(min(max(x, -40.0), 710.0))
     half_scale = _power_of_two(exponent - (_BIAS + 1))
@@ -166,7 +169,7 @@ def _joined_log(f: float, exponent: int, bias: float) -> float:
     return k * _LOG_TWO_HIGH + (f + k * _LOG_TWO_LOW - s * (f - z * _degree_6(z, *_ATANH_NARROW)))
 
 
-@routine(inline=True, python=lambda x: math.log(x) if x > 0 else -INF if x == 0 else NAN)
+@routine(inline=True, python=c_log)
 def log(x: float) -> float:
     subnormal = x < _SMALLEST_NORMAL
     m, exponent = _split(x * _TWO_TO_52 if subnormal else x)
@@ -175,7 +178,7 @@ def log(x: float) -> float:
     return result if x > 0.0 else -INF if x == 0.0 else NAN
 
 
-@routine(inline=True, python=lambda x: math.log1p(x) if x > -1 else -INF if x == -1 else NAN)
+@routine(inline=True, python=c_log1p)
 def log1p(x: float) -> float:
     rounded = 1.0 + x
     m, exponent = _split(rounded)

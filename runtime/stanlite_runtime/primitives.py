@@ -13,6 +13,7 @@ from stanlite_runtime.jit.routines import Ints, Reals, SubsetError
 INF = math.inf
 NAN = math.nan
 
+_LOG_LARGEST = 709.782712893384
 _MASK = 2**64 - 1
 _SIGN = 2**63
 _DOUBLE = struct.Struct("d")
@@ -20,7 +21,7 @@ _INT64 = struct.Struct("q")
 
 
 def simd(start: int, stop: int | None = None, /) -> range:
-    """A range whose iterations touch separate memory, and whose float sums may be reordered."""
+    """A range whose iterations touch separate memory. In a routine that is not exact, its sums may be reordered."""
     return range(start) if stop is None else range(start, stop)
 
 
@@ -43,6 +44,22 @@ def ceil(x: float) -> float:
 
 def trunc(x: float) -> float:
     return math.modf(x)[1]
+
+
+def c_exp(x: float) -> float:
+    return INF if x > _LOG_LARGEST else math.exp(x)
+
+
+def c_expm1(x: float) -> float:
+    return INF if x > _LOG_LARGEST else math.expm1(x)
+
+
+def c_log(x: float) -> float:
+    return math.log(x) if x > 0 else -INF if x == 0 else NAN
+
+
+def c_log1p(x: float) -> float:
+    return math.log1p(x) if x > -1 else -INF if x == -1 else NAN
 
 
 def sin(x: float) -> float:

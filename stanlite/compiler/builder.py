@@ -1,5 +1,6 @@
 """Appends IR statements to a block, folding constants and reusing what is already computed."""
 
+import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import reduce
@@ -98,7 +99,7 @@ class Builder:
         return self._available[key]
 
     def _simpler(self, op: str, a: Atom, b: Any = None, c: Any = None) -> Atom | None:
-        """The same value with less work. Rules on reals hold for infinities and NaN too."""
+        """The same value with less work. Rules on reals hold to the last bit, and for infinities and NaN."""
         if op in ("+", "*", "and", "or") and not isinstance(a, Var):
             return self.let(op, b, a)
         inner, parts = self._definitions.get(a, ("", ()))
@@ -108,8 +109,8 @@ class Builder:
             return a
         if op == "*" and b == -1:
             return self.let("negate", a)
-        if op in ("+", "-") and b == 0:
-            return a
+        if op in ("+", "-") and b == 0 and (isinstance(b, int) or (math.copysign(1, b) < 0) == (op == "+")):
+            return a  # Not a + 0.0, which turns -0.0 into 0.0.
         if op == "negate" and inner == "negate":
             return parts[0]
         if op == "not" and inner in _OPPOSITES:
@@ -143,6 +144,10 @@ class Builder:
 
     def add(self, *terms: Atom) -> Atom:
         return reduce(lambda a, b: self.let("+", a, b), terms)
+
+    def loose_sum(self, *terms: Atom) -> Atom:
+        """Of reals, where the sign of a zero does not matter."""
+        return self.add(*[term for term in terms if term != 0] or [0.0])
 
     def multiply(self, *factors: Atom) -> Atom:
         return reduce(lambda a, b: self.let("*", a, b), factors) if factors else 1

@@ -20,11 +20,14 @@ from stanlite_runtime.context import CAPTURED
 CONTEXT, PRIMITIVES = "stanlite_runtime.context", "stanlite_runtime.primitives"
 _ALWAYS_IMPORTED = {
     CONTEXT: "FATAL FULL OK REJECTED TOP LIMIT INT_TOP INT_LIMIT SAVED SAVED_INTS GENERATOR OUTPUT OUTPUT_SIZE "
-    "ARGUMENT CALL_TOP CALL_INT_TOP STEPS_LEFT fill fill_ints notify",
+    "ARGUMENT CALL_TOP CALL_INT_TOP STEPS_LEFT any_nonzero fill fill_ints notify",
     PRIMITIVES: "INF NAN accumulate integer_divide must_stop remainder simd",
 }
 _LONGEST_INLINED = 60
-_CALL_TOPS = "S[CALL_TOP], S[CALL_INT_TOP]"
+CALL_TOPS = "S[CALL_TOP], S[CALL_INT_TOP]"
+PARAMETERS = (
+    "R: Reals, I: Ints, G: Reals, S: Ints, point: Reals, weights: Reals, gradient: Reals, terms: Reals"
+)
 ARGUMENTS = "R, I, G, S, point, weights, gradient, terms"
 
 
@@ -34,7 +37,8 @@ class _Text(NamedTuple):
     sources: frozenset[Var] = frozenset()  # The cells and buffers that it reads.
 
 
-def function_body(block: Block, imports: Imports, is_subroutine: bool = False) -> list[str]:
+def _import_names(block: Block, imports: Imports) -> None:
+    """Before any local is named, so that none hides an import."""
     for module, names in _ALWAYS_IMPORTED.items():
         for name in names.split():
             imports.name(module, name)
@@ -47,7 +51,6 @@ def function_body(block: Block, imports: Imports, is_subroutine: bool = False) -
             imports.routine(stmt.routine)
     for call in ir.calls_in(block):
         subroutine_name(call, imports)
-    return _Emitter(block, imports, is_subroutine).lines
 
 
 def _primitive_name(stmt: ir.Invoke | ir.InvokeReverse, imports: Imports) -> str:
@@ -65,8 +68,12 @@ def _literal(number: float) -> _Text:
     return _Text(code, SIGN if code.startswith("-") else PRIMARY)
 
 
-class _Emitter:
-    def __init__(self, block: Block, imports: Imports, is_subroutine: bool) -> None:
+class Emitter:
+    """`callees` numbers the recursive functions by name, and is added to."""
+
+    def __init__(self, block: Block, imports: Imports, callees: dict[str, int], is_subroutine: bool) -> None:
+        _import_names(block, imports)
+        self._block, self._callees = block, callees
         self.lines: list[str] = []
         self._imports, self._names = imports, Names(imports.taken)
         self._timeline, self._reads = Timeline(block), read_counts(block)
@@ -74,18 +81,21 @@ class _Emitter:
         self._allocations = Counter(stmt.var for stmt in ir.walk(block) if isinstance(stmt, ir.Allocate))
         self._pending: dict[Var, _Text] = {}  # Values used once, which wait to be written into their use.
         self._depth, self._span = 1, None
-        self._in_simd = self._in_loop = False
+        self._in_loop = False
         self._is_subroutine = is_subroutine
-        tops = _CALL_TOPS if is_subroutine else "S[TOP], S[INT_TOP]"
+
+    def body(self) -> list[str]:
+        tops = CALL_TOPS if self._is_subroutine else "S[TOP], S[INT_TOP]"
         self._line(f"top, int_top, limit, int_limit = {tops}, S[LIMIT], S[INT_LIMIT]")
         self._line("saved, saved_ints, generator = S[SAVED], S[SAVED_INTS], S[GENERATOR]")
         for buffer, count in self._allocations.items():
             if count > 1:
                 self._line(f"{self._names[buffer]} = 0")
-        self._statements(block)
-        if is_subroutine:
-            self._line(f"{_CALL_TOPS} = top, int_top")
+        self._statements(self._block)
+        if self._is_subroutine:
+            self._line(f"{CALL_TOPS} = top, int_top")
         self._line("return OK")
+        return self.lines
 
     def _line(self, text: str) -> None:
         self.lines.append("    " * self._depth + text)
@@ -199,7 +209,7 @@ class _Emitter:
                 self._flush(cell)
                 if isinstance(stmt, ir.Write):
                     self._line(f"{name} = {code}")
-                elif self._in_loop and not self._in_simd:
+                elif self._in_loop and isinstance(stmt, ir.Add) and not stmt.ordered:
                     self._line(f"{name} = accumulate({name}, {code})")
                 else:
                     self._line(f"{name} += {code}")
@@ -261,18 +271,27 @@ class _Emitter:
         self._flush()
         if isinstance(stmt, ir.Invoke):
             self._line(f"{self._names[stmt.failed]} = {routine}(R, I, {listed})")
-        else:
+            return
+        with self._indented(f"if any_nonzero(G, {self._names[stmt.result]}, {self._code(stmt.size)}):"):
             self._line(f"{routine}(R, I, G, {listed}, {stmt.active})")
+
+    def _callee(self, stmt: ir.Call) -> int:
+        return self._callees.setdefault(subroutine_name(stmt, self._imports), len(self._callees))
+
+    def _pass_argument(self, stmt: ir.Call) -> None:
+        self._line(f"S[ARGUMENT], {CALL_TOPS} = {self._names[stmt.argument]}, top, int_top")
+
+    def _take_result(self, stmt: ir.Call) -> None:
+        if stmt.version != "reverse":
+            self._line(f"{self._names[stmt.var]}, top, int_top = S[OUTPUT], {CALL_TOPS}")
 
     def _call(self, stmt: ir.Call) -> None:
         self._flush()
-        self._check_for_stop()  # Recursion can take for ever with no loop.
-        self._line(f"S[ARGUMENT], {_CALL_TOPS} = {self._names[stmt.argument]}, top, int_top")
-        self._line(f"status = {subroutine_name(stmt, self._imports)}({ARGUMENTS})")
+        self._pass_argument(stmt)
+        self._line(f"status = recurse({self._callee(stmt)}, {ARGUMENTS})")
         with self._indented("if status != OK:"):
             self._line("return status")
-        if stmt.version != "reverse":
-            self._line(f"{self._names[stmt.var]}, top, int_top = S[OUTPUT], {_CALL_TOPS}")
+        self._take_result(stmt)
 
     def _solve(self, stmt: ir.Solve) -> None:
         self._flush()
@@ -281,7 +300,7 @@ class _Emitter:
             self._line(f"I[{job} + {slot}] = {self._code(var)}")
         functions = (subroutine_name(call, self._imports) for call in ir.calls_in([stmt]))
         listed = ", ".join([job, *functions, *map(self._code, stmt.operands), self._names[stmt.table]])
-        self._line(f"{_CALL_TOPS} = top, int_top")
+        self._line(f"{CALL_TOPS} = top, int_top")
         self._line(f"{outcome} = {self._imports.routine(stmt.routine)}(R, I, G, S, {listed})")
         with self._indented(f"if OK < {outcome} <= FULL:"):
             self._line(f"return {outcome}")
@@ -290,10 +309,7 @@ class _Emitter:
         condition = self._operand(stmt.condition, as_number=False).code
         self._flush()
         if self._in_loop or self._is_subroutine:
-            # Left unset, a value that outlives its branch would be carried from pass to pass.
-            for inner in ir.walk([stmt]):
-                if isinstance(inner, ir.Definition) and self._outlives(inner.var, stmt):
-                    self._line(f"{self._names[inner.var]} = {0.0 if inner.var.is_real else 0}")
+            self._zero_survivors(stmt)
         with self._indented(f"if {condition}:"):
             self._statements(stmt.then)
         if stmt.otherwise:
@@ -301,6 +317,12 @@ class _Emitter:
             with self._indented("else:"):
                 self._statements(stmt.otherwise)
             self._chain_else(start)
+
+    def _zero_survivors(self, stmt: ir.If) -> None:
+        """Left unset, a value that outlives its branch would be carried from pass to pass."""
+        for inner in ir.walk([stmt]):
+            if isinstance(inner, ir.Definition) and self._outlives(inner.var, stmt):
+                self._line(f"{self._names[inner.var]} = {0.0 if inner.var.is_real else 0}")
 
     def _outlives(self, var: Var, stmt: Stmt) -> bool:
         return self._allocations[var] <= 1 and not self._timeline.is_local(var, stmt)
@@ -326,6 +348,11 @@ class _Emitter:
         ]
         return bool(buffers) and all(self._timeline.is_local(var, loop) for var in buffers + keepers)
 
+    def _marks(self, loop: ir.Loop) -> str:
+        """New names for where a pass's memory starts, if it can be freed."""
+        frees = self._frees_its_memory(loop)
+        return f"{self._names.fresh('mark')}, {self._names.fresh('int_mark')}" if frees else ""
+
     def _loop(self, loop: ir.For | ir.While) -> None:
         in_simd = isinstance(loop, ir.For) and not loop.backward and has_separate_passes(loop)
         if isinstance(loop, ir.While):
@@ -337,21 +364,15 @@ class _Emitter:
             bounds = ", ".join(map(self._code, (loop.stop,) if loop.start == 0 else (loop.start, loop.stop)))
             heading = f"for {self._names[loop.index]} in {'simd' if in_simd else 'range'}({bounds})"
         self._flush()
-        marks = (
-            f"{self._names.fresh('mark')}, {self._names.fresh('int_mark')}"
-            if self._frees_its_memory(loop)
-            else ""
-        )
-        if marks:
+        if marks := self._marks(loop):
             self._line(f"{marks} = top, int_top")
-        outer = self._in_simd, self._in_loop
-        self._in_simd, self._in_loop = in_simd, True
+        outer, self._in_loop = self._in_loop, True
         with self._indented(heading.removesuffix(":") + ":"):
-            if checks_for_stop(loop, is_outermost=not outer[1]):
+            if checks_for_stop(loop, is_outermost=not outer):
                 self._check_for_stop()
             self._statements(loop.body)
             if marks:
                 self._line(f"top, int_top = {marks}")
-        self._in_simd, self._in_loop = outer
+        self._in_loop = outer
         if isinstance(loop, ir.For):
             self._names.release(loop.index)

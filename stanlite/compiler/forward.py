@@ -133,6 +133,13 @@ class _Tangents:
                 return 0.0
             return changed[atom] if atom in changed else build.load(self._rows_of(atom), k)
 
+        def scaled(change: Atom, partial: Atom, op: object) -> Atom:
+            product = build.multiply(change, partial)
+            if isinstance(op, str):
+                return product
+            # As the larger argument of `fmin`, which counts for nothing even if it has overflowed.
+            return build.let("select", build.let("==", partial, 0.0), 0.0, product)
+
         def place(index: Atom) -> Atom:
             return build.add(build.multiply(index, self._width), k)
 
@@ -141,10 +148,10 @@ class _Tangents:
                 match stmt:
                     case ir.Let(var, "select", (condition, then, otherwise)):
                         changed[var] = build.let("select", condition, tangent(then), tangent(otherwise))
-                    case ir.Let(var, _, args):
+                    case ir.Let(var, op, args):
                         pairs = zip(partials, args, strict=True)
-                        terms = (build.multiply(tangent(x), by) for by, x in pairs if by is not None)
-                        changed[var] = build.add(0.0, *terms)
+                        terms = (scaled(tangent(x), by, op) for by, x in pairs if by is not None)
+                        changed[var] = build.loose_sum(*terms)
                     case ir.Load(var, self._mapping.parameters, index):
                         changed[var] = build.let("select", build.let("==", k, build.add(index, 1)), 1.0, 0.0)
                     case ir.Load(var, buffer, index):
@@ -152,7 +159,7 @@ class _Tangents:
                     case ir.Read(var, source) | ir.Write(var, source):
                         changed[var] = tangent(source)
                     case ir.Add(cell, value):
-                        changed[cell] = build.add(tangent(cell), tangent(value))
+                        changed[cell] = build.loose_sum(tangent(cell), tangent(value))
                     case ir.Store(buffer, index, value):
                         entry = tangent(value)
                         if buffer is self._mapping.values:

@@ -182,7 +182,14 @@ class Write(Update):
 
 @dataclass(eq=False, slots=True)
 class Add(Update):
-    """Adds to a real cell. Such sums may be reordered."""
+    """Adds to a real cell. The sum may be reordered unless it is `ordered`, as those that a program writes are."""
+
+    ordered: bool = False
+
+
+def is_free_sum(stmt: Stmt) -> bool:
+    """Whether it adds to a sum whose order does not matter."""
+    return isinstance(stmt, Add) and not stmt.ordered
 
 
 @dataclass(eq=False, slots=True)
@@ -288,15 +295,18 @@ class Invoke(Stmt):
 
 @dataclass(eq=False, slots=True)
 class InvokeReverse(Effect):
+    """Runs a primitive's adjoint, unless that of its result is zero in all `size` elements."""
+
     primitive: Primitive
     operands: tuple[Atom | Dense, ...]
     result: Var
+    size: Atom
     scratch: Var
     active: int
 
     @property
     def reads(self) -> tuple[Atom, ...]:
-        return (*_operand_atoms(self.operands), self.result, self.scratch)
+        return (*_operand_atoms(self.operands), self.result, self.size, self.scratch)
 
 
 @dataclass(eq=False, slots=True)

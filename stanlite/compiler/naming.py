@@ -13,6 +13,7 @@ _RESERVED = (
     *("R", "I", "G", "S", "point", "weights", "gradient", "terms", "context", "status"),
     *("top", "limit", "int_top", "int_limit", "saved", "saved_ints", "generator"),
     *("abs", "float", "int", "len", "max", "min", "range", "prepare", "run", "kernel"),
+    *("recurse", "frame", "resume"),
 )
 
 
@@ -50,6 +51,7 @@ class Names:
         self._taken = {*_RESERVED, *imported}
         self._counts: Counter[str] = Counter()
         self._indexes: set[str] = set()  # Free again, but only for ints: a local keeps one type.
+        self.is_real: dict[str, bool] = {}  # Of each name that was given out.
         self._names = {ir.SAVED_REALS: "saved", ir.SAVED_INTS: "saved_ints"}
 
     def fresh(self, wish: str, is_real: bool = False) -> str:
@@ -59,6 +61,7 @@ class Names:
             self._counts[stem] += 1
             name = f"{stem}_{self._counts[stem] + 1}" if stem else f"t{self._counts[stem]}"
         self._taken.add(name)
+        self.is_real[name] = is_real
         return name
 
     def __getitem__(self, var: ir.Var) -> str:

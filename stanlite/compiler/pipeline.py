@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.emitter import CONTEXT, PRIMITIVES, function_body, subroutine_name
+from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, subroutine_name
 from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.messages import Site
@@ -13,6 +13,7 @@ from stanlite.compiler.naming import Imports
 from stanlite.compiler.passes.blocking import block_products
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
+from stanlite.compiler.passes.exactness import keep_exact
 from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariant_containers import hoist_containers
 from stanlite.compiler.passes.invariants import hoist_invariants
@@ -26,10 +27,11 @@ from stanlite.compiler.passes.speculation import speculate_on_data
 from stanlite.compiler.passes.staging import Stages, split_again, split_stages
 from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
+from stanlite.compiler.resumable import ResumableEmitter, driver
 from stanlite.compiler.reverse import differentiate, differentiate_subroutine
 from stanlite.compiler.statistics import Table
 
-# Each can be left out, and the results stay the same up to rounding.
+# Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.
 OPTIMISATIONS = frozenset(
     (
         "scopes",
@@ -48,9 +50,6 @@ OPTIMISATIONS = frozenset(
     )
 )
 
-_PARAMETERS = (
-    "R: Reals, I: Ints, G: Reals, S: Ints, point: Reals, weights: Reals, gradient: Reals, terms: Reals"
-)
 _KERNEL = '''
 def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
     """The entry for samplers."""
@@ -101,7 +100,8 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         return block
 
     # Sums show in two ways: as lowered, and once variables that are set twice have been simplified.
-    block = simplify(optimise(unit.build.block, "sums", divert_sums))
+    block = keep_exact(unit.build.block, unit.written, [ir.POINT])
+    block = simplify(optimise(block, "sums", divert_sums))
     block = optimise(block, "sums", divert_sums)
     block = optimise(block, "scopes", narrow_scopes)
     block = optimise(block, "fusion", fuse_loops)
@@ -132,25 +132,33 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         imports.name(CONTEXT, name)
     for name in ("ints_at", "reals_at"):
         imports.name(PRIMITIVES, name)
-    lines = []
-    for name, body in (("prepare", simplify(stages.prepare)), ("run", main)):
-        lines += ["", "", f"def {name}({_PARAMETERS}) -> int:", *function_body(body, imports)]
-    pending = list(ir.calls_in(main))
-    defined = set()
-    while pending:
-        call = pending.pop()
-        if (name := subroutine_name(call, imports)) not in defined:
-            defined.add(name)
-            body = _version_of(call)
-            pending += ir.calls_in(body)
-            lines += [
-                "",
-                "",
-                f"def {name}({_PARAMETERS}) -> int:",
-                *function_body(body, imports, is_subroutine=True),
-            ]
+    lines = _functions(simplify(stages.prepare), main, imports)
     text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
     return Code(text, tuple(sites), stages.slots, divides)
+
+
+def _functions(prepare: Block, main: Block, imports: Imports) -> list[str]:
+    """The lines of those two functions, and of all that they call."""
+    callees: dict[str, int] = {}
+    blocks = {"prepare": prepare, "run": main}
+    bodies = {name: Emitter(block, imports, callees, False).body() for name, block in blocks.items()}
+    pending = list(ir.calls_in(main))
+    while pending:
+        call = pending.pop()
+        if (name := subroutine_name(call, imports)) not in bodies:
+            block = _version_of(call)
+            pending += ir.calls_in(block)
+            is_recursive = name in callees  # Or else a solver calls it.
+            emitter = (
+                ResumableEmitter(block, imports, callees)
+                if is_recursive
+                else Emitter(block, imports, callees, True)
+            )
+            bodies[name] = emitter.body()
+    lines = [
+        line for name, body in bodies.items() for line in ("", "", f"def {name}({PARAMETERS}) -> int:", *body)
+    ]
+    return [*lines, "", driver(callees).rstrip()] if callees else lines
 
 
 def _version_of(call: ir.Call) -> Block:

@@ -4,6 +4,8 @@ A *region* is a block whose only outward effects are terms: the whole function, 
 branch that changes nothing outside itself. A term's adjoint is its weight, known in advance, so a region is
 followed at once by its own reverse sweep: a loop over observations gives value and gradient in one pass. Any
 other loop is swept at the end of the region around it, from what it put on a tape.
+
+A value that reaches no term at this point has an adjoint of zero. It passes nothing on, even if it has overflowed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -81,11 +83,33 @@ def active_variables(block: Block, *sources: Var) -> set[Var]:
     return reached(sources, edges) & reached([target], [(b, a) for a, b in edges])
 
 
+def _always_used(block: Block) -> set[Atom]:
+    """The values that reach a term of their own block by arithmetic alone."""
+    found: set[Atom] = set()
+    used: set[Atom] = set()
+    for stmt in reversed(block):
+        match stmt:
+            case ir.Term(_, value):
+                used.add(value)
+            case ir.Let(var, "+" | "-" | "*" | "/" | "negate", args) if var in used:
+                found.add(var)
+                used.update(args)
+            case _:
+                found.update(*map(_always_used, stmt.blocks))
+    return found
+
+
+def _scales(stmt: ir.Let) -> bool:
+    """Whether a share of the adjoint is a product with something that may not be finite."""
+    return isinstance(stmt.op, Scalar) or (stmt.op in ("*", "/") and not isinstance(stmt.args[1], float))
+
+
 class _Differentiator:
     def __init__(self, block: Block, weights: Sequence[Atom], *sources: Var) -> None:
         self._weights = weights
         self._active = active_variables(block, *sources)
-        self._timeline = Timeline(block)
+        self._timeline, self._always_used = Timeline(block), _always_used(block)
+        self._sizes = {stmt.var: stmt.size for stmt in ir.walk(block) if isinstance(stmt, ir.Allocate)}
         self._adjoints: dict[Var, Var] = {}
 
     def _adjoint(self, var: Var) -> Var:
@@ -179,6 +203,8 @@ class _Differentiator:
                 adjoint = build.read(self._adjoint(var))
                 for position, arg in enumerate(args):
                     if arg in self._active and (amount := share(build, stmt, position, adjoint)) is not None:
+                        if var not in self._always_used and _scales(stmt):
+                            amount = build.let("select", build.let("==", adjoint, 0.0), 0.0, amount)
                         self._credit(build, arg, amount)
             case ir.Load(var, buffer, index):
                 build.emit(ir.Store(buffer, index, build.read(self._adjoint(var)), adjoint=True, add=True))
@@ -220,8 +246,9 @@ class _Differentiator:
                     operand = ir.Dense(copy, 0, operand.sizes)
             operands.append(operand)
         build.emit(replace(stmt, operands=tuple(operands)))
+        size = self._sizes[stmt.result]
         back = ir.InvokeReverse(
-            stmt.primitive, tuple(operands), stmt.result, stmt.scratch, active, span=stmt.span
+            stmt.primitive, tuple(operands), stmt.result, size, stmt.scratch, active, span=stmt.span
         )
         return build.block, [back, *copies_back.block]
 

@@ -114,7 +114,7 @@ class _Tangents:
             case ir.Let(var, _, args):
                 _require_partials(stmt, self._active)
                 shares = [share(build, stmt, i, self.of(x)) for i, x in enumerate(args) if x in self._active]
-                self._known[var] = build.add(0.0, *(each for each in shares if each is not None))
+                self._known[var] = build.loose_sum(*(each for each in shares if each is not None))
             case ir.Load(var, buffer, index):
                 build.emit(ir.Load(self._shadow(var), self._shadow(buffer), index))
             case ir.Read(var, cell):

@@ -6,6 +6,7 @@ import stanlite
 from stanlite.compiler.pipeline import OPTIMISATIONS
 from tests.support.random_programs.checks import check_case, check_derived
 from tests.support.random_programs.generator import random_case
+from tests.support.random_programs.ties import check_ties
 
 # By seed, optimisations that change its code.
 CASES = {
@@ -26,6 +27,11 @@ def test_every_optimisation_is_switched_off_in_some_case():
 def test_a_program_agrees_with_itself(seed):
     _, fired = check_case(random_case(seed), CASES[seed], propto=seed % 4 < 2)
     assert fired == CASES[seed]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_arithmetic_at_ties_is_that_of_plain_python(seed):
+    check_ties(seed)
 
 
 def test_derived_quantities_do_not_depend_on_optimisations():

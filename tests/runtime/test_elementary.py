@@ -139,7 +139,7 @@ def test_loops_vectorise(expression):
 def test_value_and_derivative_share_one_exponential():
     def exponentials(expression: str) -> int:
         return len(
-            re.findall(r"fmul .*splat \(double 0x3FF71547652B82FE", loop_over(expression).optimised_ir())
+            re.findall(r"fmuladd.*splat \(double 0x3FF71547652B82FE", loop_over(expression).optimised_ir())
         )
 
     assert exponentials("log1p_exp(-x) + inv_logit(x)") == exponentials("inv_logit(x)") > 0

@@ -3,6 +3,7 @@
 python -m tests.sweeps.random_programs stanli FIRST COUNT     # needs `pip install stanli`
 python -m tests.sweeps.random_programs cmdstan FIRST COUNT    # one build for each eight programs
 python -m tests.sweeps.random_programs itself FIRST COUNT     # the checks of the test suite
+python -m tests.sweeps.random_programs python FIRST COUNT    # arithmetic at ties, bit for bit
 python -m tests.sweeps.random_programs show SEED
 """
 
@@ -18,6 +19,7 @@ from stanlite.compiler.pipeline import OPTIMISATIONS
 from stanlite.data.writers import to_json
 from tests.support.random_programs.checks import assert_close, check_case, check_derived, points_of
 from tests.support.random_programs.generator import SEEDS_PER_DATA, merged, random_case
+from tests.support.random_programs.ties import check_ties
 
 # What stanli cannot run.
 _NOT_IN_STANLI = ("tuple", "pair", "nest", "complex", "stochastic", "jacobian", "int_step", "trace", "prod(")
@@ -32,6 +34,11 @@ def against_itself(seeds):
     if seed % 5 == 0:
         check_derived(model)
     return ["agree with themselves", *(f"agree without {name}" for name in fired)]
+
+
+def against_python(seeds):
+    check_ties(*seeds)
+    return ["agree with plain Python"]
 
 
 def against_stanli(seeds):
@@ -79,14 +86,20 @@ def against_cmdstan(seeds, without=()):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("peer", choices=["stanli", "cmdstan", "itself", "show"])
+    peers = {
+        "stanli": against_stanli,
+        "cmdstan": against_cmdstan,
+        "itself": against_itself,
+        "python": against_python,
+    }
+    parser.add_argument("peer", choices=[*peers, "show"])
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int, nargs="?", default=1)
     arguments = parser.parse_args()
     if arguments.peer == "show":
         print(random_case(arguments.first).code)
         return 0
-    compare = {"stanli": against_stanli, "cmdstan": against_cmdstan, "itself": against_itself}[arguments.peer]
+    compare = peers[arguments.peer]
     size = SEEDS_PER_DATA if compare is against_cmdstan else 1
     groups, counts = {}, Counter()
     for seed in range(arguments.first, arguments.first + arguments.count):

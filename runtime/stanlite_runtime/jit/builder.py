@@ -29,8 +29,7 @@ class Builder:
         self.declarations = declarations
         self.kinds = kinds
         self.widened = False  # A local's type changed, so the text is void and must be written again.
-        self.contract = "" if exact else " contract"
-        self.reorder = "" if exact else " reassoc contract"
+        self.exact = exact  # Each operator is rounded by itself, in the written order.
         self.access = ""  # Metadata that ties a memory access to the `simd` loops round it.
         self.known: dict[str, Value] = {}
         self.stand_ins: dict[str, str] = {}  # Locals whose reads and writes go to another for now.

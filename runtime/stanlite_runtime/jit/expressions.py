@@ -196,10 +196,38 @@ class Expressions:
         while isinstance(node, ast.BinOp):
             spine.append(node)
             node = node.left
-        result = self.value(node)
+        factors = [self.value(node)]
         for step in reversed(spine):
-            result = operations.binary(self.builder, step.op, result, self.value(step.right))
-        return result
+            if isinstance(step.op, ast.Mult):
+                factors = [self._product(factors), self.value(step.right)]
+            else:
+                factors = [self.combined(factors, step.op, step.right)]
+        return self._product(factors)
+
+    def _product(self, factors: list[Value]) -> Value:
+        first, *rest = factors
+        return operations.binary(self.builder, ast.Mult(), first, rest[0]) if rest else first
+
+    def combined(self, left: list[Value], operator: ast.operator, node: ast.expr) -> Value:
+        """An operator whose `left` side is one value, or two that are yet to be multiplied.
+
+        Unless the function is exact, a product is fused into the sum in which it is written.
+        """
+        b, subtracts = self.builder, isinstance(operator, ast.Sub)
+        fuses = not b.exact and (subtracts or isinstance(operator, ast.Add))
+        if fuses and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+            right = [self.value(node.left), self.value(node.right)]
+        else:
+            right = [self.value(node)]
+
+        def signed(x: Value) -> Value:
+            return operations.negate(b, b.widen(x, FLOAT)) if subtracts else x
+
+        if fuses and len(right) == 2 and FLOAT in (right[0].kind, right[1].kind):
+            return operations.multiply_add(b, signed(right[0]), right[1], self._product(left))
+        if fuses and len(left) == 2 and FLOAT in (left[0].kind, left[1].kind):
+            return operations.multiply_add(b, left[0], left[1], signed(self._product(right)))
+        return operations.binary(b, operator, self._product(left), self._product(right))
 
     def _unary(self, operator: ast.unaryop, operand: ast.expr) -> Value:
         b = self.builder

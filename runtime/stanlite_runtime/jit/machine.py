@@ -94,7 +94,9 @@ def _optimised(text: str, light: bool, context: Any) -> Any:
     else:
         passes = builder.getModulePassManager()
     # Otherwise a loop along a matrix's row is vectorised only for a matrix of one row.
-    with _switched("enable-mem-access-versioning", False):
+    versioning = _switched("enable-mem-access-versioning", False)
+    # A sum that must keep its order then does not stop the rest of its loop from vectorising.
+    with versioning, _switched("force-ordered-reductions", True):
         passes.run(module, builder)
     return module
 

@@ -53,7 +53,7 @@ def translate_routine(routine: Routine) -> Translation:
 
 
 def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translation:
-    """Translate what `entries` can reach, putting `prefix` before each symbol."""
+    """Translate what `entries` can reach, putting `prefix` before each symbol. Its arithmetic is exact."""
     functions, names = parse_module(text)
     names |= functions
     for name in entries:
@@ -71,7 +71,7 @@ def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translat
             large = (definition.end_lineno or 0) - definition.lineno > _SMALL_FUNCTION_LINES
             addresses = any(_uses_addresses(target) for target in _closure([definition], called))
             definition.body = unrolled(definition.body, names)
-            source = Source(definition, callee.signature, names, GENERATED)
+            source = Source(definition, callee.signature, names, GENERATED, exact=True)
             unit.define(callee.symbol, source, "", "noinline" if large else "", addresses)
             if definition.name in entries:
                 callees[definition.name] = callee

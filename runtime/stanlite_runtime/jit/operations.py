@@ -45,13 +45,20 @@ def binary(b: Builder, operator: ast.operator, x: Value, y: Value, reorder: bool
         return _instruction(b, opcode, BOOL if kind == BOOL else INT, x, y)
     if opcode := _ARITHMETIC.get(type(operator)):
         if kind == FLOAT or opcode == "div":
-            return _instruction(b, f"f{opcode}{b.reorder if reorder else b.contract}", FLOAT, x, y)
+            # LLVM is free to fuse a product only into a sum that may be reordered.
+            flags = " reassoc contract" if reorder else " contract" if opcode == "mul" and not b.exact else ""
+            return _instruction(b, f"f{opcode}{flags}", FLOAT, x, y)
         return _instruction(b, opcode, INT, x, y)  # Wraps, so that overflow cannot defeat an index check.
     if isinstance(operator, ast.LShift | ast.RShift):
         return _shift("shl" if isinstance(operator, ast.LShift) else "ashr", b, x, y)
     if isinstance(operator, ast.FloorDiv | ast.Mod):
         return _floored(b, isinstance(operator, ast.Mod), b.widen(x, INT), b.widen(y, INT))
     raise Unsupported(f"the operator {type(operator).__name__} is not in the subset")
+
+
+def multiply_add(b: Builder, x: Value, y: Value, addend: Value) -> Value:
+    """Rounded once where the processor can. Fused here and not by LLVM, it is so wherever it is inlined."""
+    return _call("llvm.fmuladd.f64", FLOAT, "", b, *(b.widen(each, FLOAT) for each in (x, y, addend)))
 
 
 def compare(b: Builder, operator: ast.cmpop, x: Value, y: Value) -> Value:
@@ -185,7 +192,8 @@ def _intrinsic(name: str, arity: int = 1, cheap: bool = True) -> Operation:
 
 
 def _from_c(name: str, arity: int = 1) -> Operation:
-    return Operation(_FLOATS[:arity], functools.partial(_call, name, FLOAT, PURE), cheap=False)
+    # `nobuiltin`, or LLVM would put `exp10` for `pow`, and the like.
+    return Operation(_FLOATS[:arity], functools.partial(_call, name, FLOAT, f"{PURE} nobuiltin"), cheap=False)
 
 
 _UNARY_FROM_C = (
@@ -217,7 +225,8 @@ OPERATIONS: dict[str, Operation] = {
     "round_away": _intrinsic("round"),
     "copysign": _intrinsic("copysign", 2),
     "fma": _intrinsic("fma", 3),
-    "power": _intrinsic("pow", 2, cheap=False),
+    "power": _from_c("pow", 2),
+    **{f"c_{name}": _from_c(name) for name in ("exp", "expm1", "log", "log1p")},
     "blas_product": Operation(
         (BOOL, BOOL, INT, INT, INT, FLOAT, *(REALS, INT, INT) * 3), blas.emit_product, cheap=False
     ),

@@ -88,7 +88,8 @@ def routine(
     """Mark a function as written in the subset.
 
     `inline` copies it into each caller, so that loops round it can vectorise; otherwise it is compiled
-    once and linked. `exact` forbids fusing a product into a sum. `python` is a quicker twin for Python mode.
+    once and linked. `exact` forbids fusing a product into a sum, and reordering the sums of a `simd` loop.
+    `python` is a quicker twin for Python mode.
     """
 
     def decorate(source: F) -> F:

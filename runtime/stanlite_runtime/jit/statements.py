@@ -186,14 +186,14 @@ class _Function:
 
     def _update(self, statement: ast.AugAssign) -> None:
         b, expressions, target, operator = self.builder, self.expressions, statement.target, statement.op
-        if isinstance(target, ast.Name):
-            reorder = bool(self.access_groups) and isinstance(operator, ast.Add | ast.Sub)
-            old, change = b.read(target.id), expressions.value(statement.value)
-            b.write(target.id, operations.binary(b, operator, old, change, reorder))
-        else:
+        if not isinstance(target, ast.Name):
             element = self._element(target)
-            old, change = expressions.load(element), expressions.value(statement.value)
-            self._store(element, operations.binary(b, operator, old, change))
+            self._store(element, expressions.combined([expressions.load(element)], operator, statement.value))
+        elif self.access_groups and not b.exact and isinstance(operator, ast.Add | ast.Sub):
+            old, change = b.read(target.id), expressions.value(statement.value)
+            b.write(target.id, operations.binary(b, operator, old, change, reorder=True))
+        else:
+            b.write(target.id, expressions.combined([b.read(target.id)], operator, statement.value))
 
     def _return(self, node: ast.expr | None) -> None:
         b, signature = self.builder, self.source.signature
@@ -386,9 +386,9 @@ class _Function:
     def _begin_parts(self, loop: ast.For, simd: bool) -> dict[str, ast.operator]:
         """Divert the updates of each fragile reduction to a part that one iteration owns."""
         b, named = self.builder, self.expressions.global_named
-        if self.source.exact:
-            return {}
-        reductions = fragile_reductions(loop, simd, lambda node: named(node) is primitives.accumulate)
+        reductions = fragile_reductions(
+            loop, simd and not b.exact, lambda node: named(node) is primitives.accumulate
+        )
         for name, operator in reductions.items():
             kind = b.kinds.setdefault(name, BOOL)
             b.stand_ins[name] = f"{name}.part"

@@ -8,11 +8,33 @@ from stanlite_runtime.linalg.kernels import (
     add_scaled,
     add_transposed_product,
     combine_columns,
+    dot,
     fill,
     mirror_lower,
 )
+from stanlite_runtime.primitives import isfinite, isnan
 
 STRIP = 8  # Columns of a symmetric product that are computed together.
+
+
+@routine
+def _used_dot(R: Reals, a: int, down: int, G: Reals, g: int, g_down: int, n: int) -> float:
+    """In which a result that is not used, and so has no adjoint, counts for nothing even if it is not finite."""
+    total = 0.0
+    for i in range(n):
+        if G[g + i * g_down] != 0.0:
+            total += R[a + i * down] * G[g + i * g_down]
+    return total
+
+
+@routine(inline=True)
+def _add_vector_adjoint(
+    R: Reals, G: Reals, a: int, step: int, x: int, y: int, m: int, n: int, scratch: int
+) -> None:
+    fill(R, scratch, n, 0.0)
+    add_dots(R, scratch, R, a, step, G, y, m, n, 1.0)
+    for j in range(n):
+        G[x + j] += _used_dot(R, a + j * step, 1, G, y, 1, m) if isnan(R[scratch + j]) else R[scratch + j]
 
 
 @routine
@@ -31,7 +53,7 @@ def matrix_vector_reverse(
         for j in range(n):
             add_scaled(G, a + j * m, G, y, m, R[x + j])
     if active & 2 != 0:
-        add_dots(G, x, R, a, m, G, y, m, n, 1.0)
+        _add_vector_adjoint(R, G, a, m, x, y, m, n, scratch)
 
 
 @routine
@@ -62,7 +84,7 @@ def some_rows_reverse(
         for j in range(n):
             add_scaled(G, a + skipped + j * m, G, y, count, R[x + j])
     if active & 2 != 0:
-        add_dots(G, x, R, a + skipped, m, G, y, count, n, 1.0)
+        _add_vector_adjoint(R, G, a + skipped, m, x, y, count, n, scratch)
 
 
 @routine
@@ -81,6 +103,13 @@ def product_forward(
 def product_reverse(
     R: Reals, I: Ints, G: Reals, a: int, m: int, k: int, b: int, _k: int, n: int, c: int, _: int, active: int
 ) -> None:
+    if not isfinite(dot(R, c, R, c, m * n)):
+        for j in range(k):
+            for i in range(m if active & 1 != 0 else 0):
+                G[a + j * m + i] += _used_dot(R, b + j, k, G, c + i, m, n)
+            for i in range(n if active & 2 != 0 else 0):
+                G[b + i * k + j] += _used_dot(R, a + j * m, 1, G, c + i * m, 1, m)
+        return
     if active & 1 != 0:
         if m == 1:
             add_columns(G, a, R, b, k, G, c, 1, k, n, 1.0)

@@ -59,6 +59,8 @@ def binary(frame: Frame, name: str, args: Sequence[calls.Argument], result: Type
         left, right = calls.promoted(
             frame, args, [Type("real", a.type.dims) if a.type.is_int else a.type for a in args]
         )
+    if op == "+" and frame.builtin and not (result.is_complex or result.is_int):
+        return elementwise(build, build.loose_sum, left.value, right.value)  # As for a lower bound of zero.
     if not result.is_complex:
         return _apply(build, op, left.value, right.value)
     a, b, c, d = (

@@ -135,7 +135,8 @@ def assign(frame: Frame, stmt: ast.Assign) -> None:
     if summand := _summand(stmt):
         cell = expressions.place(frame, stmt.place)
         assert isinstance(cell, Cell)
-        build.emit(ir.Add(cell.var, as_atom(expressions.lower_as(frame, summand, REAL))))
+        amount = as_atom(expressions.lower_as(frame, summand, REAL))
+        build.emit(ir.Add(cell.var, amount, ordered=not frame.builtin))
         return
     right = calls.argument(frame, stmt.value)
     place = expressions.place(frame, stmt.place, for_writing=True)

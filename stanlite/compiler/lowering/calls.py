@@ -105,7 +105,7 @@ def builtin(frame: Frame, name: str, signature: Signature, args: Sequence[Argume
     inner = frame.inside(entry.name, span, drops_constants=drops)
     match entry:
         case Scalar():
-            return _scalar_function(inner, entry, args, signature.result)
+            return _scalar_function(inner, entry, args, signature.result, is_written=not frame.builtin)
         case Vectorised():
             return distributions.lower(inner, entry, args, signature.result)
         case Primitive():
@@ -128,7 +128,9 @@ def common_shape(frame: Frame, names: Sequence[str], values: Sequence[Value], sp
     return grids[0][1].shape if grids else ()
 
 
-def _scalar_function(frame: Frame, entry: Scalar, args: Sequence[Argument], result: Type) -> Value:
+def _scalar_function(
+    frame: Frame, entry: Scalar, args: Sequence[Argument], result: Type, is_written: bool
+) -> Value:
     build = frame.build
     values = [
         converted(build, arg.value, arg.type, spec.type) for arg, spec in zip(args, entry.args, strict=True)
@@ -150,6 +152,8 @@ def _scalar_function(frame: Frame, entry: Scalar, args: Sequence[Argument], resu
             answer = build.let(entry, *atoms.values())
         else:
             answer = formulas.scalar_formula(frame, entry.formula, atoms)
+        if is_written:
+            frame.unit.written.add(answer)
         return answer if result.is_int else build.real(answer)
 
     if not shape:

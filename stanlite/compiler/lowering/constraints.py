@@ -197,8 +197,9 @@ def _check_bound(frame: Frame, leaf: Leaf, value: Value, bound: Value, op: str, 
     build = frame.build
     with each_index(build, leaf.shape, storage_order(leaf.type)) as index:
         element, limit = build.real(element_of(build, value, index)), element_of(build, bound, index)
+        frame.unit.written.add(holds := build.let(op, element, limit))
         frame.require(
-            build.let(op, element, limit),
+            holds,
             Status.REJECTED,
             leaf.declared.span,
             *element_name(build, leaf.name, index),

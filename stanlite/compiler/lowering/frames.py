@@ -36,9 +36,12 @@ class Unit:
     build: Builder = field(default_factory=Builder)
     sites: list[Site] = field(default_factory=list)
     mutable: set[Var] = field(default_factory=set)  # Buffers of variables that are assigned to.
+    # Results of the comparisons and functions that the program itself writes, as against those inside built-ins.
+    written: set[Atom] = field(default_factory=set)
     totals: Sequence[Var] | None = None  # The parts of the target, where the program looks at them.
     weights: Sequence[Atom] = ()
     depth: Atom = 0  # Of the recursion.
+    solver_depth: Atom = 0  # How many solvers are waiting for this code.
     calls: Iterator[int] = field(default_factory=count)  # Counts those that are inlined.
     subroutines: dict[Hashable, ir.Subroutine] = field(default_factory=dict)
     # Lowers the calls that it wants, and gives None for the others.

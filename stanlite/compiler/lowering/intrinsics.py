@@ -56,7 +56,10 @@ def lower(frame: Frame, name: str, args: Sequence[calls.Argument], result: Type,
     if name in arithmetic.ELEMENTWISE:
         return arithmetic.binary(frame, name, args, result, span)
     if name in _COMPARISONS:
-        return _compared(build, _COMPARISONS[name], args)
+        holds = _compared(build, _COMPARISONS[name], args)
+        if not frame.builtin:
+            frame.unit.written.add(holds)
+        return holds
     if name == "to_complex":
         parts = [converted(build, arg.value, arg.type, REAL) for arg in args] + [0.0, 0.0]
         calls.common_shape(frame, ["the real part", "the imaginary part"], parts[:2], span)

@@ -27,6 +27,7 @@ from stanlite.compiler.lowering.values import (
     settled,
     shape_of,
 )
+from stanlite.compiler.passes.exactness import keep_exact
 from stanlite.compiler.passes.flattening import flatten
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.simplify import simplify
@@ -125,9 +126,9 @@ class Job:
             place = Stored(values, 0, (n,), (1,))
         copy_into(build, place, value, signature.result, first=True)
         build.emit(ir.Notify(None, values, 0))  # Or nothing would seem to need them.
-        *body, _ = simplify(
-            hoist_invariants(flatten(without_products(build.block) if sensitive else build.block))
-        )
+        moving = [state, inside.scalars, inside.captured(self.inputs)]
+        body = keep_exact(build.block, inside.frame.unit.written, moving)
+        *body, _ = simplify(hoist_invariants(flatten(without_products(body) if sensitive else body)))
 
         sizes = Builder()
         state_size = sizes.multiply(containers, n)
@@ -185,6 +186,7 @@ class Interior:
         self._start += [ir.Load(var, self._ints, slot) for var, slot in given]
         outer = job.frame.unit
         unit = replace(outer, build=self.build, totals=None, weights=(), depth=self.inner(outer.depth))
+        unit.solver_depth = self.build.add(self.inner(outer.solver_depth), 1)
         self.frame = Frame(unit, callers=job.frame.callers)
 
     def captured(self, var: Var) -> Var:

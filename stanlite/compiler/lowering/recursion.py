@@ -11,13 +11,15 @@ from stanlite.compiler.lowering import calls, inlining
 from stanlite.compiler.lowering.frames import Frame
 from stanlite.compiler.lowering.packing import pack, unpacked
 from stanlite.compiler.lowering.values import Value, as_atom
+from stanlite.compiler.passes.exactness import keep_exact
 from stanlite.protocols import Status
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import INT, REAL, VOID, Type
 from stanlite_runtime.context import ARGUMENT
 
-MAX_DEPTH = 5000  # Safe on the stack of any thread.
+MAX_DEPTH = 5000  # So that an endless recursion ends soon. Frames are in the work space.
+MAX_SOLVER_DEPTH = 16  # A solver's frames are on the thread's stack.
 
 
 def _result_types(function: ast.Function) -> list[Type]:
@@ -39,7 +41,10 @@ def call(
         _lower_body(frame, unit.subroutines[key], function, varying, drops_constants)
     words = f"the recursion of `{function.name}` is more than {MAX_DEPTH} calls deep"
     frame.require(build.let("<", unit.depth, MAX_DEPTH), Status.FATAL, span, words)
-    given, _ = pack(build, [(build.add(unit.depth, 1), INT), *((arg.value, arg.type) for arg in args)])
+    words = f"the recursion of `{function.name}` passes through more than {MAX_SOLVER_DEPTH} solvers"
+    frame.require(build.let("<=", unit.solver_depth, MAX_SOLVER_DEPTH), Status.FATAL, span, words)
+    depths = [(build.add(unit.depth, 1), INT), (unit.solver_depth, INT)]
+    given, _ = pack(build, [*depths, *((arg.value, arg.type) for arg in args)])
     result = ir.new_buffer(f"{function.name}_result", True)
     build.emit(ir.Call(result, unit.subroutines[key], given))
     _, value, *terms = unpacked(build, result, _result_types(function))
@@ -58,11 +63,12 @@ def _lower_body(
     build = Builder()
     build.emit(ir.Load(subroutine.argument, ir.CONTEXT, ARGUMENT))
     types = function.signature.params
-    depth, *values = unpacked(build, subroutine.argument, [INT, *types])
+    depth, solver_depth, *values = unpacked(build, subroutine.argument, [INT, INT, *types])
     totals = [build.cell(name, 0.0) for name in ir.PART_NAMES]
-    unit = replace(caller.unit, build=build, totals=totals, weights=(), depth=as_atom(depth))
+    unit = replace(caller.unit, build=build, totals=totals, weights=())
+    unit.depth, unit.solver_depth = as_atom(depth), as_atom(solver_depth)
     args = [calls.Argument(*each) for each in zip(values, types, varying, strict=True)]
     value = inlining.inline(Frame(unit, drops_constants=drops_constants, callers=(function,)), function, args)
     results: list[Value] = [0.0, value, *map(build.read, totals)]
     build.emit(ir.Notify(None, *pack(build, list(zip(results, _result_types(function), strict=False)))))
-    subroutine.body = build.block
+    subroutine.body = keep_exact(build.block, unit.written, ())  # Its callers may branch on any result.

@@ -47,10 +47,9 @@ def _blocked(loop: ir.For, products: dict[Var, ir.Invoke]) -> Block:
         rows = build.let("min", height, build.let("-", count, first))
         results = {}
         for result, product in products.items():
-            results[result], scratch = (
-                build.allocate(result.name, True, rows),
-                build.allocate("scratch", True, 0),
-            )
+            assert isinstance(product.operands[0], ir.Dense)
+            results[result] = build.allocate(result.name, True, rows)
+            scratch = build.allocate("scratch", True, product.operands[0].sizes[1])
             operands = (*product.operands, first, rows)
             build.emit(ir.Invoke(product.failed.twin(), primitive, operands, results[result], scratch))
         start = build.add(first, loop.start)

@@ -24,8 +24,10 @@ def guards_memory(stmt: Stmt) -> bool:
 def _hoisted(loop: ir.For) -> Block:
     changing = written_in([loop])
     inspected = {
-        stmt.cell for stmt in ir.walk(loop.body) if isinstance(stmt, ir.Read | ir.Write)
-    }  # Cells that are more than sums.
+        stmt.cell
+        for stmt in ir.walk(loop.body)
+        if isinstance(stmt, ir.Update | ir.Read) and not ir.is_free_sum(stmt)
+    }
     build = Builder(loop.span)
     body: Block = []
     unchecked = False  # A load may not pass a check that stays behind.

@@ -81,14 +81,14 @@ def _has_independent_passes(loop: ir.For, timeline: Timeline) -> bool:
                 return False
             case ir.Load(buffer=buffer, index=index) | ir.Store(buffer=buffer, index=index):
                 indexes[buffer].add(index)
-            case ir.Read(cell=cell) | ir.Write(cell=cell) if cell not in shared:
+            case ir.Read(cell=cell) | ir.Update(cell=cell) if cell not in shared:
                 pass
             case ir.Let(args=args) if not stmt.has_effect and not any(a.memory for a in ir.variables(args)):
                 pass
             case ir.Invoke(_, primitive, (ir.Dense(buffer),)) if primitive.name in WIDE_PRIMITIVES:
                 if not shared.isdisjoint((buffer, *stmt.writes)):
                     return False
-            case ir.Add() | ir.Term() | ir.If() | ir.For() | ir.Check(_, Status.REJECTED):
+            case ir.Add(ordered=False) | ir.Term() | ir.If() | ir.For() | ir.Check(_, Status.REJECTED):
                 pass
             case _:
                 return False

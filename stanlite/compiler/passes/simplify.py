@@ -48,9 +48,10 @@ class _Simplifier:
                 self._fetch(stmt, cell, None, known)
             case ir.Load(var, buffer, index, adjoint=False) if not var.memory:
                 self._fetch(stmt, buffer, key_of(index), known)
-            case ir.Add(cell, value) if cell in known:
-                self._statement(ir.Write(cell, build.add(known[cell][None], value)), known)
-            case ir.Add(_, 0.0) | ir.Term(_, 0.0) | ir.Store(value=0.0, add=True):
+            case ir.Add(cell, value, ordered) if cell in known:
+                add = build.add if ordered else build.loose_sum
+                self._statement(ir.Write(cell, add(known[cell][None], value)), known)
+            case ir.Add(_, 0.0, ordered=False) | ir.Term(_, 0.0) | ir.Store(value=0.0, add=True):
                 pass
             case ir.Write(cell, value):
                 known[cell] = {None: value}

@@ -286,7 +286,10 @@ class _Summariser:
         product = self._products[result]
         rows = build.let("whole", build.load(answer, slot + 1))
         matrix = ir.Dense(_buffer(build, answer, slot, True), 0, (rows, _matrix(product)[-1]))
-        new, scratch = build.allocate(result.name, True, rows), build.allocate("scratch", True, 0)
+        new, scratch = (
+            build.allocate(result.name, True, rows),
+            build.allocate("scratch", True, matrix.sizes[1]),
+        )
         build.emit(
             ir.Invoke(product.failed.twin(), product.primitive, (matrix, product.operands[1]), new, scratch)
         )

@@ -49,6 +49,7 @@ ENTRIES = (
         ("rows(A)",),
         products.matrix_vector_forward,
         products.matrix_vector_reverse,
+        "cols(A)",
         private=True,
         tangents={"A": "change * x", "x": "A * change"},
     ),
@@ -59,6 +60,7 @@ ENTRIES = (
         ("count",),
         products.some_rows_forward,
         products.some_rows_reverse,
+        "cols(A)",
         private=True,
     ),
     Primitive(

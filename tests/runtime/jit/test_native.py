@@ -135,10 +135,18 @@ COUNTS = np.arange(37) % 5
             ],
             np.exp(X).sum(),
         ),
-        ("simd", ["for k in simd(1, 3):", "    total += exp(k * R[i])"], (np.exp(X) + np.exp(2 * X)).sum()),
+        (
+            "simd",
+            ["for k in simd(1, 3):", "    total = accumulate(total, exp(k * R[i]))"],
+            (np.exp(X) + np.exp(2 * X)).sum(),
+        ),
         ("range", ["total = accumulate(total, R[x + i])"], X.sum()),
         ("simd", ["R[y + i] = exp(R[x + I[i]])", "total += R[y + i] * I[i]"], np.exp(X[COUNTS]) @ COUNTS),
-        ("simd", ["bad |= isnan(R[i]) | (I[i] > 3)", "total -= exp(R[i])"], 1 - np.exp(X).sum()),
+        (
+            "simd",
+            ["bad |= isnan(R[i]) | (I[i] > 3)", "total = accumulate(total, -exp(R[i]))"],
+            1 - np.exp(X).sum(),
+        ),
         (
             "simd",
             [
@@ -146,7 +154,7 @@ COUNTS = np.arange(37) % 5
                 "    t = exp(R[i])",
                 "R[y + i] = R[i] * 2.0",
                 "if R[i] > 9.0 or I[i]:",
-                "    total += t",
+                "    total = accumulate(total, t)",
             ],
             np.exp(X[COUNTS > 0]).sum(),
         ),

@@ -1,0 +1,110 @@
+"""Makes built-ins round as Stan's do where the last bit can change the model. It runs first, and always.
+
+A program's own operators and sums are never fused or reordered. Its built-ins may reorder their sums, and use our
+own `exp` and `log`, which vectorise. Neither is done to a value that is *decisive*:
+
+- one that reaches a comparison, a declared bound or a rounding function that the program writes;
+- one that no parameter moves. Data have ties, and such a value may be an output or meet one.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Set
+from dataclasses import replace
+
+from stanlite.compiler import ir
+from stanlite.compiler.analysis import reached
+from stanlite.compiler.ir import Atom, Block, Stmt, Var
+from stanlite.library.entries import Scalar
+from stanlite_runtime import primitives
+
+_FROM_C: dict[str, Callable[..., float]] = {
+    "exp": primitives.c_exp,
+    "expm1": primitives.c_expm1,
+    "log": primitives.c_log,
+    "log1p": primitives.c_log1p,
+    "pow": primitives.power,
+    "tanh": primitives.tanh,
+}
+_ALWAYS_POSITIVE = ("exp", "inv_logit")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_from_c_entries: dict[str, Scalar] = {}  # One for each, since entries are told apart by identity.
+
+
+def keep_exact(block: Block, written: Set[Atom], sources: Iterable[Var]) -> Block:
+    """`block` is as it was lowered, `written` is its unit's, and `sources` are the buffers that parameters move."""
+    statements = [stmt for stmt in ir.walk(block) if stmt.writes]
+    edges = [
+        (read, result)
+        for stmt in statements
+        if not _is_stepwise(stmt)
+        for result in stmt.writes
+        if result.is_real or result.holds_reals
+        for read in ir.variables(stmt.reads)
+    ]
+    moving, decisive = reached(sources, edges), _decisive(statements, written)
+
+    def exact(stmt: Stmt) -> Stmt:
+        match stmt:
+            case ir.Add(cell) if cell in decisive or cell not in moving:
+                return replace(stmt, ordered=True)
+            case ir.Let(var, Scalar(name) as entry) if name in _FROM_C and var in written:
+                if var in decisive or var not in moving:
+                    entry = _from_c_entries.setdefault(name, replace(entry, routine=_FROM_C[name]))
+                    return replace(stmt, op=entry)
+        return stmt.with_blocks([exact(each) for each in inner] for inner in stmt.blocks)
+
+    return [exact(stmt) for stmt in block]
+
+
+def _is_stepwise(stmt: Stmt) -> bool:
+    return isinstance(stmt, ir.Let) and isinstance(stmt.op, Scalar) and not any(stmt.op.partials)
+
+
+def _decides(stmt: Stmt, written: Set[Atom]) -> bool:
+    match stmt:
+        case ir.Let(var, op) if var in written and not stmt.has_effect:
+            return not var.is_real or _is_stepwise(stmt) or (isinstance(op, Scalar) and op.name == "fmod")
+        case ir.Invoke(result=result):
+            return not result.holds_reals  # As an order of sorting.
+    return isinstance(stmt, ir.Call)  # What it does with its argument is not seen from here.
+
+
+def _decisive(statements: list[Stmt], written: Set[Atom]) -> set[Var]:
+    writers = defaultdict(list)
+    for stmt in statements:
+        for var in stmt.writes:
+            writers[var].append(stmt)
+    pending = [need for stmt in statements if _decides(stmt, written) for need in _needs(stmt, False)]
+    found: set[tuple[Var, bool]] = set()
+    decisive = set()
+    while pending:
+        if (need := pending.pop()) not in found:
+            found.add(need)
+            var, only_sign = need
+            for stmt in writers[var]:
+                if not (only_sign and _is_always_positive(stmt)):
+                    decisive.add(var)
+                    pending += _needs(stmt, only_sign)
+    return decisive
+
+
+def _is_always_positive(stmt: Stmt) -> bool:
+    return isinstance(stmt, ir.Let) and isinstance(stmt.op, Scalar) and stmt.op.name in _ALWAYS_POSITIVE
+
+
+def _needs(stmt: Stmt, only_sign: bool) -> Iterator[tuple[Var, bool]]:
+    """What must be exact for the statement's result to be, each with whether its sign is enough.
+
+    So `vector<lower=0>[N] rate = exposure .* exp(eta)` costs no speed.
+    """
+    match stmt:
+        case ir.Let(_, op, (a, b)) if op in _COMPARISONS:
+            if a is b or math.inf in (a, b) or -math.inf in (a, b):
+                return
+            only_sign = 0 in (a, b)
+        case ir.Let(_, "*" | "/" | "negate" | "select") | ir.Load() | ir.Store() | ir.Read() | ir.Write():
+            pass
+        case _:
+            only_sign = False
+    yield from ((var, only_sign) for var in ir.variables(stmt.reads))
