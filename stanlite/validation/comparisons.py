@@ -15,15 +15,13 @@ from stanlite.inference.columns import bracketed, scalar_columns
 from stanlite.model import Model
 from stanlite.protocols import FloatArray, Weights
 from stanlite.validation.report import Comparison
-from stanlite.validation.tolerances import APPROXIMATED
+from stanlite.validation.tolerances import APPROXIMATED, HOPELESS, NOISE_MARGIN
 
 _RADII = (0.1, 0.5, 1.0, 2.0)
 _SPARE_POINTS = 400
 _CANCELLATION = 1e-4  # A partial this far below the largest has the rounding error of a larger one.
 # Stan's own rounding shows in how far its numbers move when a point is nudged in its last digits.
 _NUDGES = (1e-13, -1e-13, 2e-13, -2e-13)
-_NOISE_MARGIN = 10
-_HOPELESS = 1e-3  # A point that would need a wider tolerance is left out.
 _STEP, _MOST_SLOPES = 1e-5, 1000
 _STAND_STILL = (
     *("num_samples=1", "num_warmup=0", "adapt", "engaged=0"),
@@ -177,8 +175,8 @@ class Pair:
         if differences.max() > self.tolerance:
             noise = np.array([_differences(stans + move, stans, floor) for move in moves()])
             noise[np.isinf(noise)] = 0.0
-            tolerances = np.maximum(tolerances, _NOISE_MARGIN * noise.max(axis=(0, 2)))
-        kept = tolerances <= max(_HOPELESS, self.tolerance)
+            tolerances = np.maximum(tolerances, NOISE_MARGIN * noise.max(axis=(0, 2)))
+        kept = tolerances <= max(HOPELESS, self.tolerance)
         if not kept.any():
             return Comparison(
                 self.name, quantity, 0.0, self.tolerance, 0, "rounding swamps Stan's own numbers"

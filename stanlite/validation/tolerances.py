@@ -6,17 +6,30 @@ from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
 
 EXACT, SOLVED, APPROXIMATED = 1e-9, 1e-5, 1e-4
+SINGLE = 2e-6  # For a translation in float32: about 16 units in its last place.
+NOISE_MARGIN = 10  # A tolerance, as a multiple of measured rounding.
+HOPELESS = 1e-3  # A point that would need a wider tolerance is left out.
 _SOLVERS = ("ode_", "integrate_", "dae", "solve_", "algebra_solver")
 
 
 def tolerance_of(program: ast.Program) -> tuple[float, list[str]]:
     """The relative tolerance and, if it is not the tightest, the reason."""
-    used = {call.name for call in _calls(expand_tildes(program, normalised=True)) if not call.user_defined}
-    if names := [name for name in sorted(used) if _is_approximated(name)]:
+    used = _built_ins(program)
+    if names := [name for name in used if _is_approximated(name)]:
         return APPROXIMATED, [f"the tolerance is {APPROXIMATED:.0e}, as Stan approximates {', '.join(names)}"]
-    if names := [name for name in sorted(used) if name.startswith(_SOLVERS)]:
+    if names := [name for name in used if name.startswith(_SOLVERS)]:
         return SOLVED, [f"the tolerance is {SOLVED:.0e}, as a solver runs: {', '.join(names)}"]
     return EXACT, []
+
+
+def iterative_functions(program: ast.Program) -> list[str]:
+    """The built-ins that the density reaches, and whose values are good only to a solver's tolerance."""
+    return [name for name in _built_ins(program) if name.startswith((*_SOLVERS, "laplace_marginal"))]
+
+
+def _built_ins(program: ast.Program) -> list[str]:
+    calls = _calls(expand_tildes(program, normalised=True))
+    return sorted({call.name for call in calls if not call.user_defined})
 
 
 def _is_approximated(name: str) -> bool:

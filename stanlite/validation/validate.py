@@ -1,45 +1,88 @@
-"""A model against real Stan."""
+"""`validate`, and its comparison of a model with real Stan."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from stanlite.calls import checked_call
-from stanlite.cmdstan.builds import build, with_includes
+from stanlite.cmdstan.builds import build
 from stanlite.cmdstan.executable import Densities, Executable
 from stanlite.cmdstan.installation import find_cmdstan
 from stanlite.cmdstan.sources import Printed, refuse_random_data
-from stanlite.errors import EvaluationError, ProgramError, StanliteError, UnsupportedError, UsageError
+from stanlite.errors import EvaluationError, StanliteError, UnsupportedError, UsageError
 from stanlite.inference import options
+from stanlite.inference.starts import inits_by_chain
 from stanlite.model import Model
-from stanlite.programs import check
 from stanlite.progress import current, shown_as
 from stanlite.protocols import FloatArray
 from stanlite.rewrite.names import free_shape
 from stanlite.rewrite.tildes import expand_tildes
 from stanlite.validation.comparisons import Pair, seeded_points
 from stanlite.validation.probes import first_mismatch
+from stanlite.validation.references import original_text
 from stanlite.validation.report import Comparison, Validation
 from stanlite.validation.tolerances import SOLVED, tolerance_of
+from stanlite.validation.translation_report import TranslationValidation
+from stanlite.validation.validate_translation import validate_translation
+
+
+@overload
+def validate(
+    model: Model, *, points: int | None = None, seed: int = 1, show_progress: bool | None = None
+) -> Validation: ...
+
+
+@overload
+def validate(model: Model, *, translation: Callable[..., Any], **settings: Any) -> TranslationValidation: ...
 
 
 @shown_as("validating")
 @checked_call
 def validate(
-    model: Model, *, points: int = 8, seed: int = 1, show_progress: bool | None = None
-) -> Validation:
-    """Compare log densities, gradients and constrained values with CmdStan's, at seeded points.
+    model: Model,
+    *,
+    translation: Callable[..., Any] | None = None,
+    points: int | None = None,
+    seed: int = 1,
+    engine: str = "auto",
+    inits: Any = None,
+    show_progress: bool | None = None,
+) -> Validation | TranslationValidation:
+    """Check stanlite's numbers against real Stan, or your own `translation` against the Stan program.
 
-    CmdStan builds three programs: the original, a reprint that keeps all constants, and a restricted one.
+    With no translation, CmdStan builds three programs: the original, a reprint that keeps all constants, and a
+    restricted one. Log densities, gradients and constrained values are compared at `points` seeded points (8).
+
+    `translation` is a Python function that takes the constrained parameters by name, or in one dict, and returns
+    their log density with no Jacobian of the declared constraints. It is compared with the program's, up to a
+    constant, at `points` posterior draws (40), as many prior draws, and in the tails. `engine` computes the
+    program's density: "cmdstan", "stanlite", or "auto" for CmdStan where there is one. `inits` is a start for the
+    draws, as in `sample`, for a program that rejects random ones.
+
+    The result has `passed` and prints as a table. For a translation it also has the `constant` and, after a
+    mismatch, `depends_on` and `looks_like_jacobian`.
     """
     if not isinstance(model, Model):
         hint = "call validate(stanlite.Model(file, data))"
         raise UsageError(f"`validate` takes a Model, not a {type(model).__name__}", hint=hint)
-    count = options.whole_number("points", points, 1, 10_000)
     random = np.random.default_rng(options.whole_number("seed", seed, 0))
+    options.one_of("engine", engine, ("auto", "cmdstan", "stanlite"))
+    if translation is not None:
+        count = options.whole_number("points", 40 if points is None else points, 4, 10_000)
+        (init,) = inits_by_chain(model._with_inits_read({"inits": inits})["inits"], 1)
+        return validate_translation(model, translation, count, init, engine, random)
+    if engine == "stanlite" or inits is not None:
+        raise UsageError(
+            f"""{"`inits`" if inits is not None else 'engine="stanlite"'} needs a `translation`"""
+        )
+    return _against_cmdstan(
+        model, options.whole_number("points", 8 if points is None else points, 1, 10_000), random
+    )
+
+
+def _against_cmdstan(model: Model, count: int, random: np.random.Generator) -> Validation:
     report = current().say
     refuse_random_data(model._split.program)
     if model.dim == 0:
@@ -86,7 +129,7 @@ def _pairs(
 
     full = _without_generated_quantities(model)
     points = seeded_points(full, count, random)
-    original = _original_text(model, notes)
+    original = original_text(model, notes)
     yield pair("reprinted" if original is None else "original", model, points, True, original)
     yield pair("normalised", model, points, False)
     if restricted := _restricted(full, points[0], notes):
@@ -99,20 +142,6 @@ def _without_generated_quantities(model: Model) -> Model:
         return model
     program, written = (replace(p, generated_quantities=()) for p in (split.program, split.as_written))
     return Model._from_split(replace(split, program=program, unexpanded=written), model.data)
-
-
-def _original_text(model: Model, notes: list[str]) -> str | None:
-    """The text as it was written, if there is one that today's Stan takes."""
-    if model._written is None:
-        return None
-    text, filename, include_paths = model._written
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            check(text, include_paths, True, filename)
-    except ProgramError as error:
-        notes.append(f"Stan 2.39 refuses the original ({error.problem}), so its reprint stands in for it")
-        return None
-    return with_includes(text, filename, include_paths)
 
 
 def _restricted(model: Model, point: FloatArray, notes: list[str]) -> Model | None:
