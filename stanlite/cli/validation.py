@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stanlite.cli.command import Command, Option, Output, add_model, load_model
-from stanlite.errors import EvaluationError, UsageError
+from stanlite.errors import EvaluationError, ProgramError, UsageError
 
 
 def _run(arguments: Namespace, options: dict[str, Any]) -> Output:
@@ -28,7 +28,7 @@ def _function(word: str) -> Any:
     if not filename or not name.isidentifier():
         raise UsageError(f"cannot read `--translation {word}`", hint="write it as FILE.py:FUNCTION")
     if not Path(filename).is_file():
-        raise UsageError(f"`--translation` names {filename}, but there is no such file")
+        raise ProgramError(f"the Python file {filename} does not exist")
     sys.path.insert(0, str(Path(filename).resolve().parent))
     try:
         names = runpy.run_path(filename)
@@ -56,6 +56,7 @@ VALIDATE = Command(
         Option(
             "engine", str, "a translation's reference: cmdstan, stanlite or auto (default: CmdStan if found)"
         ),
+        Option("tolerance", float, "the least relative tolerance for a translation (default: 1e-9)"),
         Option("inits", str, "a file of parameter values, from which a translation's draws start"),
         Option("show_progress", bool, "report each step on standard error (default: only in a terminal)"),
     ),

@@ -8,6 +8,7 @@ from pathlib import Path
 from stanlite.cmdstan.installation import find_cmdstan
 from stanlite.errors import StanliteError
 from stanlite.model import Model
+from stanlite.validation.report import Validation
 from stanlite.validation.validate import validate
 
 
@@ -36,6 +37,7 @@ def _passes(program: Path) -> bool:
     data = next(filter(Path.is_file, (program.with_suffix(".json"), program.with_name("data.json"))), None)
     try:
         result = validate(Model(program, data))
+        assert isinstance(result, Validation)
     except StanliteError as error:
         print(f"FAILED  {program}\n{error}", flush=True)
         return False

@@ -19,8 +19,7 @@ from stanlite.validation.points import Points, Positions
 _MOST_ELEMENTS = 24
 _SHIFTS = (-1.5, -0.7, -0.3, 0.3, 0.7, 1.5)
 # A prior on each of these functions of x has a log Jacobian of this multiple of log(x).
-_POWERS = {1.0: "{0}^2", -1.0: "log({0})", -2.0: "1 / {0}", -3.0: "1 / {0}^2", -0.5: "sqrt({0})"}
-_POWERS[-1.5] = "1 / sqrt({0})"
+_POWERS = {1: "{}^2", -0.5: "sqrt({})", -1: "log({})", -1.5: "1 / sqrt({})", -2: "1 / {}", -3: "1 / {}^2"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,18 +56,18 @@ class _Diagnostician:
         if not names:
             return Diagnosis(lines=("no one parameter accounts for the difference",))
         lines = [f"the difference depends on {', '.join(map(self._elements, names))}"]
-        posterior = self._differences.at(self._points.posterior)
+        posterior = [self._centre, *self._differences.at(self._points.posterior)]
         if self._reference.adjusts_jacobian:
             meaning = "a missing Jacobian: the density that Stan samples includes this term"
             self._fit(
                 _Form("the program's `jacobian +=`", self._reference.stated_jacobian, {-1: meaning}),
-                posterior,
+                [posterior],
             )
         for name in reversed(
             names
         ):  # A later parameter's Jacobian may involve an earlier one, by its bounds.
-            line = self._differences.at(self._moving(self._points.positions[name]))
-            any(self._fit(form, line) for form in self._forms(name))
+            moves = [self._differences.at(line) for line in self._lines(self._points.positions[name])]
+            any(self._fit(form, moves) for form in self._forms(name))
         for multiple, form in reversed(self._terms):
             amount = f"{'more' if multiple > 0 else 'less'} than Stan by "
             amount += f"{abs(multiple):g} * " * (abs(multiple) != 1) + form.text
@@ -88,9 +87,12 @@ class _Diagnostician:
         for target in (failed.point, *self._points.posterior[::8], *rays):
             if judge(centre, self._moved(centre, target, name, positions)) is Verdict.DIFFERS:
                 return True
-        # A mistake may show only where several parameters are far out at once.
-        back = self._moved(failed, centre.point, name, positions)
-        return math.isfinite(back.difference) and judge(back, failed) is Verdict.DIFFERS
+        # A mistake may show only where another parameter is far out.
+        for target in (centre.point, self._points.posterior[0]):
+            back = self._moved(failed, target, name, positions)
+            if math.isfinite(back.difference) and judge(back, failed) is Verdict.DIFFERS:
+                return True
+        return False
 
     def _moved(self, start: Evaluation, target: FloatArray, name: str, positions: Positions) -> Evaluation:
         """`start`, with these coordinates of `target`. Parameters whose bounds they move keep their values."""
@@ -115,13 +117,14 @@ class _Diagnostician:
         some = [density.coordinate_names[i] for i in positions if self._matters(name, np.array([i]))]
         return ", ".join(some) if 0 < len(some) < len(positions) else name
 
-    def _moving(self, positions: Positions) -> FloatArray:
-        """Points near the centre that differ from it only in these coordinates."""
+    def _lines(self, positions: Positions) -> Iterator[FloatArray]:
+        """Sets of points within which only these coordinates move. A Jacobian is the same in each set."""
         centre, draws = self._centre.point, self._points.posterior[::4]
-        targets = np.vstack([draws, centre + np.array(_SHIFTS)[:, None]])
-        points = np.tile(centre, (len(targets), 1))
-        points[:, positions] = targets[:, positions]
-        return points
+        targets = np.vstack([centre, draws, centre + np.array(_SHIFTS)[:, None]])
+        for others in (centre, centre - 1, centre + np.maximum(1, self._points.spread)):
+            points = np.tile(others, (len(targets), 1))
+            points[:, positions] = targets[:, positions]
+            yield points
 
     def _forms(self, name: str) -> Iterator[_Form]:
         def summed(function: Callable[[FloatArray], FloatArray], points: FloatArray) -> FloatArray:
@@ -169,11 +172,13 @@ class _Diagnostician:
         nodes = reached_nodes(program, *program.transformed_parameters, *program.model)
         return {n.name for n in nodes if isinstance(n, ast.Call) and variable_names(*n.args) == {name}}
 
-    def _fit(self, form: _Form, evaluations: Sequence[Evaluation]) -> bool:
-        """Keep the form if some multiple of a half of it is all that is left of the difference at these points."""
-        finite = [each for each in evaluations if math.isfinite(each.difference)]
-        left, tolerances = self._left(finite)
-        term = self._change(form, finite)
+    def _fit(self, form: _Form, lines: Sequence[Sequence[Evaluation]]) -> bool:
+        """Keep the form if some multiple of a half of it is all that changes the difference along each line."""
+        finite = [[each for each in line if math.isfinite(each.difference)] for line in lines]
+        parts = [[*self._left(line), _change(form, line)] for line in finite if line]
+        if not parts:
+            return False
+        left, tolerances, term = np.hstack(parts)
         with np.errstate(all="ignore"):
             weights = term / tolerances**2
             multiple = float(np.round(2 * (weights @ left) / (weights @ term)) / 2)
@@ -182,21 +187,22 @@ class _Diagnostician:
                 self._terms.append((multiple, form))
         return is_fit
 
-    def _is_explained(self, evaluations: Sequence[Evaluation]) -> bool:
-        left, tolerances = self._left(evaluations)
+    def _is_explained(self, line: Sequence[Evaluation]) -> bool:
+        left, tolerances = self._left(line)
         return bool((np.abs(left) <= tolerances).all())
 
-    def _left(self, evaluations: Sequence[Evaluation]) -> tuple[FloatArray, FloatArray]:
-        """The difference less the terms found so far, and how near zero it would be if they were all."""
-        left = np.array([each.difference - self._centre.difference for each in evaluations])
+    def _left(self, line: Sequence[Evaluation]) -> tuple[FloatArray, FloatArray]:
+        """The change in the difference from the first point that no term found so far explains, and its error."""
+        left = np.array([each.difference - line[0].difference for each in line])
         for multiple, form in self._terms:
-            left -= multiple * self._change(form, evaluations)
-        return left, 3 * np.array([self._differences.tolerance(self._centre, each) for each in evaluations])
+            left -= multiple * _change(form, line)
+        return left, 3 * np.array([self._differences.tolerance(line[0], each) for each in line])
 
-    def _change(self, form: _Form, evaluations: Sequence[Evaluation]) -> FloatArray:
-        with np.errstate(all="ignore"):
-            terms = form.at(np.array([each.point for each in (self._centre, *evaluations)]))
-            return np.asarray(terms[1:] - terms[0])
+
+def _change(form: _Form, line: Sequence[Evaluation]) -> FloatArray:
+    with np.errstate(all="ignore"):
+        terms = form.at(np.array([each.point for each in line]))
+        return np.asarray(terms - terms[0])
 
 
 def _log_logistic_slope(x: FloatArray) -> FloatArray:

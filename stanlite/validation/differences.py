@@ -102,7 +102,11 @@ class Differences:
         if self._translation.returns_float32 or is_short:
             self.precision, self.relative = "float32", max(self.relative, SINGLE)
         some = posterior[:: max(1, len(posterior) // 3)][:3]
-        noise = NOISE_MARGIN * float(np.median([self._noise(each.point, self._spread) for each in some]))
+        # Over a long step a smooth mistake would pass for the rounding of a double.
+        steps = _STEPS if self.precision == "float32" else sorted(_STEPS)[:3]
+        noise = NOISE_MARGIN * float(
+            np.median([self._noise(x.point, self._spread, steps=steps) for x in some])
+        )
         self._noise_floor = min(noise, HOPELESS * scale(*some))
         self.relative = max(self.relative, min(noise / scale(*some), SINGLE))
 
@@ -123,13 +127,19 @@ class Differences:
                 return Verdict.AGREES if size <= HOPELESS * scale(base, other) else Verdict.ROUNDED
         return Verdict.ROUNDED if may_break_down and self._breaks_down(base, other) else Verdict.DIFFERS
 
-    def _noise(self, point: FloatArray, direction: FloatArray, enough: float = math.inf) -> float:
+    def _noise(
+        self,
+        point: FloatArray,
+        direction: FloatArray,
+        enough: float = math.inf,
+        steps: Sequence[float] = _STEPS,
+    ) -> float:
         """The standard deviation of the difference's rounding, from third differences along a line.
 
-        This follows Moré and Wild's estimate of computational noise, with a median so that one step adds nothing.
+        It takes their median, so that one step in the difference adds nothing.
         """
         noise = 0.0
-        for step in _STEPS:
+        for step in steps:
             line = self.at(point + np.outer(step * np.arange(_NEIGHBOURS), direction))
             with np.errstate(all="ignore"):
                 third = np.abs(np.diff([each.difference for each in line], 3))

@@ -33,7 +33,7 @@ _DEVIATIONS, _SIZES = (
     (4.0, 12.0),
     (2.0, 8.0, 100.0),
 )  # Steps, in posterior sds and in a coordinate's own size.
-_MOST_AXES = 32
+_MOST_AXES, _CORNERS = 32, 80
 
 
 class Points:
@@ -131,15 +131,18 @@ class Points:
         axes = set(some_of_each(names, max(_MOST_AXES, len(self.positions))))
         groups = [np.array([place]) for place, name in enumerate(names) if name in axes]
         groups += [positions for positions in self.positions.values() if len(positions) > 1]
-        shape, steps = (self._count, len(centre)), self._steps(centre)
-        mixed = np.zeros(shape)
+        random, steps = self._random, self._steps(centre)
+        corners = np.tile(centre, (_CORNERS, 1))
         for positions in self.positions.values():
-            mixed[:, positions] = steps[self._random.integers(len(steps), size=self._count)][:, positions]
+            far = steps[random.integers(len(steps), size=_CORNERS)][:, positions]
+            corners[:, positions] += (
+                far * random.choice([-1, 1], far.shape) * random.uniform(0.5, 1, far.shape)
+            )
         lone = [
-            centre + mixed * self._random.uniform(-1, 1, shape),
+            corners,
             centre + 4 * (self.posterior[::2] - centre),
             centre + 3 * (self.prior[::2] - centre),
-            self._random.uniform(-2, 2, shape)[::2],
+            random.uniform(-2, 2, (self._count // 2, len(centre))),
         ]
         rays = [ray for positions in groups for ray in self.rays(centre, positions)]
         return [*rays, *self.within_reach(np.vstack(lone))[:, None]]

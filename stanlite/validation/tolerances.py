@@ -7,6 +7,7 @@ from stanlite.syntax import ast
 
 EXACT, SOLVED, APPROXIMATED = 1e-9, 1e-5, 1e-4
 SINGLE = 2e-6  # For a translation in float32: about 16 units in its last place.
+SINGLE_CONSTANTS = 1e-5  # PyTensor folds constants such as sqrt(2) in float32, and terms may then cancel.
 NOISE_MARGIN = 10  # A tolerance, as a multiple of measured rounding.
 HOPELESS = 1e-3  # A point that would need a wider tolerance is left out.
 _SOLVERS = ("ode_", "integrate_", "dae", "solve_", "algebra_solver")

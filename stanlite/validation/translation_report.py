@@ -62,11 +62,11 @@ class TranslationValidation(Shown):
             (r.name, str(r.points), str(r.left_out), f"{r.difference:.1e}", "NO" if r.mismatch else "yes")
             for r in self.regions
         ]
-        verdict = f"passed, up to a constant of {self.constant:.10g}" if self.passed else "FAILED"
+        verdict = f"passed, up to a constant of {self.constant:.8g}" if self.passed else "FAILED"
         captions = [
             f"reference: the density of the constrained parameters, with no Jacobian of the constraints, "
             f"by {self.reference}",
-            f"tolerance: {self.tolerance:.0e}, relative, for a translation in {self.precision}",
+            f"tolerance: {self.tolerance:.0e}, relative, for {self.precision}; wider where rounding shows",
             *[f"mismatch: {region.mismatch}" for region in self.regions if region.mismatch][:1],
             *self.diagnosis,
             verdict,

@@ -5,6 +5,8 @@ import inspect
 import keyword
 import linecache
 import math
+import re
+import sys
 import sysconfig
 import traceback
 import warnings
@@ -90,10 +92,22 @@ class Translation:
         self.returns_float32 |= array.dtype == np.float32
         return float(array.item())
 
+    def runs_pytensor(self, values: Mapping[str, Any]) -> bool:
+        """Whether a call goes through PyMC's back end, under whatever wrappers."""
+        modules, tracer = set(), sys.gettrace()
+        sys.settrace(lambda frame, *_: modules.add(str(frame.f_globals.get("__name__"))))
+        try:
+            self(values)
+        finally:
+            sys.settrace(tracer)
+        return any(module.startswith("pytensor.") for module in modules)
+
     def failure(self, error: Exception, where: str) -> EvaluationError:
         """What to tell the user of an exception that the function raised at the values `where`."""
         hint = None
-        if self._dict_name:
+        if re.search(r"\w_(log|logodds|interval|simplex|ordered|zerosum)__\b", str(error)):
+            hint = "PyMC's variables are transformed: use `remove_value_transforms(model).compile_logp()`"
+        elif self._dict_name:
             hint = f"`{self._dict_name}` is no parameter's name, so it was a dict of {', '.join(self._names)}"
         return EvaluationError(
             f"the translation raised {described(error)}\nat {where}", place_of(error), hint

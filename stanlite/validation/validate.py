@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
@@ -23,19 +23,9 @@ from stanlite.validation.comparisons import Pair, seeded_points
 from stanlite.validation.probes import first_mismatch
 from stanlite.validation.references import original_text
 from stanlite.validation.report import Comparison, Validation
-from stanlite.validation.tolerances import SOLVED, tolerance_of
+from stanlite.validation.tolerances import EXACT, SOLVED, tolerance_of
 from stanlite.validation.translation_report import TranslationValidation
 from stanlite.validation.validate_translation import validate_translation
-
-
-@overload
-def validate(
-    model: Model, *, points: int | None = None, seed: int = 1, show_progress: bool | None = None
-) -> Validation: ...
-
-
-@overload
-def validate(model: Model, *, translation: Callable[..., Any], **settings: Any) -> TranslationValidation: ...
 
 
 @shown_as("validating")
@@ -47,6 +37,7 @@ def validate(
     points: int | None = None,
     seed: int = 1,
     engine: str = "auto",
+    tolerance: float | None = None,
     inits: Any = None,
     show_progress: bool | None = None,
 ) -> Validation | TranslationValidation:
@@ -58,8 +49,9 @@ def validate(
     `translation` is a Python function that takes the constrained parameters by name, or in one dict, and returns
     their log density with no Jacobian of the declared constraints. It is compared with the program's, up to a
     constant, at `points` posterior draws (40), as many prior draws, and in the tails. `engine` computes the
-    program's density: "cmdstan", "stanlite", or "auto" for CmdStan where there is one. `inits` is a start for the
-    draws, as in `sample`, for a program that rejects random ones.
+    program's density: "cmdstan", "stanlite", or "auto" for CmdStan where there is one. `tolerance` widens the
+    relative tolerance, which otherwise follows from the translation's precision. `inits` is a start for the draws,
+    as in `sample`, for a program that rejects random ones.
 
     The result has `passed` and prints as a table. For a translation it also has the `constant` and, after a
     mismatch, `depends_on` and `looks_like_jacobian`.
@@ -72,14 +64,12 @@ def validate(
     if translation is not None:
         count = options.whole_number("points", 40 if points is None else points, 4, 10_000)
         (init,) = inits_by_chain(model._with_inits_read({"inits": inits})["inits"], 1)
-        return validate_translation(model, translation, count, init, engine, random)
-    if engine == "stanlite" or inits is not None:
-        raise UsageError(
-            f"""{"`inits`" if inits is not None else 'engine="stanlite"'} needs a `translation`"""
-        )
-    return _against_cmdstan(
-        model, options.whole_number("points", 8 if points is None else points, 1, 10_000), random
-    )
+        least = EXACT if tolerance is None else options.positive_number("tolerance", tolerance, below=1)
+        return validate_translation(model, translation, count, init, engine, least, random)
+    if engine == "stanlite" or tolerance is not None or inits is not None:
+        raise UsageError('`tolerance`, `inits` and engine="stanlite" are only for a `translation`')
+    count = options.whole_number("points", 8 if points is None else points, 1, 10_000)
+    return _against_cmdstan(model, count, random)
 
 
 def _against_cmdstan(model: Model, count: int, random: np.random.Generator) -> Validation:

@@ -16,7 +16,7 @@ from stanlite.validation.diagnosis import Diagnosis, diagnose
 from stanlite.validation.differences import Differences, Evaluation, Verdict, gap, scale
 from stanlite.validation.points import Points
 from stanlite.validation.references import Reference
-from stanlite.validation.tolerances import APPROXIMATED, EXACT, iterative_functions, tolerance_of
+from stanlite.validation.tolerances import APPROXIMATED, SINGLE_CONSTANTS, iterative_functions, tolerance_of
 from stanlite.validation.translation_report import Region, TranslationValidation
 from stanlite.validation.translations import Translation, described
 
@@ -24,9 +24,18 @@ _COARSE = 0.05  # A tolerance, in units of the log density, that could hide a mi
 
 
 def validate_translation(
-    model: Model, function: object, count: int, init: Init, engine: str, random: np.random.Generator
+    model: Model,
+    function: object,
+    count: int,
+    init: Init,
+    engine: str,
+    least: float,
+    random: np.random.Generator,
 ) -> TranslationValidation:
-    """Compare `function` with the program at `count` posterior draws, as many prior draws, and in the tails."""
+    """Compare `function` with the program at `count` posterior draws, as many prior draws, and in the tails.
+
+    `least` is the least relative tolerance.
+    """
     program, say = model._split.program, current().say
     if model.dim == 0:
         raise UnsupportedError("the program has no parameters, so any translation is right up to a constant")
@@ -37,12 +46,16 @@ def validate_translation(
     solvers = iterative_functions(program)
     points = Points(model, count, init, random, near=bool(solvers))
     notes = points.notes
+    reference = Reference(model, points.posterior[0])
     if solvers:
+        least = max(least, APPROXIMATED)
         notes.append(
             f"the tolerance is wider and the tails are shorter, as a solver runs: {', '.join(solvers)}"
         )
-    reference = Reference(model, points.posterior[0])
-    differences = Differences(translation, reference, points.spread, APPROXIMATED if solvers else EXACT)
+    if translation.runs_pytensor(reference.values(points.posterior[:1])[0] or {}):
+        least = max(least, SINGLE_CONSTANTS)
+        notes.append("the tolerance is wider, as PyMC computes some of its constants in float32")
+    differences = Differences(translation, reference, points.spread, least)
 
     say("evaluating the translation")
     posterior = differences.at(points.posterior)
@@ -72,6 +85,11 @@ def validate_translation(
     if tolerance > _COARSE:
         advice = "; float64 would show more" * (differences.precision == "float32")
         notes.append(f"a mistake of less than {tolerance:.2g} in the log density cannot be seen{advice}")
+    if comparer.failures and (worst := max(region.difference for region in regions)) < APPROXIMATED:
+        notes.append(
+            f"no relative difference exceeds {worst:.1e}. That may be a slip in a weak prior, or only constants or "
+            "data with fewer digits, which a wider `tolerance` allows"
+        )
     return TranslationValidation(
         regions,
         name,
