@@ -36,11 +36,17 @@ def unbounded_parameters(density: Density, inits: Init = None) -> list[str]:
 def _stays_up(density: Density, start: FloatArray, direction: np.ndarray) -> bool:
     """Whether distance times density is no smaller at the last distance that has one than at the one before."""
     for sign in (-1.0, 1.0):
-        try:
-            values = log_density(density, start + sign * _DISTANCES[:, None] * direction) + np.log(_DISTANCES)
-        except StanliteError:  # So far out, a program may fail in ways that say nothing about its mass.
-            continue
+        points = start + sign * _DISTANCES[:, None] * direction
+        values = np.array([_log_density_far_out(density, point) for point in points]) + np.log(_DISTANCES)
         finite = values[np.isfinite(values)]
         if len(finite) > 1 and finite[-1] > max(finite[-2] - _LEAST_FALL, finite[0] - 50):
             return True
     return False
+
+
+def _log_density_far_out(density: Density, point: FloatArray) -> float:
+    """A failure here says nothing of the program's mass, nor of its other points."""
+    try:
+        return float(log_density(density, point[None])[0])
+    except StanliteError:
+        return -np.inf

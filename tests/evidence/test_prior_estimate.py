@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import stanlite
+from stanlite.evidence.propriety import unbounded_parameters
 from stanlite.protocols import Weights
 
 CUT_MASS = integrate.quad(lambda m: stats.norm.pdf(m, 1) * stats.norm.cdf(m), -10, 12)[0]
@@ -141,3 +142,10 @@ def test_bounded_effects_are_integrated_out(declared, prior, mass_given):
 def test_effects_with_more_than_one_plain_density_stay(prior):
     code = f"parameters {{ real m; vector<lower=0>[3] x; }} model {{ m ~ normal(1, 1); {prior} }}"
     assert stanlite.Model(code=code)._prior().remainder.dim == 4
+
+
+@pytest.mark.parametrize(("term", "names"), [("-log1p(abs(x)) / 2", ["x"]), ("-log1p(x ^ 2)", [])])
+@pytest.mark.parametrize("place", ["abs(x) > 1e11", "abs(x) > 50 && abs(x) < 200"])
+def test_a_failure_at_one_far_point_leaves_the_others_to_tell(term, names, place):
+    code = f'parameters {{ real x; }} model {{ if ({place}) fatal_error("far"); target += {term}; }}'
+    assert unbounded_parameters(stanlite.Model(code=code)._density) == names
