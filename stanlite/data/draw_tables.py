@@ -2,23 +2,35 @@
 
 import csv
 import math
+import os
 import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from stanlite.data.cells import is_number
 from stanlite.errors import DataError, UsageError
 from stanlite.protocols import FloatArray
 from stanlite.syntax.files import read_text
 
 NOT_POSTERIOR = "the evidence needs draws from the posterior: sample with NUTS, or leave out `draws`"
 
+_CHAINS_HINT = "give the CSV files of the chains, or their folder"
 _MAX_BYTES = 2**33
 _MOST_TITLES = 6  # Lines in which the header is sought.
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
 _COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')  # A spreadsheet's `#NUM!` is a bad value, not a comment.
 _SEPARATORS = ",;\t|"
+_FRAMING = re.compile(r'(?:"?sep=."?|`{3,}[A-Za-z]*)[,;\t ]*')  # Excel's first line, and Markdown's fence.
+
+
+class OtherFile(DataError):
+    """It holds something else than draws, as many of the files beside a run's chains do."""
+
+
+class OtherMethod(UsageError):
+    """It holds Stan's output, but not from MCMC."""
 
 
 class Table(NamedTuple):
@@ -32,12 +44,16 @@ class Table(NamedTuple):
 
 def read_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     """The wanted columns, with no saved warm-up. Output that is not from MCMC is refused."""
-    text = read_text(path, "file of draws", DataError, _MAX_BYTES)
+    is_any_file = os.path.isfile(path) and not path.lower().endswith(".csv")
+    fault = OtherFile if is_any_file else DataError  # A program or an empty log is no damaged chain.
+    text = read_text(path, "file of draws", fault, _MAX_BYTES)
+    if re.match(r"\s*[{\[]\s*[-\d\"{}\[\]]", text):
+        raise OtherFile(f"{path} holds JSON, not draws", hint=_CHAINS_HINT)
     settings: dict[str, str] = {}
     lines: list[tuple[int, str]] = []
     adapted_at = None
     for number, line in enumerate(re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n"), 1):
-        if _COMMENT.match(line):
+        if _COMMENT.match(line) and not (lines and _is_row(line, lines[-1][1])):
             if setting := _SETTING.search(line):
                 settings.setdefault(setting[1], setting[2].lower())
             elif "Adaptation terminated" in line:
@@ -46,21 +62,26 @@ def read_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
                         f"{path}:{number}: another chain starts here", hint="give each chain's own file"
                     )
                 adapted_at = number
-        elif line.strip(f'{_SEPARATORS}" \xa0\x1a') and not line.startswith(("sep=", "```")):
+        elif line.strip(f'{_SEPARATORS}" \xa0\x1a') and not _FRAMING.fullmatch(line):
             lines.append((number, line))
     _refuse_other_methods(path, settings)
     if not lines:
-        raise DataError(f"{path} has no draws")
+        raise fault(f"{path} has no draws")
     for start, (_, line) in enumerate(lines[:_MOST_TITLES], 1):  # noqa: B007
         separator = max(_SEPARATORS, key=re.sub(r"\[[^]]*\]", "", line).count)
         header = _header(line, separator)
-        if kept := [i for i, name in enumerate(header) if is_wanted(name)]:
+        kept = [i for i, name in enumerate(header) if is_wanted(name)]
+        if kept and 2 * sum(map(is_number, header)) < len(header):  # A summary names them in its rows.
             break
     else:
         problem = (
             f"{path}:{lines[0][0]}: this line should name the columns, but it has no parameter of the model"
         )
-        raise DataError(problem, hint="give the output of this program")
+        raise (DataError if "stan_version_major" in settings else OtherFile)(
+            problem, hint="give the output of this program"
+        )
+    if _is_diagnostic(header):
+        raise OtherFile(f"{path} is a diagnostic file, whose values are unconstrained", hint=_CHAINS_HINT)
     rows = lines[start:]
     if rows and not text.endswith(("\n", "\r")) and len(_cells(rows[-1][1], separator)) < len(header):
         rows.pop()  # The run was stopped while it wrote this draw.
@@ -77,12 +98,26 @@ def read_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     return Table(path, header, [header[i] for i in kept], numbers)
 
 
+def _is_row(line: str, previous: str) -> bool:
+    """Whether a line that starts with `#` has a number for each of the other cells of the row before it."""
+    separator = max(_SEPARATORS, key=previous.count)
+    cells = _cells(line, separator)
+    return 1 < len(cells) == len(_header(previous, separator)) and all(map(is_number, cells[1:]))
+
+
+def _is_diagnostic(header: list[str]) -> bool:
+    """CmdStan's `diagnostic_file` has the coordinates, then their momenta, then their gradients."""
+    names = [name for name in header if name and not name.endswith("__")]
+    coordinates = names[: len(names) // 3]
+    return bool(names) and names == [prefix + name for prefix in ("", "p_", "g_") for name in coordinates]
+
+
 def _refuse_other_methods(path: str, settings: dict[str, str]) -> None:
     method = settings.get("method", "sample")
     if "fixed_param" in (settings.get("algorithm"), settings.get("sampler_t")):
         method = "fixed_param"
     if method not in ("sample", "sampling"):
-        raise UsageError(f"{path} is from `{method}`, and {NOT_POSTERIOR}")
+        raise OtherMethod(f"{path} is from `{method}`, and {NOT_POSTERIOR}")
 
 
 def _saved_warmup(settings: dict[str, str]) -> int:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanlite.data.draw_tables import NOT_POSTERIOR, Table, read_table
+from stanlite.data.draw_tables import NOT_POSTERIOR, OtherFile, OtherMethod, Table, read_table
 from stanlite.errors import DataError, UsageError
 from stanlite.protocols import FloatArray
 
@@ -45,7 +45,7 @@ def read_chains(draws: Any, variables: Collection[str]) -> list[ForeignChain]:
         and draws
         and all(isinstance(path, str | os.PathLike) for path in draws)
     ):
-        return [chain for path in _files(draws) for chain in _from_file(path, variables)]
+        return _from_files(draws, variables)
     if (method := _OTHER_FITS.get(type(draws).__name__)) is not None:
         raise UsageError(f"this fit is from `{method}`, and {NOT_POSTERIOR}")
     if hasattr(draws, "column_names") and hasattr(draws, "draws"):
@@ -65,20 +65,32 @@ def read_chains(draws: Any, variables: Collection[str]) -> list[ForeignChain]:
     )
 
 
-def _files(paths: Iterable[Any]) -> list[str]:
-    """A folder stands for its CSV files. So does a pattern, since not every shell expands one."""
-    files: list[str] = []
+def _from_files(paths: Iterable[Any], variables: Collection[str]) -> list[ForeignChain]:
+    """Files that hold no draws are passed over, since `output/*` takes in all that a run writes."""
+    chains: list[ForeignChain] = []
+    others: list[OtherFile | OtherMethod] = []
     for path in map(Path, paths):
-        found = [path]
-        if path.is_dir() and not (found := sorted(path.glob("*.csv"))):
+        for file in _files(path):
+            try:
+                chains += _from_file(str(file), variables)
+            except (OtherFile, OtherMethod) as other:
+                if file == path and isinstance(other, OtherMethod):
+                    raise
+                others.append(other)
+    if not chains:
+        raise max(others, key=lambda other: isinstance(other, OtherMethod))
+    return chains
+
+
+def _files(path: Path) -> list[Path]:
+    """A folder stands for its CSV files. A pattern stands for its matches, since not every shell expands one."""
+    if path.is_dir():
+        if not (found := sorted(path.glob("*.csv"))):
             raise DataError(f"the folder {path} has no CSV files")
-        if "*" in path.name and "**" not in path.name and not path.exists():
-            found = sorted(path.parent.glob(path.name)) or found
-        files += map(str, found)
-    # `output/*` takes in the JSON files that stand beside each chain's.
-    stems = [file.removesuffix(".csv") for file in files if file.endswith(".csv")]
-    beside = {f"{stem}_{kind}.json" for stem in stems for kind in ("config", "metric")}
-    return [file for file in files if file not in beside]
+        return found
+    if "*" in path.name and "**" not in path.name and not path.exists():
+        return sorted(filter(Path.is_file, path.parent.glob(path.name))) or [path]
+    return [path]
 
 
 def _from_file(path: str, variables: Collection[str]) -> list[ForeignChain]:
@@ -159,6 +171,8 @@ def _arranged(source: str, name: str, found: dict[_Index, int]) -> Any:
 
 def _from_arviz(data: Any, variables: Collection[str]) -> list[ForeignChain]:
     posterior, statistics = getattr(data, "posterior", data), getattr(data, "sample_stats", None)
+    if hasattr(posterior, "children"):  # In ArviZ 1 a group is a node of a tree.
+        posterior = posterior.dataset
     if not {"chain", "draw"} <= set(getattr(posterior, "dims", ())):
         raise UsageError("ArviZ data must have a posterior with the dimensions `chain` and `draw`")
     found = {str(name): posterior[name] for name in posterior.data_vars if _is_wanted(str(name), variables)}

@@ -7,10 +7,12 @@ from types import SimpleNamespace
 import numpy as np
 import pandas
 import pytest
+import xarray
 from scipy import stats
 
 from stanlite import DataError, Model, UsageError
 from stanlite.cli.main import main
+from stanlite.data.foreign_draws import read_chains
 from stanlite.evidence.given_draws import checked_draws
 from stanlite.evidence.rounded_draws import rounding_steps
 from stanlite.inference.columns import bracketed, scalar_columns
@@ -164,6 +166,47 @@ def test_every_kind_of_parameter_survives_six_figures(files):
     assert found[:, 3:] == pytest.approx(points[:, 3:], abs=2e-3)
     assert model.constrain(found)["u"] == pytest.approx(model.constrain(points)["u"], abs=1e-5)
     assert stats.kstest(np.linalg.norm(found[:, :3], axis=1), stats.chi(3).cdf).pvalue > 0.001
+
+
+def test_the_files_beside_the_chains_are_told_by_what_they_hold(model, tmp_path):
+    settings = "# stan_version_major = 2\n# method = sample (Default)\n"
+    free = {name: np.ones(500) for name in ("lp__", "p", "p_p", "g_p")}
+    texts = {
+        "a_diagnostic_1.csv": text_of(posterior(), comments=settings),
+        "b.csv": text_of(posterior(seed=2), comments=settings),
+        "c.csv": text_of(free, comments=settings),
+        "d.csv": "name,thread_id,total_time\nprior,1,0.5\n",
+        "e.csv": 'name,Mean,MCSE\n"lp__",-7.5,0.1\n"p",0.6,0.01\n',
+        "f.json": '{\n"p": 0.5\n}',
+        "g.txt": "method = sample (Default)\n  sample\n",
+        "h.txt": "",
+        "program": "\0" * 20,
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    listed = sorted(tmp_path.iterdir())
+    (tmp_path / "mode.csv").write_text("# method = optimize\nlp__,p\n-3,0.5\n")
+    for draws in (tmp_path, tmp_path / "*", listed):
+        assert [chain.source for chain in read_chains(draws, {"p"})] == list(map(str, listed[:2]))
+    with pytest.raises(DataError, match="is a diagnostic file"):
+        read_chains(listed[2], {"p"})
+    (tmp_path / "b.csv").write_text(settings)
+    with pytest.raises(DataError, match=r"b\.csv has no draws"):
+        read_chains(tmp_path, {"p"})
+
+
+@pytest.mark.parametrize("name", ["```", "sep=;", "#2"])
+def test_no_row_is_lost_for_its_name(files, name):
+    (chain,) = read_chains(files(f"```csv\nrow,p\na,0.1\n{name},0.2\nc,0.3\n```\n"), {"p"})
+    assert chain.values["p"].tolist() == [0.1, 0.2, 0.3]
+
+
+def test_a_tree_of_groups_is_arviz_data():
+    drawn = {name: (("chain", "draw"), posterior()[name][None]) for name in ("p", "lp__")}
+    groups = {"posterior": {"p": drawn["p"]}, "sample_stats": {"lp": drawn["lp__"]}}
+    tree = xarray.DataTree.from_dict({name: xarray.Dataset(each) for name, each in groups.items()})
+    (chain,) = read_chains(tree, {"p"})
+    assert all((chain.values[name] == posterior()[name]).all() for name in drawn)
 
 
 def test_the_rounding_is_read_from_the_numbers():
