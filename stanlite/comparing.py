@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import axes_of, label, require_distinct
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.comparison import Comparison, compare_results
 from stanlite.evidence.result import EvidenceResult
@@ -28,8 +29,9 @@ def compare(
 ) -> Comparison:
     """Log evidences, Bayes factors and posterior probabilities of named results or models.
 
-    `prior_odds` has a positive weight for each; they are equal by default. The evidence of each `Model` is
-    estimated with `settings`, on the `executor` if there is one. That of a fit comes from its draws.
+    `prior_odds` has a positive weight for each, in order or by name; they are equal by default. The evidence of
+    each `Model` is estimated with `settings`, on the `executor` if there is one. That of a fit comes from its
+    draws.
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')
@@ -89,8 +91,12 @@ def _evidence(model: Model | MixedModel | Fit, settings: dict[str, Any]) -> Evid
 def _odds_by_name(odds: object, names: list[str]) -> dict[str, float]:
     if odds is None:
         return dict.fromkeys(names, 1.0)
-    if isinstance(odds, np.ndarray):
-        odds = odds.tolist()
+    for axis in axes_of("prior_odds", odds) if getattr(odds, "ndim", 0) == 1 else ():
+        if axis.index and not axis.index.is_made_up:
+            require_distinct(labels := list(map(label, axis.index.values)), "`prior_odds`")
+            odds = dict(zip(labels, np.asarray(odds).tolist(), strict=True))
+    if hasattr(odds, "__array__"):
+        odds = np.asarray(odds).tolist()
     if isinstance(odds, list | tuple) and len(odds) == len(names):
         odds = dict(zip(names, odds, strict=True))
     if not isinstance(odds, Mapping) or set(odds) != set(names):

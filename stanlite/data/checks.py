@@ -8,6 +8,8 @@ from typing import Any
 
 from stanlite.data.arrays import Index, Misfit, check_without_sizes, to_array, tuple_members
 from stanlite.data.constraints import check_bound, check_structure
+from stanlite.data.declared_axes import declared_axes, group_axes
+from stanlite.data.labels import Axis, Labelled, lasting, require_same_order
 from stanlite.data.readers import read_data
 from stanlite.data.sizes import implied_sizes
 from stanlite.data.tables import MATRIX_HINT
@@ -22,7 +24,7 @@ _SIZE_RULE = "a size is worked out only from the shapes of other data, never fro
 
 def load_data(
     declarations: Sequence[ast.Declare], source: object, functions: Sequence[ast.Function] = ()
-) -> dict[str, Any]:
+) -> Labelled:
     """Read `source`, add the sizes that it implies, and check it all."""
     try:
         raw = read_data(source, {each.name: len(each.declared.shape) for each in declarations})
@@ -41,12 +43,14 @@ def check_values(
     functions: Sequence[ast.Function] = (),
     what: str = "data",
     notes: Mapping[str, str] = MappingProxyType({}),
-) -> dict[str, Any]:
+    paired: Sequence[Axis] = (),
+) -> Labelled:
     """The declared variables' values, as numbers, fresh read-only arrays, and tuples of those.
 
     The declarations are type-checked ones. Their sizes and bounds may use `functions`, earlier variables,
     and `known`, whose values are checked already. One DataError tells of every variable at fault, with the
-    `notes` on it and on the variables in its declaration.
+    `notes` on it and on the variables in its declaration. Labels must agree, also with the `paired` axes of
+    the known values.
     """
     checker = _Checker(dict(known), functions)
     unused = raw.keys() - {declaration.name for declaration in declarations} - known.keys()
@@ -69,7 +73,12 @@ def check_values(
         checker.faulty.add(name)
     if faults:
         raise _report(faults, what)
-    return {declaration.name: checker.values[declaration.name] for declaration in declarations}
+    checked = Labelled({declaration.name: checker.values[declaration.name] for declaration in declarations})
+    if axes := list(declared_axes(declarations, raw)):
+        checked.axes = lasting(require_same_order([*paired, *axes]))
+        for groups in group_axes(declarations, checker.values):
+            require_same_order([groups, *(axis for axis in checked.axes if axis.size == groups.size)])
+    return checked
 
 
 class _Fault(Exception):

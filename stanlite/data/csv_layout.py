@@ -15,6 +15,7 @@ MOST_TITLES = 100  # Rows above the header.
 
 _SEPARATORS = ",;\t|"
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_FENCE = re.compile("`{3,}[A-Za-z]*")
 _STATED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
 
 
@@ -39,7 +40,12 @@ def rows_of(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def is_blank(cells: list[str]) -> bool:
-    return not any(cell.strip() for cell in cells) or cells[0].startswith("```")
+    return not any(cell.strip() for cell in cells)
+
+
+def is_fence(cells: list[str]) -> bool:
+    """Markdown's, around a pasted table."""
+    return bool(cells) and _FENCE.fullmatch(cells[0].strip()) is not None and is_blank(cells[1:])
 
 
 def find_layout(text: str, filename: str, names: Collection[str]) -> Layout:
@@ -56,11 +62,16 @@ def find_layout(text: str, filename: str, names: Collection[str]) -> Layout:
             header = _headings(row.cells, separator)
             found = len(wanted & {split_name(heading)[0].lower() for heading in header})
             below = rows[place + 1].cells if place + 1 < len(rows) else header
-            fits = len(_trimmed(below)) <= len(header) + 1 and len(below) >= len(header)
+            below = header if is_fence(below) else below
+            fits = len(trimmed(below)) <= len(header) + 1 and len(below) >= len(header)
             words = sum(bool(heading) and not is_number(heading) for heading in header)
             # Titles and units have spaces too, so spaces separate only where nothing else does.
             is_spaced = found and fits and not any(heading.startswith(("(", "[")) for heading in header)
-            if words and (separator != " " or stated or (is_spaced and not (best and best[0][0]))):
+            if (
+                words
+                and not is_fence(row.cells)
+                and (separator != " " or stated or (is_spaced and not (best and best[0][0])))
+            ):
                 score = (found > 0, found, fits, not row.cells[0].startswith("#"), words)
                 if best is None or score > best[0]:
                     is_separated = bool(stated) or len(row.cells) > 1
@@ -80,10 +91,10 @@ def _headings(cells: list[str], separator: str) -> list[str]:
             names.append(cell)
     if separator == " " and names[0] == "#":  # NumPy's `savetxt` writes the header as a comment.
         del names[0]
-    return _trimmed([name.strip().lstrip("#\ufeff").strip() for name in names])
+    return trimmed([name.strip().lstrip("#\ufeff").strip() for name in names])
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def trimmed(cells: list[str]) -> list[str]:
     end = len(cells)
     while end and not cells[end - 1].strip():
         end -= 1

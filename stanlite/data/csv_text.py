@@ -13,7 +13,7 @@ import numpy as np
 
 from stanlite.data.arrays import MISSING_TEXTS, Array, Misfit
 from stanlite.data.cells import Marks, cell_numbers, is_number, marks_of
-from stanlite.data.csv_layout import find_layout, is_blank, rows_of
+from stanlite.data.csv_layout import find_layout, is_blank, is_fence, rows_of
 from stanlite.data.tables import Table
 from stanlite.errors import DataError, warn
 from stanlite.syntax.files import normalise
@@ -62,6 +62,7 @@ class TextTable(Table):
 
     def _rows(self, text: str, separator: str, top: int, width: int) -> Iterator[list[str]]:
         last = top
+        is_fenced = any(is_fence(cells) for _, cells in self._layout.titles)
         try:
             for end, cells in dropwhile(lambda row: row[0] <= top, rows_of(text, separator)):
                 line, last = last + 1, end
@@ -71,7 +72,10 @@ class TextTable(Table):
                     if is_blank(cells):
                         self._blank = self._blank or line
                         continue
-                    if _COMMENT.match(cells[0]) and not any(map(_is_value, cells[1:])):
+                    if is_fenced and is_fence(cells) and not cells[0].strip("` "):
+                        is_fenced = False
+                        continue
+                    if _COMMENT.match(cells[0]) and not any(map(_is_value, [cells[0][1:], *cells[1:]])):
                         continue
                     cells = self._fitted(cells, line, width)
                 self._lines.append(line)
@@ -128,8 +132,11 @@ class TextTable(Table):
             column = "\n".join(column.split("\n", stop)[:stop])
         return cell_numbers(column, self._usual_mark, lambda: self._marks)
 
+    def cells(self, place: int) -> list[str]:
+        return self._columns[place].split("\n")
+
     def is_blank_below_top(self, place: int) -> bool:
-        return all(cell.strip().lower() in MISSING_TEXTS for cell in self._columns[place].split("\n")[1:])
+        return all(cell.strip().lower() in MISSING_TEXTS for cell in self.cells(place)[1:])
 
     def row_name(self, row: int) -> str:
         return f"line {self._lines[row]}"
@@ -138,7 +145,7 @@ class TextTable(Table):
         if not places:
             return
         for line, cells in self._layout.titles:
-            if len(cells) > places[-1] and all(is_number(cells[place]) for place in places):
+            if len(cells) > places[-1] and all(_is_value(cells[place]) for place in places):
                 problem = f"this looks like data, but the header is line {self._layout.header.line}"
                 raise self._fault(line, problem, "move the header up, or remove this line")
         if not self.length:
@@ -167,7 +174,9 @@ class TextTable(Table):
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or cell.strip().lower() in MISSING_TEXTS - {""}
+    with suppress(Misfit):
+        return is_number(cell) or bool(cell_numbers(cell, ".", lambda: Marks(set(), set())).size)
+    return cell.strip().lower() in MISSING_TEXTS - {""}
 
 
 def _ends_in_total(values: Array) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from stanlite.data.arrays import Misfit, Unreadable, numbers
 from stanlite.data.json_text import parse_json
+from stanlite.data.labels import Axis, Labelled
 from stanlite.data.r_dump import looks_like_r_dump, parse_r_dump
 from stanlite.data.tables import Frame, Ranks, Table
 from stanlite.errors import DataError
@@ -36,7 +37,11 @@ class Overrides(dict[str, Any]):
     """Values that replace those of other sources."""
 
 
-def read_data(source: object, ranks: Ranks | None = None) -> dict[str, Any]:
+class _Dump(dict[str, Any]):
+    """R's values, whose whole numbers are reals unless someone took care."""
+
+
+def read_data(source: object, ranks: Ranks | None = None) -> Labelled:
     """The values in `source`: None, a path, a mapping, a data frame, or a list of these, merged.
 
     Given `ranks`, only those variables are read. Each other name then has the value None.
@@ -47,12 +52,25 @@ def read_data(source: object, ranks: Ranks | None = None) -> dict[str, Any]:
     overrides = {name: part[name] for part in parts if isinstance(part, Overrides) for name in part}
     rest = {name: rank for name, rank in wanted.items() if name not in overrides}
     merged: dict[str, Any] = {}
-    for part in parts:
-        for name, value in part.exact_values(rest).items() if isinstance(part, Table) else _items(part, rest):
+    axes: list[Axis] = []
+    untyped: set[str] = set()
+
+    def merge(part: object, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
             merged[name] = _agreed(merged[name], value) if name in merged else value
+            if isinstance(part, Table) and value.shape[:1] == (part.length,):
+                axes.append(part.axis(name))
+        if isinstance(part, _Dump) or (isinstance(part, Table) and not isinstance(part, Frame)):
+            untyped.update(values)
+        axes.extend(part.axes if isinstance(part, Labelled) else ())
+
+    for part in parts:
+        merge(part, part.exact_values(rest) if isinstance(part, Table) else dict(_items(part, rest)))
     for table in (part for part in parts if isinstance(part, Table)):
-        merged |= table.other_values({name: rank for name, rank in rest.items() if name not in merged})
-    return {name: None for name in given if name not in wanted} | merged | overrides
+        merge(table, table.other_values({name: rank for name, rank in rest.items() if name not in merged}))
+    values = Labelled({name: None for name in given if name not in wanted} | merged | overrides)
+    values.axes, values.untyped = axes, frozenset(untyped)
+    return values
 
 
 def _open(source: Any, ranks: Ranks | None) -> Mapping[Any, Any] | Table:
@@ -130,7 +148,7 @@ def _read_file(path: str, ranks: Ranks | None) -> Mapping[str, Any] | Table:
     start = text[:1000].lstrip()
     if start.startswith("{") or (suffix not in _TABLES and not start.startswith("sep=")):
         if looks_like_r_dump(text) or (suffix in (".r", ".rdump") and not start.startswith("{")):
-            return parse_r_dump(text, path)
+            return _Dump(parse_r_dump(text, path))
         if suffix == ".json" or start.startswith(("{", "[", "//", "```json")):
             return parse_json(text, path)
     from stanlite.data.csv_text import TextTable

@@ -5,11 +5,13 @@ import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stanlite.data.arrays import MISSING_HINT, Array, Index, Misfit, Unreadable, first_false, numbers
+from stanlite.data.labels import Axis, Key, index_keys
 from stanlite.errors import warn
 
 # The number of dimensions of each variable that is wanted; None where any will do.
@@ -49,6 +51,17 @@ class Table(ABC):
 
     @abstractmethod
     def row_name(self, row: int) -> str: ...
+
+    @abstractmethod
+    def cells(self, place: int) -> Any:
+        """A column as it was given."""
+
+    def axis(self, name: str) -> Axis:
+        """The rows of the variable `name`."""
+        return Axis(name, 0, self.length, f"row {{}} of `{name}` in {self.source}", None, self._keys)
+
+    def _keys(self) -> list[Key]:
+        return [Key(name, self.cells(place)) for place, name in enumerate(self.header) if name or not place]
 
     def check_rows(self, places: Sequence[int]) -> None:  # noqa: B027
         """Refuse or warn of rows that may not be data, going by the columns in use."""
@@ -168,19 +181,26 @@ class Frame(Table):
         super().__init__("the data frame", [str(name).strip() for name in names], len(frame))
         self._frame, self._names = frame, names
 
-    def _cells(self, place: int) -> Any:
+    def cells(self, place: int) -> Any:
         if hasattr(self._frame, "iloc"):
             return self._frame.iloc[:, place]
         return self._frame[self._names[place]]
 
     def numbers(self, place: int, stop: int | None = None) -> Array:
-        values = numbers(self._cells(place)[:stop])
+        values = numbers(self.cells(place)[:stop])
         if (index := first_false(values == values)) is not None:  # A data frame holds NA as NaN.
             raise Misfit("is missing (NA or NaN)", index, _NAN_HINT)
         return values
 
+    def axis(self, name: str) -> Axis:
+        index = index_keys(self._frame.index)[0] if hasattr(self._frame, "iloc") else None
+        return replace(super().axis(name), index=index)
+
+    def _keys(self) -> list[Key]:
+        return super()._keys() + (index_keys(self._frame.index)[1] if hasattr(self._frame, "iloc") else [])
+
     def is_blank_below_top(self, place: int) -> bool:
-        cells = self._cells(place)
+        cells = self.cells(place)
         return hasattr(cells, "isna") and bool(cells.isna().to_numpy()[1:].all())
 
     def row_name(self, row: int) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import require_paired
 from stanlite.errors import DataError, UsageError
 from stanlite.evidence import convergence, pareto
 from stanlite.evidence.estimate import evidence_from
@@ -23,13 +24,7 @@ from stanlite.evidence.regression_fits import LinearModelFit, ProbitModelFit, Re
 from stanlite.evidence.regressions import Likelihood, read_regression
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import diagnostics, options
-from stanlite.inference.arrays import (
-    labels_of,
-    numbers,
-    refuse_misaligned,
-    refuse_misaligned_prior,
-    row_labels,
-)
+from stanlite.inference.arrays import numbers
 from stanlite.inference.pareto_smoothing import smoothed
 from stanlite.protocols import Density, FloatArray
 from stanlite.provenance import Provenance, data_hash
@@ -60,8 +55,7 @@ def gibbs_linear(
     The priors are beta ~ normal(`prior_mean`, `prior_covariance`) and sigma_sq ~ inverse gamma(`prior_shape`,
     `prior_scale`). The covariance may be one variance, a variance for each column, or a matrix.
     """
-    refuse_misaligned_prior(labels_of(X, "columns"), prior_mean, prior_covariance)
-    X, y = _design(X, y)
+    X, y = _design(X, y, prior_mean, prior_covariance)
     prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
     shape = priors["prior_shape"] = options.positive_number("prior_shape", prior_shape)
     scale = priors["prior_scale"] = options.positive_number("prior_scale", prior_scale)
@@ -82,8 +76,7 @@ def gibbs_probit(
     seed: int | None = 1,
 ) -> ProbitModelFit:
     """Gibbs sampling of y ~ bernoulli(Phi(X beta)), with the evidence. The prior is as in `gibbs_linear`."""
-    refuse_misaligned_prior(labels_of(X, "columns"), prior_mean, prior_covariance)
-    X, y = _design(X, y)
+    X, y = _design(X, y, prior_mean, prior_covariance)
     if (wrong := np.flatnonzero((y != 0) & (y != 1))).size:
         raise DataError(f"`y` must hold only 0 and 1, but element {wrong[0] + 1} is {y[wrong[0]]:g}")
     prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
@@ -194,8 +187,10 @@ def _run(
     return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]), provenance=source)
 
 
-def _design(X: ArrayLike, y: ArrayLike) -> tuple[FloatArray, FloatArray]:
-    refuse_misaligned({"X": row_labels(X), "y": row_labels(y)})
+def _design(
+    X: ArrayLike, y: ArrayLike, mean: ArrayLike, covariance: ArrayLike
+) -> tuple[FloatArray, FloatArray]:
+    require_paired(X=(X, "nk"), y=(y, "n"), prior_mean=(mean, "k"), prior_covariance=(covariance, "kk"))
     X, y = numbers("X", X), numbers("y", y)
     if X.ndim != 2 or y.shape != X.shape[:1] or not X.size:
         raise DataError(

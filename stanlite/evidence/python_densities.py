@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.integrands import Opening
@@ -104,6 +105,10 @@ class _FunctionIntegrand:
         low, high = self._lower, self._upper = (
             _vector("lower", lower, len(start)),
             _vector("upper", upper, len(start)),
+        )
+        axes = [*axes_of("inits", inits), *axes_of("lower", lower), *axes_of("upper", upper)]
+        require_same_order(
+            [*axes, named_axis("names", names, "element")] if isinstance(names, list | tuple) else axes
         )
         if not np.all((low < start) & (start < high)):
             raise UsageError("`inits` must be finite, and strictly between `lower` and `upper`")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import with_first
 from stanlite.errors import DataError
 from stanlite.inference import options
 from stanlite.inference.arrays import as_reals
@@ -41,7 +42,7 @@ def diagnostics(draws: ArrayLike | Mapping[str, ArrayLike], *, split: bool = Fal
 
 def _array(name: str, values: ArrayLike, ranks: tuple[int, ...]) -> FloatArray:
     try:
-        array = as_reals(values)
+        array = as_reals(with_first(values, "chain", "draw"))
     except (TypeError, ValueError):
         raise DataError(f"{name} must be an array of numbers, with equally long chains") from None
     if array.ndim not in ranks or not array.size:

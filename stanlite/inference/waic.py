@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import require_paired, with_first
 from stanlite.errors import DataError
 from stanlite.inference.arrays import as_reals
 from stanlite.protocols import FloatArray
@@ -50,8 +51,9 @@ class Waic(Shown):
 @checked_call
 def waic(log_likelihood: ArrayLike) -> Waic:
     """From a matrix with a row for each draw and a column for each observation."""
+    require_paired(log_likelihood=(log_likelihood, "sn"))
     try:
-        table = as_reals(log_likelihood)
+        table = as_reals(with_first(log_likelihood, "draw", "sample", "__sample__"))
     except (TypeError, ValueError):
         raise DataError("the log likelihood must be an array of numbers") from None
     if table.ndim != 2:

@@ -1,12 +1,14 @@
 """A component with its constraints: checked, and reduced to values on its graph and a constant."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
+from stanlite.data.labels import axes_of, require_paired, require_same_order
 from stanlite.errors import DataError, UsageError
 from stanlite.latent import inputs
 from stanlite.latent.component import Component, is_built_in
@@ -31,13 +33,24 @@ class Checked(Part):
         if not isinstance(component, Component):
             raise UsageError(f"{title} must be a `latent.Component`, not {component!r}")
         super().__init__(title, prefix, component)
-        graph = inputs.square(f"the graph of {title}", self.call("graph"))
+        given, null_space = self.call("graph"), self.call("null_space")
+        graph = inputs.square(f"the graph of {title}", given)
         self.size: int = graph.shape[0]
         self.rows, self.columns = inputs.upper_entries(graph)
         self._layout: tuple[Any, ...] | None = None
-        self._null = inputs.row_basis(f"the null space of {title}", self.call("null_space"), self.size)
+        self._null = inputs.row_basis(f"the null space of {title}", null_space, self.size)
         self.anchors = pivots_of(self._null)
-        self._set_constraints([pair for pair in (self.call("constraints"), constraints) if pair is not None])
+        pairs = [pair for pair in (self.call("constraints"), constraints) if pair is not None]
+        self._set_constraints(pairs)
+        axes = [*component._axes, *axes_of("graph", given), *axes_of("null_space", null_space)[-1:]]
+        for A, e in pairs:
+            require_paired(A=(A, "ck" if np.ndim(A) == 2 else "k"), e=(e, "c"))
+            axes += axes_of("constraints", A)[-1:]
+        if not is_built_in(component):
+            axes += [
+                axis for method in ("Q", "mu") for axis in axes_of(method, self.call(method, self.initial))
+            ]
+        self.axes = require_same_order(replace(axis, name=f"{prefix}.{axis.name}") for axis in axes)
         _, cosines, directions = np.linalg.svd(self.constraints @ self._null.T)
         flat = directions[np.count_nonzero(cosines > 1e-8) :] @ self._null
         self._removed = np.vstack([self.constraints, flat])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.data.labels import Axis
 from stanlite.latent.priors import Hyperparameters
 from stanlite.protocols import FloatArray
 
@@ -14,6 +15,8 @@ class Component:
 
     A subclass defines `graph` and `Q`; and if it has hyperparameters, `initial` and `log_prior`.
     """
+
+    _axes: Sequence[Axis] = ()  # Of its inputs. Those as long as it is label its elements.
 
     def graph(self) -> Any:
         """A square matrix, dense or sparse, that is not zero wherever Q may be non-zero for some θ."""

@@ -1,14 +1,15 @@
 """The whole model: its hyperparameters, its latent field and the responses."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from stanlite.data.labels import Axis, axes_of, require_same_order
 from stanlite.errors import DataError, UsageError
-from stanlite.inference.arrays import refuse_misaligned, row_labels
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component
@@ -36,16 +37,15 @@ def named_terms(given: Any) -> dict[str, Term | Copy]:
     return {name: Term(term) if isinstance(term, Component) else term for name, term in given.items()}
 
 
-def _refuse_misaligned(y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> None:
-    given = {"y": y, "offset": offset}
-    given |= {name: getattr(likelihood, f"_{name}", None) for name in ("weights", "trials")}
-    labels = {name: row_labels(values) for name, values in given.items()}
+def _row_axes(y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> list[Axis]:
+    """Of all that has a value or a row for each observation. They are in one order."""
+    axes = [*axes_of("y", y), *axes_of("offset", offset), *likelihood._row_axes()]
     for name, term in terms.items():
         for part in ("index", "weights", "design", "replicate", "group"):
-            labels[f"{name}.{part}"] = row_labels(getattr(term, part))
+            axes += axes_of(f"{name}.{part}", getattr(term, part))
         if isinstance(term, Term) and isinstance(term.component, Fixed):
-            labels |= {f"{name}.{column}": rows for column, rows in term.component._row_labels.items()}
-    refuse_misaligned(labels)
+            axes += [replace(axis, name=f"{name}.{axis.name}") for axis in term.component._rows]
+    return require_same_order(axis for axis in axes if axis.dimension == 0)
 
 
 class _Scale:
@@ -60,8 +60,7 @@ class Joint:
     """θ has each of `parts` in turn: the terms' in their order, then the likelihood's."""
 
     def __init__(self, y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> None:
-        _refuse_misaligned(y, terms, likelihood, offset)
-        y = inputs.reals("`y`", y, missing=True)
+        given, y = y, inputs.reals("`y`", y, missing=True)
         if y.ndim != 1:
             raise DataError(f"`y` must be a vector, but has shape {y.shape}")
         is_observed, self.count = ~np.isnan(y), len(y)
@@ -69,6 +68,7 @@ class Joint:
             raise DataError("`y` has no observed value")
         if not isinstance(likelihood, Likelihood):
             raise UsageError(f"`likelihood` must be one such as `latent.Poisson()`, not {likelihood!r}")
+        self._rows = _row_axes(given, terms, likelihood, offset)
         self.y = y[is_observed]
         self.observed = slice(None) if is_observed.all() else np.flatnonzero(is_observed)
         self.offset = inputs.per_observation("`offset`", 0.0 if offset is None else offset, len(y))
@@ -100,7 +100,7 @@ class Joint:
     def _piece(self, number: int, name: str, term: Term | Copy) -> tuple[int, Any]:
         if isinstance(term, Term):
             self._places[name] = self._add(*self.blocks[name].parts)
-            return self.spans[name].start, self.blocks[name].design(f"component `{name}`", term)
+            return self.spans[name].start, self.blocks[name].design(f"component `{name}`", term, self._rows)
         if not isinstance(term.of, str) or term.of not in self.blocks:
             known = ", ".join(self.blocks) or "none"
             raise UsageError(
@@ -108,7 +108,7 @@ class Joint:
             )
         scale = _Scale(name, term)
         self._scales.append((number, scale, self._add(Part(f"copy `{name}`", name, scale))))
-        return self.spans[term.of].start, self.blocks[term.of].design(f"copy `{name}`", term)
+        return self.spans[term.of].start, self.blocks[term.of].design(f"copy `{name}`", term, self._rows)
 
     def _lay_out(self) -> None:
         blocks = list(self.blocks.values())

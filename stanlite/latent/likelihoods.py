@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import Axis, axes_of
 from stanlite.latent import inputs
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Gamma, Hyperparameters, Setting
 from stanlite.protocols import FloatArray
@@ -33,6 +34,10 @@ class Likelihood:
 
     def log_prior(self, theta: FloatArray) -> float:
         return self._hyperparameters.log_prior(theta)
+
+    def _row_axes(self) -> list[Axis]:
+        """Of its inputs that have a value for each response."""
+        return []
 
     def _bound(self, y: FloatArray, observed: NDArray[np.bool_]) -> Self:
         bound = copy.copy(self)
@@ -80,6 +85,9 @@ class Gaussian(Likelihood):
     @checked_call
     def __init__(self, *, precision: Setting = VAGUE_PRECISION, weights: Any = 1.0) -> None:
         self._hyperparameters, self._weights = Hyperparameters("Gaussian", precision=precision), weights
+
+    def _row_axes(self) -> list[Axis]:
+        return axes_of("weights", self._weights)
 
     def _prepare(self, y: FloatArray, observed: NDArray[np.bool_]) -> None:
         what = "`weights` of the Gaussian likelihood"
@@ -177,6 +185,9 @@ class Binomial(_Logistic):
     @checked_call
     def __init__(self, trials: Any = 1) -> None:
         self._hyperparameters, self._trials = Hyperparameters("Binomial"), trials
+
+    def _row_axes(self) -> list[Axis]:
+        return axes_of("trials", self._trials)
 
     def _prepare(self, y: FloatArray, observed: NDArray[np.bool_]) -> None:
         _require_counts(y, "binomial")

@@ -12,6 +12,7 @@ from scipy import sparse
 from stanlite.calls import checked_call
 from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
+from stanlite.data.labels import Axis
 from stanlite.data.python_values import as_stan_value
 from stanlite.errors import DataError, UnsupportedError, UsageError
 from stanlite.latent import inputs
@@ -38,6 +39,7 @@ class StanComponent(Component):
     ) -> None:
         self._source, self._names = StanSource("StanComponent", source, data, include_paths), names
         self._source.require("graph", "Q")
+        self._axes = self._source.axes
         self._graph: Any = None
         self._order: Any = None
 
@@ -122,6 +124,9 @@ class StanLikelihood(Likelihood):
 
     def names(self) -> Sequence[str] | None:
         return self._names
+
+    def _row_axes(self) -> list[Axis]:
+        return [axis for axis in self._source.axes if axis.dimension == 0]
 
     def _prepare(self, y: FloatArray, observed: NDArray[np.bool_]) -> None:
         """Compiles a program whose target is the sum over observations, and whose parameters are η and θ."""

@@ -10,6 +10,7 @@ from stanlite.callables import defined_functions
 from stanlite.compiler.execution import Loaded
 from stanlite.compiler.fragments import UserFunction
 from stanlite.compiler.marshal import pack_inputs, unpack
+from stanlite.data.labels import require_same_order
 from stanlite.data.python_values import as_stan_value
 from stanlite.data.readers import read_data
 from stanlite.errors import DataError, UsageError
@@ -55,6 +56,9 @@ class StanSource:
                     f"`theta` must be a vector, and only {', '.join(_OF_THETA)} take it: see `{name}`"
                 )
             self.named[name] = function
+        used = {each.name for function in self.named.values() for each in function.arguments}
+        names = [name for name in self.data if name in used - {"theta", "eta"}]
+        self.axes = require_same_order(axis for name in names for axis in self.data.axes_of(name))
         self._compiled: dict[str, Callable[[FloatArray], Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import DataError
-from stanlite.inference.arrays import row_labels
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Normal, Setting
@@ -78,6 +78,7 @@ class BYM2(BuiltIn):
         self, adjacency: Any, *, precision: Setting = VAGUE_PRECISION, share: Setting = _EVEN_LOGIT
     ) -> None:
         self._hyperparameters = Hyperparameters("BYM2", precision=precision, share=share)
+        self._axes = require_same_order(axes_of("adjacency", adjacency))
         structure, null_space, self._log_determinant = neighbour_structure("BYM2", adjacency, scaled=True)
         self._regions, self._rank = structure.shape[0], structure.shape[0] - len(null_space)
         noise = sparse.kron([[1.0, -1.0], [-1.0, 1.0]], sparse.eye_array(self._regions), format="csr")
@@ -113,7 +114,12 @@ class Fixed(BuiltIn):
         self._hyperparameters = Hyperparameters("Fixed")
         self._labels, self._design = _columns(covariates)
         tables = covariates if isinstance(covariates, dict) else {"covariates": covariates}
-        self._row_labels = {name: row_labels(table) for name, table in tables.items()}
+        axes = [axis for name, table in tables.items() for axis in axes_of(str(name), table)]
+        self._rows = [axis for axis in axes if axis.dimension == 0]
+        columns = (
+            [named_axis("covariates", self._labels)] if self._labels else [a for a in axes if a.dimension]
+        )
+        self._axes = require_same_order([*columns, *axes_of("mean", mean), *axes_of("sd", sd)])
         size = 1 if self._design is None else self._design.shape[1]
         try:
             self._mean, sds = (np.array(np.broadcast_to(each, size), float) for each in (mean, sd))

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import axes_of, require_same_order
 from stanlite.errors import DataError
 from stanlite.inference.options import flag
 from stanlite.latent import inputs
@@ -155,6 +156,7 @@ class Besag(_Structured):
         sum_to_zero: bool = True,
         scaled: bool = False,
     ) -> None:
+        self._axes = require_same_order(axes_of("adjacency", adjacency))
         structure, null_space, log_determinant = neighbour_structure(
             "Besag", adjacency, flag("scaled", scaled)
         )
@@ -169,6 +171,7 @@ class Precision(_Structured):
     @checked_call
     def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION, null_space: Any = None) -> None:
         what = "the matrix of Precision"
+        self._axes = require_same_order([*axes_of("matrix", matrix), *axes_of("null_space", null_space)[-1:]])
         structure = inputs.symmetric(what, matrix)
         self._null_space = inputs.row_basis("the `null_space` of Precision", null_space, structure.shape[0])
         if (abs(structure @ self._null_space.T) > 1e-8 * abs(structure).max()).any():
@@ -183,6 +186,7 @@ class Kinship(_Structured):
 
     @checked_call
     def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION) -> None:
+        self._axes = require_same_order(axes_of("matrix", matrix))
         covariance = inputs.symmetric("the matrix of Kinship", matrix)
         values, vectors = np.linalg.eigh(covariance.toarray())
         if values[-1] <= 0 or values[0] < -1e-10 * values[-1]:

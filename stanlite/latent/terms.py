@@ -1,5 +1,6 @@
 """How components enter the linear predictor."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.calls import checked_init
+from stanlite.data.labels import Axis, axes_of, require_same_order
 from stanlite.errors import DataError, UsageError
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component, is_built_in
 from stanlite.latent.constrained import pivots_of
+from stanlite.latent.elements import elements
 from stanlite.latent.priors import Normal, Setting
 from stanlite.latent.sparse import IntArray, integers
 from stanlite.latent.standard import BYM2, Fixed
@@ -25,6 +28,7 @@ _NEAR_ONE = Normal(1, 1)
 class Term:
     """Observation i gains `weights[i] * x[replicate[i], group[i], index[i]]`, or else row i of `design` times x.
 
+    If a component's matrix has labels, `index` or `group` may hold those in place of positions.
     Replicates are independent. Groups have the precision of the component `between`, times this one's.
     `constraints` are (A, e), and hold A x = e in each replicate and group.
     """
@@ -137,23 +141,24 @@ class Block:
     def labels(self) -> list[str] | None:
         return self.inner.source._labels if isinstance(self.inner.source, Fixed) else None
 
-    def design(self, title: str, use: Term | Copy) -> Any:
-        """Observations by this block's elements."""
+    def design(self, title: str, use: Term | Copy, rows: Sequence[Axis]) -> Any:
+        """Observations by this block's elements. `rows` label the observations."""
         count = self._count
-        within = self._within(title, use).tocoo()
+        within = self._within(title, use, rows).tocoo()
         copies, is_used = np.zeros(count, np.int64), np.ones(count, bool)
         for axis, limit in (("replicate", self.replicates), ("group", self.groups)):
             if (getattr(use, axis) is not None) != self._has[axis]:
                 raise UsageError(f"{title} must have a `{axis}` if and only if `{self.name}` has one")
             if self._has[axis]:
-                positions = inputs.positions(f"`{axis}` of {title}", getattr(use, axis), count, limit)
+                labelled = self.outer.axes if self.outer and axis == "group" else ()
+                positions = elements(f"`{axis}` of {title}", getattr(use, axis), count, limit, labelled, rows)
                 copies, is_used = copies * limit + positions, is_used & (positions >= 0)
         weights = 1.0 if use.weights is None else use.weights
         values = within.data * inputs.per_observation(f"`weights` of {title}", weights, count)[within.row]
         columns, kept = copies[within.row] * self.inner.size + within.col, is_used[within.row] & (values != 0)
         return sparse.coo_array((values[kept], (within.row[kept], columns[kept])), (count, self.size))
 
-    def _within(self, title: str, use: Term | Copy) -> Any:
+    def _within(self, title: str, use: Term | Copy, observations: Sequence[Axis]) -> Any:
         count, size, source = self._count, self.inner.size, self.inner.source
         design, index = use.design, use.index
         if design is not None and index is not None:
@@ -163,6 +168,9 @@ class Block:
                 raise UsageError(f"{title} has covariates, so it takes no `index` or `design`")
             design = source._design if design is None and index is None else design
         if design is not None:
+            require_same_order(
+                [*self.inner.axes, *(a for a in axes_of("design", design) if a.dimension == 1)]
+            )
             design = inputs.matrix(f"the design of {title}", design)
             if design.shape != (count, size):
                 raise DataError(
@@ -170,15 +178,18 @@ class Block:
                     f"but there are {count} observations and {size} elements"
                 )
             return design
+        reach = source._regions if isinstance(source, BYM2) else size
+        axes = [axis for axis in self.inner.axes if axis.length == reach]
         if index is None:
-            reach = source._regions if isinstance(source, BYM2) else size
             if reach not in (1, count):
                 raise DataError(
                     f"{title} has {reach} elements, but there are {count} observations",
                     hint="say which element each observation takes: `latent.Term(component, index)`",
                 )
+            require_same_order([*observations, *axes])
             index = np.arange(count) % reach
-        index = inputs.positions(f"`index` of {title}", index, count, size)
+        else:
+            index = elements(f"`index` of {title}", index, count, size, axes, observations)
         rows = np.flatnonzero(index >= 0)
         return sparse.coo_array((np.ones(len(rows)), (rows, index[rows])), (count, size))
 

@@ -8,9 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from stanlite.data.labels import (
+    axes_of,
+    label,
+    labels_of,
+    named_axis,
+    positions_of,
+    require_same_order,
+    with_sizes,
+)
 from stanlite.errors import DataError, UsageError, warn
 from stanlite.inference import options
-from stanlite.inference.arrays import label, labels_of, numbers, refuse_misaligned, row_labels
+from stanlite.inference.arrays import numbers
 from stanlite.mixed.kinship import Kinship
 from stanlite.protocols import FloatArray
 from stanlite.provenance import Provenance, data_hash, plain_settings
@@ -44,13 +53,15 @@ def from_arrays(X: object, y: object, Z: object, kinship: Kinship | None) -> Des
     n = len(response)
     if Z is None and kinship is None:
         raise UsageError("give `Z`, or a kinship matrix with a row for each observation")
-    rows = {"X": row_labels(X), "y": row_labels(y), "Z": row_labels(Z)}
-    refuse_misaligned(rows | ({kinship.name: kinship.labels} if kinship and Z is None else {}))
+    axes = [*axes_of("X", X, "nk"), *axes_of("y", y, "n"), *axes_of("Z", Z, "nq")]
+    levels = labels_of(Z, "columns")
+    if kinship and kinship.labels and not levels:  # Otherwise its rows are looked up by name.
+        axes += with_sizes([named_axis(kinship.name, kinship.labels, "row")], "n" if Z is None else "q")
+    require_same_order(axes)
     fixed = np.empty((n, 0)) if X is None else _matrix("X", X, n)
     random = sparse.eye_array(n, format="csr") if Z is None else sparse.csr_array(_matrix("Z", Z, n))
-    levels = labels_of(Z, "columns")
     if kinship and kinship.labels and levels:
-        places = kinship.positions(levels, "`Z`")
+        places = positions_of(levels, "`Z`", kinship.labels, f"`{kinship.name}`")
         random = random @ _indicators(
             np.arange(len(levels)), np.array(places), (len(levels), len(kinship.root))
         )
@@ -142,10 +153,10 @@ def _incidence(frame: Any, names: list[str], kinship: Kinship | None) -> tuple[A
             message = f"`{name}` is missing in {gaps} of {len(frame)} rows, which get no effect from it"
             warn(message)
         seen, codes = np.unique(_labels(frame[name])[known], return_inverse=True)
-        matching = kinship if kinship and kinship.labels else Kinship("", np.empty(0), tuple(levels))
-        Z = Z + _indicators(
-            known, np.array(matching.positions(seen.tolist(), f"`{name}`"), int)[codes], Z.shape
+        places = positions_of(
+            seen.tolist(), f"`{name}`", levels, f"`{kinship.name if kinship else 'random'}`"
         )
+        Z = Z + _indicators(known, np.array(places, int)[codes], Z.shape)
     return Z, levels
 
 
@@ -156,6 +167,11 @@ def _frame(data: object) -> Any:
         raise UsageError(
             f"`data` must be a pandas data frame or a mapping of columns, not {type(data).__name__}"
         )
+    if isinstance(data, Mapping) and any(
+        np.iterable(v) and not isinstance(v, pandas.Series | str) for v in data.values()
+    ):
+        # pandas joins series by their labels, but cannot know which of them a plain column follows.
+        require_same_order(axis for name, column in data.items() for axis in axes_of(str(name), column))
     try:
         frame = pandas.DataFrame(data)
     except ValueError as error:

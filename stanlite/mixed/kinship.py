@@ -3,7 +3,6 @@
 import csv
 import io
 import os
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from stanlite.data.csv_layout import is_blank, trimmed
+from stanlite.data.labels import labels_of, plain_label, positions_of, require_distinct
 from stanlite.errors import DataError, UsageError
-from stanlite.inference.arrays import labels_of, numbers
+from stanlite.inference.arrays import numbers
 from stanlite.protocols import FloatArray
 from stanlite.provenance import data_hash
 from stanlite.syntax.files import read_text
@@ -31,20 +32,6 @@ class Kinship:
     labels: tuple[str, ...] | None
     digest: str = ""  # Of the matrix as given, since its root depends on the machine.
 
-    def positions(self, levels: Sequence[str], owner: str) -> list[int]:
-        """Of these labels. Where there is no exact match, whole numbers match however they are written."""
-        assert self.labels is not None
-        exact = {label: place for place, label in enumerate(self.labels)}
-        counts = Counter(map(_plain, self.labels))
-        plain = {_plain(label): place for label, place in exact.items() if counts[_plain(label)] == 1}
-        found = [exact.get(level, plain.get(_plain(level), -1)) for level in levels]
-        if missing := [level for level, place in zip(levels, found, strict=True) if place < 0]:
-            raise DataError(
-                f"{owner} has {_some(missing)}, which `{self.name}` does not",
-                hint=f"its labels are {_some(self.labels)}",
-            )
-        return found
-
 
 def read_kinship(kinship: object, inverse: object) -> Kinship | None:
     if kinship is not None and inverse is not None:
@@ -59,11 +46,9 @@ def read_kinship(kinship: object, inverse: object) -> Kinship | None:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise DataError(f"`{name}` must be a square matrix, but has shape {matrix.shape}")
     for labels in filter(None, (columns, rows)):
-        if repeated := [label for label, count in Counter(labels).items() if count > 1]:
-            raise DataError(f"`{name}` has the label {_some(repeated)} more than once")
+        require_distinct(labels, f"`{name}`")
     if columns and rows:
-        order = Kinship(name, matrix, rows).positions(columns, f"the header of `{name}`, unlike its rows,")
-        matrix = matrix[order]
+        matrix = matrix[positions_of(columns, f"the header of `{name}`, unlike its rows,", rows, f"`{name}`")]
     labels = columns or rows
     # NumPy's LAPACK, unlike SciPy's, releases the GIL, so that Ctrl-C is heard.
     root = interruptibly(lambda: _factor(name, matrix, labels or [str(n + 1) for n in range(len(matrix))]))
@@ -103,9 +88,8 @@ def _read_table(name: str, path: str | os.PathLike[str]) -> tuple[FloatArray, An
     text = read_text(path, f"`{name}` file", DataError, _LARGEST_FILE).removeprefix("\ufeff")
     where = f"`{name}` ({os.fspath(path)})"
     try:
-        lines = [
-            [cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline="")) if line
-        ]
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key=text.count))
+        lines = [trimmed([cell.strip() for cell in line]) for line in reader if not is_blank(line)]
     except csv.Error as error:
         raise DataError(f"{where} is not a CSV table: {error}") from None
     size = len(lines) - 1
@@ -115,7 +99,7 @@ def _read_table(name: str, path: str | os.PathLike[str]) -> tuple[FloatArray, An
         raise DataError(
             f"{where} must have a header and a row for each column, but has {len(header)} names, then "
             f"{max(size, 0)} rows of {width}",
-            hint="separate the values with commas; the first column may hold the rows' labels",
+            hint="give nothing but the table; the first column may hold the rows' labels",
         )
     matrix = np.empty((size, size))
     for row, line in enumerate(lines[1:]):
@@ -127,16 +111,8 @@ def _read_table(name: str, path: str | os.PathLike[str]) -> tuple[FloatArray, An
             raise DataError(f"row {row + 1} of {where} is not all numbers: {error}") from None
     columns, rows = tuple(header[-size:]), tuple(line[0] for line in lines[1:]) if width > size else None
     counting = [tuple(str(start + place) for place in range(size)) for start in (0, 1)]
-    if rows in counting and set(map(_plain, columns)) != set(rows):  # pandas and R number the rows unasked.
+    if rows in counting and set(map(plain_label, columns)) != set(
+        rows
+    ):  # pandas and R number the rows unasked.
         rows = None
     return numbers(name, matrix), columns, rows
-
-
-def _plain(label: str) -> str:
-    whole = label.removesuffix(".0")
-    return whole.lstrip("0") or "0" if whole.isdecimal() else label
-
-
-def _some(labels: Sequence[str]) -> str:
-    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
-    return ", ".join(map(repr, labels[:5])) + more

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError, warn
 from stanlite.evidence.chib import normal_prior, with_credible_error
 from stanlite.evidence.estimate import evidence_from
@@ -19,7 +20,6 @@ from stanlite.evidence.fingerprints import fingerprint, salted
 from stanlite.evidence.plan import make_plan
 from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
 from stanlite.inference import options
-from stanlite.inference.arrays import refuse_misaligned_prior
 from stanlite.mixed import design
 from stanlite.mixed.fits import MixedFit
 from stanlite.mixed.gibbs import PRECISIONS, Sampler, Sweeps, chib_estimate, starting_precisions
@@ -103,7 +103,8 @@ class MixedModel:
     ) -> None:
         prior, p = None, len(matrices.fixed)
         if prior_covariance is not None:
-            refuse_misaligned_prior(matrices.fixed, prior_mean, prior_covariance)
+            axes = [*axes_of("prior_mean", prior_mean), *axes_of("prior_covariance", prior_covariance)]
+            require_same_order([named_axis("X", matrices.fixed), *axes])
             prior, _ = normal_prior(0.0 if prior_mean is None else prior_mean, prior_covariance, p)
         elif prior_mean is not None:
             raise UsageError("`prior_mean` needs `prior_covariance`, without which the prior is flat")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stanlite.data.labels import axes_of, named_axis, require_paired, require_same_order
 from stanlite.errors import UsageError
 from stanlite.inference.arrays import as_reals
 from stanlite.protocols import FloatArray
@@ -65,6 +66,7 @@ def reals(name: str, given: ArrayLike, shape: tuple[int | str, ...], *, logs: bo
 
 
 def draws_and_scores(samples: ArrayLike, scores: ArrayLike) -> tuple[FloatArray, FloatArray]:
+    require_paired(samples=(samples, "nd"), scores=(scores, "nd"))
     points = reals("samples", samples, ("N", "d"))
     return points, reals("scores", scores, points.shape)
 
@@ -92,6 +94,16 @@ def ladder(name: str, given: ArrayLike, *, complete: bool = True) -> FloatArray:
     if rungs[0] != 0 or (np.diff(rungs) <= 0).any() or rungs[-1] > 1 or (complete and rungs[-1] != 1):
         raise UsageError(f"`{name}` must rise strictly from 0 to {'1' if complete else 'at most 1'}")
     return rungs
+
+
+def require_in_order_of(temperatures: ArrayLike, loglike: ArrayLike) -> None:
+    """The columns of `loglike` may be labelled as the temperatures are, or with the temperatures themselves."""
+    columns = [axis for axis in axes_of("loglike", loglike) if axis.dimension == 1]
+    for rungs in (
+        *axes_of("temperatures", temperatures),
+        named_axis("temperatures", np.asarray(temperatures), "element"),
+    ):
+        require_same_order([rungs, *(axis for axis in columns if axis.index and not axis.index.is_made_up)])
 
 
 def weights_from(log_weights: FloatArray) -> FloatArray:

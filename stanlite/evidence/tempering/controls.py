@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import require_paired
 from stanlite.errors import InferenceError, UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Indices, Sample
@@ -65,6 +66,12 @@ def expectation(
     integrand and the estimate are logarithms, and the fit is of the integrand divided by its largest value.
     """
     points, slopes = arrays.draws_and_scores(samples, scores)
+    require_paired(
+        integrand=(integrand, "n"),
+        samples=(samples, "nd"),
+        scores=(scores, "nd"),
+        log_weights=(log_weights, "n"),
+    )
     shape = (len(points),)
     logs = (
         np.zeros(shape) if log_weights is None else arrays.reals("log_weights", log_weights, shape, logs=True)

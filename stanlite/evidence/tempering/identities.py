@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.data.labels import require_paired
 from stanlite.errors import UsageError
 from stanlite.evidence.tempering import arrays
 from stanlite.evidence.tempering.arrays import Sample
@@ -156,6 +157,14 @@ class _Run:
         self.loglike = arrays.reals("loglike", loglike, (len(self.points), len(self.sampled)), logs=True)
         self.der_loglike = arrays.reals("der_loglike", der_loglike, self.points.shape)
         self.der_logprior = arrays.reals("der_logprior", der_logprior, self.points.shape)
+        sizes = "ndt" if np.ndim(samples) == 3 else "nt"
+        require_paired(
+            samples=(samples, sizes),
+            loglike=(loglike, "nt"),
+            der_loglike=(der_loglike, sizes),
+            der_logprior=(der_logprior, sizes),
+        )
+        arrays.require_in_order_of(temperatures, loglike)
         if (self.loglike.max(axis=0) == -np.inf).any():
             raise UsageError("`loglike` is -inf at every draw of a temperature")
         if temperatures_all is not None:

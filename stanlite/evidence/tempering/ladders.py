@@ -33,6 +33,7 @@ def expand_temperatures(temperatures: ArrayLike, loglike: ArrayLike, rho: float)
     """
     sampled = arrays.ladder("temperatures", temperatures, complete=False)
     values = arrays.reals("loglike", loglike, ("N", len(sampled)), logs=True)
+    arrays.require_in_order_of(temperatures, loglike)
     rho = options.positive_number("rho", rho, 1)
     rungs, sources, columns = [0.0], [], []
     while True:
