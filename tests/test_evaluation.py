@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from stanlite import StanliteError, evaluate
+from stanlite.cli.main import main
 
 
 def test_an_expression_gives_its_value():
@@ -75,3 +76,51 @@ def test_a_long_loop_finishes_and_prints_once(capsys):
 def test_errors_name_their_cause(text, values, words):
     with pytest.raises(StanliteError, match=words):
         evaluate(text, **values)
+
+
+OVERLOADS = "real f(int x) { return 1; } real f(real x) { return 2; }"
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("y[1] / 2", {"y": [1, 2, 3]}),
+        ("y / 2", {"y": 1}),
+        ("y[1, 1] / 2", {"y": np.array([[1, 2], [3, 4]])}),
+        ("y[1, 1, 1] / 2", {"y": [[[1]]]}),
+        ("y.1 / y.2[1]", {"y": (1, [2, 3])}),
+        ("(v' * v) * (y[i[1]] / n[1])", {"y": [1, 2], "n": [2], "i": [1], "v": [1, 2]}),
+        ("sum(append_array(y, z)) / 2", {"y": [1], "z": [2]}),
+        ("real m = sum(y) / size(y); target += m;", {"y": [1, 2]}),
+        ("y /= 2;", {"y": 1, "return_variables": True}),
+        ("print(y[1] / 2);", {"y": [1]}),
+        ("y[1] / 0", {"y": [1]}),
+        ("to_array_1d(y)", {"y": [[1, 2], [3, 4]]}),
+        ("f(y[1])", {"y": [1], "functions": OVERLOADS}),
+    ],
+)
+def test_whole_numbers_need_a_type_where_it_matters(text, values):
+    with pytest.raises(StanliteError, match=r"`y`.* may be int or real(?s:.*)types="):
+        evaluate(text, **values)
+
+
+def test_whole_numbers_need_no_type_where_it_is_given_or_does_not_matter(capsys):
+    assert evaluate("y[1] / 2", y=[1, 2, 3], types={"y": "array[] int"}) == 0
+    assert evaluate("y[1] / 2", y=[1, 2, 3], types={"y": "vector"}) == 0.5
+    assert evaluate("y[1] / 2", y=[1.0, 2.0, 3.0]) == evaluate("y[1] / 2.0", y=[1, 2, 3]) == 0.5
+    assert evaluate("y[2] / 2", y=[1, 2, 3]) == evaluate("y[1] / 2 + y[1] % 2", y=[1]) == 1
+    assert evaluate("normal_rng(y, 1) - normal_rng(y, 1)", y=1) != 0
+    assert evaluate('print("y is ", y); target += y;', y=2) == 2
+    assert capsys.readouterr().out == "y is 2\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("d.csv", "y\n1\n5"), ("d.R", "y <- c(1, 5)"), ("d.json", '{"y": [1, 5]}')]
+)
+def test_the_command_asks_for_types_and_takes_them(tmp_path, capsys, name, text):
+    (tmp_path / name).write_text(text)
+    command = ["eval", "y[1] / 2", "--data", str(tmp_path / name)]
+    assert main(command) == 2
+    assert "--types 'y=vector'" in capsys.readouterr().err
+    assert main([*command, "--types", "y=array[] int"]) == main([*command, "--types", "y=vector"]) == 0
+    assert capsys.readouterr().out.split() == ["0", "0.5"]

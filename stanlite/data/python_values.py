@@ -53,6 +53,18 @@ def _container_types(name: str, value: Any) -> list[Type]:
     return [containers[0], *ints, Type(scalar, rank), *containers[1:]]
 
 
+def int_count(type_: Type) -> int:
+    """How many of its parts are ints."""
+    return sum(map(int_count, type_.members)) if type_.members else int(type_.is_int)
+
+
+def is_written_as(value: Any, type_: Type) -> bool:
+    """Whether each part that has an int type was given as ints, and not as 2.0."""
+    if type_.members:
+        return all(map(is_written_as, value, type_.members))
+    return not type_.is_int or numbers(value).dtype.kind in "iub"
+
+
 def named_type(name: str, spelled: str) -> Type:
     try:
         (function,) = parse_functions(f"void f({spelled} x);")
