@@ -20,6 +20,7 @@ def define(
     functions: Text = (),
     values: object = None,
     seed: int | None = None,
+    backend: str = "llvm",
 ) -> Model:
     """Assemble a model, in which the two lists of statements decide what is prior and what likelihood.
 
@@ -39,4 +40,4 @@ def define(
     )
     if given and values is not None:
         raise UsageError("`values` is for data that are declared as text, and these came with their values")
-    return Model._from_split(split_roles(program), given or values, seed)
+    return Model._from_split(split_roles(program), given or values, seed, backend)

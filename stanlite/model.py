@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
 from stanlite.compiler.constants import evaluator
+from stanlite.compiler.execution import BACKENDS
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values, load_data
 from stanlite.data.readers import read_data
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from stanlite.semantics.symbolic_values import Evaluate
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
+_ON_REJECT = ("raise", "-inf")
 
 
 class Restriction(NamedTuple):
@@ -58,7 +60,8 @@ class Model:
 
     `observed` names the data that are observations, where the analysis would get that wrong. `seed` fixes the
     draws of `_rng` functions in transformed data. Without it, `sample` and `optimize` draw them from their own
-    seeds, and all else uses those of seed 0. Code is compiled when it is first needed, and kept on disk.
+    seeds, and all else uses those of seed 0. Code is compiled when it is first needed, and kept on disk: by
+    LLVM directly or, with `backend="numba"`, by numba.
     """
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
@@ -73,6 +76,7 @@ class Model:
         include_paths: Sequence[Path] = (),
         observed: Sequence[str] | None = None,
         seed: int | None = None,
+        backend: str = "llvm",
     ) -> None:
         if (stan_file is None) == (code is None):
             raise UsageError("give a model either a file or `code`")
@@ -88,20 +92,25 @@ class Model:
         program = check(code, include_paths, filename=filename)
         folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths or ()
         self._written = code, filename, tuple(os.fspath(folder) for folder in folders)
-        self._set_program(split_roles(program, [observed] if isinstance(observed, str) else observed), seed)
+        split = split_roles(program, [observed] if isinstance(observed, str) else observed)
+        self._set_program(split, seed, backend)
         self._set_data(data)
         warn_of(self._departures())
 
     @classmethod
-    def _from_split(cls, split: Split, data: object, seed: int | None = None) -> Model:
+    def _from_split(cls, split: Split, data: object, seed: int | None = None, backend: str = "llvm") -> Model:
         model = cls.__new__(cls)
-        model._set_program(split, seed)
+        model._set_program(split, seed, backend)
         model._set_data(data)
         return model
 
-    def _set_program(self, split: Split, seed: int | None) -> None:
+    def _rewritten(self, split: Split, data: object) -> Model:
+        """Another program with this model's seed and back end."""
+        return Model._from_split(split, data, self._seed, self.backend)
+
+    def _set_program(self, split: Split, seed: int | None, backend: str) -> None:
         self._split, self._seed = split, None if seed is None else options.whole_number("seed", seed, 0)
-        self._compiled = CompiledProgram(split.program)
+        self._compiled = CompiledProgram(split.program, backend=options.one_of("backend", backend, BACKENDS))
 
     def _set_data(self, data: object) -> None:
         program = self._split.program
@@ -153,6 +162,19 @@ class Model:
         return self._density.dim
 
     @property
+    def coordinate_names(self) -> list[str]:
+        """A name for each unconstrained coordinate, in order, such as `beta[2]`.
+
+        Those of a structured type, such as a simplex, are not its elements, and are named as `theta.free[1]`.
+        """
+        return list(self._density.coordinate_names)
+
+    @property
+    def backend(self) -> str:
+        """What compiles the generated code: `"llvm"` or `"numba"`."""
+        return self._compiled.backend
+
+    @property
     def data(self) -> Mapping[str, Any]:
         return MappingProxyType(self._data)
 
@@ -183,24 +205,31 @@ class Model:
         propto: bool,
         gradient: bool,
         threads: int,
+        on_reject: str,
         unknown: dict[str, Never],
     ) -> tuple[Any, Any]:
         # `checked_call` would add to the time of each point.
         if unknown or type(jacobian) is not bool or type(propto) is not bool:
-            options.refuse_unknown(unknown, ("u", "jacobian", "propto", "threads"), "the log density")
+            options.refuse_unknown(
+                unknown, ("u", "jacobian", "propto", "threads", "on_reject"), "the log density"
+            )
             for name, value in (("jacobian", jacobian), ("propto", propto)):
                 options.flag(name, bool(value) if isinstance(value, int | np.integer) else value)
+        may_reject = on_reject != "raise" and options.one_of("on_reject", on_reject, _ON_REJECT) == "-inf"
         points, weights, propto = self._points(u), _WEIGHTS[bool(jacobian)], bool(propto)
         if points.ndim == 1:
             density: ProgramDensity = self._density
             if threads != 1:
                 threads = options.whole_number("threads", threads, 1, options.MOST_THREADS)
                 density = density.on_threads(threads, gradient=gradient, propto=propto)
-            return density.at(points, weights, gradient, propto)
+            return density.at(points, weights, gradient, propto, may_reject)
         threads = options.whole_number("threads", threads, 1)
         terms, gradients, statuses = self._density.evaluate(
             points, weights, gradient=gradient, propto=propto, threads=threads
         )
+        if may_reject:
+            rejected = statuses == Status.REJECTED
+            gradients[rejected], statuses[rejected] = 0.0, Status.OK
         for row in np.flatnonzero(statuses != Status.OK)[:1]:
             try:
                 self._density.raise_failure(points[row], propto)
@@ -209,19 +238,46 @@ class Model:
         return terms[:, 0].copy(), gradients
 
     def log_density(
-        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1, **unknown: Never
+        self,
+        u: ArrayLike,
+        jacobian: bool = True,
+        propto: bool = False,
+        *,
+        threads: int = 1,
+        on_reject: str = "raise",
+        **unknown: Never,
     ) -> Any:
         """At one point, or at each row of a batch. Constants are kept, unless `propto` asks for Stan's value.
 
-        `threads` divide a batch's rows, or one point's terms. A rejected point raises, with the Stan line.
+        `threads` divide a batch's rows, or one point's terms. A rejected point raises, with the Stan line; with
+        `on_reject="-inf"` it gives that value. An error in the program, such as a bad index, always raises.
         """
-        return self._evaluate(u, jacobian, propto, False, threads, unknown)[0]
+        return self._evaluate(u, jacobian, propto, False, threads, on_reject, unknown)[0]
 
     def log_density_gradient(
-        self, u: ArrayLike, jacobian: bool = True, propto: bool = False, *, threads: int = 1, **unknown: Never
+        self,
+        u: ArrayLike,
+        jacobian: bool = True,
+        propto: bool = False,
+        *,
+        threads: int = 1,
+        on_reject: str = "raise",
+        **unknown: Never,
     ) -> tuple[Any, FloatArray]:
-        """As `log_density`, with the gradient."""
-        return self._evaluate(u, jacobian, propto, True, threads, unknown)
+        """As `log_density`, with the gradient. That is zero at a point for which `on_reject` gives -inf."""
+        return self._evaluate(u, jacobian, propto, True, threads, on_reject, unknown)
+
+    @checked_call
+    def numba_functions(self, jacobian: bool = True, propto: bool = False) -> tuple[Any, Any]:
+        """`log_density(u)` and `log_density_gradient(u)` as numba functions of one unconstrained point.
+
+        numba compiles them, whichever `backend` the model has. Python and `numba.njit` code may call them, from
+        any thread. A rejected point gives -inf, with a gradient of zero. A `u` of the wrong length, or an error in
+        the program, raises; under `prange` or `nogil=True` it gives NaN and a warning, as numba may lose an
+        exception there.
+        """
+        weights = _WEIGHTS[options.flag("jacobian", jacobian)]
+        return self._density.numba_functions(weights, options.flag("propto", propto))
 
     @checked_call
     def constrain(
@@ -287,7 +343,7 @@ class Model:
             mass.log_mass, 0.0, mass.notes, mass.log_measure_correction, warnings=warnings
         )
         if mass.status is MassStatus.NO_CLOSED_FORM and (rest := prior_only(self._split, self._prior_mass)):
-            model = Model._from_split(rest.split, self._data, self._seed)
+            model = self._rewritten(rest.split, self._data)
             known = rest.known - model._prior_mass().log_measure_correction
             return replace(prior, log_mass=known, remainder=model._density, program=model._split.program)
         return prior
@@ -301,7 +357,7 @@ class Model:
         from stanlite.rewrite.restrict import restrict
 
         restricted = restrict(self._split, fixed, self._evaluator())
-        return Model._from_split(restricted.split, {**self._data, **restricted.data}, self._seed)
+        return self._rewritten(restricted.split, {**self._data, **restricted.data})
 
     @checked_call
     def restricted_models(self, point: Mapping[str, Any] | ArrayLike) -> list[Restriction]:
@@ -314,7 +370,7 @@ class Model:
         u = self.unconstrain(point) if isinstance(point, Mapping) else self._points(point)
         sequence = restrict_coordinates(self._split)
         data = [{**self._data, **sequence.data(u, np.arange(self.dim) < j)} for j in range(self.dim)]
-        first = [Model._from_split(sequence.split, values, self._seed) for values in data[:1]]
+        first = [self._rewritten(sequence.split, values) for values in data[:1]]
         models = first + [first[0].with_data(values) for values in data[1:]]
         return list(map(Restriction, models, self._density.coordinate_names, u.tolist()))
 
@@ -324,9 +380,7 @@ class Model:
         from stanlite.rewrite.temper import temper
 
         tempered = temper(self._split)
-        return Model._from_split(
-            tempered.split, {**self._data, tempered.temperature: temperature}, self._seed
-        )
+        return self._rewritten(tempered.split, {**self._data, tempered.temperature: temperature})
 
     def _with_inits_read(self, settings: dict[str, Any]) -> dict[str, Any]:
         """Names of other variables may come along with the parameters', as from an earlier fit."""

@@ -94,6 +94,9 @@ def add_model_options(parser: ArgumentParser) -> None:
     add_include_paths(parser)
     add_observed(parser)
     parser.add_argument(
+        "--backend", choices=("llvm", "numba"), default="llvm", help="what compiles the generated code"
+    )
+    parser.add_argument(
         "--model-seed", type=int, metavar="N", help="fixes the draws of _rng functions in transformed data"
     )
 
@@ -169,4 +172,5 @@ def model_of(program: str, files: list[str], arguments: Namespace) -> Model:
         include_paths=include_paths(arguments),
         observed=observed(arguments),
         seed=arguments.model_seed,
+        backend=arguments.backend,
     )

@@ -58,6 +58,7 @@ class ProgramDensity:
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
         self._on_threads: dict[tuple[int, int], ProgramDensity] = {}
+        self._numba_functions: dict[tuple[Weights, bool], tuple[Any, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Transformed data come along, and so are not computed again."""
@@ -93,14 +94,19 @@ class ProgramDensity:
         program = self._program
         return self.compiled.inputs_of(program.parameters, program.transformed_parameters, program.model)
 
-    def executable(self, *, gradient: bool, propto: bool = False, native: bool = True) -> Executable:
+    def executable(
+        self, *, gradient: bool, propto: bool = False, native: bool = True, backend: str | None = None
+    ) -> Executable:
         options = {"gradient": gradient, "kernel": native, "native": native}
+        choices = {"propto": propto, "threads": self._threads}
         return self.compiled.executable(
-            blocks.log_density, self._density_inputs, {"propto": propto, "threads": self._threads}, **options
+            blocks.log_density, self._density_inputs, choices, backend=backend, **options
         )
 
-    def loaded(self, *, gradient: bool, propto: bool = False, native: bool = True) -> Loaded:
-        executable = self.executable(gradient=gradient, propto=propto, native=native)
+    def loaded(
+        self, *, gradient: bool, propto: bool = False, native: bool = True, backend: str | None = None
+    ) -> Loaded:
+        executable = self.executable(gradient=gradient, propto=propto, native=native, backend=backend)
         return self._load(executable, self._density_inputs, self.dim)
 
     @cached_property
@@ -111,8 +117,16 @@ class ProgramDensity:
     def uses_sufficient_statistics(self) -> bool:
         return self.loaded(gradient=True).has_summaries
 
-    def kernel(self, *, gradient: bool, propto: bool = False) -> NativeKernel:
-        return NativeKernel(self.loaded(gradient=gradient, propto=propto), self.dim, self._threads)
+    def kernel(self, *, gradient: bool, propto: bool = False, backend: str | None = None) -> NativeKernel:
+        loaded = self.loaded(gradient=gradient, propto=propto, backend=backend)
+        return NativeKernel(loaded, self.dim, self._threads)
+
+    def numba_functions(self, weights: Weights, propto: bool) -> tuple[Any, Any]:
+        from stanlite.compiler.numba_functions import numba_functions
+
+        if (weights, propto) not in self._numba_functions:
+            self._numba_functions[weights, propto] = numba_functions(self, weights, propto)
+        return self._numba_functions[weights, propto]
 
     def on_threads(self, threads: int, *, gradient: bool = True, propto: bool = False) -> "ProgramDensity":
         """This density with each point's work divided among threads; or itself, with a warning, if none can be."""
@@ -140,9 +154,9 @@ class ProgramDensity:
         return kernels[gradient, propto]
 
     def at(
-        self, point: FloatArray, weights: Weights, gradient: bool, propto: bool
+        self, point: FloatArray, weights: Weights, gradient: bool, propto: bool, may_reject: bool = False
     ) -> tuple[float, FloatArray | None]:
-        """The weighted total and its gradient. A failure raises."""
+        """The weighted total and its gradient. A failure raises, but for a rejection if it `may_reject`."""
         kernel = self._own_kernel(gradient, propto)
         kernel.point[:], kernel.weights[:] = point, weights
         try:
@@ -151,6 +165,8 @@ class ProgramDensity:
             self._local.kernels = {}
             raise
         if status != Status.OK:
+            if may_reject and status == Status.REJECTED:
+                return -np.inf, np.zeros(self.dim) if gradient else None
             self.raise_failure(point, propto)
         return kernel.terms.item(0), kernel.gradient.copy() if gradient else None
 

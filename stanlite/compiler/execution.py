@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 # Lowers a piece of a program, explained or not.
 Recipe = Callable[[bool], Unit]
 
+# What turns generated code into machine code. The first is the default.
+BACKENDS = ("llvm", "numba")
+
 _NO_POINT = np.zeros(0)
 _UNIT_WEIGHTS = np.ones(3)
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
@@ -43,6 +46,7 @@ class Executable:
         recipe: Recipe,
         *,
         native: bool = True,
+        backend: str = "llvm",
         repeated: bool = False,
         kernel: bool = False,
         gradient: bool = False,
@@ -51,7 +55,7 @@ class Executable:
         steps: int | None = None,
     ) -> None:
         self._recipe, self.has_gradient, self._optimisations = recipe, gradient, optimisations
-        self.native, self.is_kernel, self._steps = native, kernel, steps
+        self.native, self._backend, self.is_kernel, self._steps = native, backend, kernel, steps
         # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
         self._repeated = (repeated or kernel) and native
         self._is_explained = explained or not (native or gradient)
@@ -66,7 +70,10 @@ class Executable:
 
     @cached_property
     def module(self) -> NativeModule:
-        from stanlite_runtime.jit.native import compile_source
+        if self._backend == "numba":
+            from stanlite_runtime.jit.numba_modules import compile_source
+        else:
+            from stanlite_runtime.jit.native import compile_source
 
         with Activity("compiling"), _refusing_depth(), _collecting_seldom():
             return compile_source(
@@ -86,7 +93,9 @@ class Executable:
     def explained(self) -> Executable:
         if self._is_explained:
             return self
-        return Executable(self._recipe, native=self.native, repeated=self._repeated, explained=True)
+        return Executable(
+            self._recipe, native=self.native, backend=self._backend, repeated=self._repeated, explained=True
+        )
 
 
 @contextmanager

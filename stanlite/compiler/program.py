@@ -18,16 +18,18 @@ from stanlite.syntax.walk import variable_names
 
 
 class CompiledProgram:
-    def __init__(self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS) -> None:
+    def __init__(
+        self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS, backend: str = "llvm"
+    ) -> None:
         """`program` is typed, and its terms have their roles."""
         self._given, self.program = program, expand_tildes(program, normalised=False)
-        self._optimisations, self._identity = optimisations, os.urandom(16)
+        self._optimisations, self.backend, self._identity = optimisations, backend, os.urandom(16)
         self._executables: dict[Hashable, Executable] = {}
         self.constants = [*self.program.data, *blocks.declarations(self.program.transformed_data)]
         self._changed = assigned_names(*self.program.transformed_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _revived, (self._identity, self._given, self._optimisations)
+        return _revived, (self._identity, self._given, self._optimisations, self.backend)
 
     def inputs_of(self, *parts: Iterable[ast.Node], among: Iterable[ast.Declare] | None = None) -> InputTypes:
         """The data and transformed data that `parts` mention, with what gives their sizes."""
@@ -51,23 +53,27 @@ class CompiledProgram:
         lower: Callable[..., Unit],
         inputs: InputTypes,
         choices: dict[str, Any] | None = None,
+        *,
+        backend: str | None = None,
         **options: bool,
     ) -> Executable:
         """`lower` is a function of `lowering.blocks`, and `choices` are its keyword arguments."""
-        choices = choices or {}
-        key = (lower, tuple(inputs), *choices.items(), *options.items())
+        choices, backend = choices or {}, backend or self.backend
+        key = (lower, backend, tuple(inputs), *choices.items(), *options.items())
         if key not in self._executables:
             recipe = partial(lower, self.program, inputs, **choices)
-            self._executables[key] = Executable(recipe, optimisations=self._optimisations, **options)
+            self._executables[key] = Executable(
+                recipe, backend=backend, optimisations=self._optimisations, **options
+            )
         return self._executables[key]
 
 
 _unpickled: WeakValueDictionary[bytes, CompiledProgram] = WeakValueDictionary()
 
 
-def _revived(identity: bytes, program: ast.Program, optimisations: Set[str]) -> CompiledProgram:
+def _revived(identity: bytes, program: ast.Program, optimisations: Set[str], backend: str) -> CompiledProgram:
     """Models that share their code where they were made share it on a worker too."""
     if (compiled := _unpickled.get(identity)) is None:
-        compiled = CompiledProgram(program, optimisations)
+        compiled = CompiledProgram(program, optimisations, backend)
         compiled._identity, _unpickled[identity] = identity, compiled
     return compiled

@@ -63,7 +63,10 @@ class ProgramLikelihood:
     def _loaded(self) -> Loaded:
         constants = self._density.constants
         inputs = pack_inputs((constants[name], type_) for name, (type_, _) in self._inputs.items())
-        return Loaded(Executable(self._lower, optimisations=_OPTIMISATIONS), inputs, self._density.dim)
+        executable = Executable(
+            self._lower, backend=self._density.compiled.backend, optimisations=_OPTIMISATIONS
+        )
+        return Loaded(executable, inputs, self._density.dim)
 
     def _tapes(self, loaded: Loaded, points: FloatArray) -> Iterator[FloatArray]:
         """Each is valid until the next is made."""
