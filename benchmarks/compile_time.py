@@ -1,27 +1,22 @@
-"""Compile time of generated kernels: stanlite's translator against `numba.njit` on the same text.
+"""Compile time of generated kernels: the two back ends on the same text.
 
 Run `python benchmarks/compile_time.py [NUMBER_OF_LOOPS ...]`. Times are CPU seconds. Each side has first
 compiled a small kernel, so neither pays for its imports, or for routines that a cache would hold.
 """
 
 import argparse
-import ast
 import itertools
 import math
 import os
 import tempfile
 import time
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
-from stanlite_runtime import elementary
-from stanlite_runtime.jit.native import compile_source
-from stanlite_runtime.jit.routines import Routine
-from stanlite_runtime.jit.sources import definition_of
+from stanlite_runtime.jit import native, numba_modules
 
 IMPORTS = """
 from stanlite_runtime.elementary import exp, inv_logit, log, log1p_exp
@@ -52,46 +47,8 @@ def kernel_text(loops: int) -> str:
     return "def kernel(R: Reals, I: Ints, G: Reals) -> float:\n" + "".join(f" {line}\n" for line in lines)
 
 
-def numba_names() -> dict[str, Any]:
-    """Our elementary functions, jitted by numba, so that both sides can vectorise the same loops."""
-
-    def bitcast(source: Any, target: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return intrinsic(lambda typing, value: (target(source), generate))
-
-    jit = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
-    names = vars(elementary) | {
-        "Reals": Any,
-        "Ints": Any,
-        "simd": range,
-        "isfinite": math.isfinite,
-        "float_bits": bitcast(numba.float64, numba.int64),
-        "bits_float": bitcast(numba.int64, numba.float64),
-        "wrapping_add": jit(lambda a, b: a + b),
-        "wrapping_shift_left": jit(lambda a, count: a << count),
-        "shift_right_unsigned": jit(lambda a, count: np.int64(np.uint64(a) >> np.uint64(count))),
-    }
-    for name, value in vars(elementary).items():
-        if isinstance(value, Routine):
-            definition = definition_of(value.__wrapped__)
-            definition.decorator_list = []
-            exec(ast.unparse(definition), names)
-            names[name] = jit(names[name])
-    return names
-
-
-def with_numba(text: str, names: dict[str, Any]) -> Callable[..., Any]:
-    exec(text, names)
-    signature = "float64(float64[::1], int64[::1], float64[::1])"
-    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
-    kernel: Callable[..., Any] = numba.njit(signature, **options)(names["kernel"])
-    return kernel
-
-
-def with_stanlite(text: str) -> Callable[..., Any]:
-    return compile_source(IMPORTS + text, ["kernel"]).function("kernel")
+def compiled(backend: ModuleType, text: str) -> Callable[..., Any]:
+    return backend.compile_source(IMPORTS + text, ["kernel"]).function("kernel")
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -112,17 +69,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("loops", type=int, nargs="*", default=[5, 15, 60])
     sizes = parser.parse_args().loops
-    names = numba_names()
     warm_up = kernel_text(len(LOOPS)) + " # Not one of the kernels that are timed.\n"
-    with_numba(warm_up, names)
-    with_stanlite(warm_up)
-    print("| loops | lines | stanlite compiles | numba compiles | stanlite runs | numba runs |")
+    compiled(numba_modules, warm_up)
+    compiled(native, warm_up)
+    print("| loops | lines | llvm compiles | numba compiles | llvm runs | numba runs |")
     print("| --- " * 6 + "|")
     for loops in sizes:
         text = kernel_text(loops)
         (our_compile, ours), (their_compile, theirs) = (
-            timed(with_stanlite, text),
-            timed(with_numba, text, names),
+            timed(compiled, native, text),
+            timed(compiled, numba_modules, text),
         )
         (our_run, our_value), (their_run, their_value) = run(ours, loops), run(theirs, loops)
         if not math.isclose(our_value, their_value, rel_tol=1e-9):

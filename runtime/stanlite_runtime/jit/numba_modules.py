@@ -11,7 +11,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import compiler, typed_passes, untyped_passes
+from numba.core import codegen, compiler, typed_passes, untyped_passes
 from numba.core.compiler_machinery import PassManager
 from numba.core.registry import CPUDispatcher
 
@@ -55,9 +55,16 @@ def compile_source(text: str, entries: Sequence[str]) -> NativeModule:
     return NativeModule(name, functools.partial(interruptibly, translate))
 
 
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def add_ir_module(self, module: Any) -> None:
+        """Keeps a function's text, to be optimised once the stubs that it calls can be inlined."""
+        self.text = str(module)
+
+
 class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         self.state.flags.no_compile = True  # A function cannot be linked before all that it calls is there.
+        self.state.library = _Library(self.state.targetctx.codegen(), "subset")
         passes = PassManager("subset")
         for step in _PASSES:
             passes.add_pass(step)
@@ -108,7 +115,7 @@ def _lowered(function: Callable[..., Any], callee: Callee) -> tuple[str, str]:
             %value = load {returned}, ptr %result
             ret {returned} %value
         }}"""
-    return dispatcher.result.library.get_llvm_str(), entry
+    return dispatcher.result.library.text, entry
 
 
 def _linked(stubs: str, parts: Iterable[str], public: Set[str]) -> str:
