@@ -410,7 +410,7 @@ class Model:
         from stanlite.inference.sampling import sample
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
-        fit = sample(model._density, **self._with_inits_read(settings) | {"seed": seed})
+        fit = sample(model._density, **self._with_inits_read(settings | {"seed": seed}))
         fit._origin = LiveOrigin(model, seed, settings)
         return fit
 
@@ -420,7 +420,7 @@ class Model:
         from stanlite.inference.optimisation import optimize
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
-        read = self._with_inits_read(settings) | {"seed": seed}
+        read = self._with_inits_read(settings | {"seed": seed})
         optimum = optimize(model._density, jacobian=jacobian, **read)
         optimum._origin = LiveOrigin(model, seed, {"jacobian": jacobian, **settings})
         return optimum

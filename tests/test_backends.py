@@ -12,7 +12,7 @@ import stanlite
 from stanlite.cli.main import main
 from stanlite_runtime.jit import modules
 from tests.support.backends import TOLERANCE, agreement
-from tests.support.random_programs.generator import random_case
+from tests.support.random_programs.ties import check_ties
 
 X = np.linspace(-2, 2, 9)
 PROGRAMS = {
@@ -59,10 +59,8 @@ def test_the_back_ends_agree(name):
     assert found.difference <= TOLERANCE and found.accepted >= 4
 
 
-def test_the_back_ends_agree_on_a_random_program():
-    case = random_case(3)
-    found = agreement(code=case.code, data=case.data)
-    assert found.difference <= TOLERANCE and found.accepted
+def test_ties_fall_as_in_plain_python():
+    check_ties(1, backend="numba")
 
 
 @pytest.mark.parametrize("backend", ["llvm", "numba"])

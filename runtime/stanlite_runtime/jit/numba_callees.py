@@ -74,7 +74,7 @@ class Callees:
         return intrinsic(typed)
 
     def _stub(self, symbol: str, name: str, kinds: Sequence[Kind]) -> tuple[Kind | None, str]:
-        b = Builder(self._unit.declarations, {}, exact=False)
+        b = Builder(self._unit.declarations, {}, exact=True)
         arguments = {f"argument.{i}": Value(kind, f"%a{i}") for i, kind in enumerate(kinds)}
         for local, value in arguments.items():
             b.write(local, value)

@@ -82,7 +82,8 @@ def _translate(text: str, entries: Sequence[str], prefix: str) -> Translation:
     functions, names = parse_module(text)
     callees = Callees(names | functions, prefix)
     defined: dict[str, Callee] = {}
-    parts, pending = [], list(entries)
+    parts: list[str] = []
+    pending = list(entries)
     with machine.compiling:
         while pending:
             raise_if_stopped()

@@ -24,13 +24,23 @@ def python_function(
     body = [*(_assignment(name, ast.Constant(0)) for name in sorted(unset)), *body]
     header: Any = ast.parse(f"def {definition.name}(): pass")
     header.body[0].args.args, header.body[0].body = parameters, body
-    for node in ast.walk(header):
-        if isinstance(node, ast.Call):
-            node.args = [
-                _address(x.id) if isinstance(x, ast.Name) and x.id in functions else x for x in node.args
-            ]
-        elif isinstance(node, ast.Constant) and isinstance(node.value, bool):
-            node.value = int(node.value)  # numba cannot store a literal bool in a wider variable.
+    local_names = {parameter.arg for parameter in parameters}.union(assigned_by(body))
+
+    def plain(node: Any, is_called: bool) -> Any:
+        if isinstance(node, ast.Name) and node.id not in local_names:
+            if node.id in functions and not is_called:
+                return ast.Call(_name(ADDRESS + node.id), [], [])
+            # numba would lock a local's type to that of a global that is assigned to it.
+            node = ast.Constant(value) if isinstance(value := namespace.get(node.id), int | float) else node
+        # It cannot store a literal bool in a wider variable.
+        return ast.Constant(int(node.value)) if isinstance(getattr(node, "value", None), bool) else node
+
+    for node in list(ast.walk(header)):
+        for field, child in ast.iter_fields(node):
+            plainer = (
+                [plain(x, False) for x in child] if isinstance(child, list) else plain(child, field == "func")
+            )
+            setattr(node, field, plainer)
     for node in ast.walk(header):
         if not hasattr(node, "lineno"):
             ast.copy_location(node, definition)
@@ -45,10 +55,6 @@ def _name(name: str) -> ast.expr:
 
 def _assignment(name: str, value: ast.expr) -> ast.stmt:
     return ast.Assign([ast.Name(name, ast.Store())], value)
-
-
-def _address(function: str) -> ast.expr:
-    return ast.Call(_name(ADDRESS + function), [], [])
 
 
 def _read_while_unset(block: list[ast.stmt], assigned: set[str]) -> Iterator[str]:

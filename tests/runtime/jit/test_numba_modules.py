@@ -69,6 +69,7 @@ def f(out: Reals, a: float, b: float, zero: float) -> int:
 
 def test_a_local_starts_at_zero_and_widens():
     text = """
+ONE = 1
 def f(n: int) -> float:
     total += 0.5
     if n > 5:
@@ -76,8 +77,9 @@ def f(n: int) -> float:
     flag = True
     for i in range(n):
         total += last + extra
-        last = i
-        flag = flag + 1
+        last = ONE
+        last *= i
+        flag = flag + ONE
     return total + flag
 """
     assert [compiled(text)(n) for n in (0, 3, 6)] == [1.5, 5.5, 0.5 + 10 + 6 * 2.25 + 7]
