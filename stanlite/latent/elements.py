@@ -44,4 +44,4 @@ def elements(
 
 
 def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or value != value
+    return value is None or type(value).__name__ == "NAType" or (isinstance(value, float) and value != value)
