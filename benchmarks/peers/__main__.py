@@ -1,5 +1,7 @@
 """stanlite against CmdStan at -O3 and stanli, in turn, on a folder of programs. It needs CmdStan and GCC.
 
+stanli runs twice: as it comes, and as `stanli_fast`, with `fast_math=True`.
+
 measures:
   gradient   one gradient of the log density, on one thread
   ess        warm-up and sampling, for each effective draw of the parameter with the least bulk ESS
@@ -23,6 +25,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 # The peers' linear algebra has one thread. This must come before NumPy is imported.
@@ -42,6 +45,7 @@ from stanlite import StanliteError
 from stanlite.protocols import FloatArray
 
 _GRADIENT_TURNS_A_REPEAT = 3
+_LOADERS = {"stanlite": Stanlite, "stanli": Stanli, "stanli_fast": partial(Stanli, fast_math=True)}
 
 
 def parse_options() -> argparse.Namespace:
@@ -113,7 +117,7 @@ class Benchmark:
         self, result: Result, program: Path, data: Path, cmdstan: CmdStan, point: FloatArray
     ) -> dict[str, Contender]:
         contenders: dict[str, Contender] = {"cmdstan": cmdstan}
-        for name, load in (("stanlite", Stanlite), ("stanli", Stanli)):
+        for name, load in _LOADERS.items():
             with noting_failure(result, name):
                 contender = load(program, data, self.loops)
                 if isinstance(contender, Stanlite):
@@ -167,7 +171,7 @@ def main(scratch: Path) -> int:
         if measures:
             benchmark.save(measured)
     print("", *results.summary(measured), sep="\n")
-    return int(any(result.failures.keys() - {"stanli"} for result in measured))
+    return int(any(result.failures.keys() - {"stanli", "stanli_fast"} for result in measured))
 
 
 if __name__ == "__main__":

@@ -71,10 +71,10 @@ class Stanlite:
 
 
 class Stanli:
-    def __init__(self, program: Path, data: Path, loops: ctypes.CDLL) -> None:
+    def __init__(self, program: Path, data: Path, loops: ctypes.CDLL, fast_math: bool = False) -> None:
         import stanli
 
-        self._model, self._loops = stanli.Model(str(program), str(data), seed=0), loops
+        self._model, self._loops = stanli.Model(str(program), str(data), seed=0, fast_math=fast_math), loops
         self._function = ctypes.cast(stanli._lib.stanli_grad, ctypes.c_void_p).value or 0
         self.dim = self._model.n_unconstrained
 

@@ -9,8 +9,8 @@ from stanlite.protocols import FloatArray
 
 # Each measure's peers. All are costs: `ess` is the time of one effective draw.
 PEERS = {
-    "gradient": ("cmdstan", "stanli"),
-    "ess": ("cmdstan", "stanli"),
+    "gradient": ("cmdstan", "stanli", "stanli_fast"),
+    "ess": ("cmdstan", "stanli", "stanli_fast"),
     "new": ("compile",),
     "cached": ("imports",),
     "evidence": ("compile",),
@@ -84,6 +84,8 @@ def _targets(results: Sequence[Result]) -> Iterator[str]:
     rows = [
         ("gradient against CmdStan, median", results, "gradient", "cmdstan", 50, 8),
         ("gradient against stanli, median", results, "gradient", "stanli", 50, 3),
+        ("gradient against stanli's fast mode, median", results, "gradient", "stanli_fast", 50, 3),
+        ("gradient against stanli's fast mode, worst", results, "gradient", "stanli_fast", 0, 1),
         ("gradient against CmdStan, no sufficient statistics, median", plain, "gradient", "cmdstan", 50, 4),
         ("gradient against CmdStan, worst", results, "gradient", "cmdstan", 0, 0.8),
         ("gradient against CmdStan, reached by 95%", results, "gradient", "cmdstan", 5, 1),
@@ -94,6 +96,7 @@ def _targets(results: Sequence[Result]) -> Iterator[str]:
         ("empty cache to evidence over CmdStan's compile, median", results, "evidence", "compile", 50, 1),
         ("least bulk ESS a second against CmdStan, median", results, "ess", "cmdstan", 50, 5),
         ("least bulk ESS a second against stanli, median", results, "ess", "stanli", 50, 2),
+        ("least bulk ESS a second against stanli's fast mode, median", results, "ess", "stanli_fast", 50, 2),
     ]
     for label, cases, measure, peer, percentile, target in rows:
         ratios = {c.name: float(np.median(r)) for c in cases if (r := c.ratios(measure, peer)) is not None}

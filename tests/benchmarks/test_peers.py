@@ -36,7 +36,10 @@ def test_the_summary_shows_losses_and_what_was_left_out():
         return Result(
             name,
             10.0,
-            seconds={"gradient": {"stanlite": [1.0], "cmdstan": [cmdstan]}, "new": {"stanlite": [2.0]}},
+            seconds={
+                "gradient": {"stanlite": [1.0], "cmdstan": [cmdstan], "stanli_fast": [cmdstan / 2]},
+                "new": {"stanlite": [2.0]},
+            },
             **more,
         )
 
@@ -50,6 +53,7 @@ def test_the_summary_shows_losses_and_what_was_left_out():
     assert "| gradient against CmdStan, median | 3 of 4 | 9× " in text
     assert "no sufficient statistics, median | 2 of 3 | 4.75× " in text
     assert "| 0.5× (slow) | ≥ 0.8× | NO |" in text
+    assert "fast mode, worst | 3 of 4 | 0.25× (slow) | ≥ 1× | NO |" in text
     assert "compile, worst | 3 of 4 | 0.2× (short) | ≤ 1× | yes |" in text
     assert "kept from an earlier run" in text
     assert "left out: wrong: stanlite: differs" in text
