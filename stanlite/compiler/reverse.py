@@ -21,6 +21,8 @@ from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
 from stanlite_runtime.context import ARGUMENT
 
+_NEVER_FLAT = ("abs", "log", "log1p", "unchecked_log1p", "lgamma", "sqrt")
+
 
 def differentiate(block: Block) -> Block:
     """`block`, which also adds the gradient of its weighted terms to the adjoint of the point."""
@@ -84,19 +86,24 @@ def active_variables(block: Block, *sources: Var) -> set[Var]:
 
 
 def _always_used(block: Block) -> set[Atom]:
-    """The values that reach a term of their own block by arithmetic alone."""
+    """The values that reach a term of their own block with no choice on the way."""
     found: set[Atom] = set()
     used: set[Atom] = set()
     for stmt in reversed(block):
         match stmt:
             case ir.Term(_, value):
                 used.add(value)
-            case ir.Let(var, "+" | "-" | "*" | "/" | "negate", args) if var in used:
+            case ir.Let(var, op, args) if var in used and not _may_drop(op):
                 found.add(var)
                 used.update(args)
             case _:
                 found.update(*map(_always_used, stmt.blocks))
     return found
+
+
+def _may_drop(op: str | Scalar) -> bool:
+    """Whether the result may be finite, and take nothing from an argument that has overflowed."""
+    return op == "select" if isinstance(op, str) else op.name not in _NEVER_FLAT
 
 
 def _scales(stmt: ir.Let) -> bool:
