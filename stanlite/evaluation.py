@@ -22,7 +22,7 @@ from stanlite.semantics.checker import check_expression, check_statements
 from stanlite.semantics.departures import departures, suspects_in, warn_of
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_statements
-from stanlite.syntax.types import Type
+from stanlite.syntax.types import INT, Type
 from stanlite.syntax.walk import variable_names, walk
 
 Reading = dict[str, Type]
@@ -35,7 +35,7 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     """The value of an expression, or what statements add to `target`, with all constants.
 
     Variables are keyword arguments, or come from `data`, which is anything that `Model` takes. An array of
-    one dimension is a vector, or a Stan array where only that type-checks; one of two is a matrix. Where whole
+    one dimension is a vector, or a Stan array where only that type-checks; one of two is a matrix. Where its whole
     numbers give one result as ints and another as reals, `types` must say which they are. Unless the text has
     variables of these names, four keywords are options:
 
@@ -91,7 +91,8 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     open_choices = {
         name: [each for each in types if name in read.untyped or is_written_as(given[name], each)]
         for name, types in choices.items()
-        if name not in fixed
+        # A lone int is read as one, so nothing is changed behind the user's back.
+        if name not in fixed and (name in read.untyped or usual[name] != INT)
     }
     as_ints, as_reals = (_furthest(usual, check, open_choices, towards) for towards in (1, -1))
     if as_ints == as_reals:

@@ -85,14 +85,13 @@ OVERLOADS = "real f(int x) { return 1; } real f(real x) { return 2; }"
     ("text", "values"),
     [
         ("y[1] / 2", {"y": [1, 2, 3]}),
-        ("y / 2", {"y": 1}),
         ("y[1, 1] / 2", {"y": np.array([[1, 2], [3, 4]])}),
         ("y[1, 1, 1] / 2", {"y": [[[1]]]}),
         ("y.1 / y.2[1]", {"y": (1, [2, 3])}),
         ("(v' * v) * (y[i[1]] / n[1])", {"y": [1, 2], "n": [2], "i": [1], "v": [1, 2]}),
         ("sum(append_array(y, z)) / 2", {"y": [1], "z": [2]}),
         ("real m = sum(y) / size(y); target += m;", {"y": [1, 2]}),
-        ("y /= 2;", {"y": 1, "return_variables": True}),
+        ("y[1] /= 2;", {"y": [1], "return_variables": True}),
         ("print(y[1] / 2);", {"y": [1]}),
         ("y[1] / 0", {"y": [1]}),
         ("to_array_1d(y)", {"y": [[1, 2], [3, 4]]}),
@@ -108,6 +107,7 @@ def test_whole_numbers_need_no_type_where_it_is_given_or_does_not_matter(capsys)
     assert evaluate("y[1] / 2", y=[1, 2, 3], types={"y": "array[] int"}) == 0
     assert evaluate("y[1] / 2", y=[1, 2, 3], types={"y": "vector"}) == 0.5
     assert evaluate("y[1] / 2", y=[1.0, 2.0, 3.0]) == evaluate("y[1] / 2.0", y=[1, 2, 3]) == 0.5
+    assert evaluate("n / 2", n=3) == 1
     assert evaluate("y[2] / 2", y=[1, 2, 3]) == evaluate("y[1] / 2 + y[1] % 2", y=[1]) == 1
     assert evaluate("normal_rng(y, 1) - normal_rng(y, 1)", y=1) != 0
     assert evaluate('print("y is ", y); target += y;', y=2) == 2

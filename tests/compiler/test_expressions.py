@@ -13,7 +13,6 @@ INF, NAN = math.inf, math.nan
 DECLARATIONS = "int zero, one, two, three, seven; real half; vector[4] v; matrix[2, 3] m; array[2, 3] real a;"
 NUMBERS = {"zero": 0, "one": 1, "two": 2, "three": 3, "seven": 7, "half": 0.5}
 DATA = NUMBERS | {"v": [10.0, 20, 30, 40], "m": [[1.0, 2, 3], [4, 5, 6]], "a": [[1.0, 2, 3], [4, 5, 6]]}
-TYPES = {name: "int" for name in NUMBERS if name != "half"} | {"a": "array[,] real"}
 
 VALUES = {
     "-two ^ two": -4,
@@ -96,7 +95,8 @@ def compiled_values():
 @pytest.mark.parametrize("text", VALUES)
 def test_value_as_python_as_machine_code_and_folded(text):
     folded = re.sub(r"\w+", lambda word: str(NUMBERS.get(word[0], word[0])), text)
-    values = [stanlite.evaluate(each, DATA, types=TYPES) for each in (text, folded)]
+    types = {"a": "array[,] real"}
+    values = [stanlite.evaluate(each, DATA, types=types) for each in (text, folded)]
     for value in (*values, compiled_values()[text]):
         assert np.shape(value) == np.shape(VALUES[text])
         np.testing.assert_allclose(value, VALUES[text], rtol=1e-14)
@@ -125,4 +125,4 @@ def test_value_as_python_as_machine_code_and_folded(text):
 )
 def test_a_failure_names_its_cause(text, words):
     with pytest.raises(stanlite.EvaluationError, match=words):
-        stanlite.evaluate(text, DATA, types=TYPES)
+        stanlite.evaluate(text, DATA)
