@@ -14,6 +14,7 @@ from stanlite.inference.runs import ChainRun, Settings
 from stanlite.output_files import Content, FileKind
 from stanlite.protocols import FloatArray
 
+# `save_warmup` is a number, since CmdStanPy 1.2 takes the word `false` for true.
 _HEADER = """\
 stan_version_major = 2
 stan_version_minor = 39
@@ -23,7 +24,7 @@ method = sample
   sample
     num_samples = {s.iter_sampling}
     num_warmup = {s.iter_warmup}
-    save_warmup = false
+    save_warmup = 0
     thin = {s.thin}
     adapt
       engaged = {engaged}

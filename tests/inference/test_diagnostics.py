@@ -28,8 +28,9 @@ CASES = {
 def test_agrees_with_arviz(name):
     arviz = pytest.importorskip("arviz")
     draws = CASES[name]
-    expected = [arviz.rhat(draws), *(arviz.ess(draws, method=kind) for kind in ("bulk", "tail", "mean"))]
-    assert [function(draws) for function in FUNCTIONS] == pytest.approx(expected, rel=1e-9)
+    tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    expected = [arviz.rhat(draws), arviz.ess(draws, method="bulk"), tail, arviz.ess(draws, method="mean")]
+    assert [function(draws) for function in FUNCTIONS] == pytest.approx(np.array(expected), rel=1e-9)
 
 
 def test_variance_of_the_mean_of_an_autoregression():

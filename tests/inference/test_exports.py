@@ -11,7 +11,7 @@ from scipy import stats
 
 import stanlite
 from tests.support import results
-from tests.support.cmdstan import needs_cmdstan
+from tests.support.cmdstan import needs_cmdstan, read_by_cmdstanpy
 
 # Each element's value spells its own indexes.
 SHAPES = """
@@ -41,11 +41,8 @@ def shapes():
 @pytest.mark.filterwarnings("ignore:from_csv is deprecated")
 @pytest.mark.parametrize("options", RUNS, ids=str)
 def test_cmdstanpy_reads_every_shape(shapes, tmp_path, options):
-    import cmdstanpy
-
     fit = shapes.sample(chains=2, iter_sampling=20, **options)
-    fit.save_csvfiles(tmp_path)
-    read = cmdstanpy.from_csv(tmp_path)
+    read = read_by_cmdstanpy(fit.save_csvfiles(tmp_path), options)
     np.testing.assert_array_equal(read.draws(), fit.draws())
     np.testing.assert_array_equal(read.draws_pd(), fit.draws_pd())
     assert list(read.draws_pd(["iter__", "grid"])) == list(fit.draws_pd(["iter__", "grid"]))

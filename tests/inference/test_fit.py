@@ -5,6 +5,7 @@ from stanlite.errors import UsageError
 from stanlite.inference.columns import bracketed, scalar_columns
 from stanlite.inference.sampling import sample
 from tests.support import densities
+from tests.support.cmdstan import read_by_cmdstanpy
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,9 @@ def test_generated_quantities_follow_the_seed_and_cannot_be_overwritten(fit):
 def test_summary_agrees_with_arviz(fit):
     arviz = pytest.importorskip("arviz")
     data = fit.to_arviz()
-    expected = arviz.summary(data, var_names="x", round_to="none").loc["x[1]"]
+    expected = arviz.summary(data, var_names="x", round_to="none").loc["x[1]"].copy()
+    # ArviZ 1's summary has other quantiles than Stan's.
+    expected["ess_tail"] = arviz.ess(data.posterior["x"].values[..., 1], method="tail", prob=(0.05, 0.95))
     ours = fit.summary().loc["x[2]", ["Mean", "StdDev", "MCSE", "ESS_bulk", "ESS_tail", "R_hat"]]
     theirs = expected[["mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat"]]
     assert ours.to_numpy() == pytest.approx(theirs.to_numpy())
@@ -46,11 +49,8 @@ def test_columns_are_named_and_ordered_as_in_stan():
     "options", [{}, {"metric": "dense_e", "thin": 3}, {"metric": "unit_e"}, {"fixed_param": True}], ids=str
 )
 def test_cmdstanpy_reads_the_csv_files_exactly(tmp_path, options):
-    import cmdstanpy
-
     fit = sample(densities.log_gamma(4, 9), seed=3, chains=2, iter_sampling=20, **options)
-    fit.save_csvfiles(tmp_path / "out")
-    read = cmdstanpy.from_csv(tmp_path / "out")
+    read = read_by_cmdstanpy(fit.save_csvfiles(tmp_path / "out"), options)
     for name in ("x", "grid", "z"):
         assert np.array_equal(read.stan_variable(name), fit.stan_variable(name))
     assert np.array_equal(read.method_variables()["lp__"], fit.method_variables()["lp__"])
