@@ -144,7 +144,9 @@ class Distribution:
     Formulas are of scalars, named by `variate` and `params`. The log density is the sum of `terms`; Stan
     drops a term as constant when no argument that it names depends on a parameter, so the terms must be
     cut as Stan cuts them. Where the formula `inside` is false the log density is -inf, whatever is dropped.
-    `support` has formulas of the parameters for its ends, None where there is none.
+    `support` has formulas of the parameters for its ends, None where there is none. A symmetric distribution
+    has a `centre`: a parameter's name, or a number. Where the density is too rough for quadrature, `sliver` is
+    the log probability between the finite `low_end` and `high_end`, which are `width` apart.
     """
 
     name: str
@@ -154,6 +156,8 @@ class Distribution:
     _: KW_ONLY
     inside: str | None = None
     support: tuple[str | None, str | None] = (None, None)
+    centre: str | None = None
+    sliver: str | None = None
     lcdf: str | None = None
     lccdf: str | None = None
     cdf: str | None = None

@@ -22,6 +22,7 @@ from stanlite.library.entries import (
     Vectorised,
 )
 from stanlite.library.signatures import INTS, REALS
+from stanlite.library.windows import window_of
 from stanlite.syntax.types import REAL, Signature
 
 BINARY_OPERATORS = {
@@ -58,12 +59,14 @@ def _declared() -> tuple[Entry | Distribution | Transform, ...]:
     )
 
 
-def _functions_of(distribution: Distribution) -> Iterator[Vectorised]:
+def _functions_of(distribution: Distribution) -> Iterator[Entry]:
     density = "lpmf" if distribution.variate.type.is_int else "lpdf"
     others = [suffix for suffix in ("cdf", "lcdf", "lccdf", "rng") if getattr(distribution, suffix)]
     for suffix in (density, *others):
         approximated = suffix in distribution.approximated
         yield Vectorised(f"{distribution.name}_{suffix}", distribution, suffix, approximated=approximated)
+    if distribution.lcdf:
+        yield window_of(distribution)
 
 
 @cache

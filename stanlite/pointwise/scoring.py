@@ -27,6 +27,7 @@ from stanlite.library import table
 from stanlite.pointwise.outcomes import Outcomes
 from stanlite.semantics.forms import copied_name, density_parts
 from stanlite.semantics.overloads import resolve_builtin
+from stanlite.semantics.windows import is_window
 from stanlite.syntax import ast
 from stanlite.syntax.types import INT, REAL, ROW_VECTOR, Type
 
@@ -146,7 +147,7 @@ class _Scorer:
     def user_density(self, frame: Frame, call: ast.Call, args: list[Argument]) -> Value:
         """That of a container is left to its body, which may be a sum over observations."""
         value = calls.user_call(frame, call, args)
-        return self.scored(frame, call, args[0], value) if args[0].type in (INT, REAL) else value
+        return self.scored(frame, call, args, value) if args[0].type in (INT, REAL) else value
 
     def density(self, frame: Frame, call: ast.Call, args: list[Argument]) -> Value:
         build, name = frame.build, table.normalised_name(call.name)
@@ -154,7 +155,7 @@ class _Scorer:
         least = _least_ranks(name, len(args))
         batched = [k for k, arg in enumerate(args) if arg.type.rank > least[k]]
         if not batched or name.endswith("_cdf"):
-            return self.scored(frame, call, args[0], calls.by_name(frame, name, args, call.span))
+            return self.scored(frame, call, args, calls.by_name(frame, name, args, call.span))
         types = tuple(_element_type(arg.type) if k in batched else arg.type for k, arg in enumerate(args))
         if resolve_builtin(name, types, True) is None:  # A GLM, whose text calls a plain density.
             return calls.by_name(frame, name, args, call.span)
@@ -169,19 +170,22 @@ class _Scorer:
                     settled(build, selected(build, args[k].value, [n])), types[k], args[k].varies
                 )
             value = calls.by_name(frame, name, own, call.span)
-            build.emit(ir.Add(total, self.scored(frame, call, own[0], value)))
+            build.emit(ir.Add(total, self.scored(frame, call, own, value)))
         return build.read(total)
 
-    def scored(self, frame: Frame, call: ast.Call, variate: Argument, value: Value) -> Atom:
-        witness = as_atom(intrinsics.summed(frame.build, variate.value, variate.type))
+    def scored(self, frame: Frame, call: ast.Call, args: list[Argument], value: Value) -> Atom:
+        variates = args[: 2 if is_window(call) else 1]
+        build = frame.build
+        witness = build.add(*(as_atom(intrinsics.summed(build, each.value, each.type)) for each in variates))
+        names = (copied_name(expr) for expr in call.args[: len(variates)])
         var, parts = _twin(frame, as_atom(value)), density_parts(call.name)
         assert parts
-        kind: Literal["literal", "data", "varying"] = "varying" if variate.varies else "data"
+        kind: Literal["literal", "data", "varying"] = "varying" if all(v.varies for v in variates) else "data"
         self.marks.scores[var] = Score(
             witness,
             parts[1],
             call.user_defined,
             kind if isinstance(witness, Var) else "literal",
-            None if frame.builtin else copied_name(call.args[0]),
+            None if frame.builtin else next(filter(None, names), None),
         )
         return var

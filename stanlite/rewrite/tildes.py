@@ -1,21 +1,27 @@
-"""Turns each `~` into `target +=`, with its truncation written out as Stan does it."""
+"""Turns each `~` into `target +=`, with its truncation written out in Stan's own formula."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from stanlite.library.table import normalised_name
-from stanlite.rewrite.names import Namer
+from stanlite.library.conditions import NOT_NAN
+from stanlite.library.entries import Distribution
+from stanlite.library.table import normalised_name, univariate_distributions
+from stanlite.rewrite.names import Namer, template
 from stanlite.semantics.checker import check_program
+from stanlite.semantics.windows import with_windows
 from stanlite.syntax import ast
 from stanlite.syntax.walk import map_children, walk
+
+_Literal = ast.IntLiteral | ast.RealLiteral
 
 
 def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
     """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles are kept."""
     (expanded,) = expand_tildes_in([program], normalised)
     truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
-    return check_program(expanded, expanded=True) if truncated else expanded
+    checked = check_program(expanded, expanded=True) if truncated else expanded
+    return checked if normalised else with_windows(checked)  # Only the compiler drops constants.
 
 
 def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
@@ -39,15 +45,47 @@ def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
     return tuple(map(expand, nodes))
 
 
+def _limited_family(tilde: ast.Tilde) -> Distribution | None:
+    """The built-in distribution, if its CDFs refuse a value beyond its support.
+
+    The von Mises density repeats, so there a bound beyond its CDF's one turn is still refused.
+    """
+    assert tilde.density
+    family = None if tilde.density.user_defined else univariate_distributions().get(tilde.distribution)
+    if family is None or family.name == "von_mises":
+        return None
+    condition = family.conditions.get("lcdf", {}).get(family.variate.name, family.variate.condition)
+    return None if condition in (None, NOT_NAN) else family
+
+
 class _Truncation:
     def __init__(self, tilde: ast.Tilde, namer: Namer) -> None:
         self._tilde, self._namer, self._span = tilde, namer, tilde.span
+        self._family = _limited_family(tilde)
 
     def _call(self, name: str, *args: ast.Expr, conditional: bool = False) -> ast.Call:
         return ast.Call(name, args, conditional, span=self._span)
 
     def _add(self, value: ast.Expr) -> ast.Stmt:
         return ast.TargetAdd(value, role=self._tilde.role, span=self._span)
+
+    def _support_end(self, side: int, args: Sequence[ast.Expr]) -> ast.Expr | None:
+        if self._family is None or (end := self._family.support[side]) is None:
+            return None
+        return template(
+            end, **{param.name: arg for param, arg in zip(self._family.params, args, strict=True)}
+        )
+
+    def _bound(self, side: int, args: Sequence[ast.Expr]) -> ast.Expr | None:
+        """The lower (0) or upper (1) bound, moved to the end of the support if it lies beyond."""
+        bound, end = (self._tilde.lower, self._tilde.upper)[side], self._support_end(side, args)
+        if bound is None or end is None:
+            return bound
+        if isinstance(bound, _Literal) and isinstance(end, _Literal):
+            return end if (bound.value < end.value, bound.value > end.value)[side] else bound
+        return ast.Conditional(
+            ast.Binary("<>"[side], bound, end, span=self._span), end, bound, span=self._span
+        )
 
     def _log_mass(self, args: Sequence[ast.Expr]) -> ast.Expr:
         tilde = self._tilde
@@ -56,12 +94,12 @@ class _Truncation:
         def tail(suffix: str, end: ast.Expr) -> ast.Expr:
             return self._call(f"{tilde.distribution}_{suffix}", end, *args, conditional=True)
 
-        below = tilde.lower
+        below, upper = self._bound(0, args), self._bound(1, args)
         if below and tilde.density.name.endswith("mf"):  # The lower bound itself is inside.
             below = ast.Binary("-", below, ast.IntLiteral(1), span=self._span)
-        if below and tilde.upper:
-            return self._call("log_diff_exp", tail("lcdf", tilde.upper), tail("lcdf", below))
-        end = below or tilde.upper
+        if below and upper:  # The compiler takes this from whichever side keeps its digits: see `as_window`.
+            return self._call("log_diff_exp", tail("lcdf", upper), tail("lcdf", below))
+        end = below or upper
         assert end
         return tail("lccdf" if below else "lcdf", end)
 
@@ -69,7 +107,8 @@ class _Truncation:
         """The log mass, taken away once for each element."""
         tilde = self._tilde
         containers = [arg for arg in tilde.args if arg.type.rank]
-        if containers and tilde.lower and tilde.upper:
+        starts_vary = self._support_end(0, tilde.args) in containers
+        if containers and tilde.lower and (tilde.upper or starts_vary):
             index = ast.Variable(self._namer.fresh("element"), span=self._span)
             args = [
                 ast.Indexed(arg, (index,), span=self._span) if arg.type.rank else arg for arg in tilde.args

@@ -23,8 +23,6 @@ NATIVE_DENSITIES = {
         *("multi_student_t", "multi_student_t_cholesky", "gaussian_dlm_obs"),
     ),
 }
-# The position of the centre among the parameters of each symmetric family.
-_CENTRES = {"normal": 0, "cauchy": 0, "logistic": 0, "double_exponential": 0, "student_t": 1}
 
 
 def flat_log_mass(keyword: str, size: int) -> float | None:
@@ -49,13 +47,18 @@ def radial_log_mass(size: int) -> float:
     return (size / 2 - 1) * math.log(2) + math.lgamma(size / 2)
 
 
+def _named(family: Distribution, params: Sequence[Scalar], text: str) -> Scalar:
+    """The value of a parameter's name, or of a number."""
+    named = {arg.name: value for arg, value in zip(family.params, params, strict=True)}
+    return named[text] if text in named else float(text)
+
+
 def support(family: Distribution, params: Sequence[Scalar]) -> tuple[Scalar, Scalar]:
     """The ends of the support. The von Mises density repeats for ever."""
     if family.name == "von_mises":
         return -INF, INF
-    named = {arg.name: value for arg, value in zip(family.params, params, strict=True)}
     low, high = (
-        default if end is None else named[end] if end in named else float(end)
+        default if end is None else _named(family, params, end)
         for end, default in zip(family.support, (-INF, INF), strict=True)
     )
     return low, high
@@ -82,18 +85,16 @@ class IntervalMasses:
             return 0.0
         if low == -INF or high == INF:
             return self.tail(family, "lccdf" if high == INF else "lcdf", low if high == INF else high, params)
-        outer, inner = self.tail(family, "lcdf", high, params), self.tail(family, "lcdf", low, params)
-        if isinstance(outer, Symbol) or isinstance(inner, Symbol):
-            return self.operations.formulas.shared("log_diff_exp", (outer, inner))
-        if inner > LOG_HALF:  # The upper tails lose fewer digits.
-            outer, inner = self.tail(family, "lccdf", low, params), self.tail(family, "lccdf", high, params)
-        assert isinstance(outer, float)
-        assert isinstance(inner, float)
-        return outer + math.log(-math.expm1(inner - outer)) if inner < outer else -INF
+        if any(self.at_most(*pair) for pair in ((high, low), (high, start), (end, low))):
+            return -INF
+        numbers = [arg for arg in (high, low, *params) if not isinstance(arg, Symbol)]
+        if family.lcdf and len(numbers) == 2 + len(params):
+            return self.operations.window(family.name, *numbers)
+        tails = tuple(self.tail(family, "lcdf", bound, params) for bound in (high, low))
+        return self.operations.formulas.shared("log_diff_exp", tails)
 
     def tail(self, family: Distribution, suffix: str, bound: Scalar, params: Sequence[Scalar]) -> Scalar:
-        centre = params[_CENTRES[family.name]] if family.name in _CENTRES else None
-        if bound == (0.0 if family.name == "std_normal" else centre):
+        if family.centre and bound == _named(family, params, family.centre):
             return LOG_HALF
         args = (bound, *params)
         if any(isinstance(arg, Symbol) for arg in args) or getattr(family, suffix) is None:

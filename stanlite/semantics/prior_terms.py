@@ -28,6 +28,7 @@ from stanlite.semantics.symbolic_values import (
     scalars_in,
 )
 from stanlite.semantics.symbols import INF, Scalar, Sum, Symbol
+from stanlite.semantics.windows import as_window
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import children, variable_names, walk
@@ -335,6 +336,11 @@ class _Reader:
                     raise UnreadableError("the sizes of its items differ", expr.span)
                 return np.array(values, object)
             case ast.Call(_, args):
+                if (window := as_window(expr)) is not expr:
+                    values = [self.value(argument, scope) for argument in window.args]
+                    if not any(map(is_symbolic, values)):
+                        numbers = (np.asarray(value).item() for value in values)
+                        return operations.window(window.name.removesuffix("_lcdf"), *numbers)
                 return self.call(expr, [self.value(argument, scope) for argument in args])
             case ast.ImaginaryLiteral(number):
                 return complex(0, number)

@@ -16,7 +16,7 @@ from stanlite.semantics.forms import PLACEMENTS, SIZE_FUNCTIONS
 from stanlite.semantics.symbols import RULES, Formulas, Scalar, Symbol
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE, Span
-from stanlite.syntax.types import Type
+from stanlite.syntax.types import INT, REAL, Type
 
 _ARITHMETIC = {"+": "+", "-": "-", "*": "*", ".*": "*", "/": "/", "./": "/", "^": "^", ".^": "^"}
 _ON_INTS: dict[str, Callable[[Any, Any], Any]] = {
@@ -127,6 +127,16 @@ class Operations:
         if key is not None:
             self._results[key] = result
         return result
+
+    def window(self, family: str, high: float, low: float, *params: float) -> float:
+        """log P(low < X <= high). It is evaluated whole, as either CDF may round to 1."""
+        if (key := (family, high, low, *params)) not in self._results:
+            values = {f"operand{i}": value for i, value in enumerate((high, low, *params))}
+            names = [ast.Variable(n, type=INT if isinstance(v, int) else REAL) for n, v in values.items()]
+            tails = tuple(ast.Call(f"{family}_lcdf", (end, *names[2:]), True) for end in names[:2])
+            self.evaluations += 1
+            self._results[key] = self.evaluate(ast.Call("log_diff_exp", tails), **values)
+        return float(self._results[key])
 
     def opaque(self, name: str, values: Sequence[Any], span: Span = NOWHERE) -> Symbol:
         """A value of which only the sources are known, and the sign of the numbers among them."""

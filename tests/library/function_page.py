@@ -42,6 +42,23 @@ mathematics, so `stanlite validate` loosens its tolerance for a program that cal
 
 {approximated}
 
+## Tails and truncation
+
+Each `_lcdf` and `_lccdf` keeps its digits and its gradient where the probability underflows or rounds to 1. So does
+truncation, where Stan's own numbers may be inexact or infinite:
+
+- The mass of `T[a, b]` comes from whichever tail keeps its digits, or from the density if the window is very narrow.
+  So does `log_diff_exp(normal_lcdf(b | mu, sigma), normal_lcdf(a | mu, sigma))`, as brms writes truncation and interval
+  censoring, for any built-in distribution and for `_lccdf` too. Both calls must stand directly inside `log_diff_exp`,
+  with the same scalar parameters.
+- A bound may be infinite or lie beyond the support, as in `exponential(1) T[-1, 5]`, which Stan rejects. Only
+  `von_mises`, whose density repeats, needs bounds between -pi and pi.
+- The CDFs of `frechet` take 0, and those of `pareto_type_2` any value from `mu` up. Stan rejects 0 in the first and
+  negative values in the second.
+- A distribution that the program defines is truncated by Stan's formula, and is as accurate as its own `_lcdf`.
+
+A restricted or tempered program is printed with Stan's formula, so CmdStan runs it with Stan's accuracy.
+
 ## Signs, phases and order
 
 | Function | Convention |

@@ -118,6 +118,21 @@ SEPARABLE = {
         {},
         {"y": stats.truncnorm.logpdf(y, -a / s, (3.5 - a) / s, a, s)},
     ),
+    "truncated far from the mean": (
+        "y ~ normal(mu - 200, s) T[0, U];",
+        {},
+        {"y": stats.truncnorm.logpdf(y, (200 - mu) / s, (203.5 - mu) / s, mu - 200, s)},
+    ),
+    "truncated beyond the support": (
+        "y ~ exponential(s) T[-U, U];",
+        {},
+        {"y": stats.truncexpon.logpdf(y, 3.5 * s, scale=1 / s)},
+    ),
+    "censored to an interval": (
+        "for (n in 1:N) target += log_diff_exp(normal_lcdf(U | mu[n], s), normal_lcdf(y[n] | mu[n], s));",
+        {},
+        {"y": np.log(stats.norm.sf(y, mu, s) - stats.norm.sf(3.5, mu, s))},
+    ),
     "truncated by hand": (
         "target += normal_lpdf(y | mu, s) - normal_lccdf(0 | mu, s);",
         {},

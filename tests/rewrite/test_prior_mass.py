@@ -1,5 +1,5 @@
 import json
-from math import factorial, log, pi, sqrt
+from math import exp, factorial, log, pi, sqrt
 
 import pytest
 from scipy import stats
@@ -68,6 +68,16 @@ EXACT = [
     ("real m; real<lower=m> a;", "m ~ normal(0, 1); a ~ student_t(3, m, 2);", HALF),
     ("real<lower=0> a;", "a ~ normal(1, 1) T[0, ];", 0),
     ("real a;", "a ~ normal(1, 1) T[0, 2];", 0),
+    ("real<lower=0, upper=1> a;", "a ~ normal(-5, 0.05);", stats.norm.logsf(100)),
+    ("real<lower=0, upper=1> a;", "a ~ normal(6, 0.05);", stats.norm.logsf(100)),
+    ("real<lower=900, upper=901> a;", "a ~ exponential(2);", -1800 + log(1 - exp(-2))),
+    ("real<lower=0, upper=1e-15> a;", "a ~ normal(1, 1);", log(1e-15) + stats.norm.logpdf(1)),
+    ("real<lower=0, upper=1> a;", "a ~ normal(-5, 0.05) T[0, 2];", 0),
+    (
+        "real<lower=0, upper=1> a;",
+        "a ~ normal(-5, 0.05); target += -log_diff_exp(normal_lcdf(1 | -5, 0.05), normal_lcdf(0 | -5, 0.05));",
+        0,
+    ),
     ("real<lower=1> a;", "a ~ normal(0, 1) T[0, ];", stats.norm.logsf(1) - HALF),
     ("real m; vector<lower=0>[N] a;", "m ~ normal(0, 1); a ~ normal(m, 1) T[0, ];", 0),
     ("real m; real<lower=0, upper=1> a;", "m ~ normal(0, 1); a ~ normal(m, 1) T[0, 1];", 0),

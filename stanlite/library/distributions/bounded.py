@@ -13,6 +13,8 @@ _PROPORTION_TAILS = beta_tails(_SUCCESSES, _FAILURES, "y", "1 - y", below="y <= 
 _PROPORTION_SIGNATURES = listed("reals, reals, ints|reals -> real")
 _ARC = (Arg("start"), Arg("width"), Arg("kappa"))
 _ARC_ODDS = "log_arc_mass(-pi() - mu, pi() + y, kappa) - log_arc_mass(mu - pi(), pi() - y, kappa)"
+# How far the log density falls along the arc.
+_ARC_FALL = "(2 * kappa * sin(start + 0.5 * width) * sin(0.5 * width))"
 
 
 def _arc_density(angle: str) -> str:
@@ -31,8 +33,8 @@ ENTRIES = (
         inside="y >= alpha && y <= beta",
         support=("alpha", "beta"),
         **tails(
-            "log((y - alpha) / (beta - alpha))",
-            "log((beta - y) / (beta - alpha))",
+            "log_share(y - alpha, beta - y)",
+            "log_share(beta - y, y - alpha)",
             cdf="(y - alpha) / (beta - alpha)",
             below="y < alpha",
             above="y > beta",
@@ -89,6 +91,7 @@ ENTRIES = (
         (Arg("mu", FINITE), Arg("kappa", NON_NEGATIVE_FINITE)),
         ("kappa * cos(y - mu)", "-log_modified_bessel_first_kind(0, kappa)", "-log(2 * pi())"),
         support=("-pi()", "pi()"),
+        sliver="log_arc_mass(low_end - mu, width, kappa) - log_arc_mass(0.0, pi(), kappa) - log(2.0)",
         **tails(
             f"log_inv_logit({_ARC_ODDS})",
             f"log1m_inv_logit({_ARC_ODDS})",
@@ -105,7 +108,8 @@ ENTRIES = (
         _ARC,
         routine=cumulative.log_arc_mass,
         partials=(
-            f"{_arc_density('start + width')} - {_arc_density('start')}",
+            f"""{_ARC_FALL} > 0 ? {_arc_density("start")} * expm1(-{_ARC_FALL})
+                                : -{_arc_density("start + width")} * expm1({_ARC_FALL})""",
             _arc_density("start + width"),
             "log_arc_mass_slope(start, width, kappa)",
         ),

@@ -46,8 +46,10 @@ def symmetric_tails(log_cdf: str, z: str) -> Tails:
     return tails(log_cdf.format(z), log_cdf.format(f"-({z})"))
 
 
-def survival_tails(lccdf: str, *, below: str) -> Tails:
-    return tails(f"log1m_exp({lccdf})", lccdf, cdf=f"-expm1({lccdf})", below=below)
+def survival_tails(lccdf: str, *, start: str) -> Tails:
+    """At `start` itself the log CDF's slope is infinite, which would put NaN in the gradient of a window."""
+    lcdf = f"y == {start} ? {MINUS_INFINITY} : log1m_exp({lccdf})"
+    return tails(lcdf, lccdf, cdf=f"-expm1({lccdf})", below=f"y < {start}")
 
 
 def gamma_tails(shape: str, x: str) -> Tails:
@@ -70,6 +72,15 @@ ENTRIES = (
     scalar("times_or_zero", reals("weight x"), densities.times_or_zero, "x", "weight", private=True),
     scalar("lgamma_positive", reals("x"), elementary.lgamma_positive, "digamma_positive(x)", private=True),
     derivative(elementary.digamma_positive, reals("x"), "trigamma(x)"),
+    # log(part / (part + rest)). Where the part is nothing, the slope is zero and not infinite.
+    scalar(
+        "log_share",
+        reals("part rest"),
+        f"part == 0 ? {MINUS_INFINITY} : part < rest ? log(part / (part + rest)) : -log1p(rest / part)",
+        private=True,
+    ),
+    # -exp(u). Once it overflows its slope does too, and would put NaN in the gradient of a window.
+    scalar("minus_exp", reals("u"), f"u > 709.78 ? {MINUS_INFINITY} : -exp(u)", private=True),
     # log(1 - exp(-exp(u))), past the points where either exponential leaves the range of floats.
     scalar("log_inv_cloglog", reals("u"), "u < -40 ? u : u > 7 ? 0.0 : log1m_exp(-exp(u))", private=True),
 )

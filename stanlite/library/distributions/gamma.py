@@ -42,7 +42,7 @@ ENTRIES = (
         (_BETA,),
         ("log(beta)", "-beta * y"),
         support=("0", None),
-        **survival_tails("-beta * y", below="y < 0"),
+        **survival_tails("-beta * y", start="0"),
         rng=f"{STANDARD_EXPONENTIAL} / beta",
         example=(0.7, 2.5),
     ),

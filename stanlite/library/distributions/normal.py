@@ -22,8 +22,9 @@ _TILT = f"{_Z}, lambda * sigma, lambda * (y - mu)"
 _TILTED = f"log_tilted_Phi({_TILT})"
 # The density over the CDF. Far to the left their logarithms cancel, and Laplace's expansion takes over.
 _SKEW_SLOPE = f"""(
-    value < -1e5 ? alpha * log_Phi_slope(alpha * z) - z - inv(z)
-                 : 2 * exp(log_Phi(alpha * z) - 0.5 * square(z) - {LOG_SQRT_TWO_PI} - value)
+    value == -{INFINITY} ? 0.0
+    : value < -1e5 ? alpha * log_Phi_slope(alpha * z) - z - inv(z)
+    : 2 * exp(log_Phi(alpha * z) - 0.5 * square(z) - {LOG_SQRT_TWO_PI} - value)
 )"""
 
 ENTRIES = (
@@ -32,6 +33,7 @@ ENTRIES = (
         ANY_Y,
         (_MU, Arg("sigma", POSITIVE)),
         (f"-0.5 * square({_Z})", "-log(sigma)", f"-{LOG_SQRT_TWO_PI}"),
+        centre="mu",
         **symmetric_tails("log_Phi({})", _Z),
         rng="mu + sigma * standard_normal_rng()",
         conditions={"rng": {"sigma": POSITIVE_FINITE}},
@@ -43,6 +45,7 @@ ENTRIES = (
         ANY_Y,
         (),
         ("-0.5 * square(y)", f"-{LOG_SQRT_TWO_PI}"),
+        centre="0",
         **symmetric_tails("log_Phi({})", "y"),
         rng="standard_normal_rng()",
         approximated=("lcdf", "lccdf"),

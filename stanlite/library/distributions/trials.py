@@ -1,7 +1,7 @@
 """Distributions of counts with an upper limit."""
 
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, NOT_NAN, POSITIVE, POSITIVE_FINITE, PROBABILITY
-from stanlite.library.distributions.formulas import EVERY_SUFFIX, in_cdfs, tails
+from stanlite.library.distributions.formulas import EVERY_SUFFIX, MINUS_INFINITY, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Definition, Distribution
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT
@@ -10,6 +10,8 @@ _OUTCOME = Arg("n", Condition("x >= 0 && x <= 1", "0 or 1"), INT)
 _SUCCESSES = Arg("n", Condition("x >= 0 && x <= N", "between 0 and N"), INT)
 _TRIALS = Arg("N", NON_NEGATIVE, INT)
 _THETA = Arg("theta", PROBABILITY)
+# An infinite slope at 1 would put NaN in the gradient of a window.
+_LOG_FAILURE = f"(theta == 1 ? {MINUS_INFINITY} : log1m(theta))"
 # The log odds of the rarer outcome. Counting that one needs a single log1p_exp, and nothing cancels.
 _RARER = "((1.0 - 2 * (n > N - n)) * alpha)"
 _BETA_BINOMIAL_ODDS = "log_polya_sum(n, N, alpha, beta) - log_polya_sum(N - n - 1, N, beta, alpha)"
@@ -22,7 +24,7 @@ ENTRIES = (
         (_THETA,),
         ("log_chance(n, theta)",),
         support=("0", "1"),
-        **tails("log1m(theta)", "log(theta)", cdf="1 - theta", below="n < 0", above="n >= 1"),
+        **tails(_LOG_FAILURE, "log(theta)", cdf="1 - theta", below="n < 0", above="n >= 1"),
         rng="standard_uniform_rng() < theta",
         conditions=in_cdfs(n=None),
         example=(0, 0.3),
@@ -49,7 +51,7 @@ ENTRIES = (
         support=("0", "N"),
         # A tail of one count is a power, whose slope does not vanish where theta is 0 or 1.
         **tails(
-            "n == 0 ? N * log1m(theta) : log_inc_beta(N - n, n + 1.0, 1 - theta, theta)",
+            f"n == 0 ? N * {_LOG_FAILURE} : log_inc_beta(N - n, n + 1.0, 1 - theta, theta)",
             "n == N - 1 ? N * log(theta) : log_inc_beta(n + 1.0, N - n, theta, 1 - theta)",
             below="n < 0",
             above="n >= N",
@@ -130,9 +132,10 @@ ENTRIES = (
         (f"-log({_RANGE})",),
         inside="n >= low && n <= high",
         support=("low", "high"),
+        sliver=f"log(width / {_RANGE})",
         **tails(
-            f"log((1.0 + n - low) / {_RANGE})",
-            f"log((1.0 * high - n) / {_RANGE})",
+            "log_share(1.0 + n - low, 1.0 * high - n)",
+            "log_share(1.0 * high - n, 1.0 + n - low)",
             cdf=f"(1.0 + n - low) / {_RANGE}",
             below="n < low",
             above="n >= high",

@@ -185,6 +185,7 @@ LOG_DENSITY = {
     "binomial_logit": lambda n, N, a: _binomial(n, N, mp.sigmoid(a), mp.sigmoid(-a)),
     "cauchy": lambda y, mu, sigma: _student(y, mp.mpf(1), mu, sigma),
     "chi_square": lambda y, nu: _gamma(y, nu / 2, HALF),
+    "discrete_range": lambda n, low, high: -mp.log(high - low + 1),
     "double_exponential": lambda y, mu, sigma: _laplace(y, mu, sigma, HALF),
     "exp_mod_normal": lambda y, mu, sigma, rate: mp.log(rate * _tilted(y, mu, sigma, rate)),
     "exponential": lambda y, beta: _gamma(y, 1, beta),
@@ -228,6 +229,9 @@ TAILS = {
     "binomial": lambda n, N, theta: _summed("binomial", min(n, N), N, theta, last=N),
     "cauchy": lambda y, mu, sigma: _symmetric(lambda z: mp.atan2(1, -z) / mp.pi, (y - mu) / sigma),
     "chi_square": lambda y, nu: _gamma_tails(nu / 2, y / 2),
+    "discrete_range": lambda n, low, high: tuple(
+        mp.mpf(min(max(count, 0), high - low + 1)) / (high - low + 1) for count in (n - low + 1, high - n)
+    ),
     "double_exponential": lambda y, mu, sigma: _laplace_tails(y, mu, sigma, HALF),
     "exp_mod_normal": lambda y, mu, sigma, rate: (
         mp.ncdf(y, mu, sigma) - _tilted(y, mu, sigma, rate),
@@ -270,7 +274,7 @@ TAILS = {
 
 
 def tails(family, y, *params):
-    if isinstance(y, int) and y < (family == "yule_simon"):
+    if isinstance(y, int) and y < (family == "yule_simon") and family != "discrete_range":
         return 0, 1
     return TAILS[family](y, *params)
 

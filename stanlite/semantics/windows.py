@@ -1,0 +1,53 @@
+"""Recognises the probability of a window, which Stan writes as a difference of two CDFs."""
+
+from dataclasses import replace
+from typing import Any
+
+from stanlite.library.table import overloads, univariate_distributions
+from stanlite.semantics.overloads import resolve_builtin
+from stanlite.syntax import ast
+from stanlite.syntax.walk import map_children, walk
+
+
+def as_window(call: ast.Call) -> ast.Call:
+    """For `log_diff_exp` of one distribution's tails at two ends, the built-in that keeps the window's digits.
+
+    Any other call is returned as it is. `call` is typed, and so is the result, which is only for lowering.
+    """
+    match call:
+        case ast.Call("log_diff_exp", (ast.Call() as outer, ast.Call() as inner)) if not call.user_defined:
+            family, _, suffix = outer.name.rpartition("_")
+            is_tail = suffix in ("lcdf", "lccdf") and family in univariate_distributions()
+            if is_tail and _differ_only_in_end(outer, inner):
+                high, low = (outer, inner) if suffix == "lcdf" else (inner, outer)
+                name, args = f"{family}_lcdf", (high.args[0], *low.args)
+                if signature := resolve_builtin(name, tuple(arg.type for arg in args), True):
+                    return replace(call, name=name, args=args, conditional=True, signature=signature)
+    return call
+
+
+def with_windows(node: Any) -> Any:
+    """A typed tree with `as_window` applied throughout."""
+    changed = map_children(node, with_windows)
+    return as_window(changed) if isinstance(changed, ast.Call) else changed
+
+
+def is_window(call: ast.Call) -> bool:
+    """Whether `as_window` made it. Its first two arguments are then the upper and the lower end."""
+    return (
+        call.name.endswith("_lcdf") and not call.user_defined and call.signature not in overloads(call.name)
+    )
+
+
+def _differ_only_in_end(first: ast.Call, second: ast.Call) -> bool:
+    if (
+        first.user_defined
+        or second.user_defined
+        or (first.name, first.args[1:]) != (second.name, second.args[1:])
+    ):
+        return False
+    # The window evaluates the parameters once, so a second evaluation must have been just the same.
+    return not any(
+        isinstance(node, ast.Call) and node.name.endswith(("_rng", "_lp", "_jacobian"))
+        for node in walk(first, second)
+    )
