@@ -28,6 +28,8 @@ from stanlite.protocols import Density, FloatArray
 
 _MOST_PROPOSALS = 30_000_000
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
+# A steep wall, as at the edge of a truncation, leaves a few divergences that only very small steps cure.
+_FEW_DIVERGENCES, _LAST_ADAPT_DELTA = 0.002, 0.9999
 
 
 @dataclass
@@ -63,20 +65,23 @@ def gather_ratios(density: Density, plan: Plan, given: Given | None, error_of: E
     cells = Cells(density, survey.modes, plan.random)
     per_mode = health.PIECES if len(survey.modes) == 1 else 2
     *gentler, last = adapt_deltas(plan, survey.modes)
-    for adapt_delta in (*gentler, last):
+    # Each acceptance rate, with the largest share of divergences at which the next is worth trying.
+    attempts = [(adapt_delta, 1.0) for adapt_delta in gentler]
+    attempts += [(last, 0.0)] if plan.adapt_delta else [(last, _FEW_DIVERGENCES), (_LAST_ADAPT_DELTA, 0.0)]
+    for adapt_delta, curable in attempts:
         chains = [
             c for mode in survey.modes for c in tuned_chains(density, plan, mode, per_mode, adapt_delta)
         ]
-        ratios = _spend(cells, chains, plan, survey, error_of, may_give_up=adapt_delta != last)
+        ratios = _spend(cells, chains, plan, survey, error_of, curable)
         if ratios is not None:
             return ratios
     raise InternalError("the last attempt gave up")
 
 
 def _spend(
-    cells: Cells, chains: Sequence[Chain], plan: Plan, survey: Survey, error_of: Error, may_give_up: bool
+    cells: Cells, chains: Sequence[Chain], plan: Plan, survey: Survey, error_of: Error, curable: float
 ) -> Ratios | None:
-    """None if the chains diverge while there is still time to try smaller steps."""
+    """None if the chains diverge, in at most the share `curable`, while there is time to try smaller steps."""
     streams = [Stream(chain, plan.random.spawn(1)[0], np.empty((0, cells.density.dim))) for chain in chains]
     fitted_on = sum(len(mode.points) for mode in survey.modes)
     used = _advance(streams, cells, plan, plan.iter_sampling, at_least=100)
@@ -84,7 +89,7 @@ def _spend(
         is_early = plan.seconds_left() > 0.7 * plan.max_seconds
         divergences = sum(s.divergent for s in streams), sum(s.transitions for s in streams)
         problems, notes = health.judge_divergences(*divergences)
-        if problems and may_give_up and is_early:
+        if problems and is_early and divergences[0] <= curable * divergences[1]:
             return None
         ratios = Ratios(
             _by_cell([batch for stream in streams for batch in stream.at_draws]),
