@@ -9,7 +9,6 @@ from stanlite.library.entries import Distribution
 from stanlite.library.table import normalised_name, univariate_distributions
 from stanlite.rewrite.names import Namer, template
 from stanlite.semantics.checker import check_program
-from stanlite.semantics.windows import with_windows
 from stanlite.syntax import ast
 from stanlite.syntax.walk import map_children, walk
 
@@ -20,8 +19,7 @@ def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
     """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles are kept."""
     (expanded,) = expand_tildes_in([program], normalised)
     truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
-    checked = check_program(expanded, expanded=True) if truncated else expanded
-    return checked if normalised else with_windows(checked)  # Only the compiler drops constants.
+    return check_program(expanded, expanded=True) if truncated else expanded
 
 
 def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:

@@ -18,7 +18,6 @@ from stanlite.semantics.expressions import typed
 from stanlite.semantics.functions import check_function, check_functions, plain_jacobians
 from stanlite.semantics.scopes import Binder, Binding, Region, Scope, error
 from stanlite.semantics.statements import check_statement
-from stanlite.semantics.windows import with_windows
 from stanlite.syntax import ast
 from stanlite.syntax.types import Type
 
@@ -97,8 +96,7 @@ def check_expression(
 ) -> ast.Expr:
     """Check one expression, under the rules of `check_statements`."""
     with _refusing_depth(expr):
-        checked: ast.Expr = with_windows(typed(expr, _fragment_scope(variables, functions)))
-        return checked
+        return typed(expr, _fragment_scope(variables, functions))
 
 
 def check_library_function(function: ast.Function) -> ast.Function:

@@ -1,12 +1,11 @@
 """Recognises the probability of a window, which Stan writes as a difference of two CDFs."""
 
 from dataclasses import replace
-from typing import Any
 
 from stanlite.library.table import overloads, univariate_distributions
 from stanlite.semantics.overloads import resolve_builtin
 from stanlite.syntax import ast
-from stanlite.syntax.walk import map_children, walk
+from stanlite.syntax.walk import walk
 
 
 def as_window(call: ast.Call) -> ast.Call:
@@ -24,12 +23,6 @@ def as_window(call: ast.Call) -> ast.Call:
                 if signature := resolve_builtin(name, tuple(arg.type for arg in args), True):
                     return replace(call, name=name, args=args, conditional=True, signature=signature)
     return call
-
-
-def with_windows(node: Any) -> Any:
-    """A typed tree with `as_window` applied throughout."""
-    changed = map_children(node, with_windows)
-    return as_window(changed) if isinstance(changed, ast.Call) else changed
 
 
 def is_window(call: ast.Call) -> bool:

@@ -28,6 +28,7 @@ from stanlite.library import table
 from stanlite.library.entries import Definition, Intrinsic, Primitive, Scalar, Vectorised
 from stanlite.protocols import Status
 from stanlite.semantics.overloads import resolve_builtin, resolve_operator
+from stanlite.semantics.windows import as_window
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import INT, Signature, Type
@@ -54,6 +55,7 @@ def promoted(frame: Frame, args: Sequence[Argument], params: Sequence[Type]) -> 
 def call(frame: Frame, expr: ast.Call) -> Value:
     if expr.name == "keeps" and frame.builtin:
         return int(not frame.drops_constants or any(expressions.varies(frame, arg) for arg in expr.args))
+    expr = as_window(expr)
     signature = expr.signature
     assert signature
     if any(arg.type.kind == "function" for arg in expr.args):

@@ -283,3 +283,10 @@ def test_rewritten_programs_keep_the_window_and_print_as_stan():
     tempered = model.temper(0.5)
     assert tempered.log_density([centre, 0]) == pytest.approx(prior + 0.5 * likelihood, rel=1e-11)
     stanlite.check(tempered.stan_code, strict=True)
+
+
+def test_statements_and_functions_outside_a_model():
+    statement, expected = "0.001 ~ normal(m, 0.05) T[0, 1];", stats.truncnorm.logpdf(0.001, 60, 80, -3, 0.05)
+    assert stanlite.evaluate(statement, m=-3.0) == pytest.approx(expected, rel=1e-11)
+    text = "real mass(real m) { return log_diff_exp(normal_lcdf(1 | m, 0.05), normal_lcdf(0 | m, 0.05)); }"
+    assert stanlite.functions(text).mass(-3.0) == pytest.approx(stats.norm.logsf(60), rel=1e-12)
