@@ -18,7 +18,7 @@ from stanlite.validation.references import Reference
 from stanlite.validation.tolerances import EXACT, HOPELESS, NOISE_MARGIN, SINGLE
 from stanlite.validation.translations import Translation
 
-_STEPS, _NEIGHBOURS = (5e-3, 1e-3, 3e-2, 1e-4, 1e-6), 11  # For the measure of noise.
+_STEPS, _NEIGHBOURS = (5e-3, 1e-3, 3e-2, 1e-4, 1e-5, 1e-6), 11  # For the measure of noise.
 _VISIBLE = 0.01  # A difference in the log density, by which rounding is on its way to losing every digit.
 # How far the log density must have fallen for underflow to be possible: a little short of log(tiny).
 _SINGLE_DEPTH, _DOUBLE_DEPTH = 70.0, 600.0
@@ -103,7 +103,7 @@ class Differences:
             self.precision, self.relative = "float32", max(self.relative, SINGLE)
         some = posterior[:: max(1, len(posterior) // 3)][:3]
         # Over a long step a smooth mistake would pass for the rounding of a double.
-        steps = _STEPS if self.precision == "float32" else sorted(_STEPS)[:3]
+        steps = _STEPS if self.precision == "float32" else [step for step in _STEPS if step <= 1e-3]
         noise = NOISE_MARGIN * float(
             np.median([self._noise(x.point, self._spread, steps=steps) for x in some])
         )
@@ -156,11 +156,13 @@ class Differences:
 
         if gap(base, end) <= visible(end):
             return False
+        if not math.isfinite(end.reference) and self.reference.is_ruled_out(end.point):
+            return False
         along_axis = np.count_nonzero(end.point != base.point) == 1
         good, bad = base, end
         for _ in range(_MOST_HALVINGS):
             at_wall = along_axis and math.isinf(gap(base, bad)) and _has_round_number(good, bad)
-            is_close = np.abs(bad.point - good.point).max() <= 1e-3 * np.abs(bad.point - base.point).max()
+            is_close = np.abs(bad.point - good.point).max() <= 1e-5 * np.abs(bad.point - base.point).max()
             if not at_wall and (is_close or self._is_out_of_range(base, good, bad)):
                 break
             (middle,) = self.at((good.point + bad.point)[None] / 2)
@@ -177,11 +179,7 @@ class Differences:
         # A matrix turns singular, or a ratio becomes NaN, long before a double underflows.
         is_underflow = -math.inf in (bad.translated, bad.reference) and self.relative <= 10 * EXACT
         depth = _DOUBLE_DEPTH if is_underflow else _SINGLE_DEPTH
-        return (
-            math.isinf(gap(base, bad))
-            and abs(base.reference - good.reference) >= depth
-            and (math.isfinite(bad.reference) or not self.reference.is_ruled_out(bad.point))
-        )
+        return math.isinf(gap(base, bad)) and abs(base.reference - good.reference) >= depth
 
 
 def _has_round_number(one: Evaluation, other: Evaluation) -> bool:

@@ -1,8 +1,8 @@
 """The density that a translation is held to: that of the constrained parameters, as Stan samples it."""
 
+import re
 import warnings
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from stanlite.programs import check
 from stanlite.protocols import FloatArray, Weights
 from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
+
+_OUT_OF_BOUNDS = re.compile(r" is (-?\d[\d.]*(?:e[-+]\d+)?), but must be ")
 
 
 class Reference:
@@ -100,22 +102,13 @@ class Reference:
         return None
 
     def is_ruled_out(self, point: FloatArray) -> bool:
-        """Whether the program rejects the point on purpose: by `reject`, or by a declared bound."""
-        error = self.rejection(point)
-        return bool(
-            error and error.location and (error.location.filename, error.location.line) in self._rules
-        )
-
-    @cached_property
-    def _rules(self) -> set[tuple[str, int]]:
-        program = self._program
-        places = [
-            node.span.location
-            for node in reached_nodes(program, *program.transformed_parameters, *program.model)
-            if (isinstance(node, ast.Message) and node.keyword != "print")
-            or (isinstance(node, ast.SizedType) and (node.lower or node.upper))
-        ]
-        return {(place.filename, place.line) for place in places if place}
+        """Whether the point is rejected for a reason that no rounding gives: `reject`, or a value out of bounds."""
+        if (error := self.rejection(point)) is None:
+            return False
+        if found := _OUT_OF_BOUNDS.search(error.problem):
+            return abs(float(found[1])) not in (0, 1)
+        nodes = reached_nodes(self._program, *self._program.transformed_parameters, *self._program.model)
+        return any(isinstance(node, ast.Message) and node.span.location == error.location for node in nodes)
 
 
 def _row(value: Any, row: int) -> Any:

@@ -59,7 +59,7 @@ class TranslationValidation(Shown):
 
     def _sheet(self) -> Sheet:
         rows = [
-            (r.name, str(r.points), str(r.left_out), f"{r.difference:.1e}", "NO" if r.mismatch else "yes")
+            (r.name, str(r.points), str(r.left_out), f"{r.difference:.1e}", _agreement(r))
             for r in self.regions
         ]
         verdict = f"passed, up to a constant of {self.constant:.8g}" if self.passed else "FAILED"
@@ -73,3 +73,7 @@ class TranslationValidation(Shown):
         ]
         header = ("points", "compared", "left out", "worst difference", "agree")
         return Sheet(rows, header, captions, self.notes, numeric=True)
+
+
+def _agreement(region: Region) -> str:
+    return "NO" if region.mismatch else "yes" if region.points else "unknown"

@@ -31,6 +31,7 @@ PROGRAMS = {
     "rejecting": """
         data { vector[50] y; } parameters { real mu; }
         model { if (mu > 17.123) reject("too large"); y ~ normal(mu, 1); }""",
+    "shifted": "data { vector[50] y; } parameters { real s; } model { y ~ normal(1, s - pi()); }",
     "adjusted": """
         data { vector[50] y; } parameters { real log_sigma; }
         transformed parameters { real sigma = exp(log_sigma); jacobian += log_sigma; }
@@ -183,6 +184,7 @@ WRONG = {
     "an exception in a tail": ("flat", lambda mu: log_normal(Y, mu, 1) + 0 * math.sqrt(mu + 3), ["mu"], None),
     "no truncation": ("truncated", untruncated, ["mu", "sigma"], None),
     "finite where Stan rejects": ("rejecting", lambda mu: log_normal(Y, mu, 1), ["mu"], None),
+    "a negative scale": ("shifted", lambda s: log_normal(Y, 1, abs(s - math.pi)), ["s"], None),
     "a transposed matrix": ("types", lambda w, S, M, t: types(w, S, M.reshape(3, 2).T, t), ["M"], None),
     "a bound's own parameter": ("bounds", plus(bounds, lambda a, b, p: b), ["b"], None),
     "nowhere finite": ("normal", lambda mu, sigma: np.nan, [], None),
