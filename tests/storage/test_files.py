@@ -22,6 +22,7 @@ VERSION_1 = Path(__file__).with_name("version_1")
 @pytest.fixture
 def again(tmp_path):
     def again(result):
+        (tmp_path / "result.stanlite").unlink(missing_ok=True)  # It may be of another kind.
         result.save(tmp_path / "result.stanlite")
         return stanlite.load(tmp_path / "result.stanlite")
 
