@@ -73,8 +73,8 @@ def test_every_kind_has_a_file_of_version_1_that_loses_nothing_when_saved_again(
             np.testing.assert_array_equal(old, new)
 
     for kind, _ in _kinds():
-        stanlite.load(path := VERSION_1 / f"{kind}.stanlite").save(tmp_path / "again")
+        stanlite.load(path := VERSION_1 / f"{kind}.stanlite").save(tmp_path / kind)
         assert result_in(path)["kind"] == kind
-        assert_within(result_in(path), result_in(tmp_path / "again"))
+        assert_within(result_in(path), result_in(tmp_path / kind))
         assert main(["show", str(path), "--json"]) == (kind == "comparison")  # One of its models failed.
         assert json.loads(capsys.readouterr().out)
