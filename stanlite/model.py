@@ -18,7 +18,9 @@ from stanlite.compiler.constants import evaluator
 from stanlite.compiler.execution import BACKENDS
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values, load_data
-from stanlite.data.readers import read_data
+from stanlite.data.declared_axes import fixed_axes
+from stanlite.data.labels import require_same_order
+from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
 from stanlite.inference import options
 from stanlite.origins import LiveOrigin
@@ -116,7 +118,10 @@ class Model:
         program = self._split.program
         self._data = load_data(program.data, data, self._compiled.program.functions)
         check_parameters = partial(
-            check_values, functions=self._compiled.program.functions, what="parameter values"
+            check_values,
+            functions=self._compiled.program.functions,
+            what="parameter values",
+            paired=self._data.axes,
         )
         seed = self._seed or 0
         self._density = ModelDensity(self._split, self._compiled, self._data, check_parameters, seed)
@@ -357,7 +362,8 @@ class Model:
         from stanlite.rewrite.restrict import restrict
 
         restricted = restrict(self._split, fixed, self._evaluator())
-        return self._rewritten(restricted.split, {**self._data, **restricted.data})
+        require_same_order([*self._data.axes, *fixed_axes(self._split.program.parameters, fixed)])
+        return self._rewritten(restricted.split, [self._data, Overrides(restricted.data)])
 
     @checked_call
     def restricted_models(self, point: Mapping[str, Any] | ArrayLike) -> list[Restriction]:
@@ -380,7 +386,7 @@ class Model:
         from stanlite.rewrite.temper import temper
 
         tempered = temper(self._split)
-        return self._rewritten(tempered.split, {**self._data, tempered.temperature: temperature})
+        return self._rewritten(tempered.split, [self._data, Overrides({tempered.temperature: temperature})])
 
     def _with_inits_read(self, settings: dict[str, Any]) -> dict[str, Any]:
         """Names of other variables may come along with the parameters', as from an earlier fit."""

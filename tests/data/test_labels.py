@@ -145,6 +145,31 @@ def test_parameter_values_are_checked_against_the_data():
         check_values(declared, {"beta": beta[::-1]}, data, paired=data.axes)
 
 
+SLOPES = """
+data { int N; int K; matrix[N, K] X; }
+parameters { vector[K] beta; real mu; }
+model { beta ~ normal(mu, 1); mu ~ normal(0, 1); X[1] ~ normal(beta, 1); }
+"""
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, beta: model.unconstrain({"beta": beta, "mu": 0}),
+        lambda model, beta: model.log_likelihood({"beta": beta, "mu": 0}),
+        lambda model, beta: model.optimize(inits={"beta": beta}),
+        lambda model, beta: model.restrict({"beta": beta}),
+        lambda model, beta: model.restrict({"mu": 0}).log_prior({"beta": beta}),
+        lambda model, beta: model.temper(0.5).log_prior({"beta": beta, "mu": 0}),
+    ],
+)
+def test_a_model_checks_the_labels_of_parameter_values(call):
+    model, beta = stanlite.Model(code=SLOPES, data={"X": NAMED}), pandas.Series({"x": 1.0, "y": 2.0})
+    call(model, beta)
+    with refused("`X` and `beta`"):
+        call(model, beta[::-1])
+
+
 def test_frames_that_agree_by_a_key_are_not_refused_later():
     data = load([table("x", NAMES).set_axis(TURN), table("y", NAMES)])
     assert check_values(parse_statements("vector[N] u;"), {"u": X}, data, paired=data.axes)["u"][0] == 1
