@@ -30,9 +30,8 @@ def compiled(text):
 def test_every_primitive_compiles_and_those_on_numbers_give_their_values():
     lines, expected = [], {}
     for position, (name, function) in enumerate(PRIMITIVES.items()):
-        kinds = [kind or "Reals" for kind in OPERATIONS[name].parameters]
-        hints = [getattr(hint, "__name__", None) for hint in function.__annotations__.values()]
-        kinds = [hint or kind for hint, kind in zip(hints, kinds, strict=False)]
+        hints = zip(OPERATIONS[name].parameters, function.__annotations__.values(), strict=False)
+        kinds = [kind or ("float" if hint is float else "Reals") for kind, hint in hints]
         call = f"{name}({', '.join(f'a_{kind}' for kind in kinds)})"
         try:
             expected[position] = function(*({"float": 0.75, "int": 3}[kind] for kind in kinds))
