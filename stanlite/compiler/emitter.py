@@ -133,8 +133,11 @@ class Emitter:
         """Names the waiting values, or those that the next statement would change."""
         for var, text in list(self._pending.items()):
             if changed is None or changed in text.sources:
-                del self._pending[var]
-                self._line(f"{self._names[var]} = {text.code}")
+                self._name(var)
+
+    def _name(self, var: Var) -> None:
+        if text := self._pending.pop(var, None):
+            self._line(f"{self._names[var]} = {text.code}")
 
     def _define(self, var: Var, text: _Text) -> None:
         if self._reads[var] == 1 and not var.memory and len(text.code) <= _LONGEST_INLINED:
@@ -166,6 +169,11 @@ class Emitter:
         else:
             if op == "+" and not isinstance(args[1], Var) and args[1] < 0:
                 op, args = "-", (args[0], -args[1])
+            if (
+                op == "select"
+            ):  # A load or a call inside an arm would be a branch, or a mask in a vector loop.
+                for arm in ir.variables(args[1:]):
+                    self._name(arm)
             operator = OPERATORS[op]
             texts = [
                 self._operand(arg, wanted, as_number=op not in LOGICAL and (op, position) != ("select", 0))

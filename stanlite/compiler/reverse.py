@@ -93,9 +93,9 @@ def _always_used(block: Block) -> set[Atom]:
         match stmt:
             case ir.Term(_, value):
                 used.add(value)
-            case ir.Let(var, op, args) if var in used and not _may_drop(op):
+            case ir.Let(var, op, args) if var in used:
                 found.add(var)
-                used.update(args)
+                used.update(() if _may_drop(op) else args)
             case _:
                 found.update(*map(_always_used, stmt.blocks))
     return found
