@@ -8,6 +8,7 @@ other loop is swept at the end of the region around it, from what it put on a ta
 A value that reaches no term at this point has an adjoint of zero. It passes nothing on, even if it has overflowed.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -108,7 +109,10 @@ def _may_drop(op: str | Scalar) -> bool:
 
 def _scales(stmt: ir.Let) -> bool:
     """Whether a share of the adjoint is a product with something that may not be finite."""
-    return isinstance(stmt.op, Scalar) or (stmt.op in ("*", "/") and not isinstance(stmt.args[1], float))
+    if stmt.op in ("*", "/"):
+        factor = stmt.args[1]
+        return not (isinstance(factor, float) and 0 < abs(factor) < math.inf)
+    return isinstance(stmt.op, Scalar)
 
 
 class _Differentiator:

@@ -33,14 +33,15 @@ def is_window(call: ast.Call) -> bool:
 
 
 def _differ_only_in_end(first: ast.Call, second: ast.Call) -> bool:
-    if (
-        first.user_defined
-        or second.user_defined
-        or (first.name, first.args[1:]) != (second.name, second.args[1:])
-    ):
+    ours, theirs = ((call.name, call.user_defined, *map(_as_real, call.args[1:])) for call in (first, second))
+    if first.user_defined or ours != theirs:
         return False
     # The window evaluates the parameters once, so a second evaluation must have been just the same.
     return not any(
         isinstance(node, ast.Call) and node.name.endswith(("_rng", "_lp", "_jacobian"))
         for node in walk(first, second)
     )
+
+
+def _as_real(parameter: ast.Expr) -> ast.Expr:
+    return ast.RealLiteral(parameter.value) if isinstance(parameter, ast.IntLiteral) else parameter

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pytest
 
 import stanlite
 
@@ -75,3 +76,32 @@ def test_a_bound_on_the_sign_keeps_the_fast_exponential():
     transformed parameters { vector<lower=%s>[9] rate = x .* exp(a * x); } model { target += -sum(rate); }"""
     texts = [stanlite.Model(code=code % bound, data={"x": np.ones(9)}).python_code for bound in (0, 0.5)]
     assert ["c_exp" in text for text in texts] == [False, True]
+
+
+# Statements that set `p` to a vector whose last element is exactly 1 in Stan, and whose others are less.
+NORMALISED = {
+    **{
+        name: f"real top = {name}(w[N]); if (top > 1e100) reject(top); p = {name}(w) / top;"
+        for name in ("exp", "expm1", "log1p")
+    },
+    "a running sum": "p = cumulative_sum(w) / sum(w);",
+    "a loop": "p[1] = w[1]; for (i in 2:N) p[i] = p[i - 1] + w[i]; p /= sum(w);",
+    "logarithms": "p = exp(log(cumulative_sum(w)) - log(sum(w)));",
+    "a recursion": "p = exp(w) / deep(w[N], 2);",
+    "a solver": "p = rep_vector(ode_rk45(flow, [1]', 0, {1.0}, exp(r), r)[1, 1], N);",
+}
+
+
+@pytest.mark.parametrize("name", NORMALISED)
+def test_what_is_equal_by_construction_stays_equal(name):
+    model = stanlite.Model(
+        code=f"""functions {{
+          real deep(real x, int n) {{ return n ? deep(x, n - 1) : exp(x); }}
+          vector flow(real t, vector y, real k, real r) {{ return [k != exp(r)]'; }}
+        }}
+        data {{ int N; vector[N] t; }} parameters {{ real r; }}
+        model {{ vector[N] w = r * t; vector[N] p; {NORMALISED[name]} 1 ~ bernoulli(p); }}""",
+        data={"t": np.arange(1, 38) / 7},
+    )
+    points = np.random.default_rng(0).uniform(0.1, 1, (500, 1))
+    assert np.isfinite(model.log_density_gradient(points, on_reject="-inf")[0]).all()

@@ -21,6 +21,13 @@ BODIES = {
     "missing data": "for (i in 1:3) { real m = X[i, 1] * a + X[i, 2] * b; if (!is_nan(m)) target += m; }",
     "rows of a product": "vector[3] m = X * [a, b]'; for (i in 1:3) if (!is_nan(m[i])) target += m[i];",
     "of matrices": "matrix[3, 2] m = X * [[a, 1], [b, a]]; for (i in 1:3) if (!is_nan(m[i, 1])) target += m[i, 1];",
+    "an infinite literal": "target += fmin(a, positive_infinity() * b) + fmin(2 * b, a / 0.0);",
+    "sparse rows": "vector[3] m = csr_matrix_times_vector(3, 2, to_vector(X'), {1, 2, 1, 2, 1, 2}, {1, 3, 5, 7},"
+    "[a, b]'); target += m[1] + m[3];",
+    "squares": "target += sqrt(tcrossprod(X * a)[1, 1]) + sqrt(crossprod(X' * b)[3, 3]);",
+    "a solve": "matrix[3, 2] m = X / [[1 / a, 0], [0, 1 / b]]; target += m[1, 1] + m[3, 2];",
+    "triangular solves": "matrix[2, 2] L = [[1 / a, 0], [0, 1 / b]];"
+    "target += mdivide_left_tri_low(L, X')[1, 1] + mdivide_right_tri_low(X, L)[3, 2];",
     "a primitive": "real s = log_sum_exp([exp(a), b]'); target += (s < 1e9 ? s : a) + 2 * b;",
     "in a loop": "real s = b; real kept = 0; for (i in 1:9) { s *= exp(a); if (is_inf(s)) kept = a; else kept = s; }"
     "target += kept + 2 * b;",

@@ -9,6 +9,7 @@ from stanlite_runtime.linalg.kernels import (
     copy,
     dot,
     fill,
+    keep_finite,
 )
 from stanlite_runtime.linalg.triangular import solve_lower, solve_lower_transposed
 from stanlite_runtime.primitives import simd, sqrt
@@ -132,6 +133,7 @@ def spd_solve_reverse(
     solve_lower(G, x, R, l, n, k)
     solve_lower_transposed(G, x, R, l, n, k)
     if active & 1 != 0:
+        keep_finite(R, x, n * k)
         add_product(G, a, n, G, x, n, R, x, n, 1, n, n, k, -1.0)
     if active & 2 != 0:
         add_scaled(G, b, G, x, n * k, 1.0)

@@ -7,7 +7,7 @@ The inline passes are given a constant `width`, so each call compiles to a loop 
 """
 
 from stanlite_runtime.jit import Reals, routine
-from stanlite_runtime.primitives import blas_product, simd
+from stanlite_runtime.primitives import blas_product, isfinite, simd
 
 # Rows and columns of the left factor that stay in cache while the right factor's columns go by.
 PANEL_ROWS = 256
@@ -21,6 +21,14 @@ BLAS_TILE = 64
 def fill(Y: Reals, y: int, n: int, value: float) -> None:
     for i in simd(n):
         Y[y + i] = value
+
+
+@routine(inline=True)
+def keep_finite(Y: Reals, y: int, n: int) -> None:
+    """For a reverse sweep. Under a finite target any other result is unused, and must pass nothing on."""
+    for i in simd(n):
+        value = Y[y + i]
+        Y[y + i] = value if isfinite(value) else 0.0
 
 
 @routine(inline=True)

@@ -6,7 +6,7 @@ As in Stan, a singular matrix is no error: its solutions are infinite or NaN.
 
 from stanlite_runtime.elementary import log
 from stanlite_runtime.jit import Ints, Reals, routine
-from stanlite_runtime.linalg.kernels import add_product, add_scaled, copy, fill
+from stanlite_runtime.linalg.kernels import add_product, add_scaled, copy, fill, keep_finite
 from stanlite_runtime.linalg.triangular import solve_lower, solve_lower_transposed
 from stanlite_runtime.primitives import simd
 
@@ -88,6 +88,7 @@ def solve_reverse(
 ) -> None:
     solve_lu_transposed(G, x, R, lu, n, k)
     if active & 1 != 0:
+        keep_finite(R, x, n * k)
         add_product(G, a, n, G, x, n, R, x, n, 1, n, n, k, -1.0)
     if active & 2 != 0:
         add_scaled(G, b, G, x, n * k, 1.0)

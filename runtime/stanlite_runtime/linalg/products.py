@@ -147,7 +147,12 @@ def outer_square_reverse(
     R: Reals, I: Ints, G: Reals, a: int, m: int, n: int, c: int, scratch: int, active: int
 ) -> None:
     _add_transpose(G, c, m)
-    add_product(G, a, m, G, c, m, R, a, 1, m, m, n, m, 1.0)
+    if isfinite(dot(R, c, R, c, m * m)):
+        add_product(G, a, m, G, c, m, R, a, 1, m, m, n, m, 1.0)
+        return
+    for j in range(n):
+        for i in range(m):
+            G[a + j * m + i] += _used_dot(R, a + j * m, 1, G, c + i * m, 1, m)
 
 
 @routine
@@ -166,4 +171,9 @@ def inner_square_reverse(
     R: Reals, I: Ints, G: Reals, a: int, m: int, n: int, c: int, scratch: int, active: int
 ) -> None:
     _add_transpose(G, c, n)
-    add_product(G, a, m, R, a, m, G, c, 1, n, m, n, n, 1.0)
+    if isfinite(dot(R, c, R, c, n * n)):
+        add_product(G, a, m, R, a, m, G, c, 1, n, m, n, n, 1.0)
+        return
+    for j in range(n):
+        for i in range(m):
+            G[a + j * m + i] += _used_dot(R, a + i, m, G, c + j * n, 1, n)

@@ -24,10 +24,10 @@ def product_reverse(
 ) -> None:
     for row in range(count - 1):
         first, last, weight = I[starts + row] - 1, I[starts + row + 1] - 1, G[y + row]
-        if active & 1 != 0:
+        if active & 1 != 0 and weight != 0.0:  # A row that is not used may be NaN.
             for i in range(first, last):
                 G[w + i] += weight * R[x + I[columns + i] - 1]
-        if active & 8 != 0:
+        if active & 8 != 0 and weight != 0.0:
             for i in range(first, last):
                 G[x + I[columns + i] - 1] += weight * R[w + i]
 # fmt: on

@@ -10,6 +10,7 @@ from stanlite_runtime.linalg.kernels import (
     copy,
     dot,
     fill,
+    keep_finite,
 )
 from stanlite_runtime.primitives import simd
 
@@ -67,6 +68,7 @@ def lower_solve_reverse(
 ) -> None:
     solve_lower_transposed(G, x, R, l, n, k)
     if active & 1 != 0:
+        keep_finite(R, x, n * k)
         for j in range(n):
             add_columns(G, l + j * n + j, G, x + j, n, R, x + j, n, n - j, k, -1.0)
     if active & 2 != 0:
@@ -89,6 +91,7 @@ def upper_solve_reverse(
 ) -> None:
     solve_lower(G, x, R, l, n, k)
     if active & 1 != 0:
+        keep_finite(R, x, n * k)
         for j in range(n):
             add_columns(G, l + j * n + j, R, x + j, n, G, x + j, n, n - j, k, -1.0)
     if active & 2 != 0:

@@ -126,8 +126,7 @@ class Job:
             place = Stored(values, 0, (n,), (1,))
         copy_into(build, place, value, signature.result, first=True)
         build.emit(ir.Notify(None, values, 0))  # Or nothing would seem to need them.
-        moving = [state, inside.scalars, inside.captured(self.inputs)]
-        body = keep_exact(build.block, inside.frame.unit.written, moving)
+        body = keep_exact(build.block, inside.frame.unit.written, ())
         *body, _ = simplify(hoist_invariants(flatten(without_products(body) if sensitive else body)))
 
         sizes = Builder()

@@ -71,4 +71,4 @@ def _lower_body(
     value = inlining.inline(Frame(unit, drops_constants=drops_constants, callers=(function,)), function, args)
     results: list[Value] = [0.0, value, *map(build.read, totals)]
     build.emit(ir.Notify(None, *pack(build, list(zip(results, _result_types(function), strict=False)))))
-    subroutine.body = keep_exact(build.block, unit.written, ())  # Its callers may branch on any result.
+    subroutine.body = keep_exact(build.block, unit.written, ())

@@ -5,6 +5,9 @@ own `exp` and `log`, which vectorise. Neither is done to a value that is *decisi
 
 - one that reaches a comparison, a declared bound or a rounding function that the program writes;
 - one that no parameter moves. Data have ties, and such a value may be an output or meet one.
+
+What is equal in Stan by construction must stay equal, or a ratio such as `exp(t) / exp(t[N])` would pass 1. So
+all calls of a function that parameters move use one routine, and two sums that meet both keep their order.
 """
 
 import math
@@ -43,18 +46,45 @@ def keep_exact(block: Block, written: Set[Atom], sources: Iterable[Var]) -> Bloc
         for read in ir.variables(stmt.reads)
     ]
     moving, decisive = reached(sources, edges), _decisive(statements, written)
+    ordered = decisive | _meeting_sums(statements)
+    # A recursion or a solver's function is exact throughout, since its caller may branch on any result.
+    from_c = set(_FROM_C) if any(isinstance(stmt, ir.Call | ir.Solve) for stmt in statements) else set()
+    for stmt in statements:
+        match stmt:
+            case ir.Let(var, Scalar(name)) if var in decisive and var in moving and var in written:
+                from_c.add(name)
 
     def exact(stmt: Stmt) -> Stmt:
         match stmt:
-            case ir.Add(cell) if cell in decisive or cell not in moving:
+            case ir.Add(cell) if cell in ordered or cell not in moving:
                 return replace(stmt, ordered=True)
             case ir.Let(var, Scalar(name) as entry) if name in _FROM_C and var in written:
-                if var in decisive or var not in moving:
+                if name in from_c or var not in moving:
                     entry = _from_c_entries.setdefault(name, replace(entry, routine=_FROM_C[name]))
                     return replace(stmt, op=entry)
         return stmt.with_blocks([exact(each) for each in inner] for inner in stmt.blocks)
 
     return [exact(stmt) for stmt in block]
+
+
+def _meeting_sums(statements: list[Stmt]) -> set[Var]:
+    """Those on both sides of a quotient, a difference or a comparison, as in `cumulative_sum(w) / sum(w)`."""
+    sums, sides, carried = [], [], []
+    for stmt in statements:
+        match stmt:
+            case ir.Add(var) | ir.Let(var, "+") if var.is_real:
+                sums.append(var)
+            case ir.Let(_, op, (Var() as a, Var() as b)) if op in ("/", "-", *_COMPARISONS) and a is not b:
+                sides.append({a, b})
+            case ir.Let(var, "*" | "select" | "negate" | Scalar(), args):
+                carried += [(arg, var) for arg in ir.variables(args)]
+            case ir.Load(var, source) | ir.Read(var, source) | ir.Write(var, Var() as source):
+                carried.append((source, var))
+            case ir.Store(buffer, _, Var() as value):
+                carried.append((value, buffer))
+    summed = reached(sums, carried)
+    meeting = [side for pair in sides if pair <= summed for side in pair]
+    return reached(meeting, [(b, a) for a, b in carried])
 
 
 def _is_stepwise(stmt: Stmt) -> bool:
@@ -67,7 +97,7 @@ def _decides(stmt: Stmt, written: Set[Atom]) -> bool:
             return not var.is_real or _is_stepwise(stmt) or (isinstance(op, Scalar) and op.name == "fmod")
         case ir.Invoke(result=result):
             return not result.holds_reals  # As an order of sorting.
-    return isinstance(stmt, ir.Call)  # What it does with its argument is not seen from here.
+    return isinstance(stmt, ir.Call | ir.Solve)  # What it does with its argument is not seen from here.
 
 
 def _decisive(statements: list[Stmt], written: Set[Atom]) -> set[Var]:

@@ -290,3 +290,5 @@ def test_statements_and_functions_outside_a_model():
     assert stanlite.evaluate(statement, m=-3.0) == pytest.approx(expected, rel=1e-11)
     text = "real mass(real m) { return log_diff_exp(normal_lcdf(1 | m, 0.05), normal_lcdf(0 | m, 0.05)); }"
     assert stanlite.functions(text).mass(-3.0) == pytest.approx(stats.norm.logsf(60), rel=1e-12)
+    spelled_twice = "log_diff_exp(normal_lcdf(90 | m, 1), normal_lcdf(60 | m, 1.0))"
+    assert stanlite.evaluate(spelled_twice, m=0.0) == pytest.approx(stats.norm.logsf(60), rel=1e-12)
