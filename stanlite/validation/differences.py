@@ -177,9 +177,13 @@ class Differences:
     def _is_out_of_range(self, base: Evaluation, good: Evaluation, bad: Evaluation) -> bool:
         """Whether one side stops being finite only where the density is too small for floating point."""
         # A matrix turns singular, or a ratio becomes NaN, long before a double underflows.
-        is_underflow = -math.inf in (bad.translated, bad.reference) and self.relative <= 10 * EXACT
-        depth = _DOUBLE_DEPTH if is_underflow else _SINGLE_DEPTH
-        return math.isinf(gap(base, bad)) and abs(base.reference - good.reference) >= depth
+        is_zero = -math.inf in (bad.translated, bad.reference)
+        depth = _DOUBLE_DEPTH if is_zero and self.relative <= 10 * EXACT else _SINGLE_DEPTH
+        if math.isfinite(gap(base, bad)) or abs(base.reference - good.reference) < depth:
+            return False
+        # A large sample falls that far by many small steps, in which nothing but their product could underflow.
+        may_be_wall = is_zero and abs(good.reference) > 2 * depth
+        return not may_be_wall or self.reference.largest_move(base.point, good.point) >= depth / 10
 
 
 def _has_round_number(one: Evaluation, other: Evaluation) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from stanlite.cmdstan.builds import build, with_includes
 from stanlite.cmdstan.executable import Executable
 from stanlite.cmdstan.sources import Printed, refuse_random_data
-from stanlite.errors import EvaluationError, ProgramError
+from stanlite.errors import EvaluationError, ProgramError, StanliteError
 from stanlite.model import Model
 from stanlite.programs import check
 from stanlite.protocols import FloatArray, Weights
@@ -92,6 +92,16 @@ class Reference:
         except EvaluationError:
             return [None] if len(points) == 1 else [self.values(point[None])[0] for point in points]
         return [{name: _row(value, row) for name, value in variables.items()} for row in range(len(points))]
+
+    def largest_move(self, one: FloatArray, other: FloatArray) -> float:
+        """Of the log prior, or of one observation's log likelihood. Infinite if that cannot be told."""
+        points = np.stack([one, other])
+        try:
+            parts = self._density.likelihood.pointwise(points).values.values()
+        except StanliteError:
+            return np.inf
+        prior = self._density.terms(points, Weights())[:, 1]
+        return max(float(np.abs(part[1] - part[0]).max(initial=0.0)) for part in (prior, *parts))
 
     def rejection(self, point: FloatArray) -> EvaluationError | None:
         """Why the program rejects this point, if it does."""

@@ -17,6 +17,7 @@ RANDOM = np.random.default_rng(3)
 Y, X = RANDOM.normal(1.0, 2.0, 50), RANDOM.normal(size=(50, 2))
 Z = (RANDOM.random(50) < special.expit(X @ [1.0, -1.0])).astype(int)
 INSIDE = RANDOM.uniform(0.2, 2.8, 30)
+MANY = RANDOM.normal(1.0, 1.0, 1000)
 PROGRAMS = {
     "normal": """
         data { vector[50] y; } parameters { real mu; real<lower=0> sigma; }
@@ -51,9 +52,13 @@ PROGRAMS = {
     "funnel": """
         parameters { real<lower=0> tau; vector[40] theta; }
         model { tau ~ lognormal(0, 3); theta ~ normal(5, tau); }""",
+    "large": "data { vector[1000] many; } parameters { real mu; } model { many ~ normal(mu, 1); }",
+    "large with a range": """
+        data { vector[1000] many; } parameters { real mu; }
+        model { mu ~ uniform(min(many), max(many)); many ~ normal(mu, 1); }""",
     "improper": "parameters { real a; real b; real<lower=0> lambda; } model { a + b ~ normal(0, lambda); }",
 }
-DATA = {"y": Y, "X": X, "z": Z, "inside": INSIDE}
+DATA = {"y": Y, "X": X, "z": Z, "inside": INSIDE, "many": MANY}
 
 
 @functools.cache
@@ -121,6 +126,7 @@ RIGHT = {
     "a huge constant": ("normal", lambda mu, sigma: normal(mu, sigma) + 1e12),
     "underflow": ("flat", lambda mu: np.log(stats.norm.pdf(Y, mu)).sum()),
     "underflow of a product": ("flat", lambda mu: math.log(np.prod(np.exp(-0.5 * (Y - mu) ** 2)))),
+    "underflow in a large sample": ("large", lambda mu: np.log(stats.norm.pdf(MANY, mu)).sum()),
     "1 - p": ("logistic", naive_logistic),
     "1 - p in float32": ("logistic", in_float32(naive_logistic)),
     "a difference of CDFs": ("truncated", naive_truncated),
@@ -181,6 +187,13 @@ WRONG = {
         None,
     ),
     "a near bound": ("flat", lambda mu: log_normal(Y, mu, 1) if mu < math.pi else -np.inf, ["mu"], None),
+    "a wall in a large sample": (
+        "large",
+        lambda mu: log_normal(MANY, mu, 1) if mu < MANY.max() else -np.inf,
+        ["mu"],
+        None,
+    ),
+    "no wall in a large sample": ("large with a range", lambda mu: log_normal(MANY, mu, 1), ["mu"], None),
     "an exception in a tail": ("flat", lambda mu: log_normal(Y, mu, 1) + 0 * math.sqrt(mu + 3), ["mu"], None),
     "no truncation": ("truncated", untruncated, ["mu", "sigma"], None),
     "finite where Stan rejects": ("rejecting", lambda mu: log_normal(Y, mu, 1), ["mu"], None),
