@@ -11,6 +11,7 @@ from stanlite.calls import checked_call
 from stanlite.compiler.fragments import UserFunction
 from stanlite.compiler.layout import member_types
 from stanlite.data.arrays import numbers, tuple_members
+from stanlite.data.declared_axes import require_group_order
 from stanlite.data.labels import axes_of, require_same_order
 from stanlite.data.python_values import as_stan_value, named_type
 from stanlite.errors import DataError, ProgramError, UsageError
@@ -130,8 +131,10 @@ class Function:
             self._option("return_target", adding, keywords),
         )
         function, code, arguments = self._chosen(values, keywords)
-        given = dict(zip((each.name for each in function.arguments), values, strict=False)) | keywords
-        require_same_order(axis for name, value in given.items() for axis in axes_of(name, value))
+        names = [each.name for each in function.arguments]
+        given = dict(zip(names, values, strict=False)) | keywords
+        axes = require_same_order(axis for name, value in given.items() for axis in axes_of(name, value))
+        require_group_order(dict(zip(names, arguments, strict=True)), axes)
         if seed is None and self.__name__.endswith("_rng"):
             seed = int(self._stream.integers(2**32))
         value, target = code.run(arguments, 0 if seed is None else seed_or_random(seed))

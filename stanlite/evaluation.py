@@ -12,6 +12,7 @@ from stanlite.callables import defined_functions
 from stanlite.calls import checked_call
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.fragments import evaluate_expression, run_statements
+from stanlite.data.declared_axes import require_group_order
 from stanlite.data.labels import axes_of, require_same_order
 from stanlite.data.python_values import as_stan_value, int_count, is_written_as, named_type, possible_types
 from stanlite.data.readers import read_data
@@ -59,7 +60,9 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     read = read_data(data, dict.fromkeys(sorted(free - values.keys())))
     given = {name: value for name, value in (read | values).items() if name in free}
     axes = [axis for axis in read.axes if axis.name in given.keys() - values.keys()]
-    require_same_order([*axes, *(axis for name, value in given.items() for axis in axes_of(name, value))])
+    axes = require_same_order(
+        [*axes, *(axis for name, value in given.items() for axis in axes_of(name, value))]
+    )
     if not isinstance(spellings := options.get("types") or {}, Mapping):
         raise UsageError('`types` maps names to types, as in {"b": "row_vector"}')
     fixed = {name: named_type(name, spelled) for name, spelled in spellings.items()}
@@ -79,6 +82,7 @@ def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
     def run(types: Reading) -> Any:
         code = check(types)
         known = {name: as_stan_value(name, value, types[name]) for name, value in given.items()}
+        require_group_order(known, axes)
         if types == usual:
             roots = code if isinstance(code, tuple) else (code,)
             warn_of(departures(suspects_in(defined, *roots), known, evaluator(known, defined)))

@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from stanlite.cli import outputs
@@ -97,10 +96,6 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
             raise UsageError(f"{options['inv_metric']} has no variable `inv_metric`")
         options["inv_metric"] = values["inv_metric"]
     model = load_model(arguments)
-    if arguments.output is not None:
-        from stanlite.inference.stan_csv import prepare_directory
-
-        prepare_directory(Path(arguments.output))  # Find out before the run, not after it.
     fit = model.sample(**options)
     if arguments.output is not None or arguments.save is not None:
         fit._derive_unless_interrupted()

@@ -8,7 +8,7 @@ from typing import Any
 
 from stanlite.data.arrays import Index, Misfit, check_without_sizes, to_array, tuple_members
 from stanlite.data.constraints import check_bound, check_structure
-from stanlite.data.declared_axes import declared_axes, group_axes
+from stanlite.data.declared_axes import declared_axes, require_group_order
 from stanlite.data.labels import Axis, Labelled, lasting, require_same_order
 from stanlite.data.readers import read_data
 from stanlite.data.sizes import implied_sizes
@@ -76,8 +76,7 @@ def check_values(
     checked = Labelled({declaration.name: checker.values[declaration.name] for declaration in declarations})
     if axes := list(declared_axes(declarations, raw)):
         checked.axes = lasting(require_same_order([*paired, *axes]))
-        for groups in group_axes(declarations, checker.values):
-            require_same_order([groups, *(axis for axis in checked.axes if axis.size == groups.size)])
+        require_group_order(checker.values, checked.axes, declarations)
     return checked
 
 

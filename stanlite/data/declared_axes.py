@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from stanlite.data.arrays import Misfit, tuple_members
-from stanlite.data.labels import Axis, Key, Labelled, axes_of, with_sizes
+from stanlite.data.labels import Axis, Key, Labelled, axes_of, require_same_order, with_sizes
 from stanlite.syntax import ast
 
 
@@ -42,11 +44,26 @@ def _names(sizes: Sequence[ast.Expr]) -> list[str | None]:
     return [size.name if isinstance(size, ast.Variable) else None for size in sizes]
 
 
-def group_axes(declarations: Sequence[ast.Declare], values: Mapping[str, Any]) -> Iterator[Axis]:
-    """Ints from 1 to J point at positions, so what has J elements labelled 1 to J must have them in order."""
+def require_group_order(
+    values: Mapping[str, Any], axes: Sequence[Axis], declarations: Sequence[ast.Declare] = ()
+) -> None:
+    """Ints from 1 to J point at positions, so what has J elements labelled 1 to J must have them in order.
+
+    They are those declared with these bounds, and any that span that range and repeat.
+    """
+    groups: list[tuple[str, int, str | None]] = []
     for each in declarations:
         declared, size = each.declared, each.declared.upper
         is_index = declared.keyword == "int" and declared.shape and declared.lower == ast.IntLiteral(1)
         if is_index and isinstance(size, ast.Variable) and isinstance(count := values[size.name], int):
-            key = Key(None, range(1, count + 1), is_index=True)
-            yield Axis(each.name, 0, count, f"group {{}} of `{each.name}`", key, size=size.name)
+            groups.append((each.name, count, size.name))
+    for name, value in values.items() if axes else ():
+        is_ints = isinstance(value, np.ndarray) and value.dtype.kind == "i" and value.size > 1
+        if is_ints and value.min() == 1 and (count := int(value.max())) < value.size:
+            groups.append((name, count, None))
+    for name, count, size_name in groups:
+        key = Key(None, range(1, count + 1), is_index=True)
+        codes = Axis(name, 0, count, f"group {{}} of `{name}`", key, size=size_name)
+        for axis in axes:
+            if axis.length == count and axis.index and axis.index.distinct == key.distinct:
+                require_same_order([codes, axis])

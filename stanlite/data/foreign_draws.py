@@ -175,7 +175,8 @@ def _from_arviz(data: Any, variables: Collection[str]) -> list[ForeignChain]:
         posterior = posterior.dataset
     if not {"chain", "draw"} <= set(getattr(posterior, "dims", ())):
         raise UsageError("ArviZ data must have a posterior with the dimensions `chain` and `draw`")
-    found = {str(name): posterior[name] for name in posterior.data_vars if _is_wanted(str(name), variables)}
+    named = {x.attrs.get("original_name", str(name)): x for name, x in posterior.data_vars.items()}
+    found = {name: x for name, x in named.items() if _is_wanted(name, variables)}
     for theirs, ours in _ARVIZ_NAMES.items():
         if statistics is not None and theirs in statistics:
             # The posterior alone may have been thinned, or cut to some chains.

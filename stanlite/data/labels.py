@@ -22,6 +22,7 @@ _LONGEST_LAG = 400
 _NO_NAME = re.compile(r"Unnamed: 0|\.\.\.1")  # What pandas and readr call a column with no heading.
 _NUMBER = re.compile(r"[-+]?(?:[\d.,]+(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _ORDER_HINT = "put them in one order with `.loc`, or pass `.to_numpy()` to pair them as they stand"
+_ROWS_HINT = "take the same rows of each or, to pair them as they stand, as for a lag, pass `.to_numpy()`"
 _TABLE_HINT = "join the tables on that column, or sort both by it; if it is not a key, rename it in one"
 
 
@@ -110,9 +111,11 @@ def named_axis(name: str, labels: Any, noun: str = "column") -> Axis:
 
 def index_keys(index: Any) -> tuple[Key, list[Key]]:
     """A pandas index, and its levels if it has several. Also a plain list of labels."""
-    names = getattr(index, "names", [None])
-    levels = [Key(name, index.get_level_values(i)) for i, name in enumerate(names) if len(names) > 1 and name]
-    return Key(getattr(index, "name", None), index, is_index=True), levels
+    count = getattr(index, "nlevels", 1)
+    levels = map(index.get_level_values, range(count)) if count > 1 else ()
+    # `groupby().rolling()` puts the group in front of the frame's own index.
+    keys = [Key(level.name, level, is_index=level.is_unique) for level in levels]
+    return Key(getattr(index, "name", None), index, is_index=True), keys
 
 
 def axes_of(name: str, value: Any, sizes: Sequence[str | None] = ()) -> list[Axis]:
@@ -171,9 +174,27 @@ def require_same_order(axes: Iterable[Axis]) -> list[Axis]:
         for other in paired[:_MOST_COMPARED]:
             if not _are_alike(other, axis):
                 _compare(other, axis)
+        _refuse_transposed(axis, kept)
+        _refuse_transposed(axis, kept)
         if len(paired) < _MOST_COMPARED:
             kept.append(axis)
     return kept
+
+
+def _refuse_transposed(axis: Axis, others: Sequence[Axis]) -> None:
+    """In a square matrix, only labels can show that its rows are what the program takes for columns."""
+    sized = [(x, x.index) for x in others if x.size and x.index and x.length == axis.length]
+    if not axis.size or not (key := axis.index) or all(x.size == axis.size for x, _ in sized):
+        return
+    sized = [(x, index) for x, index in sized if not index.is_made_up]
+    own = [(x, index) for x, index in sized if x.size == axis.size]
+    if own and not key.is_made_up and all(key.distinct.isdisjoint(index.distinct) for _, index in own):
+        for other in (x for x, index in sized if index.distinct == key.distinct):
+            raise DataError(
+                f"{axis.place.replace('{}', '1', 1)} has the label {key.labels[0][:40]!r}, which `{other.name}` has "
+                f"along `{other.size}`, but it is declared along `{axis.size}`",
+                hint="transpose it, or pass `.to_numpy()` to read it as it stands",
+            )
 
 
 def require_paired(**inputs: tuple[Any, Sequence[str | None]]) -> None:
@@ -226,8 +247,11 @@ def _compare(one: Axis, other: Axis) -> None:
                 else f"the labels of `{one.name}`"
             )
             fault = "are in different orders" if a.distinct == b.distinct else "are labelled differently"
-            hint = _ORDER_HINT if a.is_index or b.is_index else _TABLE_HINT
-            raise DataError(f"{names} {fault}: {first}, but {second}", hint=hint)
+            hint = _ORDER_HINT if a.distinct == b.distinct else _ROWS_HINT
+            raise DataError(
+                f"{names} {fault}: {first}, but {second}",
+                hint=hint if a.is_index or b.is_index else _TABLE_HINT,
+            )
 
 
 def _are_comparable(a: Key, b: Key) -> bool:
@@ -244,17 +268,25 @@ def _first_conflict(a: Key, b: Key) -> int | None:
     if a.distinct == b.distinct:
         if not are_indexes and Counter(a.labels) != Counter(b.labels):
             return None
-    elif a.is_made_up or b.is_made_up or _is_lag(a, b) or _is_lag(b, a):
-        return None  # A filter leaves gaps in row numbers, and `reset_index` closes them.
+    elif _may_be_reset(a) or _may_be_reset(b) or _is_lag(a, b) or _is_lag(b, a):
+        return None
+    elif a.is_unique != b.is_unique and not a.is_text and not (a.name and a.name == b.name):
+        return None  # The codes of groups, beside row numbers.
     elif not are_indexes and not (a.is_unique and b.is_unique and 2 * len(shared) > len(a.labels)):
         return None  # Columns of measurements or categories share some values by chance.
     pairs = enumerate(zip(a.labels, b.labels, strict=True))
     return next((place for place, (x, y) in pairs if x != y and (x in shared or y in shared)), None)
 
 
+def _may_be_reset(key: Key) -> bool:
+    """A filter leaves gaps in row numbers, and `reset_index` closes them. An index from 1 has lost its first row."""
+    return key.is_made_up and (key.labels[0] == "0" or not key.is_index)
+
+
 def _is_lag(early: Key, late: Key) -> bool:
-    """Whether these are the row numbers of `y[:-k]` and `y[k:]`."""
-    if early.name or late.name or early.is_text or late.labels[0] not in early.labels[1:_LONGEST_LAG]:
+    """Whether these are the row numbers of `y[:-k]` and `y[k:]`. Years are not."""
+    is_from_top = early.labels[0].isdecimal() and int(early.labels[0]) < _LONGEST_LAG
+    if early.name or late.name or not is_from_top or late.labels[0] not in early.labels[1:_LONGEST_LAG]:
         return False
     lag = early.labels.index(late.labels[0], 1)
     return early.labels[lag:] == late.labels[:-lag]

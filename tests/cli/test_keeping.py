@@ -142,3 +142,8 @@ def test_chains_that_appear_during_the_run_cost_neither_run(stanlite_says, monke
     assert "no chains" in stanlite_says("sample", *MODEL, "--output", "out", "--save", "fit", status=1).err
     assert Path("out/stanlite_model-1.csv").read_text() == "theirs"
     assert (stanlite.load("fit").draws() == fit.draws()).all()
+
+
+def test_a_fit_may_be_saved_in_the_new_folder_of_its_chains(stanlite_says):
+    stanlite_says("sample", *MODEL, "--chains", "1", "--output", "new", "--save", "new/fit.stanlite")
+    assert stanlite.load("new/fit.stanlite").chains == 1

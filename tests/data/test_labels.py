@@ -22,6 +22,7 @@ NAMED = FRAME.set_index("id")
 X, Y = NAMED.x, NAMED.y
 DAYS = pandas.date_range("2020-01-01", periods=5)
 K = pandas.DataFrame(np.minimum.outer(np.arange(1.0, 6), np.arange(1.0, 6)), NAMES, NAMES)
+SQUARE = pandas.DataFrame(np.eye(2), ["north", "south"], [2020, 2021])
 TURNED_K = K.iloc[TURN, TURN]
 
 
@@ -52,6 +53,8 @@ def series(labels):
         {"x": X.iloc[TURN].to_xarray(), "y": Y},
         {"x": xarray.DataArray(X.values, {"who": ("n", NAMES[::-1])}, "n"), "y": Y},
         {"x": FRAME.set_index(["id", "y"]).x.iloc[TURN], "y": FRAME.set_index(["id", "y"]).x},
+        {"x": FRAME.groupby([1, 0, 1, 0, 1] * np.ones(5)).x.rolling(1).mean(), "y": FRAME.y},
+        {"x": SQUARE.stack(), "y": SQUARE.unstack()},
         [FRAME[["x"]].iloc[TURN], FRAME[["y"]]],
         [FRAME[["x"]].iloc[TURN], {"y": FRAME.y}],
         [NAMED[["x"]].iloc[TURN].to_xarray(), NAMED[["y"]].to_xarray()],
@@ -75,6 +78,8 @@ def test_the_same_labels_in_different_orders_are_refused(source):
         {"x": series(list("bcdef")), "y": Y},
         {"x": series([0, 1, 3, 4, 5]), "y": series([0, 2, 3, 5, 6])},
         {"x": series(DAYS.shift(1)), "y": series(DAYS)},
+        {"x": series(range(1960, 1965)), "y": series(range(1962, 1967))},
+        {"x": series(range(1, 6)), "y": series([0, 1, 3, 4, 5])},  # Each has dropped another row.
         [table("x", [12, 13, 14, 15, 16]), table("y", [11, 12, 13, 14, 15])],
     ],
 )
@@ -92,6 +97,8 @@ def test_labels_that_overlap_at_other_positions_are_refused(source):
         {"x": series(list("vwxyz")), "y": Y},
         {"x": series([7, 0, 9, 2, 3]), "y": FRAME.y},  # A sample of rows, and one whose index was reset.
         {"x": series([1, 2, 4, 5, 8]), "y": series([2, 4, 5, 8, 9])},  # A lag.
+        {"x": series([1, 2, 1, 2, 4]), "y": series([0, 1, 3, 4, 7])},  # Looked up by the groups of some rows.
+        {"x": FRAME.groupby([0, 0, 1, 1, 1] * np.ones(5)).x.rolling(1).mean(), "y": FRAME.y},
         [FRAME[["x"]], FRAME[["y"]]],
         [table("x", [1, 1, 2, 2, 2]), table("y", [2, 1, 1, 1, 2])],
         [table("x", [30, 41, 52, 63, 74]), table("y", [41, 35, 58, 60, 30])],
@@ -123,6 +130,16 @@ def test_only_axes_of_one_size_are_paired():
             "column 1 of `X` has the label 'x', but element 1 of `m` has the label 'y'",
         ),
         ("int N; matrix[N, N] K;", {"K": K.iloc[TURN]}, "the labels of `K` are in different orders"),
+        (
+            "int S; int T; matrix[S, T] A; matrix[S, T] B;",
+            {"A": SQUARE, "B": SQUARE.T},
+            "row 1 of `B` has the label '2020', which `A` has along `T`",
+        ),
+        (
+            "array[6] int g; vector[5] u;",
+            {"g": [1, 1, 2, 3, 4, 5], "u": series([2, 1, 3, 4, 5])},
+            "`g` and `u`",
+        ),
         ("int N; array[2] vector[N] v;", {"v": [X, Y[::-1]]}, "the labels of `v`"),
         ("int N; tuple(vector[N], vector[N]) t;", {"t": (X, Y[::-1])}, "`t.1` and `t.2`"),
         (
@@ -220,6 +237,14 @@ def test_every_way_in_looks_at_labels(call):
     call(X)
     with refused():
         call(X.iloc[TURN])
+
+
+def test_group_codes_with_no_declaration():
+    take = stanlite.functions("vector take(vector u, array[] int g) { return u[g]; }").take
+    for call in (take, lambda u, g: stanlite.evaluate("u[g]", u=u, g=g)):
+        assert call(series(range(1, 6)), [5, 1, 1, 2, 3, 4]).tolist() == [5, 1, 1, 2, 3, 4]
+        with refused("`g` and `u`"):
+            call(series([2, 1, 3, 4, 5]), [5, 1, 1, 2, 3, 4])
 
 
 def test_columns_that_are_labelled_with_their_temperatures():

@@ -57,6 +57,12 @@ def test_no_variable_is_lost_to_a_dimension(awkward):
     assert awkward.loo("chain").loo_i.shape == (3,)
 
 
+def test_renamed_variables_are_read_back(awkward):
+    direct = awkward.evidence().log_evidence
+    for draws in (awkward.to_arviz(), awkward.draws_xr()):
+        assert awkward.model.evidence(draws=draws).log_evidence == pytest.approx(direct, abs=0.1)
+
+
 def test_a_latent_fits_terms_may_have_any_name():
     fixed = latent.Fixed(pandas.DataFrame(X, columns=["one", "dose"]), sd=10.0)
     effects = latent.Term(latent.IID(3, precision=1.0), np.arange(12) % 3)
