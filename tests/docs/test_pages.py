@@ -10,7 +10,7 @@ from tests.docs.pages import examples, reads_alike
 from tests.support.cmdstan import ABSENCE
 from tests.support.shared import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_CODE = [
     page for page in PAGES if any(block.language in ("python", "sh") for block in examples(page.read_text()))
 ]
