@@ -175,7 +175,9 @@ def _from_arviz(data: Any, variables: Collection[str]) -> list[ForeignChain]:
         posterior = posterior.dataset
     if not {"chain", "draw"} <= set(getattr(posterior, "dims", ())):
         raise UsageError("ArviZ data must have a posterior with the dimensions `chain` and `draw`")
-    named = {x.attrs.get("original_name", str(name)): x for name, x in posterior.data_vars.items()}
+    named: dict[str, Any] = {}
+    for name, x in posterior.data_vars.items():  # What is derived from a variable inherits its attributes.
+        named.setdefault(x.attrs.get("original_name", str(name)), x)
     found = {name: x for name, x in named.items() if _is_wanted(name, variables)}
     for theirs, ours in _ARVIZ_NAMES.items():
         if statistics is not None and theirs in statistics:

@@ -270,7 +270,7 @@ def _first_conflict(a: Key, b: Key) -> int | None:
             return None
     elif _may_be_reset(a) or _may_be_reset(b) or _is_lag(a, b) or _is_lag(b, a):
         return None
-    elif a.is_unique != b.is_unique and not a.is_text and not (a.name and a.name == b.name):
+    elif a.is_unique != b.is_unique and not a.is_text and a.name != b.name:
         return None  # The codes of groups, beside row numbers.
     elif not are_indexes and not (a.is_unique and b.is_unique and 2 * len(shared) > len(a.labels)):
         return None  # Columns of measurements or categories share some values by chance.

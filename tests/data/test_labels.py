@@ -80,6 +80,7 @@ def test_the_same_labels_in_different_orders_are_refused(source):
         {"x": series(DAYS.shift(1)), "y": series(DAYS)},
         {"x": series(range(1960, 1965)), "y": series(range(1962, 1967))},
         {"x": series(range(1, 6)), "y": series([0, 1, 3, 4, 5])},  # Each has dropped another row.
+        {"x": series([4, 1, 1, 7, 0]), "y": series([0, 1, 3, 4, 7])},  # Resampled with replacement.
         [table("x", [12, 13, 14, 15, 16]), table("y", [11, 12, 13, 14, 15])],
     ],
 )
@@ -97,7 +98,8 @@ def test_labels_that_overlap_at_other_positions_are_refused(source):
         {"x": series(list("vwxyz")), "y": Y},
         {"x": series([7, 0, 9, 2, 3]), "y": FRAME.y},  # A sample of rows, and one whose index was reset.
         {"x": series([1, 2, 4, 5, 8]), "y": series([2, 4, 5, 8, 9])},  # A lag.
-        {"x": series([1, 2, 1, 2, 4]), "y": series([0, 1, 3, 4, 7])},  # Looked up by the groups of some rows.
+        # Looked up by the groups of some rows.
+        {"x": series([1, 2, 1, 2, 4]).rename_axis("g"), "y": series([0, 1, 3, 4, 7])},
         {"x": FRAME.groupby([0, 0, 1, 1, 1] * np.ones(5)).x.rolling(1).mean(), "y": FRAME.y},
         [FRAME[["x"]], FRAME[["y"]]],
         [table("x", [1, 1, 2, 2, 2]), table("y", [2, 1, 1, 1, 2])],

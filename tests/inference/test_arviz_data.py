@@ -59,7 +59,9 @@ def test_no_variable_is_lost_to_a_dimension(awkward):
 
 def test_renamed_variables_are_read_back(awkward):
     direct = awkward.evidence().log_evidence
-    for draws in (awkward.to_arviz(), awkward.draws_xr()):
+    table = awkward.draws_xr()
+    with_derived = table.assign(shifted=table["draw__"].copy(data=table["draw__"].values + 0.5))
+    for draws in (awkward.to_arviz(), table, with_derived):
         assert awkward.model.evidence(draws=draws).log_evidence == pytest.approx(direct, abs=0.1)
 
 
