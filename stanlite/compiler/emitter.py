@@ -169,9 +169,8 @@ class Emitter:
         else:
             if op == "+" and not isinstance(args[1], Var) and args[1] < 0:
                 op, args = "-", (args[0], -args[1])
-            if (
-                op == "select"
-            ):  # A load or a call inside an arm would be a branch, or a mask in a vector loop.
+            if op == "select":
+                # A load or a call inside an arm would be a branch, or a mask in a vector loop.
                 for arm in ir.variables(args[1:]):
                     self._name(arm)
             operator = OPERATORS[op]

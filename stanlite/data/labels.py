@@ -175,7 +175,6 @@ def require_same_order(axes: Iterable[Axis]) -> list[Axis]:
             if not _are_alike(other, axis):
                 _compare(other, axis)
         _refuse_transposed(axis, kept)
-        _refuse_transposed(axis, kept)
         if len(paired) < _MOST_COMPARED:
             kept.append(axis)
     return kept
@@ -284,12 +283,12 @@ def _may_be_reset(key: Key) -> bool:
 
 
 def _is_lag(early: Key, late: Key) -> bool:
-    """Whether these are the row numbers of `y[:-k]` and `y[k:]`. Years are not."""
+    """Whether these are the row numbers of `y[:-k]` and `y[k:]`. Years are not, nor is a short overlap."""
     is_from_top = early.labels[0].isdecimal() and int(early.labels[0]) < _LONGEST_LAG
     if early.name or late.name or not is_from_top or late.labels[0] not in early.labels[1:_LONGEST_LAG]:
         return False
     lag = early.labels.index(late.labels[0], 1)
-    return early.labels[lag:] == late.labels[:-lag]
+    return 2 * lag <= len(early.labels) and early.labels[lag:] == late.labels[:-lag]
 
 
 def labels_of(table: object, axis: str) -> Labels | None:

@@ -61,8 +61,10 @@ def test_renamed_variables_are_read_back(awkward):
     direct = awkward.evidence().log_evidence
     table = awkward.draws_xr()
     with_derived = table.assign(shifted=table["draw__"].copy(data=table["draw__"].values + 0.5))
-    for draws in (awkward.to_arviz(), table, with_derived):
+    for draws in (awkward.to_arviz(), table):
         assert awkward.model.evidence(draws=draws).log_evidence == pytest.approx(direct, abs=0.1)
+    plain, extended = (awkward.model.evidence(draws=each) for each in (table, with_derived))
+    assert extended.log_evidence == plain.log_evidence
 
 
 def test_a_latent_fits_terms_may_have_any_name():
