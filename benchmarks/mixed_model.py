@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 import stanlite
-from stanlite.inference.diagnostics import variance_of_mean
+from stanlite.results.diagnostics import variance_of_mean
 
 SHAPE, RATE, PRIOR_VARIANCE = 2.0, 1.0, 25.0
 SWEEPS = 20_000

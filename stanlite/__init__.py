@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     from stanlite.comparing import compare
     from stanlite.definition import define
     from stanlite.evaluation import evaluate
-    from stanlite.evidence.chib import gibbs_linear, gibbs_probit
+    from stanlite.evidence.methods.chib.estimator import gibbs_linear, gibbs_probit
     from stanlite.evidence.python_densities import laplace, quadrature
-    from stanlite.inference.classic_diagnostics import diagnostics
-    from stanlite.inference.waic import waic
     from stanlite.mixed.model import MixedModel
     from stanlite.model import Model
     from stanlite.programs import check, parse
-    from stanlite.storage.files import load
+    from stanlite.results.classic_diagnostics import diagnostics
+    from stanlite.results.storage.files import load
+    from stanlite.results.waic import waic
     from stanlite.validation.validate import validate
 
 __version__ = "0.1.0"
@@ -64,17 +64,17 @@ _HOMES = {
     "check": "programs",
     "compare": "comparing",
     "define": "definition",
-    "diagnostics": "inference.classic_diagnostics",
+    "diagnostics": "results.classic_diagnostics",
     "evaluate": "evaluation",
     "functions": "callables",
-    "gibbs_linear": "evidence.chib",
-    "gibbs_probit": "evidence.chib",
+    "gibbs_linear": "evidence.methods.chib.estimator",
+    "gibbs_probit": "evidence.methods.chib.estimator",
     "laplace": "evidence.python_densities",
-    "load": "storage.files",
+    "load": "results.storage.files",
     "parse": "programs",
     "quadrature": "evidence.python_densities",
     "validate": "validation.validate",
-    "waic": "inference.waic",
+    "waic": "results.waic",
 }
 
 

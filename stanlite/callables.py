@@ -15,13 +15,13 @@ from stanlite.data.declared_axes import require_group_order
 from stanlite.data.labels import axes_of, require_same_order
 from stanlite.data.python_values import as_stan_value, named_type
 from stanlite.errors import DataError, ProgramError, UsageError
-from stanlite.inference.options import seed_or_random
+from stanlite.numerics.options import seed_or_random
 from stanlite.programs import Path, parse
 from stanlite.rewrite.tildes import expand_tildes
-from stanlite.semantics.checker import check_program
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_functions, read_source
 from stanlite.syntax.types import VOID, Type
+from stanlite.typecheck.checker import check_program
 
 _NUMBER_LEVELS = {"b": 0, "i": 0, "u": 0, "f": 1, "c": 2}
 _PROMOTION_COST = 100

@@ -10,13 +10,13 @@ from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, label, require_distinct
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.comparison import Comparison, compare_results
-from stanlite.evidence.result import EvidenceResult
-from stanlite.inference import options
-from stanlite.inference.fit import Fit
 from stanlite.inference.workers import Workers
 from stanlite.mixed.model import MixedModel
 from stanlite.model import Model
+from stanlite.numerics import options
 from stanlite.progress import Activity
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.fit import Fit
 
 
 @checked_call

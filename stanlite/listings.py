@@ -10,7 +10,7 @@ from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values
 from stanlite.errors import EvaluationError
-from stanlite.evidence.regressions import Likelihood
+from stanlite.evidence.methods.chib.regressions import Likelihood
 from stanlite.protocols import FloatArray
 from stanlite.rewrite.regression import list_observations, not_a_regression
 from stanlite.rewrite.split import Split

@@ -22,28 +22,28 @@ from stanlite.data.declared_axes import fixed_axes
 from stanlite.data.labels import require_same_order
 from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
-from stanlite.inference import options
+from stanlite.numerics import options
 from stanlite.origins import LiveOrigin
 from stanlite.pointwise.density import ModelDensity
 from stanlite.programs import Path, check
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.rewrite.split import Split, split_roles
-from stanlite.semantics.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
-from stanlite.semantics.forms import assigned_names
+from stanlite.structure.forms import assigned_names
 from stanlite.syntax import ast
 from stanlite.syntax.parser import read_source
 from stanlite.syntax.walk import walk
+from stanlite.typecheck.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
 
 if TYPE_CHECKING:
     from stanlite.compiler.density import ProgramDensity
-    from stanlite.evidence import result
     from stanlite.evidence.fingerprints import Observations
-    from stanlite.evidence.result import EvidenceResult, PosteriorDensity
-    from stanlite.inference.fit import Fit
     from stanlite.inference.optimisation import Optimum
+    from stanlite.results import evidence as result
+    from stanlite.results.evidence import EvidenceResult, PosteriorDensity
+    from stanlite.results.fit import Fit
     from stanlite.rewrite.prior_mass import PriorMass
-    from stanlite.semantics.symbolic_values import Evaluate
+    from stanlite.structure.symbolic_values import Evaluate
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
 _ON_REJECT = ("raise", "-inf")
@@ -316,7 +316,7 @@ class Model:
     def explain(self) -> str:
         """Which terms are prior and which likelihood, line by line, and the prior's mass."""
         from stanlite.rewrite.cautions import approximations, cautions
-        from stanlite.semantics.explanation import explain
+        from stanlite.structure.explanation import explain
 
         mass = self._prior_mass()
         warnings = [
@@ -337,7 +337,7 @@ class Model:
 
     def _prior(self) -> result.PriorMass:
         """The closed form or, where there is none, what is to be integrated in its place."""
-        from stanlite.evidence import result
+        from stanlite.results import evidence as result
         from stanlite.rewrite.cautions import cautions
         from stanlite.rewrite.prior_mass import MassStatus
         from stanlite.rewrite.prior_only import prior_only
@@ -413,7 +413,7 @@ class Model:
     @checked_call
     def sample(self, **settings: Any) -> Fit:
         """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
-        from stanlite.inference.sampling import sample
+        from stanlite.inference.nuts.sampling import sample
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         fit = sample(model._density, **self._with_inits_read(settings | {"seed": seed}))
@@ -449,7 +449,7 @@ class Model:
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
         from stanlite.evidence.methods import method_named
-        from stanlite.inference.fit import Fit
+        from stanlite.results.fit import Fit
         from stanlite.rewrite.cautions import approximations
 
         wired = method_named(method).wired
@@ -460,7 +460,7 @@ class Model:
             self, seed, {"method": method, "tolerance": tolerance, "engine": engine, **settings}
         )
         if isinstance(settings.get("draws"), str | os.PathLike | list | tuple):
-            from stanlite.storage.files import with_fit_loaded
+            from stanlite.results.storage.files import with_fit_loaded
 
             settings["draws"] = with_fit_loaded(settings["draws"])
         if self._follows_seed and isinstance(fit := settings.get("draws"), Fit):
@@ -469,7 +469,7 @@ class Model:
             return model.evidence(method, tolerance, seed, engine=engine, **settings)
         settings = self._with_inits_read(settings)
         if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
-            from stanlite.evidence.tempering.settings import FromPrior
+            from stanlite.evidence.methods.tempering.settings import FromPrior
             from stanlite.rewrite.temper import refuse_path_from_prior
 
             refuse_path_from_prior(self._split, self._prior_mass().improper)
@@ -498,7 +498,7 @@ class Model:
 
     def _observations(self) -> Observations | None:
         from stanlite.evidence.fingerprints import fingerprint
-        from stanlite.semantics.observations import observed_values
+        from stanlite.structure.observations import observed_values
 
         program, constants = self._compiled.program, self._density.constants
         return fingerprint(observed_values(program, self._split.observed, constants, self._evaluator()))
@@ -509,7 +509,7 @@ class Model:
 
         It is the joint density less the log integral, which stays accurate far out where no draws fall.
         """
-        from stanlite.evidence.result import PosteriorDensity
+        from stanlite.results.evidence import PosteriorDensity
 
         joint = sum(self._density.terms_at_values(read_data(values)))
         found = self.evidence(**settings)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from stanlite.provenance import Provenance, Term, data_hash, plain_settings
+from stanlite.results.provenance import Provenance, Term, data_hash, plain_settings
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import walk

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.semantics.checker import check_program
-from stanlite.semantics.refusals import refuse_unsupported
 from stanlite.syntax.ast import Program
 from stanlite.syntax.parser import parse_program
+from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.refusals import refuse_unsupported
 
 Path = str | os.PathLike[str]
 

@@ -1,15 +1,15 @@
 """Control variates and tempered evidence, on arrays from any sampler. See docs/tempering.md."""
 
-from stanlite.evidence.tempering.controls import Expectation, expectation
-from stanlite.evidence.tempering.identities import (
+from stanlite.evidence.methods.tempering.controls import Expectation, expectation
+from stanlite.evidence.methods.tempering.identities import (
     SmcEvidence,
     ThermodynamicIntegral,
     smc_evidence,
     thermodynamic_integration,
 )
-from stanlite.evidence.tempering.kernels import Kernel, median_heuristic, stein_gram
-from stanlite.evidence.tempering.ladders import Ladder, expand_temperatures
-from stanlite.evidence.tempering.polynomials import Polynomial, stein_polynomials
+from stanlite.evidence.methods.tempering.kernels import Kernel, median_heuristic, stein_gram
+from stanlite.evidence.methods.tempering.ladders import Ladder, expand_temperatures
+from stanlite.evidence.methods.tempering.polynomials import Polynomial, stein_polynomials
 
 __all__ = [
     "Expectation",

@@ -8,7 +8,7 @@ from scipy import stats
 
 from stanlite import Model, UsageError, compare
 from stanlite.evidence.fingerprints import fingerprint, own_seed
-from stanlite.evidence.result import EvidenceResult
+from stanlite.results.evidence import EvidenceResult
 from tests.support import densities
 
 Y = np.array([0.3, 1.9, 1.1, 2.4, 0.7])

@@ -10,7 +10,7 @@ import pytest
 
 import stanlite
 from stanlite import plots
-from stanlite.sheets import Result
+from stanlite.results.sheets import Result
 from tests.support import results
 
 VERSION_1 = Path(__file__).parent / "storage" / "version_1"

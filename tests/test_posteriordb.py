@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import stanlite
-from stanlite.inference.diagnostics import variance_of_mean
+from stanlite.results.diagnostics import variance_of_mean
 from tests.support.shared import SHARED, needs_shared
 
 DATABASE = Path(os.environ.get("POSTERIORDB_DIR", "no checkout")) / "posterior_database"

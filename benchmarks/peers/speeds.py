@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.peers.contenders import Contender, Run
 from benchmarks.peers.processes import Failure
-from stanlite.inference.diagnostics import ess_bulk
 from stanlite.protocols import FloatArray
+from stanlite.results.diagnostics import ess_bulk
 
 _TURN_SECONDS = 0.02
 

@@ -37,7 +37,7 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 def _compare(arguments: Namespace, options: dict[str, Any]) -> Output:
     from stanlite.comparing import compare
-    from stanlite.storage.files import is_saved
+    from stanlite.results.storage.files import is_saved
 
     given, data = arguments.models, arguments.data
     programs = [path for path in given if Path(path).suffix.lower() in _DATA_SUFFIXES or not is_saved(path)]
@@ -76,7 +76,7 @@ def _compare(arguments: Namespace, options: dict[str, Any]) -> Output:
 
 
 def _saved(path: str) -> Any:
-    from stanlite.storage.files import load
+    from stanlite.results.storage.files import load
 
     if not hasattr(result := load(path), "log_evidence") and not hasattr(result, "evidence"):
         raise UsageError(f"{path} is neither an evidence nor a fit", hint=f"`stanlite show {path}` prints it")

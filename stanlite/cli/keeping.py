@@ -27,11 +27,11 @@ def check_flags(command: str, arguments: Namespace) -> None:
     if save and report and os.path.realpath(save) == os.path.realpath(report):
         raise UsageError(f"{report} is also the file of `--save`", hint="choose another `--report`")
     if command == "sample" and arguments.output is not None:  # First, since the others may go into it.
-        from stanlite.inference.stan_csv import prepare_directory
+        from stanlite.results.stan_csv import prepare_directory
 
         prepare_directory(arguments.output)
     if save is not None:
-        from stanlite.storage.files import saved_file
+        from stanlite.results.storage.files import saved_file
 
         saved_file(_KINDS[command]).check(save)
     if report is not None:

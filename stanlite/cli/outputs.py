@@ -19,7 +19,7 @@ def of_comparison(found: Any) -> Output:
 
 
 def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
-    from stanlite.inference.summary_sheets import run_caption, summary_sheet
+    from stanlite.results.summary_sheets import run_caption, summary_sheet
 
     record = {
         "summary": fit.summary().to_dict("index"),
@@ -58,10 +58,10 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.evidence.comparison import Comparison
-    from stanlite.evidence.result import EvidenceResult
-    from stanlite.inference.fit import Fit
     from stanlite.inference.optimisation import Optimum
-    from stanlite.storage.files import load
+    from stanlite.results.evidence import EvidenceResult
+    from stanlite.results.fit import Fit
+    from stanlite.results.storage.files import load
 
     result = load(arguments.file)
     if isinstance(result, Optimum):

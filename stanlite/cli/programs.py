@@ -54,7 +54,7 @@ def _check(arguments: Namespace, options: dict[str, Any]) -> Output:
 
 def _explain(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.rewrite.split import split_roles
-    from stanlite.semantics.explanation import explain
+    from stanlite.structure.explanation import explain
 
     if data_sources(arguments) or not (program := _checked(arguments)).data:
         return Output(load_model(arguments).explain())

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stanlite.compiler.fragments import evaluate_expression
-from stanlite.semantics.checker import check_expression
-from stanlite.semantics.symbolic_values import Evaluate
+from stanlite.structure.symbolic_values import Evaluate
 from stanlite.syntax import ast
 from stanlite.syntax.types import FUNCTION
 from stanlite.syntax.walk import walk
+from stanlite.typecheck.checker import check_expression
 
 
 def evaluator(constants: Mapping[str, Any], functions: Sequence[ast.Function]) -> Evaluate:

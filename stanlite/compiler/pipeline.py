@@ -4,6 +4,7 @@ from collections.abc import Callable, Set
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
+from stanlite.compiler.autodiff.reverse import differentiate, differentiate_subroutine
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, subroutine_name
 from stanlite.compiler.ir import Block
@@ -28,7 +29,6 @@ from stanlite.compiler.passes.staging import Stages, split_again, split_stages
 from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.resumable import ResumableEmitter, driver
-from stanlite.compiler.reverse import differentiate, differentiate_subroutine
 from stanlite.compiler.statistics import Table
 
 # Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.

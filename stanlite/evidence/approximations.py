@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
-from stanlite.evidence.pareto import K_LIMIT
-from stanlite.inference.columns import bracketed, scalar_columns
-from stanlite.inference.predictive import Likelihood, NoLikelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.numerics.columns import bracketed, scalar_columns
+from stanlite.numerics.pareto import K_LIMIT
 from stanlite.protocols import FloatArray
+from stanlite.results.predictive import Likelihood, NoLikelihood, Pointwise, PredictiveFit, inference_data
 
 _COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]
 _Z = 1.959963984540054

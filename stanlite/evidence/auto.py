@@ -8,17 +8,17 @@ import math
 from dataclasses import replace
 
 from stanlite.errors import InferenceError
-from stanlite.evidence.bridge import bridge_error, by_bridge
 from stanlite.evidence.given_draws import Given
-from stanlite.evidence.importance import by_importance
-from stanlite.evidence.inla.suitability import LARGE, suits_inla
-from stanlite.evidence.meng_wong import bridge_ratios
 from stanlite.evidence.methods import METHODS
+from stanlite.evidence.methods.bridge import bridge_error, by_bridge
+from stanlite.evidence.methods.importance import by_importance
+from stanlite.evidence.methods.inla.suitability import LARGE, suits_inla
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.result import Estimate
 from stanlite.evidence.rounds import Ratios, gather_ratios
-from stanlite.inference.deadlines import Deadline
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.meng_wong import bridge_ratios
 from stanlite.protocols import Density
+from stanlite.results.evidence import Estimate
 from stanlite.syntax import ast
 
 _DISAGREEMENT = 4.0  # Standard errors.
@@ -46,7 +46,7 @@ def auto(
 
 def _by_inla(density: Density, plan: Plan, program: ast.Program) -> Estimate | None:
     """None if it does not apply after all, or would be slow. A small model keeps time for the chains."""
-    from stanlite.evidence.inla.estimator import attempted
+    from stanlite.evidence.methods.inla.estimator import attempted
 
     if density.dim <= LARGE:
         plan = replace(plan, deadline=Deadline(plan.max_seconds / 2), max_seconds=plan.max_seconds / 2)

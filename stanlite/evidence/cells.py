@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.evidence import health
-from stanlite.evidence.conditionals import ConditionalProposal
-from stanlite.evidence.fitting import AnyProposal, suitable_proposal
-from stanlite.evidence.logs import log_density
-from stanlite.evidence.proposals import Pairs
 from stanlite.evidence.survey import Mode
+from stanlite.numerics.conditionals import ConditionalProposal
+from stanlite.numerics.fitting import AnyProposal, suitable_proposal
+from stanlite.numerics.logs import log_density
+from stanlite.numerics.proposals import Pairs
 from stanlite.protocols import Density, FloatArray
 
 BLOCK = 2**17  # Numbers in one batch of points, which should stay in the processor's cache.

@@ -9,8 +9,8 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
-from stanlite.evidence.result import EvidenceResult
-from stanlite.sheets import Result, Sheet
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.sheets import Result, Sheet
 
 _LARGEST_LOG = 709.0  # Of a double.
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stanlite.errors import InferenceError
-from stanlite.evidence.weights import weigh
+from stanlite.numerics.weights import weigh
 from stanlite.protocols import FloatArray
 
 _MOST_POINTS = 7

@@ -12,19 +12,19 @@ import numpy as np
 
 from stanlite.errors import UsageError
 from stanlite.evidence.given_draws import checked_draws
-from stanlite.evidence.logs import log_density
 from stanlite.evidence.methods import Method, method_named
+from stanlite.evidence.methods.ikde.runners import Runner
 from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, Plan, make_plan
 from stanlite.evidence.prior_estimate import completed
 from stanlite.evidence.replicates import MOST_REPLICATES, pooled, replicate_seeds
-from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
-from stanlite.evidence.runners import Runner
-from stanlite.inference import options
-from stanlite.inference.native import load_sampler
-from stanlite.inference.starts import inits_by_chain
+from stanlite.inference.nuts.native import load_sampler
 from stanlite.inference.workers import Workers
+from stanlite.numerics import options
+from stanlite.numerics.logs import log_density
+from stanlite.numerics.starts import inits_by_chain
 from stanlite.progress import current, shown_as
 from stanlite.protocols import Density
+from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 
 _PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
 _SHARED_WITH_PRIOR = ("threads", "show_progress", "replicates")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import StanliteError
-from stanlite.evidence.logs import log_density
-from stanlite.inference import options
+from stanlite.numerics import options
+from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
 
 _BITS = 28  # About eight figures, so that two ways to compute a value agree.

@@ -10,12 +10,12 @@ import numpy as np
 from stanlite.data.foreign_draws import ForeignChain, read_chains
 from stanlite.errors import DataError, UsageError
 from stanlite.evidence.health import variance_of_mean
-from stanlite.evidence.logs import log_density
-from stanlite.evidence.result import Estimate
 from stanlite.evidence.rounded_draws import RoundedDraws, rounding_steps
-from stanlite.inference.chain import POSTERIOR
-from stanlite.inference.fit import Fit
+from stanlite.inference.nuts.chain import POSTERIOR
+from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray, Parameter, ProgramLike
+from stanlite.results.evidence import Estimate
+from stanlite.results.fit import Fit
 
 _FEWEST_DRAWS, _SHORTEST_CHAIN = 200, 8
 _HINT = "sample this program with these data, or leave out `draws`"

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stanlite.inference import diagnostics
 from stanlite.protocols import FloatArray
+from stanlite.results import diagnostics
 
 # Even one divergence in an ordinary run of 4,000 draws is above this rate.
 DIVERGENCE_LIMIT = 2e-4

@@ -9,11 +9,11 @@ import numpy as np
 from stanlite.errors import InferenceError, warn
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.survey import survey_posterior
-from stanlite.inference.chain import POSTERIOR
+from stanlite.inference.nuts.chain import POSTERIOR
 from stanlite.inference.optimisation import climb_from
-from stanlite.inference.predictive import Likelihood, likelihood_of
-from stanlite.inference.starts import find_start
+from stanlite.numerics.starts import find_start
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.predictive import Likelihood, likelihood_of
 
 OTHER_MODES = 'the posterior has other modes, and this is the integral around one: use method="auto"'
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit
 from stanlite.protocols import FloatArray
+from stanlite.results.predictive import Likelihood, Pointwise, PredictiveFit
 
 
 @dataclass(frozen=True, eq=False)

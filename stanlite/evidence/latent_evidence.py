@@ -8,8 +8,6 @@ import numpy as np
 from scipy import special
 
 from stanlite.evidence.fingerprints import fingerprint
-from stanlite.evidence.result import EvidenceResult
-from stanlite.evidence.weights import weigh
 from stanlite.latent.conditional import Surface
 from stanlite.latent.joint import Joint
 from stanlite.latent.mixtures import Mixture
@@ -18,7 +16,9 @@ from stanlite.latent.parts import at
 from stanlite.latent.prior_mass import Mass
 from stanlite.latent.rules import Rule
 from stanlite.latent.tilts import Tilt, fitted_tilt, no_tilt
+from stanlite.numerics.weights import weigh
 from stanlite.protocols import FloatArray
+from stanlite.results.evidence import EvidenceResult
 
 _PILOT_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS = 100, 1000, 100_000
 _MOST_NUMBERS = 3e7  # That the correction may draw.

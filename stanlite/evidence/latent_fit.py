@@ -19,12 +19,6 @@ from stanlite.evidence.latent_evidence import (
     pairs_needed,
     pilot_ratios,
 )
-from stanlite.evidence.result import EvidenceResult
-from stanlite.inference import options
-from stanlite.inference.frames import Labels
-from stanlite.inference.predictive import inference_data
-from stanlite.inference.summary_sheets import frame_sheet
-from stanlite.inference.waic import Waic
 from stanlite.latent import grid, scattered
 from stanlite.latent.component import Component
 from stanlite.latent.conditional import Surface
@@ -39,9 +33,15 @@ from stanlite.latent.priors import SCALES
 from stanlite.latent.rules import Rule
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
+from stanlite.numerics import options
 from stanlite.protocols import FloatArray
-from stanlite.provenance import Provenance, data_hash, plain_settings
-from stanlite.sheets import Result, Sheet
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.frames import Labels
+from stanlite.results.predictive import inference_data
+from stanlite.results.provenance import Provenance, data_hash, plain_settings
+from stanlite.results.sheets import Result, Sheet
+from stanlite.results.summary_sheets import frame_sheet
+from stanlite.results.waic import Waic
 
 _MOST_DRAWN = 2**28  # Numbers, which take 2 GiB.
 _FEWEST_DRAWS = 100

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
-from stanlite.inference.chain import POSTERIOR, Chain, Draws
-from stanlite.inference.metrics import GRADIENT_WINDOWS, dense_from_gradients, diagonal_from_gradients
+from stanlite.inference.nuts.chain import POSTERIOR, Chain, Draws
+from stanlite.inference.nuts.metrics import GRADIENT_WINDOWS, dense_from_gradients, diagonal_from_gradients
 from stanlite.protocols import Density, FloatArray
 
 PILOT_DRAWS = 500

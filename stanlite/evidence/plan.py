@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stanlite.inference import options
-from stanlite.inference.chain import MAX_TREEDEPTH
-from stanlite.inference.deadlines import Deadline
-from stanlite.inference.starts import Init, Inits, inits_by_chain
-from stanlite.inference.threads import available_threads
+from stanlite.inference.nuts.chain import MAX_TREEDEPTH
 from stanlite.inference.workers import Workers
+from stanlite.numerics import options
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.starts import Init, Inits, inits_by_chain
+from stanlite.numerics.threads import available_threads
 from stanlite.progress import Activity, current
 
 DEFAULT_SECONDS = 60.0

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from stanlite.errors import StanliteError
-from stanlite.evidence.propriety import unbounded_parameters
-from stanlite.evidence.result import Estimate, PriorMass
-from stanlite.inference.starts import Init
+from stanlite.numerics.propriety import unbounded_parameters
+from stanlite.numerics.starts import Init
 from stanlite.protocols import Density
+from stanlite.results.evidence import Estimate, PriorMass
 
 
 def completed(prior: PriorMass, integrate: Callable[[Density], Estimate], inits: Init) -> PriorMass:

@@ -15,18 +15,18 @@ from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.integrands import Opening
-from stanlite.evidence.laplace import approximate
 from stanlite.evidence.methods import METHODS
+from stanlite.evidence.methods.laplace import approximate
+from stanlite.evidence.methods.quadrature.estimator import integrate
 from stanlite.evidence.peaks import axis_scales, find_peak
 from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
-from stanlite.evidence.quadrature import integrate
-from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
-from stanlite.inference import options
-from stanlite.inference.arrays import as_reals
-from stanlite.inference.predictive import Likelihood
+from stanlite.numerics import options
+from stanlite.numerics.arrays import as_reals
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
-from stanlite.provenance import Provenance, plain_settings
+from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
+from stanlite.results.predictive import Likelihood
+from stanlite.results.provenance import Provenance, plain_settings
 
 Function = Callable[[FloatArray], Any]
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from stanlite.evidence.convergence import from_points
-from stanlite.evidence.result import Estimate
+from stanlite.results.evidence import Estimate
 
 MOST_REPLICATES = 10_000
 _FALSE_ALARMS = 0.001

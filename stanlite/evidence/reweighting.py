@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanlite.evidence import pareto
 from stanlite.evidence.convergence import Convergence, weights_converging
 from stanlite.evidence.integrands import Integrand
-from stanlite.evidence.logs import log_mean_exp, rounding_of
 from stanlite.evidence.peaks import Normal
 from stanlite.evidence.plan import Plan
+from stanlite.numerics import pareto
+from stanlite.numerics.logs import log_mean_exp, rounding_of
 from stanlite.protocols import FloatArray
 
 _PILOT, _FIRST, _MOST = 4000, 10_000, 4_000_000

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stanlite.evidence.logs import log_density
+from stanlite.numerics.logs import log_density
 from stanlite.protocols import FloatArray, ProgramLike
 
 _TRIES = 30

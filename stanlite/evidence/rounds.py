@@ -16,14 +16,14 @@ from stanlite.errors import InternalError
 from stanlite.evidence import health
 from stanlite.evidence.cells import BLOCK, Cells
 from stanlite.evidence.given_draws import Given
-from stanlite.evidence.logs import log_density
-from stanlite.evidence.meng_wong import Bridged, bridge_ratios
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.streams import Stream, advance, propose
 from stanlite.evidence.survey import Survey, survey_posterior
 from stanlite.evidence.tuning import adapt_deltas, tuned_chains
-from stanlite.evidence.weights import Weighed, weigh
-from stanlite.inference.chain import Chain
+from stanlite.inference.nuts.chain import Chain
+from stanlite.numerics.logs import log_density
+from stanlite.numerics.meng_wong import Bridged, bridge_ratios
+from stanlite.numerics.weights import Weighed, weigh
 from stanlite.protocols import Density, FloatArray
 
 _MOST_PROPOSALS = 30_000_000

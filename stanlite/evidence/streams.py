@@ -10,7 +10,7 @@ import numpy as np
 
 from stanlite.evidence.cells import Cells
 from stanlite.evidence.plan import Plan
-from stanlite.inference.chain import Chain
+from stanlite.inference.nuts.chain import Chain
 from stanlite.protocols import FloatArray
 
 _KEPT_DRAWS = 5000  # For each chain, for R-hat and refitting.

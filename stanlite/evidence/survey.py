@@ -14,14 +14,14 @@ import numpy as np
 
 from stanlite.errors import InferenceError, StanliteError
 from stanlite.evidence.health import PIECES
-from stanlite.evidence.logs import log_density
 from stanlite.evidence.pilots import PILOT_DRAWS, Pilot, run_pilots
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.proposals import Proposal, fit_proposal
-from stanlite.evidence.screening import affordable_radius, other_peaks
-from stanlite.evidence.valleys import side_of_valley
-from stanlite.inference.chain import POSTERIOR, Chain, Draws
-from stanlite.inference.starts import find_start
+from stanlite.inference.nuts.chain import POSTERIOR, Chain, Draws
+from stanlite.numerics.logs import log_density
+from stanlite.numerics.proposals import Proposal, fit_proposal
+from stanlite.numerics.screening import affordable_radius, other_peaks
+from stanlite.numerics.starts import find_start
+from stanlite.numerics.valleys import side_of_valley
 from stanlite.protocols import Density, FloatArray, Weights
 
 _FEWEST_DRAWS = 20

@@ -8,7 +8,7 @@ import numpy as np
 from stanlite.evidence.pilots import mean_leapfrogs
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
 from stanlite.evidence.survey import Mode
-from stanlite.inference.chain import Chain
+from stanlite.inference.nuts.chain import Chain
 from stanlite.protocols import Density, FloatArray
 
 RETUNING = 150

@@ -9,12 +9,12 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import InferenceError, UsageError, warn
-from stanlite.inference import options
-from stanlite.inference.columns import bracketed
-from stanlite.inference.inferred import Inferred
-from stanlite.inference.starts import Init, find_start, inits_by_chain
+from stanlite.numerics import options
+from stanlite.numerics.columns import bracketed
+from stanlite.numerics.starts import Init, find_start, inits_by_chain
 from stanlite.protocols import Density, FloatArray, Weights
-from stanlite.sheets import Sheet
+from stanlite.results.inferred import Inferred
+from stanlite.results.sheets import Sheet
 
 _RESTARTS = 50
 _RUNAWAY = 1e100

@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from stanlite.errors import InferenceError
-from stanlite.inference import options
-from stanlite.inference.threads import available_threads
+from stanlite.numerics import options
+from stanlite.numerics.threads import available_threads
 from stanlite_runtime.stopping import POLL_SECONDS, map_on_threads, raise_if_stopped
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from scipy import integrate, interpolate
 
 from stanlite.calls import checked_call
 from stanlite.errors import DataError, UsageError
-from stanlite.inference import options
 from stanlite.latent import inputs
+from stanlite.numerics import options
 from stanlite.protocols import FloatArray
 
 PERCENTILES = (2.5, 50, 97.5)

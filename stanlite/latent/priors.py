@@ -10,7 +10,7 @@ import numpy as np
 
 from stanlite.calls import checked_init
 from stanlite.errors import UsageError
-from stanlite.inference.options import positive_number
+from stanlite.numerics.options import positive_number
 from stanlite.protocols import FloatArray
 
 LOG_TWO_PI = math.log(2 * math.pi)

@@ -21,8 +21,8 @@ from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.stan_source import PAIRS, StanSource
 from stanlite.programs import Path, parse
 from stanlite.protocols import FloatArray, Weights
-from stanlite.semantics.checker import check_program
 from stanlite.syntax.types import REAL, Type
+from stanlite.typecheck.checker import check_program
 
 
 class StanComponent(Component):

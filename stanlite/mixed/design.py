@@ -18,11 +18,11 @@ from stanlite.data.labels import (
     with_sizes,
 )
 from stanlite.errors import DataError, UsageError, warn
-from stanlite.inference import options
-from stanlite.inference.arrays import numbers
 from stanlite.mixed.kinship import Kinship
+from stanlite.numerics import options
+from stanlite.numerics.arrays import numbers
 from stanlite.protocols import FloatArray
-from stanlite.provenance import Provenance, data_hash, plain_settings
+from stanlite.results.provenance import Provenance, data_hash, plain_settings
 
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 

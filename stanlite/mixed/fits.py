@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from stanlite.calls import checked_call
-from stanlite.evidence.result import EvidenceResult
-from stanlite.inference.frames import Labels
-from stanlite.inference.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
-from stanlite.inference.summaries import convergence_warnings, summary_table
-from stanlite.inference.summary_sheets import first_rows, run_caption
 from stanlite.mixed.design import Design
 from stanlite.mixed.rotation import LOG_TWO_PI
 from stanlite.protocols import FloatArray
-from stanlite.provenance import Provenance
-from stanlite.sheets import Result, Sheet
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.frames import Labels
+from stanlite.results.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.results.provenance import Provenance
+from stanlite.results.sheets import Result, Sheet
+from stanlite.results.summaries import convergence_warnings, summary_table
+from stanlite.results.summary_sheets import first_rows, run_caption
 
 
 def effect_names(design: Design) -> list[str]:

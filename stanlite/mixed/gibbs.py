@@ -10,11 +10,12 @@ import numpy as np
 from scipy import special
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.evidence.chib import from_ordinates
-from stanlite.evidence.result import Estimate
-from stanlite.inference import diagnostics, options
+from stanlite.evidence.methods.chib.estimator import from_ordinates
 from stanlite.mixed.rotation import Rotation
+from stanlite.numerics import options
 from stanlite.protocols import FloatArray
+from stanlite.results import diagnostics
+from stanlite.results.evidence import Estimate
 
 PRECISIONS = ("tau_u", "tau_e")
 _NUMBERS_AT_A_TIME = 2**16  # They stay in the cache, and Ctrl-C is heard between the calls.

@@ -13,9 +13,9 @@ from scipy import linalg
 from stanlite.data.csv_layout import is_blank, trimmed
 from stanlite.data.labels import labels_of, plain_label, positions_of, require_distinct
 from stanlite.errors import DataError, UsageError
-from stanlite.inference.arrays import numbers
+from stanlite.numerics.arrays import numbers
 from stanlite.protocols import FloatArray
-from stanlite.provenance import data_hash
+from stanlite.results.provenance import data_hash
 from stanlite.syntax.files import read_text
 from stanlite_runtime.stopping import interruptibly
 

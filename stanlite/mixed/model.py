@@ -14,20 +14,20 @@ from numpy.typing import ArrayLike
 from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError, warn
-from stanlite.evidence.chib import normal_prior, with_credible_error
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.fingerprints import fingerprint, salted
+from stanlite.evidence.methods.chib.estimator import normal_prior, with_credible_error
 from stanlite.evidence.plan import make_plan
-from stanlite.evidence.result import Estimate, EvidenceResult, PriorMass
-from stanlite.inference import options
 from stanlite.mixed import design
 from stanlite.mixed.fits import MixedFit
 from stanlite.mixed.gibbs import PRECISIONS, Sampler, Sweeps, chib_estimate, starting_precisions
 from stanlite.mixed.kinship import Kinship, read_kinship
 from stanlite.mixed.rotation import Gamma, rotate
 from stanlite.mixed.variational import VariationalFit, ascend
+from stanlite.numerics import options
 from stanlite.progress import Activity, shown_as
 from stanlite.protocols import FloatArray
+from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 from stanlite_runtime.stopping import interruptibly
 
 _VAGUE = (0.001, 0.001)

@@ -10,14 +10,14 @@ from scipy import special
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.inference import options
-from stanlite.inference.summary_sheets import frame_sheet
 from stanlite.mixed.design import Design
 from stanlite.mixed.fits import MixedDraws, effect_names
 from stanlite.mixed.rotation import LOG_TWO_PI, Gamma, Rotation
+from stanlite.numerics import options
 from stanlite.protocols import FloatArray
-from stanlite.provenance import Provenance
-from stanlite.sheets import Result, Sheet
+from stanlite.results.provenance import Provenance
+from stanlite.results.sheets import Result, Sheet
+from stanlite.results.summary_sheets import frame_sheet
 
 _SMALL_MEAN = 0.01
 

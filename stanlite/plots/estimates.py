@@ -8,9 +8,9 @@ import numpy as np
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.evidence.comparison import ComparedModel, Comparison
-from stanlite.evidence.result import EvidenceResult
 from stanlite.plots import canvas
 from stanlite.plots.canvas import BLUE, GREY, INK, RED, Axes, Figure
+from stanlite.results.evidence import EvidenceResult
 
 
 @checked_call

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from stanlite.output_files import FileKind
 from stanlite.plots import canvas
-from stanlite.provenance import Provenance
-from stanlite.sheets import Sheet, escaped, prose
+from stanlite.results.provenance import Provenance
+from stanlite.results.sheets import Sheet, escaped, prose
 
 # The policy lets the page load nothing and run nothing, whatever is in it.
 _START = """<!DOCTYPE html>

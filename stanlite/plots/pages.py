@@ -12,19 +12,19 @@ from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.approximations import NormalFit, QuadratureFit
 from stanlite.evidence.comparison import Comparison
 from stanlite.evidence.latent_fit import LatentFit
-from stanlite.evidence.result import EvidenceResult
-from stanlite.evidence.tempering.islands import TemperingCurve
-from stanlite.inference.fit import Fit
-from stanlite.inference.predictive import PredictiveFit
-from stanlite.inference.summary_sheets import run_caption
+from stanlite.evidence.methods.tempering.islands import TemperingCurve
 from stanlite.mixed.variational import VariationalFit
 from stanlite.output_files import Place
 from stanlite.plots import canvas, markup
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
 from stanlite.plots.posteriors import intervals, marginals, traces
-from stanlite.provenance import Provenance
-from stanlite.sheets import Result
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.fit import Fit
+from stanlite.results.predictive import PredictiveFit
+from stanlite.results.provenance import Provenance
+from stanlite.results.sheets import Result
+from stanlite.results.summary_sheets import run_caption
 
 _MOST_ROWS = 200
 _DOUBT = "It is not reliable: see the warnings."

@@ -8,9 +8,7 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.inference import options
-from stanlite.inference.fit import Fit
-from stanlite.inference.predictive import PredictiveFit
+from stanlite.numerics import options
 from stanlite.plots import canvas
 from stanlite.plots.canvas import BLUE, GREY, INK, RED, SERIES, Axes, Figure
 from stanlite.plots.quantities import (
@@ -23,7 +21,9 @@ from stanlite.plots.quantities import (
     quantities,
 )
 from stanlite.protocols import FloatArray
-from stanlite.sheets import Result
+from stanlite.results.fit import Fit
+from stanlite.results.predictive import PredictiveFit
+from stanlite.results.sheets import Result
 
 _MOST_BARS = 60
 _MOST_POINTS = 4000  # In a panel of traces.

@@ -12,15 +12,15 @@ from scipy import special
 from stanlite.errors import UsageError
 from stanlite.evidence.approximations import NormalFit
 from stanlite.evidence.latent_fit import LatentFit
-from stanlite.evidence.result import EvidenceResult
-from stanlite.evidence.tempering.islands import TemperingCurve
-from stanlite.inference.columns import bracketed, scalar_columns, some_of_each
-from stanlite.inference.fit import Fit
-from stanlite.inference.predictive import PredictiveFit
+from stanlite.evidence.methods.tempering.islands import TemperingCurve
 from stanlite.latent.mixtures import Marginals
 from stanlite.mixed.variational import VariationalFit
+from stanlite.numerics.columns import bracketed, scalar_columns, some_of_each
 from stanlite.plots.canvas import GREY, Figure
 from stanlite.protocols import FloatArray
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.fit import Fit
+from stanlite.results.predictive import PredictiveFit
 
 Names = str | Sequence[str] | None
 MOST_PANELS, MOST_ROWS = 12, 40  # Unless `vars` asks for more.

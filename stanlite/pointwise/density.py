@@ -9,7 +9,7 @@ from stanlite.compiler.program import CompiledProgram
 from stanlite.rewrite.split import Split
 
 if TYPE_CHECKING:
-    from stanlite.inference.predictive import Likelihood
+    from stanlite.results.predictive import Likelihood
 
 
 class ModelDensity(ProgramDensity):

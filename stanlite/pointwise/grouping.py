@@ -12,7 +12,7 @@ import numpy as np
 from stanlite.pointwise import rows
 from stanlite.pointwise.pieces import Ints, Pieces, inseparable
 from stanlite.pointwise.tape import PieceSite
-from stanlite.semantics.flows import Names, place_of
+from stanlite.structure.flows import Names, place_of
 from stanlite.syntax.spans import Span
 
 

@@ -13,7 +13,6 @@ from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import leaves_of, pack_inputs
 from stanlite.errors import UnsupportedError
-from stanlite.inference.predictive import Pointwise
 from stanlite.pointwise import rows
 from stanlite.pointwise.grouping import Grouping
 from stanlite.pointwise.outcomes import find_outcomes
@@ -22,6 +21,7 @@ from stanlite.pointwise.points import Outcome, Points, arrange
 from stanlite.pointwise.scoring import Source, lower_scored
 from stanlite.pointwise.tape import PieceSite, taped
 from stanlite.protocols import FloatArray, Status, Weights
+from stanlite.results.predictive import Pointwise
 from stanlite.rewrite.split import Split
 from stanlite_runtime.stopping import interruptibly
 

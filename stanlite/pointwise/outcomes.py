@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from stanlite.rewrite.split import Split
-from stanlite.semantics.flows import DensityCall, Dependence, Names, listed, place_of
-from stanlite.semantics.forms import assigned_names, backward_slice
-from stanlite.semantics.tracing import analyse
+from stanlite.structure.flows import DensityCall, Dependence, Names, listed, place_of
+from stanlite.structure.forms import assigned_names, backward_slice
+from stanlite.structure.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import variable_names

@@ -25,11 +25,11 @@ from stanlite.compiler.lowering.values import (
 )
 from stanlite.library import table
 from stanlite.pointwise.outcomes import Outcomes
-from stanlite.semantics.forms import copied_name, density_parts
-from stanlite.semantics.overloads import resolve_builtin
-from stanlite.semantics.windows import is_window
+from stanlite.structure.forms import copied_name, density_parts
 from stanlite.syntax import ast
 from stanlite.syntax.types import INT, REAL, ROW_VECTOR, Type
+from stanlite.typecheck.overloads import resolve_builtin
+from stanlite.typecheck.windows import is_window
 
 # Of data, these are settings: centring by the mean does not tie the observations together.
 _SUMMARIES = frozenset({"mean", "sd", "variance"})

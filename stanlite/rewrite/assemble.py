@@ -8,10 +8,10 @@ import numpy as np
 
 from stanlite.errors import ProgramError, UsageError
 from stanlite.rewrite.names import Namer
-from stanlite.semantics.checker import check_program
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_functions, parse_program, parse_statements
 from stanlite.syntax.walk import map_children, variable_names, walk
+from stanlite.typecheck.checker import check_program
 
 Text = str | Sequence[str]
 Part = Text | Mapping[str, Any]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from stanlite.library.table import univariate_distributions
 from stanlite.rewrite.names import Namer, template
-from stanlite.semantics.forms import bounds_of, density_parts
+from stanlite.structure.forms import bounds_of, density_parts
 from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names, walk
 

@@ -4,14 +4,14 @@ from collections.abc import Collection, Iterator
 
 from stanlite.library.table import univariate_distributions
 from stanlite.rewrite.split import Split
-from stanlite.semantics.flows import DensityCall, Doubt, listed, place_of
-from stanlite.semantics.forms import copied_name
-from stanlite.semantics.jacobians import missing_jacobians
-from stanlite.semantics.prior_support import DOMAINS
-from stanlite.semantics.refusals import reached_nodes
-from stanlite.semantics.tracing import analyse
+from stanlite.structure.flows import DensityCall, Doubt, listed, place_of
+from stanlite.structure.forms import copied_name
+from stanlite.structure.jacobians import missing_jacobians
+from stanlite.structure.prior_support import DOMAINS
+from stanlite.structure.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names, walk
+from stanlite.typecheck.refusals import reached_nodes
 
 
 def cautions(split: Split) -> tuple[str, ...]:

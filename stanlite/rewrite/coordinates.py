@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from stanlite.errors import UsageError
 from stanlite.rewrite.names import Namer, free_shape, template, transformed, unconstrained_type
 from stanlite.rewrite.split import Split
-from stanlite.semantics.flows import Doubt
+from stanlite.structure.flows import Doubt
 from stanlite.syntax import ast
 
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from stanlite.errors import StanliteError, UnsupportedError, UsageError
 from stanlite.rewrite.names import free_shape
-from stanlite.semantics.flows import listed
-from stanlite.semantics.symbolic_values import Evaluate, UnreadableError, positions
+from stanlite.structure.flows import listed
+from stanlite.structure.symbolic_values import Evaluate, UnreadableError, positions
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression
 from stanlite.syntax.spans import NOWHERE

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from stanlite.errors import UnsupportedError
-from stanlite.semantics.flows import listed
+from stanlite.structure.flows import listed
 from stanlite.syntax import ast
 from stanlite.syntax.printer import print_expression
 

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 from stanlite.errors import StanliteError
 from stanlite.rewrite.cautions import hidden_likelihoods, missing_likelihood
 from stanlite.rewrite.split import Split
-from stanlite.semantics.closed_masses import radial_log_mass
-from stanlite.semantics.flows import Doubt, listed, place_of
-from stanlite.semantics.forms import (
+from stanlite.structure.closed_masses import radial_log_mass
+from stanlite.structure.flows import Doubt, listed, place_of
+from stanlite.structure.forms import (
     UserFunctions,
     backward_slice,
     bounds_of,
     filtered,
     has_effects,
 )
-from stanlite.semantics.prior_integral import Integral, MassStatus, integrate
-from stanlite.semantics.prior_support import Assumption
-from stanlite.semantics.prior_terms import is_prior, read_prior
-from stanlite.semantics.symbolic_values import Evaluate, UnreadableError
-from stanlite.semantics.tracing import analyse
+from stanlite.structure.prior_integral import Integral, MassStatus, integrate
+from stanlite.structure.prior_support import Assumption
+from stanlite.structure.prior_terms import is_prior, read_prior
+from stanlite.structure.symbolic_values import Evaluate, UnreadableError
+from stanlite.structure.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import variable_names, walk

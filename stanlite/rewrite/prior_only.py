@@ -7,8 +7,8 @@ from typing import Any
 from stanlite.rewrite.bounded_effects import without_bounded_effects
 from stanlite.rewrite.prior_mass import MassStatus, PriorMass, observed_in
 from stanlite.rewrite.split import Split
-from stanlite.semantics.forms import UserFunctions, assigned_names, backward_slice, filtered, has_effects
-from stanlite.semantics.prior_terms import is_prior
+from stanlite.structure.forms import UserFunctions, assigned_names, backward_slice, filtered, has_effects
+from stanlite.structure.prior_terms import is_prior
 from stanlite.syntax import ast
 from stanlite.syntax.walk import children, map_children, variable_names, walk
 

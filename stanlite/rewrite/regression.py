@@ -11,14 +11,14 @@ from stanlite.errors import ProgramError, UnsupportedError
 from stanlite.rewrite.names import Namer, substituted, template
 from stanlite.rewrite.split import Split
 from stanlite.rewrite.tildes import expand_tildes
-from stanlite.semantics.checker import check_program
-from stanlite.semantics.density_roles import DensityRoles
-from stanlite.semantics.flows import DensityCall
-from stanlite.semantics.tracing import analyse
+from stanlite.structure.density_roles import DensityRoles
+from stanlite.structure.flows import DensityCall
+from stanlite.structure.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_statements
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import children, map_children, walk
+from stanlite.typecheck.checker import check_program
 
 # For each density, three things about an observation, from its variate `y` and its arguments.
 _LINEAR = {  # The variate, its mean and its scale.

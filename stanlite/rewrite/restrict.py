@@ -17,7 +17,7 @@ from stanlite.rewrite.flattening import Flattening, flat_values
 from stanlite.rewrite.implied_bounds import ImpliedBounds
 from stanlite.rewrite.names import Namer, free_shape, substituted, template, transformed, unconstrained_type
 from stanlite.rewrite.split import Split
-from stanlite.semantics.symbolic_values import Evaluate, UnreadableError, positions
+from stanlite.structure.symbolic_values import Evaluate, UnreadableError, positions
 from stanlite.syntax import ast
 from stanlite.syntax.types import Type
 from stanlite.syntax.walk import children, map_children, variable_names, walk

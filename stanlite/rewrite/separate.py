@@ -9,9 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stanlite.rewrite.names import Namer, substituted, unconstrained_type
-from stanlite.semantics.checker import check_program
-from stanlite.semantics.flows import Context, Dependence, Doubt, Key, Keys, Verdict
-from stanlite.semantics.forms import (
+from stanlite.structure.flows import Context, Dependence, Doubt, Key, Keys, Verdict
+from stanlite.structure.forms import (
     MAPPERS,
     UserFunctions,
     assigned_names,
@@ -27,6 +26,7 @@ from stanlite.syntax.ast import Role
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import map_children, variable_names, walk
+from stanlite.typecheck.checker import check_program
 
 _Statements = tuple[ast.Stmt, ...]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from stanlite.rewrite.separate import separate
 from stanlite.rewrite.tildes import expand_tildes
-from stanlite.semantics.checker import check_program
-from stanlite.semantics.flows import Doubt, Verdict
-from stanlite.semantics.roles import assign_roles
-from stanlite.semantics.tracing import analyse
+from stanlite.structure.flows import Doubt, Verdict
+from stanlite.structure.roles import assign_roles
+from stanlite.structure.tracing import analyse
 from stanlite.syntax.ast import Program
+from stanlite.typecheck.checker import check_program
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,12 +7,12 @@ from stanlite.errors import UnsupportedError, UsageError
 from stanlite.rewrite.names import Namer
 from stanlite.rewrite.split import Split
 from stanlite.rewrite.tildes import expand_tildes_in
-from stanlite.semantics.checker import check_program
-from stanlite.semantics.flows import listed, place_of
-from stanlite.semantics.forms import has_effects
+from stanlite.structure.flows import listed, place_of
+from stanlite.structure.forms import has_effects
 from stanlite.syntax import ast
 from stanlite.syntax.types import REAL, Type
 from stanlite.syntax.walk import map_children, walk
+from stanlite.typecheck.checker import check_program
 
 
 @dataclass(frozen=True, slots=True)

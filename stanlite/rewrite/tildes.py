@@ -8,9 +8,9 @@ from stanlite.library.conditions import NOT_NAN
 from stanlite.library.entries import Distribution
 from stanlite.library.table import normalised_name, univariate_distributions
 from stanlite.rewrite.names import Namer, template
-from stanlite.semantics.checker import check_program
 from stanlite.syntax import ast
 from stanlite.syntax.walk import map_children, walk
+from stanlite.typecheck.checker import check_program
 
 _Literal = ast.IntLiteral | ast.RealLiteral
 

@@ -11,8 +11,8 @@ import numpy as np
 from stanlite.cmdstan.executable import Densities, Executable
 from stanlite.cmdstan.sources import Printed
 from stanlite.errors import EvaluationError, InferenceError
-from stanlite.inference.columns import bracketed, scalar_columns
 from stanlite.model import Model
+from stanlite.numerics.columns import bracketed, scalar_columns
 from stanlite.protocols import FloatArray, Weights
 from stanlite.validation.report import Comparison
 from stanlite.validation.tolerances import APPROXIMATED, HOPELESS, NOISE_MARGIN

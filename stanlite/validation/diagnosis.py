@@ -10,9 +10,9 @@ import numpy as np
 
 from stanlite.errors import StanliteError
 from stanlite.protocols import FloatArray
-from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names
+from stanlite.typecheck.refusals import reached_nodes
 from stanlite.validation.differences import Differences, Evaluation, Verdict
 from stanlite.validation.points import Points, Positions
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.inference.columns import bracketed, scalar_columns, some_of_each
+from stanlite.numerics.columns import bracketed, scalar_columns, some_of_each
 from stanlite.protocols import FloatArray
 from stanlite.validation.references import Reference
 from stanlite.validation.tolerances import EXACT, HOPELESS, NOISE_MARGIN, SINGLE

@@ -13,10 +13,10 @@ from stanlite.cmdstan.sources import Printed
 from stanlite.model import Model
 from stanlite.rewrite.names import Namer
 from stanlite.rewrite.tildes import expand_tildes
-from stanlite.semantics.checker import check_program
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import Type
+from stanlite.typecheck.checker import check_program
 from stanlite.validation.comparisons import Pair
 from stanlite.validation.report import Mismatch
 

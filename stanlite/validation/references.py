@@ -14,8 +14,8 @@ from stanlite.errors import EvaluationError, ProgramError, StanliteError
 from stanlite.model import Model
 from stanlite.programs import check
 from stanlite.protocols import FloatArray, Weights
-from stanlite.semantics.refusals import reached_nodes
 from stanlite.syntax import ast
+from stanlite.typecheck.refusals import reached_nodes
 
 _OUT_OF_BOUNDS = re.compile(r" is (-?\d[\d.]*(?:e[-+]\d+)?), but must be ")
 

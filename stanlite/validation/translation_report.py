@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from stanlite.sheets import Sheet, Shown
+from stanlite.results.sheets import Sheet, Shown
 
 
 @dataclass(frozen=True, slots=True)

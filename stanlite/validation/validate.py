@@ -12,9 +12,9 @@ from stanlite.cmdstan.executable import Densities, Executable
 from stanlite.cmdstan.installation import find_cmdstan
 from stanlite.cmdstan.sources import Printed, refuse_random_data
 from stanlite.errors import EvaluationError, StanliteError, UnsupportedError, UsageError
-from stanlite.inference import options
-from stanlite.inference.starts import inits_by_chain
 from stanlite.model import Model
+from stanlite.numerics import options
+from stanlite.numerics.starts import inits_by_chain
 from stanlite.progress import current, shown_as
 from stanlite.protocols import FloatArray
 from stanlite.rewrite.names import free_shape

@@ -9,8 +9,8 @@ import numpy as np
 
 from stanlite.cmdstan.installation import find_cmdstan
 from stanlite.errors import EvaluationError, StanliteError, UnsupportedError
-from stanlite.inference.starts import Init
 from stanlite.model import Model
+from stanlite.numerics.starts import Init
 from stanlite.progress import current
 from stanlite.validation.diagnosis import Diagnosis, diagnose
 from stanlite.validation.differences import Differences, Evaluation, Verdict, gap, scale

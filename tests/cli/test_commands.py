@@ -14,8 +14,8 @@ from scipy import stats
 
 import stanlite
 from stanlite.cli.main import COMMANDS, main
+from stanlite.inference.nuts.sampling import sample
 from stanlite.inference.optimisation import optimize
-from stanlite.inference.sampling import sample
 from tests.support.examples import EXAMPLES, regression_log_evidence
 from tests.support.shared import ROOT
 

@@ -9,8 +9,8 @@ import pytest
 from stanlite.data.checks import check_values
 from stanlite.errors import DataError
 from stanlite.model import Model
-from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program, parse_statements
+from stanlite.typecheck.checker import check_program
 
 NAN, INF = math.nan, math.inf
 

@@ -6,10 +6,11 @@ import pytest
 from scipy import stats
 
 import stanlite
-from stanlite.evidence import auto, screening
+from stanlite.evidence import auto
 from stanlite.evidence.estimate import estimate_integral
-from stanlite.evidence.importance import by_importance
+from stanlite.evidence.methods.importance import by_importance
 from stanlite.evidence.rounds import Ratios
+from stanlite.numerics import screening
 from tests.support import densities
 from tests.support.shared import evidence_case, needs_shared
 

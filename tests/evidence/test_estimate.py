@@ -5,7 +5,7 @@ import pytest
 
 from stanlite.errors import UsageError
 from stanlite.evidence.estimate import estimate_evidence
-from stanlite.evidence.result import PriorMass
+from stanlite.results.evidence import PriorMass
 from tests.support import densities
 
 DENSITY = densities.log_gamma(3, 4)

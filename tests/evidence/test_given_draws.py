@@ -15,7 +15,7 @@ from stanlite.cli.main import main
 from stanlite.data.foreign_draws import read_chains
 from stanlite.evidence.given_draws import checked_draws
 from stanlite.evidence.rounded_draws import rounding_steps
-from stanlite.inference.columns import bracketed, scalar_columns
+from stanlite.numerics.columns import bracketed, scalar_columns
 
 CODE = """data { real a; array[3] int y; }
 parameters { real<lower=0, upper=1> p; simplex[3] theta; matrix[2, 3] m; }

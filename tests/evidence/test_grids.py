@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 
-from stanlite.evidence import grids
+from stanlite.evidence.methods.quadrature import grids
 
 
 @pytest.mark.parametrize("make", [grids.product_grid, grids.sparse_grid])

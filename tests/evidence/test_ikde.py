@@ -4,9 +4,9 @@ from scipy import special, stats
 
 from stanlite.errors import InferenceError, UsageError
 from stanlite.evidence.estimate import estimate_integral
-from stanlite.evidence.line_integral import log_line_integral
-from stanlite.evidence.ordinates import local_quadratic, silverman
-from stanlite.evidence.runners import Run
+from stanlite.evidence.methods.ikde.line_integral import log_line_integral
+from stanlite.evidence.methods.ikde.ordinates import local_quadratic, silverman
+from stanlite.evidence.methods.ikde.runners import Run
 from tests.support import densities
 
 SHAPES = (1.5, 2.0, 3.0, 4.0)

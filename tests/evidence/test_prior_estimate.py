@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import stanlite
-from stanlite.evidence.propriety import unbounded_parameters
+from stanlite.numerics.propriety import unbounded_parameters
 from stanlite.protocols import Weights
 
 CUT_MASS = integrate.quad(lambda m: stats.norm.pdf(m, 1) * stats.norm.cdf(m), -10, 12)[0]

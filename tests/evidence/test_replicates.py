@@ -5,7 +5,7 @@ import pytest
 
 import stanlite
 from stanlite.evidence.replicates import pooled
-from stanlite.evidence.result import Estimate
+from stanlite.results.evidence import Estimate
 
 COIN = "parameters { real<lower=0, upper=1> p; } model { 2 ~ binomial(10, p); }"
 

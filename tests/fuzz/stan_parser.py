@@ -9,7 +9,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["stanlite.syntax", "stanlite.semantics"]):
+with atheris.instrument_imports(include=["stanlite.syntax", "stanlite.structure"]):
     from stanlite.errors import StanliteError
     from stanlite.programs import check, parse
     from stanlite.syntax.files import decode
@@ -68,7 +68,7 @@ def target(content):
 def seeds():
     yield from (EVERYTHING, OLD, "functions {\n#include f.stan\n}")
     yield from (path.read_text() for path in sorted(ROOT.glob("examples/**/*.stan")))
-    for path in sorted(ROOT.glob("tests/semantics/programs/*.txt")):
+    for path in sorted(ROOT.glob("tests/typecheck/programs/*.txt")):
         for case in re.sub("[«»]", "", path.read_text("utf-8")).split("\n\n"):
             yield from re.findall(
                 r"(?ms)^(?:functions|data|transformed|parameters|model|generated) .*}$", case

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from stanlite.inference import diagnostics
+from stanlite.results import diagnostics
 
 FUNCTIONS = (diagnostics.r_hat, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.ess_mean)
 

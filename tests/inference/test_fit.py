@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from stanlite.errors import UsageError
-from stanlite.inference.columns import bracketed, scalar_columns
-from stanlite.inference.sampling import sample
+from stanlite.inference.nuts.sampling import sample
+from stanlite.numerics.columns import bracketed, scalar_columns
 from tests.support import densities
 from tests.support.cmdstan import read_by_cmdstanpy
 

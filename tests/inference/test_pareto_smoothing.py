@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from stanlite.inference.pareto_smoothing import smoothed
+from stanlite.numerics.pareto_smoothing import smoothed
 
 
 @pytest.mark.parametrize("k", [0.2, 0.5, 1.1])

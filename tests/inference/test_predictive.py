@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import stanlite
-from stanlite.inference import predictive
-from stanlite.inference.classic_diagnostics import diagnostics
-from stanlite.inference.waic import waic, waic_in_parts
+from stanlite.results import predictive
+from stanlite.results.classic_diagnostics import diagnostics
+from stanlite.results.waic import waic, waic_in_parts
 from tests.support.shared import SHARED, needs_shared
 
 RANDOM = np.random.default_rng(2)

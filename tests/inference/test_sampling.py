@@ -10,10 +10,10 @@ import pytest
 from scipy import special, stats
 
 from stanlite.errors import EvaluationError, InferenceError, StanliteWarning, UsageError
-from stanlite.inference.chain import Chain, Windows
-from stanlite.inference.diagnostics import variance_of_mean
-from stanlite.inference.sampling import sample
+from stanlite.inference.nuts.chain import Chain, Windows
+from stanlite.inference.nuts.sampling import sample
 from stanlite.protocols import Weights
+from stanlite.results.diagnostics import variance_of_mean
 from tests.support import densities
 from tests.support.shared import ROOT
 
@@ -207,9 +207,7 @@ def test_an_interrupt_stops_every_chain(interruptible):
 
 
 def test_the_cached_sampler_loads_without_numba(tmp_path):
-    code = (
-        "import sys, stanlite.inference.native as native;native.load_sampler(); print('numba' in sys.modules)"
-    )
+    code = "import sys, stanlite.inference.nuts.native as native;native.load_sampler(); print('numba' in sys.modules)"
     environment = os.environ | {"STANLITE_CACHE_DIR": str(tmp_path)}
     answers = [subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=ROOT) for _ in "12"]
     assert [answer.strip() for answer in answers] == [b"True", b"False"]

@@ -12,7 +12,7 @@ from cmdstanpy import from_csv
 
 import stanlite
 from stanlite.cli.main import main
-from stanlite.inference import walks
+from stanlite.inference.nuts import walks
 from stanlite.progress import Activity
 from tests.support import spread
 from tests.support.interrupts import ctrl_c

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import stanlite
-from stanlite.inference import walks
+from stanlite.inference.nuts import walks
 from stanlite.inference.remote import parcels, tasks
 from stanlite.inference.workers import Workers
 from tests.support import spread

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import stanlite
-from stanlite.inference.diagnostics import variance_of_mean
+from stanlite.results.diagnostics import variance_of_mean
 from tests.support.shared import evidence_case, needs_shared
 
 RANDOM = np.random.default_rng(4)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import stanlite
-from stanlite.semantics.explanation import explain
+from stanlite.structure.explanation import explain
 from stanlite.syntax import ast
 from stanlite.syntax.walk import walk
 from tests.support.priors import split_of

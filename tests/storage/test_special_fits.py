@@ -9,7 +9,7 @@ import pytest
 
 import stanlite
 from stanlite.cli.main import main
-from stanlite.storage.files import _kinds
+from stanlite.results.storage.files import _kinds
 from tests.support import results
 
 VERSION_1 = Path(__file__).with_name("version_1")

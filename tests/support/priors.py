@@ -6,8 +6,8 @@ from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values
 from stanlite.rewrite.prior_mass import prior_mass
 from stanlite.rewrite.split import split_roles
-from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program
+from stanlite.typecheck.checker import check_program
 
 
 def split_of(text, observed=None):

@@ -7,7 +7,7 @@ import pytest
 
 import stanlite
 from stanlite.cli.main import main
-from stanlite.compiler import reverse
+from stanlite.compiler.autodiff import reverse
 from stanlite.validation.tolerances import tolerance_of
 from tests.support.cmdstan import needs_cmdstan
 from tests.support.examples import EXAMPLES

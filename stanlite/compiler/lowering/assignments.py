@@ -29,11 +29,11 @@ from stanlite.compiler.lowering.values import (
     stored,
 )
 from stanlite.protocols import Status
-from stanlite.semantics.overloads import resolve_operator
 from stanlite.syntax import ast
 from stanlite.syntax.limits import MAX_ELEMENTS
 from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import variable_names
+from stanlite.typecheck.overloads import resolve_operator
 
 UNSET_INT = -(2**31)
 

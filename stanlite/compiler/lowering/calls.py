@@ -27,11 +27,11 @@ from stanlite.errors import InternalError, UnsupportedError
 from stanlite.library import table
 from stanlite.library.entries import Definition, Intrinsic, Primitive, Scalar, Vectorised
 from stanlite.protocols import Status
-from stanlite.semantics.overloads import resolve_builtin, resolve_operator
-from stanlite.semantics.windows import as_window
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import INT, Signature, Type
+from stanlite.typecheck.overloads import resolve_builtin, resolve_operator
+from stanlite.typecheck.windows import as_window
 
 
 @dataclass(frozen=True, slots=True)

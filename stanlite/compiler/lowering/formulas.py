@@ -11,11 +11,11 @@ from stanlite.compiler.lowering.values import Index, Value, as_atom
 from stanlite.errors import InternalError, StanliteError
 from stanlite.library.entries import Condition, Scalar
 from stanlite.protocols import Status
-from stanlite.semantics.checker import check_library_function
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_statements
 from stanlite.syntax.spans import NOWHERE
 from stanlite.syntax.types import INT, REAL, Type
+from stanlite.typecheck.checker import check_library_function
 
 Params = tuple[tuple[str, Type], ...]
 

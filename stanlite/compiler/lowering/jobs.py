@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from stanlite.compiler import ir
+from stanlite.compiler.autodiff.forward import Mapping, on_rows, without_products
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.forward import Mapping, on_rows, without_products
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.layout import leaf_types
 from stanlite.compiler.lowering import calls

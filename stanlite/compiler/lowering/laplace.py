@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
+from stanlite.compiler.autodiff.reverse import differentiate_term
+from stanlite.compiler.autodiff.tangents import along, require_slopes
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.lowering import calls
@@ -30,8 +32,6 @@ from stanlite.compiler.lowering.values import (
 from stanlite.compiler.passes.flattening import flatten
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.simplify import simplify
-from stanlite.compiler.reverse import differentiate_term
-from stanlite.compiler.tangents import along, require_slopes
 from stanlite.library.higher_order import LAPLACE_OPTIONS
 from stanlite.protocols import Status
 from stanlite.syntax.spans import NOWHERE

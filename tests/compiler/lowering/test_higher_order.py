@@ -12,8 +12,8 @@ from stanlite.compiler.execution import Executable, Loaded
 from stanlite.compiler.lowering import blocks
 from stanlite.compiler.marshal import pack_inputs
 from stanlite.errors import EvaluationError
-from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program
+from stanlite.typecheck.checker import check_program
 
 FUNCTIONS = """
 vector spring(real t, vector y, real w) { return [y[2], -w * w * y[1]]'; }

@@ -12,8 +12,8 @@ from stanlite.compiler.lowering import blocks
 from stanlite.compiler.marshal import pack_inputs
 from stanlite.errors import EvaluationError, ProgramError, UnsupportedError
 from stanlite.rewrite.tildes import expand_tildes
-from stanlite.semantics.checker import check_program
 from stanlite.syntax.parser import parse_program
+from stanlite.typecheck.checker import check_program
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*CmdStan 2.39")
 

@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import stanlite
 from benchmarks.evidence.cases import latent_case
 from stanlite.cli.main import main
-from stanlite.evidence.inla import estimator
+from stanlite.evidence.methods.inla import estimator
 from tests.support.shared import evidence_case, needs_shared
 
 Y = np.random.default_rng(0).normal(1, 2, 12)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from stanlite.evidence.inla.bases import TreeBasis
-from stanlite.evidence.inla.fields import Field
-from stanlite.evidence.inla.newton import Newton
-from stanlite.evidence.inla.sparsity import colour, find_graph
+from stanlite.evidence.methods.inla.bases import TreeBasis
+from stanlite.evidence.methods.inla.fields import Field
+from stanlite.evidence.methods.inla.newton import Newton
+from stanlite.evidence.methods.inla.sparsity import colour, find_graph
 
 
 def normal_field(precision_at, size):

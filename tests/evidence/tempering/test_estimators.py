@@ -8,9 +8,9 @@ from scipy import integrate, special, stats
 
 from stanlite import Model, UsageError
 from stanlite.cli.main import main
-from stanlite.evidence.funnels import FunnelProposal, best_proposal
-from stanlite.evidence.tempering.particles import resampled
-from stanlite.evidence.tempering.reference_path import ReferencePath
+from stanlite.evidence.methods.tempering.particles import resampled
+from stanlite.evidence.methods.tempering.reference_path import ReferencePath
+from stanlite.numerics.funnels import FunnelProposal, best_proposal
 from stanlite.protocols import Weights
 from stanlite.tempering import Polynomial
 

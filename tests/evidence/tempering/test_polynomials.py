@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stanlite import UsageError
-from stanlite.evidence.tempering.elastic_net import Regression
+from stanlite.evidence.methods.tempering.elastic_net import Regression
 from stanlite.tempering import Polynomial, expectation, stein_polynomials
 
 

@@ -13,8 +13,8 @@ from stanlite.compiler.fragments import evaluate_expression
 from stanlite.errors import EvaluationError
 from stanlite.library import table
 from stanlite.library.entries import Scalar
-from stanlite.semantics.checker import check_expression
 from stanlite.syntax.parser import parse_expression
+from stanlite.typecheck.checker import check_expression
 from tests.sweeps.functions.cases import names
 
 

@@ -1,0 +1,184 @@
+"""The derivative of a block of IR along one direction, as IR that can be differentiated again.
+
+`forward.py` is quicker for many first derivatives at once. This is for second and third ones.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from stanlite.compiler import ir
+from stanlite.compiler.autodiff.reverse import active_variables, share
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Block, Stmt, Var
+from stanlite.compiler.lowering import formulas, inlining
+from stanlite.compiler.lowering.calls import Argument
+from stanlite.compiler.lowering.frames import Frame, Unit
+from stanlite.compiler.lowering.values import Value, copy_into, dense, elementwise, settled, stored
+from stanlite.errors import InternalError, UnsupportedError
+from stanlite.library.entries import UNKNOWN_SLOPE, Scalar
+from stanlite.syntax.spans import NOWHERE
+from stanlite.syntax.types import Type
+
+
+def along(block: Block, value: Atom, directions: Mapping[Var, Var]) -> tuple[Block, Atom]:
+    """`block`, which also finds how fast `value` changes as each buffer moves in its direction."""
+    tangents = _Tangents(active_variables([*block, ir.Term(0, value)], *directions), directions, {})
+    return tangents.block(block), tangents.of(value)
+
+
+def require_slopes(block: Block, value: Atom, *sources: Var) -> None:
+    """Refuses a block in which the gradient of `value` needs a derivative that the library lacks."""
+    pending, seen = [([*block, ir.Term(0, value)], sources)], set()
+    while pending:
+        body, given = pending.pop()
+        active = active_variables(body, *given)
+        for stmt in ir.walk(body):
+            if isinstance(stmt, ir.Let) and stmt.var in active:
+                _require_partials(stmt, active)
+            elif isinstance(stmt, ir.Call) and stmt.var in active and stmt.subroutine not in seen:
+                seen.add(stmt.subroutine)
+                pending.append((stmt.subroutine.body, (stmt.subroutine.argument,)))
+
+
+def _require_partials(stmt: ir.Let, active: set[Var]) -> None:
+    if isinstance(stmt.op, Scalar):
+        for arg, partial in zip(stmt.args, stmt.op.partials, strict=False):
+            if arg in active and partial == UNKNOWN_SLOPE:
+                raise _refusal(stmt, f"`{stmt.op.name.partition('_slope')[0]}`")
+
+
+def _refusal(stmt: Stmt, what: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"an embedded Laplace approximation needs higher derivatives of {what}, which are not supported",
+        stmt.span.location if stmt.span else None,
+        "write it with other functions, or declare the latent values as parameters",
+    )
+
+
+def _paired(build: Builder, buffer: Var, shadow: Var | None, size: Atom) -> Var:
+    """What a recursive function takes or gives: a spare word, the size, the values, and their tangents."""
+    pair = build.allocate("paired", True, build.add(size, size, 2), 0.0)
+    build.emit(ir.Store(pair, 1, build.real(size)))
+    for source, start in ((buffer, 2), (shadow, build.add(size, 2))):
+        if source:
+            with build.loop(size) as i:
+                build.emit(ir.Store(pair, build.add(start, i), build.load(source, i), first=True))
+    return pair
+
+
+def _unpair(build: Builder, pair: Var, buffer: Var, shadow: Var) -> None:
+    size = build.let("whole", build.load(pair, 1))
+    for half, start in ((buffer, 2), (shadow, build.add(size, 2))):
+        build.emit(ir.Allocate(half, size))
+        with build.loop(size) as i:
+            build.emit(ir.Store(half, i, build.load(pair, build.add(start, i)), first=True))
+
+
+class _Tangents:
+    def __init__(
+        self, active: set[Var], directions: Mapping[Var, Var], versions: dict[ir.Subroutine, ir.Subroutine]
+    ) -> None:
+        self._active, self._versions = active, versions
+        self._sizes: dict[Var, Atom] = {}
+        self._known: dict[Var, Atom] = {**directions}
+        self._build = Builder()
+
+    def of(self, atom: Atom) -> Atom:
+        return self._known[atom] if isinstance(atom, Var) and atom in self._active else 0.0
+
+    def _shadow(self, var: Var) -> Var:
+        """The variable that holds the tangent of a value, a cell or a buffer."""
+        shadow = self._known.setdefault(var, replace(var, name=f"d_{var.name}".rstrip("_")))
+        assert isinstance(shadow, Var)
+        return shadow
+
+    def block(self, block: Block) -> Block:
+        build = self._build
+        with build.nested() as result:
+            for stmt in block:
+                changed = stmt.with_blocks([self.block(inner) for inner in stmt.blocks])
+                build.span = stmt.span
+                if isinstance(stmt, ir.Call) and stmt.var in self._active:
+                    self._call(stmt)
+                    continue
+                build.emit(changed)
+                if not self._active.isdisjoint(stmt.writes):
+                    self._statement(stmt)
+        return result
+
+    def _statement(self, stmt: Stmt) -> None:
+        build = self._build
+        match stmt:
+            case ir.Let(var, "select", (condition, then, otherwise)):
+                self._known[var] = build.let("select", condition, self.of(then), self.of(otherwise))
+            case ir.Let(var, _, args):
+                _require_partials(stmt, self._active)
+                shares = [share(build, stmt, i, self.of(x)) for i, x in enumerate(args) if x in self._active]
+                self._known[var] = build.loose_sum(*(each for each in shares if each is not None))
+            case ir.Load(var, buffer, index):
+                build.emit(ir.Load(self._shadow(var), self._shadow(buffer), index))
+            case ir.Read(var, cell):
+                build.emit(ir.Read(self._shadow(var), self._shadow(cell)))
+            case ir.Allocate(var, size, fill):
+                self._sizes[var] = size
+                build.emit(ir.Allocate(self._shadow(var), size, None if fill is None else 0.0))
+            case ir.Store(buffer, _, value):
+                build.emit(replace(stmt, buffer=self._shadow(buffer), value=self.of(value)))
+            case ir.Update(cell, value):
+                build.emit(replace(stmt, cell=self._shadow(cell), value=self.of(value)))
+            case ir.Invoke():
+                self._invocation(stmt)
+            case _:
+                raise InternalError(f"no derivative for {stmt}")
+
+    def _call(self, stmt: ir.Call) -> None:
+        build, result = self._build, ir.new_buffer("paired", True)
+        given = _paired(build, stmt.argument, self._shadow(stmt.argument), self._sizes[stmt.argument])
+        build.emit(ir.Call(result, self._version_of(stmt.subroutine), given))
+        _unpair(build, result, stmt.var, self._shadow(stmt.var))
+
+    def _version_of(self, function: ir.Subroutine) -> ir.Subroutine:
+        if function not in self._versions:
+            version = ir.Subroutine(f"{function.name}_tangent", ir.new_buffer("paired", True))
+            self._versions[function] = version
+            start, *body, output = function.body
+            assert isinstance(start, ir.Load) and isinstance(output, ir.Notify)
+            active = active_variables(function.body, function.argument)
+            inner, build = _Tangents(active, {}, self._versions), Builder()
+            build.emit(replace(start, var=version.argument))
+            _unpair(build, version.argument, function.argument, inner._shadow(function.argument))
+            build.block += inner.block(body)
+            shadow = inner._shadow(output.buffer) if output.buffer in active else None
+            result = _paired(build, output.buffer, shadow, output.size)
+            build.emit(ir.Notify(None, result, build.add(output.size, output.size, 2)))
+            version.body = build.block
+        return self._versions[function]
+
+    def _invocation(self, stmt: ir.Invoke) -> None:
+        build, entry = self._build, stmt.primitive
+        frame = Frame(Unit({}, build=build), builtin=(entry.name, NOWHERE))
+
+        def viewed(operand: Atom | ir.Dense, type_: Type) -> Value:
+            if not isinstance(operand, ir.Dense):
+                return operand
+            return settled(build, dense(build, operand.buffer, operand.offset, operand.sizes, type_))
+
+        operands = dict(zip(entry.params, stmt.operands, strict=True))
+        named = {name: (viewed(operands[name], type_), type_) for name, type_ in entry.params.items()}
+        shape = tuple(formulas.lower_formula(frame, size, named) for size in entry.shape)
+        named["value"] = viewed(ir.Dense(stmt.result, 0, shape), entry.result), entry.result
+        shares = []
+        for name, operand in operands.items():
+            if isinstance(operand, ir.Dense) and operand.buffer in self._active:
+                if name not in entry.tangents:
+                    raise _refusal(stmt, f"the matrix operation `{entry.name}`")
+                change = replace(operand, buffer=self._shadow(operand.buffer))
+                named["change"] = viewed(change, entry.params[name]), entry.params[name]
+                params = tuple((param, type_) for param, (_, type_) in named.items())
+                text = f"return {entry.tangents[name]};"
+                rule = formulas.library_function(entry.name, params, entry.result, text)
+                args = [Argument(value, type_, True) for value, type_ in named.values()]
+                result = inlining.inline(frame.inside(entry.name, NOWHERE), rule, args)
+                shares.append(stored(build, result, entry.result) if shape else result)
+        place = dense(build, self._shadow(stmt.result), 0, shape, entry.result)
+        copy_into(build, place, elementwise(build, build.add, *shares), entry.result, first=True)

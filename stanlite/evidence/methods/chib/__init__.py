@@ -1,0 +1,1 @@
+"""Chib's method, from Gibbs output."""

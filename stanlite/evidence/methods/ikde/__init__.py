@@ -1,0 +1,1 @@
+"""Iterated kernel density estimation."""

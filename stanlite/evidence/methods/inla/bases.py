@@ -1,0 +1,61 @@
+"""A basis in which a vector that is tied to its sum has a sparse precision.
+
+A constraint on the sum, exact or soft, links each element with every other. Transfers along the edges of a spanning
+tree leave the sum alone, and each touches only two elements.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from stanlite.evidence.methods.inla.fields import Indexes
+from stanlite.protocols import FloatArray
+
+
+class TreeBasis:
+    """Each element but the first has a parent, from which its coordinate takes what it gives to the element.
+
+    Unless the vector `sums_to_zero`, the first element has a coordinate too, which is then the sum.
+    """
+
+    def __init__(self, positions: slice, sums_to_zero: bool, parents: Indexes | None = None) -> None:
+        self.positions, self.sums_to_zero = positions, sums_to_zero
+        self._size = size = positions.stop - positions.start + sums_to_zero
+        children = np.arange(1, size)
+        takings = sparse.csr_array(
+            (np.ones(size - 1), (children, children - 1 if parents is None else parents)), (size, size)
+        )
+        self._transfers = (sparse.eye_array(size) - takings).tocsr()[int(sums_to_zero) :]
+        self._transposed = self._transfers.T.tocsr()
+        # The Gram matrix of a tree's transfers has its size as determinant, and Stan's basis is orthonormal.
+        self.log_volume = 0.5 * math.log(size) if sums_to_zero else 0.0
+        self._counts, self._norms = children.astype(float), 1 / np.sqrt(children * (children + 1.0))
+
+    def coordinates(self, transfers: FloatArray) -> FloatArray:
+        """Stan's."""
+        values = (self._transposed @ transfers.reshape(-1, transfers.shape[-1]).T).T
+        if self.sums_to_zero:
+            values = (np.cumsum(values[:, :-1], axis=1) - self._counts * values[:, 1:]) * self._norms
+        return np.asarray(values.reshape(transfers.shape))
+
+    def pulled_back(self, gradients: FloatArray) -> FloatArray:
+        """The transpose of `coordinates`, on rows."""
+        if self.sums_to_zero:
+            weights, gradients = gradients * self._norms, np.zeros((len(gradients), self._size))
+            gradients[:, :-1] = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
+            gradients[:, 1:] -= self._counts * weights
+        return np.asarray((self._transfers @ gradients.T).T)
+
+    def along(self, graph: sparse.csr_array) -> "TreeBasis":
+        """One whose tree joins neighbours, from the graph of the coordinates under a tree that is a plain chain."""
+        ends = abs(self._transfers)
+        shared, counts = (ends.T @ graph.astype(float) @ ends).tocoo(), ends.sum(axis=0)
+        near = shared.data == counts[shared.row] * counts[shared.col]
+        lengths = sparse.csr_array((np.ones(near.sum()), (shared.row[near], shared.col[near])), shared.shape)
+        # The chain's own links join what is otherwise apart, and are the last resort.
+        lengths = lengths.maximum(self._size * sparse.eye_array(self._size, k=1))
+        lengths = sparse.csr_matrix(sparse.triu(lengths, 1))
+        parents = csgraph.dijkstra(lengths, directed=False, indices=0, return_predecessors=True)[1]
+        return TreeBasis(self.positions, self.sums_to_zero, parents[1:].astype(np.intp))

@@ -1,0 +1,128 @@
+"""The method `inla`."""
+
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stanlite.errors import InferenceError, StanliteError
+from stanlite.evidence.methods.inla.checks import bridged_on_heads, other_latent_modes
+from stanlite.evidence.methods.inla.marginal import Marginal, tuned_marginal
+from stanlite.evidence.methods.inla.outer import Integral, converging, integrate
+from stanlite.evidence.methods.inla.structure import Structure, find_structure
+from stanlite.evidence.methods.inla.summits import all_summits, first_summit
+from stanlite.evidence.plan import Plan
+from stanlite.latent.stacks import factor_each
+from stanlite.protocols import Density
+from stanlite.results.evidence import Estimate
+from stanlite.structure.degrees import CONCAVE, shape_in
+from stanlite.structure.flows import listed
+from stanlite.syntax import ast
+
+_EXACT = 1e-6  # A mean correction below this is rounding.
+_HESSIANS_A_HEAD = 700  # About what the default tolerance takes.
+_FEW_HEADS = 6  # With more, the climbs and the weights' variance both grow.
+_COLLAPSED = 4.0  # A variance of the log corrections.
+_SINGULAR = 1e-13  # What elimination leaves of a diagonal entry, as a share of it.
+
+
+@dataclass(frozen=True, slots=True)
+class Nested:
+    """An estimate, with what made it."""
+
+    estimate: Estimate
+    marginal: Marginal
+    integral: Integral
+
+
+@np.errstate(all="ignore")
+def inla(
+    density: Density, plan: Plan, *, program: ast.Program | None = None, latent: object = None
+) -> Estimate:
+    return _nested(find_structure(density, plan, program, latent), plan, program).estimate
+
+
+@np.errstate(all="ignore")
+def attempted(density: Density, plan: Plan, program: ast.Program) -> tuple[Estimate, Estimate | None] | None:
+    """For `auto`: the estimate, and a second one if that is worth having. None if `inla` fails or is too slow."""
+    try:
+        structure = find_structure(density, plan, program, None)
+        if _seconds_needed(structure) > plan.seconds_left():
+            return None
+        found = _nested(structure, plan, program, gives_up=True)
+        if found.estimate.reliable and found.integral.fit is not None:
+            return found.estimate, bridged_on_heads(found.marginal, found.integral, plan)
+        return found.estimate, None
+    except StanliteError:  # The chains will meet any fault of the program's, and report it.
+        return None
+
+
+def _seconds_needed(structure: Structure) -> float:
+    newton, dim = structure.newton, len(structure.head)
+    count = min(8, newton.batch_size())
+    heads, x = np.tile(structure.head, (count, 1)), np.tile(structure.x, (count, 1))
+    slopes, began = newton.field.at(heads, x)[1], time.thread_time()
+    factor_each(newton.pattern, newton.hessians(heads, x, slopes))
+    hessians: float = (1 if newton.is_normal else 2) * (_HESSIANS_A_HEAD * (dim + 1) if dim else 10)
+    hessians *= max(1, (dim / _FEW_HEADS) ** 2)
+    return hessians * (time.thread_time() - began) / count
+
+
+def _nested(structure: Structure, plan: Plan, program: ast.Program | None, gives_up: bool = False) -> Nested:
+    newton, names = structure.newton, listed(structure.names)
+    plan.report(
+        f"integrating out {names}: {newton.field.size} coordinates, {newton.gradients} gradients a Hessian"
+    )
+    _refuse_without_mode(structure)
+    summits, problems = all_summits(newton, plan, first_summit(newton, plan, structure.head, structure.x))
+    is_concave = program is not None and shape_in(program, structure.names).likelihood <= CONCAVE
+    is_concave |= newton.is_normal
+    if not is_concave:
+        problems += other_latent_modes(newton, summits[0], plan)
+    marginal = tuned_marginal(newton, summits, plan)
+    if gives_up and problems and not plan.out_of_time():
+        raise InferenceError(problems[0])
+    found = integrate(marginal, plan, gives_up and not is_concave)
+    if found.value == -math.inf:
+        raise InferenceError(
+            f"{names} are too far from normal: they have no usable mode at any value tried for the other parameters",
+            hint='use method="bridge"',
+        )
+    error, sample = found.std_error, found.sample
+    weights, corrections = sample.weights[sample.weights > 0], sample.values.corrections[sample.weights > 0]
+    if marginal.variance > _COLLAPSED:
+        error = max(error, marginal.variance / 2)
+        problems.append(
+            f"{names} are too far from normal for importance sampling (the log weights have a variance of "
+            f'{marginal.variance:.2g}), so the value is probably too low: try method="smc"'
+        )
+    if found.problems and not is_concave:
+        problems.append(
+            f"the likelihood may not be log-concave in {names}, and then Laplace's approximation can lead far from "
+            'the posterior: use method="bridge"'
+        )
+    how = (
+        "exactly"
+        if weights @ np.abs(corrections) < _EXACT
+        else "by Laplace's approximation, corrected by importance sampling"
+    )
+    notes = [
+        f"{names} ({newton.field.size:,} of {newton.field.density.dim:,} coordinates) integrated out {how}"
+    ]
+    problems += found.problems + plan.shortfall(found.std_error)
+    history = partial(converging, found)
+    estimate = Estimate(found.value, error, tuple(problems), tuple(notes), method="inla", convergence=history)
+    return Nested(estimate, marginal, found)
+
+
+def _refuse_without_mode(structure: Structure) -> None:
+    newton = structure.newton
+    found = newton.conditionals(structure.head[None], structure.x, 1e-7)
+    if found.failed[0] or (newton.is_normal and np.min(found.factors.roots * newton.scales) ** 2 < _SINGULAR):
+        raise InferenceError(
+            f"given the other parameters, {listed(structure.names)} have no smooth mode: the density is flat, "
+            "unbounded or kinked in some direction",
+            hint='give every effect a proper prior or a constraint on its sum; or use method="bridge"',
+        )

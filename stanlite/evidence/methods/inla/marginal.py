@@ -1,0 +1,155 @@
+"""Unbiased estimates of the heads' marginal density."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.evidence.methods.inla.fields import Field
+from stanlite.evidence.methods.inla.flows import Flow
+from stanlite.evidence.methods.inla.lines import Lines, connecting
+from stanlite.evidence.methods.inla.newton import LOOSE, TIGHT, Conditionals, Newton
+from stanlite.evidence.methods.inla.sparsity import Colouring
+from stanlite.evidence.methods.inla.summits import Summit, first_summit, nearest
+from stanlite.evidence.plan import Plan
+from stanlite.protocols import FloatArray
+
+_TRIALS = 48
+_TASK_WORK = 1e6
+_NOISY, _COLLAPSING = 0.05, 2.5  # Variances of a log correction.
+_MOST_STAGES, _MOST_REPEATS = 64, 64
+_MOST_COLOURS = 100  # With more, a mean Hessian costs more than it saves.
+_HOPELESS = 1e3
+_MOST_CONNECTING, _VARIANCE_A_HEAD = 60, 0.015
+_LINES = (Lines(0.75, 6.0), Lines(0.55, 7.0), Lines(0.35, 8.0), Lines(0.2, 8.0))
+_OUTER_VARIANCE = 0.003  # What each hyperparameter typically adds, after control variates.
+
+
+class Values(NamedTuple):
+    """Logarithms, a row for each head: the estimate, and its correction to Laplace's approximation."""
+
+    estimates: FloatArray
+    corrections: FloatArray
+    failed: NDArray[np.bool_]
+
+
+def joined(parts: Sequence[Values]) -> Values:
+    return Values(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Marginal:
+    """Each estimate averages `repeats` of the `correction`, whose logarithm has about this `variance`."""
+
+    def __init__(self, newton: Newton, summits: Sequence[Summit], plan: Plan) -> None:
+        self.newton, self.summits, self._plan = newton, summits, plan
+        self.correction: Flow | Lines = Flow(0)
+        self.repeats, self.variance = 1, 0.0
+        self._centre = self._at_centre()
+
+    @property
+    def work(self) -> float:
+        """Of one estimate, as `Newton.work`."""
+        field = self.newton.field
+        hessians = 0 if not len(field.hyper) else 1 if self.newton.is_normal else 2
+        return hessians * self.newton.work + self.repeats * (1 + self.correction.work) * field.density.dim
+
+    def at(self, heads: FloatArray) -> Values:
+        size = math.ceil(_TASK_WORK / self.work)
+        parts = [heads[start : start + size] for start in range(0, len(heads), size)]
+        tasks = list(zip(parts, self._plan.random.spawn(len(parts)), strict=True))
+        return joined(self._plan.workers.map(self._task, tasks) if len(tasks) > 1 else [self._task(tasks[0])])
+
+    @np.errstate(all="ignore")
+    def _task(self, task: tuple[FloatArray, np.random.Generator]) -> Values:
+        (heads, random), size = task, self.newton.batch_size(self.correction.vectors * self.repeats)
+        return joined(
+            [self._batch(heads[start : start + size], random) for start in range(0, len(heads), size)]
+        )
+
+    def _batch(self, heads: FloatArray, random: np.random.Generator) -> Values:
+        if heads.shape[1]:
+            starts, owners = np.empty((len(heads), self.newton.field.size)), nearest(self.summits, heads)
+            for number, summit in enumerate(self.summits):
+                starts[owners == number] = summit.guess(heads[owners == number])
+            given, count = self.newton.conditionals(heads, starts, LOOSE), self.repeats
+        else:
+            given, count = self._centre, len(heads) * self.repeats
+        each = self.correction(self.newton.field, given, count, random).reshape(len(heads), -1)
+        corrections = np.logaddexp.reduce(each, axis=1) - math.log(self.repeats)
+        estimates = np.where(np.isfinite(given.heights), given.log_integrals + corrections, -np.inf)
+        is_lost = ~(estimates < np.inf)
+        return Values(np.where(is_lost, -np.inf, estimates), corrections, given.failed | is_lost)
+
+    def _at_centre(self) -> Conditionals:
+        return self.newton.conditionals(self.summits[0].normal.mean[None], self.summits[0].mode, TIGHT)
+
+    def use(self, correction: Flow | Lines) -> None:
+        """The variance is measured at the centre, on the upper half of the values, since the lower is harmless."""
+        field, size = self.newton.field, max(1, 2**18 // self.newton.field.size)
+        counts = [min(size, _TRIALS - start) for start in range(0, _TRIALS, size)]
+        values = np.hstack([correction(field, self._centre, n, self._plan.random) for n in counts])
+        values = values[np.isfinite(values)]
+        self.correction, self.variance = correction, _HOPELESS
+        if len(values) >= _TRIALS // 4:
+            self.variance = float(2 * np.square(np.maximum(values - np.median(values), 0)).mean())
+
+    def try_mean_hessian(self) -> None:
+        """The Hessian's mean over the normal gives the field's spread better than its value at the mode does."""
+        newton, centre, variance = self.newton, self._centre, self.variance
+
+        def hessian(x: FloatArray) -> FloatArray:
+            heads = np.repeat(centre.heads, len(x), axis=0)
+            return np.asarray(newton.hessians(heads, x, newton.field.at(heads, x)[1]).mean(axis=0))
+
+        normals = (self._plan.random.standard_normal(centre.modes.shape) for _ in range(_TRIALS))
+        pairs = (centre.modes + np.array([[1], [-1]]) * centre.factors.colour(z) for z in normals)
+        newton.adjustment = sum(map(hessian, pairs)) / _TRIALS - hessian(centre.modes)
+        self._centre = self._at_centre()
+        self.use(self.correction)
+        if not self.variance < 0.6 * variance:
+            newton.adjustment, self._centre, self.variance = 0.0, centre, variance
+
+
+def tuned_marginal(newton: Newton, summits: Sequence[Summit], plan: Plan) -> Marginal:
+    """With the cheapest correction that keeps the weights even."""
+    marginal = Marginal(newton, summits, plan)
+    if newton.is_normal:
+        return marginal
+    marginal.use(Flow(stages := 1))
+    if marginal.variance > _NOISY and newton.colouring.count < _MOST_COLOURS:
+        marginal.try_mean_hessian()
+    marginal = _separated(marginal, plan) or marginal
+    while marginal.variance > _COLLAPSING and stages < _MOST_STAGES and not plan.out_of_time():
+        stages = min(_MOST_STAGES, math.ceil(stages * min(2 * marginal.variance, 8)))
+        marginal.use(Flow(stages))
+    newton = marginal.newton
+    if len(newton.field.hyper):
+        ratio = 2 * newton.work / (marginal.correction.work * newton.field.density.dim)
+        best = math.sqrt(
+            ratio * math.expm1(min(marginal.variance, 2)) / _OUTER_VARIANCE / len(newton.field.hyper)
+        )
+        marginal.repeats = int(np.clip(best, 1, _MOST_REPEATS)) if stages == 1 else 1
+    return marginal
+
+
+def _separated(marginal: Marginal, plan: Plan) -> Marginal | None:
+    """With the few coordinates that connect the field counted as heads, if grids on the rest then do better."""
+    newton, (summit, *others) = marginal.newton, marginal.summits
+    most = min(_MOST_CONNECTING, int((marginal.variance - _NOISY) // _VARIANCE_A_HEAD))
+    if others or newton.field.bases or (moved := connecting(newton.colouring, most)) is None:
+        return None
+    old, is_latent = newton.field, newton.field.is_latent.copy()
+    is_latent[old.latent[moved]] = False
+    field, point = Field(old.density, is_latent), np.empty(old.density.dim)
+    point[old.hyper], point[old.latent] = summit.normal.mean, summit.mode
+    every = np.arange(field.size)
+    diagonal = Newton(field, Colouring(every, every, 0 * every))
+    diagonal.scales = np.delete(newton.scales, moved)
+    rival = Marginal(diagonal, [first_summit(diagonal, plan, point[field.hyper], point[field.latent])], plan)
+    for lines in _LINES:
+        rival.use(lines)
+        if rival.variance < _NOISY / 2:
+            break
+    return rival if rival.variance < min(marginal.variance / 3, _COLLAPSING) else None

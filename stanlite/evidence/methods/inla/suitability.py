@@ -1,0 +1,25 @@
+"""Whether `auto` should try `inla`. Deciding imports no numerics."""
+
+from collections import Counter
+
+from stanlite.evidence.plan import Plan
+from stanlite.numerics.logs import parameter_of_each
+from stanlite.protocols import Density
+from stanlite.structure.latent_parameters import choose_latent
+from stanlite.syntax import ast
+
+LARGE = 300  # Latent coordinates, above which no proposal fitted to chains does well.
+_FEWEST, _FEWEST_WITH_NO_HEADS, _MOST_HEADS = 8, 50, 30
+
+
+def suits_inla(density: Density, plan: Plan, program: ast.Program) -> bool:
+    """Not if the user has set up chains, nor in a small model whose field may have several modes."""
+    chains = (plan.iter_warmup, plan.adapt_delta, plan.iter_sampling, plan.max_treedepth)
+    if density.dim < _FEWEST or chains != (None, None, 1000, 10):
+        return False
+    sizes = Counter(parameter_of_each(density).tolist())
+    choice = choose_latent(program, sizes)
+    latent = sum(sizes[name] for name in choice.names)
+    heads = density.dim - latent
+    fewest = max(_FEWEST, 3 * heads) if heads else _FEWEST_WITH_NO_HEADS
+    return heads <= _MOST_HEADS and latent >= (fewest if choice.is_concave else LARGE)

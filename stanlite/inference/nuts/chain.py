@@ -1,0 +1,286 @@
+"""One NUTS chain: its memory, Stan's warm-up, and its draws."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.errors import InferenceError, UsageError
+from stanlite.inference.nuts import trajectories as cells
+from stanlite.inference.nuts.native import run_transitions
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.threads import Stopped, map_on_threads, stop_flag
+from stanlite.protocols import Density, FloatArray, Kernel, Weights
+
+STATISTIC_NAMES = (
+    "lp__",
+    "accept_stat__",
+    "stepsize__",
+    "treedepth__",
+    "n_leapfrog__",
+    "divergent__",
+    "energy__",
+)
+POSTERIOR = Weights()
+MAX_TREEDEPTH = 40
+_LATE_TREEDEPTH, _LATE_WARMUP = 4, 15
+_PRIORS_HINT = "give every parameter a proper prior"
+
+
+@dataclass(frozen=True, slots=True)
+class Draws:
+    """Consecutive draws of the free coordinates, a row each, with the `STATISTIC_NAMES`."""
+
+    points: FloatArray
+    statistics: FloatArray
+    gradients: FloatArray | None = None
+
+    def statistic(self, name: str) -> FloatArray:
+        return self.statistics[:, STATISTIC_NAMES.index(name)]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+@dataclass(frozen=True, slots=True)
+class Windows:
+    """The lengths of warm-up's stages: step size alone, the first metric window, step size alone."""
+
+    first: int = 75
+    metric: int = 25
+    last: int = 50
+
+    def boundaries(self, iterations: int) -> list[int]:
+        """Where the first metric window starts, then where each ends. Each doubles the one before."""
+        if iterations < 20:
+            return []
+        first, size, last = self.first, self.metric, self.last
+        if first + size + last > iterations:
+            first, last = int(0.15 * iterations), int(0.1 * iterations)
+            size = iterations - first - last
+        ends = [first, first + size]
+        while ends[-1] < iterations - last:
+            size *= 2
+            stretches = ends[-1] + 3 * size > iterations - last
+            ends.append(iterations - last if stretches else ends[-1] + size)
+        return ends
+
+
+STAN_WINDOWS = Windows()
+
+
+def regularised_spread(window: Draws, current: FloatArray) -> FloatArray:
+    """Stan's next metric: the window's variances or covariance, shrunk towards a small constant diagonal."""
+    (n, dim), dense = window.points.shape, current.ndim == 2
+    with np.errstate(all="ignore"):
+        spread = np.cov(window.points.T).reshape(dim, dim) if dense else window.points.var(axis=0, ddof=1)
+        estimate: FloatArray = (n * spread + 5e-3 * (np.eye(dim) if dense else 1.0)) / (n + 5.0)
+    if not np.isfinite(estimate).all():
+        raise InferenceError("the draws grew without bound, so the posterior is improper", hint=_PRIORS_HINT)
+    if dense:  # At large scales rounding swallows Stan's fixed ridge, and with it positive definiteness.
+        estimate[np.diag_indices(dim)] *= 1 + 1e-15 * dim**2
+    return estimate
+
+
+class Chain:
+    """NUTS on the coordinates that `free` marks; the rest keep their values in `start`.
+
+    `inverse_metric`, a vector or a matrix over the free coordinates, is the posterior's guessed covariance.
+    Past its `deadline` a chain cuts warm-up and trajectories short. One thread at a time may use it, but any
+    may call `latest_draws`, for what the latest `draw` has finished so far.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        start: FloatArray,
+        random: np.random.Generator,
+        *,
+        weights: Weights = POSTERIOR,
+        free: NDArray[np.bool_] | None = None,
+        inverse_metric: FloatArray | None = None,
+        step_size: float = 1.0,
+        max_treedepth: int = 10,
+        deadline: Deadline | None = None,
+    ) -> None:
+        self._density, self._weights, self._deadline = density, weights, deadline
+        self._kernel: Kernel | None = None
+        self.latest_draws: Callable[[], Draws] | None = None
+        self._free = np.arange(density.dim) if free is None else np.flatnonzero(free)
+        n = self._count = len(self._free)
+        I = self._ints = np.zeros(cells.FREE + n, np.int64)
+        I[cells.RANDOM : cells.RANDOM + 4] = random.integers(1, 2**63, 4)
+        I[cells.FREE_COUNT], I[cells.MASKED], I[cells.MAX_DEPTH] = n, n < density.dim, max_treedepth
+        I[cells.FREE :] = self._free
+        offset = cells.CURRENT + 2 * n
+        for cell, size in (
+            (cells.POINT_AT, density.dim),
+            (cells.GRADIENT_AT, density.dim),
+            (cells.ENDS_AT, 8 * n),
+            (cells.CANDIDATE_AT, 2 * n),
+            (cells.STACK_AT, 3 * n * (max_treedepth + 2)),
+            (cells.FACTOR_AT, 0),
+        ):
+            I[cell], offset = offset, offset + size
+        self._reals = np.zeros(offset)
+        self._reals[cells.WEIGHTS : cells.WEIGHTS + 3] = weights
+        self.step_size = step_size
+        self.set_inverse_metric(np.ones(n) if inverse_metric is None else inverse_metric)
+        began = time.perf_counter()
+        self._move_to(np.array(start, dtype=float))
+        self._step_seconds = time.perf_counter() - began  # No leapfrog step should take longer.
+
+    @property
+    def step_size(self) -> float:
+        return float(self._reals[cells.STEP])
+
+    @step_size.setter
+    def step_size(self, value: float) -> None:
+        self._reals[cells.STEP] = value
+
+    def transitions(self) -> int:
+        """How many have been made. Another thread may ask while the chain runs."""
+        return int(self._ints[cells.TRANSITIONS])
+
+    @property
+    def position(self) -> FloatArray:
+        """The current point, fixed coordinates included."""
+        return self._full_point(cells.CURRENT)
+
+    def set_inverse_metric(self, inverse_metric: FloatArray) -> None:
+        dense = inverse_metric.ndim == 2
+        factor = np.linalg.cholesky(inverse_metric) if dense else np.sqrt(inverse_metric)
+        self.inverse_metric = inverse_metric
+        self._ints[cells.DENSE] = dense
+        self._reals = np.concatenate([self._reals[: self._ints[cells.FACTOR_AT]], factor.ravel()])
+
+    def draw(
+        self, iterations: int, *, thin: int = 1, gradients: bool = False, at_least: int | None = None
+    ) -> Draws:
+        """Go on for `iterations` transitions, and keep one in `thin`. Past the deadline, `at_least` will do."""
+        stop = stop_flag()
+        if stop is None:
+            draw = partial(self.draw, thin=thin, gradients=gradients, at_least=at_least)
+            return map_on_threads(draw, [iterations], 1)[0]
+        I, n = self._ints, self._count
+        try:
+            rows = np.empty((-(-iterations // thin), cells.STATISTIC_COUNT + n * (1 + gradients)))
+        except (MemoryError, ValueError):
+            raise UsageError(f"{iterations} draws do not fit in memory", hint="ask for fewer") from None
+        kernel = self._kernel = self._kernel or self._density.kernel(gradient=True)
+        I[cells.ADDRESS], I[cells.CONTEXT], I[cells.DONE] = kernel.address, kernel.context, 0
+        if hasattr(kernel, "watch"):  # It can then stop in the middle of one evaluation.
+            kernel.watch(stop)
+        so_far = self.latest_draws = partial(_draws_in, rows, I, thin, n)
+        memory = [array.ctypes.data for array in (self._reals, I, stop, rows)]
+        while (count := self._stretch(iterations, iterations if at_least is None else at_least)) > 0:
+            began = time.perf_counter()
+            status = run_transitions(*memory, rows.shape[1], count, thin)
+            self._step_seconds = min(self._step_seconds, (time.perf_counter() - began) / count)
+            if stop[0]:
+                raise Stopped
+            if status == cells.FATAL:
+                self._density.raise_failure(self._full_point(I[cells.FAILED_AT]))
+        return so_far()
+
+    def _stretch(self, wanted: int, least: int) -> int:
+        """How many transitions to make before the next look at the clock."""
+        I, done = self._ints, int(self._ints[cells.DONE])
+        if self._deadline is None:
+            return wanted - done
+        if self._is_late():
+            I[cells.MAX_DEPTH] = min(I[cells.MAX_DEPTH], _LATE_TREEDEPTH)
+            return min(wanted, least) - done
+        longest = 2 ** int(I[cells.MAX_DEPTH]) * max(self._step_seconds, 1e-9)
+        return min(wanted - done, max(1, int(self._deadline.seconds_left() / longest)))
+
+    def _is_late(self) -> bool:
+        return self._deadline is not None and self._deadline.seconds_left() < 0
+
+    def rest(self) -> None:
+        """Give up the kernel's memory and threads until they are needed again."""
+        self._kernel = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kernel": None, "latest_draws": None}
+
+    def warm_up(
+        self,
+        iterations: int,
+        *,
+        adapt_delta: float = 0.8,
+        adapt_metric: bool = True,
+        windows: Windows = STAN_WINDOWS,
+        learn_metric: Callable[[Draws, FloatArray], FloatArray] = regularised_spread,
+    ) -> None:
+        """Adapt the step size and, from each window's draws and the current one, the inverse metric."""
+        if iterations == 0:
+            return
+        self._reals[cells.TARGET_ACCEPTANCE] = adapt_delta
+        self._restart_step_size(centre=self.step_size)
+        done = 0
+        for window, end in enumerate(windows.boundaries(iterations) if adapt_metric else []):
+            draws = self.draw(end - done, gradients=learn_metric is not regularised_spread, at_least=0)
+            done += len(draws)
+            if done < end:
+                break
+            if window > 0 and len(draws) > 1:
+                self.set_inverse_metric(learn_metric(draws, self.inverse_metric))
+                self._restart_step_size()
+        self.draw(iterations - done, thin=iterations, at_least=_LATE_WARMUP)
+        self._ints[cells.ADAPTING] = False
+        if self._reals[cells.ADAPTATION_COUNT]:
+            self.step_size = math.exp(min(self._reals[cells.MEAN_LOG_STEP], 700.0))
+
+    def _restart_step_size(self, centre: float | None = None) -> None:
+        """Double or halve the step until one leapfrog's acceptance crosses 0.8, and adapt from there."""
+        self._ints[cells.ADAPTING] = False
+        if 0 < self.step_size <= 1e7:
+            too_small = self._one_step_is_accepted()
+            while self._one_step_is_accepted() == too_small:
+                self.step_size *= 2.0 if too_small else 0.5
+                if self.step_size > 1e7:
+                    raise InferenceError("the posterior is improper: it is flat", hint=_PRIORS_HINT)
+                if self.step_size == 0:
+                    break
+        if not self.step_size > 0:
+            raise InferenceError(
+                "no step size is small enough for this density",
+                hint="check that it is continuous, and that each parameter's bounds match its support",
+            )
+        self._reals[[cells.ADAPTATION_COUNT, cells.MEAN_SHORTFALL, cells.MEAN_LOG_STEP]] = 0.0
+        self._reals[cells.LOG_STEP_CENTRE] = math.log(10 * (centre or self.step_size))
+        self._ints[cells.ADAPTING] = True
+
+    def _one_step_is_accepted(self) -> bool:
+        saved, depth = self._reals[: cells.CURRENT + 2 * self._count].copy(), self._ints[cells.MAX_DEPTH]
+        self._ints[cells.MAX_DEPTH] = 1
+        acceptance = self.draw(1).statistic("accept_stat__")[0]
+        self._reals[: len(saved)], self._ints[cells.MAX_DEPTH] = saved, depth
+        self._ints[cells.TRANSITIONS] -= 1
+        return bool(acceptance > 0.8)
+
+    def _move_to(self, point: FloatArray) -> None:
+        terms, gradients = self._density.terms_and_gradients(point[None], self._weights)
+        state = np.concatenate([point[self._free], gradients[0, self._free]])
+        if not (np.isfinite(terms[0, 0]) and np.isfinite(state).all()):
+            self._density.raise_failure(point)
+        self._reals[cells.LOG_DENSITY] = terms[0, 0]
+        self._reals[cells.CURRENT :][: len(state)] = state
+        self._reals[self._ints[cells.POINT_AT] :][: len(point)] = point
+
+    def _full_point(self, offset: int) -> FloatArray:
+        point: FloatArray = self._reals[self._ints[cells.POINT_AT] :][: self._density.dim].copy()
+        point[self._free] = self._reals[offset : offset + self._count]
+        return point
+
+
+def _draws_in(rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int) -> Draws:
+    rows, first = rows[: -(-ints[cells.DONE] // thin)], cells.STATISTIC_COUNT
+    gradients = rows[:, first + n :] if rows.shape[1] > first + n else None
+    return Draws(rows[:, first : first + n], rows[:, :first], gradients)

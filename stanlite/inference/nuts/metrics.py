@@ -1,0 +1,52 @@
+"""Inverse metrics from posterior draws and the gradients there."""
+
+import contextlib
+
+import numpy as np
+
+from stanlite.inference.nuts.chain import Draws, Windows, regularised_spread
+from stanlite.protocols import FloatArray
+
+# Gradients show the scales at once, so little time need be spent on a poor metric.
+GRADIENT_WINDOWS = Windows(first=10, metric=15, last=50)
+
+
+def score_matched(points: FloatArray, gradients: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """A mean, and the geometric mean of the draws' covariance and the inverse of the gradients'.
+
+    It is exact for a normal posterior as soon as there are more draws than dimensions.
+    """
+    root = np.linalg.cholesky(np.cov(points.T))
+    values, vectors = np.linalg.eigh(np.cov((gradients @ root).T))
+    half = root @ vectors * values**-0.25
+    covariance = half @ half.T
+    return points.mean(axis=0) + covariance @ gradients.mean(axis=0), covariance
+
+
+def dense_from_gradients(window: Draws) -> FloatArray | None:
+    """None while the draws are too few."""
+    assert window.gradients is not None
+    if window.points.shape[1] < len(window) / 3:
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            covariance = score_matched(window.points, window.gradients)[1]
+            if np.isfinite(np.linalg.cholesky(covariance)).all():
+                return covariance
+    return None
+
+
+def diagonal_from_gradients(window: Draws) -> FloatArray:
+    """As nutpie has it: each coordinate's standard deviation over that of its slope."""
+    assert window.gradients is not None
+    fallback = regularised_spread(window, window.points[0])
+    with np.errstate(all="ignore"):
+        variances = window.points.std(axis=0) / window.gradients.std(axis=0)
+    # Where the slope hardly changes, as in an exponential tail, the ratio says nothing of the scale.
+    return np.where(variances > 0, np.minimum(variances, 100 * fallback), fallback)
+
+
+def metric_from_gradients(window: Draws, current: FloatArray) -> FloatArray:
+    """In the shape of `current`."""
+    if current.ndim == 1:
+        return diagonal_from_gradients(window)
+    dense = dense_from_gradients(window) if len(current) > 1 else None
+    return np.diag(diagonal_from_gradients(window)) if dense is None else dense

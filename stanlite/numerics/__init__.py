@@ -1,0 +1,1 @@
+"""Optimisation, proposals and importance weights, on any `Density`."""

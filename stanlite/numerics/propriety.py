@@ -1,0 +1,52 @@
+"""Looks for directions in which a density does not fall off fast enough to have an integral."""
+
+import numpy as np
+
+from stanlite.errors import StanliteError
+from stanlite.inference.nuts.chain import POSTERIOR
+from stanlite.numerics.logs import log_density, parameter_of_each
+from stanlite.numerics.starts import Init, find_start
+from stanlite.protocols import Density, FloatArray
+
+# The first few are within the range of a logarithm, for coordinates that are one.
+_DISTANCES = np.array([100.0, 300.0, 1e4, 1e8, 1e10, 1e12])
+_LEAST_FALL = 0.05
+_MOST_ELEMENTS = 20  # Of each parameter.
+
+
+def unbounded_parameters(density: Density, inits: Init = None) -> list[str]:
+    """Those with such a direction: one element, all elements together, or all parameters together.
+
+    Finding none proves nothing.
+    """
+    random = np.random.default_rng(0)
+    start = find_start(density, inits, random, POSTERIOR, gradient=False)
+    owners = parameter_of_each(density)
+    names = list(dict.fromkeys(owners.tolist()))
+    found = []
+    for name in names:
+        elements = np.flatnonzero(owners == name)
+        some = elements[np.unique(np.linspace(0, len(elements) - 1, _MOST_ELEMENTS).astype(int))]
+        directions = [owners == name, *(np.arange(density.dim) == element for element in some)]
+        if any(_stays_up(density, start, direction) for direction in directions):
+            found.append(name)
+    return found or (names if _stays_up(density, start, np.ones(density.dim)) else [])
+
+
+def _stays_up(density: Density, start: FloatArray, direction: np.ndarray) -> bool:
+    """Whether distance times density is no smaller at the last distance that has one than at the one before."""
+    for sign in (-1.0, 1.0):
+        points = start + sign * _DISTANCES[:, None] * direction
+        values = np.array([_log_density_far_out(density, point) for point in points]) + np.log(_DISTANCES)
+        finite = values[np.isfinite(values)]
+        if len(finite) > 1 and finite[-1] > max(finite[-2] - _LEAST_FALL, finite[0] - 50):
+            return True
+    return False
+
+
+def _log_density_far_out(density: Density, point: FloatArray) -> float:
+    """A failure here says nothing of the program's mass, nor of its other points."""
+    try:
+        return float(log_density(density, point[None])[0])
+    except StanliteError:
+        return -np.inf

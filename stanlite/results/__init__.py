@@ -1,0 +1,1 @@
+"""Draws, estimates, diagnostics, tables and the stored format."""

@@ -1,0 +1,143 @@
+"""What goes into an evidence besides the integral, and what comes out."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from stanlite.evidence.convergence import Convergence
+from stanlite.evidence.fingerprints import Observations
+from stanlite.protocols import Density, FloatArray
+from stanlite.results.provenance import Provenance
+from stanlite.results.sheets import Result, Sheet
+from stanlite.syntax import ast
+
+
+@dataclass(frozen=True, slots=True)
+class PriorMass:
+    """The log integral of the prior terms alone.
+
+    With `log_mass` None there is no evidence, and `notes` say why. Otherwise they state the corrections
+    applied. The integral over the coordinates exceeds that over the declared support by
+    `log_measure_correction`. The log integral of the `remainder`, if there is one, is still to be added,
+    and `program` is the remainder's.
+    `problems` are reasons not to trust the mass, and `warnings` say that the prior may not be the one meant.
+    """
+
+    log_mass: float | None
+    std_error: float = 0.0
+    notes: tuple[str, ...] = ()
+    log_measure_correction: float = 0.0
+    remainder: Density | None = None
+    problems: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    program: ast.Program | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Ordinate:
+    """The log posterior density of one unconstrained coordinate at `value`, given those before it."""
+
+    name: str
+    value: float
+    log_density: float
+    std_error: float
+    estimator: str
+    draws: int
+    trace: FloatArray | None = field(default=None, compare=False, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the trace."""
+        keys = ("name", "value", "log_density", "std_error", "estimator", "draws")
+        return {key: getattr(self, key) for key in keys}
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """An estimator's answer for one logarithm. Each of `problems` is a reason not to trust it.
+
+    `std_error` is None for an approximation whose error is unknown. The value is the log integral over the
+    coordinates or, if it `is_evidence`, that already divided by the prior's.
+    """
+
+    value: float
+    std_error: float | None
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    ordinates: tuple[Ordinate, ...] = ()
+    details: Any = field(default=None, compare=False, repr=False)
+    is_evidence: bool = False
+    method: str | None = None  # Where it was chosen from what was found.
+    bias: float = 0.0  # The part of `std_error` that every repeat would share.
+    replicates: tuple[float, ...] = ()  # The values, if this is their mean.
+    # Called only for the estimate that becomes a result.
+    convergence: Callable[[], Convergence | None] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def reliable(self) -> bool:
+        return not self.problems
+
+
+@dataclass(frozen=True, slots=True)
+class PosteriorDensity:
+    """A normalised log posterior density. The rest is as in the evidence that normalised it."""
+
+    log_density: float
+    std_error: float | None
+    reliable: bool
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class EvidenceResult(Result):
+    """A model's log marginal likelihood: `log_evidence = log_integral - log_prior_mass`.
+
+    `std_error` is that of `log_evidence`, or of `log_integral` where there is no evidence. `warnings` say
+    why the result is not `reliable`, or has no evidence; `notes` state the corrections applied.
+    `details` is the method's own record, if it keeps one. `observations` is a fingerprint for `compare`.
+    `convergence` shows how the estimate settled, and `provenance` what it came from.
+    """
+
+    log_evidence: float | None
+    std_error: float | None
+    log_integral: float | None
+    log_prior_mass: float | None
+    method: str
+    reliable: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    ordinates: tuple[Ordinate, ...] = field(default=(), repr=False)
+    details: Any = field(default=None, compare=False, repr=False)
+    observations: Observations | None = field(default=None, repr=False)
+    convergence: Convergence | None = field(default=None, compare=False, repr=False)
+    replicates: tuple[float, ...] = field(default=(), repr=False)  # Each one's value, if several were pooled.
+    provenance: Provenance | None = field(default=None, compare=False, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes by name, ready for JSON."""
+        return {
+            "log_evidence": self.log_evidence,
+            "std_error": self.std_error,
+            "log_integral": self.log_integral,
+            "log_prior_mass": self.log_prior_mass,
+            "method": self.method,
+            "reliable": self.reliable,
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+            "replicates": list(self.replicates),
+            "ordinates": [ordinate.to_dict() for ordinate in self.ordinates],
+            "observations": None if self.observations is None else asdict(self.observations),
+        }
+
+    def _sheet(self) -> Sheet:
+        error = (
+            "  (an approximation)" if self.std_error is None else f"  (standard error {self.std_error:.2g})"
+        )
+        if self.log_evidence is None:
+            rows = {"log evidence": "none", "log integral": f"{self.log_integral:.4f}{error}"}
+        else:
+            rows = {"log evidence": f"{self.log_evidence:.4f}{error}"}
+            if self.log_prior_mass is not None:
+                rows["log integral"] = f"{self.log_integral:.4f}"
+                rows["log prior mass"] = f"{self.log_prior_mass:.4f}"
+        rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
+        return Sheet(list(rows.items()), notes=self.notes, warnings=self.warnings)

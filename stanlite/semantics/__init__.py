@@ -1,1 +1,0 @@
-"""What a program means: types, scopes, overloads, prior and likelihood."""

@@ -1,0 +1,1 @@
+"""The factor graph, and what is read off it."""
