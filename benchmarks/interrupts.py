@@ -22,7 +22,7 @@ from scipy import sparse
 
 import stanlite
 from stanlite import MixedModel, latent
-from stanlite.latent.sparse import Pattern
+from stanlite.numerics.sparse_cholesky import Pattern
 from stanlite_runtime.jit import machine
 from stanlite_runtime.stopping import is_busy
 

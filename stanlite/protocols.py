@@ -26,6 +26,9 @@ class Weights(NamedTuple):
     jacobian: float = 1.0
 
 
+POSTERIOR = Weights()
+
+
 class Kernel(Protocol):
     """A native log density with its own work space: one thread at a time may call it, without the GIL.
 

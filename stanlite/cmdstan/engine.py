@@ -12,9 +12,9 @@ from stanlite.cmdstan.builds import build
 from stanlite.cmdstan.executable import Executable
 from stanlite.cmdstan.sources import Printed, refuse_random_data
 from stanlite.errors import UsageError
-from stanlite.evidence.health import DIVERGENCE_LIMIT
 from stanlite.evidence.methods.ikde.runners import Run
 from stanlite.evidence.plan import ADAPT_DELTAS, COMMON_OPTIONS, make_plan
+from stanlite.evidence.posterior.health import DIVERGENCE_LIMIT
 from stanlite.protocols import FloatArray
 from stanlite.rewrite.coordinates import restrict_coordinates
 from stanlite.rewrite.split import Split

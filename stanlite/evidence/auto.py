@@ -8,15 +8,15 @@ import math
 from dataclasses import replace
 
 from stanlite.errors import InferenceError
-from stanlite.evidence.given_draws import Given
 from stanlite.evidence.methods import METHODS
-from stanlite.evidence.methods.bridge import bridge_error, by_bridge
+from stanlite.evidence.methods.bridge.estimator import bridge_error, by_bridge
+from stanlite.evidence.methods.bridge.meng_wong import bridge_ratios
+from stanlite.evidence.methods.bridge.ratios import Ratios, gather_ratios
 from stanlite.evidence.methods.importance import by_importance
 from stanlite.evidence.methods.inla.suitability import LARGE, suits_inla
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.rounds import Ratios, gather_ratios
+from stanlite.evidence.posterior.given_draws import Given
 from stanlite.numerics.deadlines import Deadline
-from stanlite.numerics.meng_wong import bridge_ratios
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
 from stanlite.syntax import ast

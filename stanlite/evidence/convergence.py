@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stanlite.errors import InferenceError
-from stanlite.numerics.weights import weigh
+from stanlite.numerics.importance import weigh
 from stanlite.protocols import FloatArray
 
 _MOST_POINTS = 7
@@ -54,14 +54,14 @@ def running(
     return from_points(unit, points) if np.isfinite(value) else None
 
 
-def weights_converging(cells: Sequence[FloatArray], value: float) -> Convergence | None:
-    """Of importance sampling, from the log weights in each cell."""
+def weights_converging(regions: Sequence[FloatArray], value: float) -> Convergence | None:
+    """Of importance sampling, from the log weights in each region."""
 
     def early(share: float) -> tuple[float, float]:
-        weighed = weigh([first(cell, share) for cell in cells])
+        weighed = weigh([first(region, share) for region in regions])
         return weighed.value, weighed.std_error
 
-    return running("proposals", sum(map(len, cells)), 200 * len(cells), value, early)
+    return running("proposals", sum(map(len, regions)), 200 * len(regions), value, early)
 
 
 def first(values: FloatArray, share: float) -> FloatArray:

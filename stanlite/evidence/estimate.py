@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import UsageError
-from stanlite.evidence.given_draws import checked_draws
 from stanlite.evidence.methods import Method, method_named
 from stanlite.evidence.methods.ikde.runners import Runner
 from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, Plan, make_plan
+from stanlite.evidence.posterior.given_draws import checked_draws
 from stanlite.evidence.prior_estimate import completed
 from stanlite.evidence.replicates import MOST_REPLICATES, pooled, replicate_seeds
 from stanlite.inference.nuts.native import load_sampler

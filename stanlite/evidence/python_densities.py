@@ -14,14 +14,14 @@ from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError
 from stanlite.evidence.estimate import evidence_from
-from stanlite.evidence.integrands import Opening
 from stanlite.evidence.methods import METHODS
-from stanlite.evidence.methods.laplace import approximate
+from stanlite.evidence.methods.laplace.estimator import approximate
+from stanlite.evidence.methods.laplace.integrands import Start
 from stanlite.evidence.methods.quadrature.estimator import integrate
-from stanlite.evidence.peaks import axis_scales, find_peak
 from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.numerics import options
 from stanlite.numerics.arrays import as_reals
+from stanlite.numerics.normal_approximation import axis_scales, normal_at_mode
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
@@ -180,30 +180,30 @@ class _FunctionIntegrand:
                 return point
         return None
 
-    def opening(self) -> Opening:
+    def starting_point(self) -> Start:
         """There is no sampler for a function, so other modes are sought by climbing from distant starts."""
-        if (peak := find_peak(self, self._start)) is None:
-            return Opening(self._start, None, [])
-        log_mass = self.log_density(peak.mean[None])[0] + peak.log_normaliser
+        if (at_mode := normal_at_mode(self, self._start)) is None:
+            return Start(self._start, None, [])
+        log_mass = self.log_density(at_mode.mean[None])[0] + at_mode.log_normaliser
         for search in range(_SEARCHES):
             if self._plan.out_of_time():
                 problem = "the budget ran out before the search for other modes ended: raise `max_seconds`"
-                return Opening(self._start, None, [problem])
+                return Start(self._start, None, [problem])
             if search % 2 == 0:
                 offset = _SEARCH_RADII[search // 2 % 3] * self._plan.random.standard_normal(len(self._start))
-            mode = self.climb(peak.at(offset := -offset))
-            if mode is None or np.linalg.norm(peak.standardise(mode[None])) < 1:
+            mode = self.climb(at_mode.at(offset := -offset))
+            if mode is None or np.linalg.norm(at_mode.standardise(mode[None])) < 1:
                 continue
-            other = find_peak(self, mode)
-            if other is None or np.linalg.norm(peak.standardise(other.mean[None])) < 1:
+            other = normal_at_mode(self, mode)
+            if other is None or np.linalg.norm(at_mode.standardise(other.mean[None])) < 1:
                 continue
             if self.log_density(other.mean[None])[0] + other.log_normaliser > log_mass - 8:
                 place = np.array2string(self._constrain(other.mean[None])[0][0], precision=4, threshold=8)
                 problem = (
                     f"the density has another mode, at {place}: keep each apart with `lower` and `upper`"
                 )
-                return Opening(self._start, None, [problem])
-        return Opening(self._start, None, [])
+                return Start(self._start, None, [problem])
+        return Start(self._start, None, [])
 
     def log_likelihood(self, points: FloatArray) -> FloatArray | None:
         if self._log_likelihood is None:

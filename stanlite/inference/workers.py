@@ -17,7 +17,7 @@ from stanlite.numerics.threads import available_threads
 from stanlite_runtime.stopping import POLL_SECONDS, map_on_threads, raise_if_stopped
 
 if TYPE_CHECKING:
-    from stanlite.inference.remote.couriers import Courier, Task
+    from stanlite.inference.remote.dispatchers import Dispatcher, Task
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,7 +35,7 @@ class Workers:
     def __init__(self, executor: object = None, limit: int | None = None) -> None:
         self._executor = None if executor is None else options.executor(executor)
         self._limit = limit
-        self._courier: Courier | None = None
+        self._dispatcher: Dispatcher | None = None
         self._has_abandoned = False
 
     @property
@@ -48,17 +48,17 @@ class Workers:
 
     def __enter__(self) -> Self:
         if self._executor is not None:
-            from stanlite.inference.remote.couriers import courier_for
+            from stanlite.inference.remote.dispatchers import dispatcher_for
 
-            self._courier = courier_for(self._executor)
+            self._dispatcher = dispatcher_for(self._executor)
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if self._courier is not None:
-            from stanlite.inference.remote.couriers import ExecutorFailure
+        if self._dispatcher is not None:
+            from stanlite.inference.remote.dispatchers import ExecutorFailure
 
-            courier, self._courier = self._courier, None
-            courier.close(self._has_abandoned)
+            dispatcher, self._dispatcher = self._dispatcher, None
+            dispatcher.close(self._has_abandoned)
             if isinstance(error, ExecutorFailure):
                 raise InferenceError(f"the executor failed: {error}", hint=_WHY_EXECUTORS_FAIL) from error
 
@@ -87,21 +87,21 @@ class Workers:
 
         if self._executor is None:
             return map_on_threads(to_the_end, enumerate(items), self._limit or available_threads())
-        assert self._courier is not None
-        courier, waiting = self._courier, deque(enumerate(items))
-        prepared, results = courier.prepare(work, is_constant=True), dict[int, Result]()
+        assert self._dispatcher is not None
+        dispatcher, waiting = self._dispatcher, deque(enumerate(items))
+        prepared, results = dispatcher.prepare(work, is_constant=True), dict[int, Result]()
         under_way: dict[int, Task] = {}
         try:
             while waiting or under_way:
                 while waiting and len(under_way) < (self._limit or _MOST_UNDER_WAY):
                     index, item = waiting.popleft()
-                    under_way[index] = courier.send(prepared, courier.prepare(item, items_are_constant))
-                if not courier.arrived.wait(POLL_SECONDS):
-                    courier.check()
-                courier.arrived.clear()
+                    under_way[index] = dispatcher.send(prepared, dispatcher.prepare(item, items_are_constant))
+                if not dispatcher.arrived.wait(POLL_SECONDS):
+                    dispatcher.check()
+                dispatcher.arrived.clear()
                 raise_if_stopped()
                 for index in [index for index, task in under_way.items() if task.future.done()]:
-                    for result in courier.collect(under_way[index]):
+                    for result in dispatcher.collect(under_way[index]):
                         results[index] = result
                         del under_way[index]
                         if (following := then(index, result)) is not None:
@@ -109,6 +109,6 @@ class Workers:
         except BaseException:
             self._has_abandoned = True
             for task in under_way.values():
-                courier.withdraw(task)
+                dispatcher.withdraw(task)
             raise
         return [results[index] for index in range(len(results))]

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stanlite.evidence.latent_fit import LatentFit, fit
     from stanlite.latent.component import Component
+    from stanlite.latent.fitting import LatentFit, fit
     from stanlite.latent.likelihoods import Binomial, Gaussian, NegativeBinomial, Poisson
     from stanlite.latent.marginal import Marginal
     from stanlite.latent.mixtures import Marginals
@@ -44,9 +44,9 @@ __all__ = [
     "fit",
 ]
 
-# Imported on first use: the estimators need only `sparse`, and `fit` lies in their layer.
+# Imported on first use, since SciPy's sparse matrices and the compiler are slow to import.
 _HOMES = {
-    "evidence.latent_fit": ("LatentFit", "fit"),
+    "latent.fitting": ("LatentFit", "fit"),
     "latent.component": ("Component",),
     "latent.likelihoods": ("Binomial", "Gaussian", "NegativeBinomial", "Poisson"),
     "latent.marginal": ("Marginal",),

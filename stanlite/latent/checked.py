@@ -10,10 +10,16 @@ from scipy import linalg, sparse
 
 from stanlite.data.labels import axes_of, require_paired, require_same_order
 from stanlite.errors import DataError, UsageError
+from stanlite.inference.nested_laplace.constrained import (
+    ConstrainedFactor,
+    Subspace,
+    pivots_of,
+    symmetric_product,
+)
+from stanlite.inference.nested_laplace.undefined import Undefined, at
 from stanlite.latent import inputs
 from stanlite.latent.component import Component, is_built_in
-from stanlite.latent.constrained import ConstrainedFactor, Subspace, pivots_of, symmetric_product
-from stanlite.latent.parts import Part, Undefined, at
+from stanlite.latent.parts import Part
 from stanlite.latent.priors import LOG_TWO_PI
 from stanlite.protocols import FloatArray
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.errors import EvaluationError
-from stanlite.latent.constrained import ConstrainedFactor
+from stanlite.inference.nested_laplace.constrained import ConstrainedFactor
+from stanlite.inference.nested_laplace.undefined import Undefined, at
 from stanlite.latent.joint import Joint
-from stanlite.latent.parts import Undefined, at
 from stanlite.latent.priors import LOG_TWO_PI
 from stanlite.protocols import FloatArray
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stanlite.latent.sparse import compiled, integers
+from stanlite.numerics.sparse_cholesky import compiled, integers
 from stanlite.protocols import FloatArray
 from stanlite_runtime.sparse import products
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from stanlite.latent.conditional import Conditional, Surface
-from stanlite.latent.sparse import IntArray
+from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
 _CHUNK = 2**18  # Numbers moved at a time.

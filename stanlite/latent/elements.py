@@ -8,7 +8,7 @@ import numpy as np
 from stanlite.data.labels import Axis, label, look_up, named_axis, positions_of, require_same_order
 from stanlite.errors import DataError
 from stanlite.latent import inputs
-from stanlite.latent.sparse import IntArray, integers
+from stanlite.numerics.sparse_cholesky import IntArray, integers
 
 
 def elements(

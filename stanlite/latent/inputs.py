@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError
-from stanlite.latent.sparse import IntArray, integers
 from stanlite.numerics.arrays import as_reals
 from stanlite.numerics.options import whole_number
+from stanlite.numerics.sparse_cholesky import IntArray, integers
 from stanlite.protocols import FloatArray
 
 LARGEST_FIELD = 20_000_000

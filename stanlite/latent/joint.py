@@ -10,17 +10,17 @@ from scipy import sparse
 
 from stanlite.data.labels import Axis, axes_of, require_same_order
 from stanlite.errors import DataError, UsageError
+from stanlite.inference.nested_laplace.constrained import Subspace, symmetric_product
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component
-from stanlite.latent.constrained import Subspace, symmetric_product
 from stanlite.latent.design import Design
 from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import Hyperparameters
-from stanlite.latent.sparse import integers
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Block, Copy, Term
+from stanlite.numerics.sparse_cholesky import integers
 from stanlite.protocols import FloatArray
 
 _RESERVED = ("likelihood", "predictor")

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from stanlite.errors import UsageError
+from stanlite.inference.nested_laplace.rules import Rule
 from stanlite.latent.conditional import Surface
 from stanlite.latent.marginal import PERCENTILES, Marginal, probabilities, summary_columns
-from stanlite.latent.rules import Rule
-from stanlite.latent.sparse import IntArray
+from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
 _LEFT_OUT = 2e-5  # The posterior mass of the lightest points, at which the field is not worked out.

@@ -6,17 +6,10 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import DataError, EvaluationError, StanliteError
+from stanlite.inference.nested_laplace.undefined import Undefined, at
 from stanlite.latent import inputs
 from stanlite.latent.component import is_built_in
 from stanlite.protocols import FloatArray
-
-
-class Undefined(EvaluationError):
-    """There is no density at this θ. That is harmless where the posterior has no mass."""
-
-
-def at(theta: FloatArray) -> str:
-    return f" at θ = ({', '.join(f'{value:.4g}' for value in theta)})" if len(theta) else ""
 
 
 class Part:

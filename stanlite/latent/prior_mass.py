@@ -10,8 +10,8 @@ import numpy as np
 from scipy import integrate, optimize
 
 from stanlite.errors import EvaluationError, InferenceError
-from stanlite.latent import grid, scattered
-from stanlite.latent.modes import find_peaks
+from stanlite.inference.nested_laplace import designs, grid
+from stanlite.inference.nested_laplace.modes import find_modes
 from stanlite.latent.parts import Part
 from stanlite.protocols import FloatArray
 
@@ -24,13 +24,13 @@ _ROUNDING = 1e-4
 class Mass(NamedTuple):
     """`log_mass` is None if the prior is improper."""
 
-    peak: FloatArray
+    mode: FloatArray
     log_mass: float | None
     error: float = 0.0
 
 
 def prior_mass(part: Part) -> Mass:
-    peak = part.initial.copy()
+    mode = part.initial.copy()
 
     def value(theta: FloatArray) -> float:
         try:
@@ -39,45 +39,45 @@ def prior_mass(part: Part) -> Mass:
             return math.nan
 
     def line(j: int) -> _Line:
-        return lambda x: value(np.concatenate([peak[:j], [x], peak[j + 1 :]]))
+        return lambda x: value(np.concatenate([mode[:j], [x], mode[j + 1 :]]))
 
-    for j in range(len(peak)):
-        if (found := _peak_of(line(j), peak[j])) is None:
+    for j in range(len(mode)):
+        if (found := _mode_of(line(j), mode[j])) is None:
             return Mass(part.initial, None)
-        peak[j] = found
-    if part.is_normalised or not len(peak):
-        return Mass(peak, 0.0)
-    top = value(peak)
-    widths = np.array([sum(_side(line(j), x, top, sign) for sign in (-1, 1)) for j, x in enumerate(peak)])
+        mode[j] = found
+    if part.is_normalised or not len(mode):
+        return Mass(mode, 0.0)
+    top = value(mode)
+    widths = np.array([sum(_side(line(j), x, top, sign) for sign in (-1, 1)) for j, x in enumerate(mode)])
     if not np.isfinite(widths).all():
-        return Mass(peak, None)
-    steps = np.geomspace(0.2, 5, 40)[:, None] * np.random.default_rng(0).standard_normal((40, len(peak)))
-    for probe in peak + widths * steps if len(peak) > 1 else ():
+        return Mass(mode, None)
+    steps = np.geomspace(0.2, 5, 40)[:, None] * np.random.default_rng(0).standard_normal((40, len(mode)))
+    for probe in mode + widths * steps if len(mode) > 1 else ():
         together, apart = value(probe) - top, sum(line(j)(x) - top for j, x in enumerate(probe))
         if max(together, apart) > -100 and not math.isclose(together, apart, abs_tol=1e-6):
-            return _jointly(part, peak)
+            return _jointly(part, mode)
     log_mass = top + float(np.log(widths).sum())
-    return Mass(peak, 0.0 if abs(log_mass) < _ROUNDING else log_mass)
+    return Mass(mode, 0.0 if abs(log_mass) < _ROUNDING else log_mass)
 
 
-def _jointly(part: Part, peak: FloatArray) -> Mass:
+def _jointly(part: Part, mode: FloatArray) -> Mass:
     """For a prior that is not a product of one for each hyperparameter."""
     try:
-        peaks = find_peaks(part.log_prior, [peak], peak)
-        if len(peak) < grid.MOST_DIMENSIONS:
-            rule = grid.on_grid(part.log_prior, peaks, 1e-3, 50_000, refine=False)
+        modes = find_modes(part.log_prior, [mode], mode)
+        if len(mode) < grid.MOST_DIMENSIONS:
+            rule = grid.on_grid(part.log_prior, modes, 1e-3, 50_000, refine=False)
         else:
-            rule = scattered.sampled(part.log_prior, peaks, 3e-3, 50_000, np.random.default_rng(0))
+            rule = designs.sampled(part.log_prior, modes, 3e-3, 50_000, np.random.default_rng(0))
     except (InferenceError, EvaluationError):
-        return Mass(peak, None)
+        return Mass(mode, None)
     error = rule.error or 0.0
     if rule.problems and error > 0.05:
-        return Mass(peak, None)
+        return Mass(mode, None)
     is_one = abs(rule.log_integral) < 3 * error + _ROUNDING
-    return Mass(peaks[0].theta, 0.0) if is_one else Mass(peaks[0].theta, rule.log_integral, error)
+    return Mass(modes[0].theta, 0.0) if is_one else Mass(modes[0].theta, rule.log_integral, error)
 
 
-def _peak_of(line: _Line, start: float) -> float | None:
+def _mode_of(line: _Line, start: float) -> float | None:
     """None if the density never falls."""
     ends, best, top = [], start, line(start)
     for sign in (-1, 1):
@@ -99,11 +99,11 @@ def _peak_of(line: _Line, start: float) -> float | None:
     return float(polished.x) if polished.fun < 0 else best
 
 
-def _side(line: _Line, peak: float, top: float, sign: int) -> float:
-    """The integral of exp(line - top) on one side of its peak."""
+def _side(line: _Line, mode: float, top: float, sign: int) -> float:
+    """The integral of exp(line - top) on one side of its mode."""
 
     def fall(distance: float) -> float:
-        return line(peak + sign * distance) - top
+        return line(mode + sign * distance) - top
 
     def density(distance: float) -> float:
         return 0.0 if math.isnan(found := fall(distance)) else math.exp(min(found, 700))
@@ -113,9 +113,9 @@ def _side(line: _Line, peak: float, top: float, sign: int) -> float:
         step /= 4
     while True:
         found = fall(step)
-        if math.isnan(found) and abs(peak + sign * step) > _EXP_LIMIT / 20:
+        if math.isnan(found) and abs(mode + sign * step) > _EXP_LIMIT / 20:
             # It cannot be followed further, so it is taken to go on as it was.
-            last = _EXP_LIMIT - sign * peak
+            last = _EXP_LIMIT - sign * mode
             last = last if 0 < last < step and not math.isnan(fall(last)) else edges[-1]
             slope = (fall(0.9 * last) - fall(last)) / (0.1 * last) if last else 0.0
             if not slope > 1e-7:

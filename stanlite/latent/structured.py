@@ -10,9 +10,9 @@ from scipy.sparse import csgraph
 from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, require_same_order
 from stanlite.errors import DataError
+from stanlite.inference.nested_laplace.constrained import ConstrainedFactor, Subspace, pivots_of
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
-from stanlite.latent.constrained import ConstrainedFactor, Subspace, pivots_of
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Setting
 from stanlite.numerics.options import flag
 from stanlite.protocols import FloatArray

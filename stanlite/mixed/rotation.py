@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.errors import DataError
-from stanlite.evidence.peaks import Normal
 from stanlite.mixed.design import Design
+from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 from stanlite_runtime.stopping import raise_if_stopped
 

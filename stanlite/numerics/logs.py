@@ -5,8 +5,7 @@ import re
 
 import numpy as np
 
-from stanlite.inference.nuts.chain import POSTERIOR
-from stanlite.protocols import Density, FloatArray
+from stanlite.protocols import POSTERIOR, Density, FloatArray
 
 
 def log_density(density: Density, points: FloatArray) -> FloatArray:

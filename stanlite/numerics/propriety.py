@@ -3,10 +3,9 @@
 import numpy as np
 
 from stanlite.errors import StanliteError
-from stanlite.inference.nuts.chain import POSTERIOR
 from stanlite.numerics.logs import log_density, parameter_of_each
 from stanlite.numerics.starts import Init, find_start
-from stanlite.protocols import Density, FloatArray
+from stanlite.protocols import POSTERIOR, Density, FloatArray
 
 # The first few are within the range of a logarithm, for coordinates that are one.
 _DISTANCES = np.array([100.0, 300.0, 1e4, 1e8, 1e10, 1e12])

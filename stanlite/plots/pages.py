@@ -11,8 +11,8 @@ from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.approximations import NormalFit, QuadratureFit
 from stanlite.evidence.comparison import Comparison
-from stanlite.evidence.latent_fit import LatentFit
 from stanlite.evidence.methods.tempering.islands import TemperingCurve
+from stanlite.latent.fitting import LatentFit
 from stanlite.mixed.variational import VariationalFit
 from stanlite.output_files import Place
 from stanlite.plots import canvas, markup

@@ -11,8 +11,8 @@ from scipy import special
 
 from stanlite.errors import UsageError
 from stanlite.evidence.approximations import NormalFit
-from stanlite.evidence.latent_fit import LatentFit
 from stanlite.evidence.methods.tempering.islands import TemperingCurve
+from stanlite.latent.fitting import LatentFit
 from stanlite.latent.mixtures import Marginals
 from stanlite.mixed.variational import VariationalFit
 from stanlite.numerics.columns import bracketed, scalar_columns, some_of_each

@@ -8,9 +8,9 @@ from scipy import stats
 import stanlite
 from stanlite.evidence import auto
 from stanlite.evidence.estimate import estimate_integral
+from stanlite.evidence.methods.bridge.ratios import Ratios
 from stanlite.evidence.methods.importance import by_importance
-from stanlite.evidence.rounds import Ratios
-from stanlite.numerics import screening
+from stanlite.numerics import multistart
 from tests.support import densities
 from tests.support.shared import evidence_case, needs_shared
 
@@ -113,10 +113,10 @@ def test_starts_stay_near_where_far_points_are_slow(monkeypatch):
         clock[0] += np.where(np.abs(points).max(axis=1) > 8, 0.3, 1e-5).sum()
         return evaluate(points, weights)
 
-    monkeypatch.setattr(screening, "time", SimpleNamespace(thread_time=lambda: clock[0]))
-    assert screening.affordable_radius(density, np.zeros((50, 2))) == 150
+    monkeypatch.setattr(multistart, "time", SimpleNamespace(thread_time=lambda: clock[0]))
+    assert multistart.affordable_radius(density, np.zeros((50, 2))) == 150
     monkeypatch.setattr(density, "terms_and_gradients", stiff_beyond_eight)
-    assert screening.affordable_radius(density, np.zeros((50, 2))) == 5
+    assert multistart.affordable_radius(density, np.zeros((50, 2))) == 5
 
 
 def test_a_spike_at_the_centre_is_found_though_the_program_fails_at_zero():

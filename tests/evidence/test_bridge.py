@@ -3,8 +3,8 @@ import pytest
 
 from stanlite.errors import UsageError
 from stanlite.evidence.estimate import estimate_integral
+from stanlite.evidence.methods.bridge.meng_wong import bridge_ratios
 from stanlite.inference.nuts.sampling import sample
-from stanlite.numerics.meng_wong import bridge_ratios
 from tests.support import densities
 
 pytestmark = pytest.mark.filterwarnings("ignore::stanlite.errors.StanliteWarning")

@@ -13,8 +13,8 @@ from scipy import stats
 from stanlite import DataError, Model, UsageError
 from stanlite.cli.main import main
 from stanlite.data.foreign_draws import read_chains
-from stanlite.evidence.given_draws import checked_draws
-from stanlite.evidence.rounded_draws import rounding_steps
+from stanlite.evidence.posterior.given_draws import checked_draws
+from stanlite.evidence.posterior.rounded_draws import rounding_steps
 from stanlite.numerics.columns import bracketed, scalar_columns
 
 CODE = """data { real a; array[3] int y; }

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from stanlite.numerics.conditionals import ConditionalProposal
-from stanlite.numerics.fitting import suitable_proposal
 from stanlite.numerics.logs import log_density
-from stanlite.numerics.skews import SkewedProposal
+from stanlite.numerics.proposals.conditional import ConditionalProposal
+from stanlite.numerics.proposals.selection import suitable_proposal
+from stanlite.numerics.proposals.skewed import SkewedProposal
 from tests.support import densities
 
 SHAPES = np.linspace(1, 4, 40)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import stanlite
-from stanlite.inference.nuts import walks
-from stanlite.inference.remote import parcels, tasks
+from stanlite.inference.nuts import chain_tasks
+from stanlite.inference.remote import payloads, tasks
 from stanlite.inference.workers import Workers
 from tests.support import spread
 from tests.support.examples import EXAMPLES
@@ -70,7 +70,7 @@ def test_each_kind_of_pool_gives_the_local_numbers(model, kind):
 def test_each_method_gives_the_local_numbers_and_uses_the_executor(model, pool, settings):
     settings, counting = {"tolerance": 0.03} | UNHURRIED | settings, Counting(pool)
     assert model.evidence(executor=counting, **settings) == model.evidence(**settings)
-    assert len(counting.sizes) > 4 + 48  # The first chains and the scouts are common to all.
+    assert len(counting.sizes) > 4 + 48  # The pilot chains and the search for modes are common to all.
 
 
 @pytest.mark.parametrize(
@@ -93,8 +93,8 @@ def test_given_draws_and_an_estimated_prior_mass_give_the_local_numbers(pool):
     assert any("mass is estimated" in note for note in found.notes)
 
 
-def test_draws_do_not_depend_on_where_stretches_end(model, monkeypatch):
-    monkeypatch.setattr(walks, "_STRETCH_SECONDS", 1e-4)
+def test_draws_do_not_depend_on_where_batches_end(model, monkeypatch):
+    monkeypatch.setattr(chain_tasks, "_BATCH_SECONDS", 1e-4)
     settings = {"seed": 1, "chains": 3, "iter_sampling": 200, "thin": 7, "parallel_chains": 2}
     with ThreadPoolExecutor(1) as threads:
         counting = Counting(threads)
@@ -131,8 +131,8 @@ def test_data_go_to_a_worker_once_and_it_compiles_once(shares_files, monkeypatch
 
 
 def test_a_worker_keeps_only_so_much_and_takes_no_other_content(monkeypatch, tmp_path):
-    monkeypatch.setattr(parcels, "_MOST_KEPT", 2)
-    packer, store = parcels.Packer(), parcels.Store()
+    monkeypatch.setattr(payloads, "_MOST_KEPT", 2)
+    packer, store = payloads.Packer(), payloads.Store()
     needs = [packer.pack([np.full(10_000, n)], is_constant=True).needs for n in range(3)]
     for n, digests in enumerate(needs):
         assert [part[0] for part in store.take(digests, packer.blobs.get).values()] == [n]

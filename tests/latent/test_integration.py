@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 from stanlite import latent
-from stanlite.latent.modes import Peak
-from stanlite.latent.scattered import factorial, sampled
+from stanlite.inference.nested_laplace.designs import factorial, sampled
+from stanlite.inference.nested_laplace.modes import Mode
 
 KNOWN_NOISE = latent.Gaussian(precision=1)
 
@@ -224,6 +224,6 @@ def test_a_sample_reaches_a_long_low_ridge():
         along = np.logaddexp(math.log(0.95) - theta[0] ** 2 / 2, math.log(0.05 / 8) - theta[0] ** 2 / 128)
         return along - theta[1:] @ theta[1:] / 2 - 2.5 * math.log(2 * math.pi)
 
-    peaks = [Peak(np.zeros(5), log_density(np.zeros(5)), np.eye(5))]
-    rules = [sampled(log_density, peaks, 0.007, 20_000, np.random.default_rng(seed)) for seed in range(6)]
+    modes = [Mode(np.zeros(5), log_density(np.zeros(5)), np.eye(5))]
+    rules = [sampled(log_density, modes, 0.007, 20_000, np.random.default_rng(seed)) for seed in range(6)]
     assert abs(np.mean([rule.log_integral for rule in rules])) < 0.007

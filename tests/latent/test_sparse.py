@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from stanlite.latent.sparse import Pattern
+from stanlite.numerics.sparse_cholesky import Pattern
 
 
 def lattice(side):

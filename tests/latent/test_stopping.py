@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stanlite.latent import sparse, stacks
+from stanlite.numerics import batched_cholesky, sparse_cholesky
 from stanlite_runtime.context import UNLIMITED
 from stanlite_runtime.stopping import Stopped, new_flag, stop_flag, stoppably, watching
 from tests.support.interrupts import ctrl_c, eventually
@@ -13,20 +13,23 @@ VALUES, VECTORS = 1.0 + (ROWS == COLUMNS), np.ones((3, 100, SIZE))
 
 @pytest.mark.parametrize("name", ["factor", "solve", "inverse", "factor each", "solve each"])
 def test_a_kernel_looks_at_the_flag_as_it_goes_and_leaves_once_it_is_set(name, monkeypatch):
-    pattern, looks = sparse.Pattern(SIZE, ROWS, COLUMNS), []
-    factor, (stack, _) = pattern.factor(VALUES), stacks.factor_each(pattern, np.tile(VALUES, (3, 1)))
+    pattern, looks = sparse_cholesky.Pattern(SIZE, ROWS, COLUMNS), []
+    factor, (stack, _) = (
+        pattern.factor(VALUES),
+        batched_cholesky.factor_each(pattern, np.tile(VALUES, (3, 1))),
+    )
     call = {
         "factor": lambda: pattern.factor(VALUES),
         "solve": lambda: factor.solve(VECTORS[0]),
         "inverse": factor.selected_inverse,
-        "factor each": lambda: stacks.factor_each(pattern, np.tile(VALUES, (3, 1))),
+        "factor each": lambda: batched_cholesky.factor_each(pattern, np.tile(VALUES, (3, 1))),
         "solve each": lambda: stack.solve(VECTORS),
     }[name]
 
     def counting(work, operations):
         return stoppably(lambda watch: (work(watch), looks.append(UNLIMITED - watch[0]))[0], operations)
 
-    for module in (sparse, stacks):
+    for module in (sparse_cholesky, batched_cholesky):
         monkeypatch.setattr(module, "stoppably", counting)
     with watching(flag := new_flag()):
         call()

@@ -51,7 +51,7 @@ def assert_same_draws(fit, other):
 def start_counting():
     """Makes this process count the kernels that it generates, and the size of each part that it is given."""
     from stanlite.compiler import execution
-    from stanlite.inference.remote.parcels import Store
+    from stanlite.inference.remote.payloads import Store
 
     seen = execution.__dict__.setdefault("seen", {})
     if not seen:

@@ -41,7 +41,7 @@ _sampling = partial(Method, divides=True, is_random=True)
 METHODS = {
     "auto": _sampling("auto.auto", takes_draws=True, wired=("program",)),
     "importance": _sampling("methods.importance.importance", takes_draws=True),
-    "bridge": _sampling("methods.bridge.bridge", takes_draws=True),
+    "bridge": _sampling("methods.bridge.estimator.bridge", takes_draws=True),
     "chib": Method(
         "methods.chib.estimator.chib",
         ("iter_warmup", "iter_sampling", "show_progress"),
@@ -56,7 +56,7 @@ METHODS = {
     "inla": _sampling(
         "methods.inla.estimator.inla", ("inits", "show_progress", "latent"), wired=("program",)
     ),
-    "laplace": Method("methods.laplace.laplace", (*_NORMAL_FIT, "importance")),
+    "laplace": Method("methods.laplace.estimator.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("methods.quadrature.estimator.quadrature", (*_NORMAL_FIT, *_GRID)),
     "smc": _sampling("methods.tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),
     "ti": _sampling("methods.tempering.estimators.ti", (*COMMON_OPTIONS, *_TEMPERING, "order")),

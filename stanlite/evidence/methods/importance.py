@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from stanlite.evidence.convergence import weights_converging
-from stanlite.evidence.given_draws import Given
+from stanlite.evidence.methods.bridge.ratios import Ratios, gather_ratios
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.rounds import Ratios, gather_ratios
+from stanlite.evidence.posterior.given_draws import Given
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.inference.nuts import trajectories as cells
+from stanlite.inference.nuts import trajectories as slots
 from stanlite.inference.nuts.native import run_transitions
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.threads import Stopped, map_on_threads, stop_flag
-from stanlite.protocols import Density, FloatArray, Kernel, Weights
+from stanlite.protocols import POSTERIOR, Density, FloatArray, Kernel, Weights
 
 STATISTIC_NAMES = (
     "lp__",
@@ -26,7 +26,6 @@ STATISTIC_NAMES = (
     "divergent__",
     "energy__",
 )
-POSTERIOR = Weights()
 MAX_TREEDEPTH = 40
 _LATE_TREEDEPTH, _LATE_WARMUP = 4, 15
 _PRIORS_HINT = "give every parameter a proper prior"
@@ -113,22 +112,22 @@ class Chain:
         self.latest_draws: Callable[[], Draws] | None = None
         self._free = np.arange(density.dim) if free is None else np.flatnonzero(free)
         n = self._count = len(self._free)
-        I = self._ints = np.zeros(cells.FREE + n, np.int64)
-        I[cells.RANDOM : cells.RANDOM + 4] = random.integers(1, 2**63, 4)
-        I[cells.FREE_COUNT], I[cells.MASKED], I[cells.MAX_DEPTH] = n, n < density.dim, max_treedepth
-        I[cells.FREE :] = self._free
-        offset = cells.CURRENT + 2 * n
-        for cell, size in (
-            (cells.POINT_AT, density.dim),
-            (cells.GRADIENT_AT, density.dim),
-            (cells.ENDS_AT, 8 * n),
-            (cells.CANDIDATE_AT, 2 * n),
-            (cells.STACK_AT, 3 * n * (max_treedepth + 2)),
-            (cells.FACTOR_AT, 0),
+        I = self._ints = np.zeros(slots.FREE + n, np.int64)
+        I[slots.RANDOM : slots.RANDOM + 4] = random.integers(1, 2**63, 4)
+        I[slots.FREE_COUNT], I[slots.MASKED], I[slots.MAX_DEPTH] = n, n < density.dim, max_treedepth
+        I[slots.FREE :] = self._free
+        offset = slots.CURRENT + 2 * n
+        for slot, size in (
+            (slots.POINT_AT, density.dim),
+            (slots.GRADIENT_AT, density.dim),
+            (slots.ENDS_AT, 8 * n),
+            (slots.CANDIDATE_AT, 2 * n),
+            (slots.STACK_AT, 3 * n * (max_treedepth + 2)),
+            (slots.FACTOR_AT, 0),
         ):
-            I[cell], offset = offset, offset + size
+            I[slot], offset = offset, offset + size
         self._reals = np.zeros(offset)
-        self._reals[cells.WEIGHTS : cells.WEIGHTS + 3] = weights
+        self._reals[slots.WEIGHTS : slots.WEIGHTS + 3] = weights
         self.step_size = step_size
         self.set_inverse_metric(np.ones(n) if inverse_metric is None else inverse_metric)
         began = time.perf_counter()
@@ -137,27 +136,27 @@ class Chain:
 
     @property
     def step_size(self) -> float:
-        return float(self._reals[cells.STEP])
+        return float(self._reals[slots.STEP])
 
     @step_size.setter
     def step_size(self, value: float) -> None:
-        self._reals[cells.STEP] = value
+        self._reals[slots.STEP] = value
 
     def transitions(self) -> int:
         """How many have been made. Another thread may ask while the chain runs."""
-        return int(self._ints[cells.TRANSITIONS])
+        return int(self._ints[slots.TRANSITIONS])
 
     @property
     def position(self) -> FloatArray:
         """The current point, fixed coordinates included."""
-        return self._full_point(cells.CURRENT)
+        return self._full_point(slots.CURRENT)
 
     def set_inverse_metric(self, inverse_metric: FloatArray) -> None:
         dense = inverse_metric.ndim == 2
         factor = np.linalg.cholesky(inverse_metric) if dense else np.sqrt(inverse_metric)
         self.inverse_metric = inverse_metric
-        self._ints[cells.DENSE] = dense
-        self._reals = np.concatenate([self._reals[: self._ints[cells.FACTOR_AT]], factor.ravel()])
+        self._ints[slots.DENSE] = dense
+        self._reals = np.concatenate([self._reals[: self._ints[slots.FACTOR_AT]], factor.ravel()])
 
     def draw(
         self, iterations: int, *, thin: int = 1, gradients: bool = False, at_least: int | None = None
@@ -169,11 +168,11 @@ class Chain:
             return map_on_threads(draw, [iterations], 1)[0]
         I, n = self._ints, self._count
         try:
-            rows = np.empty((-(-iterations // thin), cells.STATISTIC_COUNT + n * (1 + gradients)))
+            rows = np.empty((-(-iterations // thin), slots.STATISTIC_COUNT + n * (1 + gradients)))
         except (MemoryError, ValueError):
             raise UsageError(f"{iterations} draws do not fit in memory", hint="ask for fewer") from None
         kernel = self._kernel = self._kernel or self._density.kernel(gradient=True)
-        I[cells.ADDRESS], I[cells.CONTEXT], I[cells.DONE] = kernel.address, kernel.context, 0
+        I[slots.ADDRESS], I[slots.CONTEXT], I[slots.DONE] = kernel.address, kernel.context, 0
         if hasattr(kernel, "watch"):  # It can then stop in the middle of one evaluation.
             kernel.watch(stop)
         so_far = self.latest_draws = partial(_draws_in, rows, I, thin, n)
@@ -184,19 +183,19 @@ class Chain:
             self._step_seconds = min(self._step_seconds, (time.perf_counter() - began) / count)
             if stop[0]:
                 raise Stopped
-            if status == cells.FATAL:
-                self._density.raise_failure(self._full_point(I[cells.FAILED_AT]))
+            if status == slots.FATAL:
+                self._density.raise_failure(self._full_point(I[slots.FAILED_AT]))
         return so_far()
 
     def _stretch(self, wanted: int, least: int) -> int:
         """How many transitions to make before the next look at the clock."""
-        I, done = self._ints, int(self._ints[cells.DONE])
+        I, done = self._ints, int(self._ints[slots.DONE])
         if self._deadline is None:
             return wanted - done
         if self._is_late():
-            I[cells.MAX_DEPTH] = min(I[cells.MAX_DEPTH], _LATE_TREEDEPTH)
+            I[slots.MAX_DEPTH] = min(I[slots.MAX_DEPTH], _LATE_TREEDEPTH)
             return min(wanted, least) - done
-        longest = 2 ** int(I[cells.MAX_DEPTH]) * max(self._step_seconds, 1e-9)
+        longest = 2 ** int(I[slots.MAX_DEPTH]) * max(self._step_seconds, 1e-9)
         return min(wanted - done, max(1, int(self._deadline.seconds_left() / longest)))
 
     def _is_late(self) -> bool:
@@ -221,7 +220,7 @@ class Chain:
         """Adapt the step size and, from each window's draws and the current one, the inverse metric."""
         if iterations == 0:
             return
-        self._reals[cells.TARGET_ACCEPTANCE] = adapt_delta
+        self._reals[slots.TARGET_ACCEPTANCE] = adapt_delta
         self._restart_step_size(centre=self.step_size)
         done = 0
         for window, end in enumerate(windows.boundaries(iterations) if adapt_metric else []):
@@ -233,13 +232,13 @@ class Chain:
                 self.set_inverse_metric(learn_metric(draws, self.inverse_metric))
                 self._restart_step_size()
         self.draw(iterations - done, thin=iterations, at_least=_LATE_WARMUP)
-        self._ints[cells.ADAPTING] = False
-        if self._reals[cells.ADAPTATION_COUNT]:
-            self.step_size = math.exp(min(self._reals[cells.MEAN_LOG_STEP], 700.0))
+        self._ints[slots.ADAPTING] = False
+        if self._reals[slots.ADAPTATION_COUNT]:
+            self.step_size = math.exp(min(self._reals[slots.MEAN_LOG_STEP], 700.0))
 
     def _restart_step_size(self, centre: float | None = None) -> None:
         """Double or halve the step until one leapfrog's acceptance crosses 0.8, and adapt from there."""
-        self._ints[cells.ADAPTING] = False
+        self._ints[slots.ADAPTING] = False
         if 0 < self.step_size <= 1e7:
             too_small = self._one_step_is_accepted()
             while self._one_step_is_accepted() == too_small:
@@ -253,16 +252,16 @@ class Chain:
                 "no step size is small enough for this density",
                 hint="check that it is continuous, and that each parameter's bounds match its support",
             )
-        self._reals[[cells.ADAPTATION_COUNT, cells.MEAN_SHORTFALL, cells.MEAN_LOG_STEP]] = 0.0
-        self._reals[cells.LOG_STEP_CENTRE] = math.log(10 * (centre or self.step_size))
-        self._ints[cells.ADAPTING] = True
+        self._reals[[slots.ADAPTATION_COUNT, slots.MEAN_SHORTFALL, slots.MEAN_LOG_STEP]] = 0.0
+        self._reals[slots.LOG_STEP_CENTRE] = math.log(10 * (centre or self.step_size))
+        self._ints[slots.ADAPTING] = True
 
     def _one_step_is_accepted(self) -> bool:
-        saved, depth = self._reals[: cells.CURRENT + 2 * self._count].copy(), self._ints[cells.MAX_DEPTH]
-        self._ints[cells.MAX_DEPTH] = 1
+        saved, depth = self._reals[: slots.CURRENT + 2 * self._count].copy(), self._ints[slots.MAX_DEPTH]
+        self._ints[slots.MAX_DEPTH] = 1
         acceptance = self.draw(1).statistic("accept_stat__")[0]
-        self._reals[: len(saved)], self._ints[cells.MAX_DEPTH] = saved, depth
-        self._ints[cells.TRANSITIONS] -= 1
+        self._reals[: len(saved)], self._ints[slots.MAX_DEPTH] = saved, depth
+        self._ints[slots.TRANSITIONS] -= 1
         return bool(acceptance > 0.8)
 
     def _move_to(self, point: FloatArray) -> None:
@@ -270,17 +269,17 @@ class Chain:
         state = np.concatenate([point[self._free], gradients[0, self._free]])
         if not (np.isfinite(terms[0, 0]) and np.isfinite(state).all()):
             self._density.raise_failure(point)
-        self._reals[cells.LOG_DENSITY] = terms[0, 0]
-        self._reals[cells.CURRENT :][: len(state)] = state
-        self._reals[self._ints[cells.POINT_AT] :][: len(point)] = point
+        self._reals[slots.LOG_DENSITY] = terms[0, 0]
+        self._reals[slots.CURRENT :][: len(state)] = state
+        self._reals[self._ints[slots.POINT_AT] :][: len(point)] = point
 
     def _full_point(self, offset: int) -> FloatArray:
-        point: FloatArray = self._reals[self._ints[cells.POINT_AT] :][: self._density.dim].copy()
+        point: FloatArray = self._reals[self._ints[slots.POINT_AT] :][: self._density.dim].copy()
         point[self._free] = self._reals[offset : offset + self._count]
         return point
 
 
 def _draws_in(rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int) -> Draws:
-    rows, first = rows[: -(-ints[cells.DONE] // thin)], cells.STATISTIC_COUNT
+    rows, first = rows[: -(-ints[slots.DONE] // thin)], slots.STATISTIC_COUNT
     gradients = rows[:, first + n :] if rows.shape[1] > first + n else None
     return Draws(rows[:, first : first + n], rows[:, :first], gradients)

@@ -44,13 +44,13 @@ def _next_uniform(typing: Any, I: Any) -> Generator:
         def rotate(word: Any, bits: int) -> Any:
             return builder.or_(builder.shl(word, _WORD(bits)), builder.lshr(word, _WORD(64 - bits)))
 
-        cells = [builder.gep(args[0], [_WORD(trajectories.RANDOM + i)]) for i in range(4)]
-        a, b, c, d = (builder.load(cell) for cell in cells)
+        slots = [builder.gep(args[0], [_WORD(trajectories.RANDOM + i)]) for i in range(4)]
+        a, b, c, d = (builder.load(slot) for slot in slots)
         bits = builder.add(rotate(builder.add(a, d), 23), a)
         c, d = builder.xor(c, a), builder.xor(d, b)
         state = builder.xor(a, d), builder.xor(b, c), builder.xor(c, builder.shl(b, _WORD(17))), rotate(d, 45)
-        for word, cell in zip(state, cells, strict=True):
-            builder.store(word, cell)
+        for word, slot in zip(state, slots, strict=True):
+            builder.store(word, slot)
         whole = builder.sitofp(builder.lshr(bits, _WORD(11)), ir.DoubleType())
         return builder.fmul(whole, ir.DoubleType()(2.0**-53))
 

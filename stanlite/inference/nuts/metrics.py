@@ -5,22 +5,11 @@ import contextlib
 import numpy as np
 
 from stanlite.inference.nuts.chain import Draws, Windows, regularised_spread
+from stanlite.numerics.proposals.elliptical import score_matched
 from stanlite.protocols import FloatArray
 
 # Gradients show the scales at once, so little time need be spent on a poor metric.
 GRADIENT_WINDOWS = Windows(first=10, metric=15, last=50)
-
-
-def score_matched(points: FloatArray, gradients: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """A mean, and the geometric mean of the draws' covariance and the inverse of the gradients'.
-
-    It is exact for a normal posterior as soon as there are more draws than dimensions.
-    """
-    root = np.linalg.cholesky(np.cov(points.T))
-    values, vectors = np.linalg.eigh(np.cov((gradients @ root).T))
-    half = root @ vectors * values**-0.25
-    covariance = half @ half.T
-    return points.mean(axis=0) + covariance @ gradients.mean(axis=0), covariance
 
 
 def dense_from_gradients(window: Draws) -> FloatArray | None:

@@ -12,8 +12,8 @@ from stanlite.inference.nuts.chain import (
     MAX_TREEDEPTH,
     Windows,
 )
+from stanlite.inference.nuts.chain_tasks import ADAPTATIONS, ChainState, run_chains
 from stanlite.inference.nuts.native import load_sampler
-from stanlite.inference.nuts.walks import ADAPTATIONS, Walk, run_chains
 from stanlite.inference.workers import Workers
 from stanlite.numerics import options
 from stanlite.numerics.starts import Inits, inits_by_chain
@@ -125,14 +125,14 @@ def sample(
     starts = inits_by_chain(inits, chains)
     step_sizes = _step_sizes(step_size, chains)
     inverse_metrics = _inverse_metrics(inv_metric, settings.metric, density.dim, chains)
-    streams = np.random.default_rng(settings.seed).spawn(chains)
+    generators = np.random.default_rng(settings.seed).spawn(chains)
 
-    walks = list(map(Walk, starts, streams, step_sizes, inverse_metrics))
+    states = list(map(ChainState, starts, generators, step_sizes, inverse_metrics))
     with shown, Workers(executor, threads) as workers:
         if not fixed_param:  # Workers that share the cache then need not each compile.
             divided.kernel(gradient=True)
             load_sampler()
-        fit = Fit(density, *run_chains(divided, settings, walks, workers, shown))
+        fit = Fit(density, *run_chains(divided, settings, states, workers, shown))
     for message in transition_warnings(fit):
         warn(message)
     return fit

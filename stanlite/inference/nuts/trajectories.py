@@ -12,8 +12,8 @@ from typing import Any
 
 Memory = Any  # A pointer to doubles or to 64-bit integers.
 
-# Cells of the integer memory. The indices of the free coordinates come last.
-RANDOM = 0  # Four cells of xoshiro256++.
+# Slots of the integer memory. The indices of the free coordinates come last.
+RANDOM = 0  # Four slots of xoshiro256++.
 ADDRESS = 4
 CONTEXT = 5
 FREE_COUNT = 6
@@ -32,7 +32,7 @@ TRANSITIONS = 18  # A count, which a progress bar reads.
 DONE = 19  # Of those, how many belong to the rows being filled.
 FREE = 20
 
-# Cells of the real memory. The current draw comes last.
+# Slots of the real memory. The current draw comes last.
 WEIGHTS = 0
 TERMS = 3
 STATISTICS = 7  # In the order of Stan's CSV columns.

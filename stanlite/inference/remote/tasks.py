@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from stanlite.errors import StanliteError, UsageError
 from stanlite.inference.remote.fingerprint import CODE_VERSION
-from stanlite.inference.remote.parcels import Parcel, Store, digest_of, dumps, loads
+from stanlite.inference.remote.payloads import Payload, Store, digest_of, dumps, loads
 from stanlite_runtime.stopping import POLL_SECONDS, Flag, Stopped, new_flag, raise_if_stopped, watching
 
 _store = Store()
@@ -28,8 +28,8 @@ class Order(NamedTuple):
 
     run: str
     number: int  # No two orders are alike, lest an executor answer from memory.
-    work: Parcel
-    item: Parcel
+    work: Payload
+    item: Payload
     blobs: dict[str, bytes]
     folder: str | None
     sees_folder: bool  # For certain.
@@ -82,7 +82,7 @@ def _reply(order: Order) -> Done | Lacks:
         parts = _store.take(order.work.needs | order.item.needs, partial(_read, order.folder))
         if isinstance(parts, set):
             return Lacks(_name(), parts)
-        work, item = (loads(parcel.content, parts.__getitem__) for parcel in (order.work, order.item))
+        work, item = (loads(payload.content, parts.__getitem__) for payload in (order.work, order.item))
         digests = {id(part): digest for digest, part in parts.items()}
         return Done(dumps(work(item), lambda part: digests.get(id(part))))
 

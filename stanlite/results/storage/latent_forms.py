@@ -4,7 +4,7 @@ from typing import Any
 
 from stanlite.errors import DataError
 from stanlite.evidence.latent_draws import JointDraws
-from stanlite.evidence.latent_fit import LatentFit
+from stanlite.latent.fitting import LatentFit
 from stanlite.latent.marginal import Marginal
 from stanlite.latent.mixtures import Marginals
 from stanlite.results.storage.archive import Damaged

@@ -61,15 +61,15 @@ def test_a_precision_outside_the_span_is_read_in_full():
     random = np.random.default_rng(1)
     dense, other = np.cov(random.normal(size=(40, 99))), np.cov(random.normal(size=(40, 99)))
 
-    def precision_at(head):
-        return np.exp(head) * dense + np.eye(40) + (head > 2) * other
+    def precision_at(theta):
+        return np.exp(theta) * dense + np.eye(40) + (theta > 2) * other
 
     newton = newton_for(normal_field(precision_at, 40))
     newton.is_normal = True
     newton.try_span(np.zeros(1), np.zeros(40), random)
     values = newton.laplace(np.array([[-4.0], [1.5], [3.0]]), np.ones(40))[0]
     assert newton.gradients == 2
-    assert values == pytest.approx([log_integral(precision_at(head)) for head in (-4, 1.5, 3)])
+    assert values == pytest.approx([log_integral(precision_at(theta)) for theta in (-4, 1.5, 3)])
 
 
 @pytest.mark.parametrize("sums_to_zero", [False, True])

@@ -10,7 +10,7 @@ from stanlite import Model, UsageError
 from stanlite.cli.main import main
 from stanlite.evidence.methods.tempering.particles import resampled
 from stanlite.evidence.methods.tempering.reference_path import ReferencePath
-from stanlite.numerics.funnels import FunnelProposal, best_proposal
+from stanlite.numerics.proposals.funnel import FunnelProposal, best_proposal
 from stanlite.protocols import Weights
 from stanlite.tempering import Polynomial
 

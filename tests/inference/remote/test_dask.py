@@ -13,7 +13,7 @@ import pytest
 import stanlite
 from stanlite.cli import clusters
 from stanlite.cli.main import main
-from stanlite.inference.remote import couriers
+from stanlite.inference.remote import dispatchers
 from tests.support import spread
 from tests.support.examples import EXAMPLES
 from tests.support.interrupts import ctrl_c, eventually
@@ -153,7 +153,7 @@ def test_a_scheduler_that_does_not_answer_is_named(capsys, monkeypatch):
 
 
 def test_an_empty_cluster_is_remarked_on_and_a_closed_one_is_an_error(model, monkeypatch):
-    monkeypatch.setattr(couriers, "_PATIENCE", 0.1)
+    monkeypatch.setattr(dispatchers, "_PATIENCE", 0.1)
     with distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         client = distributed.Client(cluster, set_as_default=False)
         remarks = []

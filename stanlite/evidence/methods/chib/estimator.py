@@ -15,14 +15,14 @@ from stanlite.errors import DataError, UsageError
 from stanlite.evidence import convergence
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.fingerprints import fingerprint, salted
-from stanlite.evidence.health import mixing_problems, variance_of_mean
 from stanlite.evidence.methods.chib.gibbs import Batch, LinearGibbs, ProbitGibbs
 from stanlite.evidence.methods.chib.regressions import Likelihood, read_regression
-from stanlite.evidence.peaks import Normal, covariance_factor
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
+from stanlite.evidence.posterior.health import mixing_problems, variance_of_mean
 from stanlite.numerics import options, pareto
 from stanlite.numerics.arrays import numbers
 from stanlite.numerics.logs import log_mean_exp
+from stanlite.numerics.normal_approximation import Normal, covariance_factor
 from stanlite.numerics.pareto_smoothing import smoothed
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import diagnostics

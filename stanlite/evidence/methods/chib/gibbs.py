@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stanlite.evidence.peaks import Normal, triangular_root
+from stanlite.numerics.normal_approximation import Normal, triangular_root
 from stanlite.protocols import FloatArray
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -104,9 +104,9 @@ class ProbitGibbs:
             signs * (offset + X @ prior.mean),
         )
         self._root = _inverse_root(self._X)
-        self._star, self._spread = self._peak()
+        self._star, self._spread = self._mode()
 
-    def _peak(self) -> tuple[FloatArray, FloatArray]:
+    def _mode(self) -> tuple[FloatArray, FloatArray]:
         """The mode and a root of its covariance, by Newton's method on a concave function."""
 
         def height(w: FloatArray) -> float:

@@ -10,9 +10,8 @@ from scipy import special
 
 from stanlite.errors import StanliteError
 from stanlite.evidence.methods.chib.gibbs import LinearGibbs, ProbitGibbs
-from stanlite.evidence.peaks import Normal
-from stanlite.inference.nuts.chain import POSTERIOR
-from stanlite.protocols import Density, FloatArray, Weights
+from stanlite.numerics.normal_approximation import Normal
+from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 
 _PRIOR = Weights(likelihood=0.0)
 _MOST_TRIALS = 2_000_000

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.evidence import convergence, health
-from stanlite.evidence.given_draws import Given
+from stanlite.evidence import convergence
 from stanlite.evidence.methods.ikde.line_integral import log_line_integral
 from stanlite.evidence.methods.ikde.ordinates import (
     SMOOTHERS,
@@ -25,7 +24,9 @@ from stanlite.evidence.methods.ikde.ordinates import (
 )
 from stanlite.evidence.methods.ikde.runners import FEWEST_DRAWS, NativeRunner, Run, Runner
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.survey import Mode, survey_posterior
+from stanlite.evidence.posterior import health
+from stanlite.evidence.posterior.given_draws import Given
+from stanlite.evidence.posterior.modes import Mode, search_modes
 from stanlite.numerics import options
 from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
@@ -121,8 +122,8 @@ def ikde(
     if point is not None:
         as_point(density, point, np.zeros(density.dim))  # Refuse a bad point before any sampling.
     full_run = _full_run(density, plan, runner) if given is None and runner is not None else given
-    survey = survey_posterior(density, plan, None if full_run is None else full_run[0])
-    mode = survey.modes[0]
+    search = search_modes(density, plan, None if full_run is None else full_run[0])
+    mode = search.modes[0]
     star = _central_point(density, mode)
     star = star if point is None else as_point(density, point, star)
     at_star = float(log_density(density, star[None])[0])
@@ -150,9 +151,9 @@ def ikde(
     )
     if unmixed := [density.coordinate_names[r.index] for r in restrictions if not r.is_mixed]:
         problems.append(f"the run for {unmixed[0]} has not mixed: raise `max_seconds`")
-    if len(survey.modes) > 1:
+    if len(search.modes) > 1:
         problems.append('the posterior has several modes, which ikde cannot weigh: use method="bridge"')
-    problems += [*survey.problems, *plan.shortfall(std_error)]
+    problems += [*search.problems, *plan.shortfall(std_error)]
     value = at_star - sum(ordinate.log_density for ordinate in ordinates)
     early = partial(_early, restrictions, at_star - last.log_density, last.std_error)
     sizes = [len(r.trace) for r in restrictions]
@@ -218,7 +219,7 @@ def _full_run(density: Density, plan: Plan, runner: Runner) -> Given:
 
 
 def _central_point(density: Density, mode: Mode) -> FloatArray:
-    """The posterior mean or, if that lies in a valley, the nearest draw of high density."""
+    """The posterior mean or, if that lies between modes, the nearest draw of high density."""
     mean: FloatArray = mode.points.mean(axis=0)
     if log_density(density, mean[None])[0] >= mode.typical_density:
         return mean

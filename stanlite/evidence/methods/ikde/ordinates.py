@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanlite.evidence.health import variance_of_mean
-from stanlite.inference.nuts.chain import POSTERIOR
+from stanlite.evidence.posterior.health import variance_of_mean
 from stanlite.numerics.logs import log_density, log_mean_exp
-from stanlite.protocols import Density, FloatArray
+from stanlite.protocols import POSTERIOR, Density, FloatArray
 
 _CUT = 3.0  # The reweighted kernel is a normal cut off at this many bandwidths.
 _LOG_KERNEL_MASS = math.log(math.sqrt(2 * math.pi) * math.erf(_CUT / math.sqrt(2)))

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from stanlite.evidence.health import DIVERGENCE_LIMIT
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.survey import Mode
-from stanlite.evidence.tuning import RETUNING, adapt_deltas
+from stanlite.evidence.posterior.health import DIVERGENCE_LIMIT
+from stanlite.evidence.posterior.modes import Mode
+from stanlite.evidence.posterior.tuning import RETUNING, adapt_deltas
 from stanlite.inference.nuts.chain import Chain
 from stanlite.protocols import Density, FloatArray
 

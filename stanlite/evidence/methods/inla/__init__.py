@@ -1,5 +1,5 @@
 """Integrates a program's latent Gaussian parameters out, and then its hyperparameters.
 
-The hyperparameters' coordinates are called *heads*, and the latent ones the *field*.
+θ (`theta`) is the hyperparameters' coordinates, and the latent ones are the *field*.
 Only the compiled gradient is used.
 """

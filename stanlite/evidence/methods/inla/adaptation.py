@@ -1,4 +1,4 @@
-"""The proposal for the heads, which learns from its own weighted draws."""
+"""The proposal for the hyperparameters, which learns from its own weighted draws."""
 
 import math
 from dataclasses import replace
@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import softmax
 
 from stanlite.evidence.methods.inla.marginal import Marginal, Values, joined
+from stanlite.evidence.methods.inla.modes import nearest
 from stanlite.evidence.methods.inla.ridges import Ridges
-from stanlite.evidence.methods.inla.summits import nearest
 from stanlite.evidence.plan import Plan
 from stanlite.numerics.logs import log_mean_exp
-from stanlite.numerics.mixtures import Mixture, fit_mixture, guarded
-from stanlite.numerics.proposals import Proposal, proposal_from
+from stanlite.numerics.proposals.elliptical import Proposal, proposal_from
+from stanlite.numerics.proposals.mixture import Mixture, fit_mixture, guarded
 from stanlite.protocols import FloatArray
 
 _FLATTENING = 0.7
@@ -23,14 +23,16 @@ _WIDENING = 1.15  # Of the first proposal's covariance.
 
 
 class Sample(NamedTuple):
-    heads: FloatArray
+    thetas: FloatArray
     values: Values
     log_weights: FloatArray
 
     def joined(self, other: "Sample") -> "Sample":
         values = joined([self.values, other.values])
         return Sample(
-            np.concatenate([self.heads, other.heads]), values, np.append(self.log_weights, other.log_weights)
+            np.concatenate([self.thetas, other.thetas]),
+            values,
+            np.append(self.log_weights, other.log_weights),
         )
 
     @property
@@ -49,17 +51,17 @@ class Adaptation:
     """A mixture for each mode, fitted to all the weighted draws so far."""
 
     def __init__(self, marginal: Marginal, plan: Plan) -> None:
-        self._summits = summits = marginal.summits
+        self._hyper_modes = hyper_modes = marginal.hyper_modes
         self._ridges = Ridges(marginal, plan)
-        freedom = 8.0 + 2 * len(summits[0].normal.mean)
-        cores = [proposal_from(s.normal.mean, _WIDENING * s.normal.covariance) for s in summits]
+        freedom = 8.0 + 2 * len(hyper_modes[0].normal.mean)
+        cores = [proposal_from(s.normal.mean, _WIDENING * s.normal.covariance) for s in hyper_modes]
         self._parts = [
             guarded(Mixture((replace(core, freedom=freedom),), np.ones(1)), core.mean, core.covariance, 0.15)
             for core in cores
         ]
-        self._shares = softmax(np.array([summit.log_mass for summit in summits]))
-        self._heads, self._weights = np.empty((0, len(cores[0].mean))), np.empty(0)
-        self._core = proposal_from(summits[0].normal.mean, summits[0].normal.covariance)
+        self._shares = softmax(np.array([hyper_mode.log_mass for hyper_mode in hyper_modes]))
+        self._thetas, self._weights = np.empty((0, len(cores[0].mean))), np.empty(0)
+        self._core = proposal_from(hyper_modes[0].normal.mean, hyper_modes[0].normal.covariance)
 
     @property
     def fit(self) -> Fit:
@@ -77,32 +79,32 @@ class Adaptation:
             return False
         if self._follow_corrections(sample):
             return True
-        dim, plain = sample.heads.shape[1], sample.weights
+        dim, plain = sample.thetas.shape[1], sample.weights
         if 1 / (plain @ plain) > 4 * (dim + 1) * (dim + 2):
             self._core = proposal_from(
-                plain @ sample.heads, np.cov(sample.heads.T, aweights=plain).reshape(dim, dim)
+                plain @ sample.thetas, np.cov(sample.thetas.T, aweights=plain).reshape(dim, dim)
             )
         # A flattened density is fitted, whose tails cover the true one's.
         flattening = (
             np.nan_to_num(sample.values.estimates, neginf=0.0) * _FLATTENING / (_FLATTENING + math.sqrt(dim))
         )
         weights = softmax(sample.log_weights - flattening)
-        self._heads = np.concatenate([self._heads, sample.heads])[-_KEPT:]
+        self._thetas = np.concatenate([self._thetas, sample.thetas])[-_KEPT:]
         # Each round counts by its effective size.
         self._weights = np.append(self._weights, weights / (weights @ weights))[-_KEPT:]
-        owners, gain = nearest(self._summits, self._heads), 0.0
+        owners, gain = nearest(self._hyper_modes, self._thetas), 0.0
         if self._weights.sum() > 30:
             self._shares = np.bincount(owners, self._weights, len(self._parts)) / self._weights.sum()
         for number, old in enumerate(self._parts):
             own = (owners == number) & (self._weights > 0)
-            heads, weights = self._heads[own], self._weights[own] / self._weights[own].sum()
-            if not len(heads) or (size := 1 / (weights @ weights)) < 5 + dim:
+            thetas, weights = self._thetas[own], self._weights[own] / self._weights[own].sum()
+            if not len(thetas) or (size := 1 / (weights @ weights)) < 5 + dim:
                 gain += self._shares[number]  # More draws are needed to tell.
                 continue
-            new = fit_mixture(heads, weights)
+            new = fit_mixture(thetas, weights)
             numbers = (len(new.components) - 1) * (dim + 1) * (dim + 2) / 2
             # Less what a fit gains on its own draws by chance.
-            if (better := weights @ (new.log_density(heads) - old.log_density(heads)) - numbers / size) > 0:
+            if (better := weights @ (new.log_density(thetas) - old.log_density(thetas)) - numbers / size) > 0:
                 self._parts[number], gain = new, gain + self._shares[number] * better
         return self._cover_ridges(sample) or gain > 0.03
 
@@ -112,14 +114,14 @@ class Adaptation:
         corrections, weights = sample.values.corrections[found], sample.weights[found]
         luck = np.maximum(corrections - weights @ corrections, 0.0)
         log_posteriors = sample.values.estimates[found] - luck - log_mean_exp(sample.log_weights)
-        return self._ridges.extend(self._fitted, self._core, sample.heads[found], log_posteriors)
+        return self._ridges.extend(self._fitted, self._core, sample.thetas[found], log_posteriors)
 
     def _follow_corrections(self, sample: Sample) -> bool:
-        """In a large field the corrections can move the heads by many standard deviations, which their slope tells."""
-        if len(self._parts) > 1 or len(self._heads):
+        """In a large field the corrections can move θ by many standard deviations, which their slope tells."""
+        if len(self._parts) > 1 or len(self._thetas):
             return False
-        (part,), dim = self._parts, sample.heads.shape[1]
-        u = part.components[0].whiten(sample.heads)
+        (part,), dim = self._parts, sample.thetas.shape[1]
+        u = part.components[0].whiten(sample.thetas)
         near = np.isfinite(sample.log_weights) & (np.square(u).sum(axis=1) < 6 + 2 * dim)
         if near.sum() < 4 * dim or sample.values.corrections[near].std() < 0.5:
             return False

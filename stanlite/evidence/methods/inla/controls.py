@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from stanlite.numerics.mixtures import Mixture
-from stanlite.numerics.proposals import Proposal
+from stanlite.numerics.proposals.elliptical import Proposal
+from stanlite.numerics.proposals.mixture import Mixture
 from stanlite.protocols import FloatArray
 
 _DRAWS_A_TERM, _MOST_TERMS, _HIGHEST_DEGREE = 12, 400, 5
@@ -19,9 +19,9 @@ _MOST_FITTED = 8192
 _RIDGE = 1e-3
 
 
-def controlled(mixture: Mixture, core: Proposal, heads: FloatArray, weights: FloatArray) -> FloatArray:
+def controlled(mixture: Mixture, core: Proposal, thetas: FloatArray, weights: FloatArray) -> FloatArray:
     """The weights less something of mean zero. Odd draws fit what is taken from even ones, so there is no bias."""
-    dim, allowed = heads.shape[1], min(_MOST_TERMS, len(heads) / _DRAWS_A_TERM)
+    dim, allowed = thetas.shape[1], min(_MOST_TERMS, len(thetas) / _DRAWS_A_TERM)
 
     def highest_degree(terms: float) -> int:
         return max((d for d in range(_HIGHEST_DEGREE + 1) if math.comb(dim + d, d) <= terms), default=0)
@@ -30,9 +30,9 @@ def controlled(mixture: Mixture, core: Proposal, heads: FloatArray, weights: Flo
     rest = highest_degree((allowed - math.comb(dim + first, first)) / len(others))
     bases = [(core, first), *((component, rest) for component in others)]
     result = weights.copy()
-    for start in range(0, len(heads), _MOST_FITTED):
+    for start in range(0, len(thetas), _MOST_FITTED):
         part = slice(start, start + _MOST_FITTED)
-        terms = _terms(mixture, bases, heads[part])
+        terms = _terms(mixture, bases, thetas[part])
         if not start:
             fits = [_regression(terms[:, half::2], weights[part][half::2]) for half in (1, 0)]
         for half, coefficients in enumerate(fits):
@@ -40,13 +40,13 @@ def controlled(mixture: Mixture, core: Proposal, heads: FloatArray, weights: Flo
     return result
 
 
-def _terms(mixture: Mixture, bases: list[tuple[Proposal, int]], heads: FloatArray) -> FloatArray:
+def _terms(mixture: Mixture, bases: list[tuple[Proposal, int]], thetas: FloatArray) -> FloatArray:
     """A row for each. A basis is a component with its degree."""
-    own = mixture.log_density(heads)
-    rows = [np.exp(component.log_density(heads) - own) - 1 for component in mixture.components[:-1]]
+    own = mixture.log_density(thetas)
+    rows = [np.exp(component.log_density(thetas) - own) - 1 for component in mixture.components[:-1]]
     for component, degree in bases:
-        u = component.whiten(heads).T
-        ratio = np.exp(replace(component, freedom=math.inf).log_density(heads) - own)
+        u = component.whiten(thetas).T
+        ratio = np.exp(replace(component, freedom=math.inf).log_density(thetas) - own)
         hermite = [np.ones_like(u), u]  # Orthonormal.
         for order in range(2, degree + 1):
             hermite.append((u * hermite[-1] - math.sqrt(order - 1) * hermite[-2]) / math.sqrt(order))

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from stanlite.errors import InferenceError, StanliteError
-from stanlite.evidence.methods.inla.checks import bridged_on_heads, other_latent_modes
+from stanlite.evidence.methods.inla.checks import bridged_on_hyperparameters, other_latent_modes
 from stanlite.evidence.methods.inla.marginal import Marginal, tuned_marginal
+from stanlite.evidence.methods.inla.modes import all_modes, first_mode
 from stanlite.evidence.methods.inla.outer import Integral, converging, integrate
 from stanlite.evidence.methods.inla.structure import Structure, find_structure
-from stanlite.evidence.methods.inla.summits import all_summits, first_summit
 from stanlite.evidence.plan import Plan
-from stanlite.latent.stacks import factor_each
+from stanlite.numerics.batched_cholesky import factor_each
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
 from stanlite.structure.degrees import CONCAVE, shape_in
@@ -22,8 +22,8 @@ from stanlite.structure.flows import listed
 from stanlite.syntax import ast
 
 _EXACT = 1e-6  # A mean correction below this is rounding.
-_HESSIANS_A_HEAD = 700  # About what the default tolerance takes.
-_FEW_HEADS = 6  # With more, the climbs and the weights' variance both grow.
+_HESSIANS_PER_THETA = 700  # About what the default tolerance takes.
+_FEW_HYPERPARAMETERS = 6  # With more, the climbs and the weights' variance both grow.
 _COLLAPSED = 4.0  # A variance of the log corrections.
 _SINGULAR = 1e-13  # What elimination leaves of a diagonal entry, as a share of it.
 
@@ -53,20 +53,20 @@ def attempted(density: Density, plan: Plan, program: ast.Program) -> tuple[Estim
             return None
         found = _nested(structure, plan, program, gives_up=True)
         if found.estimate.reliable and found.integral.fit is not None:
-            return found.estimate, bridged_on_heads(found.marginal, found.integral, plan)
+            return found.estimate, bridged_on_hyperparameters(found.marginal, found.integral, plan)
         return found.estimate, None
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 
 
 def _seconds_needed(structure: Structure) -> float:
-    newton, dim = structure.newton, len(structure.head)
+    newton, dim = structure.newton, len(structure.theta)
     count = min(8, newton.batch_size())
-    heads, x = np.tile(structure.head, (count, 1)), np.tile(structure.x, (count, 1))
-    slopes, began = newton.field.at(heads, x)[1], time.thread_time()
-    factor_each(newton.pattern, newton.hessians(heads, x, slopes))
-    hessians: float = (1 if newton.is_normal else 2) * (_HESSIANS_A_HEAD * (dim + 1) if dim else 10)
-    hessians *= max(1, (dim / _FEW_HEADS) ** 2)
+    thetas, x = np.tile(structure.theta, (count, 1)), np.tile(structure.x, (count, 1))
+    slopes, began = newton.field.at(thetas, x)[1], time.thread_time()
+    factor_each(newton.pattern, newton.hessians(thetas, x, slopes))
+    hessians: float = (1 if newton.is_normal else 2) * (_HESSIANS_PER_THETA * (dim + 1) if dim else 10)
+    hessians *= max(1, (dim / _FEW_HYPERPARAMETERS) ** 2)
     return hessians * (time.thread_time() - began) / count
 
 
@@ -76,12 +76,12 @@ def _nested(structure: Structure, plan: Plan, program: ast.Program | None, gives
         f"integrating out {names}: {newton.field.size} coordinates, {newton.gradients} gradients a Hessian"
     )
     _refuse_without_mode(structure)
-    summits, problems = all_summits(newton, plan, first_summit(newton, plan, structure.head, structure.x))
+    hyper_modes, problems = all_modes(newton, plan, first_mode(newton, plan, structure.theta, structure.x))
     is_concave = program is not None and shape_in(program, structure.names).likelihood <= CONCAVE
     is_concave |= newton.is_normal
     if not is_concave:
-        problems += other_latent_modes(newton, summits[0], plan)
-    marginal = tuned_marginal(newton, summits, plan)
+        problems += other_latent_modes(newton, hyper_modes[0], plan)
+    marginal = tuned_marginal(newton, hyper_modes, plan)
     if gives_up and problems and not plan.out_of_time():
         raise InferenceError(problems[0])
     found = integrate(marginal, plan, gives_up and not is_concave)
@@ -119,7 +119,7 @@ def _nested(structure: Structure, plan: Plan, program: ast.Program | None, gives
 
 def _refuse_without_mode(structure: Structure) -> None:
     newton = structure.newton
-    found = newton.conditionals(structure.head[None], structure.x, 1e-7)
+    found = newton.conditionals(structure.theta[None], structure.x, 1e-7)
     if found.failed[0] or (newton.is_normal and np.min(found.factors.roots * newton.scales) ** 2 < _SINGULAR):
         raise InferenceError(
             f"given the other parameters, {listed(structure.names)} have no smooth mode: the density is flat, "

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from stanlite.inference.nuts.chain import POSTERIOR
-from stanlite.protocols import Density, FloatArray, Weights
+from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 
 if TYPE_CHECKING:
     from stanlite.evidence.methods.inla.bases import TreeBasis
@@ -33,14 +32,14 @@ class Field:
         self._log_volume = sum(basis.log_volume for basis in bases)
 
     def at(
-        self, heads: FloatArray, x: FloatArray, weights: Weights = POSTERIOR
+        self, thetas: FloatArray, x: FloatArray, weights: Weights = POSTERIOR
     ) -> tuple[FloatArray, FloatArray]:
         """Log densities, which are -inf where there is none, and their gradients in x.
 
-        `heads` has a row for each index of x's first axis, and x has one or two axes before the coordinates'.
+        `thetas` has a row for each index of x's first axis, and x has one or two axes before the coordinates'.
         """
         points = np.empty((*x.shape[:-1], self.density.dim))
-        points[..., self.hyper] = heads if x.ndim == 2 else heads[:, None]
+        points[..., self.hyper] = thetas if x.ndim == 2 else thetas[:, None]
         for own, among_all in self._runs:
             points[..., among_all] = x[..., own]
         for basis in self.bases:
@@ -60,7 +59,7 @@ class Field:
 
     def bent(
         self,
-        head: FloatArray,
+        theta: FloatArray,
         x: FloatArray,
         scales: FloatArray,
         weights: Weights,
@@ -69,7 +68,7 @@ class Field:
         """The coordinates whose gradient is not linear, by second differences at several distances from x."""
         a, b = random.standard_normal((2, 6, self.size)) * scales * np.geomspace(0.1, 30, 6)[:, None]
         corners = x + np.stack([a + b, a - b, b - a, -a - b], axis=1)
-        slopes = self.at(np.tile(head, (6, 1)), corners, weights)[1] * scales
+        slopes = self.at(np.tile(theta, (6, 1)), corners, weights)[1] * scales
         bends = np.abs(slopes[:, 0] + slopes[:, 3] - slopes[:, 1] - slopes[:, 2])
         sizes = np.abs(slopes).sum(axis=1)
         return np.asarray((bends > _LINEAR * (sizes + sizes.mean(axis=1, keepdims=True))).any(axis=0))

@@ -1,4 +1,4 @@
-"""A correction for a field whose coordinates are independent given the heads, such as thousands of random intercepts.
+"""A correction for a field whose coordinates are independent given θ, such as thousands of random intercepts.
 
 Each coordinate gets its own randomly shifted grid. The gradient gives its log density there, up to a constant, and
 so a way to draw one node. The true density at the nodes drawn, over their probability, estimates the sum on the whole
@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stanlite.evidence.methods.inla.annealing import Annealing
 from stanlite.evidence.methods.inla.fields import Field, Indexes
-from stanlite.evidence.methods.inla.flows import Flow
 from stanlite.evidence.methods.inla.newton import Conditionals
 from stanlite.evidence.methods.inla.sparsity import Colouring
 from stanlite.protocols import FloatArray
@@ -39,10 +39,10 @@ class Lines:
     def __call__(
         self, field: Field, given: Conditionals, count: int, random: np.random.Generator
     ) -> FloatArray:
-        """As a `Flow`, which stands in where a grid is too short or leaves the support."""
+        """As a `Annealing`, which stands in where a grid is too short or leaves the support."""
         values = np.column_stack([self._once(field, given, random) for _ in range(count)])
         if (rows := np.isnan(values).any(axis=1) & np.isfinite(given.heights)).any():
-            values[rows] = Flow(1)(field, given.some(rows), count, random)
+            values[rows] = Annealing(1)(field, given.some(rows), count, random)
         return np.where(np.isnan(values), -np.inf, values)
 
     def _once(self, field: Field, given: Conditionals, random: np.random.Generator) -> FloatArray:
@@ -52,7 +52,7 @@ class Lines:
         z, widths = (growth - 1 / growth) * (_STRETCH / 2), (growth + 1 / growth) * (self.spacing / 2)
         x = given.modes[:, None] + scales * z
         # The normal part is known, and the rest is integrated by a cubic through four nodes.
-        rest = (field.at(given.heads, x)[1] * scales + z) * widths
+        rest = (field.at(given.thetas, x)[1] * scales + z) * widths
         rises = (rest[:, 1:] + rest[:, :-1]) / 2
         limits = (
             np.abs(rest[:, 2:-1] - rest[:, 1:-2]) / 2 + 0.05
@@ -66,7 +66,7 @@ class Lines:
         masses = np.cumsum(densities * widths, axis=1)
         totals = masses[:, -1:]
         drawn = (masses < totals * random.random(totals.shape)).sum(axis=1, keepdims=True)
-        values = field.at(given.heads, np.take_along_axis(x, drawn, axis=1))[0][:, 0] - given.heights
+        values = field.at(given.thetas, np.take_along_axis(x, drawn, axis=1))[0][:, 0] - given.heights
         values += np.log(totals / np.take_along_axis(densities, drawn, axis=1) / math.sqrt(math.tau)).sum(
             axis=(1, 2)
         )

@@ -1,4 +1,4 @@
-"""The normal approximation of the field given the heads, for many heads at once."""
+"""The normal approximation of the field given θ, for many values of θ at once."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from stanlite.evidence.methods.inla.fields import Field
 from stanlite.evidence.methods.inla.spans import MOST_MATRICES, Span, find_span
 from stanlite.evidence.methods.inla.sparsity import Colouring, refuse_large
-from stanlite.latent.sparse import Pattern
-from stanlite.latent.stacks import Stack, factor_each
+from stanlite.numerics.batched_cholesky import Stack, factor_each
+from stanlite.numerics.sparse_cholesky import Pattern
 from stanlite.protocols import FloatArray
 
-# Squared Newton decrements at which to stop: for a value that is smooth in the heads, and for a proposal.
+# Squared Newton decrements at which to stop: for a value that is smooth in θ, and for a proposal.
 TIGHT, LOOSE = 1e-7, 0.2
 _STEP = 2.0**-15  # Of a conditional standard deviation.
 _HESSIANS, _STEPS_A_HESSIAN, _SHORTENINGS = 40, 3, 12
@@ -23,9 +23,9 @@ _OVERFLOWS = 30.0  # Beyond this a coordinate's transform may round onto its bou
 
 
 class Conditionals(NamedTuple):
-    """A row for each head. Where Newton's method `failed`, the height is -inf but the density may not be zero."""
+    """A row for each θ. Where Newton's method `failed`, the height is -inf but the density may not be zero."""
 
-    heads: FloatArray
+    thetas: FloatArray
     modes: FloatArray
     heights: FloatArray
     factors: Stack
@@ -34,7 +34,7 @@ class Conditionals(NamedTuple):
     def some(self, rows: NDArray[np.bool_]) -> "Conditionals":
         factors = Stack(self.factors.pattern, self.factors.rows[rows])
         return Conditionals(
-            self.heads[rows], self.modes[rows], self.heights[rows], factors, self.failed[rows]
+            self.thetas[rows], self.modes[rows], self.heights[rows], factors, self.failed[rows]
         )
 
     @property
@@ -74,59 +74,59 @@ class Newton:
         numbers = max(self.gradients, vectors) * self.field.density.dim + self.pattern.nonzeros
         return max(1, _BLOCK // numbers)
 
-    def rescale(self, head: FloatArray, x: FloatArray) -> None:
+    def rescale(self, theta: FloatArray, x: FloatArray) -> None:
         """Take the steps of the differences from the conditional standard deviations here."""
-        diagonal = self.hessians(head[None], x[None], self.field.at(head[None], x[None])[1])[
+        diagonal = self.hessians(theta[None], x[None], self.field.at(theta[None], x[None])[1])[
             0, self._diagonal
         ]
         self.scales = np.where(diagonal > 0, diagonal**-0.5, self.scales)
 
-    def hessians(self, heads: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
+    def hessians(self, thetas: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
         """Of minus the log density, at the entries."""
         if self._span is None:
-            return self._by_colours(heads, x, slopes)
-        entries, explained = self._span.place(self._responses(heads, x, slopes))
+            return self._by_colours(thetas, x, slopes)
+        entries, explained = self._span.place(self._responses(thetas, x, slopes))
         for row in np.flatnonzero(~explained):
-            entries[row] = self._by_colours(heads[[row]], x[[row]], slopes[[row]])[0]
+            entries[row] = self._by_colours(thetas[[row]], x[[row]], slopes[[row]])[0]
         return entries
 
-    def try_span(self, head: FloatArray, x: FloatArray, random: np.random.Generator) -> None:
-        """Look for a shorter way to a normal field's Hessians, near these heads."""
-        if not self.is_normal or not len(head) or self.colouring.count <= MOST_MATRICES:
+    def try_span(self, theta: FloatArray, x: FloatArray, random: np.random.Generator) -> None:
+        """Look for a shorter way to a normal field's Hessians, near these θ."""
+        if not self.is_normal or not len(theta) or self.colouring.count <= MOST_MATRICES:
             return
 
-        def at(heads: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            same = np.tile(x, (len(heads), 1))
-            return heads, same, self.field.at(heads, same)[1]
+        def at(thetas: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            same = np.tile(x, (len(thetas), 1))
+            return thetas, same, self.field.at(thetas, same)[1]
 
         self._probes = self.scales * random.choice([-1, 1], (2, len(x))) * random.uniform(1, 2, (2, len(x)))
-        heads = head + random.uniform(-1, 1, (MOST_MATRICES + 4, len(head)))
-        self._span = find_span(heads, lambda h: self._responses(*at(h)), lambda h: self._by_colours(*at(h)))
+        thetas = theta + random.uniform(-1, 1, (MOST_MATRICES + 4, len(theta)))
+        self._span = find_span(thetas, lambda h: self._responses(*at(h)), lambda h: self._by_colours(*at(h)))
 
-    def _responses(self, heads: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
-        changes = slopes[:, None] - self.field.at(heads, x[:, None] + self._probes)[1]
+    def _responses(self, thetas: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
+        changes = slopes[:, None] - self.field.at(thetas, x[:, None] + self._probes)[1]
         return np.asarray((changes * self._probes).reshape(len(x), -1))
 
-    def _by_colours(self, heads: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
+    def _by_colours(self, thetas: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
         steps = np.exp2(np.round(np.log2(self.scales))) * (1.0 if self.is_normal else _STEP)
-        changes = slopes[:, None] - self.field.at(heads, x[:, None] + self._moves * steps)[1]
+        changes = slopes[:, None] - self.field.at(thetas, x[:, None] + self._moves * steps)[1]
         return np.asarray(
             changes.reshape(len(x), -1).take(self._sources, axis=1) / steps[self.colouring.columns]
         )
 
-    def conditionals(self, heads: FloatArray, starts: FloatArray, enough: float) -> Conditionals:
-        x = np.array(np.broadcast_to(starts, (len(heads), self.field.size)))
-        heights, slopes = self.field.at(heads, x)
+    def conditionals(self, thetas: FloatArray, starts: FloatArray, enough: float) -> Conditionals:
+        x = np.array(np.broadcast_to(starts, (len(thetas), self.field.size)))
+        heights, slopes = self.field.at(thetas, x)
         if (lost := heights == -np.inf).any():
             x[lost] = 0.0
-            heights[lost], slopes[lost] = self.field.at(heads[lost], x[lost])
-        failed = np.isfinite(heights) | (np.abs(heads).max(axis=1, initial=0) > _OVERFLOWS)
+            heights[lost], slopes[lost] = self.field.at(thetas[lost], x[lost])
+        failed = np.isfinite(heights) | (np.abs(thetas).max(axis=1, initial=0) > _OVERFLOWS)
         factors = np.full((len(x), self._factor(np.empty((0, len(self._sources))))[0].rows.shape[1]), np.nan)
         going = np.flatnonzero(np.isfinite(heights))
         for _ in range(1 if self.is_normal else _HESSIANS):
             if not len(going):
                 break
-            own = heads[going], x[going], heights[going], slopes[going]
+            own = thetas[going], x[going], heights[going], slopes[going]
             stack, is_definite = self._factor(self.hessians(own[0], own[1], own[3]) + self.adjustment)
             first, last = self._descend(stack, *own, enough)
             done = is_definite & (last < LOOSE if self.is_normal else first < enough)
@@ -136,18 +136,18 @@ class Newton:
             factors[going] = stack.rows
             going = going[~(done | stalled)]
         return Conditionals(
-            heads, x, np.where(failed, -np.inf, heights), Stack(self.pattern, factors), failed
+            thetas, x, np.where(failed, -np.inf, heights), Stack(self.pattern, factors), failed
         )
 
     def laplace(
-        self, heads: FloatArray, starts: FloatArray, enough: float = TIGHT
+        self, thetas: FloatArray, starts: FloatArray, enough: float = TIGHT
     ) -> tuple[FloatArray, FloatArray]:
-        """The log integrals and the modes, for any number of heads."""
-        starts = np.broadcast_to(starts, (len(heads), self.field.size))
-        values, modes, size = np.empty(len(heads)), np.empty(starts.shape), self.batch_size()
-        for start in range(0, len(heads), size):
+        """The log integrals and the modes, for any number of values of θ."""
+        starts = np.broadcast_to(starts, (len(thetas), self.field.size))
+        values, modes, size = np.empty(len(thetas)), np.empty(starts.shape), self.batch_size()
+        for start in range(0, len(thetas), size):
             part = slice(start, start + size)
-            found = self.conditionals(heads[part], starts[part], enough)
+            found = self.conditionals(thetas[part], starts[part], enough)
             values[part], modes[part] = found.log_integrals, found.modes
         return values, modes
 
@@ -167,7 +167,7 @@ class Newton:
     def _descend(
         self,
         stack: Stack,
-        heads: FloatArray,
+        thetas: FloatArray,
         x: FloatArray,
         heights: FloatArray,
         slopes: FloatArray,
@@ -184,7 +184,7 @@ class Newton:
             for shortening in range(_SHORTENINGS):
                 length = 0.25**shortening
                 trial = x[pending] + length * steps[pending]
-                new_heights, new_slopes = self.field.at(heads[pending], trial)
+                new_heights, new_slopes = self.field.at(thetas[pending], trial)
                 slack = 1e-12 * np.abs(heights[pending]) - 0.05 * length * gains[pending]
                 better = new_heights >= heights[pending] - slack
                 moved, pending = pending[better], pending[~better]

@@ -1,4 +1,4 @@
-"""Importance sampling of the heads, from an adapted mixture and randomised quasi-Monte Carlo points."""
+"""Importance sampling of the hyperparameters, from an adapted mixture and randomised quasi-Monte Carlo points."""
 
 import math
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from stanlite.evidence.methods.inla.adaptation import Adaptation, Fit, Sample
 from stanlite.evidence.methods.inla.controls import controlled
 from stanlite.evidence.methods.inla.marginal import Marginal
 from stanlite.evidence.plan import Plan
+from stanlite.numerics.importance import Weighed, weigh
 from stanlite.numerics.logs import log_mean_exp, rounding_of
 from stanlite.numerics.pareto import FINITE_VARIANCE
-from stanlite.numerics.weights import Weighed, weigh
 
 _COPIES = 32  # Independent shifts of the sequence, whose spread gives the standard error.
 _BITS = 30
@@ -40,7 +40,7 @@ class Integral:
     fit: Fit | None
 
 
-class _Stream:
+class _LatticeSampler:
     """Draws from a mixture. Each run of `_COPIES` has one point of each shifted sequence."""
 
     def __init__(self, marginal: Marginal, fit: Fit | None, plan: Plan) -> None:
@@ -54,8 +54,8 @@ class _Stream:
         """Fewer if time runs out."""
         size = _COPIES * max(1, int(4 * _ROUND_WORK / self._marginal.work / _COPIES))
         sample = self._next(min(size, count))
-        while len(sample.heads) < count and not self._plan.out_of_time():
-            sample = sample.joined(self._next(min(size, count - len(sample.heads))))
+        while len(sample.thetas) < count and not self._plan.out_of_time():
+            sample = sample.joined(self._next(min(size, count - len(sample.thetas))))
         return sample
 
     def _next(self, count: int) -> Sample:
@@ -65,17 +65,17 @@ class _Stream:
         digits = (reversed_numbers[:, None, None] * self._generator + self._shifts) % 2**_BITS
         # Folding makes the integrand periodic, as a lattice needs.
         uniforms = np.abs(2 * (digits.reshape(-1, self._dim + 2) + 0.5) / 2**_BITS - 1)
-        heads = np.empty((len(uniforms), self._dim))
+        thetas = np.empty((len(uniforms), self._dim))
         if (mixture := self._mixture) is None:
-            values = self._marginal.at(heads)
-            return Sample(heads, values, values.estimates)
+            values = self._marginal.at(thetas)
+            return Sample(thetas, values, values.estimates)
         owners = np.searchsorted(np.cumsum(mixture.shares)[:-1], uniforms[:, 0])
         for number, component in enumerate(mixture.components):
             own, freedom = uniforms[owners == number], component.freedom
             stretch = np.sqrt((freedom - 2) / special.chdtri(freedom, own[:, -1:]))
-            heads[owners == number] = component.unwhiten(special.ndtri(own[:, 1:-1]) * stretch)
-        values = self._marginal.at(heads)
-        return Sample(heads, values, values.estimates - mixture.log_density(heads))
+            thetas[owners == number] = component.unwhiten(special.ndtri(own[:, 1:-1]) * stretch)
+        values = self._marginal.at(thetas)
+        return Sample(thetas, values, values.estimates - mixture.log_density(thetas))
 
 
 def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
@@ -89,15 +89,17 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
     for _ in range(_ADAPTATIONS):
         if adaptation is None or plan.seconds_left() < _KEPT_FOR_DRAWS * plan.max_seconds:
             break
-        if not adaptation.learn(_Stream(marginal, adaptation.fit, plan).draw(max(count // 2, 8 * dim))):
+        if not adaptation.learn(
+            _LatticeSampler(marginal, adaptation.fit, plan).draw(max(count // 2, 8 * dim))
+        ):
             break
     while True:
         fit = None if adaptation is None else adaptation.fit
-        stream = _Stream(marginal, fit, plan)
-        sample = stream.draw(count)
+        sampler = _LatticeSampler(marginal, fit, plan)
+        sample = sampler.draw(count)
         while True:
             weighed = weigh([sample.log_weights])
-            found, count = _judged(sample, weighed, fit, plan), len(sample.heads)
+            found, count = _judged(sample, weighed, fit, plan), len(sample.thetas)
             plan.report(
                 f"{count} values of the hyperparameters: {found.value:.4f} ± {found.std_error:.2g}",
                 found.std_error,
@@ -122,7 +124,7 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
                 count *= 2
                 break
             sample = sample.joined(
-                stream.draw(count if found.std_error > 1.15 * plan.target or is_heavy else count // 2)
+                sampler.draw(count if found.std_error > 1.15 * plan.target or is_heavy else count // 2)
             )
 
 
@@ -144,17 +146,17 @@ def _judged(sample: Sample, weighed: Weighed, fit: Fit | None, plan: Plan) -> In
 
 def _mean_and_error(sample: Sample, fit: Fit | None, share: float = 1.0) -> tuple[float, float]:
     """From that share of the draws."""
-    part = slice(int(share * len(sample.heads)) // _COPIES * _COPIES)
+    part = slice(int(share * len(sample.thetas)) // _COPIES * _COPIES)
     value = log_mean_exp(sample.log_weights[part])
     weights = np.exp(sample.log_weights[part] - value)
     means = weights.reshape(-1, _COPIES).mean(axis=0)
     spread = means.std(ddof=1)
     if fit is not None:
-        rival = controlled(*fit, sample.heads[part], weights).reshape(-1, _COPIES).mean(axis=0)
+        rival = controlled(*fit, sample.thetas[part], weights).reshape(-1, _COPIES).mean(axis=0)
         if rival.std(ddof=1) < _CLEAR_GAIN * spread and rival.mean() > 0:
             means, spread = rival, _SHARED_FIT * rival.std(ddof=1)
     error = spread / means.mean() / math.sqrt(_COPIES)
-    if sample.heads.shape[1]:
+    if sample.thetas.shape[1]:
         error = math.hypot(error, _UNSEEN_DRAWS / len(weights))
     return value + math.log(means.mean()), math.hypot(error, rounding_of(value))
 
@@ -162,16 +164,16 @@ def _mean_and_error(sample: Sample, fit: Fit | None, share: float = 1.0) -> tupl
 def converging(found: Integral) -> Convergence | None:
     early = partial(_mean_and_error, found.sample, None)
     with np.errstate(all="ignore"):
-        return running("proposals", len(found.sample.heads), 4 * _COPIES, found.value, early)
+        return running("proposals", len(found.sample.thetas), 4 * _COPIES, found.value, early)
 
 
 def _lost_share(sample: Sample) -> float:
-    """What the heads at which Newton's method failed would weigh, if each weighed as its nearest neighbour does."""
+    """What the θ at which Newton's method failed would weigh, if each weighed as its nearest neighbour does."""
     failed = sample.values.failed
     if not failed.any():
         return 0.0
-    heads = sample.heads / sample.heads.std(axis=0)
-    some, rest, weights = heads[failed][:100], heads[~failed][:20_000], sample.weights[~failed]
+    thetas = sample.thetas / sample.thetas.std(axis=0)
+    some, rest, weights = thetas[failed][:100], thetas[~failed][:20_000], sample.weights[~failed]
     return float(
-        failed.sum() * np.mean([weights[np.square(rest - head).sum(axis=1).argmin()] for head in some])
+        failed.sum() * np.mean([weights[np.square(rest - theta).sum(axis=1).argmin()] for theta in some])
     )

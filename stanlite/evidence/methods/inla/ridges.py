@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from stanlite.evidence.methods.inla.marginal import Marginal
-from stanlite.evidence.methods.inla.summits import Summit, curvature_at, nearest
-from stanlite.evidence.peaks import Normal
+from stanlite.evidence.methods.inla.modes import HyperMode, curvature_at, nearest
 from stanlite.evidence.plan import Plan
-from stanlite.numerics.mixtures import Mixture
-from stanlite.numerics.proposals import Proposal, proposal_from
+from stanlite.numerics.normal_approximation import Normal
+from stanlite.numerics.proposals.elliptical import Proposal, proposal_from
+from stanlite.numerics.proposals.mixture import Mixture
 from stanlite.protocols import FloatArray
 
 _LARGE_WEIGHT = 3.0  # Times the mean.
@@ -36,29 +36,31 @@ class Ridges:
         shares = np.append(self._shares, mixture.shares)
         return Mixture((*self._components, *mixture.components), shares / shares.sum())
 
-    def extend(self, mixture: Mixture, core: Proposal, heads: FloatArray, log_posteriors: FloatArray) -> bool:
-        """Cover the heads at which the normalised posterior is far above the mixture. Says whether any were."""
-        dim, before = heads.shape[1], len(self._components)
-        affordable = len(heads) // (_DRAWS_AN_ENTRY * dim * (dim + 1))
+    def extend(
+        self, mixture: Mixture, core: Proposal, thetas: FloatArray, log_posteriors: FloatArray
+    ) -> bool:
+        """Cover the θ at which the normalised posterior is far above the mixture. Says whether any were."""
+        dim, before = thetas.shape[1], len(self._components)
+        affordable = len(thetas) // (_DRAWS_AN_ENTRY * dim * (dim + 1))
         for _ in range(min(_MOST - before, _MOST_A_ROUND, affordable)):
-            log_weights = log_posteriors - self.added_to(mixture).log_density(heads)
+            log_weights = log_posteriors - self.added_to(mixture).log_density(thetas)
             worst = log_weights.argmax()
             if not log_weights[worst] > math.log(_LARGE_WEIGHT):
                 break
-            if (component := self._component_at(heads[worst], core)) is None:
+            if (component := self._component_at(thetas[worst], core)) is None:
                 break
-            share = np.exp(log_posteriors[worst] - component.log_density(heads[[worst]])[0])
+            share = np.exp(log_posteriors[worst] - component.log_density(thetas[[worst]])[0])
             self._components.append(component)
             self._shares.append(float(np.clip(share, _LEAST_SHARE, _MOST_SHARE)))
         return len(self._components) > before
 
-    def _component_at(self, head: FloatArray, core: Proposal) -> Proposal | None:
-        newton, summits = self._marginal.newton, self._marginal.summits
-        start = summits[nearest(summits, head[None])[0]].guess(head[None])
-        (height,), (mode,) = newton.laplace(head[None], start)
+    def _component_at(self, theta: FloatArray, core: Proposal) -> Proposal | None:
+        newton, hyper_modes = self._marginal.newton, self._marginal.hyper_modes
+        start = hyper_modes[nearest(hyper_modes, theta[None])[0]].guess(theta[None])
+        (height,), (mode,) = newton.laplace(theta[None], start)
         if not np.isfinite(height):
             return None
-        here = Summit(Normal(head, core.factor), height, mode, np.zeros((len(head), len(mode))))
+        here = HyperMode(Normal(theta, core.factor), height, mode, np.zeros((len(theta), len(mode))))
         if (found := curvature_at(newton, self._plan, here, 0.2)) is None:
             return None
         values, vectors = np.linalg.eigh(found.matrix)

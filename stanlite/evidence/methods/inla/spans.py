@@ -1,6 +1,6 @@
 """Dense precisions from two gradients each.
 
-In a linear mixed model the field's precision is a sum of a few fixed matrices, whose weights alone depend on the heads.
+In a linear mixed model the field's precision is a sum of a few fixed matrices, whose weights alone depend on θ.
 Then a few whole precisions span all the others, and its product with a random vector places a new one among them.
 """
 
@@ -32,18 +32,18 @@ class Span:
 
 
 def find_span(
-    heads: FloatArray,
+    thetas: FloatArray,
     respond: Callable[[FloatArray], FloatArray],
     entries_at: Callable[[FloatArray], FloatArray],
 ) -> Span | None:
-    """None unless some of these heads' precisions span all of theirs."""
-    responses = respond(heads)
+    """None unless some of the precisions at these θ span all of theirs."""
+    responses = respond(thetas)
     if not np.isfinite(responses).all():
         return None
     lengths = np.linalg.norm(responses, axis=1, keepdims=True)
     vectors, triangle, order = linalg.qr((responses / lengths).T, mode="economic", pivoting=True)
     rank = np.count_nonzero(np.abs(triangle.diagonal()) > _MISFIT / 10)
-    if rank > min(MOST_MATRICES, len(heads) - 2):
+    if rank > min(MOST_MATRICES, len(thetas) - 2):
         return None
-    whole = np.concatenate([entries_at(heads[[row]]) / lengths[row] for row in order[:rank]])
+    whole = np.concatenate([entries_at(thetas[[row]]) / lengths[row] for row in order[:rank]])
     return Span(vectors[:, :rank].T, np.linalg.solve(triangle[:rank, :rank].T, whole))

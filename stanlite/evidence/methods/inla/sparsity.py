@@ -39,7 +39,7 @@ def refuse_large(numbers: float, size: int) -> None:
 
 
 def find_graph(
-    field: Field, head: FloatArray, x: FloatArray, random: np.random.Generator
+    field: Field, theta: FloatArray, x: FloatArray, random: np.random.Generator
 ) -> sparse.csr_array:
     """By moving groups of coordinates, and seeing which gradients change.
 
@@ -48,10 +48,10 @@ def find_graph(
     n = field.size
     every, width = np.arange(n), math.isqrt(n) + 1
     if n <= _PROBED_SINGLY:
-        graph = sparse.csr_array(_changes(field, head, x, every, random))
+        graph = sparse.csr_array(_changes(field, theta, x, every, random))
         return (graph + graph.T + sparse.eye_array(n, dtype=bool)).tocsr()
     groupings = [every // width, every % width, *(random.permutation(n) % width for _ in range(_FILTERS))]
-    changes = [_changes(field, head, x, groups, random) for groups in groupings]
+    changes = [_changes(field, theta, x, groups, random) for groups in groupings]
     found, total = [], 0
     for rows, columns in _candidates(changes[0], changes[1]):
         rows, columns = rows[columns < n], columns[columns < n]
@@ -65,23 +65,23 @@ def find_graph(
 
 
 def _changes(
-    field: Field, head: FloatArray, x: FloatArray, groups: Indexes, random: np.random.Generator
+    field: Field, theta: FloatArray, x: FloatArray, groups: Indexes, random: np.random.Generator
 ) -> np.ndarray:
     """For each coordinate and each group, whether moving the group changes that coordinate's gradient."""
     # Two moves can cancel to within the rounding of a change of basis, but not time after time.
-    tries = (_changes_once(field, head, x, groups, random) for _ in range(3 if field.bases else 1))
+    tries = (_changes_once(field, theta, x, groups, random) for _ in range(3 if field.bases else 1))
     return np.asarray(np.logical_or.reduce(list(tries)))
 
 
 def _changes_once(
-    field: Field, head: FloatArray, x: FloatArray, groups: Indexes, random: np.random.Generator
+    field: Field, theta: FloatArray, x: FloatArray, groups: Indexes, random: np.random.Generator
 ) -> np.ndarray:
     steps = 1e-3 * random.uniform(1, 2, field.size)
-    before, count = field.at(head[None], x[None])[1][0], int(groups.max()) + 1
+    before, count = field.at(theta[None], x[None])[1][0], int(groups.max()) + 1
     parts, size = [], max(1, _BLOCK // field.size)
     for start in range(0, count, size):
         moved = x + steps * (groups == np.arange(start, min(start + size, count))[:, None])
-        change = np.abs(field.at(head[None], moved[None])[1][0] - before)
+        change = np.abs(field.at(theta[None], moved[None])[1][0] - before)
         # A change of basis spreads rounding errors everywhere.
         noise = (
             1e-13 * np.abs(before).max() + 1e-10 * change.max(axis=1, keepdims=True) if field.bases else 0.0

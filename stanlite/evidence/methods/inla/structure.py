@@ -13,10 +13,9 @@ from stanlite.evidence.methods.inla.fields import Field
 from stanlite.evidence.methods.inla.newton import Newton
 from stanlite.evidence.methods.inla.sparsity import colour, find_graph
 from stanlite.evidence.plan import Plan
-from stanlite.inference.nuts.chain import POSTERIOR
 from stanlite.numerics.logs import log_density, parameter_of_each
 from stanlite.numerics.starts import find_start
-from stanlite.protocols import Density, FloatArray, Weights
+from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 from stanlite.structure.flows import listed
 from stanlite.structure.latent_parameters import choose_latent, summed_vectors
 from stanlite.syntax import ast
@@ -30,7 +29,7 @@ class Structure:
 
     names: tuple[str, ...]
     newton: Newton
-    head: FloatArray
+    theta: FloatArray
     x: FloatArray
 
 
@@ -42,7 +41,7 @@ def find_structure(density: Density, plan: Plan, program: ast.Program | None, la
         structure = _prepared(density, plan, program, names, owners)
         newton = structure.newton
         bent = newton.field.bent(
-            structure.head, structure.x, newton.scales, Weights(likelihood=0.0), plan.random
+            structure.theta, structure.x, newton.scales, Weights(likelihood=0.0), plan.random
         )
         if not (wrong := set(owners[newton.field.latent[bent]].tolist())):
             return structure
@@ -90,31 +89,31 @@ def _prepared(
     if plan.inits is None:  # Near zero no link is saturated, which would hide entries of the Hessian.
         calm = point * np.where(field.is_latent, 1e-5, 0.1)
         point = calm if np.isfinite(log_density(density, calm[None])[0]) else point
-    head, x = point[field.hyper], point[field.latent]
+    theta, x = point[field.hyper], point[field.latent]
     bases = []
     for name, sums_to_zero in ({} if program is None else summed_vectors(program)).items():
         if name in names and len(own := np.flatnonzero(owners == name)) >= _SHORTEST_REBASED:
             basis = TreeBasis(slice(own[0], own[-1] + 1), sums_to_zero)
-            bases += [basis] if _is_tied(field, head, x, np.searchsorted(field.latent, own)) else []
+            bases += [basis] if _is_tied(field, theta, x, np.searchsorted(field.latent, own)) else []
     if bases:
         chained, near_zero = Field(density, field.is_latent, bases), 1e-5 * random.uniform(-1, 1, field.size)
-        if np.isfinite(chained.at(head[None], near_zero[None])[0][0]):
-            x, graph = near_zero, find_graph(chained, head, near_zero, random)
+        if np.isfinite(chained.at(theta[None], near_zero[None])[0][0]):
+            x, graph = near_zero, find_graph(chained, theta, near_zero, random)
             field = Field(
                 density, field.is_latent, [basis.along(_part(graph, field, basis)) for basis in bases]
             )
-    newton = Newton(field, colour(find_graph(field, head, x, random)))
-    newton.rescale(head, x)
-    newton.is_normal = not field.bent(head, x, newton.scales, POSTERIOR, random).any()
-    newton.try_span(head, x, random)
-    return Structure(tuple(names), newton, head, x)
+    newton = Newton(field, colour(find_graph(field, theta, x, random)))
+    newton.rescale(theta, x)
+    newton.is_normal = not field.bent(theta, x, newton.scales, POSTERIOR, random).any()
+    newton.try_span(theta, x, random)
+    return Structure(tuple(names), newton, theta, x)
 
 
-def _is_tied(field: Field, head: FloatArray, x: FloatArray, among: np.ndarray) -> bool:
+def _is_tied(field: Field, theta: FloatArray, x: FloatArray, among: np.ndarray) -> bool:
     """Whether moving one element changes the gradient in most of them."""
     moved = x.copy()
     moved[among[len(among) // 2]] += 1e-3
-    before, after = field.at(head[None], np.stack([x, moved])[None])[1][0]
+    before, after = field.at(theta[None], np.stack([x, moved])[None])[1][0]
     return bool(np.mean(before[among] != after[among]) > 0.4)
 
 

@@ -9,7 +9,7 @@ from stanlite.structure.latent_parameters import choose_latent
 from stanlite.syntax import ast
 
 LARGE = 300  # Latent coordinates, above which no proposal fitted to chains does well.
-_FEWEST, _FEWEST_WITH_NO_HEADS, _MOST_HEADS = 8, 50, 30
+_FEWEST, _FEWEST_WITHOUT_HYPERPARAMETERS, _MOST_HYPERPARAMETERS = 8, 50, 30
 
 
 def suits_inla(density: Density, plan: Plan, program: ast.Program) -> bool:
@@ -20,6 +20,6 @@ def suits_inla(density: Density, plan: Plan, program: ast.Program) -> bool:
     sizes = Counter(parameter_of_each(density).tolist())
     choice = choose_latent(program, sizes)
     latent = sum(sizes[name] for name in choice.names)
-    heads = density.dim - latent
-    fewest = max(_FEWEST, 3 * heads) if heads else _FEWEST_WITH_NO_HEADS
-    return heads <= _MOST_HEADS and latent >= (fewest if choice.is_concave else LARGE)
+    thetas = density.dim - latent
+    fewest = max(_FEWEST, 3 * thetas) if thetas else _FEWEST_WITHOUT_HYPERPARAMETERS
+    return thetas <= _MOST_HYPERPARAMETERS and latent >= (fewest if choice.is_concave else LARGE)

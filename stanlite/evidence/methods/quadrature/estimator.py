@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from stanlite.errors import InferenceError, UsageError
 from stanlite.evidence.approximations import QuadratureFit
-from stanlite.evidence.integrands import Integrand, ModelIntegrand, Opening
-from stanlite.evidence.methods.laplace import common_record, draws_wanted, refuse_large
+from stanlite.evidence.methods.laplace.estimator import common_record, draws_wanted, refuse_large
+from stanlite.evidence.methods.laplace.integrands import Integrand, ModelIntegrand, Start
+from stanlite.evidence.methods.laplace.reweighting import Reweighted, better_proposal, reweight
 from stanlite.evidence.methods.quadrature import grids
 from stanlite.evidence.methods.quadrature.refinement import (
     Limits,
@@ -18,10 +19,15 @@ from stanlite.evidence.methods.quadrature.refinement import (
     refine_by_component,
     refine_on_grids,
 )
-from stanlite.evidence.peaks import Normal, axis_scales, covariance_factor, find_peak, triangular_root
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.reweighting import Reweighted, better_proposal, reweight
 from stanlite.numerics import options
+from stanlite.numerics.normal_approximation import (
+    Normal,
+    axis_scales,
+    covariance_factor,
+    normal_at_mode,
+    triangular_root,
+)
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.evidence import Estimate
 
@@ -61,8 +67,10 @@ def integrate(
     limits = Limits(order, orders[-1], iterations, options.positive_number("mean_tolerance", mean_tolerance))
     refuse_large(integrand)
     factor = None if covariance is None else covariance_factor("covariance", covariance, dim)
-    opening = integrand.opening()
-    start = _natural_start(integrand, opening) if factor is None else Normal(opening.point, factor)
+    starting_point = integrand.starting_point()
+    start = (
+        _natural_start(integrand, starting_point) if factor is None else Normal(starting_point.point, factor)
+    )
     most = min(most, _nodes_in_time(integrand, start, plan))
     algorithm, last_order = _affordable(asked, dim, orders, most, "what `max_seconds` allows")
 
@@ -79,15 +87,15 @@ def integrate(
         scales = 1 / np.linalg.norm(np.linalg.inv(start.factor), axis=0)
         state = refine_by_component(integrand, start.mean, scales, limits, plan)
         # Conditional variances are too small under correlation, so the shape comes from elsewhere.
-        nearer = opening._replace(point=state.normal.mean)
+        nearer = starting_point._replace(point=state.normal.mean)
         proposal = Normal(
             nearer.point, (start if factor is None else _natural_start(integrand, nearer)).factor
         )
-    if algorithm != "product" and count and (rival := _fit_to(opening.draws)):
+    if algorithm != "product" and count and (rival := _fit_to(starting_point.draws)):
         proposal = better_proposal(integrand, (proposal, rival), plan.random)
     stands_alone = state.converged and algorithm in _GRIDS
     sampled = (
-        reweight(integrand, proposal, plan, count, opening.draws, to_target=not stands_alone)
+        reweight(integrand, proposal, plan, count, starting_point.draws, to_target=not stands_alone)
         if count
         else None
     )
@@ -112,7 +120,7 @@ def integrate(
         masses=state.masses,
     )
     value, error, problems, source = _verdict(fit, sampled, stands_alone, plan)
-    problems = [*opening.problems, *_why_unconverged(state, algorithm, limits, plan), *problems]
+    problems = [*starting_point.problems, *_why_unconverged(state, algorithm, limits, plan), *problems]
     record = (sampled if sampled and not stands_alone else state).convergence
     return Estimate(
         value, error, tuple(problems), (*state.notes, *notes, source), details=fit, convergence=record
@@ -148,10 +156,12 @@ def _nodes_in_time(integrand: Integrand, start: Normal, plan: Plan) -> int:
     return int(len(points) * plan.max_seconds / 5 / min(seconds))
 
 
-def _natural_start(integrand: Integrand, opening: Opening) -> Normal:
-    if (peak := find_peak(integrand, opening.point)) is not None:
-        return peak
-    return _fit_to(opening.draws) or Normal(opening.point, np.diag(axis_scales(integrand, opening.point)))
+def _natural_start(integrand: Integrand, starting_point: Start) -> Normal:
+    if (at_mode := normal_at_mode(integrand, starting_point.point)) is not None:
+        return at_mode
+    return _fit_to(starting_point.draws) or Normal(
+        starting_point.point, np.diag(axis_scales(integrand, starting_point.point))
+    )
 
 
 def _fit_to(draws: FloatArray | None) -> Normal | None:

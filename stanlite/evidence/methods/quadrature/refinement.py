@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.evidence.convergence import Convergence, from_points
-from stanlite.evidence.integrands import Integrand
+from stanlite.evidence.methods.laplace.integrands import Integrand
 from stanlite.evidence.methods.quadrature.grids import Grid, line_rule
-from stanlite.evidence.peaks import Normal, find_peak
 from stanlite.evidence.plan import Plan
 from stanlite.numerics.logs import rounding_of
+from stanlite.numerics.normal_approximation import Normal, normal_at_mode
 from stanlite.protocols import FloatArray
 
 _BLOCK = 2**20  # Numbers at a time.
@@ -88,9 +88,11 @@ def refine_on_grids(
         state.masses = np.full(len(grid.weights), np.nan) if found is None else found.masses
         if may_restart and len(state.means) == 1 and _is_lost(found):
             may_restart = False
-            if (peak := find_peak(integrand, start.mean)) is not None and not _is_near(peak, start):
-                state.normal = peak
-                state.means.append(peak.mean)
+            if (at_mode := normal_at_mode(integrand, start.mean)) is not None and not _is_near(
+                at_mode, start
+            ):
+                state.normal = at_mode
+                state.means.append(at_mode.mean)
                 state.notes.append("the first grid was far from the posterior, so it was moved to the mode")
                 continue
         if found is None or found.values[0] <= 0:  # Negative weights have won.
@@ -124,11 +126,11 @@ def _is_lost(found: _Moments | None) -> bool:
     )
 
 
-def _is_near(peak: Normal, start: Normal) -> bool:
-    ratio = np.linalg.solve(peak.factor, start.factor)
+def _is_near(at_mode: Normal, start: Normal) -> bool:
+    ratio = np.linalg.solve(at_mode.factor, start.factor)
     return bool(
         np.allclose(ratio, np.eye(len(ratio)), atol=0.1)
-        and np.abs(peak.standardise(start.mean[None])).max() < 0.1
+        and np.abs(at_mode.standardise(start.mean[None])).max() < 0.1
     )
 
 

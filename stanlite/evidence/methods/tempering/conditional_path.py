@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanlite.evidence.methods.tempering.particles import Move, Particles, Path
-from stanlite.numerics.conditionals import ConditionalProposal
 from stanlite.numerics.logs import log_density
+from stanlite.numerics.proposals.conditional import ConditionalProposal
 from stanlite.protocols import FloatArray
 
 

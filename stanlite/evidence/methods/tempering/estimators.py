@@ -16,7 +16,7 @@ from stanlite.evidence.methods.tempering.prior_path import PriorPath
 from stanlite.evidence.methods.tempering.reference_path import reference_path
 from stanlite.evidence.methods.tempering.settings import Settings, read_settings
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.survey import Mode, survey_posterior
+from stanlite.evidence.posterior.modes import Mode, search_modes
 from stanlite.numerics.options import whole_number
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.evidence import Estimate
@@ -40,9 +40,9 @@ def ti(density: Density, plan: Plan, *, order: object = 2, **options: Any) -> Es
 
 
 def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
-    survey = survey_posterior(density, plan)
+    search = search_modes(density, plan)
     with np.errstate(all="ignore"):
-        mode, notes = survey.modes[0], list[str]()
+        mode, notes = search.modes[0], list[str]()
         path: Path
         if settings.prior is None:
             path = reference_path(density, mode, plan.random)
@@ -54,11 +54,11 @@ def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
                 "the reference follows a funnel and has no gradient, so no control variates are used"
             )
         schedule, pooled = _refined(path, settings, plan)
-        problems = [*survey.problems, *path.problems()]
+        problems = [*search.problems, *path.problems()]
         if pooled is None:
             problems.append("the budget ran out before there was a standard error: raise `max_seconds`")
             return Estimate(schedule.value, None, tuple(problems), is_evidence=settings.from_prior)
-        problems += _mode_problems(survey.modes, schedule.last_points, settings, plan)
+        problems += _mode_problems(search.modes, schedule.last_points, settings, plan)
     curve = pooled.curve
     std_error = math.hypot(curve.monte_carlo_error, curve.discretisation_bias)
     if (worst := max(schedule.stages, key=lambda stage: stage.correlation)).correlation > _STUCK:
@@ -150,7 +150,7 @@ def _islands(
 
 
 def _mode_problems(modes: Sequence[Mode], points: FloatArray, settings: Settings, plan: Plan) -> list[str]:
-    """Compares where the pilot's particles ended with what the survey found."""
+    """Compares where the pilot's particles ended with what the search for modes found."""
     masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
     shares = masses / masses.sum()
     if not settings.from_prior:

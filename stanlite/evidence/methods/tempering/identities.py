@@ -13,7 +13,7 @@ from stanlite.errors import UsageError
 from stanlite.evidence.methods.tempering import arrays
 from stanlite.evidence.methods.tempering.arrays import Sample
 from stanlite.evidence.methods.tempering.controls import LASSO, Chooser, Expectation, Options
-from stanlite.evidence.methods.tempering.ladders import latest, tilt
+from stanlite.evidence.methods.tempering.ladders import latest, log_increments
 from stanlite.numerics.pareto_smoothing import smoothed
 from stanlite.protocols import FloatArray
 
@@ -182,5 +182,5 @@ class _Run:
         """At each rung, with the log likelihood for the integrand."""
         for t, source in zip(self.rungs, self.sources, strict=True):
             scores = t * self.der_loglike[..., source] + self.der_logprior[..., source]
-            weights = arrays.weights_from(tilt(self.loglike[:, source], t - self.sampled[source]))
+            weights = arrays.weights_from(log_increments(self.loglike[:, source], t - self.sampled[source]))
             yield Sample(self.points[..., source], scores, self.loglike[:, source], weights)

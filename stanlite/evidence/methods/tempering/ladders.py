@@ -38,7 +38,7 @@ def expand_temperatures(temperatures: ArrayLike, loglike: ArrayLike, rho: float)
     rungs, sources, columns = [0.0], [], []
     while True:
         sources.append(latest(sampled, rungs[-1]))
-        logs = tilt(values[:, sources[-1]], rungs[-1] - sampled[sources[-1]])
+        logs = log_increments(values[:, sources[-1]], rungs[-1] - sampled[sources[-1]])
         weights = arrays.weights_from(logs)
         columns.append(logs - logs.max() + math.log(weights.max()))
         if rungs[-1] == 1:
@@ -53,7 +53,7 @@ def latest(sampled: FloatArray, temperature: float) -> int:
     return int(np.searchsorted(sampled, temperature, side="right")) - 1
 
 
-def tilt(loglike: FloatArray, step: float) -> FloatArray:
+def log_increments(loglike: FloatArray, step: float) -> FloatArray:
     """The log weights of a step. No step leaves even an impossible draw its weight."""
     return step * loglike if step else np.zeros(len(loglike))
 

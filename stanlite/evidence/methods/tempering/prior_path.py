@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from stanlite.errors import InferenceError
-from stanlite.evidence import health
 from stanlite.evidence.methods.tempering.particles import Move, Particles
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.survey import Mode
+from stanlite.evidence.posterior import health
+from stanlite.evidence.posterior.modes import Mode
 from stanlite.inference.nuts.chain import Chain, Draws
-from stanlite.numerics.proposals import fit_proposal
+from stanlite.numerics.proposals.elliptical import fit_proposal
 from stanlite.protocols import Density, FloatArray, Weights
 from stanlite.results import diagnostics
 

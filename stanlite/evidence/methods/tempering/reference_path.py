@@ -10,22 +10,21 @@ from collections.abc import Callable
 import numpy as np
 
 from stanlite.errors import InferenceError
-from stanlite.evidence import health
 from stanlite.evidence.methods.tempering.conditional_path import ConditionalPath
 from stanlite.evidence.methods.tempering.particles import Move, Particles, Path
-from stanlite.evidence.survey import Mode
-from stanlite.inference.nuts.chain import POSTERIOR
-from stanlite.numerics.conditionals import LARGEST_DIM, adapted, fit_conditional
-from stanlite.numerics.funnels import FunnelProposal, best_proposal, features_of
-from stanlite.numerics.proposals import Proposal
-from stanlite.protocols import Density, FloatArray
+from stanlite.evidence.posterior import health
+from stanlite.evidence.posterior.modes import Mode
+from stanlite.numerics.proposals.conditional import LARGEST_DIM, adapted, fit_conditional
+from stanlite.numerics.proposals.elliptical import Proposal
+from stanlite.numerics.proposals.funnel import FunnelProposal, best_proposal, features_of
+from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results import diagnostics
 
 _HEAVY_TAILS = (
     15.0  # The central 99% range over the central 50%: 3.8 for a normal, 12 for t₂, 64 for a Cauchy.
 )
-_WORST_R_HAT = 1.3  # The survey only shapes the reference, so it need only have found the posterior.
-_FEW_DIVERGENCES = 0.002  # The survey's long steps give about this many on a harmless posterior.
+_WORST_R_HAT = 1.3  # The pilot chains only shape the reference, so they need only have found the posterior.
+_FEW_DIVERGENCES = 0.002  # The pilot chains' long steps give about this many on a harmless posterior.
 _MOST_DIVERGENCES = 0.005
 _CHEAP_HESSIANS = 20  # Dimensions.
 _NUDGE = 1e-5
@@ -85,8 +84,8 @@ class ReferencePath:
                 f"R-hat is {r_hats[worst]:.2f} for {names[worst]} in the chains that the reference is fitted to: "
                 "raise `iter_warmup`, or look for a parameter that the priors and data leave unidentified"
             )
-        # A funnel's fit accounts for the spread of all but its drivers.
-        watched = self._fit.drivers if isinstance(self._fit, FunnelProposal) else np.arange(len(names))
+        # A funnel's fit accounts for the spread of all but its hyperparameters.
+        watched = self._fit.hyper if isinstance(self._fit, FunnelProposal) else np.arange(len(names))
         lowest, low, high, highest = np.quantile(points[:, watched], [0.005, 0.25, 0.75, 0.995], axis=0)
         for heavy in watched[highest - lowest > _HEAVY_TAILS * (high - low)][:1]:
             found.append(
@@ -111,21 +110,21 @@ def _transport(
     """
     if isinstance(fit, Proposal):
         return fit.unwhiten(z), fit.log_volume, fit.whiten_gradients
-    count = len(fit.drivers)
-    heads, y = fit.top.unwhiten(z[:, :count]), fit.bottom.unwhiten(z[:, count:])
+    count = len(fit.hyper)
+    thetas, y = fit.top.unwhiten(z[:, :count]), fit.bottom.unwhiten(z[:, count:])
     features = features_of(z[:, :count])
     log_scales = features @ fit.log_scales
     scales, points = np.exp(log_scales), np.empty_like(z)
-    points[:, fit.drivers], points[:, fit.others] = heads, (features @ fit.shifts + scales * y) @ fit.basis
+    points[:, fit.hyper], points[:, fit.others] = thetas, (features @ fit.shifts + scales * y) @ fit.basis
 
     def pull_back(gradients: FloatArray) -> FloatArray:
         slopes = gradients[:, fit.others] @ fit.basis.T
         of_features = slopes @ fit.shifts.T + (slopes * scales * y + 1) @ fit.log_scales.T
-        of_heads = fit.top.whiten_gradients(gradients[:, fit.drivers])
+        of_thetas = fit.top.whiten_gradients(gradients[:, fit.hyper])
         for j, nudge in enumerate(_NUDGE * np.eye(count)):  # The features are all but quadratic.
             change = features_of(z[:, :count] + nudge) - features_of(z[:, :count] - nudge)
-            of_heads[:, j] += np.einsum("ij,ij->i", of_features, change) / (2 * _NUDGE)
-        return np.hstack([of_heads, fit.bottom.whiten_gradients(slopes * scales)])
+            of_thetas[:, j] += np.einsum("ij,ij->i", of_features, change) / (2 * _NUDGE)
+        return np.hstack([of_thetas, fit.bottom.whiten_gradients(slopes * scales)])
 
     fixed = fit.log_volume + fit.top.log_volume + fit.bottom.log_volume
     return points, log_scales.sum(axis=1) + fixed, pull_back

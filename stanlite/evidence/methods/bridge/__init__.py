@@ -1,0 +1,1 @@
+"""Warp-III bridge sampling. Importance sampling shares its proposals."""

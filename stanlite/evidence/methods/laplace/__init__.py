@@ -1,0 +1,1 @@
+"""Laplace's approximation, and the importance sampling that checks it. Quadrature starts from both."""

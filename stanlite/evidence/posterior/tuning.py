@@ -1,0 +1,50 @@
+"""Chains that start from what the search for modes learnt, and so need little warm-up."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from stanlite.evidence.plan import ADAPT_DELTAS, Plan
+from stanlite.evidence.posterior.modes import Mode
+from stanlite.evidence.posterior.pilots import mean_leapfrogs
+from stanlite.inference.nuts.chain import Chain
+from stanlite.protocols import Density, FloatArray
+
+RETUNING = 150
+_DENSE_HALVES_SPEED = 200  # Dimensions, roughly.
+
+
+def adapt_deltas(plan: Plan, modes: Sequence[Mode]) -> tuple[float, ...]:
+    """The acceptance rates to try in turn: the user's alone, or ours from the first not seen to diverge."""
+    if plan.adapt_delta is not None:
+        return (plan.adapt_delta,)
+    diverged = any(pilot.draws.statistic("divergent__").any() for mode in modes for pilot in mode.pilots)
+    return ADAPT_DELTAS[diverged:]
+
+
+def tuned_chains(density: Density, plan: Plan, mode: Mode, count: int, adapt_delta: float) -> list[Chain]:
+    """`count` chains in a mode, with the fitted covariance as their metric where that pays."""
+    start = partial(_start, density, plan, mode.points)
+    quickest = min(mode.pilots, key=lambda pilot: mean_leapfrogs(pilot.draws))
+    metric, leapfrogs = quickest.inverse_metric, np.mean([mean_leapfrogs(p.draws) for p in mode.pilots])
+    gain_needed = 1.0 if metric.ndim == 2 else 1.5 + density.dim / _DENSE_HALVES_SPEED
+    if mode.proposal.factor.ndim == 2 and leapfrogs > 5 * gain_needed:
+        trial = start(mode.proposal.covariance, plan.adapt_delta or ADAPT_DELTAS[0], plan.random)
+        if gain_needed * mean_leapfrogs(trial.draw(50, at_least=1)) < leapfrogs:
+            metric = trial.inverse_metric
+    return plan.workers.map(partial(start, metric, adapt_delta), plan.random.spawn(count))
+
+
+def _start(
+    density: Density,
+    plan: Plan,
+    points: FloatArray,
+    metric: FloatArray,
+    adapt_delta: float,
+    random: np.random.Generator,
+) -> Chain:
+    point, depth = points[random.integers(len(points))], plan.max_treedepth
+    chain = Chain(density, point, random, inverse_metric=metric, max_treedepth=depth, deadline=plan.deadline)
+    chain.warm_up(RETUNING, adapt_delta=adapt_delta, adapt_metric=False)
+    return chain

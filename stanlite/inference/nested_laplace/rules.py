@@ -1,0 +1,34 @@
+"""What a way of integrating over θ gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scipy import special
+
+from stanlite.inference.nested_laplace.corrections import Adjustment
+from stanlite.latent.marginal import Marginal
+from stanlite.protocols import FloatArray
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """Each of `points` has this log share of the integral. `error` is that of the log integral, if it is known.
+
+    `marginals` takes an `Adjustment`, and gives those of the density so corrected.
+    """
+
+    name: str
+    points: FloatArray
+    log_weights: FloatArray
+    error: float | None
+    marginals: Callable[[Adjustment], list[Marginal]]
+    problems: tuple[str, ...] = ()
+
+    @property
+    def is_design(self) -> bool:
+        """Its points then have the posterior's first moments, but nothing of its shape."""
+        return self.name.endswith("ccd")
+
+    @property
+    def log_integral(self) -> float:
+        return float(special.logsumexp(self.log_weights))

@@ -1,0 +1,164 @@
+"""The chains of `sample`, each as a series of tasks, and what is kept of them after Ctrl-C."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stanlite.inference.nuts.chain import STAN_WINDOWS, STATISTIC_NAMES, Chain, Draws, regularised_spread
+from stanlite.inference.nuts.metrics import GRADIENT_WINDOWS, metric_from_gradients
+from stanlite.inference.workers import Workers
+from stanlite.numerics.starts import Init, find_start
+from stanlite.progress import Activity
+from stanlite.protocols import POSTERIOR, Density, FloatArray
+from stanlite.results.runs import ChainRun, Settings
+
+ADAPTATIONS = {
+    "gradients": (GRADIENT_WINDOWS, metric_from_gradients),
+    "draws": (STAN_WINDOWS, regularised_spread),
+}
+# Another process hands its draws back this often, so that little is lost with it.
+_BATCH_SECONDS = 1.0
+
+
+@dataclass(slots=True)
+class ChainState:
+    """One chain's state between tasks."""
+
+    init: Init
+    random: np.random.Generator
+    step_size: float
+    inverse_metric: FloatArray | None  # The first, until the chain has it.
+    chain: Chain | None = None
+    warmup_seconds: float | None = None
+    sampling_seconds: float = 0.0
+    iterations: int = 0  # After warm-up.
+
+
+def run_chains(
+    density: Density,
+    settings: Settings,
+    states: list[ChainState],
+    workers: Workers,
+    shown: Activity,
+) -> tuple[Settings, list[ChainRun]]:
+    """After Ctrl-C, the finished draws, with settings that say so. If there are none, it is raised."""
+    if settings.fixed_param:
+        return settings, workers.map(partial(_stand_still, density, settings), states)
+    kept: list[list[Draws]] = [[] for _ in states]
+
+    def carry_on(index: int, result: tuple[ChainState, Draws | None]) -> ChainState | None:
+        state, draws = result
+        assert state.chain is not None
+        states[index] = state
+        if draws is None:
+            shown.say(f"chain {index + 1}: warm-up done, step size {state.chain.step_size:.3g}")
+            return state
+        kept[index].append(draws)
+        if state.iterations < settings.iter_sampling:
+            return state
+        state.chain.rest()
+        shown.say(f"chain {index + 1}: sampling done")
+        return None
+
+    shown.count(lambda: sum(state.chain.transitions() for state in states if state.chain))
+    try:
+        workers.map(partial(_advance, density, settings, workers.shares_memory), states, carry_on)
+    except KeyboardInterrupt:
+        finished = [
+            _finished(state, parts, workers.shares_memory) for state, parts in zip(states, kept, strict=True)
+        ]
+        length = _best_length([len(draws) if draws else 0 for draws in finished])
+        if not length:
+            raise
+        runs = [
+            _as_run(state, Draws(draws.points[:length].copy(), draws.statistics[:length].copy()))
+            for state, draws in zip(states, finished, strict=True)
+            if draws and len(draws) >= length
+        ]
+        iterations = min(length * settings.thin, settings.iter_sampling)
+        return replace(settings, iter_sampling=iterations, interrupted=True), runs
+    return settings, [_as_run(state, _joined(parts)) for state, parts in zip(states, kept, strict=True)]
+
+
+def _advance(
+    density: Density, settings: Settings, all_at_once: bool, state: ChainState
+) -> tuple[ChainState, Draws | None]:
+    """Warm-up, and after it a batch of draws. Where the batches end has no effect on the draws."""
+    began = time.perf_counter()
+    if state.chain is None:
+        state.chain = Chain(
+            density,
+            find_start(density, state.init, state.random, POSTERIOR),
+            state.random,
+            inverse_metric=state.inverse_metric,
+            step_size=state.step_size,
+            max_treedepth=settings.max_treedepth,
+        )
+        state.inverse_metric = None
+        _warm_up(state.chain, settings)
+        state.chain.latest_draws = None
+        state.warmup_seconds = time.perf_counter() - began
+        return state, None
+    count = settings.iter_sampling - state.iterations
+    if not all_at_once:
+        pace = (state.iterations or settings.iter_warmup) / (
+            state.sampling_seconds or state.warmup_seconds or 1
+        )
+        count = min(count, max(1, int(_BATCH_SECONDS * pace / settings.thin)) * settings.thin)
+    try:
+        draws = state.chain.draw(count, thin=settings.thin)
+    finally:
+        state.sampling_seconds += time.perf_counter() - began
+    state.iterations += count
+    return state, draws
+
+
+def _warm_up(chain: Chain, settings: Settings) -> None:
+    if settings.adapt_engaged:
+        chain.warm_up(
+            settings.iter_warmup,
+            adapt_delta=settings.adapt_delta,
+            adapt_metric=settings.metric != "unit_e",
+            windows=settings.windows,
+            learn_metric=ADAPTATIONS[settings.adapt_from][1],
+        )
+    else:
+        chain.draw(settings.iter_warmup, thin=max(settings.iter_warmup, 1))
+
+
+def _stand_still(density: Density, settings: Settings, state: ChainState) -> ChainRun:
+    point = np.empty(0)
+    if density.dim:
+        point = find_start(density, state.init, state.random, POSTERIOR, gradient=False)
+    count = -(-settings.iter_sampling // settings.thin)
+    draws = Draws(np.tile(point, (count, 1)), np.zeros((count, len(STATISTIC_NAMES))))
+    return ChainRun(draws, np.nan, np.ones(density.dim), 0.0, 0.0)
+
+
+def _finished(state: ChainState, parts: Sequence[Draws], is_here: bool) -> Draws | None:
+    if is_here and state.chain and state.warmup_seconds is not None and (so_far := state.chain.latest_draws):
+        return so_far()
+    return _joined(parts) if parts else None
+
+
+def _best_length(lengths: Sequence[int]) -> int:
+    """A fit's chains are of one length. This keeps most draws, if shorter chains are left out."""
+    ordered = sorted(lengths, reverse=True)
+    return max((count * length, count, length) for count, length in enumerate(ordered, 1))[2]
+
+
+def _joined(parts: Sequence[Draws]) -> Draws:
+    if len(parts) == 1:
+        return parts[0]
+    return Draws(np.concatenate([p.points for p in parts]), np.concatenate([p.statistics for p in parts]))
+
+
+def _as_run(state: ChainState, draws: Draws) -> ChainRun:
+    assert state.chain is not None and state.warmup_seconds is not None
+    chain = state.chain
+    return ChainRun(
+        draws, chain.step_size, chain.inverse_metric, state.warmup_seconds, state.sampling_seconds
+    )

@@ -1,0 +1,330 @@
+"""`stanlite.latent.fit`, and its result."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stanlite.calls import checked_call
+from stanlite.errors import EvaluationError, InferenceError, UsageError
+from stanlite.evidence.latent_draws import JointDraws
+from stanlite.inference.nested_laplace import designs, grid
+from stanlite.inference.nested_laplace.modes import Mode, find_modes
+from stanlite.inference.nested_laplace.rules import Rule
+from stanlite.latent.component import Component
+from stanlite.latent.conditional import Surface
+from stanlite.latent.draws import joint_draws
+from stanlite.latent.evidence import (
+    Correction,
+    correction,
+    latent_evidence,
+    pairs_needed,
+    pilot_ratios,
+)
+from stanlite.latent.joint import Joint, named_terms
+from stanlite.latent.likelihoods import Gaussian, Likelihood
+from stanlite.latent.marginal import PERCENTILES, Marginal, summary_columns
+from stanlite.latent.mixtures import Marginals, mix
+from stanlite.latent.prior_mass import Mass, prior_mass
+from stanlite.latent.priors import SCALES
+from stanlite.latent.standard import Fixed
+from stanlite.latent.terms import Copy, Term
+from stanlite.numerics import options
+from stanlite.protocols import FloatArray
+from stanlite.results.evidence import EvidenceResult
+from stanlite.results.frames import Labels
+from stanlite.results.predictive import inference_data
+from stanlite.results.provenance import Provenance, data_hash, plain_settings
+from stanlite.results.sheets import Result, Sheet
+from stanlite.results.summary_sheets import frame_sheet
+from stanlite.results.waic import Waic
+
+_MOST_DRAWN = 2**28  # Numbers, which take 2 GiB.
+_FEWEST_DRAWS = 100
+_RIVALLED = (
+    "the latent field has several modes, since the likelihood is not log-concave, and the results cover only one: "
+    "sample the model as a program"
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LatentFit(Result):
+    """Marginals of each unconstrained hyperparameter, of each term's x and of the linear predictor.
+
+    `mode` is the hyperparameters' joint mode.
+    """
+
+    evidence: EvidenceResult
+    hyperparameters: dict[str, Marginal]
+    latent: dict[str, Marginals]
+    predictor: Marginals
+    mode: dict[str, float]
+    _fixed: tuple[str, ...] = field(repr=False)
+    _joint: JointDraws | None = field(default=None, repr=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.evidence.warnings + (self._joint.warnings if self._joint else ())))
+
+    @property
+    def draws(self) -> dict[str, FloatArray]:
+        """Joint draws of each hyperparameter, each term's x and the `predictor`, along the first axis."""
+        return dict(self._drawn().variables)
+
+    def log_likelihood(self) -> FloatArray:
+        """(draws, observed responses), with constants."""
+        return self._drawn().log_likelihood()
+
+    def waic(self) -> Waic:
+        """WAIC with its standard error, lppd and both forms of pWAIC."""
+        return self._drawn().waic()
+
+    def loo(self) -> Any:
+        """ArviZ's `ELPDData` for Pareto-smoothed leave-one-out cross-validation, with each point's."""
+        return self._drawn().loo()
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """ArviZ data of the joint draws, as one chain, with the labels of fixed effects."""
+        joint = self._drawn()
+        labels = {name: Labels(each._labels) for name, each in self.latent.items() if each._labels}
+        return inference_data(
+            {name: values.copy() for name, values in joint.variables.items()},
+            1,
+            labels,
+            **joint._predictive_groups(log_likelihood),
+        )
+
+    def _drawn(self) -> JointDraws:
+        if self._joint is None:
+            raise UsageError(
+                "this fit has no joint draws", hint="fit again with `latent.fit(..., draws=4000)`"
+            )
+        return self._joint
+
+    @property
+    def provenance(self) -> Provenance | None:
+        return self.evidence.provenance
+
+    def natural(self) -> dict[str, Marginal]:
+        """The hyperparameters as precisions, correlations, shares and sizes. Any others are left as they are."""
+        scales, found = {scale.label: (name, scale) for name, scale in SCALES.items()}, {}
+        for name, marginal in self.hyperparameters.items():
+            owner, _, label = name.rpartition(".")
+            if label in scales:
+                name, marginal = f"{owner}.{scales[label][0]}", marginal.transform(scales[label][1].natural)
+            found[name] = marginal
+        return found
+
+    def summary(self, percentiles: Sequence[float] = PERCENTILES, *, natural: bool = False) -> Any:
+        """A pandas data frame of the fixed effects and the hyperparameters."""
+        import pandas
+
+        rows = {}
+        for name in self._fixed:
+            for label, row in (table := self.latent[name].summary(percentiles)).iterrows():
+                element = ", ".join(map(str, label)) if isinstance(label, tuple) else label
+                rows[name if len(table) == 1 and label == 0 else f"{name}[{element}]"] = row
+        marginals = self.natural() if options.flag("natural", natural) else self.hyperparameters
+        rows |= {name: marginal.summary(percentiles) for name, marginal in marginals.items()}
+        return pandas.DataFrame(list(rows.values()), list(rows), summary_columns(percentiles)[0])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _sheet(self) -> Sheet:
+        sizes = ", ".join(
+            f"{name} ({' x '.join(map(str, each.mean.shape))})" for name, each in self.latent.items()
+        )
+        caption = f"Latent Gaussian model of {len(self.predictor)} responses: {sizes}"
+        of_draws = self.warnings[len(set(self.evidence.warnings)) :]
+        return replace(frame_sheet(self.summary(), caption), warnings=of_draws, sequel=self.evidence._sheet())
+
+
+@checked_call
+def fit(
+    y: Any,
+    terms: Mapping[str, Component | Term | Copy],
+    likelihood: Likelihood | None = None,
+    *,
+    offset: Any = None,
+    integration: str = "auto",
+    refine: bool = False,
+    correct: bool = True,
+    tolerance: float = 0.01,
+    max_points: int = 20_000,
+    draws: int = 0,
+    seed: int | None = 1,
+) -> LatentFit:
+    """The posterior and evidence of responses `y`, whose linear predictor is `offset` plus the sum of `terms`.
+
+    The likelihood is Gaussian unless another is given, and NaN marks a missing response. θ is integrated on a
+    "grid" or a "ccd", more finely with `refine`. `correct` applies importance sampling to the Laplace approximation.
+    `draws` is how many joint draws to keep, which `waic`, `loo` and `to_arviz` need.
+    """
+    settings = _Settings(
+        options.one_of("integration", integration, ("auto", "grid", "ccd")),
+        options.flag("refine", refine),
+        options.flag("correct", correct),
+        options.positive_number("tolerance", tolerance),
+        options.whole_number("max_points", max_points, 50),
+        options.whole_number("draws", draws, 0) and options.whole_number("draws", draws, _FEWEST_DRAWS),
+        np.random.default_rng(seed := options.seed_or_random(seed)),
+    )
+    named = named_terms(terms)
+    used = {
+        id(component): (name, component)
+        for name, term in named.items()
+        if isinstance(term, Term)
+        for component in (term.component, term.between)
+        if isinstance(component, Component)
+    }
+    with ExitStack() as stack, np.errstate(all="ignore"):
+        for name, component in used.values():
+            stack.callback(_quit, name, component)
+        joint = Joint(y, named, Gaussian() if likelihood is None else likelihood, offset)
+        found = _fitted(joint, settings)
+    given = plain_settings({each.name: getattr(settings, each.name) for each in fields(settings)})
+    source = Provenance(seed, settings=given, data_hash=data_hash({"y": joint.y}))
+    return replace(found, evidence=replace(found.evidence, provenance=source))
+
+
+@dataclass(frozen=True, slots=True)
+class _Settings:
+    integration: str
+    refine: bool
+    correct: bool
+    tolerance: float
+    max_points: int
+    draws: int
+    random: np.random.Generator
+
+
+def _quit(name: str, component: Component) -> None:
+    try:
+        component.quit()
+    except Exception as error:
+        raise EvaluationError(
+            f"component `{name}`: `quit` failed: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
+    if settings.integration == "grid" and len(joint.initial) > grid.MOST_DIMENSIONS:
+        raise UsageError(
+            f"a grid takes at most {grid.MOST_DIMENSIONS} hyperparameters, and there are {len(joint.initial)}",
+            hint='use `integration="ccd"` with `refine=True`',
+        )
+    if settings.draws * (width := joint.size + joint.count + len(joint.y)) > _MOST_DRAWN:
+        raise UsageError(
+            f"{settings.draws:,} draws would take {settings.draws * width / 2**27:.1f} GiB",
+            hint=f"this model can have at most {_MOST_DRAWN // width:,}",
+        )
+    surface, masses = Surface(joint), [prior_mass(part) for part, _ in joint.parts]
+    modes = _modes(surface, masses)
+    joint.verify(modes[0].theta)
+    rule, rounding = _rule(surface, modes, settings), surface.conditional(modes[0].theta).rounding()
+    is_exact = joint.likelihood._is_quadratic
+    pilot = (
+        pilot_ratios(surface, modes[0].theta, settings.random) if settings.correct and not is_exact else None
+    )
+    mixture = mix(
+        surface, rule, 0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance), settings.random
+    )
+    corrected = Correction(0.0, 0.0) if is_exact else correction(rule, mixture, pilot)
+    adjusted = (rule.log_weights + corrected.adjustment(rule.points))[mixture.kept]
+    weights = np.bincount(mixture.parts, special.softmax(adjusted)).astype(float)
+
+    def marginals(span: slice, shape: tuple[int, ...], labels: list[str] | None = None) -> Marginals:
+        means, variances = (each[span].reshape(*shape, -1) for each in (mixture.means, mixture.variances))
+        return Marginals(weights, means, variances, labels)
+
+    latent = {name: marginals(joint.spans[name], b.shape, b.labels) for name, b in joint.blocks.items()}
+    fixed = {name: b.inner.source for name, b in joint.blocks.items() if isinstance(b.inner.source, Fixed)}
+    evidence = latent_evidence(
+        joint, masses, modes, rule, corrected, mixture.skew, rounding, settings.tolerance
+    )
+    is_rivalled = not joint.likelihood._is_log_concave and surface.conditional(modes[0].theta).has_rival()
+    if is_rivalled:
+        evidence = replace(evidence, reliable=False, warnings=(_RIVALLED, *evidence.warnings))
+    swayed = [
+        f"the default prior of `{name}`, normal with standard deviation 31.6, is not vague for these data: "
+        "give it a `mean` and an `sd`, or rescale the response and covariates"
+        for name, effects in fixed.items()
+        if effects._is_swayed(latent[name].mean, latent[name].sd)
+    ]
+    return LatentFit(
+        replace(evidence, warnings=(*evidence.warnings, *swayed)),
+        dict(zip(joint.names, rule.marginals(corrected.adjustment), strict=True)),
+        latent,
+        marginals(slice(joint.size, None), (joint.count,)),
+        dict(zip(joint.names, modes[0].theta.tolist(), strict=True)),
+        tuple(fixed),
+        _draws(surface, modes, rule, corrected, settings, is_rivalled) if settings.draws else None,
+    )
+
+
+def _draws(
+    surface: Surface,
+    modes: Sequence[Mode],
+    rule: Rule,
+    corrected: Correction,
+    settings: _Settings,
+    is_rivalled: bool,
+) -> JointDraws:
+    joint = surface.joint
+    if rule.is_design:
+        rule = _sampled(surface, modes, settings)
+    log_weights = rule.log_weights + corrected.adjustment(rule.points)
+    found = joint_draws(surface, rule.points, log_weights, settings.draws, settings.random)
+    variables = dict(zip(joint.names, found.theta.T, strict=True))
+    for name, block in joint.blocks.items():
+        variables[name] = found.field[:, joint.spans[name]].reshape(-1, *block.shape)
+    warnings = [*[_RIVALLED] * is_rivalled, *rule.problems, *found.warnings]
+    if corrected.error is None and joint.names:
+        warnings.append(
+            "the draws of the hyperparameters follow the Laplace approximation with no correction, so they and any "
+            "predictive fit may be biased, most of all for binary responses or small counts"
+        )
+    return JointDraws(
+        variables | {"predictor": found.predictor}, joint.y, found.log_likelihood, tuple(warnings)
+    )
+
+
+def _modes(surface: Surface, masses: Sequence[Mass]) -> list[Mode]:
+    joint = surface.joint
+    # The second start has each precision on the scale of the data.
+    is_precision = np.array([name.endswith(".log_precision") for name in joint.names], bool)
+    scaled = np.where(is_precision, 1 - math.log(joint.likelihood._spread()), joint.initial)
+    starts = [scaled, joint.initial] if is_precision.any() else [joint.initial]
+    if joint.flat:
+        surface.conditional(starts[0]).require_identified()
+    if not len(joint.initial):
+        return [Mode(joint.initial, surface(joint.initial), np.empty((0, 0)))]
+    if not (modes := find_modes(surface, starts, np.concatenate([mass.mode for mass in masses]))):
+        surface(joint.initial)  # It says why.
+        raise InferenceError("the posterior is zero where the hyperparameters start")
+    return modes
+
+
+def _rule(surface: Surface, modes: Sequence[Mode], settings: _Settings) -> Rule:
+    d = len(modes[0].theta)
+    if not d:
+        return Rule("none", np.empty((1, 0)), np.array([modes[0].value]), 0.0, lambda _: [])
+    if settings.integration == "grid" or (settings.integration == "auto" and d < grid.MOST_DIMENSIONS):
+        return grid.on_grid(surface, modes, settings.tolerance / 2, settings.max_points, settings.refine)
+    if not settings.refine:
+        rule = designs.composite(surface, modes)
+        if settings.integration == "ccd":
+            return rule
+        limits = 0.7 * settings.tolerance, settings.max_points, settings.random
+        if not rule.problems and (checked := designs.checked(rule, surface, modes, *limits)):
+            return checked
+    return _sampled(surface, modes, settings)
+
+
+def _sampled(surface: Surface, modes: Sequence[Mode], settings: _Settings) -> Rule:
+    return designs.sampled(surface, modes, 0.7 * settings.tolerance, settings.max_points, settings.random)

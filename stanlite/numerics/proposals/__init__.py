@@ -1,0 +1,1 @@
+"""Distributions fitted to posterior draws, which can be sampled and have a known density."""
