@@ -9,12 +9,13 @@ import numpy as np
 from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, label, require_distinct
 from stanlite.errors import StanliteError, UsageError
-from stanlite.evidence.comparison import Comparison, compare_results
+from stanlite.evidence.comparison import compare_results
 from stanlite.inference.workers import Workers
 from stanlite.mixed.model import MixedModel
 from stanlite.model import Model
 from stanlite.numerics import options
 from stanlite.progress import Activity
+from stanlite.results.comparison import Comparison
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.fit import Fit
 

@@ -22,8 +22,8 @@ from stanlite.data.declared_axes import fixed_axes
 from stanlite.data.labels import require_same_order
 from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
+from stanlite.model_records import LiveModel
 from stanlite.numerics import options
-from stanlite.origins import LiveOrigin
 from stanlite.pointwise.density import ModelDensity
 from stanlite.programs import Path, check
 from stanlite.progress import shown_as
@@ -37,11 +37,11 @@ from stanlite.typecheck.departures import WAY_OUT, Suspect, departures, suspects
 
 if TYPE_CHECKING:
     from stanlite.compiler.density import ProgramDensity
-    from stanlite.evidence.fingerprints import Observations
-    from stanlite.inference.optimisation import Optimum
     from stanlite.results import evidence as result
     from stanlite.results.evidence import EvidenceResult, PosteriorDensity
     from stanlite.results.fit import Fit
+    from stanlite.results.observations import Observations
+    from stanlite.results.optimum import Optimum
     from stanlite.rewrite.prior_mass import PriorMass
     from stanlite.structure.symbolic_values import Evaluate
 
@@ -417,7 +417,7 @@ class Model:
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         fit = sample(model._density, **self._with_inits_read(settings | {"seed": seed}))
-        fit._origin = LiveOrigin(model, seed, settings)
+        fit._source = LiveModel(model, seed, settings)
         return fit
 
     @checked_call
@@ -428,7 +428,7 @@ class Model:
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         read = self._with_inits_read(settings | {"seed": seed})
         optimum = optimize(model._density, jacobian=jacobian, **read)
-        optimum._origin = LiveOrigin(model, seed, {"jacobian": jacobian, **settings})
+        optimum._source = LiveModel(model, seed, {"jacobian": jacobian, **settings})
         return optimum
 
     @shown_as("evidence")
@@ -456,7 +456,7 @@ class Model:
         for name in settings.keys() & {"program", "likelihood"}:  # These are filled in below.
             raise UsageError(f"`evidence` has no option `{name}`")
         seed = options.seed_or_random(seed)
-        origin = LiveOrigin(
+        origin = LiveModel(
             self, seed, {"method": method, "tolerance": tolerance, "engine": engine, **settings}
         )
         if isinstance(settings.get("draws"), str | os.PathLike | list | tuple):

@@ -10,10 +10,10 @@ import pytest
 
 import stanlite
 from stanlite import plots
-from stanlite.results.sheets import Result
+from stanlite.results.tables import Result
 from tests.support import results
 
-VERSION_1 = Path(__file__).parent / "storage" / "version_1"
+VERSION_1 = Path(__file__).parent / "results" / "storage" / "version_1"
 # How a report begins that names no kind.
 UNMARKED = """<!DOCTYPE html>
 <html lang="en">

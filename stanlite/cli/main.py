@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from stanlite import __version__
-from stanlite.cli import comparison, evaluation, inference, keeping, outputs, programs, validation
+from stanlite.cli import comparison, evaluation, inference, outputs, programs, saving, validation
 from stanlite.cli.clusters import connected
 from stanlite.cli.command import Command
 from stanlite.cli.values import json_text
@@ -86,7 +86,7 @@ def _parse(words: list[str]) -> tuple[Command, Namespace]:
     command.add_arguments(parser)
     for option in command.options:
         option.add_to(parser)
-    keeping.add_flags(parser, command.keeps)
+    saving.add_flags(parser, command.keeps)
     if command.has_json:
         parser.add_argument("--json", action="store_true", help="print one JSON object")
     rest = evaluation.shield_negation(words[1:]) if command is evaluation.EVAL else words[1:]
@@ -107,11 +107,11 @@ def _run(command: Command, arguments: Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", StanliteWarning)
         warnings.showwarning = warn
-        keeping.check_flags(command.name, arguments)
+        saving.check_flags(command.name, arguments)
         # What the program itself prints must not get into the JSON.
         with redirect_stdout(sys.stderr if as_json else sys.stdout), connected(options) as settings:
             output = command.run(arguments, settings)
-        with keeping.keeping(output.result, arguments):
+        with saving.saving_and_reporting(output.result, arguments):
             if text := json_text(output.record) if as_json else output.text:
                 if hasattr(sys.stdout, "reconfigure"):
                     sys.stdout.reconfigure(errors="backslashreplace")

@@ -19,7 +19,7 @@ def of_comparison(found: Any) -> Output:
 
 
 def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
-    from stanlite.results.summary_sheets import run_caption, summary_sheet
+    from stanlite.results.summary_tables import run_caption, summary_table
 
     record = {
         "summary": fit.summary().to_dict("index"),
@@ -34,8 +34,8 @@ def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
         "interrupted": fit.interrupted,
     }
     captions = [run_caption(fit.chains, fit.num_draws_sampling, fit.seed)]
-    sheet = summary_sheet(record["summary"], captions + [f"wrote {file}" for file in files])
-    return Output(sheet.text(), record, fit.warnings, result=fit, interrupted=fit.interrupted)
+    table = summary_table(record["summary"], captions + [f"wrote {file}" for file in files])
+    return Output(table.text(), record, fit.warnings, result=fit, interrupted=fit.interrupted)
 
 
 def of_optimum(optimum: Any) -> Output:
@@ -57,10 +57,10 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 
 def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
-    from stanlite.evidence.comparison import Comparison
-    from stanlite.inference.optimisation import Optimum
+    from stanlite.results.comparison import Comparison
     from stanlite.results.evidence import EvidenceResult
     from stanlite.results.fit import Fit
+    from stanlite.results.optimum import Optimum
     from stanlite.results.storage.files import load
 
     result = load(arguments.file)

@@ -2,36 +2,16 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stanlite.errors import InferenceError
 from stanlite.numerics.importance import weigh
 from stanlite.protocols import FloatArray
+from stanlite.results.curves import Convergence
 
 _MOST_POINTS = 7
 _LARGE = 2**18  # Above this many draws the steps are longer, to keep the record cheap beside the estimate.
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Convergence:
-    """The estimate and its standard error after each amount of `work`, which is counted in `unit`.
-
-    In a result the values are on the scale of `log_evidence`, or of `log_integral` where there is no evidence,
-    and the last is the result's own. An error that is unknown is NaN.
-    """
-
-    unit: str
-    work: FloatArray
-    values: FloatArray
-    std_errors: FloatArray
-
-    def ending_at(self, value: float, std_error: float | None, shared_error: float) -> "Convergence":
-        """Moved by a constant, whose own error is `shared_error`."""
-        errors = np.hypot(self.std_errors, shared_error)
-        errors[-1] = np.nan if std_error is None else std_error
-        return replace(self, values=self.values - self.values[-1] + value, std_errors=errors)
 
 
 def from_points(unit: str, points: Iterable[tuple[float, float, float]]) -> Convergence | None:

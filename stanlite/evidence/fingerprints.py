@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,10 @@ from stanlite.errors import StanliteError
 from stanlite.numerics import options
 from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.observations import Observations
 
 _BITS = 28  # About eight figures, so that two ways to compute a value agree.
 _PROBES = 8
-
-
-@dataclass(frozen=True, slots=True)
-class Observations:
-    """How many values were observed, and digests of them: sorted, and in their own order."""
-
-    count: int
-    digest: str
-    digest_in_order: str
-    version: int = 1
 
 
 def fingerprint(parts: Iterable[Any]) -> Observations | None:

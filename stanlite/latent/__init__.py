@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stanlite.latent.component import Component
-    from stanlite.latent.fitting import LatentFit, fit
+    from stanlite.latent.fitting import fit
     from stanlite.latent.likelihoods import Binomial, Gaussian, NegativeBinomial, Poisson
-    from stanlite.latent.marginal import Marginal
-    from stanlite.latent.mixtures import Marginals
     from stanlite.latent.priors import Gamma, Normal, PenalisedSd
     from stanlite.latent.stan_defined import StanComponent, StanLikelihood
     from stanlite.latent.standard import AR1, BYM2, Exchangeable, Fixed
     from stanlite.latent.structured import IID, RW1, RW2, Besag, Kinship, Precision
     from stanlite.latent.terms import Copy, Term
+    from stanlite.results.latent_fit import LatentFit
+    from stanlite.results.marginal import Marginal
+    from stanlite.results.marginals import Marginals
 
 __all__ = [
     "AR1",
@@ -46,11 +47,12 @@ __all__ = [
 
 # Imported on first use, since SciPy's sparse matrices and the compiler are slow to import.
 _HOMES = {
-    "latent.fitting": ("LatentFit", "fit"),
+    "latent.fitting": ("fit",),
+    "results.latent_fit": ("LatentFit",),
     "latent.component": ("Component",),
     "latent.likelihoods": ("Binomial", "Gaussian", "NegativeBinomial", "Poisson"),
-    "latent.marginal": ("Marginal",),
-    "latent.mixtures": ("Marginals",),
+    "results.marginal": ("Marginal",),
+    "results.marginals": ("Marginals",),
     "latent.priors": ("Gamma", "Normal", "PenalisedSd"),
     "latent.stan_defined": ("StanComponent", "StanLikelihood"),
     "latent.standard": ("AR1", "BYM2", "Exchangeable", "Fixed"),

@@ -21,6 +21,7 @@ from stanlite.latent import inputs
 from stanlite.latent.component import Component, is_built_in
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import LOG_TWO_PI
+from stanlite.numerics.arrays import finite_reals
 from stanlite.protocols import FloatArray
 
 
@@ -74,7 +75,7 @@ class Checked(Part):
             if not isinstance(pair, tuple) or len(pair) != 2:
                 raise UsageError(f"the constraints of {self.title} must be a tuple (A, e), for A x = e")
             rows = inputs.rows_of(what, pair[0], self.size)
-            sides = inputs.reals(f"the constraints of {self.title}", pair[1])
+            sides = finite_reals(f"the constraints of {self.title}", pair[1])
             if sides.shape not in ((), (len(rows),)):
                 raise DataError(f"{what} has {len(rows)} rows, but the right side has shape {sides.shape}")
             A, e = np.vstack([A, rows]), np.append(e, np.broadcast_to(sides, len(rows)))

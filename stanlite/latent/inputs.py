@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import DataError
-from stanlite.numerics.arrays import as_reals
+from stanlite.numerics.arrays import finite_reals, require_each
 from stanlite.numerics.options import whole_number
 from stanlite.numerics.sparse_cholesky import IntArray, integers
 from stanlite.protocols import FloatArray
@@ -18,29 +18,9 @@ def size(given: int, least: int, most: int = LARGEST_FIELD) -> int:
     return whole_number("size", given, least, most)
 
 
-def reals(what: str, given: Any, *, missing: bool = False) -> FloatArray:
-    """Finite numbers, and with `missing` also NaN, which stands for None and for what is masked."""
-    try:
-        if hasattr(given, "to_numpy") and hasattr(given, "isna"):
-            given = given.astype(float).to_numpy()
-        values = np.array(as_reals(given))
-    except (TypeError, ValueError):
-        hint = "number any labels with `pandas.factorize`, or make columns of them with `pandas.get_dummies`"
-        raise DataError(f"{what} must be an array of real numbers", hint=hint) from None
-    require(what, values, np.isfinite(values) | (missing & np.isnan(values)), "finite")
-    return values
-
-
-def require(what: str, values: FloatArray, holds: Any, condition: str) -> None:
-    if not np.all(holds):
-        place = np.unravel_index(np.argmin(holds), values.shape)
-        element = f"element {', '.join(map(str, place))}" if place else "it"
-        raise DataError(f"{what} must be {condition}, but {element} is {values[place]:g}")
-
-
 def per_observation(what: str, given: Any, count: int, *, missing: bool = False) -> FloatArray:
     """One number stands for all."""
-    values = reals(what, given, missing=missing)
+    values = finite_reals(what, given, missing=missing)
     if values.shape not in ((), (count,)):
         size = f"{len(values)} values" if values.ndim == 1 else f"shape {values.shape}"
         raise DataError(f"{what} has {size}, but there are {count} observations")
@@ -52,14 +32,14 @@ def positions(what: str, given: Any, count: int, limit: int | None) -> IntArray:
     values = per_observation(what, given, count, missing=True)
     absent = np.isnan(values)
     fits = (values == np.floor(values)) & (values >= 0) & (values < (limit or 2**31))
-    require(what, values, absent | fits, "whole numbers from 0" + (f" to {limit - 1}" if limit else ""))
+    require_each(what, values, absent | fits, "whole numbers from 0" + (f" to {limit - 1}" if limit else ""))
     return integers(np.where(absent, -1, values))
 
 
 def matrix(what: str, given: Any) -> Any:
     """A sparse copy, by rows, with no entry twice."""
     if not sparse.issparse(given):
-        given = reals(what, given)
+        given = finite_reals(what, given)
     if given.ndim != 2:
         raise DataError(f"{what} must be a matrix, but has shape {given.shape}")
     result = sparse.csr_array(given, dtype=float, copy=True)
@@ -104,7 +84,7 @@ def upper_entries(graph: Any) -> tuple[IntArray, IntArray]:
 
 
 def rows_of(what: str, given: Any, size: int) -> FloatArray:
-    rows = np.empty((0, size)) if given is None else np.atleast_2d(reals(what, given))
+    rows = np.empty((0, size)) if given is None else np.atleast_2d(finite_reals(what, given))
     if rows.ndim != 2 or rows.shape[1] != size:
         raise DataError(f"{what} has shape {rows.shape}, but each row needs the component's {size} elements")
     return rows

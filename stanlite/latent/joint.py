@@ -20,6 +20,7 @@ from stanlite.latent.parts import Part
 from stanlite.latent.priors import Hyperparameters
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Block, Copy, Term
+from stanlite.numerics.arrays import finite_reals
 from stanlite.numerics.sparse_cholesky import integers
 from stanlite.protocols import FloatArray
 
@@ -60,7 +61,7 @@ class Joint:
     """θ has each of `parts` in turn: the terms' in their order, then the likelihood's."""
 
     def __init__(self, y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> None:
-        given, y = y, inputs.reals("`y`", y, missing=True)
+        given, y = y, finite_reals("`y`", y, missing=True)
         if y.ndim != 1:
             raise DataError(f"`y` must be a vector, but has shape {y.shape}")
         is_observed, self.count = ~np.isnan(y), len(y)

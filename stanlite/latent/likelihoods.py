@@ -13,6 +13,7 @@ from stanlite.calls import checked_call
 from stanlite.data.labels import Axis, axes_of
 from stanlite.latent import inputs
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Gamma, Hyperparameters, Setting
+from stanlite.numerics.arrays import require_each
 from stanlite.protocols import FloatArray
 
 _MODERATE_SIZE = Gamma(1, 0.1)
@@ -74,7 +75,7 @@ class Likelihood:
 
 def _require_counts(y: FloatArray, owner: str) -> None:
     is_count = np.isnan(y) | ((y >= 0) & (y == np.floor(y)))
-    inputs.require(f"`y` of a {owner} likelihood", y, is_count, "whole numbers from 0")
+    require_each(f"`y` of a {owner} likelihood", y, is_count, "whole numbers from 0")
 
 
 class Gaussian(Likelihood):
@@ -92,7 +93,7 @@ class Gaussian(Likelihood):
     def _prepare(self, y: FloatArray, observed: NDArray[np.bool_]) -> None:
         what = "`weights` of the Gaussian likelihood"
         weights = inputs.per_observation(what, self._weights, len(y), missing=True)
-        inputs.require(what, weights, (weights > 0) | ~observed, "positive")
+        require_each(what, weights, (weights > 0) | ~observed, "positive")
         self._weights = weights[observed]
         self._constant = float((np.log(self._weights) - LOG_TWO_PI).sum())
 
@@ -193,8 +194,8 @@ class Binomial(_Logistic):
         _require_counts(y, "binomial")
         what = "`trials` of the binomial likelihood"
         trials = inputs.per_observation(what, self._trials, len(y), missing=True)
-        inputs.require(what, trials, ~observed | (trials == np.floor(trials)), "whole numbers")
-        inputs.require("`y` of a binomial likelihood", y, ~(y > trials), "at most `trials`")
+        require_each(what, trials, ~observed | (trials == np.floor(trials)), "whole numbers")
+        require_each("`y` of a binomial likelihood", y, ~(y > trials), "at most `trials`")
         trials = trials[observed]
         self._failures = trials - self._y
         self._constants = -special.betaln(self._y + 1, self._failures + 1) - np.log1p(trials)

@@ -7,8 +7,8 @@ import numpy as np
 
 from stanlite.errors import DataError, EvaluationError, StanliteError
 from stanlite.inference.nested_laplace.undefined import Undefined, at
-from stanlite.latent import inputs
 from stanlite.latent.component import is_built_in
+from stanlite.numerics.arrays import finite_reals
 from stanlite.protocols import FloatArray
 
 
@@ -19,7 +19,7 @@ class Part:
         self.title, self.source = title, source
         initial = self.call("initial")
         self.initial = np.atleast_1d(
-            inputs.reals(f"`initial` of {title}", () if initial is None else initial)
+            finite_reals(f"`initial` of {title}", () if initial is None else initial)
         )
         if self.initial.ndim != 1:
             raise DataError(f"`initial` of {title} must be a vector, but has shape {self.initial.shape}")

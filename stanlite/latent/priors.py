@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 
 from stanlite.calls import checked_init
 from stanlite.errors import UsageError
 from stanlite.numerics.options import positive_number
+from stanlite.numerics.scales import SCALES, Scale
 from stanlite.protocols import FloatArray
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -76,36 +76,8 @@ class PenalisedSd:
 VAGUE_PRECISION = Gamma(1, 5e-5)
 
 
-class Scale(NamedTuple):
-    """How a natural quantity in (`low`, `high`) is unconstrained."""
-
-    label: str
-    low: float
-    high: float
-    initial: float
-    priors: tuple[type, ...]
-
-    def unconstrained(self, value: float) -> float:
-        if self.low == -math.inf:
-            return value
-        return math.log(value - self.low) - (math.log(self.high - value) if self.high < math.inf else 0.0)
-
-    def natural(self, theta: FloatArray) -> FloatArray:
-        if self.low == -math.inf:
-            return theta
-        if self.high == math.inf:
-            return np.exp(theta)
-        return np.asarray(self.low + (self.high - self.low) / (1 + np.exp(-theta)))
-
-
-SCALES = {
-    "precision": Scale("log_precision", 0.0, math.inf, 4.0, (Gamma, Normal, PenalisedSd)),
-    "size": Scale("log_size", 0.0, math.inf, 2.0, (Gamma, Normal)),
-    "correlation": Scale("logit_correlation", -1.0, 1.0, 1.0, (Normal,)),
-    "share": Scale("logit_share", 0.0, 1.0, 0.0, (Normal,)),
-    "scale": Scale("scale", -math.inf, math.inf, 1.0, (Normal,)),
-}
 _OURS = (Gamma, Normal, PenalisedSd)
+_ALLOWED: dict[str, tuple[type, ...]] = {"precision": _OURS, "size": (Gamma, Normal)}  # Otherwise `Normal`.
 
 
 class Hyperparameters:
@@ -115,14 +87,14 @@ class Hyperparameters:
         self._values: list[float] = []
         self._free: list[tuple[int, Scale, Callable[[float], float]]] = []
         for place, (name, setting) in enumerate(settings.items()):
-            scale = SCALES[name]
-            if callable(setting) and (isinstance(setting, scale.priors) or not isinstance(setting, _OURS)):
+            scale, allowed = SCALES[name], _ALLOWED.get(name, (Normal,))
+            if callable(setting) and (isinstance(setting, allowed) or not isinstance(setting, _OURS)):
                 self._free.append((place, scale, setting))
                 self._values.append(math.nan)
             elif isinstance(setting, int | float | np.number) and scale.low < setting < scale.high:
                 self._values.append(scale.unconstrained(float(setting)))
             else:
-                kinds = ", ".join(kind.__name__ for kind in scale.priors)
+                kinds = ", ".join(kind.__name__ for kind in allowed)
                 raise UsageError(
                     f"the `{name}` of {owner} cannot be {setting!r}",
                     hint=f"give a prior ({kinds}, or a function), or a fixed value in ({scale.low:g}, {scale.high:g})",

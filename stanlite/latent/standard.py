@@ -13,6 +13,7 @@ from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Normal, Setting
 from stanlite.latent.structured import neighbour_structure, upper_values
+from stanlite.numerics.arrays import finite_reals, require_each
 from stanlite.protocols import FloatArray
 
 _VAGUE_SD = math.sqrt(1000)
@@ -125,8 +126,8 @@ class Fixed(BuiltIn):
             self._mean, sds = (np.array(np.broadcast_to(each, size), float) for each in (mean, sd))
         except (TypeError, ValueError):
             raise DataError(f"`mean` and `sd` of Fixed must each be a number, or {size} of them") from None
-        inputs.require("the `mean` of Fixed", self._mean, np.isfinite(self._mean), "finite")
-        inputs.require("the `sd` of Fixed", sds, sds > 0, "positive")
+        require_each("the `mean` of Fixed", self._mean, np.isfinite(self._mean), "finite")
+        require_each("the `sd` of Fixed", sds, sds > 0, "positive")
         self._graph, self._values = sparse.eye_array(size, format="csr"), sds**-2.0
         self._null_space = self._graph[np.flatnonzero(np.isinf(sds))].toarray()
         self._constant = -float((np.log(sds[np.isfinite(sds)]) + LOG_TWO_PI / 2).sum())
@@ -153,11 +154,11 @@ def _columns(covariates: Any) -> tuple[list[str] | None, Any]:
     what, labels = "the covariates of Fixed", None
     if isinstance(covariates, dict) or hasattr(covariates, "columns"):
         labels = [str(name) for name in covariates]
-        columns = [inputs.reals(f"the covariate `{name}` of Fixed", covariates[name]) for name in covariates]
+        columns = [finite_reals(f"the covariate `{name}` of Fixed", covariates[name]) for name in covariates]
         if len(shapes := {column.shape for column in columns} - {()}) != 1 or len(next(iter(shapes))) != 1:
             raise DataError(f"{what} must be columns of one length, but have shapes {sorted(shapes)}")
         covariates = np.column_stack(np.broadcast_arrays(*columns))
-    elif not sparse.issparse(covariates) and (covariates := inputs.reals(what, covariates)).ndim == 1:
+    elif not sparse.issparse(covariates) and (covariates := finite_reals(what, covariates)).ndim == 1:
         covariates = covariates[:, None]
     design = inputs.matrix(what, covariates)
     if not design.shape[1]:

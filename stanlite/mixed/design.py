@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,29 +20,9 @@ from stanlite.errors import DataError, UsageError, warn
 from stanlite.mixed.kinship import Kinship
 from stanlite.numerics import options
 from stanlite.numerics.arrays import numbers
-from stanlite.protocols import FloatArray
-from stanlite.results.provenance import Provenance, data_hash, plain_settings
+from stanlite.results.mixed_fits import Design
 
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
-
-
-@dataclass(frozen=True, slots=True)
-class Design:
-    """`Z` is sparse. `fixed` and `levels` name the columns of `X` and `Z`."""
-
-    X: FloatArray
-    y: FloatArray
-    Z: Any
-    fixed: tuple[str, ...]
-    levels: tuple[str, ...]
-    response: str = "y"
-    kinship_digest: str = ""
-
-    def provenance(self, seed: int | None, **settings: Any) -> Provenance:
-        Z = self.Z.sorted_indices()
-        kinship = {"kinship": list(bytes.fromhex(self.kinship_digest))} if self.kinship_digest else {}
-        digest = data_hash({"X": self.X, "y": self.y, "Z": (Z.data, Z.indices, Z.indptr), **kinship})
-        return Provenance(seed, settings=plain_settings(settings), data_hash=digest)
 
 
 def from_arrays(X: object, y: object, Z: object, kinship: Kinship | None) -> Design:

@@ -19,15 +19,16 @@ from stanlite.evidence.fingerprints import fingerprint, salted
 from stanlite.evidence.methods.chib.estimator import normal_prior, with_credible_error
 from stanlite.evidence.plan import make_plan
 from stanlite.mixed import design
-from stanlite.mixed.fits import MixedFit
 from stanlite.mixed.gibbs import PRECISIONS, Sampler, Sweeps, chib_estimate, starting_precisions
 from stanlite.mixed.kinship import Kinship, read_kinship
-from stanlite.mixed.rotation import Gamma, rotate
-from stanlite.mixed.variational import VariationalFit, ascend
+from stanlite.mixed.rotation import rotate
+from stanlite.mixed.variational import ascend
 from stanlite.numerics import options
 from stanlite.progress import Activity, shown_as
 from stanlite.protocols import FloatArray
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
+from stanlite.results.mixed_fits import Design, MixedFit
+from stanlite.results.variational_fit import Gamma, VariationalFit
 from stanlite_runtime.stopping import interruptibly
 
 _VAGUE = (0.001, 0.001)
@@ -94,7 +95,7 @@ class MixedModel:
 
     def _set(
         self,
-        matrices: design.Design,
+        matrices: Design,
         kinship: Kinship | None,
         prior_mean: ArrayLike | None = None,
         prior_covariance: ArrayLike | None = None,

@@ -11,24 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.errors import DataError
-from stanlite.mixed.design import Design
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
+from stanlite.results.mixed_fits import Design
+from stanlite.results.variational_fit import Gamma
 from stanlite_runtime.stopping import raise_if_stopped
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _ROWS_AT_A_TIME = 4096
-
-
-class Gamma(NamedTuple):
-    """The law of a precision."""
-
-    shape: float
-    rate: float
-
-    @property
-    def mean(self) -> float:
-        return self.shape / self.rate
 
 
 class Coefficients(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.evidence.comparison import ComparedModel, Comparison
 from stanlite.plots import canvas
 from stanlite.plots.canvas import BLUE, GREY, INK, RED, Axes, Figure
+from stanlite.results.comparison import ComparedModel, Comparison
 from stanlite.results.evidence import EvidenceResult
 
 

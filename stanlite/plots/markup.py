@@ -9,7 +9,7 @@ from pathlib import Path
 from stanlite.output_files import FileKind
 from stanlite.plots import canvas
 from stanlite.results.provenance import Provenance
-from stanlite.results.sheets import Sheet, escaped, prose
+from stanlite.results.tables import Table, escaped, prose
 
 # The policy lets the page load nothing and run nothing, whatever is in it.
 _START = """<!DOCTYPE html>
@@ -134,7 +134,7 @@ def record(source: Provenance) -> str:
         "program SHA-256": source.program_hash,
         "data SHA-256": source.data_hash,
     }
-    table = f'<div class="record">{Sheet([(name, text) for name, text in rows.items() if text]).html()}</div>'
+    table = f'<div class="record">{Table([(name, text) for name, text in rows.items() if text]).html()}</div>'
     if source.stan_code is None:
         return table
     label = "<summary>The program, as stanlite printed it</summary>"

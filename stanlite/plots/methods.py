@@ -8,12 +8,12 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.evidence.approximations import QuadratureFit
-from stanlite.evidence.methods.tempering.islands import TemperingCurve
 from stanlite.plots import canvas
 from stanlite.plots.canvas import BLUE, GREY, INK, RED, SERIES, Axes, Figure
 from stanlite.plots.estimates import evidence_result
 from stanlite.plots.quantities import MOST_PANELS, MOST_ROWS, Names, chosen, note_omitted
+from stanlite.results.approximations import QuadratureFit
+from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult, Ordinate
 
 _Details = TypeVar("_Details")

@@ -10,8 +10,8 @@ from stanlite.errors import UsageError
 from stanlite.plots.canvas import BLUE, PLAIN, RED, Figure, label, panels
 
 if TYPE_CHECKING:
-    from stanlite.mixed.fits import MixedFit
-    from stanlite.mixed.variational import VariationalFit
+    from stanlite.results.mixed_fits import MixedFit
+    from stanlite.results.variational_fit import VariationalFit
 
 _MOST_PANELS = 48
 _ENDS = (0.001, 0.999)
@@ -29,8 +29,8 @@ def variational_marginals(
 
     By default they are the two standard deviations and the first few fixed and random effects.
     """
-    from stanlite.mixed.fits import MixedFit
-    from stanlite.mixed.variational import VariationalFit
+    from stanlite.results.mixed_fits import MixedFit
+    from stanlite.results.variational_fit import VariationalFit
 
     if not (isinstance(variational, VariationalFit) and isinstance(gibbs, MixedFit)):
         raise UsageError("pass the results of a mixed model's `variational` and `sample`, in that order")

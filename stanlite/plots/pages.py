@@ -9,22 +9,22 @@ from typing import Any
 
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
-from stanlite.evidence.approximations import NormalFit, QuadratureFit
-from stanlite.evidence.comparison import Comparison
-from stanlite.evidence.methods.tempering.islands import TemperingCurve
-from stanlite.latent.fitting import LatentFit
-from stanlite.mixed.variational import VariationalFit
 from stanlite.output_files import Place
 from stanlite.plots import canvas, markup
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
 from stanlite.plots.posteriors import intervals, marginals, traces
+from stanlite.results.approximations import NormalFit, QuadratureFit
+from stanlite.results.comparison import Comparison
+from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.fit import Fit
+from stanlite.results.latent_fit import LatentFit
 from stanlite.results.predictive import PredictiveFit
 from stanlite.results.provenance import Provenance
-from stanlite.results.sheets import Result
-from stanlite.results.summary_sheets import run_caption
+from stanlite.results.summary_tables import run_caption
+from stanlite.results.tables import Result
+from stanlite.results.variational_fit import VariationalFit
 
 _MOST_ROWS = 200
 _DOUBT = "It is not reliable: see the warnings."
@@ -67,8 +67,8 @@ def _of_fit(fit: Any) -> Iterator[str]:
     count = len({*fit.warnings, *(evidence.warnings if evidence else ())})
     doubts = f"There {'is a warning' if count == 1 else f'are {count} warnings'} below." if count else ""
     yield markup.verdict(f"{_described(fit)} {doubts or 'No diagnostic gives a warning.'}", not count)
-    sheet = fit._sheet_of(fit._variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._sheet()
-    yield replace(sheet, sequel=evidence._sheet() if evidence else None).html()
+    table = fit._table_of(fit._variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._table()
+    yield replace(table, below=evidence._table() if evidence else None).html()
     if not isinstance(fit, Fit) or fit._scalars(fit._main_variables):
         yield markup.heading(2, "Plots")
         yield from _posterior_figures(fit)

@@ -23,7 +23,7 @@ from stanlite.plots.quantities import (
 from stanlite.protocols import FloatArray
 from stanlite.results.fit import Fit
 from stanlite.results.predictive import PredictiveFit
-from stanlite.results.sheets import Result
+from stanlite.results.tables import Result
 
 _MOST_BARS = 60
 _MOST_POINTS = 4000  # In a panel of traces.

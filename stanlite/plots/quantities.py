@@ -10,17 +10,17 @@ import numpy as np
 from scipy import special
 
 from stanlite.errors import UsageError
-from stanlite.evidence.approximations import NormalFit
-from stanlite.evidence.methods.tempering.islands import TemperingCurve
-from stanlite.latent.fitting import LatentFit
-from stanlite.latent.mixtures import Marginals
-from stanlite.mixed.variational import VariationalFit
 from stanlite.numerics.columns import bracketed, scalar_columns, some_of_each
 from stanlite.plots.canvas import GREY, Figure
 from stanlite.protocols import FloatArray
+from stanlite.results.approximations import NormalFit
+from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.fit import Fit
+from stanlite.results.latent_fit import LatentFit
+from stanlite.results.marginals import Marginals
 from stanlite.results.predictive import PredictiveFit
+from stanlite.results.variational_fit import VariationalFit
 
 Names = str | Sequence[str] | None
 MOST_PANELS, MOST_ROWS = 12, 40  # Unless `vars` asks for more.

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from stanlite.evidence.convergence import Convergence
-from stanlite.evidence.fingerprints import Observations
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.curves import Convergence
+from stanlite.results.observations import Observations
 from stanlite.results.provenance import Provenance
-from stanlite.results.sheets import Result, Sheet
+from stanlite.results.tables import Result, Table
 from stanlite.syntax import ast
 
 
@@ -128,7 +128,7 @@ class EvidenceResult(Result):
             "observations": None if self.observations is None else asdict(self.observations),
         }
 
-    def _sheet(self) -> Sheet:
+    def _table(self) -> Table:
         error = (
             "  (an approximation)" if self.std_error is None else f"  (standard error {self.std_error:.2g})"
         )
@@ -140,4 +140,4 @@ class EvidenceResult(Result):
                 rows["log integral"] = f"{self.log_integral:.4f}"
                 rows["log prior mass"] = f"{self.log_prior_mass:.4f}"
         rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
-        return Sheet(list(rows.items()), notes=self.notes, warnings=self.warnings)
+        return Table(list(rows.items()), notes=self.notes, warnings=self.warnings)

@@ -11,22 +11,21 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError, warn
-from stanlite.inference.nuts.chain import STATISTIC_NAMES
 from stanlite.numerics import options
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import frames
-from stanlite.results.inferred import Inferred
+from stanlite.results.chains import STATISTIC_NAMES, ChainRun, Settings
+from stanlite.results.inferred import ProgramResult
 from stanlite.results.predictive import Likelihood, PredictiveFit, inference_data, likelihood_of
-from stanlite.results.runs import ChainRun, Settings
-from stanlite.results.sheets import Sheet
 from stanlite.results.stan_csv import statistic_names, write_chains
-from stanlite.results.summaries import convergence_warnings, summary_table
-from stanlite.results.summary_sheets import MOST_ROWS, first_rows, run_caption
+from stanlite.results.summaries import convergence_warnings, summary_frame
+from stanlite.results.summary_tables import MOST_ROWS, first_rows, run_caption
+from stanlite.results.tables import Table
 
 _LEAST_ENERGY_FRACTION = 0.3
 
 
-class Fit(Inferred, PredictiveFit):
+class Fit(ProgramResult, PredictiveFit):
     """Posterior draws. Constrained values and generated quantities are computed when first asked for."""
 
     def __init__(self, density: Density, settings: Settings, runs: Sequence[ChainRun]) -> None:
@@ -114,7 +113,7 @@ class Fit(Inferred, PredictiveFit):
     @checked_call
     def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
-        return summary_table({"lp__": self._statistic("lp__")} | self._scalars(self._variables), percentiles)
+        return summary_frame({"lp__": self._statistic("lp__")} | self._scalars(self._variables), percentiles)
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -158,10 +157,10 @@ class Fit(Inferred, PredictiveFit):
             f"{self.divergences.sum()} divergent, seed {self.seed}>"
         )
 
-    def _sheet(self) -> Sheet:
-        return self._sheet_of(self._main_variables, MOST_ROWS)
+    def _table(self) -> Table:
+        return self._table_of(self._main_variables, MOST_ROWS)
 
-    def _sheet_of(self, variables: Mapping[str, Any], most: int) -> Sheet:
+    def _table_of(self, variables: Mapping[str, Any], most: int) -> Table:
         run = run_caption(self.chains, self.num_draws_sampling, self.seed)
         columns = {"lp__": self._statistic("lp__")} | self._scalars(variables)
         return first_rows(columns, run, self.warnings, most)

@@ -74,7 +74,7 @@ def data_hash(data: Mapping[str, Any]) -> str:
     return digest.hexdigest()
 
 
-class Origin(Protocol):
+class ModelSource(Protocol):
     """What a fit knows of the model that made it."""
 
     @property

@@ -13,9 +13,9 @@ from stanlite.protocols import FloatArray
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
 from stanlite.results.provenance import Provenance
-from stanlite.results.sheets import Result, Sheet
-from stanlite.results.summaries import convergence_warnings, summary_table
-from stanlite.results.summary_sheets import first_rows, run_caption
+from stanlite.results.summaries import convergence_warnings, summary_frame
+from stanlite.results.summary_tables import first_rows, run_caption
+from stanlite.results.tables import Result, Table
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,13 +54,13 @@ class _RegressionFit(Result, PredictiveFit):
     @checked_call
     def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
-        return summary_table(self._scalars(self._draws(True)), percentiles)
+        return summary_frame(self._scalars(self._draws(True)), percentiles)
 
-    def _sheet(self) -> Sheet:
+    def _table(self) -> Table:
         seed = self.provenance.seed if self.provenance else None
         run = run_caption(self.chains, len(self._points()) // self.chains, seed)
-        sheet = first_rows(self._scalars(self._draws(True)), run, self.warnings)
-        return replace(sheet, sequel=self.evidence._sheet())
+        table = first_rows(self._scalars(self._draws(True)), run, self.warnings)
+        return replace(table, below=self.evidence._table())
 
     @checked_call
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:

@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from stanlite.errors import UsageError
-from stanlite.inference.nuts.chain import STATISTIC_NAMES
 from stanlite.output_files import Content, FileKind
 from stanlite.protocols import FloatArray
-from stanlite.results.runs import ChainRun, Settings
+from stanlite.results.chains import STATISTIC_NAMES, ChainRun, Settings
 
 # `save_warmup` is a number, since CmdStanPy 1.2 takes the word `false` for true.
 _HEADER = """\

@@ -13,7 +13,7 @@ from stanlite.results import diagnostics
 _LEAST_ESS_A_CHAIN = 100
 
 
-def summary_table(scalars: Mapping[str, FloatArray], percentiles: Sequence[float]) -> Any:
+def summary_frame(scalars: Mapping[str, FloatArray], percentiles: Sequence[float]) -> Any:
     import pandas
 
     try:

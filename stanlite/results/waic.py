@@ -12,13 +12,13 @@ from stanlite.data.labels import require_paired, with_first
 from stanlite.errors import DataError
 from stanlite.numerics.arrays import as_reals
 from stanlite.protocols import FloatArray
-from stanlite.results.sheets import Sheet, Shown
+from stanlite.results.tables import Displayed, Table
 
 _LARGEST_SAFE_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017).
 
 
 @dataclass(frozen=True, slots=True)
-class Waic(Shown):
+class Waic(Displayed):
     """`waic` is -2 (`lppd` - `p_waic_2`), and the sum of `pointwise`. `std_error` is its standard error.
 
     `warnings` are reasons for doubt, and `notes` say how terms were given to observations.
@@ -37,7 +37,7 @@ class Waic(Shown):
     def elpd_waic(self) -> float:
         return -self.waic / 2
 
-    def _sheet(self) -> Sheet:
+    def _table(self) -> Table:
         rows = {
             "WAIC": f"{self.waic:.2f}  (standard error {self.std_error:.2f})",
             "lppd": f"{self.lppd:.2f}",
@@ -45,7 +45,7 @@ class Waic(Shown):
             "pWAIC2": f"{self.p_waic_2:.2f}",
             "points": str(len(self.pointwise)),
         }
-        return Sheet(list(rows.items()), notes=self.notes, warnings=self.warnings)
+        return Table(list(rows.items()), notes=self.notes, warnings=self.warnings)
 
 
 @checked_call

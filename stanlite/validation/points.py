@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import EvaluationError, InferenceError
-from stanlite.inference.nuts.chain import Chain, Windows
+from stanlite.inference.nuts.chain import Chain
 from stanlite.inference.nuts.metrics import metric_from_gradients
 from stanlite.inference.nuts.native import load_sampler
 from stanlite.model import Model
@@ -16,6 +16,7 @@ from stanlite.numerics.columns import some_of_each
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.starts import Init, find_start
 from stanlite.protocols import POSTERIOR, FloatArray, Weights
+from stanlite.results.chains import Windows
 from stanlite.rewrite.prior_mass import MassStatus
 from stanlite.syntax import ast
 from stanlite.syntax.walk import walk

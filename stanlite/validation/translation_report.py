@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from stanlite.results.sheets import Sheet, Shown
+from stanlite.results.tables import Displayed, Table
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +22,7 @@ class Region:
 
 
 @dataclass(frozen=True, slots=True)
-class TranslationValidation(Shown):
+class TranslationValidation(Displayed):
     """A log density in Python beside the Stan program's. It is true if it `passed`.
 
     `reference` says what computed the program's density: `"CmdStan"` and its version, or `"stanlite"`.
@@ -57,7 +57,7 @@ class TranslationValidation(Shown):
         fields = {name: list(x) if isinstance(x, tuple) else x for name, x in asdict(self).items()}
         return {"passed": self.passed, "worst_difference": self.worst_difference, **fields}
 
-    def _sheet(self) -> Sheet:
+    def _table(self) -> Table:
         rows = [
             (r.name, str(r.points), str(r.left_out), f"{r.difference:.1e}", _agreement(r))
             for r in self.regions
@@ -72,7 +72,7 @@ class TranslationValidation(Shown):
             verdict,
         ]
         header = ("points", "compared", "left out", "worst difference", "agree")
-        return Sheet(rows, header, captions, self.notes, numeric=True)
+        return Table(rows, header, captions, self.notes, numeric=True)
 
 
 def _agreement(region: Region) -> str:

@@ -10,9 +10,10 @@ import pytest
 from scipy import special, stats
 
 from stanlite.errors import EvaluationError, InferenceError, StanliteWarning, UsageError
-from stanlite.inference.nuts.chain import Chain, Windows
+from stanlite.inference.nuts.chain import Chain
 from stanlite.inference.nuts.sampling import sample
 from stanlite.protocols import Weights
+from stanlite.results.chains import Windows
 from stanlite.results.diagnostics import variance_of_mean
 from tests.support import densities
 from tests.support.shared import ROOT

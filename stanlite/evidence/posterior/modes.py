@@ -16,13 +16,14 @@ from stanlite.errors import InferenceError, StanliteError
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.health import PIECES
 from stanlite.evidence.posterior.pilots import PILOT_DRAWS, Pilot, run_pilots
-from stanlite.inference.nuts.chain import Chain, Draws
+from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.bimodality import split_between_modes
 from stanlite.numerics.logs import log_density
 from stanlite.numerics.multistart import affordable_radius, other_modes
 from stanlite.numerics.proposals.elliptical import Proposal, fit_proposal
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
+from stanlite.results.chains import ChainDraws
 
 _FEWEST_DRAWS = 20
 _SHORT_CHAINS = 24
@@ -124,7 +125,9 @@ def _parts(density: Density, pilot: Pilot) -> list[Pilot]:
     side = split_between_modes(density, points)
     if side is None:
         return [pilot]
-    halves = (Pilot(Draws(points[rows], statistics[rows]), pilot.inverse_metric) for rows in (side, ~side))
+    halves = (
+        Pilot(ChainDraws(points[rows], statistics[rows]), pilot.inverse_metric) for rows in (side, ~side)
+    )
     return [part for half in halves for part in _parts(density, half) if len(part.draws) >= _FEWEST_DRAWS]
 
 

@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
-from stanlite.inference.nuts.chain import Chain, Draws
+from stanlite.inference.nuts.chain import Chain
 from stanlite.inference.nuts.metrics import GRADIENT_WINDOWS, dense_from_gradients, diagonal_from_gradients
 from stanlite.protocols import POSTERIOR, Density, FloatArray
+from stanlite.results.chains import ChainDraws
 
 PILOT_DRAWS = 500
 _WARMUP = 500
@@ -26,7 +27,7 @@ _CORRELATED = 100.0  # A condition number.
 class Pilot:
     """A chain's first draws, and the metric that it adapted."""
 
-    draws: Draws
+    draws: ChainDraws
     inverse_metric: FloatArray
 
 
@@ -45,14 +46,14 @@ def _pilot(density: Density, plan: Plan, task: tuple[FloatArray, np.random.Gener
     )
     draws = chain.draw(PILOT_DRAWS, at_least=100)
     # Laid out as they would come from another process, so that sums over them round alike.
-    return Pilot(Draws(draws.points.copy(), draws.statistics.copy()), chain.inverse_metric)
+    return Pilot(ChainDraws(draws.points.copy(), draws.statistics.copy()), chain.inverse_metric)
 
 
-def mean_leapfrogs(draws: Draws) -> float:
+def mean_leapfrogs(draws: ChainDraws) -> float:
     return float(draws.statistic("n_leapfrog__").mean())
 
 
-def _metric_of_either_shape(density: Density, window: Draws, current: FloatArray) -> FloatArray:
+def _metric_of_either_shape(density: Density, window: ChainDraws, current: FloatArray) -> FloatArray:
     leapfrogs = math.inf if current.ndim == 2 else mean_leapfrogs(window)
     dense = dense_from_gradients(window) if density.dim > 1 and leapfrogs > _SLOW else None
     if dense is None and leapfrogs > _VERY_SLOW and _FEW < density.dim <= _LARGEST_HESSIAN:
@@ -61,7 +62,7 @@ def _metric_of_either_shape(density: Density, window: Draws, current: FloatArray
     return diagonal_from_gradients(window) if dense is None else dense
 
 
-def _inverse_mean_hessian(density: Density, window: Draws) -> FloatArray | None:
+def _inverse_mean_hessian(density: Density, window: ChainDraws) -> FloatArray | None:
     """What gradients would give from more draws than there are. None unless it shows strong correlations."""
     assert window.gradients is not None
     rows = np.linspace(len(window) // 2, len(window) - 1, _HESSIANS).astype(int)

@@ -14,8 +14,8 @@ from stanlite.inference.nested_laplace.corrections import Adjustment
 from stanlite.inference.nested_laplace.modes import LogDensity, Mode
 from stanlite.inference.nested_laplace.rules import Rule
 from stanlite.inference.nested_laplace.undefined import Undefined
-from stanlite.latent.marginal import Marginal
 from stanlite.protocols import FloatArray
+from stanlite.results.marginal import Marginal
 
 _RADIUS = 1.1  # Times the root of the dimension.
 _MISFIT = 0.35  # The most spread, in log density over the design's own, that it can be trusted with.

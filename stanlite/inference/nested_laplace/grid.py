@@ -14,9 +14,9 @@ from stanlite.inference.nested_laplace.designs import cloud_marginals
 from stanlite.inference.nested_laplace.modes import LogDensity, Mode
 from stanlite.inference.nested_laplace.rules import Rule
 from stanlite.inference.nested_laplace.undefined import Undefined
-from stanlite.latent.marginal import Marginal
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
+from stanlite.results.marginal import Marginal
 
 _Node = tuple[int, ...]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from scipy import special
 
 from stanlite.inference.nested_laplace.corrections import Adjustment
-from stanlite.latent.marginal import Marginal
 from stanlite.protocols import FloatArray
+from stanlite.results.marginal import Marginal
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,64 +15,17 @@ from stanlite.inference.nuts.native import run_transitions
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.threads import Stopped, map_on_threads, stop_flag
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Kernel, Weights
+from stanlite.results.chains import ChainDraws, Windows
 
-STATISTIC_NAMES = (
-    "lp__",
-    "accept_stat__",
-    "stepsize__",
-    "treedepth__",
-    "n_leapfrog__",
-    "divergent__",
-    "energy__",
-)
 MAX_TREEDEPTH = 40
 _LATE_TREEDEPTH, _LATE_WARMUP = 4, 15
 _PRIORS_HINT = "give every parameter a proper prior"
 
 
-@dataclass(frozen=True, slots=True)
-class Draws:
-    """Consecutive draws of the free coordinates, a row each, with the `STATISTIC_NAMES`."""
-
-    points: FloatArray
-    statistics: FloatArray
-    gradients: FloatArray | None = None
-
-    def statistic(self, name: str) -> FloatArray:
-        return self.statistics[:, STATISTIC_NAMES.index(name)]
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-
-@dataclass(frozen=True, slots=True)
-class Windows:
-    """The lengths of warm-up's stages: step size alone, the first metric window, step size alone."""
-
-    first: int = 75
-    metric: int = 25
-    last: int = 50
-
-    def boundaries(self, iterations: int) -> list[int]:
-        """Where the first metric window starts, then where each ends. Each doubles the one before."""
-        if iterations < 20:
-            return []
-        first, size, last = self.first, self.metric, self.last
-        if first + size + last > iterations:
-            first, last = int(0.15 * iterations), int(0.1 * iterations)
-            size = iterations - first - last
-        ends = [first, first + size]
-        while ends[-1] < iterations - last:
-            size *= 2
-            stretches = ends[-1] + 3 * size > iterations - last
-            ends.append(iterations - last if stretches else ends[-1] + size)
-        return ends
-
-
 STAN_WINDOWS = Windows()
 
 
-def regularised_spread(window: Draws, current: FloatArray) -> FloatArray:
+def regularised_spread(window: ChainDraws, current: FloatArray) -> FloatArray:
     """Stan's next metric: the window's variances or covariance, shrunk towards a small constant diagonal."""
     (n, dim), dense = window.points.shape, current.ndim == 2
     with np.errstate(all="ignore"):
@@ -109,7 +61,7 @@ class Chain:
     ) -> None:
         self._density, self._weights, self._deadline = density, weights, deadline
         self._kernel: Kernel | None = None
-        self.latest_draws: Callable[[], Draws] | None = None
+        self.latest_draws: Callable[[], ChainDraws] | None = None
         self._free = np.arange(density.dim) if free is None else np.flatnonzero(free)
         n = self._count = len(self._free)
         I = self._ints = np.zeros(slots.FREE + n, np.int64)
@@ -160,7 +112,7 @@ class Chain:
 
     def draw(
         self, iterations: int, *, thin: int = 1, gradients: bool = False, at_least: int | None = None
-    ) -> Draws:
+    ) -> ChainDraws:
         """Go on for `iterations` transitions, and keep one in `thin`. Past the deadline, `at_least` will do."""
         stop = stop_flag()
         if stop is None:
@@ -215,7 +167,7 @@ class Chain:
         adapt_delta: float = 0.8,
         adapt_metric: bool = True,
         windows: Windows = STAN_WINDOWS,
-        learn_metric: Callable[[Draws, FloatArray], FloatArray] = regularised_spread,
+        learn_metric: Callable[[ChainDraws, FloatArray], FloatArray] = regularised_spread,
     ) -> None:
         """Adapt the step size and, from each window's draws and the current one, the inverse metric."""
         if iterations == 0:
@@ -279,7 +231,7 @@ class Chain:
         return point
 
 
-def _draws_in(rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int) -> Draws:
+def _draws_in(rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int) -> ChainDraws:
     rows, first = rows[: -(-ints[slots.DONE] // thin)], slots.STATISTIC_COUNT
     gradients = rows[:, first + n :] if rows.shape[1] > first + n else None
-    return Draws(rows[:, first : first + n], rows[:, :first], gradients)
+    return ChainDraws(rows[:, first : first + n], rows[:, :first], gradients)

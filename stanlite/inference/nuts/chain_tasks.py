@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from stanlite.inference.nuts.chain import STAN_WINDOWS, STATISTIC_NAMES, Chain, Draws, regularised_spread
+from stanlite.inference.nuts.chain import STAN_WINDOWS, Chain, regularised_spread
 from stanlite.inference.nuts.metrics import GRADIENT_WINDOWS, metric_from_gradients
 from stanlite.inference.workers import Workers
 from stanlite.numerics.starts import Init, find_start
 from stanlite.progress import Activity
 from stanlite.protocols import POSTERIOR, Density, FloatArray
-from stanlite.results.runs import ChainRun, Settings
+from stanlite.results.chains import STATISTIC_NAMES, ChainDraws, ChainRun, Settings
 
 ADAPTATIONS = {
     "gradients": (GRADIENT_WINDOWS, metric_from_gradients),
@@ -47,9 +47,9 @@ def run_chains(
     """After Ctrl-C, the finished draws, with settings that say so. If there are none, it is raised."""
     if settings.fixed_param:
         return settings, workers.map(partial(_stand_still, density, settings), states)
-    kept: list[list[Draws]] = [[] for _ in states]
+    kept: list[list[ChainDraws]] = [[] for _ in states]
 
-    def carry_on(index: int, result: tuple[ChainState, Draws | None]) -> ChainState | None:
+    def carry_on(index: int, result: tuple[ChainState, ChainDraws | None]) -> ChainState | None:
         state, draws = result
         assert state.chain is not None
         states[index] = state
@@ -74,7 +74,7 @@ def run_chains(
         if not length:
             raise
         runs = [
-            _as_run(state, Draws(draws.points[:length].copy(), draws.statistics[:length].copy()))
+            _as_run(state, ChainDraws(draws.points[:length].copy(), draws.statistics[:length].copy()))
             for state, draws in zip(states, finished, strict=True)
             if draws and len(draws) >= length
         ]
@@ -85,7 +85,7 @@ def run_chains(
 
 def _advance(
     density: Density, settings: Settings, all_at_once: bool, state: ChainState
-) -> tuple[ChainState, Draws | None]:
+) -> tuple[ChainState, ChainDraws | None]:
     """Warm-up, and after it a batch of draws. Where the batches end has no effect on the draws."""
     began = time.perf_counter()
     if state.chain is None:
@@ -134,11 +134,11 @@ def _stand_still(density: Density, settings: Settings, state: ChainState) -> Cha
     if density.dim:
         point = find_start(density, state.init, state.random, POSTERIOR, gradient=False)
     count = -(-settings.iter_sampling // settings.thin)
-    draws = Draws(np.tile(point, (count, 1)), np.zeros((count, len(STATISTIC_NAMES))))
+    draws = ChainDraws(np.tile(point, (count, 1)), np.zeros((count, len(STATISTIC_NAMES))))
     return ChainRun(draws, np.nan, np.ones(density.dim), 0.0, 0.0)
 
 
-def _finished(state: ChainState, parts: Sequence[Draws], is_here: bool) -> Draws | None:
+def _finished(state: ChainState, parts: Sequence[ChainDraws], is_here: bool) -> ChainDraws | None:
     if is_here and state.chain and state.warmup_seconds is not None and (so_far := state.chain.latest_draws):
         return so_far()
     return _joined(parts) if parts else None
@@ -150,13 +150,15 @@ def _best_length(lengths: Sequence[int]) -> int:
     return max((count * length, count, length) for count, length in enumerate(ordered, 1))[2]
 
 
-def _joined(parts: Sequence[Draws]) -> Draws:
+def _joined(parts: Sequence[ChainDraws]) -> ChainDraws:
     if len(parts) == 1:
         return parts[0]
-    return Draws(np.concatenate([p.points for p in parts]), np.concatenate([p.statistics for p in parts]))
+    return ChainDraws(
+        np.concatenate([p.points for p in parts]), np.concatenate([p.statistics for p in parts])
+    )
 
 
-def _as_run(state: ChainState, draws: Draws) -> ChainRun:
+def _as_run(state: ChainState, draws: ChainDraws) -> ChainRun:
     assert state.chain is not None and state.warmup_seconds is not None
     chain = state.chain
     return ChainRun(

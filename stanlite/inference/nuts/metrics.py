@@ -4,15 +4,16 @@ import contextlib
 
 import numpy as np
 
-from stanlite.inference.nuts.chain import Draws, Windows, regularised_spread
+from stanlite.inference.nuts.chain import regularised_spread
 from stanlite.numerics.proposals.elliptical import score_matched
 from stanlite.protocols import FloatArray
+from stanlite.results.chains import ChainDraws, Windows
 
 # Gradients show the scales at once, so little time need be spent on a poor metric.
 GRADIENT_WINDOWS = Windows(first=10, metric=15, last=50)
 
 
-def dense_from_gradients(window: Draws) -> FloatArray | None:
+def dense_from_gradients(window: ChainDraws) -> FloatArray | None:
     """None while the draws are too few."""
     assert window.gradients is not None
     if window.points.shape[1] < len(window) / 3:
@@ -23,7 +24,7 @@ def dense_from_gradients(window: Draws) -> FloatArray | None:
     return None
 
 
-def diagonal_from_gradients(window: Draws) -> FloatArray:
+def diagonal_from_gradients(window: ChainDraws) -> FloatArray:
     """As nutpie has it: each coordinate's standard deviation over that of its slope."""
     assert window.gradients is not None
     fallback = regularised_spread(window, window.points[0])
@@ -33,7 +34,7 @@ def diagonal_from_gradients(window: Draws) -> FloatArray:
     return np.where(variances > 0, np.minimum(variances, 100 * fallback), fallback)
 
 
-def metric_from_gradients(window: Draws, current: FloatArray) -> FloatArray:
+def metric_from_gradients(window: ChainDraws, current: FloatArray) -> FloatArray:
     """In the shape of `current`."""
     if current.ndim == 1:
         return diagonal_from_gradients(window)

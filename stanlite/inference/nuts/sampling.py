@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError, warn
-from stanlite.inference.nuts.chain import (
-    MAX_TREEDEPTH,
-    Windows,
-)
+from stanlite.inference.nuts.chain import MAX_TREEDEPTH
 from stanlite.inference.nuts.chain_tasks import ADAPTATIONS, ChainState, run_chains
 from stanlite.inference.nuts.native import load_sampler
 from stanlite.inference.workers import Workers
@@ -20,8 +17,8 @@ from stanlite.numerics.starts import Inits, inits_by_chain
 from stanlite.numerics.threads import available_threads
 from stanlite.progress import Activity
 from stanlite.protocols import Density, Divisible, FloatArray
+from stanlite.results.chains import Settings, Windows
 from stanlite.results.fit import Fit, transition_warnings
-from stanlite.results.runs import Settings
 
 METRICS = ("diag_e", "dense_e", "unit_e")
 # CmdStanPy's other options, with what serves in place of each.

@@ -8,12 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 from stanlite import errors
-from stanlite.evidence.approximations import NormalFit, QuadratureFit
-from stanlite.evidence.comparison import ComparedModel, Comparison
-from stanlite.evidence.convergence import Convergence
-from stanlite.evidence.fingerprints import Observations
-from stanlite.evidence.methods.tempering.islands import TemperingCurve
+from stanlite.results.approximations import NormalFit, QuadratureFit
+from stanlite.results.comparison import ComparedModel, Comparison
+from stanlite.results.curves import Convergence, TemperingCurve
 from stanlite.results.evidence import EvidenceResult, Ordinate
+from stanlite.results.observations import Observations
 from stanlite.results.provenance import Provenance, Term
 from stanlite.results.storage.forms import (
     FLAG,

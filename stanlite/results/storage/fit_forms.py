@@ -8,12 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from stanlite.inference.nuts.chain import STATISTIC_NAMES, Draws, Windows
-from stanlite.inference.optimisation import Optimum
-from stanlite.origins import Recipe
+from stanlite.model_records import ModelRecord
 from stanlite.protocols import Density
+from stanlite.results.chains import STATISTIC_NAMES, ChainDraws, ChainRun, Settings, Windows
 from stanlite.results.fit import Fit
-from stanlite.results.runs import ChainRun, Settings
+from stanlite.results.optimum import Optimum
 from stanlite.results.storage.evidence_forms import PROVENANCE, ROLE, TERM, TEXTS
 from stanlite.results.storage.forms import (
     FLAG,
@@ -28,16 +27,16 @@ from stanlite.results.storage.forms import (
     require,
     sequence,
 )
-from stanlite.results.storage.saved_origins import SavedOrigin
+from stanlite.results.storage.saved_origins import SavedModel
 
 _VALUES = by_name(STAN_VALUE)
 _ORIGIN = record(
-    lambda model, provenance, tuple_dims: SavedOrigin(model, provenance, tuple_dims),
-    lambda origin: {"model": origin.recipe},
+    lambda model, provenance, tuple_dims: SavedModel(model, provenance, tuple_dims),
+    lambda origin: {"model": origin.record},
     provenance=PROVENANCE,
     tuple_dims=by_name(WHOLE),
     model=record(
-        Recipe,
+        ModelRecord,
         stan_code=TEXT,
         data=_VALUES,
         seed=WHOLE,
@@ -85,7 +84,9 @@ _SETTINGS = record(
 def _chain(unconstrained_draws: Any, statistics: dict[str, Any], inv_metric: Any, **fields: Any) -> ChainRun:
     columns = [statistics.get(name, ()) for name in STATISTIC_NAMES]
     require({len(x) for x in columns} == {len(unconstrained_draws)}, "a chain lacks some of its statistics")
-    return ChainRun(Draws(unconstrained_draws, np.column_stack(columns)), inverse_metric=inv_metric, **fields)
+    return ChainRun(
+        ChainDraws(unconstrained_draws, np.column_stack(columns)), inverse_metric=inv_metric, **fields
+    )
 
 
 _CHAIN = record(
@@ -105,13 +106,13 @@ _CHAIN = record(
 
 
 class _DensityOnDemand:
-    def __init__(self, origin: SavedOrigin) -> None:
-        self._origin = origin
+    def __init__(self, origin: SavedModel) -> None:
+        self._source = origin
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # As when it is copied.
             raise AttributeError(name)
-        return getattr(self._origin.model._density, name)
+        return getattr(self._source.model._density, name)
 
 
 def _has_rows(value: Any, count: int) -> bool:
@@ -121,7 +122,7 @@ def _has_rows(value: Any, count: int) -> bool:
 
 
 def _fit(
-    origin: SavedOrigin,
+    origin: SavedModel,
     settings: Settings,
     chains: tuple[ChainRun, ...],
     parameters: tuple[str, ...],
@@ -135,7 +136,7 @@ def _fit(
     )
     require(variables.keys() >= set(parameters), "a parameter has no draws")
     fit = Fit(cast(Density, _DensityOnDemand(origin)), settings, chains)
-    fit._origin, fit._derived, fit.warnings = origin, (variables, ()), warnings
+    fit._source, fit._derived, fit.warnings = origin, (variables, ()), warnings
     fit._parameters = {name: variables[name] for name in parameters}
     return fit
 
@@ -143,7 +144,7 @@ def _fit(
 FIT = record(
     _fit,
     lambda fit: {
-        "origin": fit._origin,
+        "origin": fit._source,
         "settings": fit._settings,
         "chains": fit._runs,
         "parameters": list(fit._parameters),
@@ -159,17 +160,17 @@ FIT = record(
 
 
 def _optimum(
-    origin: SavedOrigin, unconstrained: Any, log_density: float, variables: dict[str, Any], **fields: Any
+    origin: SavedModel, unconstrained: Any, log_density: float, variables: dict[str, Any], **fields: Any
 ) -> Optimum:
     require(_has_rows(tuple(variables.values()), 1), "a variable has no value")
     optimum = Optimum(cast(Density, _DensityOnDemand(origin)), unconstrained, log_density, **fields)
-    optimum._origin, optimum._variables = origin, variables
+    optimum._source, optimum._variables = origin, variables
     return optimum
 
 
 OPTIMUM = record(
     _optimum,
-    lambda optimum: {"origin": optimum._origin, "variables": optimum._variables},
+    lambda optimum: {"origin": optimum._source, "variables": optimum._variables},
     origin=_ORIGIN,
     unconstrained=array(1),
     log_density=NUMBER,

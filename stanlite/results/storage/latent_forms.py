@@ -3,10 +3,10 @@
 from typing import Any
 
 from stanlite.errors import DataError
-from stanlite.evidence.latent_draws import JointDraws
-from stanlite.latent.fitting import LatentFit
-from stanlite.latent.marginal import Marginal
-from stanlite.latent.mixtures import Marginals
+from stanlite.results.latent_draws import JointDraws
+from stanlite.results.latent_fit import LatentFit
+from stanlite.results.marginal import Marginal
+from stanlite.results.marginals import Marginals
 from stanlite.results.storage.archive import Damaged
 from stanlite.results.storage.evidence_forms import EVIDENCE, TEXTS
 from stanlite.results.storage.forms import NUMBER, array, by_name, optional, record, require

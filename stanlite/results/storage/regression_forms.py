@@ -7,11 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import StanliteError
-from stanlite.mixed.design import Design
-from stanlite.mixed.fits import MixedDraws, MixedFit
-from stanlite.mixed.rotation import Gamma
-from stanlite.mixed.variational import VariationalFit, _Effects
 from stanlite.results.evidence import EvidenceResult
+from stanlite.results.mixed_fits import Design, MixedDraws, MixedFit
 from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
 from stanlite.results.storage.evidence_forms import EVIDENCE, OUTCOME, PROVENANCE, TEXTS
 from stanlite.results.storage.forms import (
@@ -27,6 +24,7 @@ from stanlite.results.storage.forms import (
     require,
     word,
 )
+from stanlite.results.variational_fit import EffectsFactor, Gamma, VariationalFit
 
 _VECTOR, _MATRIX = array(1), array(2)
 _MISMATCH = "its arrays do not fit together"
@@ -102,11 +100,11 @@ def _mixed(
 
 
 def _of_mixed(fit: MixedDraws) -> dict[str, Any]:
-    taken = {"design": fit._design, "draws": fit._table.reshape(fit.chains, -1, fit._table.shape[1])}
+    taken = {"design": fit._design, "draws": fit._matrix.reshape(fit.chains, -1, fit._matrix.shape[1])}
     return taken | ({"evidence": _outcome(fit)} if isinstance(fit, MixedFit) else {})
 
 
-def _variational(design: Design, basis: Any, effects: _Effects, **fields: Any) -> VariationalFit:
+def _variational(design: Design, basis: Any, effects: EffectsFactor, **fields: Any) -> VariationalFit:
     p, q = len(design.fixed), len(design.levels)
     arrays = (basis, effects.beta, effects.root, effects.w, effects.slopes, effects.variances)
     require([x.shape for x in arrays] == [(q, q), (p,), (p, p), (q,), (q, p), (q,)], _MISMATCH)
@@ -127,7 +125,7 @@ _VARIATIONAL = record(
     converged=FLAG,
     elbo_history=_VECTOR,
     basis=_MATRIX,
-    effects=record(_Effects, beta=_VECTOR, root=_MATRIX, w=_VECTOR, slopes=_MATRIX, variances=_VECTOR),
+    effects=record(EffectsFactor, beta=_VECTOR, root=_MATRIX, w=_VECTOR, slopes=_MATRIX, variances=_VECTOR),
 )
 _mixed_form = partial(record, _mixed, _of_mixed, design=_DESIGN, provenance=PROVENANCE, draws=array(3))
 

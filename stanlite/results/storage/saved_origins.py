@@ -1,11 +1,11 @@
-"""The model of a loaded result, made again from its recipe."""
+"""The model of a loaded result, made again from its record."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from stanlite.errors import DataError
-from stanlite.origins import Recipe
+from stanlite.model_records import ModelRecord
 from stanlite.results.provenance import Provenance, Term
 from stanlite.structure.flows import Doubt, Verdict
 from stanlite.syntax import ast
@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class SavedOrigin:
+class SavedModel:
     """Of a loaded fit. Its model is made only when it is needed, since the draws are there without it."""
 
-    recipe: Recipe
+    record: ModelRecord
     provenance: Provenance
     tuple_dims: dict[str, int]
 
@@ -31,19 +31,19 @@ class SavedOrigin:
         from stanlite.rewrite.split import Split
         from stanlite.typecheck.checker import check_program
 
-        recipe, terms = self.recipe, self.provenance.terms
+        record, terms = self.record, self.provenance.terms
         split = Split(
-            check_program(_with_roles(parse(recipe.stan_code, filename="<saved program>"), recipe.roles)),
-            recipe.observed,
-            recipe.unseen,
-            tuple(Doubt(_span(term), term.reason) for term in recipe.doubts),
+            check_program(_with_roles(parse(record.stan_code, filename="<saved program>"), record.roles)),
+            record.observed,
+            record.unseen,
+            tuple(Doubt(_span(term), term.reason) for term in record.doubts),
             tuple(Verdict(_span(term), ast.Role(term.role), term.reason, term.sure) for term in terms),
-            explicit=recipe.observed_given,
-            stated=recipe.roles_given,
+            explicit=record.observed_given,
+            stated=record.roles_given,
         )
-        if recipe.normalised:
+        if record.normalised:
             split = split.inherited_by(split.program, split.unseen)
-        return Model._from_split(split, recipe.data, recipe.seed)
+        return Model._from_split(split, record.data, record.seed)
 
 
 def _span(term: Term) -> Span:

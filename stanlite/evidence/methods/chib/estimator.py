@@ -26,6 +26,7 @@ from stanlite.numerics.normal_approximation import Normal, covariance_factor
 from stanlite.numerics.pareto_smoothing import smoothed
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import diagnostics
+from stanlite.results.curves import Convergence
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 from stanlite.results.provenance import Provenance, data_hash
 from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
@@ -127,7 +128,7 @@ def _ordinate(log_terms: FloatArray) -> tuple[float, float]:
     return ordinate, math.sqrt(variance) if variance >= 0 else math.inf
 
 
-def _convergence(log_numerator: float, log_terms: FloatArray, value: float) -> convergence.Convergence | None:
+def _convergence(log_numerator: float, log_terms: FloatArray, value: float) -> Convergence | None:
     def early(share: float) -> tuple[float, float]:
         ordinate, error = _ordinate(convergence.first(log_terms, share))
         return log_numerator - ordinate, error

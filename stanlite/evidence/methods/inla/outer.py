@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from stanlite.evidence.convergence import Convergence, running
+from stanlite.evidence.convergence import running
 from stanlite.evidence.methods.inla.adaptation import Adaptation, Fit, Sample
 from stanlite.evidence.methods.inla.controls import controlled
 from stanlite.evidence.methods.inla.marginal import Marginal
@@ -15,6 +15,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.numerics.importance import Weighed, weigh
 from stanlite.numerics.logs import log_mean_exp, rounding_of
 from stanlite.numerics.pareto import FINITE_VARIANCE
+from stanlite.results.curves import Convergence
 
 _COPIES = 32  # Independent shifts of the sequence, whose spread gives the standard error.
 _BITS = 30

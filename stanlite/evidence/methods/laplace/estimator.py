@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.evidence.approximations import NormalFit
 from stanlite.evidence.methods.laplace.integrands import Integrand, ModelIntegrand
 from stanlite.evidence.methods.laplace.reweighting import Reweighted, reweight
 from stanlite.evidence.plan import Plan
 from stanlite.numerics import options
 from stanlite.numerics.normal_approximation import Normal, normal_at_mode
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.approximations import NormalFit
 from stanlite.results.evidence import Estimate
 
 LARGEST_DIM = 5000  # The covariance is dense.

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanlite.evidence.convergence import Convergence, weights_converging
+from stanlite.evidence.convergence import weights_converging
 from stanlite.evidence.methods.laplace.integrands import Integrand
 from stanlite.evidence.plan import Plan
 from stanlite.numerics import pareto
 from stanlite.numerics.logs import log_mean_exp, rounding_of
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
+from stanlite.results.curves import Convergence
 
 _PILOT, _FIRST, _MOST = 4000, 10_000, 4_000_000
 _BLOCK, _POOL = 2**21, 2**23  # Numbers held at once, and kept for resampling.

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.evidence.approximations import QuadratureFit
 from stanlite.evidence.methods.laplace.estimator import common_record, draws_wanted, refuse_large
 from stanlite.evidence.methods.laplace.integrands import Integrand, ModelIntegrand, Start
 from stanlite.evidence.methods.laplace.reweighting import Reweighted, better_proposal, reweight
@@ -29,6 +28,7 @@ from stanlite.numerics.normal_approximation import (
     triangular_root,
 )
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.approximations import QuadratureFit
 from stanlite.results.evidence import Estimate
 
 _GRIDS = {

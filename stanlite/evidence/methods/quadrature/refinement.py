@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanlite.evidence.convergence import Convergence, from_points
+from stanlite.evidence.convergence import from_points
 from stanlite.evidence.methods.laplace.integrands import Integrand
 from stanlite.evidence.methods.quadrature.grids import Grid, line_rule
 from stanlite.evidence.plan import Plan
 from stanlite.numerics.logs import rounding_of
 from stanlite.numerics.normal_approximation import Normal, normal_at_mode
 from stanlite.protocols import FloatArray
+from stanlite.results.curves import Convergence
 
 _BLOCK = 2**20  # Numbers at a time.
 _ROUGHLY_SETTLED = 0.05  # Standard deviations. A coarse grid is not worth iterating further.

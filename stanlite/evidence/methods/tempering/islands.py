@@ -5,36 +5,20 @@ well the moves mix, and is its weight in every pooled mean. The error is the jac
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from stanlite.evidence.convergence import Convergence, running
+from stanlite.evidence.convergence import running
 from stanlite.evidence.methods.tempering.identities import quadrature
 from stanlite.evidence.methods.tempering.particles import Path, resampled
 from stanlite.evidence.methods.tempering.pilot import Schedule, Stage, moments, quadrature_bias
 from stanlite.evidence.plan import Plan
 from stanlite.protocols import FloatArray
+from stanlite.results.curves import Convergence, TemperingCurve
 
 # A record has the five `moments`, then the means of up to two control variates.
 _MEAN, _SQUARE, _WEIGHT, _CONTROLS, RECORD = 0, 1, 2, 5, 7
-
-
-@dataclass(frozen=True, slots=True)
-class TemperingCurve:
-    """The log likelihood's mean and variance at each temperature, and each step's part of the estimate.
-
-    On the reference path the "likelihood" is the ratio of the posterior's kernel to the reference. The standard
-    error is the hypotenuse of `monte_carlo_error` and `discretisation_bias`, which is zero for SMC.
-    """
-
-    temperatures: FloatArray = field(repr=False)
-    means: FloatArray = field(repr=False)
-    variances: FloatArray = field(repr=False)
-    log_ratios: FloatArray = field(repr=False)
-    monte_carlo_error: float
-    discretisation_bias: float
-    particles: int
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,10 +10,11 @@ from stanlite.evidence.methods.tempering.particles import Move, Particles
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.modes import Mode
-from stanlite.inference.nuts.chain import Chain, Draws
+from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.proposals.elliptical import fit_proposal
 from stanlite.protocols import Density, FloatArray, Weights
 from stanlite.results import diagnostics
+from stanlite.results.chains import ChainDraws
 
 _ADAPT_DELTAS = (0.9, 0.99)
 _WARMUP = 500
@@ -26,7 +27,7 @@ _OTHER_PATH = 'use `path="reference"`'
 
 def _trial(
     prior: Density, plan: Plan, points: FloatArray, adapt_delta: float, random: np.random.Generator
-) -> tuple[Chain, Draws]:
+) -> tuple[Chain, ChainDraws]:
     start = points[random.integers(len(points))]
     chain = Chain(prior, start, random, max_treedepth=plan.max_treedepth, deadline=plan.deadline)
     chain.warm_up(plan.iter_warmup or _WARMUP, adapt_delta=adapt_delta)

@@ -47,7 +47,7 @@ def check_flags(command: str, arguments: Namespace) -> None:
 
 
 @contextmanager
-def keeping(result: Any, arguments: Namespace) -> Iterator[None]:
+def saving_and_reporting(result: Any, arguments: Namespace) -> Iterator[None]:
     """Around the printing of a result: it is saved before, and its report, which takes longer, comes after."""
     given, failures = vars(arguments), list[StanliteError]()
     if given.get("save") is not None:

@@ -6,35 +6,35 @@ from typing import Any
 
 from stanlite.numerics.columns import some_of_each
 from stanlite.protocols import FloatArray
-from stanlite.results.sheets import Sheet
-from stanlite.results.summaries import summary_table
+from stanlite.results.summaries import summary_frame
+from stanlite.results.tables import Table
 
 MOST_ROWS = 30  # In a display that nobody asked to be whole.
 _LEVELS = (5, 50, 95)
 _DIAGNOSTICS = {"ESS_bulk": ".0f", "ESS_tail": ".0f", "R_hat": ".3f"}
 
 
-def summary_sheet(
+def summary_table(
     rows: Mapping[str, Mapping[str, float]], captions: Sequence[str], warnings: Sequence[str] = ()
-) -> Sheet:
+) -> Table:
     """`rows` has each scalar's summary, by column."""
     header = ["", *next(iter(rows.values()))] if rows else []
-    return Sheet([[name, *_cells(row)] for name, row in rows.items()], header, captions, (), warnings, True)
+    return Table([[name, *_cells(row)] for name, row in rows.items()], header, captions, (), warnings, True)
 
 
 def first_rows(
     columns: Mapping[str, FloatArray], caption: str, warnings: Sequence[str] = (), most: int = MOST_ROWS
-) -> Sheet:
+) -> Table:
     """Only the rows that are shown are worked out."""
-    rows = summary_table({name: columns[name] for name in some_of_each(columns, most)}, _LEVELS).to_dict(
+    rows = summary_frame({name: columns[name] for name in some_of_each(columns, most)}, _LEVELS).to_dict(
         "index"
     )
-    return summary_sheet(rows, [*_omitted(len(columns) - most), caption], warnings)
+    return summary_table(rows, [*_omitted(len(columns) - most), caption], warnings)
 
 
-def frame_sheet(summary: Any, caption: str, warnings: Sequence[str] = ()) -> Sheet:
+def table_of_frame(summary: Any, caption: str, warnings: Sequence[str] = ()) -> Table:
     rows = summary.loc[some_of_each(summary.index, MOST_ROWS)].to_dict("index")
-    return summary_sheet(rows, [*_omitted(len(summary) - MOST_ROWS), caption], warnings)
+    return summary_table(rows, [*_omitted(len(summary) - MOST_ROWS), caption], warnings)
 
 
 def run_caption(chains: int, draws: int, seed: int | None) -> str:

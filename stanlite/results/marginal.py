@@ -9,8 +9,8 @@ from scipy import integrate, interpolate
 
 from stanlite.calls import checked_call
 from stanlite.errors import DataError, UsageError
-from stanlite.latent import inputs
 from stanlite.numerics import options
+from stanlite.numerics.arrays import finite_reals, require_each
 from stanlite.protocols import FloatArray
 
 PERCENTILES = (2.5, 50, 97.5)
@@ -18,7 +18,7 @@ _FINE_POINTS = 4000
 
 
 def probabilities(what: str, given: Any, whole: float = 1.0) -> FloatArray:
-    values = inputs.reals(what, given)
+    values = finite_reals(what, given)
     if not ((values >= 0) & (values <= whole)).all():
         raise UsageError(f"{what} must be from 0 to {whole:g}, not {given!r}")
     return values / whole
@@ -34,11 +34,11 @@ class Marginal:
 
     @checked_call
     def __init__(self, x: Any, density: Any) -> None:
-        self.x, self.density = inputs.reals("`x`", x), inputs.reals("`density`", density)
+        self.x, self.density = finite_reals("`x`", x), finite_reals("`density`", density)
         if self.x.ndim != 1 or self.x.shape != self.density.shape or len(self.x) < 2:
             raise DataError("`x` and `density` must be vectors of one length, which is at least 2")
-        inputs.require("`x`", self.x, np.append(True, np.diff(self.x) > 0), "ascending")
-        inputs.require("`density`", self.density, self.density >= 0, "at least 0")
+        require_each("`x`", self.x, np.append(True, np.diff(self.x) > 0), "ascending")
+        require_each("`density`", self.density, self.density >= 0, "at least 0")
         if not self.density.any():
             raise DataError("`density` is zero everywhere")
         parts = max(_FINE_POINTS // (len(self.x) - 1), 1)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, slots=True)
-class Recipe:
+class ModelRecord:
     """`roles` has one for each `~` and `target +=` in `stan_code`, in order, so the split need not be found again.
 
     A program that is `normalised` keeps the constants of its `~` even under `propto`, as a restricted one does.
@@ -34,7 +34,7 @@ class Recipe:
     normalised: bool
 
 
-class LiveOrigin:
+class LiveModel:
     """Of a run in this process. Nothing is worked out until it is asked for."""
 
     def __init__(self, model: "Model", seed: int, settings: Mapping[str, Any]) -> None:
@@ -56,10 +56,10 @@ class LiveOrigin:
         )
 
     @property
-    def recipe(self) -> Recipe:
+    def record(self) -> ModelRecord:
         split = self.model._split
         statements = [node for node in walk(split.as_written) if isinstance(node, ast.Tilde | ast.TargetAdd)]
-        return Recipe(
+        return ModelRecord(
             stan_code=str(split.as_written),
             data=dict(self.model.data),
             seed=self.model._seed or 0,

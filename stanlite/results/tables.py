@@ -15,7 +15,7 @@ _FLAG = "NO"  # A cell that must catch the eye.
 
 
 @dataclass(frozen=True, slots=True)
-class Sheet:
+class Table:
     """The first cell of a row names it. Cells of a `numeric` table stand to the right."""
 
     rows: Sequence[Sequence[str]]
@@ -24,7 +24,7 @@ class Sheet:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     numeric: bool = False
-    sequel: "Sheet | None" = None  # A second table, beneath.
+    below: "Table | None" = None  # A second table, beneath.
 
     def text(self) -> str:
         table = [self.header, *self.rows] if self.header else self.rows
@@ -36,7 +36,7 @@ class Sheet:
         ]
         lines += [*self.captions, *(f"note: {note}" for note in self.notes)]
         lines += [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join([*lines, "", self.sequel.text()] if self.sequel else lines)
+        return "\n".join([*lines, "", self.below.text()] if self.below else lines)
 
     def html(self) -> str:
         """Styled in place, in the colours of what surrounds it. The classes keep MathJax from users' `$`."""
@@ -49,7 +49,7 @@ class Sheet:
         doubts = [f'<p style="{_WARNING}"><b>Warning:</b> {prose(line)}</p>' for line in self.warnings]
         parts = doubts + parts if len(self.rows) > _LONG else parts + doubts
         parts += [f'<p style="{_LINE}"><b>Note:</b> {prose(line)}</p>' for line in self.notes]
-        parts += [self.sequel.html()] if self.sequel else []
+        parts += [self.below.html()] if self.below else []
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
     def _row(self, cells: Sequence[str], tag: str) -> str:
@@ -74,22 +74,22 @@ def prose(text: str) -> str:
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", escaped(text))
 
 
-class Shown:
-    """What prints as a sheet, and is shown as one in a notebook."""
+class Displayed:
+    """What prints as a table, and is shown as one in a notebook."""
 
     __slots__ = ()
 
-    def _sheet(self) -> Sheet:
+    def _table(self) -> Table:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return self._sheet().text()
+        return self._table().text()
 
     def _repr_html_(self) -> str:
-        return self._sheet().html()
+        return self._table().html()
 
 
-class Result(Shown):
+class Result(Displayed):
     """What took a run to make, and so is worth keeping."""
 
     __slots__ = ()
