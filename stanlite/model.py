@@ -31,6 +31,7 @@ from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.rewrite.split import Split, split_roles
 from stanlite.structure.forms import assigned_names
 from stanlite.syntax import ast
+from stanlite.syntax.groups import grouped
 from stanlite.syntax.parser import read_source
 from stanlite.syntax.walk import walk
 from stanlite.typecheck.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
@@ -112,7 +113,9 @@ class Model:
 
     def _set_program(self, split: Split, seed: int | None, backend: str) -> None:
         self._split, self._seed = split, None if seed is None else options.whole_number("seed", seed, 0)
-        self._compiled = CompiledProgram(split.program, backend=options.one_of("backend", backend, BACKENDS))
+        self._compiled = CompiledProgram(
+            grouped(split.program)[0], backend=options.one_of("backend", backend, BACKENDS)
+        )
 
     def _set_data(self, data: object) -> None:
         program = self._split.program
@@ -124,7 +127,10 @@ class Model:
             paired=self._data.axes,
         )
         seed = self._seed or 0
-        self._density = ModelDensity(self._split, self._compiled, self._data, check_parameters, seed)
+        terms = (node for node in walk(program) if isinstance(node, ast.Tilde | ast.TargetAdd))
+        likelihood = np.array([term.role is ast.Role.LIKELIHOOD for term in terms], np.float64)
+        density = ModelDensity(self._split, self._compiled, self._data, check_parameters, seed)
+        self._density = density.weighted(1 - likelihood, likelihood)
 
     @property
     def _follows_seed(self) -> bool:

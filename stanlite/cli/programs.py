@@ -72,8 +72,9 @@ def _translate(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.compiler.lowering.blocks import log_density
     from stanlite.compiler.program import CompiledProgram
     from stanlite.rewrite.split import split_roles
+    from stanlite.syntax.groups import grouped
 
-    compiled = CompiledProgram(split_roles(_checked(arguments)).program)
+    compiled = CompiledProgram(grouped(split_roles(_checked(arguments)).program)[0])
     program = compiled.program
     inputs = compiled.inputs_of(program.parameters, program.transformed_parameters, program.model)
     choices = {"propto": False}

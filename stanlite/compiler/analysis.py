@@ -199,7 +199,7 @@ def with_controls(block: Block, controls: tuple[Stmt, ...] = ()) -> Iterator[tup
 def static_statements(block: Block) -> set[Stmt]:
     """Those that depend on data alone: at every point they do the same, and equally often."""
     nodes = {stmt: Var("", False) for stmt in ir.walk(block)}
-    sources = [ir.POINT, ir.WEIGHTS, ir.TERMS, ir.CONTEXT]
+    sources = [ir.POINT, ir.WEIGHTS, ir.GROUP_WEIGHTS, ir.TERMS, ir.CONTEXT]
     edges = []
     for stmt, controls in with_controls(block):
         node = nodes[stmt]

@@ -1,16 +1,17 @@
 """A compiled program with its data: the `Density` behind a model."""
 
+import copy
 import os
 import threading
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.compiler.coordinates import read_layout
-from stanlite.compiler.execution import Executable, Loaded
+from stanlite.compiler.execution import Executable, Loaded, default_group_weights
 from stanlite.compiler.fragments import is_large
 from stanlite.compiler.kernels import NativeKernel
 from stanlite.compiler.lowering import blocks
@@ -19,7 +20,7 @@ from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram
 from stanlite.compiler.unconstraining import Unconstrainer
 from stanlite.compiler.variables import variables_at
-from stanlite.errors import EvaluationError, warn
+from stanlite.errors import EvaluationError, InternalError, warn
 from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
 from stanlite_runtime.stopping import map_on_threads
@@ -28,7 +29,7 @@ from stanlite_runtime.stopping import map_on_threads
 Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
-_TRAVELLING = ("compiled", "_check", "constants", "layout", "dim", "_threads")
+_TRAVELLING = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights")
 
 
 class ProgramDensity:
@@ -38,6 +39,7 @@ class ProgramDensity:
         """`data` is checked already. `seed` is for the generators in transformed data."""
         self.compiled, self._program, self._check = compiled, compiled.program, check
         self.constants, self._threads = dict(data), 1
+        self._group_weights = default_group_weights(compiled.group_count)
         self._begin()
         self._transform_data(seed)
         sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
@@ -68,6 +70,20 @@ class ProgramDensity:
         vars(self).update(state, _program=state["compiled"].program)
         self._begin()
 
+    def weighted(self, prior: FloatArray, likelihood: FloatArray) -> Self:
+        """This density with other weights for its groups of terms. Code and data are shared, so nothing compiles.
+
+        With `T[g]` the sum of group `g`, the log prior is the sum of `prior[g] * T[g]`, and the log likelihood
+        that of `likelihood[g] * T[g]`. A weight of zero leaves a group out even if it is not finite, but its
+        arguments are still checked. Until this is called, the weights are 1 in the prior and 0 in the likelihood.
+        """
+        if not np.shape(prior) == np.shape(likelihood) == (self.compiled.group_count,):
+            raise InternalError(f"weights are needed for {self.compiled.group_count} groups of terms")
+        density = copy.copy(self)  # As in pickling, all that was made for the old weights stays behind.
+        density._group_weights = np.column_stack([prior, likelihood]).astype(np.float64)
+        density._loaded, density._packed, density._lock = self._loaded, self._packed, self._lock
+        return density
+
     def _transform_data(self, seed: int) -> None:
         block = self._program.transformed_data
         if block:
@@ -87,7 +103,7 @@ class ProgramDensity:
                 if tuple(types) not in self._packed:
                     self._packed[tuple(types)] = self._pack(types)
                 self._loaded[executable] = Loaded(executable, self._packed[tuple(types)], dim)
-            return self._loaded[executable]
+            return self._loaded[executable].weighted(self._group_weights)
 
     @cached_property
     def _density_inputs(self) -> InputTypes:
@@ -137,9 +153,10 @@ class ProgramDensity:
             divided._threads, divided._local, divided._on_threads = threads, threading.local(), {}
             self._on_threads[key] = divided
         code = divided.executable(gradient=gradient, propto=propto).code
+        observed = {group for group in code.groups if self._group_weights[group, 1]}
         if code.prints:
             reason = "the program prints, and each thread would repeat that"
-        elif not code.divides:
+        elif code.divided.isdisjoint(observed or code.groups):
             reason = "its main work is in no loop, vectorised density or `reduce_sum` of independent terms"
         else:
             return divided
@@ -272,7 +289,7 @@ class ProgramDensity:
         checked, own = self._with_values(values, some=False)
         types = {**self._density_inputs, **own}
         executable = self.compiled.executable(blocks.log_density, types, {"propto": False})
-        _, outcome = Loaded(executable, self._pack(types, checked)).run()
+        _, outcome = Loaded(executable, self._pack(types, checked)).weighted(self._group_weights).run()
         return float(outcome.terms[1]), float(outcome.terms[2])
 
 

@@ -20,7 +20,7 @@ from stanlite_runtime.context import CAPTURED
 CONTEXT, PRIMITIVES = "stanlite_runtime.context", "stanlite_runtime.primitives"
 _ALWAYS_IMPORTED = {
     CONTEXT: "FATAL FULL OK REJECTED TOP LIMIT INT_TOP INT_LIMIT SAVED SAVED_INTS GENERATOR OUTPUT OUTPUT_SIZE "
-    "ARGUMENT CALL_TOP CALL_INT_TOP STEPS_LEFT any_nonzero fill fill_ints notify",
+    "GROUP_WEIGHTS ARGUMENT CALL_TOP CALL_INT_TOP STEPS_LEFT any_nonzero fill fill_ints notify",
     PRIMITIVES: "INF NAN accumulate integer_divide must_stop remainder simd",
 }
 _LONGEST_INLINED = 60
@@ -88,6 +88,8 @@ class Emitter:
         tops = CALL_TOPS if self._is_subroutine else "S[TOP], S[INT_TOP]"
         self._line(f"top, int_top, limit, int_limit = {tops}, S[LIMIT], S[INT_LIMIT]")
         self._line("saved, saved_ints, generator = S[SAVED], S[SAVED_INTS], S[GENERATOR]")
+        if self._reads[ir.GROUP_WEIGHTS]:
+            self._line("group_weights = S[GROUP_WEIGHTS]")
         for buffer, count in self._allocations.items():
             if count > 1:
                 self._line(f"{self._names[buffer]} = 0")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import gc
 from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
@@ -128,6 +129,11 @@ def generator_bits(seed: int | None, count: int = 1) -> Any:
     return np.random.SeedSequence(seed).generate_state(4 * count, np.uint64).view(np.int64).reshape(count, 4)
 
 
+def default_group_weights(count: int) -> FloatArray:
+    """For each of `count` groups, a weight of 1 in the prior and of 0 in the likelihood."""
+    return np.tile([1.0, 0.0], (count, 1))
+
+
 class Outcome(NamedTuple):
     status: int
     terms: FloatArray
@@ -135,22 +141,31 @@ class Outcome(NamedTuple):
 
 
 class Loaded:
-    """An executable with its data."""
+    """An executable with its data. Until it is `weighted`, every group of terms counts once, in the prior."""
 
     def __init__(self, executable: Executable, inputs: Inputs, dim: int = 0) -> None:
         self.executable, self._inputs, self._dim = executable, inputs, dim
+        self._group_weights = default_group_weights(executable.code.group_count)
         self._prepared = Workspace(
             inputs, executable.code.sites, native=executable.native, saved=executable.code.slots
         )
         if self._attempt("prepare", self._prepared, _NO_POINT, None).status != slots.OK:
             raise self._prepared.failure or self.failure_at(np.zeros(dim))
 
+    def weighted(self, group_weights: FloatArray) -> Loaded:
+        """The same code and prepared data, with a row for each group: its weights in prior and likelihood."""
+        assert len(group_weights) >= self.executable.code.group_count
+        loaded = copy.copy(self)
+        loaded._group_weights = group_weights
+        return loaded
+
     @property
     def has_summaries(self) -> bool:
         return self._prepared.has_summaries
 
     def workspace(self) -> Workspace:
-        workspace = Workspace(self._inputs, self.executable.code.sites, native=self.executable.native)
+        sites, native = self.executable.code.sites, self.executable.native
+        workspace = Workspace(self._inputs, sites, native=native, group_weights=self._group_weights)
         workspace.state[slots.DIM] = self._dim
         workspace.use_saved(self._prepared)
         return workspace
@@ -199,7 +214,7 @@ class Loaded:
     def failure_at(self, point: FloatArray, bits: Sequence[int] | None = None) -> EvaluationError:
         """Why a run at `point` failed. Fast code returns only a status, so explained code runs again."""
         explained = Loaded(self.executable.explained, self._inputs, self._dim)
-        workspace = explained.workspace()
+        workspace = explained.weighted(self._group_weights).workspace()
         explained._attempt("run", workspace, np.ascontiguousarray(point, np.float64), bits)
         # Optimised code rounds differently, so a check on the very edge can go either way.
         return workspace.failure or EvaluationError("a check failed, by no more than a rounding error")

@@ -47,11 +47,11 @@ def new_buffer(name: str, reals: bool) -> Var:
 INPUT_REALS, INPUT_INTS = new_buffer("", True), new_buffer("", False)
 SAVED_REALS, SAVED_INTS = new_buffer("saved", True), new_buffer("saved_ints", False)
 POINT, WEIGHTS, TERMS = Var("", False, "point"), Var("", False, "weights"), Var("", False, "terms")
+GROUP_WEIGHTS = new_buffer("group_weights", True)  # For each group in turn: in the prior, in the likelihood.
 CONTEXT = Var("", False, "S")
-GIVEN = (CONTEXT, INPUT_REALS, INPUT_INTS, SAVED_REALS, SAVED_INTS, POINT, WEIGHTS, TERMS)
+GIVEN = (CONTEXT, INPUT_REALS, INPUT_INTS, SAVED_REALS, SAVED_INTS, POINT, WEIGHTS, GROUP_WEIGHTS, TERMS)
 
-PRIOR, LIKELIHOOD, JACOBIAN = range(3)
-PART_NAMES = ("prior", "likelihood", "jacobian")
+JACOBIAN = -1  # The group of the Jacobian's terms. A program's own groups count from 0.
 
 
 @dataclass(eq=False, slots=True)
@@ -201,9 +201,9 @@ class Effect(Stmt):
 
 @dataclass(eq=False, slots=True)
 class Term(Effect):
-    """Adds to the prior, the likelihood or the Jacobian."""
+    """Adds to the sum of a group of terms."""
 
-    part: int
+    group: int
     value: Atom
 
     @property

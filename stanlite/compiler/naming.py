@@ -10,7 +10,7 @@ from stanlite.compiler import ir
 
 _RESERVED = (
     *keyword.kwlist,
-    *("R", "I", "G", "S", "point", "weights", "gradient", "terms", "context", "status"),
+    *("R", "I", "G", "S", "point", "weights", "group_weights", "gradient", "terms", "context", "status"),
     *("top", "limit", "int_top", "int_limit", "saved", "saved_ints", "generator"),
     *("abs", "float", "int", "len", "max", "min", "range", "prepare", "run", "kernel"),
     *("recurse", "frame", "resume"),
@@ -52,7 +52,11 @@ class Names:
         self._counts: Counter[str] = Counter()
         self._indexes: set[str] = set()  # Free again, but only for ints: a local keeps one type.
         self.is_real: dict[str, bool] = {}  # Of each name that was given out.
-        self._names = {ir.SAVED_REALS: "saved", ir.SAVED_INTS: "saved_ints"}
+        self._names = {
+            ir.SAVED_REALS: "saved",
+            ir.SAVED_INTS: "saved_ints",
+            ir.GROUP_WEIGHTS: "group_weights",
+        }
 
     def fresh(self, wish: str, is_real: bool = False) -> str:
         stem = re.sub(r"\W", "_", wish, flags=re.ASCII)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from stanlite.compiler import ir
 from stanlite.compiler.autodiff.reverse import differentiate, differentiate_subroutine
-from stanlite.compiler.builder import Builder
 from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, subroutine_name
 from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
@@ -30,6 +29,7 @@ from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.resumable import ResumableEmitter, driver
 from stanlite.compiler.statistics import Table
+from stanlite.compiler.weighting import groups_of, with_totals
 
 # Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.
 OPTIMISATIONS = frozenset(
@@ -73,7 +73,9 @@ class Code:
     text: str
     sites: tuple[Site | Table, ...]
     slots: int
-    divides: bool = False  # Whether threads that each run a share have less to do than one.
+    group_count: int  # It reads the weights of no group beyond so many.
+    groups: frozenset[int]  # Those of the terms that the program adds, without the Jacobian.
+    divided: frozenset[int]  # Those on which threads that each run a share have less to do than one.
 
     @property
     def prints(self) -> bool:
@@ -111,18 +113,19 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
     stages = split_stages(block) if "staging" in optimisations else Stages([], block)
     main = optimise(stages.main, "containers", hoist_containers, remove_dead_code)
     main = optimise(main, "invariants", hoist_invariants, simplify)
-    shared, divides = unit.threads > 1 and not unit.explained, False
+    shared, divided = unit.threads > 1 and not unit.explained, frozenset[int]()
     if gradient or shared:
         main = optimise(main, "blocking", block_products, remove_dead_code)
     main = optimise(main, "reuse", reuse_results)
     if shared:
-        main, divides = share_loops(main)
+        main, divided = share_loops(main)
     if "lanes" in optimisations and (grouped := run_in_lanes(main)) is not None:
         stages = split_again(Stages(stages.prepare, simplify(grouped), stages.slots))
         main = simplify(stages.main)
+    groups = frozenset(groups_of(main)) - {ir.JACOBIAN}
     if gradient:
         main = differentiate(main)
-    main = optimise(simplify(_with_totals(main)), "scatters", split_scatters)
+    main = optimise(simplify(with_totals(main)), "scatters", split_scatters)
     main = optimise(main, "deferral", defer_rejections)
 
     imports = Imports()
@@ -134,7 +137,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         imports.name(PRIMITIVES, name)
     lines = _functions(simplify(stages.prepare), main, imports)
     text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
-    return Code(text, tuple(sites), stages.slots, divides)
+    return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
 
 
 def _functions(prepare: Block, main: Block, imports: Imports) -> list[str]:
@@ -167,22 +170,3 @@ def _version_of(call: ir.Call) -> Block:
         return body
     forward, reverse = differentiate_subroutine(body, call.subroutine.argument)
     return simplify(forward if call.version == "forward" else reverse)
-
-
-def _with_totals(block: Block) -> Block:
-    """Sums the terms of each part, and stores the sums."""
-    build = Builder()
-    totals = [build.cell(name, 0.0) for name in ir.PART_NAMES]
-
-    def summed(block: Block) -> Block:
-        return [
-            ir.Add(totals[stmt.part], stmt.value, span=stmt.span)
-            if isinstance(stmt, ir.Term)
-            else stmt.with_blocks(map(summed, stmt.blocks))
-            for stmt in block
-        ]
-
-    build.block += summed(block)
-    for part, total in enumerate(totals):
-        build.emit(ir.Store(ir.TERMS, 1 + part, build.read(total)))
-    return build.block

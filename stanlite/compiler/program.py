@@ -14,6 +14,7 @@ from stanlite.compiler.lowering.statements import assigned_names
 from stanlite.compiler.pipeline import OPTIMISATIONS
 from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax import ast
+from stanlite.syntax.groups import groups_in
 from stanlite.syntax.walk import variable_names
 
 
@@ -21,8 +22,9 @@ class CompiledProgram:
     def __init__(
         self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS, backend: str = "llvm"
     ) -> None:
-        """`program` is typed, and its terms have their roles."""
+        """`program` is typed. Terms share a weight if their statements share a `group`: see `grouped`."""
         self._given, self.program = program, expand_tildes(program, normalised=False)
+        self.group_count = max(groups_in(program), default=-1) + 1
         self._optimisations, self.backend, self._identity = optimisations, backend, os.urandom(16)
         self._executables: dict[Hashable, Executable] = {}
         self.constants = [*self.program.data, *blocks.declarations(self.program.transformed_data)]

@@ -26,15 +26,23 @@ _FIRST_SIZE = 2**15
 _LARGEST_SIZE = 2**30
 _HINT = "look for a huge declared size, or a loop or recursion that does not end"
 _GENERATOR_SIZE = 4
+_NO_GROUPS = np.zeros((0, 2))
 # Adjoints start this far from a page's edge, lest the processor take them for the values beside them.
 _STAGGER = 264
 
 
 class Workspace:
     def __init__(
-        self, inputs: Inputs, sites: Sequence[Site | Table], *, native: bool, saved: int = 0
+        self,
+        inputs: Inputs,
+        sites: Sequence[Site | Table],
+        *,
+        native: bool,
+        saved: int = 0,
+        group_weights: FloatArray = _NO_GROUPS,
     ) -> None:
-        """The first `saved` reals and ints are set aside."""
+        """The first `saved` reals and ints are set aside, and the reals after them hold `group_weights`."""
+        self._group_weights = group_weights.ravel()
         self._inputs, self._sites, self._native, self._saved = inputs, sites, native, saved
         self.state = np.zeros(slots.CONTEXT_SIZE, np.int64)
         self.state[slots.SHARES] = 1
@@ -50,7 +58,7 @@ class Workspace:
         receive = weakref.WeakMethod(self._receive)  # No cycle, so that large memory is freed promptly.
         self._callback = slots.Callback(lambda *arguments: receive()(*arguments))  # type: ignore[misc]
         self.state[slots.CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        self._allocate(_FIRST_SIZE + saved + 2 * inputs.size)
+        self._allocate(_FIRST_SIZE + saved + group_weights.size + 2 * inputs.size)
 
     def watch(self, flag: Flag | None) -> None:
         """Machine code returns early, with no result, once `flag` is set."""
@@ -83,7 +91,10 @@ class Workspace:
             self.memory = (reals, ints, np.zeros(reals.size), state)
             reals[: self._start], ints[:int_start] = inputs.reals, inputs.ints
             self._reals, self._ints = reals[self._start :], ints[int_start:]
-        state[slots.TOP], state[slots.LIMIT] = self._start + self._saved, self._start + size
+        taken = self._saved + self._group_weights.size
+        self._reals[self._saved : taken] = self._group_weights
+        state[slots.GROUP_WEIGHTS] = self._start + self._saved
+        state[slots.TOP], state[slots.LIMIT] = self._start + taken, self._start + size
         state[slots.GENERATOR] = int_start
         if self._saved:
             state[slots.SAVED], state[slots.SAVED_INTS] = self._start, int_start + _GENERATOR_SIZE

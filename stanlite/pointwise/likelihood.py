@@ -23,6 +23,8 @@ from stanlite.pointwise.tape import PieceSite, taped
 from stanlite.protocols import FloatArray, Status, Weights
 from stanlite.results.predictive import Pointwise
 from stanlite.rewrite.split import Split
+from stanlite.syntax import ast
+from stanlite.syntax.walk import walk
 from stanlite_runtime.stopping import interruptibly
 
 _OPTIMISATIONS = frozenset({"containers", "invariants"})
@@ -55,7 +57,9 @@ class ProgramLikelihood:
 
     def _lower(self, explained: bool) -> Unit:
         unit, marks = lower_scored(self._program, self._inputs, explained, self._outcomes)
-        unit.build.block, self._sites = taped(unit.build.block, marks)
+        terms = (node for node in walk(self._program) if isinstance(node, ast.TargetAdd))
+        groups = {term.group for term in terms if term.role is ast.Role.LIKELIHOOD}
+        unit.build.block, self._sites = taped(unit.build.block, marks, groups)
         self._sources = list(marks.sources.values())
         return unit
 

@@ -32,27 +32,31 @@ class PieceSite:
     has_summary: bool
 
 
-def taped(block: Block, marks: Marks) -> tuple[Block, list[PieceSite]]:
+def taped(block: Block, marks: Marks, groups: set[int]) -> tuple[Block, list[PieceSite]]:
     """The code, which takes the tape's capacity from the word after the point and gives the tape."""
-    block = _likelihood_only(block)
+    block = _likelihood_only(block, groups)
     taper = _Taper(Flows(block, marks))
     taper.block(block)
     taper.rows.finish()
     return taper.build.block, taper.sites
 
 
-def _likelihood_only(block: Block) -> Block:
+def _likelihood_only(block: Block, groups: set[int]) -> Block:
     """The draws were accepted already, so only the checks that guard memory stay."""
 
     def is_needed(stmt: Stmt) -> bool:
         match stmt:
-            case ir.Term(part):
-                return part == ir.LIKELIHOOD
+            case ir.Term(group):
+                return group in groups
             case ir.Check(status=status) | ir.Notify(status=status):
                 return status is Status.FATAL
         return True
 
-    return [stmt.with_blocks(map(_likelihood_only, stmt.blocks)) for stmt in block if is_needed(stmt)]
+    return [
+        stmt.with_blocks(_likelihood_only(inner, groups) for inner in stmt.blocks)
+        for stmt in block
+        if is_needed(stmt)
+    ]
 
 
 class _Taper:

@@ -16,7 +16,7 @@ _Literal = ast.IntLiteral | ast.RealLiteral
 
 
 def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
-    """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles are kept."""
+    """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles and groups are kept."""
     (expanded,) = expand_tildes_in([program], normalised)
     truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
     return check_program(expanded, expanded=True) if truncated else expanded
@@ -30,7 +30,7 @@ def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
         if isinstance(node, ast.Tilde):
             assert node.density
             density = expand(replace(node.density, conditional=True, span=node.span))
-            term = ast.TargetAdd(density, role=node.role, span=node.span)
+            term = ast.TargetAdd(density, role=node.role, group=node.group, span=node.span)
             if not (node.lower or node.upper):
                 return term
             return ast.Block(
@@ -65,7 +65,7 @@ class _Truncation:
         return ast.Call(name, args, conditional, span=self._span)
 
     def _add(self, value: ast.Expr) -> ast.Stmt:
-        return ast.TargetAdd(value, role=self._tilde.role, span=self._span)
+        return ast.TargetAdd(value, role=self._tilde.role, group=self._tilde.group, span=self._span)
 
     def _support_end(self, side: int, args: Sequence[ast.Expr]) -> ast.Expr | None:
         if self._family is None or (end := self._family.support[side]) is None:

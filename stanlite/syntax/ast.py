@@ -222,12 +222,14 @@ class Tilde(Node):
     upper: Expr | None = None
     density: Call | None = field(default=None, compare=False, repr=False, kw_only=True)
     role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
+    group: int = field(default=0, compare=False, repr=False, kw_only=True)  # Terms that share a weight.
 
 
 @dataclass(frozen=True, slots=True)
 class TargetAdd(Node):
     value: Expr
     role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
+    group: int = field(default=0, compare=False, repr=False, kw_only=True)  # Terms that share a weight.
 
 
 @dataclass(frozen=True, slots=True)

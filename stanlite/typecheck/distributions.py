@@ -31,6 +31,7 @@ def check_tilde(stmt: ast.Tilde, scope: Scope) -> ast.Tilde:
         span=stmt.span,
         density=density,
         role=stmt.role,
+        group=stmt.group,
     )
 
 

@@ -1,5 +1,6 @@
 """The rules of each statement."""
 
+from dataclasses import replace
 from typing import assert_never
 
 from stanlite.syntax import ast
@@ -45,7 +46,7 @@ def check_statement(stmt: ast.Stmt, scope: Scope) -> ast.Stmt:
             return check_tilde(stmt, scope)
         case ast.TargetAdd(value):
             require_target("`target +=`", stmt, scope)
-            return ast.TargetAdd(_increment(value, "target", scope), span=span, role=stmt.role)
+            return replace(stmt, value=_increment(value, "target", scope))
         case ast.JacobianAdd(value):
             require_jacobian("`jacobian +=`", stmt, scope)
             return ast.JacobianAdd(_increment(value, "jacobian", scope), span=span)

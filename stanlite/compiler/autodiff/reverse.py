@@ -6,10 +6,12 @@ followed at once by its own reverse sweep: a loop over observations gives value 
 other loop is swept at the end of the region around it, from what it put on a tape.
 
 A value that reaches no term at this point has an adjoint of zero. It passes nothing on, even if it has overflowed.
+The same holds for a group whose weight is zero: what only that group uses is cut off where it meets the rest.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from stanlite.compiler import ir
@@ -18,6 +20,7 @@ from stanlite.compiler.autodiff.tape import Tape, load_record, save_record
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.lowering.formulas import partial_derivative
+from stanlite.compiler.weighting import groups_of, weight_in_total
 from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
 from stanlite_runtime.context import ARGUMENT
@@ -28,21 +31,22 @@ _NEVER_FLAT = ("abs", "log", "log1p", "unchecked_log1p", "lgamma", "sqrt")
 def differentiate(block: Block) -> Block:
     """`block`, which also adds the gradient of its weighted terms to the adjoint of the point."""
     build = Builder()
-    weights = [build.load(ir.WEIGHTS, part, f"{name}_weight") for part, name in enumerate(ir.PART_NAMES)]
-    return build.block + _Differentiator(block, weights, ir.POINT).region(block)
+    weights = {group: weight_in_total(build, group) for group in groups_of(block)}
+    counted = {group: build.truth(weight) for group, weight in weights.items()}
+    return build.block + _Differentiator(block, weights, ir.POINT, counted=counted).region(block)
 
 
 def differentiate_term(block: Block, value: Atom, *sources: Var) -> Block:
     """`block`, which also adds the gradient of `value` to the adjoints of the buffers `sources`."""
     whole = [*block, term := ir.Term(0, value)]
-    return [stmt for stmt in _Differentiator(whole, [1.0], *sources).region(whole) if stmt is not term]
+    return [stmt for stmt in _Differentiator(whole, {0: 1.0}, *sources).region(whole) if stmt is not term]
 
 
 def differentiate_subroutine(body: Block, argument: Var) -> tuple[Block, Block]:
     """The forward and reverse versions. The spare word of the result says where the forward one's record is."""
     *computation, output = body
     assert isinstance(output, ir.Notify)
-    there, back = _Differentiator(body, [], argument).block(computation)
+    there, back = _Differentiator(body, {}, argument).block(computation)
     defined = {stmt.var for stmt in ir.walk(there) if isinstance(stmt, ir.Definition)}
     needed = [var for var in mentioned_in(back) if var in defined]
     forward, reverse = Builder(), Builder()
@@ -86,6 +90,30 @@ def active_variables(block: Block, *sources: Var) -> set[Var]:
     return reached(sources, edges) & reached([target], [(b, a) for a, b in edges])
 
 
+def _sole_groups(block: Block) -> dict[Var, int]:
+    """For each variable that reaches the terms of exactly one group, that group."""
+    sources: dict[Var, list[Var]] = defaultdict(list)
+    pending: list[tuple[Var, int]] = []
+    for stmt in ir.walk(block):
+        reads = ir.variables(_differentiable_reads(stmt))
+        if isinstance(stmt, ir.Term):
+            pending += [(var, stmt.group) for var in reads]
+        for result in stmt.writes:
+            sources[result] += reads
+    found: dict[Var, int] = {}
+    shared = {ir.POINT}
+    while pending:
+        var, group = pending.pop()
+        if var in shared or found.get(var) == group:
+            continue
+        if var in found:
+            shared.add(var)
+        found[var] = group
+        pending += [(source, group) for source in sources[var]]
+    shared = reached(shared, ((result, source) for result in sources for source in sources[result]))
+    return {var: group for var, group in found.items() if var not in shared}
+
+
 def _always_used(block: Block) -> set[Atom]:
     """The values that reach a term of their own block with no choice on the way."""
     found: set[Atom] = set()
@@ -116,10 +144,20 @@ def _scales(stmt: ir.Let) -> bool:
 
 
 class _Differentiator:
-    def __init__(self, block: Block, weights: Sequence[Atom], *sources: Var) -> None:
+    def __init__(
+        self,
+        block: Block,
+        weights: Mapping[int, Atom],
+        *sources: Var,
+        counted: Mapping[int, Atom] | None = None,
+    ) -> None:
+        """`counted` says for each group whether its weight is other than zero. Without it they all are."""
         self._weights = weights
+        self._counted = {var: counted[group] for var, group in _sole_groups(block).items()} if counted else {}
         self._active = active_variables(block, *sources)
         self._timeline, self._always_used = Timeline(block), _always_used(block)
+        if counted:  # Where several groups use a value, only its adjoint tells whether any of them counts.
+            self._always_used &= self._counted.keys()
         self._sizes = {stmt.var: stmt.size for stmt in ir.walk(block) if isinstance(stmt, ir.Allocate)}
         self._adjoints: dict[Var, Var] = {}
 
@@ -185,7 +223,7 @@ class _Differentiator:
             return [replace(stmt, adjoint=True)], []
         if isinstance(stmt, ir.Call):
             sweep = ir.Call(ir.new_buffer("", True), stmt.subroutine, stmt.var, "reverse", span=stmt.span)
-            return [replace(stmt, version="forward")], [sweep]
+            return [replace(stmt, version="forward")], self._if_counted(stmt.var, [sweep])
         if isinstance(stmt, ir.Load) and stmt.var.memory:
             return [stmt], []
         if isinstance(stmt, ir.Invoke):
@@ -206,27 +244,39 @@ class _Differentiator:
         if isinstance(atom, Var) and atom in self._active:
             build.emit(ir.Add(self._adjoint(atom), amount))
 
+    def _if_counted(self, result: Var, sweep: Block) -> Block:
+        return [ir.If(self._counted[result], sweep, [])] if result in self._counted else sweep
+
+    def _passed(self, build: Builder, result: Var, source: Atom, amount: Atom) -> Atom:
+        """What `source` receives of `amount`: nothing from a group that does not count, if others use it too."""
+        if result in self._counted and source not in self._counted:
+            return build.let("select", self._counted[result], amount, 0.0)
+        return amount
+
     def _sweep(self, stmt: Stmt, build: Builder) -> None:
         match stmt:
-            case ir.Term(part, value):
-                self._credit(build, value, self._weights[part])
+            case ir.Term(group, value):
+                self._credit(build, value, self._weights[group])
             case ir.Let(var, _, args):
                 adjoint = build.read(self._adjoint(var))
                 for position, arg in enumerate(args):
                     if arg in self._active and (amount := share(build, stmt, position, adjoint)) is not None:
                         if var not in self._always_used and _scales(stmt):
                             amount = build.let("select", build.let("==", adjoint, 0.0), 0.0, amount)
-                        self._credit(build, arg, amount)
+                        self._credit(build, arg, self._passed(build, var, arg, amount))
             case ir.Load(var, buffer, index):
-                build.emit(ir.Store(buffer, index, build.read(self._adjoint(var)), adjoint=True, add=True))
+                amount = self._passed(build, var, buffer, build.read(self._adjoint(var)))
+                build.emit(ir.Store(buffer, index, amount, adjoint=True, add=True))
             case ir.Read(var, cell):
-                self._credit(build, cell, build.read(self._adjoint(var)))
+                self._credit(build, cell, self._passed(build, var, cell, build.read(self._adjoint(var))))
             case ir.Store(buffer, index, value):
-                self._credit(build, value, build.load(buffer, index, adjoint=True))
+                self._credit(
+                    build, value, self._passed(build, buffer, value, build.load(buffer, index, adjoint=True))
+                )
                 if not stmt.first:
                     build.emit(ir.Store(buffer, index, 0.0, adjoint=True))
             case ir.Update(cell, value):
-                self._credit(build, value, build.read(self._adjoint(cell)))
+                self._credit(build, value, self._passed(build, cell, value, build.read(self._adjoint(cell))))
                 if isinstance(stmt, ir.Write):
                     build.emit(ir.Write(self._adjoint(cell), 0.0))
             case _:
@@ -261,7 +311,7 @@ class _Differentiator:
         back = ir.InvokeReverse(
             stmt.primitive, tuple(operands), stmt.result, size, stmt.scratch, active, span=stmt.span
         )
-        return build.block, [back, *copies_back.block]
+        return build.block, self._if_counted(stmt.result, [back, *copies_back.block])
 
 
 def share(build: Builder, stmt: ir.Let, position: int, adjoint: Atom) -> Atom | None:

@@ -27,8 +27,7 @@ def start(
     """A frame in which `body` can be lowered."""
     frame = Frame(Unit.of(functions, explained), assigned=statements.assigned_names(*body))
     if any(isinstance(node, ast.GetTarget) for node in walk(*functions, *body)):
-        frame.unit.totals = [frame.build.cell(name, 0.0) for name in ir.PART_NAMES]
-        frame.unit.weights = [frame.build.load(ir.WEIGHTS, part) for part in range(len(ir.PART_NAMES))]
+        frame.unit.target = frame.build.cell("target", 0.0)
     bind_inputs(frame, inputs)
     return frame
 
@@ -36,8 +35,6 @@ def start(
 def finish(frame: Frame, outputs: Sequence[tuple[Value, Type]] | None = None) -> Unit:
     build = frame.build
     build.span = None
-    for part, total in enumerate(frame.unit.totals or ()):
-        build.emit(ir.Term(part, build.read(total)))
     if outputs is not None:
         build.emit(ir.Notify(None, *pack(build, outputs)))
     return frame.unit

@@ -191,15 +191,9 @@ def _conditional(frame: Frame, expr: ast.Conditional) -> Value:
 
 
 def _target(frame: Frame, expr: ast.GetTarget) -> Atom:
-    build, unit = frame.build, frame.unit
-    if not unit.weights:
+    if not frame.unit.target:
         raise UnsupportedError("`target()` in a recursive function is not supported", expr.span.location)
-    assert unit.totals is not None
-    parts = (
-        build.let("select", build.truth(weight), build.multiply(weight, build.read(total)), 0.0)
-        for weight, total in zip(unit.weights, unit.totals, strict=True)
-    )
-    return build.add(*parts)
+    return frame.build.read(frame.unit.target)
 
 
 def _stacked(frame: Frame, whole: ast.Expr, items: tuple[ast.Expr, ...], item_type: Type) -> Value:

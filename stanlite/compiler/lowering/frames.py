@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -13,6 +13,7 @@ from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.lowering.packing import pack
 from stanlite.compiler.lowering.values import Index, Value
 from stanlite.compiler.messages import Site
+from stanlite.compiler.weighting import times_or_zero, weight_in_total
 from stanlite.protocols import Status
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
@@ -38,8 +39,9 @@ class Unit:
     mutable: set[Var] = field(default_factory=set)  # Buffers of variables that are assigned to.
     # Results of the comparisons and functions that the program itself writes, as against those inside built-ins.
     written: set[Atom] = field(default_factory=set)
-    totals: Sequence[Var] | None = None  # The parts of the target, where the program looks at them.
-    weights: Sequence[Atom] = ()
+    group_count: int = 0  # One more than the last group that has a term.
+    totals: Mapping[int, Var] | None = None  # In a recursive function, the sum of each group, for its caller.
+    target: Var | None = None  # The weighted total so far, where the program looks at it.
     depth: Atom = 0  # Of the recursion.
     solver_depth: Atom = 0  # How many solvers are waiting for this code.
     calls: Iterator[int] = field(default_factory=count)  # Counts those that are inlined.
@@ -51,8 +53,11 @@ class Unit:
     def of(cls, functions: Iterable[ast.Function], explained: bool) -> Unit:
         return cls({(f.name, f.signature.params): f for f in functions if f.body}, explained)
 
-    def add_term(self, part: int, value: Atom) -> None:
-        self.build.emit(ir.Term(part, value) if self.totals is None else ir.Add(self.totals[part], value))
+    def add_term(self, group: int, value: Atom) -> None:
+        build, self.group_count = self.build, max(self.group_count, group + 1)
+        build.emit(ir.Term(group, value) if self.totals is None else ir.Add(self.totals[group], value))
+        if self.target:
+            build.emit(ir.Add(self.target, times_or_zero(build, weight_in_total(build, group), value)))
 
 
 @dataclass(frozen=True, slots=True)

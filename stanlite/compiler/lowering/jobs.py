@@ -184,7 +184,7 @@ class Interior:
         self._start: ir.Block = [ir.Load(self._ints, ir.CONTEXT, ARGUMENT)]
         self._start += [ir.Load(var, self._ints, slot) for var, slot in given]
         outer = job.frame.unit
-        unit = replace(outer, build=self.build, totals=None, weights=(), depth=self.inner(outer.depth))
+        unit = replace(outer, build=self.build, totals=None, target=None, depth=self.inner(outer.depth))
         unit.solver_depth = self.build.add(self.inner(outer.solver_depth), 1)
         self.frame = Frame(unit, callers=job.frame.callers)
 

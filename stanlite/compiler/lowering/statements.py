@@ -104,7 +104,7 @@ def lower(frame: Frame, stmt: ast.Stmt) -> None:
         case ast.Assign():
             assignments.assign(frame, stmt)
         case ast.TargetAdd(value):
-            _add_term(frame, ir.LIKELIHOOD if stmt.role is ast.Role.LIKELIHOOD else ir.PRIOR, value)
+            _add_term(frame, stmt.group, value)
         case ast.JacobianAdd(value):
             _add_term(frame, ir.JACOBIAN, value)
         case ast.CallStatement(call):
@@ -135,14 +135,14 @@ def lower(frame: Frame, stmt: ast.Stmt) -> None:
             assert_never(stmt)
 
 
-def _add_term(frame: Frame, part: int, expr: ast.Expr) -> None:
+def _add_term(frame: Frame, group: int, expr: ast.Expr) -> None:
     total = intrinsics.summed(frame.build, expressions.lower(frame, expr), expr.type)
     build = frame.build
     term = build.real(as_atom(total))
     if frame.unit.watched:
         finite = build.let("==", build.let("-", term, term), 0.0)
         frame.require(finite, Status.REJECTED, expr.span, "this adds ", (term, REAL), " to the log density")
-    frame.unit.add_term(part, term)
+    frame.unit.add_term(group, term)
 
 
 def _parts(frame: Frame, parts: Sequence[ast.Expr]) -> list[Part]:

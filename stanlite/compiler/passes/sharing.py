@@ -10,12 +10,13 @@ from stanlite.compiler import ir
 from stanlite.compiler.analysis import Timeline, rewrite_outer_loops, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Var
+from stanlite.compiler.weighting import groups_of
 from stanlite_runtime.context import SHARE, SHARES
 
 
 class Shared(NamedTuple):
     block: Block
-    divides: bool  # Whether the loops that are divided may be the bulk of the work.
+    divided: frozenset[int]  # The groups with terms in divided loops. Empty if the solvers lie elsewhere.
 
 
 def share_loops(block: Block) -> Shared:
@@ -25,7 +26,7 @@ def share_loops(block: Block) -> Shared:
     divided: Block = []
 
     def divide(loop: ir.For) -> Block:
-        if not (_parts([loop]) and all(timeline.is_local(var, loop) for var in written_in([loop]))):
+        if not (groups_of([loop]) and all(timeline.is_local(var, loop) for var in written_in([loop]))):
             return [loop]
         build = Builder(loop.span)
         count = build.count(loop.start, loop.stop)
@@ -39,16 +40,12 @@ def share_loops(block: Block) -> Shared:
         return [*build.block, divided[-1]]
 
     block = _counted_once(rewrite_outer_loops(block, divide), set(divided), is_first)
-    main_part = ir.LIKELIHOOD if ir.LIKELIHOOD in _parts(block) else ir.PRIOR
-    return Shared(head.block + block, main_part in _parts(divided) and _solves(divided) == _solves(block))
+    groups = groups_of(divided) if _solves(divided) == _solves(block) else []
+    return Shared(head.block + block, frozenset(groups))
 
 
 def _solves(block: Block) -> bool:
     return any(isinstance(stmt, ir.Solve) for stmt in ir.walk(block))
-
-
-def _parts(block: Block) -> set[int]:
-    return {stmt.part for stmt in ir.walk(block) if isinstance(stmt, ir.Term)}
 
 
 def _counted_once(block: Block, divided: set[ir.Stmt], is_first: Atom) -> Block:
@@ -57,7 +54,7 @@ def _counted_once(block: Block, divided: set[ir.Stmt], is_first: Atom) -> Block:
         if isinstance(stmt, ir.Term):
             value = Var("", True)
             result.append(ir.Let(value, "select", (is_first, stmt.value, 0.0), span=stmt.span))
-            result.append(ir.Term(stmt.part, value, span=stmt.span))
+            result.append(ir.Term(stmt.group, value, span=stmt.span))
         elif stmt in divided:
             result.append(stmt)
         else:

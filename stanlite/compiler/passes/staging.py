@@ -7,6 +7,7 @@ from stanlite.compiler.analysis import Timeline, static_statements, with_control
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Block, Stmt, Var
 from stanlite.compiler.passes.dead_code import remove_dead_code
+from stanlite.compiler.weighting import group_name
 from stanlite.library.entries import Scalar
 
 
@@ -45,7 +46,8 @@ class _Splitter:
         }
         self._tables: dict[Stmt, Var] = {}
         self._slots: dict[Var, int] = {}
-        self._totals = [Var(f"fixed_{name}", True) for name in ir.PART_NAMES]
+        groups = sorted({stmt.group for stmt in self._static if isinstance(stmt, ir.Term)})
+        self._totals = {group: Var(f"fixed_{group_name(group)}", True) for group in groups}
 
     def split(self) -> Stages:
         while True:
@@ -59,10 +61,9 @@ class _Splitter:
             if not unsettled:
                 break
             self._kept -= unsettled
-        parts = sorted({stmt.part for stmt in self._static if isinstance(stmt, ir.Term)})
-        fixed = {part: Var(self._totals[part].name, True) for part in parts}
-        for part, total in fixed.items():
-            main += [self._restore(total), ir.Term(part, total)]
+        fixed = {group: cell.twin() for group, cell in self._totals.items()}
+        for group, total in fixed.items():
+            main += [self._restore(total), ir.Term(group, total)]
 
         for stmt in ir.walk(main):
             if (
@@ -72,10 +73,10 @@ class _Splitter:
             ):
                 stmt.index = self._slots.setdefault(stmt.var, self._first_slot + len(self._slots))
 
-        prepare: Block = [ir.Write(cell, 0.0) for cell in self._totals]
+        prepare: Block = [ir.Write(cell, 0.0) for cell in self._totals.values()]
         prepare += self._prepare(self._block)
-        for part, total in fixed.items():
-            prepare += [ir.Read(total, self._totals[part]), *self._save(total)]
+        for group, total in fixed.items():
+            prepare += [ir.Read(total, self._totals[group]), *self._save(total)]
         return Stages(remove_dead_code(prepare), main, self._first_slot + len(self._slots))
 
     def _restore(self, var: Var, origin: Stmt | None = None) -> Stmt:
@@ -135,7 +136,7 @@ class _Splitter:
                     build.emit(ir.Allocate(table, build.count(stmt.start, stmt.stop)))
                     build.block += self._save(table)
             if isinstance(stmt, ir.Term):
-                build.emit(ir.Add(self._totals[stmt.part], stmt.value))
+                build.emit(ir.Add(self._totals[stmt.group], stmt.value))
             else:
                 build.emit(stmt.with_blocks([self._prepare(inner) for inner in stmt.blocks]))
             if isinstance(stmt, ir.Definition):

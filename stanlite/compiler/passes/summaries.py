@@ -168,7 +168,7 @@ class _Summariser:
             elif isinstance(stmt, ir.Term):
                 share = self._squared(build, stmt.value)
                 build.emit(
-                    ir.Term(stmt.part, build.multiply(self._count, stmt.value) if share is None else share)
+                    ir.Term(stmt.group, build.multiply(self._count, stmt.value) if share is None else share)
                 )
             elif isinstance(stmt, ir.Check) and self._finite_subject(stmt.condition) in self._linear_values:
                 checks.append(stmt)

@@ -29,8 +29,8 @@ class _Diverter:
         result: Block = []
         for stmt in reversed(block):
             match stmt:
-                case ir.Term(part, value):
-                    new = self._terms(value, part, 1.0, origins, waiting)
+                case ir.Term(group, value):
+                    new = self._terms(value, group, 1.0, origins, waiting)
                 case ir.Update(cell, value) if cell in self._diverted:
                     new = self._terms(value, *self._diverted[cell], origins, waiting)
                 case ir.Read(_, cell) if stmt in waiting:
@@ -65,7 +65,7 @@ class _Diverter:
     def _terms(
         self,
         value: Atom,
-        part: int,
+        group: int,
         scale: float,
         origins: dict[Atom, Stmt],
         waiting: dict[Stmt, tuple[int, float]],
@@ -83,10 +83,10 @@ class _Diverter:
         block: Block = []
         for atom, weight in leaves:
             if self._is_sum(atom, origins):
-                waiting[origins[atom]] = (part, weight)
+                waiting[origins[atom]] = (group, weight)
             elif weight == 1:
-                block.append(ir.Term(part, atom))
+                block.append(ir.Term(group, atom))
             else:
                 scaled = Var("", True)
-                block += [ir.Let(scaled, "*", (atom, weight)), ir.Term(part, scaled)]
+                block += [ir.Let(scaled, "*", (atom, weight)), ir.Term(group, scaled)]
         return block
