@@ -20,7 +20,8 @@ UNLIMITED = 2**62
 # Of a recursive function: the frame that it has saved or is to go on from, and the number of the one that it calls.
 FRAME, CALLEE = 23, 24
 GROUP_WEIGHTS = 25  # The offset, among the reals, of the weights of the groups of terms.
-CONTEXT_SIZE = 26
+DISCARD = 26  # How far beyond each adjoint there is a word that nothing reads.
+CONTEXT_SIZE = 27
 # The ints of a solver's job. First, where its function finds its rows, its results and its leading scalars.
 ROWS, RESULTS, SCALARS = 0, 1, 2
 FREE, FREE_INTS = 3, 4  # Where the function's own memory starts.

@@ -18,6 +18,7 @@ from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariant_containers import hoist_containers
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.lanes import run_in_lanes
+from stanlite.compiler.passes.masks import hoist_masks
 from stanlite.compiler.passes.reuse import reuse_results
 from stanlite.compiler.passes.scatters import split_scatters
 from stanlite.compiler.passes.scopes import narrow_scopes
@@ -45,6 +46,7 @@ OPTIMISATIONS = frozenset(
         "lanes",
         "blocking",
         "reuse",
+        "masks",
         "scatters",
         "deferral",
     )
@@ -124,7 +126,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         main = simplify(stages.main)
     groups = frozenset(groups_of(main)) - {ir.JACOBIAN}
     if gradient:
-        main = differentiate(main)
+        main = optimise(differentiate(main), "masks", hoist_masks)
     main = optimise(simplify(with_totals(main)), "scatters", split_scatters)
     main = optimise(main, "deferral", defer_rejections)
 

@@ -4,6 +4,9 @@ Each group has a weight in the prior and one in the likelihood. They lie in the 
 no compile. The `Weights` of a call then multiply the prior, the likelihood and the Jacobian.
 """
 
+from collections.abc import Callable, Mapping
+from functools import partial
+
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block
@@ -56,7 +59,19 @@ def with_totals(block: Block) -> Block:
     build.block += summed(block)
     sums: dict[int, Atom] = {group: build.read(cell) for group, cell in cells.items()}
     build.emit(ir.Store(ir.TERMS, 1 + _JACOBIAN, sums.pop(ir.JACOBIAN, 0.0)))
-    for part in (_PRIOR, _LIKELIHOOD):
-        shares = [times_or_zero(build, _weight_in(build, part, group), sums[group]) for group in sums]
-        build.emit(ir.Store(ir.TERMS, 1 + part, build.loose_sum(*shares)))
+    # Minding zero weights would add to each call, so that is done only once a product with one may have been NaN.
+    both = build.add(*_store_parts(build, sums, build.multiply))
+    with build.when(build.let("!=", both, both)):
+        _store_parts(build, sums, partial(times_or_zero, build))
     return build.block
+
+
+def _store_parts(build: Builder, sums: Mapping[int, Atom], times: Callable[[Atom, Atom], Atom]) -> list[Atom]:
+    """Stores the prior and the likelihood, and gives them."""
+    totals = []
+    for part in (_PRIOR, _LIKELIHOOD):
+        totals.append(
+            build.loose_sum(*(times(_weight_in(build, part, group), sums[group]) for group in sums))
+        )
+        build.emit(ir.Store(ir.TERMS, 1 + part, totals[-1]))
+    return totals

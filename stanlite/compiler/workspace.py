@@ -78,7 +78,7 @@ class Workspace:
         """All is allocated before anything changes, so a failure leaves the old memory fit for use."""
         inputs, state = self._inputs, self.state
         if self._native:
-            arrays = np.empty(size), np.empty(size, np.int64), np.empty(size + _STAGGER)
+            arrays = np.empty(size), np.empty(size, np.int64), np.empty(2 * size + _STAGGER)
             self._reals, self._ints, self._adjoints = arrays
             self._start = (self._reals.ctypes.data - inputs.reals.ctypes.data) // 8
             int_start = (self._ints.ctypes.data - inputs.ints.ctypes.data) // 8
@@ -88,14 +88,14 @@ class Workspace:
         else:
             self._start, int_start = inputs.reals.size, inputs.ints.size
             reals, ints = np.zeros(self._start + size), np.zeros(int_start + size, np.int64)
-            self.memory = (reals, ints, np.zeros(reals.size), state)
+            self.memory = (reals, ints, np.zeros(reals.size + size), state)
             reals[: self._start], ints[:int_start] = inputs.reals, inputs.ints
             self._reals, self._ints = reals[self._start :], ints[int_start:]
         taken = self._saved + self._group_weights.size
         self._reals[self._saved : taken] = self._group_weights
         state[slots.GROUP_WEIGHTS] = self._start + self._saved
         state[slots.TOP], state[slots.LIMIT] = self._start + taken, self._start + size
-        state[slots.GENERATOR] = int_start
+        state[slots.GENERATOR], state[slots.DISCARD] = int_start, size
         if self._saved:
             state[slots.SAVED], state[slots.SAVED_INTS] = self._start, int_start + _GENERATOR_SIZE
         state[slots.INT_TOP], state[slots.INT_LIMIT] = (

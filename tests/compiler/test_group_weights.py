@@ -110,6 +110,7 @@ NOT_FINITE = [
     "target += x * log(x - 2);",
     "target += rate * x;",
     "for (i in 1:50) target += -exp(500 * x + i) * b[1 + i % 2];",
+    "for (i in 1:2) target += -exp(1000 * b[i]);",
     "target += -dot_self(exp(rep_matrix(400, 30, 2) * b));",
     "{ real m = x; for (i in 1:20) { m = m * m * b[1]; } target += m; }",
 ]

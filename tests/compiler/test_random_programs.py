@@ -11,7 +11,7 @@ from tests.support.random_programs.ties import check_ties
 # By seed, optimisations that change its code.
 CASES = {
     1: {"speculation", "scatters", "scopes"},
-    21: {"blocking", "fusion", "sums"},
+    21: {"blocking", "fusion", "sums", "masks"},
     17: {"staging", "statistics", "invariants", "deferral"},
     10: set(),
     3: {"lanes", "containers"},
