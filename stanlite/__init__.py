@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from stanlite.model import Model
     from stanlite.programs import check, parse
     from stanlite.results.classic_diagnostics import diagnostics
-    from stanlite.results.storage.files import load
     from stanlite.results.waic import waic
+    from stanlite.saved import load
     from stanlite.validation.validate import validate
 
 __version__ = "0.1.0"
@@ -70,7 +70,7 @@ _HOMES = {
     "gibbs_linear": "evidence.methods.chib.estimator",
     "gibbs_probit": "evidence.methods.chib.estimator",
     "laplace": "evidence.python_densities",
-    "load": "results.storage.files",
+    "load": "saved",
     "parse": "programs",
     "quadrature": "evidence.python_densities",
     "validate": "validation.validate",

@@ -22,7 +22,7 @@ from stanlite.data.declared_axes import fixed_axes
 from stanlite.data.labels import require_same_order
 from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
-from stanlite.model_records import LiveModel
+from stanlite.model_records import LiveModel, recorded_split
 from stanlite.numerics import options
 from stanlite.pointwise.density import ModelDensity
 from stanlite.programs import Path, check
@@ -41,8 +41,10 @@ if TYPE_CHECKING:
     from stanlite.results import evidence as result
     from stanlite.results.evidence import EvidenceResult, PosteriorDensity
     from stanlite.results.fit import Fit
+    from stanlite.results.model_source import ModelRecord
     from stanlite.results.observations import Observations
     from stanlite.results.optimum import Optimum
+    from stanlite.results.provenance import Provenance
     from stanlite.rewrite.prior_mass import PriorMass
     from stanlite.structure.symbolic_values import Evaluate
 
@@ -106,6 +108,10 @@ class Model:
         model._set_program(split, seed, backend)
         model._set_data(data)
         return model
+
+    @classmethod
+    def _from_record(cls, record: ModelRecord, provenance: Provenance) -> Model:
+        return cls._from_split(recorded_split(record, provenance.terms), record.data, record.seed)
 
     def _rewritten(self, split: Split, data: object) -> Model:
         """Another program with this model's seed and back end."""
@@ -423,7 +429,7 @@ class Model:
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         fit = sample(model._density, **self._with_inits_read(settings | {"seed": seed}))
-        fit._source = LiveModel(model, seed, settings)
+        fit._attach(LiveModel(model, seed, settings))
         return fit
 
     @checked_call
@@ -434,7 +440,7 @@ class Model:
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         read = self._with_inits_read(settings | {"seed": seed})
         optimum = optimize(model._density, jacobian=jacobian, **read)
-        optimum._source = LiveModel(model, seed, {"jacobian": jacobian, **settings})
+        optimum._attach(LiveModel(model, seed, {"jacobian": jacobian, **settings}))
         return optimum
 
     @shown_as("evidence")
@@ -466,9 +472,9 @@ class Model:
             self, seed, {"method": method, "tolerance": tolerance, "engine": engine, **settings}
         )
         if isinstance(settings.get("draws"), str | os.PathLike | list | tuple):
-            from stanlite.results.storage.files import with_fit_loaded
+            from stanlite.results.loading import with_fit_loaded
 
-            settings["draws"] = with_fit_loaded(settings["draws"])
+            settings["draws"] = with_fit_loaded(settings["draws"], Model._from_record)
         if self._follows_seed and isinstance(fit := settings.get("draws"), Fit):
             # Its draws are from the posterior under its own transformed data.
             model = self._for_run(fit.model._seed or 0)

@@ -1,41 +1,28 @@
 """A model as plain values, from which it can be made again, and the provenance of its results."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from stanlite.errors import DataError
+from stanlite.programs import parse
+from stanlite.results.model_source import ModelRecord
 from stanlite.results.provenance import Provenance, Term, data_hash, plain_settings
+from stanlite.rewrite.split import Split
+from stanlite.structure.flows import Doubt, Verdict
 from stanlite.syntax import ast
-from stanlite.syntax.spans import Span
-from stanlite.syntax.walk import walk
+from stanlite.syntax.spans import Source, Span
+from stanlite.syntax.walk import map_children, walk
+from stanlite.typecheck.checker import check_program
 
 if TYPE_CHECKING:
     from stanlite.model import Model
 
 
-@dataclass(frozen=True, slots=True)
-class ModelRecord:
-    """`roles` has one for each `~` and `target +=` in `stan_code`, in order, so the split need not be found again.
-
-    A program that is `normalised` keeps the constants of its `~` even under `propto`, as a restricted one does.
-    """
-
-    stan_code: str
-    data: dict[str, Any]
-    seed: int
-    roles: tuple[str | None, ...]
-    observed: tuple[str, ...]
-    unseen: tuple[str, ...]
-    doubts: tuple[Term, ...]
-    observed_given: bool
-    roles_given: bool
-    normalised: bool
-
-
 class LiveModel:
-    """Of a run in this process. Nothing is worked out until it is asked for."""
+    """The `ModelSource` of a run in this process. Nothing is worked out until it is asked for."""
 
     def __init__(self, model: "Model", seed: int, settings: Mapping[str, Any]) -> None:
         self.model, self._seed, self._settings = model, seed, plain_settings(settings)
@@ -90,3 +77,38 @@ def _tuples(name: str, declared: ast.SizedType) -> Iterator[tuple[str, int]]:
         yield name, len(declared.array_sizes)
     for slot, member in enumerate(declared.members, 1):
         yield from _tuples(f"{name}:{slot}", member)
+
+
+def recorded_split(record: ModelRecord, terms: Sequence[Term]) -> Split:
+    """The split of a saved model, with the roles that it had. `terms` are those of its provenance."""
+    split = Split(
+        check_program(_with_roles(parse(record.stan_code, filename="<saved program>"), record.roles)),
+        record.observed,
+        record.unseen,
+        tuple(Doubt(_span(term), term.reason) for term in record.doubts),
+        tuple(Verdict(_span(term), ast.Role(term.role), term.reason, term.sure) for term in terms),
+        explicit=record.observed_given,
+        stated=record.roles_given,
+    )
+    if record.normalised:
+        split = split.inherited_by(split.program, split.unseen)
+    return split
+
+
+def _span(term: Term) -> Span:
+    """In a stand-in for the file, where the term has the line that it had."""
+    before = min(max(term.line - 1, 0), 10**6)
+    return Span(Source(term.file, "\n" * before + term.code), before, before + len(term.code))
+
+
+def _with_roles(program: ast.Program, roles: tuple[str | None, ...]) -> ast.Program:
+    if sum(isinstance(node, ast.Tilde | ast.TargetAdd) for node in walk(program)) != len(roles):
+        raise DataError("the saved program is damaged: its terms do not match their roles")
+    remaining = iter(roles)
+
+    def marked(node: Any) -> Any:
+        if isinstance(node, ast.Tilde | ast.TargetAdd):
+            return replace(node, role=None if (role := next(remaining)) is None else ast.Role(role))
+        return node if isinstance(node, ast.Expr) else map_children(node, marked)
+
+    return map_children(program, marked)

@@ -10,7 +10,7 @@ import pytest
 
 import stanlite
 from stanlite import plots
-from stanlite.results.tables import Result
+from stanlite.results.base import Result
 from tests.support import results
 
 VERSION_1 = Path(__file__).parent / "results" / "storage" / "version_1"

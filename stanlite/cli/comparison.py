@@ -76,7 +76,7 @@ def _compare(arguments: Namespace, options: dict[str, Any]) -> Output:
 
 
 def _saved(path: str) -> Any:
-    from stanlite.results.storage.files import load
+    from stanlite.saved import load
 
     if not hasattr(result := load(path), "log_evidence") and not hasattr(result, "evidence"):
         raise UsageError(f"{path} is neither an evidence nor a fit", hint=f"`stanlite show {path}` prints it")

@@ -61,7 +61,7 @@ def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.results.evidence import EvidenceResult
     from stanlite.results.fit import Fit
     from stanlite.results.optimum import Optimum
-    from stanlite.results.storage.files import load
+    from stanlite.saved import load
 
     result = load(arguments.file)
     if isinstance(result, Optimum):

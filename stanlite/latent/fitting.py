@@ -31,8 +31,8 @@ from stanlite.latent.prior_mass import Mass, prior_mass
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
 from stanlite.numerics import options
-from stanlite.results.latent_draws import JointDraws
-from stanlite.results.latent_fit import LatentFit
+from stanlite.results.draws import Draws
+from stanlite.results.latent_fit import LatentFit, latent_draws
 from stanlite.results.marginals import Marginals
 from stanlite.results.provenance import Provenance, data_hash, plain_settings
 
@@ -174,7 +174,7 @@ def _draws(
     corrected: Correction,
     settings: _Settings,
     is_rivalled: bool,
-) -> JointDraws:
+) -> Draws:
     joint = surface.joint
     if rule.is_design:
         rule = _sampled(surface, modes, settings)
@@ -189,7 +189,7 @@ def _draws(
             "the draws of the hyperparameters follow the Laplace approximation with no correction, so they and any "
             "predictive fit may be biased, most of all for binary responses or small counts"
         )
-    return JointDraws(
+    return latent_draws(
         variables | {"predictor": found.predictor}, joint.y, found.log_likelihood, tuple(warnings)
     )
 

@@ -15,15 +15,14 @@ from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
 from stanlite.plots.posteriors import intervals, marginals, traces
 from stanlite.results.approximations import NormalFit, QuadratureFit
+from stanlite.results.base_fits import SampledFit
 from stanlite.results.comparison import Comparison
 from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.fit import Fit
 from stanlite.results.latent_fit import LatentFit
-from stanlite.results.predictive import PredictiveFit
 from stanlite.results.provenance import Provenance
 from stanlite.results.summary_tables import run_caption
-from stanlite.results.tables import Result
 from stanlite.results.variational_fit import VariationalFit
 
 _MOST_ROWS = 200
@@ -36,7 +35,7 @@ def report(result: Any, path: Place, *, title: str | None = None) -> None:
 
     A file at `path` is replaced only if it is a report of the same kind: of a fit, an evidence or a comparison.
     """
-    if isinstance(result, PredictiveFit | LatentFit | VariationalFit) and isinstance(result, Result):
+    if isinstance(result, SampledFit | LatentFit | VariationalFit):
         kind, heading, parts = "fit", "Posterior", _of_fit(result)
     elif isinstance(result, EvidenceResult):
         kind, heading, parts = "evidence", "Evidence", _of_evidence(result, 2)
@@ -67,12 +66,12 @@ def _of_fit(fit: Any) -> Iterator[str]:
     count = len({*fit.warnings, *(evidence.warnings if evidence else ())})
     doubts = f"There {'is a warning' if count == 1 else f'are {count} warnings'} below." if count else ""
     yield markup.verdict(f"{_described(fit)} {doubts or 'No diagnostic gives a warning.'}", not count)
-    table = fit._table_of(fit._variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._table()
+    table = fit._table_of(fit._draws.variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._table()
     yield replace(table, below=evidence._table() if evidence else None).html()
-    if not isinstance(fit, Fit) or fit._scalars(fit._main_variables):
+    if not isinstance(fit, Fit) or fit._draws.scalars(fit._main_variables):
         yield markup.heading(2, "Plots")
         yield from _posterior_figures(fit)
-        if isinstance(fit, PredictiveFit):
+        if isinstance(fit, SampledFit):
             marks = " Red marks are divergences." * bool(isinstance(fit, Fit) and fit.divergences.any())
             caption = f"Each chain's draws in order. Chains that have mixed look alike.{marks}"
             yield markup.figure(partial(traces, fit), caption)
@@ -89,12 +88,12 @@ def _own_evidence(fit: Any) -> EvidenceResult | None:
     return None
 
 
-def _described(fit: PredictiveFit | LatentFit | VariationalFit) -> str:
+def _described(fit: SampledFit | LatentFit | VariationalFit) -> str:
     if isinstance(fit, LatentFit):
         return "Marginals by nested Laplace approximation."
     if isinstance(fit, VariationalFit):
         return "A variational approximation, which tends to understate spread."
-    return f"{run_caption(fit.chains, len(fit._points()) // fit.chains, None)}."
+    return f"{run_caption(fit.chains, fit._draws.length, None)}."
 
 
 def _posterior_figures(result: Any) -> Iterator[str]:

@@ -21,9 +21,8 @@ from stanlite.plots.quantities import (
     quantities,
 )
 from stanlite.protocols import FloatArray
+from stanlite.results.base_fits import SampledFit
 from stanlite.results.fit import Fit
-from stanlite.results.predictive import PredictiveFit
-from stanlite.results.tables import Result
 
 _MOST_BARS = 60
 _MOST_POINTS = 4000  # In a panel of traces.
@@ -106,13 +105,13 @@ def _marginal(ax: Axes, quantity: Quantity, tail: float) -> None:
 
 
 @checked_call
-def traces(fit: PredictiveFit, vars: Names = None, *, ax: Any = None) -> Figure:
+def traces(fit: SampledFit, vars: Names = None, *, ax: Any = None) -> Figure:
     """Each chain's draws in order. Divergent transitions are red marks beneath."""
-    if not isinstance(fit, PredictiveFit) or not isinstance(fit, Result):
+    if not isinstance(fit, SampledFit):
         raise UsageError(f"this plot is of the result of `sample`, not of a {type(fit).__name__}")
     shown, total = quantities(fit, vars, MOST_PANELS // 2)
     figure, axes = canvas.panels(ax, len(shown), height=1.7 if len(shown) > 2 else 2.4, columns=2)
-    length = len(fit._points()) // fit.chains
+    length = fit._draws.length
     kept = np.arange(0, length, -(-length * max(fit.chains, 4) // _MOST_POINTS))
     divergent = np.flatnonzero(fit._statistic("divergent__").any(axis=0) if isinstance(fit, Fit) else [])
     for one, (name, quantity) in zip(axes, shown.items(), strict=True):

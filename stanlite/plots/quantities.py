@@ -14,12 +14,11 @@ from stanlite.numerics.columns import bracketed, scalar_columns, some_of_each
 from stanlite.plots.canvas import GREY, Figure
 from stanlite.protocols import FloatArray
 from stanlite.results.approximations import NormalFit
+from stanlite.results.base_fits import SampledFit
 from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult
-from stanlite.results.fit import Fit
 from stanlite.results.latent_fit import LatentFit
 from stanlite.results.marginals import Marginals
-from stanlite.results.predictive import PredictiveFit
 from stanlite.results.variational_fit import VariationalFit
 
 Names = str | Sequence[str] | None
@@ -89,12 +88,10 @@ def quantities(source: Any, names: Names, most: int) -> tuple[dict[str, Quantity
 
 def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
     """Each as draws, a curve, or a function that makes its curve, since few of them will be shown."""
-    if isinstance(source, Fit):
-        return source._scalars(source._variables if everything else source._main_variables)
+    if isinstance(source, SampledFit):
+        return source._draws.scalars(None if everything else source._main_variables)
     if isinstance(source, NormalFit):
         return _flattened(source.draws)
-    if isinstance(source, PredictiveFit):
-        return source._scalars(source._draws(True))
     if isinstance(source, VariationalFit):
         names = [name for name in source.summary().index if everything or not name.startswith("sigma_sq")]
         return {name: partial(_of_law, source, name) for name in names}

@@ -1,18 +1,20 @@
 """The records that quadrature and Laplace's method leave in a result's `details`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.numerics.columns import bracketed, scalar_columns
 from stanlite.numerics.pareto import K_LIMIT
 from stanlite.protocols import FloatArray
-from stanlite.results.predictive import Likelihood, NoLikelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.results.base_fits import PredictiveFit
+from stanlite.results.draws import Draws
+from stanlite.results.predictive import Likelihood, NoLikelihood
 
 _COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]
 _Z = 1.959963984540054
@@ -46,6 +48,8 @@ class NormalFit(PredictiveFit):
     `laplace_log_integral` is log p(mean, y) + (d/2) log 2π + ½ log |covariance|. The three that follow it are
     from importance sampling, and None without it. All are integrals over the coordinates.
     """
+
+    _saved_as = "normal"
 
     names: tuple[str, ...]
     mean: FloatArray
@@ -87,9 +91,9 @@ class NormalFit(PredictiveFit):
         """A pandas data frame of `draws`."""
         import pandas
 
-        columns = scalar_columns(self.draws)
-        rows = [[x.mean(), x.std(ddof=1), *np.percentile(x + 0.0, [2.5, 97.5])] for x in columns.values()]
-        return pandas.DataFrame(rows, list(map(bracketed, columns)), _COLUMNS)
+        columns = self._draws.scalars()
+        rows = [[x.mean(), x.std(ddof=1), *np.percentile(x, [2.5, 97.5])] for x in columns.values()]
+        return pandas.DataFrame(rows, list(columns), _COLUMNS)
 
     def predictive_check(self, replicate: str, observed: ArrayLike) -> PredictiveCheck:
         """Compare observations with the monitored quantity that replicates them."""
@@ -107,32 +111,28 @@ class NormalFit(PredictiveFit):
     def to_arviz(self, replicates: Mapping[str, ArrayLike] | None = None) -> Any:
         """ArviZ data of one chain. `replicates` gives the observations that a quantity replicates."""
         pairs = {name: self._paired(name, observed) for name, observed in (replicates or {}).items()}
-        return inference_data(
-            {name: value for name, value in self.draws.items() if name not in pairs},
-            1,
-            posterior_predictive={name: draws[None] for name, (draws, _) in pairs.items()} or None,
-            observed_data={name: values for name, (_, values) in pairs.items()} or None,
+        return self._draws.to_arviz(
+            {},
+            without=list(pairs),
+            posterior_predictive={name: draws[None] for name, (draws, _) in pairs.items()},
+            observed_data={name: values for name, (_, values) in pairs.items()},
         )
 
-    def _likelihood(self) -> Likelihood:
-        return _AbsentLikelihood() if self._find_likelihood is None else self._find_likelihood()
+    @checked_call
+    def diagnostics(self, *, split: bool = False) -> Any:
+        """A data frame of convergence diagnostics for `draws`, as one chain or, with `split`, as its two halves."""
+        return self._draws.diagnostics(split)
 
-    def _pointwise(self, name: str | None, draws: slice) -> Pointwise:
-        found, k = super()._pointwise(name, draws), self.pareto_k or 0.0
-        if k <= K_LIMIT or (self.importance_std_error or 0.0) < _EVEN_WEIGHTS:
-            return found
-        doubt = (
-            f"the draws were resampled with heavy-tailed weights (Pareto k is {k:.2f}), "
-            "so they may not be the posterior's: use those of `sample`"
-        )
-        return replace(found, warnings=(*found.warnings, doubt))
-
-    def _points(self) -> FloatArray:
-        self._draws(False)  # It says why there are none.
-        return self.unconstrained_draws
-
-    def _draws(self, derived: bool) -> Mapping[str, Any]:
-        return self.draws
+    @property
+    def _draws(self) -> Draws:
+        k, warnings = self.pareto_k or 0.0, []
+        if not (k <= K_LIMIT or (self.importance_std_error or 0.0) < _EVEN_WEIGHTS):
+            warnings.append(
+                f"the draws were resampled with heavy-tailed weights (Pareto k is {k:.2f}), "
+                "so they may not be the posterior's: use those of `sample`"
+            )
+        likelihood = self._find_likelihood or _AbsentLikelihood()
+        return Draws(self.unconstrained_draws, 1, self.draws, likelihood, warnings=tuple(warnings))
 
     def _paired(self, name: str, observed: ArrayLike) -> tuple[FloatArray, FloatArray]:
         if not isinstance(draws := self.draws.get(name), np.ndarray):
@@ -162,6 +162,8 @@ class QuadratureFit(NormalFit):
     `mean_change` is the last step of the mean, in standard deviations, and `integral_change` the greatest
     recent change in `grid_log_integral` between orders.
     """
+
+    _saved_as = "quadrature"
 
     algorithm: str
     converged: bool

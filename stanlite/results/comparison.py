@@ -7,8 +7,9 @@ from typing import Any
 
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
+from stanlite.results.base import Result
 from stanlite.results.evidence import EvidenceResult
-from stanlite.results.tables import Result, Table
+from stanlite.results.tables import Table
 
 _LARGEST_LOG = 709.0  # Of a double.
 
@@ -50,6 +51,8 @@ class Comparison(Result):
     It is `reliable` if each model has a reliable evidence, and they are of the same observations. `results`
     holds each model's evidence, or the error that prevented it.
     """
+
+    _saved_as = "comparison"
 
     models: dict[str, ComparedModel]
     best: str | None

@@ -35,6 +35,8 @@ class TemperingCurve:
     error is the hypotenuse of `monte_carlo_error` and `discretisation_bias`, which is zero for SMC.
     """
 
+    _saved_as = "tempering"
+
     temperatures: FloatArray = field(repr=False)
     means: FloatArray = field(repr=False)
     variances: FloatArray = field(repr=False)

@@ -5,10 +5,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.base import Result
 from stanlite.results.curves import Convergence
 from stanlite.results.observations import Observations
 from stanlite.results.provenance import Provenance
-from stanlite.results.tables import Result, Table
+from stanlite.results.tables import Table
 from stanlite.syntax import ast
 
 
@@ -96,6 +97,8 @@ class EvidenceResult(Result):
     `details` is the method's own record, if it keeps one. `observations` is a fingerprint for `compare`.
     `convergence` shows how the estimate settled, and `provenance` what it came from.
     """
+
+    _saved_as = "evidence"
 
     log_evidence: float | None
     std_error: float | None

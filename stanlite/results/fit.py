@@ -12,26 +12,35 @@ import numpy as np
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError, warn
 from stanlite.numerics import options
+from stanlite.numerics.columns import scalar_columns
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import frames
+from stanlite.results.base_fits import SampledFit
 from stanlite.results.chains import STATISTIC_NAMES, ChainRun, Settings
-from stanlite.results.inferred import ProgramResult
-from stanlite.results.predictive import Likelihood, PredictiveFit, inference_data, likelihood_of
+from stanlite.results.draws import Draws
+from stanlite.results.model_source import ModelSource, ProgramResult
+from stanlite.results.predictive import Likelihood, likelihood_of
 from stanlite.results.stan_csv import statistic_names, write_chains
-from stanlite.results.summaries import convergence_warnings, summary_frame
-from stanlite.results.summary_tables import MOST_ROWS, first_rows, run_caption
-from stanlite.results.tables import Table
 
 _LEAST_ENERGY_FRACTION = 0.3
 
 
-class Fit(ProgramResult, PredictiveFit):
+class Fit(ProgramResult, SampledFit):
     """Posterior draws. Constrained values and generated quantities are computed when first asked for."""
 
+    _saved_as = "fit"
+
     def __init__(self, density: Density, settings: Settings, runs: Sequence[ChainRun]) -> None:
-        self._density, self._settings, self._runs = density, settings, tuple(runs)
-        self.chains, self.seed = len(runs), settings.seed
-        self.num_draws_sampling = len(runs[0].draws)
+        points = np.concatenate([run.draws.points for run in runs])
+        constrain = functools.partial(_constrained, density, settings.seed)
+        likelihood = functools.partial(_likelihood, density, settings.fixed_param)
+        super().__init__(Draws(points, len(runs), constrain, likelihood))
+        self._runs = tuple(  # They view the same memory.
+            replace(run, draws=replace(run.draws, points=own))
+            for run, own in zip(runs, np.split(points, len(runs)), strict=True)
+        )
+        self._density, self._settings = density, settings
+        self.seed, self.num_draws_sampling = settings.seed, self._draws.length
 
     @property
     def interrupted(self) -> bool:
@@ -66,7 +75,7 @@ class Fit(ProgramResult, PredictiveFit):
     def stan_variable(self, var: str) -> Any:
         """A variable's draws, one chain after another on the first axis. A tuple is a tuple of arrays."""
         var = options.variable_name(var)
-        variables = self._parameters if var in self._parameters else self._variables
+        variables = self._draws.parameters if var in self._draws.parameters else self._draws.variables
         if var not in variables:
             raise UsageError(f"there is no variable `{var}`", hint=f"the fit has {', '.join(variables)}")
         return _copied(variables[var])
@@ -74,7 +83,7 @@ class Fit(ProgramResult, PredictiveFit):
     @checked_call
     def stan_variables(self) -> dict[str, Any]:
         """The parameters, transformed parameters and generated quantities."""
-        return {name: _copied(value) for name, value in self._variables.items()}
+        return {name: _copied(value) for name, value in self._draws.variables.items()}
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -95,7 +104,7 @@ class Fit(ProgramResult, PredictiveFit):
     @checked_call
     def draws_xr(self, vars: str | Sequence[str] | None = None) -> Any:
         """An xarray dataset with the dimensions `chain` and `draw`."""
-        names = self._variables if vars is None else frames.listed(vars)
+        names = self._draws.variables if vars is None else frames.listed(vars)
         return frames.draws_dataset({name: self.stan_variable(name) for name in names}, self.chains)
 
     @checked_call
@@ -103,25 +112,21 @@ class Fit(ProgramResult, PredictiveFit):
         """The model's evidence from these draws: `fit.model.evidence(draws=fit)`."""
         if "draws" in settings:
             raise UsageError("a fit's evidence is from its own draws", hint="call `fit.model.evidence`")
-        return self.model.evidence(method, draws=self, **settings)
+        return self._source.model.evidence(method, draws=self, **settings)
 
     @checked_call
     def method_variables(self) -> dict[str, FloatArray]:
         """The sampler's own columns, such as `lp__` and `divergent__`, each as (draws, chains)."""
         return {name: self._statistic(name).T for name in STATISTIC_NAMES}
 
-    @checked_call
-    def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
-        """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
-        return summary_frame({"lp__": self._statistic("lp__")} | self._scalars(self._variables), percentiles)
-
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Each reason to doubt the draws, with what to do about it. It computes the generated quantities."""
-        failures = self._derived[1]
+        _ = self._draws.variables
+        failures = self._draws.failures
         if self._settings.fixed_param:
             return failures
-        found = transition_warnings(self) + convergence_warnings(self._scalars(self._parameters), self.chains)
+        found = transition_warnings(self) + self._draws.convergence_warnings()
         energy = self._statistic("energy__")
         if energy.shape[1] >= 100 and energy.var(axis=1).all():
             fraction = ((np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1)).min()
@@ -130,26 +135,12 @@ class Fit(ProgramResult, PredictiveFit):
         return (*found, *failures)
 
     @checked_call
-    def to_arviz(self, *, log_likelihood: bool | str | None = None) -> Any:
-        """ArviZ `InferenceData`. A tuple's members become the variables `name.1`, `name.2` and so on.
-
-        It has the pointwise log likelihood where that can be had, or from the variable that is named.
-        """
-        names = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
-        kinds = (float, float, float, int, int, bool, float)
-        statistics: dict[str, np.ndarray] = {
-            name: self._statistic(column).astype(kind)
-            for name, column, kind in zip(names, STATISTIC_NAMES, kinds, strict=True)
-        }
-        groups = self._predictive_groups(log_likelihood)
-        return inference_data(self.stan_variables(), self.chains, sample_stats=statistics, **groups)
-
-    @checked_call
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
         """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
         if not isinstance(dir, str | os.PathLike | None):
             raise UsageError(f"`dir` must be the path of a folder, not {dir!r}")
-        return write_chains(Path(dir or "."), self._settings, self._runs, self._by_column(self._variables))
+        columns = scalar_columns(self._draws.variables, self._draws.tuple_dims)
+        return write_chains(Path(dir or "."), self._settings, self._runs, columns)
 
     def __repr__(self) -> str:
         return (
@@ -157,67 +148,60 @@ class Fit(ProgramResult, PredictiveFit):
             f"{self.divergences.sum()} divergent, seed {self.seed}>"
         )
 
-    def _table(self) -> Table:
-        return self._table_of(self._main_variables, MOST_ROWS)
-
-    def _table_of(self, variables: Mapping[str, Any], most: int) -> Table:
-        run = run_caption(self.chains, self.num_draws_sampling, self.seed)
-        columns = {"lp__": self._statistic("lp__")} | self._scalars(variables)
-        return first_rows(columns, run, self.warnings, most)
+    def _attach(self, source: ModelSource) -> None:
+        super()._attach(source)
+        self._draws.tuple_dims = source.tuple_dims
 
     @property
-    def _main_variables(self) -> dict[str, Any]:
-        """What a reader wants to see first."""
-        return self._variables if self._settings.fixed_param else self._parameters
+    def _seed(self) -> int:
+        return self.seed
+
+    @property
+    def _main_variables(self) -> Mapping[str, Any]:
+        return self._draws.variables if self._settings.fixed_param else self._draws.parameters
+
+    def _summarised(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
+        return {"lp__": self._statistic("lp__")} | self._draws.scalars(variables)
+
+    def _sample_stats(self) -> dict[str, Any]:
+        names = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
+        kinds = (float, float, float, int, int, bool, float)
+        return {
+            name: self._statistic(column).astype(kind)
+            for name, column, kind in zip(names, STATISTIC_NAMES, kinds, strict=True)
+        }
 
     def _columns(self, name: str | None) -> dict[str, FloatArray]:
         """Those of one name, or all, each as (chains, draws)."""
         if name in STATISTIC_NAMES:
             return {str(name): self._statistic(str(name))}
         if name is not None:
-            return self._scalars({name: self.stan_variable(name)})
+            return self._draws.scalars({name: self.stan_variable(name)})
         own = {name: self._statistic(name) for name in statistic_names(self._settings)}
-        return own | self._scalars(self._variables)
-
-    @functools.cached_property
-    def _parameters(self) -> dict[str, Any]:
-        return self._density.variables(self._points(), derived=False)
-
-    @functools.cached_property
-    def _derived(self) -> tuple[dict[str, Any], tuple[str, ...]]:
-        """All variables, and why any are NaN."""
-        failures: list[str] = []
-        values = self._density.variables(self._points(), derived=True, seed=self.seed, report=failures.append)
-        for failure in failures:
-            warn(failure)
-        return values, tuple(failures)
-
-    @property
-    def _variables(self) -> dict[str, Any]:
-        return self._derived[0]
+        return own | self._draws.scalars(self._draws.variables)
 
     def _derive_unless_interrupted(self) -> None:
         """Ctrl-C then costs only the derived quantities, and not the draws."""
         try:
-            _ = self._variables
+            _ = self._draws.variables
         except KeyboardInterrupt:
-            self._derived, self._settings = (self._parameters, ()), replace(self._settings, interrupted=True)
+            self._draws.variables = self._draws.parameters
+            self._settings = replace(self._settings, interrupted=True)
             notice = "transformed parameters and generated quantities were interrupted, and are left out"
             warn(notice)
-
-    def _points(self) -> FloatArray:
-        return np.concatenate([run.draws.points for run in self._runs])
 
     def _statistic(self, name: str) -> FloatArray:
         return np.stack([run.draws.statistic(name) for run in self._runs])
 
-    def _draws(self, derived: bool) -> dict[str, Any]:
-        return self._variables if derived else self._parameters
 
-    def _likelihood(self) -> Likelihood:
-        if self._settings.fixed_param and self._density.dim:
-            warn("with `fixed_param` the draws are the initial values, and not from the posterior")
-        return likelihood_of(self._density)
+def _constrained(density: Density, seed: int, points: FloatArray, **which: Any) -> dict[str, Any]:
+    return density.variables(points, seed=seed, **which)
+
+
+def _likelihood(density: Density, fixed_param: bool) -> Likelihood:
+    if fixed_param and density.dim:
+        warn("with `fixed_param` the draws are the initial values, and not from the posterior")
+    return likelihood_of(density)
 
 
 def transition_warnings(fit: Fit) -> list[str]:

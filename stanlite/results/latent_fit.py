@@ -1,6 +1,6 @@
 """The result of `stanlite.latent.fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,24 +8,50 @@ from stanlite.errors import UsageError
 from stanlite.numerics import options
 from stanlite.numerics.scales import SCALES
 from stanlite.protocols import FloatArray
+from stanlite.results.base import Result
+from stanlite.results.base_fits import PredictiveFit
+from stanlite.results.draws import Draws
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.frames import Labels
-from stanlite.results.latent_draws import JointDraws
 from stanlite.results.marginal import PERCENTILES, Marginal, summary_columns
 from stanlite.results.marginals import Marginals
-from stanlite.results.predictive import inference_data
+from stanlite.results.predictive import Pointwise
 from stanlite.results.provenance import Provenance
 from stanlite.results.summary_tables import table_of_frame
-from stanlite.results.tables import Result, Table
-from stanlite.results.waic import Waic
+from stanlite.results.tables import Table
+
+
+@dataclass(frozen=True, slots=True)
+class _KeptLikelihood:
+    """That of points which are themselves the log likelihood of each of `y`, so that no Stan function need be kept."""
+
+    y: FloatArray
+
+    @property
+    def observed(self) -> Mapping[str, Any]:
+        return {"y": self.y}
+
+    def pointwise(self, points: FloatArray) -> Pointwise:
+        return Pointwise({"y": points.copy()})
+
+
+def latent_draws(
+    variables: dict[str, FloatArray], y: FloatArray, log_likelihood: FloatArray, warnings: tuple[str, ...]
+) -> Draws:
+    """Joint draws as one read-only chain. `log_likelihood` has a row for each draw and a column for each of `y`."""
+    for values in variables.values():
+        values.flags.writeable = False
+    return Draws(log_likelihood, 1, variables, _KeptLikelihood(y), warnings=warnings)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LatentFit(Result):
+class LatentFit(Result, PredictiveFit):
     """Marginals of each unconstrained hyperparameter, of each term's x and of the linear predictor.
 
     `mode` is the hyperparameters' joint mode.
     """
+
+    _saved_as = "latent"
 
     evidence: EvidenceResult
     hyperparameters: dict[str, Marginal]
@@ -33,7 +59,7 @@ class LatentFit(Result):
     predictor: Marginals
     mode: dict[str, float]
     _fixed: tuple[str, ...] = field(repr=False)
-    _joint: JointDraws | None = field(default=None, repr=False)
+    _joint: Draws | None = field(default=None, repr=False)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -42,32 +68,15 @@ class LatentFit(Result):
     @property
     def draws(self) -> dict[str, FloatArray]:
         """Joint draws of each hyperparameter, each term's x and the `predictor`, along the first axis."""
-        return dict(self._drawn().variables)
-
-    def log_likelihood(self) -> FloatArray:
-        """(draws, observed responses), with constants."""
-        return self._drawn().log_likelihood()
-
-    def waic(self) -> Waic:
-        """WAIC with its standard error, lppd and both forms of pWAIC."""
-        return self._drawn().waic()
-
-    def loo(self) -> Any:
-        """ArviZ's `ELPDData` for Pareto-smoothed leave-one-out cross-validation, with each point's."""
-        return self._drawn().loo()
+        return dict(self._draws.variables)
 
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
         """ArviZ data of the joint draws, as one chain, with the labels of fixed effects."""
-        joint = self._drawn()
         labels = {name: Labels(each._labels) for name, each in self.latent.items() if each._labels}
-        return inference_data(
-            {name: values.copy() for name, values in joint.variables.items()},
-            1,
-            labels,
-            **joint._predictive_groups(log_likelihood),
-        )
+        return self._draws.to_arviz(labels, **self._draws.predictive_groups(log_likelihood))
 
-    def _drawn(self) -> JointDraws:
+    @property
+    def _draws(self) -> Draws:
         if self._joint is None:
             raise UsageError(
                 "this fit has no joint draws", hint="fit again with `latent.fit(..., draws=4000)`"

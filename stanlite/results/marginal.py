@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import integrate, interpolate
 
 from stanlite.calls import checked_call
 from stanlite.errors import DataError, UsageError
@@ -34,6 +33,8 @@ class Marginal:
 
     @checked_call
     def __init__(self, x: Any, density: Any) -> None:
+        from scipy import integrate  # Slow to import, and `load` imports this module for any result.
+
         self.x, self.density = finite_reals("`x`", x), finite_reals("`density`", density)
         if self.x.ndim != 1 or self.x.shape != self.density.shape or len(self.x) < 2:
             raise DataError("`x` and `density` must be vectors of one length, which is at least 2")
@@ -52,6 +53,8 @@ class Marginal:
         )
 
     def _interpolated(self, points: FloatArray) -> FloatArray:
+        from scipy import interpolate
+
         x, points = ((each - self.x[0]) / np.ptp(self.x) for each in (self.x, points))
         if not (np.diff(x) > 0).all():
             x, points = self.x, self.x[0] + points * np.ptp(self.x)

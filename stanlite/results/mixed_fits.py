@@ -1,21 +1,19 @@
 """Draws from the mixed model's posterior, or from an approximation to it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from stanlite.calls import checked_call
 from stanlite.protocols import FloatArray
+from stanlite.results.base_fits import SampledFit
+from stanlite.results.draws import Draws
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.frames import Labels
-from stanlite.results.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.results.predictive import Pointwise
 from stanlite.results.provenance import Provenance, data_hash, plain_settings
-from stanlite.results.summaries import convergence_warnings, summary_frame
-from stanlite.results.summary_tables import first_rows, run_caption
-from stanlite.results.tables import Result, Table
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,17 +53,23 @@ class _GivenEffects:
         )
 
 
-class MixedDraws(Result, PredictiveFit):
+class MixedDraws(SampledFit):
     """`beta`, `u`, `sigma_u` and `sigma_e` have a row for each draw, one chain after another.
 
     `fixed` and `levels` name the columns of `beta` and `u`.
     """
 
+    _saved_as = "mixed_draws"
+
     def __init__(self, design: Design, draws: FloatArray, provenance: Provenance) -> None:
         """`draws` is (chains, draws, p + q + 2), in the order above."""
-        self._design, self._matrix = design, draws.reshape(-1, draws.shape[2])
-        self._matrix.flags.writeable = False
-        self.chains, self.fixed, self.levels = len(draws), design.fixed, design.levels
+        points, p = draws.reshape(-1, draws.shape[2]), len(design.fixed)
+        points.flags.writeable = False
+        variables = {"beta": points[:, :p]} if p else {}
+        variables |= {"u": points[:, p:-2], "sigma_u": points[:, -2], "sigma_e": points[:, -1]}
+        labels = {"beta": Labels(design.fixed, "fixed"), "u": Labels(design.levels, "level")}
+        super().__init__(Draws(points, len(draws), variables, _GivenEffects(design), labels=labels))
+        self._design, self.fixed, self.levels = design, design.fixed, design.levels
         self.provenance = provenance
 
     @cached_property
@@ -75,61 +79,39 @@ class MixedDraws(Result, PredictiveFit):
 
     @property
     def beta(self) -> FloatArray:
-        return self._matrix[:, : len(self.fixed)]
+        """The fixed effects, with a column for each of `fixed`."""
+        return self._draws.points[:, : len(self.fixed)]
 
     @property
     def u(self) -> FloatArray:
-        return self._matrix[:, len(self.fixed) : -2]
+        """The random effects, with a column for each of `levels`."""
+        return self._draws.points[:, len(self.fixed) : -2]
 
     @property
     def sigma_u(self) -> FloatArray:
-        return self._matrix[:, -2]
+        """The scale of the random effects."""
+        return self._draws.points[:, -2]
 
     @property
     def sigma_e(self) -> FloatArray:
-        return self._matrix[:, -1]
-
-    @checked_call
-    def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
-        """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
-        return summary_frame(self._scalars(self._draws(True)), percentiles)
-
-    @checked_call
-    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
-        """ArviZ data, with the names of the effects as coordinates."""
-        return inference_data(
-            {name: np.array(value) for name, value in self._draws(True).items() if value.size},
-            self.chains,
-            {"beta": Labels(self.fixed, "fixed"), "u": Labels(self.levels, "level")},
-            **self._predictive_groups(log_likelihood),
-        )
+        """The standard deviation of the errors."""
+        return self._draws.points[:, -1]
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__}: {self.chains} chains of {len(self._matrix) // self.chains} draws, "
+            f"<{type(self).__name__}: {self.chains} chains of {self._draws.length} draws, "
             f"{len(self.fixed)} fixed and {len(self.levels)} random effects>"
         )
 
-    def _table(self) -> Table:
-        run = run_caption(self.chains, len(self._matrix) // self.chains, self.provenance.seed)
-        return first_rows(self._scalars({}), run, self.warnings)
-
-    def _likelihood(self) -> Likelihood:
-        return _GivenEffects(self._design)
-
-    def _points(self) -> FloatArray:
-        return self._matrix
-
-    def _draws(self, derived: bool) -> dict[str, FloatArray]:
-        return {"beta": self.beta, "u": self.u, "sigma_u": self.sigma_u, "sigma_e": self.sigma_e}
-
-    def _scalars(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
-        names = [*effect_names(self._design), "sigma_u", "sigma_e"]
-        return {name: x.reshape(self.chains, -1) for name, x in zip(names, self._matrix.T, strict=True)}
+    @property
+    def _seed(self) -> int | None:
+        return self.provenance.seed
 
 
 class MixedFit(MixedDraws):
     """The Gibbs sampler's draws. If `interrupted`, Ctrl-C left fewer than were asked for."""
+
+    _saved_as = "mixed_gibbs"
 
     def __init__(
         self,
@@ -143,7 +125,7 @@ class MixedFit(MixedDraws):
         self.seed, self._evidence, self.interrupted = provenance.seed, evidence, interrupted
 
     def _interruption(self) -> list[str]:
-        count = len(self._matrix) // self.chains
+        count = self._draws.length
         return [
             f"sampling was interrupted, and only {count} draws from each chain are kept"
         ] * self.interrupted
@@ -156,4 +138,4 @@ class MixedFit(MixedDraws):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Each reason to doubt the draws."""
-        return (*self._interruption(), *convergence_warnings(self._scalars(self._draws(False)), self.chains))
+        return (*self._interruption(), *self._draws.convergence_warnings())

@@ -6,14 +6,16 @@ from typing import Any
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError, warn
 from stanlite.numerics import options
-from stanlite.numerics.columns import bracketed
+from stanlite.numerics.columns import bracketed, scalar_columns
 from stanlite.protocols import Density, FloatArray
-from stanlite.results.inferred import ProgramResult
+from stanlite.results.model_source import ProgramResult
 from stanlite.results.tables import Table
 
 
 class Optimum(ProgramResult):
     """Where an optimiser stopped. `log_density` has all its constants."""
+
+    _saved_as = "optimum"
 
     def __init__(
         self, density: Density, point: FloatArray, value: float, converged: bool, iterations: int, seed: int
@@ -36,7 +38,8 @@ class Optimum(ProgramResult):
     @property
     def optimized_params_dict(self) -> dict[str, float]:
         """`lp__` and each scalar, under names such as `beta[2]`."""
-        columns = self._by_column(self._variables)
+        tuple_dims = self._source.tuple_dims if hasattr(self, "_source") else None
+        columns = scalar_columns(self._variables, tuple_dims)
         return {"lp__": self.log_density} | {bracketed(name): x[0].item() for name, x in columns.items()}
 
     @property

@@ -4,7 +4,7 @@ import hashlib
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -72,17 +72,3 @@ def data_hash(data: Mapping[str, Any]) -> str:
         digest.update(f"{name}[{','.join(map(str, array.shape))}]".encode())
         digest.update(np.ascontiguousarray(array, "<c16" if np.iscomplexobj(array) else "<f8").ravel().data)
     return digest.hexdigest()
-
-
-class ModelSource(Protocol):
-    """What a fit knows of the model that made it."""
-
-    @property
-    def model(self) -> Any: ...
-
-    @property
-    def provenance(self) -> Provenance: ...
-
-    @property
-    def tuple_dims(self) -> Mapping[str, int]:
-        """The number of array dimensions around each tuple. `a:2` is the second member of `a`."""

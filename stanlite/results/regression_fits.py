@@ -1,21 +1,20 @@
 """What `gibbs_linear` and `gibbs_probit` give."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from stanlite.calls import checked_call
 from stanlite.protocols import FloatArray
+from stanlite.results.base_fits import SampledFit
+from stanlite.results.draws import Draws
 from stanlite.results.evidence import EvidenceResult
-from stanlite.results.predictive import Likelihood, Pointwise, PredictiveFit, inference_data
+from stanlite.results.predictive import Pointwise
 from stanlite.results.provenance import Provenance
-from stanlite.results.summaries import convergence_warnings, summary_frame
-from stanlite.results.summary_tables import first_rows, run_caption
-from stanlite.results.tables import Result, Table
+from stanlite.results.summary_tables import run_caption
+from stanlite.results.tables import Table
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,66 +36,53 @@ class Regressors:
         return Pointwise({"y": -0.5 * ((self.y - eta) ** 2 / variance + np.log(2 * math.pi * variance))})
 
 
-class _RegressionFit(Result, PredictiveFit):
-    __slots__ = ()
-    evidence: EvidenceResult
-    _regressors: Regressors
+class _RegressionFit(SampledFit):
+    def __init__(
+        self,
+        points: FloatArray,
+        evidence: EvidenceResult,
+        priors: dict[str, Any],
+        chains: int,
+        regressors: Regressors,
+    ) -> None:
+        beta, variance = np.split(points, [regressors.X.shape[1]], axis=1)
+        variables = {"beta": beta} | ({"sigma_sq": variance[:, 0]} if variance.size else {})
+        super().__init__(Draws(points, chains, variables, regressors))
+        self.evidence, self.priors = evidence, priors
+
+    @property
+    def beta(self) -> FloatArray:
+        """The coefficients, with a row for each draw, one chain after another."""
+        return np.asarray(self._draws.variables["beta"])
 
     @property
     def provenance(self) -> Provenance | None:
+        """The seed, versions, settings and a hash of the data."""
         return self.evidence.provenance
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason to doubt the draws."""
-        return tuple(convergence_warnings(self._scalars(self._draws(False)), self.chains))
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {run_caption(self.chains, self._draws.length, self._seed)}>"
 
-    @checked_call
-    def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
-        """A pandas data frame with a row for each scalar, and CmdStanPy's columns."""
-        return summary_frame(self._scalars(self._draws(True)), percentiles)
+    @property
+    def _seed(self) -> int | None:
+        return self.provenance.seed if self.provenance else None
 
     def _table(self) -> Table:
-        seed = self.provenance.seed if self.provenance else None
-        run = run_caption(self.chains, len(self._points()) // self.chains, seed)
-        table = first_rows(self._scalars(self._draws(True)), run, self.warnings)
-        return replace(table, below=self.evidence._table())
-
-    @checked_call
-    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
-        return inference_data(self._draws(True), self.chains, **self._predictive_groups(log_likelihood))
-
-    def _likelihood(self) -> Likelihood:
-        return self._regressors
-
-    def _points(self) -> FloatArray:
-        return np.column_stack(list(self._draws(False).values()))
+        return replace(super()._table(), below=self.evidence._table())
 
 
-@dataclass(frozen=True, slots=True)
 class LinearModelFit(_RegressionFit):
-    """Draws of `beta` (a row each) and `sigma_sq`, the evidence, and the priors in full."""
+    """The result of `gibbs_linear`: draws of `beta` and `sigma_sq`, the `evidence`, and the `priors` in full."""
 
-    beta: FloatArray
-    sigma_sq: FloatArray
-    evidence: EvidenceResult
-    priors: dict[str, Any]
-    chains: int
-    _regressors: Regressors = field(repr=False)
+    _saved_as = "linear_gibbs"
 
-    def _draws(self, derived: bool) -> dict[str, FloatArray]:
-        return {"beta": self.beta, "sigma_sq": self.sigma_sq}
+    @property
+    def sigma_sq(self) -> FloatArray:
+        """The draws of the error variance."""
+        return np.asarray(self._draws.variables["sigma_sq"])
 
 
-@dataclass(frozen=True, slots=True)
 class ProbitModelFit(_RegressionFit):
-    """Draws of `beta` (a row each, one chain after another), the evidence, and the priors in full."""
+    """The result of `gibbs_probit`: draws of `beta`, the `evidence`, and the `priors` in full."""
 
-    beta: FloatArray
-    evidence: EvidenceResult
-    priors: dict[str, Any]
-    chains: int
-    _regressors: Regressors = field(repr=False)
-
-    def _draws(self, derived: bool) -> dict[str, FloatArray]:
-        return {"beta": self.beta}
+    _saved_as = "probit_gibbs"

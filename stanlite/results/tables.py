@@ -1,11 +1,8 @@
 """A result as people read it: one table with its notes and warnings, as text or as HTML."""
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-from stanlite.calls import checked_call
 
 _CELL = "padding:0.2em 0.9em 0.2em 0;font-variant-numeric:tabular-nums"
 _LINE = "margin:0.4em 0;text-align:left"
@@ -87,19 +84,3 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._table().html()
-
-
-class Result(Displayed):
-    """What took a run to make, and so is worth keeping."""
-
-    __slots__ = ()
-
-    @checked_call
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, whole or not at all, that `stanlite.load` opens in this and every later release.
-
-        A file at `path` is replaced only if it holds a result of the same kind.
-        """
-        from stanlite.results.storage.files import save
-
-        save(self, path)

@@ -12,10 +12,11 @@ from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.numerics import options
 from stanlite.protocols import FloatArray
+from stanlite.results.base import Result
 from stanlite.results.mixed_fits import Design, MixedDraws, effect_names
 from stanlite.results.provenance import Provenance
 from stanlite.results.summary_tables import table_of_frame
-from stanlite.results.tables import Result, Table
+from stanlite.results.tables import Table
 
 
 class Gamma(NamedTuple):
@@ -46,6 +47,8 @@ class VariationalFit(Result):
 
     `elbo` is a lower bound on the log evidence or, under a flat prior, on the log integral.
     """
+
+    _saved_as = "mixed_variational"
 
     factors: str
     tau_u: Gamma

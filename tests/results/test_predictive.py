@@ -6,7 +6,6 @@ import pytest
 from scipy import special, stats
 
 import stanlite
-from stanlite.results import predictive
 from stanlite.results.classic_diagnostics import diagnostics
 from stanlite.results.waic import waic, waic_in_parts
 from tests.support.shared import SHARED, needs_shared
@@ -98,7 +97,7 @@ def test_a_pickled_fit_gives_arviz_its_groups(monkeypatch):
     data, expected = fit.to_arviz(), stats.norm.logpdf(y, fit.stan_variable("mu")[:, None])
     np.testing.assert_allclose(data.log_likelihood["y"], expected.reshape(2, 50, 30))
     np.testing.assert_array_equal(data.observed_data["y"], y)
-    monkeypatch.setattr(predictive, "_PART", 200)
+    monkeypatch.setattr("stanlite.results.draws._PART", 200)
     assert fit.waic().waic == pytest.approx(waic(expected).waic)
     assert fit.diagnostics().loc["mu", "R_hat"] == fit.summary().loc["mu", "R_hat"]
 

@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -13,6 +13,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from stanlite.errors import UsageError
+
+Builders = Mapping[str, Callable[..., Any]]
 
 DOCUMENT = "stanlite.json"
 _KINDS = "biufc"  # Only numbers. An array of objects would be a pickle.
@@ -55,7 +57,10 @@ def _entry(name: str) -> zipfile.ZipInfo:
 
 
 class Reader:
-    def __init__(self, file: IO[bytes]) -> None:
+    """`builders` make a value from each named record's fields."""
+
+    def __init__(self, file: IO[bytes], builders: Builders) -> None:
+        self.builders = builders
         with _as_damage():
             self._archive = zipfile.ZipFile(file)
 

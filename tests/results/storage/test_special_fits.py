@@ -9,7 +9,7 @@ import pytest
 
 import stanlite
 from stanlite.cli.main import main
-from stanlite.results.storage.files import _kinds
+from stanlite.results.storage.schema import KINDS
 from tests.support import results
 
 VERSION_1 = Path(__file__).with_name("version_1")
@@ -72,7 +72,7 @@ def test_every_kind_has_a_file_of_version_1_that_loses_nothing_when_saved_again(
         else:
             np.testing.assert_array_equal(old, new)
 
-    for kind, _ in _kinds():
+    for kind in KINDS:
         stanlite.load(path := VERSION_1 / f"{kind}.stanlite").save(tmp_path / kind)
         assert result_in(path)["kind"] == kind
         assert_within(result_in(path), result_in(tmp_path / kind))

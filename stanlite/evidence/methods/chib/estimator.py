@@ -62,7 +62,7 @@ def gibbs_linear(
     shape = priors["prior_shape"] = options.positive_number("prior_shape", prior_shape)
     scale = priors["prior_scale"] = options.positive_number("prior_scale", prior_scale)
     draws, evidence = _run(LinearGibbs(X, y, prior, shape, scale), X, y, 1, iter_warmup, iter_sampling, seed)
-    return LinearModelFit(draws[:, :-1], draws[:, -1], evidence, priors, 1, Regressors(X, y))
+    return LinearModelFit(draws, evidence, priors, 1, Regressors(X, y))
 
 
 @checked_call

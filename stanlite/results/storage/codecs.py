@@ -1,4 +1,4 @@
-"""The forms that a saved value can take. Each writes a value as JSON, and checks it on the way back."""
+"""The types that a saved value can have. Each codec writes a value as JSON, and checks it on the way back."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ _NOT_FINITE = {"NaN": math.nan, "Inf": math.inf, "-Inf": -math.inf}
 
 
 @dataclass(frozen=True, slots=True)
-class Form:
+class Codec:
     write: Callable[[Any, Writer], Any]
     read: Callable[[Any, Reader], Any]
 
@@ -25,8 +25,8 @@ def _expect(stored: Any, kinds: tuple[type, ...], what: str) -> Any:
     return stored
 
 
-def _plain(kind: type, what: str) -> Form:
-    return Form(lambda value, _: kind(value), lambda stored, _: _expect(stored, (kind,), what))
+def _plain(kind: type, what: str) -> Codec:
+    return Codec(lambda value, _: kind(value), lambda stored, _: _expect(stored, (kind,), what))
 
 
 def _write_number(value: Any, _: Writer) -> Any:
@@ -51,23 +51,23 @@ def _read_number(stored: Any, _: Reader) -> float:
 
 
 TEXT, WHOLE, FLAG = _plain(str, "text"), _plain(int, "a whole number"), _plain(bool, "true or false")
-NUMBER = Form(_write_number, _read_number)
-SETTING = Form(
+NUMBER = Codec(_write_number, _read_number)
+SETTING = Codec(
     lambda value, writer: _write_number(value, writer) if isinstance(value, float) else value,
     lambda stored, _: _expect(stored, (str, int, float, bool), "a number or a word"),
 )
 
 
-def word(*choices: str) -> Form:
+def word(*choices: str) -> Codec:
     def read(stored: Any, _: Reader) -> Any:
         if stored not in choices:
             raise Damaged(f"it is not one of {', '.join(choices)}")
         return stored
 
-    return Form(TEXT.write, read)
+    return Codec(TEXT.write, read)
 
 
-def array(*ranks: int) -> Form:
+def array(*ranks: int) -> Codec:
     """Of reals, with one of these numbers of dimensions."""
 
     def read(stored: Any, reader: Reader) -> np.ndarray:
@@ -76,7 +76,7 @@ def array(*ranks: int) -> Form:
             raise Damaged("its array has the wrong shape or type")
         return values.astype(float, copy=False)
 
-    return Form(lambda value, writer: writer.add(value), read)
+    return Codec(lambda value, writer: writer.add(value), read)
 
 
 def _write_value(value: Any, writer: Writer) -> Any:
@@ -93,66 +93,67 @@ def _read_value(stored: Any, reader: Reader) -> Any:
     return values if values.ndim else values.item()
 
 
-STAN_VALUE = Form(_write_value, _read_value)  # An array of any numbers or, for a tuple, a list of values.
+STAN_VALUE = Codec(_write_value, _read_value)  # An array of any numbers or, for a tuple, a list of values.
 
 
-def optional(form: Form) -> Form:
-    return Form(
-        lambda value, writer: None if value is None else form.write(value, writer),
-        lambda stored, reader: None if stored is None else form.read(stored, reader),
+def optional(codec: Codec) -> Codec:
+    return Codec(
+        lambda value, writer: None if value is None else codec.write(value, writer),
+        lambda stored, reader: None if stored is None else codec.read(stored, reader),
     )
 
 
-def sequence(form: Form) -> Form:
-    return Form(
-        lambda values, writer: [form.write(value, writer) for value in values],
-        lambda stored, reader: tuple(form.read(item, reader) for item in _expect(stored, (list,), "a list")),
+def sequence(codec: Codec) -> Codec:
+    return Codec(
+        lambda values, writer: [codec.write(value, writer) for value in values],
+        lambda stored, reader: tuple(codec.read(item, reader) for item in _expect(stored, (list,), "a list")),
     )
 
 
-def by_name(form: Form) -> Form:
+def by_name(codec: Codec) -> Codec:
     def read(stored: Any, reader: Reader) -> dict[str, Any]:
-        return {name: _field(stored, name, form, reader) for name in _expect(stored, (dict,), "an object")}
+        return {name: _field(stored, name, codec, reader) for name in _expect(stored, (dict,), "an object")}
 
-    return Form(lambda values, writer: {name: form.write(x, writer) for name, x in values.items()}, read)
+    return Codec(lambda values, writer: {name: codec.write(x, writer) for name, x in values.items()}, read)
 
 
-def record(
-    make: Callable[..., Any], take: Callable[[Any], Mapping[str, Any]] | None = None, /, **fields: Form
-) -> Form:
-    """An object with these keys, from which `make` builds the value. Keys that a later release adds are ignored.
+def record(name: str, take: Callable[[Any], Mapping[str, Any]] | None = None, /, **fields: Codec) -> Codec:
+    """An object with these keys, from which the reader's builder of this `name` makes the value.
 
-    Each key's value is the attribute of that name, unless `take` gives it.
+    Each key's value is the attribute of that name, unless `take` gives it. Keys that a later release adds are
+    ignored.
     """
 
     def write(value: Any, writer: Writer) -> dict[str, Any]:
         taken = take(value) if take else {}
         return {
-            name: form.write(taken[name] if name in taken else getattr(value, name), writer)
-            for name, form in fields.items()
+            key: codec.write(taken[key] if key in taken else getattr(value, key), writer)
+            for key, codec in fields.items()
         }
 
     def read(stored: Any, reader: Reader) -> Any:
         _expect(stored, (dict,), "an object")
-        return make(**{name: _field(stored, name, form, reader) for name, form in fields.items()})
+        return reader.builders[name](
+            **{key: _field(stored, key, codec, reader) for key, codec in fields.items()}
+        )
 
-    return Form(write, read)
+    return Codec(write, read)
 
 
-def one_of(**kinds: tuple[type, Form]) -> Form:
-    """A record whose key `kind` names its form. A value takes the first that fits its class."""
+def one_of(**kinds: Codec) -> Codec:
+    """A record whose key `kind` names its codec. A class states its kind as `_saved_as`; an error's is `failure`."""
 
     def write(value: Any, writer: Writer) -> Any:
-        for kind, (class_, form) in kinds.items():
-            if isinstance(value, class_):
-                return {"kind": kind} | form.write(value, writer)
-        raise UnsupportedError(f"a {type(value).__name__} cannot be saved")
+        kind = "failure" if isinstance(value, Exception) else getattr(value, "_saved_as", None)
+        if kind not in kinds:
+            raise UnsupportedError(f"a {type(value).__name__} cannot be saved")
+        return {"kind": kind} | kinds[kind].write(value, writer)
 
     def read(stored: Any, reader: Reader) -> Any:
         kind = _field(_expect(stored, (dict,), "an object"), "kind", word(*kinds), reader)
-        return kinds[kind][1].read(stored, reader)
+        return kinds[kind].read(stored, reader)
 
-    return Form(write, read)
+    return Codec(write, read)
 
 
 def require(holds: object, fault: str) -> None:
@@ -160,9 +161,9 @@ def require(holds: object, fault: str) -> None:
         raise Damaged(fault)
 
 
-def _field(stored: dict[str, Any], name: str, form: Form, reader: Reader) -> Any:
+def _field(stored: dict[str, Any], name: str, codec: Codec, reader: Reader) -> Any:
     """A key that is absent counts as null, so an optional one can be added with no new version."""
     try:
-        return form.read(stored.get(name), reader)
+        return codec.read(stored.get(name), reader)
     except Damaged as damage:
         raise Damaged(f"in `{name}`, {damage}" if name in stored else f"`{name}` is missing") from None

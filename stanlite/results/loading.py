@@ -1,0 +1,245 @@
+"""Results from their stored fields: a builder for each record of the schema, which checks that they agree."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from stanlite.errors import DataError, Location, StanliteError, UsageError
+from stanlite.output_files import Place
+from stanlite.protocols import Density
+from stanlite.results.approximations import NormalFit, QuadratureFit
+from stanlite.results.chains import STATISTIC_NAMES, ChainDraws, ChainRun, Settings, Windows
+from stanlite.results.comparison import ComparedModel, Comparison
+from stanlite.results.curves import Convergence, TemperingCurve
+from stanlite.results.draws import Draws
+from stanlite.results.evidence import EvidenceResult, Ordinate
+from stanlite.results.fit import Fit
+from stanlite.results.latent_fit import LatentFit, latent_draws
+from stanlite.results.marginal import Marginal
+from stanlite.results.marginals import Marginals
+from stanlite.results.mixed_fits import Design, MixedDraws, MixedFit
+from stanlite.results.model_source import ModelBuilder, ModelRecord, SavedModel
+from stanlite.results.observations import Observations
+from stanlite.results.optimum import Optimum
+from stanlite.results.provenance import Provenance, Term
+from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
+from stanlite.results.storage.archive import Builders, Damaged
+from stanlite.results.storage.codecs import require
+from stanlite.results.storage.files import is_saved, read
+from stanlite.results.storage.schema import CAUSES
+from stanlite.results.variational_fit import EffectsFactor, Gamma, VariationalFit
+
+_MISMATCH = "its arrays do not fit together"
+
+
+def load_result(path: Place, build_model: ModelBuilder) -> Any:
+    """The saved result at `path`. A fit or an optimum calls `build_model` when it first needs its model."""
+
+    def source(model: ModelRecord, **fields: Any) -> SavedModel:
+        return SavedModel(build_model, model, **fields)
+
+    return read(path, {**_BUILDERS, "model_source": source})
+
+
+def with_fit_loaded(draws: object, build_model: ModelBuilder) -> object:
+    """`draws` as they are, unless they name a saved fit."""
+    paths: Sequence[Any] = draws if isinstance(draws, list | tuple) else [draws]
+    if not any(map(is_saved, paths)):
+        return draws
+    if len(paths) > 1:
+        raise UsageError("a saved fit has all its chains, and must be the only file in `draws`")
+    if not isinstance(fit := load_result(paths[0], build_model), Fit):
+        raise UsageError(
+            f"{paths[0]} is a saved {type(fit).__name__}, with no draws of a Stan program",
+            hint="save the result of `sample`",
+        )
+    return fit
+
+
+def _evidence(**fields: Any) -> EvidenceResult:
+    result = EvidenceResult(**fields)
+    needs_integral = result.log_evidence is None or result.log_prior_mass is not None
+    require(result.log_integral is not None or not needs_integral, "`log_integral` is missing")
+    return result
+
+
+def _comparison(**fields: Any) -> Comparison:
+    found = Comparison(**fields)
+    require(list(found.models) == list(found.results), "its rows and its results are of different models")
+    for row in found.models.values():
+        derived = (row.log_bayes_factor, row.bayes_factor, row.prior_probability, row.probability)
+        require(row.log_evidence is None or None not in derived, "a row is incomplete")
+    return found
+
+
+def _normal_fit(kind: Callable[..., NormalFit], draws: dict[str, Any], **fields: Any) -> NormalFit:
+    fit = kind(**fields)
+    if draws:
+        fit.draws = draws
+    return fit
+
+
+def _settings(
+    adapt_init_phase: int, adapt_metric_window: int, adapt_step_size: int, **fields: Any
+) -> Settings:
+    return Settings(windows=Windows(adapt_init_phase, adapt_metric_window, adapt_step_size), **fields)
+
+
+def _chain(unconstrained_draws: Any, statistics: dict[str, Any], inv_metric: Any, **fields: Any) -> ChainRun:
+    columns = [statistics.get(name, ()) for name in STATISTIC_NAMES]
+    require({len(x) for x in columns} == {len(unconstrained_draws)}, "a chain lacks some of its statistics")
+    return ChainRun(
+        ChainDraws(unconstrained_draws, np.column_stack(columns)), inverse_metric=inv_metric, **fields
+    )
+
+
+class _DensityOnDemand:
+    def __init__(self, source: SavedModel) -> None:
+        self._source = source
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # As when it is copied.
+            raise AttributeError(name)
+        return getattr(self._source.model._density, name)
+
+
+def _has_rows(value: Any, count: int) -> bool:
+    if isinstance(value, tuple):
+        return all(_has_rows(member, count) for member in value)
+    return bool(np.shape(value)[:1] == (count,))
+
+
+def _fit(
+    origin: SavedModel,
+    settings: Settings,
+    chains: tuple[ChainRun, ...],
+    parameters: tuple[str, ...],
+    variables: dict[str, Any],
+    warnings: tuple[str, ...],
+) -> Fit:
+    shapes = {(run.draws.points.shape, run.inverse_metric.shape) for run in chains}
+    require(len(shapes) == 1 and len(chains[0].draws), "its chains are empty, or differ in shape")
+    require(
+        _has_rows(tuple(variables.values()), len(chains) * len(chains[0].draws)), "a variable lacks draws"
+    )
+    require(variables.keys() >= set(parameters), "a parameter has no draws")
+    fit = Fit(cast(Density, _DensityOnDemand(origin)), settings, chains)
+    fit._attach(origin)
+    fit._draws.parameters = {name: variables[name] for name in parameters}
+    fit._draws.variables, fit.warnings = variables, warnings
+    return fit
+
+
+def _optimum(
+    origin: SavedModel, unconstrained: Any, log_density: float, variables: dict[str, Any], **fields: Any
+) -> Optimum:
+    require(_has_rows(tuple(variables.values()), 1), "a variable has no value")
+    optimum = Optimum(cast(Density, _DensityOnDemand(origin)), unconstrained, log_density, **fields)
+    optimum._attach(origin)
+    optimum._variables = variables
+    return optimum
+
+
+def _regression(
+    X: Any, y: Any, priors: Any, chains: int, evidence: EvidenceResult, beta: Any, sigma_sq: Any = None
+) -> LinearModelFit | ProbitModelFit:
+    count, width = beta.shape
+    require(X.shape == (len(y), width) and 0 < chains <= count and not count % chains, _MISMATCH)
+    if sigma_sq is None:
+        return ProbitModelFit(beta, evidence, priors, chains, Regressors(X, y))
+    require(len(sigma_sq) == count, _MISMATCH)
+    return LinearModelFit(np.column_stack([beta, sigma_sq]), evidence, priors, chains, Regressors(X, y))
+
+
+def _design(X: Any, y: Any, Z_entries: Any, fixed: Any, levels: Any, response: str) -> Design:
+    from scipy import sparse
+
+    require(X.shape == (len(y), len(fixed)) and Z_entries.shape[1] == 3, _MISMATCH)
+    places, shape = Z_entries[:, :2], (len(y), len(levels))
+    require(((places >= 0) & (places < shape)).all(), _MISMATCH)
+    Z = sparse.csr_array((Z_entries[:, 2], tuple(places.T.astype(int))), shape=shape)
+    return Design(X, y, Z, fixed, levels, response)
+
+
+def _stored_evidence(outcome: EvidenceResult | StanliteError) -> EvidenceResult:
+    if isinstance(outcome, StanliteError):
+        raise outcome.with_traceback(None)
+    return outcome
+
+
+def _mixed(
+    design: Design, draws: Any, provenance: Any, evidence: Any = None, interrupted: bool = False
+) -> MixedDraws:
+    require(draws.size and draws.shape[2] == len(design.fixed) + len(design.levels) + 2, _MISMATCH)
+    if evidence is None:
+        return MixedDraws(design, draws, provenance)
+    return MixedFit(design, draws, provenance, partial(_stored_evidence, evidence), interrupted)
+
+
+def _variational(design: Design, basis: Any, effects: EffectsFactor, **fields: Any) -> VariationalFit:
+    p, q = len(design.fixed), len(design.levels)
+    arrays = (basis, effects.beta, effects.root, effects.w, effects.slopes, effects.variances)
+    require([x.shape for x in arrays] == [(q, q), (p,), (p, p), (q,), (q, p), (q,)], _MISMATCH)
+    require(len(fields["elbo_history"]), "it has no ELBO")
+    require(all(x > 0 for x in (*fields["tau_u"], *fields["tau_e"])), "a shape or a rate is not positive")
+    return VariationalFit(**fields, _design=design, _basis=basis, _effects=effects)
+
+
+def _marginal(x: Any, density: Any) -> Marginal:
+    try:
+        return Marginal(x, density)
+    except DataError as error:
+        raise Damaged(error.problem) from None
+
+
+def _marginals(weights: Any, means: Any, variances: Any, labels: tuple[str, ...] | None) -> Marginals:
+    require(means.shape == variances.shape and means.shape[-1] == len(weights), "its arrays differ in shape")
+    require(not labels or len(labels) == means.shape[-2], "it has the wrong number of labels")
+    return Marginals(weights, means, variances, None if labels is None else list(labels))
+
+
+def _latent(fixed: tuple[str, ...], draws: Draws | None, **fields: Any) -> LatentFit:
+    require(fields["latent"].keys() >= set(fixed), "a fixed effect has no marginals")
+    if draws is not None:
+        count, marginals = len(draws.points), fields["latent"] | {"predictor": fields["predictor"]}
+        shapes = dict.fromkeys(fields["hyperparameters"], (count,))
+        shapes |= {name: (count, *each.mean.shape) for name, each in marginals.items()}
+        is_whole = shapes == {name: values.shape for name, values in draws.variables.items()}
+        responses = len(draws.likelihood.observed["y"])
+        require(is_whole and draws.points.shape[1] == responses, "its draws have the wrong shapes")
+    return LatentFit(**fields, _fixed=fixed, _joint=draws)
+
+
+_BUILDERS: Builders = {
+    "term": Term,
+    "provenance": Provenance,
+    "normal": partial(_normal_fit, NormalFit),
+    "quadrature": partial(_normal_fit, QuadratureFit),
+    "tempering": TemperingCurve,
+    "ordinate": Ordinate,
+    "observations": Observations,
+    "convergence": Convergence,
+    "evidence": _evidence,
+    "location": Location,
+    "failure": lambda cause, **fields: CAUSES[cause](**fields),
+    "compared_model": ComparedModel,
+    "comparison": _comparison,
+    "model": ModelRecord,
+    "settings": _settings,
+    "chain": _chain,
+    "fit": _fit,
+    "optimum": _optimum,
+    "linear_gibbs": _regression,
+    "probit_gibbs": _regression,
+    "design": _design,
+    "mixed": _mixed,
+    "gamma": Gamma,
+    "effects": EffectsFactor,
+    "mixed_variational": _variational,
+    "marginal": _marginal,
+    "marginals": _marginals,
+    "joint_draws": latent_draws,
+    "latent": _latent,
+}
