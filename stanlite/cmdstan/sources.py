@@ -8,7 +8,7 @@ from stanlite.data.writers import to_json
 from stanlite.errors import UnsupportedError
 from stanlite.rewrite.names import Namer
 from stanlite.syntax import ast
-from stanlite.syntax.tables import load_tables
+from stanlite.syntax.grammar import literals
 from stanlite.syntax.walk import map_children, walk
 
 _NAMING = (ast.Declare, ast.For, ast.ForEach, ast.Argument)
@@ -20,7 +20,7 @@ class Printed:
     def __init__(self, program: ast.Program) -> None:
         names = {node.name for node in walk(program) if isinstance(node, _NAMING)}
         namer = Namer(program)
-        self._names = {name: namer.fresh(name + "_") for name in sorted(names & set(load_tables().literals))}
+        self._names = {name: namer.fresh(name + "_") for name in sorted(names & set(literals()))}
         self._program: ast.Program = self._renamed(program) if self._names else program
         self.text = str(self._program)
 

@@ -194,7 +194,14 @@ class SizedType(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class Declare(Node):
+class WithRole(Node):
+    """A statement that `// @prior` or `// @likelihood` may follow."""
+
+    role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Declare(WithRole):
     """One variable: `real a, b;` is two of these."""
 
     name: str
@@ -203,7 +210,7 @@ class Declare(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class Assign(Node):
+class Assign(WithRole):
     """`place op= value`. A place is a variable, or an `Indexed`, `Member` or `TupleLiteral` of places."""
 
     place: Expr
@@ -212,7 +219,7 @@ class Assign(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class Tilde(Node):
+class Tilde(WithRole):
     """`variate ~ distribution(args) T[lower, upper]`; `density` is the checked `_lupdf` or `_lupmf` call."""
 
     variate: Expr
@@ -221,14 +228,12 @@ class Tilde(Node):
     lower: Expr | None = None
     upper: Expr | None = None
     density: Call | None = field(default=None, compare=False, repr=False, kw_only=True)
-    role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
     group: int = field(default=0, compare=False, repr=False, kw_only=True)  # Terms that share a weight.
 
 
 @dataclass(frozen=True, slots=True)
-class TargetAdd(Node):
+class TargetAdd(WithRole):
     value: Expr
-    role: Role | None = field(default=None, compare=False, repr=False, kw_only=True)
     group: int = field(default=0, compare=False, repr=False, kw_only=True)  # Terms that share a weight.
 
 
@@ -238,7 +243,7 @@ class JacobianAdd(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class CallStatement(Node):
+class CallStatement(WithRole):
     call: Call
 
 
@@ -249,7 +254,7 @@ class Message(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class Return(Node):
+class Return(WithRole):
     value: Expr | None = None
 
 
@@ -269,26 +274,26 @@ class Skip(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class Block(Node):
+class Block(WithRole):
     body: tuple[Stmt, ...]
     profile: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class If(Node):
+class If(WithRole):
     condition: Expr
     then: Stmt
     otherwise: Stmt | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class While(Node):
+class While(WithRole):
     condition: Expr
     body: Stmt
 
 
 @dataclass(frozen=True, slots=True)
-class For(Node):
+class For(WithRole):
     name: str
     lower: Expr
     upper: Expr
@@ -296,7 +301,7 @@ class For(Node):
 
 
 @dataclass(frozen=True, slots=True)
-class ForEach(Node):
+class ForEach(WithRole):
     name: str
     container: Expr
     body: Stmt

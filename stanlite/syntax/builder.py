@@ -21,9 +21,6 @@ _MAX_DIGITS = 400
 
 
 class Builder:
-    def __call__(self, method: str, span: Span, children: list[Any]) -> Any:
-        return getattr(self, method)(span, *children)
-
     def items(self, span: Span, *items: Any) -> tuple[Any, ...]:
         return items
 

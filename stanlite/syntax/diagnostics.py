@@ -3,11 +3,11 @@
 from difflib import get_close_matches
 
 from stanlite.errors import ProgramError
-from stanlite.syntax.automaton import acceptable
 from stanlite.syntax.brackets import STRUCTURED_KEYWORDS, TYPE_KEYWORDS, Outline
+from stanlite.syntax.grammar import END
+from stanlite.syntax.lalr import acceptable
 from stanlite.syntax.lexer import CLOSERS, Token
 from stanlite.syntax.spans import Span
-from stanlite.syntax.tables import END
 
 BLOCKS = {
     "functions": "functions",

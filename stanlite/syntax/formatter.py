@@ -3,20 +3,28 @@
 from dataclasses import replace
 
 from stanlite.errors import ProgramError, warn
+from stanlite.syntax.grammar import literals
 from stanlite.syntax.layout import lay_out
 from stanlite.syntax.lexer import IncludePaths, Token, scan
 from stanlite.syntax.page import Page
 from stanlite.syntax.parser import modernise, parse_tokens
+from stanlite.syntax.role_comments import commented_statements
 from stanlite.syntax.spans import Source
-from stanlite.syntax.tables import load_tables
 
 
 def format_source(text: str, filename: str = "<string>", include_paths: IncludePaths = ()) -> str:
     """The same program in current syntax. Included files are read, and left as they are."""
     scanned = scan(text, filename, include_paths)
     tokens, _ = modernise(scanned)
-    parse_tokens(tokens, "only_functions" if filename.endswith(".stanfunctions") else "program")
-    page = Page([aside for aside in scanned.asides if aside.source is scanned.source])
+    tree = parse_tokens(tokens, "only_functions" if filename.endswith(".stanfunctions") else "program")
+    owners = commented_statements(tree if isinstance(tree, tuple) else [tree], scanned.asides)
+    # A role comment must stay on the line where its statement ends, whatever else was on that line.
+    asides = [
+        replace(aside, start=owners[aside].span.end) if aside in owners else aside
+        for aside in scanned.asides
+        if aside.source is scanned.source
+    ]
+    page = Page(sorted(asides, key=lambda aside: aside.start))
     for line in lay_out(_rename_reserved(tokens, scanned.source)):
         page.write(line.depth, [word for word in line.words if word.token.source is scanned.source])
     return page.finish()
@@ -26,7 +34,7 @@ def _rename_reserved(tokens: list[Token], source: Source) -> list[Token]:
     """Add `_` to each name that has since become a keyword."""
     names = {token.text for token in tokens if token.kind == "NAME"}
     renamed = {}
-    for name in sorted(names.intersection(load_tables().literals)):
+    for name in sorted(names.intersection(literals())):
         renamed[name] = name + "_"
         while renamed[name] in names:
             renamed[name] += "_1"

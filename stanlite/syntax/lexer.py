@@ -9,9 +9,9 @@ from pathlib import Path
 
 from stanlite.errors import ProgramError
 from stanlite.syntax.files import normalise, read_source
+from stanlite.syntax.grammar import END, literals, patterns
 from stanlite.syntax.limits import MAX_BRACKETS, MAX_CHARACTERS, MAX_INCLUDE_DEPTH, MAX_INCLUDES
 from stanlite.syntax.spans import Source, Span
-from stanlite.syntax.tables import END, load_tables
 
 IncludePaths = Iterable[str | os.PathLike[str]]
 
@@ -64,18 +64,17 @@ def scan(text: str, filename: str, include_paths: IncludePaths = ()) -> Scan:
 
 @cache
 def _vocabulary() -> tuple[re.Pattern[str], frozenset[str]]:
-    tables = load_tables()
-    signs = sorted((text for text in tables.literals if not text[0].isalpha()), key=len, reverse=True)
-    patterns = tables.patterns | {
+    signs = sorted((text for text in literals() if not text[0].isalpha()), key=len, reverse=True)
+    kinds = patterns() | {
         "INCLUDE": _INCLUDE,
         "OLD_COMMENT": r"\#[^\n]*",
         "UNCLOSED": r'/\*|"',
         "SIGN": "|".join(map(re.escape, signs)),
         "STRAY": r"[\s\S]",
     }
-    space = patterns.pop("SPACE")
-    choices = "|".join(f"(?P<{kind}>{pattern})" for kind, pattern in patterns.items())
-    return re.compile(f"(?:{space})?+(?:{choices}|$)"), frozenset(tables.literals)
+    space = kinds.pop("SPACE")
+    choices = "|".join(f"(?P<{kind}>{pattern})" for kind, pattern in kinds.items())
+    return re.compile(f"(?:{space})?+(?:{choices}|$)"), frozenset(literals())
 
 
 class _Lexer:
@@ -91,13 +90,13 @@ class _Lexer:
                 f"{self.result.source.filename} is longer than the limit of {MAX_CHARACTERS:,} characters",
                 hint="pass long lists of numbers as data",
             )
-        pattern, literals = _vocabulary()
+        pattern, fixed = _vocabulary()
         for match in pattern.finditer(source.text):
             kind = match.lastgroup
             if kind is None:
                 break
             text, end = match[kind], match.end()
-            token = Token(text if text in literals else kind, text, source, end - len(text), end)
+            token = Token(text if text in fixed else kind, text, source, end - len(text), end)
             if kind in {"COMMENT", "OLD_COMMENT", "INCLUDE"}:
                 self.result.asides.append(token)
                 if kind == "INCLUDE":

@@ -62,7 +62,7 @@ class Page:
     def put_asides(self, before: int, indent: int, keep_blanks: bool) -> bool:
         """Write the comments and includes that come before this offset. Whether there were any."""
         count = len(self.asides)
-        while self.asides and self.asides[0].start < before:
+        while self.asides and self.asides[0].start <= before:
             aside = self.asides.popleft()
             line_ends = _line_ends_before(aside)
             stands_alone = (

@@ -4,14 +4,14 @@ from typing import Any, cast
 
 from stanlite.errors import ProgramError, warn
 from stanlite.syntax.ast import Expr, Function, Program, Stmt
-from stanlite.syntax.automaton import Stuck, run
-from stanlite.syntax.builder import Builder
 from stanlite.syntax.call_depth import limit_call_depth
 from stanlite.syntax.diagnostics import explain
 from stanlite.syntax.files import read_source
+from stanlite.syntax.lalr import UnexpectedToken, parse_from
 from stanlite.syntax.lexer import IncludePaths, Scan, Token, scan
 from stanlite.syntax.old_functions import old_functions
 from stanlite.syntax.old_syntax import Editor, Removal, array_types, arrows, free_names
+from stanlite.syntax.role_comments import with_roles
 
 __all__ = ["parse_expression", "parse_functions", "parse_program", "parse_statements", "read_source"]
 
@@ -60,9 +60,9 @@ def modernise(scanned: Scan) -> tuple[list[Token], list[Removal]]:
 
 def parse_tokens(tokens: list[Token], start: str) -> Any:
     try:
-        return run(tokens, start, Builder())
-    except Stuck as stuck:
-        raise explain(tokens, stuck.position, start) from None
+        return parse_from(start, tokens)
+    except UnexpectedToken as fault:
+        raise explain(tokens, fault.position, start) from None
 
 
 def _parse(scanned: Scan, start: str, strict: bool) -> Any:
@@ -71,7 +71,7 @@ def _parse(scanned: Scan, start: str, strict: bool) -> Any:
         first = removals[0]
         hint = f"write {first.instead}; `stanlite format` updates a whole program"
         raise ProgramError(f"Stan no longer allows {first.what}", first.span.location, hint)
-    tree = parse_tokens(tokens, start)
+    tree = with_roles(parse_tokens(tokens, start), scanned.asides)
     if start in ("program", "only_functions"):
         limit_call_depth(tree.functions if start == "program" else tree)
     if removals:

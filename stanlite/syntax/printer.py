@@ -61,7 +61,23 @@ def _function(function: ast.Function, indent: str) -> Iterator[str]:
         yield from _headed(head, function.body, indent)
 
 
+def _role(statement: Stmt) -> ast.Role | None:
+    return statement.role if isinstance(statement, ast.WithRole) else None
+
+
 def _lines(statement: Stmt, indent: str) -> list[str]:
+    lines = _plain_lines(statement, indent)
+    if role := _role(statement):
+        lines[-1] += f" // @{role.value}"
+    return lines
+
+
+def _last_part(statement: Stmt) -> Stmt:
+    """Braced if it has a role, since a comment at its end would go to the statement around it."""
+    return ast.Block((statement,)) if _role(statement) else statement
+
+
+def _plain_lines(statement: Stmt, indent: str) -> list[str]:
     match statement:
         case ast.Block(body, profile):
             opening = "{" if profile is None else f'profile("{profile}") {{'
@@ -70,11 +86,11 @@ def _lines(statement: Stmt, indent: str) -> list[str]:
         case ast.If():
             return _branches(statement, indent)
         case ast.While(condition, loop):
-            return _headed(f"while ({print_expression(condition)})", loop, indent)
+            return _headed(f"while ({print_expression(condition)})", _last_part(loop), indent)
         case ast.For(name, lower, upper, loop):
-            return _headed(f"for ({name} in {_range(lower, upper)})", loop, indent)
+            return _headed(f"for ({name} in {_range(lower, upper)})", _last_part(loop), indent)
         case ast.ForEach(name, container, loop):
-            return _headed(f"for ({name} in {print_expression(container)})", loop, indent)
+            return _headed(f"for ({name} in {print_expression(container)})", _last_part(loop), indent)
         case ast.Declare(name, declared, value):
             text = f"{print_sized_type(declared)} {name}" + (f" = {print_expression(value)}" if value else "")
         case ast.Assign(place, value, op):
@@ -122,9 +138,10 @@ def _branches(statement: ast.If, indent: str) -> list[str]:
     prefix = ""
     while isinstance(rest, ast.If):
         then = ast.Block((rest.then,)) if rest.otherwise and _takes_else(rest.then) else rest.then
+        then = then if rest.otherwise else _last_part(then)
         lines += _headed(f"{prefix}if ({print_expression(rest.condition)})", then, indent)
-        rest, prefix = rest.otherwise, "else "
-        if rest is not None and _is_braced(then):
+        rest, prefix = rest.otherwise and _last_part(rest.otherwise), "else "
+        if rest is not None and _is_braced(then) and not _role(then):
             lines.pop()
             prefix = "} else "
     return lines if rest is None else lines + _headed(prefix.rstrip(), rest, indent)

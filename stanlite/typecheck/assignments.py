@@ -19,7 +19,7 @@ def check_assignment(stmt: ast.Assign, scope: Scope) -> ast.Assign:
         require_assignable(value, place.type, hints.quoted(place, "the variable"))
     else:
         _check_compound(stmt, stmt.op, place, value)
-    return ast.Assign(place, value, stmt.op, span=stmt.span)
+    return ast.Assign(place, value, stmt.op, span=stmt.span, role=stmt.role)
 
 
 def require_assignable(value: ast.Expr, wanted: Type, name: str) -> None:

@@ -27,7 +27,7 @@ def check_declaration(stmt: ast.Declare, scope: Scope, binder: Binder = Binder.L
     value = stmt.value and typed(stmt.value, scope)
     if value:
         require_assignable(value, type_, stmt.name)
-    return ast.Declare(stmt.name, declared, value, span=stmt.span)
+    return ast.Declare(stmt.name, declared, value, span=stmt.span, role=stmt.role)
 
 
 def _sized_type(declared: ast.SizedType, scope: Scope, binder: Binder) -> ast.SizedType:

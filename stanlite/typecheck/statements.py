@@ -27,19 +27,20 @@ def check_statement(stmt: ast.Stmt, scope: Scope) -> ast.Stmt:
             return _return(stmt, scope)
         case ast.If(condition, then, otherwise):
             condition = typed_condition(condition, scope)
-            return ast.If(condition, _branch(then, scope), otherwise and _branch(otherwise, scope), span=span)
+            then, otherwise = _branch(then, scope), otherwise and _branch(otherwise, scope)
+            return replace(stmt, condition=condition, then=then, otherwise=otherwise)
         case ast.Block():
             return check_block(stmt, scope)
-        case ast.For(name, lower, upper, body):
+        case ast.For(_, lower, upper):
             lower, upper = (typed_int(end, "the end of a loop's range", scope) for end in (lower, upper))
-            return ast.For(name, lower, upper, _loop_body(stmt, INT, scope), span=span)
-        case ast.ForEach(name, container):
+            return replace(stmt, lower=lower, upper=upper, body=_loop_body(stmt, INT, scope))
+        case ast.ForEach(_, container):
             container = typed(container, scope)
-            return ast.ForEach(name, container, _loop_body(stmt, _item_type(container), scope), span=span)
+            return replace(stmt, container=container, body=_loop_body(stmt, _item_type(container), scope))
         case ast.While(condition, body):
             condition = typed_condition(condition, scope)
             with scope.nested(loop=True):
-                return ast.While(condition, check_statement(body, scope), span=span)
+                return replace(stmt, condition=condition, body=check_statement(body, scope))
         case ast.Message(keyword, parts):
             return ast.Message(keyword, tuple(typed_message_part(part, scope) for part in parts), span=span)
         case ast.Tilde():
@@ -51,7 +52,7 @@ def check_statement(stmt: ast.Stmt, scope: Scope) -> ast.Stmt:
             require_jacobian("`jacobian +=`", stmt, scope)
             return ast.JacobianAdd(_increment(value, "jacobian", scope), span=span)
         case ast.CallStatement(call):
-            return ast.CallStatement(_void_call(call, scope), span=span)
+            return replace(stmt, call=_void_call(call, scope))
         case ast.Break() | ast.Continue():
             if not scope.loop_depth:
                 word = "break" if isinstance(stmt, ast.Break) else "continue"
@@ -65,9 +66,7 @@ def check_statement(stmt: ast.Stmt, scope: Scope) -> ast.Stmt:
 
 def check_block(block: ast.Block, scope: Scope) -> ast.Block:
     with scope.nested():
-        return ast.Block(
-            tuple([check_statement(stmt, scope) for stmt in block.body]), block.profile, span=block.span
-        )
+        return replace(block, body=tuple([check_statement(stmt, scope) for stmt in block.body]))
 
 
 def _branch(stmt: ast.Stmt, scope: Scope) -> ast.Stmt:
@@ -128,4 +127,4 @@ def _return(stmt: ast.Return, scope: Scope) -> ast.Return:
     if not promotes(value.type, result):
         hint = hints.conversion(value, result) or f"declare it `{value.type} {name}(...)`"
         raise error(f"`{name}` must return {hints.a(result)}, not {hints.a(value.type)}", value, hint)
-    return ast.Return(value, span=stmt.span)
+    return replace(stmt, value=value)

@@ -14,7 +14,7 @@ with atheris.instrument_imports(include=["stanlite.syntax", "stanlite.structure"
     from stanlite.programs import check, parse
     from stanlite.syntax.files import decode
     from stanlite.syntax.formatter import format_source
-    from stanlite.syntax.tables import load_tables
+    from stanlite.syntax.grammar import literals
 
 from tests.fuzz.harness import fuzz
 from tests.support.syntax import EVERYTHING
@@ -76,4 +76,4 @@ def seeds():
 
 
 if __name__ == "__main__":
-    fuzz(target, seeds(), [*load_tables().literals, *WORDS], INCLUDED)
+    fuzz(target, seeds(), [*literals(), *WORDS], INCLUDED)

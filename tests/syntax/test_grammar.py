@@ -4,29 +4,34 @@ import sys
 
 from lark import Lark
 
-from stanlite.syntax.tables import grammar_text
+from stanlite.syntax.grammar import grammar_text
 from tests.support.shared import ROOT
 from tests.support.syntax import EVERYTHING
 
 
-def imports_lark(cache):
+def analyses_grammar(cache):
     """Parse in a new process that starts in the checkout's root."""
-    code = "import sys, stanlite.syntax.parser as p; p.parse_expression('1'); print('lark' in sys.modules)"
+    code = """
+import lark.lark, stanlite.syntax.parser as p
+loads, load = [], lark.lark.load_grammar
+lark.lark.load_grammar = lambda *arguments: loads.append(1) or load(*arguments)
+assert p.parse_expression("(1) + 2").span.end == 7
+print(bool(loads))"""
     environment = os.environ | {"STANLITE_CACHE_DIR": str(cache)}
     return subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment).strip() == b"True"
 
 
-def test_tables_are_cached_and_a_damaged_cache_is_replaced(tmp_path):
-    assert imports_lark(tmp_path)
-    assert not imports_lark(tmp_path)
+def test_the_parser_is_cached_and_a_damaged_cache_is_replaced(tmp_path):
+    assert analyses_grammar(tmp_path)
+    assert not analyses_grammar(tmp_path)
     for entry in tmp_path.iterdir():
         entry.write_bytes(entry.read_bytes()[:-10])
-    assert imports_lark(tmp_path)
+    assert analyses_grammar(tmp_path)
 
 
 def test_parsing_needs_no_cache(tmp_path):
     (tmp_path / "file").touch()
-    assert imports_lark(tmp_path / "file" / "cache")
+    assert analyses_grammar(tmp_path / "file" / "cache")
 
 
 def test_lark_alone_parses_with_the_grammar():
