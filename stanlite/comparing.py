@@ -28,11 +28,11 @@ def compare(
     executor: Any = None,
     **settings: Any,
 ) -> Comparison:
-    """Log evidences, Bayes factors and posterior probabilities of named results or models.
+    """Log evidences, Bayes factors and posterior model probabilities, as a `Comparison`.
 
-    `prior_odds` has a positive weight for each, in order or by name; they are equal by default. The evidence of
-    each `Model` is estimated with `settings`, on the `executor` if there is one. That of a fit comes from its
-    draws.
+    `models` maps two or more names to models, fits or evidence results. `prior_odds` has a positive weight for
+    each, in order or by name; they are equal by default. The evidence of each `Model` is estimated with
+    `settings`, on the `executor` if there is one. That of a fit comes from its draws.
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')

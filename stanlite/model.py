@@ -61,12 +61,15 @@ class Restriction(NamedTuple):
 
 
 class Model:
-    """A program, from a file or from `code`, and its data: a path, a mapping or a data frame.
+    """A Stan program with its data, which can be evaluated, sampled and optimised, and gives its evidence.
 
-    `observed` names the data that are observations, where the analysis would get that wrong. `seed` fixes the
-    draws of `_rng` functions in transformed data. Without it, `sample` and `optimize` draw them from their own
-    seeds, and all else uses those of seed 0. Code is compiled when it is first needed, and kept on disk: by
-    LLVM directly or, with `backend="numba"`, by numba.
+    The program is the file `stan_file` or the text `code`, and `include_paths` are folders for its `#include`s.
+    `data` is a path (JSON, R dump, CSV, TSV or .npz), a mapping, a data frame, or a list of these. `observed`
+    names the data that are observations, where the analysis would get that wrong.
+
+    `seed` fixes the draws of `_rng` functions in transformed data. Without it, `sample` and `optimize` draw
+    them from their own seeds, and all else uses those of seed 0. Code is compiled when it is first needed, and
+    kept on disk: by LLVM directly or, with `backend="numba"`, by numba.
     """
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
@@ -158,7 +161,9 @@ class Model:
 
     @checked_call
     def with_data(self, data: object) -> Model:
-        """The same program with other data. Nothing is compiled again."""
+        """A new model of the same program with other `data`, in any form that `Model` takes. Nothing is
+        compiled again.
+        """
         model = copy.copy(self)
         model._set_data(data)
         warn_of(model._departures())
@@ -264,10 +269,12 @@ class Model:
         on_reject: str = "raise",
         **unknown: Never,
     ) -> Any:
-        """At one point, or at each row of a batch. Constants are kept, unless `propto` asks for Stan's value.
+        """The log density at the unconstrained point `u`, as a float, or at each row of a batch, as an array.
 
-        `threads` divide a batch's rows, or one point's terms. A rejected point raises, with the Stan line; with
-        `on_reject="-inf"` it gives that value. An error in the program, such as a bad index, always raises.
+        `jacobian` adds the log Jacobian of the constraints. Constants are kept, unless `propto` asks for Stan's
+        value. `threads` divide a batch's rows, or one point's terms. A rejected point raises, with the Stan
+        line; with `on_reject="-inf"` it gives that value. An error in the program, such as a bad index, always
+        raises.
         """
         return self._evaluate(u, jacobian, propto, False, threads, on_reject, unknown)[0]
 
@@ -281,7 +288,12 @@ class Model:
         on_reject: str = "raise",
         **unknown: Never,
     ) -> tuple[Any, FloatArray]:
-        """As `log_density`, with the gradient. That is zero at a point for which `on_reject` gives -inf."""
+        """The log density and its gradient, as a pair, at the unconstrained point `u` or at each row of a
+        batch.
+
+        `jacobian`, `propto`, `threads` and `on_reject` are as in `log_density`. The gradient is zero at a point
+        for which `on_reject` gives -inf.
+        """
         return self._evaluate(u, jacobian, propto, True, threads, on_reject, unknown)
 
     @checked_call
@@ -289,9 +301,11 @@ class Model:
         """`log_density(u)` and `log_density_gradient(u)` as numba functions of one unconstrained point.
 
         numba compiles them, whichever `backend` the model has. Python and `numba.njit` code may call them, from
-        any thread. A rejected point gives -inf, with a gradient of zero. A `u` of the wrong length, or an error in
-        the program, raises; under `prange` or `nogil=True` it gives NaN and a warning, as numba may lose an
+        any thread. A rejected point gives -inf, with a gradient of zero. A `u` of the wrong length, or an error
+        in the program, raises; under `prange` or `nogil=True` it gives NaN and a warning, as numba may lose an
         exception there.
+
+        `jacobian` and `propto` are as in `log_density`, and are fixed for both functions.
         """
         weights = _WEIGHTS[options.flag("jacobian", jacobian)]
         return self._density.numba_functions(weights, options.flag("propto", propto))
@@ -300,7 +314,7 @@ class Model:
     def constrain(
         self, u: ArrayLike, *, include_derived: bool = False, seed: int | None = None
     ) -> dict[str, Any]:
-        """The parameters' values by name, at one point or at each row of a batch.
+        """The parameters' values by name, at the unconstrained point `u` or at each row of a batch.
 
         `include_derived` adds the transformed parameters and generated quantities. Their `_rng` functions draw
         afresh on each call, unless `seed` is given.
@@ -312,16 +326,19 @@ class Model:
 
     @checked_call
     def unconstrain(self, values: Mapping[str, Any]) -> FloatArray:
+        """The vector of unconstrained coordinates for `values`, which has each parameter's value by name."""
         return self._density.unconstrain(read_data(values))
 
     @checked_call
     def log_prior(self, values: Mapping[str, Any]) -> float:
-        """The prior's terms at constrained values, with constants and with no Jacobian."""
+        """The sum of the prior's terms at the parameters' `values` by name, with constants and with no
+        Jacobian.
+        """
         return self._density.terms_at_values(read_data(values))[0]
 
     @checked_call
     def log_likelihood(self, values: Mapping[str, Any]) -> float:
-        """The likelihood's terms at constrained values, with constants."""
+        """The sum of the likelihood's terms at the parameters' `values` by name, with constants."""
         return self._density.terms_at_values(read_data(values))[1]
 
     @checked_call
@@ -367,9 +384,10 @@ class Model:
 
     @checked_call
     def restrict(self, fixed: Mapping[str, Any]) -> Model:
-        """The model with parameters or parts of them, such as `"beta[1]"`, fixed at constrained values.
+        """A new model in which some parameters, or parts of them, are held at constrained values.
 
-        The values become data. Part of a structured type is fixed as `"unconstrained(theta)[1]"`.
+        `fixed` maps names such as `"sigma"` or `"beta[1]"` to the values, which become data. Part of a
+        structured type is fixed as `"unconstrained(theta)[1]"`.
         """
         from stanlite.rewrite.restrict import restrict
 
@@ -424,7 +442,14 @@ class Model:
 
     @checked_call
     def sample(self, **settings: Any) -> Fit:
-        """Draw from the posterior with NUTS. The settings have CmdStanPy's names and defaults."""
+        """Draw from the posterior with NUTS, and return a `Fit`. After Ctrl-C it has the finished draws.
+
+        The `settings` have CmdStanPy's names and defaults: `chains` (4), `iter_warmup` (1000), `iter_sampling`
+        (1000), `seed`, `inits`, `adapt_delta` (0.8), `max_treedepth` (10), `thin`, `metric`, `inv_metric`,
+        `step_size`, `parallel_chains`, `threads_per_chain`, `fixed_param`, `adapt_engaged`, `adapt_init_phase`,
+        `adapt_metric_window`, `adapt_step_size` and `show_progress`. Besides those, `adapt_from="gradients"`
+        learns the metric from gradients too, and an `executor` runs the chains elsewhere.
+        """
         from stanlite.inference.nuts.sampling import sample
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
@@ -434,7 +459,12 @@ class Model:
 
     @checked_call
     def optimize(self, jacobian: bool = False, **settings: Any) -> Optimum:
-        """The posterior mode on the constrained scale or, with `jacobian`, on the unconstrained one."""
+        """The posterior mode by L-BFGS, as an `Optimum`.
+
+        It is the mode on the constrained scale or, with `jacobian`, on the unconstrained one. The `settings`
+        are `seed`, `inits`, `iter` (2000), `tol_grad` (1e-8), `history_size` (20), and `require_converged`,
+        which if False gives the last point with a warning in place of an error.
+        """
         from stanlite.inference.optimisation import optimize
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
@@ -454,9 +484,14 @@ class Model:
         engine: str = "stanlite",
         **settings: Any,
     ) -> EvidenceResult:
-        """The log marginal likelihood, with `tolerance` as the standard error to reach.
+        """Estimate the log marginal likelihood. Returns an `EvidenceResult`, which says whether it is reliable.
 
-        With `engine="cmdstan"`, CmdStan samples the restricted models of ikde.
+        `method` is "auto", "bridge", "importance", "inla", "smc", "ti", "ikde", "quadrature", "laplace" or
+        "chib". It works until the standard error is `tolerance`, or time is up. One `seed` gives one result,
+        and None a new one each time. With `engine="cmdstan"`, CmdStan samples the restricted models of ikde.
+
+        The `settings` depend on the method. Most take `max_seconds` (60), `threads`, `inits`, `show_progress`
+        and the sampler's options, and some take the `draws` of an earlier fit. See docs/evidence.md.
         """
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.fingerprints import own_seed
@@ -517,9 +552,10 @@ class Model:
 
     @checked_call
     def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:
-        """The normalised log posterior density of constrained values. The settings are those of `evidence`.
+        """The normalised log posterior density at the parameters' `values` by name, with its standard error.
 
-        It is the joint density less the log integral, which stays accurate far out where no draws fall.
+        It is the joint density less the log integral, which stays accurate far out where no draws fall. The
+        `settings` are those of `evidence`. Returns a `PosteriorDensity`.
         """
         from stanlite.results.evidence import PosteriorDensity
 
