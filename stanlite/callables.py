@@ -30,9 +30,10 @@ _DEMOTION_COST = 10_000  # Reading 2.0 as an int is a last resort.
 
 @checked_call
 def functions(source: Path, include_paths: Sequence[Path] = (), seed: int | None = None) -> "Functions":
-    """The functions of a program, a functions block or bare definitions, given as a path or as text.
+    """Stan functions to call from Python. Returns an object that has each as an attribute.
 
-    `seed` starts the stream of random numbers that the `_rng` functions share.
+    `source` is a program, a functions block or bare definitions, as a path or as text, and `include_paths` are
+    folders for its `#include`s. `seed` starts the stream of random numbers that the `_rng` functions share.
     """
     return Functions(defined_functions(source, include_paths), np.random.default_rng(seed_or_random(seed)))
 

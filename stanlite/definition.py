@@ -22,11 +22,14 @@ def define(
     seed: int | None = None,
     backend: str = "llvm",
 ) -> Model:
-    """Assemble a model, in which the two lists of statements decide what is prior and what likelihood.
+    """Assemble a `Model` from parts, in which the statements of `priors` and of `likelihood` have just those
+    roles.
 
-    `data` maps each name to `(type, value)`, or to a value whose type is inferred; `parameters` maps each
-    to its type; a derived block maps each to `(type, expression)`. Any block may instead be Stan text or
-    a list of statements; data declared in that way come from `values`, as they would for a `Model`.
+    `data` maps each name to `(type, value)`, or to a value whose type is inferred, and `parameters` maps each
+    to its type. `transformed_data`, `transformed_parameters` and `generated_quantities` map each to `(type,
+    expression)`. `functions` has definitions in Stan. Any block may instead be Stan text or a list of
+    statements; data declared in that way come from `values`, as they would for a `Model`. `seed` and `backend`
+    are those of `Model`.
     """
     program, given = assemble(
         data,

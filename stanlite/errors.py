@@ -34,6 +34,9 @@ class StanliteError(Exception):
     """A fault in the user's program, data or call: its cause, its place if it has one, and a way out."""
 
     def __init__(self, problem: str, location: Location | None = None, hint: str | None = None) -> None:
+        """`problem` says what is wrong, `location` where in a file, and `hint` what to do. Each is an
+        attribute.
+        """
         super().__init__(problem, location, hint)  # All three, so that it survives pickling.
         self.problem, self.location, self.hint = problem, location, hint
 

@@ -33,9 +33,9 @@ _MOST_MOVES = 30  # Ways to change one group of variables.
 
 @checked_call
 def evaluate(text: str, /, data: object = None, **values: Any) -> Any:
-    """The value of an expression, or what statements add to `target`, with all constants.
+    """Run the Stan `text`. Returns an expression's value, or what statements add to `target`, with all constants.
 
-    Variables are keyword arguments, or come from `data`, which is anything that `Model` takes. An array of
+    Variables are the keywords `values`, or come from `data`, which is anything that `Model` takes. An array of
     one dimension is a vector, or a Stan array where only that type-checks; one of two is a matrix. Where its whole
     numbers give one result as ints and another as reals, `types` must say which they are. Unless the text has
     variables of these names, four keywords are options:

@@ -17,9 +17,10 @@ Path = str | os.PathLike[str]
 def parse(
     text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
 ) -> Program:
-    """The tree of a program, with its syntax checked. `str` of it is Stan again.
+    """Parse the Stan program `text`, and return its syntax tree. `str` of the tree is Stan again.
 
-    Older syntax is translated, unless `strict`. `filename` is for messages, and its folder for `#include`.
+    Older syntax is translated, unless `strict`. `filename` is for messages. An `#include` is sought in its
+    folder and in `include_paths`. A syntax error raises `ProgramError`.
     """
     if not isinstance(text, str):
         raise UsageError(f"a program must be text, not {type(text).__name__}")
@@ -37,9 +38,10 @@ def parse(
 def check(
     text: str, include_paths: Sequence[Path] = (), strict: bool = False, filename: str = "<string>"
 ) -> Program:
-    """As `parse`, with types checked too, and what stanlite cannot run refused.
+    """Parse the Stan program `text` and check its types. Returns the typed tree, or raises `ProgramError`.
 
-    With `strict` the verdict is that of stanc 2.39.
+    What stanlite cannot run is refused, unless `strict`, with which the verdict is that of stanc 2.39.
+    `include_paths` and `filename` are as in `parse`.
     """
     program = check_program(parse(text, include_paths, strict, filename), strict)
     if not strict:

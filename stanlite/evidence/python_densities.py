@@ -42,10 +42,13 @@ _TASKS = 32
 def quadrature(log_density: Function, inits: ArrayLike, **settings: Any) -> EvidenceResult:
     """The log integral of exp(`log_density`), a function of a vector, by iterative Gauss-Hermite quadrature.
 
-    It is the log evidence if the function keeps the constants of the likelihood and of proper priors.
-    `lower` and `upper` bound the elements, and `names` label them. A `vectorized` function takes a row for
-    each point. `monitor` maps a point to named quantities, `log_likelihood` gives the deviance, and an
-    `executor` shares out the nodes. The other settings are those of `evidence(method="quadrature")`.
+    It is the log evidence if the function keeps the constants of the likelihood and of proper priors. `lower`
+    and `upper` bound the elements, and `names` label them. A `vectorized` function takes a row for each point.
+    `monitor` maps a point to named quantities, `log_likelihood` gives the deviance, and an `executor` shares
+    out the nodes. The other settings are those of `evidence(method="quadrature")`.
+
+    The search for the mode starts at the vector `inits`. All the options above are keywords in `settings`.
+    Returns an `EvidenceResult`, whose `details` have the grid and the moments.
     """
     return _run("quadrature", integrate, log_density, inits, settings)
 
@@ -53,7 +56,12 @@ def quadrature(log_density: Function, inits: ArrayLike, **settings: Any) -> Evid
 @shown_as("Laplace's method")
 @checked_call
 def laplace(log_density: Function, inits: ArrayLike, **settings: Any) -> EvidenceResult:
-    """As `quadrature`, by Laplace's method, with the settings of `evidence(method="laplace")`."""
+    """The log integral of exp(`log_density`), a function of a vector, by Laplace's method.
+
+    The search for the mode starts at the vector `inits`. The `settings` are those with which `quadrature`
+    describes the function, and those of `evidence(method="laplace")`. Returns an `EvidenceResult`, whose
+    `details` have the mode and the covariance.
+    """
     return _run("laplace", approximate, log_density, inits, settings)
 
 

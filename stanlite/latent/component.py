@@ -23,15 +23,19 @@ class Component:
         raise NotImplementedError("the component does not define it")
 
     def Q(self, theta: FloatArray) -> Any:
-        """The precision, whole or its upper triangle; or a vector of the graph's upper triangle, row by row."""
+        """The precision at `theta`: whole, its upper triangle, or a vector of the graph's upper triangle, row
+        by row.
+        """
         raise NotImplementedError("the component does not define it")
 
     def mu(self, theta: FloatArray) -> Any:
-        """The mean. None is zero."""
+        """The mean at the hyperparameters `theta`. None is zero."""
         return None
 
     def log_norm_const(self, theta: FloatArray) -> float | None:
-        """(log |Q| - n log 2π) / 2, over the non-zero eigenvalues if Q is intrinsic. None has it computed."""
+        """(log |Q| - n log 2π) / 2 at `theta`, over the non-zero eigenvalues if Q is intrinsic. None has it
+        computed.
+        """
         return None
 
     def initial(self) -> Sequence[float]:
@@ -39,7 +43,7 @@ class Component:
         return ()
 
     def log_prior(self, theta: FloatArray) -> float:
-        """The log density of θ itself, so with the Jacobian from any natural parameters."""
+        """The log density of `theta` itself, so with the Jacobian from any natural parameters."""
         raise NotImplementedError("a component with hyperparameters must define it")
 
     def names(self) -> Sequence[str] | None:

@@ -59,11 +59,15 @@ def fit(
     draws: int = 0,
     seed: int | None = 1,
 ) -> LatentFit:
-    """The posterior and evidence of responses `y`, whose linear predictor is `offset` plus the sum of `terms`.
+    """Fit a latent Gaussian model by nested Laplace approximation. Returns a `LatentFit`, with its evidence.
 
-    The likelihood is Gaussian unless another is given, and NaN marks a missing response. θ is integrated on a
-    "grid" or a "ccd", more finely with `refine`. `correct` applies importance sampling to the Laplace approximation.
-    `draws` is how many joint draws to keep, which `waic`, `loo` and `to_arviz` need.
+    The linear predictor of the responses `y` is `offset` plus the sum of the named `terms`. NaN marks a missing
+    response. The `likelihood` is Gaussian unless another is given.
+
+    `integration` over the hyperparameters is "auto", "grid" or "ccd", and is finer with `refine`. It aims at
+    the standard error `tolerance`, with at most `max_points` in one grid or sample. `correct` applies
+    importance sampling to the Laplace approximation. `draws` is how many joint draws to keep, which `waic`,
+    `loo` and `to_arviz` need. `seed` fixes those and the importance sampling.
     """
     settings = _Settings(
         options.one_of("integration", integration, ("auto", "grid", "ccd")),

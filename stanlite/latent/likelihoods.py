@@ -28,12 +28,15 @@ class Likelihood:
     _is_log_concave = True
 
     def initial(self) -> Sequence[float]:
+        """Where the search for the likelihood's hyperparameters starts."""
         return self._hyperparameters.initial()
 
     def names(self) -> Sequence[str] | None:
+        """A name for each of the likelihood's hyperparameters."""
         return self._hyperparameters.names()
 
     def log_prior(self, theta: FloatArray) -> float:
+        """The log density of the likelihood's unconstrained hyperparameters `theta`, with any Jacobian."""
         return self._hyperparameters.log_prior(theta)
 
     def _row_axes(self) -> list[Axis]:
@@ -79,7 +82,10 @@ def _require_counts(y: FloatArray, owner: str) -> None:
 
 
 class Gaussian(Likelihood):
-    """y ~ N(η, 1 / (precision * weights))."""
+    """The likelihood y ~ N(η, 1 / (precision * weights)).
+
+    `precision` is a prior or a fixed value, and `weights` is one number or one for each response.
+    """
 
     _is_quadratic = True
 

@@ -25,7 +25,7 @@ def _exp(x: float) -> float:
 @checked_init
 @dataclass(frozen=True, slots=True)
 class Gamma:
-    """On a precision or another positive quantity."""
+    """A gamma prior with this `shape` and `rate`, on a precision or another positive quantity."""
 
     shape: float
     rate: float
@@ -41,7 +41,7 @@ class Gamma:
 @checked_init
 @dataclass(frozen=True, slots=True)
 class Normal:
-    """On the unconstrained value itself."""
+    """A normal prior with this `mean` and standard deviation `sd`, on the unconstrained hyperparameter itself."""
 
     mean: float
     sd: float

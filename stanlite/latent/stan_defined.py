@@ -26,7 +26,11 @@ from stanlite.typecheck.checker import check_program
 
 
 class StanComponent(Component):
-    """The methods of `Component` as Stan functions of the same names, from a path or from text."""
+    """A component whose methods, those of `Component`, are Stan functions of the same names.
+
+    `source` is their path or text, and `include_paths` are folders for its `#include`s. `data` gives the
+    functions' other arguments by name, and `names` label the hyperparameters.
+    """
 
     @checked_call
     def __init__(
@@ -94,9 +98,12 @@ class StanComponent(Component):
 
 
 class StanLikelihood(Likelihood):
-    """`real log_likelihood(y, real eta, ...)` of one response, with `initial` and `log_prior` if it takes `theta`.
+    """A likelihood in Stan: `real log_likelihood(y, real eta, ...)` of one response.
 
-    Data with one more dimension than their argument have an element for each observation.
+    If that takes `theta`, there must be `initial` and `log_prior` too, and `names` label those hyperparameters.
+    `source` is the functions' path or text, and `include_paths` are folders for its `#include`s. `data` gives
+    their other arguments by name. Data with one more dimension than their argument have an element for each
+    observation.
     """
 
     _is_log_concave = False  # For all that is known.

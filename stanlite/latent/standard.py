@@ -22,7 +22,11 @@ _EVEN_LOGIT = Normal(0, 1.7)  # Close to a uniform share.
 
 
 class AR1(BuiltIn):
-    """A stationary series with this marginal `precision`, and `correlation` 2 logistic(θ) - 1 at lag one."""
+    """A stationary autoregression of `size` elements.
+
+    Its marginal `precision`, and its `correlation` at lag one, which is 2 logistic(θ) - 1, are each a prior or
+    a fixed value.
+    """
 
     @checked_call
     def __init__(
@@ -47,7 +51,11 @@ class AR1(BuiltIn):
 
 
 class Exchangeable(BuiltIn):
-    """Elements with this marginal `precision`. A `share` of the variance is common, and is their correlation."""
+    """`size` equally correlated elements.
+
+    Their marginal `precision`, and the `share` of the variance that is common and so is their correlation, are
+    each a prior or a fixed value.
+    """
 
     @checked_call
     def __init__(
@@ -69,9 +77,10 @@ class Exchangeable(BuiltIn):
 
 
 class BYM2(BuiltIn):
-    """A scaled Besag field that has a `share` of the variance 1 / precision, plus independent noise.
+    """A scaled Besag field on the regions of the matrix `adjacency`, plus independent noise.
 
-    Of its 2n elements the first n are that sum, and the rest are the Besag part alone.
+    The field has a `share` of the variance 1 / `precision`; each of those is a prior or a fixed value. Of its
+    2n elements the first n are that sum, and the rest are the Besag part alone.
     """
 
     @checked_call
@@ -105,9 +114,10 @@ class BYM2(BuiltIn):
 
 
 class Fixed(BuiltIn):
-    """Coefficients of `covariates`, with independent normal priors; an `sd` of infinity is a flat one.
+    """Coefficients of `covariates`, with independent normal priors of this `mean` and `sd`.
 
-    `covariates` is a matrix, a data frame, a mapping of columns or one column. None is an intercept.
+    `covariates` is a matrix, a data frame, a mapping of columns or one column. None is an intercept. An `sd` of
+    infinity is a flat prior.
     """
 
     @checked_call

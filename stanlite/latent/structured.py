@@ -49,7 +49,7 @@ class _Structured(BuiltIn):
 
 
 class IID(_Structured):
-    """Independent elements."""
+    """`size` independent normal elements, whose `precision` is a prior or a fixed value."""
 
     @checked_call
     def __init__(self, size: int, *, precision: Setting = VAGUE_PRECISION) -> None:
@@ -90,7 +90,11 @@ class _Walk(_Structured):
 
 
 class RW1(_Walk):
-    """Independent first differences. If `scaled`, the variances have geometric mean 1 / precision."""
+    """A random walk of `size` elements, whose first differences are independent.
+
+    Their `precision` is a prior or a fixed value. `sum_to_zero` constrains the elements' sum. If `scaled`, the
+    elements' variances have geometric mean 1 / precision.
+    """
 
     @checked_call
     def __init__(
@@ -105,7 +109,11 @@ class RW1(_Walk):
 
 
 class RW2(_Walk):
-    """Independent second differences. Its linear `trend` has a flat prior, or else is held at zero."""
+    """A random walk of `size` elements, whose second differences are independent.
+
+    Its linear `trend` has a flat prior, or else is held at zero. `precision`, `sum_to_zero` and `scaled` are as
+    in `RW1`.
+    """
 
     @checked_call
     def __init__(
@@ -145,7 +153,11 @@ def neighbour_structure(owner: str, adjacency: Any, scaled: bool) -> tuple[Any, 
 
 
 class Besag(_Structured):
-    """The intrinsic conditional autoregression. Each connected part is constrained and scaled by itself."""
+    """The intrinsic conditional autoregression on the regions that the symmetric matrix `adjacency` joins.
+
+    `precision`, `sum_to_zero` and `scaled` are as in `RW1`. Each connected part is constrained and scaled by
+    itself.
+    """
 
     @checked_call
     def __init__(
@@ -166,7 +178,10 @@ class Besag(_Structured):
 
 
 class Precision(_Structured):
-    """Q = precision * `matrix`. If that is intrinsic, the rows of `null_space` span where it is zero."""
+    """A component with Q = `precision` * `matrix`, where the first is a prior or a fixed value.
+
+    If the matrix is intrinsic, the rows of `null_space` span where it is zero.
+    """
 
     @checked_call
     def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION, null_space: Any = None) -> None:
@@ -182,7 +197,10 @@ class Precision(_Structured):
 
 
 class Kinship(_Structured):
-    """The covariance is `matrix` / precision. If that is singular, x is confined to its range."""
+    """A component whose covariance is `matrix` / `precision`, where the second is a prior or a fixed value.
+
+    If the matrix is singular, x is confined to its range.
+    """
 
     @checked_call
     def __init__(self, matrix: Any, *, precision: Setting = VAGUE_PRECISION) -> None:

@@ -26,11 +26,12 @@ _NEAR_ONE = Normal(1, 1)
 @checked_init
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Observation i gains `weights[i] * x[replicate[i], group[i], index[i]]`, or else row i of `design` times x.
+    """How the field x of a `component` enters the linear predictor.
 
-    If a component's matrix has labels, `index` or `group` may hold those in place of positions.
-    Replicates are independent. Groups have the precision of the component `between`, times this one's.
-    `constraints` are (A, e), and hold A x = e in each replicate and group.
+    Observation i gains `weights[i] * x[replicate[i], group[i], index[i]]`, or else row i of `design` times x.
+    If a component's matrix has labels, `index` or `group` may hold those in place of positions. Replicates are
+    independent. Groups have the precision of the component `between`, times this one's. `constraints` are (A,
+    e), and hold A x = e in each replicate and group.
     """
 
     component: Component
@@ -47,7 +48,10 @@ class Term:
 @checked_init
 @dataclass(frozen=True, eq=False)
 class Copy:
-    """The x of the term named `of`, used again and multiplied by `scale`, which is a prior or a number."""
+    """The x of the term named `of`, used again and multiplied by `scale`, which is a prior or a number.
+
+    `index`, `weights`, `design`, `replicate` and `group` choose its elements, as in `Term`.
+    """
 
     of: str
     index: Any = None

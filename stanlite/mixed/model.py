@@ -40,11 +40,15 @@ _FLAT = "the flat prior of `beta` is improper, so there is no evidence: give `pr
 
 
 class MixedModel:
-    """y = X beta + Z u + e, with u ~ normal(0, K / tau_u) and e ~ normal(0, I / tau_e).
+    """The linear mixed model y = X beta + Z u + e, with u ~ normal(0, K / tau_u) and e ~ normal(0, I / tau_e).
 
-    K is `kinship`, or the inverse of `kinship_inverse`: an array, a data frame, or the path of a CSV table with a
-    header. By default it is the identity, and so is `Z`. beta has a flat prior unless `prior_covariance` is given,
-    as one variance, a variance for each column, or a matrix. Each precision's prior is a gamma (shape, rate).
+    `y` has the responses, `X` the fixed effects' columns or None, and `Z` the random effects', dense or sparse.
+    K is `kinship`, or the inverse of `kinship_inverse`: an array, a data frame, or the path of a CSV table with
+    a header. By default it is the identity, and so is `Z`.
+
+    beta has a flat prior unless `prior_covariance` is given, as one variance, a variance for each column, or a
+    matrix; its prior is then normal about `prior_mean`. `prior_tau_u` and `prior_tau_e` are the (shape, rate)
+    of each precision's gamma prior.
     """
 
     @checked_call
@@ -80,9 +84,11 @@ class MixedModel:
         kinship_inverse: object = None,
         **priors: Any,
     ) -> MixedModel:
-        """From the columns of a data frame. The `random` columns share their levels, as sire and dam do.
+        """A `MixedModel` of the column `response` of `data`, which is a data frame or a mapping of columns.
 
-        A `fixed` column is categorical if it is not numeric, or is named in `categorical`.
+        The `random` columns share their levels, as sire and dam do. A `fixed` column is categorical if it is
+        not numeric, or is named in `categorical`. `intercept` adds a column of ones. `kinship`,
+        `kinship_inverse` and the keywords in `priors` are those of `MixedModel`.
         """
         options.refuse_unknown(priors, _PRIORS, "`MixedModel.from_frame`")
         model, related = cls.__new__(cls), read_kinship(kinship, kinship_inverse)
@@ -145,9 +151,12 @@ class MixedModel:
         seed: int | None = 1,
         show_progress: bool | None = None,
     ) -> MixedFit:
-        """Gibbs sampling. `inits` has the starting `tau_u` and `tau_e`, for all chains or for each.
+        """Draw from the posterior by Gibbs sampling, and return a `MixedFit`.
 
-        After Ctrl-C it gives the finished draws, with a warning, if there are any.
+        Each of the `chains` discards `iter_warmup` sweeps, then runs `iter_sampling` and keeps one in `thin`.
+        `inits` has the starting `tau_u` and `tau_e`, for all chains or for each. `seed` fixes the draws, and
+        `show_progress` turns the display on or off. After Ctrl-C it gives the finished draws, with a warning,
+        if there are any.
         """
         chains = options.whole_number("chains", chains, 1, 1000)
         warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_SWEEPS // chains)
@@ -183,7 +192,11 @@ class MixedModel:
         max_seconds: float | None = None,
         show_progress: bool | None = None,
     ) -> EvidenceResult:
-        """Chib's estimate, from as many sweeps as reach the standard error `tolerance`. No draws are kept."""
+        """Chib's estimate of the log marginal likelihood, as an `EvidenceResult`. No draws are kept.
+
+        It runs until the standard error is `tolerance`, or `max_seconds` have passed. `seed` fixes the sweeps,
+        and `show_progress` turns the display on or off.
+        """
         plan = make_plan(tolerance, seed := options.seed_or_random(seed), max_seconds, 1)
         sampler = self._sampler(starting_precisions(None, _CHAINS), seed)
         sampler.advance(_WARMUP)
@@ -210,7 +223,12 @@ class MixedModel:
         max_iterations: int = 100_000,
         inits: Mapping[str, float] | None = None,
     ) -> VariationalFit:
-        """Coordinate ascent, with one factor for beta and u or, if `factors` is "split", one for each."""
+        """Approximate the posterior by coordinate-ascent variational Bayes, and return a `VariationalFit`.
+
+        With `factors="joint"` beta and u share one factor, and with "split" each has its own. It stops when the
+        means and variances change by less than the relative `tolerance`, or after `max_iterations`. `inits` has
+        the starting `tau_u` and `tau_e`.
+        """
         factors = options.one_of("factors", factors, ("joint", "split"))
         tolerance = options.positive_number("tolerance", tolerance)
         most = options.whole_number("max_iterations", max_iterations, 1)

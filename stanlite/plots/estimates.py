@@ -15,9 +15,10 @@ from stanlite.results.evidence import EvidenceResult
 
 @checked_call
 def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
-    """Each model's log Bayes factor against the best and its probability, with bars of two standard errors.
+    """A figure of each model's log Bayes factor against the best and its probability, with two standard errors.
 
-    `ax` is one Axes, for the Bayes factors alone, or two.
+    `compared` is the result of `compare`. To draw on your own Axes, `ax` is one, for the Bayes factors alone,
+    or two.
     """
     if not isinstance(compared, Comparison):
         raise UsageError(f"this plot is of the result of `compare`, not of a {type(compared).__name__}")
@@ -85,7 +86,11 @@ def _probability(ax: Axes, height: int, row: ComparedModel) -> None:
 
 @checked_call
 def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
-    """The estimate from the first part of the draws and from more, in a band of two standard errors."""
+    """A figure of the estimate from the first part of the draws and from more, in a band of two standard
+    errors.
+
+    `result` is that of `evidence`. It is drawn on `ax` if that is given.
+    """
     if (record := evidence_result(result).convergence) is None:
         raise UsageError("this result was not reached in steps, so it has no convergence to plot")
     figure, (axes,) = canvas.panels(ax, height=3.0)

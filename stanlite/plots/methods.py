@@ -21,9 +21,11 @@ _Details = TypeVar("_Details")
 
 @checked_call
 def ordinates(result: EvidenceResult, vars: Names = None, *, ax: Any = None) -> Figure:
-    """For ikde: each coordinate's draws with those before it fixed, and its density at the point.
+    """A figure of each coordinate's draws with those before it fixed, and its density at the point.
 
-    Where there are many, those with the largest errors are shown. With no traces kept, the log ordinates are.
+    `result` is that of `evidence(method="ikde")`. `vars` names the coordinates; by default, where there are
+    many, those with the largest errors are shown. With no traces kept, the log ordinates are. It is drawn on
+    `ax` if that is given, with one Axes for each panel.
     """
     if not (found := evidence_result(result).ordinates):
         raise UsageError(f'this plot is of method="ikde", and the result is of `{result.method}`')
@@ -77,7 +79,10 @@ def _log_ordinates(shown: Sequence[Ordinate], ax: Any) -> Figure:
 
 @checked_call
 def tempering(result: EvidenceResult, *, ax: Any = None) -> Figure:
-    """For smc and ti: the tempered term's mean at each temperature. The area beneath is the estimate."""
+    """A figure of the tempered term's mean at each temperature. The area beneath is the estimate.
+
+    `result` is that of `evidence` by the method "smc" or "ti". It is drawn on `ax` if that is given.
+    """
     curve = _details(result, TemperingCurve, '"smc" or "ti"')
     figure, (axes,) = canvas.panels(ax, height=3.0)
     # From the prior, all happens close to zero, where the mean may be vast or may not exist.
@@ -100,7 +105,11 @@ def tempering(result: EvidenceResult, *, ax: Any = None) -> Figure:
 
 @checked_call
 def quadrature(result: EvidenceResult, *, ax: Any = None) -> Figure:
-    """For quadrature: the mean's path, and the deviance there if it is known, which takes a second Axes."""
+    """A figure of the path of the grid's centre, and of the deviance there if that is known.
+
+    `result` is an evidence by quadrature. It is drawn on `ax` if that is given; the deviance takes a second
+    Axes.
+    """
     fit = _details(result, QuadratureFit, '"quadrature"')
     figure, (means, *rest) = canvas.panels(ax, 1 + (fit.deviance_history is not None), height=3.0)
     offsets = (fit.mean_history - fit.mean_history[-1]) / np.sqrt(fit.covariance.diagonal())

@@ -25,9 +25,12 @@ def variational_marginals(
     *,
     ax: Any = None,
 ) -> Figure:
-    """A panel for each of `vars`, which are rows of `gibbs.summary()`.
+    """A figure of a mixed model's `variational` marginals, laid over histograms of the draws of the fit
+    `gibbs`.
 
-    By default they are the two standard deviations and the first few fixed and random effects.
+    There is a panel for each of `vars`, which are rows of `gibbs.summary()`. By default they are the two
+    standard deviations and the first few fixed and random effects. It is drawn on `ax` if that is given, with
+    one Axes for each panel.
     """
     from stanlite.results.mixed_fits import MixedFit
     from stanlite.results.variational_fit import VariationalFit

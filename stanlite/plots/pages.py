@@ -31,9 +31,11 @@ _DOUBT = "It is not reliable: see the warnings."
 
 @checked_call
 def report(result: Any, path: Place, *, title: str | None = None) -> None:
-    """Write the result, its warnings, the split into prior and likelihood, and the plots that suit it.
+    """Write one HTML page at `path` with `result`, its warnings, its prior and likelihood, and the plots that
+    suit it.
 
-    A file at `path` is replaced only if it is a report of the same kind: of a fit, an evidence or a comparison.
+    `result` is a fit, an evidence or a comparison, and an existing file is replaced only if it is a report of
+    the same kind. `title` replaces the page's heading.
     """
     if isinstance(result, SampledFit | LatentFit | VariationalFit):
         kind, heading, parts = "fit", "Posterior", _of_fit(result)

@@ -30,10 +30,11 @@ _MOST_POINTS = 4000  # In a panel of traces.
 
 @checked_call
 def intervals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
-    """Each scalar's median, with its central 50% interval and that of `probability`.
+    """A figure of each scalar's median, with its central 50% interval and that of `probability`.
 
-    `result` is a fit, an evidence result that has draws or marginals, or a mapping of names to either.
-    Variables of unlike scales get separate axes, unless `ax` is given.
+    `result` is a fit, an evidence result that has draws or marginals, or a mapping of names to either. `vars`
+    names the variables or scalars to show; by default they are the first of each parameter. Variables of unlike
+    scales get separate axes, unless `ax` is given to draw on.
     """
     tail = (1 - options.positive_number("probability", probability, 1)) / 2
     shown, total = quantities(result, vars, MOST_ROWS)
@@ -73,7 +74,11 @@ def _of_like_scale(ends: Mapping[str, FloatArray]) -> list[list[str]]:
 
 @checked_call
 def marginals(result: Any, vars: Names = None, *, probability: float = 0.9, ax: Any = None) -> Figure:
-    """Each scalar's posterior density, its median, and its central interval. `result` is as for `intervals`."""
+    """A figure of each scalar's posterior density, its median, and its central interval of `probability`.
+
+    `result` and `vars` are as for `intervals`. It is drawn on `ax` if that is given, with one Axes for each
+    scalar.
+    """
     tail = (1 - options.positive_number("probability", probability, 1)) / 2
     shown, total = quantities(result, vars, MOST_PANELS)
     figure, axes = canvas.panels(ax, len(shown), height=1.7 if len(shown) > 2 else 2.6)
@@ -106,7 +111,11 @@ def _marginal(ax: Axes, quantity: Quantity, tail: float) -> None:
 
 @checked_call
 def traces(fit: SampledFit, vars: Names = None, *, ax: Any = None) -> Figure:
-    """Each chain's draws in order. Divergent transitions are red marks beneath."""
+    """A figure of each chain's draws in order. Divergent transitions are red marks beneath.
+
+    `fit` is a sampler's result, and `vars` names the variables or scalars to show. It is drawn on `ax` if that
+    is given, with one Axes for each scalar.
+    """
     if not isinstance(fit, SampledFit):
         raise UsageError(f"this plot is of the result of `sample`, not of a {type(fit).__name__}")
     shown, total = quantities(fit, vars, MOST_PANELS // 2)

@@ -96,7 +96,10 @@ class NormalFit(PredictiveFit):
         return pandas.DataFrame(rows, list(columns), _COLUMNS)
 
     def predictive_check(self, replicate: str, observed: ArrayLike) -> PredictiveCheck:
-        """Compare observations with the monitored quantity that replicates them."""
+        """Compare the values `observed` with the draws of the monitored quantity named `replicate`.
+
+        Returns a `PredictiveCheck`, with the residuals and a p-value for their sum of squares.
+        """
         replicates, values = self._paired(replicate, observed)
         centre, spread = replicates.mean(axis=0), replicates.std(axis=0, ddof=1)
         if not np.all(spread > 0):

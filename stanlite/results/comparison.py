@@ -68,7 +68,9 @@ class Comparison(Result):
 
     @checked_call
     def bayes_factor(self, model: str, against: str) -> BayesFactor:
-        """In favour of `model`. It keeps the warnings of both."""
+        """The `BayesFactor` in favour of the model named `model` over that named `against`, with the warnings
+        of both.
+        """
         first, second = self[model], self[against]
         pair = {name: self.results[name] for name in (model, against)}
         warnings = comparison_warnings(pair)

@@ -73,7 +73,10 @@ class Fit(ProgramResult, SampledFit):
 
     @checked_call
     def stan_variable(self, var: str) -> Any:
-        """A variable's draws, one chain after another on the first axis. A tuple is a tuple of arrays."""
+        """The draws of the variable named `var`, one chain after another on the first axis.
+
+        A Stan tuple is a tuple of such arrays.
+        """
         var = options.variable_name(var)
         variables = self._draws.parameters if var in self._draws.parameters else self._draws.variables
         if var not in variables:
@@ -103,13 +106,18 @@ class Fit(ProgramResult, SampledFit):
 
     @checked_call
     def draws_xr(self, vars: str | Sequence[str] | None = None) -> Any:
-        """An xarray dataset with the dimensions `chain` and `draw`."""
+        """An xarray dataset of the variables named in `vars`, or of all, with the dimensions `chain` and
+        `draw`.
+        """
         names = self._draws.variables if vars is None else frames.listed(vars)
         return frames.draws_dataset({name: self.stan_variable(name) for name in names}, self.chains)
 
     @checked_call
     def evidence(self, method: str = "auto", **settings: Any) -> Any:
-        """The model's evidence from these draws: `fit.model.evidence(draws=fit)`."""
+        """The model's evidence from these draws, as an `EvidenceResult`.
+
+        It is `fit.model.evidence(method, draws=fit, **settings)`, so `method` and `settings` are as there.
+        """
         if "draws" in settings:
             raise UsageError("a fit's evidence is from its own draws", hint="call `fit.model.evidence`")
         return self._source.model.evidence(method, draws=self, **settings)
@@ -136,7 +144,7 @@ class Fit(ProgramResult, SampledFit):
 
     @checked_call
     def save_csvfiles(self, dir: str | os.PathLike[str] | None = None) -> list[Path]:
-        """Write one Stan CSV file for each chain, by default in the working directory. Gives their paths."""
+        """Write a Stan CSV file for each chain in the folder `dir`, or the working one, and return their paths."""
         if not isinstance(dir, str | os.PathLike | None):
             raise UsageError(f"`dir` must be the path of a folder, not {dir!r}")
         columns = scalar_columns(self._draws.variables, self._draws.tuple_dims)

@@ -71,7 +71,11 @@ class LatentFit(Result, PredictiveFit):
         return dict(self._draws.variables)
 
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
-        """ArviZ data of the joint draws, as one chain, with the labels of fixed effects."""
+        """ArviZ data of the joint draws, as one chain, with the labels of fixed effects.
+
+        The pointwise log likelihood is included unless it is very large; `log_likelihood` decides if True or
+        False.
+        """
         labels = {name: Labels(each._labels) for name, each in self.latent.items() if each._labels}
         return self._draws.to_arviz(labels, **self._draws.predictive_groups(log_likelihood))
 
@@ -98,7 +102,11 @@ class LatentFit(Result, PredictiveFit):
         return found
 
     def summary(self, percentiles: Sequence[float] = PERCENTILES, *, natural: bool = False) -> Any:
-        """A pandas data frame of the fixed effects and the hyperparameters."""
+        """A pandas data frame of the fixed effects and hyperparameters: mean, spread and `percentiles` (0 to
+        100).
+
+        With `natural`, the hyperparameters are precisions, correlations, shares and sizes, not unconstrained.
+        """
         import pandas
 
         rows = {}

@@ -87,16 +87,19 @@ class Marginal:
         return float(self._x[self._density.argmax()])
 
     def pdf(self, x: Any) -> Any:
+        """The density at `x`, which is a number or an array."""
         return np.interp(x, self._x, self._density, left=0.0, right=0.0)
 
     def cdf(self, x: Any) -> Any:
+        """The probability of at most `x`, which is a number or an array."""
         return np.interp(x, self._x, self._cdf)
 
     def quantile(self, probability: Any) -> Any:
+        """The value below which lies `probability`, which is a number or an array from 0 to 1."""
         return np.interp(probabilities("`probability`", probability), self._cdf, self._x)
 
     def interval(self, probability: float = 0.95) -> tuple[float, float]:
-        """The shortest one that has this probability."""
+        """The two ends of the shortest interval that holds this `probability`."""
         level = options.positive_number("probability", probability, below=1)
         starts = np.linspace(0, 1 - level, _FINE_POINTS)
         lows, highs = self.quantile(starts), self.quantile(np.minimum(starts + level, 1))
@@ -104,18 +107,19 @@ class Marginal:
         return float(lows[shortest]), float(highs[shortest])
 
     def summary(self, percentiles: Sequence[float] = PERCENTILES) -> Any:
-        """A pandas series."""
+        """A pandas series of the mean, the standard deviation and the `percentiles`, which are from 0 to 100."""
         import pandas
 
         names, levels = summary_columns(percentiles)
         return pandas.Series([self.mean, self.sd, *self.quantile(levels)], names)
 
     def sample(self, count: int, seed: int | None = None) -> FloatArray:
+        """An array of `count` independent draws, which `seed` fixes."""
         random = np.random.default_rng(options.seed_or_random(seed))
         return np.asarray(self.quantile(random.random(options.whole_number("count", count, 0))))
 
     def smooth(self, points: int = 1024) -> "Marginal":
-        """The same at this many points, spaced as the present ones are."""
+        """The same marginal, interpolated at this many `points`, which are spaced as the present ones are."""
         places = np.linspace(0, len(self.x) - 1, options.whole_number("points", points, 2))
         x = np.unique(np.interp(places, np.arange(len(self.x)), self.x))
         return Marginal(x, self._interpolated(x))

@@ -60,13 +60,16 @@ class Marginals:
         return Marginal(x, np.exp(-np.square((x[:, None] - means) / sds) / 2) / sds @ self._weights)
 
     def quantile(self, probability: float) -> FloatArray:
+        """An array of each element's quantile at one `probability`, from 0 to 1."""
         level = probabilities("`probability`", probability)
         if level.ndim:
             raise UsageError("`probability` must be one number")
         return _quantiles(self._weights, self._means, np.sqrt(self._variances), level)
 
     def summary(self, percentiles: Sequence[float] = PERCENTILES) -> Any:
-        """A pandas data frame with a row for each element."""
+        """A pandas data frame of each element's mean, standard deviation and `percentiles`, which are from 0 to
+        100.
+        """
         import pandas
 
         names, levels = summary_columns(percentiles)

@@ -25,6 +25,7 @@ class Optimum(ProgramResult):
 
     @checked_call
     def stan_variable(self, var: str) -> Any:
+        """The value of the variable named `var` at the optimum: a number, an array, or a tuple of them."""
         if options.variable_name(var) not in self._variables:
             hint = f"the model has {', '.join(self._variables)}"
             raise UsageError(f"there is no variable `{var}`", hint=hint)

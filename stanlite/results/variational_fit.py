@@ -94,7 +94,7 @@ class VariationalFit(Result):
 
     @checked_call
     def marginal(self, name: str) -> Any:
-        """A frozen SciPy distribution, for a row of `summary` or for `tau_u` or `tau_e`."""
+        """The frozen SciPy distribution of `name`, which is a row of `summary`, `tau_u` or `tau_e`."""
         from scipy import stats
 
         for suffix, (shape, rate) in (("u", self.tau_u), ("e", self.tau_e)):
@@ -125,7 +125,10 @@ class VariationalFit(Result):
 
     @checked_call
     def sample(self, draws: int = 4000, seed: int | None = None) -> MixedDraws:
-        """Independent draws from the factors, which have a fit's summaries and predictive fit."""
+        """This many independent `draws` from the factors, fixed by `seed`.
+
+        Returns `MixedDraws`, which have a fit's summaries and predictive fit.
+        """
         effects, p = self._effects, len(self._effects.beta)
         count = options.whole_number("draws", draws, 1, 2**31 // (p + len(effects.w)))
         random = np.random.default_rng(seed := options.seed_or_random(seed))

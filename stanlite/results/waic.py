@@ -50,7 +50,10 @@ class Waic(Displayed):
 
 @checked_call
 def waic(log_likelihood: ArrayLike) -> Waic:
-    """From a matrix with a row for each draw and a column for each observation."""
+    """Watanabe's information criterion, as a `Waic` with its standard error, lppd and both forms of pWAIC.
+
+    `log_likelihood` is a matrix with a row for each draw and a column for each observation.
+    """
     require_paired(log_likelihood=(log_likelihood, "sn"))
     try:
         table = as_reals(with_first(log_likelihood, "draw", "sample", "__sample__"))

@@ -41,7 +41,7 @@ def validate(
     inits: Any = None,
     show_progress: bool | None = None,
 ) -> Validation | TranslationValidation:
-    """Check stanlite's numbers against real Stan, or your own `translation` against the Stan program.
+    """Check stanlite's numbers against real Stan, or your own `translation` against the program of `model`.
 
     With no translation, CmdStan builds three programs: the original, a reprint that keeps all constants, and a
     restricted one. Log densities, gradients and constrained values are compared at `points` seeded points (8).
@@ -51,7 +51,8 @@ def validate(
     constant, at `points` posterior draws (40), as many prior draws, and in the tails. `engine` computes the
     program's density: "cmdstan", "stanlite", or "auto" for CmdStan where there is one. `tolerance` widens the
     relative tolerance, which otherwise follows from the translation's precision. `inits` is a start for the draws,
-    as in `sample`, for a program that rejects random ones.
+    as in `sample`, for a program that rejects random ones. `seed` fixes the points, and `show_progress` turns the
+    display on or off.
 
     The result has `passed` and prints as a table. For a translation it also has the `constant` and, after a
     mismatch, `depends_on` and `looks_like_jacobian`.

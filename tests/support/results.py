@@ -44,7 +44,7 @@ def model(scale=1.0):
 
 @functools.cache
 def fit():
-    return model().sample(seed=5, chains=2, iter_sampling=2000)
+    return model().sample(seed=5, chains=2, iter_sampling=2000, adapt_delta=0.95)
 
 
 @functools.cache

@@ -52,10 +52,12 @@ def gibbs_linear(
     iter_sampling: int = 10_000,
     seed: int | None = 1,
 ) -> LinearModelFit:
-    """Gibbs sampling of y ~ normal(X beta, sigma_sq I), with the evidence.
+    """Gibbs sampling of the regression y ~ normal(X beta, sigma_sq I), with Chib's estimate of its evidence.
 
-    The priors are beta ~ normal(`prior_mean`, `prior_covariance`) and sigma_sq ~ inverse gamma(`prior_shape`,
-    `prior_scale`). The covariance may be one variance, a variance for each column, or a matrix.
+    `X` has a row for each response in `y`. The priors are beta ~ normal(`prior_mean`, `prior_covariance`) and
+    sigma_sq ~ inverse gamma(`prior_shape`, `prior_scale`). The covariance may be one variance, a variance for
+    each column, or a matrix. One chain, fixed by `seed`, discards `iter_warmup` draws and keeps
+    `iter_sampling`. Returns a `LinearModelFit`.
     """
     X, y = _design(X, y, prior_mean, prior_covariance)
     prior, priors = normal_prior(prior_mean, prior_covariance, X.shape[1])
@@ -77,7 +79,12 @@ def gibbs_probit(
     iter_sampling: int = 10_000,
     seed: int | None = 1,
 ) -> ProbitModelFit:
-    """Gibbs sampling of y ~ bernoulli(Phi(X beta)), with the evidence. The prior is as in `gibbs_linear`."""
+    """Gibbs sampling of the regression y ~ bernoulli(Phi(X beta)), with Chib's estimate of its evidence.
+
+    `X` has a row for each 0 or 1 in `y`. The prior is beta ~ normal(`prior_mean`, `prior_covariance`), as in
+    `gibbs_linear`. Each of the `chains` discards `iter_warmup` draws and keeps `iter_sampling`, and `seed`
+    fixes them. Returns a `ProbitModelFit`.
+    """
     X, y = _design(X, y, prior_mean, prior_covariance)
     if (wrong := np.flatnonzero((y != 0) & (y != 1))).size:
         raise DataError(f"`y` must hold only 0 and 1, but element {wrong[0] + 1} is {y[wrong[0]]:g}")

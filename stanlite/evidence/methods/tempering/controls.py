@@ -31,13 +31,13 @@ LASSO = Polynomial()
 
 @dataclass(frozen=True, slots=True)
 class Expectation:
-    """An estimate, and the fit behind it.
+    """A mean with control variates: its `estimate`, and the fit behind it, whose intercept is `constant`.
 
     `option` is the one chosen, with its order or parameters filled in, and `cross_validation` has each one
     tried with its held-out mean squared error. `mse` is the variance of the integrand about the fit on the
-    draws that evaluate; for a kernel that interpolates them all, each is left out in turn. `fitted` has the
-    fit at those draws, and `num_select` counts the `coefficients` that are not zero. For a kernel, `ksd` is
-    the Stein discrepancy of the weighted knots, and `bound_const` the interpolant's norm.
+    draws that evaluate; for a kernel that interpolates them all, each is left out in turn. `fitted` has the fit
+    at those draws, and `num_select` counts the `coefficients` that are not zero. For a kernel, `ksd` is the
+    Stein discrepancy of the weighted knots, and `bound_const` the interpolant's norm.
     """
 
     estimate: float
@@ -66,9 +66,11 @@ def expectation(
 ) -> Expectation:
     """The mean of `integrand` (N) at `samples` (N, d), where the log density has the gradients `scores`.
 
-    Several `options` are compared on `folds` folds. The draws `est_inds`, counted from 0, only fit the
-    control variates, and the rest only evaluate them; by default all do both. With `integrand_logged`, the
-    integrand and the estimate are logarithms, and the fit is of the integrand divided by its largest value.
+    Several `options` are compared on `folds` folds. The draws `est_inds`, counted from 0, only fit the control
+    variates, and the rest only evaluate them; by default all do both. With `integrand_logged`, the integrand
+    and the estimate are logarithms, and the fit is of the integrand divided by its largest value.
+
+    `log_weights` are the draws' log importance weights, if they have any. Returns an `Expectation`.
     """
     points, slopes = arrays.draws_and_scores(samples, scores)
     require_paired(

@@ -22,7 +22,11 @@ _FEWEST_FOR_A_TAIL = 200
 
 @dataclass(frozen=True, slots=True)
 class ThermodynamicIntegral:
-    """The log evidence by first- and second-order quadrature, and the log likelihood's moments at each rung."""
+    """The log evidence by first-order quadrature, `log_evidence_ps1`, and by second-order, `log_evidence_ps2`.
+
+    `means` and `variances` are the fits of the log likelihood's moments at each of the `temperatures`, and
+    `warnings` are reasons for doubt.
+    """
 
     log_evidence_ps1: float
     log_evidence_ps2: float
@@ -34,10 +38,10 @@ class ThermodynamicIntegral:
 
 @dataclass(frozen=True, slots=True)
 class SmcEvidence:
-    """The log evidence is the sum of `log_ratios`, one for each step.
+    """`log_evidence` is the sum of `log_ratios`, one for each step between `temperatures`.
 
-    Each of `fits` is of a step's ratios divided by their largest. At the steps `fallbacks` its estimate was
-    not positive, and the plain mean stands in.
+    Each of `fits` is of a step's ratios divided by their largest. At the steps `fallbacks` its estimate was not
+    positive, and the plain mean stands in. `warnings` are reasons for doubt.
     """
 
     log_evidence: float
@@ -62,10 +66,12 @@ def thermodynamic_integration(
     est_inds: ArrayLike | None = None,
     folds: int = 5,
 ) -> ThermodynamicIntegral:
-    """The draws and both gradients are (N, d, T), and `loglike` is (N, T), on the unconstrained scale.
+    """The log evidence as the integral of the mean log likelihood over temperature, with control variates.
 
-    Each rung of `temperatures_all` reweights the draws of the sampled temperature `most_recent`, counted
-    from 0. The other options are those of `expectation`.
+    `samples` (N, d, T) are unconstrained draws at each of T `temperatures`. `loglike` (N, T) is their log
+    likelihood, and `der_loglike` and `der_logprior` (N, d, T) are the gradients of that and of the log prior.
+    Each rung of `temperatures_all` reweights the draws of the sampled temperature `most_recent`, counted from
+    0. `options`, `est_inds` and `folds` are those of `expectation`. Returns a `ThermodynamicIntegral`.
     """
     run = _Run(samples, loglike, der_loglike, der_logprior, temperatures, temperatures_all, most_recent)
     if not np.isfinite(run.loglike).all():
@@ -101,7 +107,12 @@ def smc_evidence(
     est_inds: ArrayLike | None = None,
     folds: int = 5,
 ) -> SmcEvidence:
-    """The arguments are those of `thermodynamic_integration`."""
+    """The log evidence as a sum of log ratios between successive temperatures, with control variates.
+
+    `samples`, `loglike`, `der_loglike`, `der_logprior`, `temperatures`, `temperatures_all` and `most_recent`
+    are as in `thermodynamic_integration`, and `options`, `est_inds` and `folds` as in `expectation`. Returns an
+    `SmcEvidence`.
+    """
     run = _Run(samples, loglike, der_loglike, der_logprior, temperatures, temperatures_all, most_recent)
     chooser = Chooser.checked(options, folds, est_inds, len(run.loglike))
     fits, log_ratios, fallbacks = list[Expectation](), list[float](), []

@@ -28,10 +28,12 @@ _DECAY = 0.1
 class Kernel:
     """A control functional.
 
-    `sigma` is σ for `gaussian` and `RQ`, λ or (λ, ν) for `matern`, and (a, b) for `product` and `prodsim`.
-    Left out, the length is the median heuristic's, ν is 2.5 or 4.5 by Stein order, and a is 0.1.
-    `nugget`, relative to the Gram matrix's diagonal, is by default the least that its conditioning needs.
-    `one_in_denom` adds one to the estimate's denominator, which shrinks it towards zero.
+    `sigma` is σ for `gaussian` and `RQ`, λ or (λ, ν) for `matern`, and (a, b) for `product` and `prodsim`. Left
+    out, the length is the median heuristic's, ν is 2.5 or 4.5 by Stein order, and a is 0.1. `nugget`, relative
+    to the Gram matrix's diagonal, is by default the least that its conditioning needs. `one_in_denom` adds one
+    to the estimate's denominator, which shrinks it towards zero.
+
+    `kernel` is one of those five names, and `stein_order`, 1 or 2, is the order of the Stein operator.
     """
 
     kernel: str = "RQ"
@@ -70,7 +72,10 @@ class Kernel:
 
 @checked_call
 def median_heuristic(samples: ArrayLike) -> float:
-    """√(median ‖x − y‖² / 2) over pairs of distinct draws; of more than 3,000, an even selection is used."""
+    """A kernel's length scale, √(median ‖x − y‖² / 2) over pairs of distinct rows of `samples` (N, d).
+
+    Of more than 3,000 rows, an even selection is used.
+    """
     points = np.unique(arrays.reals("samples", samples, ("N", "d")), axis=0)
     if len(points) < 2:
         raise UsageError("the median heuristic needs two distinct draws")
@@ -79,7 +84,10 @@ def median_heuristic(samples: ArrayLike) -> float:
 
 @checked_call
 def stein_gram(samples: ArrayLike, scores: ArrayLike, kernel: Kernel) -> FloatArray:
-    """The Stein kernel between each pair of draws: the matrix K₀."""
+    """The (N, N) matrix K₀ of the Stein kernel made from `kernel`, between each pair of `samples` (N, d).
+
+    `scores` are the gradients of the log density at the samples.
+    """
     points, slopes = arrays.draws_and_scores(samples, scores)
     if not isinstance(kernel, Kernel):
         raise UsageError(f"`kernel` must be a Kernel, not {kernel!r}")

@@ -18,7 +18,11 @@ _LOG_SMALLEST_STEP = -700.0
 
 
 class Ladder(NamedTuple):
-    """The rungs, the sampled temperature whose draws each reuses (from 0), and (N, rungs) log weights."""
+    """The result of `expand_temperatures`.
+
+    `temperatures_all` are the rungs, `most_recent` has the sampled temperature whose draws each reuses, counted
+    from 0, and `log_weights` (N, rungs) reweight those draws.
+    """
 
     temperatures_all: FloatArray
     most_recent: arrays.Indices

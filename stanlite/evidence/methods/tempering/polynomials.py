@@ -73,7 +73,11 @@ class FittedPolynomial:
 
 @checked_call
 def stein_polynomials(samples: ArrayLike, scores: ArrayLike, polyorder: int = 2) -> FloatArray:
-    """ΔP + ∇P · s at each draw, with a column for each monomial P: x₁, x₂, …, x₁², x₁x₂, …, x₂², …"""
+    """The design matrix of zero-variance control variates: ΔP + ∇P · s at each of `samples` (N, d).
+
+    `scores` are s, the gradients of the log density there. There is a column for each monomial P up to the
+    degree `polyorder`: x₁, x₂, …, x₁², x₁x₂, …, x₂², …
+    """
     points, slopes = arrays.draws_and_scores(samples, scores)
     order = options.whole_number("polyorder", polyorder, 0)
     if len(points) * _term_count(points.shape[1], order) > 10 * _LARGEST_DESIGN:
