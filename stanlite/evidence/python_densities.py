@@ -21,7 +21,9 @@ from stanlite.evidence.methods.quadrature.estimator import integrate
 from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.numerics import options
 from stanlite.numerics.arrays import as_reals
-from stanlite.numerics.normal_approximation import axis_scales, normal_at_mode
+from stanlite.numerics.normal_approximation import normal_at_mode
+from stanlite.numerics.optimiser.objective import Objective
+from stanlite.numerics.optimiser.single import maximise
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
@@ -125,6 +127,7 @@ class _FunctionIntegrand:
         ):
             raise UsageError(f"`names` must be a list of {len(start)} different names")
         self.names = tuple(map(str, names or (f"theta[{i + 1}]" for i in range(len(start)))))
+        self.objective = Objective(self.log_density)
         self._is_named, self._plan = names is not None, plan
         self._function, self._monitor, self._log_likelihood = function, monitor, log_likelihood
         self._vectorized = options.flag("vectorized", vectorized)
@@ -163,34 +166,9 @@ class _FunctionIntegrand:
             logs[inside] += work(values[inside])
         return np.where(inside & (logs < np.inf), logs, -np.inf)
 
-    def gradients(self, points: FloatArray) -> None:
-        return None
-
-    def climb(self, point: FloatArray) -> FloatArray | None:
-        """BFGS on differences, begun again with new scales until it gains nothing."""
-        from scipy.optimize import minimize
-
-        steps = 1e-4 * np.concatenate([np.zeros((1, len(point))), np.eye(len(point)), -np.eye(len(point))])
-
-        def loss(z: FloatArray) -> tuple[float, FloatArray]:
-            found = self.log_density(point + scales * (z + steps))
-            if not np.isfinite(found).all():  # The line search backs off from a finite rise.
-                return 1.0, np.zeros(len(z))
-            return height - found[0], -np.subtract(*found[1:].reshape(2, -1)) / 2e-4
-
-        for _ in range(10):
-            if (height := self.log_density(point[None])[0]) == -np.inf:
-                return None
-            scales = axis_scales(self, point)
-            best = minimize(loss, np.zeros(len(point)), jac=True, method="L-BFGS-B", options={"maxiter": 300})
-            point = point + scales * best.x if best.fun < 0 else point
-            if best.fun > -1e-4:
-                return point
-        return None
-
     def starting_point(self) -> Start:
-        """There is no sampler for a function, so other modes are sought by climbing from distant starts."""
-        if (at_mode := normal_at_mode(self, self._start)) is None:
+        """There is no sampler for a function, so other modes are sought by optimising from distant starts."""
+        if (at_mode := normal_at_mode(self.objective, self._start)) is None:
             return Start(self._start, None, [])
         log_mass = self.log_density(at_mode.mean[None])[0] + at_mode.log_normaliser
         for search in range(_SEARCHES):
@@ -199,10 +177,10 @@ class _FunctionIntegrand:
                 return Start(self._start, None, [problem])
             if search % 2 == 0:
                 offset = _SEARCH_RADII[search // 2 % 3] * self._plan.random.standard_normal(len(self._start))
-            mode = self.climb(at_mode.at(offset := -offset))
-            if mode is None or np.linalg.norm(at_mode.standardise(mode[None])) < 1:
+            mode, _, _, converged = maximise(self.objective, at_mode.at(offset := -offset))
+            if not converged or np.linalg.norm(at_mode.standardise(mode[None])) < 1:
                 continue
-            other = normal_at_mode(self, mode)
+            other = normal_at_mode(self.objective, mode)
             if other is None or np.linalg.norm(at_mode.standardise(other.mean[None])) < 1:
                 continue
             if self.log_density(other.mean[None])[0] + other.log_normaliser > log_mass - 8:

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
-from stanlite.evidence.methods.laplace.integrands import Integrand
+from stanlite.numerics.optimiser.objective import Objective, axis_scales
+from stanlite.numerics.optimiser.single import maximise
 from stanlite.protocols import FloatArray
 
 _ROUNDS = 8
-_LADDER = np.geomspace(1e-12, 1e12, 41)
 
 
 class Normal(NamedTuple):
@@ -58,21 +58,24 @@ def covariance_factor(name: str, covariance: ArrayLike, dim: int) -> FloatArray:
     raise UsageError(f"`{name}` must be 1 or {dim} positive numbers, or a {dim} by {dim} covariance")
 
 
-def normal_at_mode(integrand: Integrand, start: FloatArray) -> Normal | None:
-    """None if there is no mode, or it is flat in some direction. Newton's steps finish the optimiser's work."""
-    mode = integrand.climb(start)
-    if mode is None:
+def normal_at_mode(objective: Objective, start: FloatArray) -> Normal | None:
+    """Laplace's approximation at the mode uphill of `start`, which Newton's method refines.
+
+    None if there is no mode, or it is flat in some direction.
+    """
+    mode, _, _, converged = maximise(objective, start)
+    if not converged:
         return None
-    normal = Normal(mode, np.diag(axis_scales(integrand, mode)))
+    normal = Normal(mode, np.diag(axis_scales(objective, mode)))
     for _ in range(_ROUNDS):
         with np.errstate(all="ignore"):
-            slope, curvature = _derivatives(integrand, normal)
+            slope, curvature = _derivatives(objective, normal)
         if not (np.isfinite(slope).all() and np.isfinite(curvature).all()):
             return None
         values, vectors = np.linalg.eigh(curvature)
         variances = 1 / np.maximum(values, 1e-6)
         step = vectors @ (variances * (slope @ vectors))
-        here, there = integrand.log_density(normal.at(np.stack([0 * step, step])))
+        here, there = objective.values(normal.at(np.stack([0 * step, step])))
         step *= there >= here
         normal = normal.moved(step, variances, vectors)
         if np.abs(values - 1).max() < 0.01 and np.abs(step).max() < 1e-4:
@@ -80,36 +83,19 @@ def normal_at_mode(integrand: Integrand, start: FloatArray) -> Normal | None:
     return None
 
 
-def axis_scales(integrand: Integrand, point: FloatArray) -> FloatArray:
-    """Each coordinate's conditional standard deviation, from the least step that bends the density; else 1."""
-    scales, pending = np.ones(len(point)), np.arange(len(point))
-    height = integrand.log_density(point[None])[0]
-    for step in _LADDER:
-        offsets = step * (pending[:, None] == np.arange(len(point)))
-        bends = np.abs(
-            2 * height - integrand.log_density(point + offsets) - integrand.log_density(point - offsets)
-        )
-        done = bends > 1e-3 + 1e-11 * abs(height)
-        scales[pending[done]] = step / np.sqrt(np.where(np.isfinite(bends), bends, 1.0)[done])
-        if not len(pending := pending[~done]):
-            break
-    return scales
-
-
-def _derivatives(integrand: Integrand, normal: Normal) -> tuple[FloatArray, FloatArray]:
+def _derivatives(objective: Objective, normal: Normal) -> tuple[FloatArray, FloatArray]:
     """The gradient and minus the Hessian in standard units, by central differences."""
     axes = np.eye(len(normal.mean))
-    if (slope := integrand.gradients(normal.mean[None])) is not None:
-        step = 1e-3
-        ahead, behind = (integrand.gradients(normal.at(sign * step * axes)) for sign in (1, -1))
-        assert ahead is not None and behind is not None
+    if (both := objective.values_and_gradients) is not None:
+        step, slope = 1e-3, both(normal.mean[None])[1]
+        ahead, behind = (both(normal.at(sign * step * axes))[1] for sign in (1, -1))
         curvature = (behind - ahead) @ normal.factor / (2 * step)
         return slope[0] @ normal.factor, (curvature + curvature.T) / 2
-    height = integrand.log_density(normal.mean[None])[0]
+    height = objective.values(normal.mean[None])[0]
     step = min(0.3, 2e-3 * (1 + abs(height)) ** 0.25)  # Balances rounding against truncation.
 
     def both_ways(directions: FloatArray) -> list[FloatArray]:
-        return [integrand.log_density(normal.at(sign * step * directions)) - height for sign in (1, -1)]
+        return [objective.values(normal.at(sign * step * directions)) - height for sign in (1, -1)]
 
     ahead, behind = both_ways(axes)
     own = -(ahead + behind) / step**2

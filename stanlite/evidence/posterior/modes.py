@@ -32,7 +32,7 @@ _START_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
 _FEW_DIMENSIONS = 50  # With which short chains are cheap, and twice as many go.
 _MOST_FOLLOW_UPS = 32
 _MOST_MODES_WHEN_LATE = 32  # The work on them grows as their square, and the answer is unreliable anyway.
-_LARGEST_SCREENED = 200  # Dimensions.
+_LARGEST_FOR_MULTISTART = 200  # Dimensions.
 _SPIKE = 5.0  # In log density.
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
 
@@ -67,7 +67,9 @@ def search_modes(density: Density, plan: Plan, given: FloatArray | None = None) 
         modes = [_describe(density, np.concatenate(given), [])]
     _add_spike(density, plan, modes)
     radius = affordable_radius(density, modes[0].points)
-    problems = _screen(density, plan, modes, radius) or _search(density, plan, modes, radius)
+    problems = _add_multistart_modes(density, plan, modes, radius) or _add_short_chain_modes(
+        density, plan, modes, radius
+    )
     kept, others = (modes[:1], modes[1:]) if given is not None else ([], modes)
     kept += sorted(_significant(modes, others), key=lambda mode: -mode.log_mass)
     if problems and plan.out_of_time() and len(kept) > _MOST_MODES_WHEN_LATE:
@@ -149,7 +151,7 @@ def _significant(modes: Sequence[Mode], among: Sequence[Mode]) -> list[Mode]:
     return [mode for mode in among if mode.log_mass > greatest - _NEGLIGIBLE]
 
 
-def _screen(density: Density, plan: Plan, modes: list[Mode], radius: float) -> list[str]:
+def _add_multistart_modes(density: Density, plan: Plan, modes: list[Mode], radius: float) -> list[str]:
     """Add the modes around the maxima that multistart optimisation finds."""
 
     def is_known(points: FloatArray) -> np.ndarray:
@@ -158,11 +160,12 @@ def _screen(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
         ]
         return np.asarray(np.any(near, axis=0))
 
-    if density.dim > _LARGEST_SCREENED or plan.out_of_time():
+    if density.dim > _LARGEST_FOR_MULTISTART or plan.out_of_time():
         return []
     best = max(modes, key=lambda mode: mode.log_mass)
     floor, seconds = best.typical_density - _NEGLIGIBLE, plan.seconds_left() / 5
-    maxima = other_modes(density, best.points, is_known, floor, radius, seconds, plan.random)
+    draw_prior = partial(_prior_draws, density, best.points[-1], plan.random)
+    maxima = other_modes(density, best.points, draw_prior, is_known, floor, radius, seconds, plan.random)
     if maxima is None:
         plan.notes.append(_MULTISTART_GIVEN_UP)
     for maximum in maxima or []:
@@ -174,7 +177,16 @@ def _screen(density: Density, plan: Plan, modes: list[Mode], radius: float) -> l
     return []
 
 
-def _search(density: Density, plan: Plan, modes: list[Mode], radius: float) -> list[str]:
+def _prior_draws(density: Density, start: FloatArray, random: np.random.Generator, count: int) -> FloatArray:
+    try:
+        chain = Chain(density, start, random, weights=Weights(likelihood=0.0), max_treedepth=3)
+        chain.warm_up(100)
+        return chain.draw(count).points
+    except StanliteError:  # The prior may be flat.
+        return np.empty((0, density.dim))
+
+
+def _add_short_chain_modes(density: Density, plan: Plan, modes: list[Mode], radius: float) -> list[str]:
     """Add the modes that short chains find. A mode found only once suggests others, so the search goes on."""
     sent = follow_ups = 0
     first = _SHORT_CHAINS * (2 if density.dim <= _FEW_DIMENSIONS else 1)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from stanlite.errors import InferenceError
 from stanlite.inference.nested_laplace.undefined import Undefined, at
+from stanlite.numerics.optimiser.objective import Objective
+from stanlite.numerics.optimiser.single import WITH_DIFFERENCES, ascend
 from stanlite.protocols import FloatArray
 
 LogDensity = Callable[[FloatArray], float]
@@ -17,6 +19,7 @@ LogDensity = Callable[[FloatArray], float]
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
 _SCAN = (2.0, 3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 50.0)
 _MOST_SEARCHES, _SETTLING_STEPS = 6, 3
+_ROUGH = replace(WITH_DIFFERENCES, iterations=100, gradient_tolerance=1e-2)
 ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
 NEGLIGIBLE = 10.0  # A mode whose log mass is this far below the best.
 
@@ -54,7 +57,7 @@ def find_modes(log_density: LogDensity, starts: Sequence[FloatArray], prior_mode
     failures: list[tuple[float, FloatArray, Exception]] = []
 
     def look_from(start: FloatArray) -> None:
-        theta, value = _climb(log_density, start, modes)
+        theta, value = _rough_maximum(log_density, start, modes)
         floor = max((mode.value for mode in modes), default=-math.inf) - 3 * NEGLIGIBLE
         if value > floor and all(mode.distance(theta) > 1 for mode in modes):
             try:
@@ -110,22 +113,19 @@ def _other_starts(
                 yield points[rises[values[rises].argmax()]]
 
 
-def _climb(log_density: LogDensity, start: FloatArray, known: Sequence[Mode]) -> tuple[FloatArray, float]:
-    """Roughly, and no further than the edge of a known mode."""
-    if (first := or_nothing(log_density, start)) == -math.inf:
-        return start, first
+def _rough_maximum(
+    log_density: LogDensity, start: FloatArray, known: Sequence[Mode]
+) -> tuple[FloatArray, float]:
+    """The point and value that L-BFGS reaches, going no further than the edge of a known mode."""
 
-    def cost(theta: FloatArray) -> float:
-        value = or_nothing(log_density, theta) if np.isfinite(theta).all() else -math.inf
-        return min(first - value, 100.0 + abs(first))
+    def values(thetas: FloatArray) -> FloatArray:
+        return np.array([or_nothing(log_density, t) if np.isfinite(t).all() else -math.inf for t in thetas])
 
-    def stop_if_known(intermediate_result: Any) -> None:
-        if any(mode.distance(intermediate_result.x) < 1 for mode in known):
-            raise StopIteration
+    def is_known(theta: FloatArray) -> bool:
+        return any(mode.distance(theta) < 1 for mode in known)
 
-    settings = {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-2, "maxiter": 100, "maxfun": 150 * (len(start) + 1)}
-    found = optimize.minimize(cost, start, method="L-BFGS-B", callback=stop_if_known, options=settings)
-    return found.x, first - float(found.fun)
+    found = ascend(Objective(values), start, _ROUGH, np.ones_like(start), is_known)
+    return found.point, found.value
 
 
 def _derivatives(log_density: LogDensity, mode: Mode) -> tuple[FloatArray, FloatArray]:
@@ -170,7 +170,7 @@ def _polish(log_density: LogDensity, theta: FloatArray) -> Mode:
         if is_standard and (length < 0.02 or (not moved and length < 0.5)):
             return _settled(log_density, mode._replace(root=_principal(root)))
         if is_saddle and moved:
-            mode = Mode(*_climb(log_density, mode.theta, ()), 0.1 * np.eye(len(theta)))
+            mode = Mode(*_rough_maximum(log_density, mode.theta, ()), 0.1 * np.eye(len(theta)))
     nearby = [or_nothing(log_density, mode.theta + 1e-7 * k) for k in range(12)]
     if 1e-4 < (noise := float(np.diff(nearby, 2).std()) / 2.5) < math.inf:
         raise InferenceError(

@@ -23,7 +23,7 @@ from stanlite.syntax import ast
 
 _EXACT = 1e-6  # A mean correction below this is rounding.
 _HESSIANS_PER_THETA = 700  # About what the default tolerance takes.
-_FEW_HYPERPARAMETERS = 6  # With more, the climbs and the weights' variance both grow.
+_FEW_HYPERPARAMETERS = 6  # With more, the search for modes and the weights' variance both grow.
 _COLLAPSED = 4.0  # A variance of the log corrections.
 _SINGULAR = 1e-13  # What elimination leaves of a diagonal entry, as a share of it.
 

@@ -1,4 +1,4 @@
-"""The modes of the hyperparameters' approximate marginal density, from climbs that run side by side."""
+"""The modes of the hyperparameters' approximate marginal density, by optimising from many starts at once."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,10 +12,12 @@ from stanlite.errors import StanliteError
 from stanlite.evidence.methods.inla.newton import Newton
 from stanlite.evidence.plan import Plan
 from stanlite.numerics.normal_approximation import Normal
+from stanlite.numerics.optimiser.batched import Iterates, Rows, maximise_each
 from stanlite.protocols import FloatArray
 
 NEGLIGIBLE = 15.0  # In log density.
 _STEPS, _SEARCH_STEPS = 200, 50
+_HISTORY = 10
 _WIDEST = 10.0  # A standard deviation, where the density shows no curvature.
 _RADII = (2.0, 5.0, 2.0, 12.0)
 _SEARCH_WORK, _FEWEST_STARTS, _MOST_STARTS = 100_000, 6, 64
@@ -62,7 +64,7 @@ def nearest(hyper_modes: Sequence[HyperMode], thetas: FloatArray) -> NDArray[np.
 
 
 def first_mode(newton: Newton, plan: Plan, theta: FloatArray, x: FloatArray) -> HyperMode:
-    (theta,), (height,), (x,), (scales,) = _climb(newton, plan, theta[None], x[None], ())
+    (theta,), (height,), (x,), (scales,) = _maxima(newton, plan, theta[None], x[None], ())
     newton.rescale(theta, x)
     return _mode_at(newton, plan, theta, height, x, scales)
 
@@ -79,7 +81,7 @@ def all_modes(newton: Newton, plan: Plan, first: HyperMode) -> tuple[list[HyperM
         starts[0] = -best.normal.mean
         ends = ends_from(
             starts,
-            lambda some: _climb(newton, plan, some, np.zeros((len(some), newton.field.size)), hyper_modes),
+            lambda some: _maxima(newton, plan, some, np.zeros((len(some), newton.field.size)), hyper_modes),
         )
         for theta, height, mode, scales in sorted(ends, key=lambda end: -end[1]):
             if (
@@ -98,14 +100,14 @@ def all_modes(newton: Newton, plan: Plan, first: HyperMode) -> tuple[list[HyperM
 
 
 def ends_from(
-    starts: FloatArray, climb: Callable[[FloatArray], Sequence[FloatArray]]
+    starts: FloatArray, optimise: Callable[[FloatArray], Sequence[FloatArray]]
 ) -> list[tuple[Any, ...]]:
-    """What `climb` gives for each start. A far point where the program fails ends only its own climb."""
+    """What `optimise` gives for each start. A far point where the program fails ends only its own run."""
     try:
-        return list(zip(*climb(starts), strict=True))
+        return list(zip(*optimise(starts), strict=True))
     except StanliteError:
         halves = np.array_split(starts, 2) if len(starts) > 1 else []
-        return [end for half in halves for end in ends_from(half, climb)]
+        return [end for half in halves for end in ends_from(half, optimise)]
 
 
 def _significant(hyper_modes: Sequence[HyperMode]) -> list[HyperMode]:
@@ -120,44 +122,33 @@ def _is_known(hyper_modes: Sequence[HyperMode], thetas: FloatArray) -> NDArray[n
     return known
 
 
-def _climb(
-    newton: Newton, plan: Plan, thetas: FloatArray, x: FloatArray, known: Sequence[HyperMode]
+def _maxima(
+    newton: Newton, plan: Plan, starts: FloatArray, x: FloatArray, known: Sequence[HyperMode]
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """By BFGS: the ends, their heights, the field's modes, and the hyperparameters' conditional standard deviations."""
-    thetas, (count, dim) = thetas.copy(), thetas.shape
-    heights, x = newton.laplace(thetas, x)
-    scales, slopes, reach = np.ones((count, dim)), np.zeros((count, dim)), np.full(count, 2.0)
-    going = np.flatnonzero(np.isfinite(heights) & ~_is_known(known, thetas)) if dim else np.arange(0)
-    slopes[going], scales[going] = _slopes(newton, thetas[going], heights[going], x[going], scales[going])
-    inverses = np.eye(dim) * scales[:, None] ** 2
+    """From each start: θ, its log density, the field's mode, and θ's conditional standard deviations."""
+    x, dim = x.copy(), starts.shape[1]
     least = max((hyper_mode.height for hyper_mode in known), default=-math.inf) - NEGLIGIBLE
-    for step in range(_STEPS + 2 * dim):
-        if step > _SEARCH_STEPS + 2 * dim:  # One that matters goes on, or its end would pass for a mode.
-            going = going[heights[going] > least]
-        moves = np.einsum("nij,nj->ni", inverses[going], slopes[going])
-        gains, lengths = np.einsum("ni,ni->n", moves, slopes[going]), np.abs(moves).max(axis=1, initial=0)
-        # BFGS can think that it is done while its curvature is stale.
-        gains = np.maximum(gains, np.square(slopes[going] * scales[going]).sum(axis=1))
-        on = (gains > 1e-3) & (reach[going] > 1e-4 * lengths) | (gains > 1) & (reach[going] > 1e-9)
-        on &= ~_is_known(known, thetas[going])
-        going, moves, lengths = going[on], moves[on], lengths[on]
-        if not len(going) or plan.out_of_time():
-            break
-        moves *= np.minimum(1, reach[going] / lengths)[:, None]
-        new_heights, new_x = newton.laplace(thetas[going] + moves, x[going])
-        better = new_heights > heights[going]
-        reach[going] = np.where(better, 2 * reach[going], np.minimum(reach[going], lengths) / 4)
-        rows, moves = going[better], moves[better]
-        thetas[rows], heights[rows], x[rows] = thetas[rows] + moves, new_heights[better], new_x[better]
-        before = slopes[rows]
-        slopes[rows], scales[rows] = _slopes(newton, thetas[rows], heights[rows], x[rows], scales[rows])
-        for row, move, change in zip(rows, moves, before - slopes[rows], strict=True):
-            if (bend := move @ change) > 1e-10:
-                left = np.eye(dim) - np.outer(move, change) / bend
-                inverses[row] = left @ inverses[row] @ left.T + np.outer(move, move) / bend
-            else:
-                inverses[row] = np.diag(np.maximum(scales[row] ** 2, 4 * move**2))
-    return thetas, heights, x, scales
+
+    def evaluate(rows: Rows, thetas: FloatArray, before: Iterates) -> Iterates:
+        values, modes = newton.laplace(thetas, x[rows])
+        better = values > before.values
+        x[rows[better]] = modes[better]
+        slopes, scales = np.zeros_like(thetas), before.scales.copy()
+        if dim and (needed := better & ~_is_known(known, thetas)).any():
+            slopes[needed], scales[needed] = _slopes(
+                newton, thetas[needed], values[needed], modes[needed], scales[needed]
+            )
+        return Iterates(thetas, values, slopes, scales)
+
+    def is_wanted(step: int, going: Iterates) -> NDArray[np.bool_]:
+        # One that matters goes on, or its end would pass for a mode.
+        matters = (going.values > least) | (step <= _SEARCH_STEPS + 2 * dim)
+        return np.asarray(matters & ~_is_known(known, going.points) & (not plan.out_of_time()))
+
+    ends, _ = maximise_each(
+        evaluate, starts, np.ones(dim), steps=_STEPS + 2 * dim, history=_HISTORY, is_wanted=is_wanted
+    )
+    return ends.points, ends.values, x, ends.scales
 
 
 def _slopes(

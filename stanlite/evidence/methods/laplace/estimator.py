@@ -37,7 +37,7 @@ def approximate(
         raise UsageError("`importance` needs `resample`")
     refuse_large(integrand)
     start, draws, problems = integrand.starting_point()
-    if (at_mode := normal_at_mode(integrand, start)) is None:
+    if (at_mode := normal_at_mode(integrand.objective, start)) is None:
         raise InferenceError(
             "Laplace's method needs a smooth mode, and the density has none: it is unbounded, flat or kinked",
             hint='use method="auto"',

@@ -9,7 +9,7 @@ import numpy as np
 from stanlite.errors import InferenceError, warn
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.modes import search_modes
-from stanlite.inference.optimisation import climb_from
+from stanlite.numerics.optimiser.objective import Objective, density_objective
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.predictive import Likelihood, likelihood_of
@@ -28,6 +28,7 @@ class Start(NamedTuple):
 class Integrand(Protocol):
     """A log density on unconstrained coordinates. Points are rows."""
 
+    objective: Objective  # For finding modes.
     find_likelihood: Callable[[], Likelihood] | None  # By observation. None if that is not known.
 
     @property
@@ -39,12 +40,6 @@ class Integrand(Protocol):
     def log_density(self, points: FloatArray) -> FloatArray:
         """Minus infinity where there is none."""
 
-    def gradients(self, points: FloatArray) -> FloatArray | None:
-        """None if they are not known."""
-
-    def climb(self, point: FloatArray) -> FloatArray | None:
-        """A mode near `point`, or None if the optimiser finds none."""
-
     def log_likelihood(self, points: FloatArray) -> FloatArray | None:
         """None if it is not known."""
 
@@ -55,6 +50,7 @@ class Integrand(Protocol):
 class ModelIntegrand:
     def __init__(self, density: Density, plan: Plan) -> None:
         self._density, self._threads, self._plan = density, plan.threads, plan
+        self.objective = density_objective(density, POSTERIOR)
         self.find_likelihood: Callable[[], Likelihood] | None = partial(likelihood_of, density)
 
     @cached_property
@@ -76,13 +72,6 @@ class ModelIntegrand:
         threads = self._threads if points.size > 50_000 else 1
         values = self._density.terms(points, POSTERIOR, threads)[:, 0]
         return np.where(values < np.inf, values, -np.inf)
-
-    def gradients(self, points: FloatArray) -> FloatArray:
-        terms, gradients = self._density.terms_and_gradients(points, POSTERIOR)
-        return np.where(np.isfinite(terms[:, :1]), gradients, np.nan)
-
-    def climb(self, point: FloatArray) -> FloatArray | None:
-        return climb_from(self._density, point)
 
     def log_likelihood(self, points: FloatArray) -> FloatArray:
         return self._density.terms(points, POSTERIOR)[:, 2]

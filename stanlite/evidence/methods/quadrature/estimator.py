@@ -22,11 +22,11 @@ from stanlite.evidence.plan import Plan
 from stanlite.numerics import options
 from stanlite.numerics.normal_approximation import (
     Normal,
-    axis_scales,
     covariance_factor,
     normal_at_mode,
     triangular_root,
 )
+from stanlite.numerics.optimiser.objective import axis_scales
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.approximations import QuadratureFit
 from stanlite.results.evidence import Estimate
@@ -157,10 +157,10 @@ def _nodes_in_time(integrand: Integrand, start: Normal, plan: Plan) -> int:
 
 
 def _natural_start(integrand: Integrand, starting_point: Start) -> Normal:
-    if (at_mode := normal_at_mode(integrand, starting_point.point)) is not None:
+    if (at_mode := normal_at_mode(integrand.objective, starting_point.point)) is not None:
         return at_mode
     return _fit_to(starting_point.draws) or Normal(
-        starting_point.point, np.diag(axis_scales(integrand, starting_point.point))
+        starting_point.point, np.diag(axis_scales(integrand.objective, starting_point.point))
     )
 
 

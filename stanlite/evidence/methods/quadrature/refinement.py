@@ -89,7 +89,7 @@ def refine_on_grids(
         state.masses = np.full(len(grid.weights), np.nan) if found is None else found.masses
         if may_restart and len(state.means) == 1 and _is_lost(found):
             may_restart = False
-            if (at_mode := normal_at_mode(integrand, start.mean)) is not None and not _is_near(
+            if (at_mode := normal_at_mode(integrand.objective, start.mean)) is not None and not _is_near(
                 at_mode, start
             ):
                 state.normal = at_mode

@@ -1,0 +1,110 @@
+"""SciPy's L-BFGS, made safe against zero density and badly scaled coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanlite.numerics.optimiser.objective import Objective, local_scales
+from stanlite.protocols import FloatArray
+
+_RESTARTS = 50
+_RUNAWAY = 1e100
+_NEGLIGIBLE_GAIN = 1e-5  # In the log density: about 0.005 posterior standard deviations from the mode.
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """When a run of L-BFGS ends, and how many steps it remembers."""
+
+    iterations: int = 2000
+    gradient_tolerance: float = 1e-8
+    gain_tolerance: float = 1e-14  # A step's gain, as a share of the run's.
+    line_search_steps: int = 50
+    history: int = 20
+
+
+WITH_GRADIENTS = Limits()
+WITH_DIFFERENCES = Limits(gradient_tolerance=1e-4, gain_tolerance=1e-10, line_search_steps=20, history=10)
+
+
+class Maximum(NamedTuple):
+    """The best point found, and the objective's value there."""
+
+    point: FloatArray
+    value: float
+    iterations: int
+    converged: bool
+
+
+@np.errstate(all="ignore")
+def maximise(objective: Objective, start: FloatArray, limits: Limits | None = None) -> Maximum:
+    """Run L-BFGS, and again on rescaled coordinates, until neither it nor a scaled gradient step can gain."""
+    has_gradients = objective.values_and_gradients is not None
+    limits = limits or (WITH_GRADIENTS if has_gradients else WITH_DIFFERENCES)
+    point, value, iterations = start, float(objective.values(start[None])[0]), 0
+    if value == -np.inf:
+        return Maximum(point, value, iterations, False)
+    scales = np.ones_like(start) if has_gradients else local_scales(objective, start)
+    for _ in range(_RESTARTS):
+        found = ascend(objective, point, replace(limits, iterations=limits.iterations - iterations), scales)
+        gain = max(found.value - value, 0.0)
+        point, value, iterations = found.point, max(found.value, value), iterations + found.iterations
+        if max(abs(value), np.abs(point).max()) > _RUNAWAY:
+            break
+        if has_gradients or gain >= _NEGLIGIBLE_GAIN:  # From values alone, scales cost as much as a run.
+            scales = local_scales(objective, point)
+        gradient = objective.at(point, scales)[1]
+        promised = 0.5 * np.sum((scales * gradient) ** 2)
+        if max(gain, promised) < _NEGLIGIBLE_GAIN:
+            return Maximum(point, value, iterations, True)
+        if iterations >= limits.iterations:
+            break
+        if not gain:  # Stuck at a kink, or at an edge of the support.
+            steps = np.geomspace(1e-8, 1, 17)[:, None] * (scales**2 * gradient)
+            best = objective.values(point + steps).max()
+            return Maximum(point, value, iterations, bool(best - value < _NEGLIGIBLE_GAIN and promised < 1))
+    return Maximum(point, value, iterations, False)
+
+
+def ascend(
+    objective: Objective,
+    start: FloatArray,
+    limits: Limits,
+    scales: FloatArray,
+    stop_at: Callable[[FloatArray], bool] | None = None,
+) -> Maximum:
+    """One run of L-BFGS in units of `scales`, which ends early at a point where `stop_at` holds."""
+    from scipy.optimize import minimize
+
+    first, first_gradient = objective.at(start, scales)
+    best, best_value = start, first
+    if first == -np.inf:
+        return Maximum(start, first, 0, False)
+
+    def loss(step: FloatArray) -> tuple[float, FloatArray]:
+        nonlocal best, best_value
+        point = start + scales * step
+        value, gradient = objective.at(point, scales) if step.any() else (first, first_gradient)
+        if value >= best_value:
+            best, best_value = point, value
+        # SciPy's line search takes an infinity for convergence, but backs off from a finite rise.
+        return (first - value if value > -np.inf else 1.0), -scales * gradient
+
+    def callback(intermediate_result: Any) -> None:
+        if stop_at is not None and stop_at(start + scales * intermediate_result.x):
+            raise StopIteration
+
+    options = {
+        "maxiter": limits.iterations,
+        "maxfun": 2**31 - 1,
+        "gtol": limits.gradient_tolerance,
+        "ftol": limits.gain_tolerance,
+        "maxls": limits.line_search_steps,
+        "maxcor": limits.history,
+    }
+    found = minimize(
+        loss, np.zeros_like(start), jac=True, method="L-BFGS-B", callback=callback, options=options
+    )
+    return Maximum(best, best_value, found.nit, bool(found.success))
