@@ -17,11 +17,11 @@ from stanlite.data.python_values import as_stan_value, named_type
 from stanlite.errors import DataError, ProgramError, UsageError
 from stanlite.numerics.options import seed_or_random
 from stanlite.programs import Path, parse
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_functions, read_source
 from stanlite.syntax.types import VOID, Type
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.tildes import expand_tildes
 
 _NUMBER_LEVELS = {"b": 0, "i": 0, "u": 0, "f": 1, "c": 2}
 _PROMOTION_COST = 100

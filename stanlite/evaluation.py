@@ -18,13 +18,13 @@ from stanlite.data.python_values import as_stan_value, int_count, is_written_as,
 from stanlite.data.readers import read_data
 from stanlite.errors import EvaluationError, ProgramError, UnsupportedError, UsageError
 from stanlite.numerics.options import seed_or_random
-from stanlite.rewrite.tildes import expand_tildes_in
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_statements
 from stanlite.syntax.types import INT, Type
 from stanlite.syntax.walk import variable_names, walk
 from stanlite.typecheck.checker import check_expression, check_statements
 from stanlite.typecheck.departures import departures, suspects_in, warn_of
+from stanlite.typecheck.tildes import expand_tildes_in
 
 Reading = dict[str, Type]
 _MOST_READINGS = 2000

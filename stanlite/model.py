@@ -37,6 +37,7 @@ from stanlite.syntax.walk import walk
 from stanlite.typecheck.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
 
 if TYPE_CHECKING:
+    from stanlite.compiler.constants import Evaluate
     from stanlite.compiler.density import ProgramDensity
     from stanlite.results import evidence as result
     from stanlite.results.evidence import EvidenceResult, PosteriorDensity
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
     from stanlite.results.optimum import Optimum
     from stanlite.results.provenance import Provenance
     from stanlite.rewrite.prior_mass import PriorMass
-    from stanlite.structure.symbolic_values import Evaluate
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
 _ON_REJECT = ("raise", "-inf")

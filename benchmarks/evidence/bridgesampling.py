@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.evidence.cases import Case, add_arguments, cases_in
-from stanlite.rewrite.tildes import expand_tildes
+from stanlite.typecheck.tildes import expand_tildes
 from stanlite_runtime.jit.cache import cache_key
 
 SCRIPT = Path(__file__).with_suffix(".R")

@@ -6,8 +6,8 @@ recurrence is stable. The work grows with the order, which is therefore limited.
 
 from stanlite_runtime.elementary import lgamma, log
 from stanlite_runtime.gamma import EULER, PI
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, cbrt, cos, sin, sqrt
+from stanlite_runtime.subset import routine
 
 HIGHEST_ORDER = 1_000_000
 _HANKEL_FROM = 25.0

@@ -2,8 +2,8 @@
 
 import ctypes
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.primitives import call_back, call_kernel, ints_at, must_stop, reals_at, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 # Addresses.
 REALS, INTS, ADJOINTS, CALLBACK = 0, 1, 2, 3

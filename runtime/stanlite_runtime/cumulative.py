@@ -3,8 +3,8 @@
 import math
 
 from stanlite_runtime.elementary import exp, log, log1p, log_sum_exp
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, asin, erf, erfc, floor, isfinite, sin, sqrt
+from stanlite_runtime.subset import routine
 
 _PI = math.pi
 _SQRT_HALF = math.sqrt(0.5)

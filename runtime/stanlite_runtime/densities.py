@@ -1,9 +1,9 @@
 """Branch-free pieces of log densities, which vectorise inside loops over observations."""
 
 from stanlite_runtime.elementary import exp, log
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import fill
 from stanlite_runtime.primitives import INF, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine(inline=True)

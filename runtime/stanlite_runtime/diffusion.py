@@ -6,8 +6,8 @@ It starts at distance `d` from that boundary, with a drift towards it that is no
 import math
 
 from stanlite_runtime.elementary import exp, log, log1p
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import cos, sin
+from stanlite_runtime.subset import routine
 
 _PI = math.pi
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)

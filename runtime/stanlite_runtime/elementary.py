@@ -6,7 +6,6 @@ here is a selection, so special arguments run the same instructions as all other
 
 import math
 
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import (
     INF,
     NAN,
@@ -22,6 +21,7 @@ from stanlite_runtime.primitives import (
     wrapping_add,
     wrapping_shift_left,
 )
+from stanlite_runtime.subset import routine
 
 _PI = math.pi
 _LOG2_E = 1.4426950408889634

@@ -5,8 +5,8 @@ below 10 are first raised by 10, with the recurrence and no branch.
 """
 
 from stanlite_runtime.elementary import digamma, exp, lgamma, lgamma_positive, log, log1p
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, ceil, cos, floor, fmod, round_away, sin
+from stanlite_runtime.subset import routine
 
 PI = 3.141592653589793
 EULER = 0.5772156649015329

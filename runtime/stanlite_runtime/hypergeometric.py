@@ -5,8 +5,8 @@ digits are left, is NaN and never an inaccurate number.
 """
 
 from stanlite_runtime.elementary import exp, expm1, log1p
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.primitives import INF, NAN, fmod
+from stanlite_runtime.subset import Ints, Reals, routine
 
 _MOST_TERMS = 2_000_000
 _TOLERANCE = 1e-17

@@ -6,9 +6,9 @@ Both are continued fractions, summed together with their derivative in one shape
 
 from stanlite_runtime.elementary import expm1, log, log1p
 from stanlite_runtime.gamma import STIRLING_FROM, digamma_error, stirling_error
-from stanlite_runtime.jit import routine
 from stanlite_runtime.logspace import log1m_exp
 from stanlite_runtime.primitives import NAN
+from stanlite_runtime.subset import routine
 
 TOLERANCE = 1e-16
 # The fractions need about 10 steps times the cube root of the shapes. Past this many the result is NaN.

@@ -21,8 +21,8 @@ from stanlite_runtime.incomplete import (
     lower_fraction,
     small_log_gamma_ratio,
 )
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN
+from stanlite_runtime.subset import routine
 
 _LOGIT_LIMIT = 708.0  # Beyond it x or y is subnormal.
 

@@ -16,8 +16,8 @@ from stanlite_runtime.incomplete import (
     small_log_gamma_ratio,
     unsettled,
 )
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN
+from stanlite_runtime.subset import routine
 
 
 @routine

@@ -1,8 +1,8 @@
 """The two real branches of Lambert's W, the inverse of w exp(w)."""
 
 from stanlite_runtime.elementary import log, log1p
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, sqrt
+from stanlite_runtime.subset import routine
 
 # W about the branch point, in p = ±sqrt(2 (e x + 1)); highest power first.
 _BRANCH_SERIES = (

@@ -4,8 +4,8 @@ A slope repeats its function's costly steps to the letter, so that in one loop t
 """
 
 from stanlite_runtime.elementary import exp, expm1, log, log1p
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, copysign
+from stanlite_runtime.subset import routine
 
 LOG_HALF = -0.6931471805599453
 

@@ -1,10 +1,10 @@
 """Gibbs sweeps of the linear mixed model, in a basis where its random effects are independent."""
 
-from stanlite_runtime.jit import Reals, routine
 from stanlite_runtime.linalg.cholesky import factor
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot
 from stanlite_runtime.linalg.triangular import solve_lower_transposed
 from stanlite_runtime.primitives import simd, sqrt
+from stanlite_runtime.subset import Reals, routine
 
 
 @routine

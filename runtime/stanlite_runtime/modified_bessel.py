@@ -2,8 +2,8 @@
 
 from stanlite_runtime.elementary import digamma, exp, expm1, lgamma, log, log1p
 from stanlite_runtime.gamma import EULER, HALF_LOG_TWO_PI
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, asinh, hypot, sqrt
+from stanlite_runtime.subset import routine
 
 _DEBYE_FROM = 50.0
 _DEBYE_TERMS = 12

@@ -4,8 +4,8 @@ Coefficients are least-squares fits of relative error, made with mpmath at 60 di
 """
 
 from stanlite_runtime.elementary import exp, expm1, log
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, copysign, fma, sqrt
+from stanlite_runtime.subset import routine
 
 SQRT_HALF = 0.7071067811865476
 INV_SQRT_TWO_PI = 0.3989422804014327

@@ -1,9 +1,9 @@
 """Owen's T function, by quadrature of its defining integral."""
 
 from stanlite_runtime.elementary import exp
-from stanlite_runtime.jit import routine
 from stanlite_runtime.normal import INV_SQRT_TWO_PI, Phi, normal_density
 from stanlite_runtime.primitives import INF, NAN, atan, copysign
+from stanlite_runtime.subset import routine
 
 # fmt: off
 # The positive half of the 48-point Gauss-Legendre rule: the integrand is even.

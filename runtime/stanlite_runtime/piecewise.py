@@ -1,6 +1,6 @@
 """Functions that choose between their arguments, or jump."""
 
-from stanlite_runtime.jit import routine
+from stanlite_runtime.subset import routine
 
 
 @routine(inline=True)

@@ -4,8 +4,8 @@ Coefficients are least-squares fits made with mpmath; highest power first.
 """
 
 from stanlite_runtime.elementary import exp
-from stanlite_runtime.jit import routine
 from stanlite_runtime.primitives import INF, NAN, bits_float, copysign, float_bits, floor, fma, power, sqrt
+from stanlite_runtime.subset import routine
 
 _LOG_TWO_HIGH = 0.6931471803691238  # Its low bits are zero, so whole multiples are exact.
 _LOG_TWO_LOW = 1.9082149292705877e-10

@@ -8,7 +8,7 @@ import math
 import struct
 from typing import NoReturn
 
-from stanlite_runtime.jit.routines import Ints, Reals, SubsetError
+from stanlite_runtime.subset.routines import Ints, Reals, SubsetError
 
 INF = math.inf
 NAN = math.nan

@@ -6,7 +6,6 @@ Callers check arguments. A bad one gives a meaningless draw, but never an endles
 import math
 
 from stanlite_runtime.elementary import exp, lgamma, log, log1p
-from stanlite_runtime.jit import Ints, routine
 from stanlite_runtime.primitives import (
     INF,
     NAN,
@@ -18,6 +17,7 @@ from stanlite_runtime.primitives import (
     wrapping_add,
     wrapping_shift_left,
 )
+from stanlite_runtime.subset import Ints, routine
 
 _PI = math.pi
 _GRID = 2.0**-52

@@ -4,8 +4,8 @@ They wait on locks that are given by address, with the C functions that take and
 """
 
 from stanlite_runtime.context import DIM, FATAL, OK, SHARES, STEPS_LEFT, STOP_FLAG, TEAM, weighted_total
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.primitives import INF, address_of, call_back, call_kernel, ints_at, reals_at, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 # The ints of a team, `T`. Each helper's follow them.
 KERNEL, ACQUIRE, RELEASE, HAS_GRADIENT, DISMISSED, POINT, WEIGHTS = 0, 1, 2, 3, 4, 5, 6

@@ -69,7 +69,7 @@ def _format(arguments: Namespace, _: dict[str, Any]) -> Output:
 
 
 def _translate(arguments: Namespace, _: dict[str, Any]) -> Output:
-    from stanlite.compiler.lowering.blocks import log_density
+    from stanlite.compiler.blocks import log_density
     from stanlite.compiler.program import CompiledProgram
     from stanlite.rewrite.split import split_roles
     from stanlite.syntax.groups import grouped

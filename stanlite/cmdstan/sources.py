@@ -6,10 +6,10 @@ from typing import Any
 
 from stanlite.data.writers import to_json
 from stanlite.errors import UnsupportedError
-from stanlite.rewrite.names import Namer
 from stanlite.syntax import ast
 from stanlite.syntax.grammar import literals
 from stanlite.syntax.walk import map_children, walk
+from stanlite.typecheck.names import Namer
 
 _NAMING = (ast.Declare, ast.For, ast.ForEach, ast.Argument)
 

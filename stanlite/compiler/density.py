@@ -10,11 +10,11 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.compiler import blocks
 from stanlite.compiler.coordinates import read_layout
 from stanlite.compiler.execution import Executable, Loaded, default_group_weights
 from stanlite.compiler.fragments import is_large
 from stanlite.compiler.kernels import NativeKernel
-from stanlite.compiler.lowering import blocks
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram

@@ -19,8 +19,8 @@ from stanlite.errors import EvaluationError, UnsupportedError
 from stanlite.progress import Activity
 from stanlite.protocols import FloatArray
 from stanlite_runtime import context as slots
-from stanlite_runtime.jit.routines import NestingError
 from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stop_flag
+from stanlite_runtime.subset.routines import NestingError
 
 if TYPE_CHECKING:
     from stanlite_runtime.jit.native import NativeModule
@@ -85,7 +85,7 @@ class Executable:
     def functions(self) -> dict[str, Callable[..., int]]:
         if self.native:
             return {name: self.module.function(name) for name in ("prepare", "run")[: 2 - self.is_kernel]}
-        from stanlite_runtime.jit.interpreted import run_source
+        from stanlite_runtime.subset.interpreted import run_source
 
         with _refusing_depth():
             return run_source(self.code.text, self._steps)

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from stanlite.compiler import blocks
 from stanlite.compiler.execution import Executable, Loaded, Recipe
-from stanlite.compiler.lowering import blocks, calls, expressions, statements
+from stanlite.compiler.lowering import expressions, statements
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.lowering.values import settled
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
@@ -12,7 +13,7 @@ from stanlite.protocols import FloatArray
 from stanlite.syntax import ast
 from stanlite.syntax.types import VOID, Type
 from stanlite.syntax.walk import walk
-from stanlite_runtime.jit.interpreted import OutOfSteps
+from stanlite_runtime.subset.interpreted import OutOfSteps
 
 # Past this many input numbers, or passes of loops, compiling is quicker than running as Python.
 _LARGEST_FOR_PYTHON = 20_000
@@ -56,7 +57,7 @@ class UserFunction:
 
         def recipe(explained: bool) -> Unit:
             frame = blocks.start(functions, {v.name: (v.type, ()) for v in variables}, [call], explained)
-            value = calls.call(frame, call)
+            value = frame.unit.dispatch.call(frame, call)
             return blocks.finish(frame, [] if function.result == VOID else [(value, function.result)])
 
         self._fragment = _Fragment(recipe)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 import numba
 import numpy as np
@@ -22,9 +22,8 @@ from stanlite.errors import StanliteError, UsageError, warn
 from stanlite_runtime.context import OK, REJECTED
 
 if TYPE_CHECKING:
-    from stanlite.compiler.density import ProgramDensity
     from stanlite.compiler.kernels import NativeKernel
-    from stanlite.protocols import Weights
+    from stanlite.protocols import FloatArray, Weights
 
 # The ints of a work space in the pool. The first is changed atomically; the last six are a kernel and its arguments.
 _IS_FREE, _NEXT, _OWNER, _DIM, _KERNEL, _CONTEXT, _POINT, _WEIGHTS, _GRADIENT, _TERMS = range(10)
@@ -37,10 +36,20 @@ Generator = tuple[Any, Callable[..., Any]]
 _kept: set[_Pool] = set()
 
 
+class KernelSource(Protocol):
+    """What these functions need of a program's density."""
+
+    dim: int
+
+    def kernel(self, *, gradient: bool, propto: bool, backend: str) -> NativeKernel: ...
+
+    def raise_failure(self, point: FloatArray, propto: bool) -> NoReturn: ...
+
+
 class _Pool:
     """A linked list of work spaces, as many as have been in use at once."""
 
-    def __init__(self, density: ProgramDensity, weights: Weights, gradient: bool, propto: bool) -> None:
+    def __init__(self, density: KernelSource, weights: Weights, gradient: bool, propto: bool) -> None:
         self._density, self._weights, self._gradient, self._propto = density, weights, gradient, propto
         self._members: dict[int, tuple[NDArray[np.int64], NativeKernel]] = {}
         self._lock = threading.Lock()
@@ -196,7 +205,7 @@ def _first_work_space(pool: _Pool) -> Any:
     return intrinsic(typed)
 
 
-def numba_functions(density: ProgramDensity, weights: Weights, propto: bool) -> tuple[Any, Any]:
+def numba_functions(density: KernelSource, weights: Weights, propto: bool) -> tuple[Any, Any]:
     """The log density, and the log density with its gradient."""
     if numba.config.DISABLE_JIT:
         raise UsageError(

@@ -132,7 +132,7 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
 
     imports = Imports()
     for name in ("Ints", "Reals"):
-        imports.name("stanlite_runtime.jit", name)
+        imports.name("stanlite_runtime.subset", name)
     for name in ("REALS", "INTS", "ADJOINTS", "DIM", "GROW", "weighted_total"):
         imports.name(CONTEXT, name)
     for name in ("ints_at", "reals_at"):

@@ -6,16 +6,16 @@ from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
+from stanlite.compiler import blocks
 from stanlite.compiler.execution import Executable
-from stanlite.compiler.lowering import blocks
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.lowering.statements import assigned_names
 from stanlite.compiler.pipeline import OPTIMISATIONS
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax import ast
 from stanlite.syntax.groups import groups_in
 from stanlite.syntax.walk import variable_names
+from stanlite.typecheck.tildes import expand_tildes
 
 
 class CompiledProgram:

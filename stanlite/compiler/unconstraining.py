@@ -5,12 +5,12 @@ from itertools import islice
 
 import numpy as np
 
-from stanlite.compiler import ir
+from stanlite.compiler import blocks, ir
 from stanlite.compiler.coordinates import Coordinates
 from stanlite.compiler.execution import Executable, Loaded
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.layout import leaf_types, storage_order
-from stanlite.compiler.lowering import blocks, constraints, statements
+from stanlite.compiler.lowering import constraints, statements
 from stanlite.compiler.lowering.frames import Binding, Unit
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.lowering.values import dense, element_count, from_leaves, settled

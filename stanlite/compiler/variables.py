@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.compiler import blocks
 from stanlite.compiler.execution import Loaded, generator_bits
-from stanlite.compiler.lowering import blocks
 from stanlite.compiler.marshal import unpack
 from stanlite.errors import StanliteError, warn
 from stanlite.protocols import FloatArray, Status

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Literal
 
-from stanlite.compiler import ir
+from stanlite.compiler import blocks, ir
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.layout import leaf_types
-from stanlite.compiler.lowering import blocks, calls, expressions, intrinsics, statements
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Binding, Frame, Unit
+from stanlite.compiler.lowering import calls, expressions, intrinsics, statements
+from stanlite.compiler.lowering.arguments import by_name
+from stanlite.compiler.lowering.frames import Argument, Binding, Frame, Unit
 from stanlite.compiler.lowering.indexing import selected
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.lowering.values import (
@@ -135,12 +135,12 @@ class _Scorer:
 
     def call(self, frame: Frame, call: ast.Call) -> Value | None:
         if density_parts(call.name) and call.args:
-            args = [calls.argument(frame, arg) for arg in call.args]
+            args = [expressions.argument(frame, arg) for arg in call.args]
             return (self.user_density if call.user_defined else self.density)(frame, call, args)
         if call.user_defined or frame.builtin or len(call.args) != 1 or not call.args[0].type.rank:
             return None
         if call.name in _EXTREMES or (call.name in _SUMMARIES and not expressions.varies(frame, call)):
-            value = calls.by_name(frame, call.name, [calls.argument(frame, call.args[0])], call.span)
+            value = by_name(frame, call.name, [expressions.argument(frame, call.args[0])], call.span)
             return _setting(frame, self.marks, as_atom(value))
         return None
 
@@ -155,10 +155,10 @@ class _Scorer:
         least = _least_ranks(name, len(args))
         batched = [k for k, arg in enumerate(args) if arg.type.rank > least[k]]
         if not batched or name.endswith("_cdf"):
-            return self.scored(frame, call, args, calls.by_name(frame, name, args, call.span))
+            return self.scored(frame, call, args, by_name(frame, name, args, call.span))
         types = tuple(_element_type(arg.type) if k in batched else arg.type for k, arg in enumerate(args))
         if resolve_builtin(name, types, True) is None:  # A GLM, whose text calls a plain density.
-            return calls.by_name(frame, name, args, call.span)
+            return by_name(frame, name, args, call.span)
         count, *others = (shape_of(args[k].value, args[k].type)[:1] for k in batched)
         for other in others:
             frame.require_shape(count, other, call.span, "the sizes ", " and ", " must match")
@@ -169,7 +169,7 @@ class _Scorer:
                 own[k] = Argument(
                     settled(build, selected(build, args[k].value, [n])), types[k], args[k].varies
                 )
-            value = calls.by_name(frame, name, own, call.span)
+            value = by_name(frame, name, own, call.span)
             build.emit(ir.Add(total, self.scored(frame, call, own, value)))
         return build.read(total)
 

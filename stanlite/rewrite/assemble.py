@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import ProgramError, UsageError
-from stanlite.rewrite.names import Namer
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_functions, parse_program, parse_statements
 from stanlite.syntax.walk import map_children, variable_names, walk
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer
 
 Text = str | Sequence[str]
 Part = Text | Mapping[str, Any]

@@ -6,10 +6,10 @@ With no data to hold them, such effects form a funnel that no estimator gets to 
 from dataclasses import replace
 
 from stanlite.library.table import univariate_distributions
-from stanlite.rewrite.names import Namer, template
 from stanlite.structure.forms import bounds_of, density_parts
 from stanlite.syntax import ast
 from stanlite.syntax.walk import variable_names, walk
+from stanlite.typecheck.names import Namer, template
 
 
 def without_bounded_effects(program: ast.Program) -> ast.Program:

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
-from stanlite.rewrite.names import Namer, free_shape, template, transformed, unconstrained_type
 from stanlite.rewrite.split import Split
 from stanlite.structure.flows import Doubt
 from stanlite.syntax import ast
+from stanlite.typecheck.names import Namer, free_shape, template, transformed, unconstrained_type
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.compiler.constants import Evaluate
 from stanlite.errors import StanliteError, UnsupportedError, UsageError
-from stanlite.rewrite.names import free_shape
 from stanlite.structure.flows import listed
-from stanlite.structure.symbolic_values import Evaluate, UnreadableError, positions
+from stanlite.structure.symbolic_values import UnreadableError, positions
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression
 from stanlite.syntax.spans import NOWHERE
+from stanlite.typecheck.names import free_shape
 
 # A parameter's name, and the member numbers that lead into it if it is a tuple.
 Path = tuple[str | int, ...]

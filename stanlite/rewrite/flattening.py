@@ -4,10 +4,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from stanlite.rewrite.names import Namer, template
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_functions
 from stanlite.syntax.types import Type
+from stanlite.typecheck.names import Namer, template
 
 _TO_SHAPE = {
     Type("vector"): "flat",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from stanlite.compiler.constants import Evaluate
 from stanlite.errors import StanliteError
 from stanlite.rewrite.cautions import hidden_likelihoods, missing_likelihood
 from stanlite.rewrite.split import Split
@@ -19,7 +20,7 @@ from stanlite.structure.forms import (
 from stanlite.structure.prior_integral import Integral, MassStatus, integrate
 from stanlite.structure.prior_support import Assumption
 from stanlite.structure.prior_terms import is_prior, read_prior
-from stanlite.structure.symbolic_values import Evaluate, UnreadableError
+from stanlite.structure.symbolic_values import UnreadableError
 from stanlite.structure.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span

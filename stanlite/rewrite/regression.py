@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stanlite.errors import ProgramError, UnsupportedError
-from stanlite.rewrite.names import Namer, substituted, template
 from stanlite.rewrite.split import Split
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.structure.density_roles import DensityRoles
 from stanlite.structure.flows import DensityCall
 from stanlite.structure.tracing import analyse
@@ -19,6 +17,8 @@ from stanlite.syntax.parser import parse_statements
 from stanlite.syntax.spans import Span
 from stanlite.syntax.walk import children, map_children, walk
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer, substituted, template
+from stanlite.typecheck.tildes import expand_tildes
 
 # For each density, three things about an observation, from its variate `y` and its arguments.
 _LINEAR = {  # The variate, its mean and its scale.

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.compiler.constants import Evaluate
 from stanlite.errors import UsageError
 from stanlite.rewrite.coordinates import merging_order
 from stanlite.rewrite.fixings import Fixing, Path, label, literal_index, read_fixings
 from stanlite.rewrite.flattening import Flattening, flat_values
 from stanlite.rewrite.implied_bounds import ImpliedBounds
-from stanlite.rewrite.names import Namer, free_shape, substituted, template, transformed, unconstrained_type
 from stanlite.rewrite.split import Split
-from stanlite.structure.symbolic_values import Evaluate, UnreadableError, positions
+from stanlite.structure.symbolic_values import UnreadableError, positions
 from stanlite.syntax import ast
 from stanlite.syntax.types import Type
 from stanlite.syntax.walk import children, map_children, variable_names, walk
+from stanlite.typecheck.names import Namer, free_shape, substituted, template, transformed, unconstrained_type
 
 _LIMITS = ("lower", "upper", "offset", "multiplier")
 

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stanlite.rewrite.names import Namer, substituted, unconstrained_type
 from stanlite.structure.flows import Context, Dependence, Doubt, Key, Keys, Verdict
 from stanlite.structure.forms import (
     MAPPERS,
@@ -27,6 +26,7 @@ from stanlite.syntax.spans import Span
 from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import map_children, variable_names, walk
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer, substituted, unconstrained_type
 
 _Statements = tuple[ast.Stmt, ...]
 

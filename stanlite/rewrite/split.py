@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stanlite.rewrite.separate import separate
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.structure.flows import Doubt, Verdict
 from stanlite.structure.roles import assign_roles
 from stanlite.structure.tracing import analyse
 from stanlite.syntax.ast import Program
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.tildes import expand_tildes
 
 
 @dataclass(frozen=True, slots=True)

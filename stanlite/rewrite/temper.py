@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stanlite.errors import UnsupportedError, UsageError
-from stanlite.rewrite.names import Namer
 from stanlite.rewrite.split import Split
-from stanlite.rewrite.tildes import expand_tildes_in
 from stanlite.structure.flows import listed, place_of
 from stanlite.structure.forms import has_effects
 from stanlite.syntax import ast
 from stanlite.syntax.types import REAL, Type
 from stanlite.syntax.walk import map_children, walk
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer
+from stanlite.typecheck.tildes import expand_tildes_in
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.compiler.constants import Evaluate
 from stanlite.errors import StanliteError
 from stanlite.structure.flows import NOTHING, DensityCall, Names
 from stanlite.structure.forms import PLACEMENTS, assigned_names, backward_slice
-from stanlite.structure.symbolic_values import Evaluate
 from stanlite.structure.tracing import analyse
 from stanlite.syntax import ast
 from stanlite.syntax.walk import children, map_children, variable_names, walk

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.compiler.constants import Evaluate
 from stanlite.library.table import univariate_distributions
 from stanlite.structure.forms import (
     UserFunctions,
@@ -18,7 +19,6 @@ from stanlite.structure.forms import (
 )
 from stanlite.structure.symbolic_densities import Densities, Group, PriorTerms
 from stanlite.structure.symbolic_values import (
-    Evaluate,
     Operations,
     UnreadableError,
     as_scalar,

@@ -7,10 +7,11 @@ in place of a container stands for one of unknown shape.
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from stanlite.compiler.constants import Evaluate
 from stanlite.library.table import BINARY_OPERATORS, normalised_name
 from stanlite.structure.forms import PLACEMENTS, SIZE_FUNCTIONS
 from stanlite.structure.symbols import RULES, Formulas, Scalar, Symbol
@@ -30,12 +31,6 @@ _ON_INTS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-
-
-class Evaluate(Protocol):
-    """The value of an expression over the data and `more_values`. Each of its variables has its type."""
-
-    def __call__(self, expr: ast.Expr, /, **more_values: Any) -> Any: ...
 
 
 class UnreadableError(Exception):

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import assert_never
 
-from stanlite.syntax import ast
-from stanlite.syntax.ast import Expr, Stmt
+from stanlite.syntax import nodes as ast
+from stanlite.syntax.nodes import Expr, Stmt
 
 CONDITIONING_SUFFIXES = ("_lpdf", "_lupdf", "_lpmf", "_lupmf", "_cdf", "_lcdf", "_lccdf")
 INDENT = "  "
@@ -13,23 +13,16 @@ INDENT = "  "
 _LEVELS = ("?", "||", "&&", "== !=", "< <= > >=", "+ -", "* / % .* ./", "%/% \\", "sign", "^ .^", "'", "atom")
 PRECEDENCE = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators.split()}
 _SUM, _SIGN, _POWER, _TRANSPOSE, _ATOM = (PRECEDENCE[name] for name in ("+", "sign", "^", "'", "atom"))
-_BLOCKS = (
-    "data",
-    "transformed_data",
-    "parameters",
-    "transformed_parameters",
-    "model",
-    "generated_quantities",
-)
 
 
-def print_program(program: ast.Program) -> str:
-    blocks = {"functions": [line for function in program.functions for line in _function(function, INDENT)]}
-    for name in _BLOCKS:
-        blocks[name] = [line for statement in getattr(program, name) for line in _lines(statement, INDENT)]
-    return "".join(
-        "\n".join([name.replace("_", " ") + " {", *lines, "}\n"]) for name, lines in blocks.items() if lines
-    )
+def print_block(name: str, parts: Iterable[ast.Function | Stmt]) -> str:
+    """One block of a program, or nothing if it is empty."""
+    lines = [
+        line
+        for part in parts
+        for line in (_function(part, INDENT) if isinstance(part, ast.Function) else _lines(part, INDENT))
+    ]
+    return "\n".join([name + " {", *lines, "}\n"]) if lines else ""
 
 
 def print_statement(statement: Stmt) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from stanlite.errors import StanliteError, warn
-from stanlite.structure.flows import place_of
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE
 from stanlite.syntax.walk import variable_names
@@ -63,7 +62,7 @@ def departures(
 ) -> tuple[str, ...]:
     """A sentence for each place, unless the `known` variables show that it is safe."""
     sentences = (
-        f"{place_of(suspect.call.span)}: {_DIFFERENCES[suspect.family]}"
+        f"line {suspect.call.span.location.line}: {_DIFFERENCES[suspect.family]}"
         for suspect in suspects
         if not _agrees(suspect, known, evaluate)
     )

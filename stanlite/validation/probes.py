@@ -11,12 +11,12 @@ from stanlite.cmdstan.builds import build
 from stanlite.cmdstan.executable import Executable
 from stanlite.cmdstan.sources import Printed
 from stanlite.model import Model
-from stanlite.rewrite.names import Namer
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax import ast
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import Type
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer
+from stanlite.typecheck.tildes import expand_tildes
 from stanlite.validation.comparisons import Pair
 from stanlite.validation.report import Mismatch
 

@@ -1,9 +1,9 @@
 """How closely a program must agree with Stan."""
 
 from stanlite.library.table import entries
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax import ast
 from stanlite.typecheck.refusals import reached_nodes
+from stanlite.typecheck.tildes import expand_tildes
 
 EXACT, SOLVED, APPROXIMATED = 1e-9, 1e-5, 1e-4
 SINGLE = 2e-6  # For a translation in float32: about 16 units in its last place.

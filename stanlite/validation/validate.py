@@ -17,8 +17,8 @@ from stanlite.numerics import options
 from stanlite.numerics.starts import inits_by_chain
 from stanlite.progress import current, shown_as
 from stanlite.protocols import FloatArray
-from stanlite.rewrite.names import free_shape
-from stanlite.rewrite.tildes import expand_tildes
+from stanlite.typecheck.names import free_shape
+from stanlite.typecheck.tildes import expand_tildes
 from stanlite.validation.comparisons import Pair, seeded_points
 from stanlite.validation.probes import first_mismatch
 from stanlite.validation.references import original_text

@@ -7,7 +7,7 @@ import pytest
 
 import stanlite_runtime
 from stanlite_runtime.jit.modules import translate_routine
-from stanlite_runtime.jit.routines import Routine
+from stanlite_runtime.subset.routines import Routine
 
 MODULES = [module.name for module in pkgutil.walk_packages(stanlite_runtime.__path__, "stanlite_runtime.")]
 

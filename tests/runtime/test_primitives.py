@@ -11,7 +11,7 @@ from scipy import special
 
 from stanlite_runtime import primitives
 from stanlite_runtime.jit.native import compile_source
-from stanlite_runtime.jit.routines import SubsetError
+from stanlite_runtime.subset.routines import SubsetError
 
 INF, NAN = math.inf, math.nan
 LEAST = -(2**63)

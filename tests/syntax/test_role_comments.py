@@ -7,10 +7,10 @@ import pytest
 
 import stanlite
 from stanlite import ProgramError
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax import ast
 from stanlite.syntax.formatter import format_source
 from stanlite.syntax.walk import walk
+from stanlite.typecheck.tildes import expand_tildes
 
 HEAD = "functions { void f_lp(real y) { target += y; } } parameters { real x; }\n"
 # The model block, and the statements that get a role, with its initial.

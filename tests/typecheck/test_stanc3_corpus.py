@@ -8,7 +8,6 @@ import pytest
 
 from stanlite.errors import StanliteError
 from stanlite.syntax.parser import parse_program, read_source
-from stanlite.syntax.printer import print_program
 from stanlite.typecheck.checker import check_program
 from tests.support.shared import SHARED, needs_shared
 
@@ -36,6 +35,6 @@ def test_verdicts_match_and_accepted_programs_survive_printing(folder):
         program = accepted_program(path)
         if (program is not None) != ((folder == "good") != (path in exceptions)):
             wrong_verdicts.append(str(path.relative_to(CORPUS)))
-        if program is not None and parse_program(print_program(program), strict=True) != program:
+        if program is not None and parse_program(str(program), strict=True) != program:
             changed_by_printing.append(str(path.relative_to(CORPUS)))
     assert (wrong_verdicts, changed_by_printing) == ([], [])

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 from stanlite_runtime import primitives
 from stanlite_runtime.jit import operations
 from stanlite_runtime.jit.builder import Builder
-from stanlite_runtime.jit.routines import Routine
 from stanlite_runtime.jit.values import (
     BOOL,
     ELEMENTS,
@@ -23,6 +22,7 @@ from stanlite_runtime.jit.values import (
     passed_as,
     widest,
 )
+from stanlite_runtime.subset.routines import Routine
 
 
 class Callee(NamedTuple):

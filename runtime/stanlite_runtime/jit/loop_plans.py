@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stanlite_runtime.jit import machine
-from stanlite_runtime.jit.routines import Routine
+from stanlite_runtime.subset.routines import Routine
 
 # Not `vectorize.enable` or `vectorize.width`: they let LLVM reorder any sum, and warn when it fails.
 _MASKED_TAIL = '!"llvm.loop.vectorize.predicate.enable", i1 true'

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 from stanlite_runtime import primitives
 from stanlite_runtime.jit.expressions import Callee, table_kind
 from stanlite_runtime.jit.operations import ADDRESS_OPERATIONS, PURE
-from stanlite_runtime.jit.routines import Routine, SubsetError
-from stanlite_runtime.jit.sources import GENERATED, definition_of, names_seen_by, parse_module
 from stanlite_runtime.jit.statements import Source, translate_body
 from stanlite_runtime.jit.symbols import BOXED, symbol_of
 from stanlite_runtime.jit.unrolling import unrolled
@@ -24,6 +22,8 @@ from stanlite_runtime.jit.values import (
     signature_of_definition,
     signature_of_function,
 )
+from stanlite_runtime.subset.routines import Routine, SubsetError
+from stanlite_runtime.subset.sources import GENERATED, definition_of, names_seen_by, parse_module
 
 _RUN_ONCE = ("prepare", "once")
 _SMALL_BYTECODE = 160  # An inline routine of about ten operations is no more code than a call.

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from stanlite_runtime.jit import machine
 from stanlite_runtime.jit.cache import cache_key, entry_or_turn, write_entry
-from stanlite_runtime.jit.routines import Routine
 from stanlite_runtime.jit.symbols import BOXED, is_lasting, routine_named, symbol_of
 from stanlite_runtime.jit.values import BOOL, ELEMENTS, FLOAT, REALS, Kind, Signature
 from stanlite_runtime.stopping import interruptibly
+from stanlite_runtime.subset.routines import Routine
 
 if TYPE_CHECKING:
     from stanlite_runtime.jit.modules import Translation

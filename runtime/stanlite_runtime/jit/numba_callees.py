@@ -18,8 +18,8 @@ from stanlite_runtime.jit.builder import Builder
 from stanlite_runtime.jit.expressions import Expressions
 from stanlite_runtime.jit.modules import _Unit
 from stanlite_runtime.jit.numba_sources import ADDRESS
-from stanlite_runtime.jit.routines import Routine, SubsetError
 from stanlite_runtime.jit.values import BOOL, FLOAT, INT, INTS, LLVM_TYPES, REALS, Kind, Value
+from stanlite_runtime.subset.routines import Routine, SubsetError
 
 NUMBA_TYPES: dict[Kind | None, Any] = {
     None: types.none,

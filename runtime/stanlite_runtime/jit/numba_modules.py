@@ -22,10 +22,10 @@ from stanlite_runtime.jit.modules import Translation
 from stanlite_runtime.jit.native import NativeModule
 from stanlite_runtime.jit.numba_callees import NUMBA_TYPES, Callees
 from stanlite_runtime.jit.numba_sources import python_function
-from stanlite_runtime.jit.routines import SubsetError
-from stanlite_runtime.jit.sources import parse_module
 from stanlite_runtime.jit.values import LLVM_TYPES, Value, passed_as, signature_of_definition
 from stanlite_runtime.stopping import interruptibly, raise_if_stopped
+from stanlite_runtime.subset.routines import SubsetError
+from stanlite_runtime.subset.sources import parse_module
 
 _OPTIONS = {
     "nopython": True,

@@ -6,8 +6,8 @@ from collections.abc import Callable, Container, Iterator
 from typing import Any
 
 from stanlite_runtime.jit.locals import assigned_by, count_reads, statements_in
-from stanlite_runtime.jit.sources import GENERATED, parse_or_compile
 from stanlite_runtime.jit.values import parameters_of
+from stanlite_runtime.subset.sources import GENERATED, parse_or_compile
 
 ADDRESS = "address of "  # Before a function's name, the global that gives its address.
 _MOST_NESTED_LOOPS = 20  # Python's limit, which the direct translator does not have.

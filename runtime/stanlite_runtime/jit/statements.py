@@ -22,7 +22,6 @@ from stanlite_runtime.jit.locals import (
 )
 from stanlite_runtime.jit.loop_plans import plan_loop
 from stanlite_runtime.jit.pieces import is_long, runs_of
-from stanlite_runtime.jit.routines import NestingError, SubsetError
 from stanlite_runtime.jit.values import (
     BOOL,
     ELEMENTS,
@@ -38,6 +37,7 @@ from stanlite_runtime.jit.values import (
     struct_of,
     zero,
 )
+from stanlite_runtime.subset.routines import NestingError, SubsetError
 
 
 class Source(NamedTuple):

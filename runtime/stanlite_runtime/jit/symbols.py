@@ -4,7 +4,7 @@ import importlib
 import itertools
 import sys
 
-from stanlite_runtime.jit.routines import Routine
+from stanlite_runtime.subset.routines import Routine
 
 BOXED = ".boxed"
 _PACKAGE = "stanlite_runtime."

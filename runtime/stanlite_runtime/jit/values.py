@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable, Iterable
 from typing import Any, Final, Literal, NamedTuple, get_args
 
-from stanlite_runtime.jit.routines import SubsetError
+from stanlite_runtime.subset.routines import SubsetError
 
 Kind = Literal["bool", "int", "float", "Reals", "Ints"]
 BOOL: Final = "bool"

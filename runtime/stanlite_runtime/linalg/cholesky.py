@@ -1,6 +1,5 @@
 """The Cholesky factor, and what it tells of a symmetric matrix."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import (
     add_columns,
     add_product,
@@ -13,6 +12,7 @@ from stanlite_runtime.linalg.kernels import (
 )
 from stanlite_runtime.linalg.triangular import solve_lower, solve_lower_transposed
 from stanlite_runtime.primitives import simd, sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 BLOCK = 8
 

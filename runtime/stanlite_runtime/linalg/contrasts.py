@@ -1,7 +1,7 @@
 """The Helmert basis: n orthonormal vectors of length n + 1 that each sum to zero."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.primitives import sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

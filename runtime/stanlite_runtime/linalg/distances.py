@@ -1,9 +1,9 @@
 """Distances between points, and the most used Gaussian-process kernel."""
 
 from stanlite_runtime.elementary import exp
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import dot, fill, mirror_lower
 from stanlite_runtime.primitives import simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

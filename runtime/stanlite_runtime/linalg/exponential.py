@@ -4,11 +4,11 @@ Its adjoint is its derivative at the transpose, in the direction of the result's
 2009). So each matrix here is followed in memory by its derivative, which is worked on only if `slopes`.
 """
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_product, add_scaled, copy, fill
 from stanlite_runtime.linalg.lu import factor_lu, solve_lu
 from stanlite_runtime.linalg.orthogonal import transpose
 from stanlite_runtime.primitives import NAN, isfinite, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

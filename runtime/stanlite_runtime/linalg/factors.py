@@ -1,9 +1,9 @@
 """Cholesky factors made from free values, and from samples."""
 
 from stanlite_runtime.elementary import exp, log1p
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
 from stanlite_runtime.primitives import simd, sqrt, tanh
+from stanlite_runtime.subset import Ints, Reals, routine
 
 LOG_TWO = 0.6931471805599453
 

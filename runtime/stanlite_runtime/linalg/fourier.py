@@ -6,9 +6,9 @@ passes; others become a convolution whose length is a power of two (Bluestein, 1
 
 import math
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, fill
 from stanlite_runtime.primitives import cos, simd, sin
+from stanlite_runtime.subset import Ints, Reals, routine
 
 PI = math.pi
 LARGEST_FACTOR = 31

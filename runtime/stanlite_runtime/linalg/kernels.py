@@ -6,8 +6,8 @@ for several matrices, provided that what is written is not also read under anoth
 The inline passes are given a constant `width`, so each call compiles to a loop with no branch.
 """
 
-from stanlite_runtime.jit import Reals, routine
 from stanlite_runtime.primitives import blas_product, isfinite, simd
+from stanlite_runtime.subset import Reals, routine
 
 # Rows and columns of the left factor that stay in cache while the right factor's columns go by.
 PANEL_ROWS = 256

@@ -1,9 +1,9 @@
 """Routines for passes of a loop that run side by side. Each pass has one row of an m by n matrix."""
 
 from stanlite_runtime.elementary import exp, log
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import fill
 from stanlite_runtime.primitives import INF, isfinite, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 _MOST_KINDS = 64
 

@@ -1,9 +1,9 @@
 """Sums of exponentials, scaled by the largest term so that none overflows."""
 
 from stanlite_runtime.elementary import exp, log
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, dot, fill
 from stanlite_runtime.primitives import INF, isfinite, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 _FEW = (0, 1, 2, 3)
 _MOST_FEW = len(_FEW)

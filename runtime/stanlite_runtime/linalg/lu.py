@@ -5,10 +5,10 @@ As in Stan, a singular matrix is no error: its solutions are infinite or NaN.
 """
 
 from stanlite_runtime.elementary import log
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_product, add_scaled, copy, fill, keep_finite
 from stanlite_runtime.linalg.triangular import solve_lower, solve_lower_transposed
 from stanlite_runtime.primitives import simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 BLOCK = 8
 

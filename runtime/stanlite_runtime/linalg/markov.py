@@ -5,9 +5,9 @@ nothing underflows however long the series is.
 """
 
 from stanlite_runtime.elementary import exp, log
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, fill
 from stanlite_runtime.primitives import simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

@@ -3,9 +3,9 @@
 A reflection is I - w w', where w has length √2 or is zero.
 """
 
-from stanlite_runtime.jit import Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, dot, fill
 from stanlite_runtime.primitives import isfinite, simd, sqrt
+from stanlite_runtime.subset import Reals, routine
 
 EPSILON = 2.0**-52
 TINY = 2.0**-1022

@@ -1,6 +1,5 @@
 """Matrix products."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import (
     add_columns,
     add_dots,
@@ -13,6 +12,7 @@ from stanlite_runtime.linalg.kernels import (
     mirror_lower,
 )
 from stanlite_runtime.primitives import isfinite, isnan
+from stanlite_runtime.subset import Ints, Reals, routine
 
 STRIP = 8  # Columns of a symmetric product that are computed together.
 

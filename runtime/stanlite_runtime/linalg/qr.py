@@ -4,10 +4,10 @@ The result is the first `width` columns of Q, and then R, of m rows. A reflectio
 adjoint recovers each step's matrix from the next, and nothing but the reflections is kept.
 """
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
 from stanlite_runtime.linalg.orthogonal import make_reflection, reflect, set_identity
 from stanlite_runtime.primitives import simd, sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

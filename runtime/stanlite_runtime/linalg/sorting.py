@@ -1,6 +1,6 @@
 """A stable sort."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

@@ -1,6 +1,6 @@
 """Products with a matrix in compressed rows, whose indexes have been checked. They count from 1."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 # fmt: off

@@ -4,7 +4,6 @@ It takes two-sided Jacobi rotations, after a pivoted QR decomposition if the mat
 Stan's method, and so gives Stan's signs. The result is U, then V, then the falling singular values.
 """
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.cholesky import spd_solve_forward
 from stanlite_runtime.linalg.kernels import add_product, add_scaled, add_transposed_product, copy, dot, fill
 from stanlite_runtime.linalg.lu import factor_lu, solve_lu
@@ -21,6 +20,7 @@ from stanlite_runtime.linalg.orthogonal import (
 )
 from stanlite_runtime.linalg.products import inner_square_forward
 from stanlite_runtime.primitives import NAN, isfinite, simd, sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

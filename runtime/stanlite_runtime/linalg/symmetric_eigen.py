@@ -4,7 +4,6 @@ The signs of reflections and rotations, and the test for convergence, are Stan's
 signs are too.
 """
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_product, add_transposed_product, fill
 from stanlite_runtime.linalg.orthogonal import (
     EPSILON,
@@ -16,6 +15,7 @@ from stanlite_runtime.linalg.orthogonal import (
     swap,
 )
 from stanlite_runtime.primitives import NAN, isfinite, simd, sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

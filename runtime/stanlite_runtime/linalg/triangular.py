@@ -1,6 +1,5 @@
 """Systems in a lower triangular matrix L, n by n, whose upper triangle is never read."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import (
     add_columns,
     add_dots,
@@ -13,6 +12,7 @@ from stanlite_runtime.linalg.kernels import (
     keep_finite,
 )
 from stanlite_runtime.primitives import simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 BLOCK = 8
 

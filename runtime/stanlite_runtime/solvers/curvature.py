@@ -8,12 +8,12 @@ A *curvature* is the memory that holds all this. Its first real is the number of
 """
 
 from stanlite_runtime.elementary import log
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.cholesky import factor
 from stanlite_runtime.linalg.kernels import add_columns, add_scaled, copy, dot, fill
 from stanlite_runtime.linalg.symmetric_eigen import eigen_forward
 from stanlite_runtime.linalg.triangular import solve_lower, solve_lower_transposed
 from stanlite_runtime.primitives import simd, sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 # What was factored: a W with no negative part; one with such a part; W without that part, since with it the
 # precision is indefinite; or nothing.

@@ -1,12 +1,12 @@
 """The work space of a multistep method, and its history: term j is hʲ / j! times the jth derivative."""
 
-from stanlite_runtime.jit import Reals, routine
 from stanlite_runtime.primitives import bits_float, float_bits, simd
 from stanlite_runtime.solvers.jobs import (
     LANES,
     larger_bits,
 )
 from stanlite_runtime.solvers.multistep_formulas import FORMULAS, TERMS
+from stanlite_runtime.subset import Reals, routine
 
 # The vectors of the work space, counted from `z`, where the history lies. TRIAL has room for y and y'.
 PREDICTED, WEIGHTS, CHANGE, EARLIER, RESIDUAL, UPDATE, TRIAL, VECTORS = 8, 16, 17, 18, 19, 20, 21, 23

@@ -22,9 +22,9 @@ from stanlite_runtime.context import (
     ROWS,
     SCALARS,
 )
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, fill
 from stanlite_runtime.primitives import address_of, call_subroutine, float_bits
+from stanlite_runtime.subset import Ints, Reals, routine
 
 # Failures. They follow the statuses, which a solver passes on from the function.
 TOO_MANY_STEPS, STALLED, NOT_FINITE = 4, 5, 6

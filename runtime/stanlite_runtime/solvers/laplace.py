@@ -6,7 +6,6 @@ scalar t. To the adjoints of θ and of its parameters, that adds the gradient of
 """
 
 from stanlite_runtime.context import OK
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.cholesky import factor
 from stanlite_runtime.linalg.kernels import add_columns, add_scaled, copy, fill
 from stanlite_runtime.linalg.orthogonal import set_identity
@@ -20,6 +19,7 @@ from stanlite_runtime.solvers.curvature import (
 )
 from stanlite_runtime.solvers.jobs import evaluate, reserve
 from stanlite_runtime.solvers.modes import NOT_FACTORED, find_mode, search_parts, search_size, set_comb
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 @routine

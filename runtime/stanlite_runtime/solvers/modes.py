@@ -8,7 +8,6 @@ its derivative along p to the rows' adjoints: the Hessian times p for θ, and th
 """
 
 from stanlite_runtime.context import OK, REJECTED
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.cholesky import factor
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
 from stanlite_runtime.linalg.orthogonal import magnitude
@@ -24,6 +23,7 @@ from stanlite_runtime.solvers.curvature import (
     solve_precision,
 )
 from stanlite_runtime.solvers.jobs import NOT_FINITE, STALLED, TOO_MANY_STEPS, evaluate
+from stanlite_runtime.subset import Ints, Reals, routine
 
 # More failures, after those that all solvers share.
 BAD_COVARIANCE, NOT_FACTORED, NOT_CONCAVE, SINGULAR, NO_MAXIMUM, NOT_IN_BLOCKS = 7, 8, 9, 10, 11, 12

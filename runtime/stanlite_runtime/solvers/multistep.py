@@ -5,7 +5,6 @@ with the state, by the same matrix. An `implicit` function takes the rows of y a
 """
 
 from stanlite_runtime.context import FATAL, OK, REACHED, STEPS_LEFT
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
 from stanlite_runtime.primitives import INF, NAN, isfinite, must_stop, power, simd, sqrt
 from stanlite_runtime.solvers.history import (
@@ -45,6 +44,7 @@ from stanlite_runtime.solvers.multistep_formulas import (
     LINE,
     TERMS,
 )
+from stanlite_runtime.subset import Ints, Reals, routine
 
 _MOST_ITERATIONS = 4
 _MOST_FAILURES = 70

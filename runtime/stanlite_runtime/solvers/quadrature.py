@@ -2,10 +2,10 @@
 
 from stanlite_runtime.context import OK, SCALARS
 from stanlite_runtime.elementary import exp
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, fill
 from stanlite_runtime.primitives import NAN, bits_float, float_bits, isfinite, isinf, isnan, simd
 from stanlite_runtime.solvers.jobs import EPSILON, NOT_FINITE, TOO_MANY_STEPS, evaluate, reserve
+from stanlite_runtime.subset import Ints, Reals, routine
 
 _HALF_PI = 1.5707963267948966
 _REACH = 6.0  # The outermost nodes are 1e-275 from a finite limit, or out at 1e137.

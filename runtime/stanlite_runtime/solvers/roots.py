@@ -5,7 +5,6 @@ derivatives come from the implicit function theorem.
 """
 
 from stanlite_runtime.context import FATAL, OK, STEPS_LEFT
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_scaled, copy, dot, fill
 from stanlite_runtime.primitives import INF, NAN, hypot, isfinite, must_stop, sqrt
 from stanlite_runtime.solvers.jobs import (
@@ -19,6 +18,7 @@ from stanlite_runtime.solvers.jobs import (
     seed,
     set_values,
 )
+from stanlite_runtime.subset import Ints, Reals, routine
 
 _MOST_RETREATS = 60
 

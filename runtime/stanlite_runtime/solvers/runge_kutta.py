@@ -5,7 +5,6 @@ they do there. So both take the same steps, and agree far more closely than thei
 """
 
 from stanlite_runtime.context import FATAL, OK, REACHED, STEPS_LEFT
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import copy
 from stanlite_runtime.primitives import bits_float, must_stop, power, simd
 from stanlite_runtime.solvers.jobs import (
@@ -19,6 +18,7 @@ from stanlite_runtime.solvers.jobs import (
     seed,
     set_values,
 )
+from stanlite_runtime.subset import Ints, Reals, routine
 
 DORMAND_PRINCE, CASH_KARP = 0, 1
 

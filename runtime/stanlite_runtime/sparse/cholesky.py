@@ -1,8 +1,8 @@
 """The numbers of a factor, and of the inverse where the factor is not zero."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_columns, add_product, dot, fill
 from stanlite_runtime.primitives import INF, must_stop, simd, sqrt
+from stanlite_runtime.subset import Ints, Reals, routine
 
 BLOCK = 16
 # An update with fewer multiply-adds is not worth a call.

@@ -5,7 +5,7 @@ from `tops[j]`, and lie in `rows[e]`. Column j of the lower triangle of A'A has 
 `starts[j]`. `place` has room for an integer a column.
 """
 
-from stanlite_runtime.jit import Ints, Reals, routine
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 # fmt: off

@@ -1,8 +1,8 @@
 """Systems in a factor. X holds k vectors side by side: element j of each is in `X[j * k:(j + 1) * k]`."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.linalg.kernels import add_columns, add_product, add_scaled, copy, dot
 from stanlite_runtime.primitives import must_stop, simd
+from stanlite_runtime.subset import Ints, Reals, routine
 
 BLOCK = 16
 # Narrower supernodes are not worth gathering.

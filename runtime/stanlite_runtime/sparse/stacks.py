@@ -1,9 +1,9 @@
 """Many factors of one pattern, lying one after another."""
 
-from stanlite_runtime.jit import Ints, Reals, routine
 from stanlite_runtime.primitives import must_stop, reals_at
 from stanlite_runtime.sparse.cholesky import factorise
 from stanlite_runtime.sparse.solves import _backward, _forward
+from stanlite_runtime.subset import Ints, Reals, routine
 
 
 # fmt: off

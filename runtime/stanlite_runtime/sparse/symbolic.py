@@ -1,6 +1,6 @@
 """Where a factor is not zero. The matrix is given by rows, as `columns[pointers[i]:pointers[i + 1]]`, all below i."""
 
-from stanlite_runtime.jit import Ints, routine
+from stanlite_runtime.subset import Ints, routine
 
 
 @routine

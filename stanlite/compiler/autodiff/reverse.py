@@ -11,7 +11,7 @@ The same holds for a group whose weight is zero: what only that group uses is cu
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from stanlite.compiler import ir
@@ -19,7 +19,8 @@ from stanlite.compiler.analysis import Timeline, has_separate_passes, mentioned_
 from stanlite.compiler.autodiff.tape import Tape, load_record, save_record
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.lowering.formulas import partial_derivative
+from stanlite.compiler.lowering.calls import library_frame
+from stanlite.compiler.lowering.formulas import scalar_formula
 from stanlite.compiler.weighting import groups_of, weight_in_total
 from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
@@ -333,6 +334,17 @@ def share(build: Builder, stmt: ir.Let, position: int, adjoint: Atom) -> Atom | 
         case "select", 2:
             return build.let("select", args[0], 0.0, adjoint)
         case Scalar() as entry, _:
-            partial = partial_derivative(build, entry, position, args, stmt.var)
+            partial = _partial_derivative(build, entry, position, args, stmt.var)
             return None if partial is None else build.multiply(adjoint, partial)
     raise InternalError(f"no derivative for {stmt.op}")
+
+
+def _partial_derivative(
+    build: Builder, entry: Scalar, position: int, args: Sequence[Atom], value: Atom
+) -> Atom | None:
+    text = entry.partials[position] if position < len(entry.partials) else None
+    if text is None:
+        return None
+    frame = library_frame(build, entry.name)
+    atoms = {arg.name: atom for arg, atom in zip(entry.args, args, strict=True)}
+    return build.real(scalar_formula(frame, text, {**atoms, "value": value}))

@@ -10,9 +10,8 @@ from stanlite.compiler import ir
 from stanlite.compiler.autodiff.reverse import active_variables, share
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.lowering import formulas, inlining
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Frame, Unit
+from stanlite.compiler.lowering import calls, formulas, inlining
+from stanlite.compiler.lowering.frames import Argument
 from stanlite.compiler.lowering.values import Value, copy_into, dense, elementwise, settled, stored
 from stanlite.errors import InternalError, UnsupportedError
 from stanlite.library.entries import UNKNOWN_SLOPE, Scalar
@@ -156,7 +155,7 @@ class _Tangents:
 
     def _invocation(self, stmt: ir.Invoke) -> None:
         build, entry = self._build, stmt.primitive
-        frame = Frame(Unit({}, build=build), builtin=(entry.name, NOWHERE))
+        frame = calls.library_frame(build, entry.name)
 
         def viewed(operand: Atom | ir.Dense, type_: Type) -> Value:
             if not isinstance(operand, ir.Dense):

@@ -8,8 +8,8 @@ from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.layout import leaf_types
-from stanlite.compiler.lowering import calls
-from stanlite.compiler.lowering.frames import Frame, sizes
+from stanlite.compiler.lowering.arguments import by_name, common_shape, promoted
+from stanlite.compiler.lowering.frames import Argument, Frame, sizes
 from stanlite.compiler.lowering.indexing import selected
 from stanlite.compiler.lowering.values import (
     Grid,
@@ -46,17 +46,17 @@ def integer_division(frame: Frame, op: str, left: Atom, right: Atom, span: Span)
     return frame.build.let(op, left, right)
 
 
-def binary(frame: Frame, name: str, args: Sequence[calls.Argument], result: Type, span: Span) -> Value:
+def binary(frame: Frame, name: str, args: Sequence[Argument], result: Type, span: Span) -> Value:
     build, op = frame.build, ELEMENTWISE[name]
     left, right = args
     if name == "multiply" and left.type.rank and right.type.rank:
         return _product(frame, left, right, span)
     firsts = [next(leaves(arg.value)) for arg in args]
-    calls.common_shape(frame, ["the left side", "the right side"], firsts, span)
+    common_shape(frame, ["the left side", "the right side"], firsts, span)
     if result.is_int and op == "/":
         return elementwise(build, lambda a, b: integer_division(frame, "quotient", a, b, span), *firsts)
     if not result.is_int:
-        left, right = calls.promoted(
+        left, right = promoted(
             frame, args, [Type("real", a.type.dims) if a.type.is_int else a.type for a in args]
         )
     if op == "+" and frame.builtin and not (result.is_complex or result.is_int):
@@ -93,7 +93,7 @@ def _complex_quotient(build: Builder, a: Atom, b: Atom, c: Atom, d: Atom) -> tup
     return build.let("/", real, norm), build.let("/", imaginary, norm)
 
 
-def _product(frame: Frame, left: calls.Argument, right: calls.Argument, span: Span) -> Value:
+def _product(frame: Frame, left: Argument, right: Argument, span: Span) -> Value:
     build = frame.build
     left_type, right_type = next(leaf_types(left.type)), next(leaf_types(right.type))
     left_shape, right_shape = shape_of(left.value, left.type), shape_of(right.value, right.type)
@@ -129,9 +129,7 @@ def _real_product(
         return _apply(build, "*", rearranged(column, shape, [0]), rearranged(row, shape, [1]))
     if left_type == MATRIX:
         name = "matrix_product" if right_type == MATRIX else "matrix_vector_product"
-        return calls.by_name(
-            frame, name, [calls.Argument(left, MATRIX), calls.Argument(right, right_type)], span
-        )
+        return by_name(frame, name, [Argument(left, MATRIX), Argument(right, right_type)], span)
     if right_type == MATRIX:
         row = rearranged(left, (1, *left.shape), [1])
         return selected(build, _real_product(frame, row, MATRIX, right, MATRIX, span), [0])

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from stanlite.compiler import ir
 from stanlite.compiler.layout import leaf_types
-from stanlite.compiler.lowering import calls, expressions
-from stanlite.compiler.lowering.frames import Binding, Frame
+from stanlite.compiler.lowering import expressions
+from stanlite.compiler.lowering.frames import Argument, Binding, Frame
 from stanlite.compiler.lowering.values import (
     Cell,
     Grid,
@@ -138,14 +138,14 @@ def assign(frame: Frame, stmt: ast.Assign) -> None:
         amount = as_atom(expressions.lower_as(frame, summand, REAL))
         build.emit(ir.Add(cell.var, amount, ordered=not frame.builtin))
         return
-    right = calls.argument(frame, stmt.value)
+    right = expressions.argument(frame, stmt.value)
     place = expressions.place(frame, stmt.place, for_writing=True)
     value, value_type = right.value, right.type
     if stmt.op:
         resolved = resolve_operator(stmt.op, (type_, right.type))
         assert resolved
-        value = calls.builtin(
-            frame, *resolved, [calls.Argument(settled(build, place), type_), right], stmt.span
+        value = frame.unit.dispatch.builtin(
+            frame, *resolved, [Argument(settled(build, place), type_), right], stmt.span
         )
         value_type = resolved[1].result
     value = converted(build, value, value_type, type_)

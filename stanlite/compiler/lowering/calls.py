@@ -1,12 +1,13 @@
 """Lowers calls and operators, by the kind of their entry in the table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from stanlite.compiler import ir
+from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom
-from stanlite.compiler.lowering import distributions, expressions, formulas, inlining, intrinsics
-from stanlite.compiler.lowering.frames import Frame
+from stanlite.compiler.lowering import distributions, expressions, formulas, inlining, intrinsics, recursion
+from stanlite.compiler.lowering.arguments import common_shape, promoted
+from stanlite.compiler.lowering.frames import Argument, Dispatch, Frame, Unit
 from stanlite.compiler.lowering.values import (
     CHECKS,
     Computed,
@@ -28,43 +29,22 @@ from stanlite.library import table
 from stanlite.library.entries import Definition, Intrinsic, Primitive, Scalar, Vectorised
 from stanlite.protocols import Status
 from stanlite.syntax import ast
+from stanlite.syntax.limits import MAX_CALLS
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import INT, Signature, Type
-from stanlite.typecheck.overloads import resolve_builtin, resolve_operator
 from stanlite.typecheck.windows import as_window
 
 
-@dataclass(frozen=True, slots=True)
-class Argument:
-    value: Value
-    type: Type
-    varies: bool = False
-
-
-def argument(frame: Frame, expr: ast.Expr) -> Argument:
-    return Argument(expressions.lower(frame, expr), expr.type, expressions.varies(frame, expr))
-
-
-def promoted(frame: Frame, args: Sequence[Argument], params: Sequence[Type]) -> list[Argument]:
-    return [
-        Argument(converted(frame.build, arg.value, arg.type, param), param, arg.varies)
-        for arg, param in zip(args, params, strict=True)
-    ]
-
-
 def call(frame: Frame, expr: ast.Call) -> Value:
+    """The value of a call that passes no function."""
     if expr.name == "keeps" and frame.builtin:
         return int(not frame.drops_constants or any(expressions.varies(frame, arg) for arg in expr.args))
     expr = as_window(expr)
     signature = expr.signature
     assert signature
-    if any(arg.type.kind == "function" for arg in expr.args):
-        from stanlite.compiler.lowering import higher_order  # Late: it needs the passes, which need this.
-
-        return higher_order.lower(frame, expr)
     if frame.unit.intercept and (value := frame.unit.intercept(frame, expr)) is not None:
         return value
-    args = [argument(frame, arg) for arg in expr.args]
+    args = [expressions.argument(frame, arg) for arg in expr.args]
     if not expr.user_defined:
         return builtin(frame, expr.name, signature, args, expr.span)
     return user_call(frame, expr, args)
@@ -80,22 +60,22 @@ def user_call(frame: Frame, expr: ast.Call | ast.Variable, args: Sequence[Argume
             f"`{expr.name}` is declared, but has no definition in Stan", expr.span.location
         )
     drops = frame.drops_constants and expr.name.endswith(("_lupdf", "_lupmf", "_lp"))
-    return inlining.user_function(frame, function, promoted(frame, args, signature.params), drops, expr.span)
+    return _user_function(frame, function, promoted(frame, args, signature.params), drops, expr.span)
 
 
-def operator(frame: Frame, op: str, args: Sequence[Argument], span: Span) -> Value:
-    resolved = resolve_operator(op, tuple(arg.type for arg in args))
-    assert resolved
-    return builtin(frame, *resolved, args, span)
-
-
-def by_name(frame: Frame, name: str, args: Sequence[Argument], span: Span) -> Value:
-    """A call that the compiler makes itself."""
-    signature = resolve_builtin(name, tuple(arg.type for arg in args), True)
-    if signature is None:
-        types = ", ".join(str(arg.type) for arg in args)
-        raise UnsupportedError(f"`{name}({types})` is not supported", span.location)
-    return builtin(frame, name, signature, args, span)
+def _user_function(
+    frame: Frame, function: ast.Function, args: Sequence[Argument], drops_constants: bool, span: Span
+) -> Value:
+    if any(caller is function for caller in frame.callers):
+        return recursion.call(frame, function, args, drops_constants, span)
+    if next(frame.unit.calls) >= MAX_CALLS:
+        hint = "each call is compiled in its place: put repeated calls in a loop"
+        raise UnsupportedError(
+            f"too many calls among functions: the limit is {MAX_CALLS:,}", span.location, hint
+        )
+    return inlining.inline(
+        Frame(frame.unit, drops_constants=drops_constants, callers=(*frame.callers, function)), function, args
+    )
 
 
 def builtin(frame: Frame, name: str, signature: Signature, args: Sequence[Argument], span: Span) -> Value:
@@ -121,13 +101,9 @@ def builtin(frame: Frame, name: str, signature: Signature, args: Sequence[Argume
     raise InternalError(f"cannot lower {entry}")
 
 
-def common_shape(frame: Frame, names: Sequence[str], values: Sequence[Value], span: Span = NOWHERE) -> Index:
-    """The shape of the containers among `values`, which must agree; that of a scalar if there are none."""
-    grids = [(name, value) for name, value in zip(names, values, strict=True) if isinstance(value, Grid)]
-    for name, grid in grids[1:]:
-        words = f"{grids[0][0]} has size ", f", but {name} has size ", "; they must match"
-        frame.require_shape(grids[0][1].shape, grid.shape, span, *words)
-    return grids[0][1].shape if grids else ()
+def library_frame(build: Builder, name: str) -> Frame:
+    """A frame outside any program, for the library's text behind the built-in `name`."""
+    return Frame(Unit(Dispatch(call, builtin), {}, build=build), builtin=(name, NOWHERE))
 
 
 def _scalar_function(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from stanlite.compiler import ir
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.layout import leaf_types, storage_order
-from stanlite.compiler.lowering import assignments, calls, expressions, formulas
-from stanlite.compiler.lowering.frames import Frame, element_name
+from stanlite.compiler.lowering import assignments, expressions, formulas
+from stanlite.compiler.lowering.arguments import by_name
+from stanlite.compiler.lowering.frames import Argument, Frame, element_name
 from stanlite.compiler.lowering.values import (
     Grid,
     Index,
@@ -127,31 +128,29 @@ def _layout(
     return views, build.multiply(element_count(build, shape), width)
 
 
-def _bound(frame: Frame, expr: ast.Expr, leaf: Leaf) -> calls.Argument:
+def _bound(frame: Frame, expr: ast.Expr, leaf: Leaf) -> Argument:
     """A bound that is a container has the declared shape; inside an array of tuples it repeats."""
     build = frame.build
     if expr.type.is_complex:
         raise UnsupportedError("a complex bound, offset or multiplier is not supported", expr.span.location)
     value = expressions.lower_as(frame, expr, Type("real", expr.type.dims) if expr.type.is_int else expr.type)
     if not isinstance(value, Grid):
-        return calls.Argument(value, REAL)
+        return Argument(value, REAL)
     axes = range(len(leaf.shape) - len(value.shape), len(leaf.shape))
     words = "the bound has size ", f", but `{leaf.name}` has size "
     frame.require_shape(value.shape, leaf.shape[axes.start :], expr.span, *words)
-    return calls.Argument(rearranged(as_grid(stored(build, value, expr.type)), leaf.shape, axes), leaf.type)
+    return Argument(rearranged(as_grid(stored(build, value, expr.type)), leaf.shape, axes), leaf.type)
 
 
-def _transform_call(frame: Frame, leaf: Leaf) -> tuple[str | None, list[calls.Argument]]:
+def _transform_call(frame: Frame, leaf: Leaf) -> tuple[str | None, list[Argument]]:
     """The stem of the transform's functions, and the arguments that follow the value."""
     declared = leaf.declared
     if leaf.transform:
         sizes = leaf.shape[leaf.type.dims :][: leaf.transform.size_arguments]
-        return leaf.transform.stem, [calls.Argument(size, INT) for size in sizes]
+        return leaf.transform.stem, [Argument(size, INT) for size in sizes]
     if declared.offset or declared.multiplier:
         given = ((declared.offset, 0.0), (declared.multiplier, 1.0))
-        return "offset_multiplier", [
-            _bound(frame, e, leaf) if e else calls.Argument(x, REAL) for e, x in given
-        ]
+        return "offset_multiplier", [_bound(frame, e, leaf) if e else Argument(x, REAL) for e, x in given]
     bounds = {side: expr for side, expr in (("lower", declared.lower), ("upper", declared.upper)) if expr}
     stem = "_".join([*bounds, "bound"]) if bounds else None
     return stem, [_bound(frame, expr, leaf) for expr in bounds.values()]
@@ -162,8 +161,8 @@ def constrained(frame: Frame, leaf: Leaf, view: Stored) -> Value:
     value = settled(frame.build, view)
     stem, args = _transform_call(frame, leaf)
     if stem:
-        args = [calls.Argument(value, leaf.free_type), *args]
-        value = calls.by_name(_about(frame, leaf), f"{stem}_jacobian", args, leaf.declared.span)
+        args = [Argument(value, leaf.free_type), *args]
+        value = by_name(_about(frame, leaf), f"{stem}_jacobian", args, leaf.declared.span)
     value = assignments.frozen(frame, value, leaf.type, leaf.name)
     return assignments.with_shape(value, leaf.shape)
 
@@ -172,8 +171,8 @@ def unconstrained(frame: Frame, leaf: Leaf, value: Value) -> Value:
     stem, args = _transform_call(frame, leaf)
     if stem is None:
         return value
-    args = [calls.Argument(value, leaf.type), *([] if leaf.transform else args)]
-    return calls.by_name(_about(frame, leaf), f"{stem}_unconstrain", args, leaf.declared.span)
+    args = [Argument(value, leaf.type), *([] if leaf.transform else args)]
+    return by_name(_about(frame, leaf), f"{stem}_unconstrain", args, leaf.declared.span)
 
 
 def check_constraints(frame: Frame, stmt: ast.Declare) -> None:
@@ -187,7 +186,7 @@ def check_constraints(frame: Frame, stmt: ast.Declare) -> None:
         leaf = Leaf(name, declared, type_, value.shape if isinstance(value, Grid) else ())
         if leaf.transform:
             name = f"{leaf.transform.stem}_check"
-            calls.by_name(_about(frame, leaf), name, [calls.Argument(value, type_)], declared.span)
+            by_name(_about(frame, leaf), name, [Argument(value, type_)], declared.span)
         for expr, op, words in ((declared.lower, ">=", "at least"), (declared.upper, "<=", "at most")):
             if expr:
                 _check_bound(frame, leaf, value, _bound(frame, expr, leaf).value, op, words)

@@ -9,8 +9,9 @@ from contextlib import nullcontext
 
 from stanlite.compiler import ir
 from stanlite.compiler.ir import Atom
-from stanlite.compiler.lowering import calls, formulas
-from stanlite.compiler.lowering.frames import Frame
+from stanlite.compiler.lowering import formulas
+from stanlite.compiler.lowering.arguments import common_shape
+from stanlite.compiler.lowering.frames import Argument, Frame
 from stanlite.compiler.lowering.values import (
     Computed,
     Grid,
@@ -26,11 +27,11 @@ from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import variable_names
 
 
-def lower(frame: Frame, entry: Vectorised, args: Sequence[calls.Argument], result: Type) -> Value:
+def lower(frame: Frame, entry: Vectorised, args: Sequence[Argument], result: Type) -> Value:
     build, distribution = frame.build, entry.distribution
     specs = distribution.params if entry.suffix == "rng" else (distribution.variate, *distribution.params)
     values = {s.name: converted(build, a.value, a.type, s.type) for s, a in zip(specs, args, strict=True)}
-    shape = calls.common_shape(frame, list(values), list(values.values()))
+    shape = common_shape(frame, list(values), list(values.values()))
     conditions = {spec.name: spec.condition for spec in specs} | dict(
         distribution.conditions.get(entry.suffix, {})
     )

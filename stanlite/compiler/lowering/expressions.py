@@ -5,8 +5,8 @@ from typing import assert_never
 from stanlite.compiler import ir
 from stanlite.compiler.ir import Atom, Block
 from stanlite.compiler.layout import leaf_types
-from stanlite.compiler.lowering import calls
-from stanlite.compiler.lowering.frames import Frame
+from stanlite.compiler.lowering.arguments import operator
+from stanlite.compiler.lowering.frames import Argument, Frame
 from stanlite.compiler.lowering.indexing import Selector, check_index, checked_range, selected
 from stanlite.compiler.lowering.joins import Join
 from stanlite.compiler.lowering.values import (
@@ -46,15 +46,13 @@ def lower(frame: Frame, expr: ast.Expr) -> Value:
         case ast.Binary("&&" | "||"):
             return _short_circuit(frame, expr)
         case ast.Binary(op, left, right):
-            return calls.operator(
-                frame, op, [calls.argument(frame, left), calls.argument(frame, right)], expr.span
-            )
+            return operator(frame, op, [argument(frame, left), argument(frame, right)], expr.span)
         case ast.Unary(op, operand):
-            return calls.operator(frame, op, [calls.argument(frame, operand)], expr.span)
+            return operator(frame, op, [argument(frame, operand)], expr.span)
         case ast.Conditional():
             return _conditional(frame, expr)
         case ast.Call():
-            return calls.call(frame, expr)
+            return frame.unit.dispatch.call(frame, expr)
         case ast.GetTarget():
             return _target(frame, expr)
         case ast.ArrayLiteral(items):
@@ -81,6 +79,10 @@ def lower_scalar(frame: Frame, expr: ast.Expr) -> Atom:
 
 def lower_condition(frame: Frame, expr: ast.Expr) -> Atom:
     return frame.build.truth(lower_scalar(frame, expr))
+
+
+def argument(frame: Frame, expr: ast.Expr) -> Argument:
+    return Argument(lower(frame, expr), expr.type, varies(frame, expr))
 
 
 def varies(frame: Frame, expr: ast.Node) -> bool:

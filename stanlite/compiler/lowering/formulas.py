@@ -1,15 +1,14 @@
 """Lowers the Stan text in the table of built-ins."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 
-from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, is_real
 from stanlite.compiler.lowering import expressions
-from stanlite.compiler.lowering.frames import Binding, Frame, Unit, element_name
+from stanlite.compiler.lowering.frames import Binding, Frame, element_name
 from stanlite.compiler.lowering.values import Index, Value, as_atom
 from stanlite.errors import InternalError, StanliteError
-from stanlite.library.entries import Condition, Scalar
+from stanlite.library.entries import Condition
 from stanlite.protocols import Status
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression, parse_statements
@@ -68,14 +67,3 @@ def check_condition(
         *element_name(frame.build, name, index),
         *(" is ", (value, REAL if is_real(value) else INT), f", but must be {condition.words}"),
     )
-
-
-def partial_derivative(
-    build: Builder, entry: Scalar, position: int, args: Sequence[Atom], value: Atom
-) -> Atom | None:
-    text = entry.partials[position] if position < len(entry.partials) else None
-    if text is None:
-        return None
-    frame = Frame(Unit({}, build=build), builtin=(entry.name, NOWHERE))
-    atoms = {arg.name: atom for arg, atom in zip(entry.args, args, strict=True)}
-    return build.real(scalar_formula(frame, text, {**atoms, "value": value}))

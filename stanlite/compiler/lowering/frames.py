@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Var
+from stanlite.compiler.lowering.joins import Join
 from stanlite.compiler.lowering.packing import pack
 from stanlite.compiler.lowering.values import Index, Value
 from stanlite.compiler.messages import Site
@@ -17,17 +18,30 @@ from stanlite.compiler.weighting import times_or_zero, weight_in_total
 from stanlite.protocols import Status
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
-from stanlite.syntax.types import INT, Type
-
-if TYPE_CHECKING:
-    from stanlite.compiler.lowering.joins import Join
+from stanlite.syntax.types import INT, Signature, Type
 
 # Words, or a value to print. An `Index` is printed as a list of sizes.
 Part: TypeAlias = str | tuple[Value, Type]
 
 
+@dataclass(frozen=True, slots=True)
+class Argument:
+    value: Value
+    type: Type
+    varies: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Dispatch:
+    """How calls are lowered. A call's body has expressions and statements, so those reach calls only through this."""
+
+    call: Callable[[Frame, ast.Call], Value]
+    builtin: Callable[[Frame, str, Signature, Sequence[Argument], Span], Value]  # On evaluated arguments.
+
+
 @dataclass(slots=True)
 class Unit:
+    dispatch: Dispatch
     functions: dict[tuple[str, tuple[Type, ...]], ast.Function]
     # An explained unit says why a check failed, and is run only to find that out.
     explained: bool = False
@@ -50,8 +64,8 @@ class Unit:
     intercept: Callable[[Frame, ast.Call], Value | None] | None = None
 
     @classmethod
-    def of(cls, functions: Iterable[ast.Function], explained: bool) -> Unit:
-        return cls({(f.name, f.signature.params): f for f in functions if f.body}, explained)
+    def of(cls, dispatch: Dispatch, functions: Iterable[ast.Function], explained: bool) -> Unit:
+        return cls(dispatch, {(f.name, f.signature.params): f for f in functions if f.body}, explained)
 
     def add_term(self, group: int, value: Atom) -> None:
         build, self.group_count = self.build, max(self.group_count, group + 1)

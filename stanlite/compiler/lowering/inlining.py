@@ -5,33 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from stanlite.compiler.lowering import calls, expressions, recursion, statements
-from stanlite.compiler.lowering.frames import Binding, Frame
+from stanlite.compiler.lowering import expressions, statements
+from stanlite.compiler.lowering.frames import Argument, Binding, Frame
 from stanlite.compiler.lowering.joins import Join
 from stanlite.compiler.lowering.values import Value, has_checks, stored
-from stanlite.errors import UnsupportedError
 from stanlite.syntax import ast
-from stanlite.syntax.limits import MAX_CALLS
-from stanlite.syntax.spans import Span
 from stanlite.syntax.types import VOID
 from stanlite.syntax.walk import children, walk
 
 _READS_NO_ELEMENT = frozenset(("rows", "cols", "size", "dims", "num_elements", "extent", "keeps", "varies"))
-
-
-def user_function(
-    frame: Frame, function: ast.Function, args: Sequence[calls.Argument], drops_constants: bool, span: Span
-) -> Value:
-    if any(caller is function for caller in frame.callers):
-        return recursion.call(frame, function, args, drops_constants, span)
-    if next(frame.unit.calls) >= MAX_CALLS:
-        hint = "each call is compiled in its place: put repeated calls in a loop"
-        raise UnsupportedError(
-            f"too many calls among functions: the limit is {MAX_CALLS:,}", span.location, hint
-        )
-    return inline(
-        Frame(frame.unit, drops_constants=drops_constants, callers=(*frame.callers, function)), function, args
-    )
 
 
 def _count_reads(node: ast.Node, weight: int, counts: Counter[str]) -> None:
@@ -49,7 +31,7 @@ def _count_reads(node: ast.Node, weight: int, counts: Counter[str]) -> None:
                 )
 
 
-def inline(frame: Frame, function: ast.Function, args: Sequence[calls.Argument]) -> Value:
+def inline(frame: Frame, function: ast.Function, args: Sequence[Argument]) -> Value:
     """`frame` is the callee's own, still empty."""
     assert function.body
     build, body = frame.build, function.body.body

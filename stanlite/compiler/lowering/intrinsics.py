@@ -8,8 +8,9 @@ from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.layout import leaf_types, storage_order
-from stanlite.compiler.lowering import arithmetic, calls
-from stanlite.compiler.lowering.frames import Frame
+from stanlite.compiler.lowering import arithmetic
+from stanlite.compiler.lowering.arguments import common_shape
+from stanlite.compiler.lowering.frames import Argument, Frame
 from stanlite.compiler.lowering.indexing import Range, selected
 from stanlite.compiler.lowering.values import (
     Computed,
@@ -51,7 +52,7 @@ _COMPARISONS = {
 }
 
 
-def lower(frame: Frame, name: str, args: Sequence[calls.Argument], result: Type, span: Span) -> Value:
+def lower(frame: Frame, name: str, args: Sequence[Argument], result: Type, span: Span) -> Value:
     build = frame.build
     if name in arithmetic.ELEMENTWISE:
         return arithmetic.binary(frame, name, args, result, span)
@@ -62,7 +63,7 @@ def lower(frame: Frame, name: str, args: Sequence[calls.Argument], result: Type,
         return holds
     if name == "to_complex":
         parts = [converted(build, arg.value, arg.type, REAL) for arg in args] + [0.0, 0.0]
-        calls.common_shape(frame, ["the real part", "the imaginary part"], parts[:2], span)
+        common_shape(frame, ["the real part", "the imaginary part"], parts[:2], span)
         return Record(tuple(elementwise(build, lambda x, *_: x, part, *parts) for part in parts[:2]))
     value, type_ = args[0].value, args[0].type
     shape = shape_of(value, type_)
@@ -113,7 +114,7 @@ def _count(frame: Frame, name: str, size: Atom, span: Span) -> Atom:
     return size
 
 
-def _compared(build: Builder, op: str, args: Sequence[calls.Argument]) -> Atom:
+def _compared(build: Builder, op: str, args: Sequence[Argument]) -> Atom:
     if all(arg.type == INT for arg in args):
         return build.let(op, *(as_atom(arg.value) for arg in args))
     left, right = ([build.real(as_atom(part)) for part in leaves(arg.value)] + [0.0] for arg in args)
@@ -176,7 +177,7 @@ def _reshaped(build: Builder, name: str, value: Value, type_: Type, sizes: Index
     raise InternalError(f"no intrinsic {name}")
 
 
-def _appended(frame: Frame, args: Sequence[calls.Argument], result: Type, span: Span) -> Value:
+def _appended(frame: Frame, args: Sequence[Argument], result: Type, span: Span) -> Value:
     build = frame.build
     joined = []
     for front, back, leaf_type in zip(*(leaves(arg.value) for arg in args), leaf_types(result), strict=True):

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.lowering import calls, inlining
-from stanlite.compiler.lowering.frames import Frame, Unit
+from stanlite.compiler.lowering import inlining
+from stanlite.compiler.lowering.frames import Argument, Frame, Unit
 from stanlite.compiler.lowering.packing import pack, unpacked
 from stanlite.compiler.lowering.values import Value, as_atom
 from stanlite.compiler.passes.exactness import keep_exact
@@ -42,7 +42,7 @@ def _result_types(function: ast.Function, groups: Sequence[int]) -> list[Type]:
 
 
 def call(
-    frame: Frame, function: ast.Function, args: Sequence[calls.Argument], drops_constants: bool, span: Span
+    frame: Frame, function: ast.Function, args: Sequence[Argument], drops_constants: bool, span: Span
 ) -> Value:
     build, unit = frame.build, frame.unit
     varying = tuple(arg.varies for arg in args)
@@ -82,7 +82,7 @@ def _lower_body(
     totals = {group: build.cell(group_name(group), 0.0) for group in groups}
     unit = replace(caller.unit, build=build, totals=totals, target=None)
     unit.depth, unit.solver_depth = as_atom(depth), as_atom(solver_depth)
-    args = [calls.Argument(*each) for each in zip(values, types, varying, strict=True)]
+    args = [Argument(*each) for each in zip(values, types, varying, strict=True)]
     value = inlining.inline(Frame(unit, drops_constants=drops_constants, callers=(function,)), function, args)
     results: list[Value] = [0.0, value, *map(build.read, totals.values())]
     build.emit(

@@ -7,7 +7,7 @@ from typing import assert_never
 
 from stanlite.compiler import ir
 from stanlite.compiler.ir import Atom, Var
-from stanlite.compiler.lowering import assignments, calls, expressions, intrinsics
+from stanlite.compiler.lowering import assignments, expressions, intrinsics
 from stanlite.compiler.lowering.frames import Binding, Frame, LoopExits, Part
 from stanlite.compiler.lowering.indexing import selected
 from stanlite.compiler.lowering.values import as_atom, settled, shape_of, stored
@@ -108,7 +108,7 @@ def lower(frame: Frame, stmt: ast.Stmt) -> None:
         case ast.JacobianAdd(value):
             _add_term(frame, ir.JACOBIAN, value)
         case ast.CallStatement(call):
-            calls.call(frame, call)
+            frame.unit.dispatch.call(frame, call)
         case ast.Message("print", parts):
             frame.notify(stmt.span, _parts(frame, parts), None)
         case ast.Message():

@@ -208,7 +208,7 @@ def test_a_second_process_translates_nothing_unless_the_cache_is_damaged(tmp_pat
 import sys
 from stanlite_runtime.jit.native import compile_source
 f = compile_source({text!r}, ["f"]).function("f")
-print(round(f(5.0)), "stanlite_runtime.jit.sources" in sys.modules)
+print(round(f(5.0)), "stanlite_runtime.subset.sources" in sys.modules)
 """
     assert run_python(script, tmp_path) == ["24", "True"]
     assert run_python(script, tmp_path) == ["24", "False"]

@@ -11,8 +11,8 @@ import pytest
 
 from stanlite_runtime import primitives
 from stanlite_runtime.jit import numba_modules
-from stanlite_runtime.jit.interpreted import run_source
 from stanlite_runtime.jit.operations import OPERATIONS
+from stanlite_runtime.subset.interpreted import run_source
 from tests.support.shared import ROOT
 
 INF, NAN = math.inf, math.nan

@@ -7,11 +7,12 @@ import random
 import numpy as np
 import pytest
 
-from stanlite_runtime.jit import Ints, Reals, pieces, routine
-from stanlite_runtime.jit.interpreted import run_source
+from stanlite_runtime.jit import pieces
 from stanlite_runtime.jit.native import compile_routine, compile_source
-from stanlite_runtime.jit.routines import NestingError, SubsetError
 from stanlite_runtime.primitives import fma, simd
+from stanlite_runtime.subset import Ints, Reals, routine
+from stanlite_runtime.subset.interpreted import run_source
+from stanlite_runtime.subset.routines import NestingError, SubsetError
 
 pytestmark = pytest.mark.filterwarnings("error")
 INF, NAN = math.inf, math.nan

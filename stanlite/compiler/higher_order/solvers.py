@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
+from stanlite.compiler.higher_order.jobs import Job, Run, vector_buffer
+from stanlite.compiler.higher_order.requests import Request, check_elements
 from stanlite.compiler.ir import Atom, Var
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Part
-from stanlite.compiler.lowering.jobs import Job, Run, vector_buffer
-from stanlite.compiler.lowering.requests import Request, check_elements
+from stanlite.compiler.lowering.frames import Argument, Part
 from stanlite.compiler.lowering.values import (
     Computed,
     Stored,

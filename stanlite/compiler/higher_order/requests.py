@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from stanlite.compiler.higher_order.jobs import typed_leaves
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.layout import storage_order
 from stanlite.compiler.lowering import formulas
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Frame
-from stanlite.compiler.lowering.jobs import typed_leaves
+from stanlite.compiler.lowering.frames import Argument, Frame
 from stanlite.compiler.lowering.values import as_atom, each_index, element_of, shape_of
 from stanlite.library.entries import Condition
 from stanlite.syntax import ast

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from stanlite.compiler.lowering import calls, formulas, inlining, laplace, mapping, solvers
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Frame
-from stanlite.compiler.lowering.requests import Request, check_elements
+from stanlite.compiler.higher_order import laplace, mapping, solvers
+from stanlite.compiler.higher_order.requests import Request, check_elements
+from stanlite.compiler.lowering import calls, expressions, formulas, inlining
+from stanlite.compiler.lowering.arguments import promoted
+from stanlite.compiler.lowering.frames import Argument, Dispatch, Frame
 from stanlite.compiler.lowering.values import Value, as_atom, members_of, stored
 from stanlite.library import table
 from stanlite.library.higher_order import HIGHER_ORDER, Forwarding, Slot
@@ -16,7 +17,7 @@ _FAMILIES = {**mapping.FAMILIES, **solvers.FAMILIES, "laplace": laplace.lower}
 
 
 def _evaluated(frame: Frame, expr: ast.Expr, type_: Type) -> Argument:
-    (arg,) = calls.promoted(frame, [calls.argument(frame, expr)], [type_])
+    (arg,) = promoted(frame, [expressions.argument(frame, expr)], [type_])
     return Argument(stored(frame.build, arg.value, type_), type_, arg.varies and frame.unit.sensitive)
 
 
@@ -30,7 +31,16 @@ def _members(frame: Frame, packed: ast.Expr, type_: Type) -> list[Argument]:
     ]
 
 
-def lower(frame: Frame, call: ast.Call) -> Value:
+def call(frame: Frame, expr: ast.Call) -> Value:
+    """The value of any call, whether or not it passes a function."""
+    passes_function = any(arg.type.kind == "function" for arg in expr.args)
+    return _higher_order_call(frame, expr) if passes_function else calls.call(frame, expr)
+
+
+DISPATCH = Dispatch(call, calls.builtin)
+
+
+def _higher_order_call(frame: Frame, call: ast.Call) -> Value:
     forms = HIGHER_ORDER[table.normalised_name(call.name)]
     form = next((form for form in forms if len(form.slots) == len(call.args)), forms[0])
     assert call.signature

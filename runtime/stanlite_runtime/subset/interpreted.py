@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from stanlite_runtime.jit.routines import Routine, plain
-from stanlite_runtime.jit.sources import (
+from stanlite_runtime.subset.routines import Routine, plain
+from stanlite_runtime.subset.sources import (
     GENERATED,
     definition_of,
     names_seen_by,

@@ -3,11 +3,11 @@
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import reached, with_controls, written_in
 from stanlite.compiler.builder import Builder
+from stanlite.compiler.higher_order.requests import Request
 from stanlite.compiler.ir import Atom, Block, Var
 from stanlite.compiler.lowering import calls
-from stanlite.compiler.lowering.calls import Argument
+from stanlite.compiler.lowering.frames import Argument
 from stanlite.compiler.lowering.indexing import Range, selected
-from stanlite.compiler.lowering.requests import Request
 from stanlite.compiler.lowering.values import Grid, Stored, Value, as_atom, as_grid, copy_into
 from stanlite.protocols import Status
 from stanlite.syntax.types import INT, VECTOR

@@ -9,8 +9,7 @@ from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.layout import leaf_types
 from stanlite.compiler.lowering import calls
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Frame, Part
+from stanlite.compiler.lowering.frames import Argument, Frame, Part
 from stanlite.compiler.lowering.values import (
     Computed,
     Stored,

@@ -7,13 +7,13 @@ import pytest
 from scipy import optimize, special, stats
 
 import stanlite
+from stanlite.compiler import blocks
 from stanlite.compiler.execution import Executable, Loaded
-from stanlite.compiler.lowering import blocks
 from stanlite.compiler.marshal import pack_inputs
 from stanlite.errors import EvaluationError, ProgramError, UnsupportedError
-from stanlite.rewrite.tildes import expand_tildes
 from stanlite.syntax.parser import parse_program
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.tildes import expand_tildes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*CmdStan 2.39")
 

@@ -1,9 +1,7 @@
-"""The `routine` decorator, and the types of a routine's memory."""
+"""A routine, the types of its memory, and the errors of code outside the subset."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, cast, overload
-
-F = TypeVar("F", bound=Callable[..., Any])
+from typing import Any, Protocol
 
 
 class Reals(Protocol):
@@ -34,7 +32,12 @@ class Routine:
     """A function in the subset. Calling it runs it as Python, with IEEE arithmetic."""
 
     def __init__(
-        self, source: Callable[..., Any], inline: bool, exact: bool, python: Callable[..., Any] | None
+        self,
+        source: Callable[..., Any],
+        inline: bool,
+        exact: bool,
+        python: Callable[..., Any] | None,
+        recompile: Callable[[Callable[..., Any]], Callable[..., Any]],
     ) -> None:
         self.__wrapped__ = source
         self.__name__ = source.__name__
@@ -44,13 +47,12 @@ class Routine:
         self.inline = inline
         self.exact = exact
         self.python = python
+        self._recompile = recompile
 
     def python_function(self) -> Callable[..., Any]:
         """What runs in Python mode. It takes Python's own numbers, and memory that yields them."""
         if self.python is None:
-            from stanlite_runtime.jit.interpreted import recompile
-
-            self.python = recompile(self.__wrapped__)
+            self.python = self._recompile(self.__wrapped__)
         return self.python
 
     def __call__(self, *arguments: Any) -> Any:
@@ -69,30 +71,3 @@ def plain(argument: Any) -> Any:
     if dimensions is None or isinstance(argument, memoryview):
         return argument
     return memoryview(argument) if dimensions else argument.item()
-
-
-@overload
-def routine(function: F, /) -> F: ...
-@overload
-def routine(
-    *, inline: bool = False, exact: bool = False, python: Callable[..., Any] | None = None
-) -> Callable[[F], F]: ...
-def routine(
-    function: F | None = None,
-    /,
-    *,
-    inline: bool = False,
-    exact: bool = False,
-    python: Callable[..., Any] | None = None,
-) -> F | Callable[[F], F]:
-    """Mark a function as written in the subset.
-
-    `inline` copies it into each caller, so that loops round it can vectorise; otherwise it is compiled
-    once and linked. `exact` forbids fusing a product into a sum, and reordering the sums of a `simd` loop.
-    `python` is a quicker twin for Python mode.
-    """
-
-    def decorate(source: F) -> F:
-        return cast(F, Routine(source, inline, exact, python))
-
-    return decorate if function is None else decorate(function)

@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import stanlite
+from stanlite.compiler import blocks
 from stanlite.compiler.execution import Executable, Loaded
-from stanlite.compiler.lowering import blocks
 from stanlite.compiler.marshal import pack_inputs
 from stanlite.errors import EvaluationError
 from stanlite.syntax.parser import parse_program

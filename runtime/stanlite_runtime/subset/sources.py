@@ -7,7 +7,7 @@ import linecache
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from stanlite_runtime.jit.routines import NestingError, SubsetError
+from stanlite_runtime.subset.routines import NestingError, SubsetError
 
 GENERATED = "<generated>"
 _PACKAGE = "stanlite_runtime"

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from stanlite.compiler import ir
+from stanlite.compiler.higher_order.calls import DISPATCH
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.lowering import constraints, statements
 from stanlite.compiler.lowering.frames import Binding, Frame, Unit
@@ -25,7 +26,7 @@ def start(
     functions: Sequence[ast.Function], inputs: InputTypes, body: Sequence[ast.Node], explained: bool
 ) -> Frame:
     """A frame in which `body` can be lowered."""
-    frame = Frame(Unit.of(functions, explained), assigned=statements.assigned_names(*body))
+    frame = Frame(Unit.of(DISPATCH, functions, explained), assigned=statements.assigned_names(*body))
     if any(isinstance(node, ast.GetTarget) for node in walk(*functions, *body)):
         frame.unit.target = frame.build.cell("target", 0.0)
     bind_inputs(frame, inputs)

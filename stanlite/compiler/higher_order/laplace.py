@@ -11,12 +11,12 @@ from stanlite.compiler import ir
 from stanlite.compiler.autodiff.reverse import differentiate_term
 from stanlite.compiler.autodiff.tangents import along, require_slopes
 from stanlite.compiler.builder import Builder
+from stanlite.compiler.higher_order.jobs import Interior, Job, Run, vector_buffer
+from stanlite.compiler.higher_order.requests import Request
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.lowering import calls
-from stanlite.compiler.lowering.calls import Argument
-from stanlite.compiler.lowering.frames import Frame, Part
-from stanlite.compiler.lowering.jobs import Interior, Job, Run, vector_buffer
-from stanlite.compiler.lowering.requests import Request
+from stanlite.compiler.lowering.arguments import by_name
+from stanlite.compiler.lowering.frames import Argument, Frame, Part
 from stanlite.compiler.lowering.values import (
     Computed,
     Stored,
@@ -71,11 +71,11 @@ def _likelihood(request: Request, n: Atom) -> _Likelihood:
     if eta := args.get("eta"):  # One for each latent value, or one for all.
         each = eta.value if eta.type == VECTOR else Computed((n,), lambda _: as_atom(eta.value))
         given.append(Argument(stored(frame.build, each, VECTOR), VECTOR, eta.varies))
-    totals = calls.by_name(frame, f"{family}_totals", [Argument(n, INT), *given], span)
-    constant = calls.by_name(frame, f"{family}_constant", given, span)
+    totals = by_name(frame, f"{family}_totals", [Argument(n, INT), *given], span)
+    constant = by_name(frame, f"{family}_constant", given, span)
 
     def kernel(inner: Frame, args: Sequence[Argument]) -> Value:
-        return calls.by_name(inner.inside(request.call.name, span), f"{family}_kernel", args, span)
+        return by_name(inner.inside(request.call.name, span), f"{family}_kernel", args, span)
 
     forwarded = [Argument(stored(frame.build, totals, MATRIX), MATRIX), *given[2:]]
     return _Likelihood(kernel, forwarded, as_atom(constant))
@@ -125,9 +125,9 @@ def _controls(request: Request, n: Argument) -> tuple[Atom, ...]:
     if "options" in request.args:
         options = request.args["options"].value
     else:
-        options = calls.by_name(frame, "generate_laplace_options", [n], span)
+        options = by_name(frame, "generate_laplace_options", [n], span)
     members = [Argument(*each) for each in zip(members_of(options), LAPLACE_OPTIONS.members, strict=True)]
-    calls.by_name(frame, "check_laplace_options", [n, request.args["hessian_block_size"], *members[:4]], span)
+    by_name(frame, "check_laplace_options", [n, request.args["hessian_block_size"], *members[:4]], span)
     tolerance, steps, solver, searches, fallback = (as_atom(member.value) for member in members[1:])
     solver = build.let("select", build.let(">", fallback, 0), _GENERAL_SOLVER, solver)
     guess = vector_buffer(build, members[0])
@@ -165,7 +165,7 @@ def lower(request: Request) -> Value:
     hessian, third = _functions(job, likelihood, n)
 
     if is_draw:
-        normals = calls.by_name(frame, "standard_normals_rng", [Argument(n, INT)], request.call.span)
+        normals = by_name(frame, "standard_normals_rng", [Argument(n, INT)], request.call.span)
         operands = covariance, n, *controls, vector_buffer(build, Argument(normals, VECTOR))
         run = job.run(draw_latent, [hessian], *operands, size=n)
     else:

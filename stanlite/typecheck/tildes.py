@@ -7,10 +7,10 @@ from typing import Any
 from stanlite.library.conditions import NOT_NAN
 from stanlite.library.entries import Distribution
 from stanlite.library.table import normalised_name, univariate_distributions
-from stanlite.rewrite.names import Namer, template
 from stanlite.syntax import ast
 from stanlite.syntax.walk import map_children, walk
 from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer, template
 
 _Literal = ast.IntLiteral | ast.RealLiteral
 
