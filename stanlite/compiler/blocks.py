@@ -25,7 +25,7 @@ def declarations(block: Iterable[ast.Stmt]) -> list[ast.Declare]:
 def start(
     functions: Sequence[ast.Function], inputs: InputTypes, body: Sequence[ast.Node], explained: bool
 ) -> Frame:
-    """A frame in which `body` can be lowered."""
+    """A frame with `inputs` bound, in which `body` can be lowered."""
     frame = Frame(Unit.of(DISPATCH, functions, explained), assigned=statements.assigned_names(*body))
     if any(isinstance(node, ast.GetTarget) for node in walk(*functions, *body)):
         frame.unit.target = frame.build.cell("target", 0.0)
@@ -34,6 +34,7 @@ def start(
 
 
 def finish(frame: Frame, outputs: Sequence[tuple[Value, Type]] | None = None) -> Unit:
+    """The frame's unit, whose code ends by handing `outputs` to Python."""
     build = frame.build
     build.span = None
     if outputs is not None:
@@ -42,6 +43,7 @@ def finish(frame: Frame, outputs: Sequence[tuple[Value, Type]] | None = None) ->
 
 
 def run_block(frame: Frame, block: Sequence[ast.Stmt]) -> None:
+    """Lowers `block`, and then the checks of its variables' constraints."""
     statements.lower_block(frame, block)
     for stmt in declarations(block):
         statements.note_place(frame, stmt)
@@ -75,6 +77,7 @@ def read_parameters(frame: Frame, parameters: Sequence[ast.Declare]) -> None:
 
 
 def transformed_data(program: ast.Program, inputs: InputTypes, explained: bool) -> Unit:
+    """Runs the transformed data block, and gives its variables."""
     frame = start(program.functions, inputs, program.transformed_data, explained)
     run_block(frame, program.transformed_data)
     return finish(frame, values_of(frame, declarations(program.transformed_data)))
@@ -96,13 +99,16 @@ def log_density(
     explained: bool,
     *,
     propto: bool,
-    watched: bool = False,
+    requires_finite: bool = False,
     threads: int = 1,
 ) -> Unit:
-    """At the point; or at constrained values, if the parameters are among the inputs."""
+    """Adds the terms of the log density: at the point, or at constrained values if those are among the inputs.
+
+    `propto` drops constants as Stan does. With `requires_finite`, a term that is not finite fails, to show its place.
+    """
     frame = start(program.functions, inputs, (*program.transformed_parameters, *program.model), explained)
     frame.drops_constants, frame.locals_vary = propto, True
-    frame.unit.watched, frame.unit.threads = watched, threads
+    frame.unit.requires_finite, frame.unit.threads = requires_finite, threads
     for name in inputs.keys() & {stmt.name for stmt in program.parameters}:  # So solvers take the same steps.
         frame.variables[name] = Binding(frame.variables[name].value, varies=True)
     read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])

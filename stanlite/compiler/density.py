@@ -29,14 +29,17 @@ from stanlite_runtime.stopping import map_on_threads
 Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
-_TRAVELLING = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights")
+_PICKLED = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights")
 
 
 class ProgramDensity:
     def __init__(
         self, compiled: CompiledProgram, data: Mapping[str, Any], check: Checker, seed: int = 0
     ) -> None:
-        """`data` is checked already. `seed` is for the generators in transformed data."""
+        """Binds `compiled` to `data`, which is checked already, and runs the transformed data block.
+
+        `check` validates parameter values that come from the user. `seed` is for `_rng` calls in transformed data.
+        """
         self.compiled, self._program, self._check = compiled, compiled.program, check
         self.constants, self._threads = dict(data), 1
         self._group_weights = default_group_weights(compiled.group_count)
@@ -55,7 +58,7 @@ class ProgramDensity:
             )
 
     def _begin(self) -> None:
-        """All that belongs to this process."""
+        """Makes the caches and locks, which belong to one process and one set of weights."""
         self._loaded: dict[Executable, Loaded] = {}
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
@@ -64,7 +67,7 @@ class ProgramDensity:
 
     def __getstate__(self) -> dict[str, Any]:
         """Transformed data come along, and so are not computed again."""
-        return {name: getattr(self, name) for name in _TRAVELLING}
+        return {name: getattr(self, name) for name in _PICKLED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _program=state["compiled"].program)
@@ -113,6 +116,7 @@ class ProgramDensity:
     def executable(
         self, *, gradient: bool, propto: bool = False, native: bool = True, backend: str | None = None
     ) -> Executable:
+        """The code of the log density, for any data. With `propto` it drops the constants that Stan drops."""
         options = {"gradient": gradient, "kernel": native, "native": native}
         choices = {"propto": propto, "threads": self._threads}
         return self.compiled.executable(
@@ -122,6 +126,7 @@ class ProgramDensity:
     def loaded(
         self, *, gradient: bool, propto: bool = False, native: bool = True, backend: str | None = None
     ) -> Loaded:
+        """The code of the log density with this density's data and weights."""
         executable = self.executable(gradient=gradient, propto=propto, native=native, backend=backend)
         return self._load(executable, self._density_inputs, self.dim)
 
@@ -134,6 +139,7 @@ class ProgramDensity:
         return self.loaded(gradient=True).has_summaries
 
     def kernel(self, *, gradient: bool, propto: bool = False, backend: str | None = None) -> NativeKernel:
+        """A new kernel with its own work space, for one thread at a time."""
         loaded = self.loaded(gradient=gradient, propto=propto, backend=backend)
         return NativeKernel(loaded, self.dim, self._threads)
 
@@ -164,7 +170,7 @@ class ProgramDensity:
         return self
 
     def _own_kernel(self, gradient: bool, propto: bool) -> NativeKernel:
-        """The calling thread's."""
+        """The kernel that belongs to the calling thread."""
         kernels: dict[tuple[bool, bool], NativeKernel] = self._local.__dict__.setdefault("kernels", {})
         if (gradient, propto) not in kernels:
             kernels[gradient, propto] = self.kernel(gradient=gradient, propto=propto)
@@ -190,7 +196,7 @@ class ProgramDensity:
     def evaluate(
         self, points: FloatArray, weights: Weights, *, gradient: bool, propto: bool = False, threads: int = 1
     ) -> tuple[FloatArray, FloatArray, NDArray[np.int64]]:
-        """Terms, gradients and statuses."""
+        """For each row of `points`: the four terms that a `Kernel` gives, the gradient, and the `Status`."""
         points = np.ascontiguousarray(points, np.float64)
         count = len(points)
         assert points.shape == (count, self.dim)
@@ -230,6 +236,7 @@ class ProgramDensity:
         return terms, gradients
 
     def raise_failure(self, point: FloatArray, propto: bool = False) -> NoReturn:
+        """Raises the `EvaluationError` that says why the density or its gradient fails at `point`."""
         point = np.ascontiguousarray(point, np.float64)
         workspace = self._own_kernel(True, propto).workspace
         workspace.failure = None
@@ -238,15 +245,16 @@ class ProgramDensity:
             raise workspace.failure or self.loaded(gradient=True, propto=propto).failure_at(point)
         if np.isfinite(terms[0, 0]):
             raise EvaluationError("the gradient of the log density is not finite")
-        watching = self.compiled.executable(
-            blocks.log_density, self._density_inputs, {"propto": propto, "watched": True}
+        checking = self.compiled.executable(
+            blocks.log_density, self._density_inputs, {"propto": propto, "requires_finite": True}
         )
-        self._load(watching, self._density_inputs, self.dim).run(point)
+        self._load(checking, self._density_inputs, self.dim).run(point)
         raise EvaluationError(f"the log density is {terms[0, 0]}")
 
     def variables(
         self, points: FloatArray, *, derived: bool, seed: int = 0, report: Callable[[str], None] | None = None
     ) -> dict[str, Any]:
+        """The parameters by name at each row of `points`; with `derived`, the later blocks' variables too."""
         return variables_at(self._program, self._writer, self.dim, points, derived, seed, report)
 
     def _writer(self, declared: int, run: int) -> Loaded:
@@ -263,6 +271,7 @@ class ProgramDensity:
         }
 
     def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
+        """The point for constrained `values`. With a `fallback` point, they may leave out some parameters."""
         checked, own = self._with_values(values, some=fallback is not None)
         types = {**self.compiled.inputs_of(self._program.parameters), **own}
         inputs = self._pack(types, checked)

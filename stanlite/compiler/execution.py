@@ -37,9 +37,10 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 class Executable:
-    """Code for any data. With `repeated` it is to run at many points; a `kernel` is for samplers to call.
+    """One piece of a program as code for any data, which is generated and compiled when first needed.
 
-    Code that is not `native` gives up, with `OutOfSteps`, after this many `steps`.
+    With `repeated` it is to run at many points; a `kernel` is for samplers to call. Code that is not `native` runs
+    as Python, and gives up with `OutOfSteps` after this many `steps`.
     """
 
     def __init__(
@@ -164,6 +165,7 @@ class Loaded:
         return self._prepared.has_summaries
 
     def workspace(self) -> Workspace:
+        """New memory for one thread's runs, which shares the data and what was prepared from them."""
         sites, native = self.executable.code.sites, self.executable.native
         workspace = Workspace(self._inputs, sites, native=native, group_weights=self._group_weights)
         workspace.state[slots.DIM] = self._dim
@@ -198,13 +200,14 @@ class Loaded:
     def attempt(
         self, workspace: Workspace, point: FloatArray = _NO_POINT, bits: Sequence[int] | None = None
     ) -> Outcome:
+        """Runs once at `point`, with `bits` as the generator's state. A failure shows in the status."""
         outcome = self._attempt("run", workspace, point, bits)
         for line in workspace.printed or ():
             print(line)
         return outcome
 
     def run(self, point: FloatArray = _NO_POINT, seed: int | None = 0) -> tuple[FloatArray, Outcome]:
-        """The packed outputs and the terms, from a work space of their own. A failure raises."""
+        """Runs once in a new work space, and gives the packed outputs and the terms. A failure raises."""
         workspace, bits = self.workspace(), generator_bits(seed)[0]
         outcome = self.attempt(workspace, point, bits)
         if outcome.status != slots.OK:

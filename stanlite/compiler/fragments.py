@@ -43,7 +43,7 @@ class _Fragment:
 
 
 class UserFunction:
-    """One of `functions`, which are typed and have no `~`."""
+    """A user's function that Python can call. It is one of `functions`, which are typed and have no `~`."""
 
     def __init__(self, function: ast.Function, functions: Sequence[ast.Function]) -> None:
         self._function, self._functions = function, functions

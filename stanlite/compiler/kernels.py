@@ -24,7 +24,7 @@ _LEEWAY = 16  # A row with this many times the measured steps may be in other lo
 
 
 class NativeKernel:
-    """After an exception it may still be at work, and must not be used again."""
+    """The `Kernel` of a compiled density. After an exception it may still be running, and must not be used again."""
 
     def __init__(self, loaded: Loaded, dim: int, threads: int = 1) -> None:
         self.workspace = loaded.workspace()

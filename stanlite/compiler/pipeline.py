@@ -85,7 +85,10 @@ class Code:
 
 
 def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[str] = OPTIMISATIONS) -> Code:
-    """`repeated` code runs at many points, so its work on data alone is worth splitting off."""
+    """Optimises `unit`, adds its derivative if a `gradient` is wanted, and writes it as a Python module.
+
+    `repeated` code runs at many points, so its work on data alone is split off, to run once at load.
+    """
     if unit.explained:
         optimisations = optimisations & {"staging"}
 

@@ -22,7 +22,10 @@ class CompiledProgram:
     def __init__(
         self, program: ast.Program, optimisations: Set[str] = OPTIMISATIONS, backend: str = "llvm"
     ) -> None:
-        """`program` is typed. Terms share a weight if their statements share a `group`: see `grouped`."""
+        """`program` is typed. Terms share a weight if their statements share a `group`: see `grouped`.
+
+        `optimisations` names the passes to run, and `backend` is one of `BACKENDS`.
+        """
         self._given, self.program = program, expand_tildes(program, normalised=False)
         self.group_count = max(groups_in(program), default=-1) + 1
         self._optimisations, self.backend, self._identity = optimisations, backend, os.urandom(16)
@@ -31,7 +34,7 @@ class CompiledProgram:
         self._changed = assigned_names(*self.program.transformed_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _revived, (self._identity, self._given, self._optimisations, self.backend)
+        return _from_pickle, (self._identity, self._given, self._optimisations, self.backend)
 
     def inputs_of(self, *parts: Iterable[ast.Node], among: Iterable[ast.Declare] | None = None) -> InputTypes:
         """The data and transformed data that `parts` mention, with what gives their sizes."""
@@ -59,7 +62,10 @@ class CompiledProgram:
         backend: str | None = None,
         **options: bool,
     ) -> Executable:
-        """`lower` is a function of `lowering.blocks`, and `choices` are its keyword arguments."""
+        """The code that `lower`, a function of `blocks`, makes for `inputs`. It is made once, and then shared.
+
+        `choices` are the keyword arguments of `lower`, and `options` those of `Executable`.
+        """
         choices, backend = choices or {}, backend or self.backend
         key = (lower, backend, tuple(inputs), *choices.items(), *options.items())
         if key not in self._executables:
@@ -73,7 +79,9 @@ class CompiledProgram:
 _unpickled: WeakValueDictionary[bytes, CompiledProgram] = WeakValueDictionary()
 
 
-def _revived(identity: bytes, program: ast.Program, optimisations: Set[str], backend: str) -> CompiledProgram:
+def _from_pickle(
+    identity: bytes, program: ast.Program, optimisations: Set[str], backend: str
+) -> CompiledProgram:
     """Models that share their code where they were made share it on a worker too."""
     if (compiled := _unpickled.get(identity)) is None:
         compiled = CompiledProgram(program, optimisations, backend)

@@ -6,28 +6,28 @@ from stanlite.errors import ProgramError, warn
 from stanlite.syntax.grammar import literals
 from stanlite.syntax.layout import lay_out
 from stanlite.syntax.lexer import IncludePaths, Token, scan
-from stanlite.syntax.page import Page
+from stanlite.syntax.line_writer import LineWriter
 from stanlite.syntax.parser import modernise, parse_tokens
 from stanlite.syntax.role_comments import commented_statements
 from stanlite.syntax.spans import Source
 
 
 def format_source(text: str, filename: str = "<string>", include_paths: IncludePaths = ()) -> str:
-    """The same program in current syntax. Included files are read, and left as they are."""
+    """The program in `text`, laid out afresh in current syntax. Included files are read, and left as they are."""
     scanned = scan(text, filename, include_paths)
     tokens, _ = modernise(scanned)
     tree = parse_tokens(tokens, "only_functions" if filename.endswith(".stanfunctions") else "program")
-    owners = commented_statements(tree if isinstance(tree, tuple) else [tree], scanned.asides)
+    owners = commented_statements(tree if isinstance(tree, tuple) else [tree], scanned.trivia)
     # A role comment must stay on the line where its statement ends, whatever else was on that line.
-    asides = [
-        replace(aside, start=owners[aside].span.end) if aside in owners else aside
-        for aside in scanned.asides
-        if aside.source is scanned.source
+    trivia = [
+        replace(item, start=owners[item].span.end) if item in owners else item
+        for item in scanned.trivia
+        if item.source is scanned.source
     ]
-    page = Page(sorted(asides, key=lambda aside: aside.start))
+    writer = LineWriter(sorted(trivia, key=lambda item: item.start))
     for line in lay_out(_rename_reserved(tokens, scanned.source)):
-        page.write(line.depth, [word for word in line.words if word.token.source is scanned.source])
-    return page.finish()
+        writer.write(line.depth, [word for word in line.words if word.token.source is scanned.source])
+    return writer.finish()
 
 
 def _rename_reserved(tokens: list[Token], source: Source) -> list[Token]:

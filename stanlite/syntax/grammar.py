@@ -19,7 +19,7 @@ _OPTIONS = {
 
 
 def grammar_text() -> str:
-    """From the installed package, or from the checkout in which this file lies."""
+    """The text of `stan.lark`, from the installed package or from the checkout in which this file lies."""
     package = Path(__file__).resolve().parent.parent
     installed = package / "grammar" / "stan.lark"
     return (installed if installed.is_file() else package.parent / "grammar" / "stan.lark").read_text("utf-8")

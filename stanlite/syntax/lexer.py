@@ -48,10 +48,11 @@ class Scan:
 
     source: Source
     tokens: list[Token] = field(default_factory=list)
-    asides: list[Token] = field(default_factory=list)  # COMMENT, OLD_COMMENT and INCLUDE.
+    trivia: list[Token] = field(default_factory=list)  # COMMENT, OLD_COMMENT and INCLUDE.
 
 
 def scan(text: str, filename: str, include_paths: IncludePaths = ()) -> Scan:
+    """The tokens of `text`, with those of included files in place, and its comments and `#include` lines."""
     if isinstance(include_paths, str | os.PathLike):
         include_paths = [include_paths]
     source = Source(filename, normalise(text))
@@ -98,7 +99,7 @@ class _Lexer:
             text, end = match[kind], match.end()
             token = Token(text if text in fixed else kind, text, source, end - len(text), end)
             if kind in {"COMMENT", "OLD_COMMENT", "INCLUDE"}:
-                self.result.asides.append(token)
+                self.result.trivia.append(token)
                 if kind == "INCLUDE":
                     self.include(token)
                 elif text.startswith(('#include"', "#include<")) or text == "#include":

@@ -21,6 +21,11 @@ _MAX_LISTED = 6
 def parse_program(
     text: str, filename: str = "<string>", include_paths: IncludePaths = (), strict: bool = False
 ) -> Program:
+    """The untyped tree of the program in `text`. A mistake raises `ProgramError`.
+
+    `filename` is for messages, and `#include` looks in `include_paths` and then beside it. With `strict`, syntax
+    that Stan has removed is a mistake too.
+    """
     scanned = scan(text, filename, include_paths)
     if len(scanned.tokens) == 1 and filename != "<string>":
         warn(f"{filename} is empty: it is a program with no blocks")
@@ -30,16 +35,17 @@ def parse_program(
 def parse_functions(
     text: str, filename: str = "<string>", include_paths: IncludePaths = (), strict: bool = False
 ) -> tuple[Function, ...]:
-    """Bare definitions, as in a .stanfunctions file."""
+    """The function definitions in `text`, which has no block around them, as in a .stanfunctions file."""
     return cast(tuple[Function, ...], _parse(scan(text, filename, include_paths), "only_functions", strict))
 
 
 def parse_statements(text: str, filename: str = "<string>", strict: bool = False) -> tuple[Stmt, ...]:
-    """Statements and declarations; those at the top level may have constraints."""
+    """The statements and declarations in `text`. Declarations at the top level may have constraints."""
     return cast(tuple[Stmt, ...], _parse(scan(text, filename), "only_statements", strict))
 
 
 def parse_expression(text: str, filename: str = "<string>", strict: bool = False) -> Expr:
+    """The untyped tree of the one expression in `text`."""
     return cast(Expr, _parse(scan(text, filename), "only_expression", strict))
 
 
@@ -47,9 +53,9 @@ def modernise(scanned: Scan) -> tuple[list[Token], list[Removal]]:
     """The tokens in current syntax, and what had to change."""
     tokens = scanned.tokens
     removals = [
-        Removal(aside.span, "`#` for a comment", "`//`")
-        for aside in scanned.asides
-        if aside.kind == "OLD_COMMENT"
+        Removal(item.span, "`#` for a comment", "`//`")
+        for item in scanned.trivia
+        if item.kind == "OLD_COMMENT"
     ]
     for rewrite in (free_names, arrows, array_types, old_functions):
         editor = Editor(tokens, removals)
@@ -59,6 +65,7 @@ def modernise(scanned: Scan) -> tuple[list[Token], list[Removal]]:
 
 
 def parse_tokens(tokens: list[Token], start: str) -> Any:
+    """The tree of `tokens` by the grammar's rule `start`, with no roles. A mistake raises `ProgramError`."""
     try:
         return parse_from(start, tokens)
     except UnexpectedToken as fault:
@@ -71,7 +78,7 @@ def _parse(scanned: Scan, start: str, strict: bool) -> Any:
         first = removals[0]
         hint = f"write {first.instead}; `stanlite format` updates a whole program"
         raise ProgramError(f"Stan no longer allows {first.what}", first.span.location, hint)
-    tree = with_roles(parse_tokens(tokens, start), scanned.asides)
+    tree = with_roles(parse_tokens(tokens, start), scanned.trivia)
     if start in ("program", "only_functions"):
         limit_call_depth(tree.functions if start == "program" else tree)
     if removals:

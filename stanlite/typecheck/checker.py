@@ -2,8 +2,8 @@
 
 Each returns a copy of its tree with these notes filled in: every expression's `type`; the `signature` of
 each call, whose parameters may be promotions of the argument types, and whether it is `user_defined`; the
-`signature` of each function passed as an argument; and the `density` of each `~`. Spans and roles are kept,
-and other notes are ignored, so a tree may be checked again. A fault raises `ProgramError`.
+`signature` of each function passed as an argument; and the `density` of each `~`. Spans, roles and groups
+are kept, and other notes are ignored, so a tree may be checked again. A fault raises `ProgramError`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""New names that clash with nothing in a program, and small changes that rewrites share."""
+"""New names that clash with nothing in a program, and the small pieces of tree that rewrites build."""
 
 from collections.abc import Mapping
 from dataclasses import replace

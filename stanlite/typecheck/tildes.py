@@ -16,14 +16,17 @@ _Literal = ast.IntLiteral | ast.RealLiteral
 
 
 def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
-    """With `normalised` every density keeps its constants, `_lupdf` calls too. Roles and groups are kept."""
+    """The typed `program` with each `~` as `target +=`, and still typed. Roles and groups are kept.
+
+    With `normalised` every density keeps its constants, `_lupdf` calls too.
+    """
     (expanded,) = expand_tildes_in([program], normalised)
     truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
     return check_program(expanded, expanded=True) if truncated else expanded
 
 
 def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
-    """The nodes are typed. What truncation adds is not, so the caller checks them again."""
+    """The typed `nodes` with each `~` as `target +=`. What a truncation adds is untyped: check them again."""
     namer = Namer(*nodes)
 
     def expand(node: Any) -> Any:

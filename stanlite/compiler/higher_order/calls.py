@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from stanlite.compiler.higher_order import laplace, mapping, solvers
-from stanlite.compiler.higher_order.requests import Request, check_elements
+from stanlite.compiler.higher_order.invocations import Invocation, check_elements
 from stanlite.compiler.lowering import calls, expressions, formulas, inlining
 from stanlite.compiler.lowering.arguments import promoted
 from stanlite.compiler.lowering.frames import Argument, Dispatch, Frame
@@ -71,4 +71,4 @@ def _higher_order_call(frame: Frame, call: ast.Call) -> Value:
         params = tuple((name, arg.type) for name, arg in args.items())
         checks = formulas.library_function(call.name, params, VOID, form.checks)
         inlining.inline(frame.inside(call.name, call.span), checks, list(args.values()))
-    return _FAMILIES[form.family](Request(inner, call, args, callbacks))
+    return _FAMILIES[form.family](Invocation(inner, call, args, callbacks))

@@ -100,7 +100,7 @@ class Job:
 
         Derivatives are in the job's directions; or for a `jacobian`, in each element of its containers.
         """
-        inside, signature = Interior(self), function.signature
+        inside, signature = CallbackBody(self), function.signature
         assert signature and self.frame.builtin
         build, inner = inside.build, inside.inner
         n, state, values = inner(self._n), ir.new_buffer("state", True), ir.new_buffer("values", True)
@@ -169,7 +169,7 @@ class Job:
         return settled(build, dense(build, values, 0, shape, type_))
 
 
-class Interior:
+class CallbackBody:
     """Where one of a job's functions is lowered. It reaches its caller's values through the job's ints."""
 
     def __init__(self, job: Job) -> None:

@@ -11,8 +11,8 @@ from stanlite.compiler import ir
 from stanlite.compiler.autodiff.reverse import differentiate_term
 from stanlite.compiler.autodiff.tangents import along, require_slopes
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.higher_order.jobs import Interior, Job, Run, vector_buffer
-from stanlite.compiler.higher_order.requests import Request
+from stanlite.compiler.higher_order.invocations import Invocation
+from stanlite.compiler.higher_order.jobs import CallbackBody, Job, Run, vector_buffer
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.lowering import calls
 from stanlite.compiler.lowering.arguments import by_name
@@ -61,12 +61,12 @@ class _Likelihood:
     constant: Atom = 0.0
 
 
-def _likelihood(request: Request, n: Atom) -> _Likelihood:
-    if "likelihood" in request.callbacks:
-        function, forwarded = request.callbacks["likelihood"]
+def _likelihood(invocation: Invocation, n: Atom) -> _Likelihood:
+    if "likelihood" in invocation.callbacks:
+        function, forwarded = invocation.callbacks["likelihood"]
         return _Likelihood(lambda frame, args: calls.user_call(frame, function, args), forwarded)
-    frame, span, args = request.frame, request.call.span, request.args
-    family = request.call.name.split("_", 2)[2].removeprefix("tol_").rpartition("_")[0]
+    frame, span, args = invocation.frame, invocation.call.span, invocation.args
+    family = invocation.call.name.split("_", 2)[2].removeprefix("tol_").rpartition("_")[0]
     given = [args["y"], args["y_index"], args["mean"]]
     if eta := args.get("eta"):  # One for each latent value, or one for all.
         each = eta.value if eta.type == VECTOR else Computed((n,), lambda _: as_atom(eta.value))
@@ -75,7 +75,7 @@ def _likelihood(request: Request, n: Atom) -> _Likelihood:
     constant = by_name(frame, f"{family}_constant", given, span)
 
     def kernel(inner: Frame, args: Sequence[Argument]) -> Value:
-        return by_name(inner.inside(request.call.name, span), f"{family}_kernel", args, span)
+        return by_name(inner.inside(invocation.call.name, span), f"{family}_kernel", args, span)
 
     forwarded = [Argument(stored(frame.build, totals, MATRIX), MATRIX), *given[2:]]
     return _Likelihood(kernel, forwarded, as_atom(constant))
@@ -83,7 +83,7 @@ def _likelihood(request: Request, n: Atom) -> _Likelihood:
 
 def _functions(job: Job, likelihood: _Likelihood, n: Atom) -> tuple[ir.Subroutine, ir.Subroutine | None]:
     """With no derivative to find, there is no second one."""
-    inside = Interior(job)
+    inside = CallbackBody(job)
     size, offsets = inside.inner(n), Builder()
     theta, p, q, v = rows = [ir.new_buffer(name, True) for name in ("theta", "p", "q", "v")]
     for position, row in enumerate(rows):
@@ -119,19 +119,19 @@ def _simplified(block: ir.Block, *wanted: Atom) -> tuple[ir.Block, list[Atom]]:
     return block[:count], [stmt.reads[0] for stmt in block[count:]]
 
 
-def _controls(request: Request, n: Argument) -> tuple[Atom, ...]:
+def _controls(invocation: Invocation, n: Argument) -> tuple[Atom, ...]:
     """Checked, as `modes.find_mode` takes them."""
-    frame, build, span = request.frame, request.frame.build, request.call.span
-    if "options" in request.args:
-        options = request.args["options"].value
+    frame, build, span = invocation.frame, invocation.frame.build, invocation.call.span
+    if "options" in invocation.args:
+        options = invocation.args["options"].value
     else:
         options = by_name(frame, "generate_laplace_options", [n], span)
     members = [Argument(*each) for each in zip(members_of(options), LAPLACE_OPTIONS.members, strict=True)]
-    by_name(frame, "check_laplace_options", [n, request.args["hessian_block_size"], *members[:4]], span)
+    by_name(frame, "check_laplace_options", [n, invocation.args["hessian_block_size"], *members[:4]], span)
     tolerance, steps, solver, searches, fallback = (as_atom(member.value) for member in members[1:])
     solver = build.let("select", build.let(">", fallback, 0), _GENERAL_SOLVER, solver)
     guess = vector_buffer(build, members[0])
-    return request.scalar("hessian_block_size"), guess, tolerance, steps, solver, searches
+    return invocation.scalar("hessian_block_size"), guess, tolerance, steps, solver, searches
 
 
 def _reject_unless_found(job: Job, run: Run, block_size: Atom, steps: Atom) -> None:
@@ -145,17 +145,17 @@ def _reject_unless_found(job: Job, run: Run, block_size: Atom, steps: Atom) -> N
             job.reject_if(run, failure, problem)
 
 
-def lower(request: Request) -> Value:
-    frame, build = request.frame, request.frame.build
-    function, forwarded = request.callbacks["covariance"]
+def lower(invocation: Invocation) -> Value:
+    frame, build = invocation.frame, invocation.frame.build
+    function, forwarded = invocation.callbacks["covariance"]
     matrix = as_grid(stored(build, calls.user_call(frame, function, forwarded), MATRIX))
     n = matrix.shape[0]
     words = f"`{function.name}` gives a matrix of size ", ", but it must be "
     frame.require_shape(matrix.shape, (n, n), NOWHERE, *words)
-    controls = _controls(request, Argument(n, INT))
-    likelihood = _likelihood(request, n)
+    controls = _controls(invocation, Argument(n, INT))
+    likelihood = _likelihood(invocation, n)
 
-    is_draw = request.call.type == VECTOR
+    is_draw = invocation.call.type == VECTOR
     varies = not is_draw and any(arg.varies for arg in forwarded)
     seeded = element_count(build, matrix.shape) if varies else 0
     passed = [Argument(arg.value, arg.type, arg.varies and not is_draw) for arg in likelihood.forwarded]
@@ -165,7 +165,7 @@ def lower(request: Request) -> Value:
     hessian, third = _functions(job, likelihood, n)
 
     if is_draw:
-        normals = by_name(frame, "standard_normals_rng", [Argument(n, INT)], request.call.span)
+        normals = by_name(frame, "standard_normals_rng", [Argument(n, INT)], invocation.call.span)
         operands = covariance, n, *controls, vector_buffer(build, Argument(normals, VECTOR))
         run = job.run(draw_latent, [hessian], *operands, size=n)
     else:

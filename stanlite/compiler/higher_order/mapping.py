@@ -3,7 +3,7 @@
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import reached, with_controls, written_in
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.higher_order.requests import Request
+from stanlite.compiler.higher_order.invocations import Invocation
 from stanlite.compiler.ir import Atom, Block, Var
 from stanlite.compiler.lowering import calls
 from stanlite.compiler.lowering.frames import Argument
@@ -13,20 +13,22 @@ from stanlite.protocols import Status
 from stanlite.syntax.types import INT, VECTOR
 
 
-def _partial_sum(request: Request, part: Range) -> Atom:
+def _partial_sum(invocation: Invocation, part: Range) -> Atom:
     """Any partition of the array may be summed with this. One thread takes it whole, as in Stan."""
-    build, x = request.frame.build, request.args["x"]
+    build, x = invocation.frame.build, invocation.args["x"]
     piece = Argument(selected(build, x.value, [part]), x.type, x.varies)
     ends = [Argument(build.add(part.start, step), INT) for step in (1, part.count)]
-    return as_atom(calls.user_call(request.frame, request.function, [piece, *ends, *request.forwarded]))
+    return as_atom(
+        calls.user_call(invocation.frame, invocation.function, [piece, *ends, *invocation.forwarded])
+    )
 
 
-def _reduce_sum(request: Request) -> Value:
-    build, size = request.frame.build, request.size("x")
+def _reduce_sum(invocation: Invocation) -> Value:
+    build, size = invocation.frame.build, invocation.size("x")
     total = build.cell("total", 0.0)
     with build.nested() as whole:
-        build.emit(ir.Add(total, _partial_sum(request, Range(0, size))))
-    threads = request.frame.unit.threads
+        build.emit(ir.Add(total, _partial_sum(invocation, Range(0, size))))
+    threads = invocation.frame.unit.threads
     if threads == 1 or _is_flat(whole):
         build.branch(build.let(">", size, 0), whole, [])
     else:
@@ -36,7 +38,7 @@ def _reduce_sum(request: Request) -> Value:
                 build.let("quotient", build.multiply(size, edge), pieces)
                 for edge in (piece, build.add(piece, 1))
             )
-            build.emit(ir.Add(total, _partial_sum(request, Range(start, build.let("-", stop, start)))))
+            build.emit(ir.Add(total, _partial_sum(invocation, Range(start, build.let("-", stop, start)))))
     return build.read(total)
 
 
@@ -50,13 +52,13 @@ def _is_flat(block: Block) -> bool:
     )
 
 
-def _shard(request: Request, position: Atom) -> Grid:
-    build, args = request.frame.build, request.args
+def _shard(invocation: Invocation, position: Atom) -> Grid:
+    build, args = invocation.frame.build, invocation.args
     own = [
         Argument(selected(build, arg.value, [position]), arg.type.array(-1), arg.varies)
         for arg in (args["theta"], args["x_r"], args["x_i"])
     ]
-    return as_grid(calls.user_call(request.frame, request.function, [args["phi"], *own]))
+    return as_grid(calls.user_call(invocation.frame, invocation.function, [args["phi"], *own]))
 
 
 def _known_outside(build: Builder, atom: Atom, loop: ir.For) -> Atom | None:
@@ -91,11 +93,11 @@ def _sizing(body: Block, size: Atom) -> Block:
     return kept(body)
 
 
-def _map_rect(request: Request) -> Value:
-    build, count = request.frame.build, request.size("theta")
+def _map_rect(invocation: Invocation) -> Value:
+    build, count = invocation.frame.build, invocation.size("theta")
     joined, position = ir.new_buffer("joined", True), Var("shard", False)
     with build.nested() as body:
-        result = _shard(request, position)
+        result = _shard(invocation, position)
     loop = ir.For(body, position, 0, count)
     size = _known_outside(build, result.shape[0], loop)
     if size is not None:
@@ -110,7 +112,7 @@ def _map_rect(request: Request) -> Value:
     build.emit(ir.Allocate(joined, total))
     filled = build.cell("filled", 0)
     with build.loop(count, name="shard") as position:
-        result = _shard(request, position)
+        result = _shard(invocation, position)
         start = build.read(filled) if size is None else build.multiply(position, size)
         end = build.add(start, result.shape[0])
         if size is None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
+from stanlite.compiler.higher_order.invocations import Invocation, check_elements
 from stanlite.compiler.higher_order.jobs import Job, Run, vector_buffer
-from stanlite.compiler.higher_order.requests import Request, check_elements
 from stanlite.compiler.ir import Atom, Var
 from stanlite.compiler.lowering.frames import Argument, Part
 from stanlite.compiler.lowering.values import (
@@ -43,30 +43,34 @@ def _smallest(build: Builder, arg: Argument) -> Atom:
     return build.read(least)
 
 
-def _method(request: Request, functions: Sequence[ir.Subroutine], y0: Var) -> tuple[Atom, ...]:
+def _method(invocation: Invocation, functions: Sequence[ir.Subroutine], y0: Var) -> tuple[Atom, ...]:
     """The operands that choose a method."""
-    build, name = request.frame.build, request.call.name
+    build, name = invocation.frame.build, invocation.call.name
     if len(functions) == 1:
         return (CASH_KARP if "ckrk" in name else DORMAND_PRINCE,)
-    if "yp0" in request.args:
-        return (1, vector_buffer(build, request.args["yp0"]), BDF)
-    if "solver_forward" in request.args:
-        return (0, y0, build.let("select", build.let("==", request.scalar("solver_forward"), 1), ADAMS, BDF))
+    if "yp0" in invocation.args:
+        return (1, vector_buffer(build, invocation.args["yp0"]), BDF)
+    if "solver_forward" in invocation.args:
+        return (
+            0,
+            y0,
+            build.let("select", build.let("==", invocation.scalar("solver_forward"), 1), ADAMS, BDF),
+        )
     return (0, y0, ADAMS if "adams" in name else BDF)
 
 
-def _differential_equation(request: Request, implicit_method: bool) -> Value:
-    frame, build, args = request.frame, request.frame.build, request.args
-    for number, arg in enumerate(request.forwarded, 1):
+def _differential_equation(invocation: Invocation, implicit_method: bool) -> Value:
+    frame, build, args = invocation.frame, invocation.frame.build, invocation.args
+    for number, arg in enumerate(invocation.forwarded, 1):
         if not arg.type.is_int:
             check_elements(frame, FINITE, f"extra_argument_{number}", arg)
-    n, count, t0 = request.size("y0"), request.size("times"), request.scalar("t0")
+    n, count, t0 = invocation.size("y0"), invocation.size("times"), invocation.scalar("t0")
     y0, times = vector_buffer(build, args["y0"]), vector_buffer(build, args["times"])
     seeded = n if args["y0"].varies or args["t0"].varies else 0
-    job = Job(frame, request.forwarded, n, seeded)
+    job = Job(frame, invocation.forwarded, n, seeded)
     functions = [
-        job.function(request.function),
-        *([job.function(request.function, jacobian=True)] if implicit_method else []),
+        job.function(invocation.function),
+        *([job.function(invocation.function, jacobian=True)] if implicit_method else []),
     ]
 
     def slopes_at(states: Var, stride: Atom, times: Var, count: Atom) -> Stored:
@@ -84,16 +88,16 @@ def _differential_equation(request: Request, implicit_method: bool) -> Value:
     copy_into(build, Stored(job.inputs, 0, (seeded,), (1,)), start, VECTOR, first=True)
 
     forward = "_forward" * ("rel_tol_forward" in args)
-    controls = request.scalar(f"rel_tol{forward}"), _smallest(build, args[f"abs_tol{forward}"])
+    controls = invocation.scalar(f"rel_tol{forward}"), _smallest(build, args[f"abs_tol{forward}"])
     run = job.run(
         multistep if implicit_method else runge_kutta,
         functions,
-        *_method(request, functions, y0),
-        *(n, job.width, y0, seeded, t0, times, count, *controls, request.scalar("max_num_steps")),
+        *_method(invocation, functions, y0),
+        *(n, job.width, y0, seeded, t0, times, count, *controls, invocation.scalar("max_num_steps")),
         size=build.multiply(build.let("min", build.multiply(count, n), 2**31), job.width),
     )
-    _reject_unless_integrated(request, job, run, times)
-    states = as_grid(job.result(run, (count, n), request.call.type))
+    _reject_unless_integrated(invocation, job, run, times)
+    states = as_grid(job.result(run, (count, n), invocation.call.type))
     if not args["times"].varies:
         return states
     rates = slopes_at(run.table, job.width, times, count)
@@ -102,33 +106,33 @@ def _differential_equation(request: Request, implicit_method: bool) -> Value:
         delay = _change(build, build.load(times, index[0]))
         return build.add(states.at(build, index), build.multiply(rates.at(build, index), delay))
 
-    return copied(build, Computed(states.shape, moved), request.call.type, "solution")
+    return copied(build, Computed(states.shape, moved), invocation.call.type, "solution")
 
 
-def _reject_unless_integrated(request: Request, job: Job, run: Run, times: Var) -> None:
-    build = request.frame.build
+def _reject_unless_integrated(invocation: Invocation, job: Job, run: Run, times: Var) -> None:
+    build = invocation.frame.build
     with build.when(build.truth(run.outcome)):
         time = build.load(times, build.load(run.job, REACHED))
         failed: list[Part] = ["failed to reach the output time ", (time, REAL)]
-        steps = (request.scalar("max_num_steps"), INT)
+        steps = (invocation.scalar("max_num_steps"), INT)
         job.reject_if(run, TOO_MANY_STEPS, *failed, " in max_num_steps = ", steps, " steps")
         job.reject_if(run, NOT_FINITE, *failed, ": the system or its derivatives are not finite at the start")
         why = "the solution may blow up or be undefined, or the tolerances be too tight"
-        if "yp0" in request.args:
+        if "yp0" in invocation.args:
             why += ", or y0 and yp0 not satisfy the equations"
         job.reject_if(run, STALLED, *failed, f": the step shrank to nothing; {why}")
 
 
-def _root(request: Request, dogleg: bool) -> Value:
-    build, n = request.frame.build, request.size("guess")
-    job = Job(request.frame, request.forwarded, n, 0)
-    jacobian = job.function(request.function, jacobian=True)
-    step_tol = request.scalar("scaling_step" if "scaling_step" in request.args else "rel_tol")
-    f_tol, steps = request.scalar("f_tol"), request.scalar("max_num_steps")
+def _root(invocation: Invocation, dogleg: bool) -> Value:
+    build, n = invocation.frame.build, invocation.size("guess")
+    job = Job(invocation.frame, invocation.forwarded, n, 0)
+    jacobian = job.function(invocation.function, jacobian=True)
+    step_tol = invocation.scalar("scaling_step" if "scaling_step" in invocation.args else "rel_tol")
+    f_tol, steps = invocation.scalar("f_tol"), invocation.scalar("max_num_steps")
     run = job.run(
         find_root,
-        [jacobian if job.width == 1 else job.function(request.function), jacobian],
-        *(int(dogleg), n, job.width, vector_buffer(build, request.args["guess"]), step_tol, f_tol, steps),
+        [jacobian if job.width == 1 else job.function(invocation.function), jacobian],
+        *(int(dogleg), n, job.width, vector_buffer(build, invocation.args["guess"]), step_tol, f_tol, steps),
         size=build.multiply(n, job.width),
     )
     job.reject_if(run, NOT_FINITE, "the system is not finite at the guess")
@@ -139,18 +143,18 @@ def _root(request: Request, dogleg: bool) -> Value:
     return job.result(run, (n,), VECTOR)
 
 
-def _integral(request: Request) -> Value:
-    build = request.frame.build
-    varying = [name for name in "ab" if request.args[name].varies]
-    job = Job(request.frame, request.forwarded, 1, len(varying))
+def _integral(invocation: Invocation) -> Value:
+    build = invocation.frame.build
+    varying = [name for name in "ab" if invocation.args[name].varies]
+    job = Job(invocation.frame, invocation.forwarded, 1, len(varying))
     for position, name in enumerate(varying):
         build.emit(
-            ir.Store(job.inputs, position, element_of(build, request.args[name].value, ()), first=True)
+            ir.Store(job.inputs, position, element_of(build, invocation.args[name].value, ()), first=True)
         )
     columns = [varying.index(name) + 1 if name in varying else 0 for name in "ab"]
-    rel_tol = request.scalar("rel_tol")
-    operands = (job.width, request.scalar("a"), request.scalar("b"), *columns, rel_tol)
-    run = job.run(integrate, [job.function(request.function)], *operands, size=job.width)
+    rel_tol = invocation.scalar("rel_tol")
+    operands = (job.width, invocation.scalar("a"), invocation.scalar("b"), *columns, rel_tol)
+    run = job.run(integrate, [job.function(invocation.function)], *operands, size=job.width)
     job.reject_if(run, NOT_FINITE, "the integrand or its gradient is not finite somewhere between the limits")
     words = "the estimated error of the integral or its gradient stays above rel_tol = "
     job.reject_if(run, TOO_MANY_STEPS, words, (rel_tol, REAL))
@@ -158,9 +162,9 @@ def _integral(request: Request) -> Value:
 
 
 FAMILIES = {
-    "runge_kutta": lambda request: _differential_equation(request, implicit_method=False),
-    "multistep": lambda request: _differential_equation(request, implicit_method=True),
-    "newton": lambda request: _root(request, dogleg=False),
-    "powell": lambda request: _root(request, dogleg=True),
+    "runge_kutta": lambda invocation: _differential_equation(invocation, implicit_method=False),
+    "multistep": lambda invocation: _differential_equation(invocation, implicit_method=True),
+    "newton": lambda invocation: _root(invocation, dogleg=False),
+    "powell": lambda invocation: _root(invocation, dogleg=True),
     "integral": _integral,
 }

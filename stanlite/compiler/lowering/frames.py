@@ -45,7 +45,7 @@ class Unit:
     functions: dict[tuple[str, tuple[Type, ...]], ast.Function]
     # An explained unit says why a check failed, and is run only to find that out.
     explained: bool = False
-    watched: bool = False  # A term that is not finite fails, to show which it is.
+    requires_finite: bool = False  # A term that is not finite fails, to show which it is.
     sensitive: bool = True  # Solvers carry derivatives in what varies, which changes their steps, as in Stan.
     threads: int = 1  # How many are to divide the density.
     build: Builder = field(default_factory=Builder)

@@ -139,7 +139,7 @@ def _add_term(frame: Frame, group: int, expr: ast.Expr) -> None:
     total = intrinsics.summed(frame.build, expressions.lower(frame, expr), expr.type)
     build = frame.build
     term = build.real(as_atom(total))
-    if frame.unit.watched:
+    if frame.unit.requires_finite:
         finite = build.let("==", build.let("-", term, term), 0.0)
         frame.require(finite, Status.REJECTED, expr.span, "this adds ", (term, REAL), " to the log density")
     frame.unit.add_term(group, term)

@@ -89,13 +89,13 @@ class _Simplifier:
 def _without_overwritten(block: Block) -> Block:
     """Drops a write to a cell that the same block writes again before anything looks."""
     kept: Block = []
-    doomed: set[Var] = set()
+    overwritten: set[Var] = set()
     for stmt in reversed(block):
         if isinstance(stmt, ir.Write):
-            if stmt.cell in doomed:
+            if stmt.cell in overwritten:
                 continue
-            doomed.add(stmt.cell)
-        elif doomed:
-            doomed.difference_update(mentioned_in([stmt]))
+            overwritten.add(stmt.cell)
+        elif overwritten:
+            overwritten.difference_update(mentioned_in([stmt]))
         kept.append(stmt.with_blocks(map(_without_overwritten, stmt.blocks)))
     return kept[::-1]

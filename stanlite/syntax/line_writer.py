@@ -11,30 +11,30 @@ _HANG = 4  # For a continued line, where there is no bracket to line up with.
 _LAST_ALIGNED_COLUMN = 44
 
 
-class Page:
-    def __init__(self, asides: list[Token]) -> None:
-        self.asides = deque(asides)
+class LineWriter:
+    def __init__(self, trivia: list[Token]) -> None:
+        self.trivia = deque(trivia)
         self.lines: list[str] = []
         self.line_is_closed = True  # Nothing more may go on the last line.
         self.at_block_start = True
-        self.last_aside = ""
+        self.last_comment = ""
 
     def write(self, depth: int, words: list[Word]) -> None:
         if not words:
             return
         indent = len(INDENT) * depth
         first = words[0].token
-        self.put_asides(first.start, indent + len(INDENT) * (first.kind == "}"), keep_blanks=True)
+        self.put_trivia(first.start, indent + len(INDENT) * (first.kind == "}"), keep_blanks=True)
         self.new_line(indent, blank=first.kind != "}" and _line_ends_before(first) > 1)
         margins = [indent + _HANG]
         for i, (word, reach) in enumerate(zip(words, _reaches(words), strict=True)):
             is_structure = word.token.kind in {"{", "else"} and not word.nesting
             margin = indent if is_structure else margins[-1]
-            had_asides = self.put_asides(word.token.start, margin, keep_blanks=False)
+            had_trivia = self.put_trivia(word.token.start, margin, keep_blanks=False)
             column = self.column()
             if self.line_is_closed or (reach and column + reach > WIDTH and column > margin + _HANG):
                 self.new_line(margin)
-            elif i and (word.spaced or had_asides):
+            elif i and (word.spaced or had_trivia):
                 self.lines[-1] += " "
             text = word.token.text
             self.lines[-1] += " ".join(text.split()) if word.token.kind.startswith("_") else text
@@ -46,8 +46,8 @@ class Page:
         self.at_block_start = words[-1].token.kind == "{"
 
     def finish(self) -> str:
-        if self.asides:
-            self.put_asides(self.asides[-1].end, 0, keep_blanks=True)
+        if self.trivia:
+            self.put_trivia(self.trivia[-1].end, 0, keep_blanks=True)
         return "".join(line + "\n" for line in self.lines)
 
     def column(self) -> int:
@@ -59,28 +59,26 @@ class Page:
         self.lines.append(" " * indent)
         self.line_is_closed = self.at_block_start = False
 
-    def put_asides(self, before: int, indent: int, keep_blanks: bool) -> bool:
+    def put_trivia(self, before: int, indent: int, keep_blanks: bool) -> bool:
         """Write the comments and includes that come before this offset. Whether there were any."""
-        count = len(self.asides)
-        while self.asides and self.asides[0].start <= before:
-            aside = self.asides.popleft()
-            line_ends = _line_ends_before(aside)
-            stands_alone = (
-                line_ends > 0 or aside.kind == "INCLUDE" or not self.lines or self.in_line_comment()
-            )
+        count = len(self.trivia)
+        while self.trivia and self.trivia[0].start <= before:
+            item = self.trivia.popleft()
+            line_ends = _line_ends_before(item)
+            stands_alone = line_ends > 0 or item.kind == "INCLUDE" or not self.lines or self.in_line_comment()
             if stands_alone:
                 self.new_line(indent, blank=keep_blanks and line_ends > 1)
             else:
                 self.lines[-1] += " "
-            first, *rest = _aside_lines(aside, self.column())
+            first, *rest = _trivia_lines(item, self.column())
             self.lines[-1] += first
             self.lines += rest
             self.line_is_closed |= stands_alone or first.startswith("//")
-            self.last_aside = first
-        return len(self.asides) < count
+            self.last_comment = first
+        return len(self.trivia) < count
 
     def in_line_comment(self) -> bool:
-        return self.line_is_closed and self.last_aside.startswith("//")
+        return self.line_is_closed and self.last_comment.startswith("//")
 
 
 def _reaches(words: list[Word]) -> list[int]:
@@ -106,13 +104,13 @@ def _line_ends_before(token: Token) -> int:
     return token.source.text.count("\n", start, token.start)
 
 
-def _aside_lines(aside: Token, column: int) -> list[str]:
+def _trivia_lines(item: Token, column: int) -> list[str]:
     """A comment of several lines moves as a whole, where its later lines have the room."""
-    if aside.kind == "INCLUDE":
-        return ["#include " + aside.text.removeprefix("#include").strip()]
-    text = "//" + aside.text.lstrip("#") if aside.kind == "OLD_COMMENT" else aside.text
+    if item.kind == "INCLUDE":
+        return ["#include " + item.text.removeprefix("#include").strip()]
+    text = "//" + item.text.lstrip("#") if item.kind == "OLD_COMMENT" else item.text
     first, *rest = (line.rstrip() for line in text.split("\n"))
-    shift = column - (aside.start - aside.source.text.rfind("\n", 0, aside.start) - 1) if rest else 0
+    shift = column - (item.start - item.source.text.rfind("\n", 0, item.start) - 1) if rest else 0
     if shift > 0:
         rest = [" " * shift + line if line else line for line in rest]
     elif all(not line[:-shift].strip(" ") for line in rest):

@@ -14,7 +14,7 @@ from stanlite.syntax import ast
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class Invocation:
     """A call whose arguments are evaluated and checked. Its frame is inside the built-in."""
 
     frame: Frame
