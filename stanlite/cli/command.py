@@ -54,7 +54,7 @@ class Command:
     run: Callable[[Namespace, dict[str, Any]], Output]
     options: tuple[Option, ...] = ()
     has_json: bool = True
-    keeps: tuple[str, ...] = ()  # Which of `--save` and `--report` it takes.
+    file_flags: tuple[str, ...] = ()  # Which of `--save` and `--report` it takes.
 
 
 def add_program(parser: ArgumentParser) -> None:

@@ -98,5 +98,5 @@ COMPARE = Command(
     _add_arguments,
     _compare,
     (Option("prior_odds", float, "a weight for each model (default: equal)", many=True), *EVIDENCE_OPTIONS),
-    keeps=("save", "report"),
+    file_flags=("save", "report"),
 )

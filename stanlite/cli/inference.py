@@ -137,7 +137,7 @@ EVIDENCE = Command(
         Option("point", str, "a file of parameter values at which ikde works"),
         Option("inits", str, "a radius or a file of values, for the first chains"),
     ),
-    keeps=("save", "report"),
+    file_flags=("save", "report"),
 )
 SAMPLE = Command(
     "sample",
@@ -165,7 +165,7 @@ SAMPLE = Command(
         Option("adapt_metric_window", int, "iterations in the metric's first window"),
         Option("adapt_step_size", int, "iterations after the metric's last window"),
     ),
-    keeps=("save", "report"),
+    file_flags=("save", "report"),
 )
 OPTIMIZE = Command(
     "optimize",
@@ -181,5 +181,5 @@ OPTIMIZE = Command(
         Option("history_size", int, "the number of steps that L-BFGS remembers"),
         Option("require_converged", bool, "fail if the optimiser does not converge (the default)"),
     ),
-    keeps=("save",),
+    file_flags=("save",),
 )

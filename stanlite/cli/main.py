@@ -86,7 +86,7 @@ def _parse(words: list[str]) -> tuple[Command, Namespace]:
     command.add_arguments(parser)
     for option in command.options:
         option.add_to(parser)
-    saving.add_flags(parser, command.keeps)
+    saving.add_flags(parser, command.file_flags)
     if command.has_json:
         parser.add_argument("--json", action="store_true", help="print one JSON object")
     rest = evaluation.shield_negation(words[1:]) if command is evaluation.EVAL else words[1:]

@@ -76,5 +76,5 @@ def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
 
 
 SHOW = Command(
-    "show", "print a saved result again, or write its report", _add_arguments, _show, keeps=("report",)
+    "show", "print a saved result again, or write its report", _add_arguments, _show, file_flags=("report",)
 )

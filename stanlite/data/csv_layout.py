@@ -2,9 +2,9 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from stanlite.data.cells import is_number
@@ -16,6 +16,8 @@ MOST_TITLES = 100  # Rows above the header.
 _SEPARATORS = ",;\t|"
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _FENCE = re.compile("`{3,}[A-Za-z]*")
+_OPEN_INDEX = re.compile(r"\s*\w[\w.]*(?:\[[\d\s,]*\][\w.]*)*\[[\d\s:,]*")
+_REST_OF_INDEX = re.compile(r"[\d\s]+(?:\](?:\.[\w.\[\]]*)?\s*)?")
 _STATED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
 
 
@@ -48,19 +50,25 @@ def is_fence(cells: list[str]) -> bool:
     return bool(cells) and _FENCE.fullmatch(cells[0].strip()) is not None and is_blank(cells[1:])
 
 
-def find_layout(text: str, filename: str, names: Collection[str]) -> Layout:
-    """The header is the row with most of `names`, under the separator that gives it most."""
+def find_layout(
+    text: str,
+    filename: str,
+    names: Collection[str],
+    stem: Callable[[str], str] = lambda name: split_name(name)[0],
+) -> Layout:
+    """The header is the row with most of `names`, under the separator that gives it most.
+
+    `stem` gives the name of which a heading is a part.
+    """
     stated = _STATED.match(text)
     wanted = {name.lower() for name in names}
     best = None
-    for separator in stated[1] if stated else _SEPARATORS + " ":
-        rows: list[Row] = []
-        with suppress(csv.Error, TypeError, ValueError):
-            filled = (Row(*row) for row in rows_of(text, separator) if not is_blank(row[1]))
-            rows.extend(islice(filled, bool(stated), MOST_TITLES + 2))
+    for separator, rows in _first_rows(text):
         for place, row in enumerate(rows[: MOST_TITLES + 1]):
+            if best and best[0][0] and not any(map("".join(row.cells).lower().__contains__, wanted)):
+                continue  # It cannot win, and rows may be very wide.
             header = _headings(row.cells, separator)
-            found = len(wanted & {split_name(heading)[0].lower() for heading in header})
+            found = len(wanted & {stem(heading).lower() for heading in header})
             below = rows[place + 1].cells if place + 1 < len(rows) else header
             below = header if is_fence(below) else below
             fits = len(trimmed(below)) <= len(header) + 1 and len(below) >= len(header)
@@ -81,11 +89,43 @@ def find_layout(text: str, filename: str, names: Collection[str]) -> Layout:
     return best[1]
 
 
+def find_matrix_layout(text: str, filename: str) -> Layout:
+    """The header, whose labels may be numbers, is the first row that is as wide as the next, but for a row label."""
+    found = []
+    for separator, rows in _first_rows(text):
+        for place, (row, below) in enumerate(pairwise(rows)):
+            header, width = trimmed([cell.strip() for cell in row.cells]), len(trimmed(below.cells))
+            fits = width == len(header) or (width == len(header) + 1 and is_number(below.cells[width - 1]))
+            if len(header) > 1 and fits and not row.cells[0].startswith("# "):
+                header = [""] * (width - len(header)) + header
+                found.append(Layout(separator, Row(row.line, header), rows[:place], True))
+                break
+    if found:
+        return min(found, key=lambda each: (each.separator == " ", each.header.line, -len(each.header.cells)))
+    separator, rows = next(_first_rows(text))
+    if not rows:
+        raise DataError(f"the table {filename} has no header", hint="name the columns in its first line")
+    width = len(trimmed(rows[-1].cells))
+    header = trimmed([cell.strip() for cell in rows[0].cells])
+    return Layout(separator, Row(rows[0].line, [""] * (width == len(header) + 1) + header), [], width > 1)
+
+
+def _first_rows(text: str) -> Iterator[tuple[str, list[Row]]]:
+    """Under each separator that the text may have, the rows among which its header lies."""
+    stated = _STATED.match(text)
+    for separator in stated[1] if stated else _SEPARATORS + " ":
+        rows: list[Row] = []
+        with suppress(csv.Error, TypeError, ValueError):
+            filled = (Row(*row) for row in rows_of(text, separator) if not is_blank(row[1]))
+            rows.extend(islice(filled, bool(stated), MOST_TITLES + 2))
+        yield separator, rows
+
+
 def _headings(cells: list[str], separator: str) -> list[str]:
     names: list[str] = []
     for cell in cells:
         # The comma of `X[,1]` separates nothing, even with no quotes.
-        if names and re.fullmatch(r"\s*\w+\[[\d\s:,]*", names[-1]) and re.fullmatch(r"[\d\s]+\]?\s*", cell):
+        if names and _OPEN_INDEX.fullmatch(names[-1]) and _REST_OF_INDEX.fullmatch(cell):
             names[-1] += separator + cell
         else:
             names.append(cell)

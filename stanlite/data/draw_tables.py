@@ -1,15 +1,16 @@
 """Reads a CSV file of draws, as CmdStan or RStan wrote it or as another program saved it again."""
 
-import csv
 import math
 import os
 import re
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Collection
+from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
-
 from stanlite.data.cells import is_number
+from stanlite.data.csv_file import COMMENT, CsvFile, plain_text
+from stanlite.data.csv_layout import Layout, find_layout
 from stanlite.errors import DataError, UsageError
 from stanlite.protocols import FloatArray
 from stanlite.syntax.files import read_text
@@ -18,11 +19,8 @@ NOT_POSTERIOR = "the evidence needs draws from the posterior: sample with NUTS, 
 
 _CHAINS_HINT = "give the CSV files of the chains, or their folder"
 _MAX_BYTES = 2**33
-_MOST_TITLES = 6  # Lines in which the header is sought.
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
-_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')  # A spreadsheet's `#NUM!` is a bad value, not a comment.
-_SEPARATORS = ",;\t|"
-_FRAMING = re.compile(r'(?:"?sep=."?|`{3,}[A-Za-z]*)[,;\t ]*')  # Excel's first line, and Markdown's fence.
+_FILLED_LINE = re.compile(r'(?m)^(?![^\S\n]*"?#).*\w')
 
 
 class OtherFile(DataError):
@@ -33,7 +31,7 @@ class OtherMethod(UsageError):
     """It holds Stan's output, but not from MCMC."""
 
 
-class Table(NamedTuple):
+class DrawTable(NamedTuple):
     """`numbers` has a column for each of `names`, which are some of the `header`'s."""
 
     source: str
@@ -42,67 +40,79 @@ class Table(NamedTuple):
     numbers: FloatArray
 
 
-def read_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
-    """The wanted columns, with no saved warm-up. Output that is not from MCMC is refused."""
+class _StanCsv(CsvFile):
+    def _is_comment(self, cells: list[str]) -> bool:
+        """Stan's may hold numbers, as the metric does, though not one for each column."""
+        is_row = 1 < len(cells) == len(self.header) and all(map(is_number, cells[1:]))
+        return bool(COMMENT.match(cells[0].strip())) and not is_row
+
+
+def variable_of(column: str) -> str:
+    """That of which a column such as `m.2.1`, `m[2,1]` or `pair:1` is a part. R's `.chain` is its own."""
+    return re.split(r"(?<=.)[.:\[]", column, maxsplit=1)[0]
+
+
+def read_table(path: str, variables: Collection[str]) -> DrawTable:
+    """The columns of these variables, with no saved warm-up. Output that is not from MCMC is refused."""
     is_any_file = os.path.isfile(path) and not path.lower().endswith(".csv")
     fault = OtherFile if is_any_file else DataError  # A program or an empty log is no damaged chain.
-    text = read_text(path, "file of draws", fault, _MAX_BYTES)
+    text = plain_text(read_text(path, "file of draws", fault, _MAX_BYTES))
     if re.match(r"\s*[{\[]\s*[-\d\"{}\[\]]", text):
         raise OtherFile(f"{path} holds JSON, not draws", hint=_CHAINS_HINT)
-    settings: dict[str, str] = {}
-    lines: list[tuple[int, str]] = []
-    adapted_at = None
-    for number, line in enumerate(re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n"), 1):
-        if _COMMENT.match(line) and not (lines and _is_row(line, lines[-1][1])):
-            if setting := _SETTING.search(line):
-                settings.setdefault(setting[1], setting[2].lower())
-            elif "Adaptation terminated" in line:
-                if adapted_at is not None:
-                    raise DataError(
-                        f"{path}:{number}: another chain starts here", hint="give each chain's own file"
-                    )
-                adapted_at = number
-        elif line.strip(f'{_SEPARATORS}" \xa0\x1a') and not _FRAMING.fullmatch(line):
-            lines.append((number, line))
+    settings, adapted_at = _read_comments(path, text)
     _refuse_other_methods(path, settings)
-    if not lines:
+    if not (first := _FILLED_LINE.search(text)):
         raise fault(f"{path} has no draws")
-    for start, (_, line) in enumerate(lines[:_MOST_TITLES], 1):  # noqa: B007
-        separator = max(_SEPARATORS, key=re.sub(r"\[[^]]*\]", "", line).count)
-        header = _header(line, separator)
-        kept = [i for i, name in enumerate(header) if is_wanted(name)]
-        if kept and 2 * sum(map(is_number, header)) < len(header):  # A summary names them in its rows.
-            break
-    else:
-        problem = (
-            f"{path}:{lines[0][0]}: this line should name the columns, but it has no parameter of the model"
-        )
+    if (layout := _layout(path, text, variables)) is None:
+        line = text.count("\n", 0, first.start()) + 1
         raise (DataError if "stan_version_major" in settings else OtherFile)(
-            problem, hint="give the output of this program"
+            f"{path}, line {line}: this line should name the columns, but it has no parameter of the model",
+            hint="give the output of this program",
         )
-    if _is_diagnostic(header):
+    if _is_diagnostic(layout.header.cells):
         raise OtherFile(f"{path} is a diagnostic file, whose values are unconstrained", hint=_CHAINS_HINT)
-    rows = lines[start:]
-    if rows and not text.endswith(("\n", "\r")) and len(_cells(rows[-1][1], separator)) < len(header):
-        rows.pop()  # The run was stopped while it wrote this draw.
-    warmup = _saved_warmup(settings) if adapted_at is None else sum(number < adapted_at for number, _ in rows)
-    numbers = np.empty((max(len(rows) - warmup, 0), len(kept)))
-    for row, (number, line) in zip(numbers, rows[warmup:], strict=True):
-        cells = _cells(line, separator)
-        if len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
-            raise DataError(f"{path}:{number}: there are {len(cells)} values, but {len(header)} columns")
-        try:
-            row[:] = [cells[i] for i in kept]
-        except ValueError:
-            row[:] = [_number(cells[i], separator, f"{path}:{number}: `{header[i]}`") for i in kept]
-    return Table(path, header, [header[i] for i in kept], numbers)
+    file = _StanCsv(text, path, layout, lambda name: variable_of(name) in variables)
+    unfinished = text.count("\n") + 1  # The run may have been stopped while it wrote this line.
+    file.refuse_short_rows(but=unfinished)
+    end = len(file.lines) - (unfinished in file.short_rows.values())
+    warmup = _saved_warmup(settings) if adapted_at is None else bisect_left(file.lines, adapted_at)
+    numbers = file.matrix(list(file.columns), slice(warmup, end))
+    return DrawTable(path, file.header, [file.header[place] for place in file.columns], numbers)
 
 
-def _is_row(line: str, previous: str) -> bool:
-    """Whether a line that starts with `#` has a number for each of the other cells of the row before it."""
-    separator = max(_SEPARATORS, key=previous.count)
-    cells = _cells(line, separator)
-    return 1 < len(cells) == len(_header(previous, separator)) and all(map(is_number, cells[1:]))
+def _read_comments(path: str, text: str) -> tuple[dict[str, str], int | None]:
+    """The run's settings, and the line that marks the end of its warm-up."""
+    settings: dict[str, str] = {}
+    adapted_at = None
+    for found in re.finditer("#.*", text):
+        if text[text.rfind("\n", 0, found.start()) + 1 : found.start()].strip() not in ("", '"'):
+            continue
+        if setting := _SETTING.match(found[0]):
+            settings.setdefault(setting[1], setting[2].lower())
+        elif "Adaptation terminated" in found[0]:
+            line = text.count("\n", 0, found.start()) + 1
+            if adapted_at is not None:
+                raise DataError(
+                    f"{path}, line {line}: another chain starts here", hint="give each chain's own file"
+                )
+            adapted_at = line
+    return settings, adapted_at
+
+
+def _layout(path: str, text: str, variables: Collection[str]) -> Layout | None:
+    """None unless the header names one of the variables. A summary names them in its rows, beside numbers."""
+    with suppress(DataError):
+        header = (layout := find_layout(text, path, variables, _stem)).header.cells
+        if any(variable_of(name) in variables for name in header) and 2 * sum(map(is_number, header)) < len(
+            header
+        ):
+            return layout
+    return None
+
+
+def _stem(heading: str) -> str:
+    """Under a wrong separator the whole header is one heading, which must not pass for its first variable's."""
+    return "" if re.search(r"[,;|\s]", re.sub(r"\[[^]]*\]", "", heading)) else variable_of(heading)
 
 
 def _is_diagnostic(header: list[str]) -> bool:
@@ -126,30 +136,3 @@ def _saved_warmup(settings: dict[str, str]) -> int:
     if settings.get("save_warmup") in ("1", "true") and iterations.isdecimal() and thin.isdecimal():
         return math.ceil(int(iterations) / max(int(thin), 1))
     return 0
-
-
-def _header(line: str, separator: str) -> list[str]:
-    """A comma within `m[1,2]` separates nothing, even with no quotes."""
-    shielded = re.sub(r"\[[^]]*\]", lambda found: found[0].replace(",", "\1"), line)
-    names = [name.replace("\1", ",").strip() for name in _cells(shielded, separator)]
-    while names and not names[-1]:
-        names.pop()
-    return names
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if '"' not in line:
-        return line.split(separator)
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return [line]
-
-
-def _number(cell: str, separator: str, place: str) -> float:
-    """A decimal comma can be told from a separator only where the separator is something else."""
-    text = cell.strip().replace("\u2212", "-")
-    try:
-        return float(text if separator == "," or "." in text else text.replace(",", "."))
-    except ValueError:
-        raise DataError(f"{place} is {cell.strip()[:40]!r}, which is not a number") from None

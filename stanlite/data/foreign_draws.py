@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanlite.data.draw_tables import NOT_POSTERIOR, OtherFile, OtherMethod, Table, read_table
+from stanlite.data.draw_tables import (
+    NOT_POSTERIOR,
+    DrawTable,
+    OtherFile,
+    OtherMethod,
+    read_table,
+    variable_of,
+)
 from stanlite.errors import DataError, UsageError
 from stanlite.protocols import FloatArray
 
@@ -50,7 +57,7 @@ def read_chains(draws: Any, variables: Collection[str]) -> list[ForeignChain]:
         raise UsageError(f"this fit is from `{method}`, and {NOT_POSTERIOR}")
     if hasattr(draws, "column_names") and hasattr(draws, "draws"):
         names, numbers = list(draws.column_names), np.asarray(draws.draws())
-        tables = (Table(f"chain {i + 1}", names, names, numbers[:, i]) for i in range(numbers.shape[1]))
+        tables = (DrawTable(f"chain {i + 1}", names, names, numbers[:, i]) for i in range(numbers.shape[1]))
         return [chain for table in tables for chain in _from_table(table, variables, bracketed=True)]
     if hasattr(draws, "posterior") or hasattr(draws, "data_vars"):
         return _from_arviz(draws, variables)
@@ -58,7 +65,7 @@ def read_chains(draws: Any, variables: Collection[str]) -> list[ForeignChain]:
         header = list(map(str, draws.columns))
         kept = [i for i, name in enumerate(header) if _is_wanted(name, variables)]
         numbers = _reals(draws.iloc[:, kept] if hasattr(draws, "iloc") else draws[:, kept], "the data frame")
-        return _from_table(Table("the data frame", header, [header[i] for i in kept], numbers), variables)
+        return _from_table(DrawTable("the data frame", header, [header[i] for i in kept], numbers), variables)
     raise UsageError(
         "`draws` must be a fit from `sample` or CmdStanPy, ArviZ data with a posterior, a data frame or the paths "
         f"of Stan CSV files, not {'an empty list' if isinstance(draws, list) and not draws else type(draws).__name__}"
@@ -95,7 +102,7 @@ def _files(path: Path) -> list[Path]:
 
 def _from_file(path: str, variables: Collection[str]) -> list[ForeignChain]:
     if not path.lower().endswith(".nc"):
-        return _from_table(read_table(path, lambda name: _is_wanted(name, variables)), variables)
+        return _from_table(read_table(path, {*variables, *_STATISTICS}), variables)
     try:
         import arviz
 
@@ -107,10 +114,10 @@ def _from_file(path: str, variables: Collection[str]) -> list[ForeignChain]:
 
 
 def _is_wanted(column: str, variables: Collection[str]) -> bool:
-    return column in _STATISTICS or re.split(r"[.:\[]", column, maxsplit=1)[0] in variables
+    return column in _STATISTICS or variable_of(column) in variables
 
 
-def _from_table(table: Table, variables: Collection[str], bracketed: bool = False) -> list[ForeignChain]:
+def _from_table(table: DrawTable, variables: Collection[str], bracketed: bool = False) -> list[ForeignChain]:
     if _APPROXIMATE & set(table.header):
         raise UsageError(f"{table.source} is from an approximation, and {NOT_POSTERIOR}")
     bracketed |= any("[" in name for name in table.header)

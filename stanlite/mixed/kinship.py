@@ -1,7 +1,5 @@
 """Reads and checks a kinship matrix, or its inverse."""
 
-import csv
-import io
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from stanlite.data.csv_layout import is_blank, trimmed
+from stanlite.data.csv_file import CsvFile, plain_text
+from stanlite.data.csv_layout import find_matrix_layout
 from stanlite.data.labels import labels_of, plain_label, positions_of, require_distinct
 from stanlite.errors import DataError, UsageError
 from stanlite.numerics.arrays import numbers
@@ -85,34 +84,20 @@ def _factor(name: str, matrix: FloatArray, labels: Sequence[str]) -> FloatArray:
 
 def _read_table(name: str, path: str | os.PathLike[str]) -> tuple[FloatArray, Any, Any]:
     """The matrix, its header, and the labels in its first column if it has one more than it has rows."""
-    text = read_text(path, f"`{name}` file", DataError, _LARGEST_FILE).removeprefix("\ufeff")
     where = f"`{name}` ({os.fspath(path)})"
-    try:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key=text.count))
-        lines = [trimmed([cell.strip() for cell in line]) for line in reader if not is_blank(line)]
-    except csv.Error as error:
-        raise DataError(f"{where} is not a CSV table: {error}") from None
-    size = len(lines) - 1
-    width = len(lines[1]) if size > 0 else 0
-    header = lines[0] if lines else []
-    if size < 1 or width not in (size, size + 1) or len(header) not in (size, width):
+    text = plain_text(read_text(path, f"`{name}` file", DataError, _LARGEST_FILE))
+    file = CsvFile(text, where, find_matrix_layout(text, where))
+    file.refuse_short_rows()
+    size, width = len(file.lines), len(file.header)
+    if size < 1 or width not in (size, size + 1):
         raise DataError(
-            f"{where} must have a header and a row for each column, but has {len(header)} names, then "
-            f"{max(size, 0)} rows of {width}",
+            f"{where} must have a header and a row for each column, but has {size} rows of {width}",
             hint="give nothing but the table; the first column may hold the rows' labels",
         )
-    matrix = np.empty((size, size))
-    for row, line in enumerate(lines[1:]):
-        if len(line) != width:
-            raise DataError(f"row {row + 1} of {where} has {len(line)} values, but the first has {width}")
-        try:
-            matrix[row] = line[-size:]
-        except ValueError as error:
-            raise DataError(f"row {row + 1} of {where} is not all numbers: {error}") from None
-    columns, rows = tuple(header[-size:]), tuple(line[0] for line in lines[1:]) if width > size else None
+    matrix = file.matrix(list(range(width - size, width)))
+    columns, rows = tuple(file.header[-size:]), tuple(map(str.strip, file.cells(0))) if width > size else None
     counting = [tuple(str(start + place) for place in range(size)) for start in (0, 1)]
-    if rows in counting and set(map(plain_label, columns)) != set(
-        rows
-    ):  # pandas and R number the rows unasked.
+    # pandas and R number the rows unasked.
+    if rows in counting and set(map(plain_label, columns)) != set(rows):
         rows = None
     return numbers(name, matrix), columns, rows

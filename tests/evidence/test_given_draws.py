@@ -142,10 +142,10 @@ def test_values_that_round_onto_a_bound(model, files, a, is_flagged):
         (lambda text: [text.replace(",p,", ",q,")], "no draws of the parameter `p`"),
         (lambda text: [text.replace("theta.3", "other")], r"shape \(2,\)"),
         (lambda text: [text.replace("m.2.2", "other")], "lacks some elements of `m`"),
-        (lambda text: [text.replace(",0.5,", ",NA,", 1)], r"csv:2: `stepsize__` is 'NA'"),
-        (lambda text: [text.replace(",0.5,", ",", 1)], "csv:2: there are 12 values"),
+        (lambda text: [text.replace(",0.5,", ",NA,", 1)], r"csv, line 2: `stepsize__` is missing \(NA\)"),
+        (lambda text: [text.replace(",0.5,", ",", 1)], "csv, line 2: this row has only 12 of"),
         (lambda text: [text.replace(",0.5,0,", ",0.5,0,-", 1)], "constraint fails in posterior draw 1"),
-        (lambda text: [text.replace("\n-", "\n#NUM!", 1)], "is '#NUM!"),
+        (lambda text: [text.replace("\n-", "\n#NUM!", 1)], "is the text '#NUM!"),
         (lambda text: [text, text], "repeats"),
         (lambda text: ["\n".join(text.split("\n")[:50])], "too few"),
     ],
@@ -199,6 +199,13 @@ def test_the_files_beside_the_chains_are_told_by_what_they_hold(model, tmp_path)
 def test_no_row_is_lost_for_its_name(files, name):
     (chain,) = read_chains(files(f"```csv\nrow,p\na,0.1\n{name},0.2\nc,0.3\n```\n"), {"p"})
     assert chain.values["p"].tolist() == [0.1, 0.2, 0.3]
+
+
+def test_a_comment_below_the_header_does_not_hide_the_separator(files):
+    text = "m[1,1],m[2,1],t[1].1[1,1]\n# Adaptation terminated\n# 0.5, 0.25\n1,2,3\n4,5,6\n"
+    (chain,) = read_chains(files(text), {"m", "t"})
+    assert chain.values["m"].tolist() == [[[1], [2]], [[4], [5]]]
+    assert chain.values["t.1"].ravel().tolist() == [3, 6]
 
 
 def test_a_tree_of_groups_is_arviz_data():

@@ -5,6 +5,7 @@ from scipy import sparse
 
 import stanlite
 from stanlite import DataError, MixedModel, UsageError
+from stanlite.mixed.kinship import read_kinship
 
 FRAME = pandas.DataFrame(
     {
@@ -109,3 +110,41 @@ def test_sizes_must_match():
 def test_bad_priors_are_refused(settings):
     with pytest.raises(UsageError, match=next(iter(settings))):
         lambs(**settings)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Kinship of the flock, 2020\n\nid,a,b\na,1,0.25\nb,0.25,2\n",
+        "sep=;\r\n;a;b\r\na;1;0,25\r\nb;0,25;2\r\n;;\r\n",
+        '"a" "b"\n"a" 1 0.25\n"b" 0.25 2\n',
+        "a\tb\nb\t0.25\t2\na\t1\t0.25\n",
+        "# From the pedigree\na|b\n1|0.25\n0.25|2\n",
+    ],
+)
+def test_a_kinship_file_is_read_as_any_table_is(tmp_path, text):
+    (tmp_path / "k.csv").write_bytes(text.encode())
+    kinship = read_kinship(tmp_path / "k.csv", None)
+    assert kinship.labels == ("a", "b")
+    np.testing.assert_allclose(kinship.root @ kinship.root.T, [[1, 0.25], [0.25, 2]])
+
+
+@pytest.mark.parametrize("text", ["7\n4\n", ",7\n7,4\n", "7\n7,4\n"])
+def test_a_kinship_file_may_have_one_individual(tmp_path, text):
+    (tmp_path / "k.csv").write_text(text)
+    kinship = read_kinship(tmp_path / "k.csv", None)
+    assert kinship.labels == ("7",) and kinship.root.tolist() == [[2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,0\n0,x\n", "line 3: `b` is the text 'x'"),
+        ("a,b\n1,0\n0\n", "line 3: this row has only 1"),
+        ("a,b\n1,0\n0,1\n0,1\n", "3 rows of 2"),
+    ],
+)
+def test_a_fault_in_a_kinship_file_is_named(tmp_path, text, message):
+    (tmp_path / "k.csv").write_text(text)
+    with pytest.raises(DataError, match=message):
+        read_kinship(tmp_path / "k.csv", None)
