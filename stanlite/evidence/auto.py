@@ -60,16 +60,16 @@ def _by_inla(density: Density, plan: Plan, program: ast.Program) -> Estimate | N
 
 def _by_chains(density: Density, plan: Plan, given: Given | None) -> Estimate:
     ratios = gather_ratios(density, plan, given, bridge_error)
-    bridged, weighed = replace(by_bridge(ratios), method="bridge"), by_importance(ratios)
-    if ratios.weighed.problems:
+    bridged, importance = replace(by_bridge(ratios), method="bridge"), by_importance(ratios)
+    if ratios.importance.problems:
         return _checked_by_tempering(bridged, density, plan, ratios)
     # Troubled chains can bias a bridge, but light-tailed weights do not rest on them.
-    trusts_weights = ratios.problems and weighed.problems == bridged.problems
-    if trusts_weights and ratios.weighed.std_error <= max(plan.target, 2 * ratios.bridged.std_error):
+    trusts_weights = ratios.problems and importance.problems == bridged.problems
+    if trusts_weights and ratios.importance.std_error <= max(plan.target, 2 * ratios.bridged.std_error):
         return _checked(
-            replace(weighed, method="importance"), weighed, _balanced(ratios), "bridge sampling", plan
+            replace(importance, method="importance"), importance, _balanced(ratios), "bridge sampling", plan
         )
-    return _checked(bridged, _balanced(ratios), weighed, "importance sampling", plan)
+    return _checked(bridged, _balanced(ratios), importance, "importance sampling", plan)
 
 
 def _balanced(ratios: Ratios) -> Estimate:
@@ -91,7 +91,7 @@ def _checked_by_tempering(estimate: Estimate, density: Density, plan: Plan, rati
         else:
             if second.reliable:
                 return _checked(estimate, estimate, second, "sequential Monte Carlo", plan)
-    return replace(estimate, problems=(*estimate.problems, *ratios.weighed.problems))
+    return replace(estimate, problems=(*estimate.problems, *ratios.importance.problems))
 
 
 def _checked(estimate: Estimate, first: Estimate, second: Estimate, name: str, plan: Plan) -> Estimate:

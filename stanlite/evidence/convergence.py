@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from stanlite.errors import InferenceError
-from stanlite.numerics.importance import weigh
+from stanlite.numerics.importance import importance_estimate
 from stanlite.protocols import FloatArray
 from stanlite.results.curves import Convergence
 
@@ -38,8 +38,8 @@ def weights_converging(regions: Sequence[FloatArray], value: float) -> Convergen
     """Of importance sampling, from the log weights in each region."""
 
     def early(share: float) -> tuple[float, float]:
-        weighed = weigh([first(region, share) for region in regions])
-        return weighed.value, weighed.std_error
+        importance = importance_estimate([first(region, share) for region in regions])
+        return importance.value, importance.std_error
 
     return running("proposals", sum(map(len, regions)), 200 * len(regions), value, early)
 

@@ -16,7 +16,7 @@ from stanlite.latent.conditional import Surface
 from stanlite.latent.joint import Joint
 from stanlite.latent.mixtures import Mixture
 from stanlite.latent.prior_mass import Mass
-from stanlite.numerics.importance import weigh
+from stanlite.numerics.importance import importance_estimate
 from stanlite.protocols import FloatArray
 from stanlite.results.evidence import EvidenceResult
 
@@ -66,13 +66,13 @@ def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correc
         )
     if mixture.sources.size:
         ratios = np.logaddexp(*mixture.log_ratios) - math.log(2)
-        weighed = weigh([ratios])
-        if not weighed.problems and weighed.std_error < _LARGEST_ERROR:
+        importance = importance_estimate([ratios])
+        if not importance.problems and importance.std_error < _LARGEST_ERROR:
             adjustment = fitted_adjustment(
                 rule.points[mixture.sources], ratios, degree=1 if rule.is_design else 4
             )
-            note = f"importance sampling with {2 * len(ratios)} draws moved the Laplace value by {weighed.value:.3g}"
-            return Correction(weighed.value, weighed.std_error, adjustment, (note,))
+            note = f"importance sampling with {2 * len(ratios)} draws moved the Laplace value by {importance.value:.3g}"
+            return Correction(importance.value, importance.std_error, adjustment, (note,))
         pilot = mixture.log_ratios
     problem = (
         "the error of the Laplace approximation is unknown: the latent field is too large or too far from normal "

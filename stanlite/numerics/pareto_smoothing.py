@@ -6,6 +6,8 @@ import numpy as np
 
 from stanlite.protocols import FloatArray
 
+K_LIMIT = 0.7  # Above this shape, no feasible number of draws gives a trustworthy mean.
+FINITE_VARIANCE = 0.5  # The largest shape that has one.
 _SHORTEST_TAIL = 5
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
-from stanlite.numerics.pareto import K_LIMIT
+from stanlite.numerics.pareto_smoothing import K_LIMIT
 from stanlite.protocols import FloatArray
 from stanlite.results.base_fits import PredictiveFit
 from stanlite.results.draws import Draws

@@ -15,19 +15,19 @@ _FEWEST_STRAYS = 5
 
 
 def importance(density: Density, plan: Plan, *, given: Given | None = None) -> Estimate:
-    return by_importance(gather_ratios(density, plan, given, lambda ratios: ratios.weighed.std_error))
+    return by_importance(gather_ratios(density, plan, given, lambda ratios: ratios.importance.std_error))
 
 
 def by_importance(ratios: Ratios) -> Estimate:
-    weighed = ratios.weighed
-    problems = [*ratios.problems, *weighed.problems]
-    if (missed := _missed_mass(ratios)) > 3 * weighed.std_error:
+    importance = ratios.importance
+    problems = [*ratios.problems, *importance.problems]
+    if (missed := _missed_mass(ratios)) > 3 * importance.std_error:
         problems.append(
             f'{missed:.1%} of the posterior draws lie where no proposal went: use method="bridge"'
         )
-    record = partial(weights_converging, ratios.at_proposals, weighed.value)
+    record = partial(weights_converging, ratios.at_proposals, importance.value)
     return Estimate(
-        weighed.value, weighed.std_error, tuple(problems), tuple(ratios.notes), convergence=record
+        importance.value, importance.std_error, tuple(problems), tuple(ratios.notes), convergence=record
     )
 
 

@@ -14,6 +14,7 @@ from stanlite.inference.nested_laplace.corrections import Adjustment
 from stanlite.inference.nested_laplace.modes import LogDensity, Mode
 from stanlite.inference.nested_laplace.rules import Rule
 from stanlite.inference.nested_laplace.undefined import Undefined
+from stanlite.numerics.importance import replicated_error
 from stanlite.protocols import FloatArray
 from stanlite.results.marginal import Marginal
 
@@ -21,7 +22,6 @@ _RADIUS = 1.1  # Times the root of the dimension.
 _MISFIT = 0.35  # The most spread, in log density over the design's own, that it can be trusted with.
 _DEGREES, _STRETCH = 5.0, 4.0
 _BATCH, _LEAST_BATCHES, _ADAPTATIONS = 256, 8, 3
-_LARGE_WEIGHT = 6.0  # Times the mean.
 _SMALL_BATCH, _LARGEST_CHECK = 64, 4096
 _LARGEST_GAP = 0.1  # In the log integral, between a design and the sample that checks it.
 
@@ -178,7 +178,7 @@ def sampled(
         batches.append(batch(size))
         if len(batches) >= _LEAST_BATCHES:
             weights = special.softmax([ratios for _, ratios in batches])
-            found = _error(weights)
+            found = replicated_error(weights)
     points, ratios = (np.concatenate(each) for each in zip(*batches, strict=True))
     problems = []
     if weights.max() > 0.02:
@@ -190,17 +190,6 @@ def sampled(
     return Rule(
         "sample", points, log_weights, found, partial(cloud_marginals, points, log_weights), tuple(problems)
     )
-
-
-def _error(weights: FloatArray) -> float:
-    """From a row for each batch. Stopping when a few batches happen to agree would understate it.
-
-    So their variance is that of a Student t, and at least that of the large weights, which even spacing hardly helps.
-    """
-    count = len(weights)
-    between = weights.sum(axis=1).var(ddof=3) * count
-    of_large = np.square(weights[weights * weights.size > _LARGE_WEIGHT]).sum()
-    return math.sqrt(max(between, of_large) + weights.max() ** 2)
 
 
 def cloud_marginals(points: FloatArray, log_weights: FloatArray, adjustment: Adjustment) -> list[Marginal]:

@@ -26,7 +26,7 @@ class Objective(NamedTuple):
         if self.values_and_gradients is not None:
             (value,), (gradient,) = self.values_and_gradients(point[None])
         elif np.isfinite(value := self.values(point[None])[0]):
-            steps = _DIFFERENCE * scales
+            steps = np.maximum(_DIFFERENCE * scales, 1e-13 * np.abs(point))  # Or rounding would undo them.
             gradient = (self.values(point + np.diag(steps)) - value) / steps
         if np.isfinite(value) and np.isfinite(gradient).all():
             return float(value), gradient

@@ -64,7 +64,9 @@ def maximise(objective: Objective, start: FloatArray, limits: Limits | None = No
         if not gain:  # Stuck at a kink, or at an edge of the support.
             steps = np.geomspace(1e-8, 1, 17)[:, None] * (scales**2 * gradient)
             best = objective.values(point + steps).max()
-            return Maximum(point, value, iterations, bool(best - value < _NEGLIGIBLE_GAIN and promised < 1))
+            can_move = (point + scales != point).all()  # Far out, rounding undoes every step.
+            is_maximum = best - value < _NEGLIGIBLE_GAIN and promised < 1 and can_move
+            return Maximum(point, value, iterations, bool(is_maximum))
     return Maximum(point, value, iterations, False)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from stanlite.errors import InferenceError
 from stanlite.evidence.posterior.health import variance_of_mean
+from stanlite.numerics.importance import importance_estimate
 from stanlite.numerics.logs import log_mean_exp, rounding_of
 from stanlite.protocols import FloatArray
 
@@ -51,11 +52,11 @@ def bridge_ratios(at_draws: Sequence[FloatArray], at_proposals: Sequence[FloatAr
 
 def _bridge(at_draws: FloatArray, at_proposals: FloatArray) -> tuple[float, ...]:
     """A log integral, its two variances, the draws' effective number, and the mass that they evidently miss."""
-    importance = log_mean_exp(at_proposals)
-    if importance == -math.inf:
-        return importance, 0.0, math.inf, 0.0, 0.0
+    if at_proposals.max() == -math.inf:
+        return -math.inf, 0.0, math.inf, 0.0, 0.0
     if len(at_draws) < _FEWEST_DRAWS:  # With no draws the bridge is importance sampling.
-        return importance, 0.0, float(np.exp(at_proposals - importance).var()) / len(at_proposals), 0.0, 0.0
+        alone = importance_estimate([at_proposals])
+        return alone.value, 0.0, alone.std_error**2, 0.0, 0.0
     spread, error = float(at_draws.var()), variance_of_mean(at_draws)
     size = min(len(at_draws), max(1.0, spread / error)) if error > 0 else len(at_draws)
     value = _solve(at_draws, at_proposals, size)

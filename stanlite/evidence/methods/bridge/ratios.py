@@ -22,7 +22,7 @@ from stanlite.evidence.posterior.given_draws import Given
 from stanlite.evidence.posterior.modes import ModeSearch, search_modes
 from stanlite.evidence.posterior.tuning import adapt_deltas, tuned_chains
 from stanlite.inference.nuts.chain import Chain
-from stanlite.numerics.importance import Weighed, weigh
+from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
 from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
 
@@ -46,8 +46,8 @@ class Ratios:
         return bridge_ratios(self.at_draws, self.at_proposals)
 
     @cached_property
-    def weighed(self) -> Weighed:
-        return weigh(self.at_proposals)
+    def importance(self) -> ImportanceEstimate:
+        return importance_estimate(self.at_proposals)
 
     @property
     def proposals(self) -> int:
@@ -137,7 +137,7 @@ def _draws_pay(ratios: Ratios, partition: Partition, leapfrogs: float) -> bool:
     """Whether draws cut the variance more cheaply than proposals do, or the weights have no variance."""
     share = ratios.bridged.variance_from_draws
     return share * ratios.proposals * partition.cost > (1 - share) * leapfrogs or bool(
-        ratios.weighed.problems
+        ratios.importance.problems
     )
 
 

@@ -19,11 +19,11 @@ from stanlite.evidence.methods.chib.gibbs import Batch, LinearGibbs, ProbitGibbs
 from stanlite.evidence.methods.chib.regressions import Likelihood, read_regression
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
 from stanlite.evidence.posterior.health import mixing_problems, variance_of_mean
-from stanlite.numerics import options, pareto
+from stanlite.numerics import options
 from stanlite.numerics.arrays import numbers
 from stanlite.numerics.logs import log_mean_exp
 from stanlite.numerics.normal_approximation import Normal, covariance_factor
-from stanlite.numerics.pareto_smoothing import smoothed
+from stanlite.numerics.pareto_smoothing import K_LIMIT, smoothed
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import diagnostics
 from stanlite.results.curves import Convergence
@@ -149,7 +149,7 @@ def from_ordinates(log_numerator: float, log_terms: FloatArray) -> Estimate:
     problems: tuple[str, ...] = ()
     if (
         log_terms.max() - ordinate > math.log(0.01 * log_terms.size)
-        and (k := smoothed(log_terms.ravel())[1]) > pareto.K_LIMIT
+        and (k := smoothed(log_terms.ravel())[1]) > K_LIMIT
     ):
         problems = (
             f"a few draws decide the ordinate (Pareto k is {k:.2f}): run longer, or use another method",

@@ -12,9 +12,9 @@ from stanlite.evidence.methods.inla.adaptation import Adaptation, Fit, Sample
 from stanlite.evidence.methods.inla.controls import controlled
 from stanlite.evidence.methods.inla.marginal import Marginal
 from stanlite.evidence.plan import Plan
-from stanlite.numerics.importance import Weighed, weigh
+from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, replicated_error
 from stanlite.numerics.logs import log_mean_exp, rounding_of
-from stanlite.numerics.pareto import FINITE_VARIANCE
+from stanlite.numerics.pareto_smoothing import FINITE_VARIANCE
 from stanlite.results.curves import Convergence
 
 _COPIES = 32  # Independent shifts of the sequence, whose spread gives the standard error.
@@ -28,8 +28,6 @@ _MOST_NUMBERS = 2**23
 _CLEAR_GAIN = 0.6  # Control variates must gain more than chance would, or choosing them biases the error.
 # Each half of the copies fits the other's control variates, which ties their errors: at worst, by the root of 2.
 _SHARED_FIT = 1.25
-# A tail that was due a draw or two may have had none, and the copies then agree without knowing of it.
-_UNSEEN_DRAWS = 1.4
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,13 +97,13 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
         sampler = _LatticeSampler(marginal, fit, plan)
         sample = sampler.draw(count)
         while True:
-            weighed = weigh([sample.log_weights])
-            found, count = _judged(sample, weighed, fit, plan), len(sample.thetas)
+            importance = importance_estimate([sample.log_weights])
+            found, count = _integral_of(sample, importance, fit, plan), len(sample.thetas)
             plan.report(
                 f"{count} values of the hyperparameters: {found.value:.4f} ± {found.std_error:.2g}",
                 found.std_error,
             )
-            is_heavy = bool(weighed.problems)
+            is_heavy = bool(importance.problems)
             is_done = found.std_error <= plan.target and (
                 not is_heavy or count * marginal.work > 100 * _ROUND_WORK
             )
@@ -129,14 +127,14 @@ def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
             )
 
 
-def _judged(sample: Sample, weighed: Weighed, fit: Fit | None, plan: Plan) -> Integral:
+def _integral_of(sample: Sample, importance: ImportanceEstimate, fit: Fit | None, plan: Plan) -> Integral:
     value = log_mean_exp(sample.log_weights)
     if value == -math.inf:
-        return Integral(value, math.inf, weighed.problems, sample, fit)
+        return Integral(value, math.inf, importance.problems, sample, fit)
     value, error = _mean_and_error(sample, fit)
-    if weighed.pareto_k > FINITE_VARIANCE:
-        error = max(error, weighed.std_error)
-    problems = list(weighed.problems)
+    if importance.pareto_k > FINITE_VARIANCE:
+        error = max(error, importance.std_error)
+    problems = list(importance.problems)
     if (lost := _lost_share(sample)) > max(error, plan.target) / 2:
         problems.append(
             f"the latent parameters have no usable mode at values of the others that hold about {lost:.1%} of the "
@@ -146,20 +144,20 @@ def _judged(sample: Sample, weighed: Weighed, fit: Fit | None, plan: Plan) -> In
 
 
 def _mean_and_error(sample: Sample, fit: Fit | None, share: float = 1.0) -> tuple[float, float]:
-    """From that share of the draws."""
+    """The log integral and its standard error, from the first `share` of the draws."""
     part = slice(int(share * len(sample.thetas)) // _COPIES * _COPIES)
     value = log_mean_exp(sample.log_weights[part])
     weights = np.exp(sample.log_weights[part] - value)
-    means = weights.reshape(-1, _COPIES).mean(axis=0)
-    spread = means.std(ddof=1)
+    copies, inflation = weights.reshape(-1, _COPIES).T, 1.0
+    if not sample.thetas.shape[1]:  # The draws are then independent, and may all be equal.
+        return value, importance_estimate([sample.log_weights[part]]).std_error
     if fit is not None:
-        rival = controlled(*fit, sample.thetas[part], weights).reshape(-1, _COPIES).mean(axis=0)
-        if rival.std(ddof=1) < _CLEAR_GAIN * spread and rival.mean() > 0:
-            means, spread = rival, _SHARED_FIT * rival.std(ddof=1)
-    error = spread / means.mean() / math.sqrt(_COPIES)
-    if sample.thetas.shape[1]:
-        error = math.hypot(error, _UNSEEN_DRAWS / len(weights))
-    return value + math.log(means.mean()), math.hypot(error, rounding_of(value))
+        rival = controlled(*fit, sample.thetas[part], weights).reshape(-1, _COPIES).T
+        if rival.mean(axis=1).std() < _CLEAR_GAIN * copies.mean(axis=1).std() and rival.mean() > 0:
+            copies, inflation = rival, _SHARED_FIT
+    return value + math.log(copies.mean()), math.hypot(
+        replicated_error(copies, inflation), rounding_of(value)
+    )
 
 
 def converging(found: Integral) -> Convergence | None:

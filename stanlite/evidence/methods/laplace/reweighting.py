@@ -10,9 +10,10 @@ import numpy as np
 from stanlite.evidence.convergence import weights_converging
 from stanlite.evidence.methods.laplace.integrands import Integrand
 from stanlite.evidence.plan import Plan
-from stanlite.numerics import pareto
-from stanlite.numerics.logs import log_mean_exp, rounding_of
+from stanlite.numerics.importance import importance_estimate, stabilised
+from stanlite.numerics.logs import log_mean_exp
 from stanlite.numerics.normal_approximation import Normal
+from stanlite.numerics.pareto_smoothing import K_LIMIT
 from stanlite.protocols import FloatArray
 from stanlite.results.curves import Convergence
 
@@ -92,27 +93,23 @@ def reweight(
             z = tails.draw(plan.random, min(wanted - len(raw), max(_BLOCK // dim, 100)), dim)
             raw = np.concatenate([raw, log_weights(z)])
             pool = np.concatenate([pool, z]) if pool.size < _POOL else pool
-        logs, k = pareto.tamed(raw)
-        if (value := log_mean_exp(logs)) == -math.inf:
-            return Reweighted(
-                value, math.inf, math.inf, pool[:0], ["no importance draw has any density"], raw
-            )
-        weights = np.exp(logs - value)
-        error = max(float(weights.std()) / math.sqrt(len(raw)), rounding_of(value))
-        is_hopeless = k > pareto.K_LIMIT and len(raw) >= 10 * _FIRST
+        found = importance_estimate([raw])
+        value, error, k = found.value, found.std_error, found.pareto_k
+        if value == -math.inf:
+            return Reweighted(value, error, k, pool[:0], ["no importance draw has any density"], raw)
+        is_hopeless = k > K_LIMIT and len(raw) >= 10 * _FIRST
         if error <= target or is_hopeless or len(raw) >= _MOST or plan.out_of_time():
             break
         wanted = min(_MOST, math.ceil(len(raw) * min(1.3 * (error / target) ** 2, 8)))
     problems = []
-    # Weights that are equal but for rounding have a tail of any shape, and it does no harm.
-    if k > pareto.K_LIMIT and weights.max() > 1.01:
+    if k > K_LIMIT:
         problems.append(f'the importance weights have a heavy tail (Pareto k is {k:.2f}): use method="auto"')
     elif (
         draws is not None
         and np.mean(log_weights(normal.standardise(draws)) > raw.max() + 0.1) > _MISSED_SHARE
     ):
         problems.append('a normal approximation misses part of the posterior: use method="auto"')
-    kept = weights[: len(pool)]
+    kept = np.exp(stabilised(raw)[0][: len(pool)] - value)
     rows = plan.random.choice(len(pool), samples, p=kept / kept.sum()) if kept.any() else np.empty(0, int)
     return Reweighted(value, error, k, normal.at(pool[rows]), problems, raw)
 
