@@ -216,6 +216,18 @@ def test_a_far_start_where_the_program_fails_does_not_end_the_search_for_modes()
         assert_right(model_of("real h;", body, y).evidence("inla", seed=seed, inits={"h": 1.9}), truth)
 
 
+def test_the_error_is_honest_when_a_hyperparameter_has_two_modes():
+    y = np.full(12, 4.0)
+    model = model_of("real h;", "h ~ normal(0, 3); u ~ normal(square(h), 0.3); y ~ normal(u, 0.4);", y)
+
+    def density(h):
+        return stats.norm.pdf(h, 0, 3) * stats.norm.pdf(y, h * h, 0.5).prod()
+
+    truth = math.log(2 * integrate.quad(density, 1, 3, epsabs=0)[0])
+    for seed in range(24):
+        assert_right(model.evidence("inla", seed=seed), truth)
+
+
 def test_a_far_start_where_the_program_fails_does_not_hide_other_modes_of_the_field():
     body = 'if (min(u) < -2.5) fatal_error("far"); u ~ std_normal(); y ~ normal(square(u), 0.2);'
     result = model_of("", body, np.full(5, 4.0)).evidence("inla", 0.05, seed=1, inits={"u": np.full(5, 2.0)})

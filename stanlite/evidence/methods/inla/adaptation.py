@@ -41,7 +41,7 @@ class Sample(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The proposal, which is wider than the posterior, and a normal of the posterior's own width."""
+    """The proposal, which is wider than the posterior, and a normal as wide as the posterior's main mode."""
 
     mixture: Mixture
     core: Proposal
@@ -65,7 +65,10 @@ class Adaptation:
 
     @property
     def fit(self) -> Fit:
-        return Fit(self._ridges.added_to(self._fitted), self._core)
+        # Control variates on a normal that spans several modes have mass between them, which no draw shows.
+        main = self._hyper_modes[0].normal
+        core = self._core if len(self._parts) == 1 else proposal_from(main.mean, main.covariance)
+        return Fit(self._ridges.added_to(self._fitted), core)
 
     @property
     def _fitted(self) -> Mixture:
