@@ -45,7 +45,7 @@ def auto(
 
 
 def _by_inla(density: Density, plan: Plan, program: ast.Program) -> Estimate | None:
-    """None if it does not apply after all, or would be slow. A small model keeps time for the chains."""
+    """The `inla` estimate, or None if it does not apply or would be slow. A small model keeps time for the chains."""
     from stanlite.evidence.methods.inla.estimator import attempted
 
     if density.dim <= LARGE:

@@ -35,7 +35,7 @@ def running(
 
 
 def weights_converging(regions: Sequence[FloatArray], value: float) -> Convergence | None:
-    """Of importance sampling, from the log weights in each region."""
+    """How an importance estimate settled, from the log weights in each region."""
 
     def early(share: float) -> tuple[float, float]:
         importance = importance_estimate([first(region, share) for region in regions])
@@ -45,5 +45,5 @@ def weights_converging(regions: Sequence[FloatArray], value: float) -> Convergen
 
 
 def first(values: FloatArray, share: float) -> FloatArray:
-    """That share of the last axis, and at least one."""
+    """The first `share` of the last axis, and at least one element."""
     return values[..., : max(1, round(share * values.shape[-1]))]

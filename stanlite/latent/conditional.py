@@ -40,7 +40,7 @@ class _Point(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of the field and then of the predictor. `skew` is the most that a mean is from its mode, in standard units."""
+    """Moments of the field, then of the predictor. `skew` is a mean's greatest distance from its mode, in sds."""
 
     means: FloatArray
     variances: FloatArray
@@ -48,7 +48,7 @@ class Moments(NamedTuple):
 
 
 class Conditional:
-    """It holds until the next is made, since they share the scales of the design."""
+    """The field given one θ. It is valid until the next is made, since they share the scales of the design."""
 
     def __init__(
         self, joint: Joint, theta: FloatArray, start: FloatArray | None = None, *, insist: bool = False
@@ -80,7 +80,7 @@ class Conditional:
         )
 
     def _for_all(self, values: FloatArray) -> FloatArray:
-        """With zeros for the missing responses."""
+        """A value for every response, from those of the observed ones: zero for the missing."""
         if len(values) == self._joint.count:
             return values
         spread = np.zeros(self._joint.count)
@@ -265,7 +265,7 @@ class Conditional:
         return x, eta, joint.likelihood._log_densities(eta[:, joint.observed], self._own)
 
 
-class Surface:
+class ThetaPosterior:
     """The Laplace approximation of log p(θ, y)."""
 
     def __init__(self, joint: Joint) -> None:

@@ -49,7 +49,7 @@ class Design:
         return gram
 
     def variances(self, covariances: FloatArray) -> FloatArray:
-        """Those of A x, from the covariances of x at the entries of A'A."""
+        """The variances of A x, from the covariances of x at the entries of A'A."""
         forms = np.zeros(self.matrix.shape[0])
         compiled(products.add_row_forms)(*self._layout, self._values, covariances, forms)
         return forms

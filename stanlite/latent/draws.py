@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stanlite.latent.conditional import Conditional, Surface
+from stanlite.latent.conditional import Conditional, ThetaPosterior
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
@@ -40,21 +40,26 @@ class _Places:
     """The θ of each draw, by systematic resampling and in random order."""
 
     def __init__(
-        self, surface: Surface, points: FloatArray, logs: FloatArray, count: int, random: np.random.Generator
+        self,
+        posterior: ThetaPosterior,
+        points: FloatArray,
+        logs: FloatArray,
+        count: int,
+        random: np.random.Generator,
     ) -> None:
         levels = (np.arange(count) + random.random()) / count
         chosen = np.searchsorted(np.cumsum(special.softmax(logs))[:-1], levels, side="right")
         order = random.permutation(count)
-        self._surface, self._groups = surface, np.split(order, np.flatnonzero(np.diff(chosen)) + 1)
+        self._posterior, self._groups = posterior, np.split(order, np.flatnonzero(np.diff(chosen)) + 1)
         self.theta = np.empty((count, points.shape[1]))
         self.theta[order] = points[chosen]
 
     def __iter__(self) -> Iterator[tuple[Conditional, IntArray]]:
         """Some draws at a time, with the field at the θ that they share."""
-        joint = self._surface.joint
+        joint = self._posterior.joint
         most = max(_CHUNK // (joint.size + joint.count), 4)
         for rows in self._groups:
-            conditional = self._surface.conditional(self.theta[rows[0]])
+            conditional = self._posterior.conditional(self.theta[rows[0]])
             if not joint.likelihood._is_quadratic:
                 conditional.moments()
             for start in range(0, len(rows), most):
@@ -62,9 +67,13 @@ class _Places:
 
 
 def joint_draws(
-    surface: Surface, points: FloatArray, log_weights: FloatArray, count: int, random: np.random.Generator
+    posterior: ThetaPosterior,
+    points: FloatArray,
+    log_weights: FloatArray,
+    count: int,
+    random: np.random.Generator,
 ) -> Draws:
-    joint, places = surface.joint, _Places(surface, points, log_weights, count, random)
+    joint, places = posterior.joint, _Places(posterior, points, log_weights, count, random)
     field, predictor, table = (np.empty((count, width)) for width in (joint.size, joint.count, len(joint.y)))
     is_exact = joint.likelihood._is_quadratic
     is_settled = is_exact or _settle(places, field, random)

@@ -12,7 +12,7 @@ from stanlite.inference.nested_laplace.corrections import Adjustment, fitted_adj
 from stanlite.inference.nested_laplace.modes import ILL_CONDITIONED, Mode
 from stanlite.inference.nested_laplace.rules import Rule
 from stanlite.inference.nested_laplace.undefined import at
-from stanlite.latent.conditional import Surface
+from stanlite.latent.conditional import ThetaPosterior
 from stanlite.latent.joint import Joint
 from stanlite.latent.mixtures import Mixture
 from stanlite.latent.prior_mass import Mass
@@ -43,8 +43,8 @@ class Correction(NamedTuple):
     problems: tuple[str, ...] = ()
 
 
-def pilot_ratios(surface: Surface, theta: FloatArray, random: np.random.Generator) -> FloatArray:
-    conditional = surface.conditional(theta)
+def pilot_ratios(posterior: ThetaPosterior, theta: FloatArray, random: np.random.Generator) -> FloatArray:
+    conditional = posterior.conditional(theta)
     conditional.moments()
     return np.hstack([conditional.log_ratios(random, 10) for _ in range(_PILOT_PAIRS // 10)])
 

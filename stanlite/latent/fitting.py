@@ -15,7 +15,7 @@ from stanlite.inference.nested_laplace import designs, grid
 from stanlite.inference.nested_laplace.modes import Mode, find_modes
 from stanlite.inference.nested_laplace.rules import Rule
 from stanlite.latent.component import Component
-from stanlite.latent.conditional import Surface
+from stanlite.latent.conditional import ThetaPosterior
 from stanlite.latent.draws import joint_draws
 from stanlite.latent.evidence import (
     Correction,
@@ -127,16 +127,21 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
             f"{settings.draws:,} draws would take {settings.draws * width / 2**27:.1f} GiB",
             hint=f"this model can have at most {_MOST_DRAWN // width:,}",
         )
-    surface, masses = Surface(joint), [prior_mass(part) for part, _ in joint.parts]
-    modes = _modes(surface, masses)
+    posterior, masses = ThetaPosterior(joint), [prior_mass(part) for part, _ in joint.parts]
+    modes = _modes(posterior, masses)
     joint.verify(modes[0].theta)
-    rule, rounding = _rule(surface, modes, settings), surface.conditional(modes[0].theta).rounding()
+    rule, rounding = _rule(posterior, modes, settings), posterior.conditional(modes[0].theta).rounding()
     is_exact = joint.likelihood._is_quadratic
     pilot = (
-        pilot_ratios(surface, modes[0].theta, settings.random) if settings.correct and not is_exact else None
+        pilot_ratios(posterior, modes[0].theta, settings.random)
+        if settings.correct and not is_exact
+        else None
     )
     mixture = mix(
-        surface, rule, 0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance), settings.random
+        posterior,
+        rule,
+        0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance),
+        settings.random,
     )
     corrected = Correction(0.0, 0.0) if is_exact else correction(rule, mixture, pilot)
     adjusted = (rule.log_weights + corrected.adjustment(rule.points))[mixture.kept]
@@ -151,7 +156,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     evidence = latent_evidence(
         joint, masses, modes, rule, corrected, mixture.skew, rounding, settings.tolerance
     )
-    is_rivalled = not joint.likelihood._is_log_concave and surface.conditional(modes[0].theta).has_rival()
+    is_rivalled = not joint.likelihood._is_log_concave and posterior.conditional(modes[0].theta).has_rival()
     if is_rivalled:
         evidence = replace(evidence, reliable=False, warnings=(_RIVALLED, *evidence.warnings))
     swayed = [
@@ -167,23 +172,23 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         marginals(slice(joint.size, None), (joint.count,)),
         dict(zip(joint.names, modes[0].theta.tolist(), strict=True)),
         tuple(fixed),
-        _draws(surface, modes, rule, corrected, settings, is_rivalled) if settings.draws else None,
+        _draws(posterior, modes, rule, corrected, settings, is_rivalled) if settings.draws else None,
     )
 
 
 def _draws(
-    surface: Surface,
+    posterior: ThetaPosterior,
     modes: Sequence[Mode],
     rule: Rule,
     corrected: Correction,
     settings: _Settings,
     is_rivalled: bool,
 ) -> Draws:
-    joint = surface.joint
+    joint = posterior.joint
     if rule.is_design:
-        rule = _sampled(surface, modes, settings)
+        rule = _sampled(posterior, modes, settings)
     log_weights = rule.log_weights + corrected.adjustment(rule.points)
-    found = joint_draws(surface, rule.points, log_weights, settings.draws, settings.random)
+    found = joint_draws(posterior, rule.points, log_weights, settings.draws, settings.random)
     variables = dict(zip(joint.names, found.theta.T, strict=True))
     for name, block in joint.blocks.items():
         variables[name] = found.field[:, joint.spans[name]].reshape(-1, *block.shape)
@@ -198,37 +203,37 @@ def _draws(
     )
 
 
-def _modes(surface: Surface, masses: Sequence[Mass]) -> list[Mode]:
-    joint = surface.joint
+def _modes(posterior: ThetaPosterior, masses: Sequence[Mass]) -> list[Mode]:
+    joint = posterior.joint
     # The second start has each precision on the scale of the data.
     is_precision = np.array([name.endswith(".log_precision") for name in joint.names], bool)
     scaled = np.where(is_precision, 1 - math.log(joint.likelihood._spread()), joint.initial)
     starts = [scaled, joint.initial] if is_precision.any() else [joint.initial]
     if joint.flat:
-        surface.conditional(starts[0]).require_identified()
+        posterior.conditional(starts[0]).require_identified()
     if not len(joint.initial):
-        return [Mode(joint.initial, surface(joint.initial), np.empty((0, 0)))]
-    if not (modes := find_modes(surface, starts, np.concatenate([mass.mode for mass in masses]))):
-        surface(joint.initial)  # It says why.
+        return [Mode(joint.initial, posterior(joint.initial), np.empty((0, 0)))]
+    if not (modes := find_modes(posterior, starts, np.concatenate([mass.mode for mass in masses]))):
+        posterior(joint.initial)  # It says why.
         raise InferenceError("the posterior is zero where the hyperparameters start")
     return modes
 
 
-def _rule(surface: Surface, modes: Sequence[Mode], settings: _Settings) -> Rule:
+def _rule(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
     d = len(modes[0].theta)
     if not d:
         return Rule("none", np.empty((1, 0)), np.array([modes[0].value]), 0.0, lambda _: [])
     if settings.integration == "grid" or (settings.integration == "auto" and d < grid.MOST_DIMENSIONS):
-        return grid.on_grid(surface, modes, settings.tolerance / 2, settings.max_points, settings.refine)
+        return grid.on_grid(posterior, modes, settings.tolerance / 2, settings.max_points, settings.refine)
     if not settings.refine:
-        rule = designs.composite(surface, modes)
+        rule = designs.composite(posterior, modes)
         if settings.integration == "ccd":
             return rule
         limits = 0.7 * settings.tolerance, settings.max_points, settings.random
-        if not rule.problems and (checked := designs.checked(rule, surface, modes, *limits)):
+        if not rule.problems and (checked := designs.checked(rule, posterior, modes, *limits)):
             return checked
-    return _sampled(surface, modes, settings)
+    return _sampled(posterior, modes, settings)
 
 
-def _sampled(surface: Surface, modes: Sequence[Mode], settings: _Settings) -> Rule:
-    return designs.sampled(surface, modes, 0.7 * settings.tolerance, settings.max_points, settings.random)
+def _sampled(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
+    return designs.sampled(posterior, modes, 0.7 * settings.tolerance, settings.max_points, settings.random)

@@ -19,7 +19,7 @@ def size(given: int, least: int, most: int = LARGEST_FIELD) -> int:
 
 
 def per_observation(what: str, given: Any, count: int, *, missing: bool = False) -> FloatArray:
-    """One number stands for all."""
+    """`given` as a value for each of `count` observations. One number stands for all."""
     values = finite_reals(what, given, missing=missing)
     if values.shape not in ((), (count,)):
         size = f"{len(values)} values" if values.ndim == 1 else f"shape {values.shape}"

@@ -39,7 +39,7 @@ def named_terms(given: Any) -> dict[str, Term | Copy]:
 
 
 def _row_axes(y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, offset: Any) -> list[Axis]:
-    """Of all that has a value or a row for each observation. They are in one order."""
+    """The axes of all inputs that have a value or a row for each observation. They are in one order."""
     axes = [*axes_of("y", y), *axes_of("offset", offset), *likelihood._row_axes()]
     for name, term in terms.items():
         for part in ("index", "weights", "design", "replicate", "group"):
@@ -131,7 +131,7 @@ class Joint:
         )
 
     def product(self, values: FloatArray, x: FloatArray) -> FloatArray:
-        """With the prior precision that has these values."""
+        """Q x, for the prior precision Q that has these `values`."""
         return symmetric_product(self.rows, self.columns, values, x, self.balanced)
 
     def log_prior(self, theta: FloatArray) -> float:

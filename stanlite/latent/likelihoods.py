@@ -40,7 +40,7 @@ class Likelihood:
         return self._hyperparameters.log_prior(theta)
 
     def _row_axes(self) -> list[Axis]:
-        """Of its inputs that have a value for each response."""
+        """The axes of its inputs that have a value for each response."""
         return []
 
     def _bound(self, y: FloatArray, observed: NDArray[np.bool_]) -> Self:
@@ -61,7 +61,7 @@ class Likelihood:
         raise NotImplementedError
 
     def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
-        """Of each response, at each row."""
+        """The log density of each response, at each row of `etas`."""
         raise NotImplementedError
 
     def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -69,7 +69,7 @@ class Likelihood:
         raise NotImplementedError
 
     def _first_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
-        """At each row. They are not finite where there is no density."""
+        """The log densities' derivatives in η, at each row. They are not finite where there is no density."""
         return self._slopes(etas, theta)[0]
 
     def _third_derivatives(self, eta: FloatArray, theta: FloatArray) -> FloatArray:

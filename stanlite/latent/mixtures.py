@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from stanlite.inference.nested_laplace.rules import Rule
-from stanlite.latent.conditional import Surface
+from stanlite.latent.conditional import ThetaPosterior
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
@@ -28,20 +28,20 @@ class Mixture(NamedTuple):
     skew: float
 
 
-def mix(surface: Surface, rule: Rule, pairs: int, random: np.random.Generator) -> Mixture:
+def mix(posterior: ThetaPosterior, rule: Rule, pairs: int, random: np.random.Generator) -> Mixture:
     """Near points share a part with their joint mean and variance, so memory does not grow with the rule."""
     weights = special.softmax(rule.log_weights)
     ascending = np.argsort(weights)
     kept = np.sort(ascending[np.cumsum(weights[ascending]) > _LEFT_OUT])
     weights, points = weights[kept] / weights[kept].sum(), rule.points[kept]
-    width = surface.joint.size + surface.joint.count
+    width = posterior.joint.size + posterior.joint.count
     parts = _clusters(points, weights, int(np.clip(_MOST_NUMBERS // width, _FEWEST_PARTS, _MOST_PARTS)))
     masses = np.zeros(parts.max() + 1)
     means, variances = np.zeros((2, len(masses), width))
     counts = np.diff(np.floor(np.append(0, np.cumsum(weights)) * pairs + random.random())).astype(int)
     ratios, most, skew = [np.empty((2, 0))], max(_CHUNK // width, 4), 0.0
     for theta, weight, part, count in zip(points, weights, parts, counts, strict=True):
-        conditional = surface.conditional(theta)
+        conditional = posterior.conditional(theta)
         moments = conditional.moments()
         skew += weight * moments.skew
         masses[part] += weight

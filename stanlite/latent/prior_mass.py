@@ -61,7 +61,7 @@ def prior_mass(part: Part) -> Mass:
 
 
 def _jointly(part: Part, mode: FloatArray) -> Mass:
-    """For a prior that is not a product of one for each hyperparameter."""
+    """The mass of a prior that is not a product of one for each hyperparameter."""
     try:
         modes = find_modes(part.log_prior, [mode], mode)
         if len(mode) < grid.MOST_DIMENSIONS:
@@ -78,7 +78,7 @@ def _jointly(part: Part, mode: FloatArray) -> Mass:
 
 
 def _mode_of(line: _Line, start: float) -> float | None:
-    """None if the density never falls."""
+    """The mode of a log density of one variable, or None if it never falls."""
     ends, best, top = [], start, line(start)
     for sign in (-1, 1):
         centre, step = best, 0.25

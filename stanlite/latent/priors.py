@@ -81,7 +81,7 @@ _ALLOWED: dict[str, tuple[type, ...]] = {"precision": _OURS, "size": (Gamma, Nor
 
 
 class Hyperparameters:
-    """Those of a built-in part, by the names in `SCALES`. Only the ones with a prior are in its θ."""
+    """The hyperparameters of a built-in part, by the names in `SCALES`. Only those with a prior are in its θ."""
 
     def __init__(self, owner: str, **settings: Setting) -> None:
         self._values: list[float] = []

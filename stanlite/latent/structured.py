@@ -57,7 +57,7 @@ class IID(_Structured):
 
 
 def _walk_variances(size: int, order: int) -> FloatArray:
-    """Those of a walk from zero, less its regression on the null space. Factoring would lose them to rounding."""
+    """The variances of a random walk from zero, less its regression on the null space. Factoring would round them."""
 
     def summed(x: FloatArray) -> FloatArray:
         return x.cumsum(axis=0) if order == 1 else x.cumsum(axis=0).cumsum(axis=0)

@@ -178,7 +178,7 @@ def _labels(column: Any) -> Any:
 
 
 def _levels(columns: Sequence[Any]) -> list[str]:
-    """In the order of pandas categories where all columns have them; otherwise sorted, numbers first."""
+    """The levels, in the order of pandas categories if all columns have them; otherwise sorted, numbers first."""
     if all(column.dtype.name == "category" for column in columns):
         values = [value for column in columns for value in column.cat.categories.tolist()]
     else:

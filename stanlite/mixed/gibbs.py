@@ -38,7 +38,7 @@ def _kernel() -> Callable[..., bool]:
 
 
 def starting_precisions(inits: object, chains: int) -> list[dict[str, float]]:
-    """From nothing, one mapping, or one for each chain."""
+    """Each chain's starting precisions. `inits` is None, one mapping, or one for each chain."""
     each: Any = inits if isinstance(inits, list | tuple) else [{} if inits is None else inits] * chains
     if len(each) != chains or not all(isinstance(one, Mapping) for one in each):
         raise UsageError(f"`inits` must map `tau_u` and `tau_e` to numbers, or be a list of {chains} that do")

@@ -125,12 +125,12 @@ class MixedModel:
 
     @property
     def X(self) -> FloatArray:
-        """With a column for each of `fixed`."""
+        """The design matrix of the fixed effects, with a column for each of `fixed`."""
         return self._design.X.copy()
 
     @property
     def Z(self) -> FloatArray:
-        """With a column for each of `levels`."""
+        """The design matrix of the random effects, with a column for each of `levels`."""
         return np.asarray(self._design.Z.toarray())
 
     def __repr__(self) -> str:

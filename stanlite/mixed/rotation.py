@@ -59,7 +59,7 @@ class Rotation:
         return np.array([self.priors[0].shape + self.q / 2, self.priors[1].shape + self.n / 2])
 
     def variances(self, tau_u: float, tau_e: float) -> FloatArray:
-        """Of w, given the coefficients."""
+        """The variances of w, given the coefficients."""
         return 1 / (tau_e * self.singular**2 + tau_u)
 
     def coefficients(self, tau_e: float, along: FloatArray) -> Coefficients:
@@ -70,7 +70,7 @@ class Rotation:
         return Coefficients(root @ triangle[:-1, -1], root, float(triangle[-1, -1] ** 2))
 
     def marginal_coefficients(self, tau_u: float, tau_e: float) -> Coefficients:
-        """With the effects integrated out."""
+        """The coefficients' posterior given the precisions, with the effects integrated out."""
         return self.coefficients(tau_e, np.sqrt(tau_u * self.variances(tau_u, tau_e))[:, None] * self.along)
 
     def log_marginal(self, tau_u: float, tau_e: float) -> float:
@@ -81,7 +81,7 @@ class Rotation:
         return float(twice / 2 + np.log(np.abs(root.diagonal())).sum() + self.log_prior_constant)
 
     def typical_precisions(self) -> FloatArray:
-        """Those at which the effects and the errors each explain half of what the coefficients leave."""
+        """The precisions at which the effects and the errors each explain half of what the coefficients leave."""
         data = np.vstack([self.rest, self.along])
         X = data[:, :-1] / np.maximum(np.linalg.norm(data[:, :-1], axis=0), np.finfo(float).tiny)
         variance = np.sum((data[:, -1] - X @ np.linalg.lstsq(X, data[:, -1])[0]) ** 2) / (2 * self.n)

@@ -14,7 +14,7 @@ _SMALL_MEAN = 0.01
 def ascend(
     design: Design, model: Rotation, factors: str, start: FloatArray, tolerance: float, most: int
 ) -> VariationalFit:
-    """From the mean precisions `start`."""
+    """Coordinate ascent on the ELBO from the mean precisions `start`, for at most `most` iterations."""
     means, effects, history, before = start, None, list[float](), None
     squared_basis, converged = model.basis**2, False
     while not converged and len(history) < most:
@@ -66,12 +66,12 @@ def _split(model: Rotation, tau_u: float, tau_e: float, last: EffectsFactor | No
 
 
 def _mean_square(rows: FloatArray, effects: EffectsFactor) -> float:
-    """Of the residuals of rows that involve only the coefficients."""
+    """The expected sum of squared residuals, over rows that involve only the coefficients."""
     return float(np.sum(_residuals(rows, effects.beta) ** 2) + np.sum((rows[:, :-1] @ effects.root) ** 2))
 
 
 def _expected_squares(model: Rotation, effects: EffectsFactor) -> FloatArray:
-    """Of u' K^-1 u, and of the errors."""
+    """The expectations of u' K^-1 u and of the errors' sum of squares."""
     singular = model.singular
     of_w = effects.w @ effects.w + np.sum(effects.slopes**2) + effects.variances.sum()
     errors = np.sum((_residuals(model.along, effects.beta) - singular * effects.w) ** 2)

@@ -53,7 +53,9 @@ class Stack:
 
 
 def factor_each(pattern: Pattern, values: FloatArray) -> tuple[Stack, NDArray[np.bool_]]:
-    """From a row of entries for each matrix, with which are positive definite. The others' factors are NaN."""
+    """The Cholesky factors of a row of `values` for each matrix, and which are positive definite. The others
+    are NaN.
+    """
     values = np.ascontiguousarray(values, dtype=float)
     if values.shape[1:] != pattern._slots.shape:
         raise ValueError(f"values of shape {values.shape} were given for {pattern._slots.size} entries")

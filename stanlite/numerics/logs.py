@@ -9,7 +9,7 @@ from stanlite.protocols import POSTERIOR, Density, FloatArray
 
 
 def log_density(density: Density, points: FloatArray) -> FloatArray:
-    """At trial points. One so far out that it, or its density, overflows counts as having none."""
+    """The posterior's log density at each point. It is minus infinity where the point or its density overflows."""
     values = np.full(len(points), -np.inf)
     usable = np.isfinite(points).all(axis=1)
     if usable.any():

@@ -35,7 +35,7 @@ class Normal(NamedTuple):
         return np.linalg.solve(self.factor, (points - self.mean).T).T.astype(float)
 
     def moved(self, shift: FloatArray, values: FloatArray, vectors: FloatArray) -> "Normal":
-        """With this mean, and these eigenvalues and eigenvectors of the covariance, in standard units."""
+        """The normal with mean `shift` and this eigendecomposition of the covariance, all in standard units."""
         # A triangular factor keeps the axes of a grid still from one iteration to the next.
         return Normal(self.at(shift), self.factor @ triangular_root((vectors * np.sqrt(values)).T))
 

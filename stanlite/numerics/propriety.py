@@ -14,7 +14,7 @@ _MOST_ELEMENTS = 20  # Of each parameter.
 
 
 def unbounded_parameters(density: Density, inits: Init = None) -> list[str]:
-    """Those with such a direction: one element, all elements together, or all parameters together.
+    """The parameters in which the density does not fall off: by one element, all elements, or all parameters.
 
     Finding none proves nothing.
     """

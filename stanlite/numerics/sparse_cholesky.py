@@ -102,7 +102,7 @@ class Factor:
 
     @functools.cached_property
     def log_determinant(self) -> float:
-        """Of A itself."""
+        """The log determinant of the factored matrix A."""
         return 2 * float(np.log(self._L[self.pattern._diagonal]).sum())
 
     def solve(self, vectors: ArrayLike) -> FloatArray:

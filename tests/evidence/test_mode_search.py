@@ -15,15 +15,15 @@ def mirrored(guard=""):
     )
 
 
-def test_a_failure_at_one_far_point_does_not_end_the_other_climbs():
+def test_a_failure_at_one_far_point_does_not_end_the_other_optimiser_runs():
     found = mirrored('if (x[1] > 40 && x[2] < -40) fatal_error("far");').evidence(tolerance=0.02)
     expected = math.log(sum(stats.norm(0, math.hypot(9, s)).pdf(9) ** 8 for s in (0.3, 0.02)) / 2)
     assert found.log_integral == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "laplace"])
-def test_climbs_that_are_given_up_leave_a_note(method, monkeypatch):
+def test_optimiser_runs_that_are_given_up_leave_a_note(method, monkeypatch):
     model = stanlite.Model(code="parameters { real x; } model { x ~ normal(0, 1); }")
-    assert not any("climbs" in note for note in model.evidence(method).notes)
+    assert not any("optimiser runs" in note for note in model.evidence(method).notes)
     monkeypatch.setattr(mode_search, "other_modes", lambda *_: None)
-    assert sum("climbs" in note for note in model.evidence(method).notes) == 1
+    assert sum("optimiser runs" in note for note in model.evidence(method).notes) == 1

@@ -20,7 +20,7 @@ def in_pieces(series: FloatArray) -> FloatArray:
 
 
 def variance_of_mean(series: FloatArray) -> float:
-    """Of draws laid end to end; infinite where it cannot be told."""
+    """The squared Monte Carlo error of the mean of draws laid end to end; infinite where it cannot be told."""
     variance = diagnostics.variance_of_mean(in_pieces(series)) if len(series) >= 4 * PIECES else np.nan
     return np.inf if np.isnan(variance) else variance
 

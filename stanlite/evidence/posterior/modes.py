@@ -51,7 +51,7 @@ class Mode:
 
 @dataclass(frozen=True, slots=True)
 class ModeSearch:
-    """The modes that matter, heaviest first."""
+    """The modes whose mass is not negligible, in decreasing order of mass, and any problem with the search."""
 
     modes: list[Mode]
     problems: list[str]
@@ -217,8 +217,8 @@ def _add_short_chain_modes(density: Density, plan: Plan, modes: list[Mode], radi
 
 
 _MULTISTART_GIVEN_UP = (
-    "only short chains looked for other modes, since the climbs that find narrow ones took too long: "
-    "raise `max_seconds` to run them"
+    "only short chains looked for other modes, since the optimiser runs that find narrow ones took too long: "
+    "raise `max_seconds` to allow them"
 )
 _TOO_MANY_MODES = (
     "the posterior has several modes, and some may have been missed: if labels can switch, order the "

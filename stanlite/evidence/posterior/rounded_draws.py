@@ -82,7 +82,7 @@ class RoundedDraws:
 
 
 def _repaired(keyword: str, x: FloatArray) -> FloatArray:
-    """With the equalities of its type restored, which Stan checks to 1e-8. What is far from them is left."""
+    """`x` with the equalities of its type restored, which Stan checks to 1e-8. What is far from them is left."""
     if not x.size:
         return x
     mended, turned = x, x.swapaxes(-1, -2) if x.ndim > 2 else x

@@ -61,12 +61,12 @@ class Subspace:
         return np.asarray((self._probes @ vectors.T).T)
 
     def diagonal(self, values: FloatArray) -> FloatArray:
-        """With 1 for a 0, to serve as a scale."""
+        """The diagonal of H, with 1 in place of 0 so that it can serve as a scale."""
         diagonal = np.bincount(self._diagonal_rows, values[self._on_diagonal], self.size)
         return np.where(diagonal > 0, diagonal, 1.0)
 
     def factor(self, values: FloatArray) -> "ConstrainedFactor | None":
-        """None unless H is positive definite."""
+        """The factor of the H with these `values`, or None unless it is positive definite."""
         added = np.empty(0)
         if len(self.anchors):
             added = self.diagonal(values)[self.anchors]

@@ -39,7 +39,7 @@ def factorial(d: int) -> FloatArray:
 
 
 def composite(log_density: LogDensity, modes: Sequence[Mode]) -> Rule:
-    """Exact for a normal density, and for one with another scale on each side of each axis."""
+    """A central composite design. It is exact for a normal, even with another scale on each side of each axis."""
     mode, d = modes[0], len(modes[0].theta)
     falls = [[mode.value - log_density(mode.theta + side * axis) for axis in mode.root.T] for side in (-2, 2)]
     below, above = np.sqrt(2 / np.clip(falls, 0.1, 50))

@@ -53,7 +53,7 @@ def on_grid(log_density: LogDensity, modes: Sequence[Mode], error: float, most: 
 
 
 def _common_root(modes: Sequence[Mode]) -> FloatArray:
-    """Narrow enough for each mode. One with little mass can do with a coarser lattice."""
+    """A basis for a lattice that is fine enough for each mode. One with little mass can do with a coarser one."""
     root = modes[0].root
     for mode in modes[1:]:
         axes, widths, _ = np.linalg.svd(np.linalg.solve(root, mode.root))
@@ -62,7 +62,7 @@ def _common_root(modes: Sequence[Mode]) -> FloatArray:
     return root
 
 
-class _Flood:
+class _Exploration:
     """Log densities, relative to the first mode's, at the nodes that are reached from the modes."""
 
     def __init__(
@@ -114,20 +114,20 @@ class _Lattice:
         self, log_density: LogDensity, modes: Sequence[Mode], basis: FloatArray, depth: float, most: int
     ) -> None:
         self._origin, self._basis, top = modes[0].theta, basis, modes[0].value
-        flood = _Flood(log_density, self._origin, basis, top, depth)
+        explored = _Exploration(log_density, self._origin, basis, top, depth)
         for mode in modes:
             nearest = np.rint(np.linalg.solve(basis, mode.theta - self._origin))
-            flood.visit(tuple(map(int, nearest)), -math.inf, True)
-        flood.spread(most)
-        nodes = sorted(node for node, value in flood.found.items() if value > -math.inf)
-        self._nodes, values = np.array(nodes, np.int64), np.array([flood.found[node] for node in nodes])
+            explored.visit(tuple(map(int, nearest)), -math.inf, True)
+        explored.spread(most)
+        nodes = sorted(node for node, value in explored.found.items() if value > -math.inf)
+        self._nodes, values = np.array(nodes, np.int64), np.array([explored.found[node] for node in nodes])
         self._log_weights = values + top + float(np.linalg.slogdet(basis)[1])
         log_total = float(np.logaddexp.reduce(values))
         self._shares = np.exp(values - log_total)
-        self._open = sum(math.exp(-value - log_total) for value, _ in flood.waiting)
-        self.is_complete = not flood.waiting
-        self.missed = max(flood.missed * math.exp(-log_total), math.exp(-depth))
-        self._cut = flood.cut * math.exp(-log_total) / 2
+        self._open = sum(math.exp(-value - log_total) for value, _ in explored.waiting)
+        self.is_complete = not explored.waiting
+        self.missed = max(explored.missed * math.exp(-log_total), math.exp(-depth))
+        self._cut = explored.cut * math.exp(-log_total) / 2
 
     def _aliasing(self) -> float:
         """The rule errs by the density's Fourier transform at 2π a step.

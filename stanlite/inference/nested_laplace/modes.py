@@ -47,7 +47,7 @@ def or_nothing(log_density: LogDensity, theta: FloatArray) -> float:
 
 
 def find_modes(log_density: LogDensity, starts: Sequence[FloatArray], prior_mode: FloatArray) -> list[Mode]:
-    """Those that matter, the heaviest first.
+    """The modes whose Laplace mass is not negligible, in decreasing order of mass.
 
     A variance that the data can do without leaves a second mode at that of its prior, so each hyperparameter
     is tried there, alone and in exchange for one that is there now. Each is also scanned for a place where the
@@ -129,7 +129,7 @@ def _rough_maximum(
 
 
 def _derivatives(log_density: LogDensity, mode: Mode) -> tuple[FloatArray, FloatArray]:
-    """In z, by central differences."""
+    """The gradient and Hessian at `mode`, in its standard units z, by central differences."""
     steps = _STENCIL * mode.root.T
 
     def both(step: FloatArray) -> tuple[float, float]:

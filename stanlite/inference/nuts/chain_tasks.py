@@ -44,7 +44,7 @@ def run_chains(
     workers: Workers,
     shown: Activity,
 ) -> tuple[Settings, list[ChainRun]]:
-    """After Ctrl-C, the finished draws, with settings that say so. If there are none, it is raised."""
+    """Run each chain to its end. After Ctrl-C, give the finished draws with settings that say so; if none, raise."""
     if settings.fixed_param:
         return settings, workers.map(partial(_stand_still, density, settings), states)
     kept: list[list[ChainDraws]] = [[] for _ in states]

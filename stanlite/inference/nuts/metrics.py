@@ -14,7 +14,7 @@ GRADIENT_WINDOWS = Windows(first=10, metric=15, last=50)
 
 
 def dense_from_gradients(window: ChainDraws) -> FloatArray | None:
-    """None while the draws are too few."""
+    """A dense inverse metric by score matching, or None while the draws are too few."""
     assert window.gradients is not None
     if window.points.shape[1] < len(window) / 3:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
@@ -35,7 +35,7 @@ def diagonal_from_gradients(window: ChainDraws) -> FloatArray:
 
 
 def metric_from_gradients(window: ChainDraws, current: FloatArray) -> FloatArray:
-    """In the shape of `current`."""
+    """An inverse metric from draws and gradients: diagonal or dense, as `current` is."""
     if current.ndim == 1:
         return diagonal_from_gradients(window)
     dense = dense_from_gradients(window) if len(current) > 1 else None

@@ -154,7 +154,7 @@ def _step_sizes(step_size: object, chains: int) -> list[float]:
 
 
 def _inverse_metrics(given: Any, metric: str, dim: int, chains: int) -> list[FloatArray]:
-    """One for all chains, or one for each, as a fit's `inv_metric` has."""
+    """Each chain's first inverse metric. `given` has one for all, or one for each as a fit's `inv_metric` does."""
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):

@@ -39,7 +39,7 @@ class Task:
 
 
 class Dispatcher:
-    """For threads, which share the caller's memory. `arrived` is set whenever a task ends."""
+    """Sends tasks to threads, which share the caller's memory. `arrived` is set whenever a task ends."""
 
     def __init__(self, executor: Any) -> None:
         self._executor, self._flag, self.arrived = executor, new_flag(), threading.Event()
@@ -86,7 +86,7 @@ class Dispatcher:
 
 
 class _Pickling(Dispatcher):
-    """For other processes. One that lacks a part says so, and the task is sent again."""
+    """Sends tasks to other processes. One that lacks a part says so, and the task is sent again."""
 
     def __init__(self, executor: Any) -> None:
         super().__init__(executor)

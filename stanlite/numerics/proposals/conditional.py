@@ -137,7 +137,7 @@ def _slopes(density: Density, points: FloatArray, among: NDArray[np.intp]) -> tu
 def fit_conditional(
     density: Density, points: FloatArray, gradients: FloatArray
 ) -> ConditionalProposal | None:
-    """None if no few coordinates stand out as hyperparameters."""
+    """A conditional proposal fitted to draws, or None if no few coordinates stand out as hyperparameters."""
     scales = 1 / gradients.std(axis=0)
     hyper, is_normal = _choose_hyperparameters(density, points[:: len(points) // 3], scales)
     if not len(hyper):
@@ -152,7 +152,7 @@ def fit_conditional(
 
 
 def adapted(proposal: ConditionalProposal, random: np.random.Generator) -> ConditionalProposal:
-    """With the hyperparameters' distribution fitted to importance weights, which reach where the chains did not."""
+    """The proposal with its hyperparameters refitted to importance weights, which reach where chains did not."""
     thetas, weights = [], []
     for count, guard_share in _ADAPTATION:
         shares = proposal.top.shares[:-1] / proposal.top.shares[:-1].sum()

@@ -88,7 +88,7 @@ def score_matched(points: FloatArray, gradients: FloatArray) -> tuple[FloatArray
 
 
 def fit_proposal(points: FloatArray, gradients: FloatArray | None) -> Proposal:
-    """Of several ways to fit, the one that best predicts the last quarter of the draws from the rest."""
+    """The normal or Student t, of several fits to the draws, that best predicts their last quarter from the rest."""
     cut = 3 * len(points) // 4
     ranked = []
     with np.errstate(all="ignore"):

@@ -97,7 +97,7 @@ def _features(top: Proposal, thetas: FloatArray) -> FloatArray:
 
 
 def features_of(u: FloatArray) -> FloatArray:
-    """One, the whitened hyperparameters, and their products, which level off where there were few draws to fit."""
+    """A design matrix: a constant, the whitened hyperparameters `u`, and their products, which level off far out."""
     bounded = 4 * np.tanh(u / 4)
     first, second = np.triu_indices(u.shape[1])
     return np.column_stack([np.ones(len(u)), u, bounded[:, first] * bounded[:, second]])

@@ -51,7 +51,7 @@ class HeavyTailedProposal:
 
 
 def fit_heavy_tailed(points: FloatArray, gradients: FloatArray) -> HeavyTailedProposal | None:
-    """None if no coordinate has such tails."""
+    """A proposal that compresses the coordinates with polynomial tails, or None if there are none."""
     lowest, low, middle, high, highest = np.quantile(points, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
     if not len(heavy := np.flatnonzero(highest - lowest > _HEAVY * (high - low))):
         return None

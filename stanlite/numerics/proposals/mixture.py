@@ -35,7 +35,7 @@ class Mixture:
 
 
 def fit_mixture(points: FloatArray, weights: FloatArray, guard_share: float = _GUARD_SHARE) -> Mixture:
-    """By expectation and maximisation, from slices along the most skewed coordinate."""
+    """A mixture fitted to weighted points by EM, started from slices along the most skewed coordinate."""
     weights, dim = weights / weights.sum(), points.shape[1]
     effective = 1 / (weights @ weights)
     mean, covariance = _moments(points, weights)
@@ -61,7 +61,7 @@ def fit_mixture(points: FloatArray, weights: FloatArray, guard_share: float = _G
 
 
 def guarded(mixture: Mixture, mean: FloatArray, covariance: FloatArray, share: float) -> Mixture:
-    """With a wide, heavy-tailed component added."""
+    """The defensive mixture: `mixture` and a wide, heavy-tailed component that takes this `share`."""
     guard = replace(proposal_from(mean, _GUARD_WIDTH**2 * covariance), freedom=_GUARD_FREEDOM)
     return Mixture((*mixture.components, guard), np.append((1 - share) * mixture.shares, share))
 

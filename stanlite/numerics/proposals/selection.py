@@ -26,7 +26,7 @@ _WORTH_OF_COVER = 20.0
 
 
 def suitable_proposal(density: Density, points: FloatArray, random: np.random.Generator) -> AnyProposal:
-    """From posterior draws."""
+    """The kind of proposal that best suits these posterior draws, fitted to them."""
     terms, gradients = density.terms_and_gradients(points, POSTERIOR)
     values = terms[:, 0]
     best: AnyProposal = best_proposal(points, values, gradients)

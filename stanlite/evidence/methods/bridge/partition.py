@@ -30,7 +30,7 @@ class Partition:
 
     @property
     def cost(self) -> float:
-        """Of a proposal with its mirror image, where a plain one costs 1."""
+        """The cost of a proposal with its mirror image, where a plain one costs 1."""
         return max(each.cost if isinstance(each, ConditionalProposal) else 1.0 for each in self._proposals)
 
     @property
@@ -52,7 +52,7 @@ class Partition:
         return self._log_ratios(regions, pairs, [values[owners == region] for region in regions])
 
     def at_proposals(self, random: np.random.Generator, count: int) -> list[FloatArray]:
-        """The same at about `count` new proposals in all, more of them in the heavier regions."""
+        """Each region's log ratios at about `count` new proposals in all, more of them in the heavier regions."""
         shares = np.exp(self._log_masses) + 0.05
         ratios: list[list[FloatArray]] = [[] for _ in shares]
         for regions, pairs in self._batches(random, np.ceil(count * shares / shares.sum()).astype(int)):

@@ -86,7 +86,7 @@ def _spend(
     error_of: Error,
     curable: float,
 ) -> Ratios | None:
-    """None if the chains diverge, in at most the share `curable`, while there is time to try smaller steps."""
+    """Sample until the error is small enough. None if at most the share `curable` diverges, with time to retry."""
     runs = [
         RatioChain(chain, plan.random.spawn(1)[0], np.empty((0, partition.density.dim))) for chain in chains
     ]
@@ -194,7 +194,7 @@ def _advance(runs: Sequence[RatioChain], partition: Partition, plan: Plan, count
 
 
 def _propose(runs: Sequence[RatioChain], partition: Partition, plan: Plan, count: int) -> None:
-    """Likewise, proposals alone."""
+    """Add up to `count` proposals to each chain, in slices between which the clock is read."""
     size = max(200, int(4 * BLOCK / partition.density.dim / partition.cost))
     for done in range(0, count, size):
         if not plan.out_of_time():

@@ -159,7 +159,7 @@ def from_ordinates(log_numerator: float, log_terms: FloatArray) -> Estimate:
 
 
 def with_credible_error(estimate: Estimate) -> Estimate:
-    """For a run of a length that the user chose."""
+    """The estimate from a run of the user's length, with a problem added if its error is too large to be accurate."""
     if (error := estimate.std_error or 0.0) <= LARGEST_CREDIBLE_ERROR:
         return estimate
     problem = f"a standard error of {error:.2g} is too large to be accurate: raise `iter_sampling`"

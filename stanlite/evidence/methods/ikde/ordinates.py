@@ -51,7 +51,7 @@ class ReweightedKernel:
         return terms
 
     def relative_variance(self, points: FloatArray, random: np.random.Generator) -> float:
-        """Of a term. Draws seldom land where terms are large, so the whole kernel is probed as well.
+        """A term's relative variance. Draws seldom land where terms are large, so the whole kernel is probed too.
 
         It is infinite if the kernel reaches where the density is zero, which would bias the estimate.
         """

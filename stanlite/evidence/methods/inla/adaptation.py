@@ -77,7 +77,7 @@ class Adaptation:
         return Mixture(tuple(c for part in self._parts for c in part.components), each / each.sum())
 
     def learn(self, sample: Sample) -> bool:
-        """Says whether the mixture changed by much."""
+        """Refit the mixture to a weighted sample, and say whether it changed by much."""
         if not np.isfinite(sample.log_weights).any():
             return False
         if self._follow_corrections(sample):
@@ -120,7 +120,7 @@ class Adaptation:
         return self._ridges.extend(self._fitted, self._core, sample.thetas[found], log_posteriors)
 
     def _follow_corrections(self, sample: Sample) -> bool:
-        """In a large field the corrections can move θ by many standard deviations, which their slope tells."""
+        """Shift the mixture along the corrections' slope, which in a large field can move θ far. Says if it did."""
         if len(self._parts) > 1 or len(self._thetas):
             return False
         (part,), dim = self._parts, sample.thetas.shape[1]

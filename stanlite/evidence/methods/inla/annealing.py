@@ -28,14 +28,14 @@ _LEAPS = 4  # In the quarter orbit between stages.
 
 @dataclass(frozen=True, slots=True)
 class Annealing:
-    """With no stages, plain importance sampling."""
+    """The correction by annealed importance sampling. With no `stages` it is plain importance sampling."""
 
     stages: int
     vectors = 4  # Fields in memory for each draw.
 
     @property
     def work(self) -> float:
-        """For each coordinate of a draw, as `Newton.work`."""
+        """The cost for each coordinate of a draw, in the units of `Newton.work`."""
         return 15.0 * max(2 * self.stages - 1, 0)
 
     def __call__(

@@ -49,7 +49,7 @@ class TreeBasis:
         return np.asarray((self._transfers @ gradients.T).T)
 
     def along(self, graph: sparse.csr_array) -> "TreeBasis":
-        """One whose tree joins neighbours, from the graph of the coordinates under a tree that is a plain chain."""
+        """A basis whose tree joins neighbours, from the coordinates' graph under a tree that is a plain chain."""
         ends = abs(self._transfers)
         shared, counts = (ends.T @ graph.astype(float) @ ends).tocoo(), ends.sum(axis=0)
         near = shared.data == counts[shared.row] * counts[shared.col]

@@ -39,7 +39,9 @@ class Lines:
     def __call__(
         self, field: Field, given: Conditionals, count: int, random: np.random.Generator
     ) -> FloatArray:
-        """As a `Annealing`, which stands in where a grid is too short or leaves the support."""
+        """The log corrections that `Annealing` gives. That stands in where a grid is too short or leaves the
+        support.
+        """
         values = np.column_stack([self._once(field, given, random) for _ in range(count)])
         if (rows := np.isnan(values).any(axis=1) & np.isfinite(given.heights)).any():
             values[rows] = Annealing(1)(field, given.some(rows), count, random)

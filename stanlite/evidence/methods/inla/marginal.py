@@ -50,7 +50,7 @@ class Marginal:
 
     @property
     def work(self) -> float:
-        """Of one estimate, as `Newton.work`."""
+        """The cost of one estimate, in the units of `Newton.work`."""
         field = self.newton.field
         hessians = 0 if not len(field.hyper) else 1 if self.newton.is_normal else 2
         return hessians * self.newton.work + self.repeats * (1 + self.correction.work) * field.density.dim
@@ -118,7 +118,7 @@ class Marginal:
 
 
 def tuned_marginal(newton: Newton, hyper_modes: Sequence[HyperMode], plan: Plan) -> Marginal:
-    """With the cheapest correction that keeps the weights even."""
+    """The marginal density of θ, with the cheapest correction that keeps the weights even."""
     marginal = Marginal(newton, hyper_modes, plan)
     if newton.is_normal:
         return marginal
@@ -140,7 +140,7 @@ def tuned_marginal(newton: Newton, hyper_modes: Sequence[HyperMode], plan: Plan)
 
 
 def _separated(marginal: Marginal, plan: Plan) -> Marginal | None:
-    """With the few coordinates that connect the field moved into θ, if grids on the rest then do better."""
+    """The marginal with the few coordinates that connect the field moved into θ, if grids then do better."""
     newton, (hyper_mode, *others) = marginal.newton, marginal.hyper_modes
     most = min(_MOST_CONNECTING, int((marginal.variance - _NOISY) // _VARIANCE_PER_THETA))
     if others or newton.field.bases or (moved := connecting(newton.colouring, most)) is None:

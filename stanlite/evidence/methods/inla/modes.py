@@ -70,7 +70,7 @@ def first_mode(newton: Newton, plan: Plan, theta: FloatArray, x: FloatArray) -> 
 
 
 def all_modes(newton: Newton, plan: Plan, first: HyperMode) -> tuple[list[HyperMode], list[str]]:
-    """Those that matter, heaviest first, and any problem. The search goes on for as long as it finds new ones."""
+    """The modes that are not negligible, in decreasing order of mass, and any problem with the search for them."""
     hyper_modes, dim = [first], len(first.normal.mean)
     count = int(np.clip(_SEARCH_WORK / newton.work / max(dim, 1), _FEWEST_STARTS, _MOST_STARTS))
     for _ in range(3 if dim else 0):
@@ -190,7 +190,7 @@ def _mode_at(
 
 
 def curvature_at(newton: Newton, plan: Plan, at: HyperMode, step: float) -> Curvature | None:
-    """By differences, in the standard units of a point that need not be a mode. None if time runs out."""
+    """The curvature by differences, in the standard units of `at`, which need not be a mode. None if time runs out."""
     dim = len(at.normal.mean)
     axes, (first, second) = np.eye(dim), np.triu_indices(dim, 1)
     thetas = at.normal.at(step * np.concatenate([axes, -axes]))

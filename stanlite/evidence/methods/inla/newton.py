@@ -67,7 +67,7 @@ class Newton:
 
     @property
     def work(self) -> float:
-        """That of one factored Hessian, in units of about the time that one coordinate of a gradient takes."""
+        """The cost of one factored Hessian, in units of about the time that one coordinate of a gradient takes."""
         return (self.gradients + 6) * self.field.density.dim + self.pattern.multiplications / 30
 
     def batch_size(self, vectors: int = 1) -> int:
@@ -82,7 +82,7 @@ class Newton:
         self.scales = np.where(diagonal > 0, diagonal**-0.5, self.scales)
 
     def hessians(self, thetas: FloatArray, x: FloatArray, slopes: FloatArray) -> FloatArray:
-        """Of minus the log density, at the entries."""
+        """The Hessians of minus the log density in the field: for each θ, a row of the pattern's entries."""
         if self._span is None:
             return self._by_colours(thetas, x, slopes)
         entries, explained = self._span.place(self._responses(thetas, x, slopes))
@@ -173,7 +173,7 @@ class Newton:
         slopes: FloatArray,
         enough: float,
     ) -> tuple[FloatArray, FloatArray]:
-        """Some steps with one factor, in place. Gives the first decrements and the last."""
+        """Take some Newton steps with one factor, in place. Gives the first Newton decrements and the last."""
         decrements = []
         for _ in range(_STEPS_A_HESSIAN + self.gradients // 8):
             steps = stack.solve(slopes)

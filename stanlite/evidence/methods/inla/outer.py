@@ -50,7 +50,7 @@ class _LatticeSampler:
         self._used = 0
 
     def draw(self, count: int) -> Sample:
-        """Fewer if time runs out."""
+        """`count` weighted values of θ, or fewer if time runs out."""
         size = _COPIES * max(1, int(4 * _ROUND_WORK / self._marginal.work / _COPIES))
         sample = self._next(min(size, count))
         while len(sample.thetas) < count and not self._plan.out_of_time():
@@ -78,7 +78,7 @@ class _LatticeSampler:
 
 
 def integrate(marginal: Marginal, plan: Plan, gives_up: bool) -> Integral:
-    """Until the tolerance is reached and the weights' tail is light, or the budget is spent.
+    """Sample θ until the tolerance is reached and the weights' tail is light, or the budget is spent.
 
     If it `gives_up`, it leaves most of the budget to another method when the weights stay wild.
     """

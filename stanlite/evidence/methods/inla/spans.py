@@ -36,7 +36,7 @@ def find_span(
     respond: Callable[[FloatArray], FloatArray],
     entries_at: Callable[[FloatArray], FloatArray],
 ) -> Span | None:
-    """None unless some of the precisions at these θ span all of theirs."""
+    """The span of the precisions at `thetas`, or None unless a few of them span all the others."""
     responses = respond(thetas)
     if not np.isfinite(responses).all():
         return None

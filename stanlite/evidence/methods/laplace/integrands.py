@@ -41,7 +41,7 @@ class Integrand(Protocol):
         """Minus infinity where there is none."""
 
     def log_likelihood(self, points: FloatArray) -> FloatArray | None:
-        """None if it is not known."""
+        """The log likelihood at each point, or None if it is not known."""
 
     def variables(self, points: FloatArray, seed: int) -> dict[str, Any]:
         """The constrained parameters and the monitored quantities."""

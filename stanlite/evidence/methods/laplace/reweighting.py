@@ -76,7 +76,7 @@ def reweight(
     *,
     to_target: bool,
 ) -> Reweighted:
-    """With `to_target`, go on until the plan's error is reached; otherwise only far enough for a check.
+    """Importance sampling around `normal`: with `to_target` until the plan's error, else enough for a check.
 
     `draws` from the posterior show whether the proposal reaches all of it.
     """

@@ -56,7 +56,7 @@ def integrate(
     resample: bool = True,
     samples: int | None = None,
 ) -> Estimate:
-    """With a `covariance` the first grid lies at the start; otherwise at the mode, with its curvature."""
+    """The integral by quadrature. The first grid lies at the mode or, given a `covariance`, at the start."""
     began, count, dim = time.monotonic(), draws_wanted(resample, samples), len(integrand.names)
     order = options.whole_number("order", order, 3, grids.HIGHEST_ORDER)
     orders = range(order, 1 + options.whole_number("max_order", max_order, order, grids.HIGHEST_ORDER))

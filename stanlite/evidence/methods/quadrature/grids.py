@@ -48,7 +48,7 @@ def sparse_size(dim: int, order: int) -> int:
 
 
 def sparse_grid(dim: int, order: int) -> Grid:
-    """Exact for polynomials of total degree 2 `order` - 1.
+    """Smolyak's grid, which is exact for polynomials of total degree 2 `order` - 1.
 
     With Q(t) the sum over l of t^(l - 1) times the rule of l nodes, the grid is the coefficient of
     t^(order - 1) in (1 - t)^(dim - 1) Q(t)^dim. The rules share only the node zero, so a node is a choice of

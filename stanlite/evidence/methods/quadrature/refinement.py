@@ -136,7 +136,7 @@ def _is_near(at_mode: Normal, start: Normal) -> bool:
 
 
 def _moments(integrand: Integrand, normal: Normal, grid: Grid) -> _Moments | None:
-    """None if the integral is not positive."""
+    """The integrand's moments on the grid, or None if its integral there is not positive."""
     blocks = np.array_split(grid.nodes, -(-grid.nodes.size // _BLOCK))
     logs = np.concatenate(
         [integrand.log_density(normal.at(z)) + np.einsum("ij,ij->i", z, z) / 2 for z in blocks]

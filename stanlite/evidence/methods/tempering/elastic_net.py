@@ -32,7 +32,7 @@ class Regression:
         self._svd: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
     def penalties(self, alpha: float) -> FloatArray:
-        """Those worth trying, largest first."""
+        """The penalties worth trying, largest first."""
         return _PENALTIES * float(np.abs(self._slopes).max()) / alpha if alpha else _RIDGE_PENALTIES
 
     def solve(self, penalty: float = 0.0, alpha: float = 0.0) -> tuple[float, FloatArray]:

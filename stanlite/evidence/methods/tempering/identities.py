@@ -190,7 +190,7 @@ class _Run:
                 )
 
     def samples(self) -> Iterator[Sample]:
-        """At each rung, with the log likelihood for the integrand."""
+        """The weighted sample at each rung, with the log likelihood for the integrand."""
         for t, source in zip(self.rungs, self.sources, strict=True):
             scores = t * self.der_loglike[..., source] + self.der_logprior[..., source]
             weights = arrays.weights_from(log_increments(self.loglike[:, source], t - self.sampled[source]))

@@ -52,7 +52,7 @@ class Path(Protocol):
     def at(self, points: FloatArray, temperature: float) -> Particles: ...
 
     def move(self, particles: Particles, step: float) -> "Move":
-        """One that suits these particles."""
+        """A Markov move that suits these particles."""
 
     def unconstrained(self, points: FloatArray) -> FloatArray:
         """The model's coordinates of these points."""

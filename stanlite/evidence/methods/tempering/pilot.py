@@ -129,7 +129,7 @@ def _following(current: float, loglike: FloatArray, settings: Settings, allowanc
 
 
 def _measured(path: Path, stage: Stage, particles: Particles, settings: Settings, plan: Plan) -> Stage:
-    """With its centre and its control variates."""
+    """The stage with its centre and its control variates, both measured on `particles`."""
     # No weight can overflow about a high quantile, since the step keeps most particles.
     stage = replace(stage, centre=float(np.quantile(particles.loglike[particles.loglike > -np.inf], 0.9)))
     if settings.chooser is None or plan.out_of_time() or (settings.order is None and not stage.step):
@@ -157,7 +157,7 @@ def _tuned(
 
 
 def _correlation(before: FloatArray, after: FloatArray) -> float:
-    """With the tails clipped, so that a few particles do not decide it."""
+    """The correlation across a move, with the tails clipped so that a few particles do not decide it."""
     low, high = np.quantile(after, [0.02, 0.98])
     if not high - low > 1e-10 * abs(high):
         return 0.0

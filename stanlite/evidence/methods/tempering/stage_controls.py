@@ -22,7 +22,7 @@ _NEGLIGIBLE = 12.0  # A log density this far below a particle's.
 
 @dataclass(frozen=True, slots=True)
 class StageControls:
-    """One for each integrand, or None where none helps. They work in standardised coordinates."""
+    """Control variates for each integrand, or None where none helps. They work in standardised coordinates."""
 
     scales: FloatArray
     centres: FloatArray
