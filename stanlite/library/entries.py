@@ -146,7 +146,9 @@ class Distribution:
     cut as Stan cuts them. Where the formula `inside` is false the log density is -inf, whatever is dropped.
     `support` has formulas of the parameters for its ends, None where there is none. A symmetric distribution
     has a `centre`: a parameter's name, or a number. Where the density is too rough for quadrature, `sliver` is
-    the log probability between the finite `low_end` and `high_end`, which are `width` apart.
+    the log probability between the finite `low_end` and `high_end`, which are `width` apart. A density with a
+    `period` repeats beyond its support. One that `is_defective` is of one of several outcomes, and integrates
+    to that outcome's probability.
     """
 
     name: str
@@ -158,6 +160,8 @@ class Distribution:
     support: tuple[str | None, str | None] = (None, None)
     centre: str | None = None
     sliver: str | None = None
+    period: float | None = None
+    is_defective: bool = False
     lcdf: str | None = None
     lccdf: str | None = None
     cdf: str | None = None
@@ -169,6 +173,38 @@ class Distribution:
     approximated: tuple[str, ...] = ()  # Suffixes, as `Entry.approximated`.
     unchecked_if_empty: tuple[str, ...] = ()  # Suffixes for which an empty container excuses a bad scalar.
     example: tuple[float, ...] = ()  # An ordinary variate and parameters, for tests.
+
+
+@dataclass(frozen=True, slots=True)
+class Multivariate:
+    """What is known of a distribution with a container among its arguments. Its density is a `Definition`.
+
+    `types` are those of the variate and the parameters for one observation; an argument with one more dimension
+    has an entry for each of several. The density integrates to one over the values of the type `space`, where
+    `vector` stands for all reals. It is symmetric in the variate and argument `centre`, and argument `definite`
+    must be positive definite.
+    """
+
+    name: str
+    types: tuple[Type, ...]
+    _: KW_ONLY
+    space: str | None = None
+    centre: int | None = None
+    definite: int | None = None
+    is_defective: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Regression:
+    """A GLM: `family`, with a linear predictor in place of the arguments from position `design`.
+
+    These are the design matrix, an intercept if it `has_intercept`, and the coefficients.
+    """
+
+    name: str
+    family: str
+    design: int = 1
+    has_intercept: bool = True
 
 
 @dataclass(frozen=True, slots=True)

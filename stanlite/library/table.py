@@ -16,7 +16,9 @@ from stanlite.library.entries import (
     Distribution,
     Entry,
     Intrinsic,
+    Multivariate,
     Primitive,
+    Regression,
     Scalar,
     Transform,
     Vectorised,
@@ -50,7 +52,7 @@ UNARY_OPERATORS = {"-": "minus", "+": "plus", "!": "logical_negation", "'": "tra
 
 
 @cache
-def _declared() -> tuple[Entry | Distribution | Transform, ...]:
+def _declared() -> tuple[Entry | Distribution | Multivariate | Regression | Transform, ...]:
     return tuple(
         item
         for package in (functions, distributions)
@@ -74,7 +76,7 @@ def entries() -> Mapping[str, list[Entry]]:
     """Every entry, private ones too, by name. Densities are under `_lpdf` or `_lpmf` only."""
     by_name: dict[str, list[Entry]] = {}
     for item in _declared():
-        if not isinstance(item, Transform):
+        if isinstance(item, Entry | Distribution):
             for entry in _functions_of(item) if isinstance(item, Distribution) else (item,):
                 by_name.setdefault(entry.name, []).append(entry)
     return by_name
@@ -83,6 +85,16 @@ def entries() -> Mapping[str, list[Entry]]:
 @cache
 def univariate_distributions() -> Mapping[str, Distribution]:
     return {item.name: item for item in _declared() if isinstance(item, Distribution)}
+
+
+@cache
+def multivariate_distributions() -> Mapping[str, Multivariate]:
+    return {item.name: item for item in _declared() if isinstance(item, Multivariate)}
+
+
+@cache
+def regressions() -> Mapping[str, Regression]:
+    return {item.name: item for item in _declared() if isinstance(item, Regression)}
 
 
 @cache

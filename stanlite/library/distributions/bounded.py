@@ -1,5 +1,7 @@
 """Distributions on an interval, and on the circle."""
 
+import math
+
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import ANY_Y, EVERY_SUFFIX, INFINITY, beta_tails, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Distribution, Scalar
@@ -91,6 +93,7 @@ ENTRIES = (
         (Arg("mu", FINITE), Arg("kappa", NON_NEGATIVE_FINITE)),
         ("kappa * cos(y - mu)", "-log_modified_bessel_first_kind(0, kappa)", "-log(2 * pi())"),
         support=("-pi()", "pi()"),
+        period=math.tau,
         sliver="log_arc_mass(low_end - mu, width, kappa) - log_arc_mass(0.0, pi(), kappa) - log(2.0)",
         **tails(
             f"log_inv_logit({_ARC_ODDS})",

@@ -1,5 +1,7 @@
 """Choices among K outcomes: one at a time, and counted."""
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import INT, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, POSITIVE_FINITE
 from stanlite.library.entries import Condition, Definition
@@ -48,6 +50,8 @@ def _categorical_logit(signature: Signature) -> str:
 
 
 ENTRIES = (
+    *(Multivariate(name, (INT, VECTOR)) for name in ("categorical", "categorical_logit")),
+    *(Multivariate(name, (INT.array(), VECTOR)) for name in ("multinomial", "multinomial_logit", "dirichlet_multinomial")),
     Definition("categorical_lpmf", ("n", "theta"), _CHOICES, _categorical),
     Definition("categorical_logit_lpmf", ("n", "beta"), _CHOICES, _categorical_logit),
     Definition(

@@ -1,5 +1,7 @@
 """The Dirichlet distribution."""
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import POSITIVE, POSITIVE_FINITE
 from stanlite.library.entries import Definition
@@ -30,6 +32,7 @@ def _density(signature: Signature) -> str:
 
 
 ENTRIES = (
+    Multivariate("dirichlet", (VECTOR, VECTOR), space="simplex"),
     Definition("dirichlet_lpdf", ("theta", "alpha"), listed("vectors, vectors -> real"), _density),
     Definition(
         "dirichlet_rng",

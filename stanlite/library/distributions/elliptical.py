@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import MATRIX, REAL, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NOT_NAN, POSITIVE, POSITIVE_FINITE
 from stanlite.library.entries import Definition, Primitive
@@ -196,6 +198,13 @@ def _condenser(point: Type) -> Primitive:
 
 
 ENTRIES = (
+    Multivariate("multi_normal", (VECTOR, VECTOR, MATRIX), space="vector", centre=1, definite=2),
+    Multivariate("multi_normal_prec", (VECTOR, VECTOR, MATRIX), space="vector", centre=1, definite=2),
+    Multivariate("multi_normal_cholesky", (VECTOR, VECTOR, MATRIX), space="vector", centre=1),
+    Multivariate("multi_student_t", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, definite=3),
+    Multivariate("multi_student_t_cholesky", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2),
+    Multivariate("multi_gp", (MATRIX, MATRIX, VECTOR), space="vector", definite=1),
+    Multivariate("multi_gp_cholesky", (MATRIX, MATRIX, VECTOR), space="vector"),
     _condenser(VECTOR),
     _condenser(ROW_VECTOR),
     *_declare(_COVARIANCE),

@@ -1,5 +1,7 @@
 """The distribution of correlation matrices of Lewandowski, Kurowicka and Joe (2009)."""
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import MATRIX, REAL, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, POSITIVE, POSITIVE_FINITE
 from stanlite.library.entries import Definition
@@ -27,6 +29,9 @@ def _correlation_density(source: str) -> str:
 
 
 ENTRIES = (
+    Multivariate("lkj_corr", (MATRIX, REAL), space="corr_matrix"),
+    Multivariate("lkj_corr_cholesky", (MATRIX, REAL), space="cholesky_factor_corr"),
+    Multivariate("lkj_cov", (MATRIX, VECTOR, VECTOR, REAL)),
     Definition(
         "lkj_corr_lpdf",
         ("Omega", "eta"),

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import INT, REAL, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE
 from stanlite.library.distributions.categorical import category_check
@@ -106,6 +108,7 @@ def _draw(noise: str, _: Signature) -> str:
 
 
 ENTRIES = (
+    *(Multivariate(name, (INT, REAL, VECTOR)) for name in ("ordered_logistic", "ordered_probit")),
     Definition(
         "ordered_logistic_lpmf",
         ("y", "eta", "c"),

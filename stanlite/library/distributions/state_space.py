@@ -1,5 +1,7 @@
 """The Gaussian dynamic linear model, by the Kalman filter."""
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import MATRIX, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE
 from stanlite.library.entries import Definition
@@ -47,6 +49,7 @@ def _density(signature: Signature) -> str:
 
 
 ENTRIES = (
+    Multivariate("gaussian_dlm_obs", (*[MATRIX] * 5, VECTOR, MATRIX), space="vector"),
     Definition(
         "gaussian_dlm_obs_lpdf",
         _PARAMS,

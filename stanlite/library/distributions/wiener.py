@@ -7,6 +7,8 @@ time, and both CDFs, are integrals of that density, whose terms are all positive
 
 from functools import partial
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import REAL
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import INFINITY, MINUS_INFINITY
@@ -110,6 +112,7 @@ def _body(suffix: str, names: tuple[str, ...], signature: Signature) -> str:
 
 
 ENTRIES = (
+    Multivariate("wiener", (REAL,) * 9, is_defective=True),
     Distribution(
         "wiener",
         Arg("y", Condition("x > tau", "above the non-decision time")),
@@ -122,6 +125,7 @@ ENTRIES = (
         (f"log_passage({_SCALED}, 0.0) - 2 * log(alpha)",),
         inside=f"beta > 0 && beta < 1 && y < {INFINITY}",
         support=("tau", None),
+        is_defective=True,
         approximated=("lpdf",),
         example=(0.9, 1.4, 0.2, 0.4, 0.6),
     ),

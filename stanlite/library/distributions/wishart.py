@@ -1,5 +1,7 @@
 """The Wishart and inverse Wishart distributions, of a matrix or of its Cholesky factor."""
 
+from stanlite.library.entries import Multivariate
+from stanlite.syntax.types import MATRIX, REAL
 from stanlite.library import guards
 from stanlite.library.entries import Condition, Definition
 from stanlite.library.signatures import listed
@@ -56,6 +58,8 @@ _WISHART_FACTOR = _bartlett("nu - j + 1") + "matrix[K, K] L_W = L_S * B;"
 _INVERSE_FACTOR = _bartlett("nu - K + j") + "matrix[K, K] L_W = lower_transposed_solve(B, L_S')';"
 
 ENTRIES = (
+    *(Multivariate(name, (MATRIX, REAL, MATRIX), space="cov_matrix", definite=2) for name in ("wishart", "inv_wishart")),
+    *(Multivariate(name, (MATRIX, REAL, MATRIX), space="cholesky_factor_cov") for name in ("wishart_cholesky", "inv_wishart_cholesky")),
     Definition(
         "wishart_lpdf",
         ("W", "nu", "S"),

@@ -1,0 +1,183 @@
+"""The factor graph of one program with one data set."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from stanlite.library.entries import Distribution, Multivariate
+from stanlite.protocols import FloatArray
+from stanlite.structure.tape.builder import Builder
+from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Block, Ids, Mask, joined
+from stanlite.structure.tape.probes import FAR, NEAR, Variable, probe_points
+from stanlite.structure.tape.program import trace
+from stanlite.structure.tape.replay import Replay
+from stanlite.structure.terms import terms_of
+from stanlite.syntax import ast
+from stanlite.syntax.spans import NOWHERE, Span
+
+Indexes = NDArray[np.int64]
+_PROBED_NUMBERS = 2**21
+
+
+@dataclass(frozen=True, slots=True)
+class Variates:
+    """A row for each scalar variate of each built-in density that is a term, or is inside one as in a mixture.
+
+    `centre` is the argument about which the density is symmetric, or -1. `term` is the term that the density is, if
+    it is added just once with a weight of one, and else -1. `times` is how often it counts.
+    """
+
+    density: Ids
+    variate: Ids
+    centre: Ids
+    term: Indexes
+    times: FloatArray
+    block: Indexes  # Its number on the tape.
+
+
+class FactorGraph:
+    """The target's `terms`, over a `tape` that says which elements of the parameters and data reach each."""
+
+    def __init__(
+        self, program: ast.Program, constants: Mapping[str, Any], free: Collection[str] = (), keep_results: bool = False
+    ) -> None:
+        """`program` is typed and has its groups. The data named in `free` vary, as parameters do."""
+        self.program, self.constants = program, constants
+        self.trace = trace(program, constants, free, keep_results)
+        self.tape, self.parameters, self.data = self.trace.tape, self.trace.parameters, self.trace.data
+        self.terms, self.build = terms_of(self.tape, self.trace.increments), Builder(self.tape)
+        self.elements = joined([parameter.ids for parameter in self.parameters])
+        self._size = self.tape.size
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """Of the probes: the `NEAR` ones, the `FAR` ones, and more of each while that is cheap."""
+        both = np.append(NEAR, FAR)
+        more = np.append(NEAR[-3:], np.repeat(FAR[:2], 3))
+        return np.append(both, np.resize(np.append(more, FAR), min(_PROBED_NUMBERS // self._size, 496)))
+
+    @cached_property
+    def probes(self) -> FloatArray:
+        """Points in the declared support: a row for each of `elements`."""
+        return probe_points(self.tape, self.parameters, self.scales)
+
+    def at(self, nodes: Ids, points: FloatArray | None = None) -> FloatArray:
+        """A row for each node, and a column for each point: by default, each of the near probes."""
+        points = self.probes[:, : len(NEAR)] if points is None else points
+        if not self.tape.has(nodes, VARIES).any():
+            return np.repeat(self.tape.value[nodes, None], points.shape[1], 1)
+        return Replay(self.tape, self.elements, nodes)(points)
+
+    def fingerprints(self, *columns: Ids) -> FloatArray:
+        """A number for each row of nodes, which is the same for rows that are the same functions."""
+        values = self.at(joined(columns), self.probes[:, 4:6]).reshape(len(columns), -1, 2)
+        weights = np.sqrt(np.arange(2, 2 + 2 * len(columns)) + np.pi).reshape(-1, 1, 2)
+        return np.asarray(np.float32((np.arcsinh(np.nan_to_num(values)) * weights).sum((0, 2))), float)
+
+    def reached_by(self, nodes: Ids, control: bool = False) -> Mask:
+        """Which terms the values of these nodes reach. With `control`, it is enough that they choose a term."""
+        reached = self.tape.descendants(nodes, control)
+        return reached[self.terms.value] | (control & reached[self.terms.control])
+
+    def reaching(self, terms: Mask | Indexes, control: bool = False) -> Mask:
+        """Which nodes reach these terms."""
+        chosen = [self.terms.value[terms], self.terms.control[terms]]
+        return self.tape.ancestors(joined(chosen[: 1 + control]), control)
+
+    @cached_property
+    def exposure(self) -> FloatArray:
+        """For each node that a density reaches, the weight of the term that it is part of. It is zero for one that
+        reaches the target only as the argument of another density."""
+        tape, terms, found = self.tape, self.terms, np.zeros(self._size)
+        np.maximum.at(found, terms.node, np.abs(np.where(np.isnan(terms.count), terms.weight, terms.count)))
+        inside = tape.ancestors(terms.node[~self.is_built_in_density(terms.node)]) & tape.has(np.arange(tape.size), DENSITY)
+        for own, block in reversed(list(tape.within(inside))):
+            weights = found[own] if block.offsets is None else np.repeat(found[own], np.diff(block.offsets))
+            for operand in () if block.family else block.value_operands:
+                np.maximum.at(found, operand, weights)
+        return found
+
+    def is_built_in_density(self, nodes: Ids) -> Mask:
+        of_blocks = np.array([is_density(block) for block in self.tape.blocks])
+        return of_blocks[self.tape.block_numbers(nodes)]
+
+    @cached_property
+    def variates(self) -> Variates:
+        tape, terms = self.tape, self.terms
+        rows: list[list[Any]] = [[np.empty(0, np.int32)] * 4]
+        for number, block in enumerate(tape.blocks):
+            if is_density(block) and block.start < self._size and (used := self.exposure[block.ids] > 0).any():
+                variate, centre = (self.argument(block, k)[used] for k in (0, _centre_of(block.family)))
+                density = np.repeat(block.ids[used], variate.shape[1])
+                rows.append([density, variate, np.broadcast_to(centre, variate.shape), np.full(density.size, number)])
+        density, variate, centre, blocks = (joined(column) for column in zip(*rows, strict=True))
+        uses = np.bincount(terms.node, minlength=tape.size)
+        total = np.bincount(terms.node, terms.count, tape.size)[density]
+        term = np.full(tape.size, -1)
+        term[terms.node] = np.arange(len(terms))
+        times = np.where((uses[density] > 0) & ~np.isnan(total), total, self.exposure[density])
+        term = np.where((uses[density] == 1) & (total == 1), term[density], -1)
+        return Variates(density, variate, centre, term, times, blocks.astype(np.int64))
+
+    def argument(self, block: Block, position: int | None) -> Ids:
+        """A row of scalars for each density of `block`. Position 0 is the variate, and -1 a centre of zero."""
+        if position is None or position < 0:
+            return np.full((block.size, 1), -1 if position is None else ZERO, np.int32)
+        if block.op == "call" and (shape := block.detail.shapes[position]):
+            return self.tape.members(block.operands[position], prod(shape))
+        return block.operands[position][:, None]
+
+    def components(self, nodes: Ids, ties: tuple[Ids, Ids] | None = None) -> Indexes:
+        """A label for each node of the tape, the same for those of `nodes` that parameters link."""
+        tape, (operands, readers) = self.tape, self.tape.edges()
+        kept = tape.ancestors(nodes)[readers] & tape.has(operands, VARIES)
+        pairs = [joined([side[kept], tie]) for side, tie in zip((operands, readers), ties or ([], []), strict=True)]
+        links = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (tape.size,) * 2)
+        return np.asarray(connected_components(links, directed=False)[1], np.int64)
+
+    def names_of(self, nodes: Mask | Ids, variables: list[Variable] | None = None) -> tuple[str, ...]:
+        """The data and parameters, or these `variables`, that have an element among `nodes`."""
+        mask = nodes if nodes.dtype == bool else self.tape.mask(nodes)
+        among = [*self.data, *self.parameters] if variables is None else variables
+        return tuple(dict.fromkeys(each.name.partition(".")[0] for each in among if mask[each.ids].any()))
+
+    def statement_of(self, term: int) -> Span:
+        return self.trace.increments[self.terms.increment[term]].site.span
+
+    def span_of(self, term: int) -> Span:
+        """Where the program writes the term: its own expression if that is a density, or else its statement."""
+        block, statement = self.tape.block_of(self.terms.node[term]), self.statement_of(term)
+        span = block.site.span
+        is_inside = span.source is statement.source and statement.start <= span.start <= statement.end
+        is_own = block.family is not None or (is_inside and block.op not in ("parameter", "data"))
+        is_tilde = is_inside and "~" in statement.source.text[statement.start : statement.end]
+        return span if is_own and not is_tilde and span is not NOWHERE else statement
+
+    @cached_property
+    def groups(self) -> Indexes:
+        """That of each term's statement. It is negative for a `reject` or a `jacobian +=`."""
+        return np.array([each.group for each in self.trace.increments], np.int64)[self.terms.increment]
+
+
+def is_density(block: Block) -> bool:
+    return block.family is not None and block.op != "window"
+
+
+def is_mass(family: Distribution | Multivariate | None) -> bool:
+    if isinstance(family, Distribution):
+        return family.variate.type.is_int
+    return family is not None and family.types[0].is_int
+
+
+def _centre_of(family: Distribution | Multivariate | None) -> int | None:
+    if not isinstance(family, Distribution):
+        return family.centre if family else None
+    names = [arg.name for arg in family.params]
+    return None if family.centre is None else 1 + names.index(family.centre) if family.centre in names else -1

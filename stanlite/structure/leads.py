@@ -1,0 +1,84 @@
+"""Which one leaf a value is *of*: the outcome in a residual, or the parameter in a transformed variate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stanlite.protocols import FloatArray
+from stanlite.structure.tape.nodes import VARIES, Ids, Tape, by_segment, joined
+from stanlite.structure.tape.probes import Variable
+
+# How far a leaf is from standing bare: as a scalar, under a function with parameters, and in a summary.
+SCALAR, SCALED, SUMMARISED = 1, 64, 4096
+_SHIFTS = ("add", "subtract", "pick", "marked", "select")
+
+
+@dataclass(frozen=True, slots=True)
+class Leads:
+    """For each node of the tape, its lead leaf or -1, that leaf's distance, and the leaf's `carrier`.
+
+    That is the last node on the way from the leaf which no parameter moves, such as `log(y)` in `log(y) - mu`.
+    """
+
+    leaf: Ids
+    distance: Any
+    carrier: Ids
+
+
+def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
+    """Among the elements of `variables`, for `nodes` and their ancestors.
+
+    The nearer leaf leads. Of two in one variable that are about as near the later does, as in a time series.
+    """
+    leaf, distance, owner = np.full(tape.size, -1, np.int32), np.zeros(tape.size, np.int32), np.full(tape.size + 1, -1)
+    for number, variable in enumerate(variables):
+        leaf[variable.ids], distance[variable.ids], owner[variable.ids] = variable.ids, not variable.ids.ndim, number
+    carrier, leaves = leaf.copy(), joined([variable.ids for variable in variables])
+    wanted = tape.ancestors(nodes) & tape.descendants(leaves)
+    wanted[leaves] = False
+    is_moved = tape.flags[: tape.size] & VARIES > 0
+    is_moved[leaves] = False
+    for own, block in tape.within(wanted):
+        operands = block.value_operands
+        if block.offsets is not None:
+            keys = np.where(leaf[operands[0]] < 0, -1, leaf[operands[0]] - (distance[operands[0]].astype(np.int64) << 32) + 2**62)
+            best = by_segment(np.maximum, keys, block.offsets, -1)
+            leaf[own] = best & (2**32 - 1)
+            distance[own] = (2**62 - (best - leaf[own]) >> 32) % SUMMARISED + SUMMARISED
+            carrier[own] = np.where(is_moved[own], leaf[own], own)
+            continue
+        best, far = operands[0], np.zeros(len(own), np.int32)
+        for k, operand in enumerate(operands):
+            steps = distance[operand]
+            if block.op not in _SHIFTS and len(operands) > 1:
+                beside = np.any([is_moved[other] for other in operands if other is not operand], 0)
+                steps = steps + beside * np.where(is_moved[operand], 2 * (steps % SCALED < SCALED - 2), SCALED)
+            if k:
+                grain = SCALED if block.op in _SHIFTS else SUMMARISED
+                is_kin = (owner[leaf[operand]] == owner[leaf[best]]) & (steps // grain == far // grain)
+                is_better = np.where(is_kin & (leaf[operand] != leaf[best]), leaf[operand] > leaf[best], steps < far)
+                is_better = (leaf[operand] >= 0) & (is_better | (leaf[best] < 0))
+                operand, steps = np.where(is_better, operand, best), np.where(is_better, steps, far)
+            best, far = operand, steps
+        leaf[own], distance[own], carrier[own] = leaf[best], far, np.where(is_moved[own], carrier[best], own)
+    return Leads(leaf, distance, carrier)
+
+
+def last_leads(tape: Tape, leaves: Ids, nodes: Ids) -> Ids:
+    """For each node of the tape, the last of `leaves` that reaches it, or -1. Only `nodes` and their ancestors count."""
+    rank = np.full(tape.size, -1, np.int32)
+    rank[leaves] = np.arange(len(leaves))
+    wanted = tape.ancestors(nodes) & tape.descendants(leaves)
+    wanted[leaves] = False
+    for own, block in tape.within(wanted):
+        if block.offsets is not None:
+            rank[own] = by_segment(np.maximum, rank[block.operands[0]], block.offsets, -1)
+        else:
+            rank[own] = np.max([rank[operand] for operand in block.value_operands], 0)
+    return joined([leaves, -1])[rank]
+
+
+def steps_at(values: FloatArray) -> FloatArray:
+    """For central differences, which must not cross zero."""
+    return np.where(values == 0, 1e-5, 1e-5 * np.abs(values))
