@@ -182,7 +182,7 @@ class Multivariate:
     `types` are those of the variate and the parameters for one observation; an argument with one more dimension
     has an entry for each of several. The density integrates to one over the values of the type `space`, where
     `vector` stands for all reals. It is symmetric in the variate and argument `centre`, and argument `definite`
-    must be positive definite.
+    must be positive definite. No element of the arguments at `positive` may be negative.
     """
 
     name: str
@@ -191,6 +191,7 @@ class Multivariate:
     space: str | None = None
     centre: int | None = None
     definite: int | None = None
+    positive: tuple[int, ...] = ()
     is_defective: bool = False
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,11 +76,29 @@ class FactorGraph:
             return np.repeat(self.tape.value[nodes, None], points.shape[1], 1)
         return Replay(self.tape, self.elements, nodes)(points)
 
-    def fingerprints(self, *columns: Ids) -> FloatArray:
-        """A number for each row of nodes, which is the same for rows that are the same functions."""
-        values = self.at(joined(columns), self.probes[:, 4:6]).reshape(len(columns), -1, 2)
-        weights = np.sqrt(np.arange(2, 2 + 2 * len(columns)) + np.pi).reshape(-1, 1, 2)
-        return np.asarray(np.float32((np.arcsinh(np.nan_to_num(values)) * weights).sum((0, 2))), float)
+    def laws(self, nodes: Ids) -> FloatArray:
+        """For densities and CDFs, a number that is the same where the family and the arguments are."""
+        found, parts = np.zeros(len(nodes)), []
+        for block, where in self.tape.by_block(self.tape.origin[nodes]):
+            if isinstance(family := block.family, Distribution):
+                first, rows = 1 + (block.op == "window"), self.tape.origin[nodes[where]] - block.start
+                found[where] = crc32(family.name.encode()) % 997
+                parts += [(where, k, block.operands[first + k][rows]) for k in range(len(family.params))]
+            else:
+                found[where] = -nodes[where]
+        values = np.arcsinh(np.nan_to_num(self.at(joined([part[2] for part in parts]), self.probes[:, 4:6])))
+        for where, k, _ in parts:
+            found[where] += values[: len(where)] @ np.sqrt([2 + k, np.pi + k])
+            values = values[len(where) :]
+        return found.round(9)
+
+    def own_variates(self, marks: Ids) -> tuple[Ids, Ids]:
+        """For each scalar in the variate of these densities or CDFs of the user's: the density, and the scalar."""
+        found = [
+            (np.repeat(marks[where], block.detail.length), self.tape.members(block.operands[1][marks[where] - block.start], block.detail.length))
+            for block, where in self.tape.by_block(marks)
+        ]
+        return joined([pair[0] for pair in found]), joined([pair[1] for pair in found])
 
     def reached_by(self, nodes: Ids, control: bool = False) -> Mask:
         """Which terms the values of these nodes reach. With `control`, it is enough that they choose a term."""

@@ -50,8 +50,10 @@ def _categorical_logit(signature: Signature) -> str:
 
 
 ENTRIES = (
-    *(Multivariate(name, (INT, VECTOR)) for name in ("categorical", "categorical_logit")),
-    *(Multivariate(name, (INT.array(), VECTOR)) for name in ("multinomial", "multinomial_logit", "dirichlet_multinomial")),
+    Multivariate("categorical", (INT, VECTOR), positive=(1,)),
+    Multivariate("categorical_logit", (INT, VECTOR)),
+    Multivariate("multinomial_logit", (INT.array(), VECTOR)),
+    *(Multivariate(name, (INT.array(), VECTOR), positive=(1,)) for name in ("multinomial", "dirichlet_multinomial")),
     Definition("categorical_lpmf", ("n", "theta"), _CHOICES, _categorical),
     Definition("categorical_logit_lpmf", ("n", "beta"), _CHOICES, _categorical_logit),
     Definition(

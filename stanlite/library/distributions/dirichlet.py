@@ -32,7 +32,7 @@ def _density(signature: Signature) -> str:
 
 
 ENTRIES = (
-    Multivariate("dirichlet", (VECTOR, VECTOR), space="simplex"),
+    Multivariate("dirichlet", (VECTOR, VECTOR), space="simplex", positive=(1,)),
     Definition("dirichlet_lpdf", ("theta", "alpha"), listed("vectors, vectors -> real"), _density),
     Definition(
         "dirichlet_rng",

@@ -29,8 +29,8 @@ def _correlation_density(source: str) -> str:
 
 
 ENTRIES = (
-    Multivariate("lkj_corr", (MATRIX, REAL), space="corr_matrix"),
-    Multivariate("lkj_corr_cholesky", (MATRIX, REAL), space="cholesky_factor_corr"),
+    Multivariate("lkj_corr", (MATRIX, REAL), space="corr_matrix", positive=(1,)),
+    Multivariate("lkj_corr_cholesky", (MATRIX, REAL), space="cholesky_factor_corr", positive=(1,)),
     Multivariate("lkj_cov", (MATRIX, VECTOR, VECTOR, REAL)),
     Definition(
         "lkj_corr_lpdf",

@@ -112,7 +112,7 @@ class Builder:
 
 def _agreed(sizes: Rows) -> int:
     if len(sizes) > 1 and sizes.min() != sizes.max():
-        raise RaggedError
+        raise RaggedError(sizes)
     if sizes[0] < 0:
         raise UntraceableError
     return int(sizes[0])

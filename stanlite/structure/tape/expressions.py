@@ -17,7 +17,7 @@ from stanlite.library.entries import Definition, Multivariate
 from stanlite.structure.tape import builtins
 from stanlite.structure.tape.builder import Builder, Index, OwnDensity, stacked
 from stanlite.structure.tape.compiled import CompiledCall
-from stanlite.structure.tape.lanes import Lanes, Storage, UntraceableError, Value, arrays_in, mapped, widened
+from stanlite.structure.tape.lanes import Lanes, RaggedError, Storage, UntraceableError, Value, arrays_in, mapped, widened
 from stanlite.structure.tape.nodes import CONTROL, DATA, DENSITY, ONE, VARIES, ZERO, Ids, Site, Tape, joined
 from stanlite.structure.tape.places import Memory, Place
 from stanlite.structure.tape.probes import NEAR, Variable, probe_points
@@ -193,7 +193,10 @@ class ExpressionTracer(ABC):
 
         def merge(*parts: Ids) -> Ids:
             if len({part.shape[1:] for part in parts}) > 1:
-                raise UntraceableError
+                kinds = np.zeros(len(lanes), np.int64)
+                for kind, (own, _) in enumerate(found):
+                    kinds[own.rows_in(lanes)] = kind
+                raise RaggedError(kinds) if np.ptp(kinds) else UntraceableError
             result, is_set = np.zeros((len(lanes), *parts[0].shape[1:]), np.int32), np.zeros(len(lanes), bool)
             for (own, _), part in zip(found, parts, strict=True):
                 rows, ids = own.rows_in(lanes), np.array(widened(self.build.picked(part, own.guard), len(own)))

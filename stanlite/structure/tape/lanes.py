@@ -18,7 +18,10 @@ Rows = NDArray[np.int64]
 
 
 class RaggedError(Exception):
-    """The lanes need values of different shapes, or one reads what another wrote."""
+    """The lanes need values of different `sizes` or, with none, one reads what another wrote."""
+
+    def __init__(self, sizes: Rows | None = None) -> None:
+        self.sizes = sizes
 
 
 class UntraceableError(Exception):

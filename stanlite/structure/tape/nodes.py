@@ -218,6 +218,13 @@ class Tape:
         """These nodes and all that they are made from. With `control`, indexes and conditions count."""
         return self._reached(nodes, True, control)
 
+    def ancestors_with(self, nodes: Ids, links: tuple[Ids, Ids]) -> Mask:
+        """As if the second node of each link were also made from the first."""
+        operands, readers = self.edges()
+        pairs = joined([readers, links[1], np.full(len(nodes), self.size)]), joined([operands, links[0], nodes])
+        graph = sparse.csr_array((np.ones(len(pairs[0])), pairs), (self.size + 1,) * 2)
+        return self.mask(breadth_first_order(graph, self.size, return_predecessors=False)[1:])
+
     def descendants(self, nodes: ArrayLike, control: bool = False) -> Mask:
         return self._reached(nodes, False, control)
 

@@ -118,6 +118,8 @@ class StatementTracer(ExpressionTracer):
             raise UntraceableError
         role, self._role = self._role, getattr(stmt, "role", None) or self._role
         try:
+            if len(lanes) > 1 and not isinstance(stmt, ast.Declare):
+                return self._by_size(stmt, lanes)
             if self.frame.is_pure or self.memory.journals or isinstance(stmt, ast.Block):
                 return self._statement(stmt, lanes)
             try:
@@ -130,6 +132,21 @@ class StatementTracer(ExpressionTracer):
                 return lanes
         finally:
             self._role = role
+
+    def _by_size(self, stmt: ast.Stmt, lanes: Lanes) -> Lanes | None:
+        """Lanes that need different sizes run the statement apart, in sets that agree."""
+        returned, continued = len(self.frame.returns), len(self._continued)
+        try:
+            with self.memory.attempt():
+                return self._statement(stmt, lanes)
+        except RaggedError as error:
+            if error.sizes is None or len(error.sizes) != len(lanes):
+                raise
+            sets = [np.flatnonzero(error.sizes == size) for size in np.unique(error.sizes)]
+        del self.frame.returns[returned:], self._continued[continued:]
+        parts = [Lanes(lanes.guard[rows], lanes.live[rows], lanes, rows) for rows in sets]
+        after = [self.statement(stmt, part) for part in parts]
+        return lanes if after == parts else self._union([each for each in after if each], lanes)
 
     def pass_over(self, stmt: ast.Stmt, lanes: Lanes) -> None:
         """All that a statement may change becomes an unknown function of all that it mentions."""
