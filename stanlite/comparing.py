@@ -25,6 +25,7 @@ def compare(
     models: Mapping[str, EvidenceResult | Model | MixedModel | Fit],
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
     *,
+    same_observations: bool = False,
     executor: Any = None,
     **settings: Any,
 ) -> Comparison:
@@ -33,6 +34,9 @@ def compare(
     `models` maps two or more names to models, fits or evidence results. `prior_odds` has a positive weight for
     each, in order or by name; they are equal by default. The evidence of each `Model` is estimated with
     `settings`, on the `executor` if there is one. That of a fit comes from its draws.
+
+    The comparison is reliable only if the models score the same outcomes in the same way. `same_observations=True`
+    is your word that they do, where that cannot be shown. Improper priors cancel if all the models share them.
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')
@@ -46,6 +50,7 @@ def compare(
             raise UsageError(
                 f"`{name}` must be a Model, a fit or the result of `evidence`, not {type(entry).__name__}"
             )
+    same_observations = options.flag("same_observations", same_observations)
     odds = _odds_by_name(prior_odds, list(models))
     pending = {name: model for name, model in models.items() if not isinstance(model, EvidenceResult)}
     if not pending and (unused := [*settings, *["executor"] * (executor is not None)]):
@@ -60,7 +65,9 @@ def compare(
     else:
         found = _on_executor(executor, pending, settings)
     return compare_results(
-        {n: m if isinstance(m, EvidenceResult) else found[n] for n, m in models.items()}, odds
+        {n: m if isinstance(m, EvidenceResult) else found[n] for n, m in models.items()},
+        odds,
+        same_observations,
     )
 
 

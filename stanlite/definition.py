@@ -4,7 +4,6 @@ from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.model import Model
 from stanlite.rewrite.assemble import Part, Text, assemble
-from stanlite.rewrite.split import split_roles
 
 
 @checked_call
@@ -43,4 +42,4 @@ def define(
     )
     if given and values is not None:
         raise UsageError("`values` is for data that are declared as text, and these came with their values")
-    return Model._from_split(split_roles(program), given or values, seed, backend)
+    return Model._of(program, given or values, seed, backend)

@@ -22,19 +22,21 @@ from stanlite.data.declared_axes import fixed_axes
 from stanlite.data.labels import require_same_order
 from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
-from stanlite.model_records import LiveModel, recorded_split
+from stanlite.model_density import ModelDensity
+from stanlite.model_records import LiveModel, recorded_program
 from stanlite.numerics import options
-from stanlite.pointwise.density import ModelDensity
 from stanlite.programs import Path, check
 from stanlite.progress import shown_as
 from stanlite.protocols import FloatArray, Status, Weights
-from stanlite.rewrite.split import Split, split_roles
-from stanlite.structure.forms import assigned_names
 from stanlite.syntax import ast
+from stanlite.syntax.effects import assigned_names
 from stanlite.syntax.groups import grouped
 from stanlite.syntax.parser import read_source
 from stanlite.syntax.walk import walk
+from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.departures import WAY_OUT, Suspect, departures, suspects_in, warn_of
+from stanlite.typecheck.observed import check_observed
+from stanlite.typecheck.tildes import expand_tildes
 
 if TYPE_CHECKING:
     from stanlite.compiler.constants import Evaluate
@@ -43,10 +45,9 @@ if TYPE_CHECKING:
     from stanlite.results.evidence import EvidenceResult, PosteriorDensity
     from stanlite.results.fit import Fit
     from stanlite.results.model_source import ModelRecord
-    from stanlite.results.observations import Observations
     from stanlite.results.optimum import Optimum
     from stanlite.results.provenance import Provenance
-    from stanlite.rewrite.prior_mass import PriorMass
+    from stanlite.structure.model_structure import ModelStructure
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
 _ON_REJECT = ("raise", "-inf")
@@ -100,51 +101,80 @@ class Model:
         program = check(code, include_paths, filename=filename)
         folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths or ()
         self._written = code, filename, tuple(os.fspath(folder) for folder in folders)
-        split = split_roles(program, [observed] if isinstance(observed, str) else observed)
-        self._set_program(split, seed, backend)
+        self._set_program(program, seed, backend, observed)
         self._set_data(data)
         warn_of(self._departures())
 
     @classmethod
-    def _from_split(cls, split: Split, data: object, seed: int | None = None, backend: str = "llvm") -> Model:
+    def _of(
+        cls,
+        program: ast.Program,
+        data: object,
+        seed: int | None = None,
+        backend: str = "llvm",
+        observed: Sequence[str] | None = None,
+        is_normalised: bool = False,
+    ) -> Model:
+        """`program` is typed. If it `is_normalised`, its `~` keep their constants even under `propto`."""
         model = cls.__new__(cls)
-        model._set_program(split, seed, backend)
+        model._set_program(program, seed, backend, observed, is_normalised)
         model._set_data(data)
         return model
 
     @classmethod
     def _from_record(cls, record: ModelRecord, provenance: Provenance) -> Model:
-        return cls._from_split(recorded_split(record, provenance.terms), record.data, record.seed)
-
-    def _rewritten(self, split: Split, data: object) -> Model:
-        """Another program with this model's seed and back end."""
-        return Model._from_split(split, data, self._seed, self.backend)
-
-    def _set_program(self, split: Split, seed: int | None, backend: str) -> None:
-        self._split, self._seed = split, None if seed is None else options.whole_number("seed", seed, 0)
-        self._compiled = CompiledProgram(
-            grouped(split.program)[0], backend=options.one_of("backend", backend, BACKENDS)
+        observed = record.observed if record.observed_given else None
+        return cls._of(
+            recorded_program(record), record.data, record.seed, "llvm", observed, record.normalised
         )
+
+    def _rewritten(self, program: ast.Program, data: object, is_normalised: bool = False) -> Model:
+        """Another program with this model's seed, back end and outcomes."""
+        declared = {
+            node.name
+            for node in (*program.data, *program.transformed_data, *program.parameters)
+            if isinstance(node, ast.Declare)
+        }
+        observed = None if self._observed is None else [name for name in self._observed if name in declared]
+        return Model._of(program, data, self._seed, self.backend, observed, is_normalised)
+
+    def _set_program(
+        self,
+        program: ast.Program,
+        seed: int | None,
+        backend: str,
+        observed: object,
+        is_normalised: bool = False,
+    ) -> None:
+        self._as_written, self._is_normalised = grouped(program)[0], is_normalised
+        self._program = (
+            expand_tildes(self._as_written, normalised=True) if is_normalised else self._as_written
+        )
+        self._observed = check_observed(program, observed)
+        self._seed = None if seed is None else options.whole_number("seed", seed, 0)
+        self._compiled = CompiledProgram(self._program, backend=options.one_of("backend", backend, BACKENDS))
 
     def _set_data(self, data: object) -> None:
-        program = self._split.program
-        self._data = load_data(program.data, data, self._compiled.program.functions)
-        check_parameters = partial(
-            check_values,
-            functions=self._compiled.program.functions,
-            what="parameter values",
-            paired=self._data.axes,
+        functions = self._compiled.program.functions
+        self._data = load_data(self._program.data, data, functions)
+        check = partial(check_values, functions=functions, what="parameter values", paired=self._data.axes)
+        self._density = ModelDensity(
+            self._as_written, self._observed, self._compiled, self._data, check, self._seed or 0
         )
-        seed = self._seed or 0
-        terms = (node for node in walk(program) if isinstance(node, ast.Tilde | ast.TargetAdd))
-        likelihood = np.array([term.role is ast.Role.LIKELIHOOD for term in terms], np.float64)
-        density = ModelDensity(self._split, self._compiled, self._data, check_parameters, seed)
-        self._density = density.weighted(1 - likelihood, likelihood)
+
+    @property
+    def _structure(self) -> ModelStructure:
+        return self._density.structure
+
+    def _with_roles(self) -> ast.Program:
+        from stanlite.rewrite.separate import with_roles
+
+        return with_roles(self._structure)
 
     @property
     def _follows_seed(self) -> bool:
         """Whether a run's seed decides the transformed data, as it does in CmdStan."""
-        calls = (node for node in walk(*self._split.program.transformed_data) if isinstance(node, ast.Call))
+        calls = (node for node in walk(*self._program.transformed_data) if isinstance(node, ast.Call))
         return self._seed is None and any(call.name.endswith("_rng") for call in calls)
 
     def _for_run(self, seed: int | None) -> Model:
@@ -156,7 +186,7 @@ class Model:
         return model
 
     def __repr__(self) -> str:
-        names = ", ".join(parameter.name for parameter in self._split.program.parameters)
+        names = ", ".join(parameter.name for parameter in self._program.parameters)
         return f"<stanlite.Model of {names or 'no parameters'}; dim {self.dim}>"
 
     @checked_call
@@ -171,7 +201,7 @@ class Model:
 
     @cached_property
     def _suspects(self) -> tuple[Suspect, ...]:
-        program = self._split.program
+        program = self._program
         blocks = (*program.transformed_data, *program.transformed_parameters, *program.model)
         return suspects_in(program.functions, *blocks, *program.generated_quantities)
 
@@ -203,7 +233,7 @@ class Model:
     @property
     def stan_code(self) -> str:
         """The program in current Stan, with its includes in place."""
-        return str(self._split.program)
+        return str(self._program)
 
     @property
     def python_code(self) -> str:
@@ -334,53 +364,33 @@ class Model:
         """The sum of the prior's terms at the parameters' `values` by name, with constants and with no
         Jacobian.
         """
-        return self._density.terms_at_values(read_data(values))[0]
+        return self._density.split.terms_at_values(read_data(values))[0]
 
     @checked_call
     def log_likelihood(self, values: Mapping[str, Any]) -> float:
         """The sum of the likelihood's terms at the parameters' `values` by name, with constants."""
-        return self._density.terms_at_values(read_data(values))[1]
+        return self._density.split.terms_at_values(read_data(values))[1]
 
     @checked_call
     def explain(self) -> str:
-        """Which terms are prior and which likelihood, line by line, and the prior's mass."""
-        from stanlite.rewrite.cautions import approximations, cautions
+        """Each term's line and role, with the rule that gives it; how the outcomes are scored; and the prior's mass."""
+        from stanlite.structure.cautions import approximations
         from stanlite.structure.explanation import explain
 
-        mass = self._prior_mass()
-        warnings = [
-            f"warning: {warning}" for warning in (*mass.warnings, *cautions(self._split), *self._departures())
-        ]
-        notes = [f"note: {note}" for note in approximations(self._split)]
-        return "\n".join([explain(self._split, mass.log_mass, mass.notes), *warnings, *notes])
+        prior = self._prior()
+        notes = [f"note: {note}" for note in approximations(self._program)]
+        return "\n".join(
+            [explain(self._structure, prior.notes), *(f"warning: {each}" for each in prior.warnings), *notes]
+        )
 
     def _evaluator(self) -> Evaluate:
         return evaluator(self._density.constants, self._compiled.program.functions)
 
-    def _prior_mass(self, split: Split | None = None) -> PriorMass:
-        """In closed form. `split` is a part of this model's own."""
-        from stanlite.compiler.probing import rejecting_place
-        from stanlite.rewrite.prior_mass import prior_mass
-
-        return prior_mass(split or self._split, self._evaluator(), partial(rejecting_place, self._density))
-
     def _prior(self) -> result.PriorMass:
-        """The closed form or, where there is none, what is to be integrated in its place."""
-        from stanlite.results import evidence as result
-        from stanlite.rewrite.cautions import cautions
-        from stanlite.rewrite.prior_mass import MassStatus
-        from stanlite.rewrite.prior_only import prior_only
+        from stanlite.model_evidence import prior_of
 
-        mass = self._prior_mass()
-        warnings = mass.warnings + cautions(self._split) + self._departures()
-        prior = result.PriorMass(
-            mass.log_mass, 0.0, mass.notes, mass.log_measure_correction, warnings=warnings
-        )
-        if mass.status is MassStatus.NO_CLOSED_FORM and (rest := prior_only(self._split, self._prior_mass)):
-            model = self._rewritten(rest.split, self._data)
-            known = rest.known - model._prior_mass().log_measure_correction
-            return replace(prior, log_mass=known, remainder=model._density, program=model._split.program)
-        return prior
+        prior = prior_of(self._structure, self.backend)
+        return replace(prior, warnings=prior.warnings + self._departures())
 
     @checked_call
     def restrict(self, fixed: Mapping[str, Any]) -> Model:
@@ -391,9 +401,11 @@ class Model:
         """
         from stanlite.rewrite.restrict import restrict
 
-        restricted = restrict(self._split, fixed, self._evaluator())
-        require_same_order([*self._data.axes, *fixed_axes(self._split.program.parameters, fixed)])
-        return self._rewritten(restricted.split, [self._data, Overrides(restricted.data)])
+        restricted = restrict(self._with_roles(), fixed, self._evaluator())
+        require_same_order([*self._data.axes, *fixed_axes(self._program.parameters, fixed)])
+        return self._rewritten(
+            check_program(restricted.program), [self._data, Overrides(restricted.data)], True
+        )
 
     @checked_call
     def restricted_models(self, point: Mapping[str, Any] | ArrayLike) -> list[Restriction]:
@@ -404,9 +416,9 @@ class Model:
         from stanlite.rewrite.coordinates import restrict_coordinates
 
         u = self.unconstrain(point) if isinstance(point, Mapping) else self._points(point)
-        sequence = restrict_coordinates(self._split)
+        sequence = restrict_coordinates(self._with_roles())
         data = [{**self._data, **sequence.data(u, np.arange(self.dim) < j)} for j in range(self.dim)]
-        first = [self._rewritten(sequence.split, values) for values in data[:1]]
+        first = [self._rewritten(sequence.program, values, True) for values in data[:1]]
         models = first + [first[0].with_data(values) for values in data[1:]]
         return list(map(Restriction, models, self._density.coordinate_names, u.tolist()))
 
@@ -415,12 +427,13 @@ class Model:
         """The power posterior: the prior, and the likelihood raised to `temperature`, which becomes data."""
         from stanlite.rewrite.temper import temper
 
-        tempered = temper(self._split)
-        return self._rewritten(tempered.split, [self._data, Overrides({tempered.temperature: temperature})])
+        self._structure.require_no_doubt("the likelihood cannot be tempered")
+        tempered = temper(self._with_roles())
+        return self._rewritten(tempered.program, [self._data, Overrides({tempered.temperature: temperature})])
 
     def _with_inits_read(self, settings: dict[str, Any]) -> dict[str, Any]:
         """Names of other variables may come along with the parameters', as from an earlier fit."""
-        program = self._split.program
+        program = self._program
         names = [parameter.name for parameter in program.parameters]
         derived = assigned_names(*program.transformed_parameters, *program.generated_quantities)
         known = {*names, *derived, *self._data}
@@ -494,10 +507,10 @@ class Model:
         and the sampler's options, and some take the `draws` of an earlier fit. See docs/evidence.md.
         """
         from stanlite.evidence.estimate import estimate_evidence
-        from stanlite.evidence.fingerprints import own_seed
         from stanlite.evidence.methods import method_named
+        from stanlite.evidence.seeds import own_seed
         from stanlite.results.fit import Fit
-        from stanlite.rewrite.cautions import approximations
+        from stanlite.structure.cautions import approximations
 
         wired = method_named(method).wired
         for name in settings.keys() & {"program", "likelihood"}:  # These are filled in below.
@@ -517,10 +530,11 @@ class Model:
         settings = self._with_inits_read(settings)
         if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
             from stanlite.evidence.methods.tempering.settings import FromPrior
-            from stanlite.rewrite.temper import refuse_path_from_prior
+            from stanlite.model_evidence import refuse_path_from_prior
 
-            refuse_path_from_prior(self._split, self._prior_mass().improper)
-            settings["path"] = FromPrior(self.temper(0.0)._density)
+            cold = self.temper(0.0)
+            refuse_path_from_prior(self._structure, cold._structure)
+            settings["path"] = FromPrior(cold._density)
         runner = None
         if options.one_of("engine", engine, ("stanlite", "cmdstan")) == "cmdstan":
             from stanlite.cmdstan.engine import CmdStanRunner
@@ -529,26 +543,21 @@ class Model:
                 raise UsageError(
                     f"the engine `cmdstan` may sample another density: {departure}", hint=WAY_OUT
                 )
-            runner = CmdStanRunner(self._split, self._data, method, settings)
+            runner = CmdStanRunner(self._as_written, self._data, method, settings)
         if "program" in wired:
-            settings["program"] = self._split.program
+            settings["program"] = self._program
         if method == "chib":
             from stanlite.listings import likelihood_of
 
-            settings["likelihood"] = likelihood_of(self._split, self._data, self._seed or 0)
+            settings["likelihood"] = likelihood_of(self._structure, self._data, self._seed or 0)
         prior, seed = self._prior(), own_seed(self._density, seed)
         found = estimate_evidence(
-            self._density, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
+            self._density.split, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )
-        notes = (*found.notes, *approximations(self._split))
-        return replace(found, notes=notes, observations=self._observations(), provenance=origin.provenance)
-
-    def _observations(self) -> Observations | None:
-        from stanlite.evidence.fingerprints import fingerprint
-        from stanlite.structure.observations import observed_values
-
-        program, constants = self._compiled.program, self._density.constants
-        return fingerprint(observed_values(program, self._split.observed, constants, self._evaluator()))
+        notes = (*found.notes, *approximations(self._program))
+        return replace(
+            found, notes=notes, observations=self._structure.observations, provenance=origin.provenance
+        )
 
     @checked_call
     def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:

@@ -34,7 +34,7 @@ def r_dump(data: dict) -> str:
 
 def theirs(case: Case, work: Path, seeds: int) -> np.ndarray:
     """Rows of error and seconds."""
-    text = str(expand_tildes(case.model._split.program, normalised=True))
+    text = str(expand_tildes(case.model._program, normalised=True))
     program, data, compiled = (
         work / f"m{cache_key(text)[:12]}{suffix}" for suffix in (".stan", ".R", ".rds")
     )

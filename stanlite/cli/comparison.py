@@ -97,6 +97,10 @@ COMPARE = Command(
     "Bayes factors and posterior model probabilities",
     _add_arguments,
     _compare,
-    (Option("prior_odds", float, "a weight for each model (default: equal)", many=True), *EVIDENCE_OPTIONS),
+    (
+        Option("prior_odds", float, "a weight for each model (default: equal)", many=True),
+        Option("same_observations", bool, "your word that the models score the same observations"),
+        *EVIDENCE_OPTIONS,
+    ),
     file_flags=("save", "report"),
 )

@@ -37,9 +37,9 @@ def _check(arguments: Namespace, options: dict[str, Any]) -> Output:
     program = _checked(arguments, **options)
     if not data_sources(arguments):
         if observed(arguments) is not None:
-            from stanlite.rewrite.split import split_roles
+            from stanlite.typecheck.observed import check_observed
 
-            split_roles(program, observed(arguments))
+            check_observed(program, observed(arguments))
         return Output(f"{arguments.model}: syntax and types are correct", {"dim": None})
     import numpy as np
 
@@ -53,12 +53,21 @@ def _check(arguments: Namespace, options: dict[str, Any]) -> Output:
 
 
 def _explain(arguments: Namespace, _: dict[str, Any]) -> Output:
-    from stanlite.rewrite.split import split_roles
-    from stanlite.structure.explanation import explain
+    from stanlite.errors import StanliteError, UsageError
+    from stanlite.model import Model
+    from stanlite.rewrite.placeholder_data import placeholder_data
 
     if data_sources(arguments) or not (program := _checked(arguments)).data:
         return Output(load_model(arguments).explain())
-    return Output(explain(split_roles(program, observed(arguments))))
+    try:
+        text = Model._of(program, placeholder_data(program), observed=observed(arguments)).explain()
+    except UsageError:
+        raise
+    except StanliteError as error:
+        raise UsageError(
+            f"this program needs its data to be explained: with made-up data, {error.problem}"
+        ) from None
+    return Output(f"{text}\nnote: this is for made-up data; roles and masses can depend on the real ones")
 
 
 def _format(arguments: Namespace, _: dict[str, Any]) -> Output:
@@ -71,10 +80,9 @@ def _format(arguments: Namespace, _: dict[str, Any]) -> Output:
 def _translate(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.compiler.blocks import log_density
     from stanlite.compiler.program import CompiledProgram
-    from stanlite.rewrite.split import split_roles
     from stanlite.syntax.groups import grouped
 
-    compiled = CompiledProgram(grouped(split_roles(_checked(arguments)).program)[0])
+    compiled = CompiledProgram(grouped(_checked(arguments))[0])
     program = compiled.program
     inputs = compiled.inputs_of(program.parameters, program.transformed_parameters, program.model)
     choices = {"propto": False}
@@ -112,7 +120,7 @@ def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
         RESTRICTED.check(path)
     restricted = load_model(arguments).restrict(fixed)
     folder.mkdir(parents=True, exist_ok=True)
-    data = to_json(restricted.data, restricted._split.program.data)
+    data = to_json(restricted.data, restricted._program.data)
     RESTRICTED.write_all({stan_file: marked(restricted.stan_code, data), data_file: data})
     record = {"stan_file": str(stan_file), "data_file": str(data_file), "dim": restricted.dim}
     return Output(f"wrote {stan_file}\nwrote {data_file}", record)

@@ -17,7 +17,8 @@ from stanlite.evidence.plan import ADAPT_DELTAS, COMMON_OPTIONS, make_plan
 from stanlite.evidence.posterior.health import DIVERGENCE_LIMIT
 from stanlite.protocols import FloatArray
 from stanlite.rewrite.coordinates import restrict_coordinates
-from stanlite.rewrite.split import Split
+from stanlite.syntax import ast
+from stanlite.typecheck.tildes import expand_tildes
 
 _WARMUP = 1000
 
@@ -26,7 +27,7 @@ class CmdStanRunner:
     """A `Runner`. One program serves every restriction, so there is one build."""
 
     def __init__(
-        self, split: Split, data: Mapping[str, Any], method: str, settings: Mapping[str, Any]
+        self, program: ast.Program, data: Mapping[str, Any], method: str, settings: Mapping[str, Any]
     ) -> None:
         if method != "ikde":
             raise UsageError(
@@ -34,11 +35,13 @@ class CmdStanRunner:
             )
         if "inits" in settings:
             raise UsageError("the engine `cmdstan` cannot use `inits`")
-        refuse_random_data(split.program)
+        refuse_random_data(program)
         given = {name: settings[name] for name in COMMON_OPTIONS if name in settings}
         self._plan = make_plan(1.0, 0, None, None, **given)  # Only for its settings of the chains.
-        self._restricted, self._data = restrict_coordinates(split), data
-        self._printed = Printed(replace(self._restricted.split.program, generated_quantities=()))
+        self._restricted, self._data = restrict_coordinates(program), data
+        self._printed = Printed(
+            replace(expand_tildes(self._restricted.program, normalised=True), generated_quantities=())
+        )
         self._path: Path = build(self._printed.text, fast=True)  # Now, so that it is outside the budget.
 
     def __call__(self, free: NDArray[np.bool_], point: FloatArray, draws: int, seed: int) -> Run:

@@ -87,6 +87,12 @@ class ProgramDensity:
         density._loaded, density._packed, density._lock = self._loaded, self._packed, self._lock
         return density
 
+    def with_code(self, compiled: CompiledProgram) -> Self:
+        """These data under another program that declares the same data and parameters."""
+        density = copy.copy(self)
+        density.compiled, density._program = compiled, compiled.program
+        return density
+
     def _transform_data(self, seed: int) -> None:
         block = self._program.transformed_data
         if block:

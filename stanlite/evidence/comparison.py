@@ -12,18 +12,21 @@ from stanlite.results.comparison import (
     Comparison,
     combined_error,
     comparison_warnings,
-    has_evidence,
-    unlike_observations,
+    evidences_in,
 )
 from stanlite.results.evidence import EvidenceResult
+from stanlite.results.soundness import comparable_logs, differences, observation_notes
+from stanlite.syntax.spans import listed
 
 
 def compare_results(
-    results: Mapping[str, EvidenceResult | StanliteError], prior_odds: Mapping[str, float]
+    results: Mapping[str, EvidenceResult | StanliteError],
+    prior_odds: Mapping[str, float],
+    same_observations: bool = False,
 ) -> Comparison:
     """Probabilities are among the models that have an evidence."""
-    known = {name: found for name, found in results.items() if isinstance(found, EvidenceResult)}
-    logs = {name: found.log_evidence for name, found in known.items() if has_evidence(found)}
+    known = evidences_in(results)
+    logs = comparable_logs(known)
     rows = {name: ComparedModel(method=known[name].method if name in known else None) for name in results}
     best = None
     if logs:
@@ -36,7 +39,7 @@ def compare_results(
             slopes = -probabilities[i] * probabilities
             slopes[i] = probabilities[i] * np.delete(probabilities, i).sum()  # 1 - p would round to zero.
             rows[name] = ComparedModel(
-                log_evidence=float(values[i]),
+                log_evidence=known[name].log_evidence,
                 std_error=errors[i],
                 log_bayes_factor=float(values[i] - values[top]),
                 log_bayes_factor_error=0.0
@@ -49,19 +52,23 @@ def compare_results(
                 method=known[name].method,
                 reliable=known[name].reliable,
             )
-    reliable = all(row.reliable for row in rows.values()) and not unlike_observations(results, "digest")
+    reliable = all(row.reliable for row in rows.values()) and (same_observations or not differences(known))
     notes = [
         f"`{name}` is an approximation, whose error is unknown"
         for name in logs
         if rows[name].std_error is None
     ]
-    if not unlike_observations(results, "digest") and unlike_observations(results, "digest_in_order"):
-        notes.append("the models were given the same values in different orders: they must be the same cases")
-    if unknown := [f"`{name}`" for name in logs if known[name].observations is None]:
+    if same_observations:
         notes.append(
-            f"the observations of {', '.join(unknown)} are unknown: they must be those of the others"
+            "that the models score the same observations is the user's word, by `same_observations=True`"
         )
-    return Comparison(rows, best, reliable, comparison_warnings(results), tuple(notes), dict(results))
+    else:
+        notes += observation_notes({name: known[name] for name in logs})
+    if shared := [known[name].improper_prior for name in logs if known[name].improper_prior][:1]:
+        names = listed({factor.name for prior in shared if prior for factor in prior.factors})
+        notes.append(f"the improper prior of {names} is the same in every model, and cancels")
+    warnings = comparison_warnings(results, same_observations)
+    return Comparison(rows, best, reliable, warnings, tuple(notes), dict(results), same_observations)
 
 
 def _normalised(logs: Any) -> Any:

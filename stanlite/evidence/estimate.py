@@ -21,7 +21,8 @@ from stanlite.inference.nuts.native import load_sampler
 from stanlite.inference.workers import Workers
 from stanlite.numerics import options
 from stanlite.numerics.logs import log_density
-from stanlite.numerics.starts import inits_by_chain
+from stanlite.numerics.starts import Init, inits_by_chain
+from stanlite.observations import ImproperPrior
 from stanlite.progress import current, shown_as
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
@@ -61,7 +62,8 @@ def _estimate_evidence(
     tolerance: float,
     settings: dict[str, Any],
 ) -> EvidenceResult:
-    if prior.remainder is None:
+    pending = [each for each in (prior, *prior.readings.values()) if each.remainder is not None]
+    if not pending:
         integral = estimate_integral(density, runner, workers, method=method, tolerance=tolerance, **settings)
         return evidence_from(integral, prior, method, tolerance)
     seconds = settings.pop("max_seconds", None)
@@ -77,20 +79,23 @@ def _estimate_evidence(
     spent = min(each / tolerance, 1.0) ** 2
     own: dict[str, Any] = {name: settings[name] for name in _SHARED_WITH_PRIOR if name in settings}
     own |= {
-        "inits": inits,
-        "program": prior.program,
         "tolerance": tolerance * math.sqrt(max(1 - spent, _PRIOR_SHARE)),
-        "max_seconds": max(_PRIOR_SHARE * seconds, deadline - time.monotonic()),
+        "max_seconds": max(_PRIOR_SHARE * seconds, deadline - time.monotonic()) / len(pending),
         "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,
     }
-    prior = completed(prior, lambda rest: estimate_integral(rest, None, workers, **own), inits)
+
+    def integrate(rest: Density, start: Init) -> Estimate:
+        return estimate_integral(rest, None, workers, inits=start, **own)
+
+    readings = {role: completed(each, integrate, inits) for role, each in prior.readings.items()}
+    prior = replace(completed(prior, integrate, inits), readings=readings)
     return evidence_from(integral, prior, method, tolerance)
 
 
 def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: float) -> EvidenceResult:
     std_error, problems = integral.std_error, integral.problems
     log_integral: float | None = integral.value - prior.log_measure_correction
-    log_evidence = None
+    log_evidence, improper = None, None
     if integral.is_evidence:
         log_evidence = integral.value
         log_integral = None if prior.log_mass is None else log_evidence + prior.log_mass
@@ -103,6 +108,11 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
                 problems = (
                     f"the prior's mass has a standard error of {prior.std_error:.2g}: raise `tolerance`",
                 )
+    notes, warnings = prior.notes, (*prior.warnings, *_under_each_reading(prior, log_integral))
+    if prior.log_mass is None:
+        notes, warnings = (), (*prior.notes, *warnings)
+    elif prior.is_improper:
+        log_evidence, improper = None, ImproperPrior(prior.improper, prior.log_mass)
     value = log_integral if log_evidence is None else log_evidence
     convergence = integral.convergence() if integral.convergence else None
     if convergence is not None and value is not None:
@@ -113,15 +123,30 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         log_evidence=log_evidence,
         std_error=std_error,
         log_integral=log_integral,
-        log_prior_mass=prior.log_mass,
+        log_prior_mass=None if improper else prior.log_mass,
         method=integral.method or ("bridge" if method == "auto" else method),
         reliable=not problems,
-        warnings=problems + (prior.notes if prior.log_mass is None else ()) + prior.warnings,
-        notes=(() if prior.log_mass is None else prior.notes) + integral.notes,
+        warnings=problems + warnings,
+        notes=notes + integral.notes,
         ordinates=integral.ordinates,
         details=integral.details,
         convergence=convergence,
         replicates=tuple(each - integral.value + (value or 0.0) for each in integral.replicates),
+        improper_prior=improper,
+    )
+
+
+def _under_each_reading(prior: PriorMass, log_integral: float | None) -> tuple[str, ...]:
+    def number(mass: PriorMass) -> str:
+        if mass.log_mass is None or mass.is_improper or log_integral is None:
+            return "there is none"
+        return f"it is {log_integral - mass.log_mass:.3f}"
+
+    parts = [f"as {role} {number(mass)}" for role, mass in prior.readings.items()]
+    return (
+        (f"the log evidence depends on the role of the terms in doubt: {', and '.join(parts)}",)
+        if parts
+        else ()
     )
 
 

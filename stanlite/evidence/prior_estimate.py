@@ -10,16 +10,17 @@ from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate, PriorMass
 
 
-def completed(prior: PriorMass, integrate: Callable[[Density], Estimate], inits: Init) -> PriorMass:
+def completed(prior: PriorMass, integrate: Callable[[Density, Init], Estimate], inits: Init) -> PriorMass:
     """`prior`, with the integral of its remainder in its mass."""
-    assert prior.remainder is not None and prior.log_mass is not None
-    settled = replace(prior, remainder=None)
+    if prior.remainder is None or prior.log_mass is None:
+        return prior
+    settled, inits = replace(prior, remainder=None), prior.inits(inits) if prior.inits else inits
     try:
         if prior.remainder.dim and (names := unbounded_parameters(prior.remainder, inits)):
             listed = ", ".join(f"`{name}`" for name in names)
             note = f"the prior is improper, or too wide to integrate: it does not fall off in {listed}"
             return replace(settled, log_mass=None, notes=(note,))
-        rest = integrate(prior.remainder)
+        rest = integrate(prior.remainder, inits)
     except StanliteError as error:
         note = f"the prior may be improper, as its mass cannot be estimated: {error.problem}"
         return replace(settled, log_mass=None, notes=(*prior.notes, note))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stanlite.evidence.fingerprints import fingerprint
 from stanlite.inference.nested_laplace.corrections import Adjustment, fitted_adjustment, no_adjustment
 from stanlite.inference.nested_laplace.modes import ILL_CONDITIONED, Mode
 from stanlite.inference.nested_laplace.rules import Rule
@@ -17,6 +16,7 @@ from stanlite.latent.joint import Joint
 from stanlite.latent.mixtures import Mixture
 from stanlite.latent.prior_mass import Mass
 from stanlite.numerics.importance import importance_estimate
+from stanlite.observations import independent
 from stanlite.protocols import FloatArray
 from stanlite.results.evidence import EvidenceResult
 
@@ -144,7 +144,7 @@ def latent_evidence(
         reliable=not problems,
         warnings=(*improper, *problems, *warnings),
         notes=tuple(notes),
-        observations=fingerprint([joint.y]),
+        observations=independent(joint.y, None),
     )
 
 

@@ -15,15 +15,16 @@ from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError, warn
 from stanlite.evidence.estimate import evidence_from
-from stanlite.evidence.fingerprints import fingerprint, salted
 from stanlite.evidence.methods.chib.estimator import normal_prior, with_credible_error
 from stanlite.evidence.plan import make_plan
+from stanlite.evidence.seeds import salted
 from stanlite.mixed import design
 from stanlite.mixed.gibbs import PRECISIONS, Sampler, Sweeps, chib_estimate, starting_precisions
 from stanlite.mixed.kinship import Kinship, read_kinship
 from stanlite.mixed.rotation import rotate
 from stanlite.mixed.variational import ascend
 from stanlite.numerics import options
+from stanlite.observations import independent
 from stanlite.progress import Activity, shown_as
 from stanlite.protocols import FloatArray
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
@@ -251,7 +252,8 @@ class MixedModel:
     def _result(self, estimate: Estimate) -> EvidenceResult:
         prior = PriorMass(None, notes=(_FLAT,)) if self._is_flat else PriorMass(0.0)
         return replace(
-            evidence_from(estimate, prior, "chib", math.inf), observations=fingerprint([self._design.y])
+            evidence_from(estimate, prior, "chib", math.inf),
+            observations=independent(self._design.y, "density"),
         )
 
 

@@ -21,7 +21,9 @@ _PEAKS, _SPLITS, _ROUNDS, _TOLERANCE = 3, 8, 24, 1e-8
 _LEAST_DECAY = 1e-4
 
 
-def log_line_integrals(function: LogIntegrand, low: FloatArray, high: FloatArray, centre: FloatArray) -> FloatArray:
+def log_line_integrals(
+    function: LogIntegrand, low: FloatArray, high: FloatArray, centre: FloatArray
+) -> FloatArray:
     """The log integral of exp(`function`) from `low` to `high`, which may be infinite.
 
     An unbounded line is searched outward from `centre`. The result is infinite where the integrand does not fall
@@ -64,10 +66,14 @@ class _Lines:
             sides = [a[..., None] + (b - a)[..., None] * quarters for a, b in ((left, peak), (peak, right))]
             grid = np.concatenate([sides[0], sides[1][..., 1:]], 2)
             top = self._at(grid.reshape(len(t), -1)).reshape(grid.shape).argmax(2)[..., None]
-            left, peak, right = (np.take_along_axis(grid, np.clip(top + k, 0, 8), 2)[..., 0] for k in (-1, 0, 1))
+            left, peak, right = (
+                np.take_along_axis(grid, np.clip(top + k, 0, 8), 2)[..., 0] for k in (-1, 0, 1)
+            )
         return peak
 
-    def _rules(self, starts: FloatArray, widths: FloatArray, top: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _rules(
+        self, starts: FloatArray, widths: FloatArray, top: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
         t = starts[..., None] + widths[..., None] * _NODES
         values = np.exp(self._at(t.reshape(len(t), -1)) - top).reshape(t.shape)
         fine = widths * (values @ _FINE)
@@ -88,14 +94,20 @@ class _Lines:
                 break
             worst = np.argsort(-errors, 1)[:, :_SPLITS]
             quarter = np.repeat(np.take_along_axis(widths, worst, 1), 4, 1) / 4
-            begun = np.repeat(np.take_along_axis(starts, worst, 1), 4, 1) + quarter * (np.arange(4 * _SPLITS) % 4)
+            begun = np.repeat(np.take_along_axis(starts, worst, 1), 4, 1) + quarter * (
+                np.arange(4 * _SPLITS) % 4
+            )
             for table in (masses, errors):
                 np.put_along_axis(table, worst, 0.0, 1)
             more = (begun, quarter, *self._rules(begun, quarter, top))
-            starts, widths, masses, errors = map(np.hstack, zip((starts, widths, masses, errors), more, strict=True))
+            starts, widths, masses, errors = map(
+                np.hstack, zip((starts, widths, masses, errors), more, strict=True)
+            )
         # Past the ends a power law is an exponential in the variable of integration.
         ends, decay = heights[:, :2], heights[:, 2:4] - heights[:, :2]
-        tails = np.where(ends > -np.inf, np.where(decay > _LEAST_DECAY, np.exp(ends - top) / decay, np.inf), 0).sum(1)
+        tails = np.where(
+            ends > -np.inf, np.where(decay > _LEAST_DECAY, np.exp(ends - top) / decay, np.inf), 0
+        ).sum(1)
         tails[(np.abs(peaks[:, 0]) > 0.9 * _REACH) & (top[:, 0] > -np.inf) & (decay.min(1) > 0.5)] = np.inf
         found = np.log(masses.sum(1) + tails) + top[:, 0]
         is_settled = errors.sum(1) <= 1e-5 * masses.sum(1)

@@ -43,7 +43,7 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
 
 
 def _order(row: ComparedModel) -> float:
-    return math.inf if row.log_evidence is None else -row.log_evidence
+    return math.inf if row.log_bayes_factor is None else -row.log_bayes_factor
 
 
 def _bar(error: float | None) -> float | None:

@@ -12,8 +12,7 @@ from stanlite.pointwise import rows
 from stanlite.pointwise.grouping import Grouping
 from stanlite.pointwise.pieces import Ints, inseparable
 from stanlite.protocols import FloatArray
-from stanlite.structure.flows import listed, place_of
-from stanlite.syntax.spans import Span
+from stanlite.syntax.spans import Span, listed, place_of
 
 
 class Outcome(NamedTuple):

@@ -8,7 +8,8 @@ from typing import Any
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.results.base import Result
-from stanlite.results.evidence import EvidenceResult
+from stanlite.results.evidence import IMPROPER, EvidenceResult
+from stanlite.results.soundness import comparable_logs, differences, uncancelled
 from stanlite.results.tables import Table
 
 _LARGEST_LOG = 709.0  # Of a double.
@@ -49,7 +50,7 @@ class Comparison(Result):
     """`models` has a row for each model, in the order given, and `best` names the greatest evidence.
 
     It is `reliable` if each model has a reliable evidence, and they are of the same observations. `results`
-    holds each model's evidence, or the error that prevented it.
+    holds each model's evidence, or the error that prevented it. With `same_observations`, the user vouched for that.
     """
 
     _saved_as = "comparison"
@@ -60,6 +61,7 @@ class Comparison(Result):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     results: dict[str, EvidenceResult | StanliteError] = field(repr=False, compare=False)
+    same_observations: bool = False
 
     def __getitem__(self, name: str) -> ComparedModel:
         if not isinstance(name, str) or name not in self.models:
@@ -71,14 +73,17 @@ class Comparison(Result):
         """The `BayesFactor` in favour of the model named `model` over that named `against`, with the warnings
         of both.
         """
-        first, second = self[model], self[against]
-        pair = {name: self.results[name] for name in (model, against)}
-        warnings = comparison_warnings(pair)
-        if first.log_evidence is None or second.log_evidence is None:
+        pair = {name: self.results[name] for name in (model, against) if self[name]}
+        known = evidences_in(pair)
+        logs, warnings = comparable_logs(known), comparison_warnings(pair, self.same_observations)
+        if logs.keys() != pair.keys():
             raise UsageError(f"there is no Bayes factor: {'; '.join(warnings)}")
-        error = 0.0 if model == against else combined_error([first.std_error, second.std_error], [1.0, 1.0])
-        reliable = first.reliable and second.reliable and not unlike_observations(pair, "digest")
-        return BayesFactor(first.log_evidence - second.log_evidence, error, reliable, warnings)
+        errors = [known[model].std_error, known[against].std_error]
+        error = 0.0 if model == against else combined_error(errors, [1.0, 1.0])
+        reliable = all(each.reliable for each in known.values()) and (
+            self.same_observations or not differences(known)
+        )
+        return BayesFactor(logs[model] - logs[against], error, reliable, warnings)
 
     @checked_call
     def to_dict(self) -> dict[str, Any]:
@@ -87,6 +92,7 @@ class Comparison(Result):
             "models": {name: asdict(row) for name, row in self.models.items()},
             "best": self.best,
             "reliable": self.reliable,
+            "same_observations": self.same_observations,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
@@ -117,8 +123,8 @@ class Comparison(Result):
         return Table(rows, header, captions, self.notes, self.warnings)
 
 
-def has_evidence(found: EvidenceResult) -> bool:
-    return found.log_evidence is not None and math.isfinite(found.log_evidence)
+def evidences_in(results: Mapping[str, EvidenceResult | StanliteError]) -> dict[str, EvidenceResult]:
+    return {name: found for name, found in results.items() if isinstance(found, EvidenceResult)}
 
 
 def combined_error(errors: Sequence[float | None], slopes: Sequence[float]) -> float | None:
@@ -128,37 +134,29 @@ def combined_error(errors: Sequence[float | None], slopes: Sequence[float]) -> f
     return None if None in errors else math.hypot(*parts)
 
 
-def comparison_warnings(results: Mapping[str, EvidenceResult | StanliteError]) -> tuple[str, ...]:
-    warnings = []
+def comparison_warnings(
+    results: Mapping[str, EvidenceResult | StanliteError], same_observations: bool
+) -> tuple[str, ...]:
+    known = evidences_in(results)
+    logs, warnings = comparable_logs(known), []
     for name, found in results.items():
-        reasons = [found.problem] if isinstance(found, StanliteError) else found.warnings
-        if isinstance(found, StanliteError) or not has_evidence(found):
+        reasons = [found.problem] if isinstance(found, StanliteError) else list(found.warnings)
+        if name not in logs:
             warnings.append(
                 f"`{name}` has no evidence, and the probabilities leave it out: {'; '.join(reasons)}"
             )
-        elif not found.reliable:
-            warnings.append(f"the evidence of `{name}` is not reliable: {'; '.join(reasons)}")
-        else:
+            continue
+        reasons = [reason for reason in reasons if not reason.startswith(IMPROPER)]
+        if known[name].reliable:
             warnings += [f"`{name}`: {reason}" for reason in reasons]
-    if groups := unlike_observations(results, "digest"):
+        else:
+            warnings.append(f"the evidence of `{name}` is not reliable: {'; '.join(reasons)}")
+    if left := uncancelled(known):
         warnings.append(
-            f"the models were given different observations ({'; '.join(groups)}), so their evidences cannot be "
-            "compared: give each the same cases, and a density of the response itself (`y ~ lognormal(...)` "
-            "in place of a normal for log(y)), or add the Jacobian"
+            "an improper prior cancels only if every model has it, with the same support, on a parameter that enters "
+            f"each likelihood alike; that is not so for {', '.join(left)}"
         )
-    return tuple(warnings)
-
-
-def unlike_observations(results: Mapping[str, EvidenceResult | StanliteError], digest: str) -> list[str]:
-    """A description of each group of models with the same observations, unless there is only one."""
-    groups: dict[tuple[int, str], list[str]] = {}
-    for name, found in results.items():
-        if isinstance(found, EvidenceResult) and (seen := found.observations) is not None:
-            groups.setdefault((seen.count, getattr(seen, digest)), []).append(f"`{name}`")
-    described = [
-        f"{count} value{'s' * (count > 1)} for {', '.join(names)}" for (count, _), names in groups.items()
-    ]
-    return described if len(groups) > 1 else []
+    return (*warnings, *([] if same_observations else differences(known)))
 
 
 def _figures(value: float | None, error: float | None) -> int:
@@ -174,10 +172,10 @@ def _cells(row: ComparedModel, is_best: bool) -> list[str]:
     def with_error(value: float | None, form: str, error: float | None) -> str:
         return f"{value:{form}} ± {'?' if error is None else format(error, '.2g')}"
 
-    if row.log_evidence is None:
+    if row.log_bayes_factor is None:
         return ["none", "-", "-", "-", "-", "NO"]
     return [
-        with_error(row.log_evidence, ".4f", row.std_error),
+        "none" if row.log_evidence is None else with_error(row.log_evidence, ".4f", row.std_error),
         "0" if is_best else with_error(row.log_bayes_factor, ".4f", row.log_bayes_factor_error),
         f"{row.bayes_factor:.4g}",
         f"{row.prior_probability:.4g}",

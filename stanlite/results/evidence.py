@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from stanlite.observations import ImproperFactor, ImproperPrior, Observations
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.base import Result
 from stanlite.results.curves import Convergence
-from stanlite.results.observations import Observations
 from stanlite.results.provenance import Provenance
 from stanlite.results.tables import Table
-from stanlite.syntax import ast
+
+IMPROPER = "the prior is improper: it has infinite mass"
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,7 +21,9 @@ class PriorMass:
     With `log_mass` None there is no evidence, and `notes` say why. Otherwise they state the corrections
     applied. The integral over the coordinates exceeds that over the declared support by
     `log_measure_correction`. The log integral of the `remainder`, if there is one, is still to be added,
-    and `program` is the remainder's.
+    and `inits` turns the model's initial values into the remainder's.
+    If the prior `is_improper`, the mass is that of all but its `improper` factors. Under a doubt, `readings` has
+    the mass for each role that the terms in doubt could have.
     `problems` are reasons not to trust the mass, and `warnings` say that the prior may not be the one meant.
     """
 
@@ -31,7 +34,10 @@ class PriorMass:
     remainder: Density | None = None
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    program: ast.Program | None = None
+    inits: Callable[[Any], Any] | None = None
+    is_improper: bool = False
+    improper: tuple[ImproperFactor, ...] = ()
+    readings: dict[str, "PriorMass"] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,6 +120,7 @@ class EvidenceResult(Result):
     convergence: Convergence | None = field(default=None, compare=False, repr=False)
     replicates: tuple[float, ...] = field(default=(), repr=False)  # Each one's value, if several were pooled.
     provenance: Provenance | None = field(default=None, compare=False, repr=False)
+    improper_prior: ImproperPrior | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""

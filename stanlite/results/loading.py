@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from stanlite.errors import DataError, Location, StanliteError, UsageError
+from stanlite.observations import ImproperFactor, ImproperPrior, Observations, Scored
 from stanlite.output_files import Place
 from stanlite.protocols import Density
 from stanlite.results.approximations import NormalFit, QuadratureFit
@@ -21,7 +22,6 @@ from stanlite.results.marginal import Marginal
 from stanlite.results.marginals import Marginals
 from stanlite.results.mixed_fits import Design, MixedDraws, MixedFit
 from stanlite.results.model_source import ModelBuilder, ModelRecord, SavedModel
-from stanlite.results.observations import Observations
 from stanlite.results.optimum import Optimum
 from stanlite.results.provenance import Provenance, Term
 from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
@@ -220,6 +220,9 @@ _BUILDERS: Builders = {
     "tempering": TemperingCurve,
     "ordinate": Ordinate,
     "observations": Observations,
+    "scored": Scored,
+    "improper_factor": ImproperFactor,
+    "improper_prior": ImproperPrior,
     "convergence": Convergence,
     "evidence": _evidence,
     "location": Location,

@@ -32,6 +32,8 @@ class Term:
     role: str
     reason: str
     sure: bool
+    of: tuple[str, ...] = ()  # The variables that it is the density of.
+    given: tuple[str, ...] = ()  # The others that it reads.
 
 
 @dataclass(frozen=True, slots=True)

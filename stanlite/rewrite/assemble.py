@@ -8,10 +8,10 @@ import numpy as np
 
 from stanlite.errors import ProgramError, UsageError
 from stanlite.syntax import ast
+from stanlite.syntax.effects import has_effects
 from stanlite.syntax.parser import parse_expression, parse_functions, parse_program, parse_statements
-from stanlite.syntax.walk import map_children, variable_names, walk
+from stanlite.syntax.walk import variable_names, walk
 from stanlite.typecheck.checker import check_program
-from stanlite.typecheck.names import Namer
 
 Text = str | Sequence[str]
 Part = Text | Mapping[str, Any]
@@ -51,43 +51,17 @@ def assemble(
         ast.Role.PRIOR: parse_statements(_joined(priors, "priors"), "<priors>"),
         ast.Role.LIKELIHOOD: parse_statements(_joined(likelihood, "likelihood"), "<likelihood>"),
     }
-    # A first check, so that errors name the user's functions and not their copies.
-    check_program(replace(program, model=(*lists[ast.Role.PRIOR], *lists[ast.Role.LIKELIHOOD])))
-    return check_program(_with_roles(program, lists)), values
+    model = tuple(_marked(statement, role) for role, statements in lists.items() for statement in statements)
+    return check_program(replace(program, model=model)), values
 
 
-def _with_roles(program: ast.Program, lists: Mapping[ast.Role, tuple[ast.Stmt, ...]]) -> ast.Program:
-    namer = Namer(replace(program, model=sum(lists.values(), ())))
-    functions, model = list(program.functions), list[ast.Stmt]()
-    claimed = _lp_functions(program.transformed_parameters, program.functions)
-    for role, statements in lists.items():
-        called = _lp_functions(statements, program.functions)
-        copies = {name: namer.fresh(f"{name[:-3]}_{role.value}", "_lp") for name in sorted(called & claimed)}
-        for position, function in enumerate(program.functions):
-            if function.name in copies:
-                functions.append(_marked(function, role, copies))
-            elif function.name in called:
-                functions[position] = _marked(function, role, copies)
-        model += [_marked(statement, role, copies) for statement in statements]
-        claimed |= called
-    return replace(program, functions=tuple(functions), model=tuple(model))
-
-
-def _lp_functions(roots: Sequence[ast.Node], functions: Sequence[ast.Function]) -> set[str]:
-    found: set[str] = set()
-    while new := {n.name for n in walk(*roots) if isinstance(n, ast.Call) and n.name.endswith("_lp")} - found:
-        found |= new
-        roots = [function for function in functions if function.name in new]
-    return found
-
-
-def _marked(node: Any, role: ast.Role, copies: Mapping[str, str]) -> Any:
-    node = map_children(node, lambda child: _marked(child, role, copies))
-    if isinstance(node, ast.Tilde | ast.TargetAdd):
-        return replace(node, role=role)
-    if isinstance(node, ast.Call | ast.Function) and node.name in copies:
-        return replace(node, name=copies[node.name])
-    return node
+def _marked(statement: ast.Stmt, role: ast.Role) -> ast.Stmt:
+    """Only what adds to the target has the role, since the other list may add up what this one works out."""
+    return (
+        replace(statement, role=role)
+        if isinstance(statement, ast.WithRole) and has_effects(statement)
+        else statement
+    )
 
 
 def _is_mapping(part: Any) -> bool:

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError
-from stanlite.rewrite.split import Split
-from stanlite.structure.flows import Doubt
 from stanlite.syntax import ast
+from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.names import Namer, free_shape, template, transformed, unconstrained_type
 
 
@@ -20,7 +19,7 @@ class CoordinateProgram:
     Its log density with the Jacobian equals the full model's at the merged point, constants included.
     """
 
-    split: Split
+    program: ast.Program
     free: str
     data_names: tuple[str, str, str, str]  # The two counts, the fixed values, and the merging order.
 
@@ -41,8 +40,8 @@ def merging_order(fixed: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return np.argsort(np.argsort(fixed, kind="stable")) + 1
 
 
-def restrict_coordinates(split: Split) -> CoordinateProgram:
-    program, namer = split.as_written, Namer(split.program)
+def restrict_coordinates(program: ast.Program) -> CoordinateProgram:
+    namer = Namer(program)
     free, n_free, n_fixed, fixed, order = map(
         namer.fresh, ("u_free", "n_free", "n_fixed", "u_fixed", "u_order")
     )
@@ -68,17 +67,7 @@ def restrict_coordinates(split: Split) -> CoordinateProgram:
         parameters=(ast.Declare(free, ast.SizedType("vector", (ast.Variable(n_free),))),),
         transformed_parameters=(*rebuilt, ast.Block(steps), *program.transformed_parameters),
     )
-    doubts = split.doubts
-    for parameter in split.program.parameters:
-        if parameter.name in split.unseen:
-            doubts += (
-                Doubt(
-                    parameter.span, f"the coordinates of the unseen `{parameter.name}` are mixed with others"
-                ),
-            )
-    return CoordinateProgram(
-        replace(split, doubts=doubts).inherited_by(program, ()), free, (n_free, n_fixed, fixed, order)
-    )
+    return CoordinateProgram(check_program(program), free, (n_free, n_fixed, fixed, order))
 
 
 class _Reader:

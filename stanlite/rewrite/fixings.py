@@ -9,11 +9,9 @@ from numpy.typing import NDArray
 
 from stanlite.compiler.constants import Evaluate
 from stanlite.errors import StanliteError, UnsupportedError, UsageError
-from stanlite.structure.flows import listed
-from stanlite.structure.symbolic_values import UnreadableError, positions
 from stanlite.syntax import ast
 from stanlite.syntax.parser import parse_expression
-from stanlite.syntax.spans import NOWHERE
+from stanlite.syntax.spans import listed
 from stanlite.typecheck.names import free_shape
 
 # A parameter's name, and the member numbers that lead into it if it is a tuple.
@@ -134,8 +132,8 @@ def _fill(fixing: Fixing, key: str, indexes: list[Any], value: Any) -> None:
             raise UsageError(
                 f"cannot fix `{key}`: it has {len(indexes)} indexes, and the sizes are {list(shape)}"
             )
-        where = positions(shape, indexes, NOWHERE)
-    except UnreadableError:
+        where = positions(shape, indexes)
+    except IndexError:
         raise UsageError(f"cannot fix `{key}`: the sizes are {list(shape)}, and indexes start at 1") from None
     try:
         numbers = np.asarray(value)
@@ -167,3 +165,20 @@ def _require_whole_units(path: Path, declared: ast.SizedType, fixing: Fixing) ->
             f"cannot fix part of `{label(path)}` by value: the elements of a {declared.keyword} are tied",
             hint=f'fix it whole, or fix unconstrained coordinates: "unconstrained({label(path)})[{first}]"',
         )
+
+
+def positions(shape: tuple[int, ...], indexes: Sequence[Any]) -> tuple[Any, ...]:
+    """The NumPy index that picks what Stan's `indexes` pick: every combination of the multiple ones."""
+    picks = []
+    for size, index in zip(shape, indexes, strict=False):
+        if isinstance(index, tuple):
+            index = np.arange(
+                1 if index[0] is None else index[0], 1 + (size if index[1] is None else index[1])
+            )
+        if not (
+            ((index >= 1) & (index <= size)).all() if isinstance(index, np.ndarray) else 1 <= index <= size
+        ):
+            raise IndexError
+        picks.append(index - 1)
+    grids = iter(np.ix_(*(pick for pick in picks if isinstance(pick, np.ndarray))))
+    return tuple(next(grids) if isinstance(pick, np.ndarray) else pick for pick in picks)

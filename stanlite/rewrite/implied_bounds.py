@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from stanlite.errors import UnsupportedError
-from stanlite.structure.flows import listed
 from stanlite.syntax import ast
 from stanlite.syntax.printer import print_expression
+from stanlite.syntax.spans import listed
 
 _OTHER = {"lower": "upper", "upper": "lower"}
 

@@ -1,126 +1,336 @@
-"""The program whose integral is the part of the prior's mass that has no closed form."""
+"""Writes the part of the prior that has no closed form as a program, whose integral an estimator can find."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import isqrt, prod
 from typing import Any
 
-from stanlite.rewrite.bounded_effects import without_bounded_effects
-from stanlite.rewrite.prior_mass import MassStatus, PriorMass, observed_in
-from stanlite.rewrite.split import Split
-from stanlite.structure.forms import UserFunctions, assigned_names, backward_slice, filtered, has_effects
-from stanlite.structure.prior_terms import is_prior
-from stanlite.syntax import ast
-from stanlite.syntax.walk import children, map_children, variable_names, walk
+import numpy as np
 
-_COMPOUND = (ast.Block, ast.If, ast.For, ast.ForEach, ast.While)
+from stanlite.errors import UnsupportedError
+from stanlite.library import table
+from stanlite.library.entries import Distribution, Scalar
+from stanlite.structure.graph import FactorGraph
+from stanlite.structure.prior_mass import Remainder
+from stanlite.structure.tape.nodes import VARIES, Block, Ids, joined
+from stanlite.structure.tape.probes import Variable
+from stanlite.syntax import ast
+from stanlite.syntax.parser import parse_program
+from stanlite.syntax.printer import print_expression
+from stanlite.syntax.types import FUNCTION, Type
+from stanlite.syntax.walk import map_children
+from stanlite.typecheck.checker import check_program
+from stanlite.typecheck.names import Namer, template
+
+_MOST_STATEMENTS = 400
+_SYMBOLS = {name: symbol for symbol, name in table.BINARY_OPERATORS.items() if symbol[0] != "."}
+_FORMULAS = {
+    "minus": "-{0}",
+    "logical_negation": "{0} == 0",
+    "logical_and": "{0} != 0 && {1} != 0",
+    "logical_or": "{0} != 0 || {1} != 0",
+    "times_or_zero": "{0} == 0 ? 0.0 : {0} * {1}",
+    "select": "{0} != 0 ? {1} : {2}",
+    "wall": "{0} != 0 ? negative_infinity() : 0.0",
+    "log_softmax": "{0} - {1}",
+    "min": "fmin({0}, {1})",
+    "max": "fmax({0}, {1})",
+}
 
 
 @dataclass(frozen=True, slots=True)
 class PriorOnly:
-    """The prior's log mass is `known` more than the log integral of this program."""
+    """`parts` has, for each of its plain parameters, which flat elements of the model's own it holds."""
 
-    split: Split
-    known: float
+    program: ast.Program
+    data: dict[str, Any]
+    parts: dict[str, Any]
 
-
-def prior_only(split: Split, mass_of: Callable[[Split], PriorMass]) -> PriorOnly | None:
-    """None where the prior cannot be cut free of the likelihood.
-
-    A parameter whose own terms have a constant mass is left out with them. That keeps random effects, with
-    their many dimensions and their funnels, away from the estimator.
-    """
-    program = _without_likelihood(split.as_written)
-    if any(map(_is_likelihood, walk(program))):
-        return None
-    pieces = _Pieces(program, split)
-    if any(names.intersection(split.unseen) for names in pieces.reach.values()):
-        return None
-    left, known = set(pieces.reach), 0.0
-    parameters = [parameter for parameter in program.parameters if parameter.name not in split.unseen]
-    if variable_names(*parameters).intersection(split.unseen):
-        return None
-    tried: set[tuple[str, frozenset[int]]] = set()
-    pending = list(parameters)
-    while pending:
-        parameter = pending.pop()
-        others = [other for other in parameters if other is not parameter]
-        own = frozenset(piece for piece in left if parameter.name in pieces.reach[piece])
-        if parameter.name in variable_names(*others) or (parameter.name, own) in tried:
-            continue
-        tried.add((parameter.name, own))
-        alone = pieces.program(own, parameters)
-        if not pieces.within(alone) <= own:
-            continue
-        given = tuple(other.name for other in others)
-        mass = mass_of(replace(split, program=alone, unexpanded=alone, unseen=given))
-        if mass.status is MassStatus.EXACT and mass.log_mass is not None:
-            left, known, parameters = left - own, known + mass.log_mass, others
-            pending = list(parameters)
-    return PriorOnly(split.inherited_by(without_bounded_effects(pieces.program(left, parameters)), ()), known)
+    def inits(self, values: object) -> object:
+        """Initial values of the model, for this program."""
+        if not isinstance(values, Mapping):
+            return values
+        return {name: np.ravel(values[name])[part] for name, part in self.parts.items() if name in values}
 
 
-def _is_likelihood(node: ast.Node) -> bool:
-    return isinstance(node, ast.Tilde | ast.TargetAdd) and node.role is ast.Role.LIKELIHOOD
+def prior_only(graph: FactorGraph, remainder: Remainder) -> PriorOnly:
+    """It is the tape itself, with a statement for each block. Raises `UnsupportedError` where that cannot be written."""
+    return _Writer(graph, remainder).write()
 
 
-def _without_likelihood(node: Any) -> Any:
-    if _is_likelihood(node) and not has_effects(*children(node)):
-        return ast.Block(())
-    return node if isinstance(node, ast.Expr) else map_children(node, _without_likelihood)
+class _Writer:
+    """Every node has a slot in one vector."""
 
+    def __init__(self, graph: FactorGraph, remainder: Remainder) -> None:
+        self.graph, self.tape, self.remainder = graph, graph.tape, remainder
+        self.namer = Namer(graph.program)
+        self.v, self.k, self.result = map(self.namer.fresh, ("node", "k", "result"))
+        self.data: dict[str, Any] = {}
+        self.declared: list[str] = []
+        self.parameters: list[str] = []
+        self.body: list[str] = []
+        self.parts: dict[str, Any] = {}
+        self.slots = np.zeros(self.tape.size, np.int64)
 
-class _Pieces:
-    """The statements that add to the prior or narrow its support, by identity."""
-
-    def __init__(self, program: ast.Program, split: Split) -> None:
-        self._program = program
-        self._body = (*program.transformed_parameters, *program.model)
-        # A constraint is checked at the end of its block, so it needs every assignment.
-        self._constrained = {
-            id(statement): statement.name
-            for statement in program.transformed_parameters
-            if isinstance(statement, ast.Declare) and _is_constrained(statement.declared)
-        }
-        simple = [n for n in walk(*self._body) if isinstance(n, ast.Stmt) and not isinstance(n, _COMPOUND)]
-        pieces = self._constrained.keys() | {id(node) for node in simple if is_prior(node)}
-        self.reach = {piece: self._reach_of(piece) for piece in pieces}
-        functions = UserFunctions(program.functions)
-        for node in simple:
-            # A function's check narrows the prior, unless it is about the observations.
-            if id(node) not in pieces and any(functions.rejects_under(node)):
-                names = self._reach_of(id(node))
-                if names.isdisjoint(split.unseen) and not observed_in(split, names):
-                    self.reach[id(node)] = names
-
-    def _reach_of(self, piece: int) -> set[str]:
-        return variable_names(*backward_slice(self._body, self._wanted({piece})))
-
-    def _wanted(self, pieces: Collection[int]) -> Callable[[ast.Stmt], bool]:
-        names = {name for piece, name in self._constrained.items() if piece in pieces}
-        return lambda statement: id(statement) in pieces or not names.isdisjoint(assigned_names(statement))
-
-    def program(self, pieces: Collection[int], parameters: Sequence[ast.Declare]) -> ast.Program:
-        """With these pieces, and all that they need."""
-        wanted = self._wanted(pieces)
-        needed = variable_names(*backward_slice(self._body, wanted))
-        transformed, model = (
-            filtered(block, lambda s: wanted(s) or not needed.isdisjoint(assigned_names(s)))
-            for block in (self._program.transformed_parameters, self._program.model)
+    def datum(self, values: Any) -> str:
+        values, name = np.ravel(values), self.namer.fresh("given")
+        self.declared.append(
+            f"vector[{values.size}] {name};" if values.dtype == float else f"array[{values.size}] int {name};"
         )
-        return replace(
-            self._program,
-            parameters=tuple(parameters),
-            transformed_parameters=transformed,
-            model=model,
-            generated_quantities=(),
+        self.data[name] = values
+        return name
+
+    def nodes(self, nodes: Ids) -> str:
+        """As a vector."""
+        return f"{self.v}[{self.datum(self.slots[self.tape.origin[nodes]])}]"
+
+    def each(self, nodes: Ids, is_int: bool = False) -> str:
+        """In a loop over `k`."""
+        if self.tape.has(nodes, VARIES).any():
+            return f"{self.v}[{self.datum(self.slots[self.tape.origin[nodes]])}[{self.k}]]"
+        return f"{self.datum(self.tape.value[nodes].astype(int if is_int else float))}[{self.k}]"
+
+    def write(self) -> PriorOnly:
+        tape, remainder = self.tape, self.remainder
+        elements = self.graph.elements[remainder.places]
+        wanted = tape.ancestors(joined([remainder.nodes, remainder.lower, remainder.upper, elements]))
+        everything = np.arange(tape.size)
+        varies = wanted & tape.has(everything, VARIES)
+        operands, readers = tape.edges()
+        is_read = tape.mask(
+            tape.origin[
+                joined(
+                    [
+                        operands[varies[readers] | wanted[readers] & tape.is_op(readers, "group")],
+                        remainder.nodes,
+                        remainder.lower,
+                        remainder.upper,
+                    ]
+                )
+            ]
         )
+        fixed = np.flatnonzero(is_read & ~tape.has(everything, VARIES))
+        made = varies & (tape.origin[: tape.size] == everything) & ~tape.is_op(everything, "group")
+        self.slots[np.append(fixed, np.flatnonzero(made))] = 1 + np.arange(len(fixed) + made.sum())
+        self.body += [
+            f"vector[{len(fixed) + made.sum()}] {self.v};",
+            f"{self.v}[1:{len(fixed)}] = {self.datum(tape.value[fixed])};",
+        ]
+        for own, block in tape.within(made):
+            if (
+                len(self.body) > _MOST_STATEMENTS
+                or block.op in ("unknown", "choose")
+                or (block.op == "parameter" and not np.isin(own, elements).all())
+            ):
+                raise UnsupportedError(
+                    "its terms cannot be cut free of the rest of the program", block.site.span.location
+                )
+            self.body += self.parameter(own) if block.op == "parameter" else self.statements(own, block)
+        total = f"dot_product({self.datum(remainder.weights)}, {self.nodes(remainder.nodes)})"
+        functions = str(ast.Program(self.graph.program.functions))
+        text = f"""{functions} data {{ {" ".join(self.declared)} }} parameters {{ {" ".join(self.parameters)} }}
+            transformed parameters {{ {" ".join(self.body)} }} model {{ target += {total}; // @prior
+            }}"""
+        return PriorOnly(check_program(parse_program(text, filename="<the prior>")), self.data, self.parts)
 
-    def within(self, program: ast.Program) -> set[int]:
-        """The pieces in `program` that would count twice if another program had them too."""
-        nodes = walk(*program.transformed_parameters, *program.model)
-        return {id(node) for node in nodes if id(node) in self.reach and has_effects(node)}
+    def parameter(self, own: Ids) -> list[str]:
+        variable = next(each for each in self.graph.parameters if own[0] in each.ids)
+        name = self.namer.fresh(variable.name.replace(".", "_")) if "." in variable.name else variable.name
+        if variable.rank:
+            return self.structured(variable, name, variable.units[np.isin(variable.units[:, 0], own)])
+        at = np.searchsorted(self.graph.elements[self.remainder.places], own)
+        ends, place = (
+            (self.remainder.lower[at], self.remainder.upper[at]),
+            f"{self.v}[{self.slots[own[0]]}:{self.slots[own[-1]]}]",
+        )
+        if self.tape.has(joined(ends), VARIES).any():
+            self.parameters.append(f"vector[{len(own)}] {name};")
+            return [
+                f"{place} = lower_upper_bound_jacobian({name}, {self.nodes(ends[0])}, {self.nodes(ends[1])});"
+            ]
+        bounds = [
+            f"{side}={self.datum(self.tape.value[end])}"
+            for side, end in zip(("lower", "upper"), ends, strict=True)
+            if np.isfinite(self.tape.value[end]).any()
+        ]
+        self.parameters.append(f"vector{f'<{chr(44).join(bounds)}>' if bounds else ''}[{len(own)}] {name};")
+        self.parts[name] = own - variable.ids.flat[0]
+        return [f"{place} = {name};"]
+
+    def structured(self, variable: Variable, name: str, units: Ids) -> list[str]:
+        keyword, sizes = variable.keyword, variable.ids.shape[-variable.rank :]
+        if keyword.endswith("stochastic_matrix"):
+            keyword, sizes = "simplex", units.shape[1:]
+        elif keyword in ("corr_matrix", "cov_matrix", "cholesky_factor_corr"):
+            sizes = (isqrt(units.shape[1]),)
+        self.parameters.append(f"array[{len(units)}] {keyword}[{', '.join(map(str, sizes))}] {name};")
+        places = self.segment(self.datum(self.slots[units]), units.shape[1])
+        return [f"for ({self.k} in 1:{len(units)}) {self.v}[{places}] = to_vector({name}[{self.k}]');"]
+
+    def segment(self, name: str, length: int) -> str:
+        return f"{name}[({self.k} - 1) * {length} + 1 : {self.k} * {length}]"
+
+    def group(self, groups: Ids, length: int) -> str:
+        members = self.slots[self.tape.origin[self.tape.members(groups, length)]]
+        return f"{self.v}[{self.segment(self.datum(members), length)}]"
+
+    def statements(self, own: Ids, block: Block) -> Iterator[str]:
+        if block.op == "call":
+            yield from self.calls(own, block)
+            return
+        if block.offsets is not None:
+            members, cuts = (
+                self.datum(self.slots[self.tape.origin[block.operands[0]]]),
+                self.datum(block.offsets),
+            )
+            value = f"sum({self.v}[{members}[{cuts}[{self.k}] + 1 : {cuts}[{self.k} + 1]]])"
+        elif block.op == "dot":
+            value = f"dot_product({', '.join(self.group(each, block.detail) for each in block.operands)})"
+        elif block.op == "reduce":
+            value = f"{block.detail[1]}({self.group(block.operands[0], block.detail[0])})"
+        elif isinstance(block.family, Distribution):
+            value = self.distribution(block, block.family)
+        else:
+            value = self.function(block)
+        yield f"for ({self.k} in 1:{len(own)}) {self.v}[{self.slots[own[0]] - 1} + {self.k}] = {value};"
+
+    def function(self, block: Block) -> str:
+        if block.op in _FORMULAS or block.op in _SYMBOLS:
+            args = [self.each(operand) for operand in block.operands]
+            return (
+                _FORMULAS[block.op].format(*args)
+                if block.op in _FORMULAS
+                else f" {_SYMBOLS[block.op]} ".join(args)
+            )
+        entries = [
+            each
+            for each in table.entries()[block.op]
+            if isinstance(each, Scalar) and len(each.args) == len(block.operands)
+        ]
+        entry = min(entries, key=lambda each: each.result.is_int)
+        args = [
+            self.each(operand, arg.type.is_int)
+            for operand, arg in zip(block.operands, entry.args, strict=True)
+        ]
+        return _inlined(f"{block.op}({', '.join(args)})")
+
+    def distribution(self, block: Block, family: Distribution) -> str:
+        specs = [family.variate] * (1 + (block.op == "window")) + [*family.params]
+        args = [
+            self.each(nodes, spec.type.is_int and np.isfinite(self.tape.value[nodes]).all())
+            for nodes, spec in zip(block.operands, specs, strict=False)
+        ]
+        params = args[len(args) - len(family.params) :]
+        if block.op == "window":
+            return _window(
+                family, args[0], args[1], params, [self.tape.value[end] for end in block.operands[:2]]
+            )
+        value = _call(f"{family.name}_{'lpmf' if family.variate.type.is_int else 'lpdf'}", args)
+        if ends := block.operands[len(specs) :]:
+            low, high = map(self.each, ends)
+            mass = _window(family, low, high, params, [self.tape.value[end] for end in ends])
+            value = f"{args[0]} < {low} || {args[0]} > {high} ? negative_infinity() : {value} - {mass}"
+        if not block.is_conditional:
+            return value
+        # Here it runs even where its branch is not taken, and must then reject nothing.
+        named = dict(zip((spec.name for spec in specs), args, strict=True))
+        checks = [
+            _filled(spec.condition.formula, named | {"x": named[spec.name]})
+            for spec in specs
+            if spec.condition
+        ]
+        return f"{' && '.join(checks) or '1'} ? ({value}) : not_a_number()"
+
+    def calls(self, own: Ids, block: Block) -> Iterator[str]:
+        compiled, columns = block.detail, np.array(block.operands).T
+        call, (shape, *more) = compiled.call, compiled.results
+        if (
+            more
+            or len(shape) > 2
+            or call.type.dims > 1
+            or any(arg.type.members or arg.type.is_complex for arg in call.args)
+        ):
+            raise UnsupportedError(
+                f"`{call.name}` cannot be cut free of the rest of the program", block.site.span.location
+            )
+        assert block.positions is not None
+        for rows in np.split(np.arange(len(own)), np.flatnonzero((columns[1:] != columns[:-1]).any(1)) + 1):
+            given = iter(zip(columns[rows[0]], compiled.shapes, strict=True))
+            args = [
+                print_expression(arg) if arg.type == FUNCTION else self.argument(arg.type, *next(given))
+                for arg in call.args
+            ]
+            value = _call(call.name, args)
+            if len(shape) == 2:
+                value = (
+                    f"to_vector(to_matrix({value})')"
+                    if not call.type.dims
+                    else f"to_vector(to_matrix({{{', '.join(f'''({value})[{j + 1}]''' + chr(39) * (call.type.kind == 'vector') for j in range(shape[0]))}}})')"
+                )
+            value = f"to_vector({value})[{self.datum(block.positions[rows] + 1)}]" if shape else f"[{value}]'"
+            yield f"{self.v}[{self.slots[own[rows[0]]]}:{self.slots[own[rows[-1]]]}] = {value};"
+
+    def argument(self, type_: Type, node: int, shape: Sequence[int]) -> str:
+        nodes = self.tape.members(np.array([node]), prod(shape)).reshape(shape) if shape else np.array(node)
+        return self.container(type_, nodes)
+
+    def container(self, type_: Type, nodes: Ids) -> str:
+        if type_.dims > (not type_.matrix_rank):
+            return f"{{{', '.join(self.container(type_.array(-1), each) for each in nodes)}}}"
+        if self.tape.has(nodes, VARIES).any():
+            flat = self.nodes(nodes.T.ravel())
+        else:
+            flat = self.datum(self.tape.value[nodes.T].astype(int if type_.is_int else float))
+        if not type_.rank:
+            return f"{flat}[1]"
+        if type_.dims:
+            return flat if type_.is_int else f"to_array_1d({flat})"
+        return {"vector": flat, "row_vector": f"{flat}'"}.get(
+            type_.kind
+        ) or f"to_matrix({flat}, {len(nodes)}, {nodes.shape[1]})"
 
 
-def _is_constrained(declared: ast.SizedType) -> bool:
-    bounded = declared.lower is not None or declared.upper is not None
-    return bounded or declared.is_structured or any(map(_is_constrained, declared.members))
+def _call(name: str, args: Sequence[str]) -> str:
+    has_bar = name.endswith(("_lpdf", "_lpmf", "_lupdf", "_lupmf", "cdf")) and len(args) > 1
+    return f"{table.normalised_name(name)}({args[0] + ' | ' if has_bar else ''}{', '.join(args[has_bar:])})"
+
+
+def _filled(formula: str, values: Mapping[str, str]) -> str:
+    return f"({print_expression(template(formula, **{name: template(value) for name, value in values.items()}))})"
+
+
+def _inlined(text: str) -> str:
+    """With the formula of each private function, which a program cannot call."""
+
+    def change(node: Any) -> Any:
+        node = map_children(node, change)
+        entry = table.entries()[node.name][0] if isinstance(node, ast.Call) else None
+        if isinstance(entry, Scalar) and entry.private and entry.formula:
+            return change(
+                template(
+                    entry.formula, **{arg.name: each for arg, each in zip(entry.args, node.args, strict=True)}
+                )
+            )
+        return node
+
+    return print_expression(change(template(text)))
+
+
+def _window(family: Distribution, low: str, high: str, params: Sequence[str], values: Sequence[Any]) -> str:
+    """A CDF refuses a point beyond its support."""
+    named = dict(zip((arg.name for arg in family.params), params, strict=True))
+    start, end = (
+        None if limit is None or family.variate.type.is_int else _filled(limit, named)
+        for limit in family.support
+    )
+
+    def tail(suffix: str, at: str) -> str:
+        at = f"fmax({at}, {start})" if start else at
+        return _call(f"{family.name}_{suffix}", [f"fmin({at}, {end})" if end else at, *params])
+
+    if (values[0] == -np.inf).all():
+        return tail("lcdf", high)
+    if (values[1] == np.inf).all():
+        return tail("lccdf", low)
+    both = f"log_diff_exp({tail('lcdf', high)}, {tail('lcdf', low)})"
+    return f"(is_inf({low}) ? {tail('lcdf', high)} : is_inf({high}) ? {tail('lccdf', low)} : {both})"

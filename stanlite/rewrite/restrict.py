@@ -13,11 +13,9 @@ import numpy as np
 from stanlite.compiler.constants import Evaluate
 from stanlite.errors import UsageError
 from stanlite.rewrite.coordinates import merging_order
-from stanlite.rewrite.fixings import Fixing, Path, label, literal_index, read_fixings
+from stanlite.rewrite.fixings import Fixing, Path, label, literal_index, positions, read_fixings
 from stanlite.rewrite.flattening import Flattening, flat_values
 from stanlite.rewrite.implied_bounds import ImpliedBounds
-from stanlite.rewrite.split import Split
-from stanlite.structure.symbolic_values import UnreadableError, positions
 from stanlite.syntax import ast
 from stanlite.syntax.types import Type
 from stanlite.syntax.walk import children, map_children, variable_names, walk
@@ -28,16 +26,14 @@ _LIMITS = ("lower", "upper", "offset", "multiplier")
 
 @dataclass(frozen=True, slots=True)
 class Restricted:
-    split: Split  # Inherited; its program has `target +=` throughout.
+    program: ast.Program  # Not typed.
     data: dict[str, Any]  # To add to the model's own.
 
 
-def restrict(split: Split, fixed: Mapping[str, Any], evaluate: Evaluate) -> Restricted:
+def restrict(program: ast.Program, fixed: Mapping[str, Any], evaluate: Evaluate) -> Restricted:
     """Keys are as `"sigma"`, `"beta[1]"`, `"z[2]"` or `"unconstrained(theta)[1]"`."""
-    builder = _Builder(split.as_written, read_fixings(split.program.parameters, fixed, evaluate), evaluate)
-    program = builder.build()
-    unseen = tuple(name for name, origin in builder.origins.items() if origin in split.unseen)
-    return Restricted(split.inherited_by(program, unseen), builder.values)
+    builder = _Builder(program, read_fixings(program.parameters, fixed, evaluate), evaluate)
+    return Restricted(builder.build(), builder.values)
 
 
 class _Builder:
@@ -185,8 +181,8 @@ class _Builder:
         if name not in self.in_data or not variable_names(self.in_data[name]).isdisjoint(self.free):
             return False
         try:
-            return bool(np.all(fixing.mask[positions(fixing.mask.shape, picks, part.span)]))
-        except UnreadableError:
+            return bool(np.all(fixing.mask[positions(fixing.mask.shape, picks)]))
+        except IndexError:
             return False
 
     def add_order(self, stem: str, mask: Any) -> tuple[ast.Variable, ast.Variable, ast.Variable]:

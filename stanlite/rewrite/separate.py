@@ -1,33 +1,31 @@
-"""Give each `~` and `target +=` one role, cutting apart the sums that hold both.
+"""Gives each `~` and `target +=` one role, cutting apart the sums that hold both.
 
 A mixed sum is *projected* on each role. A mixed variable gets a twin for each role, assigned wherever it
 is, and a mixed function a copy for each role. What nothing reads afterwards is dropped.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stanlite.structure.flows import Context, Dependence, Doubt, Key, Keys, Verdict
-from stanlite.structure.forms import (
-    MAPPERS,
-    UserFunctions,
-    assigned_names,
-    backward_slice,
-    density_parts,
-    filtered,
-    has_effects,
-    places_of,
-    root_name,
-)
+from stanlite.errors import UnsupportedError
+from stanlite.rewrite.slices import backward_slice, filtered
+from stanlite.structure.model_structure import ModelStructure
+from stanlite.structure.summands import Calls, Summands
+from stanlite.structure.tape.expressions import called_function, density_parts
+from stanlite.structure.tape.statements import as_update
 from stanlite.syntax import ast
 from stanlite.syntax.ast import Role
+from stanlite.syntax.effects import assigned_names, copied_name, has_effects, places_of, root_name
+from stanlite.syntax.groups import groups_in
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import INT, REAL, Type
 from stanlite.syntax.walk import map_children, variable_names, walk
 from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.names import Namer, substituted, unconstrained_type
 
+# Higher-order functions whose result is made of their function's results.
+_MAPPERS = ("reduce_sum", "reduce_sum_static", "map_rect")
 _Statements = tuple[ast.Stmt, ...]
 
 
@@ -37,26 +35,35 @@ class _InseparableError(Exception):
 
 @dataclass(slots=True)
 class _Frame:
-    context: Context
+    context: Calls
     returned: Role | None = None  # The part of its result that this copy of a function returns.
     twins: dict[tuple[str, Role], str] = field(default_factory=dict)
 
 
-def separate(
-    program: ast.Program, found: Dependence, verdicts: Mapping[Key, Verdict]
-) -> tuple[ast.Program, tuple[Doubt, ...]]:
+def roles_of_groups(structure: ModelStructure) -> dict[int, Role] | None:
+    """The role of each `~` and `target +=` that runs, or None if one has both."""
+    found = Summands(structure)
+    roles = {group: found.of_group(group) for group in groups_in(structure.program)}
+    return (
+        None
+        if any(len(own) > 1 for own in roles.values())
+        else {k: own.pop() for k, own in roles.items() if own}
+    )
+
+
+def with_roles(structure: ModelStructure) -> ast.Program:
+    """A program with the same target. A statement that is in doubt, or that these data never run, gets no role."""
+    separator = _Separator(structure.program, Summands(structure))
     try:
-        return _Separator(program, found, verdicts, cut=True).run(), ()
+        return separator.run()
     except _InseparableError:
-        whole = _Separator(program, found, verdicts, cut=False)
-        reason = "it adds prior and likelihood terms together in a way that cannot be taken apart"
-        return whole.run(), tuple(Doubt(span, reason) for span in dict.fromkeys(whole.mixed))
+        problem = "this adds prior and likelihood terms together in a way that cannot be taken apart"
+        raise UnsupportedError(problem, separator.mixed[0].location, "give each its own statement") from None
 
 
 class _Separator:
-    def __init__(self, program: ast.Program, found: Dependence, verdicts: Mapping[Key, Verdict], cut: bool):
-        self.program, self.found, self.verdicts, self.cut = program, found, verdicts, cut
-        self.functions = UserFunctions(program.functions)
+    def __init__(self, program: ast.Program, found: Summands):
+        self.program, self.found = program, found
         self.has_lp_functions = any(function.name.endswith("_lp") for function in program.functions)
         self.copies: dict[int, list[ast.Function]] = {}
         self.running: dict[int, str] = {}
@@ -89,8 +96,6 @@ class _Separator:
         copies = self.copies.get(id(function), [])
         if any(copy.name == function.name for copy in copies):
             return copies
-        if function.body is not None and function.name.endswith("_lp"):  # It is never called.
-            return [_with_default_roles(function)]
         return [function, *copies]
 
     def replayed(self, derived: _Statements, frame: _Frame, outputs: set[str]) -> _Statements:
@@ -121,14 +126,11 @@ class _Separator:
             result = _without_unread(result, sums.difference(keep) & _declared_names(body))
         return result
 
-    def holding_terms(self, body: _Statements, context: Context) -> set[str]:
-        names: set[str] = set()
-        for node in walk(*body):
-            if isinstance(node, ast.Declare | ast.Assign) and node.value is not None:
-                terms = self.found.summands.get((id(node.value), context), ())
-                if any(key in self.verdicts for key in terms):
-                    names |= assigned_names(node)
-        return names
+    def holding_terms(self, body: _Statements, context: Calls) -> set[str]:
+        assignments = (node for node in walk(*body) if isinstance(node, ast.Declare | ast.Assign))
+        return assigned_names(
+            *(node for node in assignments if node.value and self.found.of_expression(node.value, context))
+        )
 
     def statements(self, body: Sequence[ast.Stmt], frame: _Frame) -> _Statements:
         return tuple(new for statement in body for new in self.statement(statement, frame))
@@ -155,25 +157,24 @@ class _Separator:
                 return (*self.twin_statements(statement, frame), self.calls(statement, frame))
         return (self.calls(statement, frame),)
 
-    def roles(self, terms: Keys) -> set[Role]:
-        return {self.verdicts[key].role for key in terms if key in self.verdicts}
-
     def increment(self, statement: ast.Tilde | ast.TargetAdd, frame: _Frame) -> _Statements:
-        roles = self.roles(self.found.increments[id(statement), frame.context].terms)
-        if statement.role is None and len(roles) > 1:
-            self.mixed.append(statement.span)
-            if self.cut:
-                value = statement.density if isinstance(statement, ast.Tilde) else statement.value
-                truncated = isinstance(statement, ast.Tilde) and (statement.lower or statement.upper)
-                if value is None or truncated or has_effects(value):
-                    raise _InseparableError
-                self.retype = True
-                return tuple(
-                    ast.TargetAdd(self.part_or_zero(value, role, frame), span=statement.span, role=role)
-                    for role in Role
-                )
-        role = statement.role or (Role.LIKELIHOOD if Role.LIKELIHOOD in roles else Role.PRIOR)
-        return (replace(self.calls(statement, frame), role=role),)
+        roles = self.found.of_group(statement.group, frame.context)
+        if len(roles) < 2:
+            is_known = roles and not self.found.is_in_doubt(statement.group, frame.context)
+            return (replace(self.calls(statement, frame), role=roles.pop() if is_known else statement.role),)
+        self.mixed.append(statement.span)
+        value = statement.density if isinstance(statement, ast.Tilde) else statement.value
+        if (
+            value is None
+            or (isinstance(statement, ast.Tilde) and (statement.lower or statement.upper))
+            or has_effects(value)
+        ):
+            raise _InseparableError
+        self.retype = True
+        return tuple(
+            ast.TargetAdd(self.part_or_zero(value, role, frame), span=statement.span, role=role)
+            for role in Role
+        )
 
     def twin_statements(self, statement: ast.Declare | ast.Assign, frame: _Frame) -> list[ast.Stmt]:
         twins: list[ast.Stmt] = []
@@ -187,15 +188,14 @@ class _Separator:
                 declared = unconstrained_type(statement.declared)
                 twins.append(ast.Declare(twin, declared, value, span=statement.span))
                 continue
-            if (id(statement), frame.context) in self.found.opaque:
-                raise _InseparableError
-            if statement.op in ("+", "-"):
-                value = self.part(statement.value, role, frame)
+            op, added = as_update(statement)
+            if op in ("+", "-"):
+                value = self.part(added, role, frame)
             else:
-                value = statement.value if statement.op else self.part_or_zero(statement.value, role, frame)
+                value = added if op else self.part_or_zero(added, role, frame)
             if value is not None:
                 place = substituted(statement.place, {name: ast.Variable(twin)})
-                twins.append(replace(statement, place=place, value=value))
+                twins.append(replace(statement, place=place, value=value, op=op))
         return twins
 
     def part_or_zero(self, expr: ast.Expr, role: Role, frame: _Frame) -> ast.Expr:
@@ -203,19 +203,17 @@ class _Separator:
 
     def part(self, expr: ast.Expr, role: Role, frame: _Frame) -> ast.Expr | None:
         """The summands of `expr` that have `role`, or None for zero."""
-        key = (id(expr), frame.context)
-        roles = self.roles(self.found.summands[key])
-        if not roles and not self.found.summands[key]:
+        if not (roles := self.found.of_expression(expr, frame.context)):
             return expr if expr.type.rank else None  # A literal zero.
         if role not in roles:
             return None
-        if isinstance(expr, ast.Variable) and key in self.found.sums:
+        if isinstance(expr, ast.Variable):
             if len(roles) > 1 and (expr.name, role) not in frame.twins:
                 frame.twins[expr.name, role] = self.namer.fresh(f"{expr.name}_{role.value}")
             return replace(expr, name=frame.twins.get((expr.name, role), expr.name))
         if len(roles) == 1:
             return expr
-        if isinstance(expr, ast.Call) and (function := self.functions.called_by(expr)) is not None:
+        if isinstance(expr, ast.Call) and (function := self.called_by(expr)) is not None:
             return self.call_of_copy(expr, function, frame, role)
         if isinstance(expr, ast.Binary) and expr.op in "+-":
             left, right = self.part(expr.left, role, frame), self.part(expr.right, role, frame)
@@ -224,10 +222,23 @@ class _Separator:
             if left is None and right is not None and _same_shape(expr.right.type, expr.type):
                 return right if expr.op == "+" else ast.Unary("-", right, span=expr.span)
             return replace(expr, left=left or _zero_like(expr.left), right=right or _zero_like(expr.right))
-        summands = self.found.summands
-        return map_children(
-            expr, lambda e: self.part_or_zero(e, role, frame) if (id(e), frame.context) in summands else e
-        )
+        if isinstance(expr, ast.Indexed) and (name := copied_name(expr)):
+            frame.twins.setdefault((name, role), self.namer.fresh(f"{name}_{role.value}"))
+            found: ast.Expr = substituted(expr, {name: ast.Variable(frame.twins[name, role])})
+            return found
+
+        def change(child: Any) -> Any:
+            is_summand = (
+                isinstance(child, ast.Expr) and self.found.of_expression(child, frame.context) is not None
+            )
+            return self.part_or_zero(child, role, frame) if is_summand else child
+
+        return map_children(expr, change)
+
+    def called_by(self, call: ast.Call) -> ast.Function | None:
+        if call.user_defined or call.name in _MAPPERS:
+            return called_function(self.program.functions, call if call.user_defined else call.args[0])
+        return None
 
     def calls(self, node: Any, frame: _Frame) -> Any:
         """`node` with each `_lp` call sent to the copy that has the roles of this call."""
@@ -235,14 +246,14 @@ class _Separator:
             return node
         new = map_children(node, lambda child: self.calls(child, frame))
         if isinstance(node, ast.Call) and node.name.endswith("_lp"):
-            function = self.functions.called_by(node)
+            function = self.called_by(node)
             if function is not None:
-                return replace(new, name=self.copy(function, _Frame((*frame.context, id(node)))))
+                return replace(new, name=self.copy(function, _Frame((*frame.context, node.span))))
         return new
 
     def call_of_copy(self, call: ast.Call, function: ast.Function, frame: _Frame, role: Role) -> ast.Call:
-        name = self.copy(function, _Frame((*frame.context, id(call)), role))
-        named = call.args[0] if call.name in MAPPERS else call
+        name = self.copy(function, _Frame((*frame.context, call.span), role))
+        named = call.args[0] if call.name in _MAPPERS else call
         assert isinstance(named, ast.Call | ast.Variable)
         if named.name.endswith(("_lupdf", "_lupmf")):
             name = name[:-5] + named.name[-6:]
@@ -265,7 +276,7 @@ class _Separator:
         name = function.name
         if frame.returned is not None or copies:
             stem, bar, suffix = name.rpartition("_")
-            if not name.endswith("_lp") and density_parts(name) is None:
+            if not name.endswith("_lp") and not density_parts(name)[1]:
                 stem, bar, suffix = name, "", ""
             roles = {frame.returned} if frame.returned else set(_roles_in(body))
             label = next(iter(roles)) if len(roles) == 1 else None
@@ -276,12 +287,6 @@ class _Separator:
 
 def _roles_in(root: ast.Node) -> list[Role | None]:
     return [node.role for node in walk(root) if isinstance(node, ast.Tilde | ast.TargetAdd)]
-
-
-def _with_default_roles(node: Any) -> Any:
-    if isinstance(node, ast.Tilde | ast.TargetAdd):
-        return replace(node, role=node.role or Role.PRIOR)
-    return map_children(node, _with_default_roles)
 
 
 def _same_shape(first: Type, second: Type) -> bool:

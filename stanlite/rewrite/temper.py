@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stanlite.errors import UnsupportedError, UsageError
-from stanlite.rewrite.split import Split
-from stanlite.structure.flows import listed, place_of
-from stanlite.structure.forms import has_effects
+from stanlite.errors import UnsupportedError
 from stanlite.syntax import ast
+from stanlite.syntax.effects import has_effects
+from stanlite.syntax.spans import place_of
 from stanlite.syntax.types import REAL, Type
 from stanlite.syntax.walk import map_children, walk
 from stanlite.typecheck.checker import check_program
@@ -17,14 +16,13 @@ from stanlite.typecheck.tildes import expand_tildes_in
 
 @dataclass(frozen=True, slots=True)
 class Tempered:
-    split: Split
+    program: ast.Program
     temperature: str  # The name of the new data variable.
 
 
-def temper(split: Split) -> Tempered:
-    """The likelihood keeps its constants, which now depend on the temperature."""
-    _refuse_doubts(split)
-    program = _with_full_likelihood(split.as_written)
+def temper(program: ast.Program) -> Tempered:
+    """Its terms have their roles. The likelihood keeps its constants, which now depend on the temperature."""
+    program = _with_full_likelihood(program)
     namer = Namer(program)
     name = namer.fresh("temperature")
     temperature = ast.Variable(name)
@@ -61,28 +59,7 @@ def temper(split: Split) -> Tempered:
     declared = ast.Declare(name, ast.SizedType("real", lower=ast.IntLiteral(0)))
     changed = change(program)
     typed = check_program(replace(changed, data=(*changed.data, declared)))
-    return Tempered(replace(split, program=typed, unexpanded=None), name)
-
-
-def refuse_path_from_prior(split: Split, improper: tuple[str, ...]) -> None:
-    """Raises unless the program at temperature zero could be a proper density."""
-    _refuse_doubts(split)
-    hint = 'use `path="reference"`'
-    if improper:
-        raise UsageError(
-            f"no path can start from the prior, which is improper in {listed(improper)}", hint=hint
-        )
-    if split.unseen:
-        problem = f"{listed(split.unseen)} stands for unseen observations, and has no prior for a path to start from"
-        raise UsageError(problem, hint=hint)
-
-
-def _refuse_doubts(split: Split) -> None:
-    for doubt in split.doubts:
-        raise UsageError(
-            f"the likelihood cannot be tempered, as the split into prior and likelihood is in doubt at {doubt}",
-            hint="name the observations with `observed`",
-        )
+    return Tempered(typed, name)
 
 
 def _with_full_likelihood(program: ast.Program) -> ast.Program:

@@ -82,11 +82,19 @@ class DensityReading:
             free = ~tape.mask(generates[generates >= 0]) & (~covered if may_score[own[0]] else True)
             elements = tape.origin[rows.variate[own]]
             if not is_direct:
-                by_size = joined([each.ids for each in sorted(graph.parameters, key=lambda each: each.ids.size)])
+                by_size = joined(
+                    [each.ids for each in sorted(graph.parameters, key=lambda each: each.ids.size)]
+                )
                 elements = last_leads(tape, by_size[free[by_size]], rows.variate[own])[rows.variate[own]]
-            sites = np.unique([id(block.site) for block in tape.blocks], return_inverse=True)[1][rows.block[own]]
-            _, pair, repeats = np.unique(sites * tape.size + elements, return_inverse=True, return_counts=True)
-            usable = (elements >= 0) & free[elements] & ((repeats[pair] == 1) | (is_nested[own] & ~may_score[own]))
+            sites = np.unique([id(block.site) for block in tape.blocks], return_inverse=True)[1][
+                rows.block[own]
+            ]
+            _, pair, repeats = np.unique(
+                sites * tape.size + elements, return_inverse=True, return_counts=True
+            )
+            usable = (
+                (elements >= 0) & free[elements] & ((repeats[pair] == 1) | (is_nested[own] & ~may_score[own]))
+            )
             own, elements = own[usable], elements[usable]
             is_each = self.leads.distance[rows.centre[own]] < SCALAR
             order = np.lexsort((self.is_centred[own] & is_each, np.array([1, 0, 2])[self.stated[own]]))
@@ -122,13 +130,17 @@ class DensityReading:
             own = unsure & (rows.block == block)
             reaching = graph.tape.ancestors(rows.variate[own])
             generated = graph.tape.mask(self.generates[self.generates >= 0])[graph.elements]
-            is_of_parameters = graph.tape.is_op(rows.variate[own], "multiply", "divide").all() and own.sum() > 1
+            is_of_parameters = (
+                graph.tape.is_op(rows.variate[own], "multiply", "divide").all() and own.sum() > 1
+            )
             is_of_parameters &= reaching[graph.elements].sum() >= own.sum()
             leaves = np.unique(leads.leaf[rows.variate[own]])
             if leads.distance[rows.variate[own]].min() >= SUMMARISED:
                 whole = next(each.ids for each in graph.data if leaves[0] in each.ids)
                 leaves = whole[reaching[whole]]
-                is_of_parameters = own.sum() == 1 or (reaching[graph.elements] & ~generated).sum() >= own.sum()
+                is_of_parameters = (
+                    own.sum() == 1 or (reaching[graph.elements] & ~generated).sum() >= own.sum()
+                )
             tentative[own] = len(leaves) == own.sum() and not is_of_parameters
         if self.named is not None:
             sure, tentative = sure | tentative, tentative & False
@@ -140,13 +152,19 @@ class DensityReading:
         graph, rows, tape = self.graph, self.rows, self.graph.tape
         own, (lower, upper) = self.generates >= 0, self.bounds
         at = np.searchsorted(graph.elements, self.generates)
-        is_beside = np.isin(rows.block, rows.block[self.scores & ~own]) | self._shares_site(self.scores & ~own)
-        unseen = own & (is_beside & ~self.is_bare | (self.stated == LIKELIHOOD) & ~self.is_bare & ~self.is_centred)
+        is_beside = np.isin(rows.block, rows.block[self.scores & ~own]) | self._shares_site(
+            self.scores & ~own
+        )
+        unseen = own & (
+            is_beside & ~self.is_bare | (self.stated == LIKELIHOOD) & ~self.is_bare & ~self.is_centred
+        )
         if self.named is not None:
             unseen |= own & np.isin(self.generates, self.named.parameters)
         if not graph.elements.size:
             return unseen
-        is_bounded = own & ~(np.isinf(tape.value[lower]) & np.isinf(tape.value[upper]))[np.minimum(at, len(lower) - 1)]
+        is_bounded = (
+            own & ~(np.isinf(tape.value[lower]) & np.isinf(tape.value[upper]))[np.minimum(at, len(lower) - 1)]
+        )
         for parameter in graph.parameters:
             mine = own & np.isin(self.generates, parameter.ids)
             if not (mine & is_bounded).any() or unseen[mine].all() or self._is_read(parameter.ids, mine):
@@ -155,7 +173,9 @@ class DensityReading:
             placed |= tape.has(rows.variate[mine], DATA).any()
             is_signed = tape.has(rows.variate[mine], CONTROL).any()
             if self._is_cut(mine) and (
-                self._is_like_an_outcome(mine) if placed or (self.named is None and is_signed) else self._is_censored(mine)
+                self._is_like_an_outcome(mine)
+                if placed or (self.named is None and is_signed)
+                else self._is_censored(mine)
             ):
                 unseen |= mine
         return unseen & (self.stated != PRIOR)
@@ -181,17 +201,28 @@ class DensityReading:
         low, high = self.intervals(mine)
         normalisers = graph.terms.node[tape.is_op(graph.terms.node, "window") & (graph.terms.weight < 0)]
         matches = np.isin(graph.laws(rows.density[mine]), graph.laws(normalisers)).all()
-        return bool(np.isfinite([low, high]).any()) and not (matches and self.scores.sum() * len(normalisers) == 0)
+        return bool(np.isfinite([low, high]).any()) and not (
+            matches and self.scores.sum() * len(normalisers) == 0
+        )
 
     def _arguments(self, mine: Mask) -> Ids:
         tape = self.graph.tape
-        return joined([each for _, block in tape.within(tape.mask(self.rows.density[mine])) for each in block.operands[1:]])
+        return joined(
+            [
+                each
+                for _, block in tape.within(tape.mask(self.rows.density[mine]))
+                for each in block.operands[1:]
+            ]
+        )
 
     def _is_like_an_outcome(self, mine: Mask) -> bool:
         """A bound from the data on a parameter with a fixed prior, which nothing reads, is only a setting."""
         graph, rows = self.graph, self.rows
         is_modelled = graph.tape.has(self._arguments(mine), VARIES).any()
-        return bool(is_modelled or np.isin(graph.laws(rows.density[mine]), graph.laws(rows.density[self.scores])).all())
+        return bool(
+            is_modelled
+            or np.isin(graph.laws(rows.density[mine]), graph.laws(rows.density[self.scores])).all()
+        )
 
     def _is_censored(self, mine: Mask) -> bool:
         """At a literal. That is so unless the density is that of a scale that these data leave unused."""
@@ -211,18 +242,26 @@ class DensityReading:
         ends = np.hstack([graph.at(bound[at])[:, 4:5] for bound in self.bounds])
         if not self.is_direct[chosen].all():
             leaves, twins, copies = detached(tape, variates, last_leads(tape, np.sort(elements), variates))
-            given = np.vstack([graph.probes[:, [4, 4]], ends[np.argsort(elements)][np.isin(np.sort(elements), leaves)]])
+            given = np.vstack(
+                [graph.probes[:, [4, 4]], ends[np.argsort(elements)][np.isin(np.sort(elements), leaves)]]
+            )
             ends = Replay(tape, joined([graph.elements, twins]), copies)(given)
         return within_support(graph, rows.density[chosen], ends.min(1), ends.max(1))
 
     def outcomes(self) -> Outcomes:
         graph, tape, rows, leads = self.graph, self.graph.tape, self.rows, self.leads
         scored = np.where(self.is_centred & ~self.is_bare, rows.centre, rows.variate)[self.scores]
-        leaf, carrier, distance = leads.leaf[scored].copy(), leads.carrier[scored].copy(), leads.distance[scored]
+        leaf, carrier, distance = (
+            leads.leaf[scored].copy(),
+            leads.carrier[scored].copy(),
+            leads.distance[scored],
+        )
         is_joint = (distance >= SUMMARISED) & tape.has(scored, VARIES)
         for variable in graph.data if is_joint.any() else ():
             if (own := is_joint & np.isin(leaf, variable.ids)).any():
-                leaf[own] = carrier[own] = np.resize(variable.ids[tape.ancestors(scored[own])[variable.ids]], own.sum())
+                leaf[own] = carrier[own] = np.resize(
+                    variable.ids[tape.ancestors(scored[own])[variable.ids]], own.sum()
+                )
         is_summary = (distance >= SUMMARISED) & ~is_joint
         value = tape.value[np.where(is_summary, carrier, leaf)]
         found = outcome_rows(
@@ -238,7 +277,7 @@ class DensityReading:
 
     def _unseen_outcomes(self) -> Outcomes:
         """A value that is just missing is no outcome. One whose sign a datum chooses is that datum's mass."""
-        graph, tape, rows = self.graph, self.graph.tape, self.rows
+        tape, rows = self.graph.tape, self.rows
         if not self.unseen.any():
             return all_of([])
         (low, high), source = self.intervals(self.unseen), rows.density[self.unseen]
@@ -246,7 +285,11 @@ class DensityReading:
         is_sign &= not self.scores.any() and tape.has(rows.variate[self.unseen], CONTROL).all()
         measure = np.where(is_sign, Measure.MASS, Measure.INTERVAL)
         found = outcome_rows(
-            source, measure, np.where(is_sign, low == 0, low), rows.times[self.unseen], high=np.where(is_sign, np.nan, high)
+            source,
+            measure,
+            np.where(is_sign, low == 0, low),
+            rows.times[self.unseen],
+            high=np.where(is_sign, np.nan, high),
         )
         return found[np.isfinite(low) | np.isfinite(high)]
 
@@ -260,7 +303,9 @@ def measures(graph: FactorGraph, blocks: Indexes) -> Any:
     return np.array([of(block.family) for block in graph.tape.blocks])[blocks]
 
 
-def within_support(graph: FactorGraph, nodes: Ids, low: FloatArray, high: FloatArray) -> tuple[FloatArray, FloatArray]:
+def within_support(
+    graph: FactorGraph, nodes: Ids, low: FloatArray, high: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Ends at or past those of the support, where that is fixed, become infinite."""
     low, high = low.copy(), high.copy()
     for block, where in graph.tape.by_block(nodes):
@@ -270,5 +315,3 @@ def within_support(graph: FactorGraph, nodes: Ids, low: FloatArray, high: FloatA
             low[where] = np.where(low[where] <= start - is_mass(family), -np.inf, low[where])
             high[where] = np.where(high[where] >= end, np.inf, high[where])
     return low, high
-
-

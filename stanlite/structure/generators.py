@@ -49,7 +49,8 @@ def flat_log_mass(keyword: str, size: int) -> float | None:
             return sum(k / 2 * math.log(math.pi) - math.lgamma(k / 2 + 1) for k in range(1, math.isqrt(size)))
         case "corr_matrix":  # Lewandowski, Kurowicka and Joe (2009).
             return sum(
-                k * (k * math.log(2) + 2 * math.lgamma((k + 1) / 2) - math.lgamma(k + 1)) for k in range(1, math.isqrt(size))
+                k * (k * math.log(2) + 2 * math.lgamma((k + 1) / 2) - math.lgamma(k + 1))
+                for k in range(1, math.isqrt(size))
             )
     return 0.0 if size == 1 and keyword.startswith("sum_to_zero") else None
 
@@ -62,14 +63,23 @@ def radial_log_mass(parameters: list[Variable]) -> float:
 
 class _Matcher:
     def __init__(self, graph: FactorGraph, is_prior: Mask, support: Support) -> None:
-        self.graph, self.tape, self.build, self.support, self.is_prior = graph, graph.tape, graph.build, support, is_prior
+        self.graph, self.tape, self.build, self.support, self.is_prior = (
+            graph,
+            graph.tape,
+            graph.build,
+            support,
+            is_prior,
+        )
         count = len(graph.elements)
         self.has_mass, self.term = np.zeros(count, bool), np.full(count, -1)
         self.mass, self.unit = np.full(count, ZERO, np.int32), np.arange(count)
-        self.parents: list[tuple[Ids, Indexes]] = [(support.lower, self.unit.copy()), (support.upper, self.unit.copy())]
-        self.keywords = np.array([each.keyword if each.rank else "" for each in graph.parameters], str).repeat(
-            [each.ids.size for each in graph.parameters]
-        )
+        self.parents: list[tuple[Ids, Indexes]] = [
+            (support.lower, self.unit.copy()),
+            (support.upper, self.unit.copy()),
+        ]
+        self.keywords = np.array(
+            [each.keyword if each.rank else "" for each in graph.parameters], str
+        ).repeat([each.ids.size for each in graph.parameters])
         self.units = self.unit.copy()
         for parameter in graph.parameters:
             if parameter.rank and parameter.ids.size:
@@ -95,13 +105,19 @@ class _Matcher:
         flat = np.flatnonzero(~self.has_mass & (self.keywords == ""))
         width = self.build.apply("subtract", self.support.upper[flat], self.support.lower[flat])
         is_finite = ~np.isinf(self.graph.at(width)[:, 0])
-        self.mass[flat[is_finite]], self.has_mass[flat[is_finite]] = self.build.apply("log", width[is_finite]), True
+        self.mass[flat[is_finite]], self.has_mass[flat[is_finite]] = (
+            self.build.apply("log", width[is_finite]),
+            True,
+        )
         self.parents.append((self.mass.copy(), np.arange(len(self.mass))))
         self._break_cycles()
+        self._fix_constant_masses()
         starts, ends = (joined(side) for side in zip(*self.parents, strict=True))
         kept = self.tape.has(starts, VARIES)
         unit = np.where(self.keywords == "", self.unit, self.units)
-        return Generators(self.has_mass, self.term, self.mass, unit, (starts[kept], graph.elements[ends[kept]]))
+        return Generators(
+            self.has_mass, self.term, self.mass, unit, (starts[kept], graph.elements[ends[kept]])
+        )
 
     def _windows(self, block: Block, at: Indexes, places: Indexes) -> Ids:
         """The log mass of each density between the bounds of its variate."""
@@ -114,7 +130,10 @@ class _Matcher:
         if len(operands) == count:
             return build.apply("window", low, high, *operands[1:], family=family)
         cut = build.apply("fmax", low, operands[count]), build.apply("fmin", high, operands[count + 1])
-        masses = (build.apply("window", *ends, *operands[1:count], family=family) for ends in (cut, operands[count:]))
+        masses = (
+            build.apply("window", *ends, *operands[1:count], family=family)
+            for ends in (cut, operands[count:])
+        )
         return build.apply("subtract", *masses)
 
     def _univariate(self, block: Block, own: Indexes) -> None:
@@ -134,12 +153,22 @@ class _Matcher:
         densities, first, counts = np.unique(rows.density[own], return_index=True, return_counts=True)
         members = self.graph.argument(block, 0)[densities - block.start]
         is_whole = counts == members.shape[1]
-        places, terms, at = self.place(members[is_whole]), rows.term[own][first][is_whole], densities[is_whole] - block.start
+        places, terms, at = (
+            self.place(members[is_whole]),
+            rows.term[own][first][is_whole],
+            densities[is_whole] - block.start,
+        )
         if family.space == "vector":
-            is_open = np.isinf(tape.value[self.support.lower]) & np.isinf(tape.value[self.support.upper]) & (self.keywords == "")
+            is_open = (
+                np.isinf(tape.value[self.support.lower])
+                & np.isinf(tape.value[self.support.upper])
+                & (self.keywords == "")
+            )
             fits = is_open[places].all(1)
         else:
-            keywords = np.where(np.char.endswith(self.keywords, "stochastic_matrix"), "simplex", self.keywords)
+            keywords = np.where(
+                np.char.endswith(self.keywords, "stochastic_matrix"), "simplex", self.keywords
+            )
             is_unit = (self.units[places] == self.units[places[:, :1]]).all(1) & (np.diff(places) > 0).all(1)
             fits = (keywords[places] == family.space).all(1) & is_unit
             fits &= np.bincount(self.units)[self.units[places[:, 0]]] == places.shape[1]
@@ -151,37 +180,66 @@ class _Matcher:
     def _mixtures(self, is_direct: Mask) -> None:
         """A term that mixes densities of one parameter has each one's mass in its place."""
         graph, tape, terms, rows = self.graph, self.tape, self.graph.terms, self.graph.variates
-        nested = is_direct & ~tape.mask(terms.node)[rows.density] & graph.reaching(self.is_prior)[rows.density]
+        nested = (
+            is_direct & ~tape.mask(terms.node)[rows.density] & graph.reaching(self.is_prior)[rows.density]
+        )
         nested &= np.array([isinstance(block.family, Distribution) for block in tape.blocks])[rows.block]
         if not nested.any():
             return
-        own = np.flatnonzero(self.is_prior & (terms.count == 1) & ~graph.is_built_in_density(terms.node) & graph.reached_by(rows.density[nested]))
+        own = np.flatnonzero(
+            self.is_prior
+            & (terms.count == 1)
+            & ~graph.is_built_in_density(terms.node)
+            & graph.reached_by(rows.density[nested])
+        )
         by_place = rows.density[nested][np.argsort(self.place(rows.variate[nested]), kind="stable")]
         place_of = np.full(tape.size, -1)
         place_of[rows.density[nested]] = self.place(rows.variate[nested])
-        places, least = (place_of[last_leads(tape, order, terms.node[own])[terms.node[own]]] for order in (by_place, by_place[::-1]))
-        fits = (places == least) & ~self.has_mass[places] & (np.bincount(places)[places] == 1) & (self.keywords[places] == "")
+        places, least = (
+            place_of[last_leads(tape, order, terms.node[own])[terms.node[own]]]
+            for order in (by_place, by_place[::-1])
+        )
+        fits = (
+            (places == least)
+            & ~self.has_mass[places]
+            & (np.bincount(places)[places] == 1)
+            & (self.keywords[places] == "")
+        )
         own, places = own[fits], places[fits]
         windows = np.empty(len(by_place), np.int32)
         for block, where in list(tape.by_block(by_place)):
             windows[where] = self._windows(block, by_place[where] - block.start, place_of[by_place[where]])
         masses = substituted(tape, terms.node[own], by_place, windows)
-        raised = substituted(tape, terms.node[own], by_place, self.build.apply("add", windows, np.ones(1, np.int32)))
-        fits = np.isclose(graph.at(raised) - graph.at(masses), 1).all(1)  # Else it is not linear in the densities.
-        self.has_mass[places[fits]], self.term[places[fits]], self.mass[places[fits]] = True, own[fits], masses[fits]
+        raised = substituted(
+            tape, terms.node[own], by_place, self.build.apply("add", windows, np.ones(1, np.int32))
+        )
+        fits = np.isclose(graph.at(raised) - graph.at(masses), 1).all(
+            1
+        )  # Else it is not linear in the densities.
+        self.has_mass[places[fits]], self.term[places[fits]], self.mass[places[fits]] = (
+            True,
+            own[fits],
+            masses[fits],
+        )
 
     def _structured(self, parameter: Variable) -> None:
         graph, build = self.graph, self.build
         places, keyword = self.place(parameter.units), parameter.keyword
         size = places.shape[1]
-        is_joint = self.has_mass[places].all(1) & (self.unit[places] == places[:, :1]).all(1) & (self.mass[places[:, 0]] == ZERO)
+        is_joint = (
+            self.has_mass[places].all(1)
+            & (self.unit[places] == places[:, :1]).all(1)
+            & (self.mass[places[:, 0]] == ZERO)
+        )
         places = places[~is_joint]
         is_alike = self.has_mass[places].all(1)
         nodes = graph.terms.node[self.term[places[is_alike]]]
         is_alike[is_alike] = np.ptp(graph.laws(nodes.ravel()).reshape(nodes.shape), axis=1) == 0
         first = places[is_alike, 0]
         if keyword.endswith("ordered"):  # Each order of values from one law is as likely as any other.
-            self.mass[first] = build.apply("subtract", self.mass[first], build.constant([math.lgamma(size + 1)]))
+            self.mass[first] = build.apply(
+                "subtract", self.mass[first], build.constant([math.lgamma(size + 1)])
+            )
         elif keyword == "sum_to_zero_vector":
             is_alike[is_alike] = self._zero_sums(first)
         else:
@@ -197,9 +255,25 @@ class _Matcher:
         for block, where in list(self.tape.by_block(nodes)):
             if isinstance(block.family, Distribution) and block.family.name in ("normal", "std_normal"):
                 args = [operand[nodes[where] - block.start] for operand in block.operands[1:]]
-                fits[where] = (len(args) == len(block.family.params)) & (self.tape.value[args[0]] == 0 if args else True)
-                self.mass[first[where]] = self.build.apply("density", np.full(len(where), ZERO, np.int32), *args, family=block.family)
+                fits[where] = (len(args) == len(block.family.params)) & (
+                    self.tape.value[args[0]] == 0 if args else True
+                )
+                self.mass[first[where]] = self.build.apply(
+                    "density", np.full(len(where), ZERO, np.int32), *args, family=block.family
+                )
         return fits
+
+    def _fix_constant_masses(self) -> None:
+        """Most are the same whatever the parents: one, or a half where a symmetric density is cut at its centre."""
+        places = np.flatnonzero(self.tape.has(self.mass, VARIES))
+        values = self.graph.anywhere(self.mass[places])
+        first = values[np.arange(len(places)), np.isfinite(values).argmax(1)]
+        with np.errstate(invalid="ignore"):
+            is_fixed = ((np.abs(values - first[:, None]) < 1e-12) | np.isnan(values)).all(1) & np.isfinite(
+                first
+            )
+        self.mass[places[is_fixed]] = self.build.constant(first[is_fixed])
+        self.mass[self.tape.value[self.mass] == 0] = ZERO
 
     def _break_cycles(self) -> None:
         """An element that is among its own ancestors has no closed form."""

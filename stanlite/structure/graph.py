@@ -47,7 +47,11 @@ class FactorGraph:
     """The target's `terms`, over a `tape` that says which elements of the parameters and data reach each."""
 
     def __init__(
-        self, program: ast.Program, constants: Mapping[str, Any], free: Collection[str] = (), keep_results: bool = False
+        self,
+        program: ast.Program,
+        constants: Mapping[str, Any],
+        free: Collection[str] = (),
+        keep_results: bool = False,
     ) -> None:
         """`program` is typed and has its groups. The data named in `free` vary, as parameters do."""
         self.program, self.constants = program, constants
@@ -76,6 +80,20 @@ class FactorGraph:
             return np.repeat(self.tape.value[nodes, None], points.shape[1], 1)
         return Replay(self.tape, self.elements, nodes)(points)
 
+    def anywhere(self, nodes: Ids, points: FloatArray | None = None) -> FloatArray:
+        """At all the probes, or at `points` in their place. What comes of a solver is left as NaN."""
+        points = self.probes if points is None else points
+        if not (is_solved := self.is_solved(nodes)).any():
+            return self.at(nodes, points)
+        found = np.full((len(nodes), points.shape[1]), np.nan)
+        found[~is_solved] = self.at(nodes[~is_solved], points)
+        return found
+
+    def is_solved(self, nodes: Ids) -> Mask:
+        solved = joined([block.ids for block in self.tape.blocks if block.op == "call" and block.detail.iterates])
+        solved = solved[self.tape.has(solved, VARIES)]
+        return self.tape.descendants(solved)[nodes] if solved.size else np.zeros(len(nodes), bool)
+
     def laws(self, nodes: Ids) -> FloatArray:
         """For densities and CDFs, a number that is the same where the family and the arguments are."""
         found, parts = np.zeros(len(nodes)), []
@@ -95,7 +113,10 @@ class FactorGraph:
     def own_variates(self, marks: Ids) -> tuple[Ids, Ids]:
         """For each scalar in the variate of these densities or CDFs of the user's: the density, and the scalar."""
         found = [
-            (np.repeat(marks[where], block.detail.length), self.tape.members(block.operands[1][marks[where] - block.start], block.detail.length))
+            (
+                np.repeat(marks[where], block.detail.length),
+                self.tape.members(block.operands[1][marks[where] - block.start], block.detail.length),
+            )
             for block, where in self.tape.by_block(marks)
         ]
         return joined([pair[0] for pair in found]), joined([pair[1] for pair in found])
@@ -116,7 +137,9 @@ class FactorGraph:
         reaches the target only as the argument of another density."""
         tape, terms, found = self.tape, self.terms, np.zeros(self._size)
         np.maximum.at(found, terms.node, np.abs(np.where(np.isnan(terms.count), terms.weight, terms.count)))
-        inside = tape.ancestors(terms.node[~self.is_built_in_density(terms.node)]) & tape.has(np.arange(tape.size), DENSITY)
+        inside = tape.ancestors(terms.node[~self.is_built_in_density(terms.node)]) & tape.has(
+            np.arange(tape.size), DENSITY
+        )
         for own, block in reversed(list(tape.within(inside))):
             weights = found[own] if block.offsets is None else np.repeat(found[own], np.diff(block.offsets))
             for operand in () if block.family else block.value_operands:
@@ -132,10 +155,16 @@ class FactorGraph:
         tape, terms = self.tape, self.terms
         rows: list[list[Any]] = [[np.empty(0, np.int32)] * 4]
         for number, block in enumerate(tape.blocks):
-            if is_density(block) and block.start < self._size and (used := self.exposure[block.ids] > 0).any():
+            if (
+                is_density(block)
+                and block.start < self._size
+                and (used := self.exposure[block.ids] > 0).any()
+            ):
                 variate, centre = (self.argument(block, k)[used] for k in (0, _centre_of(block.family)))
                 density = np.repeat(block.ids[used], variate.shape[1])
-                rows.append([density, variate, np.broadcast_to(centre, variate.shape), np.full(density.size, number)])
+                rows.append(
+                    [density, variate, np.broadcast_to(centre, variate.shape), np.full(density.size, number)]
+                )
         density, variate, centre, blocks = (joined(column) for column in zip(*rows, strict=True))
         uses = np.bincount(terms.node, minlength=tape.size)
         total = np.bincount(terms.node, terms.count, tape.size)[density]
@@ -157,7 +186,9 @@ class FactorGraph:
         """A label for each node of the tape, the same for those of `nodes` that parameters link."""
         tape, (operands, readers) = self.tape, self.tape.edges()
         kept = tape.ancestors(nodes)[readers] & tape.has(operands, VARIES)
-        pairs = [joined([side[kept], tie]) for side, tie in zip((operands, readers), ties or ([], []), strict=True)]
+        pairs = [
+            joined([side[kept], tie]) for side, tie in zip((operands, readers), ties or ([], []), strict=True)
+        ]
         links = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (tape.size,) * 2)
         return np.asarray(connected_components(links, directed=False)[1], np.int64)
 

@@ -21,10 +21,21 @@ class Conditionals:
     Each term belongs to the leaf that leads it.
     """
 
-    def __init__(self, tape: Tape, nodes: Ids, weights: FloatArray, lead: Ids, given: Ids, points: FloatArray, has_fixed_ends: bool = True) -> None:
+    def __init__(
+        self,
+        tape: Tape,
+        nodes: Ids,
+        weights: FloatArray,
+        lead: Ids,
+        given: Ids,
+        points: FloatArray,
+        has_fixed_ends: bool = True,
+    ) -> None:
         leaves, twins, copies = detached(tape, nodes, lead)
         self.leaves, rows = np.unique(lead[nodes], return_inverse=True)
-        self._sums = sparse.csr_array((weights, (rows, np.arange(len(nodes)))), (len(self.leaves), len(nodes)))
+        self._sums = sparse.csr_array(
+            (weights, (rows, np.arange(len(nodes)))), (len(self.leaves), len(nodes))
+        )
         is_read = tape.ancestors(copies)[given]
         self.is_free = has_fixed_ends and not is_read.any()  # Of every other leaf.
         self._points = points[is_read, :1] if self.is_free else points[is_read]
@@ -45,7 +56,9 @@ class Conditionals:
     def log_integrals(self, low: Any, high: Any, centre: Any) -> FloatArray:
         """A row for each leaf, and a column for each point; or just one column, if they do not matter."""
         shape = len(self.leaves), self._points.shape[1]
-        ends = (np.broadcast_to(np.atleast_2d(each)[:, : shape[1]], shape).ravel() for each in (low, high, centre))
+        ends = (
+            np.broadcast_to(np.atleast_2d(each)[:, : shape[1]], shape).ravel() for each in (low, high, centre)
+        )
         found = log_line_integrals(lambda x: self(x.reshape(*shape, -1)).reshape(x.shape), *ends)
         return found.reshape(shape)
 
@@ -55,7 +68,9 @@ def is_negligible(values: FloatArray, size: FloatArray | float) -> Any:
     return (np.abs(values) <= _TOLERANCE + 1e-8 * size).all(-1)
 
 
-def cancelling(total: FloatArray, factors: Sequence[FloatArray], size: FloatArray, exactly: bool) -> list[int] | None:
+def cancelling(
+    total: FloatArray, factors: Sequence[FloatArray], size: FloatArray, exactly: bool
+) -> list[int] | None:
     """The fewest `factors` which make `total` constant over the points, or zero if `exactly`. Points where any of
     them is not finite are left out."""
     table = np.array([total, *factors])
@@ -73,5 +88,7 @@ def cancelling(total: FloatArray, factors: Sequence[FloatArray], size: FloatArra
 def _subsets(count: int) -> Any:
     if count > _MOST_SEARCHED:  # Then just runs of neighbours.
         places = np.arange(count)
-        return np.array([(places >= a) & (places < b) for a in range(count) for b in range(a, count + 1)], float)
+        return np.array(
+            [(places >= a) & (places < b) for a in range(count) for b in range(a, count + 1)], float
+        )
     return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(float)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from stanlite.structure.degrees import CONCAVE, QUADRATIC, Shape, shape_in
-from stanlite.structure.flows import place_of
 from stanlite.structure.forms import bounds_of
 from stanlite.syntax import ast
+from stanlite.syntax.spans import place_of
 from stanlite.syntax.walk import variable_names, walk
 
 _LINEAR_TYPES = ("real", "vector", "row_vector", "matrix", "sum_to_zero_vector", "sum_to_zero_matrix")

@@ -31,9 +31,17 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
 
     The nearer leaf leads. Of two in one variable that are about as near the later does, as in a time series.
     """
-    leaf, distance, owner = np.full(tape.size, -1, np.int32), np.zeros(tape.size, np.int32), np.full(tape.size + 1, -1)
+    leaf, distance, owner = (
+        np.full(tape.size, -1, np.int32),
+        np.zeros(tape.size, np.int32),
+        np.full(tape.size + 1, -1),
+    )
     for number, variable in enumerate(variables):
-        leaf[variable.ids], distance[variable.ids], owner[variable.ids] = variable.ids, not variable.ids.ndim, number
+        leaf[variable.ids], distance[variable.ids], owner[variable.ids] = (
+            variable.ids,
+            not variable.ids.ndim,
+            number,
+        )
     carrier, leaves = leaf.copy(), joined([variable.ids for variable in variables])
     wanted = tape.ancestors(nodes) & tape.descendants(leaves)
     wanted[leaves] = False
@@ -42,7 +50,11 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
     for own, block in tape.within(wanted):
         operands = block.value_operands
         if block.offsets is not None:
-            keys = np.where(leaf[operands[0]] < 0, -1, leaf[operands[0]] - (distance[operands[0]].astype(np.int64) << 32) + 2**62)
+            keys = np.where(
+                leaf[operands[0]] < 0,
+                -1,
+                leaf[operands[0]] - (distance[operands[0]].astype(np.int64) << 32) + 2**62,
+            )
             best = by_segment(np.maximum, keys, block.offsets, -1)
             leaf[own] = best & (2**32 - 1)
             distance[own] = (2**62 - (best - leaf[own]) >> 32) % SUMMARISED + SUMMARISED
@@ -53,11 +65,15 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
             steps = distance[operand]
             if block.op not in _SHIFTS and len(operands) > 1:
                 beside = np.any([is_moved[other] for other in operands if other is not operand], 0)
-                steps = steps + beside * np.where(is_moved[operand], 2 * (steps % SCALED < SCALED - 2), SCALED)
+                steps = steps + beside * np.where(
+                    is_moved[operand], 2 * (steps % SCALED < SCALED - 2), SCALED
+                )
             if k:
                 grain = SCALED if block.op in _SHIFTS else SUMMARISED
                 is_kin = (owner[leaf[operand]] == owner[leaf[best]]) & (steps // grain == far // grain)
-                is_better = np.where(is_kin & (leaf[operand] != leaf[best]), leaf[operand] > leaf[best], steps < far)
+                is_better = np.where(
+                    is_kin & (leaf[operand] != leaf[best]), leaf[operand] > leaf[best], steps < far
+                )
                 is_better = (leaf[operand] >= 0) & (is_better | (leaf[best] < 0))
                 operand, steps = np.where(is_better, operand, best), np.where(is_better, steps, far)
             best, far = operand, steps

@@ -71,10 +71,15 @@ def by_algebra(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sources: Ids
         replaced = np.zeros((len(sources), len(NEAR)))
         if coupling is None:
             own = outcomes[is_moved]
-            np.subtract.at(replaced, rows[is_moved], _log_slopes(graph, own, is_transformed))
+            np.subtract.at(replaced, rows[is_moved], log_slopes(graph, own, is_transformed))
         log, size = total(replaced)
         value = np.where(has_carrier & is_transformed, tape.value[outcomes.carrier], outcomes.value)
-        yield Total(log - (0 if coupling is None else coupling), size + is_moved.sum() * 10.0, replace(outcomes, value=value), is_transformed=is_transformed)
+        yield Total(
+            log - (0 if coupling is None else coupling),
+            size + is_moved.sum() * 10.0,
+            replace(outcomes, value=value),
+            is_transformed=is_transformed,
+        )
 
 
 def _scores_each_once(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sources: Ids, total: Any) -> bool:
@@ -85,20 +90,30 @@ def _scores_each_once(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sourc
     if is_plain.all():
         return True
     counts = np.bincount(np.searchsorted(sources, outcomes.source[~is_plain]), minlength=len(sources))
-    (before, size), (after, _) = (total(np.repeat(step * counts[:, None], len(NEAR), 1)) for step in (0.0, 1.0))
+    (before, size), (after, _) = (
+        total(np.repeat(step * counts[:, None], len(NEAR), 1)) for step in (0.0, 1.0)
+    )
     usable = np.isfinite(before)
-    return bool(is_negligible((after - before - distinct(graph, outcomes[~is_plain]).times.sum())[usable], size[usable]))
+    return bool(
+        is_negligible(
+            (after - before - distinct(graph, outcomes[~is_plain]).times.sum())[usable], size[usable]
+        )
+    )
 
 
 def distinct(graph: FactorGraph, outcomes: Outcomes) -> Outcomes:
     """One row for an outcome that each component of a mixture scores."""
     terms = graph.terms
     is_plain = graph.tape.mask(terms.node[~np.isnan(terms.count)])[outcomes.source] | (outcomes.leaf < 0)
-    keys = np.where(is_plain, -1 - np.arange(len(outcomes)), outcomes.leaf.astype(np.int64) * len(Measure) + outcomes.measure)
+    keys = np.where(
+        is_plain,
+        -1 - np.arange(len(outcomes)),
+        outcomes.leaf.astype(np.int64) * len(Measure) + outcomes.measure,
+    )
     return outcomes[np.sort(np.unique(keys, return_index=True)[1])]
 
 
-def _log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> FloatArray:
+def log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> FloatArray:
     """Of each variate in its own outcome, or in that outcome's carrier."""
     tape = graph.tape
     if not len(outcomes):
@@ -109,7 +124,8 @@ def _log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) ->
     replay, at = Replay(tape, joined([graph.elements, twins]), copies), tape.value[leaves, None]
     steps = np.maximum(steps_at(at), 1e-5 * (np.abs(at).min() == 0 or at.min() < 0))
     above, below = (
-        replay(np.vstack([graph.probes[:, : len(NEAR)], np.repeat(at + step, len(NEAR), 1)])) for step in (steps, -steps)
+        replay(np.vstack([graph.probes[:, : len(NEAR)], np.repeat(at + step, len(NEAR), 1)]))
+        for step in (steps, -steps)
     )
     change, by_carrier = np.split(above - below, 2)
     with np.errstate(all="ignore"):
@@ -127,7 +143,9 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     centres = rows.centre[place][~tape.mask(outcomes.variate)[rows.centre[place]]]
     in_centres = tape.descendants(outcomes.leaf)[centres].any()
     is_mixed = tape.has(outcomes.variate, VARIES) & (outcomes.carrier == outcomes.leaf)
-    if not (in_centres or tape.is_op(outcomes.variate[is_mixed], "dot", "call", "subtract", "add", "divide").any()):
+    if not (
+        in_centres or tape.is_op(outcomes.variate[is_mixed], "dot", "call", "subtract", "add", "divide").any()
+    ):
         return None
     if len(place) != len(outcomes) or len(np.unique(outcomes.leaf)) != len(outcomes):
         return None
@@ -135,12 +153,16 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
         return None
     if len(outcomes) > _LARGEST_JACOBIAN:
         return np.full(len(NEAR), np.nan)
-    replay = Replay(tape, joined([graph.elements, outcomes.leaf]), joined([rows.variate[place], rows.centre[place]]))
+    replay = Replay(
+        tape, joined([graph.elements, outcomes.leaf]), joined([rows.variate[place], rows.centre[place]])
+    )
     at, found = tape.value[outcomes.leaf, None], []
     steps = np.diag(np.maximum(steps_at(at[:, 0]), 1e-5))
     for point in graph.probes[:, : len(NEAR)].T:
         points = np.repeat(point[:, None], len(at), 1)
-        above, below = (np.subtract(*np.split(replay(np.vstack([points, at + step])), 2)) for step in (steps, -steps))
+        above, below = (
+            np.subtract(*np.split(replay(np.vstack([points, at + step])), 2)) for step in (steps, -steps)
+        )
         with np.errstate(all="ignore"):
             found.append(np.linalg.slogdet((above - below) / (2 * np.diag(steps)))[1])
     return np.array(found)
@@ -174,7 +196,9 @@ class ByQuadrature:
     @cached_property
     def _prepared(self) -> tuple[Conditionals, Indexes, int] | None:
         try:
-            free = FactorGraph(self._graph.program, self._graph.constants, [self._variable.name.partition(".")[0]])
+            free = FactorGraph(
+                self._graph.program, self._graph.constants, [self._variable.name.partition(".")[0]]
+            )
         except StanliteError:
             return None
         tape, terms = free.tape, free.terms
@@ -184,7 +208,10 @@ class ByQuadrature:
             chosen[site] = _place(free, site[0]) not in self._apart
         leads = data_leads(tape, [variable], terms.value[chosen])
         lead = leads.leaf[terms.value]
-        if not chosen.any() or tape.ancestors(terms.value[chosen])[tape.is_op(np.arange(tape.size), "unknown")].any():
+        if (
+            not chosen.any()
+            or tape.ancestors(terms.value[chosen])[tape.is_op(np.arange(tape.size), "unknown")].any()
+        ):
             return None
         leaves = np.unique(lead[chosen])
         if len(leaves) < variable.ids.size / 2 and (leads.distance[terms.value[chosen]] >= SUMMARISED).any():
@@ -194,10 +221,16 @@ class ByQuadrature:
             sample = np.linspace(0, len(leaves) - 1, _SAMPLED).astype(int)
         chosen &= np.isin(lead, leaves[sample])
         others = joined([each.ids for each in free.data if tape.has(each.ids, VARIES).any()])
-        points = np.vstack([self._graph.probes[:, : len(NEAR)], np.repeat(tape.value[others, None], len(NEAR), 1)])
+        points = np.vstack(
+            [self._graph.probes[:, : len(NEAR)], np.repeat(tape.value[others, None], len(NEAR), 1)]
+        )
         given = joined([free.elements, others])
         self.leaves = leaves.astype(np.int32)  # Data have the same nodes on every tape of a program.
-        return Conditionals(tape, terms.value[chosen], terms.weight[chosen], leads.leaf, given, points), sample, len(leaves)
+        return (
+            Conditionals(tape, terms.value[chosen], terms.weight[chosen], leads.leaf, given, points),
+            sample,
+            len(leaves),
+        )
 
     def totals(self, atoms: Sequence[float] = ()) -> Iterator[Total]:
         """One for each support that the outcomes could have. A real outcome may also have a mass at `atoms`."""
@@ -215,9 +248,13 @@ class ByQuadrature:
                 return Total(logs.mean(0) * count, (np.abs(logs).mean(0) + 100) * count, rows, sample, count)
 
         if (values == values.round()).all():
-            grid = np.arange(min(values.min(), 0), min(max(_LARGEST_COUNT, 4 * values.max()), 20 * _LARGEST_COUNT))
+            grid = np.arange(
+                min(values.min(), 0), min(max(_LARGEST_COUNT, 4 * values.max()), 20 * _LARGEST_COUNT)
+            )
             logs = np.nan_to_num(function(grid[None, None]), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-            for first, last in dict.fromkeys((a, b) for a in (grid[0], values.min()) for b in (np.inf, values.max(), 1)):
+            for first, last in dict.fromkeys(
+                (a, b) for a in (grid[0], values.min()) for b in (np.inf, values.max(), 1)
+            ):
                 if last >= values.max():
                     inside = (grid >= np.maximum(low, first)) & (grid <= np.minimum(high, last))
                     kept = np.where(inside[:, None], logs, -np.inf)
@@ -225,7 +262,9 @@ class ByQuadrature:
                     yield total(np.where(kept[..., -1] > found - 25, np.nan, found), Measure.MASS)
         if variable.keyword != "int":
             for first in (-np.inf, 0.0)[: 1 + (values.min() >= 0 > low.min())]:
-                found = function.log_integrals(np.maximum(low, first), high, values[sample, None] * (1 + 1e-9) + 1e-9)
+                found = function.log_integrals(
+                    np.maximum(low, first), high, values[sample, None] * (1 + 1e-9) + 1e-9
+                )
                 for atom in atoms:
                     found = np.logaddexp(found, function(np.full((1, 1, 1), atom))[..., 0])
                 yield total(found, np.where(np.isin(values, atoms), Measure.MASS, Measure.DENSITY))
@@ -235,7 +274,9 @@ class ByQuadrature:
         if self._prepared is None or self._variable.keyword == "int":
             return None
         tape, variable = self._graph.tape, self._variable
-        values, low, high = (tape.value[each].ravel() for each in (variable.ids, variable.lower, variable.upper))
+        values, low, high = (
+            tape.value[each].ravel() for each in (variable.ids, variable.lower, variable.upper)
+        )
         if not np.isfinite([low, high]).all():
             return None
         found = self._prepared[0].log_integrals(low[0], high[0], values[0])
@@ -244,5 +285,8 @@ class ByQuadrature:
 
 def _place(graph: FactorGraph, term: int) -> tuple[Any, ...]:
     """What tells a factor in any graph of the program."""
-    sites = graph.trace.increments[graph.terms.increment[term]].site, graph.tape.block_of(graph.terms.node[term]).site
+    sites = (
+        graph.trace.increments[graph.terms.increment[term]].site,
+        graph.tape.block_of(graph.terms.node[term]).site,
+    )
     return tuple((site.span, site.calls) for site in sites)

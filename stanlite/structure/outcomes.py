@@ -45,13 +45,26 @@ class Outcomes:
 
 
 def outcome_rows(
-    source: Ids, measure: Any, value: Any, times: Any = 1.0, *, leaf: Any = -1, carrier: Any = -1, variate: Any = -1, high: Any = np.nan
+    source: Ids,
+    measure: Any,
+    value: Any,
+    times: Any = 1.0,
+    *,
+    leaf: Any = -1,
+    carrier: Any = -1,
+    variate: Any = -1,
+    high: Any = np.nan,
 ) -> Outcomes:
-    ints = (np.broadcast_to(each, len(source)).astype(np.int32) for each in (source, leaf, carrier, variate, measure))
+    ints = (
+        np.broadcast_to(each, len(source)).astype(np.int32)
+        for each in (source, leaf, carrier, variate, measure)
+    )
     reals = (np.broadcast_to(each, len(source)).astype(float) for each in (times, value, high))
     return Outcomes(*ints, *reals)  # type: ignore[arg-type]
 
 
 def all_of(parts: Sequence[Outcomes]) -> Outcomes:
     parts = [outcome_rows(np.empty(0, np.int32), 0, 0), *parts]
-    return Outcomes(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outcomes)))
+    return Outcomes(
+        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outcomes))
+    )

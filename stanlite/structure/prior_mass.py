@@ -21,7 +21,13 @@ from stanlite.structure.support import support_of
 from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Ids, Mask, joined
 from stanlite.structure.tape.probes import NEAR, probe_points
 
-_STEPS = ("wall", "select", "step", "int_step", *(f"logical_{name}" for name in ("eq", "neq", "lt", "lte", "gt", "gte")))
+_STEPS = (
+    "wall",
+    "select",
+    "step",
+    "int_step",
+    *(f"logical_{name}" for name in ("eq", "neq", "lt", "lte", "gt", "gte")),
+)
 _MOST_WORK = 6e7  # Values that the quadrature of one variable may make.
 _COLUMNS = [2, 4, 6, 9, 11]  # The probes at which it is done.
 
@@ -85,9 +91,15 @@ class _Elimination:
     def _note_masses(self, places: Indexes) -> None:
         for parameter in self.graph.parameters:
             own = places[np.isin(self.graph.elements[places], parameter.ids)]
-            if own.size and np.isfinite(total := self.tape.value[self.generators.mass[own]].sum()) and abs(total) > 1e-12:
+            if (
+                own.size
+                and np.isfinite(total := self.tape.value[self.generators.mass[own]].sum())
+                and abs(total) > 1e-12
+            ):
                 kind = "density" if (self.generators.term[own] >= 0).any() else "flat prior"
-                self.notes.append(f"the {kind} of `{parameter.name}` has a log mass of {total:.6g} on its support")
+                self.notes.append(
+                    f"the {kind} of `{parameter.name}` has a log mass of {total:.6g} on its support"
+                )
 
     def run(self) -> Mass:
         graph = self.graph
@@ -105,7 +117,9 @@ class _Elimination:
         if self.nodes.size:
             places = np.flatnonzero(kept)
             nodes, weights = self._with_own_densities(np.ones(len(self.nodes), bool), places)
-            remainder = Remainder(places, self.support.lower[places], self.support.upper[places], nodes, weights)
+            remainder = Remainder(
+                places, self.support.lower[places], self.support.upper[places], nodes, weights
+            )
             names = ", ".join(f"`{name}`" for name in graph.names_of(graph.elements[places]))
             self.notes.append(f"the prior's mass has no closed form in {names}")
         known = 0.0 if abs(self.known) < 1e-9 else self.known
@@ -120,7 +134,7 @@ class _Elimination:
         if not among.any():
             return
         graph, tape, nodes = self.graph, self.tape, self.nodes[among]
-        values = self.weights[among, None] * graph.at(nodes, graph.probes)
+        values = self.weights[among, None] * graph.anywhere(nodes)
         is_step = tape.descendants(np.flatnonzero(tape.is_op(np.arange(tape.size), *_STEPS)))[nodes]
         # Far out a smooth term may overflow, which says nothing.
         values[np.isinf(values) & ~is_step[:, None] & (graph.scales > NEAR[-1])] = np.nan
@@ -161,11 +175,20 @@ class _Elimination:
         if not self.nodes.size:
             return []
         graph, (needed, held) = self.graph, self._needed()
-        free = needed & ~held & self.is_left & np.isin(graph.elements, joined([p.ids for p in graph.parameters if not p.rank]))
+        free = (
+            needed
+            & ~held
+            & self.is_left
+            & np.isin(graph.elements, joined([p.ids for p in graph.parameters if not p.rank]))
+        )
         labels = graph.components(self.nodes)[graph.elements]
-        is_alone = (np.bincount(labels)[labels] == 1) & ~self.tape.has(self.generators.mass, VARIES)
+        is_alone = (np.bincount(labels)[labels] == 1) & ~np.isin(graph.elements, self.generators.parents[1])
         by_size = sorted(graph.parameters[::-1], key=lambda each: -each.ids.size)
-        sets = [free & mask & np.isin(graph.elements, each.ids) for mask in (is_alone, ~is_alone) for each in by_size]
+        sets = [
+            free & mask & np.isin(graph.elements, each.ids)
+            for mask in (is_alone, ~is_alone)
+            for each in by_size
+        ]
         return [np.flatnonzero(each) for each in sets if each.any()]
 
     def _with_own_densities(self, chosen: Mask, places: Indexes) -> tuple[Ids, FloatArray]:
@@ -173,7 +196,9 @@ class _Elimination:
         found, places = self.generators, places[self.has_mass[places]]
         terms = self.graph.terms.value[found.term[places[found.term[places] >= 0]]]
         nodes, at = np.unique(joined([self.nodes[chosen], terms, found.mass[places]]), return_inverse=True)
-        weights = np.bincount(at, np.concatenate([self.weights[chosen], np.ones(len(terms)), -np.ones(len(places))]))
+        weights = np.bincount(
+            at, np.concatenate([self.weights[chosen], np.ones(len(terms)), -np.ones(len(places))])
+        )
         kept = (weights != 0) & (nodes != ZERO)
         return nodes[kept], weights[kept]
 
@@ -186,11 +211,16 @@ class _Elimination:
         tried.add(key)
         nodes, weights = self._with_own_densities(chosen, places)
         # An element with no term of its own is flat.
-        nodes, weights = joined([nodes, graph.build.apply("times_or_zero", elements * 0 + ZERO, elements)]), np.append(weights, np.ones(len(places)))
+        nodes, weights = (
+            joined([nodes, graph.build.apply("times_or_zero", elements * 0 + ZERO, elements)]),
+            np.append(weights, np.ones(len(places))),
+        )
         lead, points = last_leads(tape, elements, nodes), graph.probes[:, _COLUMNS]
         is_own = lead[nodes] >= 0
         ends = [graph.at(bounds[places], points) for bounds in (self.support.lower, self.support.upper)]
-        is_fixed = not tape.has(joined([self.support.lower[places], self.support.upper[places]]), VARIES).any()
+        is_fixed = not tape.has(
+            joined([self.support.lower[places], self.support.upper[places]]), VARIES
+        ).any()
         function = Conditionals(tape, nodes[is_own], weights[is_own], lead, graph.elements, points, is_fixed)
         if function.cost * EVALUATIONS > _MOST_WORK:
             return False
@@ -200,7 +230,11 @@ class _Elimination:
             total = logs[~is_infinite].sum(0) + weights[~is_own] @ graph.at(nodes[~is_own], points)
             size = 100 * len(places) + np.abs(logs[~is_infinite]).sum(0) + 0 * total
             rest = [~chosen & (self.sites == site) for site in np.unique(self.sites[~chosen])]
-            values = [self.weights[own] @ graph.at(self.nodes[own], points) for own in rest] if not function.is_free else []
+            values = (
+                [self.weights[own] @ graph.at(self.nodes[own], points) for own in rest]
+                if not function.is_free
+                else []
+            )
         if (normalisers := cancelling(total, values, size, False)) is None:
             return False
         total = total + sum(values[k] for k in normalisers)
@@ -208,14 +242,18 @@ class _Elimination:
         if is_infinite.any():
             log_mass += self._note_improper(places[is_infinite], function, is_infinite)
         if abs(log_mass) > 1e-7 and not is_infinite.all():
-            self.notes.append(f"the prior of `{graph.names_of(elements)[0]}` is integrated numerically, and changes the log mass by {log_mass:.6g}")
+            self.notes.append(
+                f"the prior of `{graph.names_of(elements)[0]}` is integrated numerically, and changes the log mass by {log_mass:.6g}"
+            )
         self._take(np.any([chosen, *(rest[k] for k in normalisers)], 0), log_mass)
         self.is_left[places] = self.has_mass[places] = False
         return True
 
     def _reference(self, places: Indexes) -> tuple[FloatArray, FloatArray]:
         """Bounds, and points between them."""
-        ends = np.stack([self.tape.value[bounds[places]] for bounds in (self.support.lower, self.support.upper)], 1)
+        ends = np.stack(
+            [self.tape.value[bounds[places]] for bounds in (self.support.lower, self.support.upper)], 1
+        )
         low, high, steps = ends[:, :1], ends[:, 1:], np.array([1.0, 0.6, 1.7, 2.9])
         with np.errstate(invalid="ignore"):
             inside = np.where(high < np.inf, low + (high - low) * steps / 3, low + steps)
@@ -237,5 +275,7 @@ class _Elimination:
             ends, points = self._reference(places)
             for parameter in self.graph.parameters:
                 if parameter.rank and (own := np.isin(self.graph.elements[places], parameter.ids)).any():
-                    points[own] = probe_points(self.tape, [parameter], NEAR[-4:])[np.isin(parameter.ids.ravel(), self.graph.elements[places])]
+                    points[own] = probe_points(self.tape, [parameter], NEAR[-4:])[
+                        np.isin(parameter.ids.ravel(), self.graph.elements[places])
+                    ]
             self.improper.append(Improper(places, points, np.zeros(points.shape), ends))

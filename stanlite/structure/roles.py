@@ -18,6 +18,7 @@ from stanlite.structure.outcomes import Measure, Outcomes, all_of, outcome_rows
 from stanlite.structure.tape.builder import OwnDensity
 from stanlite.structure.tape.nodes import CONTROL, DATA, DENSITY, SIZE, VARIES, Ids, Mask, joined
 from stanlite.structure.tape.probes import Variable
+from stanlite.structure.tape.statements import JACOBIAN
 from stanlite.structure.terms import LIKELIHOOD, PRIOR
 
 # Logarithms of a probability, and the binary outcome that each is the probability of.
@@ -138,6 +139,7 @@ class _Rules:
         self._read_own_densities()
         self._read_intervals()
         self._read_reached()
+        self.give(self.graph.groups == JACOBIAN, Reason.NORMALISES_PRIOR)
         self._read_literals()
         self._read_normalisers()
         self._read_events()
@@ -168,8 +170,14 @@ class _Rules:
         self.give(self.holding(rows.density[read.unseen]), Reason.UNSEEN)
         generating = (read.generates >= 0) & ~read.unseen & ~read.scores
         holders = self.holding(rows.density[generating]) & ~self.is_settled
-        self.doubt(holders & self.is_likelihood, "it holds densities of both parameters and outcomes, and is no sum", True)
+        self.doubt(
+            holders & self.is_likelihood,
+            "it holds densities of both parameters and outcomes, and is no sum",
+            True,
+        )
         self.give(holders, Reason.GENERATES)
+        if read.unseen.any():
+            self.give(graph.reached_by(read.generates[read.unseen]), Reason.UNSEEN)
         self.give(self.holding(rows.density[read.varies]) & ~self.is_settled, Reason.CONSTRAINS)
         of_others = ~read.varies & ~read.literal & ~read.scores
         self.give(self.holding(rows.density[of_others]) & ~self.is_settled, Reason.NOT_NAMED)
@@ -177,16 +185,23 @@ class _Rules:
         summaries = self.outcomes[0].carrier[(self.outcomes[0].leaf < 0) & (self.outcomes[0].carrier >= 0)]
         places = np.searchsorted(graph.elements, read.generates[read.unseen])
         self._note_data(joined([summaries, read.bounds[0][places], read.bounds[1][places]]))
-        self._note_data(rows.variate[read.unseen], self.outcomes[0].measure[self.outcomes[0].leaf < 0].min(initial=1) == 0)
+        self._note_data(
+            rows.variate[read.unseen], self.outcomes[0].measure[self.outcomes[0].leaf < 0].min(initial=1) == 0
+        )
         is_boxed = ~(np.isinf(self.tape.value[read.bounds[0]]) | np.isinf(self.tape.value[read.bounds[1]]))
         boxed = generating & read.is_centred & self.tape.mask(graph.elements[is_boxed])[read.generates]
         boxed &= ~self.tape.mask(joined(self.data))[read.leads.leaf[rows.centre]]
-        self.doubt(self.holding(rows.density[boxed]), "it is a bounded parameter's only density, and is centred on data")
+        self.doubt(
+            self.holding(rows.density[boxed]),
+            "it is a bounded parameter's only density, and is centred on data",
+        )
 
     def _note_data(self, nodes: Ids, control: bool = False) -> None:
         if self.tape.has(nodes, DATA | CONTROL).any():
             leaves = joined([each.ids for each in self.graph.data])
-            self.data.append(leaves[self.tape.ancestors(nodes, control)[leaves] & self.tape.has(leaves, DATA)])
+            self.data.append(
+                leaves[self.tape.ancestors(nodes, control)[leaves] & self.tape.has(leaves, DATA)]
+            )
 
     def _candidates(self) -> list[Variable]:
         named = self.named
@@ -199,7 +214,9 @@ class _Rules:
             return
         owner, members = graph.own_variates(owners)
         leads = data_leads(self.tape, self._candidates(), members)
-        is_datum = (leads.leaf[members] >= 0) & (leads.distance[members] < SCALED) & self.tape.has(members, DATA)
+        is_datum = (
+            (leads.leaf[members] >= 0) & (leads.distance[members] < SCALED) & self.tape.has(members, DATA)
+        )
         is_datum &= np.isin(owner, terms.owner[terms.stated != PRIOR])
         with_density = np.isin(owner, terms.owner[self.is_likelihood])
         self.give(np.isin(terms.owner, owner[is_datum]), Reason.HAND_WRITTEN)
@@ -208,7 +225,9 @@ class _Rules:
         self.hand_written += [each for each in graph.data if np.isin(each.ids, leaves).any()]
         generated = self.tape.mask(read.generates[read.generates >= 0])
         is_free = self.tape.is_op(members, "parameter") & ~generated[self.tape.origin[members]]
-        self.give(np.isin(terms.owner, owner[is_free]) & ~self.is_settled & ~self._reached(), Reason.GENERATES)
+        self.give(
+            np.isin(terms.owner, owner[is_free]) & ~self.is_settled & ~self._reached(), Reason.GENERATES
+        )
 
     def _cdfs(self) -> Iterator[tuple[Ids, Ids, Ids]]:
         """The CDFs and windows in open terms, with their lower and upper ends."""
@@ -234,26 +253,39 @@ class _Rules:
         point = np.where((leads.leaf[high] >= 0) | np.isinf(tape.value[low]), high, low)
         leaf, is_fixed = leads.leaf[point], ~tape.has(low, VARIES) & ~tape.has(high, VARIES)
         is_bare = (leaf >= 0) & (leads.distance[point] < SCALED)
-        is_added = graph.reaching(self.is_open & (terms.weight * np.nan_to_num(tape.value[terms.factor], nan=1) >= 0))[nodes]
+        is_added = graph.reaching(
+            self.is_open & (terms.weight * np.nan_to_num(tape.value[terms.factor], nan=1) >= 0)
+        )[nodes]
         has_law = tape.has(nodes, VARIES) | np.isin(graph.laws(nodes), graph.laws(joined(self.sources)))
         is_each = (leads.distance[point] % 2 == 0) | (graph.exposure[nodes] != 1)
         chosen = is_added & np.where(is_fixed, has_law, is_bare & is_each)
         if self.named is not None:
-            chosen &= is_bare | np.isin(graph.laws(nodes), graph.laws(joined(self.sources))) | ~tape.has(point, DATA)
+            chosen &= (
+                is_bare
+                | np.isin(graph.laws(nodes), graph.laws(joined(self.sources)))
+                | ~tape.has(point, DATA)
+            )
         # At an outcome that also has a density, as in a skew normal, it is part of that density.
         chosen &= ~(is_bare & tape.mask(joined(self.data))[leaf] & ~tape.mask(joined(self.data[1:]))[leaf])
         chosen &= ~self._in_subtracted_function(nodes)
         if not chosen.any():
             return
         nodes, point, leaf = nodes[chosen], point[chosen], leaf[chosen]
-        ends = [np.where(tape.has(end, VARIES), tape.value[leads.carrier[end]], tape.value[end]) for end in (low[chosen], high[chosen])]
+        ends = [
+            np.where(tape.has(end, VARIES), tape.value[leads.carrier[end]], tape.value[end])
+            for end in (low[chosen], high[chosen])
+        ]
         ends = list(within_support(graph, nodes, *ends))
         uses = np.bincount(terms.node, np.nan_to_num(terms.count, nan=1), tape.size)[nodes]
         times = np.where(tape.mask(terms.node)[nodes], uses, graph.exposure[nodes])
-        rows = outcome_rows(nodes, Measure.INTERVAL, ends[0], times, leaf=np.where(is_bare[chosen], leaf, -1), high=ends[1])
+        rows = outcome_rows(
+            nodes, Measure.INTERVAL, ends[0], times, leaf=np.where(is_bare[chosen], leaf, -1), high=ends[1]
+        )
         self.outcomes.append(self._paired(rows))
         self.sources.append(nodes)
-        self._note_data(joined([leads.carrier[end][leads.leaf[end] >= 0] for end in (low[chosen], high[chosen])]))
+        self._note_data(
+            joined([leads.carrier[end][leads.leaf[end] >= 0] for end in (low[chosen], high[chosen])])
+        )
         self.give(self.holding(nodes), Reason.CENSORED)
 
     def _in_subtracted_function(self, nodes: Ids) -> Mask:
@@ -275,9 +307,14 @@ class _Rules:
         np.maximum.at(high, at, points)
         first = own[np.unique(at, return_index=True)[1]]
         is_above = np.isfinite(first.value) != tape.is_op(terms.node[numbers], "log1m", "log1m_exp")
-        low, high = np.where((low < high) | is_above, low, -np.inf), np.where((low < high) | ~is_above, high, np.inf)
+        low, high = (
+            np.where((low < high) | is_above, low, -np.inf),
+            np.where((low < high) | ~is_above, high, np.inf),
+        )
         self.sources.append(terms.node[numbers])
-        paired = outcome_rows(terms.node[numbers], Measure.INTERVAL, low, terms.count[numbers], leaf=first.leaf, high=high)
+        paired = outcome_rows(
+            terms.node[numbers], Measure.INTERVAL, low, terms.count[numbers], leaf=first.leaf, high=high
+        )
         return all_of([rows[~inside], paired])
 
     def _term_of(self, nodes: Ids, among: Indexes) -> Indexes:
@@ -299,7 +336,9 @@ class _Rules:
         by_value, values = graph.reached_by(leaves) & self.is_open, self.terms.value
         is_single = data_leads(self.tape, variables, values[by_value]).distance[values] < SUMMARISED
         is_wall = self.tape.is_op(self.terms.node, "wall") | np.isinf(self.tape.value[self.terms.node])
-        return np.where(by_value, is_single | is_wall | np.isnan(self.terms.count), graph.reached_by(leaves, True))
+        return np.where(
+            by_value, is_single | is_wall | np.isnan(self.terms.count), graph.reached_by(leaves, True)
+        )
 
     def _read_reached(self) -> None:
         if self.named is not None and self.is_open.any():
@@ -307,7 +346,11 @@ class _Rules:
             whole = [each for each in self._candidates() if np.isin(each.ids, unscored).all()]
             self.data += [each.ids.ravel() for each in whole]
             reached = [self.graph.reached_by(each.ids.ravel(), True) & self.is_open for each in whole]
-            self.hand_written += [each for each, own in zip(whole, reached, strict=True) if own.any() and self.tape.has(each.ids, DATA).any()]
+            self.hand_written += [
+                each
+                for each, own in zip(whole, reached, strict=True)
+                if own.any() and self.tape.has(each.ids, DATA).any()
+            ]
             for each in whole:
                 if self.tape.has(each.ids, SIZE).any():
                     self.give(self.graph.reached_by(each.ids.ravel(), True), Reason.REACHED)
@@ -316,11 +359,13 @@ class _Rules:
 
     def _read_literals(self) -> None:
         graph, tape, read, rows = self.graph, self.tape, self.densities, self.densities.rows
-        own = read.literal & graph.reaching(self.is_open)[rows.density] & tape.has(rows.density, VARIES | DATA)
+        own = (
+            read.literal & graph.reaching(self.is_open)[rows.density] & tape.has(rows.density, VARIES | DATA)
+        )
         own |= read.literal & (read.stated == LIKELIHOOD) & graph.reaching(self.is_open)[rows.density]
         if not own.any():
             return
-        values = graph.at(rows.density[own], graph.probes)
+        values = graph.anywhere(rows.density[own])
         is_wall = np.zeros(len(own), bool)
         is_wall[own] = ((values == 0) | (values == -np.inf)).all(1) & tape.has(rows.density[own], VARIES)
         self.give(self.holding(rows.density[is_wall]) & ~self.is_settled, Reason.WALL)
@@ -335,13 +380,21 @@ class _Rules:
         self.sources.append(rows.density[own])
         variates = rows.variate[own]
         self.outcomes.append(
-            outcome_rows(rows.density[own], measures(graph, rows.block[own]), tape.value[variates], rows.times[own], variate=variates)
+            outcome_rows(
+                rows.density[own],
+                measures(graph, rows.block[own]),
+                tape.value[variates],
+                rows.times[own],
+                variate=variates,
+            )
         )
 
     def _subtracted(self) -> tuple[Mask, FloatArray]:
         """The terms that subtract a built-in CDF, and their laws."""
         terms = self.terms
-        chosen = self.tape.is_op(terms.node, "window") & (np.nan_to_num(terms.count) < 0) & (terms.stated != PRIOR)
+        chosen = (
+            self.tape.is_op(terms.node, "window") & (np.nan_to_num(terms.count) < 0) & (terms.stated != PRIOR)
+        )
         laws = np.full(len(terms), np.nan)
         laws[chosen] = self.graph.laws(terms.node[chosen])
         return chosen, laws
@@ -357,7 +410,9 @@ class _Rules:
         for term in np.flatnonzero(chosen & np.isin(laws, graph.laws(joined(self.sources))))[:64]:
             block = self.tape.block_of(node := self.terms.node[term])
             ends = graph.at(joined([operand[node - block.start] for operand in block.operands[:2]]))[:, 4]
-            chosen[term] = all(end in graph.at(bound[places])[:, 4] for end, bound in zip(ends, read.bounds, strict=True))
+            chosen[term] = all(
+                end in graph.at(bound[places])[:, 4] for end, bound in zip(ends, read.bounds, strict=True)
+            )
         return chosen
 
     def _read_normalisers(self) -> None:
@@ -387,15 +442,29 @@ class _Rules:
         graph, tape, terms = self.graph, self.tape, self.terms
         counts = joined([each.ids for each in graph.data if each.keyword == "int"])
         found = []
-        for site in terms.by_site(self.is_open & tape.has(terms.node, VARIES) & (np.nan_to_num(terms.count, nan=-1) >= 0)):
+        for site in terms.by_site(
+            self.is_open & tape.has(terms.node, VARIES) & (np.nan_to_num(terms.count, nan=-1) >= 0)
+        ):
             block = tape.block_of(terms.node[site[0]])
-            event = float(tape.value[block.operands[0][0]] == -np.inf) if block.op == "window" else _EVENTS.get(block.op)
-            if event is None or (terms.count[site] % 1).any() or (graph.at(terms.node[site[:8]], graph.probes) > 0).any():
+            event = (
+                float(tape.value[block.operands[0][0]] == -np.inf)
+                if block.op == "window"
+                else _EVENTS.get(block.op)
+            )
+            if (
+                event is None
+                or (terms.count[site] % 1).any()
+                or (graph.anywhere(terms.node[site[:8]]) > 0).any()
+            ):
                 continue
             reaching = graph.reaching(site, True)
             selects = [each for each in graph.data if each.ids.ndim and reaching[each.ids].any()]
-            repeats = tape.ancestors(terms.factor[site])[counts].any() and (selects or not self._is_sole_density(site))
-            if (selects or repeats or self.is_settled[site].all()) and (self.named is None or reaching[self.named.data].any()):
+            repeats = tape.ancestors(terms.factor[site])[counts].any() and (
+                selects or not self._is_sole_density(site)
+            )
+            if (selects or repeats or self.is_settled[site].all()) and (
+                self.named is None or reaching[self.named.data].any()
+            ):
                 found.append((site, event, block.op not in ("log", "log_softmax")))
         if not found or self._is_hand_written(joined([site for site, _, _ in found])):
             return
@@ -418,15 +487,32 @@ class _Rules:
         graph, tape = self.graph, self.tape
         reaching, scored = graph.reaching(chosen, True), tape.mask(joined(self.data))
         free = graph.reaching(chosen)[self._ungenerated()].sum()
-        variables = [each for each in self._candidates() if tape.has(each.ids, DATA).any() and not scored[each.ids].any()]
-        variables = [each for each in variables if reaching[each.ids].sum() > free or (reaching[each.ids].any() and not self.is_likelihood.any())]
+        variables = [
+            each
+            for each in self._candidates()
+            if tape.has(each.ids, DATA).any() and not scored[each.ids].any()
+        ]
+        variables = [
+            each
+            for each in variables
+            if reaching[each.ids].sum() > free or (reaching[each.ids].any() and not self.is_likelihood.any())
+        ]
         leads = data_leads(tape, variables, self.terms.value[chosen]).leaf[self.terms.value[chosen]]
-        variables.sort(key=lambda each: (not each.ids.ndim, each.keyword != "int", not np.isin(leads, each.ids).any(), -each.ids.size))
+        variables.sort(
+            key=lambda each: (
+                not each.ids.ndim,
+                each.keyword != "int",
+                not np.isin(leads, each.ids).any(),
+                -each.ids.size,
+            )
+        )
         for variable in variables[:_MOST_CANDIDATES]:
             own = graph.reached_by(variable.ids.ravel(), True) & self.is_open
             loose = self.terms.by_site(self.is_open & ~own)
             for total in ByQuadrature(graph, variable, ~self.is_open).totals():
-                if (found := self._fit(total, loose)) and (found[1] == 0 or tape.has(self.terms.value[own], VARIES).any()):
+                if (found := self._fit(total, loose)) and (
+                    found[1] == 0 or tape.has(self.terms.value[own], VARIES).any()
+                ):
                     self.hand_written.append(variable)
                     self.data.append(total.outcomes.leaf)
                     self.give(own, Reason.HAND_WRITTEN)
@@ -448,7 +534,9 @@ class _Rules:
         best = np.nanargmin(np.where(np.isfinite(left), size, np.nan))
         constants = [total.of_factor(self._values(site))[:1] for site in fixed]
         exact = cancelling(left[[best]], constants, size[[best]], True)
-        return [moving[k] for k in chosen] + [fixed[k] for k in exact or ()], 0.0 if exact is not None else float(left[best])
+        return [moving[k] for k in chosen] + [
+            fixed[k] for k in exact or ()
+        ], 0.0 if exact is not None else float(left[best])
 
     def _totals(self) -> Iterator[Total]:
         """Ways to integrate the likelihood, the cheapest first."""
@@ -460,7 +548,9 @@ class _Rules:
                 yield replace(total, outcomes=distinct(graph, total.outcomes))
         is_scoring = self.holding(sources)
         plain = self.is_likelihood & ~is_scoring & ~self.normalisers
-        reaching = graph.reaching(plain | (self.is_likelihood & ~graph.is_built_in_density(self.terms.node)), True)
+        reaching = graph.reaching(
+            plain | (self.is_likelihood & ~graph.is_built_in_density(self.terms.node)), True
+        )
         scored = [each for each in graph.data if np.isin(each.ids, outcomes.leaf).any()]
         variables = self.hand_written or [each for each in scored if reaching[each.ids].any()]
         if not variables and len(scored) == 1 and self.is_open.any():
@@ -469,7 +559,9 @@ class _Rules:
             return
         variable, others = variables[0], outcomes[~np.isin(outcomes.leaf, variables[0].ids)]
         inside = graph.reached_by(variable.ids.ravel(), True) & self.is_likelihood
-        others = others[~graph.reaching(inside & ~self.holding(others.source[others.leaf >= 0]))[others.source]]
+        others = others[
+            ~graph.reaching(inside & ~self.holding(others.source[others.leaf >= 0]))[others.source]
+        ]
         inside &= ~self.holding(others.source)
         kept = sources[~graph.reaching(inside)[sources]]
         rest = next(by_algebra(graph, self.is_likelihood & ~inside & ~self.normalisers, others, kept), None)
@@ -485,7 +577,9 @@ class _Rules:
 
     def _normalise(self) -> tuple[Total, float | None]:
         terms = self.terms
-        with_data = self.is_open & self.tape.has(terms.value, DATA | CONTROL) & self.tape.has(terms.value, VARIES)
+        with_data = (
+            self.is_open & self.tape.has(terms.value, DATA | CONTROL) & self.tape.has(terms.value, VARIES)
+        )
         with_data |= self.is_open & self.tape.has(terms.control, CONTROL) & self.tape.has(terms.value, VARIES)
         best: tuple[Total, list[Indexes], float] | None = None
         for is_second in (False, True):
@@ -507,13 +601,19 @@ class _Rules:
         if self._is_point_process():
             return Total(np.zeros(0), np.zeros(0), outcomes), 0.0
         tentative = self.holding(self.densities.rows.density[self.densities.tentative])
-        self.doubt(tentative, "the data in its variate may be outcomes with no Jacobian, or a prior's settings")
+        self.doubt(
+            tentative, "the data in its variate may be outcomes with no Jacobian, or a prior's settings"
+        )
         return Total(np.zeros(0), np.zeros(0), outcomes), None
 
     def _as_written(self) -> Outcomes:
         """With every other element that the likelihood reads of a variable that it scores by hand."""
         graph, outcomes = self.graph, distinct(self.graph, all_of(self.outcomes))
-        by_hand = self.is_likelihood & ~graph.is_built_in_density(self.terms.node) & ~self.holding(joined(self.sources))
+        by_hand = (
+            self.is_likelihood
+            & ~graph.is_built_in_density(self.terms.node)
+            & ~self.holding(joined(self.sources))
+        )
         reaching, scored = graph.reaching(by_hand, True), self.tape.mask(outcomes.leaf[outcomes.leaf >= 0])
         leaves = np.unique(joined(self.data))
         leaves = leaves[reaching[leaves] & ~scored[leaves] & self.tape.has(leaves, DATA)]
@@ -532,7 +632,9 @@ class _Rules:
         for parts in map(np.array, product(range(3), repeat=len(loose))):
             integral = np.exp(each + values[parts == 1].sum(0) / variable.ids.size)
             if is_negligible(integral + values[parts == 2].sum(0), 100 * integral):
-                self.give(joined([site for site, part in zip(loose, parts, strict=True) if part]), Reason.NORMALISES)
+                self.give(
+                    joined([site for site, part in zip(loose, parts, strict=True) if part]), Reason.NORMALISES
+                )
                 return True
         return False
 
@@ -542,24 +644,36 @@ class _Rules:
         if not self.is_open.any():
             return self._doubt_if_no_likelihood()
         outcomes = np.unique(joined(self.data))
-        sizes = {each.ids.size for each in graph.data if each.ids.size > 1 and np.isin(each.ids, outcomes).any()}
+        sizes = {
+            each.ids.size for each in graph.data if each.ids.size > 1 and np.isin(each.ids, outcomes).any()
+        }
         sizes |= {int(n) for n in np.bincount(terms.site[self.is_likelihood]) if n > 1}
         is_prior = ~self.is_open & ~self.is_likelihood
         ungenerated = self._ungenerated()
         generated = self.holding(read.rows.density[read.varies & ~read.scores & ~read.is_direct])
-        by_hand = graph.reaching(generated | (self.reasons == REASONS.index(Reason.GENERATES)) & (terms.owner >= 0))
+        by_hand = graph.reaching(
+            generated | (self.reasons == REASONS.index(Reason.GENERATES)) & (terms.owner >= 0)
+        )
         for site in terms.by_site(self.is_open):
             reaching, with_control = graph.reaching(site), graph.reaching(site, True)
             varies, free = reaching[graph.elements].any(), reaching[ungenerated].sum()
             count = abs(terms.count[site].sum()) / max(np.abs(terms.weight[site]).min(), 1e-300)
             counts = [count, abs(terms.count[site].sum()), 2 * abs(terms.count[site].sum())]
             grows = any(abs(each - size) < 1e-9 for each in counts for size in sizes)
-            grows &= not any(each.ids.size in counts and reaching[each.ids].any() for each in graph.parameters)
-            data = [each for each in graph.data if (reaching & tape.has(np.arange(len(reaching)), DATA))[each.ids].any()]
+            grows &= not any(
+                each.ids.size in counts and reaching[each.ids].any() for each in graph.parameters
+            )
+            data = [
+                each
+                for each in graph.data
+                if (reaching & tape.has(np.arange(len(reaching)), DATA))[each.ids].any()
+            ]
             indexes = [each for each in graph.data if each.ids.ndim and with_control[each.ids].any()]
             is_beside = np.isin(terms.increment[site], terms.increment[self.is_likelihood]).any()
             is_beside &= not np.isin(terms.increment[site], terms.increment[is_prior]).any()
-            is_wall = tape.is_op(terms.node[site], "wall").all() or np.isinf(tape.value[terms.node[site]]).all()
+            is_wall = (
+                tape.is_op(terms.node[site], "wall").all() or np.isinf(tape.value[terms.node[site]]).all()
+            )
             if is_wall or (free and not grows and all(reaching[each.ids].sum() <= free for each in data)):
                 self.give(site, Reason.WALL if is_wall else Reason.GENERATES)
                 if is_beside and not is_normalised and not is_wall:
@@ -567,18 +681,30 @@ class _Rules:
             elif not is_normalised and (grows or (is_beside and not varies)):
                 self.give(site, Reason.GROWS)
                 if varies and not (is_beside or self.hand_written):
-                    self.doubt(site, "it is added once for each outcome, but does not normalise their density")
+                    self.doubt(
+                        site, "it is added once for each outcome, but does not normalise their density"
+                    )
             elif not varies:
                 self.give(site, Reason.CONSTANT)
             elif is_normalised and grows and not by_hand[graph.elements][reaching[graph.elements]].any():
-                self.give(site, Reason.CONSTRAINS if self.named is not None and not is_beside else Reason.GROWS)
+                self.give(
+                    site, Reason.CONSTRAINS if self.named is not None and not is_beside else Reason.GROWS
+                )
                 self.doubt(site, "it is added once for each outcome, but does not normalise their density")
             elif self._has_only_settings(site, data, indexes) and (is_normalised or not is_beside):
                 self.give(site, Reason.CONSTRAINS)
-                if not is_normalised and self.hand_written and not by_hand[graph.elements][reaching[graph.elements]].any():
+                if (
+                    not is_normalised
+                    and self.hand_written
+                    and not by_hand[graph.elements][reaching[graph.elements]].any()
+                ):
                     self.doubt(site, "it may be what normalises the hand-written likelihood")
             else:
-                likelier = Reason.CONSTRAINS if self.named is not None and (is_normalised or not is_beside) else Reason.HAND_WRITTEN
+                likelier = (
+                    Reason.CONSTRAINS
+                    if self.named is not None and (is_normalised or not is_beside)
+                    else Reason.HAND_WRITTEN
+                )
                 self.give(site, likelier)
                 names = ", ".join(f"`{each.name}`" for each in data or indexes)
                 self.doubt(site, f"it is no density, and {names or 'its data'} may be outcomes or settings")
@@ -588,11 +714,25 @@ class _Rules:
         """Indexes are settings under a square, as neighbours are. Scalars are, beside a likelihood."""
         tape, nodes = self.tape, self.terms.node[site]
         if not data and not indexes:
-            return bool(self.is_likelihood.any() or not tape.has(self.terms.factor[site], SIZE).any() or self.named is not None)
-        is_penalty = tape.is_op(nodes, "square", "pow", "abs", "multiply").all() and not tape.has(nodes, DATA).any()
+            return bool(
+                self.is_likelihood.any()
+                or not tape.has(self.terms.factor[site], SIZE).any()
+                or self.named is not None
+            )
+        is_penalty = (
+            tape.is_op(nodes, "square", "pow", "abs", "multiply").all() and not tape.has(nodes, DATA).any()
+        )
         has_likelihood = (self.is_likelihood & (self.reasons != REASONS.index(Reason.HAND_WRITTEN))).any()
         is_cdf = tape.has(nodes, DENSITY).all()
-        return bool(has_likelihood and (is_penalty or (all(not each.ids.ndim for each in data + indexes) and (is_cdf or self._has_no_count(data)))))
+        return bool(
+            has_likelihood
+            and (
+                is_penalty
+                or (
+                    all(not each.ids.ndim for each in data + indexes) and (is_cdf or self._has_no_count(data))
+                )
+            )
+        )
 
     @staticmethod
     def _has_no_count(data: list[Variable]) -> bool:
@@ -603,7 +743,9 @@ class _Rules:
         read, rows = self.densities, self.densities.rows
         if not self.is_likelihood.any():
             unmatched = read.varies & (read.generates < 0) & self.tape.has(rows.density, DATA)
-            self.doubt(self.holding(rows.density[unmatched]), "no term is a likelihood, and this one has data in it")
+            self.doubt(
+                self.holding(rows.density[unmatched]), "no term is a likelihood, and this one has data in it"
+            )
 
     def _doubt_power_priors(self, outcomes: Outcomes) -> None:
         """Rule 7."""
@@ -615,4 +757,7 @@ class _Rules:
             mine = owners[own.leaf] == number
             if (own.times[mine] < 1).all() and np.ptp(own.times[mine]) == 0 and (own.times[~mine] == 1).any():
                 name = self.graph.data[number].name
-                self.doubt(self.holding(own.source[mine]), f"the density of `{name}` has a fractional weight, as in a power prior")
+                self.doubt(
+                    self.holding(own.source[mine]),
+                    f"the density of `{name}` has a fractional weight, as in a power prior",
+                )

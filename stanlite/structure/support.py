@@ -11,7 +11,19 @@ from stanlite.library.entries import Distribution, Multivariate
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.roles import Roles
 from stanlite.structure.tape.compiled import CompiledCall
-from stanlite.structure.tape.nodes import DATA, INFINITY, MINUS_INFINITY, ONE, VARIES, ZERO, Block, Ids, Mask, Site, joined
+from stanlite.structure.tape.nodes import (
+    DATA,
+    INFINITY,
+    MINUS_INFINITY,
+    ONE,
+    VARIES,
+    ZERO,
+    Block,
+    Ids,
+    Mask,
+    Site,
+    joined,
+)
 from stanlite.structure.tape.probes import NEAR, Variable
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span
@@ -64,7 +76,9 @@ class _Support:
         self.lower, self.upper = (bounds.copy() for bounds in roles.densities.bounds)
         self.notes: list[str] = []
         self.walls: list[Ids] = []
-        self.by_outcomes = self.tape.descendants(joined([roles.data[self.tape.has(roles.data, DATA)], roles.unseen]))
+        self.by_outcomes = self.tape.descendants(
+            joined([roles.data[self.tape.has(roles.data, DATA)], roles.unseen])
+        )
 
     def find(self) -> Support:
         for parameter in self.graph.parameters:
@@ -85,7 +99,9 @@ class _Support:
         if not tape.has(ends, DATA).any():
             return
         is_theirs = self.by_outcomes[ends] | np.isin(tape.value[ends], tape.value[roles.data])
-        terms = self.is_likelihood & graph.reached_by(parameter.ids.ravel()) & self.by_outcomes[graph.terms.value]
+        terms = (
+            self.is_likelihood & graph.reached_by(parameter.ids.ravel()) & self.by_outcomes[graph.terms.value]
+        )
         if not is_theirs.all():
             return
         values = graph.at(ends)
@@ -94,7 +110,9 @@ class _Support:
             points[at[k]] = values[k] + (1 if is_upper else -1) * 1e-7 * (np.abs(values[k]) + 1e-3)
             with np.errstate(invalid="ignore"):
                 if (graph.terms.weight[terms] @ graph.at(graph.terms.value[terms], points) > -np.inf).any():
-                    self.notes.append(f"a bound of `{parameter.name}` depends on the outcomes, and truncates its prior")
+                    self.notes.append(
+                        f"a bound of `{parameter.name}` depends on the outcomes, and truncates its prior"
+                    )
                     return
         bounds[at] = INFINITY if is_upper else MINUS_INFINITY
         side = "upper" if is_upper else "lower"
@@ -103,7 +121,9 @@ class _Support:
         )
 
     def _in_use(self) -> Iterator[Block]:
-        is_used = self.tape.ancestors(self.graph.terms.value) & self.tape.has(np.arange(self.tape.size), VARIES)
+        is_used = self.tape.ancestors(self.graph.terms.value) & self.tape.has(
+            np.arange(self.tape.size), VARIES
+        )
         return (block for _, block in list(self.tape.within(is_used)) if not block.is_conditional)
 
     def _number(self, value: float) -> Any:
@@ -113,15 +133,28 @@ class _Support:
         tape = self.tape
 
         def check(nodes: Ids, limits: Any, are_upper: bool, span: Span) -> _Check:
-            return _Check(nodes.ravel(), np.broadcast_to(limits, nodes.shape).astype(np.int32).ravel(), are_upper, span)
+            return _Check(
+                nodes.ravel(), np.broadcast_to(limits, nodes.shape).astype(np.int32).ravel(), are_upper, span
+            )
 
         for block in self._in_use():
             span, family = block.site.span, block.family
             if isinstance(family, Distribution):
-                args = dict(zip((arg.name for arg in family.params), block.operands[1 + (block.op == "window") :], strict=False))
+                args = dict(
+                    zip(
+                        (arg.name for arg in family.params),
+                        block.operands[1 + (block.op == "window") :],
+                        strict=False,
+                    )
+                )
                 for arg in family.params:
                     for side, limit in _LIMIT.findall(arg.condition.formula if arg.condition else ""):
-                        yield check(args[arg.name], args[limit] if limit in args else self._number(float(limit)), side == "<", span)
+                        yield check(
+                            args[arg.name],
+                            args[limit] if limit in args else self._number(float(limit)),
+                            side == "<",
+                            span,
+                        )
                 if block.op == "density" and len(block.operands) > 1 + len(args):
                     yield check(block.operands[-1], block.operands[-2], False, span)
             elif isinstance(family, Multivariate):
@@ -148,15 +181,27 @@ class _Support:
         """Rule 6, where a parameter itself is checked against a number. The result is what is still to be tried."""
         tape, graph = self.tape, self.graph
         nodes, limits = tape.origin[check.nodes], tape.origin[check.limits]
-        pairs = np.unique(nodes.astype(np.int64) << 32 | limits) if len(nodes) > 1 else nodes.astype(np.int64) << 32 | limits
+        pairs = (
+            np.unique(nodes.astype(np.int64) << 32 | limits)
+            if len(nodes) > 1
+            else nodes.astype(np.int64) << 32 | limits
+        )
         nodes, limits = (pairs >> 32).astype(np.int32), (pairs & 2**32 - 1).astype(np.int32)
-        kept = (tape.has(nodes, VARIES) | tape.has(limits, VARIES)) & ~np.isinf(tape.value[limits]) & ~np.isinf(tape.value[nodes])
+        kept = (
+            (tape.has(nodes, VARIES) | tape.has(limits, VARIES))
+            & ~np.isinf(tape.value[limits])
+            & ~np.isinf(tape.value[nodes])
+        )
         outcomes = np.pad(self.by_outcomes, (0, tape.size - len(self.by_outcomes)))
         kept &= ~outcomes[nodes] & ~outcomes[limits]
         if not kept.any():
             return _Check(nodes[:0], limits[:0], check.are_upper, check.span)
         values = tape.value[limits]
-        kept &= ~(tape.is_op(nodes, *_AT_MOST_ONE) & (values >= 1) if check.are_upper else tape.is_op(nodes, *_POSITIVE) & (values <= 0))
+        kept &= ~(
+            tape.is_op(nodes, *_AT_MOST_ONE) & (values >= 1)
+            if check.are_upper
+            else tape.is_op(nodes, *_POSITIVE) & (values <= 0)
+        )
         bounds, sign = (self.upper, -1) if check.are_upper else (self.lower, 1)
         plain = joined([each.ids for each in graph.parameters if not each.rank])
         direct = np.flatnonzero(kept & np.isin(nodes, plain) & ~np.isnan(values))
@@ -181,28 +226,42 @@ class _Support:
 
     def _try(self, checks: list[_Check]) -> None:
         nodes, limits = joined([each.nodes for each in checks]), joined([each.limits for each in checks])
-        signs = np.repeat([-1 if each.are_upper else 1 for each in checks], [each.nodes.size for each in checks])
-        values, ends = np.split(self.graph.at(joined([nodes, limits]), self._probes()), 2)
+        signs = np.repeat(
+            [-1 if each.are_upper else 1 for each in checks], [each.nodes.size for each in checks]
+        )
+        values, ends = np.split(self.graph.anywhere(joined([nodes, limits]), self._probes()), 2)
         with np.errstate(invalid="ignore"):
             fails = (signs[:, None] * (ends - values) > _ROUNDING * (1 + np.abs(ends))).any(1)
-        for check, own in zip(checks, np.split(fails, np.cumsum([each.nodes.size for each in checks])), strict=False):
+        for check, own in zip(
+            checks, np.split(fails, np.cumsum([each.nodes.size for each in checks])), strict=False
+        ):
             if own.any():  # Its other elements may fail where no probe lies.
-                beyond = self.graph.build.apply("logical_gt" if check.are_upper else "logical_lt", check.nodes, check.limits)
+                beyond = self.graph.build.apply(
+                    "logical_gt" if check.are_upper else "logical_lt", check.nodes, check.limits
+                )
                 self._add_wall(beyond, check.span)
 
     def _add_wall(self, condition: Ids, span: Span) -> None:
         self.graph.build.site = Site(span)
         self.walls.append(self.graph.build.apply("wall", condition))
-        self.notes.append(f"the check on line {span.location.line} fails whatever the outcomes, and so cuts the prior's support (rule 6)")
+        self.notes.append(
+            f"the check on line {span.location.line} fails whatever the outcomes, and so cuts the prior's support (rule 6)"
+        )
 
     def _definite(self) -> Iterator[tuple[Ids, Span]]:
         """Matrices, each as a row, that must be positive definite."""
         for block in self._in_use():
             if isinstance(block.family, Multivariate) and block.family.definite:
                 if len(shape := block.detail.shapes[block.family.definite]) == 2:
-                    yield self.tape.members(np.unique(block.operands[block.family.definite]), shape[0] ** 2), block.site.span
+                    yield (
+                        self.tape.members(np.unique(block.operands[block.family.definite]), shape[0] ** 2),
+                        block.site.span,
+                    )
             elif block.op == "call" and block.detail.call.name in ("cholesky_decompose", "inverse_spd"):
-                yield self.tape.members(np.unique(block.operands[0]), block.detail.shapes[0][0] ** 2), block.site.span
+                yield (
+                    self.tape.members(np.unique(block.operands[0]), block.detail.shapes[0][0] ** 2),
+                    block.site.span,
+                )
         for each in self.graph.trace.transformed:
             if each.keyword in ("cov_matrix", "corr_matrix"):
                 yield each.units, each.span
@@ -213,12 +272,18 @@ class _Support:
         if not matrices.size:
             return
         points = self._probes()[:, self.graph.scales <= 3][:, : max(4, 2**24 // (len(matrices) * size**3))]
-        values = np.moveaxis(self.graph.at(matrices.ravel(), points).reshape(-1, size, size, points.shape[1]), 3, 1)
+        values = np.moveaxis(
+            self.graph.anywhere(matrices.ravel(), points).reshape(-1, size, size, points.shape[1]), 3, 1
+        )
         values = np.where(np.isfinite(values).all((2, 3), keepdims=True), values, 0.0)
         spectrum = np.linalg.eigvalsh(values)
         if (spectrum[..., 0] < -1e-7 * np.abs(spectrum[..., -1])).any():
             build, matrix = self.graph.build, ast.Variable("x", type=MATRIX)
-            call = ast.Call("cholesky_decompose", (matrix,), signature=Signature((MATRIX,), MATRIX), type=MATRIX)
+            call = ast.Call(
+                "cholesky_decompose", (matrix,), signature=Signature((MATRIX,), MATRIX), type=MATRIX
+            )
             factor = CompiledCall(call, [(size, size)], (), [(size, size)])
-            corner = build.apply("call", build.group(matrices), detail=factor, positions=np.zeros(len(matrices), np.int64))
+            corner = build.apply(
+                "call", build.group(matrices), detail=factor, positions=np.zeros(len(matrices), np.int64)
+            )
             self._add_wall(build.apply("is_nan", corner), span)

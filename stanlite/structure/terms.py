@@ -10,7 +10,21 @@ from numpy.typing import NDArray
 
 from stanlite.protocols import FloatArray
 from stanlite.structure.tape.builder import Builder, OwnDensity
-from stanlite.structure.tape.nodes import CONTROL, DATA, DENSITY, LINEAR, ONE, SUM, VARIES, ZERO, Block, Ids, Mask, Tape, ranges
+from stanlite.structure.tape.nodes import (
+    CONTROL,
+    DATA,
+    DENSITY,
+    LINEAR,
+    ONE,
+    SUM,
+    VARIES,
+    ZERO,
+    Block,
+    Ids,
+    Mask,
+    Tape,
+    ranges,
+)
 from stanlite.structure.tape.statements import Increment
 from stanlite.syntax.ast import Role
 
@@ -130,7 +144,9 @@ class _Expansion:
             return
         operands = [operand[at] for operand in block.operands]
         if op in ("add", "subtract", "minus"):
-            for operand, sign in zip(operands, {"add": (1, 1), "subtract": (1, -1), "minus": (-1,)}[op], strict=True):
+            for operand, sign in zip(
+                operands, {"add": (1, 1), "subtract": (1, -1), "minus": (-1,)}[op], strict=True
+            ):
                 self._descend(rows, operand, weight=sign * rows["weight"])
         elif op == "pick":
             control = rows["control"]
@@ -153,7 +169,10 @@ class _Expansion:
     def _expand_product(self, rows: Any, op: str, left: Ids, right: Ids) -> None:
         """The side that is more like a sum of log densities is the term, and the other its factor."""
         flags = self.tape.flags[left], self.tape.flags[right]
-        ranks = [np.select([each & DENSITY > 0, each & SUM > 0, each & (VARIES | DATA) > 0], [3, 2, 1], 0) for each in flags]
+        ranks = [
+            np.select([each & DENSITY > 0, each & SUM > 0, each & (VARIES | DATA) > 0], [3, 2, 1], 0)
+            for each in flags
+        ]
         is_left = (ranks[0] > ranks[1]) & ((ranks[0] > 1) | (ranks[1] == 0))
         is_right = (ranks[1] > ranks[0]) & ((ranks[1] > 1) | (ranks[0] == 0)) & (op == "multiply")
         self._found.append(rows[~(is_left | is_right)])

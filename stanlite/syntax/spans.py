@@ -1,5 +1,6 @@
 """Where a node came from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from stanlite.errors import Location
@@ -38,3 +39,11 @@ class Span:
 
 
 NOWHERE = Span(Source("<generated>", ""), 0, 0)
+
+
+def place_of(span: Span) -> str:
+    return f"line {span.location.line}"
+
+
+def listed(names: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in sorted(names))

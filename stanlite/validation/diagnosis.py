@@ -168,7 +168,7 @@ class _Diagnostician:
                 yield _Form(text(term), partial(summed, form), meanings)
 
     def _functions_of(self, name: str) -> set[str]:
-        program = self._model._split.program
+        program = self._model._program
         nodes = reached_nodes(program, *program.transformed_parameters, *program.model)
         return {n.name for n in nodes if isinstance(n, ast.Call) and variable_names(*n.args) == {name}}
 

@@ -17,7 +17,6 @@ from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.starts import Init, find_start
 from stanlite.protocols import POSTERIOR, FloatArray, Weights
 from stanlite.results.chains import Windows
-from stanlite.rewrite.prior_mass import MassStatus
 from stanlite.syntax import ast
 from stanlite.syntax.walk import walk
 
@@ -41,11 +40,11 @@ class Points:
     """Unconstrained points, a row each. With `near`, tails end sooner: a solver is slow and inexact far out."""
 
     def __init__(self, model: Model, count: int, init: Init, random: np.random.Generator, near: bool) -> None:
-        self._density, self._count, self._random, self._near = model._density, count, random, near
+        self._density, self._count, self._random, self._near = model._density.split, count, random, near
         self.notes: list[str] = []
         self.positions: dict[str, Positions] = {}
         self._constrained = np.zeros(model.dim, bool)
-        for parameter in model._split.program.parameters:
+        for parameter in model._program.parameters:
             own = [
                 leaf.positions.ravel() for leaf in self._density.layout if leaf.parameter == parameter.name
             ]
@@ -62,7 +61,7 @@ class Points:
         self.spread[self.spread == 0] = 1.0
 
         self.prior = np.empty((0, model.dim))
-        if model._prior_mass().status is not MassStatus.IMPROPER:
+        if not model._structure.mass.improper:
             self.prior = self.within_reach(self._draws(starts, Weights(likelihood=0.0)))
         if not len(self.prior):
             self.notes.append("there are no prior points: the prior is improper, or could not be sampled")

@@ -23,11 +23,10 @@ from stanlite.validation.report import Mismatch
 
 def first_mismatch(pair: Pair) -> Mismatch:
     """Statements inside the user's functions count as part of the statement that calls them."""
-    split = pair.model._split
-    probes = _Probes(split.program, keep_constants=not pair.propto)
+    probes = _Probes(pair.model._program, keep_constants=not pair.propto)
     printed = Printed(probes.program)
     path = build(printed.text)
-    model = Model._from_split(replace(split, program=probes.program), {**pair.model.data, probes.choice: 0})
+    model = Model._of(probes.program, {**pair.model.data, probes.choice: 0})
     for number, span in enumerate([None, *probes.spans]):
         model = model.with_data({**model.data, probes.choice: number})
         executable = Executable(path, printed.json(model.data))

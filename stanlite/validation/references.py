@@ -27,7 +27,7 @@ class Reference:
     """
 
     def __init__(self, model: Model, centre: FloatArray) -> None:
-        self.model, self._density, self._program = model, model._density, model._split.program
+        self.model, self._density, self._program = model, model._density, model._program
         self._declarations: dict[int, Model] = {}
         self.adjusts_jacobian = any(
             isinstance(node, ast.JacobianAdd)
@@ -70,8 +70,7 @@ class Reference:
                 model=(),
                 generated_quantities=(),
             )
-            split = replace(self.model._split, program=program, unexpanded=None)
-            self._declarations[count] = Model._from_split(split, self.model.data, self.model._seed)
+            self._declarations[count] = Model._of(program, self.model.data, self.model._seed)
         density = self._declarations[count]._density
         return density.evaluate(points[:, : density.dim], Weights(), gradient=False)[0][:, 0]
 
@@ -100,7 +99,7 @@ class Reference:
             parts = self._density.likelihood.pointwise(points).values.values()
         except StanliteError:
             return np.inf
-        prior = self._density.terms(points, Weights())[:, 1]
+        prior = self._density.split.terms(points, Weights())[:, 1]
         return max(float(np.abs(part[1] - part[0]).max(initial=0.0)) for part in (prior, *parts))
 
     def rejection(self, point: FloatArray) -> EvaluationError | None:

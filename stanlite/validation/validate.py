@@ -75,11 +75,11 @@ def validate(
 
 def _against_cmdstan(model: Model, count: int, random: np.random.Generator) -> Validation:
     report = current().say
-    refuse_random_data(model._split.program)
+    refuse_random_data(model._program)
     if model.dim == 0:
         raise UnsupportedError("CmdStan gives no log density for a program with no parameters")
     version = find_cmdstan().version
-    tolerance, notes = tolerance_of(model._split.program)
+    tolerance, notes = tolerance_of(model._program)
 
     comparisons: list[Comparison] = []
     failures: list[Pair] = []
@@ -112,7 +112,7 @@ def _pairs(
 ) -> Iterator[Pair]:
     def pair(name: str, ours: Model, points: FloatArray, propto: bool, text: str | None = None) -> Pair:
         report(f"building the {name} program")
-        program = ours._split.program
+        program = ours._program
         printed = Printed(program if propto else expand_tildes(program, normalised=True))
         executable = Executable(build(text or printed.text), printed.json(ours.data))
         ours = full if ours is model else _without_generated_quantities(ours)
@@ -128,11 +128,11 @@ def _pairs(
 
 
 def _without_generated_quantities(model: Model) -> Model:
-    split = model._split
-    if not split.program.generated_quantities:
+    if not model._program.generated_quantities:
         return model
-    program, written = (replace(p, generated_quantities=()) for p in (split.program, split.as_written))
-    return Model._from_split(replace(split, program=program, unexpanded=written), model.data)
+    return model._rewritten(
+        replace(model._as_written, generated_quantities=()), model.data, model._is_normalised
+    )
 
 
 def _restricted(model: Model, point: FloatArray, notes: list[str]) -> Model | None:
@@ -151,7 +151,7 @@ def _restricted(model: Model, point: FloatArray, notes: list[str]) -> Model | No
 
 def _fixings(model: Model, point: FloatArray) -> Iterator[tuple[str, float]]:
     values = model.constrain(point)
-    for parameter in model._split.program.parameters:
+    for parameter in model._program.parameters:
         name, declared, value = parameter.name, parameter.declared, values[parameter.name]
         if declared.members or declared.unsized.is_complex or not np.size(value):
             continue

@@ -36,7 +36,7 @@ def validate_translation(
 
     `least` is the least relative tolerance.
     """
-    program, say = model._split.program, current().say
+    program, say = model._program, current().say
     if model.dim == 0:
         raise UnsupportedError("the program has no parameters, so any translation is right up to a constant")
     translation = Translation(function, [each.name for each in program.parameters], model._density.constants)

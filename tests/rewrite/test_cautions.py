@@ -4,10 +4,10 @@ import math
 
 import pytest
 from scipy import stats
-
-import stanlite
 from stanlite.rewrite.cautions import cautions
 from stanlite.rewrite.prior_mass import MassStatus
+
+import stanlite
 from tests.support.priors import mass_of, split_of
 
 DATA = {"N": 2, "y": [0.5, 1.5], "z": [0.2, -0.4], "wins": 3}

@@ -3,9 +3,9 @@ from math import exp, factorial, log, pi, sqrt
 
 import pytest
 from scipy import stats
+from stanlite.rewrite.prior_mass import MassStatus
 
 import stanlite
-from stanlite.rewrite.prior_mass import MassStatus
 from tests.support.priors import mass_of
 from tests.support.shared import EVIDENCE_CASES, evidence_case, needs_shared
 

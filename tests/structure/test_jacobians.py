@@ -1,6 +1,6 @@
 import pytest
-
 from stanlite.structure.jacobians import missing_jacobians
+
 from tests.support.priors import split_of
 
 PROGRAM = """

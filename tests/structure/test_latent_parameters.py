@@ -9,7 +9,7 @@ DATA = {"y": [0.5] * 9, "k": [1] * 9, "x": [2.0] * 9}
 def chosen(parameters, model):
     code = f"""data {{ vector[9] y; array[9] int k; vector[9] x; }}
     parameters {{ vector[9] u; {parameters} }} model {{ {model} }}"""
-    program = stanlite.Model(code=code, data=DATA)._split.program
+    program = stanlite.Model(code=code, data=DATA)._program
     return choose_latent(program, {each.name: 9 if each.name in "uv" else 1 for each in program.parameters})
 
 

@@ -1,11 +1,12 @@
 """The split and the prior's mass of a program, with no native compile."""
 
+from stanlite.rewrite.prior_mass import prior_mass
+from stanlite.rewrite.split import split_roles
+
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values
-from stanlite.rewrite.prior_mass import prior_mass
-from stanlite.rewrite.split import split_roles
 from stanlite.syntax.parser import parse_program
 from stanlite.typecheck.checker import check_program
 

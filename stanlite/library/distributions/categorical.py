@@ -1,10 +1,8 @@
 """Choices among K outcomes: one at a time, and counted."""
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import INT, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE, POSITIVE_FINITE
-from stanlite.library.entries import Condition, Definition
+from stanlite.library.entries import Condition, Definition, Multivariate
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT, VECTOR, Signature, Type
 
@@ -53,7 +51,10 @@ ENTRIES = (
     Multivariate("categorical", (INT, VECTOR), positive=(1,)),
     Multivariate("categorical_logit", (INT, VECTOR)),
     Multivariate("multinomial_logit", (INT.array(), VECTOR)),
-    *(Multivariate(name, (INT.array(), VECTOR), positive=(1,)) for name in ("multinomial", "dirichlet_multinomial")),
+    *(
+        Multivariate(name, (INT.array(), VECTOR), positive=(1,))
+        for name in ("multinomial", "dirichlet_multinomial")
+    ),
     Definition("categorical_lpmf", ("n", "theta"), _CHOICES, _categorical),
     Definition("categorical_logit_lpmf", ("n", "beta"), _CHOICES, _categorical_logit),
     Definition(

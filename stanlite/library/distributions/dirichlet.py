@@ -1,10 +1,8 @@
 """The Dirichlet distribution."""
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import POSITIVE, POSITIVE_FINITE
-from stanlite.library.entries import Definition
+from stanlite.library.entries import Definition, Multivariate
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import VECTOR, Signature
 

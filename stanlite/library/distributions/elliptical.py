@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import MATRIX, REAL, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NOT_NAN, POSITIVE, POSITIVE_FINITE
-from stanlite.library.entries import Definition, Primitive
+from stanlite.library.entries import Definition, Multivariate, Primitive
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import INT, MATRIX, ROW_VECTOR, VECTOR, Signature, Type
+from stanlite.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Signature, Type
 from stanlite_runtime.linalg import factors
 
 _LOG_ROOT_TWO_PI = "0.5 * log(2 * pi())"
@@ -201,8 +199,12 @@ ENTRIES = (
     Multivariate("multi_normal", (VECTOR, VECTOR, MATRIX), space="vector", centre=1, definite=2),
     Multivariate("multi_normal_prec", (VECTOR, VECTOR, MATRIX), space="vector", centre=1, definite=2),
     Multivariate("multi_normal_cholesky", (VECTOR, VECTOR, MATRIX), space="vector", centre=1),
-    Multivariate("multi_student_t", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, definite=3, positive=(1,)),
-    Multivariate("multi_student_t_cholesky", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, positive=(1,)),
+    Multivariate(
+        "multi_student_t", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, definite=3, positive=(1,)
+    ),
+    Multivariate(
+        "multi_student_t_cholesky", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, positive=(1,)
+    ),
     Multivariate("multi_gp", (MATRIX, MATRIX, VECTOR), space="vector", definite=1),
     Multivariate("multi_gp_cholesky", (MATRIX, MATRIX, VECTOR), space="vector"),
     _condenser(VECTOR),

@@ -3,11 +3,10 @@
 The predictor is passed as an expression: a local variable would count as a parameter, and keep constants.
 """
 
-from stanlite.library.entries import Regression
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, POSITIVE_FINITE
 from stanlite.library.distributions.categorical import category_check
-from stanlite.library.entries import Definition, Primitive
+from stanlite.library.entries import Definition, Primitive, Regression
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT, MATRIX, REAL, VECTOR, Signature
 from stanlite_runtime import densities
@@ -74,7 +73,10 @@ def _bernoulli_draws(signature: Signature) -> str:
 
 
 ENTRIES = (
-    *(Regression(f"{family}_glm", family) for family in ("bernoulli_logit", "poisson_log", "neg_binomial_2_log", "categorical_logit")),
+    *(
+        Regression(f"{family}_glm", family)
+        for family in ("bernoulli_logit", "poisson_log", "neg_binomial_2_log", "categorical_logit")
+    ),
     Regression("normal_id_glm", "normal"),
     Regression("binomial_logit_glm", "binomial_logit", design=2),
     Regression("ordered_logistic_glm", "ordered_logistic", has_intercept=False),

@@ -1,12 +1,10 @@
 """The distribution of correlation matrices of Lewandowski, Kurowicka and Joe (2009)."""
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import MATRIX, REAL, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, POSITIVE, POSITIVE_FINITE
-from stanlite.library.entries import Definition
+from stanlite.library.entries import Definition, Multivariate
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import MATRIX, VECTOR
+from stanlite.syntax.types import MATRIX, REAL, VECTOR
 
 _DENSITY = listed("matrix, real -> real")
 _GENERATOR = listed("int, real -> matrix")

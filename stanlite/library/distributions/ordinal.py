@@ -2,16 +2,14 @@
 
 from functools import partial
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import INT, REAL, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE
 from stanlite.library.distributions.categorical import category_check
 from stanlite.library.distributions.formulas import INFINITY, MINUS_INFINITY
-from stanlite.library.entries import Definition
+from stanlite.library.entries import Definition, Multivariate
 from stanlite.library.scalars import reals, scalar
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import REAL, Signature
+from stanlite.syntax.types import INT, REAL, VECTOR, Signature
 
 _ONE = listed("int, real, vector -> real")
 

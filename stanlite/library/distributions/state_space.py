@@ -1,10 +1,8 @@
 """The Gaussian dynamic linear model, by the Kalman filter."""
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import MATRIX, VECTOR
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE
-from stanlite.library.entries import Definition
+from stanlite.library.entries import Definition, Multivariate
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import MATRIX, VECTOR, Signature
 

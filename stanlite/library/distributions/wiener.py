@@ -7,15 +7,21 @@ time, and both CDFs, are integrals of that density, whose terms are all positive
 
 from functools import partial
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import REAL
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import INFINITY, MINUS_INFINITY
-from stanlite.library.entries import Arg, Condition, Definition, Distribution, Scalar, Signatures
+from stanlite.library.entries import (
+    Arg,
+    Condition,
+    Definition,
+    Distribution,
+    Multivariate,
+    Scalar,
+    Signatures,
+)
 from stanlite.library.scalars import derivative, reals, scalar
 from stanlite.library.signatures import listed
-from stanlite.syntax.types import INT, Signature
+from stanlite.syntax.types import INT, REAL, Signature
 from stanlite_runtime import cumulative, diffusion
 
 _CONDITIONS = {

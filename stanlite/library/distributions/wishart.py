@@ -1,10 +1,9 @@
 """The Wishart and inverse Wishart distributions, of a matrix or of its Cholesky factor."""
 
-from stanlite.library.entries import Multivariate
-from stanlite.syntax.types import MATRIX, REAL
 from stanlite.library import guards
-from stanlite.library.entries import Condition, Definition
+from stanlite.library.entries import Condition, Definition, Multivariate
 from stanlite.library.signatures import listed
+from stanlite.syntax.types import MATRIX, REAL
 
 _DENSITY = listed("matrix, real, matrix -> real")
 _GENERATOR = listed("real, matrix -> matrix")
@@ -58,8 +57,14 @@ _WISHART_FACTOR = _bartlett("nu - j + 1") + "matrix[K, K] L_W = L_S * B;"
 _INVERSE_FACTOR = _bartlett("nu - K + j") + "matrix[K, K] L_W = lower_transposed_solve(B, L_S')';"
 
 ENTRIES = (
-    *(Multivariate(name, (MATRIX, REAL, MATRIX), space="cov_matrix", definite=2) for name in ("wishart", "inv_wishart")),
-    *(Multivariate(name, (MATRIX, REAL, MATRIX), space="cholesky_factor_cov") for name in ("wishart_cholesky", "inv_wishart_cholesky")),
+    *(
+        Multivariate(name, (MATRIX, REAL, MATRIX), space="cov_matrix", definite=2)
+        for name in ("wishart", "inv_wishart")
+    ),
+    *(
+        Multivariate(name, (MATRIX, REAL, MATRIX), space="cholesky_factor_cov")
+        for name in ("wishart_cholesky", "inv_wishart_cholesky")
+    ),
     Definition(
         "wishart_lpdf",
         ("W", "nu", "S"),

@@ -96,10 +96,10 @@ def _read_value(stored: Any, reader: Reader) -> Any:
 STAN_VALUE = Codec(_write_value, _read_value)  # An array of any numbers or, for a tuple, a list of values.
 
 
-def optional(codec: Codec) -> Codec:
+def optional(codec: Codec, absent: Any = None) -> Codec:
     return Codec(
         lambda value, writer: None if value is None else codec.write(value, writer),
-        lambda stored, reader: None if stored is None else codec.read(stored, reader),
+        lambda stored, reader: absent if stored is None else codec.read(stored, reader),
     )
 
 

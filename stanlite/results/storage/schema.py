@@ -34,7 +34,17 @@ _VECTOR, _MATRIX, _MAYBE = array(1), array(2), optional(NUMBER)
 
 # Evidences and comparisons.
 
-_TERM = record("term", file=TEXT, line=WHOLE, code=TEXT, role=_ROLE, reason=TEXT, sure=FLAG)
+_TERM = record(
+    "term",
+    file=TEXT,
+    line=WHOLE,
+    code=TEXT,
+    role=_ROLE,
+    reason=TEXT,
+    sure=FLAG,
+    of=optional(_TEXTS, ()),
+    given=optional(_TEXTS, ()),
+)
 _PROVENANCE = record(
     "provenance",
     seed=optional(WHOLE),
@@ -105,8 +115,20 @@ _ORDINATE = record(
     draws=WHOLE,
     trace=optional(_VECTOR),
 )
-
-
+_OBSERVATIONS = record(
+    "observations",
+    count=WHOLE,
+    digest=TEXT,
+    digest_in_order=TEXT,
+    version=WHOLE,
+    scored=optional(sequence(record("scored", how=TEXT, names=_TEXTS, count=NUMBER, digest=TEXT)), ()),
+    log_excess=optional(NUMBER, 0.0),
+    code=optional(TEXT),
+)
+_NUMBERS = sequence(NUMBER)
+_IMPROPER_FACTOR = record(
+    "improper_factor", name=TEXT, shape=_NUMBERS, arguments=_NUMBERS, likelihood=_NUMBERS
+)
 _EVIDENCE = record(
     "evidence",
     log_evidence=_MAYBE,
@@ -119,11 +141,10 @@ _EVIDENCE = record(
     notes=_TEXTS,
     ordinates=sequence(_ORDINATE),
     details=optional(_DETAILS),
-    observations=optional(
-        record("observations", count=WHOLE, digest=TEXT, digest_in_order=TEXT, version=WHOLE)
-    ),
+    observations=optional(_OBSERVATIONS),
     convergence=optional(record("convergence", unit=TEXT, work=_VECTOR, values=_VECTOR, std_errors=_VECTOR)),
-    replicates=sequence(NUMBER),
+    replicates=_NUMBERS,
+    improper_prior=optional(record("improper_prior", factors=sequence(_IMPROPER_FACTOR), log_mass=NUMBER)),
     provenance=optional(_PROVENANCE),
 )
 
@@ -167,6 +188,7 @@ _COMPARISON = record(
     warnings=_TEXTS,
     notes=_TEXTS,
     results=by_name(_OUTCOME),
+    same_observations=optional(FLAG, False),
 )
 
 # Fits and optima of a program. Constrained and generated values are saved too, so reading them needs no

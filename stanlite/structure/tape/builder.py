@@ -40,7 +40,9 @@ class Builder:
         return self.tape.leaves("constant", values, 0, self.site)
 
     def block(self, op: str, size: int, operands: Sequence[Ids], **notes: Any) -> Ids:
-        made = Block(op, self.tape.size, size, tuple(operands), self.site, is_conditional=self.is_conditional, **notes)
+        made = Block(
+            op, self.tape.size, size, tuple(operands), self.site, is_conditional=self.is_conditional, **notes
+        )
         return replay.add(self.tape, made)
 
     def apply(self, op: str, *args: Ids, **notes: Any) -> Ids:
@@ -49,7 +51,9 @@ class Builder:
         if any(arg.shape != shape for arg in args):
             rank = max(arg.ndim for arg in args)
             try:
-                args = np.broadcast_arrays(*(arg.reshape(arg.shape + (1,) * (rank - arg.ndim)) for arg in args))
+                args = np.broadcast_arrays(
+                    *(arg.reshape(arg.shape + (1,) * (rank - arg.ndim)) for arg in args)
+                )
             except ValueError:
                 raise UntraceableError from None
             shape = args[0].shape

@@ -85,12 +85,16 @@ _RULES: dict[str, Rule] = {
     "transpose": lambda b, args, s: args[0].swapaxes(1, -1),
     "rows": lambda b, args, s: b.constant([_extent(args, s, 0)]),
     "cols": lambda b, args, s: b.constant([_extent(args, s, 1)]),
-    "size": lambda b, args, s: b.constant([args[0].shape[1] if s.params[0].dims else prod(args[0].shape[1:])]),
+    "size": lambda b, args, s: b.constant(
+        [args[0].shape[1] if s.params[0].dims else prod(args[0].shape[1:])]
+    ),
     "num_elements": lambda b, args, s: b.constant([prod(args[0].shape[1:])]),
     "dims": _dims,
     "extent": lambda b, args, s: _dims(b, args, s)[:, b.size(args[1]) - 1],
     **dict.fromkeys(("rep_array", "rep_vector", "rep_row_vector", "rep_matrix"), _repeated),
-    **dict.fromkeys(("to_vector", "to_row_vector", "to_array_1d"), lambda b, args, s: _by_column(args[0], s.params[0])),
+    **dict.fromkeys(
+        ("to_vector", "to_row_vector", "to_array_1d"), lambda b, args, s: _by_column(args[0], s.params[0])
+    ),
     "to_array_2d": lambda b, args, s: args[0],
     "reshape_matrix": _reshaped,
     "append_array": _appended,

@@ -29,11 +29,20 @@ class CompiledCall:
     """
 
     def __init__(
-        self, call: ast.Call, shapes: Sequence[Shape], functions: Sequence[ast.Function], results: list[Shape] | None
+        self,
+        call: ast.Call,
+        shapes: Sequence[Shape],
+        functions: Sequence[ast.Function],
+        results: list[Shape] | None,
     ) -> None:
         self.call, self.shapes, self.results, self._functions = call, shapes, results, functions
         self._types = [arg.type for arg in call.args if arg.type != FUNCTION]
         self._batch: UserFunction | None = None
+
+    @property
+    def iterates(self) -> bool:
+        """Whether it runs a function of the user's, as a solver does. Far from the posterior that may take long."""
+        return self.call.user_defined or len(self._types) < len(self.call.args)
 
     @property
     def length(self) -> int:
@@ -79,7 +88,9 @@ class CompiledCall:
         remaining = iter(zip(parts, rows, self.shapes, strict=True))
         for type_ in self._types:
             own = [next(remaining) for _ in leaf_types(type_)]
-            used, index = np.unique(own[0][1], return_inverse=True) if len(own) == 1 else (None, np.arange(calls))
+            used, index = (
+                np.unique(own[0][1], return_inverse=True) if len(own) == 1 else (None, np.arange(calls))
+            )
             values = (part[chosen if used is None else used] for part, chosen, _ in own)
             shaped = (value.reshape(len(value), *each[2]) for value, each in zip(values, own, strict=True))
             arguments += [_assembled(type_.array(), shaped), index + 1]
@@ -90,7 +101,9 @@ class CompiledCall:
         return UserFunction(function, (*self._functions, function))
 
     def _call_of(self, values: Iterator[ast.Expr]) -> ast.Call:
-        return replace(self.call, args=tuple(arg if arg.type == FUNCTION else next(values) for arg in self.call.args))
+        return replace(
+            self.call, args=tuple(arg if arg.type == FUNCTION else next(values) for arg in self.call.args)
+        )
 
     def _loop(self) -> ast.Function:
         """`for (i in 1:n) out[i] = f(a0[rows0[i]], ...)`, typed."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -17,7 +17,16 @@ from stanlite.library.entries import Definition, Multivariate
 from stanlite.structure.tape import builtins
 from stanlite.structure.tape.builder import Builder, Index, OwnDensity, stacked
 from stanlite.structure.tape.compiled import CompiledCall
-from stanlite.structure.tape.lanes import Lanes, RaggedError, Storage, UntraceableError, Value, arrays_in, mapped, widened
+from stanlite.structure.tape.lanes import (
+    Lanes,
+    RaggedError,
+    Storage,
+    UntraceableError,
+    Value,
+    arrays_in,
+    mapped,
+    widened,
+)
 from stanlite.structure.tape.nodes import CONTROL, DATA, DENSITY, ONE, VARIES, ZERO, Ids, Site, Tape, joined
 from stanlite.structure.tape.places import Memory, Place
 from stanlite.structure.tape.probes import NEAR, Variable, probe_points
@@ -63,6 +72,14 @@ def density_parts(name: str) -> tuple[str, str]:
     return (family, suffix) if family and suffix in ("lpdf", "lpmf", "cdf", "lcdf", "lccdf") else (name, "")
 
 
+def called_function(functions: Sequence[ast.Function], named: ast.Expr) -> ast.Function:
+    """The overload that a typed call, or a function's name as an argument, stands for."""
+    assert isinstance(named, ast.Call | ast.Variable)
+    name, wanted = table.normalised_name(named.name), named.signature and named.signature.params
+    overloads = [each for each in functions if each.name == name and each.body]
+    return next((each for each in overloads if each.signature.params == wanted), overloads[0])
+
+
 class ExpressionTracer(ABC):
     def __init__(self, functions: Sequence[ast.Function]) -> None:
         self.tape = Tape()
@@ -73,9 +90,6 @@ class ExpressionTracer(ABC):
         self.free_data = joined([])  # Those that vary as parameters do.
         self.results: list[tuple[ast.Expr, CallPath, Ids]] | None = None
         self._functions = tuple(functions)
-        self._by_name: dict[str, list[ast.Function]] = {}
-        for function in functions:
-            self._by_name.setdefault(function.name, []).extend([function] if function.body else [])
         self._compiled: dict[tuple[Any, ...], CompiledCall] = {}
 
     @abstractmethod
@@ -102,7 +116,9 @@ class ExpressionTracer(ABC):
             case ast.Indexed(base, (*before, index)) if not expr.type.rank and self._varies(index, lanes):
                 options = self.value(ast.Indexed(base, (*before, ast.Slice())), lanes)
                 chosen, build = self.value(index, lanes), self.at(expr, lanes)  # type: ignore[arg-type]
-                return mapped(lambda ids: build.apply("choose", chosen, build.group(ids), detail=ids.shape[1]), options)
+                return mapped(
+                    lambda ids: build.apply("choose", chosen, build.group(ids), detail=ids.shape[1]), options
+                )
             case ast.Variable() | ast.Indexed() | ast.Member():
                 places = self.place(expr, lanes)
                 self.at(expr, lanes)
@@ -114,10 +130,15 @@ class ExpressionTracer(ABC):
             case ast.TupleLiteral(items):
                 return tuple(self.value(item, lanes) for item in items)
             case ast.Conditional(condition, then, otherwise):
-                return self._either(expr, condition, lanes, *(self._of(each, expr.type) for each in (then, otherwise)))
+                return self._either(
+                    expr, condition, lanes, *(self._of(each, expr.type) for each in (then, otherwise))
+                )
             case ast.Binary("&&" | "||" as op, left, right):
                 zero, settled = np.array([ZERO], np.int32), np.array([ZERO if op == "&&" else ONE], np.int32)
-                sides = [lambda own: self.build.apply("logical_neq", self.value(right, own), zero), lambda _: settled]
+                sides = [
+                    lambda own: self.build.apply("logical_neq", self.value(right, own), zero),
+                    lambda _: settled,
+                ]
                 return self._either(expr, left, lanes, *(sides if op == "&&" else sides[::-1]))
             case ast.Unary(op, operand):
                 return self.operator(expr, op, (operand,), lanes)
@@ -155,7 +176,9 @@ class ExpressionTracer(ABC):
 
     def _index(self, index: ast.Expr | ast.Slice, size: int, lanes: Lanes) -> Index:
         if isinstance(index, ast.Slice):
-            low, high = (None if end is None else self.value(end, lanes) for end in (index.lower, index.upper))
+            low, high = (
+                None if end is None else self.value(end, lanes) for end in (index.lower, index.upper)
+            )
             return self.build.between(low, high, size)
         ids = self.value(index, lanes)
         return Index(self.build.numbers(ids) - 1, (ids,))
@@ -172,14 +195,22 @@ class ExpressionTracer(ABC):
             live, own = lanes.live[rows], condition[rows]
             if (open_ := varies[rows]).any():
                 test = own[open_] if side else build.apply("logical_negation", own[open_])
-                live[open_] = build.both(live[open_], build.apply("logical_neq", test, np.array([ZERO], np.int32)))
-            found.append(Lanes(build.apply("guard", lanes.guard[rows], own), live, lanes, rows) if len(rows) else None)
+                live[open_] = build.both(
+                    live[open_], build.apply("logical_neq", test, np.array([ZERO], np.int32))
+                )
+            found.append(
+                Lanes(build.apply("guard", lanes.guard[rows], own), live, lanes, rows) if len(rows) else None
+            )
         return found
 
-    def _either(self, expr: ast.Expr, condition: ast.Expr, lanes: Lanes, *sides: Callable[[Lanes], Value]) -> Value:
+    def _either(
+        self, expr: ast.Expr, condition: ast.Expr, lanes: Lanes, *sides: Callable[[Lanes], Value]
+    ) -> Value:
         tested = self.value(condition, lanes)
         self.at(expr, lanes)
-        found = [(own, side(own)) for own, side in zip(self.branches(tested, lanes), sides, strict=True) if own]
+        found = [
+            (own, side(own)) for own, side in zip(self.branches(tested, lanes), sides, strict=True) if own
+        ]
         self.at(expr, lanes)
         return self.merged(found, lanes)
 
@@ -199,7 +230,10 @@ class ExpressionTracer(ABC):
                 raise RaggedError(kinds) if np.ptp(kinds) else UntraceableError
             result, is_set = np.zeros((len(lanes), *parts[0].shape[1:]), np.int32), np.zeros(len(lanes), bool)
             for (own, _), part in zip(found, parts, strict=True):
-                rows, ids = own.rows_in(lanes), np.array(widened(self.build.picked(part, own.guard), len(own)))
+                rows, ids = (
+                    own.rows_in(lanes),
+                    np.array(widened(self.build.picked(part, own.guard), len(own))),
+                )
                 if (again := is_set[rows]).any():
                     ids[again] = self.build.apply("select", own.live[again], ids[again], result[rows[again]])
                 result[rows], is_set[rows] = ids, True
@@ -224,7 +258,9 @@ class ExpressionTracer(ABC):
             return self.user_call(written, call, values, lanes)
         if call.name.startswith("reduce_sum"):
             one, last = np.array([ONE], np.int32), self.build.constant([arrays_in(values[0])[0].shape[1]])
-            return self._followed(written, call, call.args[0], values, [values[0], one, last, *values[2:]], lanes)
+            return self._followed(
+                written, call, call.args[0], values, [values[0], one, last, *values[2:]], lanes
+            )
         if call.name == "map_rect" and len(lanes) == 1:
             return self._mapped(written, call, values, lanes)
         if call.name in ("laplace_marginal", "laplace_marginal_tol"):
@@ -232,12 +268,6 @@ class ExpressionTracer(ABC):
         if density_parts(call.name)[1]:
             return self._distribution(written, call, [*values, *truncation], lanes)
         return self._builtin(written, call, values, lanes)
-
-    def function(self, named: ast.Expr) -> ast.Function:
-        assert isinstance(named, ast.Call | ast.Variable)
-        overloads = self._by_name[table.normalised_name(named.name)]
-        wanted = named.signature.params if named.signature else None
-        return next((each for each in overloads if each.signature.params == wanted), overloads[0])
 
     def user_call(self, written: ast.Expr, call: ast.Call, values: Sequence[Value], lanes: Lanes) -> Value:
         result = self._followed(written, call, call, values, values, lanes)
@@ -253,10 +283,16 @@ class ExpressionTracer(ABC):
         return marked
 
     def _followed(
-        self, written: ast.Expr, call: ast.Call, named: ast.Expr, values: Sequence[Value], args: Sequence[Value], lanes: Lanes
+        self,
+        written: ast.Expr,
+        call: ast.Call,
+        named: ast.Expr,
+        values: Sequence[Value],
+        args: Sequence[Value],
+        lanes: Lanes,
     ) -> Value:
         """The result of the function `named` at `args`, or else of the whole `call` at `values`, compiled."""
-        function = self.function(named)
+        function = called_function(self._functions, named)
         try:
             found = self.run(function, args, self.frame.path.through(written, False), lanes)
         except UntraceableError:
@@ -267,10 +303,15 @@ class ExpressionTracer(ABC):
         return found
 
     def _mapped(self, written: ast.Expr, call: ast.Call, values: Sequence[Value], lanes: Lanes) -> Value:
-        path, function = self.frame.path.through(written, False), self.function(call.args[0])
+        path, function = (
+            self.frame.path.through(written, False),
+            called_function(self._functions, call.args[0]),
+        )
         try:
             jobs = [[values[0], *(each[:, job] for each in values[1:])] for job in range(values[1].shape[1])]
-            return np.hstack([np.empty((1, 0), np.int32), *(self.run(function, job, path, lanes) for job in jobs)])
+            return np.hstack(
+                [np.empty((1, 0), np.int32), *(self.run(function, job, path, lanes) for job in jobs)]
+            )
         except UntraceableError:
             return self._compiled_call(written, call, values, lanes)
 
@@ -302,19 +343,28 @@ class ExpressionTracer(ABC):
         found = self._compiled_call(written, call, args, lanes)
         return self.own_density(found, args[0], name, suffix)
 
-    def _joint(self, written: ast.Expr, family: Multivariate, args: Sequence[Ids], given: Sequence[Type]) -> Ids:
+    def _joint(
+        self, written: ast.Expr, family: Multivariate, args: Sequence[Ids], given: Sequence[Type]
+    ) -> Ids:
         """A node for each observation."""
         types = family.types[: len(args)]
         if any(arg.ndim <= type_.rank for arg, type_ in zip(args, types, strict=True)):
             types = tuple(given)
         name = f"{family.name}_{'lpmf' if types[0].is_int else 'lpdf'}"
         variables = tuple(ast.Variable("x", type=type_) for type_ in types)
-        call = ast.Call(name, variables, True, signature=resolve_builtin(name, types, False), type=REAL, span=written.span)
+        call = ast.Call(
+            name, variables, True, signature=resolve_builtin(name, types, False), type=REAL, span=written.span
+        )
         shapes = tuple(arg.shape[arg.ndim - type_.rank :] for arg, type_ in zip(args, types, strict=True))
         compiled = self._compiled.setdefault((name, shapes), CompiledCall(call, shapes, (), [()]))
-        operands = [self.build.group(arg, len(shape)) if shape else arg for arg, shape in zip(args, shapes, strict=True)]
+        operands = [
+            self.build.group(arg, len(shape)) if shape else arg
+            for arg, shape in zip(args, shapes, strict=True)
+        ]
         size = prod(np.broadcast_shapes(*((*each.shape, 1)[:2] for each in operands)))
-        return self.build.apply("call", *operands, family=family, detail=compiled, positions=np.zeros(size, np.int64))
+        return self.build.apply(
+            "call", *operands, family=family, detail=compiled, positions=np.zeros(size, np.int64)
+        )
 
     def _builtin(self, written: Any, call: ast.Call, values: Sequence[Value], lanes: Lanes) -> Value:
         signature, name = call.signature, call.name
@@ -335,12 +385,18 @@ class ExpressionTracer(ABC):
             return self.build.constant([arrays_in(values[0])[0].shape[1]])
         return self._compiled_call(written, call, values, lanes)
 
-    def _compiled_call(self, written: ast.Node, call: ast.Call, values: Sequence[Value], lanes: Lanes) -> Value:
+    def _compiled_call(
+        self, written: ast.Node, call: ast.Call, values: Sequence[Value], lanes: Lanes
+    ) -> Value:
         build, parts = self.at(written, lanes), [ids for value in values for ids in arrays_in(value)]
         shapes = tuple(ids.shape[1:] for ids in parts)
         # Ints may decide the result's shape.
         known = builtins.result_shape(call.name if not call.user_defined else "", shapes, call.type)
-        ints = [value for arg, value in zip(_given(call), values, strict=True) if arg.type == INT and known is None]
+        ints = [
+            value
+            for arg, value in zip(_given(call), values, strict=True)
+            if arg.type == INT and known is None
+        ]
         key = (id(written), shapes, *map(build.size, ints))
         if key not in self._compiled:
             compiled = CompiledCall(call, shapes, self._functions, known)
@@ -371,7 +427,10 @@ class ExpressionTracer(ABC):
             data = np.repeat(self.tape.value[self.free_data, None], len(NEAR), 1)
             given = joined([*(each.ids for each in self.parameters), self.free_data])
             found = Replay(self.tape, given, wanted)(np.vstack([points, data]))
-        return [np.split(column, np.cumsum([ids[0].size for ids in parts])[:-1])[: len(parts)] for column in found.T]
+        return [
+            np.split(column, np.cumsum([ids[0].size for ids in parts])[:-1])[: len(parts)]
+            for column in found.T
+        ]
 
 
 def _given(call: ast.Call) -> list[ast.Expr]:

@@ -218,10 +218,24 @@ class Tape:
         """These nodes and all that they are made from. With `control`, indexes and conditions count."""
         return self._reached(nodes, True, control)
 
+    def ancestors_until(self, nodes: Ids, last: Ids) -> Mask:
+        """Without those that lie only behind `last`."""
+        starts, ends, _ = self._adjacency(True, False)
+        counts = starts[last + 1] - starts[last]
+        cut = ranges(starts[last], counts)
+        kept, ends[cut] = ends[cut], np.repeat(last, counts)
+        try:
+            return self.ancestors(nodes)
+        finally:
+            ends[cut] = kept
+
     def ancestors_with(self, nodes: Ids, links: tuple[Ids, Ids]) -> Mask:
         """As if the second node of each link were also made from the first."""
         operands, readers = self.edges()
-        pairs = joined([readers, links[1], np.full(len(nodes), self.size)]), joined([operands, links[0], nodes])
+        pairs = (
+            joined([readers, links[1], np.full(len(nodes), self.size)]),
+            joined([operands, links[0], nodes]),
+        )
         graph = sparse.csr_array((np.ones(len(pairs[0])), pairs), (self.size + 1,) * 2)
         return self.mask(breadth_first_order(graph, self.size, return_predecessors=False)[1:])
 
@@ -249,7 +263,10 @@ class Tape:
                         own = slice(block.start + 1, block.start + 1 + block.size)
                         counts[own] = np.diff(block.offsets) if ragged else len(operands)  # type: ignore[arg-type]
                         parts.append(operands[0] if len(operands) == 1 else np.array(operands).T)
-                starts, ends = np.cumsum(counts, dtype=np.int32), joined([*parts, np.zeros(self.size, np.int32)])
+                starts, ends = (
+                    np.cumsum(counts, dtype=np.int32),
+                    joined([*parts, np.zeros(self.size, np.int32)]),
+                )
             else:
                 rows, columns, _ = self._adjacency(True, control)
                 entries = np.ones(rows[-2], bool), columns[: rows[-2]], rows[:-1]

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from stanlite.structure.tape.builder import Builder, Index, locate
-from stanlite.structure.tape.lanes import Journal, Lanes, RaggedError, Rows, Storage, UntraceableError, widened
+from stanlite.structure.tape.lanes import (
+    Journal,
+    Lanes,
+    RaggedError,
+    Rows,
+    Storage,
+    UntraceableError,
+    widened,
+)
 from stanlite.structure.tape.nodes import ZERO, Ids
 
 UNSET = -1  # In a pass's own copy of a variable, until that pass assigns it.
@@ -30,7 +38,9 @@ class Place:
     def indexed(self, indexes: Sequence[Index], lanes: Lanes) -> "Place":
         if self.positions is not None:
             inner, controls = locate(self.positions.shape, np.arange(len(self.positions)), indexes)
-            whole = (np.broadcast_to(each.T, (*self.positions.shape[:0:-1], len(each))).T for each in self.controls)
+            whole = (
+                np.broadcast_to(each.T, (*self.positions.shape[:0:-1], len(each))).T for each in self.controls
+            )
             kept = (each.flat[locate(each.shape, np.arange(len(each)), indexes)[0]] for each in whole)
             return Place(self.array, self.storage, self.positions.ravel()[inner], (*kept, *controls))
         rows = np.arange(len(self.array))
@@ -93,7 +103,9 @@ class Memory:
             raise UntraceableError
         if not ids.size:
             return
-        ids = self._build.picked(ids, *place.controls, *([] if lanes is place.storage.home else [lanes.guard]))
+        ids = self._build.picked(
+            ids, *place.controls, *([] if lanes is place.storage.home else [lanes.guard])
+        )
         if (lanes.live != place.storage.home.live[lanes.rows_in(place.storage.home)]).any():
             ids = self._build.apply("select", lanes.live, ids, self.read(place, lanes))
         positions = widened(self._positions(place, lanes, True), len(lanes))

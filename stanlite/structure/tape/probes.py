@@ -45,7 +45,9 @@ def probe_points(tape: Tape, parameters: Sequence[Variable], scales: FloatArray)
         if not parameter.ids.size:
             continue
         if parameter.rank:
-            rows.append(_structured(parameter.keyword, free * np.minimum(scales, 2)).reshape(-1, len(scales)))
+            rows.append(
+                structured_values(parameter.keyword, free * np.minimum(scales, 2)).reshape(-1, len(scales))
+            )
             continue
         ends = joined([parameter.lower, parameter.upper])
         bounds = tape.value[ends, None]
@@ -62,7 +64,8 @@ def _between(free: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
         return np.where(low > -np.inf, from_below, np.where(high < np.inf, high - np.exp(near), free))
 
 
-def _structured(keyword: str, free: FloatArray) -> FloatArray:
+def structured_values(keyword: str, free: FloatArray) -> FloatArray:
+    """Values of a structured type, from any numbers of their shape with one more axis."""
     x = np.moveaxis(free, -1, 0)
     if keyword in ("simplex", "row_stochastic_matrix", "column_stochastic_matrix"):
         x = special.softmax(x, -2 if keyword.startswith("column") else -1)

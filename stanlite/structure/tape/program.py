@@ -10,7 +10,18 @@ from stanlite.errors import UnsupportedError
 from stanlite.structure.tape.compiled import parts_of
 from stanlite.structure.tape.expressions import CallPath, of_type
 from stanlite.structure.tape.lanes import Lanes, Storage, UntraceableError, Value, arrays_in, mapped
-from stanlite.structure.tape.nodes import DATA, INFINITY, MINUS_INFINITY, ONE, SIZE, VARIES, ZERO, Ids, Tape, joined
+from stanlite.structure.tape.nodes import (
+    DATA,
+    INFINITY,
+    MINUS_INFINITY,
+    ONE,
+    SIZE,
+    VARIES,
+    ZERO,
+    Ids,
+    Tape,
+    joined,
+)
 from stanlite.structure.tape.probes import Variable
 from stanlite.structure.tape.statements import Increment, StatementTracer
 from stanlite.syntax import ast
@@ -46,7 +57,9 @@ def trace(
 
 
 class _ProgramTracer(StatementTracer):
-    def __init__(self, program: ast.Program, constants: Mapping[str, Any], free: Collection[str], keep: bool) -> None:
+    def __init__(
+        self, program: ast.Program, constants: Mapping[str, Any], free: Collection[str], keep: bool
+    ) -> None:
         super().__init__(program.functions)
         self._program, self._constants, self._free = program, constants, free
         self._root = Lanes(np.array([ZERO], np.int32), np.array([ONE], np.int32))
@@ -56,7 +69,9 @@ class _ProgramTracer(StatementTracer):
 
     def trace(self) -> Trace:
         program, root = self._program, self._root
-        declared = [each for each in walk(*program.data, *program.parameters) if isinstance(each, ast.SizedType)]
+        declared = [
+            each for each in walk(*program.data, *program.parameters) if isinstance(each, ast.SizedType)
+        ]
         sizes = variable_names(*(size for each in declared for size in each.shape))
         data = [variable for stmt in program.data for variable in self._datum(stmt, sizes)]
         used = variable_names(*program.parameters, *program.transformed_parameters, *program.model)
@@ -72,7 +87,9 @@ class _ProgramTracer(StatementTracer):
             for stmt in program.parameters:
                 shapes = self.unset(stmt.declared, root)
                 site = self.frame.path.site(stmt)
-                value = mapped(lambda ids, at=site: self.tape.leaves("parameter", ids * np.nan, VARIES, at), shapes)
+                value = mapped(
+                    lambda ids, at=site: self.tape.leaves("parameter", ids * np.nan, VARIES, at), shapes
+                )
                 self.frame.variables[stmt.name] = Storage(value, root)
                 self.parameters += self._variables(stmt.name, stmt.declared, value, stmt)
                 scales = (each.multiplier for each in walk(stmt.declared) if isinstance(each, ast.SizedType))
@@ -82,14 +99,27 @@ class _ProgramTracer(StatementTracer):
             self.statement(ast.Block(program.model), root)
         except UntraceableError:
             span = self.build.site.span
-            raise UnsupportedError("the model's structure cannot be followed past this point", span.location) from None
-        return Trace(self.tape, data, derived, self.parameters, transformed, multipliers, self.increments, self.results or [])
+            raise UnsupportedError(
+                "the model's structure cannot be followed past this point", span.location
+            ) from None
+        return Trace(
+            self.tape,
+            data,
+            derived,
+            self.parameters,
+            transformed,
+            multipliers,
+            self.increments,
+            self.results or [],
+        )
 
     def _datum(self, stmt: ast.Declare, sizes: set[str]) -> list[Variable]:
         flags = SIZE if stmt.name in sizes and stmt.declared.unsized == INT else DATA
         flags |= VARIES if stmt.name in self._free else 0
         parts, site = iter(parts_of(self._constants[stmt.name])), self.frame.path.site(stmt)
-        value = of_type(stmt.declared.unsized, lambda _: self.tape.leaves("data", next(parts), flags, site)[None])
+        value = of_type(
+            stmt.declared.unsized, lambda _: self.tape.leaves("data", next(parts), flags, site)[None]
+        )
         self.frame.variables[stmt.name] = Storage(value, self._root)
         if stmt.name in self._free:
             self.free_data = joined([self.free_data, *arrays_in(value)])
@@ -124,10 +154,14 @@ class _ProgramTracer(StatementTracer):
                     wrong = is_fixed & ~np.isclose(self.tape.value[ids], known, 1e-9, 0, True)
                     ids[wrong] = self.at(stmt, self._root).apply("unknown", ids[wrong])
                     self.tape.value[ids[is_fixed]] = known[is_fixed]
-                found += self._variables(stmt.name, stmt.declared, self.frame.variables[stmt.name].value, stmt)
+                found += self._variables(
+                    stmt.name, stmt.declared, self.frame.variables[stmt.name].value, stmt
+                )
         return found
 
-    def _variables(self, name: str, declared: ast.SizedType, value: Value, stmt: ast.Stmt) -> Iterator[Variable]:
+    def _variables(
+        self, name: str, declared: ast.SizedType, value: Value, stmt: ast.Stmt
+    ) -> Iterator[Variable]:
         if isinstance(value, tuple):
             labels = range(1, len(value) + 1) if declared.members else ("real", "imag")
             members = declared.members or [ast.SizedType("real")] * 2
@@ -135,7 +169,9 @@ class _ProgramTracer(StatementTracer):
                 yield from self._variables(f"{name}.{label}", member, part, stmt)
             return
         lower, upper = (
-            np.broadcast_to(np.int32(end) if bound is None else self.value(bound, self._root)[0], value.shape[1:])
+            np.broadcast_to(
+                np.int32(end) if bound is None else self.value(bound, self._root)[0], value.shape[1:]
+            )
             for bound, end in ((declared.lower, MINUS_INFINITY), (declared.upper, INFINITY))
         )
         rank = declared.unsized.matrix_rank if declared.is_structured else 0

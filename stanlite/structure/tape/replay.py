@@ -97,13 +97,15 @@ class Replay:
 
     def __init__(self, tape: Tape, given: Ids, wanted: Ids) -> None:
         self._tape, self._wanted = tape, wanted
-        moving = tape.ancestors(wanted) & tape.descendants(given)
+        moving = tape.ancestors_until(wanted, given) & tape.descendants(given)
         self._is_read = moving[given]
         self._given = given[self._is_read]
         self._slots = np.where(moving, np.cumsum(moving, dtype=np.int32) - 1, -1)
         self._count = int(moving.sum())
         moving[given] = False
-        self._steps = [(self._slots[nodes], block) for nodes, block in tape.within(moving) if block.op != "group"]
+        self._steps = [
+            (self._slots[nodes], block) for nodes, block in tape.within(moving) if block.op != "group"
+        ]
 
     @property
     def cost(self) -> int:
@@ -144,7 +146,10 @@ def detached(tape: Tape, nodes: Ids, lead: Ids) -> tuple[Ids, Ids, Ids]:
     """
     lead = np.pad(lead, (0, tape.size - len(lead)), constant_values=-1)
     wanted: Mask = tape.ancestors(nodes) & (lead >= 0)
-    copy, leaves = np.arange(tape.size, dtype=np.int32), np.flatnonzero(wanted & (lead == np.arange(tape.size)))
+    copy, leaves = (
+        np.arange(tape.size, dtype=np.int32),
+        np.flatnonzero(wanted & (lead == np.arange(tape.size))),
+    )
     wanted[leaves] = False
     steps = list(tape.within(wanted))
     copy[leaves] = tape.leaves("unknown", np.full(len(leaves), np.nan), VARIES, tape.blocks[0].site)
@@ -160,5 +165,7 @@ def substituted(tape: Tape, nodes: Ids, old: Ids, new: Ids) -> Ids:
     wanted, copy = tape.ancestors(nodes) & tape.descendants(old), np.arange(tape.size, dtype=np.int32)
     wanted[old], copy[old] = False, new
     for own, block in list(tape.within(wanted)):
-        copy[own] = add(tape, replace(block, start=tape.size, operands=tuple(copy[each] for each in block.operands)))
+        copy[own] = add(
+            tape, replace(block, start=tape.size, operands=tuple(copy[each] for each in block.operands))
+        )
     return copy[nodes]

@@ -52,8 +52,12 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "lgamma": special.gammaln,
     "lgamma_positive": special.gammaln,
     "lbeta": special.betaln,
-    "lchoose": lambda n, k: np.where((k < 0) | (k > n + 1), np.nan, -np.log1p(n) - special.betaln(n - k + 1, k + 1)),
-    "log_gamma_ratio": lambda x, n: np.where(n > 0, special.gammaln(n) - special.betaln(x, n), special.gammaln(x + n) - special.gammaln(x)),
+    "lchoose": lambda n, k: np.where(
+        (k < 0) | (k > n + 1), np.nan, -np.log1p(n) - special.betaln(n - k + 1, k + 1)
+    ),
+    "log_gamma_ratio": lambda x, n: np.where(
+        n > 0, special.gammaln(n) - special.betaln(x, n), special.gammaln(x + n) - special.gammaln(x)
+    ),
     "lmultiply": special.xlogy,
     "unchecked_log1p": np.log1p,
     "log1p_exp": lambda x: np.logaddexp(0, x),
@@ -110,7 +114,9 @@ def _guarded(entry: Scalar) -> Callable[..., float]:
     def run(*numbers: float) -> float:
         assert entry.routine
         try:
-            typed = (int(x) if arg.type.is_int else float(x) for x, arg in zip(numbers, entry.args, strict=True))
+            typed = (
+                int(x) if arg.type.is_int else float(x) for x, arg in zip(numbers, entry.args, strict=True)
+            )
             return np.nan if np.isnan(numbers).any() else float(entry.routine(*typed))
         except (ArithmeticError, ValueError):
             return np.nan
@@ -153,7 +159,9 @@ def _are_valid(
 
 def named(family: Distribution, args: Sequence[Any]) -> dict[str, Any]:
     """`args` end with the family's parameters, and may start with its variate."""
-    return dict(zip((arg.name for arg in reversed((family.variate, *family.params))), reversed(args), strict=False))
+    return dict(
+        zip((arg.name for arg in reversed((family.variate, *family.params))), reversed(args), strict=False)
+    )
 
 
 def _of_distribution(family: Distribution, suffix: str, args: Sequence[Any]) -> Any:
@@ -211,7 +219,10 @@ def log_window(family: Distribution, low: Any, high: Any, params: Sequence[Any])
         return _of_distribution(family, suffix, args)
 
     found, both = np.zeros(low.shape), ~(open_below | open_above)
-    for suffix, at, rows in (("lcdf", high, open_below & ~open_above), ("lccdf", low, open_above & ~open_below)):
+    for suffix, at, rows in (
+        ("lcdf", high, open_below & ~open_above),
+        ("lccdf", low, open_above & ~open_below),
+    ):
         found[rows] = tail(suffix, at, rows)
     if both.any():
         below = tail("lcdf", low, both)

@@ -98,13 +98,17 @@ class StatementTracer(ExpressionTracer):
         }
         varies = any(self.tape.has(ids, VARIES).any() for arg in args for ids in arrays_in(arg))
         outer = self.frame
-        self.frame = frame = Frame(path, variables, outer.is_pure or not function.name.endswith(("_lp", "_jacobian")))
+        self.frame = frame = Frame(
+            path, variables, outer.is_pure or not function.name.endswith(("_lp", "_jacobian"))
+        )
         try:
             with self.memory.attempt(), self.budget(_FOR_PARAMETERS if varies else _FOR_DATA):
                 self.statement(function.body, lanes)
                 if function.result.kind == "void":
                     return None
-                return self.merged([(own, promoted(value, function.result)) for own, value in frame.returns], lanes)
+                return self.merged(
+                    [(own, promoted(value, function.result)) for own, value in frame.returns], lanes
+                )
         except (UntraceableError, RecursionError):
             if not self.memory.journals and not outer.is_pure and not path.builtin:
                 self._untraceable.add(id(function))
@@ -164,19 +168,20 @@ class StatementTracer(ExpressionTracer):
                 self.memory.store(array, np.arange(array.size), unknown)
         if has_effects(stmt):
             groups = [node.group for node in walk(stmt) if isinstance(node, ast.Tilde | ast.TargetAdd)]
-            self.add(build.apply("unknown", inputs), stmt, lanes, groups[0] if groups else JACOBIAN)
+            self.add(build.apply("unknown", inputs), stmt, lanes, groups[0] if groups else REJECTION)
 
     def add(self, value: Ids, stmt: ast.Node, lanes: Lanes, group: int) -> None:
         nodes = widened(value, len(lanes)).reshape(len(lanes), value[0].size).copy()
-        role = ast.Role.PRIOR if group == JACOBIAN and not self._role else self._role
-        self.increments.append(Increment(nodes, lanes, group, self.frame.path.site(stmt), role))
+        self.increments.append(Increment(nodes, lanes, group, self.frame.path.site(stmt), self._role))
 
     def _statement(self, stmt: ast.Stmt, lanes: Lanes) -> Lanes | None:
         match stmt:
             case ast.Declare(name, declared, value):
                 self.frame.variables[name] = Storage(self.unset(declared, lanes), lanes)
                 if value is not None:
-                    self._assign(stmt, ast.Variable(name, type=declared.unsized), self._marked(value, lanes), lanes)
+                    self._assign(
+                        stmt, ast.Variable(name, type=declared.unsized), self._marked(value, lanes), lanes
+                    )
             case ast.Assign():
                 self._assignment(stmt, lanes)
             case ast.Tilde():
@@ -192,7 +197,9 @@ class StatementTracer(ExpressionTracer):
                 self.add(wall, stmt, replace(lanes, live=np.full_like(lanes.live, ONE)), REJECTION)
                 return None
             case ast.Return(value):
-                self.frame.returns.append((lanes, None if value is None else mapped(np.array, self._marked(value, lanes))))
+                self.frame.returns.append(
+                    (lanes, None if value is None else mapped(np.array, self._marked(value, lanes)))
+                )
                 return None
             case ast.Break():
                 return None
@@ -236,7 +243,7 @@ class StatementTracer(ExpressionTracer):
         mapped(lambda own, ids: self.memory.write(own, ids, lanes), places, promoted(value, place.type))
 
     def _assignment(self, stmt: ast.Assign, lanes: Lanes) -> None:
-        op, added = _as_update(stmt)
+        op, added = as_update(stmt)
         if op in _OPERATIONS and not stmt.place.type.is_complex:
             value, place = self._marked(added, lanes), self.place(stmt.place, lanes)
             self.at(stmt, lanes)
@@ -263,13 +270,18 @@ class StatementTracer(ExpressionTracer):
         family, suffix = density_parts(call.name)
 
         def tail(suffix: str, end: Ids) -> Any:
-            named = ast.Call(f"{family}_{suffix}", call.args, True, user_defined=True, type=REAL, span=stmt.span)
+            named = ast.Call(
+                f"{family}_{suffix}", call.args, True, user_defined=True, type=REAL, span=stmt.span
+            )
             return self._followed(stmt, named, named, [end, *values[1:]], [end, *values[1:]], lanes)  # type: ignore[arg-type]
 
         below = build.apply("subtract", low, np.array([ONE if suffix == "lpmf" else ZERO], np.int32))
         mass = tail("lcdf", high) if stmt.upper else tail("lccdf", below)
         mass = build.apply("log_diff_exp", mass, tail("lcdf", below)) if stmt.upper and stmt.lower else mass
-        outside = build.apply("logical_or", *(build.apply(op, values[0], end) for op, end in (("logical_lt", low), ("logical_gt", high))))
+        outside = build.apply(
+            "logical_or",
+            *(build.apply(op, values[0], end) for op, end in (("logical_lt", low), ("logical_gt", high))),
+        )
         terms = build.sum(build.apply("subtract", build.apply("wall", outside), mass))
         return self.own_density(build.apply("add", self.call(call, lanes), terms), values[0], family, suffix)
 
@@ -306,13 +318,18 @@ class StatementTracer(ExpressionTracer):
             items, ends = self.value(stmt.container, lanes), []
             if not stmt.container.type.dims and stmt.container.type.matrix_rank == 2:
                 items = mapped(lambda ids: ids.swapaxes(1, 2).reshape(len(ids), -1), items)
-            first, last = np.zeros(len(lanes), np.int64), np.full(len(lanes), arrays_in(items)[0].shape[1] - 1)
+            first, last = (
+                np.zeros(len(lanes), np.int64),
+                np.full(len(lanes), arrays_in(items)[0].shape[1] - 1),
+            )
         counts = np.maximum(last - first + 1, 0)
         guard = self.at(stmt, lanes).apply("guard", lanes.guard, *ends)
 
         def bind(own: Lanes, numbers: Any) -> None:
             if items is None:
-                value = self.at(stmt, own).constant(numbers[:1] if numbers.min() == numbers.max() else numbers)
+                value = self.at(stmt, own).constant(
+                    numbers[:1] if numbers.min() == numbers.max() else numbers
+                )
             else:
                 value = mapped(lambda ids: ids[own.rows_in(lanes) if len(ids) > 1 else 0, numbers], items)
             self.frame.variables[stmt.name] = Storage(value, own)
@@ -334,7 +351,9 @@ class StatementTracer(ExpressionTracer):
         def entered(own: Lanes, turn: int) -> list[Lanes | None]:
             found: list[Lanes | None] = []
             for rows in map(np.flatnonzero, (turn < counts[own.rows], turn >= counts[own.rows])):
-                found.append(Lanes(own.guard[rows], own.live[rows], lanes, own.rows[rows]) if len(rows) else None)
+                found.append(
+                    Lanes(own.guard[rows], own.live[rows], lanes, own.rows[rows]) if len(rows) else None
+                )
             if found[0]:
                 bind(found[0], first[found[0].rows] + turn)
             return found
@@ -362,7 +381,11 @@ class StatementTracer(ExpressionTracer):
                 if self._plan(stmt).leaves_early:
                     own = self._union([*self._continued, *([after] if after else [])], lanes)
                 rows = own.rows_in(lanes) if own else None
-                kept = own.guard if own and (self._plan(stmt).leaves_early or isinstance(stmt, ast.While)) else guard[rows]
+                kept = (
+                    own.guard
+                    if own and (self._plan(stmt).leaves_early or isinstance(stmt, ast.While))
+                    else guard[rows]
+                )
                 going = own and Lanes(kept, own.live, lanes, rows)  # type: ignore[arg-type]
         finally:
             self._continued = outer
@@ -383,12 +406,21 @@ class StatementTracer(ExpressionTracer):
     def _side_by_side(self, stmt: ast.For | ast.ForEach, own: Lanes, lanes: Lanes) -> None:
         plan, variables = self._plan(stmt), self.frame.variables
         shared = {name: variables[name] for name in plan.scratch}
-        if sum(ids[0].size for each in shared.values() for ids in arrays_in(each.value)) * len(own) > 4 * _MOST_LANES:
+        if (
+            sum(ids[0].size for each in shared.values() for ids in arrays_in(each.value)) * len(own)
+            > 4 * _MOST_LANES
+        ):
             raise RaggedError
-        watched, accumulators = ({variables[name] for name in names} for names in (plan.others, plan.accumulators))
+        watched, accumulators = (
+            {variables[name] for name in names} for names in (plan.others, plan.accumulators)
+        )
         journal, outer = Journal(own, watched, accumulators), self._continued
         copies = {
-            name: Storage(mapped(lambda ids: np.full((len(own), *ids.shape[1:]), UNSET, np.int32), each.value), own, True)
+            name: Storage(
+                mapped(lambda ids: np.full((len(own), *ids.shape[1:]), UNSET, np.int32), each.value),
+                own,
+                True,
+            )
             for name, each in shared.items()
         }
         variables.update(copies)
@@ -429,7 +461,7 @@ def _planned(loop: ast.For | ast.ForEach | ast.While) -> _Loop:
     mentions, in_sums, by_pass = [node.name for node in nodes if isinstance(node, ast.Variable)], [], set()
     for each in assignments:
         names = [copied_name(place) for place in places_of(each.place)]
-        if _as_update(each)[0] in _OPERATIONS:
+        if as_update(each)[0] in _OPERATIONS:
             in_sums += names * (1 if each.op else 2)
         if variable_names(each.place) & {*local, getattr(loop, "name", "")}:
             by_pass.update(names)
@@ -437,10 +469,12 @@ def _planned(loop: ast.For | ast.ForEach | ast.While) -> _Loop:
     accumulators = {name for name in written if mentions.count(name) == in_sums.count(name)}
     others = (written - accumulators) & by_pass
     leaves_early = _leaves_loop(loop.body, ast.Break)
-    return _Loop(leaves_early, frozenset(accumulators), frozenset(written - accumulators - others), frozenset(others))
+    return _Loop(
+        leaves_early, frozenset(accumulators), frozenset(written - accumulators - others), frozenset(others)
+    )
 
 
-def _as_update(stmt: ast.Assign) -> tuple[str | None, ast.Expr]:
+def as_update(stmt: ast.Assign) -> tuple[str | None, ast.Expr]:
     """`x = x + y` is `x += y`."""
     match stmt:
         case ast.Assign(place, ast.Binary("+" | "-" as op, left, right), None) if left == place:

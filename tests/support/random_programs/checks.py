@@ -25,7 +25,7 @@ def points_of(dim, count=2):
 
 
 def density_with(model, optimisations):
-    return ProgramDensity(CompiledProgram(model._split.program, optimisations), model.data, None)
+    return ProgramDensity(CompiledProgram(model._program, optimisations), model.data, None)
 
 
 def unjitted(density, point, propto=False):

@@ -14,16 +14,17 @@ from stanlite.data.labels import require_paired
 from stanlite.errors import DataError, UsageError
 from stanlite.evidence import convergence
 from stanlite.evidence.estimate import evidence_from
-from stanlite.evidence.fingerprints import fingerprint, salted
 from stanlite.evidence.methods.chib.gibbs import Batch, LinearGibbs, ProbitGibbs
 from stanlite.evidence.methods.chib.regressions import Likelihood, read_regression
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
 from stanlite.evidence.posterior.health import mixing_problems, variance_of_mean
+from stanlite.evidence.seeds import salted
 from stanlite.numerics import options
 from stanlite.numerics.arrays import numbers
 from stanlite.numerics.logs import log_mean_exp
 from stanlite.numerics.normal_approximation import Normal, covariance_factor
 from stanlite.numerics.pareto_smoothing import K_LIMIT, smoothed
+from stanlite.observations import independent
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import diagnostics
 from stanlite.results.curves import Convergence
@@ -193,7 +194,11 @@ def _run(
     evidence = evidence_from(estimate, PriorMass(0.0), "chib", math.inf)
     settings = {"chains": chains, "iter_warmup": warmup, "iter_sampling": count}
     source = Provenance(seed, settings=settings, data_hash=data_hash({"X": X, "y": y}))
-    return np.concatenate(batch.draws), replace(evidence, observations=fingerprint([y]), provenance=source)
+    return np.concatenate(batch.draws), replace(
+        evidence,
+        observations=independent(y, "mass" if isinstance(sampler, ProbitGibbs) else "density"),
+        provenance=source,
+    )
 
 
 def _design(

@@ -18,8 +18,8 @@ from stanlite.numerics.batched_cholesky import factor_each
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
 from stanlite.structure.degrees import CONCAVE, shape_in
-from stanlite.structure.flows import listed
 from stanlite.syntax import ast
+from stanlite.syntax.spans import listed
 
 _EXACT = 1e-6  # A mean correction below this is rounding.
 _HESSIANS_PER_THETA = 700  # About what the default tolerance takes.

@@ -16,9 +16,9 @@ from stanlite.evidence.plan import Plan
 from stanlite.numerics.logs import log_density, parameter_of_each
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
-from stanlite.structure.flows import listed
 from stanlite.structure.latent_parameters import choose_latent, summed_vectors
 from stanlite.syntax import ast
+from stanlite.syntax.spans import listed
 
 _SHORTEST_REBASED = 100
 

@@ -1,0 +1,71 @@
+"""The density behind a model, which also knows the model's structure."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stanlite.compiler.density import Checker, ProgramDensity
+from stanlite.compiler.program import CompiledProgram
+from stanlite.syntax import ast
+
+if TYPE_CHECKING:
+    from stanlite.results.predictive import Likelihood
+    from stanlite.structure.model_structure import ModelStructure
+
+
+class ModelDensity(ProgramDensity):
+    """All its terms count as prior. Only what needs the split pays for it, through `split`."""
+
+    def __init__(
+        self,
+        program: ast.Program,
+        observed: Sequence[str] | None,
+        compiled: CompiledProgram,
+        data: Mapping[str, Any],
+        check: Checker,
+        seed: int,
+    ) -> None:
+        """`program` is the one that is compiled, but with each `~` and `T[,]` as it was written."""
+        super().__init__(compiled, data, check, seed)
+        self._written, self._observed = program, observed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_written": self._written, "_observed": self._observed}
+
+    @cached_property
+    def structure(self) -> "ModelStructure":
+        from stanlite.structure.model_structure import ModelStructure
+
+        return ModelStructure(self._written, self.constants, self._observed)
+
+    @cached_property
+    def likelihood(self) -> "Likelihood":
+        from stanlite.structure.pointwise import ProgramLikelihood
+
+        return ProgramLikelihood(self.structure, self)
+
+    @cached_property
+    def split(self) -> "ModelDensity":
+        """The same density, with each term weighted as prior or as likelihood.
+
+        It needs other code only if some statement adds both.
+        """
+        from stanlite.rewrite.separate import roles_of_groups, with_roles
+        from stanlite.syntax.groups import grouped
+        from stanlite.syntax.walk import walk
+
+        density = self
+        if (roles := roles_of_groups(self.structure)) is None:
+            program = grouped(with_roles(self.structure))[0]
+            density = self.with_code(CompiledProgram(program, backend=self.compiled.backend))
+            roles = {
+                node.group: node.role for node in walk(program) if isinstance(node, ast.Tilde | ast.TargetAdd)
+            }
+        likelihood = np.array(
+            [roles.get(k) is ast.Role.LIKELIHOOD for k in range(density.compiled.group_count)], float
+        )
+        found = density.weighted(1 - likelihood, likelihood)
+        found.structure = self.structure
+        return found

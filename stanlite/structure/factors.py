@@ -1,0 +1,94 @@
+"""The graph as people read it: a factor for each place in the program, with its role and its variables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stanlite.structure.graph import FactorGraph
+from stanlite.structure.roles import REASONS, Reason, Roles
+from stanlite.structure.tape.nodes import DATA, by_segment
+from stanlite.syntax.spans import Span
+
+
+@dataclass(frozen=True, slots=True)
+class Factor:
+    """`of` are the variables that it is the density of, and `given` the other parameters and data that it reads.
+
+    `calls` lead from the statement to `span`, where that is in a function.
+    """
+
+    span: Span
+    calls: tuple[Span, ...]
+    reason: Reason
+    is_sure: bool
+    of: tuple[str, ...]
+    given: tuple[str, ...]
+
+    @property
+    def role(self) -> str:
+        return "likelihood" if self.reason.is_likelihood else "prior"
+
+    @property
+    def code(self) -> str:
+        return " ".join(self.span.source.text[self.span.start : self.span.end].split())
+
+
+def factors_of(graph: FactorGraph, roles: Roles) -> tuple[Factor, ...]:
+    """In the order of the program's statements."""
+    terms, read, tape = graph.terms, roles.densities, graph.tape
+    in_doubt = np.any([np.zeros(len(terms), bool), *(doubt.terms for doubt in roles.doubts)], 0)
+    names = list(dict.fromkeys(each.name.partition(".")[0] for each in (*graph.parameters, *graph.data)))
+    reach = _variables_reaching(graph, names)
+    subject = np.full(tape.size, -1)
+    subject[read.rows.density] = read.generates
+    subject[roles.outcomes.source] = np.where(
+        roles.outcomes.leaf >= 0, roles.outcomes.leaf, subject[roles.outcomes.source]
+    )
+    observed, found = graph.names_of(roles.data), dict[tuple[object, ...], Factor]()
+    keys = (terms.site * len(REASONS) + roles.reasons) * 2 + in_doubt
+    order = np.argsort(keys, kind="stable")
+    for own in sorted(
+        np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(terms) else (),
+        key=lambda own: own[0],
+    ):
+        span, reason = graph.span_of(own[0]), REASONS[roles.reasons[own[0]]]
+        site = tape.block_of(terms.node[own[0]]).site
+        calls = (
+            site.calls if span is site.span else graph.trace.increments[terms.increment[own[0]]].site.calls
+        )
+        bits = np.bitwise_or.reduce(reach[terms.value[own]], 0)
+        reads = [name for name, bit in zip(names, np.unpackbits(bits), strict=False) if bit]
+        leaves = subject[terms.node[own]]
+        of = _owners(graph, leaves[leaves >= 0]) or [
+            name for name in reads if name in observed and reason.is_likelihood
+        ]
+        known = found.get(key := (span, calls, reason.is_likelihood, in_doubt[own[0]]))
+        of = list(dict.fromkeys((*(known.of if known else ()), *of)))
+        given = tuple(
+            name for name in dict.fromkeys((*(known.given if known else ()), *reads)) if name not in of
+        )
+        factor = known or Factor(span, calls, reason, not in_doubt[own[0]], (), ())
+        found[key] = replace(
+            factor, of=tuple(of), given=given, reason=min(factor.reason, reason, key=REASONS.index)
+        )
+    return tuple(found.values())
+
+
+def _owners(graph: FactorGraph, leaves: np.ndarray) -> list[str]:
+    variables = [each for each in (*graph.data, *graph.parameters) if each.ids.size]
+    at = np.searchsorted([each.ids.flat[0] for each in variables], leaves, "right") - 1
+    return [variables[k].name.partition(".")[0] for k in np.unique(at)]
+
+
+def _variables_reaching(graph: FactorGraph, names: list[str]) -> np.ndarray:
+    """A row of bits for each node. Sizes are left out."""
+    tape, numbers = graph.tape, {name: k for k, name in enumerate(names)}
+    bits = np.zeros((tape.size, len(names) // 8 + 1), np.uint8)
+    for each in (*graph.parameters, *(datum for datum in graph.data if tape.has(datum.ids, DATA).any())):
+        number = numbers[each.name.partition(".")[0]]
+        bits[each.ids.ravel(), number // 8] = 128 >> number % 8
+    for own, block in tape.within(tape.ancestors(graph.terms.value)):
+        for operand in block.operands[:1] if block.op == "guard" else block.operands:
+            rows = bits[operand]
+            bits[own] |= rows if block.offsets is None else by_segment(np.bitwise_or, rows, block.offsets, 0)
+    return bits

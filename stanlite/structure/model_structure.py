@@ -1,0 +1,158 @@
+"""All that is known of one model's structure. Nothing is worked out until it is asked for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stanlite.errors import UsageError
+from stanlite.observations import ImproperFactor, Observations
+from stanlite.structure.densities import Named
+from stanlite.structure.factors import Factor, factors_of
+from stanlite.structure.graph import FactorGraph
+from stanlite.structure.prior_mass import Mass, prior_mass
+from stanlite.structure.record import improper_factors, observations_of
+from stanlite.structure.roles import Doubt, Roles, assign_roles
+from stanlite.structure.tape.nodes import DATA, SIZE, joined
+from stanlite.syntax import ast
+from stanlite.syntax.spans import Span, place_of
+
+_SAME_MASS = 1e-6
+
+
+@dataclass(frozen=True, slots=True)
+class OpenQuestion:
+    """The doubts that matter, and the prior's mass if all their terms are prior, and if all are likelihood."""
+
+    places: tuple[tuple[Span, str], ...]
+    readings: dict[str, Mass]
+    observed: dict[
+        str, tuple[str, ...]
+    ]  # What `observed=` would be for a reading, where that can tell them apart.
+
+    def __str__(self) -> str:
+        return "; ".join(f"{place_of(span)}: {reason}" for span, reason in self.places)
+
+    @property
+    def way_out(self) -> str:
+        named = "".join(
+            f", or pass `observed={list(names)}` for {role}" for role, names in self.observed.items()
+        )
+        return f"write `// @prior` or `// @likelihood` after the statement{named}".replace("'", '"')
+
+
+class ModelStructure:
+    """`program` is typed and has its groups, `constants` are its data and transformed data, and `observed` is the
+    user's list of outcomes."""
+
+    def __init__(
+        self, program: ast.Program, constants: Mapping[str, Any], observed: Sequence[str] | None
+    ) -> None:
+        self.program, self._constants, self._observed = program, constants, observed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelStructure, (self.program, self._constants, self._observed)
+
+    @cached_property
+    def graph(self) -> FactorGraph:
+        return FactorGraph(self.program, self._constants)
+
+    @cached_property
+    def roles(self) -> Roles:
+        return assign_roles(self.graph, None if self._observed is None else self._named(self._observed))
+
+    def _named(self, names: Sequence[str]) -> Named:
+        """A transformed datum stands for the data that it is made from."""
+        graph, trace = self.graph, self.graph.trace
+        data, derived, parameters = (
+            joined([each.ids for each in variables if each.name.partition(".")[0] in names])
+            for variables in (trace.data, trace.derived, trace.parameters)
+        )
+        leaves = joined([each.ids for each in trace.data])
+        flags = DATA if graph.tape.has(derived, DATA).any() else SIZE
+        sources = leaves[graph.tape.ancestors(derived, flags == SIZE)[leaves] & graph.tape.has(leaves, DATA)]
+        return Named(joined([data, sources]), parameters)
+
+    @cached_property
+    def observed(self) -> tuple[str, ...]:
+        """The names of the outcomes. Those that the program makes up itself are named by their variable."""
+        graph, outcomes = self.graph, self.roles.outcomes
+        made_up = outcomes.variate[(outcomes.leaf < 0) & (outcomes.variate >= 0)]
+        derived = [each for each in graph.trace.derived if not graph.tape.has(each.ids, DATA).any()]
+        is_variate = np.isin(graph.tape.origin[: graph.tape.size], graph.tape.origin[made_up])
+        return (*graph.names_of(self.roles.data), *graph.names_of(is_variate, derived))
+
+    @property
+    def unseen(self) -> tuple[str, ...]:
+        return self.graph.names_of(self.roles.unseen)
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        return factors_of(self.graph, self.roles)
+
+    @cached_property
+    def mass(self) -> Mass:
+        """Under the likelier reading of any doubt."""
+        return prior_mass(self.graph, self.roles, self.roles.is_likelihood)
+
+    @cached_property
+    def question(self) -> OpenQuestion | None:
+        """Rule 7: a doubt matters only if its readings give different numbers."""
+        graph, roles = self.graph, self.roles
+        if not roles.doubts:
+            return None
+        open_ = np.any([doubt.terms for doubt in roles.doubts], 0)
+        places = {
+            (graph.statement_of(site[0]), d.reason): None
+            for d in roles.doubts
+            for site in graph.terms.by_site(d.terms)
+        }
+        if any(doubt.hold_both for doubt in roles.doubts):
+            return OpenQuestion(tuple(places), {}, {})
+        masks = {"prior": roles.is_likelihood & ~open_, "likelihood": roles.is_likelihood | open_}
+        first, second = masses = [prior_mass(graph, roles, mask) for mask in masks.values()]
+        is_closed = not any(each.remainder or each.improper for each in masses)
+        if is_closed and abs(first.known - second.known) < _SAME_MASS:
+            return None
+        return OpenQuestion(
+            tuple(places), dict(zip(masks, masses, strict=True)), self._lists_that_settle(roles.doubts)
+        )
+
+    def _lists_that_settle(self, doubts: Sequence[Doubt]) -> dict[str, tuple[str, ...]]:
+        """Each is tried."""
+        graph, roles = self.graph, self.roles
+        open_ = np.any([doubt.terms for doubt in doubts], 0)
+        sure = graph.reaching(roles.is_likelihood & ~open_, True)
+        known = graph.names_of(roles.data[sure[roles.data]])
+        reaching = graph.reaching(open_, True)
+        others = [each for each in graph.data if reaching[each.ids].any() and each.name not in known]
+        others.sort(
+            key=lambda each: (
+                not np.isin(each.ids, roles.data).any(),
+                not graph.tape.has(each.ids, DATA).any(),
+            )
+        )
+        found: dict[str, tuple[str, ...]] = {}
+        for role, names in [
+            ("prior", known),
+            *(("likelihood", (*known, each.name.partition(".")[0])) for each in others[:3]),
+        ]:
+            wanted = roles.is_likelihood | open_ if role == "likelihood" else roles.is_likelihood & ~open_
+            if role not in found and (assign_roles(graph, self._named(names)).is_likelihood == wanted).all():
+                found[role] = names
+        return found
+
+    @cached_property
+    def observations(self) -> Observations:
+        return observations_of(self.graph, self.roles)
+
+    @cached_property
+    def improper(self) -> tuple[ImproperFactor, ...]:
+        return improper_factors(self.graph, self.roles, self.mass.improper) if self.mass.improper else ()
+
+    def require_no_doubt(self, work: str) -> None:
+        if self.question:
+            problem = f"{work}, as the split into prior and likelihood is in doubt at {self.question}"
+            raise UsageError(problem, hint=self.question.way_out)
