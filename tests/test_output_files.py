@@ -13,7 +13,7 @@ from stanlite import plots
 from stanlite.results.base import Result
 from tests.support import results
 
-VERSION_1 = Path(__file__).parent / "results" / "storage" / "version_1"
+VERSION_1 = Path(__file__).parent / "storage" / "version_1"
 # How a report begins that names no kind.
 UNMARKED = """<!DOCTYPE html>
 <html lang="en">

@@ -16,7 +16,7 @@ import stanlite
 from stanlite.evidence.comparison import compare_results
 from tests.support import results
 
-VERSION_1 = Path(__file__).with_name("version_1")
+VERSION_1 = Path(__file__).parents[2] / "storage" / "version_1"
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from stanlite.cli.main import main
 from stanlite.results.storage.schema import KINDS
 from tests.support import results
 
-VERSION_1 = Path(__file__).with_name("version_1")
+VERSION_1 = Path(__file__).parents[2] / "storage" / "version_1"
 
 
 @pytest.mark.parametrize("kind", results.SPECIAL)
