@@ -10,7 +10,7 @@ from scipy import special, stats
 import stanlite
 from stanlite_runtime.jit import machine
 from tests.support.examples import EXAMPLES
-from tests.support.shared import evidence_case, needs_shared
+from tests.support.shared import evidence_case
 
 COUNTS = """
 data { int N; array[N] int y; }
@@ -67,7 +67,6 @@ def test_ikde_on_structured_types():
     assert abs(result.log_evidence - expected) < 4 * result.std_error <= 0.12
 
 
-@needs_shared
 def test_the_values_that_ikde_documents():
     model = stanlite.Model(*evidence_case("lm_generated")[:2])
     point = {"beta": [1, 2, 3, 4], "sigma_sq": 5}
@@ -82,7 +81,6 @@ def test_the_expression_that_ikde_documents():
     assert stanlite.evaluate("(3 + 2) * X * (5 * b)", X=X, b=[4, 5, 6]).tolist() == [1650, 2025, 2400]
 
 
-@needs_shared
 @pytest.mark.parametrize("name", ["lm_generated", "nodal_probit_2", "nodal_probit_4", "nodal_probit_5"])
 def test_ikde_reaches_its_tolerance_on_the_originals_examples(name):
     program, data, truth = evidence_case(name)

@@ -12,7 +12,7 @@ from stanlite.evidence.methods.bridge.ratios import Ratios
 from stanlite.evidence.methods.importance import by_importance
 from stanlite.numerics import multistart
 from tests.support import densities
-from tests.support.shared import evidence_case, needs_shared
+from tests.support.shared import evidence_case
 
 
 def ratios_of(shift, draws_from=-math.inf, draws=4000):
@@ -95,7 +95,6 @@ def test_cauchy_tails_lose_no_mass():
     assert abs(result.log_integral) < 4 * result.std_error <= 0.012
 
 
-@needs_shared
 @pytest.mark.parametrize("name", ["eight_schools_centred", "dependent_bound", "user_lpdf", "normal_mixture"])
 def test_known_evidence(name):
     program, data, truth = evidence_case(name)

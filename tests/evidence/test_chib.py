@@ -6,10 +6,9 @@ from scipy import integrate, stats
 
 from stanlite import Model, gibbs_linear, gibbs_probit
 from stanlite.errors import StanliteError, UnsupportedError
-from tests.support.shared import evidence_case, needs_shared
+from tests.support.shared import evidence_case
 
 
-@needs_shared
 def test_the_generated_regression():
     _, data_path, truth = evidence_case("lm_generated")
     data = json.loads(data_path.read_text())
@@ -143,7 +142,6 @@ def test_another_program_is_refused_with_the_reason(parameters, model, words):
         program(parameters, PRIORS + model).evidence("chib")
 
 
-@needs_shared
 @pytest.mark.parametrize("name", ["lm_generated", "nodal_probit_2", "nodal_probit_4", "nodal_probit_5"])
 def test_known_evidences(name):
     path, data, truth = evidence_case(name)

@@ -9,7 +9,7 @@ from scipy import special, stats
 from stanlite import InferenceError, Model, UsageError, laplace, quadrature
 from stanlite.evidence.estimate import estimate_integral
 from tests.support import densities
-from tests.support.shared import evidence_case, needs_shared
+from tests.support.shared import evidence_case
 
 MEAN = np.array([300.0, -2.0, 0.001])
 SCALES = np.array([20.0, 1.0, 1e-4])
@@ -55,7 +55,6 @@ def test_componentwise_evidence_allows_for_correlation():
     assert alone.std_error is None and not alone.reliable
 
 
-@needs_shared
 @pytest.mark.parametrize(
     "name, algorithm",
     [

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import stanlite
 from stanlite.results.diagnostics import variance_of_mean
-from tests.support.shared import evidence_case, needs_shared
+from tests.support.shared import evidence_case
 
 RANDOM = np.random.default_rng(4)
 N, P, Q = 25, 10, 6
@@ -128,7 +128,6 @@ def test_ascent_that_is_cut_short_says_so():
         assert not small().variational(max_iterations=2).converged
 
 
-@needs_shared
 def test_gibbs_agrees_with_nuts_and_chib_with_the_truth(kinship):
     model, program, truth = kinship
     gibbs, nuts = model.sample(), program.sample(seed=1)
@@ -142,7 +141,6 @@ def test_gibbs_agrees_with_nuts_and_chib_with_the_truth(kinship):
     assert gibbs.evidence.observations == program._observations()
 
 
-@needs_shared
 @pytest.mark.parametrize("factors", ["joint", "split"])
 def test_the_elbo_rises_to_its_definition_below_the_truth(kinship, factors):
     model, program, truth = kinship

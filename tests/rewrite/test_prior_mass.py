@@ -7,7 +7,7 @@ from stanlite.rewrite.prior_mass import MassStatus
 
 import stanlite
 from tests.support.priors import mass_of
-from tests.support.shared import EVIDENCE_CASES, evidence_case, needs_shared
+from tests.support.shared import EVIDENCE_CASES, evidence_case
 
 HALF = log(0.5)
 DATA = {"N": 3, "y": [0.5, 1.5, 2.5], "flag": 0, "group": [2, 3, 1], "limits": [0.0, 1.0, 2.0]}
@@ -26,7 +26,6 @@ def mass(parameters, model, derived="", functions=""):
     )
 
 
-@needs_shared
 @pytest.mark.parametrize("name", EVIDENCE_CASES)
 def test_reference_programs(name):
     program, data, truth = evidence_case(name)

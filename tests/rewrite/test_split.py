@@ -7,7 +7,7 @@ from stanlite.structure.explanation import explain
 from stanlite.syntax import ast
 from stanlite.syntax.walk import walk
 from tests.support.priors import split_of
-from tests.support.shared import EVIDENCE_CASES, evidence_case, needs_shared
+from tests.support.shared import EVIDENCE_CASES, evidence_case
 
 DATA = """data { int N; int M; vector[N] y; array[N] int k; vector[N] x; array[M] int gaps;
     real limit; real m0; real s0; int prior_only; }"""
@@ -152,7 +152,6 @@ def test_an_unknown_observed_name_is_refused():
         split_of(program(SEEN), ["why"])
 
 
-@needs_shared
 @pytest.mark.parametrize("name", EVIDENCE_CASES)
 def test_ordinary_programs_only_gain_roles(name):
     text = evidence_case(name)[0].read_text()

@@ -13,7 +13,7 @@ import stanlite
 from benchmarks.evidence.cases import latent_case
 from stanlite.cli.main import main
 from stanlite.evidence.methods.inla import estimator
-from tests.support.shared import evidence_case, needs_shared
+from tests.support.shared import evidence_case
 
 Y = np.random.default_rng(0).normal(1, 2, 12)
 case_of = functools.cache(latent_case)
@@ -45,7 +45,6 @@ def assert_right(result, truth, tolerance=0.01):
     assert abs(result.log_evidence - truth) < 4 * result.std_error + 1e-6
 
 
-@needs_shared
 @pytest.mark.parametrize(
     "name",
     ["latent_ar1", "kinship_lmm", "eight_schools_centred", "eight_schools_noncentred", "turtles_random"],
