@@ -1,11 +1,14 @@
 """All that inference knows of a model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, NoReturn, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
+
+from stanlite.errors import StanliteError
 
 FloatArray = NDArray[np.float64]
 
@@ -117,3 +120,16 @@ class ProgramLike(Density, Protocol):
 
     def unconstrain_rows(self, values: Sequence[FloatArray]) -> FloatArray:
         """From an (n, *shape) array for each of `parameters`. A row that breaks a constraint is NaN."""
+
+
+@dataclass(frozen=True, slots=True)
+class Pointwise:
+    """Each observed variable's log likelihood, with a leading axis of draws.
+
+    `refusals` say why a variable's is of no use.
+    """
+
+    values: Mapping[str, FloatArray]
+    refusals: Mapping[str, StanliteError] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()

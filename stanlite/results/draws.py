@@ -9,12 +9,12 @@ import numpy as np
 
 from stanlite.errors import UnsupportedError, UsageError, warn
 from stanlite.numerics.columns import bracketed, scalar_columns
-from stanlite.protocols import FloatArray
+from stanlite.protocols import FloatArray, Pointwise
 from stanlite.results.arviz_data import arviz_data, psis_loo, require_arviz
 from stanlite.results.classic_diagnostics import diagnostics
 from stanlite.results.diagnostics import ess_mean
 from stanlite.results.frames import Labels, by_chain, leaves
-from stanlite.results.predictive import Likelihood, Pointwise
+from stanlite.results.predictive import Likelihood
 from stanlite.results.summaries import convergence_warnings
 from stanlite.results.waic import Waic, check_finite, waic_in_parts
 

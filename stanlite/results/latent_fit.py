@@ -7,7 +7,7 @@ from typing import Any
 from stanlite.errors import UsageError
 from stanlite.numerics import options
 from stanlite.numerics.scales import SCALES
-from stanlite.protocols import FloatArray
+from stanlite.protocols import FloatArray, Pointwise
 from stanlite.results.base import Result
 from stanlite.results.base_fits import PredictiveFit
 from stanlite.results.draws import Draws
@@ -15,7 +15,6 @@ from stanlite.results.evidence import EvidenceResult
 from stanlite.results.frames import Labels
 from stanlite.results.marginal import PERCENTILES, Marginal, summary_columns
 from stanlite.results.marginals import Marginals
-from stanlite.results.predictive import Pointwise
 from stanlite.results.provenance import Provenance
 from stanlite.results.summary_tables import table_of_frame
 from stanlite.results.tables import Table

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.protocols import FloatArray
+from stanlite.protocols import FloatArray, Pointwise
 from stanlite.results.base_fits import SampledFit
 from stanlite.results.draws import Draws
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.frames import Labels
-from stanlite.results.predictive import Pointwise
 from stanlite.results.provenance import Provenance, data_hash, plain_settings
 
 

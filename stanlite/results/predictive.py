@@ -1,24 +1,9 @@
 """The pointwise likelihood, as draws need it for WAIC and cross-validation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from stanlite.errors import StanliteError
-from stanlite.protocols import FloatArray
-
-
-@dataclass(frozen=True, slots=True)
-class Pointwise:
-    """Each observed variable's log likelihood, with a leading axis of draws.
-
-    `refusals` say why a variable's is of no use.
-    """
-
-    values: Mapping[str, FloatArray]
-    refusals: Mapping[str, StanliteError] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+from stanlite.protocols import FloatArray, Pointwise
 
 
 class Likelihood(Protocol):

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stanlite.protocols import FloatArray
+from stanlite.protocols import FloatArray, Pointwise
 from stanlite.results.base_fits import SampledFit
 from stanlite.results.draws import Draws
 from stanlite.results.evidence import EvidenceResult
-from stanlite.results.predictive import Pointwise
 from stanlite.results.provenance import Provenance
 from stanlite.results.summary_tables import run_caption
 from stanlite.results.tables import Table

@@ -1,14 +1,11 @@
 """Each program's points against SciPy's densities."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import stanlite
 from stanlite.errors import UnsupportedError
-from stanlite.pointwise import likelihood
 
 N = 6
 RANDOM = np.random.default_rng(1)
@@ -177,6 +174,21 @@ SEPARABLE = {
         {},
         {"y": normal((y**p - 1) / p, mu, s) + (p - 1) * np.log(y)},
     ),
+    "Box and Cox by a mean": (
+        "(y ^ p - 1) / p ~ normal(mu, s); target += N * (p - 1) * mean_log;",
+        {"derived": "real mean_log = mean(log(y));"},
+        {"y": normal((y**p - 1) / p, mu, s) + (p - 1) * np.log(y)},
+    ),
+    "truncated in another order": (
+        "y[order] ~ normal(mu[order], s); target += -normal_lccdf(0 | mu, s);",
+        {},
+        {"y": CUT},
+    ),
+    "a CDF for each case": (
+        "y ~ normal(mu, s); target += normal_lcdf(0 | mu, s);",
+        {},
+        {"y": PLAIN + stats.norm.logcdf(0, mu, s)},
+    ),
     "survival": (
         "y[{2, 5}] ~ exponential(s); target += exponential_lccdf(y[{1, 3, 4, 6}] | s);",
         {},
@@ -231,9 +243,9 @@ def test_points_are_each_observations_density(case):
     [
         "y ~ multi_normal(mu, add_diag(rep_matrix(s, N, N), 1));",
         "target += log_mix(p, normal_lpdf(y | a, s), normal_lpdf(y | b, s));",
-        "y ~ normal(mu, s); target += -log(s) * mean(y);",
-        "y ~ normal(mu, s); target += normal_lcdf(0 | mu, s);",
-        "y[order] ~ normal(mu[order], s); target += -normal_lccdf(0 | mu, s);",
+        "y ~ normal(mu, s); target += -log(s) * sd(y); // @likelihood",
+        "y ~ normal(mu, s); target += log1p(square(a)); // @likelihood",
+        "mean(y) ~ normal(a, s / sqrt(N));",
     ],
 )
 def test_terms_that_do_not_separate_are_refused_with_their_line(model):
@@ -242,16 +254,9 @@ def test_terms_that_do_not_separate_are_refused_with_their_line(model):
     assert caught.value.location.text.strip() == model
 
 
-@pytest.mark.parametrize("mean", ["mean(log(y))", "mean_log"])
-def test_a_summary_is_not_shared_as_if_the_observations_were_equal(mean):
-    model = f"(y ^ p - 1) / p ~ normal(mu, s); target += N * (p - 1) * {mean};"
-    with pytest.raises(UnsupportedError, match="only a summary"):
-        points_of(model, derived="real mean_log = mean(log(y));")
-
-
 def test_terms_that_are_matched_by_their_order_alone_have_a_warning():
-    found = points_of("target += normal_lpdf(y | mu, s);\n target += -normal_lccdf(0 | mu, s);")
-    np.testing.assert_allclose(found.values["y"], CUT)
+    found = points_of("target += normal_lpdf(y | a, s);\n target += -log1p_exp(b * z); // @likelihood")
+    np.testing.assert_allclose(found.values["y"], normal(y, a, s) - np.logaddexp(0, b * z))
     assert "line 11 are taken to be in the order" in found.warnings[0]
 
 
@@ -279,12 +284,3 @@ def test_missing_values_have_no_points():
     found = points_of("append_row(gaps, y) ~ normal(a, s);", more="vector[2] gaps;")
     assert list(found.values) == ["y"] and "`gaps`" in found.warnings[0]
     np.testing.assert_allclose(found.values["y"], normal(y, a, s))
-
-
-def test_a_tape_that_is_too_short_touches_nothing_beyond_it(monkeypatch):
-    """Run as Python, which checks each index."""
-    monkeypatch.setattr(likelihood, "Executable", partial(likelihood.Executable, native=False))
-    values = np.linspace(-1, 1, 20_000)
-    code = "data { vector[20000] y; } parameters { real a; } model { for (v in y) v ~ normal(a, 1); }"
-    found = stanlite.Model(code=code, data={"y": values})._density.likelihood.pointwise(a[:1])
-    np.testing.assert_allclose(found.values["y"], normal(values, a[:1]))

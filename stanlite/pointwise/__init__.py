@@ -1,1 +1,0 @@
-"""The log likelihood of each observation, from a program's own terms."""
