@@ -513,7 +513,7 @@ class Model:
         from stanlite.structure.cautions import approximations
 
         wired = method_named(method).wired
-        for name in settings.keys() & {"program", "likelihood"}:  # These are filled in below.
+        for name in settings.keys() & {"program"}:  # These are filled in below.
             raise UsageError(f"`evidence` has no option `{name}`")
         seed = options.seed_or_random(seed)
         origin = LiveModel(
@@ -546,10 +546,6 @@ class Model:
             runner = CmdStanRunner(self._as_written, self._data, method, settings)
         if "program" in wired:
             settings["program"] = self._program
-        if method == "chib":
-            from stanlite.listings import likelihood_of
-
-            settings["likelihood"] = likelihood_of(self._structure, self._data, self._seed or 0)
         prior, seed = self._prior(), own_seed(self._density, seed)
         found = estimate_evidence(
             self._density.split, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings

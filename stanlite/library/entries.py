@@ -16,7 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from stanlite.syntax.types import REAL, Signature, Type
 
@@ -149,6 +149,10 @@ class Distribution:
     the log probability between the finite `low_end` and `high_end`, which are `width` apart. A density with a
     `period` repeats beyond its support. One that `is_defective` is of one of several outcomes, and integrates
     to that outcome's probability.
+
+    Counting the variate as 0, the log density is jointly quadratic in the arguments at `quadratic_in`, and it
+    and the log CDFs are jointly concave in those at `concave_in`. It is concave in the one argument at `link`, on
+    the scale of its logarithm or of a link for a probability. If it `is_gamma`, so is the variate or its reciprocal.
     """
 
     name: str
@@ -162,6 +166,10 @@ class Distribution:
     sliver: str | None = None
     period: float | None = None
     is_defective: bool = False
+    quadratic_in: tuple[int, ...] = ()
+    concave_in: tuple[int, ...] = ()
+    link: tuple[int, Literal["log", "probability"]] | None = None
+    is_gamma: bool = False
     lcdf: str | None = None
     lccdf: str | None = None
     cdf: str | None = None
@@ -182,7 +190,8 @@ class Multivariate:
     `types` are those of the variate and the parameters for one observation; an argument with one more dimension
     has an entry for each of several. The density integrates to one over the values of the type `space`, where
     `vector` stands for all reals. It is symmetric in the variate and argument `centre`, and argument `definite`
-    must be positive definite. No element of the arguments at `positive` may be negative.
+    must be positive definite. No element of the arguments at `positive` may be negative. `quadratic_in` and
+    `concave_in` are as for a `Distribution`. The last argument of one that `takes_precision` is a precision matrix.
     """
 
     name: str
@@ -193,6 +202,9 @@ class Multivariate:
     definite: int | None = None
     positive: tuple[int, ...] = ()
     is_defective: bool = False
+    quadratic_in: tuple[int, ...] = ()
+    concave_in: tuple[int, ...] = ()
+    takes_precision: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -52,7 +52,10 @@ DESIGN = np.column_stack([np.ones(20), X])
 
 def program(parameters, model, derived=""):
     return Model(
-        code=f"""data {{ int N; vector[N] x; vector[N] y; array[N] int z; }}
+        code=f"""functions {{
+          real line_lpdf(vector y, vector mean, real v) {{ return normal_lpdf(y | mean, sqrt(v)); }}
+        }}
+        data {{ int N; vector[N] x; vector[N] y; array[N] int z; }}
         transformed data {{ matrix[N, 1] X = to_matrix(x); }}
         parameters {{ real a; vector[1] b; {parameters} }} transformed parameters {{ {derived} }}
         model {{ {model} }}""",
@@ -98,6 +101,10 @@ def test_probit_on_arrays_agrees_with_quadrature():
             "target += normal_lcdf((2 * to_vector(z) - 1) .* (a + X * b) | 0, 1);",
             "",
         ),
+        (
+            "for (n in 1:N) target += z[n] * std_normal_lcdf(e[n]) + (1 - z[n]) * std_normal_lccdf(e[n]);",
+            "vector[N] e = a + X * b;",
+        ),
     ],
 )
 def test_a_probit_program_is_recognised(model, derived):
@@ -117,6 +124,7 @@ def test_a_probit_program_is_recognised(model, derived):
             "v ~ inv_gamma(3, 2); a ~ normal(0.5, 2 * s); b ~ normal(0, 2 * s); y ~ normal(a + X * b, s);",
             "real s = sqrt(v);",
         ),
+        (PRIORS + "v ~ inv_gamma(3, 2); y ~ line(a + X * b, v);", ""),
     ],
 )
 def test_a_linear_program_is_recognised(model, derived):
@@ -132,6 +140,7 @@ def test_a_linear_program_is_recognised(model, derived):
     [
         ("", "z ~ bernoulli_logit(a + X * b);", "likelihood is `bernoulli_logit`"),
         ("", "z ~ bernoulli(Phi_approx(a + X * b));", "not that of a probit"),
+        ("", "target += 0.5 * bernoulli_lpmf(z | Phi(a + X * b));", "not a count"),
         (VARIANCE, "v ~ cauchy(0, 1); y ~ normal(a + X * b, v);", "`cauchy` prior"),
         (VARIANCE, "v ~ inv_gamma(3, 2); y ~ normal(a + X * b, v);", "prior is not"),
         (VARIANCE, "v ~ inv_gamma(3, 2); y ~ normal(a + a * X * b, sqrt(v));", "not that of a linear"),

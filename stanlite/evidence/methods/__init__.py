@@ -45,7 +45,6 @@ METHODS = {
     "chib": Method(
         "methods.chib.estimator.chib",
         ("iter_warmup", "iter_sampling", "show_progress"),
-        wired=("likelihood",),
         is_random=True,
     ),
     "ikde": _sampling(

@@ -49,8 +49,8 @@ def _categorical_logit(signature: Signature) -> str:
 
 ENTRIES = (
     Multivariate("categorical", (INT, VECTOR), positive=(1,)),
-    Multivariate("categorical_logit", (INT, VECTOR)),
-    Multivariate("multinomial_logit", (INT.array(), VECTOR)),
+    Multivariate("categorical_logit", (INT, VECTOR), concave_in=(1,)),
+    Multivariate("multinomial_logit", (INT.array(), VECTOR), concave_in=(1,)),
     *(
         Multivariate(name, (INT.array(), VECTOR), positive=(1,))
         for name in ("multinomial", "dirichlet_multinomial")

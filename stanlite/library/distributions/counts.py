@@ -42,6 +42,7 @@ ENTRIES = (
             **in_cdfs(n=None),
             "rng": {"lambda": Condition(f"x > 0 && x < {LARGEST_RATE}", "positive and below 2^30")},
         },
+        link=(1, "log"),
         example=(3, 2.5),
     ),
     Distribution(
@@ -53,6 +54,7 @@ ENTRIES = (
         support=("0", None),
         rng="event_count_rng(exp(alpha))",
         conditions={"rng": {"alpha": FINITE}},
+        concave_in=(1,),
         example=(3, 0.8),
     ),
     Distribution(
@@ -81,6 +83,7 @@ ENTRIES = (
         rng="event_count_rng(mu * (standard_gamma_rng(phi) / phi))",
         conditions=in_cdfs(n=None),
         approximated=("cdf",),
+        link=(1, "log"),
         example=(3, 2.5, 1.8),
     ),
     Distribution(
@@ -94,6 +97,7 @@ ENTRIES = (
         ),
         support=("0", None),
         rng="event_count_rng(exp(eta) * (standard_gamma_rng(phi) / phi))",
+        concave_in=(1,),
         example=(3, 0.8, 1.8),
     ),
     Distribution(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from stanlite.library import guards
 from stanlite.library.conditions import FINITE, NOT_NAN, POSITIVE, POSITIVE_FINITE
@@ -195,10 +196,12 @@ def _condenser(point: Type) -> Primitive:
     return Primitive("condensed_sample", params, MATRIX, shape, forward, scratch="size(y) * K", private=True)
 
 
+_normal = partial(Multivariate, types=(VECTOR, VECTOR, MATRIX), space="vector", centre=1, quadratic_in=(0, 1))
+
 ENTRIES = (
-    Multivariate("multi_normal", (VECTOR, VECTOR, MATRIX), space="vector", centre=1, definite=2),
-    Multivariate("multi_normal_prec", (VECTOR, VECTOR, MATRIX), space="vector", centre=1, definite=2),
-    Multivariate("multi_normal_cholesky", (VECTOR, VECTOR, MATRIX), space="vector", centre=1),
+    _normal("multi_normal", definite=2),
+    _normal("multi_normal_prec", definite=2, takes_precision=True),
+    _normal("multi_normal_cholesky"),
     Multivariate(
         "multi_student_t", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, definite=3, positive=(1,)
     ),

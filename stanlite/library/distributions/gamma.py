@@ -31,6 +31,7 @@ def _reciprocal(
         rng=f"{scale} / standard_gamma_rng({shape})",
         conditions=in_cdfs(y=NON_NEGATIVE),
         approximated=("cdf", "lcdf", "lccdf"),
+        is_gamma=True,
         example=example,
     )
 
@@ -44,6 +45,8 @@ ENTRIES = (
         support=("0", None),
         **survival_tails("-beta * y", start="0"),
         rng=f"{STANDARD_EXPONENTIAL} / beta",
+        link=(1, "log"),
+        is_gamma=True,
         example=(0.7, 2.5),
     ),
     Distribution(
@@ -56,6 +59,8 @@ ENTRIES = (
         rng="standard_gamma_rng(alpha) / beta",
         conditions=in_cdfs(y=NON_NEGATIVE),
         approximated=("cdf", "lcdf", "lccdf"),
+        link=(2, "log"),
+        is_gamma=True,
         example=(0.7, 2.5, 1.8),
     ),
     Distribution(
@@ -68,6 +73,7 @@ ENTRIES = (
         **gamma_tails("0.5 * nu", "0.5 * y"),
         rng="2 * standard_gamma_rng(0.5 * nu)",
         approximated=("cdf", "lcdf", "lccdf"),
+        is_gamma=True,
         example=(1.7, 3.5),
     ),
     _reciprocal(

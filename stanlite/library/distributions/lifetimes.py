@@ -29,6 +29,7 @@ ENTRIES = (
         **tails(f"log_inv_cloglog({_LOG_POWER})", f"minus_exp({_LOG_POWER})", below="y <= 0"),
         rng=f"sigma * pow({STANDARD_EXPONENTIAL}, inv(alpha))",
         conditions=in_cdfs(y=NON_NEGATIVE),
+        link=(2, "log"),
         example=(0.7, 2.5, 1.3),
     ),
     Distribution(

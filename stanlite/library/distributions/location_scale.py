@@ -89,6 +89,7 @@ ENTRIES = (
         **symmetric_tails("log_inv_logit({})", _Z),
         rng="mu + sigma * logit(standard_uniform_rng())",
         conditions=in_cdfs(y=NOT_NAN),
+        concave_in=(0, 1),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -149,6 +150,7 @@ ENTRIES = (
         **tails(f"minus_exp(-{_GUMBEL_Z})", f"log_inv_cloglog(-{_GUMBEL_Z})"),
         rng=f"mu - beta * log({STANDARD_EXPONENTIAL})",
         conditions={"rng": {"beta": POSITIVE_FINITE}},
+        concave_in=(0, 1),
         example=(0.7, -0.4, 1.3),
     ),
 )

@@ -38,6 +38,9 @@ ENTRIES = (
         rng="mu + sigma * standard_normal_rng()",
         conditions={"rng": {"sigma": POSITIVE_FINITE}},
         approximated=("lcdf", "lccdf"),
+        quadratic_in=(0, 1),
+        concave_in=(0, 1),
+        link=(2, "log"),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -49,6 +52,8 @@ ENTRIES = (
         **symmetric_tails("log_Phi({})", "y"),
         rng="standard_normal_rng()",
         approximated=("lcdf", "lccdf"),
+        quadratic_in=(0,),
+        concave_in=(0,),
         example=(0.7,),
     ),
     Distribution(
@@ -61,6 +66,8 @@ ENTRIES = (
         support=("0", None),
         **tails(f"log_Phi({_LOG_Z})", f"log_Phi(-{_LOG_Z})", below="y <= 0"),
         rng="exp(mu + sigma * standard_normal_rng())",
+        quadratic_in=(1,),
+        concave_in=(1,),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -114,6 +121,7 @@ ENTRIES = (
         **tails(f"log_skew_Phi({_Z}, alpha)", f"log_skew_Phi(-{_Z}, -alpha)"),
         rng="mu + sigma * (alpha * abs(standard_normal_rng()) + standard_normal_rng()) / hypot(1.0, alpha)",
         conditions={"rng": {"sigma": POSITIVE_FINITE}},
+        concave_in=(0, 1),
         example=(0.7, -0.4, 1.3, 1.8),
     ),
     Scalar(

@@ -106,7 +106,10 @@ def _draw(noise: str, _: Signature) -> str:
 
 
 ENTRIES = (
-    *(Multivariate(name, (INT, REAL, VECTOR)) for name in ("ordered_logistic", "ordered_probit")),
+    *(
+        Multivariate(name, (INT, REAL, VECTOR), concave_in=(1,))
+        for name in ("ordered_logistic", "ordered_probit")
+    ),
     Definition(
         "ordered_logistic_lpmf",
         ("y", "eta", "c"),

@@ -27,6 +27,7 @@ ENTRIES = (
         **tails(_LOG_FAILURE, "log(theta)", cdf="1 - theta", below="n < 0", above="n >= 1"),
         rng="standard_uniform_rng() < theta",
         conditions=in_cdfs(n=None),
+        link=(1, "probability"),
         example=(0, 0.3),
     ),
     Distribution(
@@ -38,6 +39,7 @@ ENTRIES = (
         rng="standard_uniform_rng() < inv_logit(alpha)",
         conditions={"rng": {"alpha": FINITE}},
         unchecked_if_empty=("lpmf",),
+        concave_in=(1,),
         example=(1, -0.4),
     ),
     Distribution(
@@ -58,6 +60,7 @@ ENTRIES = (
         ),
         rng="success_count_rng(N, theta)",
         conditions=in_cdfs(n=None),
+        link=(2, "probability"),
         example=(3, 11, 0.3),
     ),
     Distribution(
@@ -66,6 +69,7 @@ ENTRIES = (
         (_TRIALS, Arg("alpha", FINITE)),
         ("lchoose(N, n)", f"min(n, N - n) * {_RARER} - N * log1p_exp({_RARER})"),
         support=("0", "N"),
+        concave_in=(2,),
         example=(3, 11, -0.4),
     ),
     Distribution(

@@ -15,10 +15,11 @@ from stanlite.errors import DataError, UsageError
 from stanlite.evidence import convergence
 from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.methods.chib.gibbs import Batch, LinearGibbs, ProbitGibbs
-from stanlite.evidence.methods.chib.regressions import Likelihood, read_regression
+from stanlite.evidence.methods.chib.regressions import read_regression
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
 from stanlite.evidence.posterior.health import mixing_problems, variance_of_mean
 from stanlite.evidence.seeds import salted
+from stanlite.evidence.structured import READING, is_structured
 from stanlite.numerics import options
 from stanlite.numerics.arrays import numbers
 from stanlite.numerics.logs import log_mean_exp
@@ -31,6 +32,7 @@ from stanlite.results.curves import Convergence
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 from stanlite.results.provenance import Provenance, data_hash
 from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
+from stanlite.structure.regression import likelihood_of
 
 _CHAINS = 16
 _WARMUP = 300
@@ -95,10 +97,12 @@ def gibbs_probit(
     return ProbitModelFit(draws, evidence, priors, chains, Regressors(X, y))
 
 
-def chib(density: Density, plan: Plan, *, likelihood: Likelihood | None = None) -> Estimate:
+def chib(density: Density, plan: Plan) -> Estimate:
     """Sample until the tolerance is reached and the chains have mixed, or the budget is spent."""
-    if likelihood is None:
+    if not is_structured(density):
         raise UsageError("the method `chib` needs a Stan program")
+    with READING:
+        likelihood = likelihood_of(density.structure.graph, density.structure.roles.is_likelihood, density)
     regression = read_regression(density, likelihood)
     sampler = regression.sampler
     sampler.warm_up(plan.random, _CHAINS, plan.iter_warmup or _WARMUP)

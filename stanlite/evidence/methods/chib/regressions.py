@@ -3,30 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from stanlite.errors import StanliteError
 from stanlite.evidence.methods.chib.gibbs import LinearGibbs, ProbitGibbs
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
+from stanlite.structure.regression import Likelihood, not_a_regression
 
 _PRIOR = Weights(likelihood=0.0)
 _MOST_TRIALS = 2_000_000
-
-
-class Likelihood(NamedTuple):
-    """What the program's text shows. `table_at` takes points to (points, observations, 3).
-
-    The columns are the variate, its mean and its scale or, if `is_probit`, successes, trials and the
-    probability. `refusal` makes the error for a reason.
-    """
-
-    is_probit: bool
-    table_at: Callable[[FloatArray], FloatArray]
-    refusal: Callable[[str], StanliteError]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +21,6 @@ class Regression:
     """The coefficients are all coordinates but `variance`, which is log(sigma_sq) / `power`."""
 
     density: Density
-    likelihood: Likelihood
     sampler: LinearGibbs | ProbitGibbs
     variance: int | None = None
     power: float = 1.0
@@ -69,10 +55,10 @@ class Regression:
             ),
         }
         if not np.isfinite(terms[near, 0]).all():
-            raise self.likelihood.refusal(f"the density is zero at values that {form} allows")
+            raise not_a_regression(f"the density is zero at values that {form} allows")
         for reason, gap in gaps.items():
             if not np.ptp(gap[near]) < 1e-4 + 1e-10 * np.abs(terms[near]).max():
-                raise self.likelihood.refusal(reason)
+                raise not_a_regression(reason)
         return float(np.median(sum(gaps.values(), np.zeros(1))[near]))
 
 
@@ -88,35 +74,36 @@ def _probit(density: Density, likelihood: Likelihood) -> Regression:
     offset = special.ndtri(probabilities)
     X = _slopes(lambda points: special.ndtri(likelihood.table_at(points)[..., 2]) - offset, axes, 1.0)
     if not np.isfinite(X).all():
-        raise likelihood.refusal("the probability is not Phi of a linear function of the parameters")
+        raise not_a_regression("the probability is not Phi of a linear function of the parameters")
     if not np.all((successes >= 0) & (successes <= trials)):
         density.raise_failure(0 * axes[0])
+    successes, trials = successes * likelihood.counts, trials * likelihood.counts
     if trials.sum() > _MOST_TRIALS:
-        raise likelihood.refusal(f"{trials.sum():,.0f} trials are too many to give each a latent variable")
+        raise not_a_regression(f"{trials.sum():,.0f} trials are too many to give each a latent variable")
     counts = np.concatenate([successes, trials - successes]).astype(int)
     rows, y = np.repeat(np.tile(np.arange(len(X)), 2), counts), np.repeat([1.0, 0.0], len(X)).repeat(counts)
     if not len(rows):
-        raise likelihood.refusal("there are no observations")
-    prior = _normal_prior(density, likelihood, axes, 0 * axes[0])
-    return Regression(density, likelihood, ProbitGibbs(X[rows], y, prior, offset[rows]))
+        raise not_a_regression("there are no observations")
+    prior = _normal_prior(density, axes, 0 * axes[0])
+    return Regression(density, ProbitGibbs(X[rows], y, prior, offset[rows]))
 
 
 def _linear(density: Density, likelihood: Likelihood) -> Regression:
     axes, names = np.eye(density.dim), density.coordinate_names
     origin = likelihood.table_at(0 * axes[:1])[0]
-    if not len(origin):
-        raise likelihood.refusal("there are no observations")
+    if likelihood.counts.sum() > max(_MOST_TRIALS, len(origin)):
+        raise not_a_regression(f"{likelihood.counts.sum():,.0f} repeated observations are too many")
     powers = np.array(
         [2 * np.log(likelihood.table_at(axis[None])[0, :, 2] / origin[:, 2]).max() for axis in axes]
     )
     scaling = np.flatnonzero(powers != 0)
     if len(scaling) != 1:
         named = " and ".join(f"`{names[i]}`" for i in scaling[:2]) or "no parameter"
-        raise likelihood.refusal(f"the likelihood's scale depends on {named}, and must depend on just one")
+        raise not_a_regression(f"the likelihood's scale depends on {named}, and must depend on just one")
     variance, power = int(scaling[0]), float(powers[scaling[0]])
     along, axes = axes[variance] / power, np.delete(axes, variance, axis=0)
     if not len(axes):
-        raise likelihood.refusal("there are no coefficients")
+        raise not_a_regression("there are no coefficients")
 
     def residuals(table: FloatArray) -> FloatArray:
         return np.asarray((table[..., 0] - table[..., 1]) / origin[:, 2])  # Rows may have known weights.
@@ -124,8 +111,9 @@ def _linear(density: Density, likelihood: Likelihood) -> Regression:
     y = residuals(origin)
     X = _slopes(lambda points: y - residuals(likelihood.table_at(points)), axes, 1 + np.abs(y).max())
     if not (np.isfinite(X).all() and math.isfinite(power)):
-        raise likelihood.refusal("the mean is not a linear function of the parameters")
-    prior, wider = (_normal_prior(density, likelihood, axes, log_variance * along) for log_variance in (0, 1))
+        raise not_a_regression("the mean is not a linear function of the parameters")
+    rows = np.repeat(np.arange(len(y)), likelihood.counts.astype(int))
+    prior, wider = (_normal_prior(density, axes, log_variance * along) for log_variance in (0, 1))
     is_scaled = wider.log_normaliser - prior.log_normaliser > len(axes) / 4
 
     # The slope of the log prior in v = log(sigma_sq) is scale exp(-v) - shape.
@@ -138,8 +126,8 @@ def _linear(density: Density, likelihood: Likelihood) -> Regression:
         if not scale > 0:
             break
     if not (shape > 0 and 0 < scale < math.inf):
-        raise likelihood.refusal(f"the prior of `{names[variance]}` does not make the variance inverse gamma")
-    return Regression(density, likelihood, LinearGibbs(X, y, prior, shape, scale, is_scaled), variance, power)
+        raise not_a_regression(f"the prior of `{names[variance]}` does not make the variance inverse gamma")
+    return Regression(density, LinearGibbs(X[rows], y[rows], prior, shape, scale, is_scaled), variance, power)
 
 
 def _slopes(change: Callable[[FloatArray], FloatArray], axes: FloatArray, size: float) -> FloatArray:
@@ -157,15 +145,15 @@ def _slopes(change: Callable[[FloatArray], FloatArray], axes: FloatArray, size: 
     return np.column_stack(columns)
 
 
-def _normal_prior(density: Density, likelihood: Likelihood, axes: FloatArray, origin: FloatArray) -> Normal:
+def _normal_prior(density: Density, axes: FloatArray, origin: FloatArray) -> Normal:
     """From its gradient, which is linear."""
     slopes = density.terms_and_gradients(np.vstack([origin, origin + axes]), _PRIOR)[1] @ axes.T
     precision = slopes[0] - slopes[1:]
     if (flat := np.flatnonzero(~(precision.diagonal() > 0))).size:
         name = density.coordinate_names[axes[flat[0]].argmax()]
-        raise likelihood.refusal(f"`{name}` does not have a proper normal prior")
+        raise not_a_regression(f"`{name}` does not have a proper normal prior")
     try:
         factor = np.linalg.inv(np.linalg.cholesky((precision + precision.T) / 2)).T.astype(float)
     except np.linalg.LinAlgError:
-        raise likelihood.refusal("the coefficients do not have a proper normal prior") from None
+        raise not_a_regression("the coefficients do not have a proper normal prior") from None
     return Normal(factor @ (factor.T @ slopes[0]), factor)
