@@ -196,12 +196,14 @@ def _condenser(point: Type) -> Primitive:
     return Primitive("condensed_sample", params, MATRIX, shape, forward, scratch="size(y) * K", private=True)
 
 
-_normal = partial(Multivariate, types=(VECTOR, VECTOR, MATRIX), space="vector", centre=1, quadratic_in=(0, 1))
+_gaussian = partial(
+    Multivariate, types=(VECTOR, VECTOR, MATRIX), space="vector", centre=1, quadratic_in=(0, 1)
+)
 
 ENTRIES = (
-    _normal("multi_normal", definite=2),
-    _normal("multi_normal_prec", definite=2, takes_precision=True),
-    _normal("multi_normal_cholesky"),
+    _gaussian("multi_normal", definite=2),
+    _gaussian("multi_normal_prec", definite=2, takes_precision=True),
+    _gaussian("multi_normal_cholesky"),
     Multivariate(
         "multi_student_t", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, definite=3, positive=(1,)
     ),
