@@ -36,6 +36,9 @@ class LiveModel:
             data_hash=data_hash(self.model.data),
             stan_code=code,
             observed=structure.observed,
+            parameters=tuple(
+                node.name for node in self.model._program.parameters if isinstance(node, ast.Declare)
+            ),
             terms=tuple(
                 Term(
                     each.span.source.filename,

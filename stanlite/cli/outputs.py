@@ -15,7 +15,13 @@ def of_evidence(result: Any) -> Output:
 
 def of_comparison(found: Any) -> Output:
     failed = any(isinstance(result, StanliteError) for result in found.results.values())
-    return Output(str(replace(found, warnings=())), found.to_dict(), found.warnings, failed, found)
+    text = str(replace(found, warnings=(), notes=_with_flags(found.notes)))
+    return Output(text, found.to_dict(), _with_flags(found.warnings), failed, found)
+
+
+def _with_flags(messages: tuple[str, ...]) -> tuple[str, ...]:
+    """A result's messages name Python's keyword, which a command spells as a flag."""
+    return tuple(each.replace("`same_observations=True`", "`--same-observations`") for each in messages)
 
 
 def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:

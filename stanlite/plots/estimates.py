@@ -39,6 +39,10 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
             _probability(probabilities, height, row)
     if not compared.reliable:
         canvas.caption(factors, "Not reliable: see the warnings", RED)
+    premises = ["improper priors cancel"] * any(row._prior_cancels for _, row in rows)
+    premises += ["same observations, on the user's word"] * compared.same_observations
+    if premises:
+        factors.set_xlabel("\n".join([factors.get_xlabel(), *(f"({each})" for each in premises)]))
     return figure
 
 

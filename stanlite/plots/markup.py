@@ -54,6 +54,23 @@ summary { cursor: pointer; color: #33669a; margin-top: 0.5rem; }
 .role { font-weight: 600; color: #33669a; }
 .role.likelihood { color: #00786b; }
 .role.unsure { color: #cc3311; }
+.graph .drawing { overflow-x: auto; margin-bottom: 0.6rem; }
+.graph svg { max-width: 100%; }
+.graph text { font: 12px ui-monospace, Menlo, Consolas, monospace; text-anchor: middle; fill: #22262b; }
+.graph rect { fill: #fff; stroke: #22262b; }
+.graph path { fill: none; stroke: currentColor; stroke-width: 1.4; }
+.graph polygon { fill: currentColor; }
+.graph .reads { color: #8a9099; stroke-width: 1; }
+.graph .outcome rect { fill: #c4c9d0; }
+.graph .data rect { stroke: #8a9099; stroke-dasharray: 1.5 2.5; }
+.graph .data text { fill: #5b626b; }
+.graph .prior { color: #33669a; }
+.graph .prior rect { fill: #dfe9f4; stroke: currentColor; }
+.graph .likelihood { color: #00786b; }
+.graph .likelihood rect { fill: currentColor; stroke: currentColor; }
+.graph .likelihood text { fill: #fff; }
+.graph .unsure { color: #cc3311; }
+.graph .unsure rect { fill: #fbefec; stroke: currentColor; stroke-width: 1.6; stroke-dasharray: 5 2; }
 td { white-space: nowrap; }
 .record td, .split td + td + td { white-space: normal; overflow-wrap: anywhere; }
 .record th { white-space: nowrap; }

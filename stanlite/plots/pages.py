@@ -13,12 +13,13 @@ from stanlite.output_files import Place
 from stanlite.plots import canvas, markup
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
+from stanlite.plots.model_graph import model_graph
 from stanlite.plots.posteriors import intervals, marginals, traces
 from stanlite.results.approximations import NormalFit, QuadratureFit
 from stanlite.results.base_fits import SampledFit
 from stanlite.results.comparison import Comparison
 from stanlite.results.curves import TemperingCurve
-from stanlite.results.evidence import EvidenceResult
+from stanlite.results.evidence import IMPROPER, EvidenceResult
 from stanlite.results.fit import Fit
 from stanlite.results.latent_fit import LatentFit
 from stanlite.results.provenance import Provenance
@@ -111,6 +112,13 @@ def _of_comparison(compared: Comparison) -> Iterator[str]:
         probability = compared[compared.best].probability or 0.0
         share = "above 0.999" if probability > 0.9995 else f"of {probability:.3g}"
         text = f"“{compared.best}” has the greatest evidence, and a posterior probability {share}."
+        if compared[compared.best]._prior_cancels:
+            text = (
+                f"The data favour “{compared.best}”, which has a posterior probability {share}. The improper "
+                "priors cancel, so there are Bayes factors although no model has an evidence of its own."
+            )
+    if compared.same_observations:
+        text += " That the models score the same observations is the user's word, and was not checked."
     doubt = "" if compared.reliable else " The comparison is not reliable: see the warnings."
     yield markup.verdict(text + doubt, compared.reliable)
     yield compared._repr_html_()
@@ -123,22 +131,27 @@ def _of_comparison(compared: Comparison) -> Iterator[str]:
         if isinstance(result, StanliteError):
             yield markup.verdict("The evidence could not be estimated.", False) + markup.verbatim(str(result))
         else:
-            yield from _of_evidence(result, 3)
+            yield from _of_evidence(result, 3, compared[name]._prior_cancels)
 
 
-def _of_evidence(result: EvidenceResult, level: int) -> Iterator[str]:
+def _of_evidence(result: EvidenceResult, level: int, prior_cancels: bool = False) -> Iterator[str]:
     error = (
         "by an approximation"
         if result.std_error is None
         else f"with a standard error of {result.std_error:.2g}"
     )
-    if result.log_evidence is None:
+    if prior_cancels:
+        text = f"The log integral is {result.log_integral:.4f}, {error}. Its improper prior cancels in the comparison."
+        result = replace(
+            result, warnings=tuple(each for each in result.warnings if not each.startswith(IMPROPER))
+        )
+    elif result.log_evidence is None:
         text = (
             f"There is no evidence: see the warnings. The log integral is {result.log_integral:.4f}, {error}."
         )
     else:
         text = f"The log evidence is {result.log_evidence:.4f}, {error}."
-    is_sound = result.reliable and result.log_evidence is not None
+    is_sound = result.reliable and (prior_cancels or result.log_evidence is not None)
     yield markup.verdict(text if result.reliable else f"{text} {_DOUBT}", is_sound)
     yield result._repr_html_()
     if figures := list(_evidence_figures(result)):
@@ -166,6 +179,6 @@ def _evidence_figures(result: EvidenceResult) -> Iterator[str]:
 
 def _of_source(source: Provenance | None, level: int) -> Iterator[str]:
     if source is not None and source.terms:
-        yield markup.heading(level, "Prior and likelihood") + markup.split(source)
+        yield markup.heading(level, "Prior and likelihood") + model_graph(source) + markup.split(source)
     if source is not None:
         yield markup.heading(level, "Provenance") + markup.record(source)

@@ -44,6 +44,11 @@ class ComparedModel:
     method: str | None = None
     reliable: bool = False
 
+    @property
+    def _prior_cancels(self) -> bool:
+        """Whether its prior is improper, as the others' are, so that it has a Bayes factor but no evidence."""
+        return self.log_evidence is None and self.log_bayes_factor is not None
+
 
 @dataclass(frozen=True, slots=True)
 class Comparison(Result):

@@ -70,7 +70,8 @@ def _comparison(**fields: Any) -> Comparison:
     require(list(found.models) == list(found.results), "its rows and its results are of different models")
     for row in found.models.values():
         derived = (row.log_bayes_factor, row.bayes_factor, row.prior_probability, row.probability)
-        require(row.log_evidence is None or None not in derived, "a row is incomplete")
+        is_left_out = row.log_evidence is None and row.log_bayes_factor is None
+        require(is_left_out or None not in derived, "a row is incomplete")
     return found
 
 

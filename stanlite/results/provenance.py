@@ -52,6 +52,7 @@ class Provenance:
     stan_code: str | None = field(default=None, repr=False)
     observed: tuple[str, ...] = field(default=(), repr=False)
     terms: tuple[Term, ...] = field(default=(), repr=False)
+    parameters: tuple[str, ...] = field(default=(), repr=False)
 
 
 def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -55,6 +55,7 @@ _PROVENANCE = record(
     stan_code=optional(TEXT),
     observed=_TEXTS,
     terms=sequence(_TERM),
+    parameters=optional(_TEXTS, ()),
 )
 
 
