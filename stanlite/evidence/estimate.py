@@ -13,6 +13,7 @@ import numpy as np
 from stanlite.errors import UsageError
 from stanlite.evidence.methods import Method, method_named
 from stanlite.evidence.methods.ikde.runners import Runner
+from stanlite.evidence.normalisation import evidence_from
 from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, Plan, make_plan
 from stanlite.evidence.posterior.given_draws import checked_draws
 from stanlite.evidence.prior_estimate import completed
@@ -22,7 +23,6 @@ from stanlite.inference.workers import Workers
 from stanlite.numerics import options
 from stanlite.numerics.logs import log_density
 from stanlite.numerics.starts import Init, inits_by_chain
-from stanlite.observations import ImproperPrior
 from stanlite.progress import current, shown_as
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
@@ -90,64 +90,6 @@ def _estimate_evidence(
     readings = {role: completed(each, integrate, inits) for role, each in prior.readings.items()}
     prior = replace(completed(prior, integrate, inits), readings=readings)
     return evidence_from(integral, prior, method, tolerance)
-
-
-def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: float) -> EvidenceResult:
-    std_error, problems = integral.std_error, integral.problems
-    log_integral: float | None = integral.value - prior.log_measure_correction
-    log_evidence, improper = None, None
-    if integral.is_evidence:
-        log_evidence = integral.value
-        log_integral = None if prior.log_mass is None else log_evidence + prior.log_mass
-    elif prior.log_mass is not None:
-        log_evidence = integral.value - prior.log_measure_correction - prior.log_mass
-        problems += prior.problems
-        if std_error is not None and prior.std_error:
-            std_error = math.hypot(std_error, prior.std_error)
-            if std_error > tolerance and not problems:
-                problems = (
-                    f"the prior's mass has a standard error of {prior.std_error:.2g}: raise `tolerance`",
-                )
-    notes, warnings = prior.notes, (*prior.warnings, *_under_each_reading(prior, log_integral))
-    if prior.log_mass is None:
-        notes, warnings = (), (*prior.notes, *warnings)
-    elif prior.is_improper:
-        log_evidence, improper = None, ImproperPrior(prior.improper, prior.log_mass)
-    value = log_integral if log_evidence is None else log_evidence
-    convergence = integral.convergence() if integral.convergence else None
-    if convergence is not None and value is not None:
-        convergence = convergence.ending_at(
-            value, std_error, 0.0 if integral.is_evidence else prior.std_error
-        )
-    return EvidenceResult(
-        log_evidence=log_evidence,
-        std_error=std_error,
-        log_integral=log_integral,
-        log_prior_mass=None if improper else prior.log_mass,
-        method=integral.method or ("bridge" if method == "auto" else method),
-        reliable=not problems,
-        warnings=problems + warnings,
-        notes=notes + integral.notes,
-        ordinates=integral.ordinates,
-        details=integral.details,
-        convergence=convergence,
-        replicates=tuple(each - integral.value + (value or 0.0) for each in integral.replicates),
-        improper_prior=improper,
-    )
-
-
-def _under_each_reading(prior: PriorMass, log_integral: float | None) -> tuple[str, ...]:
-    def number(mass: PriorMass) -> str:
-        if mass.log_mass is None or mass.is_improper or log_integral is None:
-            return "there is none"
-        return f"it is {log_integral - mass.log_mass:.3f}"
-
-    parts = [f"as {role} {number(mass)}" for role, mass in prior.readings.items()]
-    return (
-        (f"the log evidence depends on the role of the terms in doubt: {', and '.join(parts)}",)
-        if parts
-        else ()
-    )
 
 
 @shown_as("evidence")

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError
-from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.methods import METHODS
 from stanlite.evidence.methods.laplace.estimator import approximate
 from stanlite.evidence.methods.laplace.integrands import Start
 from stanlite.evidence.methods.quadrature.estimator import integrate
+from stanlite.evidence.normalisation import evidence_from
 from stanlite.evidence.plan import COMMON_OPTIONS, Plan, make_plan
 from stanlite.numerics import options
 from stanlite.numerics.arrays import as_reals

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, named_axis, require_same_order
 from stanlite.errors import UsageError, warn
-from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.methods.chib.estimator import normal_prior, with_credible_error
+from stanlite.evidence.normalisation import evidence_from
 from stanlite.evidence.plan import make_plan
 from stanlite.evidence.seeds import salted
 from stanlite.mixed import design

@@ -13,9 +13,9 @@ from stanlite.calls import checked_call
 from stanlite.data.labels import require_paired
 from stanlite.errors import DataError, UsageError
 from stanlite.evidence import convergence
-from stanlite.evidence.estimate import evidence_from
 from stanlite.evidence.methods.chib.gibbs import Batch, LinearGibbs, ProbitGibbs
 from stanlite.evidence.methods.chib.regressions import read_regression
+from stanlite.evidence.normalisation import evidence_from
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
 from stanlite.evidence.posterior.health import mixing_problems, variance_of_mean
 from stanlite.evidence.seeds import salted
