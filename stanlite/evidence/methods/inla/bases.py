@@ -7,11 +7,13 @@ tree leave the sum alone, and each touches only two elements.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from stanlite.evidence.methods.inla.fields import Indexes
 from stanlite.protocols import FloatArray
+
+Indexes = NDArray[np.intp]
 
 
 class TreeBasis:

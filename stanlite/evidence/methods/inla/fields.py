@@ -2,17 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.evidence.methods.inla.bases import TreeBasis
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 
-if TYPE_CHECKING:
-    from stanlite.evidence.methods.inla.bases import TreeBasis
-
-Indexes = NDArray[np.intp]
 _LINEAR = 1e-7  # A gradient that bends by a smaller share than this is that of a normal.
 
 

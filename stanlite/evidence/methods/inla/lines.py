@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanlite.evidence.methods.inla.annealing import Annealing
-from stanlite.evidence.methods.inla.fields import Field, Indexes
+from stanlite.evidence.methods.inla.bases import Indexes
+from stanlite.evidence.methods.inla.fields import Field
 from stanlite.evidence.methods.inla.newton import Conditionals
 from stanlite.evidence.methods.inla.sparsity import Colouring
 from stanlite.protocols import FloatArray

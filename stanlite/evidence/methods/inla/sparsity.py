@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from stanlite.errors import UnsupportedError
-from stanlite.evidence.methods.inla.fields import Field, Indexes
+from stanlite.evidence.methods.inla.bases import Indexes
+from stanlite.evidence.methods.inla.fields import Field
 from stanlite.protocols import FloatArray
 
 _MOST_NUMBERS = 30_000_000  # In the gradients for one Hessian.
