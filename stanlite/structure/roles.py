@@ -142,6 +142,7 @@ class _Rules:
         self.give(self.graph.groups == JACOBIAN, Reason.NORMALISES_PRIOR)
         self._read_literals()
         self._read_normalisers()
+        self._read_jacobians()
         self._read_events()
         self.give(self.is_settled, Reason.STATED_LIKELIHOOD)
         total, log_excess = self._normalise()
@@ -356,6 +357,11 @@ class _Rules:
                     self.give(self.graph.reached_by(each.ids.ravel(), True), Reason.REACHED)
         if self.is_open.any():
             self.give(self._reached() & ~self._normalises_a_prior(), Reason.REACHED)
+            # Under the very condition that lets an outcome be scored, a log probability is part of its density.
+            control = self.terms.control
+            is_beside = np.isin(control, control[self.is_likelihood]) & self.tape.has(control, CONTROL)
+            is_beside &= self.tape.is_op(self.terms.node, *_EVENTS) & ~self.tape.has(self.terms.factor, DATA)
+            self.give(is_beside & (self.terms.guard != self.terms.control), Reason.REACHED)
 
     def _read_literals(self) -> None:
         graph, tape, read, rows = self.graph, self.tape, self.densities, self.densities.rows
@@ -433,6 +439,16 @@ class _Rules:
                 owners = np.unique(terms.owner[self.is_likelihood & (terms.owner >= 0)])
                 if any(each.detail.family == block.detail.family for each, _ in self.tape.by_block(owners)):
                     self.give(self.holding(nodes), Reason.NORMALISES)
+
+    def _read_jacobians(self) -> None:
+        """Rule 2: a term with nothing in it but what a transformed variate of parameters has goes with that prior."""
+        graph, read = self.graph, self.densities
+        variates = read.rows.variate[(read.generates >= 0) & ~read.is_direct & ~read.unseen & ~read.scores]
+        if variates.size and self.is_open.any():
+            leaves = joined([graph.elements, *(each.ids for each in graph.data)])
+            outside = leaves[~self.tape.ancestors(variates)[leaves] & self.tape.has(leaves, VARIES | DATA)]
+            own = graph.reached_by(read.generates[(read.generates >= 0) & ~read.is_direct]) & ~graph.reached_by(outside)
+            self.give(own & ~self.is_settled & self.tape.has(self.terms.value, DATA), Reason.NORMALISES_PRIOR)
 
     def _ungenerated(self) -> Ids:
         return np.setdiff1d(self.graph.elements, self.densities.generates)
