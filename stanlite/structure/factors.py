@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stanlite.structure.graph import FactorGraph
-from stanlite.structure.roles import REASONS, Reason, Roles
+from stanlite.structure.roles import Roles
+from stanlite.structure.rules.reading import REASONS, Reason
 from stanlite.structure.tape.nodes import DATA, by_segment
 from stanlite.syntax.spans import Span
 

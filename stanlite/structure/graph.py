@@ -90,7 +90,9 @@ class FactorGraph:
         return found
 
     def is_solved(self, nodes: Ids) -> Mask:
-        solved = joined([block.ids for block in self.tape.blocks if block.op == "call" and block.detail.iterates])
+        solved = joined(
+            [block.ids for block in self.tape.blocks if block.op == "call" and block.detail.iterates]
+        )
         solved = solved[self.tape.has(solved, VARIES)]
         return self.tape.descendants(solved)[nodes] if solved.size else np.zeros(len(nodes), bool)
 

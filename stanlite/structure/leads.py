@@ -39,7 +39,7 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
     for number, variable in enumerate(variables):
         leaf[variable.ids], distance[variable.ids], owner[variable.ids] = (
             variable.ids,
-            not variable.ids.ndim,
+            0 if variable.ids.ndim else SCALAR + 2 * (variable.keyword == "int"),
             number,
         )
     carrier, leaves = leaf.copy(), joined([variable.ids for variable in variables])

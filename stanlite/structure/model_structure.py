@@ -9,12 +9,13 @@ import numpy as np
 
 from stanlite.errors import UsageError
 from stanlite.observations import ImproperFactor, Observations
-from stanlite.structure.densities import Named
 from stanlite.structure.factors import Factor, factors_of
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.prior_mass import Mass, prior_mass
 from stanlite.structure.record import improper_factors, observations_of
-from stanlite.structure.roles import Doubt, Roles, assign_roles
+from stanlite.structure.roles import Roles, assign_roles
+from stanlite.structure.rules.densities import Named
+from stanlite.structure.rules.reading import Doubt
 from stanlite.structure.tape.nodes import DATA, SIZE, joined
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span, place_of

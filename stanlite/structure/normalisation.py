@@ -22,6 +22,7 @@ from stanlite.structure.tape.replay import Replay, detached
 _LARGEST_JACOBIAN = 1_500
 _MOST_INTEGRATED, _SAMPLED = 40, 12  # Outcomes. Of more, a sample stands for all.
 _LARGEST_COUNT = 300
+_MOST_BLOCKS, _MOST_VALUES = 1_500, 50_000  # In a tape that is run again, and in one evaluation of its terms.
 
 
 @dataclass(frozen=True, slots=True)
@@ -195,6 +196,8 @@ class ByQuadrature:
 
     @cached_property
     def _prepared(self) -> tuple[Conditionals, Indexes, int] | None:
+        if len(self._graph.tape.blocks) > _MOST_BLOCKS:
+            return None
         try:
             free = FactorGraph(
                 self._graph.program, self._graph.constants, [self._variable.name.partition(".")[0]]
@@ -226,11 +229,8 @@ class ByQuadrature:
         )
         given = joined([free.elements, others])
         self.leaves = leaves.astype(np.int32)  # Data have the same nodes on every tape of a program.
-        return (
-            Conditionals(tape, terms.value[chosen], terms.weight[chosen], leads.leaf, given, points),
-            sample,
-            len(leaves),
-        )
+        function = Conditionals(tape, terms.value[chosen], terms.weight[chosen], leads.leaf, given, points)
+        return (function, sample, len(leaves)) if function.cost <= _MOST_VALUES else None
 
     def totals(self, atoms: Sequence[float] = ()) -> Iterator[Total]:
         """One for each support that the outcomes could have. A real outcome may also have a mass at `atoms`."""
@@ -265,9 +265,13 @@ class ByQuadrature:
                 found = function.log_integrals(
                     np.maximum(low, first), high, values[sample, None] * (1 + 1e-9) + 1e-9
                 )
-                for atom in atoms:
-                    found = np.logaddexp(found, function(np.full((1, 1, 1), atom))[..., 0])
-                yield total(found, np.where(np.isin(values, atoms), Measure.MASS, Measure.DENSITY))
+                yield total(found, Measure.DENSITY)
+                if atoms:
+                    masses = special.logsumexp(function(np.reshape(atoms, (1, 1, -1))), 2)
+                    yield total(
+                        np.logaddexp(found, masses),
+                        np.where(np.isin(values, atoms), Measure.MASS, Measure.DENSITY),
+                    )
 
     def intensity(self) -> FloatArray | None:
         """For the events of a point process: the log integral of each one's terms, over the declared bounds."""

@@ -29,6 +29,11 @@ from stanlite.structure.tape.statements import Increment
 from stanlite.syntax.ast import Role
 
 UNSTATED, PRIOR, LIKELIHOOD = range(3)
+# Operations that may give a log probability, and the binary outcome that it is then of.
+LOG_PROBABILITIES = {
+    **{"log_inv_logit": 1.0, "log1m_inv_logit": 0.0, "log1m": 0.0, "log1m_exp": 0.0},
+    **dict.fromkeys(("window", "log", "log_softmax", "log_sum_exp", "log_mix", "log_diff_exp", "reduce")),
+}
 _STATED = {None: UNSTATED, Role.PRIOR: PRIOR, Role.LIKELIHOOD: LIKELIHOOD}
 _ROW = np.dtype(
     [(name, np.int32) for name in ("node", "factor", "control", "guard", "owner", "stated", "increment")]
@@ -166,13 +171,21 @@ class _Expansion:
         else:
             self._descend(rows, operands[0], owner=np.where(rows["owner"] < 0, rows["node"], rows["owner"]))
 
+    def _rank(self, nodes: Ids, others: Ids) -> Any:
+        """From 0 for a literal, to 4 for a density. A difference of counts is one count, and no sum of terms."""
+        tape, flags = self.tape, self.tape.flags[nodes]
+        varies = flags & VARIES > 0
+        is_sum = (flags & SUM > 0) & (
+            varies | ~tape.has(others, VARIES) | ~tape.is_op(nodes, "add", "subtract")
+        )
+        is_logarithm = varies & ~tape.has(others, VARIES) & tape.is_op(nodes, *LOG_PROBABILITIES)
+        return np.select(
+            [flags & DENSITY > 0, is_sum, is_logarithm, flags & (VARIES | DATA) > 0], [4, 3, 2, 1], 0
+        )
+
     def _expand_product(self, rows: Any, op: str, left: Ids, right: Ids) -> None:
         """The side that is more like a sum of log densities is the term, and the other its factor."""
-        flags = self.tape.flags[left], self.tape.flags[right]
-        ranks = [
-            np.select([each & DENSITY > 0, each & SUM > 0, each & (VARIES | DATA) > 0], [3, 2, 1], 0)
-            for each in flags
-        ]
+        ranks = [self._rank(left, right), self._rank(right, left)]
         is_left = (ranks[0] > ranks[1]) & ((ranks[0] > 1) | (ranks[1] == 0))
         is_right = (ranks[1] > ranks[0]) & ((ranks[1] > 1) | (ranks[0] == 0)) & (op == "multiply")
         self._found.append(rows[~(is_left | is_right)])

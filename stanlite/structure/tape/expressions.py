@@ -36,6 +36,8 @@ from stanlite.syntax.types import FUNCTION, INT, REAL, Type
 from stanlite.typecheck.overloads import resolve_builtin, resolve_operator
 from stanlite.typecheck.windows import as_window, is_window
 
+_MOST_OPTIONS = 2**20  # For an index that varies.
+
 
 @dataclass(slots=True, eq=False)
 class CallPath:
@@ -115,6 +117,8 @@ class ExpressionTracer(ABC):
                 return np.array([ZERO], np.int32), self.at(expr, lanes).constant([value])
             case ast.Indexed(base, (*before, index)) if not expr.type.rank and self._varies(index, lanes):
                 options = self.value(ast.Indexed(base, (*before, ast.Slice())), lanes)
+                if arrays_in(options)[0].size > _MOST_OPTIONS:
+                    raise UntraceableError
                 chosen, build = self.value(index, lanes), self.at(expr, lanes)  # type: ignore[arg-type]
                 return mapped(
                     lambda ids: build.apply("choose", chosen, build.group(ids), detail=ids.shape[1]), options

@@ -4,6 +4,7 @@ A Stan value is an array of nodes. Copying, indexing and reshaping only move the
 one computation gives the same nodes.
 """
 
+from array import array
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -121,10 +122,11 @@ class Tape:
 
     def __init__(self) -> None:
         self.blocks: list[Block] = []
-        self._starts: list[int] = []
+        self._starts = array("i")
         self.size = 0
         self.value, self.flags = np.empty(1024), np.empty(1024, np.uint8)
         self.origin, self.guard = np.empty(1024, np.int32), np.empty(1024, np.int32)
+        self._ops, self._codes = np.empty(1024, np.int16), dict[str, int]()
         self._edges: dict[tuple[bool, bool], tuple[Block, Any, Any, Any]] = {}
         self.leaves("constant", [0, 1, np.inf, -np.inf], 0, UNWRITTEN)
 
@@ -132,13 +134,14 @@ class Tape:
         """`block` starts at `size`. Its values are left to the caller."""
         start, self.size = self.size, self.size + block.size
         if self.size > len(self.value):
-            for name in ("value", "flags", "origin", "guard"):
+            for name in ("value", "flags", "origin", "guard", "_ops"):
                 old = getattr(self, name)
                 setattr(self, name, np.empty(2 * self.size, old.dtype))
                 getattr(self, name)[:start] = old[:start]
         own, ids = slice(start, self.size), block.ids
         self.value[own], self.guard[own], self.flags[own] = np.nan, -1, self._flags_of(block)
         self.origin[own] = self.origin[block.operands[0]] if block.op in ("pick", "marked") else ids
+        self._ops[own] = self._codes.setdefault(block.op, len(self._codes))
         if block.size:
             self.blocks.append(block)
             self._starts.append(start)
@@ -175,7 +178,7 @@ class Tape:
         return self.blocks[bisect_right(self._starts, node) - 1]
 
     def block_numbers(self, nodes: Ids) -> NDArray[np.int64]:
-        return np.searchsorted(self._starts, nodes, "right") - 1
+        return np.searchsorted(np.frombuffer(self._starts, np.int32), nodes, "right") - 1
 
     def by_block(self, nodes: Ids) -> Iterator[tuple[Block, NDArray[np.int64]]]:
         """Each block with some of `nodes`, in order, and where in `nodes` these stand."""
@@ -187,15 +190,17 @@ class Tape:
     def within(self, mask: Mask) -> Iterator[tuple[Ids, Block]]:
         """The nodes of `mask`, block by block, each time with the block cut down to them."""
         nodes = np.flatnonzero(mask).astype(np.int32)
-        cuts = np.append(np.searchsorted(nodes, self._starts), len(nodes))
+        cuts = np.append(np.searchsorted(nodes, np.frombuffer(self._starts, np.int32)), len(nodes))
         for number in np.flatnonzero(np.diff(cuts)):
             block, own = self.blocks[number], nodes[cuts[number] : cuts[number + 1]]
             yield own, block if len(own) == block.size else block.subset(own - block.start)
 
     def is_op(self, nodes: Ids, *ops: str) -> Mask:
         """Whether each is a copy of the result of one of these operations."""
-        of_blocks = np.array([block.op in ops for block in self.blocks])
-        return of_blocks[self.block_numbers(self.origin[nodes])]
+        codes = [self._codes[op] for op in ops if op in self._codes]
+        is_listed = np.zeros(len(self._codes), bool)
+        is_listed[codes] = True
+        return is_listed[self._ops[self.origin[nodes]]]
 
     def members(self, groups: Ids, length: int) -> Ids:
         """A row for each group."""

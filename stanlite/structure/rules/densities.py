@@ -125,7 +125,7 @@ class DensityReading:
         is_left = (self.generates < 0) | (self.stated == LIKELIHOOD)
         sure = (~self.varies & self.has_datum) | (is_left & (self.is_bare | self.is_centred))
         tentative = np.zeros(len(sure), bool)
-        unsure = is_left & self.has_datum & ~sure & (leads.distance[rows.variate] % 2 == 0)
+        unsure = is_left & self.has_datum & ~sure
         for block in np.unique(rows.block[unsure]):
             own = unsure & (rows.block == block)
             reaching = graph.tape.ancestors(rows.variate[own])
