@@ -1,6 +1,6 @@
 """The factor graph of one program with one data set."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -17,7 +17,7 @@ from stanlite.protocols import FloatArray
 from stanlite.structure.tape.builder import Builder
 from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Block, Ids, Mask, joined
 from stanlite.structure.tape.probes import FAR, NEAR, Variable, probe_points
-from stanlite.structure.tape.program import trace
+from stanlite.structure.tape.program import Free, trace
 from stanlite.structure.tape.replay import Replay
 from stanlite.structure.terms import terms_of
 from stanlite.syntax import ast
@@ -50,10 +50,10 @@ class FactorGraph:
         self,
         program: ast.Program,
         constants: Mapping[str, Any],
-        free: Collection[str] = (),
+        free: Free | None = None,
         keep_results: bool = False,
     ) -> None:
-        """`program` is typed and has its groups. The data named in `free` vary, as parameters do."""
+        """`program` is typed and has its groups."""
         self.program, self.constants = program, constants
         self.trace = trace(program, constants, free, keep_results)
         self.tape, self.parameters, self.data = self.trace.tape, self.trace.parameters, self.trace.data

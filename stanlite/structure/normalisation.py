@@ -1,28 +1,23 @@
 """What the likelihood sums or integrates to over the outcomes, which rule 2 needs and a comparison records."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from stanlite.errors import StanliteError
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import FactorGraph, Indexes
-from stanlite.structure.integrals import Conditionals, is_negligible
-from stanlite.structure.leads import SUMMARISED, data_leads, steps_at
-from stanlite.structure.outcomes import Measure, Outcomes, outcome_rows
+from stanlite.structure.integrals import is_negligible
+from stanlite.structure.leads import data_leads, steps_at
+from stanlite.structure.outcomes import Measure, Outcomes
 from stanlite.structure.tape.nodes import VARIES, Ids, Mask, joined
-from stanlite.structure.tape.probes import NEAR, Variable
+from stanlite.structure.tape.probes import NEAR
 from stanlite.structure.tape.replay import Replay, detached
 
 _LARGEST_JACOBIAN = 1_500
-_MOST_INTEGRATED, _SAMPLED = 40, 12  # Outcomes. Of more, a sample stands for all.
-_LARGEST_COUNT = 300
-_MOST_BLOCKS, _MOST_VALUES = 1_500, 50_000  # In a tape that is run again, and in one evaluation of its terms.
 
 
 @dataclass(frozen=True, slots=True)
@@ -181,116 +176,3 @@ def _is_cyclic(graph: FactorGraph, outcomes: Outcomes, centres: Ids) -> bool:
     links = sparse.coo_array((np.ones(len(starts), bool), (starts, ends)), (tape.size,) * 2)
     labels = connected_components(links, connection="strong")[1][outcomes.leaf]
     return len(np.unique(labels)) < len(labels)
-
-
-class ByQuadrature:
-    """Sums or integrates the terms that one variable of the data reaches, over each of its elements in turn.
-
-    The program is run again with that variable free, so that its branches and indexes follow the values tried.
-    `apart` are the terms of `graph` that stay out.
-    """
-
-    def __init__(self, graph: FactorGraph, variable: Variable, apart: Mask) -> None:
-        self._graph, self._variable = graph, variable
-        self._apart = {_place(graph, terms[0]) for terms in graph.terms.by_site(apart)}
-
-    @cached_property
-    def _prepared(self) -> tuple[Conditionals, Indexes, int] | None:
-        if len(self._graph.tape.blocks) > _MOST_BLOCKS:
-            return None
-        try:
-            free = FactorGraph(
-                self._graph.program, self._graph.constants, [self._variable.name.partition(".")[0]]
-            )
-        except StanliteError:
-            return None
-        tape, terms = free.tape, free.terms
-        variable = next(each for each in free.data if each.name == self._variable.name)
-        chosen = free.reached_by(variable.ids)
-        for site in terms.by_site(chosen):
-            chosen[site] = _place(free, site[0]) not in self._apart
-        leads = data_leads(tape, [variable], terms.value[chosen])
-        lead = leads.leaf[terms.value]
-        if (
-            not chosen.any()
-            or tape.ancestors(terms.value[chosen])[tape.is_op(np.arange(tape.size), "unknown")].any()
-        ):
-            return None
-        leaves = np.unique(lead[chosen])
-        if len(leaves) < variable.ids.size / 2 and (leads.distance[terms.value[chosen]] >= SUMMARISED).any():
-            return None
-        sample = np.arange(len(leaves))
-        if len(leaves) > _MOST_INTEGRATED:
-            sample = np.linspace(0, len(leaves) - 1, _SAMPLED).astype(int)
-        chosen &= np.isin(lead, leaves[sample])
-        others = joined([each.ids for each in free.data if tape.has(each.ids, VARIES).any()])
-        points = np.vstack(
-            [self._graph.probes[:, : len(NEAR)], np.repeat(tape.value[others, None], len(NEAR), 1)]
-        )
-        given = joined([free.elements, others])
-        self.leaves = leaves.astype(np.int32)  # Data have the same nodes on every tape of a program.
-        function = Conditionals(tape, terms.value[chosen], terms.weight[chosen], leads.leaf, given, points)
-        return (function, sample, len(leaves)) if function.cost <= _MOST_VALUES else None
-
-    def totals(self, atoms: Sequence[float] = ()) -> Iterator[Total]:
-        """One for each support that the outcomes could have. A real outcome may also have a mass at `atoms`."""
-        if self._prepared is None:
-            return
-        (function, sample, count), tape, variable = self._prepared, self._graph.tape, self._variable
-        values = tape.value[self.leaves]
-        position = np.searchsorted(variable.ids.ravel(), self.leaves[sample])
-        low, high = (tape.value[ends.ravel()[position], None] for ends in (variable.lower, variable.upper))
-
-        def total(logs: FloatArray, measure: Any) -> Total:
-            logs = np.broadcast_to(logs, (len(sample), len(NEAR)))
-            rows = outcome_rows(self.leaves, measure, values, leaf=self.leaves, carrier=self.leaves)
-            with np.errstate(invalid="ignore"):
-                return Total(logs.mean(0) * count, (np.abs(logs).mean(0) + 100) * count, rows, sample, count)
-
-        if (values == values.round()).all():
-            grid = np.arange(
-                min(values.min(), 0), min(max(_LARGEST_COUNT, 4 * values.max()), 20 * _LARGEST_COUNT)
-            )
-            logs = np.nan_to_num(function(grid[None, None]), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-            for first, last in dict.fromkeys(
-                (a, b) for a in (grid[0], values.min()) for b in (np.inf, values.max(), 1)
-            ):
-                if last >= values.max():
-                    inside = (grid >= np.maximum(low, first)) & (grid <= np.minimum(high, last))
-                    kept = np.where(inside[:, None], logs, -np.inf)
-                    found = special.logsumexp(kept, 2)
-                    yield total(np.where(kept[..., -1] > found - 25, np.nan, found), Measure.MASS)
-        if variable.keyword != "int":
-            for first in (-np.inf, 0.0)[: 1 + (values.min() >= 0 > low.min())]:
-                found = function.log_integrals(
-                    np.maximum(low, first), high, values[sample, None] * (1 + 1e-9) + 1e-9
-                )
-                yield total(found, Measure.DENSITY)
-                if atoms:
-                    masses = special.logsumexp(function(np.reshape(atoms, (1, 1, -1))), 2)
-                    yield total(
-                        np.logaddexp(found, masses),
-                        np.where(np.isin(values, atoms), Measure.MASS, Measure.DENSITY),
-                    )
-
-    def intensity(self) -> FloatArray | None:
-        """For the events of a point process: the log integral of each one's terms, over the declared bounds."""
-        if self._prepared is None or self._variable.keyword == "int":
-            return None
-        tape, variable = self._graph.tape, self._variable
-        values, low, high = (
-            tape.value[each].ravel() for each in (variable.ids, variable.lower, variable.upper)
-        )
-        if not np.isfinite([low, high]).all():
-            return None
-        found = self._prepared[0].log_integrals(low[0], high[0], values[0])
-        return np.broadcast_to(found[0], len(NEAR)) if np.allclose(found, found[0], equal_nan=True) else None
-
-
-def _place(graph: FactorGraph, term: int) -> tuple[Any, ...]:
-    """What tells a factor in any graph of the program."""
-    sites = (
-        graph.trace.increments[graph.terms.increment[term]].site,
-        graph.tape.block_of(graph.terms.node[term]).site,
-    )
-    return tuple((site.span, site.calls) for site in sites)

@@ -1,23 +1,28 @@
 """The split and the prior's mass of a program, with no native compile."""
 
-from stanlite.rewrite.prior_mass import prior_mass
-from stanlite.rewrite.split import split_roles
-
-from stanlite.compiler.constants import evaluator
-from stanlite.compiler.density import ProgramDensity
-from stanlite.compiler.program import CompiledProgram
-from stanlite.data.checks import check_values
-from stanlite.syntax.parser import parse_program
-from stanlite.typecheck.checker import check_program
+import stanlite
 
 
-def split_of(text, observed=None):
-    return split_roles(check_program(parse_program(text)), observed)
+def structure_of(text, data=None, observed=None):
+    return stanlite.Model(code=text, data=data, observed=observed)._structure
 
 
-def mass_of(text, data=None, observed=None):
-    split = split_of(text, observed)
-    program = split.program
-    checked = check_values(program.data, data or {}, functions=program.functions)
-    constants = ProgramDensity(CompiledProgram(program), checked, check_values).constants
-    return prior_mass(split, evaluator(constants, program.functions))
+def roles_of(structure):
+    """P or L for each `~` and `target +=` that runs, in order; B for one that has both."""
+    is_likelihood, groups = structure.roles.is_likelihood, structure.graph.groups
+    own = [is_likelihood[groups == group] for group in sorted(set(groups[groups >= 0]))]
+    return "".join("L" if terms.all() else "B" if terms.any() else "P" for terms in own)
+
+
+def log_mass_of(structure):
+    """A number, or the word for why there is none."""
+    mass = structure.mass
+    return (
+        "doubt"
+        if structure.question
+        else "improper"
+        if mass.improper
+        else "estimated"
+        if mass.remainder
+        else mass.known
+    )

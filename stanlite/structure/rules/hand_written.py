@@ -10,7 +10,8 @@ from stanlite.protocols import FloatArray
 from stanlite.structure.graph import Indexes
 from stanlite.structure.integrals import cancelling, is_negligible
 from stanlite.structure.leads import data_leads
-from stanlite.structure.normalisation import ByQuadrature, Total, by_algebra, distinct
+from stanlite.structure.normalisation import Total, by_algebra, distinct
+from stanlite.structure.outcome_integrals import ByQuadrature
 from stanlite.structure.outcomes import Measure, Outcomes, all_of, outcome_rows
 from stanlite.structure.rules.reading import Reading, Reason
 from stanlite.structure.tape.nodes import CONTROL, DATA, VARIES, Ids, joined

@@ -49,20 +49,29 @@ class Trace:
     results: list[tuple[ast.Expr, CallPath, Ids]]
 
 
+@dataclass(frozen=True, slots=True)
+class Free:
+    """A datum that varies, as parameters do. The run is given up after `most_blocks`."""
+
+    name: str
+    most_blocks: int
+
+
 def trace(
-    program: ast.Program, constants: Mapping[str, Any], free: Collection[str] = (), keep_results: bool = False
+    program: ast.Program, constants: Mapping[str, Any], free: Free | None = None, keep_results: bool = False
 ) -> Trace:
-    """`constants` are the data and transformed data. The data named in `free` vary, as parameters do."""
+    """`constants` are the data and transformed data."""
     return _ProgramTracer(program, constants, free, keep_results).trace()
 
 
 class _ProgramTracer(StatementTracer):
     def __init__(
-        self, program: ast.Program, constants: Mapping[str, Any], free: Collection[str], keep: bool
+        self, program: ast.Program, constants: Mapping[str, Any], free: Free | None, keep: bool
     ) -> None:
         super().__init__(program.functions)
         self._program, self._constants, self._free = program, constants, free
         self._root = Lanes(np.array([ZERO], np.int32), np.array([ONE], np.int32))
+        self._limit = free.most_blocks if free else self._limit
         if keep:
             self.results = []
             self.memory.logs.append(self.results)
@@ -115,13 +124,13 @@ class _ProgramTracer(StatementTracer):
 
     def _datum(self, stmt: ast.Declare, sizes: set[str]) -> list[Variable]:
         flags = SIZE if stmt.name in sizes and stmt.declared.unsized == INT else DATA
-        flags |= VARIES if stmt.name in self._free else 0
+        flags |= VARIES if self._free and stmt.name == self._free.name else 0
         parts, site = iter(parts_of(self._constants[stmt.name])), self.frame.path.site(stmt)
         value = of_type(
             stmt.declared.unsized, lambda _: self.tape.leaves("data", next(parts), flags, site)[None]
         )
         self.frame.variables[stmt.name] = Storage(value, self._root)
-        if stmt.name in self._free:
+        if flags & VARIES:
             self.free_data = joined([self.free_data, *arrays_in(value)])
         return list(self._variables(stmt.name, stmt.declared, value, stmt))
 
