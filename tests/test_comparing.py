@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from stanlite import Model, UsageError, compare
-from stanlite.evidence.seeds import fingerprint, own_seed
+from stanlite.observations import fingerprint, own_seed
 from stanlite.results.evidence import EvidenceResult
 from tests.support import densities
 

@@ -145,6 +145,13 @@ class _Matcher:
         masses = self._windows(block, rows.density[own] - block.start, places)
         # Some families lack a CDF, and a periodic one has no mass on a line.
         is_known = (self.graph.at(masses) < np.inf).any(1)
+        if isinstance(block.family, Distribution) and block.family.period:
+            low, high = (
+                self.tape.value[bounds[places]] for bounds in (self.support.lower, self.support.upper)
+            )
+            is_known &= np.isclose(high - low, block.family.period) | (
+                np.maximum(-low, high) <= block.family.period / 2
+            )
         own, places = own[is_known], places[is_known]
         self.has_mass[places], self.term[places], self.mass[places] = True, rows.term[own], masses[is_known]
 

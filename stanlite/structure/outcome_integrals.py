@@ -150,7 +150,9 @@ class ByQuadrature:
             )
             logs = np.nan_to_num(function(grid[None, None]), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
             for first, last in dict.fromkeys(
-                (a, b) for a in (grid[0], values.min()) for b in (np.inf, values.max(), 1)
+                (a, b)
+                for a in (grid[0], min(1, values.min()), values.min())
+                for b in (np.inf, values.max(), 1)
             ):
                 if last >= values.max():
                     inside = (grid >= np.maximum(low, first)) & (grid <= np.minimum(high, last))

@@ -10,6 +10,7 @@ import numpy as np
 from stanlite.library.entries import Distribution, Multivariate
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.roles import Roles
+from stanlite.structure.tape import scalars
 from stanlite.structure.tape.compiled import CompiledCall
 from stanlite.structure.tape.nodes import (
     DATA,
@@ -156,7 +157,11 @@ class _Support:
                             span,
                         )
                 if block.op == "density" and len(block.operands) > 1 + len(args):
-                    yield check(block.operands[-1], block.operands[-2], False, span)
+                    low, high = block.operands[-2:]
+                    start, end = scalars.support(family, [np.nan] * len(args))
+                    yield check(high, low, False, span)
+                    yield check(high, self._number(float(start)), False, span)
+                    yield check(low, self._number(float(end)), True, span)
             elif isinstance(family, Multivariate):
                 for position in family.positive:
                     yield check(self.graph.argument(block, position), ZERO, False, span)

@@ -135,11 +135,17 @@ def normalise(reading: Reading) -> Normalised:
     """Gives the terms that normalise the likelihood their role."""
     tape, terms = reading.tape, reading.terms
     best: tuple[Total, Ids, float] | None = None
+    # Such terms may truncate a likelihood that is normalised without them.
+    count, sums = (
+        len(reading.outcomes),
+        np.bincount(terms.site, np.abs(np.nan_to_num(terms.count)))[terms.site],
+    )
+    may_truncate = count > 1 and (reading.is_open & (~tape.has(terms.value, VARIES) | (sums == count))).any()
     for total in _totals(reading):
         found = _fit(reading, total, terms.by_site(reading.is_open))
-        if found and (best is None or found[1] == 0):
+        if found and (best is None or (found[1] == 0 and (best[2] != 0 or found[0].size))):
             best = total, *found
-            if found[1] == 0:
+            if found[1] == 0 and (found[0].size or not may_truncate):
                 break
     left = reading.is_open & tape.has(terms.value, VARIES)
     left &= tape.has(terms.value, DATA | CONTROL) | tape.has(terms.control, CONTROL)

@@ -154,7 +154,7 @@ class _Judge:
         counts = {
             len(factor.terms),
             total,
-            2 * total,
+            2 * total * (len(factor.terms) == 1),
             total / max(np.abs(terms.weight[factor.terms]).min(), 1e-300),
         }
         own = self.in_transformed | np.isin(graph.elements, self.reading.ungenerated)
@@ -177,9 +177,13 @@ class _Judge:
                 Reason.CONSTANT,
                 None if is_sure else "this constant may belong to the likelihood, whose integral is unknown",
             )
-        if grows:
-            is_conditioning = (terms.weight[site] < 0).all() and is_log_probability(reading, site)
-            if is_conditioning or (not self.is_known and self.is_by_hand):
+        if grows and not (factor.indexes and _is_penalty(reading, factor)):
+            is_conditioning = (terms.count[site] < 0).all() and is_log_probability(reading, site)
+            if (
+                is_conditioning
+                or (is_beside and (terms.count[site] == 1).all())
+                or (not self.is_known and self.is_by_hand)
+            ):
                 return Reason.GROWS, None
             reason = Reason.CONSTRAINS if is_named and self.is_known and not is_beside else Reason.GROWS
             return reason, "it is added once for each outcome, but does not normalise their density"

@@ -24,6 +24,13 @@ def read_densities(reading: Reading) -> None:
         holders & reading.is_likelihood, "it mixes densities of parameters with those of outcomes", True
     )
     reading.give(holders, Reason.GENERATES)
+    is_beside = (
+        read.varies & (read.generates < 0) & ~read.scores & np.isin(rows.block, rows.block[read.scores])
+    )
+    reading.doubt(
+        reading.holding(rows.density[is_beside]) & reading.is_open,
+        "it scores parameters beside outcomes, though they have a prior",
+    )
     reading.give(reading.holding(rows.density[read.varies]), Reason.CONSTRAINS)
     reading.give(reading.holding(rows.density[~read.varies & ~read.literal & ~read.scores]), Reason.NOT_NAMED)
     reading.observe(outcomes.carrier[(outcomes.leaf < 0) & (outcomes.carrier >= 0)])

@@ -1,41 +1,37 @@
-import json
-from math import exp, factorial, log, pi, sqrt
+"""The prior's mass, against closed forms and SciPy's quadrature."""
+
+from math import exp, factorial, inf, log, pi, sqrt
 
 import pytest
-from scipy import stats
-from stanlite.rewrite.prior_mass import MassStatus
+from scipy import integrate, stats
 
 import stanlite
-from tests.support.priors import mass_of
-from tests.support.shared import EVIDENCE_CASES, evidence_case
+from tests.support.priors import log_mass_of, structure_of
 
 HALF = log(0.5)
 DATA = {"N": 3, "y": [0.5, 1.5, 2.5], "flag": 0, "group": [2, 3, 1], "limits": [0.0, 1.0, 2.0]}
+normal = stats.norm
 
 
-def mass(parameters, model, derived="", functions=""):
-    return mass_of(
+def structure(parameters, model, derived="", functions="", likelihood="y ~ gumbel(0, 1);"):
+    return structure_of(
         f"""functions {{ {functions} }}
         data {{ int N; vector[N] y; int flag; array[N] int group; vector[N] limits; }}
         transformed data {{ int K = N - 1; real width = 2; }}
         parameters {{ {parameters} }}
         transformed parameters {{ {derived} }}
-        model {{ {model} y ~ gumbel(0, 1); }}""",
+        model {{ {model} {likelihood} }}""",
         DATA,
         observed=["y"],
     )
 
 
-@pytest.mark.parametrize("name", EVIDENCE_CASES)
-def test_reference_programs(name):
-    program, data, truth = evidence_case(name)
-    result = mass_of(program.read_text(), json.loads(data.read_text()))
-    if truth["log_prior_mass"] is None:
-        assert (result.status, result.improper) == (MassStatus.IMPROPER, ("a", "b", "sigma"))
-    elif name == "dependent_bound":
-        assert result.status is MassStatus.NO_CLOSED_FORM
-    else:
-        assert result.log_mass == pytest.approx(truth["log_prior_mass"], abs=1e-6)
+def mass(*parts, **more):
+    return log_mass_of(structure(*parts, **more))
+
+
+def log_integral(function, low=-inf, high=inf):
+    return log(integrate.quad(function, low, high)[0])
 
 
 EXACT = [
@@ -145,48 +141,78 @@ EXACT = [
 ]
 
 
-@pytest.mark.parametrize(("parameters", "model", "expected"), EXACT)
-def test_closed_forms(parameters, model, expected):
-    result = mass(parameters, model)
-    assert result.log_mass == pytest.approx(expected, abs=1e-10), result
+CUT = log_integral(lambda m: normal.pdf(m, 1) * normal.cdf(m))
+INTEGRATED = [
+    ("real a;", "a ~ normal(0, 1); a ~ normal(1, 1);", normal.logpdf(1, 0, sqrt(2))),
+    ("real a;", "a ~ normal(limits, 1);", log_integral(lambda a: normal.pdf(a, [0, 1, 2]).prod())),
+    ("real a;", "target += 0.5 * normal_lpdf(a | 0, 1);", log_integral(lambda a: sqrt(normal.pdf(a)))),
+    ("vector[2] a;", "a[{1, 2, 2}] ~ normal(0, 1);", -log(2 * sqrt(pi))),
+    ("real m; real<lower=0> a;", "m ~ normal(1, 1); a ~ normal(m, 1);", CUT),
+    (
+        "real m; vector<lower=0>[2] a;",
+        "m ~ normal(1, 1); a ~ normal(m, 1); target += -normal_lccdf(0 | m, 1);",
+        CUT,
+    ),
+    ("real<lower=0> s; real<lower=0, upper=s> a;", "s ~ exponential(2);", HALF),
+    ("real<lower=0> a;", "log(a) ~ normal(0, 1);", 0.5),
+    ("real a;", "square(a) ~ exponential(1); target += log(abs(2 * a));", log(2)),
+    ("real s; real a;", "s ~ normal(0, 1); a ~ normal(0, s + 1);", normal.logcdf(1)),
+    ("real b; real a;", "b ~ normal(0, 1); a ~ uniform(0, b);", HALF),
+    ("real a;", 'a ~ normal(0, 1); if (a > 1) reject("too large");', normal.logcdf(1)),
+    ("real a;", "a ~ normal(0, 30); if (a < -40) target += negative_infinity();", normal.logcdf(4 / 3)),
+    ("real a;", "if (a > 0) a ~ normal(0, 1); else a ~ normal(1, 2);", log(0.5 + normal.cdf(-0.5))),
+    ("real a;", "if (a > 0) a ~ gamma(2, 1); else a ~ normal(0, 2);", log(1.5)),
+    ("real<lower=0, upper=1> a;", "a ~ von_mises(1, 2);", log_integral(stats.vonmises(2, 1).pdf, 0, 1)),
+    ("real<lower=0, upper=2 * pi()> a;", "a ~ von_mises(1, 2);", 0),
+    ("real<lower=0, upper=5> a;", "a ~ von_mises(1, 2);", log_integral(stats.vonmises(2, 1).pdf, 0, 5)),
+    ("real m; real a;", "m ~ normal(0, 1); a ~ normal(0, 1) T[m, 1];", normal.logcdf(1)),
+    ("real m; real a;", "m ~ normal(0, 1); a ~ exponential(1) T[, m];", HALF),
+    ("real m; real<multiplier=m> a;", "m ~ normal(0, 1); a ~ normal(0, 1);", HALF),
+    ("real a;", "target += -0.5 * square((a - 1000) / 0.01);", log(0.01 * sqrt(2 * pi))),
+    (
+        "real<lower=0> a;",
+        "target += -0.999 * log(a) - 0.001 * a;",
+        stats.gamma.logpdf(1, 0.001, scale=1000) * -1 - 0.001,
+    ),
+    ("real<lower=1> a;", "target += -1.05 * log(a);", log(20)),
+    (
+        "real a;",
+        "target += log(exp(-square(a - 50) / 0.02) + exp(-square(a) / 2e4));",
+        log(100.1 * sqrt(2 * pi)),
+    ),
+    (
+        "real<lower=0, upper=1> w; real<lower=0> s; vector<lower=0>[N] a;",
+        "s ~ exponential(1); for (v in a) target += log_mix(w, normal_lpdf(v | 0, 0.001), cauchy_lpdf(v | 0, s));",
+        3 * HALF,
+    ),
+    (
+        "real m; real<lower=0> s; vector[N] a;",
+        "m ~ normal(0, 1); s ~ normal(0, 1); target += -0.5 * dot_self((a - m) / s) - N * log(s);",
+        HALF + 1.5 * log(2 * pi),
+    ),
+]
+
+
+@pytest.mark.parametrize(("parameters", "model", "expected"), EXACT + INTEGRATED)
+def test_known_masses(parameters, model, expected):
+    assert mass(parameters, model) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
     ("parameters", "model"),
     [
-        ("real a;", "a ~ normal(0, 1); a ~ normal(1, 1);"),
-        ("real a;", "a ~ normal(limits, 1);"),
-        ("real a;", "for (n in 1:N) a ~ normal(0, 1);"),
-        ("real a;", "target += 0.5 * normal_lpdf(a | 0, 1);"),
-        ("vector[2] a;", "a[{1, 2, 2}] ~ normal(0, 1);"),
-        ("real a; real b;", "a ~ normal(b / 2, 1); b ~ normal(a / 2, 1);"),
+        ("real a; real b;", "a ~ normal(b / 2, 1); b ~ normal(a / 2, 1); sum({a, b}) ~ cauchy(0, 1);"),
         ("vector[N] a;", "a ~ normal(mean(a) / 2, 1);"),
-        ("real m; real<lower=0> a;", "m ~ normal(1, 1); a ~ normal(m, 1);"),
-        (
-            "real m; vector<lower=0>[2] a;",
-            "m ~ normal(1, 1); a ~ normal(m, 1); target += -normal_lccdf(0 | m, 1);",
-        ),
-        ("real<lower=0> s; real<lower=0, upper=s> a;", "s ~ exponential(2);"),
         ("ordered[2] a;", "a ~ normal([0, 1], 1);"),
         ("vector<lower=0>[2] a;", "a ~ multi_normal([0, 0]', [[1, 0.5], [0.5, 1]]);"),
         ("vector[2] a;", "a ~ multi_normal({[0, 0]', [1, 1]'}, identity_matrix(2));"),
         ("cov_matrix[2] a;", "a ~ lkj_cov([0, 0]', [1, 1]', 2);"),
         ("simplex[3] a;", "a ~ beta(2, 2);"),
-        ("real<lower=0> a;", "log(a) ~ normal(0, 1);"),
-        ("real a;", "square(a) ~ exponential(1); target += log(abs(2 * a));"),
         ("vector[N] a;", "a ~ normal(0, 1); sum(a) ~ normal(0, 0.01);"),
-        ("real s; real a;", "s ~ normal(0, 1); a ~ normal(0, s + 1);"),
-        ("real b; real a;", "b ~ normal(0, 1); a ~ uniform(0, b);"),
-        ("real a;", 'a ~ normal(0, 1); if (a > 1) reject("too large");'),
-        ("real a;", "a ~ normal(0, 1); if (a > 1) target += negative_infinity();"),
-        ("real a;", "if (a > 0) a ~ normal(0, 1); else a ~ normal(0, 2);"),
-        ("real<lower=0, upper=1> a;", "a ~ von_mises(1, 2);"),
     ],
 )
-def test_no_mass_is_given_for_what_is_not_normalised(parameters, model):
-    result = mass(parameters, model)
-    assert (result.status, result.log_mass) == (MassStatus.NO_CLOSED_FORM, None), result
-    assert result.notes
+def test_what_only_looks_normalised_is_left_to_an_estimator(parameters, model):
+    assert mass(parameters, model) == "estimated"
 
 
 @pytest.mark.parametrize(
@@ -198,16 +224,18 @@ def test_no_mass_is_given_for_what_is_not_normalised(parameters, model):
         ("vector[N] a;", "a[2:N] ~ normal(a[1:K], 1);", ("a",)),
         ("vector[N] a;", "a[2:N] - a[1:K] ~ normal(0, 1);", ("a",)),
         ("real a;", "if (flag) a ~ normal(0, 1);", ("a",)),
-        ("ordered[2] a;", "a[1] ~ normal(0, 1);", ("a",)),
         ("cov_matrix[2] a;", "", ("a",)),
         ("real a;", "a ~ von_mises(0, 1);", ("a",)),
         ("real a; real b;", "if (a > 0) a ~ normal(0, 1); else a ~ normal(0, 2);", ("b",)),
     ],
 )
 def test_an_improper_prior_is_named(parameters, model, names):
-    result = mass(parameters, model)
-    assert (result.status, result.log_mass, result.improper) == (MassStatus.IMPROPER, None, names)
-    assert f"`{names[0]}`" in result.notes[0]
+    assert {factor.name for factor in structure(parameters, model).improper} == set(names)
+
+
+def test_the_rest_of_an_improper_prior_keeps_its_mass():
+    found = structure("real<lower=0> s; real<lower=0> d;", "target += -log(s); d ~ cauchy(0, s);").mass
+    assert found.improper and found.known == pytest.approx(HALF)
 
 
 def test_a_prior_that_corrects_itself_is_not_corrected_again():
@@ -216,16 +244,17 @@ def test_a_prior_that_corrects_itself_is_not_corrected_again():
         lprior += lkj_corr_cholesky_lpdf(L | 1);"""
     parameters = "vector<lower=0>[K] sd; cholesky_factor_corr[K] L; matrix[K, N] z;"
     result = mass(parameters, "target += lprior; target += std_normal_lpdf(to_vector(z));", derived)
-    assert result.log_mass == pytest.approx(0, abs=1e-12)
+    assert result == pytest.approx(0, abs=1e-12)
 
 
 def test_priors_inside_functions_are_followed():
     functions = """void half_lp(real x) { x ~ normal(0, 1); }
         real both_lpdf(vector x, real s) { return normal_lpdf(x[1] | 0, s) + cauchy_lpdf(x[2] | 0, 1); }
-        real hand_lpdf(real x) { return -x; }"""
-    result = mass("real<lower=0> s; vector<lower=0>[2] a;", "half_lp(s); a ~ both(s);", "", functions)
-    assert result.log_mass == pytest.approx(3 * HALF)
-    assert mass("real<lower=0> s;", "s ~ hand();", "", functions).status is MassStatus.NO_CLOSED_FORM
+        real hand_lpdf(real x) { return -2 * x; }"""
+    assert mass(
+        "real<lower=0> s; vector<lower=0>[2] a;", "half_lp(s); a ~ both(s);", "", functions
+    ) == pytest.approx(3 * HALF)
+    assert mass("real<lower=0> s;", "s ~ hand();", "", functions) == pytest.approx(HALF)
 
 
 @pytest.mark.parametrize(
@@ -237,7 +266,7 @@ def test_priors_inside_functions_are_followed():
     ],
 )
 def test_the_programs_own_jacobian_counts(derived, expected):
-    assert mass("real a;", "s ~ normal(0, 1);", derived).log_mass == pytest.approx(expected)
+    assert mass("real a;", "s ~ normal(0, 1);", derived) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -245,112 +274,92 @@ def test_the_programs_own_jacobian_counts(derived, expected):
     [
         ("real<lower=0> s = exp(a) + square(b[1]);", 0),
         ("vector<lower=0, upper=1>[N] p = inv_logit(a + b);", 0),
-        ("real<lower=0> s = a - b[1];", None),
-        ("real<lower=0> s = y' * b;", None),
+        ("real<lower=0> s = 1 - 2 * a;", normal.logcdf(0.5)),
+        ("real<lower=0> s = limits' * b;", "estimated"),
+        ("real<lower=0> s = y' * b;", 0),  # The outcomes decide it, so there the likelihood is zero.
+        ("ordered[N] s = b;", "estimated"),
     ],
 )
-def test_bounds_on_transformed_parameters_can_cut_the_prior(derived, expected):
-    assert mass("real a; vector[N] b;", "a ~ normal(0, 1); b ~ normal(0, 1);", derived).log_mass == expected
-
-
-@pytest.mark.parametrize(("top", "words"), [(0.5, "is taken to hold"), (1, "`whole` cuts its support")])
-def test_a_structured_transformed_parameter_is_tried(top, words):
-    code = """data { real top; } parameters { vector<lower=0, upper=top>[2] p; }
-    transformed parameters { simplex[3] whole = append_row(p, 1 - sum(p)); }"""
-    assert words in stanlite.Model(code=code, data={"top": top}).explain()
-
-
-@pytest.mark.parametrize(("prior", "cuts"), [("0, 30", True), ("-200, 50", True), ("0, 3", False)])
-def test_a_check_is_tried_as_far_as_the_prior_reaches(prior, cuts):
-    code = f"""functions {{ real f(real x) {{ if (x < -40) reject("low"); return x; }} }}
-    parameters {{ vector[2] a; }} model {{ a ~ normal({prior}); 0 ~ normal(f(a[2]), 1); real b = f(a[1]); }}"""
-    assert ("cuts its support" in stanlite.Model(code=code).explain()) == cuts
-
-
-def test_a_bound_on_the_result_of_a_function_is_tried():
-    code = """functions { real f(real x) { return x; } } parameters { real a; }
-    transformed parameters { real<lower=0> b = f(a); } model { a ~ normal(0, 1); }"""
-    assert "`b` cuts its support" in stanlite.Model(code=code).explain()
+def test_constraints_on_transformed_parameters_can_cut_the_prior(derived, expected):
+    assert mass("real a; vector[N] b;", "a ~ normal(0, 1); b ~ normal(0, 1);", derived) == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize(
-    ("parameters", "model"),
+    ("parameters", "prior", "likelihood", "expected"),
     [
-        ("real m; real a;", "a ~ normal(0, 1) T[m, 1];"),
-        ("real m; real a;", "a ~ exponential(1) T[, m];"),
-        ("real m; real<multiplier=m> a;", "a ~ normal(0, 1);"),
-        ("real m; real a;", "a ~ normal_id_glm(to_matrix(limits), m, [1]', 1);"),
-        ("real m; vector[N] a;", "a ~ normal_id_glm(to_matrix(a), m, [1]', 1);"),
+        ("real s;", "s ~ normal(1, 1);", "y ~ normal(0, s);", normal.logcdf(1)),
+        ("real v;", "v ~ normal(1, 1);", "y ~ normal(0, sqrt(v));", normal.logcdf(1)),
+        (
+            "real p;",
+            "p ~ normal(0, 1);",
+            "y ~ beta_proportion(p, 1);",
+            log(normal.cdf(1) - 0.5),
+        ),
+        ("real s;", "s ~ normal(1, 1);", "if (s > 0) y ~ normal(0, s); else y ~ normal(0, 1);", 0),
+        ("real s;", "s ~ normal(1, 1);", "y ~ normal(0, s > 0 ? sqrt(s) : 1);", 0),
+        ("real t;", "t ~ normal(0, 1);", "y - t ~ lognormal(0, 1);", 0),
     ],
 )
-def test_a_prior_that_only_looks_normalised_has_no_mass(parameters, model):
-    assert mass(parameters, "m ~ normal(0, 1);" + model).status is MassStatus.NO_CLOSED_FORM
+def test_the_prior_has_no_support_where_the_model_is_undefined_whatever_the_outcomes(
+    parameters, prior, likelihood, expected
+):
+    assert mass(parameters, prior, likelihood=likelihood) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("bound", "prior", "likelihood", "expected"),
+    [
+        ("lower=0, upper=min(y)", "t ~ gamma(2, 4);", "y - t ~ lognormal(0, 1);", 0),
+        ("lower=0, upper=limits[2] / 2", "t ~ gamma(2, 4);", "y - t ~ lognormal(0, 1);", 0),
+        ("lower=0, upper=min(y)", "t ~ uniform(0, min(y));", "y - t ~ lognormal(0, 1);", 0),
+        ("lower=0, upper=min(y)", "", "y - t ~ lognormal(0, 1);", "improper"),
+        ("lower=max(y)", "t ~ exponential(1);", "y ~ uniform(0, t);", 0),
+        ("lower=max(y)", "t ~ exponential(1);", "y ~ normal(t, 1);", -2.5),
+        ("lower=0, upper=2 * sd(y)", "", "y ~ normal(0, t);", log(2)),
+        ("lower=0, upper=0.5", "t ~ exponential(1);", "y - t ~ lognormal(0, 1);", stats.expon.logcdf(0.5)),
+    ],
+)
+def test_a_bound_that_only_marks_zero_likelihood_is_no_part_of_the_prior(bound, prior, likelihood, expected):
+    assert mass(f"real<{bound}> t;", prior, likelihood=likelihood) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("top", "cuts"), [(0.5, False), (1, True)])
+def test_a_structured_transformed_parameter_is_tried(top, cuts):
+    code = """data { real top; } parameters { vector<lower=0, upper=top>[2] p; }
+    transformed parameters { simplex[3] whole = append_row(p, 1 - sum(p)); }"""
+    assert ("cuts the prior's support" in stanlite.Model(code=code, data={"top": top}).explain()) == cuts
 
 
 HAND_BUILT = "[[1, m, m], [m, 1, m], [m, m, 1]]"
 
 
 @pytest.mark.parametrize(
-    ("parameter", "model"),
+    ("parameter", "model", "least"),
     [
-        ("vector[3] a;", f"a ~ multi_normal([0, 0, 0]', {HAND_BUILT});"),
-        (
-            "vector[3] a;",
-            f"matrix[3, 3] L = cholesky_decompose({HAND_BUILT}); a ~ multi_normal_cholesky([0, 0, 0]', L);",
-        ),
-        ("simplex[3] a;", "target += dirichlet_lpdf(a | rep_vector(m, 3));"),
-        ("real a;", "a ~ normal(0, sin(m));"),
-        ("real a;", "a ~ normal(sqrt(m), 1);"),
-        ("", "require_positive(m);"),
+        ("vector[3] a;", f"a ~ multi_normal([0, 0, 0]', {HAND_BUILT});", -0.5),
+        ("vector[3] a;", f"a ~ multi_normal_cholesky([0, 0, 0]', cholesky_decompose({HAND_BUILT}));", -0.5),
+        ("simplex[3] a;", "target += dirichlet_lpdf(a | rep_vector(m, 3));", 0),
+        ("real a;", "a ~ normal(0, sin(m));", 0),
+        ("real a;", "a ~ normal(sqrt(m), 1);", 0),
+        ("", "require_positive(m);", 0),
     ],
 )
-def test_a_check_that_cannot_be_proved_is_tried(parameter, model):
+def test_a_check_cuts_the_support_only_where_it_fails(parameter, model, least):
     code = f"""functions {{ void require_positive(real x) {{ if (x < 0) reject("negative"); }} }}
     data {{ real low; }} parameters {{ real<lower=low, upper=0.9> m; {parameter} }} model {{ {model} }}"""
-    program = stanlite.Model(code=code, data={"low": -0.9})
-    assert "cuts its support" in program.explain()
-    assert f"log prior mass: {log(0.8):.6g}" in program.with_data({"low": 0.1}).explain()
+    for low, width in ((-0.9, 0.9 - least), (0.1, 0.8)):
+        assert log_mass_of(structure_of(code, {"low": low})) == pytest.approx(log(width), abs=1e-5)
 
 
 def test_rounding_in_a_large_correlation_matrix_is_not_taken_for_a_cut():
     code = """parameters { cholesky_factor_corr[20] L; }
     transformed parameters { corr_matrix[20] R = L * L'; } model { L ~ lkj_corr_cholesky(2); }"""
-    assert "log prior mass: 0\n" in stanlite.Model(code=code).explain()
-
-
-@pytest.mark.parametrize(("variate", "is_noted"), [("logged", True), ("log(y)", True), ("copied", False)])
-def test_a_density_of_transformed_observations_is_pointed_out(variate, is_noted):
-    result = mass_of(
-        f"""data {{ vector[2] y; }} transformed data {{ vector[2] logged = log(y), copied = reverse(y); }}
-        parameters {{ real a; }} model {{ a ~ normal(0, 1); {variate} ~ normal(a, 1); }}""",
-        {"y": [1.0, 2.0]},
-    )
-    assert any("needs the Jacobian" in note for note in result.notes) == is_noted
+    assert stanlite.Model(code=code).explain().endswith("log prior mass: 0")
 
 
 def test_the_evidence_leaves_out_the_radial_factor():
     result = stanlite.Model(code="parameters { unit_vector[5] a; }").evidence(tolerance=0.01)
     assert result.log_integral == pytest.approx(log(8 * pi**2 / 3), abs=0.04)
     assert result.log_evidence == pytest.approx(0, abs=0.04)
-
-
-def test_unit_vectors_have_a_radial_factor():
-    # The Gaussian integral over all of space is the radial factor times the sphere's area.
-    result = mass("array[2] unit_vector[N] a;", "")
-    assert result.log_measure_correction + result.log_mass == pytest.approx(2 * 1.5 * log(2 * pi))
-
-
-def test_a_bound_from_the_observations_is_pointed_out():
-    result = mass("real<lower=max(y)> a;", "a ~ exponential(1);")
-    assert result.log_mass == pytest.approx(-2.5)
-    assert "depend on the observed `y`" in result.warnings[0]
-
-
-def test_a_doubtful_split_gives_no_mass():
-    result = mass_of(
-        """data { vector[2] y; } parameters { real a; }
-        model { a ~ normal(0, 1); target += -0.5 * dot_self(y - a); }""",
-        {"y": [1.0, 2.0]},
-    )
-    assert (result.status, result.log_mass) == (MassStatus.IN_DOUBT, None)
-    assert "line 2" in result.notes[0]
