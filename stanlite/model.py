@@ -512,9 +512,7 @@ class Model:
         from stanlite.results.fit import Fit
         from stanlite.structure.cautions import approximations
 
-        wired = method_named(method).wired
-        for name in settings.keys() & {"program"}:  # These are filled in below.
-            raise UsageError(f"`evidence` has no option `{name}`")
+        method_named(method)  # Refuse a wrong name before any work.
         seed = options.seed_or_random(seed)
         origin = LiveModel(
             self, seed, {"method": method, "tolerance": tolerance, "engine": engine, **settings}
@@ -544,8 +542,6 @@ class Model:
                     f"the engine `cmdstan` may sample another density: {departure}", hint=WAY_OUT
                 )
             runner = CmdStanRunner(self._as_written, self._data, method, settings)
-        if "program" in wired:
-            settings["program"] = self._program
         prior, seed = self._prior(), own_seed(self._density, seed)
         found = estimate_evidence(
             self._density.split, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings

@@ -16,22 +16,20 @@ from stanlite.evidence.methods.importance import by_importance
 from stanlite.evidence.methods.inla.suitability import LARGE, suits_inla
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.given_draws import Given
+from stanlite.evidence.structured import Structured, is_structured
 from stanlite.numerics.deadlines import Deadline
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
-from stanlite.syntax import ast
 
 _DISAGREEMENT = 4.0  # Standard errors.
 _LOOSE_CHECK = 0.05
 _LEAST_LEFT = 0.3  # The share of the time with which chains are still worth starting.
 
 
-def auto(
-    density: Density, plan: Plan, *, given: Given | None = None, program: ast.Program | None = None
-) -> Estimate:
+def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimate:
     nested = None
-    if program is not None and given is None and suits_inla(density, plan, program):
-        nested = _by_inla(density, plan, program)
+    if given is None and is_structured(density) and suits_inla(density, plan):
+        nested = _by_inla(density, plan)
     if nested is None:
         return _by_chains(density, plan, given)
     if nested.reliable or plan.seconds_left() < _LEAST_LEFT * plan.max_seconds:
@@ -44,13 +42,13 @@ def auto(
     return min(sampled, replace(nested, problems=shortfall), key=lambda found: found.std_error or 0.0)
 
 
-def _by_inla(density: Density, plan: Plan, program: ast.Program) -> Estimate | None:
+def _by_inla(density: Structured, plan: Plan) -> Estimate | None:
     """The `inla` estimate, or None if it does not apply or would be slow. A small model keeps time for the chains."""
     from stanlite.evidence.methods.inla.estimator import attempted
 
     if density.dim <= LARGE:
         plan = replace(plan, deadline=Deadline(plan.max_seconds / 2), max_seconds=plan.max_seconds / 2)
-    if (found := attempted(density, plan, program)) is None:
+    if (found := attempted(density, plan)) is None:
         return None
     estimate, second = found
     if second is None:

@@ -110,9 +110,7 @@ def estimate_integral(
 ) -> Estimate:
     """The logarithm of the density's integral. `runner` samples ikde's restricted models."""
     chosen = method_named(method)
-    options.refuse_unknown(
-        [name for name in own if name not in chosen.wired], chosen.options, f"the method `{method}`"
-    )
+    options.refuse_unknown(own, chosen.options, f"the method `{method}`")
     if draws is not None and not chosen.takes_draws:
         raise UsageError(f"the method `{method}` cannot use `draws`", hint='use "auto", or leave them out')
     if draws is not None and method != "ikde" and "iter_sampling" in own:

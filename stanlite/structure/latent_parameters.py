@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from stanlite.structure.degrees import CONCAVE, QUADRATIC, Shape, shape_in
-from stanlite.structure.forms import bounds_of
+from stanlite.structure.degrees import CONCAVE, QUADRATIC, Degrees, Shape
+from stanlite.structure.model_structure import ModelStructure
 from stanlite.syntax import ast
+from stanlite.syntax.effects import bounds_of
 from stanlite.syntax.spans import place_of
-from stanlite.syntax.walk import variable_names, walk
 
 _LINEAR_TYPES = ("real", "vector", "row_vector", "matrix", "sum_to_zero_vector", "sum_to_zero_matrix")
 _FEW = 4  # Coordinates, which are better left as hyperparameters than approximated.
@@ -21,14 +21,15 @@ class Choice(NamedTuple):
     reasons: dict[str, str]
 
 
-def choose_latent(program: ast.Program, sizes: Mapping[str, int]) -> Choice:
+def choose_latent(structure: ModelStructure, sizes: Mapping[str, int]) -> Choice:
     """Greedily, from the largest. `sizes` has the number of coordinates of each parameter that may be chosen."""
-    declared = {each.name: each.declared for each in program.parameters if sizes.get(each.name)}
+    declared = {each.name: each.declared for each in structure.program.parameters if sizes.get(each.name)}
     reasons = {name: reason for name, type_ in declared.items() if (reason := _unfit(type_))}
-    alone = {name: shape_in(program, [name]) for name in declared if name not in reasons}
+    shape_in = Degrees(structure.graph, structure.roles.is_likelihood).shape_in
+    alone = {name: shape_in([name]) for name in declared if name not in reasons}
     chosen, shape = list[str](), Shape()
     for name in sorted(alone, key=lambda name: (-sizes[name], alone[name].likelihood)):
-        trial = shape_in(program, [*chosen, name]) if chosen else alone[name]
+        trial = shape_in([*chosen, name]) if chosen else alone[name]
         if trial.culprit is not None:
             reasons[name] = f"is in a prior term that is not normal in it, on {place_of(trial.culprit)}"
         elif (
@@ -47,26 +48,3 @@ def _unfit(declared: ast.SizedType) -> str | None:
     if declared.keyword not in _LINEAR_TYPES:
         return f"is of type `{declared.keyword}`"
     return "is bounded" if any(True for _ in bounds_of(declared)) else None
-
-
-def summed_vectors(program: ast.Program) -> dict[str, bool]:
-    """The parameters that may be tied together through their sum, and whether that sum is exactly zero."""
-    summed = variable_names(
-        *(
-            node.args[0]
-            for node in walk(*program.transformed_parameters, *program.model)
-            if isinstance(node, ast.Call) and (node.name in ("sum", "mean") or node.user_defined)
-            for _ in node.args[:1]
-        ),
-        *(
-            node.variate
-            for node in walk(*program.model)
-            if isinstance(node, ast.Tilde) and node.density is not None and node.density.user_defined
-        ),
-    )
-    return {
-        each.name: each.declared.keyword == "sum_to_zero_vector"
-        for each in program.parameters
-        if each.declared.unsized.rank == 1
-        and (each.name in summed or each.declared.keyword == "sum_to_zero_vector")
-    }

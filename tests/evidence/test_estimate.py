@@ -35,7 +35,7 @@ def test_a_model_without_parameters_is_exact():
     assert estimate_evidence(densities.log_gamma(), PriorMass(0.0)).log_evidence == -400
 
 
-def test_inla_on_a_bare_density_must_be_told_what_is_latent():
+def test_inla_refuses_a_bare_density():
     with pytest.raises(UsageError, match="latent"):
         estimate_evidence(DENSITY, PriorMass(0.0), method="inla")
 

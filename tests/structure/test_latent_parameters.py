@@ -3,14 +3,14 @@ import pytest
 import stanlite
 from stanlite.structure.latent_parameters import choose_latent
 
-DATA = {"y": [0.5] * 9, "k": [1] * 9, "x": [2.0] * 9}
+DATA = {"N": 9, "y": [0.5] * 9, "k": [1] * 9, "x": [2.0] * 9}
 
 
 def chosen(parameters, model):
-    code = f"""data {{ vector[9] y; array[9] int k; vector[9] x; }}
+    code = f"""data {{ int N; vector[9] y; array[9] int k; vector[9] x; }}
     parameters {{ vector[9] u; {parameters} }} model {{ {model} }}"""
-    program = stanlite.Model(code=code, data=DATA)._program
-    return choose_latent(program, {each.name: 9 if each.name in "uv" else 1 for each in program.parameters})
+    structure = stanlite.Model(code=code, data=DATA)._structure
+    return choose_latent(structure, {each.name: each.ids.size for each in structure.graph.parameters})
 
 
 @pytest.mark.parametrize(
@@ -27,6 +27,11 @@ def chosen(parameters, model):
         ("", "u ~ std_normal(); y ~ student_t(3, u, 1);", "u", False),
         ("", "u ~ std_normal(); y ~ normal(square(u), 1);", "u", False),
         ("vector[9] v;", "u ~ std_normal(); v ~ std_normal(); y ~ normal(u .* v, 1);", "u", True),
+        ("", "u ~ std_normal(); target += dot_product(x, u) - sum(exp(u)); // @likelihood\n", "u", True),
+        ("", "u ~ std_normal(); target += -2 * poisson_log_lpmf(k | u); // @likelihood\n", "u", False),
+        ("real b;", "u ~ std_normal(); k ~ bernoulli_logit_glm(to_matrix(x), u, [b]');", "u b", True),
+        ("real s;", "u ~ std_normal(); if (N == 0) s ~ cauchy(0, 1); y ~ normal(u + s, 1);", "u s", True),
+        ("real s; vector<multiplier=s>[9] v;", "v ~ std_normal(); y ~ normal(u + v, 1);", "u v", True),
     ],
 )
 def test_what_is_latent(parameters, model, names, is_concave):

@@ -22,7 +22,6 @@ class Method:
     place: str  # The module under `stanlite.evidence`, a dot, and the function.
     options: tuple[str, ...] = COMMON_OPTIONS  # All that it honours; the common ones reach it in the plan.
     takes_draws: bool = False
-    wired: tuple[str, ...] = ()  # Keywords that the model supplies, from its program.
     divides: bool = False  # Whether its main work is tasks for `plan.workers`.
     is_random: bool = False  # Whether its error is mostly chance, which repeats reduce.
 
@@ -39,7 +38,7 @@ _GRID = ("algorithm", "order", "max_order", "max_nodes", "iter", "mean_tolerance
 
 _sampling = partial(Method, divides=True, is_random=True)
 METHODS = {
-    "auto": _sampling("auto.auto", takes_draws=True, wired=("program",)),
+    "auto": _sampling("auto.auto", takes_draws=True),
     "importance": _sampling("methods.importance.importance", takes_draws=True),
     "bridge": _sampling("methods.bridge.estimator.bridge", takes_draws=True),
     "chib": Method(
@@ -52,9 +51,7 @@ METHODS = {
         (*COMMON_OPTIONS, "point", "estimator", "keep_traces"),
         takes_draws=True,
     ),
-    "inla": _sampling(
-        "methods.inla.estimator.inla", ("inits", "show_progress", "latent"), wired=("program",)
-    ),
+    "inla": _sampling("methods.inla.estimator.inla", ("inits", "show_progress", "latent")),
     "laplace": Method("methods.laplace.estimator.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("methods.quadrature.estimator.quadrature", (*_NORMAL_FIT, *_GRID)),
     "smc": _sampling("methods.tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),

@@ -9,11 +9,11 @@ from scipy import sparse
 from stanlite.evidence.methods.inla.bases import TreeBasis
 from stanlite.evidence.methods.inla.fields import Field
 from stanlite.evidence.methods.inla.newton import Newton
-from stanlite.evidence.methods.inla.sparsity import colour, find_graph
+from stanlite.evidence.methods.inla.sparsity import colour
 
 
 def normal_field(precision_at, size):
-    """With one head, which comes first."""
+    """With one hyperparameter, which comes first."""
 
     def terms_and_gradients(rows, weights):
         slopes = np.array([np.append(0.0, -precision_at(row[0]) @ row[1:]) for row in rows]).reshape(
@@ -26,10 +26,8 @@ def normal_field(precision_at, size):
     )
 
 
-def newton_for(field):
-    return Newton(
-        field, colour(find_graph(field, np.zeros(1), np.zeros(field.size), np.random.default_rng(0)))
-    )
+def newton_for(field, precision):
+    return Newton(field, colour(sparse.csr_array(precision != 0)))
 
 
 def log_integral(precision):
@@ -41,20 +39,9 @@ def test_a_series_with_a_fixed_effect_takes_few_gradients(size):
     precision = 3 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     precision[0], precision[:, 0], precision[0, 0] = 0.5, 0.5, size
     compressed = sparse.csr_array(precision)
-    newton = newton_for(normal_field(lambda _: compressed, size))
+    newton = newton_for(normal_field(lambda _: compressed, size), precision)
     assert len(newton.colouring.rows) == np.count_nonzero(np.tril(precision)) and newton.gradients <= 5
     assert newton.laplace(np.zeros((1, 1)), np.ones(size))[0] == pytest.approx(log_integral(precision))
-
-
-def test_no_entry_is_lost_to_the_rounding_of_a_basis():
-    random, precision = (
-        np.random.default_rng(0),
-        sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(900, 900)),
-    )
-    plain = normal_field(lambda _: precision, 900)
-    field = Field(plain.density, plain.is_latent, [TreeBasis(slice(1, 901), False)])
-    graph = find_graph(field, np.zeros(1), 1e7 * random.normal(size=900), random)
-    assert graph.nnz == 5 * 900 - 6  # Differences widen the band by one.
 
 
 def test_a_precision_outside_the_span_is_read_in_full():
@@ -64,7 +51,7 @@ def test_a_precision_outside_the_span_is_read_in_full():
     def precision_at(theta):
         return np.exp(theta) * dense + np.eye(40) + (theta > 2) * other
 
-    newton = newton_for(normal_field(precision_at, 40))
+    newton = newton_for(normal_field(precision_at, 40), dense)
     newton.is_normal = True
     newton.try_span(np.zeros(1), np.zeros(40), random)
     values = newton.laplace(np.array([[-4.0], [1.5], [3.0]]), np.ones(40))[0]

@@ -20,17 +20,16 @@ class TreeBasis:
     """Each element but the first has a parent, from which its coordinate takes what it gives to the element.
 
     Unless the vector `sums_to_zero`, the first element has a coordinate too, which is then the sum.
+    `transfers` has a row for each coordinate, with what it adds to each element.
     """
 
-    def __init__(self, positions: slice, sums_to_zero: bool, parents: Indexes | None = None) -> None:
+    def __init__(self, positions: slice, sums_to_zero: bool, parents: Indexes) -> None:
         self.positions, self.sums_to_zero = positions, sums_to_zero
         self._size = size = positions.stop - positions.start + sums_to_zero
         children = np.arange(1, size)
-        takings = sparse.csr_array(
-            (np.ones(size - 1), (children, children - 1 if parents is None else parents)), (size, size)
-        )
-        self._transfers = (sparse.eye_array(size) - takings).tocsr()[int(sums_to_zero) :]
-        self._transposed = self._transfers.T.tocsr()
+        takings = sparse.csr_array((np.ones(size - 1), (children, parents)), (size, size))
+        self.transfers = (sparse.eye_array(size) - takings).tocsr()[int(sums_to_zero) :]
+        self._transposed = self.transfers.T.tocsr()
         # The Gram matrix of a tree's transfers has its size as determinant, and Stan's basis is orthonormal.
         self.log_volume = 0.5 * math.log(size) if sums_to_zero else 0.0
         self._counts, self._norms = children.astype(float), 1 / np.sqrt(children * (children + 1.0))
@@ -48,16 +47,14 @@ class TreeBasis:
             weights, gradients = gradients * self._norms, np.zeros((len(gradients), self._size))
             gradients[:, :-1] = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
             gradients[:, 1:] -= self._counts * weights
-        return np.asarray((self._transfers @ gradients.T).T)
+        return np.asarray((self.transfers @ gradients.T).T)
 
-    def along(self, graph: sparse.csr_array) -> "TreeBasis":
-        """A basis whose tree joins neighbours, from the coordinates' graph under a tree that is a plain chain."""
-        ends = abs(self._transfers)
-        shared, counts = (ends.T @ graph.astype(float) @ ends).tocoo(), ends.sum(axis=0)
-        near = shared.data == counts[shared.row] * counts[shared.col]
-        lengths = sparse.csr_array((np.ones(near.sum()), (shared.row[near], shared.col[near])), shared.shape)
-        # The chain's own links join what is otherwise apart, and are the last resort.
-        lengths = lengths.maximum(self._size * sparse.eye_array(self._size, k=1))
-        lengths = sparse.csr_matrix(sparse.triu(lengths, 1))
-        parents = csgraph.dijkstra(lengths, directed=False, indices=0, return_predecessors=True)[1]
-        return TreeBasis(self.positions, self.sums_to_zero, parents[1:].astype(np.intp))
+
+def spanning_tree(neighbours: sparse.csr_array) -> Indexes:
+    """The parent of each element but the first, in a tree that joins `neighbours` where it can."""
+    # Links from each element to the next join what is otherwise apart, and are the last resort.
+    size = neighbours.shape[0]
+    chain = sparse.diags_array(np.where(neighbours.diagonal(1), 0.0, size), offsets=1)
+    lengths = sparse.csr_matrix(sparse.triu(neighbours, 1).astype(float) + chain)
+    parents = csgraph.dijkstra(lengths, directed=False, indices=0, return_predecessors=True)[1]
+    return np.asarray(parents[1:], np.intp)

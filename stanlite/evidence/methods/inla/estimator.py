@@ -7,18 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from stanlite.errors import InferenceError, StanliteError
+from stanlite.errors import InferenceError, StanliteError, UsageError
 from stanlite.evidence.methods.inla.checks import bridged_on_hyperparameters, other_latent_modes
 from stanlite.evidence.methods.inla.marginal import Marginal, tuned_marginal
 from stanlite.evidence.methods.inla.modes import all_modes, first_mode
 from stanlite.evidence.methods.inla.outer import Integral, converging, integrate
 from stanlite.evidence.methods.inla.structure import Structure, find_structure
 from stanlite.evidence.plan import Plan
+from stanlite.evidence.structured import Structured, is_structured
 from stanlite.numerics.batched_cholesky import factor_each
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
-from stanlite.structure.degrees import CONCAVE, shape_in
-from stanlite.syntax import ast
 from stanlite.syntax.spans import listed
 
 _EXACT = 1e-6  # A mean correction below this is rounding.
@@ -38,20 +37,20 @@ class Nested:
 
 
 @np.errstate(all="ignore")
-def inla(
-    density: Density, plan: Plan, *, program: ast.Program | None = None, latent: object = None
-) -> Estimate:
-    return _nested(find_structure(density, plan, program, latent), plan, program).estimate
+def inla(density: Density, plan: Plan, *, latent: object = None) -> Estimate:
+    if not is_structured(density):
+        raise UsageError("the method `inla` needs a Stan program, to see which latent parameters meet")
+    return _nested(find_structure(density, plan, latent), plan).estimate
 
 
 @np.errstate(all="ignore")
-def attempted(density: Density, plan: Plan, program: ast.Program) -> tuple[Estimate, Estimate | None] | None:
+def attempted(density: Structured, plan: Plan) -> tuple[Estimate, Estimate | None] | None:
     """For `auto`: the estimate, and a second one if that is worth having. None if `inla` fails or is too slow."""
     try:
-        structure = find_structure(density, plan, program, None)
+        structure = find_structure(density, plan, None)
         if _seconds_needed(structure) > plan.seconds_left():
             return None
-        found = _nested(structure, plan, program, gives_up=True)
+        found = _nested(structure, plan, gives_up=True)
         if found.estimate.reliable and found.integral.fit is not None:
             return found.estimate, bridged_on_hyperparameters(found.marginal, found.integral, plan)
         return found.estimate, None
@@ -70,15 +69,14 @@ def _seconds_needed(structure: Structure) -> float:
     return hessians * (time.thread_time() - began) / count
 
 
-def _nested(structure: Structure, plan: Plan, program: ast.Program | None, gives_up: bool = False) -> Nested:
+def _nested(structure: Structure, plan: Plan, gives_up: bool = False) -> Nested:
     newton, names = structure.newton, listed(structure.names)
     plan.report(
         f"integrating out {names}: {newton.field.size} coordinates, {newton.gradients} gradients a Hessian"
     )
     _refuse_without_mode(structure)
     hyper_modes, problems = all_modes(newton, plan, first_mode(newton, plan, structure.theta, structure.x))
-    is_concave = program is not None and shape_in(program, structure.names).likelihood <= CONCAVE
-    is_concave |= newton.is_normal
+    is_concave = structure.is_concave or newton.is_normal
     if not is_concave:
         problems += other_latent_modes(newton, hyper_modes[0], plan)
     marginal = tuned_marginal(newton, hyper_modes, plan)

@@ -3,42 +3,43 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from stanlite.errors import UnsupportedError, UsageError
-from stanlite.evidence.methods.inla.bases import TreeBasis
+from stanlite.evidence.methods.inla.bases import TreeBasis, spanning_tree
 from stanlite.evidence.methods.inla.fields import Field
 from stanlite.evidence.methods.inla.newton import Newton
-from stanlite.evidence.methods.inla.sparsity import colour, find_graph
+from stanlite.evidence.methods.inla.sparsity import colour, refuse_large
 from stanlite.evidence.plan import Plan
+from stanlite.evidence.structured import READING, Structured
 from stanlite.numerics.logs import log_density, parameter_of_each
 from stanlite.numerics.starts import find_start
-from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
-from stanlite.structure.latent_parameters import choose_latent, summed_vectors
-from stanlite.syntax import ast
+from stanlite.protocols import POSTERIOR, FloatArray, Weights
+from stanlite.structure.degrees import CONCAVE, Degrees
+from stanlite.structure.hessian_pattern import HessianPattern
+from stanlite.structure.latent_parameters import choose_latent
 from stanlite.syntax.spans import listed
-
-_SHORTEST_REBASED = 100
 
 
 @dataclass(frozen=True, slots=True)
 class Structure:
-    """The latent parameters, and a point at which to start."""
+    """The latent parameters, whether the likelihood is log-concave in them, and a point at which to start."""
 
     names: tuple[str, ...]
+    is_concave: bool
     newton: Newton
     theta: FloatArray
     x: FloatArray
 
 
-def find_structure(density: Density, plan: Plan, program: ast.Program | None, latent: object) -> Structure:
+def find_structure(density: Structured, plan: Plan, latent: object) -> Structure:
     owners = parameter_of_each(density)
     sizes, dropped = Counter(owners.tolist()), dict[str, str]()
     while True:
-        names = _found(program, sizes, dropped) if latent is None else _given(latent, sizes, program)
-        structure = _prepared(density, plan, program, names, owners)
+        names = _found(density, sizes, dropped) if latent is None else _given(latent, sizes, density)
+        structure = _prepared(density, plan, names, owners)
         newton = structure.newton
         bent = newton.field.bent(
             structure.theta, structure.x, newton.scales, Weights(likelihood=0.0), plan.random
@@ -53,10 +54,11 @@ def find_structure(density: Density, plan: Plan, program: ast.Program | None, la
         dropped[min(wrong, key=lambda name: (sizes[name], name))] = "has a prior that proves not to be normal"
 
 
-def _found(program: ast.Program | None, sizes: Counter[str], dropped: dict[str, str]) -> tuple[str, ...]:
-    if program is None:
-        raise UsageError("`inla` needs `latent` for a density with no program")
-    choice = choose_latent(program, {name: size for name, size in sizes.items() if name not in dropped})
+def _found(density: Structured, sizes: Counter[str], dropped: dict[str, str]) -> tuple[str, ...]:
+    with READING:
+        choice = choose_latent(
+            density.structure, {name: size for name, size in sizes.items() if name not in dropped}
+        )
     if not choice.names:
         reasons = "; ".join(f"`{name}` {reason}" for name, reason in (choice.reasons | dropped).items())
         raise UnsupportedError(
@@ -66,11 +68,11 @@ def _found(program: ast.Program | None, sizes: Counter[str], dropped: dict[str, 
     return choice.names
 
 
-def _given(latent: object, sizes: Counter[str], program: ast.Program | None) -> tuple[str, ...]:
+def _given(latent: object, sizes: Counter[str], density: Structured) -> tuple[str, ...]:
     names = [latent] if isinstance(latent, str) else latent
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise UsageError(f"`latent` must be a list of parameters' names, not {latent!r}")
-    known = list(sizes) if program is None else [each.name for each in program.parameters]
+    known = [each.name for each in density.structure.program.parameters]
     if unknown := set(names) - set(known):
         raise UsageError(
             f"`latent` names {listed(unknown)}, which the parameters block does not declare",
@@ -81,42 +83,32 @@ def _given(latent: object, sizes: Counter[str], program: ast.Program | None) -> 
     return tuple(name for name in sizes if name in names)
 
 
-def _prepared(
-    density: Density, plan: Plan, program: ast.Program | None, names: Sequence[str], owners: np.ndarray
-) -> Structure:
-    field, random = Field(density, np.isin(owners, names)), plan.random
+def _prepared(density: Structured, plan: Plan, names: Sequence[str], owners: np.ndarray) -> Structure:
+    is_latent, random, graph = np.isin(owners, names), plan.random, density.structure.graph
+    with READING:
+        pattern = HessianPattern(
+            graph, names, density.parameters, partial(refuse_large, size=is_latent.sum())
+        )
+        shape = Degrees(graph, density.structure.roles.is_likelihood).shape_in(names)
     point = find_start(density, plan.inits, random, POSTERIOR)
-    if plan.inits is None:  # Near zero no link is saturated, which would hide entries of the Hessian.
-        calm = point * np.where(field.is_latent, 1e-5, 0.1)
+    if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
+        calm = point * np.where(is_latent, 1e-5, 0.1)
         point = calm if np.isfinite(log_density(density, calm[None])[0]) else point
-    theta, x = point[field.hyper], point[field.latent]
-    bases = []
-    for name, sums_to_zero in ({} if program is None else summed_vectors(program)).items():
-        if name in names and len(own := np.flatnonzero(owners == name)) >= _SHORTEST_REBASED:
-            basis = TreeBasis(slice(own[0], own[-1] + 1), sums_to_zero)
-            bases += [basis] if _is_tied(field, theta, x, np.searchsorted(field.latent, own)) else []
+    field, theta, x = Field(density, is_latent), point[~is_latent], point[is_latent]
+    bases = {
+        name: TreeBasis(each.positions, each.sums_to_zero, spanning_tree(each.neighbours))
+        for name, each in pattern.summed_vectors().items()
+    }
     if bases:
-        chained, near_zero = Field(density, field.is_latent, bases), 1e-5 * random.uniform(-1, 1, field.size)
-        if np.isfinite(chained.at(theta[None], near_zero[None])[0][0]):
-            x, graph = near_zero, find_graph(chained, theta, near_zero, random)
-            field = Field(
-                density, field.is_latent, [basis.along(_part(graph, field, basis)) for basis in bases]
-            )
-    newton = Newton(field, colour(find_graph(field, theta, x, random)))
+        rebased, near_zero = (
+            Field(density, is_latent, [*bases.values()]),
+            1e-5 * random.uniform(-1, 1, field.size),
+        )
+        if np.isfinite(rebased.at(theta[None], near_zero[None])[0][0]):
+            field, x = rebased, near_zero
+    entries = pattern.entries({name: basis.transfers for name, basis in bases.items() if field.bases})
+    newton = Newton(field, colour(entries[field.latent][:, field.latent]))
     newton.rescale(theta, x)
     newton.is_normal = not field.bent(theta, x, newton.scales, POSTERIOR, random).any()
     newton.try_span(theta, x, random)
-    return Structure(tuple(names), newton, theta, x)
-
-
-def _is_tied(field: Field, theta: FloatArray, x: FloatArray, among: np.ndarray) -> bool:
-    """Whether moving one element changes the gradient in most of them."""
-    moved = x.copy()
-    moved[among[len(among) // 2]] += 1e-3
-    before, after = field.at(theta[None], np.stack([x, moved])[None])[1][0]
-    return bool(np.mean(before[among] != after[among]) > 0.4)
-
-
-def _part(graph: sparse.csr_array, field: Field, basis: TreeBasis) -> sparse.csr_array:
-    start, stop = np.searchsorted(field.latent, [basis.positions.start, basis.positions.stop])
-    return graph[start:stop, start:stop]
+    return Structure(tuple(names), shape.likelihood <= CONCAVE, newton, theta, x)
