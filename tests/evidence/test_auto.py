@@ -74,7 +74,7 @@ def test_a_distant_mode_is_found(seed):
 def test_a_spike_inside_a_broad_mode_is_found():
     term = "log_mix(0.5, normal_lpdf(0.0 | x, 1), normal_lpdf(0.0 | x, 0.05))"
     model = stanlite.Model(
-        code=f"parameters {{ vector[6] x; }} model {{ x ~ std_normal(); target += {term}; }}"
+        code=f"parameters {{ vector[6] x; }} model {{ x ~ std_normal(); target += {term}; // @likelihood\n}}"
     )
     expected = math.log(sum((math.tau * (1 + s**2)) ** -3 for s in (1, 0.05)) / 2)
     result = model.evidence(tolerance=0.02)
