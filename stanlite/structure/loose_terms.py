@@ -1,8 +1,9 @@
 """Gives a point to each term of the likelihood that has no observation in it; docs/predictive-fit.md has the rules."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,7 @@ HINT = (
     "compute each observation's log likelihood in generated quantities and name that variable, as in "
     '`fit.waic("log_lik")`'
 )
-_DEPTH = (
-    5  # Of the loops around a term. Each pass of a `while` lies inside the last, so there must be a limit.
-)
+_MOST_SEARCHES = 64  # Of the whole tape, for one factor.
 
 
 def inseparable(span: Span, reason: str) -> UnsupportedError:
@@ -45,6 +44,7 @@ class Placement:
         self.merges: list[tuple[int, int, int]] = []
         self.notes: dict[str, None] = {}
         self.warnings: dict[str, None] = {}
+        self._reads: dict[int, set[int]] = {}
         self._loose = ties.counts & (self.point < 0)
         self.passes, self._loops = _passes(self.tape, self.terms.guard)
         if self._loose.any():
@@ -68,7 +68,7 @@ class Placement:
         ties, terms, loose = self._ties, self.terms, np.flatnonzero(self._loose)
         choosing, is_scored = self.graph.reaching(self.point >= 0, True), self.tape.mask(ties.scored)
         # Flags that only say which density applies, as for censoring, have no points of their own.
-        ids = [each.ids for each in ties.variables[::-1] if each.ids.ndim]
+        ids = [each.ids.ravel() for each in ties.whole[::-1] if each.ids.ndim]
         ids = [each for each in ids if not choosing[each].any()] + [
             each for each in ids if is_scored[each].any()
         ]
@@ -87,9 +87,7 @@ class Placement:
 
     def _stand_in(self) -> None:
         """A pass with no point, in a loop whose other passes have them, is one more: a censored case, say."""
-        siblings = {
-            self._loops[scope]: own[0] for scope, own in self._firm.items() if own and scope in self._loops
-        }
+        siblings = {self._loops[scope]: own[0] for scope, own in self._firm.items() if own}
         made: dict[int, int] = {}
         for term in np.flatnonzero(self._loose & (self.passes[0] > ZERO)):
             for scope in self.passes[:, term].tolist():
@@ -152,7 +150,11 @@ class Placement:
         return laws
 
     def _share(self, run: list[int], points: list[int]) -> None:
-        self.shares += [(term, point, 1 / len(points)) for term in run for point in points]
+        """The terms are constants, or the same but for their weights. So one can stand for all."""
+        sizes = self.terms.weight[run] * np.nan_to_num(self.tape.value[self.terms.value[run]], nan=1)
+        if sizes[largest := np.abs(sizes).argmax()]:
+            fraction = sizes.sum() / sizes[largest] / len(points)
+            self.shares += [(run[largest], point, fraction) for point in points]
         self._loose[run] = False
 
     def _points(self, terms: Iterable[int]) -> list[int]:
@@ -170,9 +172,15 @@ class Placement:
             self._give(term, self.point[self._firm[scope_of[term]][0]])
         for site in terms.by_site(self._loose):
             site = site[np.lexsort((self.tape.block_numbers(terms.node[site]), terms.control[site]))]
+            values = terms.weight[site, None] * self.graph.at(terms.value[site], self.graph.probes[:, 4:6])
+            is_same = bool((values == values[0]).all())
             for scope, run in _grouped(zip(scope_of[site].tolist(), site.tolist(), strict=True)).items():
                 firm = self._firm[scope]
-                if self._by_law(run, firm) or self._by_number(run, firm) or not terms.count[run].any():
+                if (
+                    self._by_law(run, firm)
+                    or self._by_number(run, firm, is_same)
+                    or not terms.count[run].any()
+                ):
                     continue
                 if scope == ZERO:
                     span = self.graph.statement_of(run[0])
@@ -187,79 +195,97 @@ class Placement:
             return False
         own, others = (_grouped(zip(self._laws[each].tolist(), each, strict=True)) for each in (run, firm))
         pairs = [(terms, self._points(others[law])) for law, terms in own.items()]
-        if not all(len(points) in (len(terms), -self.terms.count[terms].sum()) for terms, points in pairs):
+        if not all(
+            len(points) == (len(terms) if terms[1:] else -self.terms.count[terms[0]])
+            for terms, points in pairs
+        ):
             return False
         for terms, points in pairs:
             self._give(terms, points) if len(terms) == len(points) else self._share(terms, points)
         return True
 
-    def _candidates(self, term: int, firm: list[int]) -> Iterator[list[list[int]]]:
-        """Sets of firm terms, the likeliest owners of a loose term first."""
+    def _fitting(self, term: int, firm: list[int], numbers: Collection[float]) -> Iterator[list[int]]:
+        """Sets of firm terms with one of these numbers of points, the likeliest owners of a loose term first."""
         terms = self.terms
-        keys: tuple[Callable[[int], int], ...] = (
-            lambda k: self.series[self.point[k]],
-            lambda k: terms.site[k],
-        )
         for among in ([k for k in firm if terms.increment[k] == terms.increment[term]], firm):
-            yield [among]
-            yield from (list(_grouped((key(k), k) for k in among).values()) for key in keys)
+            if among and len(self._points(among)) in numbers:
+                yield among
+            for keys in ([self.series[k] for k in self.point[among]], terms.site[among].tolist()):
+                sets = [
+                    own
+                    for own in _grouped(zip(keys, among, strict=True)).values()
+                    if len(self._points(own)) in numbers
+                ]
+                sets = [own for own in sets if self._read_by([term]) <= self._read_by(own)]
+                yield from sets if len(sets) == 1 else ()
 
-    def _by_number(self, run: list[int], firm: list[int]) -> bool:
-        """To points that are as many as the terms, or as the number that multiplies them."""
-        graph, terms = self.graph, self.terms
-        is_same = len(set(terms.value[run].tolist())) == 1
-        varies, count = self.tape.has(terms.value[run], VARIES).any(), abs(terms.count[run].sum())
-        numbers = [{count}, {2 * count}] if is_same else [{len(run)}]
-        if is_same and len(firm) == len(self._firm[ZERO]):
-            numbers.append(set(self.tape.value[np.flatnonzero(graph.reaching(np.array(run)))].tolist()))
-        for wanted, sets in ((each, sets) for each in numbers for sets in self._candidates(run[0], firm)):
-            fitting = [own for own in sets if own and len(self._points(own)) in wanted]
-            if len(fitting) > 1:
-                read = graph.elements[graph.reaching(np.array(run))[graph.elements]]
-                fitting = [own for own in fitting if graph.reaching(np.array(own))[read].all()]
-            if len(fitting) == 1 and (is_same or self._in_order(run, fitting[0], varies)):
-                break
-        else:
-            if varies and len(self._points(firm)) != 1 or not firm:
-                return False
-            fitting, is_same = [firm], True  # A constant changes no total.
-        if is_same:
-            self._share(run, self._points(fitting[0]))
-            if terms.increment[run[0]] != terms.increment[fitting[0][0]]:
-                place = place_of(graph.statement_of(run[0]))
-                self.notes[f"the term on {place} is shared equally among as many observations"] = None
-        return True
-
-    def _in_order(self, run: list[int], firm: list[int], varies: bool) -> bool:
-        """Each term goes to the point that first reads what it is made from, or else they go in order."""
-        tape, terms, points = self.tape, self.terms, self._points(firm)
-        if len(firm) * 8 > len(self._firm[ZERO]) or not self.passes[0, run[0]]:
-            first = np.full(tape.size, len(points))
-            np.minimum.at(
-                first,
-                terms.value[firm],
-                np.argsort(points)[np.searchsorted(sorted(points), self.point[firm])],
+    def _read_by(self, terms: list[int]) -> set[int]:
+        """The parameters that the factors of these terms read."""
+        graph, sites = self.graph, set(self.terms.site[terms].tolist())
+        for site in sites - self._reads.keys():
+            self._reads[site] = set(
+                graph.elements[graph.reaching(self.terms.site == site)[graph.elements]].tolist()
             )
-            for own, block in reversed(list(tape.within(tape.ancestors(terms.value[firm], True)))):
-                for operand in block.operands:
-                    np.minimum.at(
-                        first,
-                        operand,
-                        first[own if block.offsets is None else own.repeat(np.diff(block.offsets))],
-                    )
-            first[first == len(points)] = -1
-            found = np.maximum(*(_highest(tape, first, each[run]) for each in (terms.value, terms.control)))
-            if np.array_equal(np.sort(found), np.arange(len(points))):
-                self._give(run, np.array(points)[found])
-                return True
-        if terms.increment[run[0]] != terms.increment[firm[0]]:
-            if points != sorted(points):
-                return False
-            order = f"the terms on {place_of(self.graph.statement_of(run[0]))} are taken to be in the order of the observations"
-            advice = "; to be sure, add each in one statement or loop with its density"
-            (self.warnings if varies else self.notes)[order + advice * bool(varies)] = None
-        self._give(run, points)
-        return True
+        return set().union(*(self._reads[site] for site in sites))
+
+    def _multipliers(self, term: int, is_outermost: bool) -> Iterator[Collection[float]]:
+        """What may be the number of observations in a term such as `-N / 2 * log(v)` or `N * a * log(b)`."""
+        count = abs(self.terms.count[term])
+        yield from ({count},) if count == 1 else ({count}, {2 * count})
+        if is_outermost:
+            inside = joined([np.flatnonzero(self.graph.reaching(np.array([term])))])
+            factors = inside[~self.tape.is_op(inside, "multiply", "divide", "minus", "times_or_zero")]
+            inside = np.flatnonzero(self.tape.ancestors_until(self.terms.value[[term]], factors))
+            yield set(self.tape.value[inside].tolist()) - {1, 2}
+
+    def _by_number(self, run: list[int], firm: list[int], is_same: bool) -> bool:
+        """To points that are as many as the terms, or as the number that multiplies them."""
+        terms, varies = self.terms, bool(self.tape.has(self.terms.value[run], VARIES).any())
+        wanted = [{len(run)}] if run[1:] else self._multipliers(run[0], len(firm) == len(self._firm[ZERO]))
+        for own in chain(
+            (own for each in wanted for own in self._fitting(run[0], firm, each)), [firm] * (not varies)
+        ):
+            points, place = self._points(own), place_of(self.graph.statement_of(run[0]))
+            is_apart = bool(own) and terms.increment[run[0]] != terms.increment[own[0]]
+            if len(points) != len(run):
+                if not points:
+                    return False
+                self._share(run, points)
+                self.notes |= (
+                    {f"the term on {place} is shared equally among as many observations": None}
+                    if is_apart
+                    else {}
+                )
+            elif is_same or not run[1:]:
+                self._give(run, points)
+            elif not self._by_reading(run, own):
+                if is_apart and points != sorted(points):
+                    continue
+                self._give(run, points)
+                order = f"the terms on {place} are taken to be in the order of the observations"
+                if is_apart and varies:
+                    self.warnings[
+                        f"{order}; to be sure, add each in one statement or loop with its density"
+                    ] = None
+                elif is_apart:  # The order of constants changes no total.
+                    self.notes[order] = None
+            return True
+        return False
+
+    def _by_reading(self, run: list[int], firm: list[int]) -> bool:
+        """Each term goes to the point that is first to read what it is made from, if that gives each point one."""
+        tape, terms, points = self.tape, self.terms, np.array(self._points(firm))
+        if len(firm) * _MOST_SEARCHES < len(self._firm[ZERO]):
+            return False
+        first, order = np.full(tape.size, len(points)), np.argsort(points)
+        np.minimum.at(first, terms.value[firm], order[np.searchsorted(points[order], self.point[firm])])
+        for operands, readers in reversed(list(_edges(tape, terms.value[firm]))):
+            np.minimum.at(first, operands, first[readers])
+        first[first == len(points)] = -1
+        found = np.maximum(*(_highest(tape, first, each[run]) for each in (terms.value, terms.control)))
+        if is_matched := np.array_equal(np.sort(found), np.arange(len(points))):
+            self._give(run, points[found])
+        return is_matched
 
 
 def _grouped(pairs: Iterable[tuple[Any, int]]) -> dict[Any, list[int]]:
@@ -269,27 +295,32 @@ def _grouped(pairs: Iterable[tuple[Any, int]]) -> dict[Any, list[int]]:
     return found
 
 
-def _passes(tape: Tape, guards: Ids) -> tuple[Ids, dict[int, int]]:
-    """A row of passes for each depth, the innermost first; and for each pass a number for its loop."""
-    nearest, outer, loops = np.zeros(tape.size, np.int32), np.zeros(tape.size, np.int32), dict[int, int]()
+def _passes(tape: Tape, guards: Ids) -> tuple[Ids, Indexes]:
+    """A row of passes for each depth of loops, the innermost first; and for each pass a number for its loop."""
+    (nearest, outer), loops = np.zeros((2, tape.size), np.int32), np.zeros(tape.size, np.int64)
     for own, block in tape.within(tape.ancestors(guards, True)):
         if block.op == "guard":
-            outer[own] = nearest[block.operands[0]]
-            nearest[own] = own if len(block.operands) == 1 else outer[own]
+            nearest[own] = before = nearest[block.operands[0]]
             if len(block.operands) == 1:
-                loops |= dict.fromkeys(own.tolist(), id(tape.block_of(block.operands[0][0]).site))
+                # A pass of a `while` continues the last one, but is not inside it.
+                nearest[own], loops[own] = own, id(block.site)
+                outer[own] = np.where(loops[before] == loops[own], outer[before], before)
     rows = [nearest[guards]]
-    while len(rows) < _DEPTH and outer[rows[-1]].any():
+    while outer[rows[-1]].any():
         rows.append(outer[rows[-1]])
     return np.array(rows), loops
+
+
+def _edges(tape: Tape, nodes: Ids) -> Iterator[tuple[Ids, Ids]]:
+    """Operands and their readers, for all that makes or chooses `nodes`, in the order of the tape."""
+    for own, block in tape.within(tape.ancestors(nodes, True)):
+        readers = own if block.offsets is None else own.repeat(np.diff(block.offsets))
+        yield from ((operand, readers) for operand in block.operands)
 
 
 def _highest(tape: Tape, rank: Indexes, nodes: Ids) -> Indexes:
     """For each node, the highest rank among those that it is made from or chosen by."""
     rank = rank.copy()
-    for own, block in tape.within(tape.ancestors(nodes, True)):
-        for operand in block.operands:
-            np.maximum.at(
-                rank, own if block.offsets is None else own.repeat(np.diff(block.offsets)), rank[operand]
-            )
+    for operands, readers in _edges(tape, nodes):
+        np.maximum.at(rank, readers, rank[operands])
     return rank[nodes]

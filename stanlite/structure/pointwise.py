@@ -156,7 +156,7 @@ class _Points:
             self.refusals[name] = inseparable(span, f"this ties together all {sizes[0]} values of `{name}`")
             return
         owners = graph.terms.owner[terms]
-        is_stated = is_density.all() and len(terms) == 1 or owners.min() == owners.max() >= 0
+        is_stated = (is_density.all() and len(terms) == 1) or owners.min() == owners.max() >= 0
         (self.notes if is_stated else self.warnings).append(
             f"`{name}` has {len(sizes)} points for {sizes.sum()} values, since {place_of(span)} ties up to "
             f"{sizes.max()} together"

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stanlite.structure.graph import FactorGraph, Indexes
-from stanlite.structure.leads import SUMMARISED, data_leads
+from stanlite.structure.leads import SUMMARISED, data_leads, last_leads
 from stanlite.structure.roles import Roles
 from stanlite.structure.tape.builder import OwnDensity
 from stanlite.structure.tape.nodes import DENSITY, VARIES, Ids, Mask, joined
@@ -21,7 +21,7 @@ class Ties:
 
     An observation is a datum, an unseen parameter, or a transformed datum that stands for no one datum. Those that
     terms score are `scored`, in the form of their `carriers`. The variable `holders[holder[node]]` has the
-    observation `node` at the flat position `element[node]`.
+    observation `node` at the flat position `element[node]`. `whole` are the data and parameters with observations.
     """
 
     def __init__(self, graph: FactorGraph, roles: Roles) -> None:
@@ -29,14 +29,14 @@ class Ties:
         # A wall is zero wherever there is a draw.
         self.counts = roles.is_likelihood & ~tape.is_op(terms.node, "wall")
         self._is_outcome = mask = tape.mask(joined([roles.data, roles.unseen]))
-        self._whole = [each for each in (*graph.data, *graph.parameters) if mask[each.ids].any()]
-        self.variables = [replace(v, ids=v.ids[mask[v.ids]]) if v.ids.ndim else v for v in self._whole]
+        self.whole = [each for each in (*graph.data, *graph.parameters) if mask[each.ids].any()]
+        self._variables = [replace(v, ids=v.ids[mask[v.ids]]) if v.ids.ndim else v for v in self.whole]
         self._mentioned = variable_names(*graph.program.transformed_parameters, *graph.program.model)
         self._derived = [each for each in graph.trace.derived if _root(each) in self._mentioned]
         owners = np.unique(terms.owner[self.counts & (terms.owner >= 0)])
         self._owned = graph.own_variates(owners)
         wanted = joined([terms.value[self.counts], self._owned[1], *(each.ids for each in self._derived)])
-        self._leads = data_leads(tape, self.variables, wanted)
+        self._leads = data_leads(tape, self._variables, wanted)
         self._size, self._open = tape.size, self.counts.copy()
         self._links: list[tuple[Ids, Ids]] = []
         self.scored = self.carriers = joined([])
@@ -88,13 +88,11 @@ class Ties:
     def _tie_densities(self, roles: Roles) -> None:
         tape, read = self.graph.tape, roles.densities
         rows = (rows := read.outcomes())[rows.carrier >= 0]
-        carrier = tape.origin[rows.carrier]
-        is_derived = tape.mask(tape.origin[joined([each.ids for each in self._derived])])[carrier]
-        forms = (
-            np.unique(rows.leaf[is_derived].astype(np.int64) * tape.size + carrier[is_derived]) // tape.size
-        )
-        is_own = is_derived & ((rows.leaf < 0) | np.isin(rows.leaf, forms[1:][np.diff(forms) == 0]))
-        key = np.where(is_own, carrier, rows.leaf)
+        carrier, element = tape.origin[rows.carrier], self._elements()[rows.carrier]
+        # A datum that the transformed data repeat, as when a table of counts is spread out, is several observations.
+        forms = np.unique([rows.leaf[element >= 0], element[element >= 0]], axis=1)[0]
+        is_own = (element >= 0) & ((rows.leaf < 0) | np.isin(rows.leaf, forms[1:][np.diff(forms) == 0]))
+        key = np.where(is_own, element, rows.leaf)
         self._score(rows.source[key >= 0], key[key >= 0], carrier[key >= 0])
         if (summaries := carrier[key < 0]).size:
             self._join(self._tie_summaries(summaries), summaries, True)
@@ -104,6 +102,15 @@ class Ties:
         marks, members = self._led(*self.graph.own_variates(self._own_marks("lpdf", "lpmf")))
         self._score(marks, self._leads.leaf[members], self._leads.carrier[members])
         self._tie_terms(self._open, self.graph.terms.node, joined([rows.source, unseen, marks]))
+
+    def _elements(self) -> Ids:
+        """For each node, the transformed datum that it is or is a copy of, or -1."""
+        tape, ids = self.graph.tape, joined([each.ids for each in self._derived])
+        found = np.full(tape.size, -1, np.int32)
+        found[ids] = ids
+        for block in (each for each in tape.blocks if each.op in ("pick", "marked")):
+            found[block.ids] = np.maximum(found[block.ids], found[block.operands[0]])
+        return found
 
     def _own_marks(self, *suffixes: str) -> Ids:
         """The user's functions of this kind inside the terms that are still open."""
@@ -138,7 +145,7 @@ class Ties:
             ]
             cdfs, ends = self._led(*(joined(side) for side in zip(*found, strict=True)))
             leaves = self._leads.leaf[ends]
-            is_each = np.isin(leaves, joined([each.ids for each in self.variables if each.ids.ndim]))
+            is_each = np.isin(leaves, joined([each.ids for each in self._variables if each.ids.ndim]))
             if len(np.unique(leaves[is_each])) >= len(site):
                 is_each &= np.bincount(leaves)[leaves] <= max(len(leaves) // len(site), 1)
                 self._score(cdfs[is_each], leaves[is_each], self._leads.carrier[ends[is_each]])
@@ -149,7 +156,7 @@ class Ties:
         terms, leads = self.graph.terms, self._leads
         plain = self._open & ~self.graph.tape.has(terms.node, DENSITY)
         sites = [(site, leads.leaf[terms.value[site]]) for site in terms.by_site(plain)]
-        known = [self.scored[np.isin(self.scored, each.ids)] for each in self.variables]
+        known = [self.scored[np.isin(self.scored, each.ids)] for each in self._variables]
         for (site, own), (_, other) in permutations([*sites, *((np.arange(0), each) for each in known)], 2):
             if (
                 len(site) == len(other) > 1
@@ -158,20 +165,35 @@ class Ties:
             ):
                 plain[site] = False
         plain &= leads.leaf[terms.value] >= 0
-        is_single = leads.distance[terms.value] < SUMMARISED
+        is_single = (leads.distance[terms.value] < SUMMARISED) & ~self._look_ahead(plain)
         self._score_terms(np.flatnonzero(plain & is_single), terms.value[plain & is_single])
         if (plain := plain & ~is_single).any():
             self._tie_terms(plain, terms.value, self._tie_summaries(terms.value[plain]), True)
+
+    def _look_ahead(self, among: Mask) -> Mask:
+        """The factors that read observations after their leads, as a quadratic form does. They are no conditionals."""
+        tape, terms, leads = self.graph.tape, self.graph.terms, self._leads
+        found = np.zeros(len(terms), bool)
+        for each in self._variables:
+            if (own := among & np.isin(leads.leaf[terms.value], each.ids)).any():
+                nodes = terms.value[own]
+                forms = joined([each.ids, leads.carrier[nodes]])
+                last = last_leads(tape, forms[np.argsort(leads.leaf[forms])], nodes)[nodes]
+                found[own] = leads.leaf[last] > leads.leaf[nodes]
+        return np.isin(terms.site, terms.site[found])
 
     def _find_holders(self) -> None:
         """The variable that the model names holds an observation, as `log_y` does for `y`."""
         tape, leads = self.graph.tape, self._leads
         is_scored, is_read = tape.mask(self.scored), tape.ancestors(self.carriers)
         options = []
-        for each in (*self._derived, *self._whole):
-            ids = tape.origin[each.ids.ravel()]
-            own = np.where(is_scored[ids] | self._is_outcome[ids], ids, leads.leaf[each.ids.ravel()])
-            usable = (own >= 0) & (is_scored[own] & is_read[ids] | (own == ids))
+        for number, each in enumerate((*self._derived, *self.whole)):
+            ids = np.where(is_scored[each.ids], each.ids, tape.origin[each.ids]).ravel()
+            is_itself = is_scored[ids] | tape.is_op(ids, "data", "parameter")
+            own = np.where(is_itself, ids, leads.leaf[each.ids.ravel()])
+            usable = (own >= 0) & (
+                is_scored[own] & (is_read[ids] | is_itself) | (number >= len(self._derived))
+            )
             rank = _root(each) in self._mentioned, is_scored[own[usable]].sum(), (own != ids).any(), -ids.size
             options.append((rank, each, own, usable))
         for _, each, own, usable in sorted(options, key=lambda option: option[0], reverse=True):

@@ -189,6 +189,90 @@ SEPARABLE = {
         {},
         {"y": PLAIN + stats.norm.logcdf(0, mu, s)},
     ),
+    "truncated with literal sizes": ("for (n in 1:6) y[n] ~ normal(mu[n], s) T[0, ];", {}, {"y": CUT}),
+    "truncated in a helper": (
+        "for (n in 1:N) target += cut_off(y[n], mu[n], s);",
+        {
+            "functions": "real cut_off(real v, real m, real s) {"
+            "return normal_lpdf(v | m, s) - normal_lccdf(0 | m, s); }"
+        },
+        {"y": CUT},
+    ),
+    "truncated in a second loop": (
+        "y ~ normal(mu, s); for (n in 1:N) target += -normal_lccdf(0 | a + b * x[N + 1 - n], s);",
+        {},
+        {"y": CUT},
+    ),
+    "truncated by a count": (
+        "y ~ normal(a, s); z ~ normal(b, s); target += -N * normal_lccdf(0 | a, s);",
+        {},
+        {"y": normal(y, a, s) - stats.norm.logsf(0, a, s), "z": normal(z, b, s)},
+    ),
+    "a local copy": (
+        "vector[N] w = y; for (n in 1:N) { real v = w[n]; v ~ normal(mu[n], s); }",
+        {},
+        {"y": PLAIN},
+    ),
+    "while": (
+        "int n = N; while (n > 0) { (y[n] - mu[n]) / s ~ std_normal(); target += -log(s); n -= 1; }",
+        {},
+        {"y": PLAIN},
+    ),
+    "scales in another order": (
+        "vector[N] t = exp(mu); (y[order] - a) ./ t[order] ~ std_normal(); target += -sum(log(t));",
+        {},
+        {"y": normal(y, a, np.exp(mu))},
+    ),
+    "log scales": (
+        "(y - a) ./ exp(mu) ~ std_normal(); target += -sum(mu);",
+        {},
+        {"y": normal(y, a, np.exp(mu))},
+    ),
+    "a Jacobian in a second loop": (
+        "(y - mu) / s ~ std_normal(); for (n in 1:N) target += -log(s);",
+        {},
+        {"y": PLAIN},
+    ),
+    "a formula": (
+        "target += -0.5 * dot_self(y - mu) / s - N / 2.0 * log(s) - 0.5 * N * log(2 * pi());",
+        {},
+        {"y": normal(y, mu, np.sqrt(s))},
+    ),
+    "sufficient statistics": (
+        "target += N * s * log(p) - N * lgamma(s) + (s - 1) * logs - p * total;",
+        {"derived": "real total = sum(y); real logs = sum(log(y));", "observed": ["y"]},
+        {"y": stats.gamma.logpdf(y, s, scale=1 / p)},
+    ),
+    "a branch on the outcome": (
+        "for (n in 1:N) { if (cut[n]) target += log(p); else target += log1m(p); }",
+        {},
+        {"cut": stats.bernoulli.logpmf(cut, p)},
+    ),
+    "repeated data": (
+        "w ~ normal(a, s);",
+        {"derived": "vector[N] w; for (n in 1:N) w[n] = y[k[n] + 1];"},
+        {"w": normal(y[k], a, s)},
+    ),
+    "part of the data": (
+        "w ~ normal(a, s);",
+        {"derived": "vector[3] w = y[{5, 1, 2}];"},
+        {"w": normal(y[[4, 0, 1]], a, s)},
+    ),
+    "made-up data": (
+        "w ~ normal(a, s);",
+        {"derived": "vector[3] w = [3, 1, 2]';"},
+        {"w": normal(np.array([3, 1, 2]), a, s)},
+    ),
+    "censored at several points": (
+        "y ~ normal(mu, s); target += normal_lccdf(z | a, s);",
+        {},
+        {"y": PLAIN, "z": stats.norm.logsf(z, a, s)},
+    ),
+    "an iteration on parameters": (
+        "real r = 1; while (abs(r * r - s) > 1e-14) r = (r + s / r) / 2; y ~ normal(mu, r);",
+        {},
+        {"y": normal(y, mu, np.sqrt(s))},
+    ),
     "survival": (
         "y[{2, 5}] ~ exponential(s); target += exponential_lccdf(y[{1, 3, 4, 6}] | s);",
         {},
@@ -245,6 +329,7 @@ def test_points_are_each_observations_density(case):
         "target += log_mix(p, normal_lpdf(y | a, s), normal_lpdf(y | b, s));",
         "y ~ normal(mu, s); target += -log(s) * sd(y); // @likelihood",
         "y ~ normal(mu, s); target += log1p(square(a)); // @likelihood",
+        "target += -0.5 * dot_product(y, add_diag(rep_matrix(s, N, N), 1) * y); // @likelihood",
         "mean(y) ~ normal(a, s / sqrt(N));",
     ],
 )
@@ -278,6 +363,42 @@ def test_a_time_series_has_its_conditional_densities_with_a_warning():
     found = points_of("y[2:N] ~ normal(a + b * y[1:N - 1], s);")
     np.testing.assert_allclose(found.values["y"], normal(y[1:], a + b * y[:-1], s))
     assert "time series" in found.warnings[0]
+
+
+def test_a_moving_average_in_residual_form_has_its_conditional_densities():
+    found = points_of("vector[N] e = y - a; for (n in 2:N) e[n] -= b * e[n - 1]; e ~ normal(0, s);")
+    errors = y - a
+    for n in range(1, N):
+        errors[:, n] -= b[:, 0] * errors[:, n - 1]
+    np.testing.assert_allclose(found.values["y"], normal(errors, 0, s))
+    assert "time series" in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "y[2:N] ~ normal(a, t);",
+        "(y[2:N] - a) ./ t ~ std_normal(); target += -sum(log(t));",
+        "for (n in 2:N) target += -0.5 * square((y[n] - a) / t[n - 1]) - log(t[n - 1]) - 0.5 * log(2 * pi());",
+    ],
+)
+def test_a_scale_from_earlier_values_goes_with_the_value_that_it_scales(model):
+    found = points_of(f"vector[N - 1] t = s + p * y[1:N - 1]; {model}", observed=["y"])
+    np.testing.assert_allclose(found.values["y"], normal(y[1:], a, s + p * y[:-1]))
+
+
+def test_a_term_for_each_row_ties_the_values_of_its_row():
+    found = points_of("for (n in 1:N) { 1 ~ bernoulli(p); for (j in 1:2) M[n, j] ~ normal(a, s); }")
+    rows = normal(Y, a[..., None], s[..., None]).sum(axis=2)
+    np.testing.assert_allclose(found.values["M"], np.log(p) + rows)
+
+
+def test_parameters_may_be_tuples_and_complex():
+    found = points_of(
+        "y ~ normal(mu + t.2[1] + get_imag(w), s + t.1);",
+        more="tuple(real<lower=1>, vector[2]) t; complex w;",
+    )
+    np.testing.assert_allclose(found.values["y"], normal(y, mu, s + 2))
 
 
 def test_missing_values_have_no_points():

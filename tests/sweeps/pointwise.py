@@ -19,8 +19,6 @@ from scipy import integrate
 import stanlite
 from tests.test_posteriordb import CMDSTAN, model_of
 
-# The observations that `explain` is in doubt of.
-OBSERVED = {"bones_model": ["grade"], "ldaK2": ["w"], "ldaK5": ["w"]}
 # Bounds that these declare on their data would cut the integral of a normal density short.
 BOUNDS = {"hierarchical_gp": ("vector<lower=0, upper=1>[N] y;", "vector[N] y;")}
 TOLERANCE = 1e-5
@@ -53,8 +51,6 @@ def conditional(model, values, name, place, log_density):
 
 def check(posterior):
     model, entry = model_of(posterior), CMDSTAN[posterior]
-    if entry["model"] in OBSERVED:
-        model = stanlite.Model(code=model.stan_code, data=model.data, observed=OBSERVED[entry["model"]])
     if entry["model"] in BOUNDS:
         model = stanlite.Model(code=model.stan_code.replace(*BOUNDS[entry["model"]]), data=model.data)
     point = max(entry["points"], key=lambda point: point["log_density"])

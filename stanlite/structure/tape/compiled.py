@@ -1,6 +1,6 @@
 """Calls that the tape does not look into, such as a factorisation or a solver. The compiler runs them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import count
@@ -15,7 +15,7 @@ from stanlite.errors import StanliteError
 from stanlite.library.entries import Definition
 from stanlite.protocols import FloatArray
 from stanlite.syntax import ast
-from stanlite.syntax.types import FUNCTION, INT, Type
+from stanlite.syntax.types import FUNCTION, INT, Type, tuple_of
 
 Shape = tuple[int, ...]
 _INTS = INT.array()
@@ -123,6 +123,34 @@ class CompiledCall:
             ast.Return(out),
         )
         return ast.Function("each__", tuple(arguments), result.array(), ast.Block(body))
+
+
+def compiled_statement(
+    stmt: ast.Stmt,
+    given: Sequence[ast.Variable],
+    changed: tuple[ast.Variable, ...],
+    shapes: Mapping[str, list[Shape]],
+    functions: Sequence[ast.Function],
+) -> CompiledCall:
+    """A call that runs `stmt` on the variables `given`, and returns a tuple of those that are `changed`."""
+    arguments = [ast.Argument(each.name + "__" * (each in changed), each.type) for each in given]
+    copies = [
+        ast.Declare(
+            each.name,
+            _sized(each.type, iter(shapes[each.name])),
+            replace(each, name=f"{each.name}__") if each in given else None,
+        )
+        for each in changed
+    ]
+    result = ast.TupleLiteral(changed, type=tuple_of(*(each.type for each in changed)))
+    function = ast.Function(
+        "statement__", tuple(arguments), result.type, ast.Block((*copies, stmt, ast.Return(result)))
+    )
+    call = ast.Call(
+        function.name, tuple(given), signature=function.signature, user_defined=True, type=result.type
+    )
+    taken, made = ([shape for each in own for shape in shapes[each.name]] for own in (given, changed))
+    return CompiledCall(call, taken, (*functions, function), made)
 
 
 def parts_of(value: Any) -> list[Any]:

@@ -32,6 +32,7 @@ from stanlite.structure.tape.places import Memory, Place
 from stanlite.structure.tape.probes import NEAR, Variable, probe_points
 from stanlite.structure.tape.replay import Replay
 from stanlite.syntax import ast
+from stanlite.syntax.effects import has_effects
 from stanlite.syntax.types import FUNCTION, INT, REAL, Type
 from stanlite.typecheck.overloads import resolve_builtin, resolve_operator
 from stanlite.typecheck.windows import as_window, is_window
@@ -115,16 +116,11 @@ class ExpressionTracer(ABC):
                 return self.at(expr, lanes).constant([value])
             case ast.ImaginaryLiteral(value):
                 return np.array([ZERO], np.int32), self.at(expr, lanes).constant([value])
-            case ast.Indexed(base, (*before, index)) if not expr.type.rank and self._varies(index, lanes):
-                options = self.value(ast.Indexed(base, (*before, ast.Slice())), lanes)
-                if arrays_in(options)[0].size > _MOST_OPTIONS:
-                    raise UntraceableError
-                chosen, build = self.value(index, lanes), self.at(expr, lanes)  # type: ignore[arg-type]
-                return mapped(
-                    lambda ids: build.apply("choose", chosen, build.group(ids), detail=ids.shape[1]), options
-                )
             case ast.Variable() | ast.Indexed() | ast.Member():
-                places = self.place(expr, lanes)
+                try:
+                    places = self.place(expr, lanes)
+                except UntraceableError:
+                    return self._chosen(expr, lanes)
                 self.at(expr, lanes)
                 return mapped(lambda place: self.memory.read(place, lanes), places)
             case ast.ArrayLiteral(items) | ast.RowLiteral(items):
@@ -155,11 +151,21 @@ class ExpressionTracer(ABC):
     def _of(self, expr: ast.Expr, type_: Type) -> Callable[[Lanes], Value]:
         return lambda lanes: promoted(self.value(expr, lanes), type_)
 
-    def _varies(self, index: ast.Expr | ast.Slice, lanes: Lanes) -> bool:
-        """Only an index that free data decide is followed."""
-        if not self.free_data.size or isinstance(index, ast.Slice) or index.type.rank:
-            return False
-        return bool(self.tape.has(self.value(index, lanes), VARIES).any())
+    def _chosen(self, expr: ast.Expr, lanes: Lanes) -> Value:
+        """A scalar whose last index varies."""
+        if not isinstance(expr, ast.Indexed) or expr.type.rank or has_effects(expr):
+            raise UntraceableError
+        *before, index = expr.indexes
+        if (
+            isinstance(index, ast.Slice)
+            or not self.tape.has(chosen := self.value(index, lanes), VARIES).any()
+        ):
+            raise UntraceableError
+        places = self.place(ast.Indexed(expr.base, (*before, ast.Slice())), lanes)
+        build, options = self.at(expr, lanes), mapped(lambda place: self.memory.read(place, lanes), places)
+        return mapped(
+            lambda ids: build.apply("choose", chosen, build.group(ids), detail=ids.shape[1]), options
+        )
 
     def place(self, expr: ast.Expr, lanes: Lanes) -> Value:
         """A `Place` for each array of the value."""
@@ -407,7 +413,10 @@ class ExpressionTracer(ABC):
             if known is None and not any(map(compiled.find_results, self._examples(parts))):
                 raise UntraceableError
             self._compiled[key] = compiled
-        compiled = self._compiled[key]
+        return self.results_of(self._compiled[key], parts, build)
+
+    @staticmethod
+    def results_of(compiled: CompiledCall, parts: Sequence[Ids], build: Builder) -> Value:
         assert compiled.results is not None
         count = max(map(len, parts), default=1)
         operands = [widened(build.group(ids, ids.ndim - 1) if ids.ndim > 1 else ids, count) for ids in parts]
@@ -420,7 +429,7 @@ class ExpressionTracer(ABC):
         ).reshape(count, compiled.length)
         pieces = np.split(flat, np.cumsum([prod(shape) for shape in compiled.results])[:-1], 1)
         shaped = (piece.reshape(count, *shape) for piece, shape in zip(pieces, compiled.results, strict=True))
-        return of_type(call.type, lambda _: next(shaped))
+        return of_type(compiled.call.type, lambda _: next(shaped))
 
     def _examples(self, parts: Sequence[Ids]) -> list[list[Any]]:
         """Values of the first lane, at a few points."""

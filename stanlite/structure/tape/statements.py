@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stanlite.structure.tape.compiled import compiled_statement
 from stanlite.structure.tape.expressions import CallPath, ExpressionTracer, Frame, density_parts, promoted
 from stanlite.structure.tape.lanes import (
     Journal,
@@ -132,7 +133,8 @@ class StatementTracer(ExpressionTracer):
             except UntraceableError:
                 if _leaves_loop(stmt, ast.Break | ast.Continue) or len(self.tape.blocks) > self._limit:
                     raise
-                self.pass_over(stmt, lanes)
+                if not self._compile(stmt, lanes):
+                    self.pass_over(stmt, lanes)
                 return lanes
         finally:
             self._role = role
@@ -151,6 +153,37 @@ class StatementTracer(ExpressionTracer):
         parts = [Lanes(lanes.guard[rows], lanes.live[rows], lanes, rows) for rows in sets]
         after = [self.statement(stmt, part) for part in parts]
         return lanes if after == parts else self._union([each for each in after if each], lanes)
+
+    def _compile(self, stmt: ast.Stmt, lanes: Lanes) -> bool:
+        """The compiler runs a statement that only assigns, as a function of the variables that it mentions."""
+        written = stmt
+        if isinstance(stmt, ast.Declare) and stmt.value is not None:
+            self._statement(replace(stmt, value=None), lanes)
+            stmt = ast.Assign(ast.Variable(stmt.name, type=stmt.declared.unsized), stmt.value, span=stmt.span)
+        local = {node.name for node in walk(stmt) if isinstance(node, ast.Declare | ast.For | ast.ForEach)}
+        named = {
+            node.name: node
+            for node in walk(stmt)
+            if isinstance(node, ast.Variable) and node.name in self.frame.variables.keys() - local
+        }
+        changed = tuple(named[name] for name in sorted(assigned_names(stmt) & named.keys()))
+        is_closed = not any(isinstance(node, ast.GetTarget | ast.Return) for node in walk(stmt))
+        if not changed or not is_closed or has_effects(stmt):
+            return False
+        parts = {name: arrays_in(self.value(each, lanes)) for name, each in named.items()}
+        shapes = {name: [ids.shape[1:] for ids in own] for name, own in parts.items()}
+        is_unset = {
+            name: all((np.isnan(self.tape.value[ids]) & ~self.tape.has(ids, VARIES)).all() for ids in own)
+            for name, own in parts.items()
+        }
+        given = [each for each in named.values() if each not in changed or not is_unset[each.name]]
+        key = (id(written), *map(tuple, shapes.values()), *is_unset.values())
+        if key not in self._compiled:
+            self._compiled[key] = compiled_statement(stmt, given, changed, shapes, self._functions)
+        operands = [ids for each in given for ids in parts[each.name]]
+        results = self.results_of(self._compiled[key], operands, self.at(written, lanes))
+        self._assign(written, ast.TupleLiteral(changed), results, lanes)
+        return True
 
     def pass_over(self, stmt: ast.Stmt, lanes: Lanes) -> None:
         """All that a statement may change becomes an unknown function of all that it mentions."""
@@ -373,7 +406,7 @@ class StatementTracer(ExpressionTracer):
         turn, outer, returned = 0, self._continued, len(self.frame.returns)
         try:
             while going:
-                own = entered(replace(going, guard=self.build.apply("guard", going.guard)), turn)[0]
+                own = entered(replace(going, guard=self.at(stmt, going).apply("guard", going.guard)), turn)[0]
                 if not own:
                     break
                 self._continued, turn = [], turn + 1
