@@ -12,7 +12,7 @@ from stanlite.errors import UnsupportedError
 from stanlite.structure.graph import Indexes
 from stanlite.structure.roles import Roles
 from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Ids, Tape, joined
-from stanlite.structure.ties import Ties
+from stanlite.structure.ties import Ties, edges_within
 from stanlite.syntax.spans import Span, place_of
 
 HINT = (
@@ -235,8 +235,8 @@ class Placement:
         if is_outermost:
             inside = joined([np.flatnonzero(self.graph.reaching(np.array([term])))])
             factors = inside[~self.tape.is_op(inside, "multiply", "divide", "minus", "times_or_zero")]
-            inside = np.flatnonzero(self.tape.ancestors_until(self.terms.value[[term]], factors))
-            yield set(self.tape.value[inside].tolist()) - {1, 2}
+            product = np.flatnonzero(self.tape.ancestors_until(self.terms.value[[term]], factors))
+            yield set(self.tape.value[product].tolist()) - {1, 2}
 
     def _by_number(self, run: list[int], firm: list[int], is_same: bool) -> bool:
         """To points that are as many as the terms, or as the number that multiplies them."""
@@ -279,7 +279,7 @@ class Placement:
             return False
         first, order = np.full(tape.size, len(points)), np.argsort(points)
         np.minimum.at(first, terms.value[firm], order[np.searchsorted(points[order], self.point[firm])])
-        for operands, readers in reversed(list(_edges(tape, terms.value[firm]))):
+        for operands, readers in reversed(list(edges_within(tape, tape.ancestors(terms.value[firm], True)))):
             np.minimum.at(first, operands, first[readers])
         first[first == len(points)] = -1
         found = np.maximum(*(_highest(tape, first, each[run]) for each in (terms.value, terms.control)))
@@ -311,16 +311,9 @@ def _passes(tape: Tape, guards: Ids) -> tuple[Ids, Indexes]:
     return np.array(rows), loops
 
 
-def _edges(tape: Tape, nodes: Ids) -> Iterator[tuple[Ids, Ids]]:
-    """Operands and their readers, for all that makes or chooses `nodes`, in the order of the tape."""
-    for own, block in tape.within(tape.ancestors(nodes, True)):
-        readers = own if block.offsets is None else own.repeat(np.diff(block.offsets))
-        yield from ((operand, readers) for operand in block.operands)
-
-
 def _highest(tape: Tape, rank: Indexes, nodes: Ids) -> Indexes:
     """For each node, the highest rank among those that it is made from or chosen by."""
     rank = rank.copy()
-    for operands, readers in _edges(tape, nodes):
+    for operands, readers in edges_within(tape, tape.ancestors(nodes, True)):
         np.maximum.at(rank, readers, rank[operands])
     return rank[nodes]

@@ -38,7 +38,13 @@ class ProgramLikelihood:
 
     @cached_property
     def _points(self) -> "_Points":
-        question = self._structure.question
+        graph, question = self._structure.graph, self._structure.question
+        for _, block in graph.tape.within(
+            graph.reaching(self._ties.counts) & np.isnan(graph.tape.value[: graph.tape.size])
+        ):
+            if block.op == "unknown":
+                problem = "the likelihood cannot be followed through this statement"
+                raise UnsupportedError(problem, block.site.span.location, HINT)
         try:
             points = _Points(self._ties, Placement(self._ties, self._structure.roles))
         except UnsupportedError as error:

@@ -1,5 +1,6 @@
 """Ties each term of the likelihood to the observations that it scores. Those tied to each other are one point."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import permutations
 
@@ -11,7 +12,7 @@ from stanlite.structure.graph import FactorGraph, Indexes
 from stanlite.structure.leads import SUMMARISED, data_leads, last_leads
 from stanlite.structure.roles import Roles
 from stanlite.structure.tape.builder import OwnDensity
-from stanlite.structure.tape.nodes import DENSITY, VARIES, Ids, Mask, joined
+from stanlite.structure.tape.nodes import DENSITY, VARIES, Ids, Mask, Tape, joined
 from stanlite.structure.tape.probes import Variable
 from stanlite.syntax.walk import variable_names
 
@@ -74,9 +75,23 @@ class Ties:
         return tape.mask(joined([sources, readers[kept]]))[tops]
 
     def _tie_terms(self, among: Mask, nodes: Ids, sources: Ids, into_densities: bool = False) -> None:
-        chosen = np.flatnonzero(among)
-        chosen = chosen[self._join(sources, nodes[chosen], into_densities)] if sources.size else chosen[:0]
-        self._links.append((joined([self._size + chosen]), nodes[chosen]))
+        chosen = np.flatnonzero(among & self._open)
+        if chosen.size and sources.size:
+            chosen = chosen[self._join(sources, nodes[chosen], into_densities)]
+            self._links.append((joined([self._size + chosen]), nodes[chosen]))
+            self._open[chosen] = False
+
+    def _tie_first_readers(self, among: Mask, nodes: Ids, sources: Ids) -> None:
+        """A term scores those of `sources` that no earlier one reads. It is given the others, as in a filter."""
+        tape, first = self.graph.tape, np.full(self.graph.tape.size, self._size, np.int32)
+        first[nodes[among]] = nodes[among]
+        for operands, readers in reversed(
+            list(edges_within(tape, tape.ancestors(nodes[among]) & tape.descendants(sources)))
+        ):
+            np.minimum.at(first, operands, first[readers])
+        sources = sources[first[sources] < self._size]
+        chosen = np.flatnonzero(among & tape.mask(first[sources])[nodes])
+        self._links += [(sources, first[sources]), (joined([self._size + chosen]), nodes[chosen])]
         self._open[chosen] = False
 
     def _tie_summaries(self, nodes: Ids) -> Ids:
@@ -101,7 +116,8 @@ class Ties:
         self._score(unseen, elements, elements)
         marks, members = self._led(*self.graph.own_variates(self._own_marks("lpdf", "lpmf")))
         self._score(marks, self._leads.leaf[members], self._leads.carrier[members])
-        self._tie_terms(self._open, self.graph.terms.node, joined([rows.source, unseen, marks]))
+        for tie in (self._tie_first_readers, self._tie_terms):
+            tie(self._open, self.graph.terms.node, joined([rows.source, unseen, marks]))
 
     def _elements(self) -> Ids:
         """For each node, the transformed datum that it is or is a copy of, or -1."""
@@ -165,10 +181,13 @@ class Ties:
             ):
                 plain[site] = False
         plain &= leads.leaf[terms.value] >= 0
-        is_single = (leads.distance[terms.value] < SUMMARISED) & ~self._look_ahead(plain)
-        self._score_terms(np.flatnonzero(plain & is_single), terms.value[plain & is_single])
+        is_joint = self._look_ahead(plain)
+        is_single = plain & ~is_joint & (leads.distance[terms.value] < SUMMARISED)
+        self._score_terms(np.flatnonzero(is_single), terms.value[is_single])
         if (plain := plain & ~is_single).any():
-            self._tie_terms(plain, terms.value, self._tie_summaries(terms.value[plain]), True)
+            observations = self._tie_summaries(terms.value[plain])
+            self._tie_first_readers(plain & ~is_joint, terms.value, observations)
+            self._tie_terms(plain, terms.value, observations, True)
 
     def _look_ahead(self, among: Mask) -> Mask:
         """The factors that read observations after their leads, as a quadratic form does. They are no conditionals."""
@@ -210,6 +229,13 @@ class Ties:
 
     def is_unseen(self, variable: Variable) -> bool:
         return bool(self.graph.tape.has(variable.ids, VARIES).any())
+
+
+def edges_within(tape: Tape, nodes: Mask) -> Iterator[tuple[Ids, Ids]]:
+    """The operands of these nodes, indexes and conditions too, each with its reader, in the order of the tape."""
+    for own, block in tape.within(nodes):
+        readers = own if block.offsets is None else own.repeat(np.diff(block.offsets))
+        yield from ((operand, readers) for operand in block.operands)
 
 
 def _root(variable: Variable) -> str:

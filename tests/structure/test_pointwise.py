@@ -387,6 +387,29 @@ def test_a_scale_from_earlier_values_goes_with_the_value_that_it_scales(model):
     np.testing.assert_allclose(found.values["y"], normal(y[1:], a, s + p * y[:-1]))
 
 
+@pytest.mark.parametrize(
+    "density", ["exp(normal_lpdf(y[n] | {}, 1))", "exp(-0.5 * square(y[n] - {})) / sqrt(2 * pi())"]
+)
+def test_a_filter_has_its_predictive_densities(density):
+    model = f"""vector[2] f = [0.5, 0.5]'; for (n in 1:N) {{
+        f = ([[p, 1 - p], [1 - p, p]] * f) .* [{density.format("a")}, {density.format("b")}]';
+        target += log(sum(f)); f /= sum(f); }}"""
+    found, chances, expected = points_of(model, observed=["y"]), np.full((3, 2), 0.5), []
+    for value in y:
+        joint = (p * chances + (1 - p) * chances[:, ::-1]) * stats.norm.pdf(value, POINTS[:, :2])
+        expected.append(np.log(joint.sum(1)))
+        chances = joint / joint.sum(1, keepdims=True)
+    np.testing.assert_allclose(found.values["y"], np.transpose(expected))
+    assert "time series" in found.warnings[0]
+
+
+def test_a_statement_that_cannot_be_followed_is_refused_with_its_line():
+    model = "real t = s; while (t > 0.5) { y ~ normal(t, 1); t /= 2; }"
+    with pytest.raises(UnsupportedError, match="cannot be followed") as caught:
+        points_of(model)
+    assert caught.value.location.text.strip() == model
+
+
 def test_a_term_for_each_row_ties_the_values_of_its_row():
     found = points_of("for (n in 1:N) { 1 ~ bernoulli(p); for (j in 1:2) M[n, j] ~ normal(a, s); }")
     rows = normal(Y, a[..., None], s[..., None]).sum(axis=2)

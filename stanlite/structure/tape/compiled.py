@@ -70,7 +70,7 @@ class CompiledCall:
         found = np.full((len(rows[0]) if rows else 1, self.length), np.nan)
         usable = np.ones(len(found), bool)
         for part, chosen in zip(parts, rows, strict=True):
-            usable &= ~np.isnan(part).all(1)[chosen] | (not part.shape[1])
+            usable &= ~np.asarray(np.isnan(part).all(1))[chosen] | (not part.shape[1])
         pending = [np.flatnonzero(usable)]
         while pending:
             if not len(calls := pending.pop()):
