@@ -182,3 +182,11 @@ def test_the_terms_of_a_written_program_add_up(name):
         model {{ {MODELS[name]} }}"""
     data = {"N": 6, "y": [0.3, -1.2, 2.1, 0.8, 1.4, -0.5], "k": [1, 0, 2, 5, 0, 3]}
     assert_terms_add_up(stanlite.Model(code=code, data=data), 8)
+
+
+def test_a_statement_that_is_passed_over_reads_only_nodes_that_exist():
+    code = """parameters { vector[3] v; }
+        model { for (n in 1:3) { real t = exp(v[n] + v[1] * v[2]); target += t; if (target() > t) break; } }"""
+    tape = stanlite.Model(code=code)._density.structure.graph.tape
+    operands, readers = tape.edges(True)
+    assert tape.is_op(np.arange(tape.size), "unknown").any() and (operands < readers).all()

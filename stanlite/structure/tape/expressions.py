@@ -163,6 +163,8 @@ class ExpressionTracer(ABC):
             raise UntraceableError
         places = self.place(ast.Indexed(expr.base, (*before, ast.Slice())), lanes)
         build, options = self.at(expr, lanes), mapped(lambda place: self.memory.read(place, lanes), places)
+        if arrays_in(options)[0].size > _MOST_OPTIONS:
+            raise UntraceableError
         return mapped(
             lambda ids: build.apply("choose", chosen, build.group(ids), detail=ids.shape[1]), options
         )

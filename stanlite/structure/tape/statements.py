@@ -133,7 +133,7 @@ class StatementTracer(ExpressionTracer):
             except UntraceableError:
                 if _leaves_loop(stmt, ast.Break | ast.Continue) or len(self.tape.blocks) > self._limit:
                     raise
-                if not self._compile(stmt, lanes):
+                if self.free_data.size or not self._compile(stmt, lanes):
                     self.pass_over(stmt, lanes)
                 return lanes
         finally:
@@ -154,18 +154,21 @@ class StatementTracer(ExpressionTracer):
         after = [self.statement(stmt, part) for part in parts]
         return lanes if after == parts else self._union([each for each in after if each], lanes)
 
+    def _outer_variables(self, stmt: ast.Stmt) -> dict[str, ast.Variable]:
+        """Those that it mentions. Its own may be left in the frame by an attempt whose nodes are gone."""
+        local = {node.name for node in walk(stmt) if isinstance(node, ast.Declare | ast.For | ast.ForEach)}
+        outer = self.frame.variables.keys() - local
+        return {
+            node.name: node for node in walk(stmt) if isinstance(node, ast.Variable) and node.name in outer
+        }
+
     def _compile(self, stmt: ast.Stmt, lanes: Lanes) -> bool:
         """The compiler runs a statement that only assigns, as a function of the variables that it mentions."""
         written = stmt
         if isinstance(stmt, ast.Declare) and stmt.value is not None:
             self._statement(replace(stmt, value=None), lanes)
             stmt = ast.Assign(ast.Variable(stmt.name, type=stmt.declared.unsized), stmt.value, span=stmt.span)
-        local = {node.name for node in walk(stmt) if isinstance(node, ast.Declare | ast.For | ast.ForEach)}
-        named = {
-            node.name: node
-            for node in walk(stmt)
-            if isinstance(node, ast.Variable) and node.name in self.frame.variables.keys() - local
-        }
+        named = self._outer_variables(stmt)
         changed = tuple(named[name] for name in sorted(assigned_names(stmt) & named.keys()))
         is_closed = not any(isinstance(node, ast.GetTarget | ast.Return) for node in walk(stmt))
         if not changed or not is_closed or has_effects(stmt):
@@ -190,7 +193,7 @@ class StatementTracer(ExpressionTracer):
         if isinstance(stmt, ast.Declare):
             self._statement(replace(stmt, value=None), lanes)
         build, variables = self.at(stmt, lanes), self.frame.variables
-        mentioned = [variables[name].value for name in sorted(variable_names(stmt)) if name in variables]
+        mentioned = [variables[name].value for name in sorted(self._outer_variables(stmt))]
         everything = joined([ids for value in mentioned for ids in arrays_in(value)])
         if any(isinstance(node, ast.GetTarget) for node in walk(stmt)):
             everything = joined([everything, *(each.nodes for each in self.increments)])
