@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from stanlite import Model, UsageError, compare
-from stanlite.observations import fingerprint, own_seed
+from stanlite.evidence.seeds import own_seed
+from stanlite.observations import fingerprint
 from stanlite.results.evidence import EvidenceResult
 from tests.support import densities
 
