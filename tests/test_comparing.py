@@ -1,23 +1,26 @@
+import json
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
-from stanlite import Model, UsageError, compare
+from stanlite import Model, UsageError, compare, load
 from stanlite.evidence.seeds import own_seed
-from stanlite.observations import fingerprint
+from stanlite.observations import ImproperPrior, independent
 from stanlite.results.evidence import EvidenceResult
 from tests.support import densities
+from tests.support.results import Y as SAVED_Y
+from tests.support.shared import ROOT
 
 Y = np.array([0.3, 1.9, 1.1, 2.4, 0.7])
 
 
 def result(log_evidence, std_error=0.01, values=Y, **more):
     plain = EvidenceResult(log_evidence, std_error, log_evidence, 0.0, "bridge", True)
-    return replace(plain, observations=fingerprint([values]), **more)
+    return replace(plain, observations=independent(values, "density"), **more)
 
 
 def test_probabilities_and_their_errors_agree_with_simulation():
@@ -90,7 +93,14 @@ def model(likelihood, prior="mu ~ normal(0, 1);", functions=""):
 )
 def test_the_observations_are_what_the_likelihood_scores(likelihood, values):
     functions = "real score_lp(vector v, real m) { return normal_lpdf(v | m, 1); }"
-    assert model(likelihood, functions=functions)._observations() == fingerprint([values])
+    found, wanted = (
+        model(likelihood, functions=functions)._structure.observations,
+        independent(values, "mass" if np.ndim(values) == 0 else "density"),
+    )
+    assert [(each.how, each.digest) for each in found.scored] == [
+        (wanted.scored[0].how, wanted.scored[0].digest)
+    ]
+    assert (found.digest_in_order, found.log_excess, found.code) == (wanted.digest_in_order, 0, None)
 
 
 def test_models_are_estimated_and_a_failure_is_named():
@@ -105,7 +115,7 @@ def test_models_are_estimated_and_a_failure_is_named():
     factor = found.bayes_factor("narrow", "wide")
     assert factor.reliable and abs(factor.log_bayes_factor - (narrow - wide)) < 4 * factor.std_error + 1e-9
     assert "`broken` has no evidence" in found.warnings[0]
-    assert found.results["wide"].observations == fingerprint([Y])
+    assert found.results["wide"].observations == independent(Y, "density")
 
 
 def test_one_seed_gives_each_density_its_own_stream():
@@ -114,3 +124,112 @@ def test_one_seed_gives_each_density_its_own_stream():
 
     assert first(densities.log_gamma(3, 4)) == first(densities.log_gamma(3, 4))
     assert first(densities.log_gamma(3, 4)) != first(densities.log_gamma(3, 4.01))
+
+
+PAIRS = {
+    name: pair
+    for path in sorted((ROOT / "tests/cases").glob("*comparisons.json"))
+    for name, pair in json.loads(path.read_text()).items()
+}
+
+
+def recorded(model):
+    """A result with the model's records, and made-up numbers."""
+    structure = model._structure
+    improper = ImproperPrior(structure.improper, 0.0) if structure.improper else None
+    return replace(
+        result(None if improper else -1.0),
+        log_integral=-1.0,
+        observations=structure.observations,
+        improper_prior=improper,
+    )
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_each_pair_is_judged_rightly(name):
+    found = compare({side: recorded(Model(**PAIRS[name][side])) for side in "ab"})
+    assert found.reliable == (PAIRS[name]["expect"] != "unsound") == (not found.warnings)
+
+
+def test_an_unsound_comparison_says_what_differs_and_takes_the_users_word(tmp_path):
+    code = "data {{ array[3] int k; }} parameters {{ real<lower=0, upper=9> m; }} model {{ k ~ {}(m); }}"
+    results = {
+        name: recorded(Model(code=code.format(name), data={"k": [1, 0, 2]}))
+        for name in ("poisson", "exponential")
+    }
+    assert (
+        "`poisson` scores 3 values of `k` by mass, and `exponential` 3 values of `k` by density"
+        in compare(results).warnings[0]
+    )
+    compare(results, same_observations=True).save(tmp_path / "word.stanlite")
+    found = load(tmp_path / "word.stanlite")
+    assert (
+        found.reliable
+        and found.bayes_factor("poisson", "exponential").reliable
+        and "user's word" in found.notes[0]
+    )
+    assert found.results["poisson"].observations == results["poisson"].observations
+
+
+def test_a_result_of_version_1_compares_by_its_values():
+    old = load(ROOT / "tests/storage/version_1/evidence.stanlite")
+    code = "data { int N; vector[N] y; } parameters { real m; } model { m ~ normal(0, 1); y ~ cauchy(m, 1); }"
+    same, fewer = (recorded(Model(code=code, data={"y": y})) for y in (SAVED_Y, SAVED_Y[1:]))
+    assert old.observations.version == 1 and compare({"old": old, "new": same}).reliable
+    assert not compare({"old": old, "new": fewer}).reliable
+
+
+T_TEST = """data {{ int n; vector[n] d; real r; }} parameters {{ real<lower=0> s2; {} }}
+model {{ target += -log(s2); {} }}"""
+
+
+def test_the_default_t_test_has_its_published_bayes_factors(tmp_path):
+    d, r = np.array([0.4, 1.9, -0.3, 1.2, 0.8, 2.2, 0.1, 1.0]), 2**-0.5
+    n, effect = len(d), "delta ~ cauchy(0, r); d ~ normal(delta * sqrt(s2), sqrt(s2));"
+    parts = {
+        "null": ("", "d ~ normal(0, sqrt(s2));"),
+        "effect": ("real delta;", effect),
+        "positive": ("real<lower=0> delta;", effect),
+    }
+    models = {
+        name: Model(code=T_TEST.format(*own), data={"n": n, "d": d, "r": r}) for name, own in parts.items()
+    }
+    compare(models, tolerance=0.005, threads=1).save(tmp_path / "t.stanlite")
+    found, t = load(tmp_path / "t.stanlite"), stats.ttest_1samp(d, 0).statistic
+
+    def ratio(low):  # Rouder and others (2009), by the law of the t statistic.
+        weighted = lambda delta: stats.nct.pdf(t, n - 1, delta * n**0.5) * stats.cauchy.pdf(delta, 0, r)  # noqa: E731
+        return (
+            integrate.quad(weighted, low, 8, points=[1])[0]
+            / stats.cauchy.sf(0 if low == 0 else -np.inf)
+            / stats.t.pdf(t, n - 1)
+        )
+
+    assert found.reliable and not found.warnings and found["null"].log_evidence is None
+    for name, low in (("effect", -3), ("positive", 0)):
+        assert found.bayes_factor(name, "null").log_bayes_factor == pytest.approx(
+            math.log(ratio(low)), abs=0.02
+        )
+
+
+@pytest.mark.parametrize(
+    ("other", "cancels"),
+    [
+        ("real b; real c; } model { c ~ normal(0, 1); y ~ normal(b * x + c * z, 1);", True),
+        ("real slope; } model { for (n in 1:5) y[n] ~ normal(x[n] * slope, 2);", True),
+        ("real b; } model { y ~ normal(b * z, 1);", False),
+        ("real b; } model { y ~ normal(2 * b * x, 1);", False),
+        ("real b; } model { y ~ normal(b * reverse(x), 1);", False),
+        ("real<lower=0> b; } model { y ~ normal(b * x, 1);", False),
+        ("real b; } model { y ~ student_t(4, b * x, 1);", False),
+        ("real b; } model { b ~ normal(0, 1); y ~ normal(b * x, 1);", False),
+        ("real b; real c; } model { y ~ normal(b * x + c * z, 1);", False),
+    ],
+)
+def test_an_improper_prior_cancels_only_on_a_parameter_that_enters_alike(other, cancels):
+    data = {"y": Y, "x": [0.1, 0.5, -1.0, 2.0, 1.1], "z": [1.0, -0.4, 0.3, 0.2, 0.9]}
+    texts = {"a": "real b; } model { y ~ normal(b * x, 1);", "b": other}
+    code = "data { vector[5] y; vector[5] x; vector[5] z; } parameters { %s }"
+    found = compare({name: recorded(Model(code=code % text, data=data)) for name, text in texts.items()})
+    assert found.reliable == cancels == (found["a"].log_bayes_factor is not None)
+    assert cancels or "cancels only if" in found.warnings[-1]

@@ -1,5 +1,6 @@
 """What goes into an evidence besides the integral, and what comes out."""
 
+import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -135,7 +136,8 @@ class EvidenceResult(Result):
             "notes": list(self.notes),
             "replicates": list(self.replicates),
             "ordinates": [ordinate.to_dict() for ordinate in self.ordinates],
-            "observations": None if self.observations is None else asdict(self.observations),
+            "observations": _plain(self.observations),
+            "improper_prior": _plain(self.improper_prior),
         }
 
     def _table(self) -> Table:
@@ -151,3 +153,8 @@ class EvidenceResult(Result):
                 rows["log prior mass"] = f"{self.log_prior_mass:.4f}"
         rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
         return Table(list(rows.items()), notes=self.notes, warnings=self.warnings)
+
+
+def _plain(record: Observations | ImproperPrior | None) -> Any:
+    """With lists for tuples."""
+    return record and json.loads(json.dumps(asdict(record)))

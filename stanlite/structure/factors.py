@@ -7,7 +7,7 @@ import numpy as np
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.roles import Roles
 from stanlite.structure.rules.reading import REASONS, Reason
-from stanlite.structure.tape.nodes import DATA, by_segment
+from stanlite.structure.tape.nodes import DATA, Ids, by_segment, joined
 from stanlite.syntax.spans import Span
 
 
@@ -39,13 +39,19 @@ def factors_of(graph: FactorGraph, roles: Roles) -> tuple[Factor, ...]:
     terms, read, tape = graph.terms, roles.densities, graph.tape
     in_doubt = np.any([np.zeros(len(terms), bool), *(doubt.terms for doubt in roles.doubts)], 0)
     names = list(dict.fromkeys(each.name.partition(".")[0] for each in (*graph.parameters, *graph.data)))
-    reach = _variables_reaching(graph, names)
+    reach = _variables_reaching(graph, names, joined([terms.value, terms.control, *read.bounds]))
     subject = np.full(tape.size, -1)
     subject[read.rows.density] = read.generates
     subject[roles.outcomes.source] = np.where(
         roles.outcomes.leaf >= 0, roles.outcomes.leaf, subject[roles.outcomes.source]
     )
     observed, found = graph.names_of(roles.data), dict[tuple[object, ...], Factor]()
+    ungenerated = graph.names_of(np.setdiff1d(graph.elements, read.generates))
+
+    def named(nodes: Ids) -> list[str]:
+        bits = np.unpackbits(np.bitwise_or.reduce(reach[nodes], 0))
+        return [name for name, bit in zip(names, bits, strict=False) if bit]
+
     keys = (terms.site * len(REASONS) + roles.reasons) * 2 + in_doubt
     order = np.argsort(keys, kind="stable")
     for own in sorted(
@@ -57,12 +63,18 @@ def factors_of(graph: FactorGraph, roles: Roles) -> tuple[Factor, ...]:
         calls = (
             site.calls if span is site.span else graph.trace.increments[terms.increment[own[0]]].site.calls
         )
-        bits = np.bitwise_or.reduce(reach[terms.value[own]], 0)
-        reads = [name for name, bit in zip(names, np.unpackbits(bits), strict=False) if bit]
+        reads, chosen_by = (named(nodes[own]) for nodes in (terms.value, terms.control))
         leaves = subject[terms.node[own]]
-        of = _owners(graph, leaves[leaves >= 0]) or [
-            name for name in reads if name in observed and reason.is_likelihood
-        ]
+        of = _owners(graph, leaves[leaves >= 0])
+        if reason is Reason.UNSEEN:
+            at = np.searchsorted(graph.elements, leaves[leaves >= 0])
+            reads += named(joined([bounds[at] for bounds in read.bounds]))
+        if not of and (reason.is_likelihood or reason is Reason.GENERATES):
+            of = [
+                name
+                for name in (*reads, *chosen_by)
+                if name in (observed if reason.is_likelihood else ungenerated)
+            ]
         known = found.get(key := (span, calls, reason.is_likelihood, in_doubt[own[0]]))
         of = list(dict.fromkeys((*(known.of if known else ()), *of)))
         given = tuple(
@@ -81,15 +93,15 @@ def _owners(graph: FactorGraph, leaves: np.ndarray) -> list[str]:
     return [variables[k].name.partition(".")[0] for k in np.unique(at)]
 
 
-def _variables_reaching(graph: FactorGraph, names: list[str]) -> np.ndarray:
+def _variables_reaching(graph: FactorGraph, names: list[str], nodes: Ids) -> np.ndarray:
     """A row of bits for each node. Sizes are left out."""
     tape, numbers = graph.tape, {name: k for k, name in enumerate(names)}
     bits = np.zeros((tape.size, len(names) // 8 + 1), np.uint8)
     for each in (*graph.parameters, *(datum for datum in graph.data if tape.has(datum.ids, DATA).any())):
         number = numbers[each.name.partition(".")[0]]
         bits[each.ids.ravel(), number // 8] = 128 >> number % 8
-    for own, block in tape.within(tape.ancestors(graph.terms.value)):
-        for operand in block.operands[:1] if block.op == "guard" else block.operands:
+    for own, block in tape.within(tape.ancestors(nodes, True)):
+        for operand in block.operands:
             rows = bits[operand]
             bits[own] |= rows if block.offsets is None else by_segment(np.bitwise_or, rows, block.offsets, 0)
     return bits

@@ -16,7 +16,7 @@ from stanlite.structure.record import improper_factors, observations_of
 from stanlite.structure.roles import Roles, assign_roles
 from stanlite.structure.rules.densities import Named
 from stanlite.structure.rules.reading import Doubt
-from stanlite.structure.tape.nodes import DATA, SIZE, joined
+from stanlite.structure.tape.nodes import DATA, joined
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span, place_of
 
@@ -72,8 +72,8 @@ class ModelStructure:
             for variables in (trace.data, trace.derived, trace.parameters)
         )
         leaves = joined([each.ids for each in trace.data])
-        flags = DATA if graph.tape.has(derived, DATA).any() else SIZE
-        sources = leaves[graph.tape.ancestors(derived, flags == SIZE)[leaves] & graph.tape.has(leaves, DATA)]
+        by_control = not graph.tape.has(derived, DATA).any()
+        sources = leaves[graph.tape.ancestors(derived, by_control)[leaves] & graph.tape.has(leaves, DATA)]
         return Named(joined([data, sources]), parameters)
 
     @cached_property

@@ -15,7 +15,7 @@ from stanlite.structure.leads import data_leads, steps_at
 from stanlite.structure.outcomes import Measure, Outcomes
 from stanlite.structure.tape.nodes import VARIES, Ids, Mask, joined
 from stanlite.structure.tape.probes import NEAR
-from stanlite.structure.tape.replay import Replay, detached
+from stanlite.structure.tape.replay import Replay, detached, substituted
 
 _LARGEST_JACOBIAN = 1_500
 
@@ -49,7 +49,12 @@ def by_algebra(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sources: Ids
     """
     tape, weights, points = graph.tape, graph.terms.weight[terms], graph.probes[:, : len(NEAR)]
     sources = np.unique(sources)
-    replay = Replay(tape, joined([graph.elements, sources]), graph.terms.value[terms])
+    values, marginals = graph.terms.value[terms], [block for block in tape.blocks if block.op == "marginal"]
+    if marginals:  # Each integrates to what its likelihood does.
+        values = substituted(
+            tape, values, joined([b.ids for b in marginals]), joined([b.operands[1] for b in marginals])
+        )
+    replay = Replay(tape, joined([graph.elements, sources]), values)
     rows = np.searchsorted(sources, outcomes.source)
 
     def total(replaced: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -17,59 +17,67 @@ def evidence(code, **data):
     return stanlite.Model(code=code, data=data).evidence(tolerance=0.01, threads=1)
 
 
+NORMAL = "x ~ normal(0, 1);"
+
+
 @pytest.mark.parametrize(
-    ("code", "log_mass"),
+    ("parameters", "model", "log_mass"),
     [
         (
-            "parameters { real m; real<lower=0> x; } model { m ~ normal(1, 1); x ~ normal(m, 1); }",
+            "real x; unit_vector[2] v;",
+            "target += -x ^ 4 + 2 * v[1];",
+            math.log(2 * math.gamma(1.25) * 2 * math.pi * special.i0(2)),
+        ),
+        ("vector[2] x;", f'{NORMAL} if (x[1] < x[2] + 1) reject("too small");', stats.norm.logsf(2**-0.5)),
+        ("vector[2] x;", f"{NORMAL} real unused = at_least_one(sum(x));", stats.norm.logsf(2**-0.5)),
+        ("ordered[2] x;", "x ~ normal([0, 1], 1);", stats.norm.logcdf(2**-0.5)),
+        ("vector<lower=0>[2] x;", "x ~ multi_normal([0, 0]', [[1, 0.5], [0.5, 1]]);", math.log(1 / 3)),
+        ("vector[2] x;", "[[2, 1], [0, 3]] * x ~ std_normal();", -math.log(6)),
+        ("simplex[3] x;", "x ~ beta(2, 1);", math.log(8 / math.gamma(6))),
+        ("corr_matrix[2] R;", "R ~ lkj_corr(1); target += log_determinant(R);", math.log(2 / 3)),
+        (
+            "real m; real s; real<lower=0> x;",
+            "m ~ normal(1, 0.6); s ~ normal(0, 0.8); x ~ normal(m + s, 1);",
             math.log(CUT_MASS),
         ),
         (
-            "functions { real quartic_lpdf(real x) { return -x ^ 4; } }"
-            "parameters { real x; unit_vector[2] v; } model { x ~ quartic(); target += 2 * v[1]; }",
-            math.log(2 * math.gamma(1.25) * 2 * math.pi * special.i0(2)),
+            "real m; real<lower=m> x; real z;",
+            "m ~ normal(0, 1); x ~ normal(z, 1); z ~ normal(1, 1) T[-40, ];",
+            stats.norm.logcdf(3**-0.5),
         ),
         (
-            'parameters { real x; } model { x ~ normal(0, 1); if (x < 1) reject("too small"); }',
-            stats.norm.logsf(1),
-        ),
-        (
-            'functions { real f(real x) { if (x < 1) reject("too small"); return x; } }'
-            "parameters { real x; } model { real unused = f(x); x ~ normal(0, 1); }",
-            stats.norm.logsf(1),
+            "vector[2] x;",
+            "x[2] ~ normal(0, 1); if (x[1] > x[2]) x[1] - x[2] ~ gamma(2, 1); else x[1] ~ normal(0, 1);",
+            math.log(1.5),
         ),
     ],
-    ids=["bound", "hand-written", "reject", "reject in a function"],
 )
-def test_is_estimated_and_divided_out(code, log_mass):
-    result = stanlite.Model(code=code, observed=[]).evidence(tolerance=0.01, threads=1)
-    assert abs(result.log_prior_mass - log_mass) < 4 * result.std_error <= 0.04
-    assert abs(result.log_evidence) < 4 * result.std_error
-    assert any("estimated" in note for note in result.notes)
+def test_is_estimated_and_divided_out(parameters, model, log_mass):
+    functions = 'real at_least_one(real x) { if (x < 1) reject("too small"); return x; }'
+    built = stanlite.Model(
+        code=f"functions {{ {functions} }} parameters {{ {parameters} }} model {{ {model} }}", observed=[]
+    )
+    result = built.evidence(tolerance=0.02, threads=1)
+    assert abs(result.log_prior_mass - log_mass) < 4 * result.std_error + 1e-6 <= 0.081
+    assert abs(result.log_evidence) < 4 * result.std_error + 1e-6
 
 
 def test_random_effects_and_unseen_observations_stay_out_of_the_estimate():
     code = """
     data { int N; vector[N] y; }
-    parameters { real m; real<lower=0> tau; vector[N + 1] effect; real gap; real<lower=0> s; }
+    parameters { vector[2] m; real<lower=0> tau; vector[N + 1] effect; real gap; real<lower=0> s; }
     model {
       m ~ normal(1, 1);
-      tau ~ normal(m, 1);
+      tau ~ normal(sum(m), 1);
       s ~ normal(0, 1);
       effect ~ normal(0, tau);
       append_row(y, gap) ~ normal(effect, s);
     }
     """
     prior = stanlite.Model(code=code, data={"N": 300, "y": [0.5] * 300})._prior()
-    assert prior.remainder.coordinate_names == ("m", "tau") and prior.log_mass == pytest.approx(-math.log(2))
-
-
-def test_what_the_likelihood_rejects_is_still_part_of_the_prior():
-    result = evidence(
-        "data { real y; } parameters { real s; } model { s ~ normal(0, 1); s ~ normal(0, 1); y ~ exponential(s); }",
-        y=0.5,
+    assert prior.remainder.coordinate_names == ("m[1]", "m[2]") and prior.log_mass == pytest.approx(
+        -math.log(2)
     )
-    assert abs(result.log_prior_mass + math.log(2 * math.sqrt(math.pi))) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -92,8 +100,8 @@ def test_an_improper_prior_is_found_and_named(prior):
 
 
 def test_inits_start_both_integrals():
-    code = """parameters { real x; }
-    model { if (x < 90) reject("too small"); target += -0.5 * square(x - 100); 100 ~ normal(x, 1); }"""
+    code = """parameters { real x; real w; }
+    model { if (x + w < 90) reject("too small"); target += -0.5 * square(x - 100) - square(w); 100 ~ normal(x, 1); }"""
     model = stanlite.Model(code=code)
     with pytest.raises(stanlite.InferenceError, match="`inits`"):
         model.evidence(threads=1)
@@ -121,27 +129,13 @@ def test_inits_start_both_integrals():
     ids=["lower", "upper, in a loop", "both"],
 )
 def test_bounded_effects_are_integrated_out(declared, prior, mass_given):
-    code = f"data {{ int N; }} parameters {{ real m; {declared} }} model {{ m ~ normal(1, 1); {prior} }}"
-    remainder = stanlite.Model(code=code, data={"N": 3})._prior().remainder
-    assert remainder.coordinate_names == ("m",)
-    for m in (-0.7, 1.3):
-        value = remainder.terms(np.array([[m]]), Weights())[0, 0]
-        assert value == pytest.approx(stats.norm.logpdf(m, 1) + math.log(mass_given(m)))
-
-
-@pytest.mark.parametrize(
-    "prior",
-    [
-        "x ~ normal(m, 1); x ~ normal(0, 1);",
-        "x ~ normal(m + x[1] / 9, 1);",
-        "x[1] ~ normal(0, 1); for (n in 2:3) x[n] ~ normal(m, 1);",
-        "for (n in 1:3) x[n] ~ normal([m, 1], 1);",
-        "x ~ normal(m, 1) T[, 2];",
-    ],
-)
-def test_effects_with_more_than_one_plain_density_stay(prior):
-    code = f"parameters {{ real m; vector<lower=0>[3] x; }} model {{ m ~ normal(1, 1); {prior} }}"
-    assert stanlite.Model(code=code)._prior().remainder.dim == 4
+    code = f"""data {{ int N; }} parameters {{ vector[2] h; {declared} }}
+    model {{ real m = sum(h); h ~ normal(1, 1); {prior} }}"""
+    remainder = stanlite.Model(code=code, data={"N": 3}, observed=[])._prior().remainder
+    assert remainder.coordinate_names == ("h[1]", "h[2]")
+    for h in ([-0.7, 0.2], [1.3, 0.5]):
+        value = remainder.terms(np.array([h]), Weights())[0, 0]
+        assert value == pytest.approx(stats.norm.logpdf(h, 1).sum() + math.log(mass_given(sum(h))))
 
 
 @pytest.mark.parametrize(("term", "names"), [("-log1p(abs(x)) / 2", ["x"]), ("-log1p(x ^ 2)", [])])

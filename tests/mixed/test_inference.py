@@ -138,7 +138,7 @@ def test_gibbs_agrees_with_nuts_and_chib_with_the_truth(kinship):
         assert abs(a.mean() - b.mean()) < 4 * error
     assert gibbs.evidence.std_error <= 0.02
     assert abs(gibbs.evidence.log_evidence - truth) < 4 * gibbs.evidence.std_error
-    assert gibbs.evidence.observations == program._observations()
+    assert gibbs.evidence.observations == program._structure.observations
 
 
 @pytest.mark.parametrize("factors", ["joint", "split"])

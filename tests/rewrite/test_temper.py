@@ -42,7 +42,7 @@ def model():
 @pytest.mark.parametrize("t", [0, 0.3, 1])
 def test_the_tempered_program_is_the_weighted_density(model, t):
     u = np.random.default_rng(1).normal(size=(5, 2))
-    terms, gradients = model._density.terms_and_gradients(u, Weights(likelihood=t))
+    terms, gradients = model._density.split.terms_and_gradients(u, Weights(likelihood=t))
     tempered = model.temper(t)
     for each in (tempered, Model(code=tempered.stan_code, data=tempered.data)):
         values, slopes = each.log_density_gradient(u)

@@ -51,7 +51,10 @@ def test_the_scored_data_are_observed(statement, observed):
 
 
 def test_a_prior_inside_the_likelihood_is_a_doubt():
-    assert "`with_prior` holds a density of parameters" in model(marginal("with_prior, (y, s)")).explain()
+    assert (
+        "mixes densities of parameters with those of outcomes"
+        in model(marginal("with_prior, (y, s)")).explain()
+    )
 
 
 def test_inference_matches_the_exact_marginal():

@@ -82,7 +82,9 @@ def read_stated(reading: Reading) -> None:
 
 def _score_by_hand(reading: Reading, names: set[str]) -> None:
     variables = [each for each in reading.graph.data if each.name in names]
-    variables = [each for each in variables if not _is_predictor(reading, each)] or variables
+    by_value = reading.graph.reaching(reading.is_likelihood | reading.is_stated)
+    valued = [each for each in variables if by_value[each.ids].any()]
+    variables = [each for each in variables if not _is_predictor(reading, each)] or valued or variables
     reading.hand_written += variables
     reading.data = joined([reading.data, *(each.ids for each in variables)])
 
@@ -105,8 +107,8 @@ def _is_predictor(reading: Reading, variable: Variable) -> bool:
     )
     meeting = tape.mask(readers[is_own & ~tape.is_op(readers, "dot", "group")])
     partners = operands[meeting[readers] & tape.has(operands, VARIES)]
-    is_product = tape.is_op(np.flatnonzero(meeting), "multiply", "parameter").all()
-    return bool(is_product and tape.is_op(partners, "parameter").all())
+    is_product = tape.is_op(np.flatnonzero(meeting), "multiply", "parameter", "unknown").all()
+    return bool(is_product and tape.is_op(partners, "parameter", "unknown").all())
 
 
 def read_leftovers(reading: Reading, log_excess: float | None) -> None:

@@ -20,9 +20,8 @@ def read_densities(reading: Reading) -> None:
     reading.give(reading.holding(rows.density[read.unseen]), Reason.UNSEEN)
     generating = (read.generates >= 0) & ~read.unseen & ~read.scores
     holders = reading.holding(rows.density[generating])
-    reading.doubt(
-        holders & reading.is_likelihood, "it mixes densities of parameters with those of outcomes", True
-    )
+    mixed = reading.holding(rows.density[read.varies & ~read.scores & ~read.unseen]) & reading.is_likelihood
+    reading.doubt(mixed, "it mixes densities of parameters with those of outcomes", True)
     reading.give(holders, Reason.GENERATES)
     is_beside = (
         read.varies & (read.generates < 0) & ~read.scores & np.isin(rows.block, rows.block[read.scores])

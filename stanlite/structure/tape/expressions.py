@@ -328,13 +328,16 @@ class ExpressionTracer(ABC):
             return self._compiled_call(written, call, values, lanes)
 
     def _marginal(self, written: ast.Expr, call: ast.Call, values: Sequence[Value], lanes: Lanes) -> Value:
-        """An embedded Laplace approximation is a density of the first container of data in its likelihood."""
-        result = self._compiled_call(written, call, values, lanes)
-        data = [ids for ids in arrays_in(values[0]) if not self.tape.has(ids, VARIES).any()]
-        if not (found := [ids for ids in data if ids.ndim > 1] or data):
-            return result
-        is_count = [member.is_int for member in call.args[1].type.members if member.rank][:1] == [True]
-        return self.own_density(result, found[0], call.name, "lpmf" if is_count else "lpdf")
+        """An embedded Laplace approximation scores what its likelihood does, at a latent vector that is unknown."""
+        result, path = (
+            self._compiled_call(written, call, values, lanes),
+            self.frame.path.through(written, False),
+        )
+        likelihood, covariance = (called_function(self._functions, call.args[k]) for k in (0, 3))
+        size = self.run(covariance, values[2], path, lanes).shape[1]
+        latent = self.tape.leaves("unknown", np.full((1, size), np.nan), VARIES, path.site(written))
+        inner = self.run(likelihood, [latent, *values[0]], path, lanes)
+        return self.at(written, lanes).apply("marginal", result, inner)
 
     def _distribution(self, written: ast.Expr, call: ast.Call, args: Sequence[Ids], lanes: Lanes) -> Value:
         (name, suffix), build = density_parts(call.name), self.at(written, lanes)

@@ -18,8 +18,8 @@ from scipy.sparse.csgraph import breadth_first_order
 from stanlite.library.entries import Distribution, Multivariate
 from stanlite.syntax.spans import NOWHERE, Span
 
-Ids = NDArray[np.int32]
-Mask = NDArray[np.bool_]
+Ids = NDArray[Any]  # Of ints, which are 32 bits wide on the tape.
+Mask = Any  # An array of bools.
 
 # What reaches a node.
 VARIES = 1  # A parameter.
@@ -59,6 +59,7 @@ class Block:
     - `window(low, high, *arguments)`: the log probability of (low, high] under a `family`.
     - `call(*arguments)`: element `positions` of what the compiled call in `detail` returns.
     - `marked(value, ...)`: the value again, with a note in `detail`.
+    - `marginal(value, likelihood)`: the value again, which is an integral of that likelihood over latent values.
     - `wall(condition)`: minus infinity where the condition holds, and else zero.
     """
 
@@ -264,9 +265,8 @@ class Tape:
             if backward:
                 for block in self.blocks:
                     if operands := block.operands if control else block.value_operands:
-                        ragged = block.offsets is not None
                         own = slice(block.start + 1, block.start + 1 + block.size)
-                        counts[own] = np.diff(block.offsets) if ragged else len(operands)  # type: ignore[arg-type]
+                        counts[own] = len(operands) if block.offsets is None else np.diff(block.offsets)
                         parts.append(operands[0] if len(operands) == 1 else np.array(operands).T)
                 starts, ends = (
                     np.cumsum(counts, dtype=np.int32),

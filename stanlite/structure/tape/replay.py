@@ -20,7 +20,7 @@ _NUMBERS = 2**23  # Held at a time.
 def values_of(tape: Tape, block: Block, read: Read) -> Any:
     """A row for each node of `block`."""
     op, operands = block.op, block.operands
-    if op in ("pick", "marked"):
+    if op in ("pick", "marked", "marginal"):
         return read(operands[0])
     if op in ("group", "guard") or op in LEAVES:
         return np.nan

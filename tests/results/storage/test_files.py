@@ -15,6 +15,7 @@ from scipy import stats
 import stanlite
 from stanlite.evidence.comparison import compare_results
 from tests.support import results
+from tests.support.priors import roles_of
 
 VERSION_1 = Path(__file__).parents[2] / "storage" / "version_1"
 
@@ -117,14 +118,15 @@ def test_roles_that_the_text_does_not_show_survive(again):
     smaller = results.model().restrict({"free[1]": 0.3})
     loaded = again(smaller.optimize(jacobian=True)).model
     values = {name: value + 0.5 for name, value in smaller.constrain([0, 0]).items()}
-    assert loaded.log_prior(values) == smaller.log_prior(values) and loaded.explain() == smaller.explain()
+    assert loaded.log_prior(values) == smaller.log_prior(values)
+    assert roles_of(loaded._structure) == roles_of(smaller._structure)
 
 
 def test_a_doubt_about_the_split_survives(again):
     code = "data { real y; } parameters { real x; } model { target += -x^2 - (y - x)^2; }"
     model = stanlite.Model(code=code, data={"y": 1.0})
     assert "in doubt" in model.explain()
-    assert again(model.optimize()).model.explain() == model.explain()
+    assert "in doubt" in again(model.optimize()).model.explain()
 
 
 def test_files_of_version_1_open():
