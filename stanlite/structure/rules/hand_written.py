@@ -61,14 +61,15 @@ def find_outcome(reading: Reading, chosen: Ids) -> bool:
     outcome. With no more elements than there are parameters that lack a prior, it could as well be their centre."""
     graph, tape, terms = reading.graph, reading.tape, reading.terms
     reaching, is_scored = graph.reaching(chosen, True), tape.mask(reading.data)
-    free = graph.reaching(chosen)[reading.ungenerated].sum()
-    variables = [
-        each
-        for each in reading.candidates
-        if tape.has(each.ids, DATA).any() and not is_scored[each.ids].any()
-        if reaching[each.ids].sum()
-        > (0 if each.keyword == "int" and not reading.is_likelihood.any() else free)
-    ]
+
+    def may_be_outcome(variable: Variable) -> bool:
+        if not (tape.has(variable.ids, DATA) & reaching[variable.ids]).any() or is_scored[variable.ids].any():
+            return False
+        free = graph.reaching(chosen[graph.reached_by(variable.ids.ravel(), True)[chosen]])[reading.ungenerated]
+        is_count = variable.keyword == "int" and not reading.is_likelihood.any()
+        return bool(is_count or reaching[variable.ids].sum() > free.sum())
+
+    variables = list(filter(may_be_outcome, reading.candidates))
     leads = data_leads(tape, variables, terms.value[chosen]).leaf[terms.value[chosen]]
     variables.sort(
         key=lambda each: (not each.ids.ndim, each.keyword != "int", not np.isin(leads, each.ids).any())
