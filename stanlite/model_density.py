@@ -61,7 +61,9 @@ class ModelDensity(ProgramDensity):
             program = grouped(with_roles(self.structure))[0]
             density = self.with_code(CompiledProgram(program, backend=self.compiled.backend))
             roles = {
-                node.group: node.role for node in walk(program) if isinstance(node, ast.Tilde | ast.TargetAdd)
+                node.group: node.role or ast.Role.PRIOR
+                for node in walk(program)
+                if isinstance(node, ast.Tilde | ast.TargetAdd)
             }
         likelihood = np.array(
             [roles.get(k) is ast.Role.LIKELIHOOD for k in range(density.compiled.group_count)], float

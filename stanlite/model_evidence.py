@@ -11,6 +11,7 @@ from stanlite.results.evidence import IMPROPER, PriorMass
 from stanlite.rewrite.prior_only import prior_only
 from stanlite.structure.cautions import notes_of, warnings_of
 from stanlite.structure.generators import radial_log_mass
+from stanlite.structure.locking import READING
 from stanlite.structure.model_structure import ModelStructure
 from stanlite.structure.prior_mass import Mass
 from stanlite.syntax.groups import grouped
@@ -18,6 +19,11 @@ from stanlite.syntax.spans import listed
 
 
 def prior_of(structure: ModelStructure, backend: str) -> PriorMass:
+    with READING:
+        return _prior_of(structure, backend)
+
+
+def _prior_of(structure: ModelStructure, backend: str) -> PriorMass:
     graph, roles = structure.graph, structure.roles
     radial, warnings = radial_log_mass(graph.parameters), tuple(warnings_of(graph, roles))
     if question := structure.question:

@@ -7,6 +7,7 @@ import numpy as np
 
 from stanlite.observations import ImproperFactor, Observations
 from stanlite.results.evidence import EvidenceResult
+from stanlite.syntax.spans import listed
 
 Results = Mapping[str, EvidenceResult]
 _WAY_OUT = "If you know that they are of the same event, pass `same_observations=True`"
@@ -53,10 +54,11 @@ def _difference(name: str, first: Observations, other: str, second: Observations
 def _described(seen: Observations) -> str:
     if seen.version < 2 or not seen.scored:
         return f"{seen.count} value{'s' * (seen.count != 1)}"
-    return " and ".join(
-        f"{each.count:g} value{'s' * (each.count != 1)}{' of ' * bool(each.names)}{', '.join(f'`{n}`' for n in each.names)} by {each.how}"
-        for each in seen.scored
-    )
+    parts = []
+    for each in seen.scored:
+        names = f" of {listed(each.names)}" if each.names else ""
+        parts.append(f"{each.count:g} value{'s' * (each.count != 1)}{names} by {each.how}")
+    return " and ".join(parts)
 
 
 def observation_notes(results: Results) -> Iterator[str]:

@@ -54,7 +54,7 @@ class PriorOnly:
 
 
 def prior_only(graph: FactorGraph, remainder: Remainder) -> PriorOnly:
-    """It is the tape itself, with a statement for each block. Raises `UnsupportedError` where that cannot be written."""
+    """The tape itself, with a statement for each block. Raises `UnsupportedError` if that cannot be written."""
     return _Writer(graph, remainder).write()
 
 
@@ -217,7 +217,7 @@ class _Writer:
     def distribution(self, block: Block, family: Distribution) -> str:
         specs = [family.variate] * (1 + (block.op == "window")) + [*family.params]
         args = [
-            self.each(nodes, spec.type.is_int and np.isfinite(self.tape.value[nodes]).all())
+            self.each(nodes, spec.type.is_int and bool(np.isfinite(self.tape.value[nodes]).all()))
             for nodes, spec in zip(block.operands, specs, strict=False)
         ]
         params = args[len(args) - len(family.params) :]
@@ -261,12 +261,10 @@ class _Writer:
                 for arg in call.args
             ]
             value = _call(call.name, args)
-            if len(shape) == 2:
-                value = (
-                    f"to_vector(to_matrix({value})')"
-                    if not call.type.dims
-                    else f"to_vector(to_matrix({{{', '.join(f'''({value})[{j + 1}]''' + chr(39) * (call.type.kind == 'vector') for j in range(shape[0]))}}})')"
-                )
+            if len(shape) == 2:  # By row, as the tape has it.
+                turn = "'" if call.type.kind == "vector" else ""
+                lines = ", ".join(f"({value})[{row + 1}]{turn}" for row in range(shape[0]))
+                value = f"[{lines}]'" if call.type.dims else f"({value})'"
             value = f"to_vector({value})[{self.datum(block.positions[rows] + 1)}]" if shape else f"[{value}]'"
             yield f"{self.v}[{self.slots[own[rows[0]]]}:{self.slots[own[rows[-1]]]}] = {value};"
 

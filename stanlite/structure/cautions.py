@@ -69,11 +69,12 @@ def _has_unit_slope(graph: FactorGraph, own: Mask) -> bool:
 def _outcomes_with_no_jacobian(graph: FactorGraph, roles: Roles) -> Iterator[str]:
     outcomes = roles.outcomes
     own = outcomes[(outcomes.measure == Measure.DENSITY) & (outcomes.leaf >= 0) & (outcomes.variate >= 0)]
-    own = own[graph.tape.has(own.variate, VARIES)]
+    own = own[graph.tape.has(own.variate, VARIES) & (own.is_shift == 0)]
     if len(own) and (moves := np.ptp(log_slopes(graph, own, False), axis=1) > 1e-4).any():
         yield (
             f"{place_of(graph.tape.block_of(own.source[moves][0]).site.span)} has the density of a function of "
-            f"{listed(graph.names_of(own.leaf[moves]))} and parameters, and no Jacobian that makes it a density of the outcomes"
+            f"{listed(graph.names_of(own.leaf[moves]))} and parameters, and no Jacobian "
+            "that makes it a density of the outcomes"
         )
 
 

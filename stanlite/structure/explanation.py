@@ -11,7 +11,7 @@ _WIDTH = 90
 
 
 def explain(structure: ModelStructure, notes: Sequence[str]) -> str:
-    """Each factor with its line, role and rule; then how the outcomes are scored, and the prior's mass or the doubts."""
+    """Each factor with its line, role and rule; then the outcomes, and the prior's mass or the doubts."""
     factors, scored = structure.factors, structure.observations
     lines = [f"observed: {', '.join(structure.observed) or 'nothing'}"]
     if structure.unseen:

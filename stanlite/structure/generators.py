@@ -2,11 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from stanlite.library.entries import Distribution, Multivariate
 from stanlite.structure.graph import FactorGraph, Indexes
@@ -286,14 +283,14 @@ class _Matcher:
         """An element that is among its own ancestors has no closed form."""
         tape, elements = self.tape, self.graph.elements
         starts, ends = (joined(side) for side in zip(*self.parents, strict=True))
-        operands, readers = tape.edges()
-        kept, followers = tape.has(operands, VARIES), np.flatnonzero(self.unit != np.arange(len(self.unit)))
-        pairs: Any = (
-            joined([operands[kept], starts, elements[self.unit[followers]]]),
-            joined([readers[kept], elements[ends], elements[followers]]),
+        starts, ends = starts[tape.has(starts, VARIES)], ends[tape.has(starts, VARIES)]
+        operands, readers = tape.edges(into=tape.ancestors(starts))
+        followers = np.flatnonzero(self.unit != np.arange(len(self.unit)))
+        labels = tape.components(
+            joined([operands, starts, elements[self.unit[followers]]]),
+            joined([readers, elements[ends], elements[followers]]),
+            "strong",
         )
-        links = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (tape.size,) * 2)
-        labels = connected_components(links, connection="strong")[1]
         on_cycle = np.bincount(labels)[labels[elements]] > 1
         broken = np.isin(self.unit, self.unit[on_cycle]) | np.isin(self.units, self.units[on_cycle])
         self.has_mass[broken], self.term[broken], self.mass[broken] = False, -1, ZERO

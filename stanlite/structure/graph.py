@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from stanlite.library.entries import Distribution, Multivariate
 from stanlite.protocols import FloatArray
+from stanlite.structure.locking import read_once
 from stanlite.structure.tape.builder import Builder
 from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Block, Ids, Mask, joined
 from stanlite.structure.tape.probes import FAR, NEAR, Variable, probe_points
@@ -61,14 +59,14 @@ class FactorGraph:
         self.elements = joined([parameter.ids for parameter in self.parameters])
         self._size = self.tape.size
 
-    @cached_property
+    @read_once
     def scales(self) -> FloatArray:
         """Of the probes: the `NEAR` ones, the `FAR` ones, and more of each while that is cheap."""
         both = np.append(NEAR, FAR)
         more = np.append(NEAR[-3:], np.repeat(FAR[:2], 3))
         return np.append(both, np.resize(np.append(more, FAR), min(_PROBED_NUMBERS // self._size, 496)))
 
-    @cached_property
+    @read_once
     def probes(self) -> FloatArray:
         """Points in the declared support: a row for each of `elements`."""
         return probe_points(self.tape, self.parameters, self.scales)
@@ -133,7 +131,7 @@ class FactorGraph:
         chosen = [self.terms.value[terms], self.terms.control[terms]]
         return self.tape.ancestors(joined(chosen[: 1 + control]), control)
 
-    @cached_property
+    @read_once
     def exposure(self) -> FloatArray:
         """For each node that a density reaches, the weight of the term that it is part of. It is zero for one that
         reaches the target only as the argument of another density."""
@@ -152,7 +150,7 @@ class FactorGraph:
         of_blocks = np.array([is_density(block) for block in self.tape.blocks])
         return of_blocks[self.tape.block_numbers(nodes)]
 
-    @cached_property
+    @read_once
     def variates(self) -> Variates:
         tape, terms = self.tape, self.terms
         rows: list[list[Any]] = [[np.empty(0, np.int32)] * 4]
@@ -184,15 +182,11 @@ class FactorGraph:
             return self.tape.members(block.operands[position], prod(shape))
         return block.operands[position][:, None]
 
-    def components(self, nodes: Ids, ties: tuple[Ids, Ids] | None = None) -> Indexes:
+    def components(self, nodes: Ids) -> Ids:
         """A label for each node of the tape, the same for those of `nodes` that parameters link."""
-        tape, (operands, readers) = self.tape, self.tape.edges()
-        kept = tape.ancestors(nodes)[readers] & tape.has(operands, VARIES)
-        pairs = [
-            joined([side[kept], tie]) for side, tie in zip((operands, readers), ties or ([], []), strict=True)
-        ]
-        links = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (tape.size,) * 2)
-        return np.asarray(connected_components(links, directed=False)[1], np.int64)
+        operands, readers = self.tape.edges(into=self.tape.ancestors(nodes))
+        kept = self.tape.has(operands, VARIES)
+        return self.tape.components(operands[kept], readers[kept])
 
     def names_of(self, nodes: Mask | Ids, variables: list[Variable] | None = None) -> tuple[str, ...]:
         """The data and parameters, or these `variables`, that have an element among `nodes`."""
@@ -201,7 +195,7 @@ class FactorGraph:
         return tuple(dict.fromkeys(each.name.partition(".")[0] for each in among if mask[each.ids].any()))
 
     def statement_of(self, term: int) -> Span:
-        return self.trace.increments[self.terms.increment[term]].site.span
+        return self.trace.increments[int(self.terms.increment[term])].site.span
 
     def span_of(self, term: int) -> Span:
         """Where the program writes the term: its own expression if that is a density, or else its statement."""
@@ -212,7 +206,7 @@ class FactorGraph:
         is_tilde = is_inside and "~" in statement.source.text[statement.start : statement.end]
         return span if is_own and not is_tilde and span is not NOWHERE else statement
 
-    @cached_property
+    @read_once
     def groups(self) -> Indexes:
         """That of each term's statement. It is negative for a `reject` or a `jacobian +=`."""
         return np.array([each.group for each in self.trace.increments], np.int64)[self.terms.increment]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.protocols import FloatArray
-from stanlite.structure.tape.nodes import VARIES, Ids, Tape, by_segment, joined
+from stanlite.structure.tape.nodes import VARIES, Ids, Mask, Tape, by_segment, joined
 from stanlite.structure.tape.probes import Variable
 
 # How far a leaf is from standing bare: as a scalar, under a function with parameters, and in a summary.
@@ -24,6 +24,7 @@ class Leads:
     leaf: Ids
     distance: Any
     carrier: Ids
+    is_shift: Mask  # The node is the leaf plus or minus something else, so its Jacobian is 1.
 
 
 def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
@@ -47,6 +48,7 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
     wanted[leaves] = False
     is_moved = tape.flags[: tape.size] & VARIES > 0
     is_moved[leaves] = False
+    is_shift = tape.mask(leaves)
     for own, block in tape.within(wanted):
         operands = block.value_operands
         if block.offsets is not None:
@@ -69,6 +71,7 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
                     is_moved[operand], 2 * (steps % SCALED < SCALED - 2), SCALED
                 )
             if k:
+                is_shift[own] |= leaf[operand] == leaf[best]  # For now, that it is there twice.
                 grain = SCALED if block.op in _SHIFTS else SUMMARISED
                 is_kin = (owner[leaf[operand]] == owner[leaf[best]]) & (steps // grain == far // grain)
                 is_better = np.where(
@@ -78,11 +81,14 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
                 operand, steps = np.where(is_better, operand, best), np.where(is_better, steps, far)
             best, far = operand, steps
         leaf[own], distance[own], carrier[own] = leaf[best], far, np.where(is_moved[own], carrier[best], own)
-    return Leads(leaf, distance, carrier)
+        is_shift[own] = (
+            ~is_shift[own] & is_shift[best] & (block.op in ("add", "subtract", "minus", "pick", "marked"))
+        )
+    return Leads(leaf, distance, carrier, is_shift)
 
 
 def last_leads(tape: Tape, leaves: Ids, nodes: Ids) -> Ids:
-    """For each node of the tape, the last of `leaves` that reaches it, or -1. Only `nodes` and their ancestors count."""
+    """For `nodes` and their ancestors, the last of `leaves` that reaches each; for all other nodes, -1."""
     rank = np.full(tape.size, -1, np.int32)
     rank[leaves] = np.arange(len(leaves))
     wanted = tape.ancestors(nodes) & tape.descendants(leaves)

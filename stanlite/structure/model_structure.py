@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from stanlite.errors import UsageError
 from stanlite.observations import ImproperFactor, Observations
 from stanlite.structure.factors import Factor, factors_of
 from stanlite.structure.graph import FactorGraph
+from stanlite.structure.locking import read_once
 from stanlite.structure.prior_mass import Mass, prior_mass
 from stanlite.structure.record import improper_factors, observations_of
 from stanlite.structure.roles import Roles, assign_roles
@@ -56,11 +56,11 @@ class ModelStructure:
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelStructure, (self.program, self._constants, self._observed)
 
-    @cached_property
+    @read_once
     def graph(self) -> FactorGraph:
         return FactorGraph(self.program, self._constants)
 
-    @cached_property
+    @read_once
     def roles(self) -> Roles:
         return assign_roles(self.graph, None if self._observed is None else self._named(self._observed))
 
@@ -76,7 +76,7 @@ class ModelStructure:
         sources = leaves[graph.tape.ancestors(derived, by_control)[leaves] & graph.tape.has(leaves, DATA)]
         return Named(joined([data, sources]), parameters)
 
-    @cached_property
+    @read_once
     def observed(self) -> tuple[str, ...]:
         """The names of the outcomes. Those that the program makes up itself are named by their variable."""
         graph, outcomes = self.graph, self.roles.outcomes
@@ -89,16 +89,16 @@ class ModelStructure:
     def unseen(self) -> tuple[str, ...]:
         return self.graph.names_of(self.roles.unseen)
 
-    @cached_property
+    @read_once
     def factors(self) -> tuple[Factor, ...]:
         return factors_of(self.graph, self.roles)
 
-    @cached_property
+    @read_once
     def mass(self) -> Mass:
         """Under the likelier reading of any doubt."""
         return prior_mass(self.graph, self.roles, self.roles.is_likelihood)
 
-    @cached_property
+    @read_once
     def question(self) -> OpenQuestion | None:
         """Rule 7: a doubt matters only if its readings give different numbers."""
         graph, roles = self.graph, self.roles
@@ -145,11 +145,11 @@ class ModelStructure:
                 found[role] = names
         return found
 
-    @cached_property
+    @read_once
     def observations(self) -> Observations:
         return observations_of(self.graph, self.roles)
 
-    @cached_property
+    @read_once
     def improper(self) -> tuple[ImproperFactor, ...]:
         return improper_factors(self.graph, self.roles, self.mass.improper) if self.mass.improper else ()
 

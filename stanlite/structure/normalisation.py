@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import FactorGraph, Indexes
@@ -65,8 +63,8 @@ def by_algebra(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sources: Ids
     if not _scores_each_once(graph, terms, outcomes, sources, total):
         return
     is_continuous = np.isin(outcomes.measure, (Measure.DENSITY, Measure.PART_OF_A_DENSITY))
-    is_moved = is_continuous & (outcomes.leaf >= 0) & (tape.origin[outcomes.variate] != outcomes.leaf)
-    coupling = _coupling(graph, outcomes[is_continuous & (outcomes.leaf >= 0)])
+    is_moved = is_continuous & (outcomes.leaf >= 0) & (outcomes.is_shift == 0)
+    coupling = _coupling(graph, outcomes[(outcomes.leaf >= 0) & (outcomes.variate >= 0)])
     has_carrier = is_moved & (tape.origin[outcomes.carrier] != outcomes.leaf)
     for is_transformed in (False, True)[: 1 + has_carrier.any()]:
         replaced = np.zeros((len(sources), len(NEAR)))
@@ -138,21 +136,10 @@ def log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> 
 def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     """The log determinant of the Jacobian, where no order of the outcomes makes it triangular, as in a spatial lag."""
     tape, rows = graph.tape, graph.variates
-    if not len(outcomes):
+    if not _is_cyclic(graph, outcomes):
         return None
     place = np.flatnonzero(tape.mask(outcomes.source)[rows.density] & (rows.centre >= 0))
-    centres = rows.centre[place][~tape.mask(outcomes.variate)[rows.centre[place]]]
-    in_centres = tape.descendants(outcomes.leaf)[centres].any()
-    is_mixed = tape.has(outcomes.variate, VARIES) & (outcomes.carrier == outcomes.leaf)
-    if not (
-        in_centres or tape.is_op(outcomes.variate[is_mixed], "dot", "call", "subtract", "add", "divide").any()
-    ):
-        return None
-    if len(place) != len(outcomes) or len(np.unique(outcomes.leaf)) != len(outcomes):
-        return None
-    if not _is_cyclic(graph, outcomes, rows.centre[place]):
-        return None
-    if len(outcomes) > _LARGEST_JACOBIAN:
+    if not len(place) == len(outcomes) == len(np.unique(outcomes.leaf)) <= _LARGEST_JACOBIAN:
         return np.full(len(NEAR), np.nan)
     replay = Replay(
         tape, joined([graph.elements, outcomes.leaf]), joined([rows.variate[place], rows.centre[place]])
@@ -169,15 +156,16 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     return np.array(found)
 
 
-def _is_cyclic(graph: FactorGraph, outcomes: Outcomes, centres: Ids) -> bool:
-    """Whether two outcomes each reach the other's density through parameters' coefficients."""
+def _is_cyclic(graph: FactorGraph, outcomes: Outcomes) -> bool:
+    """Whether two outcomes that have densities of their own each reach the other's."""
     tape = graph.tape
-    operands, readers = tape.edges()
-    kept = tape.ancestors(joined([outcomes.variate, centres]))[readers]
+    operands, readers = tape.edges(into=tape.descendants(outcomes.leaf) & tape.ancestors(outcomes.source))
     # A summary such as `mean(y)` in a standardised variate is a setting.
-    kept &= ~(tape.is_op(readers, "sum", "reduce") & ~tape.has(readers, VARIES))
-    starts = joined([operands[kept], outcomes.variate, centres])
-    ends = joined([readers[kept], outcomes.leaf, outcomes.leaf])
-    links = sparse.coo_array((np.ones(len(starts), bool), (starts, ends)), (tape.size,) * 2)
-    labels = connected_components(links, connection="strong")[1][outcomes.leaf]
-    return len(np.unique(labels)) < len(labels)
+    kept = ~(tape.is_op(readers, "sum", "reduce") & ~tape.has(readers, VARIES)) | (
+        np.bincount(readers)[readers] < len(outcomes)
+    )
+    labels = tape.components(
+        joined([operands[kept], outcomes.source]), joined([readers[kept], outcomes.leaf]), "strong"
+    )
+    together = tape.components(outcomes.source, outcomes.leaf)
+    return len(np.unique(labels[outcomes.leaf])) < len(np.unique(together[outcomes.leaf]))

@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
-from scipy.sparse.csgraph import connected_components
+from scipy import special
 
 from stanlite.errors import StanliteError
 from stanlite.protocols import FloatArray
@@ -90,12 +89,9 @@ class ByQuadrature:
     def _by_pattern(self, free: FactorGraph, chosen: Mask) -> Iterator[Total]:
         """Over all values of each small set of elements that terms tie together, as a latent class ties a case's."""
         tape, terms, variable = free.tape, free.terms, self._variable
-        operands, readers = tape.edges()
-        kept = tape.descendants(variable.ids.ravel())[operands] & free.reaching(chosen)[readers]
-        links = sparse.coo_array(
-            (np.ones(kept.sum(), bool), (operands[kept], readers[kept])), (tape.size,) * 2
-        )
-        labels = connected_components(links, directed=False)[1]
+        is_reached = tape.descendants(variable.ids.ravel())
+        operands, readers = tape.edges(into=is_reached & free.reaching(chosen))
+        labels = tape.components(operands[is_reached[operands]], readers[is_reached[operands]])
         leaves = variable.ids[np.isin(labels[variable.ids], labels[terms.value[chosen]])]
         sets, sizes = np.unique(labels[leaves], return_counts=True)
         values, sample = tape.value[leaves], _sample(len(sets))

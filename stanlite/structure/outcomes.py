@@ -24,7 +24,8 @@ class Outcomes:
     """A row for each time that the node `source` scores an outcome.
 
     The outcome is the datum `leaf`, or else a value that is no one datum, such as a literal. `carrier` is the form
-    in which it is scored, such as its logarithm, and `variate` the node that has the density. An interval runs
+    in which it is scored, such as its logarithm, and `variate` the node that has the density. If it `is_shift`, its Jacobian is 1.
+    An interval runs
     from `value` to `high`.
     """
 
@@ -33,6 +34,7 @@ class Outcomes:
     carrier: Ids
     variate: Ids
     measure: Ids
+    is_shift: Ids
     times: FloatArray
     value: FloatArray
     high: FloatArray
@@ -54,10 +56,11 @@ def outcome_rows(
     carrier: Any = -1,
     variate: Any = -1,
     high: Any = np.nan,
+    is_shift: Any = False,
 ) -> Outcomes:
     ints = (
         np.broadcast_to(each, len(source)).astype(np.int32)
-        for each in (source, leaf, carrier, variate, measure)
+        for each in (source, leaf, carrier, variate, measure, is_shift)
     )
     reals = (np.broadcast_to(each, len(source)).astype(float) for each in (times, value, high))
     return Outcomes(*ints, *reals)  # type: ignore[arg-type]

@@ -1,6 +1,5 @@
 """A program's likelihood as points, for the fits that are drawn from it."""
 
-from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from stanlite.errors import UnsupportedError
 from stanlite.protocols import FloatArray, Pointwise, Weights
 from stanlite.structure.graph import Indexes
 from stanlite.structure.leads import last_leads
+from stanlite.structure.locking import read_once
 from stanlite.structure.loose_terms import HINT, Placement, inseparable
 from stanlite.structure.model_structure import ModelStructure
 from stanlite.structure.tape.compiled import parts_of
@@ -32,11 +32,11 @@ class ProgramLikelihood:
     def __init__(self, structure: ModelStructure, density: "ModelDensity") -> None:
         self._structure, self._density = structure, density
 
-    @cached_property
+    @read_once
     def _ties(self) -> Ties:
         return Ties(self._structure.graph, self._structure.roles)
 
-    @cached_property
+    @read_once
     def _points(self) -> "_Points":
         graph, question = self._structure.graph, self._structure.question
         for _, block in graph.tape.within(
@@ -55,7 +55,7 @@ class ProgramLikelihood:
         )
         return points
 
-    @cached_property
+    @read_once
     def observed(self) -> dict[str, Any]:
         try:
             ties = self._ties

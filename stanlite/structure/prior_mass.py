@@ -183,7 +183,7 @@ class _Elimination:
         )
         labels = graph.components(self.nodes)[graph.elements]
         is_alone = (np.bincount(labels)[labels] == 1) & ~np.isin(graph.elements, self.generators.parents[1])
-        by_size = sorted(graph.parameters[::-1], key=lambda each: -each.ids.size)
+        by_size = sorted(graph.parameters, key=lambda each: each.ids.size)[::-1]
         sets = [
             free & mask & np.isin(graph.elements, each.ids)
             for mask in (is_alone, ~is_alone)
@@ -203,7 +203,7 @@ class _Elimination:
         return nodes[kept], weights[kept]
 
     def _integrate(self, places: Indexes, tried: set[bytes]) -> bool:
-        """Integrate the terms that these elements reach. That helps if other terms cancel what the result depends on."""
+        """Integrate the terms that these elements reach, if the result is constant or other terms make it so."""
         graph, tape, elements = self.graph, self.tape, self.graph.elements[places]
         chosen = tape.descendants(elements)[self.nodes]
         if (key := places.tobytes() + self.nodes.tobytes()) in tried:
@@ -224,7 +224,7 @@ class _Elimination:
         function = Conditionals(tape, nodes[is_own], weights[is_own], lead, graph.elements, points, is_fixed)
         if function.cost * EVALUATIONS > _MOST_WORK:
             return False
-        logs = function.log_integrals(*ends, 0.0)
+        logs = function.log_integrals(ends[0], ends[1], 0.0)
         is_infinite = (logs == np.inf).all(1)
         with np.errstate(invalid="ignore"):
             total = logs[~is_infinite].sum(0) + weights[~is_own] @ graph.at(nodes[~is_own], points)
@@ -243,7 +243,8 @@ class _Elimination:
             log_mass += self._note_improper(places[is_infinite], function, is_infinite)
         if abs(log_mass) > 1e-7 and not is_infinite.all():
             self.notes.append(
-                f"the prior of `{graph.names_of(elements)[0]}` is integrated numerically, and changes the log mass by {log_mass:.6g}"
+                f"the prior of `{graph.names_of(elements)[0]}` is integrated numerically, "
+                f"and changes the log mass by {log_mass:.6g}"
             )
         self._take(np.any([chosen, *(rest[k] for k in normalisers)], 0), log_mass)
         self.is_left[places] = self.has_mass[places] = False
@@ -265,7 +266,7 @@ class _Elimination:
         everywhere: Any = np.zeros((len(rows), 1, points.shape[1]))
         everywhere[rows, 0] = np.nan_to_num(points)
         values = function(everywhere)[rows]
-        is_fixed = np.isclose(values, values[:, :1]).all((1, 2)) & np.isfinite(values).all((1, 2))
+        is_fixed: Mask = np.isclose(values, values[:, :1]).all((1, 2)) & np.isfinite(values).all((1, 2))
         shapes = np.where(is_fixed[:, None], values[:, 0] - values[:, 0, :1], np.nan)
         self.improper.append(Improper(places, points, shapes, ends))
         return float(values[is_fixed, 0, 0].sum())

@@ -46,7 +46,7 @@ def _scored(graph: FactorGraph, roles: Roles, outcomes: Outcomes, measure: Measu
     """Each distinct value, with the number of times that it is scored."""
     values = rounded(outcomes.value) + 1j * rounded(np.nan_to_num(outcomes.high, posinf=1e308))
     distinct, at = np.unique(np.nan_to_num(values), return_inverse=True)
-    table = np.stack([distinct.real, distinct.imag, rounded(np.bincount(at, outcomes.times))])
+    table = np.stack([distinct.real, distinct.imag, rounded(np.bincount(at, outcomes.times).astype(float))])
     names = graph.names_of(outcomes.leaf[outcomes.leaf >= 0]) or graph.names_of(roles.data)
     return Scored(_WORDS[measure], names, float(outcomes.times.sum()), digest(table))
 
@@ -100,7 +100,7 @@ def _factors(
     sets = np.array_split(np.arange(len(places)), min(len(places), 48))
     found: dict[str, list[FloatArray]] = {"arguments": [], "likelihood": []}
     for point in resting:
-        points = np.repeat(point, len(sets) * count, 1).reshape(len(point), len(sets), count)
+        points: FloatArray = np.repeat(point, len(sets) * count, 1).reshape(len(point), len(sets), count)
         for number, own in enumerate(sets):
             points[places[own], number] = improper.points[own]
         points = points.reshape(len(point), -1)

@@ -1,10 +1,9 @@
 """The roles of the terms in each sum that a program writes, for a rewrite that takes those sums apart."""
 
-from functools import cached_property
-
 import numpy as np
 
 from stanlite.structure.graph import FactorGraph
+from stanlite.structure.locking import read_once
 from stanlite.structure.model_structure import ModelStructure
 from stanlite.structure.tape.nodes import joined
 from stanlite.syntax import ast
@@ -40,7 +39,7 @@ class Summands:
     def is_in_doubt(self, group: int, calls: Calls) -> bool:
         return bool(self._statements.get((group, calls), 0) & _IN_DOUBT)
 
-    @cached_property
+    @read_once
     def _expressions(self) -> dict[tuple[int, Calls], int]:
         """A second run gives the same nodes, and notes which expression made each."""
         graph, terms = self._graph, self._graph.terms

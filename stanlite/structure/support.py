@@ -86,7 +86,16 @@ class _Support:
             if parameter.ids.size and not np.isin(parameter.ids, self.roles.unseen).any():
                 self._lift(parameter, self.lower, False)
                 self._lift(parameter, self.upper, True)
-        checks = [self._narrowing(check) for check in self._checks()]
+        alike: dict[tuple[Span, bool], list[_Check]] = {}
+        for check in self._checks():
+            alike.setdefault((check.span, check.are_upper), []).append(check)
+        merged = (
+            _Check(
+                joined([each.nodes for each in own]), joined([each.limits for each in own]), are_upper, span
+            )
+            for (span, are_upper), own in alike.items()
+        )
+        checks = list(map(self._narrowing, merged))
         self._try([check for check in checks if check.nodes.size])
         for matrices, span in list(self._definite()):
             self._try_definite(matrices, span)
@@ -118,7 +127,8 @@ class _Support:
         bounds[at] = INFINITY if is_upper else MINUS_INFINITY
         side = "upper" if is_upper else "lower"
         self.notes.append(
-            f"the {side} bound of `{parameter.name}` only marks where the likelihood is zero, so it is no part of the prior (rule 5)"
+            f"the {side} bound of `{parameter.name}` only marks where the likelihood is zero, "
+            "so it is no part of the prior (rule 5)"
         )
 
     def _in_use(self) -> Iterator[Block]:
@@ -128,7 +138,7 @@ class _Support:
         return (block for _, block in list(self.tape.within(is_used)) if not block.is_conditional)
 
     def _number(self, value: float) -> Any:
-        return {0: ZERO, 1: ONE}.get(value) if value in (0, 1) else self.graph.build.constant(value)
+        return self.graph.build.constant(value) if value not in (0, 1) else ONE if value else ZERO
 
     def _checks(self) -> Iterator[_Check]:
         tape = self.tape
@@ -197,8 +207,9 @@ class _Support:
             & ~np.isinf(tape.value[limits])
             & ~np.isinf(tape.value[nodes])
         )
-        outcomes = np.pad(self.by_outcomes, (0, tape.size - len(self.by_outcomes)))
-        kept &= ~outcomes[nodes] & ~outcomes[limits]
+        kept &= ~self.by_outcomes[nodes] & ~(
+            self.by_outcomes.take(limits, mode="clip") & (limits < len(self.by_outcomes))
+        )
         if not kept.any():
             return _Check(nodes[:0], limits[:0], check.are_upper, check.span)
         values = tape.value[limits]
@@ -250,7 +261,8 @@ class _Support:
         self.graph.build.site = Site(span)
         self.walls.append(self.graph.build.apply("wall", condition))
         self.notes.append(
-            f"the check on line {span.location.line} fails whatever the outcomes, and so cuts the prior's support (rule 6)"
+            f"the check on line {span.location.line} fails whatever the outcomes, "
+            "and so cuts the prior's support (rule 6)"
         )
 
     def _definite(self) -> Iterator[tuple[Ids, Span]]:

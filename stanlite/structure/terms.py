@@ -31,7 +31,8 @@ from stanlite.syntax.ast import Role
 UNSTATED, PRIOR, LIKELIHOOD = range(3)
 # Operations that may give a log probability, and the binary outcome that it is then of.
 LOG_PROBABILITIES = {
-    **{"log_inv_logit": 1.0, "log1m_inv_logit": 0.0, "log1m": 0.0, "log1m_exp": 0.0},
+    "log_inv_logit": 1.0,
+    **dict.fromkeys(("log1m_inv_logit", "log1m", "log1m_exp"), 0.0),
     **dict.fromkeys(("window", "log", "log_softmax", "log_sum_exp", "log_mix", "log_diff_exp", "reduce")),
 }
 _STATED = {None: UNSTATED, Role.PRIOR: PRIOR, Role.LIKELIHOOD: LIKELIHOOD}

@@ -111,7 +111,8 @@ def structure(model, parameters="", observed=None):
         ("mu * x - y ~ normal(0, sigma);", "", "L", "y"),
         ("y ~ normal(mu * x, sigma); 1 ~ bernoulli(step(mu));", "", "LP", "y"),
         (
-            "for (n in 1:N) target += log_sum_exp(normal_lpdf(y[n] | mu, 1), normal_lpdf(y[n] | 0, sigma)); target += -N * log(2);",
+            "for (n in 1:N) target += log_sum_exp(normal_lpdf(y[n] | mu, 1), normal_lpdf(y[n] | 0, sigma));"
+            "target += -N * log(2);",
             "",
             "LL",
             "y",

@@ -120,7 +120,7 @@ def _subtracted_laws(reading: Reading) -> FloatArray:
 
 
 def read_truncated_priors(reading: Reading) -> None:
-    """Subtracted CDFs with the law of a parameter. If outcomes share that law, the point must be the parameter's bound."""
+    """Subtracted CDFs with the law of a parameter. If outcomes share it, the point must be that parameter's bound."""
     graph, tape, read = reading.graph, reading.tape, reading.densities
     if np.isnan(laws := _subtracted_laws(reading)).all():
         return

@@ -235,7 +235,7 @@ class DensityReading:
         return bool(graph.tape.has(self._arguments(mine) if (centres < 0).any() else centres, VARIES).any())
 
     def intervals(self, chosen: Mask) -> tuple[FloatArray, FloatArray]:
-        """What the variate of each row covers as its parameter crosses its bounds. An end of the support is infinite."""
+        """What each row's variate covers between its parameter's bounds. An end of the support is infinite."""
         graph, tape, rows = self.graph, self.graph.tape, self.rows
         elements, variates = self.generates[chosen], rows.variate[chosen]
         at = np.searchsorted(graph.elements, elements)
@@ -272,6 +272,7 @@ class DensityReading:
             leaf=np.where(is_summary, -1, leaf),
             carrier=carrier,
             variate=scored,
+            is_shift=leads.is_shift[scored],
         )
         return all_of([found, self._unseen_outcomes()])
 

@@ -65,7 +65,9 @@ def find_outcome(reading: Reading, chosen: Ids) -> bool:
     def may_be_outcome(variable: Variable) -> bool:
         if not (tape.has(variable.ids, DATA) & reaching[variable.ids]).any() or is_scored[variable.ids].any():
             return False
-        free = graph.reaching(chosen[graph.reached_by(variable.ids.ravel(), True)[chosen]])[reading.ungenerated]
+        free = graph.reaching(chosen[graph.reached_by(variable.ids.ravel(), True)[chosen]])[
+            reading.ungenerated
+        ]
         is_count = variable.keyword == "int" and not reading.is_likelihood.any()
         return bool(is_count or reaching[variable.ids].sum() > free.sum())
 

@@ -26,7 +26,7 @@ def read_named(reading: Reading) -> None:
 
 
 def read_reached(reading: Reading) -> None:
-    """Single outcomes reach these terms, choose them or count them. One that has only their summary may be a prior's."""
+    """Single outcomes reach, choose or count these terms. One that has only their summary may be a prior's."""
     graph, tape, terms = reading.graph, reading.tape, reading.terms
     variables = reading.variables_with(reading.data)
     leaves = joined([reading.data, *(each.ids for each in variables if each.ids.ndim == 1)])

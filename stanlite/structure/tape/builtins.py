@@ -52,7 +52,7 @@ def _reshaped(build: Builder, args: Sequence[Ids], signature: Signature) -> Ids:
 
 def _extent(args: Sequence[Ids], signature: Signature, axis: int) -> int:
     shape = args[0].shape[1:]
-    return {"vector": (*shape, 1), "row_vector": (1, *shape)}.get(signature.params[0].kind, shape)[axis]
+    return int({"vector": (*shape, 1), "row_vector": (1, *shape)}.get(signature.params[0].kind, shape)[axis])
 
 
 def _dims(build: Builder, args: Sequence[Ids], signature: Signature) -> Ids:

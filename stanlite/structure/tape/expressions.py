@@ -397,7 +397,9 @@ class ExpressionTracer(ABC):
                     if name.endswith("_jacobian"):
                         raise
         if name in ("get_real", "get_imag"):
-            return promoted(values[0], call.signature.params[0] if call.signature else REAL)[name == "get_imag"]
+            return promoted(values[0], call.signature.params[0] if call.signature else REAL)[
+                name == "get_imag"
+            ]
         if name in ("size", "num_elements") and call.args[0].type.dims == 1 and call.args[0].type.members:
             return self.build.constant([arrays_in(values[0])[0].shape[1]])
         return self._compiled_call(written, call, values, lanes)

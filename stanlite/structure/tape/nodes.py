@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from stanlite.library.entries import Distribution, Multivariate
 from stanlite.syntax.spans import NOWHERE, Span
@@ -128,7 +128,7 @@ class Tape:
         self.value, self.flags = np.empty(1024), np.empty(1024, np.uint8)
         self.origin, self.guard = np.empty(1024, np.int32), np.empty(1024, np.int32)
         self._ops, self._codes = np.empty(1024, np.int16), dict[str, int]()
-        self._edges: dict[tuple[bool, bool], tuple[Block, Any, Any, Any]] = {}
+        self._edges: dict[tuple[bool, bool], tuple[int, Ids, Ids]] = {}
         self.leaves("constant", [0, 1, np.inf, -np.inf], 0, UNWRITTEN)
 
     def append(self, block: Block) -> Ids:
@@ -171,6 +171,7 @@ class Tape:
         if count < len(self.blocks):
             self.size = self._starts[count]
             del self.blocks[count:], self._starts[count:]
+            self._edges.clear()
 
     def has(self, nodes: ArrayLike, flags: int) -> Any:
         return self.flags[np.asarray(nodes)] & flags > 0
@@ -215,10 +216,26 @@ class Tape:
         found[np.asarray(nodes, np.int32)] = True
         return found
 
-    def edges(self, control: bool = False) -> tuple[Ids, Ids]:
-        """From each operand to the node that reads it."""
-        starts, operands, _ = self._adjacency(True, control)
-        return operands[: starts[-2]], np.repeat(np.arange(self.size, dtype=np.int32), np.diff(starts[:-1]))
+    def edges(self, control: bool = False, into: Mask | None = None) -> tuple[Ids, Ids]:
+        """From each operand to the node that reads it, for all nodes or those of `into`."""
+        starts, operands = self._adjacency(True, control)
+        readers = np.arange(self.size) if into is None else np.flatnonzero(into)
+        counts = starts[readers + 1] - starts[readers]
+        return operands[slice(starts[-2]) if into is None else ranges(starts[readers], counts)], np.repeat(
+            readers, counts
+        )
+
+    def components(self, starts: Ids, ends: Ids, connection: str = "weak") -> Ids:
+        """A label for each node, the same for those that these links join. A node with no link has its own."""
+        is_linked = self.mask(starts) | self.mask(ends)
+        number, linked = np.cumsum(is_linked, dtype=np.int32) - 1, np.flatnonzero(is_linked)
+        labels = np.arange(self.size, dtype=np.int32)
+        if linked.size:
+            links = sparse.coo_array(
+                (np.ones(len(starts), bool), (number[starts], number[ends])), (len(linked),) * 2
+            )
+            labels[linked] = linked[connected_components(links, connection=connection)[1]]
+        return labels
 
     def ancestors(self, nodes: ArrayLike, control: bool = False) -> Mask:
         """These nodes and all that they are made from. With `control`, indexes and conditions count."""
@@ -226,7 +243,7 @@ class Tape:
 
     def ancestors_until(self, nodes: Ids, last: Ids) -> Mask:
         """Without those that lie only behind `last`."""
-        starts, ends, _ = self._adjacency(True, False)
+        starts, ends = self._adjacency(True, False)
         counts = starts[last + 1] - starts[last]
         cut = ranges(starts[last], counts)
         kept, ends[cut] = ends[cut], np.repeat(last, counts)
@@ -237,7 +254,7 @@ class Tape:
 
     def ancestors_with(self, nodes: Ids, links: tuple[Ids, Ids]) -> Mask:
         """As if the second node of each link were also made from the first."""
-        operands, readers = self.edges()
+        operands, readers = self.edges(into=self.ancestors(joined([nodes, links[0]])))
         pairs = (
             joined([readers, links[1], np.full(len(nodes), self.size)]),
             joined([operands, links[0], nodes]),
@@ -250,32 +267,37 @@ class Tape:
 
     def _reached(self, nodes: ArrayLike, backward: bool, control: bool) -> Mask:
         """One search, from an extra node that leads to all of `nodes`."""
-        first = np.flatnonzero(self.mask(nodes))
-        starts, ends, ones = self._adjacency(backward, control)
-        starts[-1] = count = starts[-2] + len(first)
-        ends[starts[-2] : count] = first
-        graph = sparse.csr_array((ones[:count], ends[:count], starts), (self.size + 1,) * 2, copy=False)
-        return self.mask(breadth_first_order(graph, self.size, return_predecessors=False)[1:])
+        found = self.mask(nodes)
+        if (first := np.flatnonzero(found)).size:
+            starts, ends = self._adjacency(backward, control)
+            starts[-1] = count = starts[-2] + len(first)
+            ends[starts[-2] : count] = first
+            graph = sparse.csr_array(
+                (np.broadcast_to(1.0, count), ends[:count], starts), (self.size + 1,) * 2
+            )
+            found[breadth_first_order(graph, self.size, return_predecessors=False)[1:]] = True
+        return found
 
-    def _adjacency(self, backward: bool, control: bool) -> tuple[Any, Any, Any]:
+    def _adjacency(self, backward: bool, control: bool) -> tuple[Ids, Ids]:
         """Compressed rows, with room for one more."""
-        known = self._edges.get((backward, control))
-        if known is None or known[0] is not self.blocks[-1]:
-            counts, parts = np.zeros(self.size + 2, np.int32), []
-            if backward:
-                for block in self.blocks:
-                    if operands := block.operands if control else block.value_operands:
-                        own = slice(block.start + 1, block.start + 1 + block.size)
-                        counts[own] = len(operands) if block.offsets is None else np.diff(block.offsets)
-                        parts.append(operands[0] if len(operands) == 1 else np.array(operands).T)
-                starts, ends = (
-                    np.cumsum(counts, dtype=np.int32),
-                    joined([*parts, np.zeros(self.size, np.int32)]),
+        done, starts, ends = self._edges.get((backward, control), (0, np.zeros(2, np.int32), joined([])))
+        if done == len(self.blocks):
+            return starts, ends
+        spare = np.zeros(self.size, np.int32)
+        if backward:
+            counts, parts = [np.diff(starts[:-1])], [ends[: starts[-2]]]
+            for block in self.blocks[done:]:
+                operands = block.operands if control else block.value_operands
+                counts.append(
+                    np.full(block.size, len(operands)) if block.offsets is None else np.diff(block.offsets)
                 )
-            else:
-                rows, columns, _ = self._adjacency(True, control)
-                entries = np.ones(rows[-2], bool), columns[: rows[-2]], rows[:-1]
-                turned = sparse.csr_array(entries, (self.size,) * 2).tocsc()
-                starts, ends = joined([turned.indptr, 0]), joined([turned.indices, counts])
-            known = self._edges[backward, control] = self.blocks[-1], starts, ends, np.ones(len(ends))
-        return known[1:]
+                parts.append(operands[0] if len(operands) == 1 else np.array(operands, np.int32).T)
+            starts, ends = np.cumsum(joined([0, *counts, 0]), dtype=np.int32), joined([*parts, spare])
+        else:
+            rows, columns = self._adjacency(True, control)
+            turned = sparse.csr_array(
+                (np.ones(rows[-2], bool), columns[: rows[-2]], rows[:-1]), (self.size,) * 2
+            ).tocsc()
+            starts, ends = joined([turned.indptr, 0]), joined([turned.indices, spare])
+        self._edges[backward, control] = len(self.blocks), starts, ends
+        return starts, ends

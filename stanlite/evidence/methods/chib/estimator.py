@@ -19,7 +19,7 @@ from stanlite.evidence.normalisation import evidence_from
 from stanlite.evidence.plan import LARGEST_CREDIBLE_ERROR, Plan
 from stanlite.evidence.posterior.health import mixing_problems, variance_of_mean
 from stanlite.evidence.seeds import salted
-from stanlite.evidence.structured import READING, is_structured
+from stanlite.evidence.structured import is_structured
 from stanlite.numerics import options
 from stanlite.numerics.arrays import numbers
 from stanlite.numerics.logs import log_mean_exp
@@ -32,6 +32,7 @@ from stanlite.results.curves import Convergence
 from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 from stanlite.results.provenance import Provenance, data_hash
 from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
+from stanlite.structure.locking import READING
 from stanlite.structure.regression import likelihood_of
 
 _CHAINS = 16

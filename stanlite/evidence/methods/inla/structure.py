@@ -13,13 +13,14 @@ from stanlite.evidence.methods.inla.fields import Field
 from stanlite.evidence.methods.inla.newton import Newton
 from stanlite.evidence.methods.inla.sparsity import colour, refuse_large
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.structured import READING, Structured
+from stanlite.evidence.structured import Structured
 from stanlite.numerics.logs import log_density, parameter_of_each
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, FloatArray, Weights
 from stanlite.structure.degrees import CONCAVE, Degrees
 from stanlite.structure.hessian_pattern import HessianPattern
 from stanlite.structure.latent_parameters import choose_latent
+from stanlite.structure.locking import READING
 from stanlite.syntax.spans import listed
 
 

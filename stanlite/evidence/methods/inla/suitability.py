@@ -3,9 +3,10 @@
 from collections import Counter
 
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.structured import READING, Structured
+from stanlite.evidence.structured import Structured
 from stanlite.numerics.logs import parameter_of_each
 from stanlite.structure.latent_parameters import choose_latent
+from stanlite.structure.locking import READING
 
 LARGE = 300  # Latent coordinates, above which no proposal fitted to chains does well.
 _FEWEST, _FEWEST_WITHOUT_HYPERPARAMETERS, _MOST_HYPERPARAMETERS = 8, 50, 30
