@@ -12,6 +12,7 @@ from stanlite.evidence.seeds import own_seed
 from stanlite.observations import ImproperPrior, independent
 from stanlite.results.evidence import EvidenceResult
 from tests.support import densities
+from tests.support.priors import log_mass_of
 from tests.support.results import Y as SAVED_Y
 from tests.support.shared import ROOT
 
@@ -233,3 +234,68 @@ def test_an_improper_prior_cancels_only_on_a_parameter_that_enters_alike(other, 
     found = compare({name: recorded(Model(code=code % text, data=data)) for name, text in texts.items()})
     assert found.reliable == cancels == (found["a"].log_bayes_factor is not None)
     assert cancels or "cancels only if" in found.warnings[-1]
+
+
+DATA = {
+    "t": [0.6, 1.4, 2.1, 0.9],
+    "late": [1.0, 2.0, 2.5, 1.5],
+    "y": [0.3, -1.2, 0.8, 1.9],
+    "k": [2, 0, 5, 1],
+}
+DATA |= {
+    "d": [1, 0, 1, 1],
+    "zeros": [0] * 4,
+    "W": np.roll(np.eye(4), 1, 1) / 2 + np.roll(np.eye(4), -1, 1) / 2,
+}
+DATA |= {"seen": [[0, 1, 1], [0, 0, 0], [1, 0, 0], [0, 0, 0]]}
+NORMAL, WEIBULL = (
+    "y ~ normal(m, s);",
+    "for (n in 1:4) target += d[n] ? weibull_lpdf(t[n] | s, p) : weibull_lccdf(t[n] | s, p);",
+)
+TRICK = "for (n in 1:4) zeros[n] ~ poisson(-normal_lpdf(y[n] | m, s) + {});"
+WINDOWS = "for (n in 1:4) target += log_diff_exp(weibull_lcdf(late[n] | 2, s), weibull_lcdf(t[n] | 2, s));"
+OCCUPANCY = """for (n in 1:4) {{
+  real there = log(p) + bernoulli_logit_lpmf(seen[n] | {});
+  target += sum(seen[n]) > 0 ? there : log_sum_exp(there, log1m(p));
+}}"""
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_sound"),
+    [
+        (
+            NORMAL,
+            "matrix[4, 4] A = identity_matrix(4) - p * W; A * y ~ normal(m, s); target += log_determinant(A);",
+            True,
+        ),
+        (NORMAL, "y ~ normal(p * W * y, s);", False),
+        (NORMAL, "y / sd(y) ~ normal(m, s); target += -4 * log(sd(y));", True),
+        (NORMAL, "y / sd(y) ~ normal(m, s);", False),
+        (NORMAL, "abs(y) ~ normal(0, s);", False),
+        (NORMAL, "y ~ normal(m, s + square(y));", False),
+        (NORMAL, "y ~ normal(m, s); target += 0 * normal_lpdf(t | m, s);", True),
+        (TRICK.format(100), TRICK.format(1000), False),
+        (TRICK.format(100), TRICK.format(100).replace("| m,", "| m * t[n],"), True),
+        ("k ~ poisson(s);", "for (n in 1:4) (k[n] > 0) ~ bernoulli(p);", False),
+        ("k ~ poisson(s);", "k ~ multinomial(softmax(m * t));", False),
+        ("k ~ poisson(s);", "for (n in 1:4) 9 - k[n] ~ binomial(9, p);", True),
+        ("k ~ poisson(s);", "k ~ poisson(s); target += -4 * poisson_lccdf(0 | s);", False),
+        ("d ~ bernoulli(p);", "for (n in 1:4) d[n] ~ bernoulli_logit(m * (W[n] * to_vector(d)));", False),
+        ("t ~ normal(m, s) T[0, ];", "t ~ normal(m, s); target += -4 * normal_lccdf(0 | m, s);", True),
+        ("t ~ normal(m, s) T[0, ];", "t ~ normal(m, s); target += -normal_lccdf(0 | m, s);", False),
+        ("t ~ wiener(s, 0.1, p, m);", "for (n in 1:4) t[n] ~ wiener(s, 0.1, p, d[n] ? m : -m);", False),
+        (WEIBULL, "for (n in 1:4) target += d[n] * log(s) - s * t[n];", True),
+        (WEIBULL, "target += 4 * log(s) - s * sum(t);", False),
+        (WINDOWS, "t + u .* (late - t) ~ weibull(2, s); target += sum(log(late - t));", True),
+        (WINDOWS, "t + u .* (late - t) ~ weibull(2, s);", False),
+        (OCCUPANCY.format("m"), "for (n in 1:4) seen[n] ~ bernoulli(p);", True),
+    ],
+)
+def test_only_probabilities_of_one_event_compare(first, second, is_sound):
+    code = """data { vector<lower=0>[4] t; vector[4] late; vector[4] y; array[4] int k; array[4] int d; array[4] int zeros;
+      matrix[4, 4] W; array[4, 3] int seen; }
+    parameters { real m; real<lower=0> s; real<lower=0, upper=1> p; vector<lower=0, upper=1>[4] u; }
+    model { m ~ normal(0, 1); s ~ gamma(2, 2); %s }"""
+    models = {name: Model(code=code % text, data=DATA) for name, text in (("a", first), ("b", second))}
+    assert [log_mass_of(each._structure) for each in models.values()] == [0, 0]
+    assert compare({name: recorded(each) for name, each in models.items()}).reliable == is_sound

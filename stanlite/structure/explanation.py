@@ -44,7 +44,7 @@ def explain(structure: ModelStructure, notes: Sequence[str]) -> str:
             )
     lines += [
         "",
-        f"log prior mass: {'none' if structure.mass.improper or structure.mass.remainder else _size(structure.mass)}",
+        f"log prior mass: {_size(structure.mass)}",
     ]
     return "\n".join([*lines, *(f"  {note}" for note in notes)])
 
@@ -55,7 +55,7 @@ def reason_of(factor: Factor) -> str:
 
 
 def _size(mass: Mass) -> str:
-    return "infinite" if mass.improper else "of no closed form" if mass.remainder else f"{mass.known:.6g}"
+    return "infinite" if mass.improper else "to be estimated" if mass.remainder else f"{mass.known:.6g}"
 
 
 def _place(span: Span, with_file: bool) -> str:

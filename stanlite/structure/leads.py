@@ -27,10 +27,11 @@ class Leads:
     is_shift: Mask  # The node is the leaf plus or minus something else, so its Jacobian is 1.
 
 
-def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
+def data_leads(tape: Tape, variables: list[Variable], nodes: Ids, unlikely: Ids | None = None) -> Leads:
     """Among the elements of `variables`, for `nodes` and their ancestors.
 
     The nearer leaf leads. Of two in one variable that are about as near the later does, as in a time series.
+    The leaves that are `unlikely` start a little farther off.
     """
     leaf, distance, owner = (
         np.full(tape.size, -1, np.int32),
@@ -43,6 +44,7 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
             0 if variable.ids.ndim else SCALAR + 2 * (variable.keyword == "int"),
             number,
         )
+    distance[[] if unlikely is None else unlikely] += 2
     carrier, leaves = leaf.copy(), joined([variable.ids for variable in variables])
     wanted = tape.ancestors(nodes) & tape.descendants(leaves)
     wanted[leaves] = False
@@ -67,8 +69,8 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids) -> Leads:
             steps = distance[operand]
             if block.op not in _SHIFTS and len(operands) > 1:
                 beside = np.any([is_moved[other] for other in operands if other is not operand], 0)
-                steps = steps + beside * np.where(
-                    is_moved[operand], 2 * (steps % SCALED < SCALED - 2), SCALED
+                steps = steps + np.where(
+                    is_moved[operand], 2 * (steps % SCALED < SCALED - 2), beside * SCALED
                 )
             if k:
                 is_shift[own] |= leaf[operand] == leaf[best]  # For now, that it is there twice.

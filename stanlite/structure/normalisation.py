@@ -9,7 +9,7 @@ import numpy as np
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import FactorGraph, Indexes
 from stanlite.structure.integrals import is_negligible
-from stanlite.structure.leads import data_leads, steps_at
+from stanlite.structure.leads import SUMMARISED, data_leads, steps_at
 from stanlite.structure.outcomes import Measure, Outcomes
 from stanlite.structure.tape.nodes import VARIES, Ids, Mask, joined
 from stanlite.structure.tape.probes import NEAR
@@ -46,7 +46,7 @@ def by_algebra(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sources: Ids
     data themselves, and then their carriers.
     """
     tape, weights, points = graph.tape, graph.terms.weight[terms], graph.probes[:, : len(NEAR)]
-    sources = np.unique(sources)
+    sources = np.flatnonzero(tape.mask(sources))
     values, marginals = graph.terms.value[terms], [block for block in tape.blocks if block.op == "marginal"]
     if marginals:  # Each integrates to what its likelihood does.
         values = substituted(
@@ -119,7 +119,8 @@ def log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> 
         return np.empty((0, len(NEAR)))
     variables = [each for each in graph.data if np.isin(each.ids, outcomes.leaf).any()]
     wanted = joined([outcomes.variate, outcomes.carrier])
-    leaves, twins, copies = detached(tape, wanted, data_leads(tape, variables, wanted).leaf)
+    leads = data_leads(tape, variables, wanted)  # A summary of the outcomes, such as their sd, is a setting.
+    leaves, twins, copies = detached(tape, wanted, np.where(leads.distance < SUMMARISED, leads.leaf, -1))
     replay, at = Replay(tape, joined([graph.elements, twins]), copies), tape.value[leaves, None]
     steps = np.maximum(steps_at(at), 1e-5 * (np.abs(at).min() == 0 or at.min() < 0))
     above, below = (
@@ -127,6 +128,10 @@ def log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> 
         for step in (steps, -steps)
     )
     change, by_carrier = np.split(above - below, 2)
+    if (
+        not is_transformed and (by_carrier < 0).any() and (by_carrier > 0).any()
+    ):  # It folds, as `abs(y)` does.
+        return np.full(change.shape, np.nan)
     with np.errstate(all="ignore"):
         step = 2 * steps[np.minimum(np.searchsorted(leaves, outcomes.leaf), len(leaves) - 1)]
         found = np.log(np.abs(change / (by_carrier if is_transformed else step)))
@@ -136,6 +141,8 @@ def log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> 
 def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     """The log determinant of the Jacobian, where no order of the outcomes makes it triangular, as in a spatial lag."""
     tape, rows = graph.tape, graph.variates
+    if _is_in_own_law(graph, outcomes):
+        return np.full(len(NEAR), np.nan)
     if not _is_cyclic(graph, outcomes):
         return None
     place = np.flatnonzero(tape.mask(outcomes.source)[rows.density] & (rows.centre >= 0))
@@ -156,16 +163,37 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     return np.array(found)
 
 
+def _is_in_own_law(graph: FactorGraph, outcomes: Outcomes) -> bool:
+    """Whether an outcome is by itself an argument of its own density, as in `k ~ normal(m, sqrt(k))`."""
+    tape, pairs = graph.tape, [(joined([]), joined([]))]
+    for block, where in tape.by_block(outcomes.source):
+        pairs += [(each[outcomes.source[where] - block.start], where) for each in block.operands[1:]]
+    args, rows = map(joined, zip(*pairs, strict=True))
+    kept = tape.descendants(outcomes.leaf)[args] & (args != outcomes.variate[rows])
+    if not kept.any():
+        return False
+    leads = data_leads(
+        tape, [each for each in graph.data if np.isin(each.ids, outcomes.leaf).any()], args[kept]
+    )
+    return bool(((leads.leaf[args] == outcomes.leaf[rows]) & (leads.distance[args] < SUMMARISED))[kept].any())
+
+
 def _is_cyclic(graph: FactorGraph, outcomes: Outcomes) -> bool:
     """Whether two outcomes that have densities of their own each reach the other's."""
     tape = graph.tape
     operands, readers = tape.edges(into=tape.descendants(outcomes.leaf) & tape.ancestors(outcomes.source))
-    # A summary such as `mean(y)` in a standardised variate is a setting.
-    kept = ~(tape.is_op(readers, "sum", "reduce") & ~tape.has(readers, VARIES)) | (
-        np.bincount(readers)[readers] < len(outcomes)
+    # One summary of them all, such as `mean(y)` in a standardised variate, is a setting.
+    is_summary = tape.is_op(readers, "sum", "group") & ~tape.has(readers, VARIES)
+    is_summary &= np.bincount(readers, tape.mask(outcomes.leaf)[tape.origin[operands]])[readers] >= len(
+        outcomes
     )
-    labels = tape.components(
-        joined([operands[kept], outcomes.source]), joined([readers[kept], outcomes.leaf]), "strong"
+    is_summary &= ~tape.mask(operands[tape.is_op(readers, "dot", "call")])[readers]
+    starts, ends = (
+        joined([operands[~is_summary], outcomes.source]),
+        joined([readers[~is_summary], outcomes.leaf]),
     )
-    together = tape.components(outcomes.source, outcomes.leaf)
-    return len(np.unique(labels[outcomes.leaf])) < len(np.unique(together[outcomes.leaf]))
+    cycles, together = (
+        tape.components(starts, ends, "strong"),
+        tape.components(outcomes.source, outcomes.leaf),
+    )
+    return bool(tape.mask(cycles[outcomes.leaf]).sum() < tape.mask(together[outcomes.leaf]).sum())

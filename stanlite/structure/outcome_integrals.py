@@ -35,7 +35,9 @@ class ByQuadrature:
 
     def __init__(self, graph: FactorGraph, variable: Variable, apart: Mask) -> None:
         self._graph, self._variable = graph, variable
-        self._apart = {_place(graph, terms[0]) for terms in graph.terms.by_site(apart)}
+        self._apart = {
+            _place(graph, terms[0]) for terms in graph.terms.by_site(apart & (graph.terms.count != 0))
+        }
 
     @cached_property
     def _free(self) -> tuple[FactorGraph, Mask] | None:
@@ -131,12 +133,22 @@ class ByQuadrature:
             return
         (function, sample, count), tape, variable = self._prepared, self._graph.tape, self._variable
         values = tape.value[self.leaves]
-        position = np.searchsorted(variable.ids.ravel(), self.leaves[sample])
-        low, high = (tape.value[ends.ravel()[position], None] for ends in (variable.lower, variable.upper))
+        self._positions = np.searchsorted(variable.ids.ravel(), self.leaves)
+        low, high = (
+            tape.value[ends.ravel()[self._positions[sample]], None]
+            for ends in (variable.lower, variable.upper)
+        )
 
         def total(logs: FloatArray, measure: Any) -> Total:
             logs = np.broadcast_to(logs, (len(sample), len(NEAR)))
-            rows = outcome_rows(self.leaves, measure, values, leaf=self.leaves, carrier=self.leaves)
+            rows = outcome_rows(
+                self.leaves,
+                measure,
+                values,
+                leaf=self.leaves,
+                carrier=self.leaves,
+                high=np.where(measure == Measure.INTERVAL, np.inf, np.nan),
+            )
             with np.errstate(invalid="ignore"):
                 return Total(logs.mean(0) * count, (np.abs(logs).mean(0) + 100) * count, rows, sample, count)
 
@@ -161,6 +173,9 @@ class ByQuadrature:
                     np.maximum(low, first), high, values[sample, None] * (1 + 1e-9) + 1e-9
                 )
                 yield total(found, Measure.DENSITY)
+                if np.isfinite(start := np.maximum(low, first)).all():
+                    for logs, is_censored in self._with_survivals(found, start):
+                        yield total(logs, np.where(is_censored, Measure.INTERVAL, Measure.DENSITY))
                 if atoms:
                     masses = special.logsumexp(function(np.reshape(atoms, (1, 1, -1))), 2)
                     yield total(
@@ -168,18 +183,26 @@ class ByQuadrature:
                         np.where(np.isin(values, atoms), Measure.MASS, Measure.DENSITY),
                     )
 
-    def intensity(self) -> FloatArray | None:
-        """For the events of a point process: the log integral of each one's terms, over the declared bounds."""
-        if self._prepared is None or self._variable.keyword == "int":
-            return None
-        tape, variable = self._graph.tape, self._variable
-        values, low, high = (
-            tape.value[each].ravel() for each in (variable.ids, variable.lower, variable.upper)
-        )
-        if not np.isfinite([low, high]).all():
-            return None
-        found = self._prepared[0].log_integrals(low[0], high[0], values[0])
-        return np.broadcast_to(found[0], len(NEAR)) if np.allclose(found, found[0], equal_nan=True) else None
+    def _with_survivals(self, found: FloatArray, low: FloatArray) -> Iterator[tuple[FloatArray, Mask]]:
+        """Where a binary datum beside each time marks it as censored, its terms must be a log survival function."""
+        assert self._prepared is not None and self._free is not None
+        (function, sample, _), (free, _), tape = self._prepared, self._free, self._graph.tape
+        used = free.reaching(np.ones(len(free.terms), bool), True)
+        flags = [
+            each for each in free.data if each.ids.shape == self._variable.ids.shape and used[each.ids].any()
+        ]
+        times = low[..., None] + np.append(1e-100, np.geomspace(1e-3, 1e3, 13))
+        for flag in (
+            tape.value[each.ids].ravel() for each in flags if np.isin(tape.value[each.ids], (0, 1)).all()
+        ):
+            values = function(times)
+            with np.errstate(invalid="ignore"):
+                is_survival = ((np.abs(values[..., 0]) < 1e-4) & ~(np.diff(values) > 1e-9).any(2)).mean(
+                    1
+                ) > 0.7
+            for is_censored in (flag[self._positions] == level for level in (0, 1)):
+                if is_censored.any() and is_survival[is_censored[sample]].all():
+                    yield np.where(is_censored[sample, None], 0.0, found), is_censored
 
 
 def _sample(count: int) -> Indexes:

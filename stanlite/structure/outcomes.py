@@ -16,7 +16,8 @@ class Measure(IntEnum):
     DENSITY = 1
     INTERVAL = 2
     PART_OF_A_DENSITY = 3  # Of one of several responses, as a diffusion's time is.
-    UNKNOWN = 4
+    MASS_GIVEN_TOTAL = 4
+    UNKNOWN = 5
 
 
 @dataclass(frozen=True, slots=True)

@@ -18,16 +18,9 @@ from stanlite.structure.integrals import Conditionals, cancelling
 from stanlite.structure.leads import last_leads
 from stanlite.structure.roles import Roles
 from stanlite.structure.support import support_of
-from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Ids, Mask, joined
+from stanlite.structure.tape.nodes import DENSITY, STEPS, VARIES, ZERO, Ids, Mask, joined
 from stanlite.structure.tape.probes import NEAR, probe_points
 
-_STEPS = (
-    "wall",
-    "select",
-    "step",
-    "int_step",
-    *(f"logical_{name}" for name in ("eq", "neq", "lt", "lte", "gt", "gte")),
-)
 _MOST_WORK = 6e7  # Values that the quadrature of one variable may make.
 _COLUMNS = [2, 4, 6, 9, 11]  # The probes at which it is done.
 
@@ -135,7 +128,9 @@ class _Elimination:
             return
         graph, tape, nodes = self.graph, self.tape, self.nodes[among]
         values = self.weights[among, None] * graph.anywhere(nodes)
-        is_step = tape.descendants(np.flatnonzero(tape.is_op(np.arange(tape.size), *_STEPS)))[nodes]
+        is_step = tape.descendants(
+            np.flatnonzero(tape.is_op(np.arange(tape.size), "wall", "select", *STEPS))
+        )[nodes]
         # Far out a smooth term may overflow, which says nothing.
         values[np.isinf(values) & ~is_step[:, None] & (graph.scales > NEAR[-1])] = np.nan
         is_zero = (np.abs(values) < 1e-300).sum(1) + np.isnan(values).sum(1) == values.shape[1]

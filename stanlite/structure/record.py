@@ -13,7 +13,7 @@ from stanlite.structure.graph import FactorGraph
 from stanlite.structure.outcomes import Measure, Outcomes
 from stanlite.structure.prior_mass import Improper
 from stanlite.structure.roles import Roles
-from stanlite.structure.tape.nodes import Mask
+from stanlite.structure.tape.nodes import LEAVES, VARIES
 from stanlite.structure.tape.probes import probe_points
 
 _WORDS = {
@@ -21,6 +21,7 @@ _WORDS = {
     Measure.DENSITY: "density",
     Measure.INTERVAL: "interval",
     Measure.PART_OF_A_DENSITY: "density with a choice",
+    Measure.MASS_GIVEN_TOTAL: "mass given their total",
     Measure.UNKNOWN: "hand-written term",
 }
 
@@ -37,7 +38,7 @@ def observations_of(graph: FactorGraph, roles: Roles) -> Observations:
         for measure in Measure
         if measure in outcomes.measure
     )
-    code = None if roles.log_excess is not None else _code_of(graph, roles.is_likelihood)
+    code = None if roles.log_excess is not None else _code_of(graph, roles)
     points = np.where(np.isfinite(in_order.value), in_order.value, in_order.high)
     return fingerprint([points], scored, roles.log_excess or 0.0, code)
 
@@ -51,25 +52,23 @@ def _scored(graph: FactorGraph, roles: Roles, outcomes: Outcomes, measure: Measu
     return Scored(_WORDS[measure], names, float(outcomes.times.sum()), digest(table))
 
 
-def _code_of(graph: FactorGraph, terms: Mask) -> str:
-    """A digest of the operations from the outcomes' densities and hand-written terms to the target.
+def _code_of(graph: FactorGraph, roles: Roles) -> str:
+    """A digest of the text of the likelihood's factors, and of the fixed numbers that meet the outcomes in them.
 
-    Names and the linear predictor play no part: it is the set of each factor's own kind, and its sign.
+    Predictors play no part, since they meet parameters first.
     """
-    tape, kinds = graph.tape, set()
-    for site in graph.terms.by_site(terms):
-        block = tape.block_of(graph.terms.node[site[0]])
-        span = block.site.span
+    tape, terms, kinds = graph.tape, graph.terms, set()
+    for site in terms.by_site(roles.is_likelihood):
+        block = tape.block_of(terms.node[site[0]])
+        span = graph.statement_of(site[0]) if block.op in LEAVES else block.site.span
         text = block.family.name if block.family else "".join(span.source.text[span.start : span.end].split())
-        if block.op in ("parameter", "data", "constant"):
-            text = "".join(graph.statement_of(site[0]).source.text[slice(*_ends(graph, site[0]))].split())
-        kinds.add(f"{block.op} {text} {graph.terms.weight[site[0]] > 0}")
+        kinds.add(f"{block.op} {text} {terms.weight[site[0]] > 0}")
+    is_reached = tape.descendants(roles.data)
+    operands, _ = tape.edges(into=is_reached & graph.reaching(roles.is_likelihood))
+    fixed = operands[~tape.has(operands, VARIES) & ~is_reached[operands]]
+    values = tape.value[: tape.size][tape.ancestors_until(fixed, fixed[~tape.is_op(fixed, "group")])]
+    kinds.add(digest(np.unique(rounded(values[~np.isnan(values)]))))
     return hashlib.sha256("\n".join(sorted(kinds)).encode("utf-8", "backslashreplace")).hexdigest()[:16]
-
-
-def _ends(graph: FactorGraph, term: int) -> tuple[int, int]:
-    span = graph.statement_of(term)
-    return span.start, span.end
 
 
 def improper_factors(

@@ -9,8 +9,8 @@ from stanlite.structure.outcomes import Outcomes
 from stanlite.structure.rules import cdfs, hand_written, leftovers, plain_terms, variates
 from stanlite.structure.rules.densities import DensityReading, Named
 from stanlite.structure.rules.reading import REASONS, Doubt, Reading, Reason
-from stanlite.structure.tape.nodes import Ids, Mask, joined
-from stanlite.structure.terms import LIKELIHOOD, PRIOR
+from stanlite.structure.tape.nodes import DENSITY, Ids, Mask, joined
+from stanlite.structure.terms import LIKELIHOOD, PRIOR, UNSTATED
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +38,13 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
     """`named` has the outcomes, if the user gave them. Each step gives roles to some of the terms that are left."""
     reading = Reading(graph, named)
     reading.give(graph.terms.stated == PRIOR, Reason.STATED_PRIOR)
+    is_off = (
+        (graph.terms.count == 0)
+        & graph.tape.has(graph.terms.node, DENSITY)
+        & (graph.terms.stated == UNSTATED)
+    )
+    reading.give(is_off, Reason.SWITCHED_OFF)
+    leftovers.read_tricks(reading)
     variates.read_densities(reading)
     variates.read_own_densities(reading)
     cdfs.read_intervals(reading)
@@ -57,6 +64,8 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
     leftovers.read_leftovers(reading, found.log_excess)
     variates.doubt_power_priors(reading)
     reading.reasons[graph.terms.stated == LIKELIHOOD] = REASONS.index(Reason.STATED_LIKELIHOOD)
+    is_off &= np.isin(graph.terms.site, graph.terms.site[reading.is_likelihood])
+    reading.reasons[is_off] = REASONS.index(Reason.SCORES)
     outcomes, read = found.outcomes, reading.densities
     return Roles(
         reading.reasons,
@@ -64,7 +73,7 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
         read.generates[read.unseen],
         np.unique(joined([reading.data, outcomes.leaf[outcomes.leaf >= 0]])),
         outcomes,
-        found.log_excess if (reading.is_likelihood == settled).all() else None,
+        found.log_excess if (reading.is_likelihood == settled)[~is_off].all() else None,
         found.are_transformed,
         tuple(reading.doubts),
         read,

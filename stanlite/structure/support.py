@@ -42,6 +42,7 @@ _DOMAINS: dict[str, tuple[float, float]] = {
 _POSITIVE, _AT_MOST_ONE = ("exp", "inv_logit", "Phi", "square", "sqrt", "abs"), ("inv_logit", "Phi")
 _LIMIT = re.compile(r"\bx ([<>])=? (\w+)(?: &&|$)")
 _ROUNDING = 1e-9
+_MARGIN = 1.5e-3  # How far beyond a bound is just beyond it. People leave as much, as in `0.999 * min(rt)`.
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,21 +109,35 @@ class _Support:
         ends = bounds[at]
         if not tape.has(ends, DATA).any():
             return
-        is_theirs = self.by_outcomes[ends] | np.isin(tape.value[ends], tape.value[roles.data])
-        terms = (
-            self.is_likelihood & graph.reached_by(parameter.ids.ravel()) & self.by_outcomes[graph.terms.value]
-        )
-        if not is_theirs.all():
+        terms = self.is_likelihood & graph.reached_by(parameter.ids.ravel())
+        is_extreme = np.isin(tape.value[ends], tape.value[roles.data])
+        is_extreme |= [
+            block.op == "reduce" and block.detail[1] in ("min", "max")
+            for block in map(tape.block_of, tape.origin[ends[:1]])
+        ]
+        if not (self.by_outcomes[ends] | is_extreme).all():
             return
+        # A formula with no indicator of its own, as in `-N * log(top)`, leaves that to the bound.
+        is_by_hand = (
+            roles.log_excess is None
+            and terms.any()
+            and not graph.is_built_in_density(graph.terms.node[terms]).any()
+        )
+        terms &= self.by_outcomes[graph.terms.value]
         values = graph.at(ends)
-        for k in np.unique(np.linspace(0, len(at) - 1, 4).astype(int)):
+        for k in (
+            () if is_by_hand and is_extreme.all() else np.unique(np.linspace(0, len(at) - 1, 4).astype(int))
+        ):
             points = graph.probes[:, : len(NEAR)].copy()
-            points[at[k]] = values[k] + (1 if is_upper else -1) * 1e-7 * (np.abs(values[k]) + 1e-3)
+            # The formula of a count's mass stays finite for one more unit, as `lchoose` does.
+            beyond = _MARGIN * (np.abs(values[k]) + 1e-3) + is_by_hand * (values[k] % 1 == 0)
+            points[at[k]] = values[k] + (beyond if is_upper else -beyond)
             with np.errstate(invalid="ignore"):
                 if (graph.terms.weight[terms] @ graph.at(graph.terms.value[terms], points) > -np.inf).any():
-                    self.notes.append(
-                        f"a bound of `{parameter.name}` depends on the outcomes, and truncates its prior"
-                    )
+                    if self.by_outcomes[ends].any():
+                        self.notes.append(
+                            f"a bound of `{parameter.name}` depends on the outcomes, and truncates its prior"
+                        )
                     return
         bounds[at] = INFINITY if is_upper else MINUS_INFINITY
         side = "upper" if is_upper else "lower"

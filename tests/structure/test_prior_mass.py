@@ -316,6 +316,8 @@ def test_the_prior_has_no_support_where_the_model_is_undefined_whatever_the_outc
         ("lower=0, upper=min(y)", "t ~ uniform(0, min(y));", "y - t ~ lognormal(0, 1);", 0),
         ("lower=0, upper=min(y)", "", "y - t ~ lognormal(0, 1);", "improper"),
         ("lower=max(y)", "t ~ exponential(1);", "y ~ uniform(0, t);", 0),
+        ("lower=0, upper=min(y) - 1e-6", "t ~ gamma(2, 4);", "y - t ~ lognormal(0, 1);", 0),
+        ("lower=0, upper=min(y)", "t ~ gamma(2, 4);", "for (v in y) target += t - v;", 0),
         ("lower=max(y)", "t ~ exponential(1);", "y ~ normal(t, 1);", -2.5),
         ("lower=0, upper=2 * sd(y)", "", "y ~ normal(0, t);", log(2)),
         ("lower=0, upper=0.5", "t ~ exponential(1);", "y - t ~ lognormal(0, 1);", stats.expon.logcdf(0.5)),

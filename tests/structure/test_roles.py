@@ -105,6 +105,23 @@ def structure(model, parameters="", observed=None):
         ),
         (f"{SEEN} a ~ normal(0, sigma);", "real<lower=0> a;", "LP", "y"),
         ("mu ~ normal(y, 1);", "", "L", "y"),
+        ("for (n in 1:M) [[1, 0], [mu, 1]] * segment(y, 2 * n - 1, 2) ~ std_normal();", "", "L", "y"),
+        (
+            "for (v in y) target += log(sigma * exp(normal_lpdf(v | mu, 1)) + a * exp(cauchy_lpdf(v | 0, 1)));"
+            "target += -(sigma + a);",
+            "real<lower=0, upper=9> a;",
+            "LL",
+            "y",
+        ),
+        (
+            """for (c in gaps) { vector[21 - c] lp;
+            for (j in c:20) lp[j - c + 1] = poisson_lpmf(j | sigma) + binomial_lpmf(c | j, 0.5);
+            target += log_sum_exp(lp); }""",
+            "",
+            "L",
+            "gaps",
+        ),
+        (f"{SEEN} k[1] ~ bernoulli(mu > 0);", "", "LP", "y"),
         ("a ~ normal(mu, 1); a ~ normal(x, 1);", "vector[N] a;", "PL", "x"),
         ("a ~ normal(x, 1); y ~ normal(a, 1);", "vector[N] a;", "PL", "y"),
         ("y[2:N] - mu * y[1:(N - 1)] ~ normal(0, sigma);", "", "L", "y"),

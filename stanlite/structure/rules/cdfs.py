@@ -3,13 +3,13 @@
 import numpy as np
 
 from stanlite.protocols import FloatArray
-from stanlite.structure.graph import Indexes
+from stanlite.structure.graph import Indexes, is_mass
 from stanlite.structure.leads import SCALED, data_leads
 from stanlite.structure.outcomes import Measure, Outcomes, all_of, outcome_rows
 from stanlite.structure.rules.densities import within_support
 from stanlite.structure.rules.reading import Reading, Reason
 from stanlite.structure.tape.builder import OwnDensity
-from stanlite.structure.tape.nodes import DATA, INFINITY, MINUS_INFINITY, VARIES, Ids, Mask, joined
+from stanlite.structure.tape.nodes import CONTROL, DATA, INFINITY, MINUS_INFINITY, VARIES, Ids, Mask, joined
 from stanlite.structure.terms import PRIOR
 
 
@@ -140,7 +140,7 @@ def read_truncated_priors(reading: Reading) -> None:
 
 
 def read_truncated_outcomes(reading: Reading) -> None:
-    """Subtracted CDFs with the law of outcomes. They normalise them if there are no more than there are outcomes."""
+    """Subtracted CDFs with the law of outcomes. They normalise them if there is one for each, whose window holds it."""
     graph, terms, outcomes = reading.graph, reading.terms, reading.outcomes
     if not np.isnan(laws := _subtracted_laws(reading)).all():
         scored = graph.laws(outcomes.source)
@@ -148,7 +148,18 @@ def read_truncated_outcomes(reading: Reading) -> None:
         reading.give(matched, Reason.NORMALISES)
         kinds, at = np.unique(np.append(scored, laws[matched]), return_inverse=True)
         balance = np.bincount(at, np.append(outcomes.times, terms.count[matched]), len(kinds))
-        reading.truncations[matched] = balance[at[len(scored) :]] > -1e-9
+        lowest, highest = np.full(len(kinds), np.inf), np.full(len(kinds), -np.inf)
+        np.minimum.at(lowest, at[: len(scored)], outcomes.value)
+        np.maximum.at(highest, at[: len(scored)], outcomes.value)
+        low, high = np.full(len(kinds), np.inf), np.full(len(kinds), -np.inf)
+        at = at[len(scored) :]
+        for block, where in reading.tape.by_block(nodes := terms.node[matched]):
+            ends = [graph.at(end[nodes[where] - block.start])[:, 4] for end in block.operands[:2]]
+            np.minimum.at(low, at[where], ends[0] + is_mass(block.family))
+            np.maximum.at(high, at[where], ends[1])
+        is_chosen = reading.tape.has(terms.control[matched], CONTROL)  # Then only some may be truncated.
+        is_each = (np.abs(balance[at]) < 1e-9) | (is_chosen & (balance[at] > 0))
+        reading.truncations[matched] = is_each & (is_chosen | ((low <= lowest) & (highest <= high))[at])
     owners = np.unique(terms.owner[reading.is_likelihood & (terms.owner >= 0)])
     families = {block.detail.family for block, _ in reading.tape.by_block(owners)}
     nodes = _open_cdfs(reading)[0] if families else joined([])

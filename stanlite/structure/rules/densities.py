@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.library.entries import Distribution
+from stanlite.library.entries import Distribution, Multivariate
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import FactorGraph, Indexes, is_mass
-from stanlite.structure.leads import SCALAR, SCALED, SUMMARISED, data_leads, last_leads
+from stanlite.structure.leads import SCALAR, SCALED, SUMMARISED, data_leads, last_leads, steps_at
 from stanlite.structure.outcomes import Measure, Outcomes, all_of, outcome_rows
 from stanlite.structure.tape import scalars
-from stanlite.structure.tape.nodes import CONTROL, DATA, SIZE, VARIES, Ids, Mask, joined
+from stanlite.structure.tape.nodes import CONTROL, DATA, SIZE, STEPS, VARIES, Ids, Mask, joined
+from stanlite.structure.tape.probes import NEAR
 from stanlite.structure.tape.replay import Replay, detached
 from stanlite.structure.terms import LIKELIHOOD, PRIOR
 
@@ -45,7 +46,7 @@ class DensityReading:
         self.stated = self.stated[rows.density]
         candidates = [each for each in graph.data if named is None or np.isin(each.ids, named.data).any()]
         centres = np.where(rows.centre < 0, 0, rows.centre)
-        self.leads = leads = data_leads(tape, candidates, joined([rows.variate, centres]))
+        self.leads = leads = data_leads(tape, candidates, joined([rows.variate, centres]), self._trials())
         self.varies = tape.has(rows.variate, VARIES)
         self.is_direct = tape.is_op(rows.variate, "parameter")
         self.has_datum = leads.leaf[rows.variate] >= 0
@@ -53,15 +54,25 @@ class DensityReading:
         self.is_centred = self.varies & (leads.leaf[centres] >= 0) & (leads.distance[centres] < SCALED)
         self.is_centred &= ~tape.has(centres, VARIES) & tape.has(centres, DATA)
         self.literal = ~self.varies & ~tape.has(rows.variate, DATA | SIZE)
+        for block, where in tape.by_block(rows.density):  # So is a datum of 1 whose chance is a comparison.
+            if is_mass(block.family) and len(block.operands) == 2:
+                chance = block.operands[1][rows.density[where] - block.start]
+                self.literal[where] |= (
+                    tape.is_op(chance, *STEPS) & tape.has(chance, VARIES) & ~tape.has(chance, DATA)
+                )
+        self.has_datum &= ~self.literal
+        self.is_bare &= ~self.literal
         self.generates = self._matched()
         self.scores, self.tentative = self._scoring()
         self.unseen = self._unseen()
         self.scores &= ~self.unseen
 
-    def _whole(self, chosen: Mask, every: bool) -> Mask:
-        """The rows of the densities of which `every` row is chosen, or else any."""
-        marked = self.graph.tape.mask(self.rows.density[chosen != every])
-        return marked[self.rows.density] != every
+    def _trials(self) -> Ids:
+        """The data that are arguments of a mass, as `n` is in `n - k ~ binomial(n, p)`."""
+        tape = self.graph.tape
+        blocks = (tape.blocks[number] for number in np.unique(self.rows.block))
+        nodes = joined([each for block in blocks if is_mass(block.family) for each in block.operands[1:]])
+        return tape.origin[nodes[tape.is_op(nodes, "data")]]
 
     def _matched(self) -> Ids:
         """Rule 4. A density that has data where an outcome could stand is the last choice."""
@@ -127,7 +138,7 @@ class DensityReading:
         tentative = np.zeros(len(sure), bool)
         unsure = is_left & self.has_datum & ~sure
         for block in np.unique(rows.block[unsure]):
-            own = unsure & (rows.block == block)
+            own = (unsure | (sure & (leads.distance[rows.variate] >= SUMMARISED))) & (rows.block == block)
             reaching = graph.tape.ancestors(rows.variate[own])
             generated = graph.tape.mask(self.generates[self.generates >= 0])[graph.elements]
             is_of_parameters = (
@@ -256,17 +267,24 @@ class DensityReading:
             leads.carrier[scored].copy(),
             leads.distance[scored],
         )
-        is_joint = (distance >= SUMMARISED) & tape.has(scored, VARIES)
+        blocks = rows.block[self.scores]
+        is_joint = (distance >= SUMMARISED) & np.isin(
+            blocks, blocks[tape.has(scored, VARIES) & (distance >= SUMMARISED)]
+        )
         for variable in graph.data if is_joint.any() else ():
             if (own := is_joint & np.isin(leaf, variable.ids)).any():
                 leaf[own] = carrier[own] = np.resize(
                     variable.ids[tape.ancestors(scored[own])[variable.ids]], own.sum()
                 )
         is_summary = (distance >= SUMMARISED) & ~is_joint
-        value = tape.value[np.where(is_summary, carrier, leaf)]
+        measure = measures(graph, rows.block[self.scores])
+        # A mass of a function of data, such as `k > 0`, need not tell the data.
+        is_coarser = (measure == Measure.MASS) & ~leads.is_shift[scored]
+        value = tape.value[np.where(is_summary | is_coarser, carrier, leaf)]
+        value = np.where(self._is_turned(measure), -value, value)
         found = outcome_rows(
             rows.density[self.scores],
-            measures(graph, rows.block[self.scores]),
+            measure,
             value,
             rows.times[self.scores],
             leaf=np.where(is_summary, -1, leaf),
@@ -276,6 +294,39 @@ class DensityReading:
         )
         return all_of([found, self._unseen_outcomes()])
 
+    def _is_turned(self, measure: Ids) -> Mask:
+        """For a diffusion's times, whether the response is the other one, which a program says by negating the drift."""
+        tape, nodes = self.graph.tape, self.rows.density[self.scores]
+        found, own = np.zeros(len(nodes), bool), np.flatnonzero(measure == Measure.PART_OF_A_DENSITY)
+        for block, where in tape.by_block(nodes[own]):
+            drift = tape.origin[block.operands[4][nodes[own[where]] - block.start]]
+            for inner, at in tape.by_block(drift):
+                factors = [
+                    tape.value[each[drift[at] - inner.start]] < 0
+                    for each in inner.operands
+                    if inner.op == "multiply"
+                ]
+                found[own[where[at]]] = inner.op == "minus" or np.any(factors, 0)
+        return found
+
+    def log_slope_of_unseen(self) -> FloatArray | float:
+        """The log Jacobian of their variates in their parameters, at each near probe."""
+        graph, tape, chosen = self.graph, self.graph.tape, self.unseen & ~self.is_direct
+        if not chosen.any():
+            return 0.0
+        variates, points = self.rows.variate[chosen], graph.probes[:, : len(NEAR)]
+        leaves, twins, copies = detached(
+            tape, variates, last_leads(tape, np.sort(self.generates[chosen]), variates)
+        )
+        replay, at = (
+            Replay(tape, joined([graph.elements, twins]), copies),
+            points[np.searchsorted(graph.elements, leaves)],
+        )
+        steps = np.maximum(steps_at(at), 1e-7)
+        changes = replay(np.vstack([points, at + steps])) - replay(np.vstack([points, at - steps]))
+        with np.errstate(all="ignore"):
+            return np.asarray(np.log(np.abs(changes)).sum(0) - np.log(2 * steps).sum(0))
+
     def _unseen_outcomes(self) -> Outcomes:
         """A value that is just missing is no outcome. One whose sign a datum chooses is that datum's mass."""
         tape, rows = self.graph.tape, self.rows
@@ -283,7 +334,7 @@ class DensityReading:
             return all_of([])
         (low, high), source = self.intervals(self.unseen), rows.density[self.unseen]
         is_sign = ((low == 0) & (high == np.inf)) | ((low == -np.inf) & (high == 0))
-        is_sign &= not self.scores.any() and tape.has(rows.variate[self.unseen], CONTROL).all()
+        is_sign &= not self.scores.any() and tape.has(rows.variate[self.unseen], CONTROL | DATA).all()
         measure = np.where(is_sign, Measure.MASS, Measure.INTERVAL)
         found = outcome_rows(
             source,
@@ -299,6 +350,8 @@ def measures(graph: FactorGraph, blocks: Indexes) -> Any:
     def of(family: Any) -> Measure:
         if family is not None and family.is_defective:
             return Measure.PART_OF_A_DENSITY
+        if isinstance(family, Multivariate) and family.types[0].dims:
+            return Measure.MASS_GIVEN_TOTAL
         return Measure.MASS if is_mass(family) else Measure.DENSITY
 
     return np.array([of(block.family) for block in graph.tape.blocks])[blocks]

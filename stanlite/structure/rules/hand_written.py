@@ -97,14 +97,25 @@ def _totals(reading: Reading) -> Iterator[Total]:
         return
     if not reading.hand_written:
         for total in by_algebra(graph, kept, outcomes, sources):
-            yield replace(total, outcomes=distinct(graph, total.outcomes))
+            yield replace(
+                total,
+                log=total.log - reading.densities.log_slope_of_unseen(),
+                outcomes=distinct(graph, total.outcomes),
+            )
     scored = reading.variables_with(outcomes.leaf[outcomes.leaf >= 0])
     reaching = graph.reaching(kept & ~graph.is_built_in_density(reading.terms.node), True)
     variables = reading.hand_written or [each for each in scored if reaching[each.ids].any()]
     if not variables and reading.is_open.any():  # Perhaps the loose terms truncate it.
         variables = scored
-    if len({id(each) for each in variables}) == 1:
+    variables = list({id(each): each for each in variables}.values())
+    if len(variables) == 2:  # Times, and whether each is of an event.
+        variables = [each for each in variables if not _is_binary(reading, each)]
+    if len(variables) == 1:
         yield from _by_quadrature(reading, variables[0])
+
+
+def _is_binary(reading: Reading, variable: Variable) -> bool:
+    return bool(np.isin(reading.tape.value[variable.ids], (0, 1)).all())
 
 
 def _by_quadrature(reading: Reading, variable: Variable) -> Iterator[Total]:
@@ -144,9 +155,17 @@ def normalise(reading: Reading) -> Normalised:
         np.bincount(terms.site, np.abs(np.nan_to_num(terms.count)))[terms.site],
     )
     may_truncate = count > 1 and (reading.is_open & (~tape.has(terms.value, VARIES) | (sums == count))).any()
+    # Where data choose a mixture's components, as in a sum from `k` up, only a total of zero means anything.
+    is_mixture = reading.holding(reading.sources) & ~tape.mask(reading.sources)[terms.node]
+    is_selected, tried = (is_mixture & tape.has(terms.value, CONTROL)).any(), []
     for total in _totals(reading):
+        tried.append(total)
         found = _fit(reading, total, terms.by_site(reading.is_open))
-        if found and (best is None or (found[1] == 0 and (best[2] != 0 or found[0].size))):
+        if (
+            found
+            and (found[1] == 0 or not is_selected)
+            and (best is None or (found[1] == 0 and (best[2] != 0 or found[0].size)))
+        ):
             best = total, *found
             if found[1] == 0 and (found[0].size or not may_truncate):
                 break
@@ -158,6 +177,8 @@ def normalise(reading: Reading) -> Normalised:
     if best:
         reading.give(best[1], Reason.NORMALISES)
         return Normalised(best[0].outcomes, best[2], best[0].is_transformed)
+    if process := next((total for total in tried if _is_point_process(reading, total)), None):
+        return Normalised(process.outcomes, 0.0)
     return unnormalised(reading)
 
 
@@ -169,26 +190,24 @@ def unnormalised(reading: Reading) -> Normalised:
     leaves = np.setdiff1d(reading.data, outcomes.leaf)
     leaves = leaves[reaching[leaves] & tape.has(leaves, DATA)]
     outcomes = all_of([outcomes, outcome_rows(leaves, Measure.UNKNOWN, tape.value[leaves], leaf=leaves)])
-    if _is_point_process(reading):
-        return Normalised(outcomes, 0.0)
     reason = "the data in its variate may be outcomes with no Jacobian, or a prior's settings"
     reading.doubt(reading.holding(read.rows.density[read.tentative]), reason)
     return Normalised(outcomes, None)
 
 
-def _is_point_process(reading: Reading) -> bool:
+def _is_point_process(reading: Reading, total: Total) -> bool:
     """Whether some loose factors complete each event's log intensity, and others are minus its integral."""
     loose = reading.terms.by_site(reading.is_open & reading.tape.has(reading.terms.value, VARIES))
-    if len(reading.hand_written) != 1 or not 0 < len(loose) <= _MOST_IN_A_PROCESS:
-        return False
-    variable = reading.hand_written[0]
-    inside = reading.graph.reached_by(variable.ids.ravel(), True) & reading.is_likelihood
-    if (each := ByQuadrature(reading.graph, variable, ~inside).intensity()) is None:
+    if (
+        not 0 < len(loose) <= _MOST_IN_A_PROCESS
+        or not len(total.outcomes)
+        or not np.isfinite(total.log).all()
+    ):
         return False
     values = np.array([_values(reading, site).sum(0) for site in loose])
     for parts in map(np.array, product(range(3), repeat=len(loose))):
         with np.errstate(all="ignore"):
-            integral = np.exp(each + values[parts == 1].sum(0) / variable.ids.size)
+            integral = np.exp((total.log + values[parts == 1].sum(0)) / len(total.outcomes))
             if is_negligible(integral + values[parts == 2].sum(0), 100 * integral):
                 reading.give(
                     joined([site for site, part in zip(loose, parts, strict=True) if part]), Reason.NORMALISES

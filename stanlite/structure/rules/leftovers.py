@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stanlite.library.entries import Distribution
 from stanlite.structure.graph import Indexes
 from stanlite.structure.rules.hand_written import find_outcome
 from stanlite.structure.rules.plain_terms import is_log_probability
@@ -11,6 +12,9 @@ from stanlite.structure.rules.reading import Reading, Reason
 from stanlite.structure.tape.nodes import DATA, DENSITY, SIZE, VARIES, Mask, joined
 from stanlite.structure.tape.probes import Variable
 from stanlite.syntax.spans import listed
+
+# For each trick: its dummy outcome, and the operations that may join the constant to the density.
+_TRICKS = {"poisson": (0, ("add", "subtract", "minus")), "bernoulli": (1, ("divide",))}
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +60,7 @@ def _is_penalty(reading: Reading, factor: _Factor) -> bool:
 
 def read_sole_likelihood(reading: Reading) -> bool:
     """With no other likelihood, the terms that data reach are one, unless they could be a parameter's prior."""
-    if reading.is_likelihood.any() or reading.named is not None:
+    if reading.is_likelihood.any() or reading.named is not None or _unmatched_with_data(reading).any():
         return False
     factors = [each for each in _factors(reading) if each.parameters.any() and each.names]
     factors = [each for each in factors if not _is_penalty(reading, each) or each.data]
@@ -68,6 +72,33 @@ def read_sole_likelihood(reading: Reading) -> bool:
     reading.give(terms, Reason.HAND_WRITTEN)
     _score_by_hand(reading, names)
     return True
+
+
+def read_tricks(reading: Reading) -> None:
+    """BUGS's zeros and ones tricks: a dummy outcome, whose rate or chance is a hand-written density and a constant."""
+    tape, read, rows = reading.tape, reading.densities, reading.densities.rows
+    for block, where in tape.by_block(
+        rows.density[own := np.flatnonzero((read.scores | read.literal) & (rows.term >= 0))]
+    ):
+        if not isinstance(block.family, Distribution) or block.family.name not in _TRICKS:
+            continue
+        (dummy, ops), chosen = _TRICKS[block.family.name], own[where]
+        args = block.operands[1][rows.density[chosen] - block.start]
+        reaching = tape.ancestors(args)
+        names = {each.name for each in reading.variables_with(reaching) if each.ids.ndim}
+        inner = [each for _, each in tape.within(tape.mask(tape.origin[args]))]
+        has_constant = all(
+            each.op == "minus" or not tape.has(joined(each.operands), VARIES).all() for each in inner
+        )
+        if (
+            names
+            and (tape.value[rows.variate[chosen]] == dummy).all()
+            and tape.is_op(args, *ops).all()
+            and has_constant
+        ):
+            read.scores[chosen] = read.literal[chosen] = False
+            reading.give(rows.term[chosen], Reason.HAND_WRITTEN)
+            _score_by_hand(reading, names)
 
 
 def read_stated(reading: Reading) -> None:
@@ -98,15 +129,22 @@ def _is_connected(factors: list[_Factor]) -> bool:
 
 
 def _is_predictor(reading: Reading, variable: Variable) -> bool:
-    """Whether it meets parameters only as their coefficient or index."""
-    tape, (operands, readers) = reading.tape, reading.tape.edges(True)
+    """Whether it meets parameters only as their coefficient or index, and on the way to some term."""
+    tape = reading.tape
+    operands, readers = tape.edges(
+        True, reading.graph.reaching(reading.is_likelihood | reading.is_stated, True)
+    )
     is_own = (
         tape.descendants(variable.ids.ravel())[operands]
         & ~tape.has(operands, VARIES)
         & tape.has(readers, VARIES)
     )
+    if not is_own.any():  # It only makes conditions.
+        return False
     meeting = tape.mask(readers[is_own & ~tape.is_op(readers, "dot", "group")])
     partners = operands[meeting[readers] & tape.has(operands, VARIES)]
+    if meeting[reading.terms.value].any():
+        return False
     is_product = tape.is_op(np.flatnonzero(meeting), "multiply", "parameter", "unknown").all()
     return bool(is_product and tape.is_op(partners, "parameter", "unknown").all())
 
@@ -120,12 +158,15 @@ def read_leftovers(reading: Reading, log_excess: float | None) -> None:
             if doubt:
                 reading.doubt(factor.terms, doubt)
     if not reading.is_likelihood.any():  # It may be written backwards.
-        read = reading.densities
-        unmatched = read.varies & (read.generates < 0) & reading.tape.has(read.rows.density, DATA)
-        reading.doubt(
-            reading.holding(read.rows.density[unmatched]),
-            "no term is a likelihood, and this one has data in it",
-        )
+        reading.doubt(_unmatched_with_data(reading), "no term is a likelihood, and this one has data in it")
+
+
+def _unmatched_with_data(reading: Reading) -> Mask:
+    """The densities of parameters that generate none of them, and that data reach."""
+    read = reading.densities
+    return reading.holding(
+        read.rows.density[read.varies & (read.generates < 0) & reading.tape.has(read.rows.density, DATA)]
+    )
 
 
 class _Judge:
@@ -190,8 +231,9 @@ class _Judge:
             reason = Reason.CONSTRAINS if is_named and self.is_known and not is_beside else Reason.GROWS
             return reason, "it is added once for each outcome, but does not normalise their density"
         prior = Reason.GENERATES if factor.free else Reason.CONSTRAINS
+        is_jacobian = self.in_transformed[factor.parameters].all()
         if not self.is_known and (
-            is_beside or (self.is_by_hand and not _is_penalty(reading, factor) and not is_with_prior)
+            is_beside or not (is_with_prior or is_jacobian or _is_penalty(reading, factor))
         ):
             return (
                 Reason.GROWS if is_beside else prior,

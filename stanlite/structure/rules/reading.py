@@ -33,6 +33,7 @@ class Reason(Enum):
     WALL = False, 6, "it only rules values out, whatever the outcomes"
     NORMALISES_PRIOR = False, 2, "it goes with a density of parameters"
     CONSTANT = False, 2, "it is a constant that the likelihood does not need, so it cancels"
+    SWITCHED_OFF = False, 4, "its weight is zero, so it adds nothing"
     NOT_NAMED = False, 8, "its data are not among the observed"
 
     def __init__(self, is_likelihood: bool, rule: int, words: str) -> None:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from stanlite.errors import InternalError
 from stanlite.library.entries import Distribution, Multivariate
 from stanlite.syntax.spans import NOWHERE, Span
 
@@ -31,6 +32,7 @@ SUM = 32  # The sum of a container, with only linear steps since.
 
 ZERO, ONE, INFINITY, MINUS_INFINITY = range(4)
 LINEAR = frozenset({"add", "subtract", "minus", "multiply", "divide", "sum", "pick", "select", "marked"})
+STEPS = ("step", "int_step", *(f"logical_{name}" for name in ("eq", "neq", "lt", "lte", "gt", "gte")))
 LEAVES = frozenset({"constant", "data", "parameter", "unknown"})
 
 
@@ -293,6 +295,8 @@ class Tape:
                 )
                 parts.append(operands[0] if len(operands) == 1 else np.array(operands, np.int32).T)
             starts, ends = np.cumsum(joined([0, *counts, 0]), dtype=np.int32), joined([*parts, spare])
+            if ends.min() < 0 or ends.max() >= self.size:  # The search would not check.
+                raise InternalError("a node of the tape reads one that is not on it")
         else:
             rows, columns = self._adjacency(True, control)
             turned = sparse.csr_array(

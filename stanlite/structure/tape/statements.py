@@ -37,7 +37,7 @@ from stanlite.structure.tape.places import UNSET, Place
 from stanlite.syntax import ast
 from stanlite.syntax.effects import assigned_names, copied_name, has_effects, places_of
 from stanlite.syntax.types import REAL
-from stanlite.syntax.walk import variable_names, walk
+from stanlite.syntax.walk import children, variable_names, walk
 
 # The groups of what is not a `~` or `target +=`.
 REJECTION, JACOBIAN = -1, -2
@@ -192,7 +192,15 @@ class StatementTracer(ExpressionTracer):
         """All that a statement may change becomes an unknown function of all that it mentions."""
         if isinstance(stmt, ast.Declare):
             self._statement(replace(stmt, value=None), lanes)
-        build, variables = self.at(stmt, lanes), self.frame.variables
+        # What an abandoned attempt declared has nodes that are gone.
+        inner = {
+            node.name
+            for node in walk(*children(stmt))
+            if isinstance(node, ast.Declare | ast.For | ast.ForEach)
+        }
+        inner |= {stmt.name} if isinstance(stmt, ast.For | ast.ForEach) else set()
+        build = self.at(stmt, lanes)
+        variables = {name: each for name, each in self.frame.variables.items() if name not in inner}
         mentioned = [variables[name].value for name in sorted(self._outer_variables(stmt))]
         everything = joined([ids for value in mentioned for ids in arrays_in(value)])
         if any(isinstance(node, ast.GetTarget) for node in walk(stmt)):
