@@ -73,16 +73,17 @@ def cancelling(
 ) -> list[int] | None:
     """The fewest `factors` which make `total` constant over the points, or zero if `exactly`. Points where any of
     them is not finite are left out."""
-    table = np.array([total, *factors])
+    kept = np.flatnonzero([np.isfinite(each).mean() > 0.6 for each in factors])
+    table = np.array([total, *(factors[k] for k in kept)])
     usable = np.isfinite(table).all(0) & np.isfinite(size)
     if usable.sum() < min(3, len(total)):
         return None
     table, size = table[:, usable], size[usable] + np.abs(table[:, usable]).sum(0)
     if not exactly:
         table, size = table - table[:, [size.argmin()]], size + size.min()
-    subsets = _subsets(len(factors))
+    subsets = _subsets(len(kept))
     found = is_negligible(table[0] + subsets @ table[1:], size)
-    return np.flatnonzero(subsets[found][subsets[found].sum(1).argmin()]).tolist() if found.any() else None
+    return kept[subsets[found][subsets[found].sum(1).argmin()] > 0].tolist() if found.any() else None
 
 
 def _subsets(count: int) -> Any:

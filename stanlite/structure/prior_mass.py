@@ -262,7 +262,8 @@ class _Elimination:
         everywhere[rows, 0] = np.nan_to_num(points)
         values = function(everywhere)[rows]
         is_fixed: Mask = np.isclose(values, values[:, :1]).all((1, 2)) & np.isfinite(values).all((1, 2))
-        shapes = np.where(is_fixed[:, None], values[:, 0] - values[:, 0, :1], np.nan)
+        shapes = np.where(is_fixed[:, None], values[:, 0], np.nan)
+        shapes -= shapes[:, :1].copy()
         self.improper.append(Improper(places, points, shapes, ends))
         return float(values[is_fixed, 0, 0].sum())
 

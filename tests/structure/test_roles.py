@@ -105,6 +105,7 @@ def structure(model, parameters="", observed=None):
         ),
         (f"{SEEN} a ~ normal(0, sigma);", "real<lower=0> a;", "LP", "y"),
         ("mu ~ normal(y, 1);", "", "L", "y"),
+        (f'{SEEN} if (a < 90) reject("low"); target += -square(a - 100);', "real a;", "LP", "y"),
         ("for (n in 1:M) [[1, 0], [mu, 1]] * segment(y, 2 * n - 1, 2) ~ std_normal();", "", "L", "y"),
         (
             "for (v in y) target += log(sigma * exp(normal_lpdf(v | mu, 1)) + a * exp(cauchy_lpdf(v | 0, 1)));"

@@ -8,7 +8,7 @@ import numpy as np
 
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import Indexes
-from stanlite.structure.integrals import cancelling, is_negligible
+from stanlite.structure.integrals import cancelling
 from stanlite.structure.leads import data_leads
 from stanlite.structure.normalisation import Total, by_algebra, distinct
 from stanlite.structure.outcome_integrals import ByQuadrature
@@ -208,7 +208,7 @@ def _is_point_process(reading: Reading, total: Total) -> bool:
     for parts in map(np.array, product(range(3), repeat=len(loose))):
         with np.errstate(all="ignore"):
             integral = np.exp((total.log + values[parts == 1].sum(0)) / len(total.outcomes))
-            if is_negligible(integral + values[parts == 2].sum(0), 100 * integral):
+            if np.allclose(values[parts == 2].sum(0) / integral, -1, 1e-5):
                 reading.give(
                     joined([site for site, part in zip(loose, parts, strict=True) if part]), Reason.NORMALISES
                 )

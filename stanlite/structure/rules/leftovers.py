@@ -139,6 +139,7 @@ def _is_predictor(reading: Reading, variable: Variable) -> bool:
         & ~tape.has(operands, VARIES)
         & tape.has(readers, VARIES)
     )
+    is_own &= ~tape.mask(operands[tape.is_op(readers, "marginal")])[readers] | ~tape.is_op(readers, "call")
     if not is_own.any():  # It only makes conditions.
         return False
     meeting = tape.mask(readers[is_own & ~tape.is_op(readers, "dot", "group")])
