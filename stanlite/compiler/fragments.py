@@ -1,6 +1,7 @@
 """Runs an expression, a function or some statements on Python values, outside any program."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from stanlite.compiler import blocks
@@ -43,10 +44,15 @@ class _Fragment:
 
 
 class UserFunction:
-    """A user's function that Python can call. It is one of `functions`, which are typed and have no `~`."""
+    """A user's function that Python can call. It is one of `functions`, which are typed and have no `~`.
 
-    def __init__(self, function: ast.Function, functions: Sequence[ast.Function]) -> None:
-        self._function, self._functions = function, functions
+    Solvers take the steps that they would if the arguments named in `varying` were parameters.
+    """
+
+    def __init__(
+        self, function: ast.Function, functions: Sequence[ast.Function], varying: Sequence[str] = ()
+    ) -> None:
+        self._function, self._functions, self._varying = function, functions, varying
         variables = tuple(ast.Variable(each.name, type=each.type) for each in function.arguments)
         notes: dict[str, Any] = {
             "signature": function.signature,
@@ -57,6 +63,8 @@ class UserFunction:
 
         def recipe(explained: bool) -> Unit:
             frame = blocks.start(functions, {v.name: (v.type, ()) for v in variables}, [call], explained)
+            for name in varying:
+                frame.variables[name] = replace(frame.variables[name], varies=True)
             value = frame.unit.dispatch.call(frame, call)
             return blocks.finish(frame, [] if function.result == VOID else [(value, function.result)])
 
@@ -64,7 +72,7 @@ class UserFunction:
         self.native = Executable(recipe)  # For a caller that runs it many times on one work space.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserFunction, (self._function, self._functions)
+        return UserFunction, (self._function, self._functions, self._varying)
 
     def run(self, arguments: Sequence[Any], seed: int) -> tuple[Any, float]:
         """Its value, which is None if it has none, and what it added to the target."""

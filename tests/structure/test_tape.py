@@ -166,6 +166,7 @@ MODELS = {
     "reduce_sum": "target += reduce_sum(part, k, 1, y, a);",
     "map_rect": "target += map_rect(job, v, {[a]', [s]'}, {{0.5, 1.0}, {0.1, 2.0}}, {{1}, {2}});",
     "ODE": "array[2] vector[N] u = ode_rk45_tol(decay, v, 0, {1.0, 2.0}, 1e-10, 1e-10, 10000, s); y ~ normal(u[2], 1);",
+    "ODE with loose tolerances": "y ~ normal(ode_rk45_tol(decay, v, 0, {9.0}, 1e-2, 1e-2, 1000, s)[1], 0.01);",
     "root": "y ~ normal(solve_newton(cubic, [0.0]', a)[1], s);",
     "integral": "target += log(integrate_1d(bell, 0, s, {a}, {0.0}, {0}));",
     "while on a parameter in the block": """for (n in 1:N) { real r = 1; real last; int steps = 0;

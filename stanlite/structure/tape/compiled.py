@@ -26,6 +26,7 @@ class CompiledCall:
 
     Tuples and complex values are taken apart: `shapes` has one for each real or int part of the arguments, and
     `results` for each of the result. Those that are not given are found by the first call that succeeds.
+    `varying` numbers the arguments that parameters reach, on which a solver's steps depend.
     """
 
     def __init__(
@@ -34,9 +35,11 @@ class CompiledCall:
         shapes: Sequence[Shape],
         functions: Sequence[ast.Function],
         results: list[Shape] | None,
+        varying: Sequence[int] = (),
     ) -> None:
         self.call, self.shapes, self.results, self._functions = call, shapes, results, functions
         self._types = [arg.type for arg in call.args if arg.type != FUNCTION]
+        self._varying = [f"a{k}" for k in varying]
         self._batch: UserFunction | None = None
 
     @property
@@ -98,7 +101,7 @@ class CompiledCall:
         return np.hstack([np.reshape(part, (calls, -1)) for part in found])
 
     def _compiled(self, function: ast.Function) -> UserFunction:
-        return UserFunction(function, (*self._functions, function))
+        return UserFunction(function, (*self._functions, function), self._varying)
 
     def _call_of(self, values: Iterator[ast.Expr]) -> ast.Call:
         return replace(

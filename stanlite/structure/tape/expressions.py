@@ -418,7 +418,10 @@ class ExpressionTracer(ABC):
         ]
         key = (id(written), shapes, *map(build.size, ints))
         if key not in self._compiled:
-            compiled = CompiledCall(call, shapes, self._functions, known)
+            varying = [
+                k for k, value in enumerate(values) if self.tape.has(joined(arrays_in(value)), VARIES).any()
+            ]
+            compiled = CompiledCall(call, shapes, self._functions, known, varying)
             if known is None and not any(map(compiled.find_results, self._examples(parts))):
                 raise UntraceableError
             self._compiled[key] = compiled
