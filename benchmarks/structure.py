@@ -18,7 +18,9 @@ data {{ int N; int J; matrix[N, 5] X; vector[N] y; array[N] int g; }}
 parameters {{ vector[5] b; vector[J] u; real<lower=0> s; real<lower=0> t; real<lower=0, upper=1> p; }}
 model {{ b ~ normal(0, 1); u ~ normal(0, t); s ~ normal(0, 1); t ~ normal(0, 1); {} }}
 """
-MIXTURE = "for (n in 1:N) target += log_mix(p, normal_lpdf(y[n] | X[n] * b, s), normal_lpdf(y[n] | u[g[n]], s));"
+MIXTURE = (
+    "for (n in 1:N) target += log_mix(p, normal_lpdf(y[n] | X[n] * b, s), normal_lpdf(y[n] | u[g[n]], s));"
+)
 
 
 def rows(likelihood: str, n: int) -> Case:
@@ -55,5 +57,10 @@ def seconds(code: str, data: dict[str, Any]) -> float:
 if __name__ == "__main__":
     for name, (make, sizes) in CASES.items():
         times = [min(seconds(*make(size)) for _ in range(3)) for size in sizes]
-        print(name, *(f"{size:,}: {each:.3f} s" for size, each in zip(sizes, times, strict=True)), sep="; ", end="; ")
+        print(
+            name,
+            *(f"{size:,}: {each:.3f} s" for size, each in zip(sizes, times, strict=True)),
+            sep="; ",
+            end="; ",
+        )
         print(f"at most {max(np.divide(times[1:], times[:-1])):.1f} times for 10 times the size", flush=True)

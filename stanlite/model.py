@@ -525,13 +525,13 @@ class Model:
             # Its draws are from the posterior under its own transformed data.
             model = self._for_run(fit.model._seed or 0)
             return model.evidence(method, tolerance, seed, engine=engine, **settings)
-        settings = self._with_inits_read(settings)
+        settings, at_start = self._with_inits_read(settings), 0.0
         if method in ("smc", "ti") and isinstance(path := settings.get("path"), str) and path == "prior":
             from stanlite.evidence.methods.tempering.settings import FromPrior
-            from stanlite.model_evidence import refuse_path_from_prior
+            from stanlite.model_evidence import log_mass_at_start
 
             cold = self.temper(0.0)
-            refuse_path_from_prior(self._structure, cold._structure)
+            at_start = log_mass_at_start(self._structure, cold._structure)
             settings["path"] = FromPrior(cold._density)
         runner = None
         if options.one_of("engine", engine, ("stanlite", "cmdstan")) == "cmdstan":
@@ -542,7 +542,7 @@ class Model:
                     f"the engine `cmdstan` may sample another density: {departure}", hint=WAY_OUT
                 )
             runner = CmdStanRunner(self._as_written, self._data, method, settings)
-        prior, seed = self._prior(), own_seed(self._density, seed)
+        prior, seed = replace(self._prior(), log_mass_at_start=at_start), own_seed(self._density, seed)
         found = estimate_evidence(
             self._density.split, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
         )

@@ -65,16 +65,17 @@ def _of_mass(structure: ModelStructure, mass: Mass, backend: str) -> PriorMass:
     return replace(prior, log_mass=mass.known - radial_log_mass(units), remainder=density, inits=rest.inits)
 
 
-def refuse_path_from_prior(structure: ModelStructure, cold: ModelStructure) -> None:
-    """Raises unless the program at temperature zero, which is `cold`, is the prior."""
+def log_mass_at_start(structure: ModelStructure, cold: ModelStructure) -> float:
+    """The log mass of `cold`, the program at temperature zero, less the prior's. Rules 5 and 6 can set them apart."""
+    masses = cold.mass, structure.mass
     if structure.improper:
         problem = f"it is improper in {listed({each.name for each in structure.improper})}"
     elif structure.unseen:
         problem = f"{listed(structure.unseen)} stands for unseen outcomes, and has no prior"
-    elif changes := [
-        note for note in structure.mass.notes if "(rule " in note and note not in cold.mass.notes
-    ]:
+    elif not any(each.remainder or each.improper for each in masses):
+        return cold.mass.known - structure.mass.known
+    elif changes := [note for note in masses[1].notes if "(rule " in note and note not in masses[0].notes]:
         problem = changes[0]
     else:
-        return
+        return 0.0
     raise UsageError(f"no path can start from the prior, as {problem}", hint='use `path="reference"`')

@@ -292,8 +292,8 @@ OCCUPANCY = """for (n in 1:4) {{
     ],
 )
 def test_only_probabilities_of_one_event_compare(first, second, is_sound):
-    code = """data { vector<lower=0>[4] t; vector[4] late; vector[4] y; array[4] int k; array[4] int d; array[4] int zeros;
-      matrix[4, 4] W; array[4, 3] int seen; }
+    code = """data { vector<lower=0>[4] t; vector[4] late; vector[4] y; array[4] int k; array[4] int d;
+      array[4] int zeros; matrix[4, 4] W; array[4, 3] int seen; }
     parameters { real m; real<lower=0> s; real<lower=0, upper=1> p; vector<lower=0, upper=1>[4] u; }
     model { m ~ normal(0, 1); s ~ gamma(2, 2); %s }"""
     models = {name: Model(code=code % text, data=DATA) for name, text in (("a", first), ("b", second))}

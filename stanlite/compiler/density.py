@@ -23,6 +23,7 @@ from stanlite.compiler.variables import variables_at
 from stanlite.errors import EvaluationError, InternalError, warn
 from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
+from stanlite.syntax.walk import variable_names, walk
 from stanlite_runtime.stopping import map_on_threads
 
 # Checks parameter values against these declarations, given the values known so far.
@@ -165,15 +166,22 @@ class ProgramDensity:
             divided._threads, divided._local, divided._on_threads = threads, threading.local(), {}
             self._on_threads[key] = divided
         code = divided.executable(gradient=gradient, propto=propto).code
-        observed = {group for group in code.groups if self._group_weights[group, 1]}
         if code.prints:
             reason = "the program prints, and each thread would repeat that"
-        elif code.divided.isdisjoint(observed or code.groups):
+        elif code.divided.isdisjoint(self._heavy_groups() & code.groups or code.groups):
             reason = "its main work is in no loop, vectorised density or `reduce_sum` of independent terms"
         else:
             return divided
         warn(f"the density runs on one thread, not {threads}: {reason}")
         return self
+
+    def _heavy_groups(self) -> set[int]:
+        """Those that read more than parameters and single numbers. The split would tell better, but costs far more."""
+        program = self.compiled.program
+        light = {each.name for each in program.parameters}
+        light |= {name for name, value in self.constants.items() if np.isscalar(value)}
+        adding = (node for node in walk(program) if isinstance(node, ast.Tilde | ast.TargetAdd))
+        return {node.group for node in adding if variable_names(node) - light}
 
     def _own_kernel(self, gradient: bool, propto: bool) -> NativeKernel:
         """The kernel that belongs to the calling thread."""

@@ -11,7 +11,7 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
     log_integral: float | None = integral.value - prior.log_measure_correction
     log_evidence, improper = None, None
     if integral.is_evidence:
-        log_evidence = integral.value
+        log_evidence = integral.value + prior.log_mass_at_start
         log_integral = None if prior.log_mass is None else log_evidence + prior.log_mass
     elif prior.log_mass is not None:
         log_evidence = integral.value - prior.log_measure_correction - prior.log_mass

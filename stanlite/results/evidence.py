@@ -39,6 +39,7 @@ class PriorMass:
     is_improper: bool = False
     improper: tuple[ImproperFactor, ...] = ()
     readings: dict[str, "PriorMass"] = field(default_factory=dict)
+    log_mass_at_start: float = 0.0  # Of the density that a path from the prior starts at, less `log_mass`.
 
 
 @dataclass(frozen=True, slots=True)

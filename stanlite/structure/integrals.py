@@ -74,7 +74,7 @@ def cancelling(
     """The fewest `factors` which make `total` constant over the points, or zero if `exactly`. Points where any of
     them is not finite are left out."""
     kept = np.flatnonzero([np.isfinite(each).mean() > 0.6 for each in factors])
-    table = np.array([total, *(factors[k] for k in kept)])
+    table = np.array([total, *(factors[k] for k in kept.tolist())])
     usable = np.isfinite(table).all(0) & np.isfinite(size)
     if usable.sum() < min(3, len(total)):
         return None

@@ -1,6 +1,7 @@
 """Sums or integrates a hand-written likelihood over its outcomes, at a few values of the parameters."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -167,6 +168,10 @@ class ByQuadrature:
                     kept = np.where(inside[:, None], logs, -np.inf)
                     found = special.logsumexp(kept, 2)
                     yield total(np.where(kept[..., -1] > found - 25, np.nan, found), Measure.MASS)
+            is_skipped = (logs == 0).all((0, 1))  # Codes for a missing value.
+            if is_skipped.any() and np.allclose(special.logsumexp(logs[..., ~is_skipped], 2), 0):
+                whole = total(np.zeros(1), Measure.MASS)
+                yield replace(whole, outcomes=whole.outcomes[~np.isin(values, grid[is_skipped])])
         if variable.keyword != "int":
             for first in (-np.inf, 0.0)[: 1 + (values.min() >= 0 > low.min())]:
                 found = function.log_integrals(

@@ -25,9 +25,8 @@ class Outcomes:
     """A row for each time that the node `source` scores an outcome.
 
     The outcome is the datum `leaf`, or else a value that is no one datum, such as a literal. `carrier` is the form
-    in which it is scored, such as its logarithm, and `variate` the node that has the density. If it `is_shift`, its Jacobian is 1.
-    An interval runs
-    from `value` to `high`.
+    in which it is scored, such as its logarithm, and `variate` the node that has the density. If it `is_shift`, its
+    Jacobian is 1. An interval runs from `value` to `high`.
     """
 
     source: Ids

@@ -92,7 +92,7 @@ def test_the_value_alone_is_the_mathematics():
 def test_each_share_has_part_of_the_likelihood(name):
     functions, likelihood = LIKELIHOODS[name]
     model = model_of(likelihood, 101 if functions else 50_000, functions)
-    density = model._density.on_threads(3)
+    density = model._density.split.on_threads(3)
     kernel = type(density.kernel(gradient=True))(density.loaded(gradient=True), model.dim)
     kernel.point[:], kernel.weights[:] = U, 1
     parts = []

@@ -224,6 +224,15 @@ def test_a_role_follows_a_term_through_a_variable_or_a_loop():
     assert roles_of(stored) == roles_of(looped) == "PPLP" and stored.observed == looped.observed == ("y",)
 
 
+@pytest.mark.parametrize("missing", [0, -1])
+def test_a_code_for_a_missing_index_is_no_outcome(missing):
+    code = """data { array[5] int grade; real cut; } parameters { real a; }
+    model { vector[2] p = softmax([a, cut]'); a ~ normal(0, 1); for (g in grade) if (g > 0) target += log(p[g]); }"""
+    by_hand = structure_of(code, {"grade": [1, missing, 2, 2, 1], "cut": 0.3})
+    code = "data { array[4] int grade; } parameters { simplex[2] p; } model { grade ~ categorical(p); }"
+    assert by_hand.observations.scored == structure_of(code, {"grade": [1, 2, 2, 1]}).observations.scored
+
+
 def test_elements_are_told_apart():
     code = """data { matrix[3, 2] X; } parameters { real<lower=0, upper=X[1, 2]> s; }
     model { s ~ exponential(X[2, 2]); X[, 1] ~ normal(0, s); }"""

@@ -84,13 +84,13 @@ def test_a_program_passes(code, data):
 
 @needs_cmdstan
 def test_a_broken_derivative_fails_and_its_statement_is_named(monkeypatch, capsys):
-    derivative = reverse.partial_derivative
+    derivative = reverse._partial_derivative
 
     def broken(build, entry, *rest):
         wrong = dataclasses.replace(entry, partials=("0.5001 / value",)) if entry.name == "sqrt" else entry
         return derivative(build, wrong, *rest)
 
-    monkeypatch.setattr(reverse, "partial_derivative", broken)
+    monkeypatch.setattr(reverse, "_partial_derivative", broken)
     assert main(["validate", *map(str, REGRESSION)]) == 1
     out = capsys.readouterr().out
     assert "regression.stan:15:3: the first statement that differs from Stan, in its gradient" in out

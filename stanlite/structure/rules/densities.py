@@ -295,7 +295,7 @@ class DensityReading:
         return all_of([found, self._unseen_outcomes()])
 
     def _is_turned(self, measure: Ids) -> Mask:
-        """For a diffusion's times, whether the response is the other one, which a program says by negating the drift."""
+        """For a diffusion's times, whether the response is the other one, as a negated drift says."""
         tape, nodes = self.graph.tape, self.rows.density[self.scores]
         found, own = np.zeros(len(nodes), bool), np.flatnonzero(measure == Measure.PART_OF_A_DENSITY)
         for block, where in tape.by_block(nodes[own]):

@@ -113,7 +113,11 @@ def read_stated(reading: Reading) -> None:
 
 def _score_by_hand(reading: Reading, names: set[str]) -> None:
     variables = [each for each in reading.graph.data if each.name in names]
-    by_value = reading.graph.reaching(reading.is_likelihood | reading.is_stated)
+    # The compiled call of an embedded Laplace approximation takes its indexes as values.
+    calls = joined([block.operands[0] for block in reading.tape.blocks if block.op == "marginal"])
+    by_value = reading.tape.ancestors_until(
+        reading.terms.value[reading.is_likelihood | reading.is_stated], calls
+    )
     valued = [each for each in variables if by_value[each.ids].any()]
     variables = [each for each in variables if not _is_predictor(reading, each)] or valued or variables
     reading.hand_written += variables

@@ -97,7 +97,8 @@ def function(name: str, args: Sequence[Any]) -> Any:
     if entry.formula:
         found = formula(entry.formula, values)
     else:
-        found = np.vectorize(_guarded(entry), otypes=[float])(*args)
+        each = np.vectorize(_guarded(entry), otypes=[float])
+        found = each(*args)
     return np.where(_are_valid(entry.args, values), found, np.nan)
 
 

@@ -104,9 +104,19 @@ def test_a_jump_in_the_density_turns_control_variates_off(method):
 
 
 @both_methods
-def test_the_prior_keeps_what_the_likelihood_rejects(method):
+def test_the_prior_has_no_support_where_the_model_is_undefined(method):
     result = evidence(scalar_model("x ~ normal(1, 1); y[1] ~ exponential(x);"), method, path="prior")
-    assert_right(result, log_integral(lambda x: stats.norm.pdf(x, 1) * x * math.exp(-x * Y[0]), low=0))
+    integral = log_integral(lambda x: stats.norm.pdf(x, 1) * x * math.exp(-x * Y[0]), low=0)
+    assert_right(result, integral - stats.norm.logcdf(1))
+
+
+@both_methods
+def test_the_prior_keeps_what_the_outcomes_rule_out(method):
+    code = (
+        "parameters { real<lower=0, upper=y[1]> x; } model { x ~ exponential(1); y[1] - x ~ exponential(2); }"
+    )
+    integral = log_integral(lambda x: math.exp(-x) * 2 * math.exp(-2 * (Y[0] - x)), 0, Y[0])
+    assert_right(evidence(model_of(code), method, path="prior"), integral)
 
 
 def test_a_heavy_tailed_prior_starts_with_a_ratio():
