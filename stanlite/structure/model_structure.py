@@ -128,13 +128,12 @@ class ModelStructure:
         sure = graph.reaching(roles.is_likelihood & ~open_, True)
         known = graph.names_of(roles.data[sure[roles.data]])
         reaching = graph.reaching(open_, True)
-        others = [each for each in graph.data if reaching[each.ids].any() and each.name not in known]
-        others.sort(
-            key=lambda each: (
-                not np.isin(each.ids, roles.data).any(),
-                not graph.tape.has(each.ids, DATA).any(),
-            )
-        )
+        others = [
+            each
+            for each in graph.data
+            if (reaching[each.ids] & graph.tape.has(each.ids, DATA)).any() and each.name not in known
+        ]
+        others.sort(key=lambda each: not np.isin(each.ids, roles.data).any())
         found: dict[str, tuple[str, ...]] = {}
         for role, names in [
             ("prior", known),

@@ -59,7 +59,7 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
     found = hand_written.normalise(reading)
     if leftovers.read_sole_likelihood(reading):
         plain_terms.read_reached(reading)
-        found = hand_written.unnormalised(reading)
+        found = hand_written.as_point_process(reading)
     settled = reading.is_likelihood
     leftovers.read_leftovers(reading, found.log_excess)
     variates.doubt_power_priors(reading)
@@ -71,7 +71,7 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
         reading.reasons,
         reading.is_likelihood,
         read.generates[read.unseen],
-        np.unique(joined([reading.data, outcomes.leaf[outcomes.leaf >= 0]])),
+        joined([np.flatnonzero(graph.tape.mask(joined([reading.data, outcomes.leaf[outcomes.leaf >= 0]])))]),
         outcomes,
         found.log_excess if (reading.is_likelihood == settled)[~is_off].all() else None,
         found.are_transformed,

@@ -1,5 +1,6 @@
 """The split into prior and likelihood, and its doubts."""
 
+import math
 import re
 
 import pytest
@@ -231,6 +232,13 @@ def test_a_code_for_a_missing_index_is_no_outcome(missing):
     by_hand = structure_of(code, {"grade": [1, missing, 2, 2, 1], "cut": 0.3})
     code = "data { array[4] int grade; } parameters { simplex[2] p; } model { grade ~ categorical(p); }"
     assert by_hand.observations.scored == structure_of(code, {"grade": [1, 2, 2, 1]}).observations.scored
+
+
+def test_a_point_process_keeps_its_integrated_intensity():
+    code = """data { vector<lower=0, upper=1>[4] t; } parameters { real<lower=0, upper=9> a; real b; }
+    model { b ~ normal(0, 2); target += sum(log(a) + b * t); target += -a * expm1(b) / b; }"""
+    found = structure_of(code, {"t": [0.1, 0.4, 0.5, 0.9]})
+    assert (roles_of(found), log_mass_of(found)) == ("PLL", pytest.approx(math.log(9)))
 
 
 def test_elements_are_told_apart():

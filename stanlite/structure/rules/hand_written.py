@@ -1,6 +1,6 @@
 """Rule 2, where the form does not tell: integrate the likelihood, and see which loose terms normalise it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -177,12 +177,19 @@ def normalise(reading: Reading) -> Normalised:
     if best:
         reading.give(best[1], Reason.NORMALISES)
         return Normalised(best[0].outcomes, best[2], best[0].is_transformed)
-    if process := next((total for total in tried if _is_point_process(reading, total)), None):
-        return Normalised(process.outcomes, 0.0)
-    return unnormalised(reading)
+    return as_point_process(reading, tried)
 
 
-def unnormalised(reading: Reading) -> Normalised:
+def as_point_process(reading: Reading, totals: Iterable[Total] | None = None) -> Normalised:
+    """For a likelihood that no loose terms make a density. Failing this too, its integral is unknown."""
+    if (reading.is_open & reading.tape.has(reading.terms.value, VARIES)).any():
+        for total in _totals(reading) if totals is None else totals:
+            if _is_point_process(reading, total):
+                return Normalised(total.outcomes, 0.0)
+    return _unnormalised(reading)
+
+
+def _unnormalised(reading: Reading) -> Normalised:
     """The outcomes include every other element that the likelihood reads of a variable that it scores by hand."""
     graph, tape, read = reading.graph, reading.tape, reading.densities
     outcomes = distinct(graph, reading.outcomes)
