@@ -254,6 +254,7 @@ NORMAL, WEIBULL = (
 )
 TRICK = "for (n in 1:4) zeros[n] ~ poisson(-normal_lpdf(y[n] | m, s) + {});"
 WINDOWS = "for (n in 1:4) target += log_diff_exp(weibull_lcdf(late[n] | 2, s), weibull_lcdf(t[n] | 2, s));"
+HURDLE = "for (j in k) if (j == 0) 1 ~ bernoulli(p); else { 0 ~ bernoulli(p); j ~ poisson(s) T[1, ]; }"
 OCCUPANCY = """for (n in 1:4) {{
   real there = log(p) + bernoulli_logit_lpmf(seen[n] | {});
   target += sum(seen[n]) > 0 ? there : log_sum_exp(there, log1m(p));
@@ -271,6 +272,18 @@ OCCUPANCY = """for (n in 1:4) {{
         (NORMAL, "y ~ normal(p * W * y, s);", False),
         (NORMAL, "y / sd(y) ~ normal(m, s); target += -4 * log(sd(y));", True),
         (NORMAL, "y / sd(y) ~ normal(m, s);", False),
+        (NORMAL, "for (n in 1:4) y[n] ~ normal(y[n] > 0 ? m : -m, s);", False),
+        (
+            "k ~ poisson(s);",
+            "for (n in 1:4) if (k[n] == 0) k[n] ~ poisson(p); else k[n] ~ poisson(s);",
+            False,
+        ),
+        (
+            "k[2:] ~ poisson(s);",
+            "for (n in 2:4) if (k[n - 1]) k[n] ~ poisson(p); else k[n] ~ poisson(s);",
+            True,
+        ),
+        ("k ~ poisson(s);", HURDLE, True),
         (NORMAL, "abs(y) ~ normal(0, s);", False),
         (NORMAL, "y ~ normal(m, s + square(y));", False),
         (NORMAL, "y ~ normal(m, s); target += 0 * normal_lpdf(t | m, s);", True),

@@ -7,6 +7,7 @@ import numpy as np
 from stanlite.compiler.constants import evaluator
 from stanlite.structure.tape.probes import structured_values
 from stanlite.syntax import ast
+from stanlite.syntax.walk import variable_names, walk
 
 _SIZE = 3
 
@@ -15,7 +16,12 @@ def placeholder_data(program: ast.Program) -> dict[str, Any]:
     data: dict[str, Any] = {}
     random = np.random.default_rng(0)
 
-    def made_up(declared: ast.SizedType, outer: tuple[int, ...]) -> Any:
+    nodes = list(walk(program))
+    flags = variable_names(*(node.condition for node in nodes if isinstance(node, ast.If)))
+    flags -= variable_names(*(node for node in nodes if isinstance(node, ast.SizedType)))
+    flags -= variable_names(*(node.upper for node in nodes if isinstance(node, ast.For)))
+
+    def made_up(declared: ast.SizedType, outer: tuple[int, ...], is_flag: bool = False) -> Any:
         evaluate = evaluator(data, program.functions)
         shape = (*outer, *(int(evaluate(size)) for size in declared.shape))
         if declared.members:
@@ -29,12 +35,12 @@ def placeholder_data(program: ast.Program) -> dict[str, Any]:
             values = (
                 np.resize([1, 0, 1] if np.all(np.equal(low, 0)) else 1, shape)
                 if shape
-                else _SIZE * (high > 1)
+                else _SIZE * (high > 1 and not is_flag)
             )
             return np.clip(values, low, high).astype(int)
         start = np.where(np.isfinite(low), low, np.minimum(np.subtract(high, 2), 0.5))
         return start + random.uniform(0.1, 0.9, shape) * np.minimum(high - start, 2)
 
     for each in program.data:
-        data[each.name] = made_up(each.declared, ())
+        data[each.name] = made_up(each.declared, (), each.name in flags)
     return data

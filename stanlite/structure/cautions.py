@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stanlite.structure.graph import FactorGraph
-from stanlite.structure.normalisation import log_slopes
+from stanlite.structure.normalisation import log_slopes, summarised
 from stanlite.structure.outcomes import Measure
 from stanlite.structure.roles import Roles
 from stanlite.structure.tape.nodes import DATA, VARIES, Mask
@@ -30,6 +30,11 @@ def warnings_of(graph: FactorGraph, roles: Roles) -> Iterator[str]:
                 f"{place_of(tape.blocks[rows.block[own][0]].site.span)} has the density of a non-linear function of "
                 f"{names}, and no Jacobian: the prior is normalised as it is written"
             )
+    if twice := graph.names_of(summarised(graph, roles.outcomes)):
+        yield (
+            f"a summary of {listed(twice)} is in their own density, and is taken as fixed: "
+            "the evidence uses these data twice"
+        )
     if roles.log_excess is None:
         yield from _outcomes_with_no_jacobian(graph, roles)
 

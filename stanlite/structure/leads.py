@@ -103,6 +103,22 @@ def last_leads(tape: Tape, leaves: Ids, nodes: Ids) -> Ids:
     return joined([leaves, -1])[rank]
 
 
+def last_choosers(tape: Tape, leaves: Ids, nodes: Ids) -> Ids:
+    """As `last_leads`, for the leaves that reach a node through an index or a condition."""
+    ranks = np.full((2, tape.size), -1, np.int32)  # In any way, and so.
+    ranks[0, leaves] = leaves
+    wanted = tape.ancestors(nodes, True) & tape.descendants(leaves, True)
+    wanted[leaves] = False
+    for own, block in tape.within(wanted):
+        if block.offsets is not None:
+            ranks[:, own] = by_segment(np.maximum, ranks[:, block.operands[0]].T, block.offsets, -1).T
+            continue
+        for k, operand in enumerate(block.operands):
+            rows = [0, int(k < len(block.value_operands))]
+            ranks[:, own] = np.maximum(ranks[:, own], ranks[:, operand][rows])
+    return np.asarray(ranks[1])
+
+
 def steps_at(values: FloatArray) -> FloatArray:
     """For central differences, which must not cross zero."""
     return np.where(values == 0, 1e-5, 1e-5 * np.abs(values))

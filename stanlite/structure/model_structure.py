@@ -1,7 +1,8 @@
 """All that is known of one model's structure. Nothing is worked out until it is asked for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,8 @@ class ModelStructure:
         if any(doubt.hold_both for doubt in roles.doubts):
             return OpenQuestion(tuple(places), {}, {})
         masks = {"prior": roles.is_likelihood & ~open_, "likelihood": roles.is_likelihood | open_}
-        first, second = masses = [prior_mass(graph, roles, mask) for mask in masks.values()]
+        censored = replace(roles, unseen=joined([roles.unseen, *(doubt.unseen for doubt in roles.doubts)]))
+        first, second = masses = list(map(partial(prior_mass, graph), (roles, censored), masks.values()))
         is_closed = not any(each.remainder or each.improper for each in masses)
         if is_closed and abs(first.known - second.known) < _SAME_MASS:
             return None
@@ -137,6 +139,7 @@ class ModelStructure:
         found: dict[str, tuple[str, ...]] = {}
         for role, names in [
             ("prior", known),
+            ("likelihood", (*known, *graph.names_of(joined([doubt.unseen for doubt in doubts])))),
             *(("likelihood", (*known, each.name.partition(".")[0])) for each in others[:3]),
         ]:
             wanted = roles.is_likelihood | open_ if role == "likelihood" else roles.is_likelihood & ~open_

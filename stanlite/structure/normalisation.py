@@ -9,7 +9,7 @@ import numpy as np
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import FactorGraph, Indexes
 from stanlite.structure.integrals import is_negligible
-from stanlite.structure.leads import SUMMARISED, data_leads, steps_at
+from stanlite.structure.leads import SUMMARISED, data_leads, last_choosers, steps_at
 from stanlite.structure.outcomes import Measure, Outcomes
 from stanlite.structure.tape.nodes import VARIES, Ids, Mask, joined
 from stanlite.structure.tape.probes import NEAR
@@ -141,7 +141,7 @@ def log_slopes(graph: FactorGraph, outcomes: Outcomes, is_transformed: bool) -> 
 def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     """The log determinant of the Jacobian, where no order of the outcomes makes it triangular, as in a spatial lag."""
     tape, rows = graph.tape, graph.variates
-    if _is_in_own_law(graph, outcomes):
+    if _is_in_own_law(graph, outcomes) or choose_own_laws(graph, outcomes):
         return np.full(len(NEAR), np.nan)
     if not _is_cyclic(graph, outcomes):
         return None
@@ -163,12 +163,35 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     return np.array(found)
 
 
-def _is_in_own_law(graph: FactorGraph, outcomes: Outcomes) -> bool:
-    """Whether an outcome is by itself an argument of its own density, as in `k ~ normal(m, sqrt(k))`."""
-    tape, pairs = graph.tape, [(joined([]), joined([]))]
-    for block, where in tape.by_block(outcomes.source):
+def _arguments(graph: FactorGraph, outcomes: Outcomes) -> tuple[Ids, Ids]:
+    """Each argument of their densities, and the row that it belongs to."""
+    pairs = [(joined([]), joined([]))]
+    for block, where in graph.tape.by_block(outcomes.source):
         pairs += [(each[outcomes.source[where] - block.start], where) for each in block.operands[1:]]
     args, rows = map(joined, zip(*pairs, strict=True))
+    return args, rows
+
+
+def choose_own_laws(graph: FactorGraph, outcomes: Outcomes) -> bool:
+    """Whether an outcome's value chooses an argument of its own density, or one of several statements that score it."""
+    tape, terms, outcomes = graph.tape, graph.terms, outcomes[(outcomes.leaf >= 0) & (outcomes.variate >= 0)]
+    controls = joined([each for block in tape.blocks for each in block.operands[len(block.value_operands) :]])
+    if not controls.size or not tape.descendants(outcomes.leaf)[controls].any():
+        return False
+    chooser = last_choosers(tape, outcomes.leaf, joined([outcomes.source, terms.control]))
+    args, rows = _arguments(graph, outcomes)
+    of_terms = np.full(tape.size, -1)
+    of_terms[terms.node] = chooser[terms.control]
+    chosen = outcomes[np.maximum(of_terms, chooser)[outcomes.source] == outcomes.leaf]
+    sites = np.array([id(block.site) for block in tape.blocks])[tape.block_numbers(chosen.source)]
+    return bool((chooser[args] == outcomes.leaf[rows]).any()) or any(
+        len(set(sites[np.isin(chosen.leaf, each.ids)])) > 1 for each in graph.data
+    )
+
+
+def _is_in_own_law(graph: FactorGraph, outcomes: Outcomes) -> bool:
+    """Whether an outcome is by itself an argument of its own density, as in `k ~ normal(m, sqrt(k))`."""
+    tape, (args, rows) = graph.tape, _arguments(graph, outcomes)
     kept = tape.descendants(outcomes.leaf)[args] & (args != outcomes.variate[rows])
     if not kept.any():
         return False
@@ -178,16 +201,32 @@ def _is_in_own_law(graph: FactorGraph, outcomes: Outcomes) -> bool:
     return bool(((leads.leaf[args] == outcomes.leaf[rows]) & (leads.distance[args] < SUMMARISED))[kept].any())
 
 
-def _is_cyclic(graph: FactorGraph, outcomes: Outcomes) -> bool:
-    """Whether two outcomes that have densities of their own each reach the other's."""
+def _edges(graph: FactorGraph, outcomes: Outcomes) -> tuple[Ids, Ids, Mask]:
+    """Those from the outcomes to their densities, and which of them enter a summary of all the outcomes."""
     tape = graph.tape
     operands, readers = tape.edges(into=tape.descendants(outcomes.leaf) & tape.ancestors(outcomes.source))
-    # One summary of them all, such as `mean(y)` in a standardised variate, is a setting.
     is_summary = tape.is_op(readers, "sum", "group") & ~tape.has(readers, VARIES)
-    is_summary &= np.bincount(readers, tape.mask(outcomes.leaf)[tape.origin[operands]])[readers] >= len(
-        outcomes
-    )
-    is_summary &= ~tape.mask(operands[tape.is_op(readers, "dot", "call")])[readers]
+    members = np.bincount(readers, tape.mask(outcomes.leaf)[tape.origin[operands]])[readers]
+    is_summary &= (members >= len(outcomes)) & ~tape.mask(operands[tape.is_op(readers, "dot", "call")])[
+        readers
+    ]
+    return operands, readers, is_summary
+
+
+def summarised(graph: FactorGraph, outcomes: Outcomes) -> Ids:
+    """The outcomes with a summary, such as `mean(y)`, in their own densities."""
+    tape = graph.tape
+    if not any(
+        block.op in ("sum", "reduce") and not tape.has(block.ids, VARIES).all() for block in tape.blocks
+    ):
+        return joined([])
+    operands, _, is_summary = _edges(graph, outcomes[(outcomes.leaf >= 0) & (outcomes.variate >= 0)])
+    return tape.origin[operands[is_summary]]
+
+
+def _is_cyclic(graph: FactorGraph, outcomes: Outcomes) -> bool:
+    """Whether two outcomes that have densities of their own each reach the other's. A summary is a setting."""
+    tape, (operands, readers, is_summary) = graph.tape, _edges(graph, outcomes)
     starts, ends = (
         joined([operands[~is_summary], outcomes.source]),
         joined([readers[~is_summary], outcomes.leaf]),

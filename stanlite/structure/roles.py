@@ -9,6 +9,7 @@ from stanlite.structure.outcomes import Outcomes
 from stanlite.structure.rules import cdfs, hand_written, leftovers, plain_terms, variates
 from stanlite.structure.rules.densities import DensityReading, Named
 from stanlite.structure.rules.reading import REASONS, Doubt, Reading, Reason
+from stanlite.structure.rules.unseen import read_unseen
 from stanlite.structure.tape.nodes import DENSITY, Ids, Mask, joined
 from stanlite.structure.terms import LIKELIHOOD, PRIOR, UNSTATED
 
@@ -63,6 +64,7 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
     settled = reading.is_likelihood
     leftovers.read_leftovers(reading, found.log_excess)
     variates.doubt_power_priors(reading)
+    unseen = read_unseen(reading)
     reading.reasons[graph.terms.stated == LIKELIHOOD] = REASONS.index(Reason.STATED_LIKELIHOOD)
     is_off &= np.isin(graph.terms.site, graph.terms.site[reading.is_likelihood])
     reading.reasons[is_off] = REASONS.index(Reason.SCORES)
@@ -70,7 +72,7 @@ def assign_roles(graph: FactorGraph, named: Named | None = None) -> Roles:
     return Roles(
         reading.reasons,
         reading.is_likelihood,
-        read.generates[read.unseen],
+        joined([read.generates[read.unseen], unseen]),
         joined([np.flatnonzero(graph.tape.mask(joined([reading.data, outcomes.leaf[outcomes.leaf >= 0]])))]),
         outcomes,
         found.log_excess if (reading.is_likelihood == settled)[~is_off].all() else None,

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import stanlite
+from stanlite.cli.main import main
 from tests.support.priors import log_mass_of, roles_of, structure_of
 
 DATA = """data { int N; int M; vector[N] y; array[N] int k; vector[N] x; array[M] int gaps;
@@ -241,6 +242,44 @@ def test_a_point_process_keeps_its_integrated_intensity():
     assert (roles_of(found), log_mass_of(found)) == ("PLL", pytest.approx(math.log(9)))
 
 
+CENSORED = """functions {{ real waits_lpdf(vector t, real r) {{ return rows(t) * log(r) - r * sum(t); }} }}
+data {{ vector[4] t; vector[3] z; real c; }} parameters {{ real<lower=0> r; vector<lower={}>[3] late; }}
+model {{ r ~ gamma(2, 2); {} }}"""
+WAITS = {"t": [1, 2, 0.5, 3], "z": [4, 6, 5], "c": 4}
+COVARIATE = "z ~ normal(late, 1); t ~ exponential(r); late ~ exponential(r);"
+
+
+@pytest.mark.parametrize(
+    ("bound", "model"),
+    [
+        ("4", "log(t) ~ normal(r, 1); log(late) ~ normal(r, 1); target += -sum(log(t)) - sum(log(late));"),
+        ("4", "append_row(t, late) ~ waits(r);"),
+        ("c", COVARIATE),
+    ],
+)
+def test_censored_values_have_no_part_in_the_mass(bound, model):
+    found = structure_of(CENSORED.format(bound, model), WAITS)
+    assert (found.unseen, log_mass_of(found)) == (("late",), 0)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        COVARIATE,
+        "t ~ waits(r); late ~ waits(r);",
+        "t ~ exponential(r); target += 3 * log(r) - r * sum(late);",
+    ],
+)
+def test_values_that_may_be_censored_are_in_doubt(model):
+    question = structure_of(CENSORED.format(4, model), WAITS).question
+    assert question.readings["likelihood"].known == 0 and not question.readings["likelihood"].improper
+    for found in (
+        structure_of(CENSORED.format(4, model + " // @likelihood\n"), WAITS),
+        structure_of(CENSORED.format(4, model), WAITS, question.observed["likelihood"]),
+    ):
+        assert (found.unseen, log_mass_of(found)) == (("late",), 0)
+
+
 def test_elements_are_told_apart():
     code = """data { matrix[3, 2] X; } parameters { real<lower=0, upper=X[1, 2]> s; }
     model { s ~ exponential(X[2, 2]); X[, 1] ~ normal(0, s); }"""
@@ -290,3 +329,15 @@ def test_a_density_of_transformed_outcomes_is_pointed_out(variate, is_noted):
     code = f"""data {{ vector[2] y; }} transformed data {{ vector[2] logged = log(y), copied = reverse(y); }}
     parameters {{ real a; }} model {{ a ~ normal(0, 1); {variate} ~ normal(a, 1); }}"""
     assert ("needs the Jacobian" in stanlite.Model(code=code, data={"y": [1.5, 2.0]}).explain()) == is_noted
+
+
+@pytest.mark.parametrize(("mean", "is_noted"), [("mean(y)", True), ("max(y)", True), ("mean(x)", False)])
+def test_a_summary_of_the_outcomes_in_their_own_density_is_pointed_out(mean, is_noted):
+    model = stanlite.Model(code=program(f"{PRIORS} y ~ normal(mu + {mean}, sigma);"), data=VALUES)
+    assert ("uses these data twice" in model.explain()) == is_noted
+
+
+def test_with_no_data_a_switch_is_off(tmp_path, capsys):
+    (path := tmp_path / "model.stan").write_text(program(f"{PRIORS} if (!prior_only) {SEEN}"))
+    assert main(["explain", str(path)]) == 0
+    assert capsys.readouterr().out.startswith("observed: y\n")

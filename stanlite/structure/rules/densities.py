@@ -13,7 +13,7 @@ from stanlite.structure.graph import FactorGraph, Indexes, is_mass
 from stanlite.structure.leads import SCALAR, SCALED, SUMMARISED, data_leads, last_leads, steps_at
 from stanlite.structure.outcomes import Measure, Outcomes, all_of, outcome_rows
 from stanlite.structure.tape import scalars
-from stanlite.structure.tape.nodes import CONTROL, DATA, SIZE, STEPS, VARIES, Ids, Mask, joined
+from stanlite.structure.tape.nodes import CONTROL, DATA, DENSITY, SIZE, STEPS, VARIES, Ids, Mask, joined
 from stanlite.structure.tape.probes import NEAR
 from stanlite.structure.tape.replay import Replay, detached
 from stanlite.structure.terms import LIKELIHOOD, PRIOR
@@ -32,7 +32,7 @@ class DensityReading:
 
     `scores` marks those that are likelihood by their variate or centre, `unseen` those of unseen outcomes, and
     `generates` has for each row the parameter whose prior it is, or -1. `literal` rows have a variate that is a
-    literal, and are left to be read with the plain terms.
+    literal, and are left to be read with the plain terms. Those that `may_be_unseen` are in doubt.
     """
 
     def __init__(self, graph: FactorGraph, named: Named | None) -> None:
@@ -64,6 +64,7 @@ class DensityReading:
         self.is_bare &= ~self.literal
         self.generates = self._matched()
         self.scores, self.tentative = self._scoring()
+        self.may_be_unseen = np.zeros(len(rows.density), bool)
         self.unseen = self._unseen()
         self.scores &= ~self.unseen
 
@@ -163,9 +164,8 @@ class DensityReading:
         graph, rows, tape = self.graph, self.rows, self.graph.tape
         own, (lower, upper) = self.generates >= 0, self.bounds
         at = np.searchsorted(graph.elements, self.generates)
-        is_beside = np.isin(rows.block, rows.block[self.scores & ~own]) | self._shares_site(
-            self.scores & ~own
-        )
+        sites = self._sites()
+        is_beside = np.isin(sites, sites[self.scores & ~own])
         unseen = own & (
             is_beside & ~self.is_bare | (self.stated == LIKELIHOOD) & ~self.is_bare & ~self.is_centred
         )
@@ -178,12 +178,16 @@ class DensityReading:
         )
         for parameter in graph.parameters:
             mine = own & np.isin(self.generates, parameter.ids)
-            if not (mine & is_bounded).any() or unseen[mine].all() or self._is_read(parameter.ids, mine):
+            if not (mine & is_bounded).any() or unseen[mine].all():
                 continue
             placed = tape.has(joined([parameter.lower, parameter.upper]), DATA).any()
             placed |= tape.has(rows.variate[mine], DATA).any()
             is_signed = tape.has(rows.variate[mine], CONTROL).any()
-            if self._is_cut(mine) and (
+            if self._is_read(parameter.ids, mine):  # As a covariate below a limit of detection is.
+                if self._shares_a_model(mine) and self._is_cut(mine) and not self._is_truncated(mine):
+                    is_sure = placed and tape.has(self._arguments(mine), VARIES).any()
+                    (unseen if is_sure else self.may_be_unseen)[mine] = True
+            elif self._is_cut(mine) and (
                 self._is_like_an_outcome(mine)
                 if placed or (self.named is None and is_signed)
                 else self._is_censored(mine)
@@ -191,30 +195,53 @@ class DensityReading:
                 unseen |= mine
         return unseen & (self.stated != PRIOR)
 
-    def _shares_site(self, chosen: Mask) -> Mask:
-        sites = np.array([id(block.site) for block in self.graph.tape.blocks])[self.rows.block]
-        return np.isin(sites, sites[chosen])
+    def _sites(self) -> Indexes:
+        return np.array([id(block.site) for block in self.graph.tape.blocks])[self.rows.block]
 
     def _is_read(self, elements: Ids, mine: Mask) -> bool:
-        """Whether a factor other than their own density reads them."""
-        graph = self.graph
-        others = ~graph.tape.mask(self.rows.density[mine])[graph.terms.node]
+        """Whether a factor other than their own density and its Jacobian reads them."""
+        graph, tape = self.graph, self.graph.tape
+        others = ~tape.mask(self.rows.density[mine])[graph.terms.node]
+        if not self.is_direct[mine].any():
+            outside = graph.elements[~tape.ancestors(self.rows.variate[mine])[graph.elements]]
+            others &= tape.has(graph.terms.node, DENSITY) | graph.reached_by(outside)
         return bool((graph.reached_by(elements) & others).any())
+
+    def _shares_a_model(self, mine: Mask) -> bool:
+        """Whether some outcomes have a density of the same family, with the same parameters or else the same law."""
+        graph, tape, rows = self.graph, self.graph.tape, self.rows
+        family, arguments = tape.blocks[rows.block[mine][0]].family, self._arguments(mine)
+        alike = self.scores & np.array([block.family is family for block in tape.blocks])[rows.block]
+        alike &= ~self.varies
+        if not alike.any():
+            return False
+        if not tape.has(arguments, VARIES).any():  # A bound of zero then makes a half-normal prior.
+            ends = np.hstack(self.intervals(mine))
+            alike &= ~tape.has(rows.density, VARIES) & ends[np.isfinite(ends)].any()
+            return bool(np.isin(graph.laws(rows.density[mine]), graph.laws(rows.density[alike])).all())
+        own = graph.names_of(tape.ancestors(arguments), graph.parameters)
+        if set(own) & set(graph.names_of(self.generates[mine])):
+            return False
+        sites = self._sites()
+        theirs = (tape.ancestors(rows.density[alike & (sites == site)]) for site in np.unique(sites[alike]))
+        return any(graph.names_of(reaching, graph.parameters) == own for reaching in theirs)
+
+    def _is_truncated(self, mine: Mask) -> bool:
+        """Whether a CDF of their law is subtracted."""
+        graph, terms = self.graph, self.graph.terms
+        normalisers = terms.node[graph.tape.is_op(terms.node, "window") & (terms.weight < 0)]
+        return bool(np.isin(graph.laws(self.rows.density[mine]), graph.laws(normalisers)).all())
 
     def _is_cut(self, mine: Mask) -> bool:
         """Whether the bounds are tighter than the density's support, and no term makes up for that."""
-        graph, tape, rows = self.graph, self.graph.tape, self.rows
+        tape, rows = self.graph.tape, self.rows
         block = tape.blocks[rows.block[mine][0]]
         if not isinstance(block.family, Distribution):
             return block.family is not None and block.family.space == "vector"
         if len(block.operands) > 1 + len(block.family.params):
             return False
         low, high = self.intervals(mine)
-        normalisers = graph.terms.node[tape.is_op(graph.terms.node, "window") & (graph.terms.weight < 0)]
-        matches = np.isin(graph.laws(rows.density[mine]), graph.laws(normalisers)).all()
-        return bool(np.isfinite([low, high]).any()) and not (
-            matches and self.scores.sum() * len(normalisers) == 0
-        )
+        return bool(np.isfinite([low, high]).any() and (self.scores.any() or not self._is_truncated(mine)))
 
     def _arguments(self, mine: Mask) -> Ids:
         tape = self.graph.tape

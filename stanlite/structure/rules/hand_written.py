@@ -10,7 +10,7 @@ from stanlite.protocols import FloatArray
 from stanlite.structure.graph import Indexes
 from stanlite.structure.integrals import cancelling
 from stanlite.structure.leads import data_leads
-from stanlite.structure.normalisation import Total, by_algebra, distinct
+from stanlite.structure.normalisation import Total, by_algebra, choose_own_laws, distinct
 from stanlite.structure.outcome_integrals import ByQuadrature
 from stanlite.structure.outcomes import Measure, Outcomes, all_of, outcome_rows
 from stanlite.structure.rules.reading import Reading, Reason
@@ -103,9 +103,11 @@ def _totals(reading: Reading) -> Iterator[Total]:
                 outcomes=distinct(graph, total.outcomes),
             )
     scored = reading.variables_with(outcomes.leaf[outcomes.leaf >= 0])
-    reaching = graph.reaching(kept & ~graph.is_built_in_density(reading.terms.node), True)
+    is_scoring = graph.is_built_in_density(reading.terms.node) & graph.tape.mask(sources)[reading.terms.node]
+    reaching = graph.reaching(kept & ~is_scoring, True)
     variables = reading.hand_written or [each for each in scored if reaching[each.ids].any()]
-    if not variables and reading.is_open.any():  # Perhaps the loose terms truncate it.
+    # Perhaps the loose terms truncate it.
+    if not variables and (reading.is_open.any() or choose_own_laws(graph, outcomes)):
         variables = scored
     variables = list({id(each): each for each in variables}.values())
     if len(variables) == 2:  # Times, and whether each is of an event.

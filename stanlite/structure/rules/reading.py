@@ -47,11 +47,15 @@ _IS_LIKELIHOOD = np.array([*(reason.is_likelihood for reason in REASONS), False]
 
 @dataclass(frozen=True, slots=True)
 class Doubt:
-    """Terms that could have either role. If they `hold_both`, neither is right for them."""
+    """Terms that could have either role. If they `hold_both`, neither is right for them.
+
+    If they are likelihood, the parameters in `unseen` stand for outcomes.
+    """
 
     terms: Mask
     reason: str
-    hold_both: bool = False
+    hold_both: bool
+    unseen: Ids
 
 
 class Reading:
@@ -99,11 +103,11 @@ class Reading:
             REASONS.index(reason)
         )
 
-    def doubt(self, terms: Any, reason: str, hold_both: bool = False) -> None:
+    def doubt(self, terms: Any, reason: str, hold_both: bool = False, unseen: Any = ()) -> None:
         """`observed=` settles every doubt that a role can."""
         chosen = self._mask(terms) & ~self.is_stated
         if chosen.any() and (self.named is None or hold_both):
-            self.doubts.append(Doubt(chosen, reason, hold_both))
+            self.doubts.append(Doubt(chosen, reason, hold_both, joined([unseen])))
 
     def score(self, outcomes: Outcomes, sources: Ids) -> None:
         self.outcomes, self.sources = all_of([self.outcomes, outcomes]), joined([self.sources, sources])

@@ -40,6 +40,11 @@ def read_densities(reading: Reading) -> None:
         reading.observe(
             rows.variate[read.unseen], bool((outcomes.measure[outcomes.leaf < 0] == Measure.MASS).any())
         )
+    reading.doubt(
+        reading.holding(rows.density[read.may_be_unseen]),
+        "its bounded parameters have the model of some outcomes, and may be censored ones",
+        unseen=read.generates[read.may_be_unseen],
+    )
     is_boxed = ~(np.isinf(tape.value[read.bounds[0]]) | np.isinf(tape.value[read.bounds[1]]))
     boxed = generating & read.is_centred & np.isin(read.generates, graph.elements[is_boxed])
     boxed &= ~np.isin(read.leads.leaf[rows.centre], reading.data)
