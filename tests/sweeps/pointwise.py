@@ -3,7 +3,7 @@
 POSTERIORDB_DIR=... python -m tests.sweeps.pointwise [PROGRAM ...]
 
 Each program's points must add up to its likelihood, and equal its `log_lik` if it has one. Where a data variable has a
-point for each value, one of those is also found without taking anything apart: a point is the whole likelihood,
+point for each value, one of those is also found without taking anything apart: a point is the whole density,
 divided by its sum or integral over that one value.
 """
 
@@ -24,15 +24,19 @@ BOUNDS = {"hierarchical_gp": ("vector<lower=0, upper=1>[N] y;", "vector[N] y;")}
 TOLERANCE = 1e-5
 
 
+def log_joint(model, values):
+    return model.log_density(model.unconstrain(values), jacobian=False)
+
+
 def conditional(model, values, name, place, log_density):
     """The log density of one value given the rest. `log_density` only says how far to look."""
-    data, whole = np.array(model.data[name]), model.log_likelihood(values)
+    data, whole = np.array(model.data[name]), log_joint(model, values)
     given = data[place]
 
     def ratio(value):
         data[place] = value
         try:
-            return math.exp(model.with_data({**model.data, name: data}).log_likelihood(values) - whole)
+            return math.exp(log_joint(model.with_data({**model.data, name: data}), values) - whole)
         except stanlite.StanliteError:  # Outside the support.
             return 0.0
 
