@@ -99,7 +99,7 @@ class FactorGraph:
         found, parts = np.zeros(len(nodes)), []
         for block, where in self.tape.by_block(self.tape.origin[nodes]):
             if isinstance(family := block.family, Distribution):
-                first, rows = 1 + (block.op == "window"), self.tape.origin[nodes[where]] - block.start
+                first, rows = block.first_argument, self.tape.origin[nodes[where]] - block.start
                 found[where] = crc32(family.name.encode()) % 997
                 parts += [(where, k, block.operands[first + k][rows]) for k in range(len(family.params))]
             else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -137,13 +137,14 @@ class ModelStructure:
         ]
         others.sort(key=lambda each: not np.isin(each.ids, roles.data).any())
         found: dict[str, tuple[str, ...]] = {}
+        split_with = cache(lambda names: assign_roles(graph, self._named(names)).is_likelihood)
         for role, names in [
             ("prior", known),
             ("likelihood", (*known, *graph.names_of(joined([doubt.unseen for doubt in doubts])))),
             *(("likelihood", (*known, each.name.partition(".")[0])) for each in others[:3]),
         ]:
             wanted = roles.is_likelihood | open_ if role == "likelihood" else roles.is_likelihood & ~open_
-            if role not in found and (assign_roles(graph, self._named(names)).is_likelihood == wanted).all():
+            if role not in found and (split_with(names) == wanted).all():
                 found[role] = names
         return found
 

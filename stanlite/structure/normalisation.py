@@ -183,7 +183,7 @@ def choose_own_laws(graph: FactorGraph, outcomes: Outcomes) -> bool:
     of_terms = np.full(tape.size, -1)
     of_terms[terms.node] = chooser[terms.control]
     chosen = outcomes[np.maximum(of_terms, chooser)[outcomes.source] == outcomes.leaf]
-    sites = np.array([id(block.site) for block in tape.blocks])[tape.block_numbers(chosen.source)]
+    sites = tape.site_numbers()[tape.block_numbers(chosen.source)]
     return bool((chooser[args] == outcomes.leaf[rows]).any()) or any(
         len(set(sites[np.isin(chosen.leaf, each.ids)])) > 1 for each in graph.data
     )

@@ -113,7 +113,7 @@ def _factors(
                 if not block.family:
                     sketch[:] = np.nan
                     continue
-                for k in range(1 + (block.op == "window"), len(block.operands)):
+                for k in range(block.first_argument, len(block.operands)):
                     nodes = graph.argument(block, k)[outcomes.source[where] - block.start]
                     values = graph.at(nodes.ravel(), points).reshape(*nodes.shape, len(sets), count)
                     position = k - (isinstance(block.family, Distribution) and block.op == "window")

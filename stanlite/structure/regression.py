@@ -76,7 +76,7 @@ def _columns(graph: FactorGraph, block: Block) -> tuple[bool, tuple[Ids, ...]]:
     build, name, args = graph.build, block.family.name, block.operands
     zero, one = np.array([[ZERO], [ONE]], np.int32)
     if name in ("normal", "std_normal"):
-        first = 1 + (block.op == "window")
+        first = block.first_argument
         mean, scale = args[first : first + 2] if name == "normal" else (zero, one)
         if block.op == "density":
             return False, (args[0], mean, scale)

@@ -169,7 +169,7 @@ class _Support:
                 args = dict(
                     zip(
                         (arg.name for arg in family.params),
-                        block.operands[1 + (block.op == "window") :],
+                        block.operands[block.first_argument :],
                         strict=False,
                     )
                 )

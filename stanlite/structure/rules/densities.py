@@ -62,6 +62,7 @@ class DensityReading:
                 )
         self.has_datum &= ~self.literal
         self.is_bare &= ~self.literal
+        self._sites = tape.site_numbers()[rows.block]
         self.generates = self._matched()
         self.scores, self.tentative = self._scoring()
         self.may_be_unseen = np.zeros(len(rows.density), bool)
@@ -98,11 +99,8 @@ class DensityReading:
                     [each.ids for each in sorted(graph.parameters, key=lambda each: each.ids.size)]
                 )
                 elements = last_leads(tape, by_size[free[by_size]], rows.variate[own])[rows.variate[own]]
-            sites = np.unique([id(block.site) for block in tape.blocks], return_inverse=True)[1][
-                rows.block[own]
-            ]
             _, pair, repeats = np.unique(
-                sites * tape.size + elements, return_inverse=True, return_counts=True
+                self._sites[own] * tape.size + elements, return_inverse=True, return_counts=True
             )
             usable = (
                 (elements >= 0) & free[elements] & ((repeats[pair] == 1) | (is_nested[own] & ~may_score[own]))
@@ -164,8 +162,7 @@ class DensityReading:
         graph, rows, tape = self.graph, self.rows, self.graph.tape
         own, (lower, upper) = self.generates >= 0, self.bounds
         at = np.searchsorted(graph.elements, self.generates)
-        sites = self._sites()
-        is_beside = np.isin(sites, sites[self.scores & ~own])
+        is_beside = np.isin(self._sites, self._sites[self.scores & ~own])
         unseen = own & (
             is_beside & ~self.is_bare | (self.stated == LIKELIHOOD) & ~self.is_bare & ~self.is_centred
         )
@@ -195,9 +192,6 @@ class DensityReading:
                 unseen |= mine
         return unseen & (self.stated != PRIOR)
 
-    def _sites(self) -> Indexes:
-        return np.array([id(block.site) for block in self.graph.tape.blocks])[self.rows.block]
-
     def _is_read(self, elements: Ids, mine: Mask) -> bool:
         """Whether a factor other than their own density and its Jacobian reads them."""
         graph, tape = self.graph, self.graph.tape
@@ -222,7 +216,7 @@ class DensityReading:
         own = graph.names_of(tape.ancestors(arguments), graph.parameters)
         if set(own) & set(graph.names_of(self.generates[mine])):
             return False
-        sites = self._sites()
+        sites = self._sites
         theirs = (tape.ancestors(rows.density[alike & (sites == site)]) for site in np.unique(sites[alike]))
         return any(graph.names_of(reaching, graph.parameters) == own for reaching in theirs)
 

@@ -88,9 +88,6 @@ class Reading:
         """The parameters that no built-in density generates."""
         return np.setdiff1d(self.graph.elements, self.densities.generates)
 
-    def has_reason(self, *reasons: Reason) -> Mask:
-        return np.isin(self.reasons, [REASONS.index(reason) for reason in reasons])
-
     def _mask(self, terms: Any) -> Mask:
         chosen = np.zeros(len(self.terms), bool)
         chosen[terms] = True

@@ -84,6 +84,11 @@ class Block:
     def value_operands(self) -> tuple[Ids, ...]:
         return () if self.op == "guard" else self.operands[:1] if self.op == "pick" else self.operands
 
+    @property
+    def first_argument(self) -> int:
+        """Where a family's arguments start among the operands: after a variate, or a window's two ends."""
+        return 1 + (self.op == "window")
+
     def owners(self) -> Ids:
         """For each entry of an operand, the node that reads it."""
         return self.ids if self.offsets is None else np.repeat(self.ids, np.diff(self.offsets))
@@ -238,6 +243,11 @@ class Tape:
             )
             labels[linked] = linked[connected_components(links, connection=connection)[1]]
         return labels
+
+    def site_numbers(self) -> NDArray[np.int64]:
+        """For each block, the number of its site, in the order in which the run first meets them."""
+        numbers: dict[int, int] = {}
+        return np.array([numbers.setdefault(id(block.site), len(numbers)) for block in self.blocks])
 
     def ancestors(self, nodes: ArrayLike, control: bool = False) -> Mask:
         """These nodes and all that they are made from. With `control`, indexes and conditions count."""
