@@ -64,7 +64,7 @@ class Executable:
 
     @cached_property
     def code(self) -> Code:
-        with Activity("compiling", None if self.native else False), _refusing_depth(), _collecting_seldom():
+        with compiling(self.native):
             unit = self._recipe(self._is_explained)
             return generate(
                 unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
@@ -77,7 +77,7 @@ class Executable:
         else:
             from stanlite_runtime.jit.native import compile_source
 
-        with Activity("compiling"), _refusing_depth(), _collecting_seldom():
+        with compiling():
             return compile_source(
                 self.code.text, ("prepare", "kernel") if self.is_kernel else ("prepare", "run")
             )
@@ -98,6 +98,13 @@ class Executable:
         return Executable(
             self._recipe, native=self.native, backend=self._backend, repeated=self._repeated, explained=True
         )
+
+
+@contextmanager
+def compiling(native: bool = True) -> Iterator[None]:
+    """Surrounds the making of code. Only `native` code takes long enough to show on the progress line."""
+    with Activity("compiling", None if native else False), _refusing_depth(), _collecting_seldom():
+        yield
 
 
 @contextmanager

@@ -132,7 +132,12 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         main = optimise(differentiate(main), "masks", hoist_masks)
     main = optimise(simplify(with_totals(main)), "scatters", split_scatters)
     main = optimise(main, "deferral", defer_rejections)
+    text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient))
+    return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
 
+
+def module_text(prepare: Block, main: Block, entry: str) -> str:
+    """A module with these blocks as the functions `prepare` and `run`, and then the text `entry`."""
     imports = Imports()
     for name in ("Ints", "Reals"):
         imports.name("stanlite_runtime.subset", name)
@@ -140,9 +145,8 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         imports.name(CONTEXT, name)
     for name in ("ints_at", "reals_at"):
         imports.name(PRIMITIVES, name)
-    lines = _functions(simplify(stages.prepare), main, imports)
-    text = "\n".join([*imports.lines(), *lines, "", _KERNEL.format(clear=_CLEAR_GRADIENT * gradient)])
-    return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
+    lines = _functions(prepare, main, imports)
+    return "\n".join([*imports.lines(), *lines, "", entry])
 
 
 def _functions(prepare: Block, main: Block, imports: Imports) -> list[str]:

@@ -104,6 +104,15 @@ def check_library_function(function: ast.Function) -> ast.Function:
     return check_function(function, Scope(Region.LIBRARY))
 
 
+def check_library_functions(
+    functions: Sequence[ast.Function], known: Sequence[ast.Function]
+) -> tuple[ast.Function, ...]:
+    """Check library text of functions that may call each other, and those that are `known`."""
+    scope = _fragment_scope({}, known)
+    scope.region = Region.LIBRARY
+    return check_functions(functions, scope)
+
+
 def _fragment_scope(variables: Mapping[str, Type], functions: Sequence[ast.Function]) -> Scope:
     scope = Scope(Region.FRAGMENT)
     scope.variables = {name: Binding(type_, Region.DATA, Binder.LOCAL) for name, type_ in variables.items()}

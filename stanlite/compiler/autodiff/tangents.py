@@ -3,7 +3,7 @@
 `forward.py` is quicker for many first derivatives at once. This is for second and third ones.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from stanlite.compiler import ir
@@ -19,10 +19,11 @@ from stanlite.syntax.spans import NOWHERE
 from stanlite.syntax.types import Type
 
 
-def along(block: Block, value: Atom, directions: Mapping[Var, Var]) -> tuple[Block, Atom]:
-    """`block`, which also finds how fast `value` changes as each buffer moves in its direction."""
-    tangents = _Tangents(active_variables([*block, ir.Term(0, value)], *directions), directions, {})
-    return tangents.block(block), tangents.of(value)
+def along(block: Block, values: Sequence[Atom], directions: Mapping[Var, Atom]) -> tuple[Block, list[Atom]]:
+    """`block`, which also finds how fast `values` change as each buffer or free variable moves in its direction."""
+    active = active_variables([*block, *(ir.Term(0, value) for value in values)], *directions)
+    tangents = _Tangents(active, directions, {})
+    return tangents.block(block), list(map(tangents.of, values))
 
 
 def require_slopes(block: Block, value: Atom, *sources: Var) -> None:
@@ -48,7 +49,7 @@ def _require_partials(stmt: ir.Let, active: set[Var]) -> None:
 
 def _refusal(stmt: Stmt, what: str) -> UnsupportedError:
     return UnsupportedError(
-        f"an embedded Laplace approximation needs higher derivatives of {what}, which are not supported",
+        f"higher derivatives of {what} are needed here, and are not supported",
         stmt.span.location if stmt.span else None,
         "write it with other functions, or declare the latent values as parameters",
     )
@@ -75,7 +76,7 @@ def _unpair(build: Builder, pair: Var, buffer: Var, shadow: Var) -> None:
 
 class _Tangents:
     def __init__(
-        self, active: set[Var], directions: Mapping[Var, Var], versions: dict[ir.Subroutine, ir.Subroutine]
+        self, active: set[Var], directions: Mapping[Var, Atom], versions: dict[ir.Subroutine, ir.Subroutine]
     ) -> None:
         self._active, self._versions = active, versions
         self._sizes: dict[Var, Atom] = {}

@@ -92,7 +92,7 @@ def _functions(job: Job, likelihood: _Likelihood, n: Atom) -> tuple[ir.Subroutin
     value = as_atom(likelihood.call(inside.frame, args))
     plain, (value,) = _simplified(inside.build.block, value)
 
-    once, slope = along(plain, value, {theta: p})
+    once, (slope,) = along(plain, [value], {theta: p})
     once, (value, slope) = _simplified(once, value, slope)
     answer = [ir.Store(inside.results, 0, value), ir.Notify(None, inside.results, 0)]
     hessian = inside.finished(
@@ -101,7 +101,7 @@ def _functions(job: Job, likelihood: _Likelihood, n: Atom) -> tuple[ir.Subroutin
     if job.width == 1:
         return hessian, None
 
-    twice, bend = along(once, slope, {theta: q, p: v})
+    twice, (bend,) = along(once, [slope], {theta: q, p: v})
     build = Builder()
     total = build.add(bend, build.multiply(build.load(inside.scalars, 0), value))
     twice, (total,) = _simplified([*twice, *build.block], total)

@@ -10,19 +10,17 @@ from stanlite.compiler.passes.simplify import simplify
 _MOST_STATEMENTS = 120  # That one loop may become.
 
 
-def flatten(block: Block) -> Block:
+def flatten(block: Block, most: int = _MOST_STATEMENTS) -> Block:
     block = simplify(block)
-    return simplify(_in_cells(simplify(_unrolled(block, Timeline(block)))))
+    return simplify(_in_cells(simplify(_unrolled(block, Timeline(block), most))))
 
 
-def _unrolled(block: Block, timeline: Timeline) -> Block:
+def _unrolled(block: Block, timeline: Timeline, most: int) -> Block:
     result: Block = []
     for stmt in block:
-        blocks = [_unrolled(inner, timeline) for inner in stmt.blocks]
+        blocks = [_unrolled(inner, timeline, most) for inner in stmt.blocks]
         match stmt:
-            case ir.For(_, index, int(start), int(stop)) if (stop - start) * _length(
-                *blocks
-            ) <= _MOST_STATEMENTS:
+            case ir.For(_, index, int(start), int(stop)) if (stop - start) * _length(*blocks) <= most:
                 shared = {var for var in written_in([stmt]) if not timeline.is_local(var, stmt)}
                 own = written_in(blocks[0]) - shared
                 for position in range(start, stop):
