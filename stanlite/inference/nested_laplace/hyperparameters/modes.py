@@ -1,0 +1,245 @@
+"""The modes of Laplace's approximation of the hyperparameters' density."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.errors import InferenceError
+from stanlite.inference.nested_laplace.hyperparameters.probes import ascend, gradients_at, values_at
+from stanlite.inference.nested_laplace.protocols import Marginal
+from stanlite.inference.nested_laplace.undefined import at
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.normal_approximation import Normal
+from stanlite.numerics.optimiser.batched import Iterates
+from stanlite.protocols import FloatArray
+
+ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
+NEGLIGIBLE = 10.0  # A mode whose log mass is this far below the best.
+MOST_MODES = 8  # The search stops when it has more.
+_STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
+_MOST_CENTRAL = 10  # With more hyperparameters, differences are one-sided.
+_SCAN, _SHORT_SCAN = (3.0, 5.0, 8.0, 13.0, 25.0, 50.0), (6.0, 20.0)  # In standard deviations.
+_RADII = (2.0, 5.0, 2.0, 12.0)  # Of random starts.
+_SEARCH_SECONDS, _VALUES_A_START = 0.1, 100
+_FEWEST_STARTS, _MOST_STARTS = 2, 48
+_STEPS, _PATIENCE = 200, 12
+
+
+class Mode(NamedTuple):
+    """The log density at a mode, and the normal that has its curvature."""
+
+    normal: Normal
+    value: float
+
+    @property
+    def theta(self) -> FloatArray:
+        return self.normal.mean
+
+    @property
+    def log_mass(self) -> float:
+        return self.value + self.normal.log_normaliser
+
+    def distances(self, thetas: FloatArray) -> FloatArray:
+        """From the mode to each row, in standard deviations."""
+        return np.asarray(np.linalg.norm(self.normal.standardise(thetas), axis=-1))
+
+
+@np.errstate(all="ignore")
+def find_modes(
+    marginal: Marginal,
+    starts: FloatArray,
+    random: np.random.Generator,
+    deadline: Deadline,
+    *,
+    prior_mode: FloatArray | None = None,
+) -> list[Mode]:
+    """The modes whose Laplace mass is not negligible, in decreasing order of mass.
+
+    The search runs from each row of `starts`. Then, for each mode that it finds, it runs from random and mirrored
+    points, from wherever the density rises again along an axis, and from the `prior_mode` of each hyperparameter.
+    Its effort is set by `marginal.cost`. Raises `InferenceError` if there is no mode.
+    """
+    search = _Search(marginal, deadline)
+    if marginal.dim:
+        search.run_from(starts)
+    elif (value := float(marginal.laplace(starts[:1])[0])) > -math.inf:
+        return [Mode(Normal(starts[0], np.empty((0, 0))), value)]
+    searched: list[Mode] = []
+    while len(search.heavy) <= MOST_MODES and deadline.seconds_left() > 0:
+        if not (fresh := [mode for mode in search.heavy if not any(mode is each for each in searched)]):
+            break
+        searched.append(mode := fresh[0])
+        others = [*_scattered(marginal, mode, random), *_rises(marginal, mode)]
+        if prior_mode is not None:
+            others += _exchanges(mode, starts[0], prior_mode)
+        search.run_from(np.array(others))
+    for value, theta, error in sorted(search.failures, key=lambda failure: -failure[0]):
+        if not any(mode.value > value - 1 for mode in search.modes):
+            raise error
+        if not search.is_near(theta, 3):  # Its shape is unknown, but its mass still counts.
+            search.modes.append(Mode(Normal(theta, search.heavy[0].normal.factor), value))
+    if not search.modes:
+        marginal.laplace(starts[:1])  # It may say why.
+        raise InferenceError("the posterior is zero where the hyperparameters start")
+    return search.heavy
+
+
+class _Search:
+    def __init__(self, marginal: Marginal, deadline: Deadline) -> None:
+        self._marginal, self._deadline = marginal, deadline
+        self.modes: list[Mode] = []
+        self.failures: list[tuple[float, FloatArray, InferenceError]] = []
+
+    @property
+    def heavy(self) -> list[Mode]:
+        ranked = sorted(self.modes, key=lambda mode: -mode.log_mass)
+        return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass - NEGLIGIBLE]
+
+    def is_near(self, thetas: FloatArray, distance: float) -> NDArray[np.bool_]:
+        near = np.zeros(thetas.shape[:-1], bool)
+        for mode in self.modes:
+            near |= mode.distances(thetas) < distance
+        return near
+
+    def run_from(self, starts: FloatArray) -> None:
+        dim, top = self._marginal.dim, max((mode.value for mode in self.modes), default=-math.inf)
+        units, reach = Normal(np.zeros(dim), np.eye(dim)), 1 + math.sqrt(dim) / 2
+        if self.modes:  # The known shape, at the size of the distances between modes.
+            factor = self.heavy[0].normal.factor
+            units = units._replace(factor=factor / min(1.0, np.linalg.norm(factor, axis=1).max()))
+        patience = _PATIENCE + min(0.02 / self._marginal.cost, 3 * _PATIENCE)
+
+        def is_wanted(step: int, going: Iterates) -> NDArray[np.bool_]:
+            # One that matters goes on, or its end would pass for a mode.
+            matters = (going.values > top - 3 * NEGLIGIBLE) | (step < patience)
+            is_new = ~self.is_near(units.at(going.points), reach)
+            return np.asarray(matters & is_new & (self._deadline.seconds_left() > 0))
+
+        ends = ascend(self._marginal, units, units.standardise(starts), _STEPS + 2 * dim, is_wanted)
+        for row in np.argsort(-ends.values):
+            theta, value = units.at(ends.points[row]), float(ends.values[row])
+            top = max(top, value)
+            is_over = len(self.heavy) > MOST_MODES or (self.modes and self._deadline.seconds_left() <= 0)
+            if is_over or not value > top - 2 * NEGLIGIBLE or self.is_near(theta, reach):
+                continue
+            try:
+                if (found := self._polished(theta, value)) is not None:
+                    self.modes.append(found)
+            except InferenceError as error:
+                self.failures.append((value, theta, error))
+                if len(self.failures) > 2:
+                    break
+
+    def _polished(self, theta: FloatArray, value: float) -> Mode | None:
+        """Newton's method, in coordinates that the last curvature standardised. None if it reaches a known mode."""
+        root = 0.1 * np.eye(len(theta))
+        for attempt in range(50):
+            gradient, curvature = _derivatives(self._marginal, Normal(theta, root))
+            if not np.isfinite(curvature).all():
+                if attempt < 4:
+                    root = root / 10
+                    continue
+                raise InferenceError(
+                    f"the posterior of the hyperparameters peaks at the edge of their prior,{at(theta)}",
+                    hint="θ must be unconstrained: transform a bounded quantity, and add the Jacobian",
+                )
+            curvatures, axes = np.linalg.eigh(curvature)
+            scales = np.maximum(np.abs(curvatures), 0.01) ** -0.5
+            root, step = root @ axes * scales, scales * (gradient @ axes)
+            length, is_standard = float(np.linalg.norm(step)), bool((np.abs(curvatures - 1) < 0.5).all())
+            if curvatures[0] < 0 and length < 0.1:  # A saddle.
+                step[0] = length = 1.0
+            trials = theta + np.outer(0.4 ** np.arange(6) * min(1, 5 / max(length, 1e-300)), root @ step)
+            values = values_at(self._marginal, trials) if length > 0.02 else np.array([value])
+            if moved := values.max() > value:
+                theta, value = trials[values.argmax()], float(values.max())
+            if self.is_near(theta, 1):
+                return None
+            is_late = attempt > 1 and self._deadline.seconds_left() <= 0
+            if is_late or (is_standard and length < (0.2 if moved else 0.5)):
+                return Mode(Normal(theta, _principal(root)), value)
+            # On a flat top the curvature grows with the stencil, so whole changes of scale would swing for ever.
+            if attempt > 5 and not is_standard:
+                root = root / np.sqrt(scales)
+        nearby = values_at(self._marginal, theta + 1e-7 * np.arange(12)[:, None])
+        if 1e-4 < (noise := float(np.diff(nearby, 2).std()) / 2.5) < math.inf:
+            raise InferenceError(
+                f"rounding moves the log posterior by about {noise:.1g}{at(theta)}, which hides its peak",
+                hint=ILL_CONDITIONED,
+            )
+        raise InferenceError(
+            f"the posterior of the hyperparameters has no clear peak: the search ended{at(theta)}",
+            hint="the data may not determine one of them, whose prior must then be proper",
+        )
+
+
+def _scattered(marginal: Marginal, mode: Mode, random: np.random.Generator) -> FloatArray:
+    """Random starts, of which a third are the mode with some signs changed."""
+    affordable = _SEARCH_SECONDS / (_VALUES_A_START * marginal.cost)
+    count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
+    starts = random.uniform(-1, 1, (count, marginal.dim)) * np.resize(_RADII, count)[:, None]
+    starts[::3] = mode.theta * random.choice([-1, 1], starts[::3].shape)
+    starts[0] = -mode.theta
+    return np.asarray(starts)
+
+
+def _rises(marginal: Marginal, mode: Mode) -> Iterator[FloatArray]:
+    """On each side of each axis, the highest place at which the density rises again. One try is the mirror image."""
+    dim, sds = marginal.dim, np.linalg.norm(mode.normal.factor, axis=1)
+    scan = _SCAN if 2 * dim * len(_SCAN) * marginal.cost < 2 * _SEARCH_SECONDS else _SHORT_SCAN
+    lines = []
+    for theta, sd, axis in zip(mode.theta, sds, np.eye(dim), strict=True):
+        for sign in (-1, 1):
+            mirror = [2 * abs(theta)] * bool(-sign * theta > sd)
+            lines.append(mode.theta + sign * np.outer(np.sort([*(sd * np.array(scan)), *mirror]), axis))
+    heights = np.split(values_at(marginal, np.vstack(lines)), np.cumsum([len(line) for line in lines[:-1]]))
+    for line, values in zip(lines, heights, strict=True):
+        if (rises := np.flatnonzero(np.diff(values, prepend=mode.value - 1) > 1e-3)).size:
+            yield line[rises[values[rises].argmax()]]
+
+
+def _exchanges(mode: Mode, first: FloatArray, prior_mode: FloatArray) -> Iterator[FloatArray]:
+    """A variance that the data can do without leaves a second mode at that of its prior.
+
+    So each hyperparameter is tried there, alone and in exchange for one that is there now.
+    """
+    sds, axes = np.linalg.norm(mode.normal.factor, axis=1), np.eye(len(first))
+    is_informed = np.abs(prior_mode - mode.theta) > 3 * sds
+    revivals = (first - mode.theta) * axes[~is_informed & (np.abs(first - mode.theta) > 3 * sds)]
+    yield from mode.theta + revivals
+    for without in mode.theta + (prior_mode - mode.theta) * axes[is_informed]:
+        yield from (without, *(without + revivals))
+
+
+def _derivatives(marginal: Marginal, normal: Normal) -> tuple[FloatArray, FloatArray]:
+    """The gradient and minus the Hessian at the mean, in standard units. The latter is NaN beside an edge."""
+    axes, is_central = np.eye(marginal.dim), marginal.dim <= _MOST_CENTRAL
+    step = _STENCIL if is_central else _STENCIL / 5
+    offsets = np.vstack([0 * axes[0], axes, *[-axes] * is_central])
+    values, gradients = gradients_at(marginal, normal.at(step * offsets))
+    gradients = np.where(values[:, None] > -np.inf, gradients @ normal.factor, np.nan)
+    curvature = offsets.T @ (gradients[0] - gradients) / (step * (1 + is_central))
+    return gradients[0], (curvature + curvature.T) / 2
+
+
+@np.errstate(all="ignore")
+def settled(marginal: Marginal, mode: Mode) -> Mode:
+    """Whole Newton steps forget where the search began, so that two forms of one model get the same grid."""
+    normal = mode.normal
+    for _ in range(3):
+        gradient, curvature = _derivatives(marginal, normal)
+        if not np.abs(curvature - np.eye(marginal.dim)).sum(axis=1).max() < 0.6 or gradient @ gradient > 0.1:
+            break
+        root = normal.factor @ np.linalg.cholesky(np.linalg.inv(curvature))
+        normal = Normal(normal.at(np.linalg.solve(curvature, gradient).astype(float)), _principal(root))
+    return Mode(normal, float(marginal.laplace(normal.mean[None])[0]))
+
+
+def _principal(root: FloatArray) -> FloatArray:
+    """The root closest to the axes of θ, which does not depend on the path that found it."""
+    sds = np.linalg.norm(root, axis=1)
+    left, singular, _ = np.linalg.svd(root / sds[:, None])
+    return np.asarray(sds[:, None] * (left * singular) @ left.T)

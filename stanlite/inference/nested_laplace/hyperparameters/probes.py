@@ -1,0 +1,61 @@
+"""Laplace's approximation at points that a search chooses, which may lie where the program fails."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.errors import EvaluationError
+from stanlite.inference.nested_laplace.protocols import Marginal
+from stanlite.numerics.normal_approximation import Normal
+from stanlite.numerics.optimiser.batched import Iterates, Rows, maximise_each
+from stanlite.protocols import FloatArray
+
+GRADIENT_COST = 3  # In values.
+_HISTORY = 20
+
+
+def values_at(marginal: Marginal, thetas: FloatArray) -> FloatArray:
+    """The log density, which is -inf wherever it cannot be had."""
+    return _guarded(lambda some: marginal.laplace(some)[:, None], thetas, 1)[:, 0]
+
+
+def gradients_at(marginal: Marginal, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The log density and its gradient, which are -inf and zeros unless both can be had."""
+    both = _guarded(
+        lambda some: np.column_stack(marginal.laplace_and_gradients(some)), thetas, 1 + marginal.dim
+    )
+    return both[:, 0], both[:, 1:]
+
+
+def _guarded(evaluate: Callable[[FloatArray], FloatArray], thetas: FloatArray, width: int) -> FloatArray:
+    found, usable = np.full((len(thetas), width), np.nan), np.isfinite(thetas).all(axis=1)
+    try:
+        if usable.any():
+            found[usable] = evaluate(thetas[usable])
+    except EvaluationError:
+        if len(thetas) > 1:
+            return np.vstack([_guarded(evaluate, half, width) for half in np.array_split(thetas, 2)])
+    found[~np.isfinite(found).all(axis=1)] = np.append(-np.inf, np.zeros(width - 1))
+    return found
+
+
+def ascend(
+    marginal: Marginal,
+    units: Normal,
+    starts: FloatArray,
+    steps: int,
+    is_wanted: Callable[[int, Iterates], NDArray[np.bool_]],
+    held: FloatArray | None = None,
+) -> Iterates:
+    """L-BFGS from each start, in the standard units of `units`. None moves along its row of `held`, a unit vector."""
+
+    def evaluate(rows: Rows, points: FloatArray, before: Iterates) -> Iterates:
+        values, gradients = gradients_at(marginal, units.at(points))
+        gradients = gradients @ units.factor
+        if held is not None:
+            gradients -= held[rows] * (held[rows] * gradients).sum(axis=1, keepdims=True)
+        return Iterates(points, values, gradients, before.scales)
+
+    scales = np.ones(marginal.dim)
+    return maximise_each(evaluate, starts, scales, steps=steps, history=_HISTORY, is_wanted=is_wanted)[0]

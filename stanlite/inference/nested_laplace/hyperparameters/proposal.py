@@ -1,0 +1,270 @@
+"""The proposal for θ: a mixture that starts from the profiles and learns from its own weighted draws.
+
+Each mode has a normal in its warped coordinates and one in θ itself, since a warp can bend a straight ridge. Each of
+these has a heavy-tailed twin, which bounds the weights. Further components sit on the long or bent tails.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
+from stanlite.inference.nested_laplace.hyperparameters.probes import GRADIENT_COST, gradients_at
+from stanlite.inference.nested_laplace.hyperparameters.profiles import Profile
+from stanlite.inference.nested_laplace.hyperparameters.warps import Warp, linear_warp, profile_warp
+from stanlite.inference.nested_laplace.protocols import Marginal
+from stanlite.numerics.proposals.elliptical import Proposal, proposal_from
+from stanlite.numerics.proposals.mixture import fit_mixture
+from stanlite.protocols import FloatArray
+
+_LEAST_MODE = 0.03  # Of the draws.
+_LEAST_DEFENSIVE, _LEAST_LOCAL = (0.06, 0.03), 0.008  # Of a mode's draws. The former are warped, and plain.
+_TAIL_SCORES = (1.7, 2.7, 3.7)
+_LONG, _BENT = (
+    1.5,
+    1.2,
+)  # A tail's length over a normal's, and its distance from the line that the normal expects.
+_MOST_LOCAL, _LOCAL_FREEDOM = 18, 10.0
+_LARGE_WEIGHT = 4.0  # Times the mean.
+_FEW = 10  # With more hyperparameters, one draw says little of where its weight comes from.
+
+
+class Component(NamedTuple):
+    """`shape` is a distribution of the warp's scores. Its share of the draws never falls below `least`."""
+
+    warp: Warp
+    shape: Proposal
+    least: float = 0.0
+
+
+class Mixture(NamedTuple):
+    components: Sequence[Component]
+    shares: FloatArray
+
+    def log_parts(self, thetas: FloatArray) -> FloatArray:
+        """A row for each component, without its share."""
+        scores = {warp: warp.scores(thetas) for warp in {each.warp for each in self.components}}
+        return np.array([c.shape.log_density(scores[c.warp][0]) - scores[c.warp][1] for c in self.components])
+
+    def log_density(self, thetas: FloatArray) -> FloatArray:
+        parts = self.log_parts(thetas)
+        top = parts.max(axis=0)
+        return np.asarray(top + np.log(self.shares @ np.exp(parts - top)))
+
+    def at(self, uniforms: FloatArray) -> FloatArray:
+        """Draws from rows of uniforms: one for the component, one for its radius, and one for each coordinate."""
+        owners = np.searchsorted(np.cumsum(self.shares)[:-1], uniforms[:, 0])
+        thetas = special.ndtri(uniforms[:, 2:])
+        for number, (warp, shape, _) in enumerate(self.components):
+            z = thetas[own := owners == number]
+            if shape.freedom < math.inf:
+                z *= np.sqrt((shape.freedom - 2) / special.chdtri(shape.freedom, uniforms[own, 1:2]))
+            thetas[own] = warp.thetas(shape.unwhiten(z))
+        return np.asarray(thetas)
+
+
+class Region:
+    """The components of one mode. `allowance` is how many values the curvatures along its tails may cost."""
+
+    def __init__(self, marginal: Marginal, mode: Mode, profiles: Sequence[Profile], allowance: float) -> None:
+        self._marginal, self._log_mass = marginal, mode.log_mass
+        factor = mode.normal.factor / np.linalg.norm(mode.normal.factor, axis=1, keepdims=True)
+        correlations = factor @ factor.T + 1e-14 * np.eye(marginal.dim)
+        core = proposal_from(np.zeros(marginal.dim), correlations)
+        self._cores = [Component(warp, core) for warp in (profile_warp(profiles), linear_warp(mode.normal))]
+        self._local: list[Component] = []
+        self._fitted: list[Component] = []
+        most = min(int(allowance / (GRADIENT_COST * marginal.dim)), _MOST_LOCAL)
+        masses = self._add_local(self._tail_points(profiles)[:most])
+        shares = np.append([0.7, 0.1, 0.08, 0.04], np.clip(masses / 2, 1.5 * _LEAST_LOCAL, 0.1))
+        self.shares = shares / shares.sum()
+
+    @property
+    def components(self) -> list[Component]:
+        dim = self._marginal.dim
+
+        def widened(shape: Proposal, ratio: float, freedom: float) -> Proposal:
+            return replace(proposal_from(shape.mean, ratio * shape.covariance), freedom=freedom)
+
+        cores = [
+            Component(warp, widened(shape, 1 + 0.1 / dim**0.5, math.inf)) for warp, shape, _ in self._cores
+        ]
+        defensive = [
+            Component(warp, widened(shape, 1 + 3 / dim**0.5, 4 + dim / 5), least)
+            for (warp, shape, _), least in zip(self._cores, _LEAST_DEFENSIVE, strict=True)
+        ]
+        return [*cores, *defensive, *self._local, *self._fitted]
+
+    def _tail_points(self, profiles: Sequence[Profile]) -> FloatArray:
+        """Points of the profiles where they are long or bent, the most so first."""
+        (warp, core, _), (linear, _, _) = self._cores
+        dim, targets = len(profiles), np.outer((-1, 1), _TAIL_SCORES).ravel()
+        places = warp.thetas(np.repeat(targets[:, None], dim, axis=1))
+        points = []
+        for j, profile in enumerate(profiles):
+            index = np.interp(places[:, j], profile.thetas[:, j], np.arange(len(profile.roots)))
+            points.append(
+                np.maximum(1 - np.abs(index[:, None] - np.arange(len(profile.roots))), 0) @ profile.thetas
+            )
+        thetas, own = (
+            np.vstack(points),
+            (np.arange(dim * len(targets)), np.repeat(np.arange(dim), len(targets))),
+        )
+        scores = warp.scores(thetas)[0]
+        bends = np.sqrt(np.maximum(core.squared_radii(scores) - scores[own] ** 2, 0))
+        lengths = np.abs(linear.scores(thetas)[0][own] / np.tile(targets, dim))
+        needs = np.maximum(bends / _BENT, lengths / _LONG)
+        order = np.argsort(-needs / np.abs(np.tile(targets, dim)))
+        return np.asarray(thetas[order[needs[order] > 1]])
+
+    def _add_local(self, thetas: FloatArray) -> FloatArray:
+        """Adds a component on the crest near each point, with its curvature. Gives their masses over the mode's."""
+        (warp, core, _), dim, step = self._cores[0], self._marginal.dim, 0.1
+        centres, log_jacobians = warp.scores(thetas)
+        scores = (centres[:, None] + step * np.vstack([np.zeros(dim), core.factor.T])).reshape(-1, dim)
+        values, gradients = gradients_at(self._marginal, warp.thetas(scores))
+        slopes = core.whiten_gradients(warp.gradients(scores, gradients)).reshape(-1, dim + 1, dim)
+        masses = []
+        for centre, heights, slope in zip(
+            centres, values.reshape(-1, dim + 1) + log_jacobians[:, None], slopes, strict=True
+        ):
+            if not np.isfinite(heights).all():
+                continue
+            outward = core.whiten(centre)
+            outward /= np.linalg.norm(outward) + 1e-9
+            curvature = (slope[0] - slope[1:]) / step
+            curvatures, axes = np.linalg.eigh((curvature + curvature.T) / 2 + np.outer(outward, outward))
+            root = axes / np.sqrt(np.clip(np.abs(curvatures), 0.1, 1e4))
+            # It moves across the tail, and not back along it.
+            move, along = slope[0] @ root, outward @ root
+            move -= along * (along @ move) / (along @ along + 1e-300)
+            move /= max(1.0, float(np.linalg.norm(move)) / 2)
+            root = core.factor @ root
+            shape = proposal_from(centre + root @ move, (1 + 1 / dim**0.5) * root @ root.T)
+            self._local.append(Component(warp, replace(shape, freedom=_LOCAL_FREEDOM), _LEAST_LOCAL))
+            volume = np.linalg.slogdet(root)[1] + dim * math.log(math.tau) / 2
+            masses.append(math.exp(min(heights[0] + volume - self._log_mass, 0.0)))
+        return np.array(masses)
+
+    def match_moments(self, thetas: FloatArray, weights: FloatArray, gradients: FloatArray) -> float:
+        """Moves the normals to the weighted moments, and gives the lesser of the two changes as a divergence.
+
+        By Stein's identity the gradients serve as control variates, which leave no noise if the normal is right.
+        """
+        changes = []
+        for number, (warp, core, _) in enumerate(self._cores):
+            scores = warp.scores(thetas)[0]
+            z = core.whiten(scores)
+            misfits = z + core.whiten_gradients(warp.gradients(scores, gradients))
+            shift = weights @ misfits
+            z, misfits = z - weights @ z, misfits - shift
+            excess = (misfits.T * weights) @ z
+            noise = (np.square(misfits).T * weights**2) @ np.square(z)
+            excess = _shrunk((excess + excess.T) / 2, (noise + noise.T) / 4)
+            shift = _shrunk(shift, weights**2 @ np.square(misfits))
+            values, axes = np.linalg.eigh(excess)
+            variances = np.clip(np.where(values > 0, 1 + values, 1 / (1 + np.abs(values))), 0.3, 3)
+            shift = axes @ (np.minimum(variances, 1) * (shift @ axes))
+            shift /= max(1.0, float(np.linalg.norm(shift)) / (2 + len(shift) ** 0.5))
+            root = core.factor @ axes * np.sqrt(variances)
+            self._cores[number] = Component(warp, proposal_from(core.unwhiten(shift), root @ root.T))
+            changes.append(shift @ shift / 2 + np.square(np.log(variances)).sum() / 4)
+        return float(min(changes))
+
+    def extend(self, thetas: FloatArray, weights: FloatArray, heaviest: FloatArray) -> None:
+        """Adds components at the `heaviest` draws, and those of a mixture if the draws are enough to fit one."""
+        warp, dim = self._cores[0].warp, self._marginal.dim
+        if dim <= _FEW and len(self._local) < 2 * _MOST_LOCAL:
+            self._add_local(heaviest)
+        if 1 / (weights @ weights) > 25 * (dim + 1) * (dim + 2):
+            fitted = fit_mixture(warp.scores(thetas)[0], weights).components[:-1]
+            self._fitted = [Component(warp, shape) for shape in fitted]
+
+
+def _shrunk(estimates: FloatArray, variances: FloatArray) -> FloatArray:
+    """Each entry is drawn towards zero, by James and Stein's factor unless it stands well clear of its noise."""
+    squares = np.square(estimates) + 1e-300
+    common = 1 - variances.sum() / squares.sum()
+    return np.asarray(estimates * np.maximum(max(common, 0.0), 1 - 6 * variances / squares))
+
+
+class Adaptation:
+    """`mixture` is the proposal, made of the components of all the regions."""
+
+    def __init__(self, marginal: Marginal, regions: Sequence[Region], log_masses: FloatArray) -> None:
+        self._marginal, self._regions = marginal, regions
+        self._masses = np.maximum(special.softmax(log_masses), _LEAST_MODE)
+        shares = np.concatenate([m * each.shares for m, each in zip(self._masses, regions, strict=True)])
+        self._use(shares)
+
+    def _use(self, shares: FloatArray | None = None) -> None:
+        groups = [region.components for region in self._regions]
+        self._owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        shares = np.ones(len(self._owners)) if shares is None else shares
+        self.mixture = Mixture([each for group in groups for each in group], shares / shares.sum())
+
+    def learn(
+        self, thetas: FloatArray, log_weights: FloatArray, values: FloatArray, corrections: FloatArray
+    ) -> float:
+        """Refits to draws with finite log weights and log densities. Gives the change of the heaviest mode's normal."""
+        dim, weights = self._marginal.dim, _truncated(log_weights)
+        parts = special.softmax(self.mixture.log_parts(thetas) + np.log(self.mixture.shares)[:, None], axis=0)
+        # A weight must be large without the luck of its estimate.
+        luck = np.maximum(corrections - weights @ corrections, 0.0)
+        sure = log_weights - luck - special.logsumexp(log_weights) + math.log(len(thetas))
+        heaviest = np.argsort(-sure)[:3]
+        heaviest = heaviest[sure[heaviest] > math.log(_LARGE_WEIGHT)]
+        count = max(64 + 8 * min(dim, 30) + dim, min(int(0.005 / self._marginal.cost), 512))
+        heights, gradients = gradients_at(self._marginal, thetas[:count])
+        changes = []
+        for number, region in enumerate(self._regions):
+            share = parts[self._owners == number].sum(axis=0)
+            own = weights * share + 1e-300
+            self._masses[number] = max(own.sum(), _LEAST_MODE)
+            own /= own.sum()
+            some = own[:count] * np.isfinite(heights) + 1e-300
+            if some.sum() ** 2 > 8 * (some @ some) > 0:
+                trend = _trend(thetas, own, corrections)
+                changes.append(region.match_moments(thetas[:count], some / some.sum(), gradients + trend))
+            region.extend(thetas, own, thetas[heaviest[share[heaviest] > 0.5]])
+        self._use()
+        self._use(self._best_shares(thetas, weights, values))
+        return changes[0] if changes else 0.0
+
+    def _best_shares(self, thetas: FloatArray, weights: FloatArray, values: FloatArray) -> FloatArray:
+        """Those that give the weights the least variance, above each component's least."""
+        masses = (self._masses / self._masses.sum())[self._owners]
+        least = np.array([each.least for each in self.mixture.components]) * masses + 1e-6
+        least *= min(1.0, 0.3 / least.sum())
+        parts = self.mixture.log_parts(thetas)
+        top = parts.max(axis=0)
+        parts, moments = np.exp(parts - top), special.softmax(np.log(weights) + values - top)
+        shares = self.mixture.shares
+        for _ in range(20):
+            shares = shares * np.sqrt(parts @ (moments / np.square(shares @ parts)))
+            shares = np.maximum(shares / shares.sum(), least)
+        totals = np.bincount(self._owners, shares)
+        return np.asarray(shares * np.maximum(_LEAST_MODE / totals, 1)[self._owners])
+
+
+def _truncated(log_weights: FloatArray) -> FloatArray:
+    """Normalised weights, with the largest cut down until a fit to them is steady."""
+    for cap in np.sort(log_weights)[::-1][np.unique(np.geomspace(1, len(log_weights), 20).astype(int)) - 1]:
+        weights = special.softmax(np.minimum(log_weights, cap))
+        if len(weights) * (weights @ weights) < 4:
+            break
+    return np.asarray(weights + 1e-300)
+
+
+def _trend(thetas: FloatArray, weights: FloatArray, corrections: FloatArray) -> FloatArray:
+    """The slope of the corrections to Laplace's approximation, which in a large field can move θ far."""
+    gaps, rises = thetas - weights @ thetas, corrections - weights @ corrections
+    covariance, size = (gaps.T * weights) @ gaps, 1 / (weights @ weights)
+    ridge = np.diag(covariance.diagonal()) * (1e-9 if size > 2 * len(covariance) else 0.1)
+    slope = np.linalg.solve(covariance + ridge, (weights * rises) @ gaps)
+    noise = weights @ np.square(rises - gaps @ slope) * len(slope) / max(float(size) - len(slope), 1.0)
+    return np.asarray(slope * max(0.0, 1 - noise / (slope @ covariance @ slope + 1e-300)))
