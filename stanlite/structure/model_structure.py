@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from stanlite.errors import UsageError
 from stanlite.observations import ImproperFactor, Observations
 from stanlite.structure.factors import Factor, factors_of
 from stanlite.structure.graph import FactorGraph
-from stanlite.structure.locking import read_once
+from stanlite.structure.locking import READING, read_once
 from stanlite.structure.prior_mass import Mass, prior_mass
 from stanlite.structure.record import improper_factors, observations_of
 from stanlite.structure.roles import Roles, assign_roles
@@ -20,6 +20,9 @@ from stanlite.structure.rules.reading import Doubt
 from stanlite.structure.tape.nodes import DATA, joined
 from stanlite.syntax import ast
 from stanlite.syntax.spans import Span, place_of
+
+if TYPE_CHECKING:
+    from stanlite.structure.field.choice import Choice
 
 _SAME_MASS = 1e-6
 
@@ -53,6 +56,7 @@ class ModelStructure:
         self, program: ast.Program, constants: Mapping[str, Any], observed: Sequence[str] | None
     ) -> None:
         self.program, self._constants, self._observed = program, constants, observed
+        self._fields: dict[tuple[str, ...] | None, Choice] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelStructure, (self.program, self._constants, self._observed)
@@ -60,6 +64,18 @@ class ModelStructure:
     @read_once
     def graph(self) -> FactorGraph:
         return FactorGraph(self.program, self._constants)
+
+    def field(self, names: tuple[str, ...] | None = None) -> "Choice":
+        """The latent field that the graph suggests, or that of these parameters."""
+        from stanlite.structure.field.choice import choose_field, given_field
+        from stanlite.structure.field.expressions import Expressions
+
+        with READING:
+            if names not in self._fields:
+                expressions = Expressions(self.graph)
+                found = choose_field(expressions) if names is None else given_field(expressions, names)
+                self._fields[names] = self._fields[found.names] = found
+            return self._fields[names]
 
     @read_once
     def roles(self) -> Roles:

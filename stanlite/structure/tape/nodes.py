@@ -4,6 +4,7 @@ A Stan value is an array of nodes. Copying, indexing and reshaping only move the
 one computation gives the same nodes.
 """
 
+import copy
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -173,6 +174,12 @@ class Tape:
         self.value[ids], self.flags[ids] = numbers.ravel(), flags
         return ids.reshape(numbers.shape)
 
+    def copy(self) -> "Tape":
+        """One to which nodes can be added apart from this."""
+        found = object.__new__(Tape)
+        vars(found).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return found
+
     def truncate(self, count: int) -> None:
         """Forget all but the first `count` blocks."""
         if count < len(self.blocks):
@@ -289,6 +296,11 @@ class Tape:
             )
             found[breadth_first_order(graph, self.size, return_predecessors=False)[1:]] = True
         return found
+
+    def adjacency(self) -> tuple[Ids, Ids]:
+        """The operands whose values each node reads, as compressed rows."""
+        starts, operands = self._adjacency(True, False)
+        return starts[:-1], operands[: starts[-2]]
 
     def _adjacency(self, backward: bool, control: bool) -> tuple[Ids, Ids]:
         """Compressed rows, with room for one more."""

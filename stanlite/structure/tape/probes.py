@@ -28,6 +28,8 @@ class Variable:
     upper: Ids
     span: Span
     rank: int = 0  # How many of the last axes a structured type ties together.
+    offset: Ids | None = None
+    multiplier: Ids | None = None
 
     @property
     def units(self) -> Ids:

@@ -184,4 +184,9 @@ class _ProgramTracer(StatementTracer):
             for bound, end in ((declared.lower, MINUS_INFINITY), (declared.upper, INFINITY))
         )
         rank = declared.unsized.matrix_rank if declared.is_structured else 0
-        yield Variable(name, declared.keyword, np.array(value[0]), lower, upper, stmt.span, rank)
+        offset, multiplier = (
+            None if by is None else np.broadcast_to(self.value(by, self._root)[0], value.shape[1:])
+            for by in (declared.offset, declared.multiplier)
+        )
+        ids = np.array(value[0])
+        yield Variable(name, declared.keyword, ids, lower, upper, stmt.span, rank, offset, multiplier)
