@@ -195,10 +195,13 @@ def _marginal(x: Any, density: Any) -> Marginal:
         raise Damaged(error.problem) from None
 
 
-def _marginals(weights: Any, means: Any, variances: Any, labels: tuple[str, ...] | None) -> Marginals:
+def _marginals(
+    weights: Any, means: Any, variances: Any, labels: tuple[str, ...] | None, skews: Any
+) -> Marginals:
     require(means.shape == variances.shape and means.shape[-1] == len(weights), "its arrays differ in shape")
+    require(skews is None or skews.shape == means.shape, "its arrays differ in shape")
     require(not labels or len(labels) == means.shape[-2], "it has the wrong number of labels")
-    return Marginals(weights, means, variances, None if labels is None else list(labels))
+    return Marginals(weights, means, variances, None if labels is None else list(labels), skews)
 
 
 def _latent(fixed: tuple[str, ...], draws: Draws | None, **fields: Any) -> LatentFit:

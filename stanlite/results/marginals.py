@@ -1,4 +1,4 @@
-"""The marginals of an array's elements, each a mixture of normals."""
+"""The marginals of an array's elements, each a mixture of skew normals."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from scipy import special
 from stanlite.errors import UsageError
 from stanlite.protocols import FloatArray
 from stanlite.results.marginal import PERCENTILES, Marginal, probabilities, summary_columns
+from stanlite.results.skew_normals import mixture_density, mixture_quantiles
 
 
 class Marginals:
@@ -20,9 +21,14 @@ class Marginals:
         means: FloatArray,
         variances: FloatArray,
         labels: Sequence[str] | None = None,
+        skews: FloatArray | None = None,
     ) -> None:
-        """`means` and `variances` have the mixture's parts along their last axis."""
+        """`means` and `variances` have the mixture's parts along their last axis.
+
+        So has `skews`, each part's standardised third moment, which counts up to ±0.99. Without it they are normal.
+        """
         self._weights, self._means, self._variances, self._labels = weights, means, variances, labels
+        self._skews = skews
         self.mean: FloatArray = means @ weights
         self.sd: FloatArray = np.sqrt((variances + np.square(means - self.mean[..., None])) @ weights)
 
@@ -44,27 +50,24 @@ class Marginals:
         except IndexError:
             hint = f"the labels are {', '.join(self._labels)}" if self._labels else None
             raise UsageError(f"there is no element {index!r} in shape {self.mean.shape}", hint=hint) from None
-        means, variances = (
-            each.reshape(-1, len(self._weights))[chosen] for each in (self._means, self._variances)
-        )
+        means, variances, skews = (each.reshape(-1, len(self._weights))[chosen] for each in self._moments)
         if np.ndim(chosen):
-            return Marginals(self._weights, means, variances)
+            return Marginals(self._weights, means, variances, skews=skews)
         if not variances.all():
             raise UsageError(
                 f"element {index!r} has no density, since it is fixed at {means @ self._weights:g}"
             )
-        sds, levels = np.sqrt(variances), special.ndtr(np.linspace(-5, 5, 101))
-        x = _quantiles(self._weights, means, sds, levels)
+        x = mixture_quantiles(self._weights, means, variances, skews, special.ndtr(np.linspace(-5, 5, 101)))
         even = np.linspace(x[0], x[-1], 101)  # For any gap between modes.
         x = np.union1d(x, even[np.abs(even[:, None] - x).min(axis=1) > (even[1] - even[0]) / 2])
-        return Marginal(x, np.exp(-np.square((x[:, None] - means) / sds) / 2) / sds @ self._weights)
+        return Marginal(x, mixture_density(self._weights, means, variances, skews, x))
 
     def quantile(self, probability: float) -> FloatArray:
         """An array of each element's quantile at one `probability`, from 0 to 1."""
         level = probabilities("`probability`", probability)
         if level.ndim:
             raise UsageError("`probability` must be one number")
-        return _quantiles(self._weights, self._means, np.sqrt(self._variances), level)
+        return mixture_quantiles(self._weights, *self._moments, level)
 
     def summary(self, percentiles: Sequence[float] = PERCENTILES) -> Any:
         """A pandas data frame of each element's mean, standard deviation and `percentiles`, which are from 0 to
@@ -78,15 +81,7 @@ class Marginals:
         columns = [self.mean, self.sd, *map(self.quantile, levels)]
         return pandas.DataFrame(np.column_stack([each.ravel() for each in columns]), index, names)
 
-
-def _quantiles(weights: FloatArray, means: FloatArray, sds: FloatArray, levels: FloatArray) -> FloatArray:
-    """By bisection, between the parts' own quantiles."""
-    sds = np.maximum(sds, 1e-300)
-    own = means + sds * np.clip(special.ndtri(levels), -40, 40)[..., None]
-    low, high = own.min(axis=-1), own.max(axis=-1)
-    for _ in range(30):
-        middle = (low + high) / 2
-        with np.errstate(over="ignore"):
-            is_short = special.ndtr((middle[..., None] - means) / sds) @ weights < levels
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return np.asarray((low + high) / 2)
+    @property
+    def _moments(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        skews = np.broadcast_to(0.0, self._means.shape) if self._skews is None else self._skews
+        return self._means, self._variances, skews

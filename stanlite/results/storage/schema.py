@@ -347,11 +347,14 @@ _mixed = partial(record, "mixed", design=_DESIGN, provenance=_PROVENANCE, draws=
 _PARTS = array(2, 3, 4)  # A term's replicates, groups and elements, and then the mixture's parts.
 _MARGINALS = record(
     "marginals",
-    lambda each: {name: getattr(each, f"_{name}") for name in ("weights", "means", "variances", "labels")},
+    lambda each: {
+        name: getattr(each, f"_{name}") for name in ("weights", "means", "variances", "labels", "skews")
+    },
     weights=_VECTOR,
     means=_PARTS,
     variances=_PARTS,
     labels=optional(_TEXTS),
+    skews=optional(_PARTS),
 )
 _JOINT_DRAWS = record(
     "joint_draws",
