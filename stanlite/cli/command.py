@@ -101,6 +101,10 @@ def add_model_options(parser: ArgumentParser) -> None:
     )
 
 
+def add_vars(parser: ArgumentParser) -> None:
+    _add_list(parser, "--vars", "NAME", "the variables in the summary of draws (default: all)")
+
+
 def _add_list(parser: ArgumentParser, flag: str, metavar: str, help: str) -> None:
     parser.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=help)
 
@@ -112,6 +116,10 @@ def include_paths(arguments: Namespace) -> list[str]:
 
 def observed(arguments: Namespace) -> list[str] | None:
     return None if arguments.observed is None else _split(arguments.observed)
+
+
+def summarised(arguments: Namespace) -> list[str] | None:
+    return None if arguments.vars is None else _split(arguments.vars)
 
 
 def _split(words: list[str]) -> list[str]:

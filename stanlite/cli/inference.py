@@ -6,7 +6,7 @@ from typing import Any
 
 from stanlite.cli import outputs
 from stanlite.cli.clusters import SCHEDULER
-from stanlite.cli.command import Command, Option, Output, add_model, load_model
+from stanlite.cli.command import Command, Option, Output, add_model, add_vars, load_model, summarised
 from stanlite.errors import StanliteError, UsageError, warn
 
 _SEED = Option("seed", int, "the same seed gives the same result")
@@ -84,6 +84,20 @@ def _evidence(arguments: Namespace, options: dict[str, Any]) -> Output:
 def _add_sample_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("--output", metavar="DIR", help="write a Stan CSV file for each chain there")
+    add_vars(parser)
+
+
+def _refuse_unknown(names: list[str], model: Any) -> None:
+    """Before sampling, so that a misspelt name does not cost the run."""
+    from stanlite.results.chains import STATISTIC_NAMES
+    from stanlite.syntax.nodes import Declare
+
+    program = model._program
+    blocks = (*program.parameters, *program.transformed_parameters, *program.generated_quantities)
+    known = [each.name for each in blocks if isinstance(each, Declare)]
+    for name in names:
+        if name not in known and name not in STATISTIC_NAMES:
+            raise UsageError(f"there is no variable `{name}`", hint=f"the program has {', '.join(known)}")
 
 
 def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
@@ -95,7 +109,8 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
         if "inv_metric" not in (values := _values_in(options["inv_metric"])):
             raise UsageError(f"{options['inv_metric']} has no variable `inv_metric`")
         options["inv_metric"] = values["inv_metric"]
-    model = load_model(arguments)
+    model, vars = load_model(arguments), summarised(arguments)
+    _refuse_unknown(vars or [], model)
     fit = model.sample(**options)
     if arguments.output is not None or arguments.save is not None:
         fit._derive_unless_interrupted()
@@ -103,7 +118,7 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
         files = [] if arguments.output is None else list(map(str, fit.save_csvfiles(arguments.output)))
     except StanliteError as error:  # The draws can still be summarised, and saved by `--save`.
         warn(f"no chains were written: {error}")
-        return replace(outputs.of_fit(fit), failed=True)
+        return replace(outputs.of_fit(fit, vars=vars), failed=True)
     if fit.interrupted and (files or arguments.save):  # The user is waiting, so the summary is left out.
         record: dict[str, Any] = {
             "chains": fit.chains,
@@ -112,7 +127,7 @@ def _sample(arguments: Namespace, options: dict[str, Any]) -> Output:
         }
         text = "\n".join(f"wrote {file}" for file in files)
         return Output(text, record | {"csv_files": files, "interrupted": True}, result=fit, interrupted=True)
-    return outputs.of_fit(fit, tuple(files))
+    return outputs.of_fit(fit, tuple(files), vars)
 
 
 def _optimize(arguments: Namespace, options: dict[str, Any]) -> Output:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from stanlite.cli.command import Command, Output
+from stanlite.cli.command import Command, Output, add_vars, summarised
 from stanlite.errors import StanliteError, UsageError
 
 
@@ -24,11 +24,11 @@ def _with_flags(messages: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(each.replace("`same_observations=True`", "`--same-observations`") for each in messages)
 
 
-def of_fit(fit: Any, files: tuple[str, ...] = ()) -> Output:
+def of_fit(fit: Any, files: tuple[str, ...] = (), vars: list[str] | None = None) -> Output:
     from stanlite.results.summary_tables import run_caption, summary_table
 
     record = {
-        "summary": fit.summary().to_dict("index"),
+        "summary": fit.summary(vars=vars).to_dict("index"),
         "chains": fit.chains,
         "num_draws_sampling": fit.num_draws_sampling,
         "seed": fit.seed,
@@ -50,35 +50,43 @@ def of_optimum(optimum: Any) -> Output:
     return Output(str(optimum), record | {"stan_variables": optimum.stan_variables()}, result=optimum)
 
 
-def _of_other(result: Any) -> Output:
+def _of_other(result: Any, vars: list[str] | None) -> Output:
     """One that only Python makes. Its warnings stay with the tables that they concern."""
-    record = {"summary": result.summary().to_dict("index"), "warnings": list(result.warnings)}
+    from stanlite.results.summary_tables import summary_table
+
+    rows = (result.summary() if vars is None else result.summary(vars=vars)).to_dict("index")
+    record = {"summary": rows, "warnings": list(result.warnings)}
     with suppress(AttributeError, StanliteError):
         record["evidence"] = result.evidence.to_dict()
-    return Output(str(result), record, result=result)
+    text = str(result) if vars is None else summary_table(rows, [], result.warnings).text()
+    return Output(text, record, result=result)
 
 
 def _add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="as `--save` wrote it")
+    add_vars(parser)
 
 
 def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
+    from stanlite.results.base_fits import SampledFit
     from stanlite.results.comparison import Comparison
     from stanlite.results.evidence import EvidenceResult
     from stanlite.results.fit import Fit
     from stanlite.results.optimum import Optimum
     from stanlite.saved import load
 
-    result = load(arguments.file)
+    result, vars = load(arguments.file), summarised(arguments)
+    if vars is not None and not isinstance(result, SampledFit):
+        raise UsageError(f"{arguments.file} has no summary of draws, so `--vars` does not apply")
     if isinstance(result, Optimum):
         if arguments.report is not None:
             raise UsageError(f"{arguments.file} is an optimum, which has no report")
         return of_optimum(result)
     if isinstance(result, Fit):
-        return of_fit(result)
+        return of_fit(result, vars=vars)
     if isinstance(result, EvidenceResult):
         return of_evidence(result)
-    return of_comparison(result) if isinstance(result, Comparison) else _of_other(result)
+    return of_comparison(result) if isinstance(result, Comparison) else _of_other(result, vars)
 
 
 SHOW = Command(

@@ -71,7 +71,7 @@ def _of_fit(fit: Any) -> Iterator[str]:
     yield markup.verdict(f"{_described(fit)} {doubts or 'No diagnostic gives a warning.'}", not count)
     table = fit._table_of(fit._draws.variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._table()
     yield replace(table, below=evidence._table() if evidence else None).html()
-    if not isinstance(fit, Fit) or fit._draws.scalars(fit._main_variables):
+    if not isinstance(fit, Fit) or fit._draws.views(fit._main_variables):
         yield markup.heading(2, "Plots")
         yield from _posterior_figures(fit)
         if isinstance(fit, SampledFit):

@@ -1,6 +1,6 @@
 """The records that quadrature and Laplace's method leave in a result's `details`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
@@ -13,8 +13,10 @@ from stanlite.errors import UsageError
 from stanlite.numerics.pareto_smoothing import K_LIMIT
 from stanlite.protocols import FloatArray
 from stanlite.results.base_fits import PredictiveFit
+from stanlite.results.diagnostics import by_blocks
 from stanlite.results.draws import Draws
 from stanlite.results.predictive import Likelihood, NoLikelihood
+from stanlite.results.summaries import moments
 
 _COLUMNS = ["Mean", "StdDev", "2.5%", "97.5%"]
 _Z = 1.959963984540054
@@ -87,13 +89,16 @@ class NormalFit(PredictiveFit):
         table = np.column_stack([self.mean, spread, self.mean - _Z * spread, self.mean + _Z * spread])
         return pandas.DataFrame(table, list(self.names), _COLUMNS)
 
-    def summary(self) -> Any:
-        """A pandas data frame of `draws`."""
+    @checked_call
+    def summary(self, *, vars: str | Sequence[str] | None = None) -> Any:
+        """A pandas data frame of `draws`. `vars` is a variable's name or a list of names, and keeps only their rows."""
         import pandas
 
-        columns = self._draws.scalars()
-        rows = [[x.mean(), x.std(ddof=1), *np.percentile(x, [2.5, 97.5])] for x in columns.values()]
-        return pandas.DataFrame(rows, list(columns), _COLUMNS)
+        columns = self._draws.views(self._draws.chosen(vars))
+        table = by_blocks(
+            columns.values(), lambda block: [*moments(block), *block.quantiles([0.025, 0.975])], len(_COLUMNS)
+        )
+        return pandas.DataFrame(table, list(columns), _COLUMNS)
 
     def predictive_check(self, replicate: str, observed: ArrayLike) -> PredictiveCheck:
         """Compare the values `observed` with the draws of the monitored quantity named `replicate`.

@@ -9,6 +9,7 @@ from stanlite.calls import checked_call
 from stanlite.protocols import FloatArray
 from stanlite.results.base import Result
 from stanlite.results.draws import Draws
+from stanlite.results.frames import listed
 from stanlite.results.summaries import summary_frame
 from stanlite.results.summary_tables import MOST_ROWS, first_rows, run_caption
 from stanlite.results.tables import Table
@@ -69,13 +70,19 @@ class SampledFit(Result, PredictiveFit):
         return tuple(self._draws.convergence_warnings())
 
     @checked_call
-    def summary(self, percentiles: Sequence[float] = (5, 50, 95)) -> Any:
+    def summary(
+        self, percentiles: Sequence[float] = (5, 50, 95), *, vars: str | Sequence[str] | None = None
+    ) -> Any:
         """A pandas data frame with a row for each scalar, and CmdStanPy's columns.
 
         They are the mean, its Monte Carlo error, the spread, the `percentiles` (from 0 to 100), the bulk and
-        tail effective sample sizes, and R-hat.
+        tail effective sample sizes, and R-hat. `vars` is a variable's name or a list of names, and keeps
+        only their rows, in that order.
         """
-        return summary_frame(self._summarised(self._draws.variables), percentiles)
+        if vars is None:
+            return summary_frame(self._summarised(self._draws.variables), percentiles)
+        rows = {label: x for name in listed(vars) for label, x in self._rows_of(name).items()}
+        return summary_frame(rows, percentiles)
 
     @checked_call
     def diagnostics(self, *, split: bool = False) -> Any:
@@ -102,7 +109,11 @@ class SampledFit(Result, PredictiveFit):
 
     def _summarised(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
         """The rows of a summary of `variables`, each as (chains, draws)."""
-        return self._draws.scalars(variables)
+        return self._draws.views(variables)
+
+    def _rows_of(self, name: str) -> dict[str, FloatArray]:
+        """The rows of a summary that one name in `vars` stands for."""
+        return self._draws.views(self._draws.chosen(name))
 
     def _sample_stats(self) -> dict[str, Any]:
         return {}

@@ -13,7 +13,7 @@ from stanlite.errors import DataError
 from stanlite.numerics import options
 from stanlite.numerics.arrays import as_reals
 from stanlite.protocols import FloatArray
-from stanlite.results.diagnostics import ess_bulk, ess_tail, is_degenerate, r_hat, split_chains
+from stanlite.results.diagnostics import Block, by_blocks, lagged_products, rescaled, split_chains
 
 _COLUMNS = ["Gelman_Rubin", "Gelman_Rubin_upper", "ESS_spectral", "R_hat", "ESS_bulk", "ESS_tail"]
 
@@ -25,19 +25,24 @@ def diagnostics(draws: ArrayLike | Mapping[str, ArrayLike], *, split: bool = Fal
     `draws` has shape (chains, draws) or (chains, draws, quantities), or maps names to arrays of the first
     shape. With `split`, the classic figures take each half of a chain as a chain, as the modern ones always do.
     """
-    import pandas
-
-    options.flag("split", split)
     if isinstance(draws, Mapping):
         columns = {name: _array(f"`{name}`", values, (2,)) for name, values in draws.items()}
     else:
         array = np.atleast_3d(_array("`draws`", draws, (2, 3)))
         columns = dict(enumerate(np.moveaxis(array, 2, 0)))  # type: ignore[arg-type]
-    rows = []
-    for x in columns.values():
-        chains = split_chains(x) if split and x.shape[1] > 1 else x
-        rows.append([*gelman_rubin(chains), ess_spectral(chains), r_hat(x), ess_bulk(x), ess_tail(x)])
-    return pandas.DataFrame(rows, list(columns), _COLUMNS)
+    return diagnostics_frame(columns, split)
+
+
+def diagnostics_frame(columns: Mapping[str, FloatArray], split: bool) -> Any:
+    import pandas
+
+    def figures(block: Block) -> list[FloatArray]:
+        chains = Block(split_chains(block.draws)) if split and block.draws.shape[2] > 1 else block
+        classic = [*chains.where_regular(_gelman_rubin, 2).T, chains.where_regular(_ess_spectral)]
+        return [*classic, block.r_hat(), block.ess_bulk(), block.ess_tail()]
+
+    options.flag("split", split)
+    return pandas.DataFrame(by_blocks(columns.values(), figures, len(_COLUMNS)), list(columns), _COLUMNS)
 
 
 def _array(name: str, values: ArrayLike, ranks: tuple[int, ...]) -> FloatArray:
@@ -51,50 +56,38 @@ def _array(name: str, values: ArrayLike, ranks: tuple[int, ...]) -> FloatArray:
     return array
 
 
-def gelman_rubin(draws: FloatArray) -> tuple[float, float]:
-    """The estimate and its 97.5% bound, with Brooks and Gelman's (1998) correction. NaN for one chain."""
+def _gelman_rubin(draws: FloatArray) -> FloatArray:
+    """Rows of the estimate and its 97.5% bound, with Brooks and Gelman's (1998) correction. NaN for one chain."""
     from scipy import special
 
-    m, n = draws.shape
-    if m < 2 or is_degenerate(draws):
-        return math.nan, math.nan
-    draws = draws - draws.mean()  # The term in the grand mean then vanishes.
-    draws /= np.abs(draws).max()
-    means, variances = draws.mean(axis=1), draws.var(axis=1, ddof=1)
-    within, between, c = variances.mean(), n * means.var(ddof=1), 1 + 1 / m
-    if within == 0:
-        return math.inf, math.inf
-    pooled, spread = ((n - 1) * within + c * between) / n, variances.var(ddof=1) / m
-    cross = 2 * (n - 1) * c * n / m * np.cov(variances, means**2)[0, 1]
+    count, m, n = draws.shape
+    if m < 2:
+        return np.full((count, 2), np.nan)
+    draws = rescaled(draws)  # The term in the grand mean then vanishes.
+    means, variances = draws.mean(axis=2), draws.var(axis=2, ddof=1)
+    within, between, c = variances.mean(axis=1), n * means.var(axis=1, ddof=1), 1 + 1 / m
+    pooled, spread = ((n - 1) * within + c * between) / n, variances.var(axis=1, ddof=1) / m
+    cross = 2 * (n - 1) * c * n / m * np.vecdot(variances - within[:, None], means**2) / (m - 1)
     variance = ((n - 1) ** 2 * spread + 2 * (c * between) ** 2 / (m - 1) + cross) / n**2
     correction = 1 + 2 * variance / (2 * pooled**2 + variance)  # (d + 3) / (d + 1), even for d = inf.
-    quantile = special.fdtri(m - 1, 2 * within**2 / max(spread, 1e-9 * within**2), 0.975)
-    estimate, bound = (
-        math.sqrt(correction * (n - 1 + factor * c * between / within) / n) for factor in (1.0, quantile)
-    )
-    return estimate, bound
+    quantile = special.fdtri(m - 1, 2 * within**2 / np.maximum(spread, 1e-9 * within**2), 0.975)
+    found = [np.sqrt(correction * (n - 1 + factor * c * between / within) / n) for factor in (1.0, quantile)]
+    return np.where(within == 0, np.inf, found).T
 
 
-def ess_spectral(draws: FloatArray) -> float:
+def _ess_spectral(draws: FloatArray) -> FloatArray:
     """Summed over chains, from the spectrum at zero of an autoregression whose order AIC chooses."""
-    return math.nan if is_degenerate(draws) else sum(map(_spectral_size, draws))
-
-
-def _spectral_size(chain: FloatArray) -> float:
-    if chain.min() == chain.max():
-        return 0.0
-    n, centred = len(chain), chain - chain.mean()
-    centred /= np.abs(centred).max()
-    covariances = np.array(
-        [centred[k:] @ centred[: n - k] for k in range(min(n - 2, int(10 * math.log10(n))) + 1)]
-    )
-    covariances /= n
+    n = draws.shape[2]
+    centred = rescaled(draws.reshape(-1, 1, n))[:, 0]
+    covariances = lagged_products(centred, min(n - 2, int(10 * math.log10(n))) + 1).T / n
     # Levinson and Durbin's recursion gives the Yule-Walker fit of each order.
-    weights, noise = np.zeros(0), covariances[0]
-    fits = [(n * math.log(noise), weights, noise)]
+    weights, noise = covariances[:0], covariances[0]
+    criteria, inverse_spectra = [n * np.log(noise)], [(n - 1) / noise]
     for order in range(1, len(covariances)):
-        last = (covariances[order] - weights @ covariances[order - 1 : 0 : -1]) / noise
-        weights, noise = np.append(weights - last * weights[::-1], last), noise * (1 - last**2)
-        fits.append((n * math.log(noise) + 2 * order, weights, noise))
-    _, weights, noise = min(fits, key=lambda fit: fit[0])
-    return float(centred.var(ddof=1) * (1 - weights.sum()) ** 2 * (n - len(weights) - 1) / noise)
+        last = (covariances[order] - (weights * covariances[order - 1 : 0 : -1]).sum(axis=0)) / noise
+        weights, noise = np.vstack([weights - last * weights[::-1], last]), noise * (1 - last**2)
+        criteria.append(n * np.log(noise) + 2 * order)
+        inverse_spectra.append((1 - weights.sum(axis=0)) ** 2 * (n - order - 1) / noise)
+    best = np.array(inverse_spectra)[np.argmin(criteria, axis=0), np.arange(len(centred))]
+    sizes = (covariances[0] * n / (n - 1) * best).reshape(draws.shape[:2])
+    return np.asarray(sizes.sum(axis=1, where=np.ptp(draws, axis=2) > 0))

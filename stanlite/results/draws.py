@@ -8,12 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from stanlite.errors import UnsupportedError, UsageError, warn
+from stanlite.numerics import options
 from stanlite.numerics.columns import bracketed, scalar_columns
 from stanlite.protocols import FloatArray, Pointwise
 from stanlite.results.arviz_data import arviz_data, psis_loo, require_arviz
-from stanlite.results.classic_diagnostics import diagnostics
-from stanlite.results.diagnostics import ess_mean
-from stanlite.results.frames import Labels, by_chain, leaves
+from stanlite.results.classic_diagnostics import diagnostics_frame
+from stanlite.results.diagnostics import by_blocks
+from stanlite.results.frames import Labels, by_chain, leaves, listed
 from stanlite.results.predictive import Likelihood
 from stanlite.results.summaries import convergence_warnings
 from stanlite.results.waic import Waic, check_finite, waic_in_parts
@@ -79,7 +80,22 @@ class Draws:
     def likelihood(self) -> Likelihood:
         return self._likelihood() if callable(self._likelihood) else self._likelihood
 
+    def variable(self, name: str) -> Any:
+        """One variable's draws. A parameter's need nothing to be derived."""
+        variables = self.parameters if options.variable_name(name) in self.parameters else self.variables
+        if name not in variables:
+            raise UsageError(f"there is no variable `{name}`", hint=f"the fit has {', '.join(variables)}")
+        return variables[name]
+
+    def chosen(self, names: object) -> Mapping[str, Any]:
+        """The variables that a user's `vars` names, in that order, or all for None."""
+        return self.variables if names is None else {name: self.variable(name) for name in listed(names)}
+
     def scalars(self, variables: Mapping[str, Any] | None = None) -> dict[str, FloatArray]:
+        """As `views`, but copied, and as reals."""
+        return {name: column.astype(float) for name, column in self.views(variables).items()}
+
+    def views(self, variables: Mapping[str, Any] | None = None) -> dict[str, FloatArray]:
         """Each scalar of `variables`, or of all, as (chains, draws), under a name such as `beta[2]`."""
         found = {}
         for name, value in (self.variables if variables is None else variables).items():
@@ -87,14 +103,14 @@ class Draws:
             labels = self.labels.get(name)
             names = [f"{name}[{label}]" for label in labels.values] if labels else map(bracketed, columns)
             for label, column in zip(names, columns.values(), strict=True):
-                found[label] = column.reshape(self.chains, -1).astype(float)
+                found[label] = column.reshape(self.chains, -1)
         return found
 
     def convergence_warnings(self) -> list[str]:
-        return convergence_warnings(self.scalars(self.parameters), self.chains)
+        return convergence_warnings(self.views(self.parameters), self.chains)
 
     def diagnostics(self, split: bool) -> Any:
-        return diagnostics(self.scalars(), split=split)
+        return diagnostics_frame(self.views(), split)
 
     def log_likelihood(self, name: str | None) -> FloatArray:
         found = self._pointwise(name, slice(None))
@@ -147,9 +163,10 @@ class Draws:
 
     def _efficiency(self) -> float:
         """The parameters' mean effective sample size, as a share of the draws. ArviZ takes 1 for a single chain."""
-        scalars = self.scalars(self.parameters).values() if self.chains > 1 else ()
-        shares = [share for x in scalars if np.isfinite(share := ess_mean(x) / x.size)]
-        return float(np.mean(shares or 1.0))
+        columns = self.views(self.parameters).values() if self.chains > 1 else ()
+        sizes = by_blocks(columns, lambda block: [block.ess_mean()], 1)
+        known = sizes[np.isfinite(sizes)]
+        return float(known.mean() / len(self.points)) if known.size else 1.0
 
     def _parts(self, name: str | None, step: int) -> Iterator[FloatArray]:
         for start in range(0, len(self.points), step):

@@ -11,7 +11,6 @@ import numpy as np
 
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError, warn
-from stanlite.numerics import options
 from stanlite.numerics.columns import scalar_columns
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import frames
@@ -77,11 +76,7 @@ class Fit(ProgramResult, SampledFit):
 
         A Stan tuple is a tuple of such arrays.
         """
-        var = options.variable_name(var)
-        variables = self._draws.parameters if var in self._draws.parameters else self._draws.variables
-        if var not in variables:
-            raise UsageError(f"there is no variable `{var}`", hint=f"the fit has {', '.join(variables)}")
-        return _copied(variables[var])
+        return _copied(self._draws.variable(var))
 
     @checked_call
     def stan_variables(self) -> dict[str, Any]:
@@ -169,7 +164,10 @@ class Fit(ProgramResult, SampledFit):
         return self._draws.variables if self._settings.fixed_param else self._draws.parameters
 
     def _summarised(self, variables: Mapping[str, Any]) -> dict[str, FloatArray]:
-        return {"lp__": self._statistic("lp__")} | self._draws.scalars(variables)
+        return {"lp__": self._statistic("lp__")} | self._draws.views(variables)
+
+    def _rows_of(self, name: str) -> dict[str, FloatArray]:
+        return {name: self._statistic(name)} if name in STATISTIC_NAMES else super()._rows_of(name)
 
     def _sample_stats(self) -> dict[str, Any]:
         names = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
@@ -184,7 +182,7 @@ class Fit(ProgramResult, SampledFit):
         if name in STATISTIC_NAMES:
             return {str(name): self._statistic(str(name))}
         if name is not None:
-            return self._draws.scalars({name: self.stan_variable(name)})
+            return self._draws.scalars(self._draws.chosen(name))
         own = {name: self._statistic(name) for name in statistic_names(self._settings)}
         return own | self._draws.scalars(self._draws.variables)
 

@@ -182,6 +182,19 @@ def test_file_faults_and_interruption(run, monkeypatch):
     assert run("sample", "m.stan", "d.json", status=130) == ("", "interrupted\n")
 
 
+def test_vars_chooses_the_rows_of_a_summary(run):
+    out, _ = run("sample", "m.stan", "d.json", "--vars", "mu", "--json", "--save", "fit.stanlite")
+    assert list(json.loads(out)["summary"]) == ["mu"]
+    out, _ = run("show", "fit.stanlite", "--vars", "mu,lp__", "--json")
+    assert list(json.loads(out)["summary"]) == ["mu", "lp__"]
+    assert "the program has mu" in run("sample", "m.stan", "d.json", "--vars", "nu", status=2)[1]
+    saved = ROOT / "tests/storage/version_1"
+    out, _ = run("show", saved / "linear_gibbs.stanlite", "--vars", "sigma_sq")
+    assert "sigma_sq" in out
+    assert "beta" not in out
+    assert "does not apply" in run("show", saved / "evidence.stanlite", "--vars", "mu", status=2)[1]
+
+
 @pytest.mark.parametrize(("command", "function"), [("sample", sample), ("optimize", optimize)])
 def test_each_python_option_has_a_flag(command, function):
     keywords = {p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}

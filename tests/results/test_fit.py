@@ -38,6 +38,17 @@ def test_summary_agrees_with_arviz(fit):
     assert data.sample_stats["diverging"].dtype == bool
 
 
+def test_summary_keeps_the_variables_that_are_named(fit):
+    whole = fit.summary()
+    assert fit.summary(vars="x").equals(whole.loc[["x[1]", "x[2]"]])
+    assert fit.summary(vars=["noise", "lp__", "noise"]).equals(whole.loc[["noise", "lp__"]])
+    assert list(fit.summary(vars=[]).columns) == list(whole.columns)
+    with pytest.raises(UsageError, match=r"(?s)no variable `nose`.*noise"):
+        fit.summary(vars=["x", "nose"])
+    with pytest.raises(UsageError, match="a name or a list of names"):
+        fit.summary(vars=3)
+
+
 def test_columns_are_named_and_ordered_as_in_stan():
     names = list(scalar_columns({"m": np.zeros((1, 2, 2)), "t": (np.zeros(1), np.zeros((1, 1), complex))}))
     assert names == ["m.1.1", "m.2.1", "m.1.2", "m.2.2", "t:1", "t:2.1.real", "t:2.1.imag"]
