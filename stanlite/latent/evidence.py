@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stanlite.inference.nested_laplace.corrections import Adjustment, fitted_adjustment, no_adjustment
-from stanlite.inference.nested_laplace.modes import ILL_CONDITIONED, Mode
-from stanlite.inference.nested_laplace.rules import Rule
+from stanlite.inference.nested_laplace.hyperparameters.corrections import (
+    Adjustment,
+    fitted_adjustment,
+    no_adjustment,
+)
+from stanlite.inference.nested_laplace.hyperparameters.modes import ILL_CONDITIONED, Mode
+from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.inference.nested_laplace.undefined import at
 from stanlite.latent.conditional import ThetaPosterior
 from stanlite.latent.joint import Joint

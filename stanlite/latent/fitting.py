@@ -11,9 +11,9 @@ from scipy import special
 
 from stanlite.calls import checked_call
 from stanlite.errors import EvaluationError, InferenceError, UsageError
-from stanlite.inference.nested_laplace import designs, grid
-from stanlite.inference.nested_laplace.modes import Mode, find_modes
-from stanlite.inference.nested_laplace.rules import Rule
+from stanlite.inference.nested_laplace.hyperparameters import designs, grid
+from stanlite.inference.nested_laplace.hyperparameters.modes import Mode, find_modes, settled
+from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.latent.component import Component
 from stanlite.latent.conditional import ThetaPosterior
 from stanlite.latent.draws import joint_draws
@@ -27,10 +27,12 @@ from stanlite.latent.evidence import (
 from stanlite.latent.joint import Joint, named_terms
 from stanlite.latent.likelihoods import Gaussian, Likelihood
 from stanlite.latent.mixtures import mix
+from stanlite.latent.pointwise import Pointwise
 from stanlite.latent.prior_mass import Mass, prior_mass
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
 from stanlite.numerics import options
+from stanlite.numerics.deadlines import Deadline
 from stanlite.results.draws import Draws
 from stanlite.results.latent_fit import LatentFit, latent_draws
 from stanlite.results.marginals import Marginals
@@ -128,9 +130,11 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
             hint=f"this model can have at most {_MOST_DRAWN // width:,}",
         )
     posterior, masses = ThetaPosterior(joint), [prior_mass(part) for part, _ in joint.parts]
-    modes = _modes(posterior, masses)
+    modes = _modes(posterior, masses, settings.random)
     joint.verify(modes[0].theta)
     rule, rounding = _rule(posterior, modes, settings), posterior.conditional(modes[0].theta).rounding()
+    for hole in rule.holes:
+        posterior(hole)  # It raises, unless the prior ends there.
     is_exact = joint.likelihood._is_quadratic
     pilot = (
         pilot_ratios(posterior, modes[0].theta, settings.random)
@@ -203,7 +207,12 @@ def _draws(
     )
 
 
-def _modes(posterior: ThetaPosterior, masses: Sequence[Mass]) -> list[Mode]:
+def _marginal(posterior: ThetaPosterior) -> Pointwise:
+    joint = posterior.joint
+    return Pointwise(posterior, len(joint.initial), 1e-3 + 1e-6 * (joint.size + joint.count))
+
+
+def _modes(posterior: ThetaPosterior, masses: Sequence[Mass], random: np.random.Generator) -> list[Mode]:
     joint = posterior.joint
     # The second start has each precision on the scale of the data.
     is_precision = np.array([name.endswith(".log_precision") for name in joint.names], bool)
@@ -211,29 +220,35 @@ def _modes(posterior: ThetaPosterior, masses: Sequence[Mass]) -> list[Mode]:
     starts = [scaled, joint.initial] if is_precision.any() else [joint.initial]
     if joint.flat:
         posterior.conditional(starts[0]).require_identified()
-    if not len(joint.initial):
-        return [Mode(joint.initial, posterior(joint.initial), np.empty((0, 0)))]
-    if not (modes := find_modes(posterior, starts, np.concatenate([mass.mode for mass in masses]))):
-        posterior(joint.initial)  # It says why.
-        raise InferenceError("the posterior is zero where the hyperparameters start")
-    return modes
+    marginal, prior_mode = (
+        _marginal(posterior),
+        np.concatenate([np.empty(0), *(mass.mode for mass in masses)]),
+    )
+    try:
+        modes = find_modes(marginal, np.array(starts), random, Deadline(math.inf), prior_mode=prior_mode)
+    except InferenceError:
+        posterior(joint.initial)  # It may say why.
+        raise
+    return [settled(marginal, mode) for mode in modes] if marginal.dim else modes
 
 
 def _rule(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
-    d = len(modes[0].theta)
-    if not d:
+    marginal = _marginal(posterior)
+    if not (d := marginal.dim):
         return Rule("none", np.empty((1, 0)), np.array([modes[0].value]), 0.0, lambda _: [])
     if settings.integration == "grid" or (settings.integration == "auto" and d < grid.MOST_DIMENSIONS):
-        return grid.on_grid(posterior, modes, settings.tolerance / 2, settings.max_points, settings.refine)
+        return grid.on_grid(marginal, modes, settings.tolerance / 2, settings.max_points, settings.refine)
     if not settings.refine:
-        rule = designs.composite(posterior, modes)
+        rule = designs.composite(marginal, modes)
         if settings.integration == "ccd":
             return rule
         limits = 0.7 * settings.tolerance, settings.max_points, settings.random
-        if not rule.problems and (checked := designs.checked(rule, posterior, modes, *limits)):
+        if not rule.problems and (checked := designs.checked(rule, marginal, modes, *limits)):
             return checked
     return _sampled(posterior, modes, settings)
 
 
 def _sampled(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
-    return designs.sampled(posterior, modes, 0.7 * settings.tolerance, settings.max_points, settings.random)
+    return designs.sampled(
+        _marginal(posterior), modes, 0.7 * settings.tolerance, settings.max_points, settings.random
+    )

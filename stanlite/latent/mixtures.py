@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from stanlite.inference.nested_laplace.rules import Rule
+from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.latent.conditional import ThetaPosterior
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray

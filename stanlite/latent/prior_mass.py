@@ -10,15 +10,18 @@ import numpy as np
 from scipy import integrate, optimize
 
 from stanlite.errors import EvaluationError, InferenceError
-from stanlite.inference.nested_laplace import designs, grid
-from stanlite.inference.nested_laplace.modes import find_modes
+from stanlite.inference.nested_laplace.hyperparameters import designs, grid
+from stanlite.inference.nested_laplace.hyperparameters.modes import find_modes
 from stanlite.latent.parts import Part
+from stanlite.latent.pointwise import Pointwise
+from stanlite.numerics.deadlines import Deadline
 from stanlite.protocols import FloatArray
 
 _Line = Callable[[float], float]
 _FARTHEST = 1e13
 _EXP_LIMIT = 700.0  # Near here exp(θ) leaves the floats, so a proper prior may fail.
 _ROUNDING = 1e-4
+_COST = 2e-4  # Seconds for one value.
 
 
 class Mass(NamedTuple):
@@ -63,11 +66,14 @@ def prior_mass(part: Part) -> Mass:
 def _jointly(part: Part, mode: FloatArray) -> Mass:
     """The mass of a prior that is not a product of one for each hyperparameter."""
     try:
-        modes = find_modes(part.log_prior, [mode], mode)
+        prior, random = Pointwise(part.log_prior, len(mode), _COST), np.random.default_rng(0)
+        modes = find_modes(prior, mode[None], random, Deadline(math.inf))
         if len(mode) < grid.MOST_DIMENSIONS:
-            rule = grid.on_grid(part.log_prior, modes, 1e-3, 50_000, refine=False)
+            rule = grid.on_grid(prior, modes, 1e-3, 50_000, refine=False)
         else:
-            rule = designs.sampled(part.log_prior, modes, 3e-3, 50_000, np.random.default_rng(0))
+            rule = designs.sampled(prior, modes, 3e-3, 50_000, random)
+        for hole in rule.holes:
+            part.log_prior(hole)  # It raises, unless the prior ends there.
     except (InferenceError, EvaluationError):
         return Mass(mode, None)
     error = rule.error or 0.0

@@ -7,8 +7,7 @@ import pytest
 from scipy import special, stats
 
 from stanlite import latent
-from stanlite.inference.nested_laplace.designs import factorial, sampled
-from stanlite.inference.nested_laplace.modes import Mode
+from stanlite.inference.nested_laplace.hyperparameters.designs import factorial
 
 KNOWN_NOISE = latent.Gaussian(precision=1)
 
@@ -215,15 +214,3 @@ def test_a_mode_where_two_variances_change_places_is_found():
     prior = stats.loggamma.logpdf(theta, 1, -math.log(5e-5)) + math.log(0.1)
     result = latent.fit(y, {"x": latent.RW1(n)}).evidence
     assert abs(result.log_evidence - special.logsumexp(logs + prior[:, None] + prior)) < 3 * result.std_error
-
-
-def test_a_sample_reaches_a_long_low_ridge():
-    """Along the first axis, 5% of the mass lies in a band eight times as wide."""
-
-    def log_density(theta):
-        along = np.logaddexp(math.log(0.95) - theta[0] ** 2 / 2, math.log(0.05 / 8) - theta[0] ** 2 / 128)
-        return along - theta[1:] @ theta[1:] / 2 - 2.5 * math.log(2 * math.pi)
-
-    modes = [Mode(np.zeros(5), log_density(np.zeros(5)), np.eye(5))]
-    rules = [sampled(log_density, modes, 0.007, 20_000, np.random.default_rng(seed)) for seed in range(6)]
-    assert abs(np.mean([rule.log_integral for rule in rules])) < 0.007

@@ -45,15 +45,15 @@ class Mixture(NamedTuple):
     components: Sequence[Component]
     shares: FloatArray
 
-    def log_parts(self, thetas: FloatArray) -> FloatArray:
-        """A row for each component, without its share."""
+    def log_density_and_ratios(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The mixture's log density, and a row for each component with its density over the mixture's."""
         scores = {warp: warp.scores(thetas) for warp in {each.warp for each in self.components}}
-        return np.array([c.shape.log_density(scores[c.warp][0]) - scores[c.warp][1] for c in self.components])
-
-    def log_density(self, thetas: FloatArray) -> FloatArray:
-        parts = self.log_parts(thetas)
+        parts = np.array(
+            [c.shape.log_density(scores[c.warp][0]) - scores[c.warp][1] for c in self.components]
+        )
         top = parts.max(axis=0)
-        return np.asarray(top + np.log(self.shares @ np.exp(parts - top)))
+        totals = self.shares @ (parts := np.exp(parts - top))
+        return top + np.log(totals), parts / totals
 
     def at(self, uniforms: FloatArray) -> FloatArray:
         """Draws from rows of uniforms: one for the component, one for its radius, and one for each coordinate."""
@@ -193,10 +193,11 @@ def _shrunk(estimates: FloatArray, variances: FloatArray) -> FloatArray:
 
 
 class Adaptation:
-    """`mixture` is the proposal, made of the components of all the regions."""
+    """`mixture` is the proposal, made of all the regions' components. It can learn from `fewest_draws` or more."""
 
     def __init__(self, marginal: Marginal, regions: Sequence[Region], log_masses: FloatArray) -> None:
         self._marginal, self._regions = marginal, regions
+        self.fewest_draws = max(128, 64 + 6 * min(marginal.dim, 24) + marginal.dim)
         self._masses = np.maximum(special.softmax(log_masses), _LEAST_MODE)
         shares = np.concatenate([m * each.shares for m, each in zip(self._masses, regions, strict=True)])
         self._use(shares)
@@ -211,14 +212,14 @@ class Adaptation:
         self, thetas: FloatArray, log_weights: FloatArray, values: FloatArray, corrections: FloatArray
     ) -> float:
         """Refits to draws with finite log weights and log densities. Gives the change of the heaviest mode's normal."""
-        dim, weights = self._marginal.dim, _truncated(log_weights)
-        parts = special.softmax(self.mixture.log_parts(thetas) + np.log(self.mixture.shares)[:, None], axis=0)
+        weights = _truncated(log_weights)
+        parts = self.mixture.log_density_and_ratios(thetas)[1] * self.mixture.shares[:, None]
         # A weight must be large without the luck of its estimate.
         luck = np.maximum(corrections - weights @ corrections, 0.0)
         sure = log_weights - luck - special.logsumexp(log_weights) + math.log(len(thetas))
         heaviest = np.argsort(-sure)[:3]
         heaviest = heaviest[sure[heaviest] > math.log(_LARGE_WEIGHT)]
-        count = max(64 + 8 * min(dim, 30) + dim, min(int(0.005 / self._marginal.cost), 512))
+        count = max(self.fewest_draws, min(int(0.005 / self._marginal.cost), 512))
         heights, gradients = gradients_at(self._marginal, thetas[:count])
         changes = []
         for number, region in enumerate(self._regions):
@@ -240,9 +241,8 @@ class Adaptation:
         masses = (self._masses / self._masses.sum())[self._owners]
         least = np.array([each.least for each in self.mixture.components]) * masses + 1e-6
         least *= min(1.0, 0.3 / least.sum())
-        parts = self.mixture.log_parts(thetas)
-        top = parts.max(axis=0)
-        parts, moments = np.exp(parts - top), special.softmax(np.log(weights) + values - top)
+        own, parts = self.mixture.log_density_and_ratios(thetas)
+        moments = special.softmax(np.log(weights) + values - own)
         shares = self.mixture.shares
         for _ in range(20):
             shares = shares * np.sqrt(parts @ (moments / np.square(shares @ parts)))

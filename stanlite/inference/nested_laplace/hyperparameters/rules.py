@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from stanlite.inference.nested_laplace.corrections import Adjustment
+from stanlite.inference.nested_laplace.hyperparameters.corrections import Adjustment
 from stanlite.protocols import FloatArray
 from stanlite.results.marginal import Marginal
 
@@ -14,7 +14,8 @@ from stanlite.results.marginal import Marginal
 class Rule:
     """Each of `points` has this log share of the integral. `error` is that of the log integral, if it is known.
 
-    `marginals` takes an `Adjustment`, and gives those of the density so corrected.
+    `marginals` takes an `Adjustment`, and gives those of the density so corrected. `holes` are values of θ among
+    the mass that had no density, which is a fault unless the prior ends there.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Rule:
     error: float | None
     marginals: Callable[[Adjustment], list[Marginal]]
     problems: tuple[str, ...] = ()
+    holes: tuple[FloatArray, ...] = ()
 
     @property
     def is_design(self) -> bool:
