@@ -327,6 +327,46 @@ class Model:
         return self._evaluate(u, jacobian, propto, True, threads, on_reject, unknown)
 
     @checked_call
+    def log_density_hessian(
+        self, u: ArrayLike, jacobian: bool = True, propto: bool = False
+    ) -> tuple[Any, FloatArray, FloatArray]:
+        """The log density, its gradient and its Hessian, at the unconstrained point `u` or at each row of a batch.
+
+        `jacobian` and `propto` are as in `log_density`, and a rejected point raises. The Hessian is a dense,
+        symmetric matrix. It is exact to rounding unless the parameters pass through a solver, such as `ode_rk45`;
+        then it comes from differences of the gradient.
+        """
+        from stanlite.model_hessians import hessians, require_room
+
+        require_room(self.dim)
+        value, gradient = self.log_density_gradient(u, jacobian, propto)
+        points, density = np.atleast_2d(self._points(u)), self._density
+        found = hessians(density, density.colouring, points, _WEIGHTS[bool(jacobian)], bool(propto))
+        return value, gradient, found.reshape(*gradient.shape, self.dim)
+
+    @checked_call
+    def log_density_hessian_vector_product(
+        self, u: ArrayLike, v: ArrayLike, jacobian: bool = True, propto: bool = False
+    ) -> tuple[Any, FloatArray]:
+        """The log density at `u`, and its Hessian there times the vector `v`, without forming the Hessian.
+
+        For a batch of points, `v` is one vector or has a row for each. `jacobian`, `propto` and the accuracy are
+        as in `log_density_hessian`.
+        """
+        points = self._points(u)
+        try:
+            vectors = np.asarray(v, np.float64)
+        except (TypeError, ValueError):
+            raise UsageError("`v` must be an array of reals") from None
+        if vectors.shape not in (points.shape, (self.dim,)):
+            raise UsageError(f"`v` must have the shape of `u`, {points.shape}, not {vectors.shape}")
+        value = self.log_density_gradient(points, jacobian, propto)[0]
+        products = self._density.derivatives_along(
+            np.atleast_2d(points), [vectors[..., None, :]], _WEIGHTS[bool(jacobian)], bool(propto)
+        )
+        return value, products.reshape(points.shape)
+
+    @checked_call
     def numba_functions(self, jacobian: bool = True, propto: bool = False) -> tuple[Any, Any]:
         """`log_density(u)` and `log_density_gradient(u)` as numba functions of one unconstrained point.
 

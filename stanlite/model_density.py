@@ -11,6 +11,7 @@ from stanlite.compiler.program import CompiledProgram
 from stanlite.syntax import ast
 
 if TYPE_CHECKING:
+    from stanlite.numerics.sparse_hessian import Colouring
     from stanlite.results.predictive import Likelihood
     from stanlite.structure.model_structure import ModelStructure
 
@@ -45,6 +46,13 @@ class ModelDensity(ProgramDensity):
         from stanlite.structure.pointwise import ProgramLikelihood
 
         return ProgramLikelihood(self.structure, self)
+
+    @cached_property
+    def colouring(self) -> "Colouring | None":
+        """Of the Hessian's pattern, if that saves work."""
+        from stanlite.model_hessians import colouring_of
+
+        return colouring_of(self.structure, self)
 
     @cached_property
     def split(self) -> "ModelDensity":

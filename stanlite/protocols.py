@@ -95,6 +95,24 @@ class Density(Protocol):
 
 
 @runtime_checkable
+class Smooth(Density, Protocol):
+    """A density with second and third derivatives. Directions have shape (n, k, dim), or (k, dim) for all points."""
+
+    def hessian_products(
+        self, points: FloatArray, directions: FloatArray, weights: Weights
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """At (n, dim) points: the totals, their gradients, and the (n, k, dim) products of the Hessians.
+
+        A rejected point has a total of -inf, and its derivatives mean nothing. A fatal one raises.
+        """
+
+    def curvature_gradients(
+        self, points: FloatArray, left: FloatArray, right: FloatArray, weights: Weights
+    ) -> FloatArray:
+        """The (n, dim) gradients of the sum over k of `left[k] @ Hessian @ right[k]`; NaN at a point that fails."""
+
+
+@runtime_checkable
 class Divisible(Protocol):
     def on_threads(self, threads: int) -> Density:
         """The same density up to rounding, whose kernels each run on this many threads."""

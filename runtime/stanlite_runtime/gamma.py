@@ -5,7 +5,7 @@ below 10 are first raised by 10, with the recurrence and no branch.
 """
 
 from stanlite_runtime.elementary import digamma, exp, lgamma, lgamma_positive, log, log1p
-from stanlite_runtime.primitives import INF, NAN, ceil, cos, floor, fmod, round_away, sin
+from stanlite_runtime.primitives import INF, NAN, ceil, floor, fmod, round_away, sin
 from stanlite_runtime.subset import routine
 
 PI = 3.141592653589793
@@ -100,6 +100,12 @@ def lchoose(n: float, k: float) -> float:
 @routine(inline=True)
 def lchoose_slope_n(n: float, k: float) -> float:
     return 0.0 if k == 0.0 else digamma_gap(n - k + 1.0, k)
+
+
+@routine(inline=True)
+def lchoose_slope_k(n: float, k: float) -> float:
+    gap = digamma_gap(min(k, n - k) + 1.0, abs(n - 2.0 * k))
+    return -gap if n < 2.0 * k else gap
 
 
 @routine
@@ -210,21 +216,30 @@ def trigamma(x: float) -> float:
 
 
 @routine
-def tetragamma(x: float) -> float:
-    """The derivative of trigamma."""
+def polygamma(n: int, x: float) -> float:
+    """The nth derivative of digamma, for a small n from 2 up."""
     if x <= 0.0:
         if x == floor(x):
             return NAN
-        angle = PI * (x - round_away(x))
-        sine = sin(angle)
-        return tetragamma(1.0 - x) - 2.0 * PI * PI * PI * cos(angle) / (sine * sine * sine)
+        fraction, sign = x - floor(x), 1.0 if n % 2 == 1 else -1.0
+        return polygamma(n, fraction) + sign * (polygamma(n, 1.0 - fraction) - polygamma(n, 1.0 - x))
     total = 0.0
-    while x < STIRLING_FROM:
-        total += 2.0 / (x * x * x)
+    while x < 2.0 * STIRLING_FROM:
+        total += n * _inverse_power(x, n + 1)
         x += 1.0
-    series = 0.0
-    order = 2.0 * len(_TRIGAMMA) + 1.0
+    series, order = 0.0, 2.0 * len(_TRIGAMMA)
     for c in _TRIGAMMA:
-        series = series / (x * x) + order * c
+        series = (series + c) * (order + (n - 1)) * (order + (n - 2)) / (order * (order - 1.0) * x * x)
         order -= 2.0
-    return -total - (1.0 + (1.0 + series / x) / x) / (x * x)
+    total += (1.0 + 0.5 * n / x + series) * _inverse_power(x, n)
+    for k in range(1, n):
+        total *= -k
+    return total
+
+
+@routine
+def _inverse_power(x: float, n: int) -> float:
+    power = 1.0
+    for _ in range(n):
+        power /= x
+    return power

@@ -3,15 +3,17 @@
 import copy
 import os
 import threading
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.compiler import blocks
+from stanlite.compiler.autodiff.tangents import SolverError
 from stanlite.compiler.coordinates import read_layout
+from stanlite.compiler.curvature import by_differences, for_each_direction
 from stanlite.compiler.execution import Executable, Loaded, default_group_weights
 from stanlite.compiler.fragments import is_large
 from stanlite.compiler.kernels import NativeKernel
@@ -63,6 +65,7 @@ class ProgramDensity:
         self._loaded: dict[Executable, Loaded] = {}
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
+        self._has_solver = False  # Known once higher derivatives have been asked for.
         self._on_threads: dict[tuple[int, int], ProgramDensity] = {}
         self._numba_functions: dict[tuple[Weights, bool], tuple[Any, Any]] = {}
 
@@ -183,12 +186,24 @@ class ProgramDensity:
         adding = (node for node in walk(program) if isinstance(node, ast.Tilde | ast.TargetAdd))
         return {node.group for node in adding if variable_names(node) - light}
 
-    def _own_kernel(self, gradient: bool, propto: bool) -> NativeKernel:
+    def _directional_kernel(self, directions: int, propto: bool) -> NativeKernel:
+        """Its point is followed by `directions` vectors, and its total is the derivative along them all."""
+        types, width = self._density_inputs, (1 + directions) * self.dim
+        executable = self.compiled.executable(
+            blocks.log_density, types, {"propto": propto}, gradient=True, kernel=True, directions=directions
+        )
+        return NativeKernel(self._load(executable, types, width), width)
+
+    def _own_kernel(self, gradient: bool, propto: bool, directions: int = 0) -> NativeKernel:
         """The kernel that belongs to the calling thread."""
-        kernels: dict[tuple[bool, bool], NativeKernel] = self._local.__dict__.setdefault("kernels", {})
-        if (gradient, propto) not in kernels:
-            kernels[gradient, propto] = self.kernel(gradient=gradient, propto=propto)
-        return kernels[gradient, propto]
+        kernels: dict[tuple[bool, bool, int], NativeKernel] = self._local.__dict__.setdefault("kernels", {})
+        if (key := (gradient, propto, directions)) not in kernels:
+            kernels[key] = (
+                self._directional_kernel(directions, propto)
+                if directions
+                else self.kernel(gradient=gradient, propto=propto)
+            )
+        return kernels[key]
 
     def at(
         self, point: FloatArray, weights: Weights, gradient: bool, propto: bool, may_reject: bool = False
@@ -208,18 +223,28 @@ class ProgramDensity:
         return kernel.terms.item(0), kernel.gradient.copy() if gradient else None
 
     def evaluate(
-        self, points: FloatArray, weights: Weights, *, gradient: bool, propto: bool = False, threads: int = 1
+        self,
+        points: FloatArray,
+        weights: Weights,
+        *,
+        gradient: bool,
+        propto: bool = False,
+        threads: int = 1,
+        directions: int = 0,
     ) -> tuple[FloatArray, FloatArray, NDArray[np.int64]]:
-        """For each row of `points`: the four terms that a `Kernel` gives, the gradient, and the `Status`."""
+        """For each row of `points`: the four terms that a `Kernel` gives, the gradient, and the `Status`.
+
+        With `directions`, each row has so many after its point, and the terms are derivatives along them.
+        """
         points = np.ascontiguousarray(points, np.float64)
         count = len(points)
-        assert points.shape == (count, self.dim)
+        assert points.shape == (count, (1 + directions) * self.dim)
         terms, statuses = np.zeros((count, 4)), np.empty(count, np.int64)
         gradients = np.empty(points.shape if gradient else (count, 0))
         weight_array = np.array(weights, np.float64)
 
         def run_rows(rows: slice) -> None:
-            kernel = self._own_kernel(gradient, propto)
+            kernel = self._own_kernel(gradient, propto, directions)
             try:
                 kernel.run_rows(points[rows], weight_array, gradients[rows], terms[rows], statuses[rows])
             except BaseException:
@@ -248,6 +273,46 @@ class ProgramDensity:
         terms, gradients, statuses = self.evaluate(points, weights, gradient=True, threads=threads)
         self._raising_if_fatal(points, statuses)
         return terms, gradients
+
+    def hessian_products(
+        self, points: FloatArray, directions: FloatArray, weights: Weights
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """As `Smooth.hessian_products`."""
+        terms, gradients = self.terms_and_gradients(points, weights)
+        return terms[:, 0], gradients, self.derivatives_along(points, [directions], weights)
+
+    def curvature_gradients(
+        self, points: FloatArray, left: FloatArray, right: FloatArray, weights: Weights
+    ) -> FloatArray:
+        """As `Smooth.curvature_gradients`."""
+        return np.asarray(self.derivatives_along(points, [left, right], weights).sum(axis=1))
+
+    def derivatives_along(
+        self, points: FloatArray, directions: Sequence[FloatArray], weights: Weights, propto: bool = False
+    ) -> FloatArray:
+        """The (n, k, dim) derivatives of the gradient at (n, dim) points, along one or two sets of `directions`.
+
+        A set has shape (n, k, dim) or (k, dim). A point that fails gives NaN. Where the parameters pass through a
+        solver these are differences of the gradient.
+        """
+        shape = (len(points), directions[0].shape[-2], self.dim)
+        along = partial(self._along, len(directions), weights, propto)
+        return for_each_direction(along, points, [np.broadcast_to(each, shape) for each in directions])
+
+    def _along(self, order: int, weights: Weights, propto: bool, rows: FloatArray) -> FloatArray:
+        def gradients(directions: int, rows: FloatArray) -> FloatArray:
+            _, found, statuses = self.evaluate(
+                rows, weights, gradient=True, propto=propto, directions=directions
+            )
+            found[statuses != Status.OK] = np.nan
+            return found[:, : self.dim]
+
+        if not self._has_solver:
+            try:
+                return gradients(order, rows)
+            except SolverError:
+                self._has_solver = True
+        return by_differences(partial(gradients, 0), order, rows)
 
     def raise_failure(self, point: FloatArray, propto: bool = False) -> NoReturn:
         """Raises the `EvaluationError` that says why the density or its gradient fails at `point`."""

@@ -40,7 +40,7 @@ class Executable:
     """One piece of a program as code for any data, which is generated and compiled when first needed.
 
     With `repeated` it is to run at many points; a `kernel` is for samplers to call. Code that is not `native` runs
-    as Python, and gives up with `OutOfSteps` after this many `steps`.
+    as Python, and gives up with `OutOfSteps` after this many `steps`. `generate` tells of `directions`.
     """
 
     def __init__(
@@ -52,6 +52,7 @@ class Executable:
         repeated: bool = False,
         kernel: bool = False,
         gradient: bool = False,
+        directions: int = 0,
         explained: bool = False,
         optimisations: Set[str] = OPTIMISATIONS,
         steps: int | None = None,
@@ -60,6 +61,7 @@ class Executable:
         self.native, self._backend, self.is_kernel, self._steps = native, backend, kernel, steps
         # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
         self._repeated = (repeated or kernel) and native
+        self._directions = directions
         self._is_explained = explained or not (native or gradient)
 
     @cached_property
@@ -67,7 +69,11 @@ class Executable:
         with compiling(self.native):
             unit = self._recipe(self._is_explained)
             return generate(
-                unit, repeated=self._repeated, gradient=self.has_gradient, optimisations=self._optimisations
+                unit,
+                repeated=self._repeated,
+                gradient=self.has_gradient,
+                directions=self._directions,
+                optimisations=self._optimisations,
             )
 
     @cached_property

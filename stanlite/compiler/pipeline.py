@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from stanlite.compiler import ir
 from stanlite.compiler.autodiff.reverse import differentiate, differentiate_subroutine
+from stanlite.compiler.autodiff.tangents import along, require_slopes
+from stanlite.compiler.builder import Builder
 from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, subroutine_name
 from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
@@ -31,6 +33,7 @@ from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.resumable import ResumableEmitter, driver
 from stanlite.compiler.statistics import Table
 from stanlite.compiler.weighting import groups_of, with_totals
+from stanlite_runtime.context import DIM
 
 # Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.
 OPTIMISATIONS = frozenset(
@@ -84,10 +87,18 @@ class Code:
         return any(isinstance(site, Site) and site.status is None for site in self.sites)
 
 
-def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[str] = OPTIMISATIONS) -> Code:
+def generate(
+    unit: Unit,
+    *,
+    repeated: bool,
+    gradient: bool,
+    directions: int = 0,
+    optimisations: Set[str] = OPTIMISATIONS,
+) -> Code:
     """Optimises `unit`, adds its derivative if a `gradient` is wanted, and writes it as a Python module.
 
-    `repeated` code runs at many points, so its work on data alone is split off, to run once at load.
+    `repeated` code runs at many points, so its work on data alone is split off, to run once at load. With
+    `directions`, so many vectors follow the point in its memory, and each term becomes its derivative along them all.
     """
     if unit.explained:
         optimisations = optimisations & {"staging"}
@@ -128,12 +139,25 @@ def generate(unit: Unit, *, repeated: bool, gradient: bool, optimisations: Set[s
         stages = split_again(Stages(stages.prepare, simplify(grouped), stages.slots))
         main = simplify(stages.main)
     groups = frozenset(groups_of(main)) - {ir.JACOBIAN}
+    if directions:
+        main = _along_directions(main, directions)
     if gradient:
         main = optimise(differentiate(main), "masks", hoist_masks)
     main = optimise(simplify(with_totals(main)), "scatters", split_scatters)
     main = optimise(main, "deferral", defer_rejections)
     text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient))
     return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
+
+
+def _along_directions(block: Block, count: int) -> Block:
+    build = Builder()
+    dim = build.let("quotient", build.load(ir.CONTEXT, DIM), count + 1, name="dim")
+    for position in range(1, count + 1):
+        direction = ir.Var("direction", False, ir.POINT.memory)
+        build.emit(ir.Let(direction, "*", (dim, position)))
+        block = simplify(along(block, [], {ir.POINT: direction})[0])
+    require_slopes(block, 0.0, ir.POINT)
+    return build.block + block
 
 
 def module_text(prepare: Block, main: Block, entry: str) -> str:

@@ -60,7 +60,7 @@ class CompiledProgram:
         choices: dict[str, Any] | None = None,
         *,
         backend: str | None = None,
-        **options: bool,
+        **options: Any,
     ) -> Executable:
         """The code that `lower`, a function of `blocks`, makes for `inputs`. It is made once, and then shared.
 

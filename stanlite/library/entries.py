@@ -47,6 +47,18 @@ class Arg:
 
 
 @dataclass(frozen=True, slots=True)
+class Expansion:
+    """The `body` of a Stan function with the same value as a routine, for derivatives beyond the first.
+
+    It takes the routine's place if one of the arguments `needed_for` varies. It may call the routine on `detach(x)`,
+    which is `x` with no derivative.
+    """
+
+    needed_for: tuple[str, ...]
+    body: str
+
+
+@dataclass(frozen=True, slots=True)
 class Entry:
     """A name with some overloads. Several entries may share a name if no signature is in two of them."""
 
@@ -54,6 +66,7 @@ class Entry:
     _: KW_ONLY
     private: bool = False
     approximated: bool = False  # Stan's own value or derivative is only approximate.
+    expansion: Expansion | None = None  # Of a `Scalar` or a `Primitive`.
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,7 +122,8 @@ class Primitive(Entry):
     Sizes are not checked here: a `Definition` checks them and calls a private primitive.
 
     `tangents` serve higher derivatives. For an argument, it is a formula of the arguments and `value` for how
-    the result changes, to first order, as that argument moves by `change`.
+    the result changes, to first order, as that argument moves by `change`. The other real arguments need an
+    `expansion`.
     """
 
     params: Mapping[str, Type]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from stanlite.library.entries import UNKNOWN_SLOPE, Arg, Condition, Scalar, Signatures
+from stanlite.library.entries import UNKNOWN_SLOPE, Arg, Condition, Expansion, Scalar, Signatures
 from stanlite.library.signatures import binary_vectorised, unary_vectorised
 
 Routine = Callable[..., Any]
@@ -32,10 +32,19 @@ def scalar(
     *partials: str | None,
     signatures: Signatures | None = None,
     private: bool = False,
+    expansion: Expansion | None = None,
 ) -> Scalar:
     if isinstance(value, str):
         return Scalar(name, args, formula=value, signatures=signatures, private=private)
-    return Scalar(name, args, routine=value, partials=partials, signatures=signatures, private=private)
+    return Scalar(
+        name,
+        args,
+        routine=value,
+        partials=partials,
+        signatures=signatures,
+        private=private,
+        expansion=expansion,
+    )
 
 
 def approximated(entry: Scalar) -> Scalar:
@@ -48,6 +57,9 @@ def reals(names: str) -> tuple[Arg, ...]:
 
 
 def derivative(routine: Routine, args: tuple[Arg, ...], *partials: str | None) -> Scalar:
-    """A private function, named after its routine, for use in partials. Its own serve higher derivatives."""
+    """A private function, named after its routine, for use in partials. Its own serve higher derivatives.
+
+    If it has none, the function whose derivative it is needs an `Expansion`.
+    """
     unknown = (None if arg.type.is_int else UNKNOWN_SLOPE for arg in args)
     return scalar(routine.__name__, args, routine, *(partials or unknown), private=True)

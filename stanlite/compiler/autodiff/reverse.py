@@ -27,6 +27,7 @@ from stanlite.library.entries import Scalar
 from stanlite_runtime.context import ARGUMENT
 
 _NEVER_FLAT = ("abs", "log", "log1p", "unchecked_log1p", "lgamma", "sqrt")
+_TARGET = Var("", True)  # Stands for all terms and outputs.
 
 
 def differentiate(block: Block) -> Block:
@@ -81,14 +82,19 @@ def _differentiable_reads(stmt: Stmt) -> Iterator[Atom]:
 
 def active_variables(block: Block, *sources: Var) -> set[Var]:
     """Those that depend on `sources`, and on which a term or an output depends."""
-    target = Var("", True)
+    edges = derivative_edges(block)
+    return reached(sources, edges) & reached([_TARGET], [(b, a) for a, b in edges])
+
+
+def derivative_edges(block: Block) -> list[tuple[Var, Var]]:
+    """From each variable to those that take a derivative straight from it."""
     edges = []
     for stmt in ir.walk(block):
         results = (stmt.result,) if isinstance(stmt, ir.Invoke) else stmt.writes
-        for result in (target,) if isinstance(stmt, ir.Term | ir.Notify) else results:
+        for result in (_TARGET,) if isinstance(stmt, ir.Term | ir.Notify) else results:
             if result.is_real or result.holds_reals:
                 edges += [(read, result) for read in ir.variables(_differentiable_reads(stmt))]
-    return reached(sources, edges) & reached([target], [(b, a) for a, b in edges])
+    return edges
 
 
 def _sole_groups(block: Block) -> dict[Var, int]:

@@ -7,23 +7,43 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from stanlite.compiler import ir
-from stanlite.compiler.autodiff.reverse import active_variables, share
+from stanlite.compiler.analysis import reached
+from stanlite.compiler.autodiff.expansions import arguments_of, expanded, inlined, needs_expansion, viewed
+from stanlite.compiler.autodiff.reverse import active_variables, derivative_edges, share
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.lowering import calls, formulas, inlining
-from stanlite.compiler.lowering.frames import Argument
-from stanlite.compiler.lowering.values import Value, copy_into, dense, elementwise, settled, stored
+from stanlite.compiler.lowering.values import copy_into, dense, elementwise, stored
 from stanlite.errors import InternalError, UnsupportedError
 from stanlite.library.entries import UNKNOWN_SLOPE, Scalar
-from stanlite.syntax.spans import NOWHERE
-from stanlite.syntax.types import Type
+
+
+class SolverError(UnsupportedError):
+    """A derivative beyond the first would have to pass through a solver."""
 
 
 def along(block: Block, values: Sequence[Atom], directions: Mapping[Var, Atom]) -> tuple[Block, list[Atom]]:
-    """`block`, which also finds how fast `values` change as each buffer or free variable moves in its direction."""
-    active = active_variables([*block, *(ir.Term(0, value) for value in values)], *directions)
+    """`block`, which also finds how fast `values` change as each buffer or free variable moves in its direction.
+
+    Each term becomes its own rate of change.
+    """
+    block, active = _prepared(block, [ir.Term(0, value) for value in values], *directions)
     tangents = _Tangents(active, directions, {})
     return tangents.block(block), list(map(tangents.of, values))
+
+
+def _prepared(block: Block, ending: Block, *sources: Var) -> tuple[Block, set[Var]]:
+    """With the expansions that it needs, which may need others; and the variables that have tangents."""
+    while True:
+        active = active_variables([*block, *ending], *sources)
+        if not any(needs_expansion(stmt, active) for stmt in ir.walk(block)):
+            break
+        block = expanded(block, active)
+    if solvers := [stmt for stmt in ir.walk(block) if isinstance(stmt, ir.Solve)]:
+        moving = reached(sources, derivative_edges(block))
+        for stmt in solvers:
+            if not moving.isdisjoint(ir.variables(stmt.reads)):
+                raise _refusal(stmt, "a solver", SolverError)
+    return block, active
 
 
 def require_slopes(block: Block, value: Atom, *sources: Var) -> None:
@@ -47,8 +67,8 @@ def _require_partials(stmt: ir.Let, active: set[Var]) -> None:
                 raise _refusal(stmt, f"`{stmt.op.name.partition('_slope')[0]}`")
 
 
-def _refusal(stmt: Stmt, what: str) -> UnsupportedError:
-    return UnsupportedError(
+def _refusal(stmt: Stmt, what: str, kind: type[UnsupportedError] = UnsupportedError) -> UnsupportedError:
+    return kind(
         f"higher derivatives of {what} are needed here, and are not supported",
         stmt.span.location if stmt.span else None,
         "write it with other functions, or declare the latent values as parameters",
@@ -101,6 +121,9 @@ class _Tangents:
                 if isinstance(stmt, ir.Call) and stmt.var in self._active:
                     self._call(stmt)
                     continue
+                if isinstance(stmt, ir.Term):
+                    build.emit(ir.Term(stmt.group, self.of(stmt.value)))
+                    continue
                 build.emit(changed)
                 if not self._active.isdisjoint(stmt.writes):
                     self._statement(stmt)
@@ -143,7 +166,7 @@ class _Tangents:
             self._versions[function] = version
             start, *body, output = function.body
             assert isinstance(start, ir.Load) and isinstance(output, ir.Notify)
-            active = active_variables(function.body, function.argument)
+            body, active = _prepared(body, [output], function.argument)
             inner, build = _Tangents(active, {}, self._versions), Builder()
             build.emit(replace(start, var=version.argument))
             _unpair(build, version.argument, function.argument, inner._shadow(function.argument))
@@ -156,29 +179,16 @@ class _Tangents:
 
     def _invocation(self, stmt: ir.Invoke) -> None:
         build, entry = self._build, stmt.primitive
-        frame = calls.library_frame(build, entry.name)
-
-        def viewed(operand: Atom | ir.Dense, type_: Type) -> Value:
-            if not isinstance(operand, ir.Dense):
-                return operand
-            return settled(build, dense(build, operand.buffer, operand.offset, operand.sizes, type_))
-
-        operands = dict(zip(entry.params, stmt.operands, strict=True))
-        named = {name: (viewed(operands[name], type_), type_) for name, type_ in entry.params.items()}
-        shape = tuple(formulas.lower_formula(frame, size, named) for size in entry.shape)
-        named["value"] = viewed(ir.Dense(stmt.result, 0, shape), entry.result), entry.result
+        named, shape = arguments_of(build, stmt)
+        named["value"] = viewed(build, ir.Dense(stmt.result, 0, shape), entry.result), entry.result
         shares = []
-        for name, operand in operands.items():
+        for (name, type_), operand in zip(entry.params.items(), stmt.operands, strict=True):
             if isinstance(operand, ir.Dense) and operand.buffer in self._active:
                 if name not in entry.tangents:
                     raise _refusal(stmt, f"the matrix operation `{entry.name}`")
                 change = replace(operand, buffer=self._shadow(operand.buffer))
-                named["change"] = viewed(change, entry.params[name]), entry.params[name]
-                params = tuple((param, type_) for param, (_, type_) in named.items())
-                text = f"return {entry.tangents[name]};"
-                rule = formulas.library_function(entry.name, params, entry.result, text)
-                args = [Argument(value, type_, True) for value, type_ in named.values()]
-                result = inlining.inline(frame.inside(entry.name, NOWHERE), rule, args)
+                named["change"] = viewed(build, change, type_), type_
+                result = inlined(build, entry, f"return {entry.tangents[name]};", named)
                 shares.append(stored(build, result, entry.result) if shape else result)
         place = dense(build, self._shadow(stmt.result), 0, shape, entry.result)
         copy_into(build, place, elementwise(build, build.add, *shares), entry.result, first=True)

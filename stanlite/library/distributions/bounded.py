@@ -5,6 +5,7 @@ import math
 from stanlite.library.conditions import FINITE, NON_NEGATIVE_FINITE, POSITIVE_FINITE, PROBABILITY
 from stanlite.library.distributions.formulas import ANY_Y, EVERY_SUFFIX, INFINITY, beta_tails, in_cdfs, tails
 from stanlite.library.entries import Arg, Condition, Distribution, Scalar
+from stanlite.library.functions import expansions
 from stanlite.library.scalars import derivative
 from stanlite.library.signatures import listed
 from stanlite_runtime import cumulative
@@ -116,6 +117,7 @@ ENTRIES = (
             _arc_density("start + width"),
             "log_arc_mass_slope(start, width, kappa)",
         ),
+        expansion=expansions.LOG_ARC_MASS,
         private=True,
     ),
     derivative(cumulative.log_arc_mass_slope, _ARC),

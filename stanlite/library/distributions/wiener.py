@@ -19,6 +19,7 @@ from stanlite.library.entries import (
     Scalar,
     Signatures,
 )
+from stanlite.library.functions import expansions
 from stanlite.library.scalars import derivative, reals, scalar
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT, REAL, Signature
@@ -178,6 +179,7 @@ ENTRIES = (
         "log_passage_slope_distance(t, d, u, s)",
         _DRIFT_SLOPE,
         f"s * (square({_DRIFT_SLOPE}) - t / (1 + square(s) * t))",
+        expansion=expansions.LOG_PASSAGE,
         private=True,
     ),
     derivative(diffusion.log_passage_slope_time, _PASSAGE),

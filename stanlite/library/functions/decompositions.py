@@ -6,12 +6,75 @@ A complex matrix is first made real, and tridiagonal or bidiagonal, by `reflecti
 from collections.abc import Callable, Iterator
 
 from stanlite.library import guards
-from stanlite.library.entries import Definition, Primitive
+from stanlite.library.entries import Definition, Expansion, Primitive
 from stanlite.library.signatures import listed, tupled
 from stanlite.syntax.types import INT, MATRIX, VECTOR
 from stanlite_runtime.linalg import qr, svd, symmetric_eigen
 
 _STUCK = "the iteration did not converge"
+
+_EIGEN_CHANGE = """
+    int n = rows(both);
+    matrix[n, n] V = both[ : , : n];
+    matrix[n, n] P = V' * change * V;
+    matrix[n, n] turn;
+    for (j in 1:n) for (i in 1:n) turn[i, j] = i == j ? 0.0 : P[i, j] / (both[j, n + 1] - both[i, n + 1]);
+    return append_col(V * turn, diagonal(P));
+"""
+_SVD_CHANGE = """
+    int m = rows(change);
+    int n = cols(change);
+    matrix[m, n] U = to_matrix(all[ : m * n], m, n);
+    matrix[n, n] V = to_matrix(all[(m * n + 1):(n * (m + n))], n, n);
+    vector[n] s = tail(all, n);
+    matrix[m, n] moved = change * V;
+    matrix[n, n] P = U' * moved;
+    matrix[n, n] left = rep_matrix(0, n, n);
+    matrix[n, n] right = rep_matrix(0, n, n);
+    for (j in 1:n) for (i in 1:n) if (i != j) {
+      real together = 0.5 * (P[i, j] + P[j, i]) / (s[j] - s[i]);
+      real apart = 0.5 * (P[i, j] - P[j, i]) / (s[j] + s[i]);
+      left[i, j] = together + apart;
+      right[i, j] = together - apart;
+    }
+    matrix[m, n] turned = U * left;
+    if (m > n) turned += diag_post_multiply(moved - U * P, inv(s));
+    return append_row(append_row(to_vector(turned), to_vector(V * right)), diagonal(P));
+"""
+# While the rank holds (Golub and Pereyra 1973).
+_PSEUDO_INVERSE_CHANGE = """
+    matrix[rows(X), cols(X)] outer = tcrossprod(X) * change';
+    matrix[rows(X), cols(X)] inner = (X * change)' * X;
+    return outer - outer * A * X + inner - X * A * inner - X * change * X;
+"""
+# The steps of `stanlite_runtime.linalg.qr`, which also decide the columns of Q beyond the span of A.
+_REFLECTIONS = """
+    int m = rows(A);
+    int n = cols(A);
+    matrix[m, n] R = A;
+    matrix[m, n] mirrors = rep_matrix(0, m, n);
+    matrix[m, width] Q = rep_matrix(0, m, width);
+    for (k in 1:min(m, n)) {
+      vector[m - k + 1] w = R[k : , k];
+      real length = sqrt(dot_self(w));
+      real landing = w[1] >= 0 ? -length : length;
+      real scale = inv_sqrt(landing * (landing - w[1]));
+      w[1] -= landing;
+      mirrors[k : , k] = (length > 0 ? scale : 0.0) * w;
+      for (j in (k + 1):n) R[k : , j] -= dot_product(mirrors[k : , k], R[k : , j]) * mirrors[k : , k];
+      R[k, k] = landing;
+      for (i in (k + 1):m) R[i, k] = 0;
+    }
+    for (j in 1:width) {
+      Q[j, j] = j <= n && R[j, j] < 0 ? -1 : 1;
+      for (back in 1:min(j, n)) {
+        int k = min(j, n) + 1 - back;
+        Q[k : , j] -= dot_product(mirrors[k : , k], Q[k : , j]) * mirrors[k : , k];
+      }
+    }
+    for (k in 1:min(m, n)) if (R[k, k] < 0) R[k] = -R[k];
+    return append_col(Q, R);
+"""
 
 _PRIMITIVES = (
     Primitive(
@@ -23,6 +86,7 @@ _PRIMITIVES = (
         symmetric_eigen.eigen_reverse,
         "2 * rows(A) * (rows(A) + 1)",
         _STUCK,
+        tangents={"A": "eigen_change(value, change)"},
         private=True,
     ),
     Primitive(
@@ -33,6 +97,7 @@ _PRIMITIVES = (
         qr.qr_forward,
         qr.qr_reverse,
         "rows(A) * (3 * cols(A) + width + 1)",
+        expansion=Expansion(("A",), _REFLECTIONS),
         private=True,
     ),
     Primitive(
@@ -44,6 +109,7 @@ _PRIMITIVES = (
         svd.svd_reverse,
         "cols(A) * (rows(A) + 2 * cols(A))",
         _STUCK,
+        tangents={"A": "svd_change(value, change)"},
         private=True,
     ),
     Primitive(
@@ -55,6 +121,7 @@ _PRIMITIVES = (
         svd.pseudo_inverse_reverse,
         "cols(A) * (2 * rows(A) + 4 * cols(A) + 1)",
         _STUCK,
+        tangents={"A": "pseudo_inverse_change(A, value, change)"},
         private=True,
     ),
 )
@@ -142,6 +209,19 @@ def _complex_svd(name: str) -> str:
 
 ENTRIES = (
     *_PRIMITIVES,
+    Definition(
+        "eigen_change", ("both", "change"), listed("matrix, matrix -> matrix"), _EIGEN_CHANGE, private=True
+    ),
+    Definition(
+        "svd_change", ("all", "change"), listed("vector, matrix -> vector"), _SVD_CHANGE, private=True
+    ),
+    Definition(
+        "pseudo_inverse_change",
+        ("A", "X", "change"),
+        listed("matrix, matrix, matrix -> matrix"),
+        _PSEUDO_INVERSE_CHANGE,
+        private=True,
+    ),
     *_qr("qr", "m"),
     *_qr("qr_thin", "min(m, n)"),
     *family(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from stanlite.library.conditions import NON_NEGATIVE, NOT_NAN
 from stanlite.library.entries import Arg, Condition, Scalar
+from stanlite.library.functions import expansions
 from stanlite.library.scalars import approximated, binary, derivative, reals, scalar, unary
 from stanlite.library.signatures import (
     binary_vectorised,
@@ -44,13 +45,14 @@ _ENTRIES = (
     unary("tgamma", primitives.tgamma, "value * digamma(x)", _NO_POLE),
     unary("lgamma", elementary.lgamma, "digamma(x)"),
     approximated(unary("digamma", elementary.digamma, "trigamma(x)")),
-    approximated(unary("trigamma", gamma.trigamma, "tetragamma(x)")),
+    approximated(unary("trigamma", gamma.trigamma, "polygamma(2, x)")),
     scalar(
         "lmgamma",
         (Arg("k", type=INT), Arg("x")),
         gamma.lmgamma,
         None,
         "lmgamma_slope(k, x)",
+        expansion=expansions.LMGAMMA,
         signatures=int_real_vectorised,
     ),
     binary("lbeta", gamma.lbeta, "-digamma_gap(a, b)", "-digamma_gap(b, a)", condition=_NOT_NEGATIVE),
@@ -65,7 +67,7 @@ _ENTRIES = (
         (Arg("n", _FROM_MINUS_ONE), Arg("k", _CHOOSABLE)),
         gamma.lchoose,
         "lchoose_slope_n(n, k)",
-        "digamma_gap(fmin(k, n - k) + 1, abs(n - 2 * k)) * sign(n - 2 * k)",
+        "lchoose_slope_k(n, k)",
         signatures=binary_vectorised,
     ),
     scalar(
@@ -74,6 +76,7 @@ _ENTRIES = (
         gamma.rising_factorial,
         "rising_factorial_slope(x, n)",
         None,
+        expansion=expansions.RISING_FACTORIAL,
         signatures=real_int_vectorised,
     ),
     scalar(
@@ -108,10 +111,13 @@ _ENTRIES = (
         "digamma(x + n)",
         private=True,
     ),
-    derivative(gamma.tetragamma, reals("x")),
+    derivative(gamma.polygamma, (Arg("n", type=INT), Arg("x")), None, "polygamma(n + 1, x)"),
     derivative(gamma.digamma_gap, reals("x n"), *_GAP_PARTIALS),
     derivative(
         gamma.lchoose_slope_n, reals("n k"), "trigamma(n + 1) - trigamma(n - k + 1)", "trigamma(n - k + 1)"
+    ),
+    derivative(
+        gamma.lchoose_slope_k, reals("n k"), "trigamma(n - k + 1)", "-trigamma(n - k + 1) - trigamma(k + 1)"
     ),
     derivative(gamma.lmgamma_slope, (Arg("k", type=INT), Arg("x"))),
     derivative(gamma.rising_factorial_slope, (Arg("x"), Arg("n", type=INT))),

@@ -1,7 +1,7 @@
 """Hidden Markov models. `log_omega` has a row for each state and a column for each time."""
 
 from stanlite.library import guards
-from stanlite.library.entries import Definition, Primitive
+from stanlite.library.entries import Definition, Expansion, Primitive
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import INT, MATRIX, REAL, VECTOR
 from stanlite_runtime.linalg import markov
@@ -15,6 +15,21 @@ _CHECKS = f"""
     for (i in 1:rows(Gamma))
       if (!(abs(sum(Gamma[i]) - 1) <= {guards.TOLERANCE} && min(Gamma[i]) >= 0))
         reject("row ", i, " of Gamma is not a simplex");
+"""
+
+_FILTER = """
+    int k = rows(log_omega);
+    vector[k] predicted = rho;
+    vector[k] joint;
+    real total = 0;
+    for (t in 1:cols(log_omega)) {
+      real top = detach(max(log_omega[ : , t]));
+      joint = predicted .* exp(log_omega[ : , t] - top);
+      real mass = sum(joint);
+      total += top + log(mass);
+      for (j in 1:k) predicted[j] = sum(Gamma[ : , j] .* joint) / mass;
+    }
+    return total;
 """
 
 _PATH = """
@@ -43,6 +58,7 @@ ENTRIES = (
         markov.marginal_reverse,
         _SCRATCH,
         private=True,
+        expansion=Expansion(tuple(_MODEL), _FILTER),
     ),
     Primitive(
         "markov_states",

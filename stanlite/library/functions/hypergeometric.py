@@ -1,6 +1,6 @@
 """Hypergeometric functions."""
 
-from stanlite.library.entries import Arg, Condition, Definition, Primitive
+from stanlite.library.entries import Arg, Condition, Definition, Expansion, Primitive
 from stanlite.library.scalars import scalar
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import REAL
@@ -54,6 +54,43 @@ if (z == 1 && b > 0 && b > high && b > a1 + a2 + 1) {
 return factor * hypergeometric_series(upper_parameters, {b}, argument);
 """
 
+_SHIFTED = "hypergeometric_series(to_array_1d(to_vector(a) + 1), to_array_1d(to_vector(b) + 1), z)"
+_SLOPE_IN_Z = f"prod(a) == 0 ? 0.0 : change * prod(a) / prod(b) * {_SHIFTED}"
+
+# A term's derivatives do not vanish with a factor of it, so `bound` leaves those out, while the series can converge.
+# So a Gauss series that ends needs Pfaff's transformation too.
+_SERIES = """
+array[size(a)] real above = a;
+real x = z;
+real term = 1;
+if (size(a) == 2 && size(b) == 1 && z < -0.9) {
+  int replaced = a[1] < a[2] ? 2 : 1;
+  above[replaced] = b[1] - a[replaced];
+  x = z / (z - 1);
+  term = pow(1 - z, -a[3 - replaced]);
+}
+real extent = sum(abs(above)) + sum(abs(b));
+int converges = size(a) <= size(b) || (size(a) == size(b) + 1 && abs(x) < 1);
+real total = term;
+real bound = term;
+int k = 0;
+while ((k < extent + 4 || bound > 1e-20 * abs(total)) && k < 100000 && (converges || term != 0 || k < 4)) {
+  term *= x / (k + 1);
+  bound *= abs(x) / (k + 1);
+  for (i in 1:size(a)) {
+    term *= above[i] + k;
+    bound *= fmax(abs(above[i] + k), 1);
+  }
+  for (i in 1:size(b)) {
+    term /= b[i] + k;
+    bound /= abs(b[i] + k);
+  }
+  total += term;
+  k += 1;
+}
+return total * (k < 100000 ? 1 : not_a_number());
+"""
+
 ENTRIES = (
     scalar(
         "hypergeometric_1F0",
@@ -79,5 +116,7 @@ ENTRIES = (
         scratch=str(hypergeometric.SCRATCH),
         failure="the series meets a pole, converges too slowly, or loses too many digits to cancellation",
         private=True,
+        tangents={"z": _SLOPE_IN_Z},
+        expansion=Expansion(("a", "b"), _SERIES),
     ),
 )

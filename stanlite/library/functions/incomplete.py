@@ -2,6 +2,7 @@
 
 from stanlite.library.conditions import NON_NEGATIVE, POSITIVE, PROBABILITY
 from stanlite.library.entries import Arg, Condition
+from stanlite.library.functions import expansions
 from stanlite.library.scalars import approximated, derivative, reals, scalar
 from stanlite.library.signatures import binary_real_vectorised
 from stanlite_runtime import incomplete_beta as beta
@@ -29,6 +30,7 @@ _PUBLIC = (
         gamma.gamma_p,
         "value * log_gamma_p_slope_a(a, z)",
         "gamma_p_slope_x(a, z)",
+        expansion=expansions.gamma_tail("gamma_p", "z", upper=False, log=False),
         signatures=binary_real_vectorised,
     ),
     scalar(
@@ -37,6 +39,7 @@ _PUBLIC = (
         gamma.gamma_q,
         "value * log_gamma_q_slope_a(a, z)",
         "-gamma_p_slope_x(a, z)",
+        expansion=expansions.gamma_tail("gamma_q", "z", upper=True, log=False),
         signatures=binary_real_vectorised,
     ),
     scalar(
@@ -46,6 +49,7 @@ _PUBLIC = (
         "value * log_inc_beta_slope_a(a, b, z, 1 - z)",
         "value * log_inc_beta_slope_b(a, b, z, 1 - z)",
         "inc_beta_slope_x(a, b, z)",
+        expansion=expansions.INC_BETA,
     ),
     scalar(
         "inv_inc_beta",
@@ -54,6 +58,7 @@ _PUBLIC = (
         "inv_inc_beta_slope(a, b, p, 1.0, 0.0, 0.0)",
         "inv_inc_beta_slope(a, b, p, 0.0, 1.0, 0.0)",
         "inv_inc_beta_slope(a, b, p, 0.0, 0.0, 1.0)",
+        expansion=expansions.INV_INC_BETA,
     ),
 )
 
@@ -66,6 +71,7 @@ ENTRIES = (
         gamma.log_gamma_p,
         "log_gamma_p_slope_a(a, x)",
         "log_gamma_p_slope_x(a, x, value)",
+        expansion=expansions.gamma_tail("log_gamma_p", "x", upper=False, log=True),
         private=True,
     ),
     scalar(
@@ -74,6 +80,7 @@ ENTRIES = (
         gamma.log_gamma_q,
         "log_gamma_q_slope_a(a, x)",
         "log_gamma_q_slope_x(a, x, value)",
+        expansion=expansions.gamma_tail("log_gamma_q", "x", upper=True, log=True),
         private=True,
     ),
     # The caller gives y = 1 - x. The whole derivative goes through x.
@@ -85,6 +92,7 @@ ENTRIES = (
         "log_inc_beta_slope_b(a, b, x, y)",
         "log_inc_beta_slope_x(a, b, x, y, value)",
         None,
+        expansion=expansions.LOG_INC_BETA,
         private=True,
     ),
     derivative(gamma.gamma_p_slope_x, reals("a x"), *_GAMMA_DENSITY_PARTIALS),

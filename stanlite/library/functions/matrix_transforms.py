@@ -1,7 +1,7 @@
 """Covariance and correlation matrices, and their Cholesky factors."""
 
 from stanlite.library import guards
-from stanlite.library.entries import Primitive
+from stanlite.library.entries import Expansion, Primitive
 from stanlite.library.guards import TOLERANCE
 from stanlite.library.structured import Structure, entries_of
 from stanlite.syntax.types import INT, MATRIX, REAL, VECTOR
@@ -122,6 +122,38 @@ _CORR_MATRIX = Structure(
     """,
 )
 
+_COVARIANCE_FACTOR = """
+    matrix[M, N] L = rep_matrix(0, M, N);
+    int at = 0;
+    for (i in 1:M) for (j in 1:min(i, N)) {
+      at += 1;
+      L[i, j] = i == j ? exp(y[at]) : y[at];
+    }
+    return L;
+"""
+_LOG_SECH = "(log2() - x - log1p_exp(-2 * x))"
+_CORRELATION_FACTOR = f"""
+    matrix[K, K] L = rep_matrix(0, K, K);
+    for (i in 1:K) {{
+      real left = 1;
+      for (j in 1:(i - 1)) {{
+        real x = y[by_column ? {_BY_COLUMN} : {_BY_ROW}];
+        L[i, j] = left * tanh(x);
+        left *= exp({_LOG_SECH});
+      }}
+      L[i, i] = left;
+    }}
+    return L;
+"""
+_CORRELATION_LOG_SLOPE = f"""
+    real total = 0;
+    for (i in 2:K) for (j in 1:(i - 1)) {{
+      real x = y[whole ? {_BY_COLUMN} : {_BY_ROW}];
+      total += (whole ? K - j + 1 : i - j + 1) * {_LOG_SECH};
+    }}
+    return total;
+"""
+
 _STRUCTURES = (_CHOLESKY_FACTOR_COV, _COV_MATRIX, _CHOLESKY_FACTOR_CORR, _CORR_MATRIX)
 
 ENTRIES = (
@@ -133,6 +165,7 @@ ENTRIES = (
         ("M", "N"),
         factors.covariance_factor_forward,
         factors.covariance_factor_reverse,
+        expansion=Expansion(("y",), _COVARIANCE_FACTOR),
         private=True,
     ),
     Primitive(
@@ -143,6 +176,7 @@ ENTRIES = (
         factors.correlation_factor_forward,
         factors.correlation_factor_reverse,
         "2 * rows(y)",
+        expansion=Expansion(("y",), _CORRELATION_FACTOR),
         private=True,
     ),
     Primitive(
@@ -153,6 +187,7 @@ ENTRIES = (
         factors.correlation_log_slope_forward,
         factors.correlation_log_slope_reverse,
         "rows(y)",
+        expansion=Expansion(("y",), _CORRELATION_LOG_SLOPE),
         private=True,
     ),
     *(entry for structure in _STRUCTURES for entry in entries_of(structure)),

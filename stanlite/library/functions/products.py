@@ -61,6 +61,10 @@ ENTRIES = (
         products.some_rows_forward,
         products.some_rows_reverse,
         "cols(A)",
+        tangents={
+            "A": "some_rows_product(change, x, skipped, count)",
+            "x": "some_rows_product(A, change, skipped, count)",
+        },
         private=True,
     ),
     Primitive(

@@ -60,6 +60,7 @@ ENTRIES = (
     # `dims(x)[k]` for a literal k, as a size that the compiler can reason about.
     Intrinsic("extent", lambda: (Signature((x, INT), INT) for x in _nested(range(1, 9))), private=True),
     # 0 only if the argument cannot depend on a parameter.
+    Intrinsic("detach", listed("real -> real"), private=True),
     Intrinsic("varies", _measures(range(9), INT), private=True),
     Intrinsic("rep_array", _repetitions),
     Intrinsic("rep_vector", listed("real, int -> vector", "complex, int -> complex_vector")),

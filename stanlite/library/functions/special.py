@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from stanlite.library.conditions import NON_NEGATIVE
-from stanlite.library.entries import UNKNOWN_SLOPE, Arg, Condition, Scalar
+from stanlite.library.entries import Arg, Condition, Scalar
+from stanlite.library.functions import expansions
 from stanlite.library.scalars import Routine, approximated, derivative, reals, scalar, unary
 from stanlite.library.signatures import binary_real_vectorised, binary_vectorised, int_real_vectorised
 from stanlite.syntax.types import INT
@@ -48,6 +49,7 @@ ENTRIES = (
             modified_bessel.log_bessel_i,
             "log_bessel_i_slope_v(v, z)",
             "log_bessel_i_slope_x(v, z)",
+            expansion=expansions.LOG_BESSEL_I,
             signatures=binary_vectorised,
         )
     ),
@@ -55,7 +57,7 @@ ENTRIES = (
     derivative(
         modified_bessel.log_bessel_i_slope_x,
         reals("v z"),
-        UNKNOWN_SLOPE,
+        "1 / z + (value - v / z) * (log_bessel_i_slope_v(v + 1, z) - log_bessel_i_slope_v(v, z))",
         "1 + square(v / z) - value / z - square(value)",
     ),
     unary("lambert_w0", lambert.lambert_w0, "1 / (x + exp(value))", Condition(_FROM_BRANCH, "at least -1/e")),

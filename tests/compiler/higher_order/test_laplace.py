@@ -10,7 +10,7 @@ import stanlite
 from stanlite.compiler import blocks
 from stanlite.compiler.execution import Executable, Loaded
 from stanlite.compiler.marshal import pack_inputs
-from stanlite.errors import EvaluationError, ProgramError, UnsupportedError
+from stanlite.errors import EvaluationError, ProgramError
 from stanlite.syntax.parser import parse_program
 from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.tildes import expand_tildes
@@ -365,9 +365,11 @@ def test_the_other_solvers_take_a_likelihood_that_is_not_concave(choice):
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "words"),
-    [("gamma_p(exp(t[1]), 2)", "gamma_p"), ("sum(singular_values(to_matrix(t, 2, 2)))", "svd")],
+    "likelihood",
+    ["gamma_p(exp(t[1]), 2)", "-sum(square(singular_values(to_matrix(t, 2, 2) + [[3, 0], [1, 1]])))"],
 )
-def test_a_missing_derivative_is_refused_by_name(likelihood, words):
-    with pytest.raises(UnsupportedError, match=f"higher derivatives of .*{words}"):
-        stanlite.Model(code=program(marginal(4), likelihood)).log_density_gradient(POINT)
+def test_a_likelihood_may_call_routines_with_only_first_derivatives_of_their_own(likelihood):
+    model = stanlite.Model(code=program(marginal(4), likelihood))
+    steps = 1e-5 * np.eye(model.dim)
+    expected = (model.log_density(POINT + steps) - model.log_density(POINT - steps)) / 2e-5
+    assert model.log_density_gradient(POINT)[1] == pytest.approx(expected, rel=1e-5, abs=1e-7)
