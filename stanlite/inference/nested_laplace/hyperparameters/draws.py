@@ -27,7 +27,7 @@ _FEW_COPIES = 1.2  # Widens an error that rests on the copies alone, whose sprea
 
 
 class Sample(NamedTuple):
-    """A row for each draw. `controls` are components' densities over the mixture's, less 1, so their mean is zero."""
+    """A row for each draw. `controls` are components' parts of the density less their shares, whose mean is zero."""
 
     thetas: FloatArray
     log_weights: FloatArray
@@ -58,7 +58,8 @@ def _controlled(weights: FloatArray, controls: FloatArray) -> FloatArray:
     copies, count = weights.shape
     terms = np.column_stack([np.ones(len(controls)), controls]).reshape(count, copies, -1).swapaxes(0, 1)
     grams, sums = terms.swapaxes(1, 2) @ terms, terms.swapaxes(1, 2) @ weights[..., None]
-    ridge = np.diag([0.0, *[3.0] * controls.shape[1]])  # It holds down those that few draws bear on.
+    # As if each component had one more draw that only it could give. A rare one may have had none.
+    ridge = np.diag([0.0, *[1.0] * controls.shape[1]])
     slopes = np.linalg.solve(grams.sum(axis=0) - grams + ridge, sums.sum(axis=0) - sums)
     return np.asarray(weights - (terms[..., 1:] @ slopes[:, 1:])[..., 0])
 
@@ -110,9 +111,8 @@ class Sampler:
         else:
             thetas = mixture.at(uniforms)
             own, ratios = mixture.log_density_and_ratios(thetas)
-            # A rare component's ratio is large in a few draws, and would add noise.
-            common = np.argsort(-mixture.shares)[: min((mixture.shares > 0.02).sum(), _MOST_CONTROLS)]
-            controls = ratios[common].T - 1
+            common = np.argsort(-mixture.shares)[:_MOST_CONTROLS]
+            controls = (ratios[common].T - 1) * mixture.shares[common]
         count = int(np.clip(len(thetas) * self._marginal.cost / _TASK_SECONDS, 1, len(thetas)))
         tasks = list(zip(np.array_split(thetas, count), self._random.spawn(count), strict=True))
         work = partial(_task, self._marginal)

@@ -20,11 +20,12 @@ ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth co
 NEGLIGIBLE = 10.0  # A mode whose log mass is this far below the best.
 MOST_MODES = 8  # The search stops when it has more.
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
+_FIRST_SD, _WIDEST_SD = 0.1, 10.0  # Before the curvature is known, and where there is none.
 _MOST_CENTRAL = 10  # With more hyperparameters, differences are one-sided.
 _SCAN, _SHORT_SCAN = (3.0, 5.0, 8.0, 13.0, 25.0, 50.0), (6.0, 20.0)  # In standard deviations.
 _RADII = (2.0, 5.0, 2.0, 12.0)  # Of random starts.
 _SEARCH_SECONDS, _VALUES_A_START = 0.1, 100
-_FEWEST_STARTS, _MOST_STARTS = 2, 48
+_FEWEST_STARTS, _SECOND_TRIES, _MOST_STARTS = 2, 6, 48
 _STEPS, _PATIENCE = 200, 12
 
 
@@ -63,10 +64,12 @@ def find_modes(
     Its effort is set by `marginal.cost`. Raises `InferenceError` if there is no mode.
     """
     search = _Search(marginal, deadline)
+    if not marginal.dim and (value := float(marginal.laplace(starts[:1])[0])) > -math.inf:
+        return [Mode(Normal(starts[0], np.empty((0, 0))), value)]
     if marginal.dim:
         search.run_from(starts)
-    elif (value := float(marginal.laplace(starts[:1])[0])) > -math.inf:
-        return [Mode(Normal(starts[0], np.empty((0, 0))), value)]
+        if not search.modes:  # The starts may have led down a funnel.
+            search.run_from(random.uniform(-2, 2, (_SECOND_TRIES, marginal.dim)))
     searched: list[Mode] = []
     while len(search.heavy) <= MOST_MODES and deadline.seconds_left() > 0:
         if not (fresh := [mode for mode in search.heavy if not any(mode is each for each in searched)]):
@@ -76,11 +79,11 @@ def find_modes(
         if prior_mode is not None:
             others += _exchanges(mode, starts[0], prior_mode)
         search.run_from(np.array(others))
-    for value, theta, error in sorted(search.failures, key=lambda failure: -failure[0]):
-        if not any(mode.value > value - 1 for mode in search.modes):
+    for rough, error in sorted(search.failures, key=lambda failure: -failure[0].log_mass):
+        if rough.log_mass > search.rough_log_mass + 1:
             raise error
-        if not search.is_near(theta, 3):  # Its shape is unknown, but its mass still counts.
-            search.modes.append(Mode(Normal(theta, search.heavy[0].normal.factor), value))
+        if search.may_matter(rough) and not search.is_near(rough.theta, 3):  # Its mass still counts.
+            search.modes.append(rough)
     if not search.modes:
         marginal.laplace(starts[:1])  # It may say why.
         raise InferenceError("the posterior is zero where the hyperparameters start")
@@ -91,7 +94,7 @@ class _Search:
     def __init__(self, marginal: Marginal, deadline: Deadline) -> None:
         self._marginal, self._deadline = marginal, deadline
         self.modes: list[Mode] = []
-        self.failures: list[tuple[float, FloatArray, InferenceError]] = []
+        self.failures: list[tuple[Mode, InferenceError]] = []
 
     @property
     def heavy(self) -> list[Mode]:
@@ -104,40 +107,63 @@ class _Search:
             near |= mode.distances(thetas) < distance
         return near
 
+    @property
+    def rough_log_mass(self) -> float:
+        """That of the heaviest mode, by its conditional standard deviations, as `_upright` gives them."""
+        if not self.modes:
+            return -math.inf
+        best = self.heavy[0]
+        return _upright(
+            best.theta, best.value, np.square(np.linalg.inv(best.normal.factor)).sum(axis=0)
+        ).log_mass
+
+    def may_matter(self, rough: Mode) -> bool:
+        """Height is no guide: down a funnel the density grows without bound, and holds no mass."""
+        return rough.log_mass > self.rough_log_mass - 2 * NEGLIGIBLE
+
     def run_from(self, starts: FloatArray) -> None:
-        dim, top = self._marginal.dim, max((mode.value for mode in self.modes), default=-math.inf)
+        dim = self._marginal.dim
         units, reach = Normal(np.zeros(dim), np.eye(dim)), 1 + math.sqrt(dim) / 2
         if self.modes:  # The known shape, at the size of the distances between modes.
             factor = self.heavy[0].normal.factor
-            units = units._replace(factor=factor / min(1.0, np.linalg.norm(factor, axis=1).max()))
+            sds = np.linalg.norm(factor, axis=1, keepdims=True)
+            units = units._replace(factor=factor / sds * np.maximum(sds / min(1.0, sds.max()), 0.01))
         patience = _PATIENCE + min(0.02 / self._marginal.cost, 3 * _PATIENCE)
 
         def is_wanted(step: int, going: Iterates) -> NDArray[np.bool_]:
             # One that matters goes on, or its end would pass for a mode.
-            matters = (going.values > top - 3 * NEGLIGIBLE) | (step < patience)
+            matters = (going.values > self._lowest - NEGLIGIBLE) | (step < patience)
             is_new = ~self.is_near(units.at(going.points), reach)
             return np.asarray(matters & is_new & (self._deadline.seconds_left() > 0))
 
         ends = ascend(self._marginal, units, units.standardise(starts), _STEPS + 2 * dim, is_wanted)
         for row in np.argsort(-ends.values):
             theta, value = units.at(ends.points[row]), float(ends.values[row])
-            top = max(top, value)
             is_over = len(self.heavy) > MOST_MODES or (self.modes and self._deadline.seconds_left() <= 0)
-            if is_over or not value > top - 2 * NEGLIGIBLE or self.is_near(theta, reach):
+            if is_over or not value > self._lowest or self.is_near(theta, reach):
+                continue
+            derivatives = _derivatives(self._marginal, Normal(theta, _FIRST_SD * np.eye(dim)))
+            if not self.may_matter(rough := _upright(theta, value, derivatives[1].diagonal() / _FIRST_SD**2)):
                 continue
             try:
-                if (found := self._polished(theta, value)) is not None:
+                if (found := self._polished(theta, value, derivatives)) is not None:
                     self.modes.append(found)
             except InferenceError as error:
-                self.failures.append((value, theta, error))
-                if len(self.failures) > 2:
-                    break
+                self.failures.append((rough, error))
 
-    def _polished(self, theta: FloatArray, value: float) -> Mode | None:
+    @property
+    def _lowest(self) -> float:
+        """The log density below which a mode is negligible, unless it is wider than 1 and than the heaviest."""
+        best = self.heavy[:1]
+        return (
+            min([min(m.value, m.log_mass - len(m.theta)) for m in best], default=-math.inf) - 2 * NEGLIGIBLE
+        )
+
+    def _polished(self, theta: FloatArray, value: float, first: tuple[FloatArray, FloatArray]) -> Mode | None:
         """Newton's method, in coordinates that the last curvature standardised. None if it reaches a known mode."""
-        root = 0.1 * np.eye(len(theta))
-        for attempt in range(50):
-            gradient, curvature = _derivatives(self._marginal, Normal(theta, root))
+        root = _FIRST_SD * np.eye(len(theta))
+        for attempt in range(50 if len(theta) <= _MOST_CENTRAL else 15):
+            gradient, curvature = _derivatives(self._marginal, Normal(theta, root)) if attempt else first
             if not np.isfinite(curvature).all():
                 if attempt < 4:
                     root = root / 10
@@ -174,6 +200,12 @@ class _Search:
             f"the posterior of the hyperparameters has no clear peak: the search ended{at(theta)}",
             hint="the data may not determine one of them, whose prior must then be proper",
         )
+
+
+def _upright(theta: FloatArray, value: float, curvatures: FloatArray) -> Mode:
+    """A rough mode, from the curvature along each axis alone."""
+    sds = np.fmin(np.abs(np.nan_to_num(curvatures, nan=1.0)) ** -0.5, _WIDEST_SD)
+    return Mode(Normal(theta, np.diag(sds)), value)
 
 
 def _scattered(marginal: Marginal, mode: Mode, random: np.random.Generator) -> FloatArray:

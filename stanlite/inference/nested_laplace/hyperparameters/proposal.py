@@ -1,7 +1,8 @@
 """The proposal for θ: a mixture that starts from the profiles and learns from its own weighted draws.
 
-Each mode has a normal in its warped coordinates and one in θ itself, since a warp can bend a straight ridge. Each of
-these has a heavy-tailed twin, which bounds the weights. Further components sit on the long or bent tails.
+Each mode has three cores: a normal in its warped coordinates, one in θ itself, since a warp can curve a straight ridge,
+and one that is warped and bent. The first two have heavy-tailed twins, which bound the weights. Further components sit
+on the long or curved tails.
 """
 
 import math
@@ -12,24 +13,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from stanlite.inference.nested_laplace.hyperparameters.bends import Bend
 from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
 from stanlite.inference.nested_laplace.hyperparameters.probes import GRADIENT_COST, gradients_at
 from stanlite.inference.nested_laplace.hyperparameters.profiles import Profile
 from stanlite.inference.nested_laplace.hyperparameters.warps import Warp, linear_warp, profile_warp
 from stanlite.inference.nested_laplace.protocols import Marginal
-from stanlite.numerics.proposals.elliptical import Proposal, proposal_from
+from stanlite.numerics.proposals.elliptical import Proposal
 from stanlite.numerics.proposals.mixture import fit_mixture
 from stanlite.protocols import FloatArray
 
 _LEAST_MODE = 0.03  # Of the draws.
-_LEAST_DEFENSIVE, _LEAST_LOCAL = (0.06, 0.03), 0.008  # Of a mode's draws. The former are warped, and plain.
+_LEAST_DEFENSIVE, _LEAST_LOCAL = (
+    (0.06, 0.03),
+    0.008,
+)  # Of a mode's draws. The former are for the main warp, and the other.
 _TAIL_SCORES = (1.7, 2.7, 3.7)
-_LONG, _BENT = (
+_LONG, _CURVED = (
     1.5,
     1.2,
 )  # A tail's length over a normal's, and its distance from the line that the normal expects.
 _MOST_LOCAL, _LOCAL_FREEDOM = 18, 10.0
 _LARGE_WEIGHT = 4.0  # Times the mean.
+_STEADY = 32  # An effective number of draws.
 _FEW = 10  # With more hyperparameters, one draw says little of where its weight comes from.
 
 
@@ -39,6 +45,14 @@ class Component(NamedTuple):
     warp: Warp
     shape: Proposal
     least: float = 0.0
+    bend: Bend | None = None
+
+    def log_density(self, scores: FloatArray) -> FloatArray:
+        if self.bend is None:
+            return self.shape.log_density(scores)
+        normals, log_jacobians = self.bend.straightened(self.shape.whiten(scores))
+        own = -(np.square(normals).sum(axis=1) + normals.shape[1] * math.log(math.tau)) / 2
+        return np.asarray(own - log_jacobians - self.shape.log_volume)
 
 
 class Mixture(NamedTuple):
@@ -48,9 +62,7 @@ class Mixture(NamedTuple):
     def log_density_and_ratios(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The mixture's log density, and a row for each component with its density over the mixture's."""
         scores = {warp: warp.scores(thetas) for warp in {each.warp for each in self.components}}
-        parts = np.array(
-            [c.shape.log_density(scores[c.warp][0]) - scores[c.warp][1] for c in self.components]
-        )
+        parts = np.array([c.log_density(scores[c.warp][0]) - scores[c.warp][1] for c in self.components])
         top = parts.max(axis=0)
         totals = self.shares @ (parts := np.exp(parts - top))
         return top + np.log(totals), parts / totals
@@ -59,11 +71,11 @@ class Mixture(NamedTuple):
         """Draws from rows of uniforms: one for the component, one for its radius, and one for each coordinate."""
         owners = np.searchsorted(np.cumsum(self.shares)[:-1], uniforms[:, 0])
         thetas = special.ndtri(uniforms[:, 2:])
-        for number, (warp, shape, _) in enumerate(self.components):
+        for number, (warp, shape, _, bend) in enumerate(self.components):
             z = thetas[own := owners == number]
             if shape.freedom < math.inf:
                 z *= np.sqrt((shape.freedom - 2) / special.chdtri(shape.freedom, uniforms[own, 1:2]))
-            thetas[own] = warp.thetas(shape.unwhiten(z))
+            thetas[own] = warp.thetas(shape.unwhiten(bend.bent(z) if bend else z))
         return np.asarray(thetas)
 
 
@@ -73,35 +85,69 @@ class Region:
     def __init__(self, marginal: Marginal, mode: Mode, profiles: Sequence[Profile], allowance: float) -> None:
         self._marginal, self._log_mass = marginal, mode.log_mass
         factor = mode.normal.factor / np.linalg.norm(mode.normal.factor, axis=1, keepdims=True)
-        correlations = factor @ factor.T + 1e-14 * np.eye(marginal.dim)
-        core = proposal_from(np.zeros(marginal.dim), correlations)
-        self._cores = [Component(warp, core) for warp in (profile_warp(profiles), linear_warp(mode.normal))]
+        core, warp = _normal(np.zeros(marginal.dim), factor), profile_warp(profiles)
+        linear = linear_warp(mode.normal)
+        (bent, misfit), self._main = self._bent(warp, core), 0
+        # Where hyperparameters are nearly collinear, the warp curves their ridge and does more harm than good.
+        if misfit > 0.1 * marginal.dim and (rival := self._bent(linear, core))[1] < misfit / 10:
+            bent, self._main = rival[0], 1
+        self._cores = [Component(warp, core), Component(linear, core), bent]
         self._local: list[Component] = []
         self._fitted: list[Component] = []
         most = min(int(allowance / (GRADIENT_COST * marginal.dim)), _MOST_LOCAL)
         masses = self._add_local(self._tail_points(profiles)[:most])
-        shares = np.append([0.7, 0.1, 0.08, 0.04], np.clip(masses / 2, 1.5 * _LEAST_LOCAL, 0.1))
+        first = [0.4, 0.08, 0.35] if marginal.dim <= _FEW else [0.15, 0.08, 0.6]
+        shares = np.append([*first, 0.08, 0.04], np.clip(masses / 2, 1.5 * _LEAST_LOCAL, 0.1))
+        if self._main:
+            shares[[0, 1, 3, 4]] = shares[[1, 0, 4, 3]]
         self.shares = shares / shares.sum()
 
     @property
     def components(self) -> list[Component]:
         dim = self._marginal.dim
 
-        def widened(shape: Proposal, ratio: float, freedom: float) -> Proposal:
-            return replace(proposal_from(shape.mean, ratio * shape.covariance), freedom=freedom)
+        def widened(shape: Proposal, ratio: float, freedom: float = math.inf) -> Proposal:
+            return replace(_normal(shape.mean, math.sqrt(ratio) * shape.factor), freedom=freedom)
 
-        cores = [
-            Component(warp, widened(shape, 1 + 0.1 / dim**0.5, math.inf)) for warp, shape, _ in self._cores
-        ]
+        cores = [core._replace(shape=widened(core.shape, 1 + 0.1 / dim**0.5)) for core in self._cores]
         defensive = [
-            Component(warp, widened(shape, 1 + 3 / dim**0.5, 4 + dim / 5), least)
-            for (warp, shape, _), least in zip(self._cores, _LEAST_DEFENSIVE, strict=True)
+            Component(
+                core.warp,
+                widened(core.shape, 1 + 3 / dim**0.5, 4 + dim / 5),
+                _LEAST_DEFENSIVE[k != self._main],
+            )
+            for k, core in enumerate(self._cores[:2])
         ]
         return [*cores, *defensive, *self._local, *self._fitted]
 
+    def _slopes(self, warp: Warp, core: Proposal, scores: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """θ's log density at these scores, and the gradient of theirs in the core's standard units."""
+        values, gradients = gradients_at(self._marginal, warp.thetas(scores))
+        return values, core.whiten_gradients(warp.gradients(scores, gradients))
+
+    def _bent(self, warp: Warp, core: Proposal) -> tuple[Component, float]:
+        """Gradients on both sides of each axis give the curvature, the cubic terms, and the way to the mean.
+
+        The sum of those terms' squares comes with the component.
+        """
+        axes, bend = np.eye(dim := self._marginal.dim), None
+        for _ in range(2):
+            values, slopes = self._slopes(warp, core, core.unwhiten(np.vstack([axes, -axes, np.zeros(dim)])))
+            ahead, behind, centre = np.split(slopes, [dim, 2 * dim])
+            cubics, curvature = (ahead + behind) / 2 - centre, (behind - ahead) / 2
+            if not (np.isfinite(values).all() and np.abs(cubics).max() < 1):
+                break
+            curvatures, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+            root = vectors / np.sqrt(np.clip(curvatures, 0.5, 3)) @ vectors.T
+            shift = root @ root @ (centre[0] + cubics.sum(axis=0))
+            core, bend = _normal(core.unwhiten(shift), core.factor @ root), Bend(cubics)
+            if shift @ shift < 1:
+                break
+        return Component(warp, core, bend=bend), float(np.square(cubics).sum())
+
     def _tail_points(self, profiles: Sequence[Profile]) -> FloatArray:
-        """Points of the profiles where they are long or bent, the most so first."""
-        (warp, core, _), (linear, _, _) = self._cores
+        """Points of the profiles where they are long or curved, the most so first."""
+        (warp, core, *_), linear = self._cores[0], self._cores[1].warp
         dim, targets = len(profiles), np.outer((-1, 1), _TAIL_SCORES).ravel()
         places = warp.thetas(np.repeat(targets[:, None], dim, axis=1))
         points = []
@@ -115,22 +161,24 @@ class Region:
             (np.arange(dim * len(targets)), np.repeat(np.arange(dim), len(targets))),
         )
         scores = warp.scores(thetas)[0]
-        bends = np.sqrt(np.maximum(core.squared_radii(scores) - scores[own] ** 2, 0))
+        curves = np.sqrt(np.maximum(core.squared_radii(scores) - scores[own] ** 2, 0))
         lengths = np.abs(linear.scores(thetas)[0][own] / np.tile(targets, dim))
-        needs = np.maximum(bends / _BENT, lengths / _LONG)
+        needs = np.maximum(curves / _CURVED, lengths / _LONG)
         order = np.argsort(-needs / np.abs(np.tile(targets, dim)))
         return np.asarray(thetas[order[needs[order] > 1]])
 
     def _add_local(self, thetas: FloatArray) -> FloatArray:
         """Adds a component on the crest near each point, with its curvature. Gives their masses over the mode's."""
-        (warp, core, _), dim, step = self._cores[0], self._marginal.dim, 0.1
+        (warp, core, *_), dim, step = self._cores[self._main], self._marginal.dim, 0.1
         centres, log_jacobians = warp.scores(thetas)
         scores = (centres[:, None] + step * np.vstack([np.zeros(dim), core.factor.T])).reshape(-1, dim)
-        values, gradients = gradients_at(self._marginal, warp.thetas(scores))
-        slopes = core.whiten_gradients(warp.gradients(scores, gradients)).reshape(-1, dim + 1, dim)
+        values, slopes = self._slopes(warp, core, scores)
         masses = []
         for centre, heights, slope in zip(
-            centres, values.reshape(-1, dim + 1) + log_jacobians[:, None], slopes, strict=True
+            centres,
+            values.reshape(-1, dim + 1) + log_jacobians[:, None],
+            slopes.reshape(-1, dim + 1, dim),
+            strict=True,
         ):
             if not np.isfinite(heights).all():
                 continue
@@ -144,22 +192,23 @@ class Region:
             move -= along * (along @ move) / (along @ along + 1e-300)
             move /= max(1.0, float(np.linalg.norm(move)) / 2)
             root = core.factor @ root
-            shape = proposal_from(centre + root @ move, (1 + 1 / dim**0.5) * root @ root.T)
+            shape = _normal(centre + root @ move, math.sqrt(1 + 1 / dim**0.5) * root)
             self._local.append(Component(warp, replace(shape, freedom=_LOCAL_FREEDOM), _LEAST_LOCAL))
             volume = np.linalg.slogdet(root)[1] + dim * math.log(math.tau) / 2
             masses.append(math.exp(min(heights[0] + volume - self._log_mass, 0.0)))
         return np.array(masses)
 
     def match_moments(self, thetas: FloatArray, weights: FloatArray, gradients: FloatArray) -> float:
-        """Moves the normals to the weighted moments, and gives the lesser of the two changes as a divergence.
+        """Moves the normals to the weighted moments, and gives the least of their changes as a divergence.
 
         By Stein's identity the gradients serve as control variates, which leave no noise if the normal is right.
         """
         changes = []
-        for number, (warp, core, _) in enumerate(self._cores):
+        for number, (warp, core, _, bend) in enumerate(self._cores):
             scores = warp.scores(thetas)[0]
             z = core.whiten(scores)
             misfits = z + core.whiten_gradients(warp.gradients(scores, gradients))
+            misfits -= bend.slopes(z) if bend else 0.0
             shift = weights @ misfits
             z, misfits = z - weights @ z, misfits - shift
             excess = (misfits.T * weights) @ z
@@ -170,19 +219,23 @@ class Region:
             variances = np.clip(np.where(values > 0, 1 + values, 1 / (1 + np.abs(values))), 0.3, 3)
             shift = axes @ (np.minimum(variances, 1) * (shift @ axes))
             shift /= max(1.0, float(np.linalg.norm(shift)) / (2 + len(shift) ** 0.5))
-            root = core.factor @ axes * np.sqrt(variances)
-            self._cores[number] = Component(warp, proposal_from(core.unwhiten(shift), root @ root.T))
+            root = core.factor @ (axes * np.sqrt(variances)) @ axes.T
+            self._cores[number] = Component(warp, _normal(core.unwhiten(shift), root), bend=bend)
             changes.append(shift @ shift / 2 + np.square(np.log(variances)).sum() / 4)
         return float(min(changes))
 
     def extend(self, thetas: FloatArray, weights: FloatArray, heaviest: FloatArray) -> None:
         """Adds components at the `heaviest` draws, and those of a mixture if the draws are enough to fit one."""
-        warp, dim = self._cores[0].warp, self._marginal.dim
+        warp, dim = self._cores[self._main].warp, self._marginal.dim
         if dim <= _FEW and len(self._local) < 2 * _MOST_LOCAL:
             self._add_local(heaviest)
         if 1 / (weights @ weights) > 25 * (dim + 1) * (dim + 2):
             fitted = fit_mixture(warp.scores(thetas)[0], weights).components[:-1]
             self._fitted = [Component(warp, shape) for shape in fitted]
+
+
+def _normal(mean: FloatArray, factor: FloatArray) -> Proposal:
+    return Proposal(mean, factor, np.linalg.inv(factor).astype(float), float(np.linalg.slogdet(factor)[1]))
 
 
 def _shrunk(estimates: FloatArray, variances: FloatArray) -> FloatArray:
@@ -208,11 +261,9 @@ class Adaptation:
         shares = np.ones(len(self._owners)) if shares is None else shares
         self.mixture = Mixture([each for group in groups for each in group], shares / shares.sum())
 
-    def learn(
-        self, thetas: FloatArray, log_weights: FloatArray, values: FloatArray, corrections: FloatArray
-    ) -> float:
-        """Refits to draws with finite log weights and log densities. Gives the change of the heaviest mode's normal."""
-        weights = _truncated(log_weights)
+    def learn(self, thetas: FloatArray, log_weights: FloatArray, corrections: FloatArray) -> float:
+        """Refits the components, which `reweigh` must follow. Gives the change of the heaviest mode's normal."""
+        weights = truncated(log_weights)
         parts = self.mixture.log_density_and_ratios(thetas)[1] * self.mixture.shares[:, None]
         # A weight must be large without the luck of its estimate.
         luck = np.maximum(corrections - weights @ corrections, 0.0)
@@ -229,42 +280,42 @@ class Adaptation:
             own /= own.sum()
             some = own[:count] * np.isfinite(heights) + 1e-300
             if some.sum() ** 2 > 8 * (some @ some) > 0:
-                trend = _trend(thetas, own, corrections)
-                changes.append(region.match_moments(thetas[:count], some / some.sum(), gradients + trend))
+                slope, _ = trend(thetas, own, corrections)
+                changes.append(region.match_moments(thetas[:count], some / some.sum(), gradients + slope))
             region.extend(thetas, own, thetas[heaviest[share[heaviest] > 0.5]])
         self._use()
-        self._use(self._best_shares(thetas, weights, values))
         return changes[0] if changes else 0.0
 
-    def _best_shares(self, thetas: FloatArray, weights: FloatArray, values: FloatArray) -> FloatArray:
-        """Those that give the weights the least variance, above each component's least."""
+    def reweigh(self, thetas: FloatArray, log_weights: FloatArray, values: FloatArray) -> None:
+        """Gives the components the shares, above each one's least, with which the weights would vary least."""
         masses = (self._masses / self._masses.sum())[self._owners]
         least = np.array([each.least for each in self.mixture.components]) * masses + 1e-6
         least *= min(1.0, 0.3 / least.sum())
         own, parts = self.mixture.log_density_and_ratios(thetas)
-        moments = special.softmax(np.log(weights) + values - own)
+        moments = truncated(log_weights + values - own)
         shares = self.mixture.shares
         for _ in range(20):
             shares = shares * np.sqrt(parts @ (moments / np.square(shares @ parts)))
             shares = np.maximum(shares / shares.sum(), least)
         totals = np.bincount(self._owners, shares)
-        return np.asarray(shares * np.maximum(_LEAST_MODE / totals, 1)[self._owners])
+        self._use(shares * np.maximum(_LEAST_MODE / totals, 1)[self._owners])
 
 
-def _truncated(log_weights: FloatArray) -> FloatArray:
+def truncated(log_weights: FloatArray) -> FloatArray:
     """Normalised weights, with the largest cut down until a fit to them is steady."""
     for cap in np.sort(log_weights)[::-1][np.unique(np.geomspace(1, len(log_weights), 20).astype(int)) - 1]:
         weights = special.softmax(np.minimum(log_weights, cap))
-        if len(weights) * (weights @ weights) < 4:
+        if 1 / (weights @ weights) > _STEADY:
             break
     return np.asarray(weights + 1e-300)
 
 
-def _trend(thetas: FloatArray, weights: FloatArray, corrections: FloatArray) -> FloatArray:
-    """The slope of the corrections to Laplace's approximation, which in a large field can move θ far."""
+def trend(thetas: FloatArray, weights: FloatArray, corrections: FloatArray) -> tuple[FloatArray, float]:
+    """The slope of the corrections to Laplace's approximation, which can move θ far, and their variance about it."""
     gaps, rises = thetas - weights @ thetas, corrections - weights @ corrections
-    covariance, size = (gaps.T * weights) @ gaps, 1 / (weights @ weights)
-    ridge = np.diag(covariance.diagonal()) * (1e-9 if size > 2 * len(covariance) else 0.1)
+    covariance, size, dim = (gaps.T * weights) @ gaps, 1 / float(weights @ weights), thetas.shape[1]
+    ridge = np.diag(covariance.diagonal() * (1e-9 if size > 2 * dim else 0.1) + 1e-300)
     slope = np.linalg.solve(covariance + ridge, (weights * rises) @ gaps)
-    noise = weights @ np.square(rises - gaps @ slope) * len(slope) / max(float(size) - len(slope), 1.0)
-    return np.asarray(slope * max(0.0, 1 - noise / (slope @ covariance @ slope + 1e-300)))
+    variance = float(weights @ np.square(rises - gaps @ slope))
+    noise = variance * dim / max(size - dim, 1.0)
+    return np.asarray(slope * max(0.0, 1 - noise / (slope @ covariance @ slope + 1e-300))), variance

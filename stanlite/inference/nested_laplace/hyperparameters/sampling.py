@@ -12,7 +12,13 @@ from scipy import special
 from stanlite.inference.nested_laplace.hyperparameters.draws import FEWEST, Sample, Sampler
 from stanlite.inference.nested_laplace.hyperparameters.modes import MOST_MODES, Mode
 from stanlite.inference.nested_laplace.hyperparameters.profiles import profiles
-from stanlite.inference.nested_laplace.hyperparameters.proposal import Adaptation, Mixture, Region
+from stanlite.inference.nested_laplace.hyperparameters.proposal import (
+    Adaptation,
+    Mixture,
+    Region,
+    trend,
+    truncated,
+)
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.inference.workers import Workers
 from stanlite.numerics.deadlines import Deadline
@@ -101,11 +107,15 @@ def integrate(
             break
         needed = max(size * (error / (_AIM * target)) ** 2, 2 * size * is_heavy)
         # A better fit is worth the draws that it uses up, while they are a small part of all that are needed.
-        learns = (is_heavy or needed > (4 if is_pilot else 6) * size) and len(pilots) < _MOST_PILOTS
-        learns &= size <= _LARGEST_PILOT
+        # No fit lessens the noise of the estimates.
+        thetas, log_weights, values, corrections = (part[sample.values > -np.inf] for part in sample[:4])
+        if learns := dim > 0 and len(pilots) < _MOST_PILOTS and size <= _LARGEST_PILOT:
+            noise = math.expm1(min(trend(thetas, truncated(log_weights), corrections)[1], 5.0))
+            learns = is_heavy or needed - 1.5 * noise / target**2 > (4 if is_pilot else 6) * size
         if adaptation and (is_pilot or learns) and deadline.seconds_left() > 8 * size * marginal.cost:
-            usable = sample.log_weights > -np.inf
-            is_pilot = learns and adaptation.learn(*(part[usable] for part in sample[:4])) > _UNSETTLED
+            is_pilot = learns and adaptation.learn(thetas, log_weights, corrections) > _UNSETTLED
+            is_pilot &= np.square(special.softmax(log_weights)).sum() * size > 3
+            adaptation.reweigh(thetas, log_weights, values)
             pilots.append(sample)
             sampler = new_sampler(adaptation.mixture)
             size = size if is_pilot else max(least, _rounded(min(needed, 3 * size)))

@@ -9,7 +9,7 @@ from stanlite.inference.nested_laplace.hyperparameters.profiles import Profile
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 
-_SPACING, _REACH = 0.05, 4.5
+_SPACING, _REACH, _SMOOTHING = 0.05, 4.5, 0.2
 _SCORES = np.linspace(-_REACH, _REACH, round(2 * _REACH / _SPACING) + 1)
 _PIECES = 40  # Between two points of a profile.
 
@@ -21,8 +21,8 @@ class Warp:
         self._table, self._rows = table, np.arange(len(table))
         self._slopes = np.diff(table) / _SPACING
         self._log_slopes = np.log(self._slopes)
-        self._bends = np.gradient(self._log_slopes, _SPACING, axis=1)
-        self._bends[:, [0, -1]] = 0.0
+        self._log_slope_rates = np.gradient(self._log_slopes, _SPACING, axis=1)
+        self._log_slope_rates[:, [0, -1]] = 0.0
 
     def thetas(self, scores: FloatArray) -> FloatArray:
         cells = _cells(scores)
@@ -40,9 +40,13 @@ class Warp:
 
     def gradients(self, scores: FloatArray, of_thetas: FloatArray) -> FloatArray:
         """The gradient of the scores' log density from that of θ's, with the table's corners smoothed."""
-        cells = _cells(scores)
-        bends, offsets = self._bends[self._rows, cells], scores - _SCORES[cells] - _SPACING / 2
-        return np.asarray(of_thetas * self._slopes[self._rows, cells] * np.exp(bends * offsets) + bends)
+        cells = np.minimum(_cells(scores - _SPACING / 2), len(_SCORES) - 3)
+        ahead = np.clip((scores - _SCORES[cells]) / _SPACING - 0.5, 0, 1)
+        log_slopes, rates = (
+            (1 - ahead) * each[self._rows, cells] + ahead * each[self._rows, cells + 1]
+            for each in (self._log_slopes, self._log_slope_rates)
+        )
+        return np.asarray(of_thetas * np.exp(log_slopes) + rates)
 
 
 def _cells(scores: FloatArray) -> np.ndarray:
@@ -54,7 +58,12 @@ def linear_warp(normal: Normal) -> Warp:
 
 
 def profile_warp(profiles: Sequence[Profile]) -> Warp:
-    return Warp(np.array([_quantiles(each.thetas[:, j], each.roots) for j, each in enumerate(profiles)]))
+    table = np.array([_quantiles(each.thetas[:, j], each.roots) for j, each in enumerate(profiles)])
+    # Derivatives in the scores would magnify any roughness.
+    kernel = np.exp(-np.square((_SCORES[1:, None] - _SCORES[1:]) / _SMOOTHING) / 2)
+    sums = np.cumsum(np.exp(np.log(np.diff(table)) @ (kernel / kernel.sum(axis=0))), axis=1)
+    smooth, middle = np.column_stack([np.zeros(len(table)), sums]), [len(_SCORES) // 2]
+    return Warp(smooth - smooth[:, middle] + table[:, middle])
 
 
 def _quantiles(places: FloatArray, roots: FloatArray) -> FloatArray:
