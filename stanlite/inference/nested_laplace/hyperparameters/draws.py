@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanlite.inference.nested_laplace.hyperparameters.proposal import Mixture
+from stanlite.inference.nested_laplace.hyperparameters.mixtures import Mixture
 from stanlite.inference.nested_laplace.protocols import Estimates, Marginal
 from stanlite.inference.workers import Workers
 from stanlite.numerics.deadlines import Deadline

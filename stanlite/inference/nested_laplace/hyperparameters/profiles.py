@@ -19,7 +19,9 @@ from stanlite.numerics.optimiser.batched import Iterates
 from stanlite.protocols import FloatArray
 
 _STAGES, _CORRECTIONS, _RETREATS = 30, 8, 3
-_SMALL_GAIN = 0.3  # In log density. Below it, Newton's step to the crest is taken on trust.
+_SMALL_GAIN = (
+    0.01  # In log density, for each hyperparameter. Below it, Newton's step to the crest is taken on trust.
+)
 
 
 class Profile(NamedTuple):
@@ -46,7 +48,7 @@ def profiles(
     paths: list[list[tuple[FloatArray, float]]] = [[] for _ in held]
 
     def is_wanted(_: int, now: Iterates) -> NDArray[np.bool_]:
-        return np.asarray(np.square(now.gradients).sum(axis=1) / 2 > _SMALL_GAIN)
+        return np.asarray(np.square(now.gradients).sum(axis=1) / 2 > _SMALL_GAIN * max(dim, 10))
 
     for stage in range(_STAGES):
         if not len(going) or (stage and deadline.seconds_left() <= 0):

@@ -1,19 +1,17 @@
-"""The proposal for θ: a mixture that starts from the profiles and learns from its own weighted draws.
+"""The proposal's components around one mode of θ.
 
-Each mode has three cores: a normal in its warped coordinates, one in θ itself, since a warp can curve a straight ridge,
-and one that is warped and bent. The first two have heavy-tailed twins, which bound the weights. Further components sit
-on the long or curved tails.
+There are three cores: a normal in warped coordinates, one in θ itself, and one that is also bent. The first two have
+heavy-tailed twins, which bound the weights. Further components sit on the tails that are long or curved.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from stanlite.inference.nested_laplace.hyperparameters.bends import Bend
+from stanlite.inference.nested_laplace.hyperparameters.mixtures import Component
 from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
 from stanlite.inference.nested_laplace.hyperparameters.probes import GRADIENT_COST, gradients_at
 from stanlite.inference.nested_laplace.hyperparameters.profiles import Profile
@@ -23,60 +21,18 @@ from stanlite.numerics.proposals.elliptical import Proposal
 from stanlite.numerics.proposals.mixture import fit_mixture
 from stanlite.protocols import FloatArray
 
-_LEAST_MODE = 0.03  # Of the draws.
 _LEAST_DEFENSIVE, _LEAST_LOCAL = (
     (0.06, 0.03),
     0.008,
 )  # Of a mode's draws. The former are for the main warp, and the other.
-_TAIL_SCORES = (1.7, 2.7, 3.7)
+_TAIL_SCORES = (0.9, 1.8, 2.7, 3.6)
 _LONG, _CURVED = (
     1.5,
     1.2,
 )  # A tail's length over a normal's, and its distance from the line that the normal expects.
 _MOST_LOCAL, _LOCAL_FREEDOM = 18, 10.0
-_LARGE_WEIGHT = 4.0  # Times the mean.
-_STEADY = 32  # An effective number of draws.
+_THIN = 0.15  # A standard deviation across a ridge, in those of the hyperparameters.
 _FEW = 10  # With more hyperparameters, one draw says little of where its weight comes from.
-
-
-class Component(NamedTuple):
-    """`shape` is a distribution of the warp's scores. Its share of the draws never falls below `least`."""
-
-    warp: Warp
-    shape: Proposal
-    least: float = 0.0
-    bend: Bend | None = None
-
-    def log_density(self, scores: FloatArray) -> FloatArray:
-        if self.bend is None:
-            return self.shape.log_density(scores)
-        normals, log_jacobians = self.bend.straightened(self.shape.whiten(scores))
-        own = -(np.square(normals).sum(axis=1) + normals.shape[1] * math.log(math.tau)) / 2
-        return np.asarray(own - log_jacobians - self.shape.log_volume)
-
-
-class Mixture(NamedTuple):
-    components: Sequence[Component]
-    shares: FloatArray
-
-    def log_density_and_ratios(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The mixture's log density, and a row for each component with its density over the mixture's."""
-        scores = {warp: warp.scores(thetas) for warp in {each.warp for each in self.components}}
-        parts = np.array([c.log_density(scores[c.warp][0]) - scores[c.warp][1] for c in self.components])
-        top = parts.max(axis=0)
-        totals = self.shares @ (parts := np.exp(parts - top))
-        return top + np.log(totals), parts / totals
-
-    def at(self, uniforms: FloatArray) -> FloatArray:
-        """Draws from rows of uniforms: one for the component, one for its radius, and one for each coordinate."""
-        owners = np.searchsorted(np.cumsum(self.shares)[:-1], uniforms[:, 0])
-        thetas = special.ndtri(uniforms[:, 2:])
-        for number, (warp, shape, _, bend) in enumerate(self.components):
-            z = thetas[own := owners == number]
-            if shape.freedom < math.inf:
-                z *= np.sqrt((shape.freedom - 2) / special.chdtri(shape.freedom, uniforms[own, 1:2]))
-            thetas[own] = warp.thetas(shape.unwhiten(bend.bent(z) if bend else z))
-        return np.asarray(thetas)
 
 
 class Region:
@@ -89,7 +45,8 @@ class Region:
         linear = linear_warp(mode.normal)
         (bent, misfit), self._main = self._bent(warp, core), 0
         # Where hyperparameters are nearly collinear, the warp curves their ridge and does more harm than good.
-        if misfit > 0.1 * marginal.dim and (rival := self._bent(linear, core))[1] < misfit / 10:
+        is_thin = np.linalg.norm(core.inverse_factor, 2) > 1 / _THIN
+        if is_thin and misfit > 0.1 and (rival := self._bent(linear, core))[1] < misfit / 10:
             bent, self._main = rival[0], 1
         self._cores = [Component(warp, core), Component(linear, core), bent]
         self._local: list[Component] = []
@@ -106,19 +63,14 @@ class Region:
     def components(self) -> list[Component]:
         dim = self._marginal.dim
 
-        def widened(shape: Proposal, ratio: float, freedom: float = math.inf) -> Proposal:
-            return replace(_normal(shape.mean, math.sqrt(ratio) * shape.factor), freedom=freedom)
-
-        cores = [core._replace(shape=widened(core.shape, 1 + 0.1 / dim**0.5)) for core in self._cores]
-        defensive = [
-            Component(
-                core.warp,
-                widened(core.shape, 1 + 3 / dim**0.5, 4 + dim / 5),
-                _LEAST_DEFENSIVE[k != self._main],
-            )
-            for k, core in enumerate(self._cores[:2])
+        cores = [
+            c._replace(shape=_normal(c.shape.mean, (1 + 0.05 / dim**0.5) * c.shape.factor))
+            for c in self._cores
         ]
-        return [*cores, *defensive, *self._local, *self._fitted]
+        for number, (warp, shape, *_) in enumerate(self._cores[:2]):
+            twin = replace(_normal(shape.mean, (1 + 1.2 / dim**0.5) * shape.factor), freedom=4 + dim / 5)
+            cores.append(Component(warp, twin, _LEAST_DEFENSIVE[number != self._main]))
+        return [*cores, *self._local, *self._fitted]
 
     def _slopes(self, warp: Warp, core: Proposal, scores: FloatArray) -> tuple[FloatArray, FloatArray]:
         """θ's log density at these scores, and the gradient of theirs in the core's standard units."""
@@ -193,9 +145,10 @@ class Region:
             move /= max(1.0, float(np.linalg.norm(move)) / 2)
             root = core.factor @ root
             shape = _normal(centre + root @ move, math.sqrt(1 + 1 / dim**0.5) * root)
-            self._local.append(Component(warp, replace(shape, freedom=_LOCAL_FREEDOM), _LEAST_LOCAL))
             volume = np.linalg.slogdet(root)[1] + dim * math.log(math.tau) / 2
             masses.append(math.exp(min(heights[0] + volume - self._log_mass, 0.0)))
+            least = float(np.clip(masses[-1] / 5, _LEAST_LOCAL, 0.03))
+            self._local.append(Component(warp, replace(shape, freedom=_LOCAL_FREEDOM), least))
         return np.array(masses)
 
     def match_moments(self, thetas: FloatArray, weights: FloatArray, gradients: FloatArray) -> float:
@@ -243,79 +196,3 @@ def _shrunk(estimates: FloatArray, variances: FloatArray) -> FloatArray:
     squares = np.square(estimates) + 1e-300
     common = 1 - variances.sum() / squares.sum()
     return np.asarray(estimates * np.maximum(max(common, 0.0), 1 - 6 * variances / squares))
-
-
-class Adaptation:
-    """`mixture` is the proposal, made of all the regions' components. It can learn from `fewest_draws` or more."""
-
-    def __init__(self, marginal: Marginal, regions: Sequence[Region], log_masses: FloatArray) -> None:
-        self._marginal, self._regions = marginal, regions
-        self.fewest_draws = max(128, 64 + 6 * min(marginal.dim, 24) + marginal.dim)
-        self._masses = np.maximum(special.softmax(log_masses), _LEAST_MODE)
-        shares = np.concatenate([m * each.shares for m, each in zip(self._masses, regions, strict=True)])
-        self._use(shares)
-
-    def _use(self, shares: FloatArray | None = None) -> None:
-        groups = [region.components for region in self._regions]
-        self._owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        shares = np.ones(len(self._owners)) if shares is None else shares
-        self.mixture = Mixture([each for group in groups for each in group], shares / shares.sum())
-
-    def learn(self, thetas: FloatArray, log_weights: FloatArray, corrections: FloatArray) -> float:
-        """Refits the components, which `reweigh` must follow. Gives the change of the heaviest mode's normal."""
-        weights = truncated(log_weights)
-        parts = self.mixture.log_density_and_ratios(thetas)[1] * self.mixture.shares[:, None]
-        # A weight must be large without the luck of its estimate.
-        luck = np.maximum(corrections - weights @ corrections, 0.0)
-        sure = log_weights - luck - special.logsumexp(log_weights) + math.log(len(thetas))
-        heaviest = np.argsort(-sure)[:3]
-        heaviest = heaviest[sure[heaviest] > math.log(_LARGE_WEIGHT)]
-        count = max(self.fewest_draws, min(int(0.005 / self._marginal.cost), 512))
-        heights, gradients = gradients_at(self._marginal, thetas[:count])
-        changes = []
-        for number, region in enumerate(self._regions):
-            share = parts[self._owners == number].sum(axis=0)
-            own = weights * share + 1e-300
-            self._masses[number] = max(own.sum(), _LEAST_MODE)
-            own /= own.sum()
-            some = own[:count] * np.isfinite(heights) + 1e-300
-            if some.sum() ** 2 > 8 * (some @ some) > 0:
-                slope, _ = trend(thetas, own, corrections)
-                changes.append(region.match_moments(thetas[:count], some / some.sum(), gradients + slope))
-            region.extend(thetas, own, thetas[heaviest[share[heaviest] > 0.5]])
-        self._use()
-        return changes[0] if changes else 0.0
-
-    def reweigh(self, thetas: FloatArray, log_weights: FloatArray, values: FloatArray) -> None:
-        """Gives the components the shares, above each one's least, with which the weights would vary least."""
-        masses = (self._masses / self._masses.sum())[self._owners]
-        least = np.array([each.least for each in self.mixture.components]) * masses + 1e-6
-        least *= min(1.0, 0.3 / least.sum())
-        own, parts = self.mixture.log_density_and_ratios(thetas)
-        moments = truncated(log_weights + values - own)
-        shares = self.mixture.shares
-        for _ in range(20):
-            shares = shares * np.sqrt(parts @ (moments / np.square(shares @ parts)))
-            shares = np.maximum(shares / shares.sum(), least)
-        totals = np.bincount(self._owners, shares)
-        self._use(shares * np.maximum(_LEAST_MODE / totals, 1)[self._owners])
-
-
-def truncated(log_weights: FloatArray) -> FloatArray:
-    """Normalised weights, with the largest cut down until a fit to them is steady."""
-    for cap in np.sort(log_weights)[::-1][np.unique(np.geomspace(1, len(log_weights), 20).astype(int)) - 1]:
-        weights = special.softmax(np.minimum(log_weights, cap))
-        if 1 / (weights @ weights) > _STEADY:
-            break
-    return np.asarray(weights + 1e-300)
-
-
-def trend(thetas: FloatArray, weights: FloatArray, corrections: FloatArray) -> tuple[FloatArray, float]:
-    """The slope of the corrections to Laplace's approximation, which can move θ far, and their variance about it."""
-    gaps, rises = thetas - weights @ thetas, corrections - weights @ corrections
-    covariance, size, dim = (gaps.T * weights) @ gaps, 1 / float(weights @ weights), thetas.shape[1]
-    ridge = np.diag(covariance.diagonal() * (1e-9 if size > 2 * dim else 0.1) + 1e-300)
-    slope = np.linalg.solve(covariance + ridge, (weights * rises) @ gaps)
-    variance = float(weights @ np.square(rises - gaps @ slope))
-    noise = variance * dim / max(size - dim, 1.0)
-    return np.asarray(slope * max(0.0, 1 - noise / (slope @ covariance @ slope + 1e-300))), variance
