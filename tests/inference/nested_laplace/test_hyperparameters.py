@@ -9,6 +9,7 @@ from scipy import special
 
 from stanlite.errors import EvaluationError, InferenceError
 from stanlite.inference.nested_laplace.hyperparameters import find_modes, integrate
+from stanlite.inference.nested_laplace.hyperparameters.bends import Bend
 from stanlite.inference.nested_laplace.protocols import Estimates
 from stanlite.inference.workers import Workers
 from stanlite.numerics.deadlines import Deadline
@@ -102,15 +103,27 @@ def far_and_narrow(thetas):
     return np.logaddexp(math.log(0.7) + normal(thetas), math.log(0.3) + normal(thetas, [9, 0], 0.4))
 
 
+def collinear(thetas):
+    return log_gammas(thetas[:, :2]) + normal(thetas[:, 2:], thetas[:, :1] - thetas[:, 1:2], 0.01)
+
+
+def centred(thetas):
+    """Thirty well measured effects and their log scale. Down the funnel the density has no bound, and no mass."""
+    scale, effects = thetas[:, 0], thetas[:, 1:]
+    return scale - np.exp(scale) + normal(effects, 0, np.exp(thetas[:, :1])) + normal(Y, effects, 0.25)
+
+
 def mirrored(thetas):
     return normal(np.abs(thetas[:, :2]), 3, 0.1) + normal(thetas[:, 2:]) - math.log(4)
 
 
+Y = special.ndtri((np.arange(30) + 0.5) / 30)
 SHAPES = {
     "vanishing scale": Known(
         vanishing_scale, 5, special.logsumexp(log_scale(np.arange(-30, 5, 0.01))) + math.log(0.01)
     ),
     "shared variance": Known(shared_variance, 2),
+    "collinear": Known(collinear, 3),
     "low ridge": Known(low_ridge, 5),
     "banana": Known(lambda t: normal(t[:, :1]) + normal(t[:, 1:], t[:, :1] ** 2, 0.5), 2),
     "Cauchy": Known(lambda t: -np.log(math.pi * (1 + t**2)).sum(axis=1), 2),
@@ -143,6 +156,35 @@ def test_skewed_hyperparameters_take_few_evaluations(dim, most):
     marginal = Known(lambda t: (5 * t - np.exp(t) - math.lgamma(5)).sum(axis=1), dim)
     found = integral_of(marginal)
     assert abs(found.value) < 3.5 * found.std_error < 0.07 and marginal.evaluations < most
+
+
+def test_the_neck_of_a_funnel_is_not_taken_for_a_mode():
+    s = np.arange(-5, 3, 0.01)
+    truth = special.logsumexp(s - np.exp(s) + normal(Y, 0, np.hypot(np.exp(s), 0.25)[:, None])) + math.log(
+        0.01
+    )
+    marginal, random = Known(centred, 31), np.random.default_rng(0)
+    modes = find_modes(marginal, np.append(-4.0, np.zeros(30))[None], random, Deadline(600))
+    found = integrate(marginal, modes, random, target=0.02, deadline=Deadline(600), workers=Workers())
+    assert len(modes) == 1 and not found.problems and abs(found.value - truth) < 3.5 * found.std_error
+
+
+def test_many_curved_pairs_take_few_evaluations():
+    def log_density(thetas):
+        first, second = thetas[:, :30], thetas[:, 30:]
+        return normal(first) + normal(second, 0, np.exp(0.12 * first))
+
+    found = integral_of(marginal := Known(log_density, 60))
+    assert abs(found.value) < 3.5 * found.std_error and marginal.evaluations < 5000
+
+
+def test_a_bend_knows_its_inverse_and_jacobian():
+    random = np.random.default_rng(0)
+    bend, normals = Bend(random.normal(0, 0.3, (5, 5))), random.normal(0, 2, (20, 5))
+    back, log_jacobians = bend.straightened(bend.bent(normals))
+    np.testing.assert_allclose(back, normals, atol=1e-9)
+    slopes = [(bend.bent(normals + h) - bend.bent(normals - h)) / 2e-6 for h in 1e-6 * np.eye(5)]
+    np.testing.assert_allclose(log_jacobians, np.linalg.slogdet(np.stack(slopes, axis=1))[1], atol=1e-5)
 
 
 def test_a_mode_has_the_mean_and_covariance_of_a_normal():

@@ -21,15 +21,11 @@ from stanlite.numerics.proposals.elliptical import Proposal
 from stanlite.numerics.proposals.mixture import fit_mixture
 from stanlite.protocols import FloatArray
 
-_LEAST_DEFENSIVE, _LEAST_LOCAL = (
-    (0.06, 0.03),
-    0.008,
-)  # Of a mode's draws. The former are for the main warp, and the other.
+_LEAST_DEFENSIVE = (0.06, 0.03)  # Of a mode's draws: in the main warp, and in the other.
+_LEAST_LOCAL = 0.008
 _TAIL_SCORES = (0.9, 1.8, 2.7, 3.6)
-_LONG, _CURVED = (
-    1.5,
-    1.2,
-)  # A tail's length over a normal's, and its distance from the line that the normal expects.
+_LONG = 1.5  # A tail's length over a normal's.
+_CURVED = 1.2  # Its distance from the line that the normal expects, in standard deviations.
 _MOST_LOCAL, _LOCAL_FREEDOM = 18, 10.0
 _THIN = 0.15  # A standard deviation across a ridge, in those of the hyperparameters.
 _FEW = 10  # With more hyperparameters, one draw says little of where its weight comes from.
@@ -61,14 +57,12 @@ class Region:
 
     @property
     def components(self) -> list[Component]:
-        dim = self._marginal.dim
-
+        dim, wider = self._marginal.dim, self._marginal.dim**-0.5
         cores = [
-            c._replace(shape=_normal(c.shape.mean, (1 + 0.05 / dim**0.5) * c.shape.factor))
-            for c in self._cores
+            c._replace(shape=_normal(c.shape.mean, (1 + wider / 20) * c.shape.factor)) for c in self._cores
         ]
         for number, (warp, shape, *_) in enumerate(self._cores[:2]):
-            twin = replace(_normal(shape.mean, (1 + 1.2 / dim**0.5) * shape.factor), freedom=4 + dim / 5)
+            twin = replace(_normal(shape.mean, (1 + 1.2 * wider) * shape.factor), freedom=4 + dim / 5)
             cores.append(Component(warp, twin, _LEAST_DEFENSIVE[number != self._main]))
         return [*cores, *self._local, *self._fitted]
 
@@ -101,22 +95,17 @@ class Region:
         """Points of the profiles where they are long or curved, the most so first."""
         (warp, core, *_), linear = self._cores[0], self._cores[1].warp
         dim, targets = len(profiles), np.outer((-1, 1), _TAIL_SCORES).ravel()
-        places = warp.thetas(np.repeat(targets[:, None], dim, axis=1))
-        points = []
-        for j, profile in enumerate(profiles):
-            index = np.interp(places[:, j], profile.thetas[:, j], np.arange(len(profile.roots)))
-            points.append(
-                np.maximum(1 - np.abs(index[:, None] - np.arange(len(profile.roots))), 0) @ profile.thetas
-            )
-        thetas, own = (
-            np.vstack(points),
-            (np.arange(dim * len(targets)), np.repeat(np.arange(dim), len(targets))),
-        )
+        axes, sought = np.repeat(np.arange(dim), len(targets)), np.tile(targets, dim)
+        places, points = warp.thetas(np.repeat(targets[:, None], dim, axis=1)), []
+        for j, (path, *_) in enumerate(profiles):
+            index = np.interp(places[:, j], path[:, j], steps := np.arange(len(path)))
+            points.append(np.maximum(1 - np.abs(index[:, None] - steps), 0) @ path)
+        thetas, own = np.vstack(points), (np.arange(len(axes)), axes)
         scores = warp.scores(thetas)[0]
         curves = np.sqrt(np.maximum(core.squared_radii(scores) - scores[own] ** 2, 0))
-        lengths = np.abs(linear.scores(thetas)[0][own] / np.tile(targets, dim))
+        lengths = np.abs(linear.scores(thetas)[0][own] / sought)
         needs = np.maximum(curves / _CURVED, lengths / _LONG)
-        order = np.argsort(-needs / np.abs(np.tile(targets, dim)))
+        order = np.argsort(-needs / np.abs(sought))
         return np.asarray(thetas[order[needs[order] > 1]])
 
     def _add_local(self, thetas: FloatArray) -> FloatArray:
@@ -125,13 +114,8 @@ class Region:
         centres, log_jacobians = warp.scores(thetas)
         scores = (centres[:, None] + step * np.vstack([np.zeros(dim), core.factor.T])).reshape(-1, dim)
         values, slopes = self._slopes(warp, core, scores)
-        masses = []
-        for centre, heights, slope in zip(
-            centres,
-            values.reshape(-1, dim + 1) + log_jacobians[:, None],
-            slopes.reshape(-1, dim + 1, dim),
-            strict=True,
-        ):
+        values, masses = values.reshape(-1, dim + 1) + log_jacobians[:, None], []
+        for centre, heights, slope in zip(centres, values, slopes.reshape(-1, dim + 1, dim), strict=True):
             if not np.isfinite(heights).all():
                 continue
             outward = core.whiten(centre)

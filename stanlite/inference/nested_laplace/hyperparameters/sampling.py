@@ -9,16 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from stanlite.inference.nested_laplace.hyperparameters.adaptation import Adaptation, trend, truncated
 from stanlite.inference.nested_laplace.hyperparameters.draws import FEWEST, Sample, Sampler
+from stanlite.inference.nested_laplace.hyperparameters.mixtures import Mixture
 from stanlite.inference.nested_laplace.hyperparameters.modes import MOST_MODES, Mode
 from stanlite.inference.nested_laplace.hyperparameters.profiles import profiles
-from stanlite.inference.nested_laplace.hyperparameters.proposal import (
-    Adaptation,
-    Mixture,
-    Region,
-    trend,
-    truncated,
-)
+from stanlite.inference.nested_laplace.hyperparameters.regions import Region
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.inference.workers import Workers
 from stanlite.numerics.deadlines import Deadline
@@ -33,6 +29,7 @@ _MOST_PILOTS, _LARGEST_PILOT = 8, 8192
 _MOST_NUMBERS = 2**24
 _AIM = 0.95  # Of the target, so that the number of draws is seldom chosen twice.
 _UNEVEN = 6.0  # A weight, over the mean.
+_PATIENCE = 64  # Times the least number of draws, after which heavy weights are accepted and reported.
 _UNSETTLED = 0.25  # A divergence between successive proposals.
 _UNSEARCHED = "the budget ran out before the search for other modes ended: raise `max_seconds`"
 _TOO_MANY = (
@@ -80,8 +77,6 @@ def integrate(
     the proposal are not in the estimate, but a large weight among them still counts in its error.
     """
     dim, problems = marginal.dim, [_TOO_MANY] * (len(modes) > MOST_MODES)
-    if dim and deadline.seconds_left() <= 0:
-        problems.append(_UNSEARCHED)
     marginal.tune([mode.normal for mode in modes], random)
     most = max(min(most_points or _MOST_NUMBERS, _MOST_NUMBERS // (dim + 16)) // FEWEST, 1) * FEWEST
     least = max(_DRAWS_A_TARGET / target, _FREE_SECONDS / marginal.cost, least_points) if dim else 64
@@ -90,7 +85,7 @@ def integrate(
     if is_pilot := dim > 0:
         adaptation, is_open = _first_proposal(marginal, modes, target, deadline)
         size = min(max(least // 4, adaptation.fewest_draws), most)
-        problems += [_FLAT] * is_open
+        problems += [_FLAT] * is_open + [_UNSEARCHED] * (deadline.seconds_left() <= 0)
     new_sampler = partial(Sampler, marginal, random, deadline, workers)
     sampler = new_sampler(adaptation.mixture if adaptation else None)
     while True:
@@ -102,7 +97,7 @@ def integrate(
         if adaptation and pilots:
             error = max(error, math.sqrt(_uneven_variance(pilots[-1], adaptation.mixture) / size))
         report(f"{size} values of the hyperparameters: {value:.4f} ± {error:.2g}", error)
-        is_done = size >= most or (error <= target and not (is_heavy and size < 16 * least))
+        is_done = size >= most or (error <= target and not (is_heavy and size < _PATIENCE * least))
         if (is_done and not is_pilot) or value == -math.inf or deadline.seconds_left() <= 0:
             break
         needed = max(size * (error / (_AIM * target)) ** 2, 2 * size * is_heavy)
