@@ -56,10 +56,12 @@ def reals(names: str) -> tuple[Arg, ...]:
     return tuple(map(Arg, names.split()))
 
 
-def derivative(routine: Routine, args: tuple[Arg, ...], *partials: str | None) -> Scalar:
+def derivative(
+    routine: Routine, args: tuple[Arg, ...], *partials: str | None, expansion: Expansion | None = None
+) -> Scalar:
     """A private function, named after its routine, for use in partials. Its own serve higher derivatives.
 
     If it has none, the function whose derivative it is needs an `Expansion`.
     """
     unknown = (None if arg.type.is_int else UNKNOWN_SLOPE for arg in args)
-    return scalar(routine.__name__, args, routine, *(partials or unknown), private=True)
+    return scalar(routine.__name__, args, routine, *(partials or unknown), private=True, expansion=expansion)

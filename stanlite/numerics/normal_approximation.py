@@ -83,6 +83,20 @@ def normal_at_mode(objective: Objective, start: FloatArray) -> Normal | None:
     return None
 
 
+def with_exact_curvature(objective: Objective, normal: Normal) -> Normal:
+    """What `normal_at_mode` gave, with the objective's own Hessian if it has one.
+
+    That search takes differences, which show a kink where a Hessian does not. They stand if the two disagree.
+    """
+    if objective.hessian_products is None:
+        return normal
+    curvature = -objective.hessian_products(normal.mean, normal.factor.T) @ normal.factor
+    if not np.isfinite(curvature).all():
+        return normal
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    return normal.moved(0 * values, 1 / values, vectors) if np.abs(values - 1).max() < 0.01 else normal
+
+
 def _derivatives(objective: Objective, normal: Normal) -> tuple[FloatArray, FloatArray]:
     """The gradient and minus the Hessian in standard units, by central differences."""
     axes = np.eye(len(normal.mean))

@@ -59,6 +59,11 @@ CASES = {
             stats.gamma.logpdf(y, 2.5, 0, np.exp(-e) / s),
         ),
     ),
+    "shape": (
+        "e y n",
+        "n == 0 ? gamma_lccdf(y | exp(e), 1) : 0.0",
+        lambda e, y, n: (n == 0) * stats.gamma.logsf(y, np.exp(e)),
+    ),
     "ordered": ("e s n", "ordered_logistic_lpmf(n + 1 | e, [s - 2, s]')", ordered),
     "categorical": (
         "e e2 n",

@@ -1,9 +1,10 @@
 """Checks generated second and third derivatives against differences of the order below.
 
-    python -m tests.sweeps.higher_derivatives functions|distributions|posteriordb [--only REGEX]
+    python -m tests.sweeps.higher_derivatives functions|distributions|posteriordb|programs [--only REGEX]
 
 The first two take every built-in at ordinary arguments, and need the list of stanc's signatures. The third takes one
-posterior of each program under `POSTERIORDB_DIR`. A point counts only if differences at two steps agree.
+posterior of each program under `POSTERIORDB_DIR`, and the last takes random programs.
+A point counts only if differences at two steps agree.
 """
 
 import argparse
@@ -22,8 +23,10 @@ import numpy as np
 import stanlite
 from stanlite.errors import EvaluationError
 from stanlite.library import guards, table
+from stanlite.library.data_only import data_only_positions
 from stanlite.protocols import POSTERIOR
 from tests.support.curvature import relative_errors
+from tests.support.random_programs.generator import random_case
 from tests.sweeps.distributions.examples import EXAMPLES
 from tests.sweeps.functions import cases, engines, trials
 
@@ -67,7 +70,7 @@ def _density_model(name, signature, values):
                 text = f"{f'cholesky_factor_{kind}' if is_lower else f'{kind}_matrix'}[{len(value)}] a{k};"
         elif type_.kind == "vector" and np.allclose(value.sum(-1), 1):
             text = text.replace("vector", "simplex")
-        is_fixed = type_.is_int or (name.startswith("wiener") and k == 8)
+        is_fixed = type_.is_int or k in data_only_positions(name, len(values))
         (data if is_fixed else parameters).append((f"a{k}", text))
     first, *rest = start
     bar = ", " if name.endswith("unnorm") else " | " * bool(rest)
@@ -117,6 +120,14 @@ def posteriordb_models(wanted):
             yield path.stem, model, np.random.default_rng(1).uniform(-0.5, 0.5, (2, model.dim))
 
 
+def random_models(wanted):
+    for seed in range(60):
+        if wanted(label := f"seed {seed}"):
+            case = random_case(seed)
+            model = stanlite.Model(code=case.code, data=case.data)
+            yield label, model, np.random.default_rng(seed).uniform(-1, 1, (3, model.dim))
+
+
 def pattern_error(model, point):
     """Of the Hessian that is read through the graph's pattern, against one product."""
     vector = np.random.default_rng(1).normal(size=model.dim)
@@ -129,6 +140,7 @@ def main():
         "functions": function_models,
         "distributions": distribution_models,
         "posteriordb": posteriordb_models,
+        "programs": random_models,
     }
     parser = argparse.ArgumentParser()
     parser.add_argument("source", choices=sources)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Set
 from dataclasses import replace
 
 from stanlite.compiler import ir
+from stanlite.compiler.autodiff.reverse import active_variables
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.lowering import calls, formulas, inlining
@@ -40,7 +41,19 @@ def inlined(
     return inlining.inline(calls.library_frame(build, entry.name), function, args)
 
 
-def needs_expansion(stmt: Stmt, active: Set[Var]) -> bool:
+def with_expansions(block: Block, ending: Block, *sources: Var) -> tuple[Block, set[Var]]:
+    """`block` with the expansions that higher derivatives in `sources` need, and its active variables.
+
+    `ending` has any more terms and outputs that count. One expansion may need another.
+    """
+    while True:
+        active = active_variables([*block, *ending], *sources)
+        if not any(_needs_expansion(stmt, active) for stmt in ir.walk(block)):
+            return block, active
+        block = _expanded(block, active)
+
+
+def _needs_expansion(stmt: Stmt, active: Set[Var]) -> bool:
     match stmt:
         case ir.Let(var, Scalar(expansion=expansion) as entry, args) if expansion and var in active:
             given = dict(zip((arg.name for arg in entry.args), args, strict=True))
@@ -52,12 +65,12 @@ def needs_expansion(stmt: Stmt, active: Set[Var]) -> bool:
     return any(given[name] in active for name in expansion.needed_for)
 
 
-def expanded(block: Block, active: Set[Var]) -> Block:
+def _expanded(block: Block, active: Set[Var]) -> Block:
     """With its `Expansion` for each routine that has no second derivative in some `active` argument."""
     result: Block = []
     for stmt in block:
-        if not needs_expansion(stmt, active):
-            result.append(stmt.with_blocks(expanded(inner, active) for inner in stmt.blocks))
+        if not _needs_expansion(stmt, active):
+            result.append(stmt.with_blocks(_expanded(inner, active) for inner in stmt.blocks))
             continue
         build = Builder(stmt.span)
         match stmt:

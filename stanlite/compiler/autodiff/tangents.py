@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import reached
-from stanlite.compiler.autodiff.expansions import arguments_of, expanded, inlined, needs_expansion, viewed
+from stanlite.compiler.autodiff.expansions import arguments_of, inlined, viewed, with_expansions
 from stanlite.compiler.autodiff.reverse import active_variables, derivative_edges, share
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
@@ -32,12 +32,8 @@ def along(block: Block, values: Sequence[Atom], directions: Mapping[Var, Atom]) 
 
 
 def _prepared(block: Block, ending: Block, *sources: Var) -> tuple[Block, set[Var]]:
-    """With the expansions that it needs, which may need others; and the variables that have tangents."""
-    while True:
-        active = active_variables([*block, *ending], *sources)
-        if not any(needs_expansion(stmt, active) for stmt in ir.walk(block)):
-            break
-        block = expanded(block, active)
+    """As `with_expansions`, but a solver that `sources` reach is refused."""
+    block, active = with_expansions(block, ending, *sources)
     if solvers := [stmt for stmt in ir.walk(block) if isinstance(stmt, ir.Solve)]:
         moving = reached(sources, derivative_edges(block))
         for stmt in solvers:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import written_in
+from stanlite.compiler.autodiff.expansions import with_expansions
 from stanlite.compiler.autodiff.reverse import differentiate_term
 from stanlite.compiler.autodiff.tangents import along, require_slopes
 from stanlite.compiler.builder import Builder
@@ -71,9 +72,13 @@ class _Body:
     """A site's code for one observation. The variables of its arguments are for the loops around it to define."""
 
     def __init__(
-        self, functions: Sequence[ast.Function], kinds: Sequence[str], varying: Sequence[str]
+        self,
+        functions: Sequence[ast.Function],
+        kinds: Sequence[str],
+        varying: Sequence[str],
+        smooth: bool = True,
     ) -> None:
-        """Arguments of the kinds that are `varying` count as parameters."""
+        """Arguments of the kinds that are `varying` count as parameters. `smooth` code is to be differentiated."""
         site, unit = functions[-1], Unit.of(DISPATCH, functions, explained=False)
         self.given: dict[str, list[Var]] = {kind: [] for kind in KINDS}
         args = []
@@ -85,7 +90,10 @@ class _Body:
         unit.build.emit(ir.Keep(as_atom(value)))
         if any(isinstance(stmt, ir.Term) for stmt in ir.walk(unit.build.block)):
             raise UnsupportedError("a site cannot add to the target", site.span.location)
-        self.block = in_scalars(_silent(unit.build.block))
+        block = _silent(unit.build.block)
+        if smooth:  # Now, since an expansion may bring loops.
+            block, _ = with_expansions(block, [ir.Term(0, as_atom(value))], *self.given["predictor"])
+        self.block = in_scalars(block)
         self.is_straight = is_straight(self.block)
         self.valid: Atom = 1
         if self.is_straight:
@@ -274,7 +282,7 @@ def _gradient(block: Block, value: Atom, sources: Sequence[Var]) -> tuple[Block,
 
 def lanes(functions: Sequence[ast.Function], kinds: Sequence[str]) -> SiteCode:
     """The one array is the data. The rest comes as the kernel's arguments: see `SiteFunction.lanes`."""
-    body, loops = _Body(functions, kinds, ["predictor"]), _Loops()
+    body, loops = _Body(functions, kinds, ["predictor"], smooth=False), _Loops()
     (value,) = _finished(body, body.checked_value())
     before, build = loops.before, loops.row_start
     first, width = (before.let("whole", before.load(ir.WEIGHTS, slot)) for slot in (0, 2))

@@ -85,6 +85,13 @@ LOG_BESSEL_I = Expansion(
     return level + log(stride * total);
     """,
 )
+LOG_BESSEL_I_SLOPE = Expansion(
+    ("v",),
+    """
+    if (!(z > 0)) return log_bessel_i_slope_x(detach(v), z);
+    return v / z + exp(log_modified_bessel_first_kind(v + 1, z) - log_modified_bessel_first_kind(v, z));
+    """,
+)
 # Half a turn at a time, from its higher end, as `stanlite_runtime.cumulative` does it.
 LOG_ARC_MASS = Expansion(
     ("kappa",),
@@ -115,7 +122,7 @@ LOG_ARC_MASS = Expansion(
 )
 # The reflections and the waves of `stanlite_runtime.diffusion`.
 LOG_PASSAGE = Expansion(
-    ("t", "d", "u", "s"),
+    ("t", "d"),
     """
     real total = 0;
     real scale;

@@ -59,6 +59,7 @@ ENTRIES = (
         reals("v z"),
         "1 / z + (value - v / z) * (log_bessel_i_slope_v(v + 1, z) - log_bessel_i_slope_v(v, z))",
         "1 + square(v / z) - value / z - square(value)",
+        expansion=expansions.LOG_BESSEL_I_SLOPE,
     ),
     unary("lambert_w0", lambert.lambert_w0, "1 / (x + exp(value))", Condition(_FROM_BRANCH, "at least -1/e")),
     unary(

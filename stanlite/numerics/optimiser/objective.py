@@ -13,10 +13,14 @@ _ROWS = 64  # Gradients held at once.
 
 
 class Objective(NamedTuple):
-    """Both functions take points as rows. A value is minus infinity where there is no density."""
+    """The first two functions take points as rows. A value is minus infinity where there is no density.
+
+    `hessian_products` takes one point, and directions as rows.
+    """
 
     values: Callable[[FloatArray], FloatArray]
     values_and_gradients: Callable[[FloatArray], tuple[FloatArray, FloatArray]] | None = None
+    hessian_products: Callable[[FloatArray, FloatArray], FloatArray] | None = None
 
     def at(self, point: FloatArray, scales: FloatArray) -> tuple[float, FloatArray]:
         """The value and the gradient, or minus infinity and zeros unless both are finite.

@@ -11,7 +11,7 @@ from stanlite.evidence.methods.laplace.integrands import Integrand, ModelIntegra
 from stanlite.evidence.methods.laplace.reweighting import Reweighted, reweight
 from stanlite.evidence.plan import Plan
 from stanlite.numerics import options
-from stanlite.numerics.normal_approximation import Normal, normal_at_mode
+from stanlite.numerics.normal_approximation import Normal, normal_at_mode, with_exact_curvature
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.approximations import NormalFit
 from stanlite.results.evidence import Estimate
@@ -42,6 +42,7 @@ def approximate(
             "Laplace's method needs a smooth mode, and the density has none: it is unbounded, flat or kinked",
             hint='use method="auto"',
         )
+    at_mode = with_exact_curvature(integrand.objective, at_mode)
     sampled = reweight(integrand, at_mode, plan, count, draws, to_target=importance) if count else None
     fit = NormalFit(**common_record(integrand, plan, start, at_mode, sampled, began))
     value = fit.laplace_log_integral

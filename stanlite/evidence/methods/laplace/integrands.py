@@ -11,7 +11,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.modes import search_modes
 from stanlite.numerics.optimiser.objective import Objective, density_objective
 from stanlite.numerics.starts import find_start
-from stanlite.protocols import POSTERIOR, Density, FloatArray
+from stanlite.protocols import POSTERIOR, Density, FloatArray, Smooth
 from stanlite.results.predictive import Likelihood, likelihood_of
 
 OTHER_MODES = 'the posterior has other modes, and this is the integral around one: use method="auto"'
@@ -47,10 +47,16 @@ class Integrand(Protocol):
         """The constrained parameters and the monitored quantities."""
 
 
+def _hessian_products(density: Smooth, point: FloatArray, directions: FloatArray) -> FloatArray:
+    return np.asarray(density.hessian_products(point[None], directions, POSTERIOR)[2][0])
+
+
 class ModelIntegrand:
     def __init__(self, density: Density, plan: Plan) -> None:
         self._density, self._threads, self._plan = density, plan.threads, plan
         self.objective = density_objective(density, POSTERIOR)
+        if isinstance(density, Smooth):
+            self.objective = self.objective._replace(hessian_products=partial(_hessian_products, density))
         self.find_likelihood: Callable[[], Likelihood] | None = partial(likelihood_of, density)
 
     @cached_property
