@@ -217,8 +217,15 @@ def test_a_failure_far_from_the_mass_is_harmless():
     assert len(modes_of(Known(log_density, 1, cost=1e-5))) == 2
 
 
+def test_no_mode_of_many_is_starved_of_draws():
+    marginal = Known(lambda t: normal(np.abs(t), 3, 0.1), 5, cost=1e-2)
+    for seed in range(2):
+        found = integral_of(marginal, seed=seed)
+        assert abs(found.value - math.log(32)) < 3.5 * found.std_error and not found.problems
+
+
 def test_too_many_modes_are_reported():
-    found = integral_of(Known(lambda t: normal(np.abs(t), 3, 0.1), 5), 0.1)
+    found = integral_of(Known(lambda t: normal(np.abs(t), 3, 0.1), 6), 0.1)
     assert "may have been missed" in found.problems[0]
 
 

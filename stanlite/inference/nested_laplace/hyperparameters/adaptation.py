@@ -12,7 +12,7 @@ from stanlite.inference.nested_laplace.hyperparameters.regions import Region
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.protocols import FloatArray
 
-_LEAST_MODE = 0.03  # Of the draws.
+_LEAST_MODES = 0.1  # Of the draws, shared equally among the modes.
 _LARGE_WEIGHT = 4.0  # Times the mean.
 _STEADY = 32  # An effective number of draws.
 
@@ -22,8 +22,9 @@ class Adaptation:
 
     def __init__(self, marginal: Marginal, regions: Sequence[Region], log_masses: FloatArray) -> None:
         self._marginal, self._regions = marginal, regions
-        self.fewest_draws = max(128, 64 + 6 * min(marginal.dim, 24) + marginal.dim)
-        self._masses = np.maximum(special.softmax(log_masses), _LEAST_MODE)
+        self.fewest_draws = max(128, 16 * len(regions), 64 + 6 * min(marginal.dim, 24) + marginal.dim)
+        self._least = _LEAST_MODES / len(regions)
+        self._masses = np.maximum(special.softmax(log_masses), self._least)
         shares = np.concatenate([m * each.shares for m, each in zip(self._masses, regions, strict=True)])
         self._use(shares)
 
@@ -48,7 +49,7 @@ class Adaptation:
         for number, region in enumerate(self._regions):
             share = parts[self._owners == number].sum(axis=0)
             own = weights * share + 1e-300
-            self._masses[number] = max(own.sum(), _LEAST_MODE)
+            self._masses[number] = max(own.sum(), self._masses[number] / 2, self._least)
             own /= own.sum()
             some = own[:count] * np.isfinite(heights) + 1e-300
             if some.sum() ** 2 > 8 * (some @ some) > 0:
@@ -60,8 +61,8 @@ class Adaptation:
 
     def reweigh(self, thetas: FloatArray, log_weights: FloatArray, values: FloatArray) -> None:
         """Gives the components the shares, above each one's least, with which the weights would vary least."""
-        masses = (self._masses / self._masses.sum())[self._owners]
-        least = np.array([each.least for each in self.mixture.components]) * masses + 1e-6
+        masses = self._masses / self._masses.sum()
+        least = np.array([each.least for each in self.mixture.components]) * masses[self._owners] + 1e-6
         least *= min(1.0, 0.4 / least.sum())
         own, parts = self.mixture.log_density_and_ratios(thetas)
         moments = truncated(log_weights + values - own)
@@ -69,8 +70,9 @@ class Adaptation:
         for _ in range(20):
             shares = shares * np.sqrt(parts @ (moments / np.square(shares @ parts)))
             shares = np.maximum(shares / shares.sum(), least)
-        totals = np.bincount(self._owners, shares)
-        self._use(shares * np.maximum(_LEAST_MODE / totals, 1)[self._owners])
+        # A mode that the draws happened to miss has lost no mass.
+        floors = np.maximum(0.7 * masses, self._least)
+        self._use(shares * np.maximum(floors / np.bincount(self._owners, shares), 1)[self._owners])
 
 
 def truncated(log_weights: FloatArray) -> FloatArray:

@@ -18,7 +18,11 @@ from stanlite.protocols import FloatArray
 
 ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
 NEGLIGIBLE = 10.0  # A mode whose log mass is this far below the best.
-MOST_MODES = 8  # The search stops when it has more.
+MOST_MODES = 32  # The search stops when it has more.
+_SEARCHES, _LIGHT = (
+    4,
+    3.0,
+)  # After so many, none starts from a mode whose log mass is this far below the best.
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
 _FIRST_SD, _WIDEST_SD = 0.1, 10.0  # Before the curvature is known, and where there is none.
 _MOST_CENTRAL = 10  # With more hyperparameters, differences are one-sided.
@@ -73,6 +77,8 @@ def find_modes(
     searched: list[Mode] = []
     while len(search.heavy) <= MOST_MODES and deadline.seconds_left() > 0:
         if not (fresh := [mode for mode in search.heavy if not any(mode is each for each in searched)]):
+            break
+        if len(searched) >= _SEARCHES and fresh[0].log_mass < search.heavy[0].log_mass - _LIGHT:
             break
         searched.append(mode := fresh[0])
         others = [*_scattered(marginal, mode, random), *_rises(marginal, mode)]

@@ -22,7 +22,7 @@ from stanlite.numerics.proposals.mixture import fit_mixture
 from stanlite.protocols import FloatArray
 
 _LEAST_DEFENSIVE = (0.06, 0.03)  # Of a mode's draws: in the main warp, and in the other.
-_LEAST_LOCAL = 0.008
+_LEAST_BENT, _LEAST_LOCAL = 0.05, 0.008
 _TAIL_SCORES = (0.9, 1.8, 2.7, 3.6)
 _LONG = 1.5  # A tail's length over a normal's.
 _CURVED = 1.2  # Its distance from the line that the normal expects, in standard deviations.
@@ -44,7 +44,7 @@ class Region:
         is_thin = np.linalg.norm(core.inverse_factor, 2) > 1 / _THIN
         if is_thin and misfit > 0.1 and (rival := self._bent(linear, core))[1] < misfit / 10:
             bent, self._main = rival[0], 1
-        self._cores = [Component(warp, core), Component(linear, core), bent]
+        self._cores = [Component(warp, core), Component(linear, core), bent._replace(least=_LEAST_BENT)]
         self._local: list[Component] = []
         self._fitted: list[Component] = []
         most = min(int(allowance / (GRADIENT_COST * marginal.dim)), _MOST_LOCAL)
@@ -141,7 +141,7 @@ class Region:
         By Stein's identity the gradients serve as control variates, which leave no noise if the normal is right.
         """
         changes = []
-        for number, (warp, core, _, bend) in enumerate(self._cores):
+        for number, (warp, core, least, bend) in enumerate(self._cores):
             scores = warp.scores(thetas)[0]
             z = core.whiten(scores)
             misfits = z + core.whiten_gradients(warp.gradients(scores, gradients))
@@ -157,7 +157,7 @@ class Region:
             shift = axes @ (np.minimum(variances, 1) * (shift @ axes))
             shift /= max(1.0, float(np.linalg.norm(shift)) / (2 + len(shift) ** 0.5))
             root = core.factor @ (axes * np.sqrt(variances)) @ axes.T
-            self._cores[number] = Component(warp, _normal(core.unwhiten(shift), root), bend=bend)
+            self._cores[number] = Component(warp, _normal(core.unwhiten(shift), root), least, bend)
             changes.append(shift @ shift / 2 + np.square(np.log(variances)).sum() / 4)
         return float(min(changes))
 
