@@ -86,7 +86,23 @@ def test_propto_reaches_a_dropped_constant_that_is_used():
     assert model.log_density_hessian([2])[2] == pytest.approx(12 + np.log(2 * np.pi))
 
 
+@pytest.mark.parametrize("rank", [5, 4, 3, 0])
+def test_a_determinant_has_its_curvature_at_any_rank(rank):
+    model = stanlite.Model(code="parameters { matrix[5, 5] A; } model { target += determinant(A); }")
+    left, right, change = np.random.default_rng(rank).normal(size=(3, 5, 5))
+    matrix, steps = left[:, :rank] @ right[:rank], np.linspace(-1, 1, 6)
+    polynomial = np.polyfit(steps, [np.linalg.det(matrix + step * change) for step in steps], 5)
+    product = model.log_density_hessian_vector_product(matrix.ravel(), change.ravel())[1]
+    assert product @ change.ravel() == pytest.approx(2 * polynomial[-3], abs=1e-9)
+
+
 PROGRAMS = {
+    "branches at zero": """
+        parameters { real<lower=-1, upper=2> a; real b; real c; }
+        model {
+          target += lmultiply(b, 2 + c) + pow(2 + b, 1 + c) + lchoose(4 + b, 2 + c) + student_t_lcdf(a - 0.5 | 3, b, 1);
+          target += gp_matern52_cov({b}, {c}, 1, 1)[1, 1];
+        }""",
     "transforms": """
         parameters { corr_matrix[3] C; cholesky_factor_cov[3, 2] L; simplex[3] p; array[2] simplex[2] G; }
         model {
@@ -110,7 +126,7 @@ PROGRAMS = {
 def test_two_more_orders_match_differences(name):
     model = stanlite.Model(code=PROGRAMS[name])
     points = np.random.default_rng(1).uniform(-1, 1, (4, model.dim))
-    points[0] = 0  # Whole shapes end a continued fraction, but not its derivatives.
+    points[0] = 0  # Where a shortcut for the value or the slope may lose the curvature.
     errors = relative_errors(model._density, points)
     assert ((errors >= 0) & (errors < 1e-7)).all()
 

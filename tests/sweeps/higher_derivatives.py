@@ -80,7 +80,9 @@ def _density_model(name, signature, values):
     model = stanlite.Model(code=code, data={key: start[key] for key, _ in data})
     point = model.unconstrain({"spare": 0.0} | {key: start[key] for key, _ in parameters})
     factors = 3 ** np.random.default_rng(1).uniform(-1, 1, (12, model.dim))
-    return model, np.vstack([point, point * factors, point * factors**0.1])
+    # Formulas change their branch at zeros, ties and whole numbers.
+    special = [point * 0, point * 0 + 1, point * 0 + 0.5, point.round(), point * (1 - np.eye(model.dim)[:9])]
+    return model, np.vstack([point, point * factors, point * factors**0.1, *special])
 
 
 def distribution_models(wanted):

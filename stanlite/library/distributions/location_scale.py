@@ -34,15 +34,17 @@ ENTRIES = (
         rng="mu + sigma * standard_normal_rng() * sqrt(0.5 * nu / standard_gamma_rng(0.5 * nu))",
         example=(0.7, 3.5, -0.4, 1.3),
     ),
-    # The incomplete beta function has an infinite slope at t = 0, so the centre takes the tangent.
+    # The incomplete beta function has an infinite slope at t = 0, so the centre takes Taylor's series.
     Definition(
         "log_student_below",
         ("t", "nu"),
         listed("real, real -> real"),
         """
         real result;
-        if (abs(t) < 1e-8 * sqrt(nu / (nu + 1))) {
-          result = log(0.5 + t * exp(log_gamma_ratio(0.5 * nu, 0.5)) * inv_sqrt(nu * pi()));
+        if (abs(t) < 1e-3 * sqrt(nu / (nu + 1))) {
+          real fall = square(t) * (1 + inv(nu));
+          real run = t * (1 - fall * (1.0 / 6 - square(t) * (1 + 3 / nu) / 40));
+          result = log(0.5 + run * exp(log_gamma_ratio(0.5 * nu, 0.5)) * inv_sqrt(nu * pi()));
         } else {
           real beyond = log_student_beyond(t, nu);
           result = t < 0 ? beyond : log1m_exp(beyond);

@@ -42,10 +42,14 @@ def _second(points: tuple[str, ...]) -> str:
     return "AB"[len(points) - 1]
 
 
+def _squares(points: tuple[str, ...]) -> str:
+    return f"matrix[rows(A), rows({_second(points)})] squares = squared_distances(A, {_second(points)});"
+
+
 def _stationary(
     name: str, condition: Condition, formula: str, symmetric_formula: str = ""
 ) -> Iterator[Definition]:
-    """Formulas are of `sigma`, the squared distances `{squares}`, and `rate`, 1 over the length scale."""
+    """Formulas are of `sigma`, the squared distances `squares`, and `rate`, 1 over the length scale."""
     for points in _POINT_SETS:
 
         def body(signature: Signature, points: tuple[str, ...] = points) -> str:
@@ -56,7 +60,8 @@ def _stationary(
                 {guards.each("length_scale", scales, POSITIVE_FINITE if scales.rank else condition)}
                 {_as_rows(points, signature.params[0], NOT_NAN, per_dimension=scales.rank > 0)}
                 real rate = {"1" if scales.rank else "inv(length_scale)"};
-                return {chosen.format(squares=f"squared_distances(A, {_second(points)})")};
+                {_squares(points)}
+                return {chosen};
             """
 
         signatures = listed(
@@ -76,11 +81,13 @@ def _periodic(points: tuple[str, ...]) -> Definition:
     settings = ("sigma", "length_scale", "period")
 
     def body(signature: Signature) -> str:
-        angles = f"pi() / period * distance_from_square(squared_distances(A, {_second(points)}))"
         return f"""
             {"".join(guards.holds(name, POSITIVE) for name in settings)}
             {_as_rows(points, signature.params[0], NOT_NAN)}
-            return square(sigma) * exp(-2 * inv_square(length_scale) * square(sin({angles})));
+            {_squares(points)}
+            real rate = pi() / period;
+            return square(sigma) * exp(-2 * inv_square(length_scale)
+                                       * (square(sin(rate * {_DISTANCES})) + {_COINCIDENT}));
         """
 
     return Definition("gp_periodic_cov", (*points, *settings), listed(*_of_points(points, 3)), body)
@@ -102,7 +109,8 @@ def _on_matrices(name: str, formula: str) -> Scalar:
     return Scalar(name, (Arg("r"),), formula=formula, signatures=signatures, private=True)
 
 
-_DISTANCES = "distance_from_square({squares})"
+_DISTANCES = "distance_from_square(squares)"
+_COINCIDENT = "rate * (rate * if_coincident(squares))"
 
 ENTRIES = (
     Primitive(
@@ -134,13 +142,15 @@ ENTRIES = (
     ),
     # The root has no slope at 0, but a point's distance from itself never changes.
     _on_matrices("distance_from_square", "r == 0 ? 0.0 : sqrt(r)"),
+    # Zero. It restores the curvature that the root loses where two points that move coincide.
+    _on_matrices("if_coincident", "r == 0 ? r : 0.0"),
     _on_matrices("matern32", "(1 + r) * exp(-r)"),
     _on_matrices("matern52", "(1 + r + square(r) / 3) * exp(-r)"),
     *_stationary(
         "gp_exp_quad_cov",
         POSITIVE,
-        "square(sigma) * exp(-0.5 * square(rate) * {squares})",
-        "symmetric_decay({squares}, square(sigma), 0.5 * square(rate))",
+        "square(sigma) * exp(-0.5 * square(rate) * squares)",
+        "symmetric_decay(squares, square(sigma), 0.5 * square(rate))",
     ),
     *_stationary(
         "gp_exponential_cov",
@@ -149,10 +159,14 @@ ENTRIES = (
         f"symmetric_decay({_DISTANCES}, square(sigma), rate)",
     ),
     *_stationary(
-        "gp_matern32_cov", POSITIVE_FINITE, f"square(sigma) * matern32(sqrt(3.0) * rate * {_DISTANCES})"
+        "gp_matern32_cov",
+        POSITIVE_FINITE,
+        f"square(sigma) * (matern32(sqrt(3.0) * rate * {_DISTANCES}) - 1.5 * ({_COINCIDENT}))",
     ),
     *_stationary(
-        "gp_matern52_cov", POSITIVE_FINITE, f"square(sigma) * matern52(sqrt(5.0) * rate * {_DISTANCES})"
+        "gp_matern52_cov",
+        POSITIVE_FINITE,
+        f"square(sigma) * (matern52(sqrt(5.0) * rate * {_DISTANCES}) - 5.0 / 6 * ({_COINCIDENT}))",
     ),
     *map(_periodic, _POINT_SETS),
     *map(_dot_product, _POINT_SETS),

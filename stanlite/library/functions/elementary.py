@@ -69,7 +69,7 @@ ENTRIES = (
     derivative(
         powers.power_slope,
         reals("x y power"),
-        "y == 1 ? 0.0 : y * power_slope(x, y - 1, pow(x, y - 1))",
+        "x == 0 && y == 1 ? 0.0 : y * power_slope(x, y - 1, pow(x, y - 1))",
         "pass_unless_zero(x, pow(x, y - 1) * (1 + y * log(x)))",
         None,
     ),

@@ -1,9 +1,10 @@
 """Factors, solutions, inverses and determinants."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from stanlite.library import guards
-from stanlite.library.entries import Definition, Primitive
+from stanlite.library.entries import Definition, Expansion, Primitive
 from stanlite.library.signatures import listed
 from stanlite.syntax.types import MATRIX, REAL, VECTOR, Signature
 from stanlite_runtime.linalg import cholesky, lu, triangular
@@ -36,13 +37,10 @@ def _factor(name: str, reverse: Callable[..., None]) -> Primitive:
 
 
 def _determinant(
-    name: str, forward: Callable[..., int], reverse: Callable[..., None], scale: str
+    name: str, forward: Callable[..., int], reverse: Callable[..., None], **rule: Any
 ) -> Primitive:
     scratch = f"{_LU_SIZE} + rows(A) * rows(A)"
-    tangents = {"A": f"{scale} * trace(lu_solve(A, change))"}
-    return Primitive(
-        name, {"A": MATRIX}, REAL, (), forward, reverse, scratch, tangents=tangents, private=True
-    )
+    return Primitive(name, {"A": MATRIX}, REAL, (), forward, reverse, scratch, private=True, **rule)
 
 
 def _divisions(suffix: str, check: str, left: str, right: str) -> Iterator[Definition]:
@@ -69,6 +67,38 @@ def _of_matrix(name: str, result: str, body: str) -> Definition:
     return Definition(name, ("A",), listed(f"matrix -> {result}"), body)
 
 
+# A determinant is smooth at a singular matrix too. Complete pivoting leaves the small pivots to the last three
+# rows, which take no division. With a lower rank than that allows, three derivatives are zero.
+_ELIMINATION = """
+    int n = max(rows(A), 3);
+    matrix[n, n] B = identity_matrix(n);
+    B[ : rows(A), : rows(A)] = A;
+    real scale = 1;
+    for (back in 4:n) {
+      int k = n + 4 - back;
+      int p = k;
+      int q = k;
+      for (j in 1:k) for (i in 1:k) if (abs(B[i, j]) > abs(B[p, q])) {
+        p = i;
+        q = j;
+      }
+      row_vector[n] held = B[p];
+      B[p] = B[k];
+      B[k] = held;
+      vector[n] pivots = B[ : , q];
+      B[ : , q] = B[ : , k];
+      B[ : , k] = pivots;
+      scale *= (p == k) == (q == k) ? pivots[k] : -pivots[k];
+      for (j in 1:(k - 1)) {
+        real factor = pivots[k] == 0 ? 0.0 : B[k, j] / pivots[k];
+        for (i in 1:(k - 1)) B[i, j] -= factor * pivots[i];
+      }
+    }
+    return scale * (B[1, 1] * (B[2, 2] * B[3, 3] - B[2, 3] * B[3, 2])
+                    - B[1, 2] * (B[2, 1] * B[3, 3] - B[2, 3] * B[3, 1])
+                    + B[1, 3] * (B[2, 1] * B[3, 2] - B[2, 2] * B[3, 1]));
+"""
+
 _PRIMITIVES = (
     _solver("lu_solve", lu.solve_forward, lu.solve_reverse, _LU_SIZE),
     _solver(
@@ -88,8 +118,18 @@ _PRIMITIVES = (
     ),
     _factor("lower_cholesky", cholesky.cholesky_reverse),
     _factor("symmetric_cholesky", cholesky.symmetric_cholesky_reverse),
-    _determinant("lu_determinant", lu.determinant_forward, lu.determinant_reverse, "value"),
-    _determinant("lu_log_determinant", lu.log_determinant_forward, lu.log_determinant_reverse, "1"),
+    _determinant(
+        "lu_determinant",
+        lu.determinant_forward,
+        lu.determinant_reverse,
+        expansion=Expansion(("A",), _ELIMINATION),
+    ),
+    _determinant(
+        "lu_log_determinant",
+        lu.log_determinant_forward,
+        lu.log_determinant_reverse,
+        tangents={"A": "trace(lu_solve(A, change))"},
+    ),
     Primitive(
         "is_positive_definite",
         {"A": MATRIX},

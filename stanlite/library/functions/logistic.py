@@ -23,7 +23,7 @@ ENTRIES = (
     binary(
         "log_diff_exp", logspace.log_diff_exp, "1 + log_diff_exp_excess(a, b)", "-log_diff_exp_excess(a, b)"
     ),
-    binary("lmultiply", logspace.lmultiply, "log(b)", "pass_unless_zero(a, a / b)"),
+    binary("lmultiply", logspace.lmultiply, "log(b)", "a / (a == 0 && !(b > 0) ? 1.0 : b)"),
     scalar(
         "log_mix",
         (Arg("theta", PROBABILITY), Arg("a", NOT_NAN), Arg("b", NOT_NAN)),

@@ -20,8 +20,8 @@ ENTRIES = (
         "rows(A) * (14 * rows(A) + 1)",
         private=True,
         tangents={
-            "A": """block(pade_exponential(append_row(append_col(A, change), append_col(0 * A, A))),
-                          1, rows(A) + 1, rows(A), rows(A))"""
+            "A": """pade_exponential(append_row(append_col(A, change), append_col(0 * A, A)))
+                    [ : rows(A), (rows(A) + 1) : ]"""
         },
     ),
     Definition(
