@@ -144,7 +144,7 @@ def latent_models() -> Iterator[Case]:
     cube = lattice(40, 3)
     matrix = sparse.tril(7 * sparse.eye_array(cube.shape[0]) - cube)
     pattern = Pattern(cube.shape[0], matrix.row, matrix.col)
-    yield "sparse factor of a cube", lambda: pattern.factor(matrix.data).selected_inverse()
+    yield "sparse factor of a cube", lambda: pattern.factor(matrix.data[None]).selected_inverse()
 
 
 def mixed_models() -> Iterator[Case]:

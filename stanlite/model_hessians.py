@@ -26,7 +26,7 @@ def colouring_of(structure: ModelStructure, density: ProgramDensity) -> Colourin
     try:
         graph = structure.graph
         names = [declared.name for declared in graph.program.parameters]
-        pattern = HessianPattern(graph, names, density.parameters, refuse_dense).entries({})
+        pattern = HessianPattern(graph, names, density.parameters, refuse_dense).entries()
     except StanliteError:
         return None
     colouring = colour(sparse.csr_array(pattern))

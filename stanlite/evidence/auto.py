@@ -48,12 +48,7 @@ def _by_inla(density: Structured, plan: Plan) -> Estimate | None:
 
     if density.dim <= LARGE:
         plan = replace(plan, deadline=Deadline(plan.max_seconds / 2), max_seconds=plan.max_seconds / 2)
-    if (found := attempted(density, plan)) is None:
-        return None
-    estimate, second = found
-    if second is None:
-        return estimate
-    return _checked(estimate, estimate, second, "bridge sampling of the hyperparameters", plan)
+    return attempted(density, plan)
 
 
 def _by_chains(density: Density, plan: Plan, given: Given | None) -> Estimate:

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Protocol, TypeGuard
 
-from stanlite.protocols import Density, ProgramLike
+from stanlite.protocols import Density, ProgramLike, Smooth
 
 if TYPE_CHECKING:
     from stanlite.structure.model_structure import ModelStructure
 
 
-class Structured(ProgramLike, Protocol):
+class Structured(ProgramLike, Smooth, Protocol):
     @property
     def structure(self) -> "ModelStructure": ...
 

@@ -10,18 +10,13 @@ from scipy import linalg, sparse
 
 from stanlite.data.labels import axes_of, require_paired, require_same_order
 from stanlite.errors import DataError, UsageError
-from stanlite.inference.nested_laplace.constrained import (
-    ConstrainedFactor,
-    Subspace,
-    pivots_of,
-    symmetric_product,
-)
 from stanlite.inference.nested_laplace.undefined import Undefined, at
 from stanlite.latent import inputs
 from stanlite.latent.component import Component, is_built_in
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import LOG_TWO_PI
 from stanlite.numerics.arrays import finite_reals
+from stanlite.numerics.constrained_cholesky import ConstrainedFactors, Subspace, pivots_of
 from stanlite.protocols import FloatArray
 
 
@@ -106,8 +101,8 @@ class Checked(Part):
             hint="it must be so for every θ, beyond rounding, apart from what its `null_space` declares",
         )
 
-    def _factor(self, subspace: Subspace, values: FloatArray, theta: FloatArray) -> ConstrainedFactor:
-        if (factor := subspace.factor(values)) is None:
+    def _factor(self, subspace: Subspace, values: FloatArray, theta: FloatArray) -> ConstrainedFactors:
+        if not (factor := subspace.factor(values[None])).is_definite[0]:
             raise self._indefinite(theta)
         return factor
 
@@ -128,7 +123,7 @@ class Checked(Part):
         if not self._unconstrained.is_definite(values):
             raise self._indefinite(theta)
         own = self._own_log_determinant(theta)
-        computed = self._factor(self._unconstrained, values, theta).log_determinant
+        computed = self._factor(self._unconstrained, values, theta).log_determinants[0]
         if own is not None and not abs(own - computed) < 1e-3 + 1e-9 * abs(computed):
             own, computed = (
                 (each - (self.size - len(self._null)) * LOG_TWO_PI) / 2 for each in (own, computed)
@@ -139,18 +134,22 @@ class Checked(Part):
             )
 
     def _product(self, values: FloatArray, x: FloatArray) -> FloatArray:
-        return symmetric_product(self.rows, self.columns, values, np.ascontiguousarray(x))
+        i, j = self.rows, self.columns
+        return np.asarray(
+            np.bincount(i, values * x[j], self.size) + np.bincount(j, values * x[i] * (i != j), self.size),
+            float,
+        )
 
     def prior(self, theta: FloatArray) -> Prior:
         values, mean = self._values(theta), self._mean(theta)
         step = self._on_constraints(mean) if len(self.constraints) else None
         if step is not None and step.any():
             factor = self._factor(self._subspace, values, theta)
-            step -= factor.solve(self._product(values, step))
-            return Prior(values, step if mean is None else mean + step, factor.log_determinant)
+            step -= factor.solve(self._product(values, step)[None])[0]
+            return Prior(values, step if mean is None else mean + step, factor.log_determinants[0])
         if self._log_angle is not None and (own := self._own_log_determinant(theta)) is not None:
             return Prior(values, mean, own + self._log_angle)
-        return Prior(values, mean, self._factor(self._subspace, values, theta).log_determinant)
+        return Prior(values, mean, self._factor(self._subspace, values, theta).log_determinants[0])
 
     def _vector(self, method: str, given: Any, size: int, meaning: str, theta: FloatArray) -> FloatArray:
         if given.shape != (size,):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stanlite.latent.conditional import Conditional, ThetaPosterior
+from stanlite.latent.conditional import Conditional
+from stanlite.latent.posterior import ThetaPosterior
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
@@ -59,8 +60,8 @@ class _Places:
         joint = self._posterior.joint
         most = max(_CHUNK // (joint.size + joint.count), 4)
         for rows in self._groups:
-            conditional = self._posterior.conditional(self.theta[rows[0]])
-            if not joint.likelihood._is_quadratic:
+            conditional = Conditional(self._posterior, self.theta[rows[:1]])
+            if not self._posterior.field.is_normal:
                 conditional.moments()
             for start in range(0, len(rows), most):
                 yield conditional, rows[start : start + most]
@@ -75,7 +76,7 @@ def joint_draws(
 ) -> Draws:
     joint, places = posterior.joint, _Places(posterior, points, log_weights, count, random)
     field, predictor, table = (np.empty((count, width)) for width in (joint.size, joint.count, len(joint.y)))
-    is_exact = joint.likelihood._is_quadratic
+    is_exact = posterior.field.is_normal
     is_settled = is_exact or _settle(places, field, random)
     for conditional, rows in places:
         gaps = conditional.noise(random, len(rows)) if is_exact else field[rows]
@@ -112,8 +113,7 @@ def _chains(
     The normal approximation is followed exactly, as a rotation, and only what it leaves out gives kicks.
     """
     count, moves = len(gaps), np.zeros(len(gaps))
-    heights = conditional.log_ratio(gaps)
-    forces, pushes = conditional.force(gaps)
+    heights, forces, pushes = conditional.log_ratio_and_force(gaps)
     for _ in range(transitions):
         angle = random.uniform(0.4, 2.0, (count, 1)) / steps
         cosine, sine = np.cos(angle), np.sin(angle)
@@ -122,11 +122,10 @@ def _chains(
         for step in range(steps + 1):
             if step:
                 x, velocity = cosine * x + sine * velocity, cosine * velocity - sine * x
-                force, push = conditional.force(x)
+                reached, force, push = conditional.log_ratio_and_force(x)
             kick = angle if 0 < step < steps else angle / 2
             gained += (kick * force * (velocity + kick / 2 * push)).sum(axis=1)
             velocity = velocity + kick * push
-        reached = conditional.log_ratio(x)
         is_taken = reached - heights - gained > -random.exponential(size=count)
         for kept, new in ((gaps, x), (heights, reached), (forces, force), (pushes, push)):
             kept[is_taken] = new[is_taken]

@@ -15,18 +15,16 @@ from stanlite.inference.nested_laplace.hyperparameters.corrections import (
 from stanlite.inference.nested_laplace.hyperparameters.modes import ILL_CONDITIONED, Mode
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.inference.nested_laplace.undefined import at
-from stanlite.latent.conditional import ThetaPosterior
 from stanlite.latent.joint import Joint
-from stanlite.latent.mixtures import Mixture
+from stanlite.latent.posterior import ThetaPosterior
 from stanlite.latent.prior_mass import Mass
 from stanlite.numerics.importance import importance_estimate
 from stanlite.observations import independent
-from stanlite.protocols import FloatArray
 from stanlite.results.evidence import EvidenceResult
 
-_PILOT_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS = 100, 1000, 100_000
-_MOST_NUMBERS = 3e7  # That the correction may draw.
-_HOPELESS = 3.0  # A standard deviation of the log weights.
+_FEWEST, _MOST = 64, 100_000
+_FREE_SECONDS, _MOST_SECONDS = 0.1, 10.0  # Of counted work on the correction.
+_HOPELESS = 4.0  # A variance of the log weights.
 _LARGEST_ERROR = 0.15  # Beyond it, too few weights count for their spread to be known.
 _LARGEST_SKEW = 0.6
 _RULES = {
@@ -47,40 +45,46 @@ class Correction(NamedTuple):
     problems: tuple[str, ...] = ()
 
 
-def pilot_ratios(posterior: ThetaPosterior, theta: FloatArray, random: np.random.Generator) -> FloatArray:
-    conditional = posterior.conditional(theta)
-    conditional.moments()
-    return np.hstack([conditional.log_ratios(random, 10) for _ in range(_PILOT_PAIRS // 10)])
+UNCORRECTED = Correction(
+    0.0, None, problems=("the error of the Laplace approximation is unknown without `correct`",)
+)
 
 
-def pairs_needed(joint: Joint, pilot: FloatArray, tolerance: float) -> int:
-    """0 if importance sampling has no chance."""
-    if not (spread := float(np.maximum(pilot, np.median(pilot) - 10).std())) < _HOPELESS:
-        return 0
-    most = np.clip(_MOST_NUMBERS / (joint.size + joint.count), _FEWEST_PAIRS, _MOST_PAIRS)
-    # The pilot is small and has one θ, so it understates the variance.
-    return int(np.clip(2 * math.expm1(spread**2) / tolerance**2, _FEWEST_PAIRS, most))
-
-
-def correction(rule: Rule, mixture: Mixture, pilot: FloatArray | None) -> Correction:
-    """There is a `pilot` if a correction was wanted."""
-    if pilot is None:
-        return Correction(
-            0.0, None, problems=("the error of the Laplace approximation is unknown without `correct`",)
-        )
-    if mixture.sources.size:
-        ratios = np.logaddexp(*mixture.log_ratios) - math.log(2)
+def correction(
+    posterior: ThetaPosterior,
+    modes: Sequence[Mode],
+    rule: Rule,
+    tolerance: float,
+    random: np.random.Generator,
+) -> Correction:
+    """The mean ratio of the engine's unbiased estimates to Laplace's values, at points resampled from the rule."""
+    engine, edges = posterior.engine, np.cumsum(special.softmax(rule.log_weights))[:-1]
+    engine.tune([mode.normal for mode in modes], random)
+    assert engine.correction is not None
+    most, count = (
+        np.clip(_MOST_SECONDS / engine.cost, _FEWEST, _MOST),
+        np.clip(_FREE_SECONDS / engine.cost, _FEWEST, 4000),
+    )
+    sources, ratios, laplace = np.empty(0, int), np.empty(0), np.full(len(rule.points), np.nan)
+    while engine.correction.variance < _HOPELESS:
+        new = np.searchsorted(edges, (np.arange(int(count)) + random.random()) / int(count), side="right")
+        if len(unknown := np.unique(new[np.isnan(laplace[new])])):
+            laplace[unknown] = engine.laplace(rule.points[unknown])
+        sources = np.append(sources, new)
+        ratios = np.append(ratios, engine.estimates(rule.points[new], random).values - laplace[new])
         importance = importance_estimate([ratios])
-        if not importance.problems and importance.std_error < _LARGEST_ERROR:
-            adjustment = fitted_adjustment(
-                rule.points[mixture.sources], ratios, degree=1 if rule.is_design else 4
-            )
-            note = f"importance sampling with {2 * len(ratios)} draws moved the Laplace value by {importance.value:.3g}"
+        wanted = min(
+            len(ratios) * max((importance.std_error / tolerance) ** 2, 2 * bool(importance.problems)), most
+        )
+        if (count := min(1.2 * wanted - len(ratios), 4 * len(ratios))) < 1 or wanted <= len(ratios):
+            if importance.problems or not importance.std_error < _LARGEST_ERROR:
+                break
+            adjustment = fitted_adjustment(rule.points[sources], ratios, degree=1 if rule.is_design else 4)
+            note = f"a correction {engine.correction.name} moved the Laplace value by {importance.value:.3g}"
             return Correction(importance.value, importance.std_error, adjustment, (note,))
-        pilot = mixture.log_ratios
     problem = (
-        "the error of the Laplace approximation is unknown: the latent field is too large or too far from normal "
-        f"for importance sampling, whose log weights have a standard deviation of {pilot[np.isfinite(pilot)].std():.2g}"
+        "the error of the Laplace approximation is unknown: the latent field is too far from normal for a correction "
+        f"{engine.correction.name}"
     )
     return Correction(0.0, None, problems=(problem,))
 

@@ -11,23 +11,17 @@ from scipy import special
 
 from stanlite.calls import checked_call
 from stanlite.errors import EvaluationError, InferenceError, UsageError
+from stanlite.inference.nested_laplace.field.rivals import has_rival
 from stanlite.inference.nested_laplace.hyperparameters import designs, grid
 from stanlite.inference.nested_laplace.hyperparameters.modes import Mode, find_modes, settled
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.latent.component import Component
-from stanlite.latent.conditional import ThetaPosterior
 from stanlite.latent.draws import joint_draws
-from stanlite.latent.evidence import (
-    Correction,
-    correction,
-    latent_evidence,
-    pairs_needed,
-    pilot_ratios,
-)
+from stanlite.latent.evidence import UNCORRECTED, Correction, correction, latent_evidence
 from stanlite.latent.joint import Joint, named_terms
 from stanlite.latent.likelihoods import Gaussian, Likelihood
 from stanlite.latent.mixtures import mix
-from stanlite.latent.pointwise import Pointwise
+from stanlite.latent.posterior import ThetaPosterior
 from stanlite.latent.prior_mass import Mass, prior_mass
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Copy, Term
@@ -67,9 +61,9 @@ def fit(
     response. The `likelihood` is Gaussian unless another is given.
 
     `integration` over the hyperparameters is "auto", "grid" or "ccd", and is finer with `refine`. It aims at
-    the standard error `tolerance`, with at most `max_points` in one grid or sample. `correct` applies
-    importance sampling to the Laplace approximation. `draws` is how many joint draws to keep, which `waic`,
-    `loo` and `to_arviz` need. `seed` fixes those and the importance sampling.
+    the standard error `tolerance`, with at most `max_points` in one grid or sample. `correct` takes
+    the bias out of the Laplace approximation. `draws` is how many joint draws to keep, which `waic`,
+    `loo` and `to_arviz` need. `seed` fixes those and the correction.
     """
     settings = _Settings(
         options.one_of("integration", integration, ("auto", "grid", "ccd")),
@@ -132,35 +126,34 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     posterior, masses = ThetaPosterior(joint), [prior_mass(part) for part, _ in joint.parts]
     modes = _modes(posterior, masses, settings.random)
     joint.verify(modes[0].theta)
-    rule, rounding = _rule(posterior, modes, settings), posterior.conditional(modes[0].theta).rounding()
+    if posterior.dim:
+        posterior.engine.settle([mode.normal for mode in modes])
+    rule, rounding = _rule(posterior, modes, settings), posterior.rounding(modes[0].theta)
     for hole in rule.holes:
-        posterior(hole)  # It raises, unless the prior ends there.
-    is_exact = joint.likelihood._is_quadratic
-    pilot = (
-        pilot_ratios(posterior, modes[0].theta, settings.random)
-        if settings.correct and not is_exact
-        else None
-    )
-    mixture = mix(
-        posterior,
-        rule,
-        0 if pilot is None else pairs_needed(joint, pilot, settings.tolerance),
-        settings.random,
-    )
-    corrected = Correction(0.0, 0.0) if is_exact else correction(rule, mixture, pilot)
+        posterior.require_value(hole)
+    mixture, corrected = mix(posterior, rule, settings.random), Correction(0.0, 0.0)
+    if not posterior.field.is_normal:
+        aim = 0.7 * settings.tolerance
+        corrected = (
+            correction(posterior, modes, rule, aim, settings.random) if settings.correct else UNCORRECTED
+        )
     adjusted = (rule.log_weights + corrected.adjustment(rule.points))[mixture.kept]
     weights = np.bincount(mixture.parts, special.softmax(adjusted)).astype(float)
 
     def marginals(span: slice, shape: tuple[int, ...], labels: list[str] | None = None) -> Marginals:
         means, variances = (each[span].reshape(*shape, -1) for each in (mixture.means, mixture.variances))
-        return Marginals(weights, means, variances, labels)
+        skews = None if mixture.skews is None else mixture.skews[span].reshape(means.shape)
+        return Marginals(weights, means, variances, labels, skews)
 
     latent = {name: marginals(joint.spans[name], b.shape, b.labels) for name, b in joint.blocks.items()}
     fixed = {name: b.inner.source for name, b in joint.blocks.items() if isinstance(b.inner.source, Fixed)}
     evidence = latent_evidence(
-        joint, masses, modes, rule, corrected, mixture.skew, rounding, settings.tolerance
+        joint, masses, modes, rule, corrected, mixture.shift, rounding, settings.tolerance
     )
-    is_rivalled = not joint.likelihood._is_log_concave and posterior.conditional(modes[0].theta).has_rival()
+    centre = modes[0].theta, posterior.engine.modes_at(modes[0].theta[None])[0]
+    is_rivalled = not joint.likelihood._is_log_concave and has_rival(
+        posterior.field, *centre, settings.random
+    )
     if is_rivalled:
         evidence = replace(evidence, reliable=False, warnings=(_RIVALLED, *evidence.warnings))
     swayed = [
@@ -207,11 +200,6 @@ def _draws(
     )
 
 
-def _marginal(posterior: ThetaPosterior) -> Pointwise:
-    joint = posterior.joint
-    return Pointwise(posterior, len(joint.initial), 1e-3 + 1e-6 * (joint.size + joint.count))
-
-
 def _modes(posterior: ThetaPosterior, masses: Sequence[Mass], random: np.random.Generator) -> list[Mode]:
     joint = posterior.joint
     # The second start has each precision on the scale of the data.
@@ -219,36 +207,30 @@ def _modes(posterior: ThetaPosterior, masses: Sequence[Mass], random: np.random.
     scaled = np.where(is_precision, 1 - math.log(joint.likelihood._spread()), joint.initial)
     starts = [scaled, joint.initial] if is_precision.any() else [joint.initial]
     if joint.flat:
-        posterior.conditional(starts[0]).require_identified()
-    marginal, prior_mode = (
-        _marginal(posterior),
-        np.concatenate([np.empty(0), *(mass.mode for mass in masses)]),
-    )
+        posterior.require_value(starts[0], is_strict=True)
+    prior_mode = np.concatenate([np.empty(0), *(mass.mode for mass in masses)])
     try:
-        modes = find_modes(marginal, np.array(starts), random, Deadline(math.inf), prior_mode=prior_mode)
+        modes = find_modes(posterior, np.array(starts), random, Deadline(math.inf), prior_mode=prior_mode)
     except InferenceError:
-        posterior(joint.initial)  # It may say why.
+        posterior.require_value(joint.initial)
         raise
-    return [settled(marginal, mode) for mode in modes] if marginal.dim else modes
+    return [settled(posterior, mode) for mode in modes] if posterior.dim else modes
 
 
 def _rule(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
-    marginal = _marginal(posterior)
-    if not (d := marginal.dim):
+    if not (d := posterior.dim):
         return Rule("none", np.empty((1, 0)), np.array([modes[0].value]), 0.0, lambda _: [])
     if settings.integration == "grid" or (settings.integration == "auto" and d < grid.MOST_DIMENSIONS):
-        return grid.on_grid(marginal, modes, settings.tolerance / 2, settings.max_points, settings.refine)
+        return grid.on_grid(posterior, modes, settings.tolerance / 2, settings.max_points, settings.refine)
     if not settings.refine:
-        rule = designs.composite(marginal, modes)
+        rule = designs.composite(posterior, modes)
         if settings.integration == "ccd":
             return rule
         limits = 0.7 * settings.tolerance, settings.max_points, settings.random
-        if not rule.problems and (checked := designs.checked(rule, marginal, modes, *limits)):
+        if not rule.problems and (checked := designs.checked(rule, posterior, modes, *limits)):
             return checked
     return _sampled(posterior, modes, settings)
 
 
 def _sampled(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
-    return designs.sampled(
-        _marginal(posterior), modes, 0.7 * settings.tolerance, settings.max_points, settings.random
-    )
+    return designs.sampled(posterior, modes, 0.7 * settings.tolerance, settings.max_points, settings.random)

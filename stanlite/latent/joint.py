@@ -3,25 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stanlite.data.labels import Axis, axes_of, require_same_order
 from stanlite.errors import DataError, UsageError
-from stanlite.inference.nested_laplace.constrained import Subspace, symmetric_product
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component
-from stanlite.latent.design import Design
 from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.parts import Part
 from stanlite.latent.priors import Hyperparameters
 from stanlite.latent.standard import Fixed
 from stanlite.latent.terms import Block, Copy, Term
 from stanlite.numerics.arrays import finite_reals
-from stanlite.numerics.sparse_cholesky import integers
+from stanlite.numerics.sparse_cholesky import IntArray, integers
 from stanlite.protocols import FloatArray
 
 _RESERVED = ("likelihood", "predictor")
@@ -47,6 +45,15 @@ def _row_axes(y: Any, terms: Mapping[str, Term | Copy], likelihood: Likelihood, 
         if isinstance(term, Term) and isinstance(term.component, Fixed):
             axes += [replace(axis, name=f"{name}.{axis.name}") for axis in term.component._rows]
     return require_same_order(axis for axis in axes if axis.dimension == 0)
+
+
+class Design(NamedTuple):
+    """The entries of the matrix that takes the field to the predictor. Each is multiplied by the scale of its term."""
+
+    rows: IntArray
+    columns: IntArray
+    terms: IntArray
+    values: FloatArray
 
 
 class _Scale:
@@ -83,10 +90,15 @@ class Joint:
         self.parts: list[tuple[Part, slice]] = []
         self._places: dict[str, slice] = {}
         self._scales: list[tuple[int, _Scale, slice]] = []
+        pieces = [self._piece(k, *pair) for k, pair in enumerate(terms.items())]
+        entries = [
+            (each.row, each.col + start, np.full(each.nnz, k)) for k, (start, each) in enumerate(pieces)
+        ]
+        rows, columns, numbers = (integers(np.concatenate(each)) for each in zip(*entries, strict=True))
         self.design = Design(
-            len(y), self.size, [self._piece(k, *pair) for k, pair in enumerate(terms.items())]
+            rows, columns, numbers, np.concatenate([piece.data for _, piece in pieces]).astype(float)
         )
-        self._term_count = len(terms)
+        self.term_count, self.copies = len(terms), [number for number, *_ in self._scales]
         self.likelihood_place = self._add(Part("the likelihood", "likelihood", self.likelihood))
         self.initial = np.concatenate([part.initial for part, _ in self.parts])
         self.names = [name for part, _ in self.parts for name in part.names]
@@ -113,36 +125,26 @@ class Joint:
 
     def _lay_out(self) -> None:
         blocks = list(self.blocks.values())
-        self.rows, self.columns, anchors = (
+        self.rows, self.columns, self.anchors = (
             integers(
                 np.concatenate([getattr(block, name) + self.spans[block.name].start for block in blocks])
             )
             for name in ("rows", "columns", "anchors")
         )
-        rows, columns = (
-            np.append(self.rows, self.design.gram_rows),
-            np.append(self.columns, self.design.gram_columns),
-        )
-        constraints = sparse.block_diag([block.constraints for block in blocks])
-        self.subspace = Subspace(self.size, rows, columns, constraints, anchors)
-        self.flat = self.subspace.dimension - sum(block.rank for block in blocks)
-        self.balanced = integers(
-            np.concatenate([np.full(each.size, each.rows_sum_to_zero) for each in blocks])
-        )
-
-    def product(self, values: FloatArray, x: FloatArray) -> FloatArray:
-        """Q x, for the prior precision Q that has these `values`."""
-        return symmetric_product(self.rows, self.columns, values, x, self.balanced)
+        self.constraints = sparse.block_diag([block.constraints for block in blocks])
+        self.dimension = self.size - self.constraints.shape[0]
+        self.flat = self.dimension - sum(block.rank for block in blocks)
+        self.balanced = np.concatenate([np.full(each.size, each.rows_sum_to_zero) for each in blocks])
 
     def log_prior(self, theta: FloatArray) -> float:
         return sum(part.log_prior(theta[place]) for part, place in self.parts)
 
-    def set_scales(self, theta: FloatArray) -> None:
-        if self._scales:
-            scales = np.ones(self._term_count)
-            for number, scale, place in self._scales:
-                (scales[number],) = scale.all(theta[place])
-            self.design.scale(scales)
+    def scales(self, theta: FloatArray) -> FloatArray:
+        """That of each term, which is 1 unless it is a copy."""
+        scales = np.ones(self.term_count)
+        for number, scale, place in self._scales:
+            (scales[number],) = scale.all(theta[place])
+        return scales
 
     def field_prior(self, theta: FloatArray) -> Prior:
         priors = {name: block.prior(theta[self._places[name]]) for name, block in self.blocks.items()}

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from stanlite.calls import checked_call
+from stanlite.compiler.sites import SiteFunction
 from stanlite.data.labels import Axis, axes_of
 from stanlite.latent import inputs
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Gamma, Hyperparameters, Setting
 from stanlite.numerics.arrays import require_each
+from stanlite.numerics.linear_forms import LinearForms, Sites, of_factors
 from stanlite.protocols import FloatArray
 
 _MODERATE_SIZE = Gamma(1, 0.1)
@@ -24,7 +26,7 @@ class Likelihood:
 
     _hyperparameters: Hyperparameters
     _y: FloatArray
-    _is_quadratic = False
+    _constants: Any = 0.0
     _is_log_concave = True
 
     def initial(self) -> Sequence[float]:
@@ -56,24 +58,45 @@ class Likelihood:
         """A guess at the variance of η."""
         return 1.0
 
-    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
-        """Summed over the last axis."""
+    def _shared(self, theta: FloatArray) -> Sequence[float]:
+        """What the sites read of the hyperparameters."""
+        return self._hyperparameters.all(theta)
+
+    def _weights_if_normal(self) -> FloatArray | None:
+        """For a normal one, each response's precision over the one shared value. Any other has `_sites`."""
+        return None
+
+    def _sites(self, predictors: LinearForms, shared: LinearForms) -> Sites:
+        """Each response's log density, less its constant."""
         raise NotImplementedError
 
-    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
-        """The log density of each response, at each row of `etas`."""
-        raise NotImplementedError
+    def _formula(self, text: str, predictors: LinearForms, shared: LinearForms, **data: FloatArray) -> Sites:
+        """Sites from Stan text in `eta`, the `data`, and any one shared value `s`."""
+        kinds = {
+            "eta": "predictor",
+            **dict.fromkeys("s" * shared.size, "shared"),
+            **dict.fromkeys(data, "data"),
+        }
+        source = f"real site__({', '.join(f'real {name}' for name in kinds)}) {{ return {text}; }}"
+        table = np.array(list(data.values()), float)
+        return Sites(
+            SiteFunction(source, tuple(kinds.values())),
+            predictors.size,
+            table,
+            predictors,
+            of_factors([]),
+            shared,
+        )
 
-    def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The first derivatives, and minus the second."""
-        raise NotImplementedError
+    def _constants_at(self, theta: FloatArray) -> Any:
+        """Each response's."""
+        return self._constants
 
-    def _first_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
-        """The log densities' derivatives in η, at each row. They are not finite where there is no density."""
-        return self._slopes(etas, theta)[0]
+    def _constant_at(self, theta: FloatArray) -> float:
+        return float(np.sum(self._constants_at(theta)))
 
-    def _third_derivatives(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
-        raise NotImplementedError
+    def _require_density(self, eta: FloatArray, theta: FloatArray) -> None:
+        """Raises the error of any response whose density fails."""
 
 
 def _require_counts(y: FloatArray, owner: str) -> None:
@@ -87,8 +110,6 @@ class Gaussian(Likelihood):
     `precision` is a prior or a fixed value, and `weights` is one number or one for each response.
     """
 
-    _is_quadratic = True
-
     @checked_call
     def __init__(self, *, precision: Setting = VAGUE_PRECISION, weights: Any = 1.0) -> None:
         self._hyperparameters, self._weights = Hyperparameters("Gaussian", precision=precision), weights
@@ -101,23 +122,19 @@ class Gaussian(Likelihood):
         weights = inputs.per_observation(what, self._weights, len(y), missing=True)
         require_each(what, weights, (weights > 0) | ~observed, "positive")
         self._weights = weights[observed]
-        self._constant = float((np.log(self._weights) - LOG_TWO_PI).sum())
+        self._constants = (np.log(self._weights) - LOG_TWO_PI) / 2
 
     def _spread(self) -> float:
         return float(self._y.var()) or 1.0
 
-    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
-        (log_precision,) = self._hyperparameters.all(theta)
-        squares = np.square(self._y - eta) @ self._weights
-        return (self._constant + len(self._y) * log_precision - np.exp(log_precision) * squares) / 2
+    def _shared(self, theta: FloatArray) -> Sequence[float]:
+        return list(np.exp(self._hyperparameters.all(theta)))
 
-    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
-        precisions = np.exp(self._hyperparameters.all(theta)[0]) * self._weights
-        return (np.log(precisions) - LOG_TWO_PI - precisions * np.square(self._y - etas)) / 2
+    def _weights_if_normal(self) -> FloatArray | None:
+        return np.asarray(self._weights)
 
-    def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        precisions = np.exp(self._hyperparameters.all(theta)[0]) * self._weights
-        return precisions * (self._y - eta), precisions
+    def _constants_at(self, theta: FloatArray) -> Any:
+        return self._constants + self._hyperparameters.all(theta)[0] / 2
 
 
 class Poisson(Likelihood):
@@ -133,60 +150,13 @@ class Poisson(Likelihood):
         self._scale = np.maximum(self._y, 1)
         self._centre = np.log(self._scale)
         self._constants = self._y * self._centre - self._scale - special.gammaln(self._y + 1)
-        self._constant = float(self._constants.sum())
 
-    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
-        gap = eta - self._centre
-        return gap @ self._y - np.expm1(gap) @ self._scale + self._constant
-
-    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
-        gap = etas - self._centre
-        return gap * self._y - np.expm1(gap) * self._scale + self._constants
-
-    def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        mean = np.exp(eta)
-        return self._y - mean, mean
-
-    def _third_derivatives(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
-        return -np.exp(eta)
+    def _sites(self, predictors: LinearForms, shared: LinearForms) -> Sites:
+        text = "(eta - centre) * y - expm1(eta - centre) * scale"
+        return self._formula(text, predictors, shared, y=self._y, centre=self._centre, scale=self._scale)
 
 
-class _Logistic(Likelihood):
-    """y log p + failures log(1 - p) + a constant, where logit p is η less a shift."""
-
-    def _shift_and_failures(self, theta: FloatArray) -> tuple[float, Any]:
-        raise NotImplementedError
-
-    def _constant_at(self, theta: FloatArray) -> float:
-        raise NotImplementedError
-
-    def _constants_at(self, theta: FloatArray) -> Any:
-        """Each response's part of `_constant_at`."""
-        raise NotImplementedError
-
-    def _losses(self, eta: FloatArray, theta: FloatArray) -> Any:
-        shift, failures = self._shift_and_failures(theta)
-        logit = eta - shift
-        losses = np.log1p(np.exp(-np.abs(logit))) * (self._y + failures)
-        losses += np.maximum(logit, 0) * failures - np.minimum(logit, 0) * self._y
-        return losses
-
-    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
-        return self._constant_at(theta) - self._losses(eta, theta).sum(axis=-1)
-
-    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
-        return self._constants_at(theta) - self._losses(etas, theta)
-
-    def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        shift, failures = self._shift_and_failures(theta)
-        p, q = special.expit(eta - shift), special.expit(shift - eta)
-        return self._y * q - failures * p, (self._y + failures) * p * q
-
-    def _third_derivatives(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
-        return self._slopes(eta, theta)[1] * np.tanh((eta - self._shift_and_failures(theta)[0]) / 2)
-
-
-class Binomial(_Logistic):
+class Binomial(Likelihood):
     """y ~ binomial(`trials`, logistic η)."""
 
     @checked_call
@@ -205,19 +175,13 @@ class Binomial(_Logistic):
         trials = trials[observed]
         self._failures = trials - self._y
         self._constants = -special.betaln(self._y + 1, self._failures + 1) - np.log1p(trials)
-        self._constant = float(self._constants.sum())
 
-    def _constants_at(self, theta: FloatArray) -> Any:
-        return self._constants
-
-    def _shift_and_failures(self, theta: FloatArray) -> tuple[float, Any]:
-        return 0.0, self._failures
-
-    def _constant_at(self, theta: FloatArray) -> float:
-        return self._constant
+    def _sites(self, predictors: LinearForms, shared: LinearForms) -> Sites:
+        text = "-y * log1p_exp(-eta) - failures * log1p_exp(eta)"
+        return self._formula(text, predictors, shared, y=self._y, failures=self._failures)
 
 
-class NegativeBinomial(_Logistic):
+class NegativeBinomial(Likelihood):
     """Counts with mean exp η, and variance mean + mean² / `size`."""
 
     @checked_call
@@ -228,14 +192,15 @@ class NegativeBinomial(_Logistic):
         _require_counts(y, "negative binomial")
         self._counts, self._repeats = np.unique(self._y[self._y > 0], return_counts=True)
 
-    def _shift_and_failures(self, theta: FloatArray) -> tuple[float, Any]:
-        (log_size,) = self._hyperparameters.all(theta)
-        return log_size, math.exp(log_size)
+    def _sites(self, predictors: LinearForms, shared: LinearForms) -> Sites:
+        return self._formula(
+            "-y * log1p_exp(s - eta) - exp(s) * log1p_exp(eta - s)", predictors, shared, y=self._y
+        )
 
     def _constant_at(self, theta: FloatArray) -> float:
-        size = self._shift_and_failures(theta)[1]
+        size = math.exp(self._shared(theta)[0])
         return -float((special.betaln(self._counts, size) + np.log(self._counts)) @ self._repeats)
 
     def _constants_at(self, theta: FloatArray) -> Any:
-        size, counts = self._shift_and_failures(theta)[1], np.maximum(self._y, 1)
+        size, counts = math.exp(self._shared(theta)[0]), np.maximum(self._y, 1)
         return np.where(self._y > 0, -special.betaln(counts, size) - np.log(counts), 0.0)

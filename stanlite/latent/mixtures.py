@@ -1,4 +1,4 @@
-"""Marginals of the latent field: mixtures, over the points of θ, of the normal approximations there."""
+"""Marginals of the latent field: mixtures, over the points of θ, of the skew normal approximations there."""
 
 import heapq
 from typing import Any, NamedTuple
@@ -7,49 +7,64 @@ import numpy as np
 from scipy import special
 
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
-from stanlite.latent.conditional import ThetaPosterior
+from stanlite.latent.conditional import Conditional
+from stanlite.latent.posterior import ThetaPosterior
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
 _LEFT_OUT = 2e-5  # The posterior mass of the lightest points, at which the field is not worked out.
 _MOST_PARTS, _FEWEST_PARTS, _MOST_NUMBERS = 64, 16, 2**21
-_CHUNK = 2**18  # Numbers drawn at a time.
+_CHUNK = 2**18  # Numbers worked out at a time.
+_SKEW_NUMBERS, _FEWEST_GROUPS, _MOST_GROUPS = 2**24, 16, 256
 
 
 class Mixture(NamedTuple):
-    """Point `kept[k]` of a rule went into part `parts[k]`. Mirrored pair j of `log_ratios` is from `sources[j]`."""
+    """Point `kept[k]` of a rule went into part `parts[k]`. `shift` is the mean of `Moments.shifts`."""
 
     kept: IntArray
     parts: IntArray
     means: FloatArray
     variances: FloatArray
-    log_ratios: FloatArray
-    sources: IntArray
-    skew: float
+    skews: FloatArray | None
+    shift: float
 
 
-def mix(posterior: ThetaPosterior, rule: Rule, pairs: int, random: np.random.Generator) -> Mixture:
-    """Near points share a part with their joint mean and variance, so memory does not grow with the rule."""
+def mix(posterior: ThetaPosterior, rule: Rule, random: np.random.Generator) -> Mixture:
+    """Near points share a part with their joint mean and variance, so memory does not grow with the rule.
+
+    A part has the third cumulants of its heaviest point.
+    """
     weights = special.softmax(rule.log_weights)
     ascending = np.argsort(weights)
     kept = np.sort(ascending[np.cumsum(weights[ascending]) > _LEFT_OUT])
     weights, points = weights[kept] / weights[kept].sum(), rule.points[kept]
     width = posterior.joint.size + posterior.joint.count
     parts = _clusters(points, weights, int(np.clip(_MOST_NUMBERS // width, _FEWEST_PARTS, _MOST_PARTS)))
-    masses = np.zeros(parts.max() + 1)
-    means, variances = np.zeros((2, len(masses), width))
-    counts = np.diff(np.floor(np.append(0, np.cumsum(weights)) * pairs + random.random())).astype(int)
-    ratios, most, skew = [np.empty((2, 0))], max(_CHUNK // width, 4), 0.0
-    for theta, weight, part, count in zip(points, weights, parts, counts, strict=True):
-        conditional = posterior.conditional(theta)
-        moments = conditional.moments()
-        skew += weight * moments.skew
-        masses[part] += weight
-        share, gap = weight / masses[part], moments.means - means[part]
-        means[part] += share * gap
-        variances[part] += share * (moments.variances + (1 - share) * np.square(gap) - variances[part])
-        ratios += [conditional.log_ratios(random, min(most, count - done)) for done in range(0, count, most)]
-    return Mixture(kept, parts, means.T, variances.T, np.hstack(ratios), np.repeat(kept, counts), skew)
+    means, variances, cumulants = np.zeros((3, parts.max() + 1, width))
+    groups, shift = int(np.clip(_SKEW_NUMBERS // means.size, _FEWEST_GROUPS, _MOST_GROUPS)), 0.0
+    for part in range(len(means)):
+        members, mass = np.flatnonzero(parts == part), 0.0
+        for some in np.array_split(
+            members, min(len(members) * posterior.field.width // _CHUNK + 1, len(members))
+        ):
+            moments, own = Conditional(posterior, points[some]).moments(), weights[some]
+            shift, mass = shift + own @ moments.shifts, mass + own.sum()
+            mean = means[part] + own @ (moments.means - means[part]) / mass
+            old = (1 - own.sum() / mass) * (variances[part] + np.square(means[part] - mean))
+            means[part], variances[part] = (
+                mean,
+                old + own @ (moments.variances + np.square(moments.means - mean)) / mass,
+            )
+        if not posterior.field.is_normal:
+            heaviest = Conditional(posterior, points[members[[weights[members].argmax()]]])
+            heaviest.moments()
+            cumulants[part] = heaviest.third_cumulants(groups, random)
+    skews = (
+        None
+        if posterior.field.is_normal
+        else (cumulants / np.where(variances > 0, variances, np.inf) ** 1.5).T
+    )
+    return Mixture(kept, parts, means.T, variances.T, skews, float(shift))
 
 
 def _clusters(points: FloatArray, weights: FloatArray, most: int) -> IntArray:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stanlite.calls import checked_call
-from stanlite.compiler.density import ProgramDensity
-from stanlite.compiler.program import CompiledProgram
+from stanlite.compiler.fragments import UserFunction
+from stanlite.compiler.sites import SiteFunction
 from stanlite.data.labels import Axis
 from stanlite.data.python_values import as_stan_value
 from stanlite.errors import DataError, UnsupportedError, UsageError
@@ -19,10 +18,10 @@ from stanlite.latent import inputs
 from stanlite.latent.component import Component
 from stanlite.latent.likelihoods import Likelihood
 from stanlite.latent.stan_source import PAIRS, StanSource
-from stanlite.programs import Path, parse
-from stanlite.protocols import FloatArray, Weights
+from stanlite.numerics.linear_forms import LinearForms, Sites, of_factors
+from stanlite.programs import Path
+from stanlite.protocols import FloatArray
 from stanlite.syntax.types import REAL, Type
-from stanlite.typecheck.checker import check_program
 
 
 class StanComponent(Component):
@@ -136,12 +135,10 @@ class StanLikelihood(Likelihood):
         return [axis for axis in self._source.axes if axis.dimension == 0]
 
     def _prepare(self, y: FloatArray, observed: NDArray[np.bool_]) -> None:
-        """Compiles a program whose target is the sum over observations, and whose parameters are η and θ."""
-        data: dict[str, Any] = {"observation_count_": len(self._y), "theta_count_": len(self.initial())}
-        declarations, arguments = [f"int {name};" for name in data], []
+        """Keeps each argument's value, and whether that has an element for each observation."""
+        self._given: dict[str, tuple[Any, bool]] = {}
         for each in self._source.named["log_likelihood"].arguments:
             if each.name in ("eta", "theta"):
-                arguments.append("eta_[i_]" if each.name == "eta" else "theta_")
                 continue
             value, type_ = (
                 y if each.name == "y" else self._source.given("log_likelihood", each.name),
@@ -154,69 +151,49 @@ class StanLikelihood(Likelihood):
                     raise DataError(
                         f"`{each.name}` of the likelihood has {len(value)} values, but there are {len(y)} observations"
                     )
-                value, type_ = np.asarray(value)[observed], replace(type_, dims=type_.dims + 1)
-            name = f"{each.name}_data_"
-            data[name] = as_stan_value(each.name, value, type_)
-            sizes = {f"{name}{axis}": size for axis, size in enumerate(np.shape(data[name]))}
-            data |= sizes
-            outer, inner = (
-                ", ".join(some) for some in (list(sizes)[: type_.dims], list(sizes)[type_.dims :])
-            )
-            declarations += [f"int {size};" for size in sizes]
-            declarations.append(f"{outer and f'array[{outer}] '}{type_.kind}{inner and f'[{inner}]'} {name};")
-            arguments.append(name + "[i_]" * varies)
-        term = f"log_likelihood({', '.join(arguments)})"
-        program = parse(
-            f"data {{ {' '.join(declarations)} }}"
-            "parameters { vector[observation_count_] eta_; vector[theta_count_] theta_; }"
-            f"model {{ for (i_ in 1:observation_count_) target += {term}; }}"
-            "generated quantities { vector[observation_count_] terms_;"
-            f"for (i_ in 1:observation_count_) terms_[i_] = {term}; }}"
-        )
-        program = check_program(replace(program, functions=tuple(self._source.functions)))
-        self._density = ProgramDensity(CompiledProgram(program), data, lambda *_: {})
+                value, type_ = np.asarray(value)[observed], type_.array()
+            self._given[each.name] = as_stan_value(each.name, value, type_), varies
+
+    def _shared(self, theta: FloatArray) -> Sequence[float]:
+        return list(theta)
+
+    def _sites(self, predictors: LinearForms, shared: LinearForms) -> Sites:
+        """A scalar is a datum of each site. Containers are tables, in which a site may have its own row."""
+        names, count = [f"s{k}" for k in range(shared.size)], predictors.size
+        kinds = {"real eta": "predictor", **{f"real {name}": "shared" for name in names}}
+        passed, data, tables = [], [], []
+        for each in self._source.named["log_likelihood"].arguments:
+            if each.name in ("eta", "theta"):
+                passed.append(
+                    "eta" if each.name == "eta" else f"[{', '.join(names)}]'" if names else "zeros_vector(0)"
+                )
+                continue
+            (value, varies), name = self._given[each.name], f"a{len(passed)}"
+            if each.type.rank or each.type.is_complex:
+                kinds[f"data {each.type.array() if varies else each.type} {name}"] = "table"
+                tables.append(value)
+                name += "[site]" * varies
+            else:
+                kinds[f"data {each.type} {name}"] = "data"
+                data.append(np.broadcast_to(value, count))
+            passed.append(name)
+        declared = ", ".join([*kinds, "int site"])
+        source = f"real site__({declared}) {{ return log_likelihood({', '.join(passed)}); }}"
+        function = SiteFunction(source, (*kinds.values(), "data"), self._source.functions, tables)
+        table = np.array([*data, 1 + np.arange(count)], float)
+        return Sites(function, count, table, predictors, of_factors([]), shared)
+
+    def _require_density(self, eta: FloatArray, theta: FloatArray) -> None:
+        function = self._source.named["log_likelihood"]
+        compiled = UserFunction(function, self._source.functions)
+        for site, own in enumerate(eta.tolist()):
+            values = {name: value[site] if varies else value for name, (value, varies) in self._given.items()}
+            values |= {"eta": own, "theta": theta}
+            if not math.isfinite(compiled.run([values[each.name] for each in function.arguments], 0)[0]):
+                return
 
     def _spread(self) -> float:
         is_real = any(
             each.name == "y" and each.type == REAL for each in self._source.named["log_likelihood"].arguments
         )
         return float(self._y.var()) or 1.0 if is_real else 1.0
-
-    def _points(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
-        rows = np.atleast_2d(eta)
-        return np.hstack([rows, np.broadcast_to(theta, (len(rows), len(theta)))])
-
-    def _log_density(self, eta: FloatArray, theta: FloatArray) -> Any:
-        return self._density.terms_and_gradients(self._points(eta, theta), Weights())[0][:, 0].reshape(
-            eta.shape[:-1]
-        )
-
-    def _log_densities(self, etas: FloatArray, theta: FloatArray) -> Any:
-        return self._density.variables(self._points(etas, theta), derived=True)["terms_"]
-
-    def _first_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
-        _, gradients, statuses = self._density.evaluate(self._points(etas, theta), Weights(), gradient=True)
-        return np.where(statuses[:, None], np.nan, gradients[:, : len(self._y)])
-
-    def _checked_derivatives(self, etas: FloatArray, theta: FloatArray) -> FloatArray:
-        points = self._points(etas, theta)
-        _, gradients, statuses = self._density.evaluate(points, Weights(), gradient=True)
-        if statuses.any():
-            self._density.raise_failure(points[np.flatnonzero(statuses)[0]])
-        return gradients[:, : len(self._y)]
-
-    def _stencil(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, float]:
-        """Exact first derivatives at five points, spaced by a hundredth of the scale on which they bend."""
-        reach = 1 + math.sqrt(eta @ eta / len(eta))
-        below, above = self._checked_derivatives(eta + 1e-7 * reach * np.array([[-1], [1]]), theta)
-        curvature = float(np.abs(above - below).max()) / (2e-7 * reach)
-        step = 0.01 * min(reach, curvature**-0.5 if 0 < curvature < math.inf else reach)
-        return self._checked_derivatives(eta + step * np.arange(-2, 3)[:, None], theta), step
-
-    def _slopes(self, eta: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        slopes, step = self._stencil(eta, theta)
-        return slopes[2], np.array([-1, 8, 0, -8, 1]) @ slopes / (12 * step)
-
-    def _third_derivatives(self, eta: FloatArray, theta: FloatArray) -> FloatArray:
-        slopes, step = self._stencil(eta, theta)
-        return np.asarray(np.array([-1, 16, -30, 16, -1]) @ slopes / (12 * step**2))

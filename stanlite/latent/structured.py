@@ -10,10 +10,10 @@ from scipy.sparse import csgraph
 from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, require_same_order
 from stanlite.errors import DataError
-from stanlite.inference.nested_laplace.constrained import ConstrainedFactor, Subspace, pivots_of
 from stanlite.latent import inputs
 from stanlite.latent.component import BuiltIn
 from stanlite.latent.priors import LOG_TWO_PI, VAGUE_PRECISION, Hyperparameters, Setting
+from stanlite.numerics.constrained_cholesky import ConstrainedFactors, Subspace, pivots_of
 from stanlite.numerics.options import flag
 from stanlite.protocols import FloatArray
 
@@ -22,12 +22,12 @@ def upper_values(matrix: Any, graph: Any) -> FloatArray:
     return np.asarray(sparse.csr_array(matrix)[inputs.upper_entries(graph)], float).ravel()
 
 
-def _factor(what: str, structure: Any, null_space: FloatArray, check: bool = False) -> ConstrainedFactor:
+def _factor(what: str, structure: Any, null_space: FloatArray, check: bool = False) -> ConstrainedFactors:
     """Conditioned to be orthogonal to the null space."""
     entries, values = inputs.upper_entries(structure), upper_values(structure, structure)
     subspace = Subspace(structure.shape[0], *entries, null_space, pivots_of(null_space))
-    factor = subspace.factor(values)
-    if factor is None or (check and not subspace.is_definite(values)):
+    factor = subspace.factor(values[None])
+    if not factor.is_definite[0] or (check and not subspace.is_definite(values)):
         hint = "if it is intrinsic, give its whole `null_space`" if check else None
         raise DataError(f"{what} is not positive definite", hint=hint)
     return factor
@@ -146,10 +146,10 @@ def neighbour_structure(owner: str, adjacency: Any, scaled: bool) -> tuple[Any, 
     null_space = (np.flatnonzero(sizes > 1)[:, None] == labels).astype(float)
     factor = _factor(what, structure, null_space)
     if not scaled:
-        return structure, null_space, factor.log_determinant
-    log_scales = np.bincount(labels, np.log(factor.covariances()[0])) / sizes
+        return structure, null_space, factor.log_determinants[0]
+    log_scales = np.bincount(labels, np.log(factor.covariances()[0][0])) / sizes
     structure = sparse.csr_array(sparse.diags_array(np.exp(log_scales)[labels]) @ structure)
-    return structure, null_space, factor.log_determinant + float((sizes - 1) @ log_scales)
+    return structure, null_space, factor.log_determinants[0] + float((sizes - 1) @ log_scales)
 
 
 class Besag(_Structured):
@@ -192,7 +192,7 @@ class Precision(_Structured):
         if (abs(structure @ self._null_space.T) > 1e-8 * abs(structure).max()).any():
             raise DataError(f"{what} is not zero along its `null_space`")
         self._set(
-            structure, _factor(what, structure, self._null_space, check=True).log_determinant, precision
+            structure, _factor(what, structure, self._null_space, check=True).log_determinants[0], precision
         )
 
 

@@ -10,13 +10,13 @@ from scipy import sparse
 from stanlite.calls import checked_init
 from stanlite.data.labels import Axis, axes_of, require_same_order
 from stanlite.errors import DataError, UsageError
-from stanlite.inference.nested_laplace.constrained import pivots_of
 from stanlite.latent import inputs
 from stanlite.latent.checked import Checked, Prior
 from stanlite.latent.component import Component, is_built_in
 from stanlite.latent.elements import elements
 from stanlite.latent.priors import Normal, Setting
 from stanlite.latent.standard import BYM2, Fixed
+from stanlite.numerics.constrained_cholesky import pivots_of
 from stanlite.numerics.sparse_cholesky import IntArray, integers
 from stanlite.protocols import FloatArray
 

@@ -5,15 +5,16 @@ All that depends on θ is a constant times one entry of a vector φ(θ), the *fa
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stanlite.protocols import FloatArray
+from stanlite.protocols import FloatArray, Kernel
 
 Indexes = NDArray[np.int64]
+LARGEST_BLOCK = 3  # Of variables that quadrature integrates together.
 OFFSET = -1  # The column of what multiplies no variable.
 
 
@@ -74,18 +75,40 @@ class QuadraticTerms:
     weights: LinearForms
 
 
+class SiteKernels(Protocol):
+    """One scalar term for many sites, as `compiler.sites.SiteFunction` documents it."""
+
+    predictors: int
+    coefficients: int
+    shared: int
+
+    def derivatives(
+        self, data: FloatArray, eta: FloatArray, coefficients: FloatArray, shared: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]: ...
+
+    def pullback(
+        self,
+        data: FloatArray,
+        eta: FloatArray,
+        coefficients: FloatArray,
+        shared: FloatArray,
+        slope_weights: FloatArray,
+        curvature_weights: FloatArray,
+    ) -> tuple[FloatArray, FloatArray, FloatArray]: ...
+
+    def lanes(self, data: FloatArray) -> Kernel: ...
+
+
 @dataclass(frozen=True, slots=True)
 class Sites:
-    """`count` terms that are one function of their own arguments, as `compiler.sites.SiteFunction` takes it.
+    """`count` terms that are one `function` of their own arguments.
 
-    `predictors` and `coefficients` have a run of `count` functions for each such argument, and `data` a row.
+    `predictors` and `coefficients` have a run of `count` forms for each such argument, and `data` a row.
     """
 
-    source: str
-    kinds: tuple[str, ...]
+    function: SiteKernels
     count: int
     data: FloatArray
     predictors: LinearForms
     coefficients: LinearForms
     shared: LinearForms
-    functions: tuple[Any, ...] = ()

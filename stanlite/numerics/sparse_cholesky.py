@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse.linalg import spilu
 
 from stanlite.protocols import FloatArray
 from stanlite_runtime.jit.native import compile_routine
-from stanlite_runtime.sparse import cholesky, solves, symbolic
+from stanlite_runtime.sparse import cholesky, stacks, symbolic
 from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stoppably
 
 IntArray = NDArray[np.int64]
@@ -81,57 +82,112 @@ class Pattern:
         down = np.searchsorted(keys, s * self.size + i) - start[s]
         return integers(block[s] + (j - first[s]) * heights[s] + down)
 
-    def factor(self, values: ArrayLike) -> "Factor | None":
-        """The factor of the matrix with these values at the entries; None if it is not positive definite."""
+    @property
+    def places(self) -> IntArray:
+        """Each variable's column in the factor. Those that the matrix links, however remotely, lie together."""
+        return self._place
+
+    @property
+    def supernodes(self) -> IntArray:
+        """The first column of each run of columns with one pattern, and then the size."""
+        return self._supernodes[1]
+
+    def first_readers(self) -> IntArray:
+        """For each column, the first one that has an entry in its row."""
+        _, first, start, rows, _ = self._supernodes
+        found = np.arange(self.size)
+        np.minimum.at(found, rows, np.repeat(first[:-1], np.diff(start)))
+        return found
+
+    def factor(self, values: ArrayLike) -> "Factors":
+        """The factors of matrices that each have a row of `values` at the entries."""
         values = np.ascontiguousarray(values, dtype=float)
-        if values.shape != self._slots.shape:
-            raise ValueError(f"{values.size} values were given for {self._slots.size} entries")
+        if values.shape[1:] != self._slots.shape:
+            raise ValueError(f"values of shape {values.shape} were given for {self._slots.size} entries")
         count, *_, block = self._supernodes
-        L, work = np.empty(block[-1]), np.empty(self._tallest * cholesky.BLOCK)
-        lists = np.empty(3 * count + self.size, np.int64)
-        given = *self._supernodes, self._owner, len(values), self._slots, values, L, work, lists
-        failed = stoppably(functools.partial(compiled(cholesky.factorise), *given), self.multiplications)
-        return Factor(self, L) if failed < 0 else None
+        rows, failed = np.empty((len(values), block[-1])), np.empty(len(values), np.int64)
+        work = np.empty(self._tallest * cholesky.BLOCK), np.empty(3 * count + self.size, np.int64)
+        given = (
+            *self._supernodes,
+            self._owner,
+            values.shape[1],
+            self._slots,
+            len(values),
+            values,
+            rows,
+            failed,
+        )
+        stoppably(
+            functools.partial(compiled(stacks.factorise_each), *given, *work),
+            len(values) * self.multiplications,
+        )
+        rows[failed >= 0] = np.nan
+        return Factors(self, rows, failed < 0)
 
 
-class Factor:
-    """A positive definite matrix A, factored. Vectors lie along the last axis: (size,) or (count, size)."""
+@dataclass(frozen=True, slots=True)
+class Factors:
+    """Matrices A = L L', a row each, which is NaN unless it `is_definite`.
 
-    def __init__(self, pattern: Pattern, L: FloatArray) -> None:
-        self.pattern, self._L = pattern, L
+    Vectors have the shape (matrices, size) or (matrices, count, size).
+    """
 
-    @functools.cached_property
-    def log_determinant(self) -> float:
-        """The log determinant of the factored matrix A."""
-        return 2 * float(np.log(self._L[self.pattern._diagonal]).sum())
+    pattern: Pattern
+    rows: FloatArray
+    is_definite: NDArray[np.bool_]
+
+    @property
+    def roots(self) -> FloatArray:
+        """The diagonal of each L."""
+        return self.rows[:, self.pattern._diagonal]
+
+    @property
+    def log_determinants(self) -> FloatArray:
+        return np.asarray(2 * np.log(self.roots).sum(axis=1))
 
     def solve(self, vectors: ArrayLike) -> FloatArray:
-        return self._solved(vectors, is_whole=True)
+        return self._solved(vectors, forward=True, backward=True)
 
     def colour(self, normals: ArrayLike) -> FloatArray:
         """x = inverse(L') z, so that standard normals z give draws with precision A, and x'Ax = z'z."""
-        return self._solved(normals, is_whole=False)
+        return self._solved(normals, forward=False, backward=True)
 
-    def _solved(self, vectors: ArrayLike, is_whole: bool) -> FloatArray:
+    def whiten_gradients(self, gradients: ArrayLike) -> FloatArray:
+        """The transpose of `colour`."""
+        return self._solved(gradients, forward=True, backward=False)
+
+    def _solved(self, vectors: ArrayLike, forward: bool, backward: bool) -> FloatArray:
         given, pattern = np.ascontiguousarray(vectors, dtype=float), self.pattern
-        if given.shape[-1] != pattern.size:
+        if given.ndim not in (2, 3) or (len(given), given.shape[-1]) != (len(self.rows), pattern.size):
             raise ValueError(
-                f"vectors of length {given.shape[-1]} were given to a matrix of size {pattern.size}"
+                f"vectors of shape {given.shape} do not fit {len(self.rows)} matrices of size {pattern.size}"
             )
-        solved, count = np.empty_like(given), math.prod(given.shape[:-1])
+        solved, count = np.empty_like(given), given.shape[1] if given.ndim == 3 else 1
         batch = 1 if count < 4 else min(count, _BATCH)
         work = np.empty(pattern.size * batch), np.empty(pattern._tallest * batch)
-        arguments = *pattern._supernodes, pattern._place, self._L, given, solved, count, is_whole, batch
-        stoppably(functools.partial(compiled(solves.solve), *arguments, *work), count * pattern.nonzeros)
+        layout = *pattern._supernodes, pattern._place, len(self.rows), self.rows
+        arguments = *layout, given, solved, count, forward, backward, batch, *work
+        stoppably(functools.partial(compiled(stacks.solve_each), *arguments), count * self.rows.size)
         return solved
 
+    def colour_lanes(self, lanes: FloatArray, low: int, high: int) -> None:
+        """`colour` in place, for the supernodes from `low` up to `high`, once all later ones are done.
+
+        `lanes` has the shape (matrices, size, vectors), in the order of the factor's columns.
+        """
+        pattern, width = self.pattern, lanes.shape[2]
+        arguments = low, high, len(self.rows), self.rows, lanes, width, np.empty(pattern._tallest * width)
+        compiled(stacks.colour_each)(*pattern._supernodes, *arguments)
+
     def selected_inverse(self) -> tuple[FloatArray, FloatArray]:
-        """The inverse's diagonal, and its values at the pattern's entries."""
-        pattern, Z = self.pattern, np.empty_like(self._L)
+        """Each inverse's diagonal, and its values at the pattern's entries."""
+        pattern, Z = self.pattern, np.empty_like(self.rows)
         work = np.empty(pattern._tallest**2), np.empty(pattern._tallest, np.int64)
-        given = *pattern._supernodes, pattern._owner, self._L, Z, *work
-        stoppably(functools.partial(compiled(cholesky.invert_selected), *given), 2 * pattern.multiplications)
-        return Z[pattern._diagonal], Z[pattern._slots]
+        given = *pattern._supernodes, pattern._owner, len(Z), self.rows, Z, *work
+        stoppably(
+            functools.partial(compiled(stacks.invert_each), *given), 2 * len(Z) * pattern.multiplications
+        )
+        return Z[:, pattern._diagonal], Z[:, pattern._slots]
 
 
 def _by_rows(size: int, i: IntArray, j: IntArray) -> tuple[IntArray, IntArray]:

@@ -4,9 +4,9 @@ A product joins all that reaches one factor with all that reaches the other. Any
 that reaches it. A product with a known zero passes nothing on, so a sparse matrix may be stored as a dense one.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,25 +18,19 @@ from stanlite.structure.graph import FactorGraph
 from stanlite.structure.tape.nodes import VARIES, Block, Ids, Mask, joined
 from stanlite.syntax.walk import variable_names
 
-_SHORTEST_SUMMED = 100  # Below this a dense block costs less than a change of basis.
 _SHORTEST_SPARSE_NORMAL = 16
-_SLOPES = {"add": (1, 1), "subtract": (1, -1), "minus": (-1,), "sum": (1,), "pick": (1,), "marked": (1,)}
-
-
-class Summed(NamedTuple):
-    """A vector whose sum ties its elements together. `neighbours` are those that meet other than through a sum."""
-
-    positions: slice
-    sums_to_zero: bool
-    neighbours: sparse.csr_array
+_SUMS = {
+    "add": 2,
+    "subtract": 2,
+    "minus": 1,
+    "sum": 1,
+    "pick": 1,
+    "marked": 1,
+}  # How many operands each adds.
 
 
 class HessianPattern:
-    """In the parameters with these `names`. `check_size` is told of large counts of entries before they are made.
-
-    A *total* is a multiple of the sum of many elements of one vector. It is kept as a variable of its own, since
-    a basis in which few coordinates move it makes the Hessian sparse.
-    """
+    """In the parameters with these `names`. `check_size` is told of large counts of entries before they are made."""
 
     def __init__(
         self,
@@ -48,60 +42,33 @@ class HessianPattern:
         self._positions, self._check_size = {each.name: each.positions for each in parameters}, check_size
         # A parameter moves with those that its bounds, offset or multiplier name.
         self._parents: dict[str, set[str]] = {}
-        summable = set()
         for each in graph.program.parameters:
             declared = each.declared
             parents = variable_names(declared) & self._parents.keys()
             if parents or each.name in names:
                 self._parents[each.name] = parents.union(*(self._parents[name] for name in parents))
-            is_plain = not (declared.is_structured or declared.lower or declared.upper or parents)
-            is_even = declared.multiplier is None or not declared.multiplier.type.rank
-            if each.name in names and ((is_plain and is_even) or declared.keyword == "sum_to_zero_vector"):
-                summable.add(each.name)
         self._moving = [each for each in graph.parameters if each.name.split(".")[0] in self._parents]
         self._elements = joined([each.ids for each in self._moving])
-        steps = _Steps(graph, self._elements)
-        self._vectors = [
-            each
-            for each in self._moving
-            if each.name in summable and each.ids.ndim == 1 and each.ids.size >= _SHORTEST_SUMMED
-        ]
-        totals, self._totals = steps.cut_totals([each.ids for each in self._vectors])
-        self._rows = steps.supports(joined([self._elements, totals]), check_size)
+        self._rows = _Steps(graph, self._elements).supports(self._elements, check_size)
 
-    def summed_vectors(self) -> dict[str, Summed]:
-        found = {}
-        for each in self._vectors:
-            if (sums_to_zero := each.keyword == "sum_to_zero_vector") or self._totals[:, each.ids].nnz:
-                own, at = np.searchsorted(self._elements, each.ids), self._positions[each.name]
-                neighbours = self._meetings(*(rows[:, own] for rows in self._rows))
-                found[each.name] = Summed(slice(at[0], at[-1] + 1), sums_to_zero, neighbours)
-        return found
-
-    def entries(self, transfers: Mapping[str, sparse.csr_array]) -> sparse.csr_array:
-        """Among all coordinates. A vector in `transfers` has these rows as its basis in place of Stan's."""
+    def entries(self) -> sparse.csr_array:
+        """Among all coordinates."""
         positions, blocks = self._positions, []
         dim = sum(each.size for each in positions.values())
         for each in self._moving:
-            own = positions[each.name].ravel()
-            if each.name in transfers:
-                basis = transfers[each.name].T
-            else:  # A structured type's coordinates move all its elements.
-                count = prod(each.ids.shape[: each.ids.ndim - each.rank])
-                shape = (each.ids.size // max(count, 1), own.size // max(count, 1))
-                self._check_size(count * prod(shape))
-                basis = sparse.kron(sparse.eye_array(count), np.ones(shape), "csr")
+            # A structured type's coordinates move all its elements.
+            own, count = positions[each.name].ravel(), prod(each.ids.shape[: each.ids.ndim - each.rank])
+            shape = (each.ids.size // max(count, 1), own.size // max(count, 1))
+            self._check_size(count * prod(shape))
+            basis = sparse.kron(sparse.eye_array(count), np.ones(shape), "csr")
             parents = self._parents[each.name.split(".")[0]]
             others = joined([at for name, at in positions.items() if name.split(".")[0] in parents])
             basis = sparse.hstack([basis, sparse.csr_array(np.ones((each.ids.size, len(others))))])
             blocks.append(basis @ sparse.eye_array(dim, format="csr")[joined([own, others])])
-        of_elements = sparse.vstack(blocks, "csr")
-        # Transfers within a total cancel exactly.
-        moved = sparse.vstack([of_elements, self._totals[:, self._elements] @ of_elements], "csr") != 0
+        moved = sparse.vstack(blocks, "csr") != 0
         cliques, left, right = (rows @ moved for rows in self._rows)
         # A transform is a non-linear step too, and its Jacobian another.
-        cliques = sparse.vstack([cliques, moved[: len(self._elements)]], "csr")
-        return self._meetings(cliques, left, right)
+        return self._meetings(sparse.vstack([cliques, moved], "csr"), left, right)
 
     def _meetings(self, cliques: Any, left: Any, right: Any) -> sparse.csr_array:
         self._check_size(float(np.diff(cliques.indptr).max(initial=0)) ** 2)
@@ -117,38 +84,30 @@ def _crossed(left: Any, right: Any) -> Any:
 
 
 class _Steps:
-    """The edges along which `elements` move the target, each with its slope if that is the same everywhere.
-
-    What other parameters decide has a random value, so slopes are equal only if they are equal for all of those.
-    """
+    """The edges along which `elements` move the target."""
 
     def __init__(self, graph: FactorGraph, elements: Ids) -> None:
         self._tape = tape = graph.tape
         self._moves, self._is_zero = tape.descendants(elements), tape.value[: tape.size] == 0
-        varies = tape.has(np.arange(tape.size), VARIES)
-        generic = np.random.default_rng(0).uniform(1, 2, tape.size)[tape.origin[: tape.size]]
-        self._values = np.where(self._moves, np.nan, np.where(varies, generic, tape.value[: tape.size]))
-        self._edges: list[tuple[Ids, Ids, Any]] = []
+        self._edges: list[tuple[Ids, Ids]] = []
         self._pairs: list[tuple[Ids, Ids, Ids]] = []  # A node, and the two factors of a product in it.
         self._is_bent = np.zeros(tape.size, bool)
-        with np.errstate(all="ignore"):
-            for own, block in tape.within(tape.ancestors(graph.terms.value) & varies):
-                self._read(own, block)
+        for own, block in tape.within(
+            tape.ancestors(graph.terms.value) & tape.has(np.arange(tape.size), VARIES)
+        ):
+            self._read(own, block)
         readers, operands = (joined([edge[k] for edge in self._edges]) for k in (0, 1))
-        slopes = np.concatenate([[], *(np.broadcast_to(edge[2], len(edge[0])) for edge in self._edges)])
         kept = self._moves[operands] & ~self._is_zero[operands]
-        readers, operands, slopes = readers[kept], operands[kept], slopes[kept]
+        readers, operands = readers[kept], operands[kept]
         is_used = _reached(_links(readers, operands, tape.size), graph.terms.value)
 
         # A node with one moving operand is passed over: it stands for that operand.
-        source, scale = np.arange(tape.size, dtype=np.int32), np.ones(tape.size)
+        source = np.arange(tape.size, dtype=np.int32)
         is_only = np.bincount(readers, minlength=tape.size)[readers] == 1
-        source[readers[is_only]], scale[readers[is_only]] = operands[is_only], slopes[is_only]
-        with np.errstate(all="ignore"):
-            while (source[source] != source).any():
-                source, scale = source[source], scale * scale[source]
-            kept = is_used[readers] & ~is_only
-            self._slopes = (slopes * scale[operands])[kept]
+        source[readers[is_only]] = operands[is_only]
+        while (source[source] != source).any():
+            source = source[source]
+        kept = is_used[readers] & ~is_only
         self._readers, self._operands = readers[kept], source[operands[kept]]
         self._cliques = np.unique(source[self._is_bent & is_used])
         owners, left, right = (joined([pair[k] for pair in self._pairs]) for k in range(3))
@@ -166,19 +125,17 @@ class _Steps:
             owners, left, right = owners[kept], operands[0][kept], operands[1][kept]
             is_zero[own], is_zero[owners] = True, False
             self._pairs.append((owners, left, right))
-            for factor, other in ((left, right), (right, left)):
-                if self._moves[factor].any():
-                    self._edges.append((owners, factor, self._values[other]))
-        elif op in _SLOPES:
+            self._edges += [(owners, factor) for factor in (left, right) if self._moves[factor].any()]
+        elif op in _SUMS:
             is_zero[own] = True
-            for operand, slope in zip(operands, _SLOPES[op], strict=False):
+            for operand in operands[: _SUMS[op]]:
                 is_zero[owners[~is_zero[operand]]] = False
-                self._edges.append((owners, operand, slope))
+                self._edges.append((owners, operand))
         elif op == "divide" and not self._moves[operands[1]].any():
             is_zero[own] = is_zero[operands[0]]
-            self._edges.append((own, operands[0], 1 / self._values[operands[1]]))
+            self._edges.append((own, operands[0]))
         elif self._moves[own].any() and not op.startswith(("logical_", "wall")):  # Those have no slope.
-            self._edges += [(owners, operand, np.nan) for operand in operands]
+            self._edges += [(owners, operand) for operand in operands]
             self._is_bent[own] = op not in ("select", "group", "parameter")
             if isinstance(block.family, Multivariate) and block.family.quadratic_in == (0, 1):
                 self._read_normals(own, block, block.family)
@@ -200,29 +157,9 @@ class _Steps:
                 owners, self._is_bent[node] = np.full(len(rows), node), False
                 self._pairs += [(owners, a[rows], b[columns]) for a in (y, mean) for b in (y, mean)]
 
-    def _links(self) -> sparse.csr_array:
-        return _links(self._readers, self._operands, len(self._moves))
-
-    def cut_totals(self, vectors: Sequence[Ids]) -> tuple[Ids, sparse.csr_array]:
-        """The totals that a non-linear step reads, and a row of ones for each. They become leaves."""
-        links, size = self._links(), len(self._moves)
-        is_total = _reached(links, joined([self._cliques, self._left, self._right]))
-        counts = np.bincount(self._readers, minlength=size)
-        is_total &= (counts >= _SHORTEST_SUMMED) & (counts == np.diff(links.indptr))
-        vector = np.full(size, np.nan)
-        for number, ids in enumerate(vectors):
-            vector[ids] = number
-        for values in (vector[self._operands], self._slopes):
-            any_one = np.zeros(size)
-            any_one[self._readers] = values
-            is_total[self._readers[values != any_one[self._readers]]] = False
-        kept, totals = ~is_total[self._readers], np.flatnonzero(is_total).astype(np.int32)
-        self._readers, self._operands = self._readers[kept], self._operands[kept]
-        return totals, links[totals].astype(float)
-
     def supports(self, leaves: Ids, check_size: Callable[[float], None]) -> list[sparse.csr_array]:
         """Rows of the `leaves` that reach each non-linear step, each left factor, and each right one."""
-        links = self._links()
+        links = _links(self._readers, self._operands, len(self._moves))
         # A step inside another adds nothing, which keeps a recursion linear.
         cliques = self._cliques[~_reached(links, links[self._cliques].indices)[self._cliques]]
         nodes, given = np.arange(len(self._moves)), links.nnz

@@ -68,14 +68,13 @@ def test_skewed_effects_have_their_exact_posterior(name):
     np.testing.assert_allclose(fit.draws["predictor"], fit.draws["u"][:, GROUP] + OFFSET, atol=1e-12)
 
 
-def test_a_field_too_large_for_importance_sampling_has_its_exact_posterior():
+def test_a_large_skewed_field_has_its_exact_posterior():
     y = np.random.default_rng(0).poisson(0.7, 1000)
     fit = latent.fit(y, {"u": latent.IID(1000, precision=0.5)}, latent.Poisson(), draws=400)
     u = np.linspace(-12, 6, 901)
     logs = stats.poisson.logpmf(y[:, None], np.exp(u))
     weights = special.softmax(logs - u**2 / 4, axis=1)
     means = (weights * logs).sum(axis=1)
-    assert not fit.evidence.reliable and fit.warnings == fit.evidence.warnings
     assert fit.log_likelihood().mean() == pytest.approx(means.mean(), abs=0.006)
     assert fit.waic().p_waic_2 == pytest.approx(((weights * logs**2).sum(axis=1) - means**2).sum(), rel=0.03)
 

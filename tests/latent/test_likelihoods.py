@@ -104,11 +104,21 @@ def test_without_the_correction_the_error_is_unknown():
     assert not result.reliable and "the error of the Laplace approximation is unknown" in result.warnings[0]
 
 
-def test_a_field_too_large_to_correct_is_flagged():
+def test_a_large_field_is_corrected():
     y = np.random.default_rng(0).random(5000) < 0.3
     result = latent.fit(y, {"x": latent.IID(5000, precision=0.1)}, latent.Binomial()).evidence
-    assert result.std_error is None and not result.reliable
-    assert "too far from normal" in result.warnings[0]
+    assert result.reliable and abs(result.log_evidence + 5000 * np.log(2)) < 4 * result.std_error < 0.04
+
+
+@pytest.mark.parametrize("size", [12, 1200])
+def test_the_marginals_have_their_skew(size):
+    """With more sites than solves too. Each effect has its own count."""
+    y, u = np.arange(size) % 3, np.linspace(-9, 5, 2801)
+    fit = latent.fit(y, {"x": latent.IID(size, precision=1)}, latent.Poisson())
+    weights = special.softmax(stats.poisson.logpmf(y[:3, None], np.exp(u)) - u**2 / 2, axis=1)
+    for level in (0.025, 0.5, 0.975):
+        exact = np.array([np.interp(level, np.cumsum(row) - row / 2, u) for row in weights])
+        assert np.abs(fit.latent["x"].quantile(level) - exact[y]).max() < 0.06
 
 
 OVERDISPERSED = """

@@ -1,36 +1,30 @@
 import numpy as np
 import pytest
 
-from stanlite.numerics import batched_cholesky, sparse_cholesky
+from stanlite.numerics import sparse_cholesky
 from stanlite_runtime.context import UNLIMITED
 from stanlite_runtime.stopping import Stopped, new_flag, stop_flag, stoppably, watching
 from tests.support.interrupts import ctrl_c, eventually
 
 SIZE = 100
 ROWS, COLUMNS = np.tril_indices(SIZE)
-VALUES, VECTORS = 1.0 + (ROWS == COLUMNS), np.ones((3, 100, SIZE))
+VALUES, VECTORS = np.tile(1.0 + (ROWS == COLUMNS), (3, 1)), np.ones((3, 100, SIZE))
 
 
-@pytest.mark.parametrize("name", ["factor", "solve", "inverse", "factor each", "solve each"])
+@pytest.mark.parametrize("name", ["factor", "solve", "inverse"])
 def test_a_kernel_looks_at_the_flag_as_it_goes_and_leaves_once_it_is_set(name, monkeypatch):
     pattern, looks = sparse_cholesky.Pattern(SIZE, ROWS, COLUMNS), []
-    factor, (stack, _) = (
-        pattern.factor(VALUES),
-        batched_cholesky.factor_each(pattern, np.tile(VALUES, (3, 1))),
-    )
+    factors = pattern.factor(VALUES)
     call = {
         "factor": lambda: pattern.factor(VALUES),
-        "solve": lambda: factor.solve(VECTORS[0]),
-        "inverse": factor.selected_inverse,
-        "factor each": lambda: batched_cholesky.factor_each(pattern, np.tile(VALUES, (3, 1))),
-        "solve each": lambda: stack.solve(VECTORS),
+        "solve": lambda: factors.solve(VECTORS),
+        "inverse": factors.selected_inverse,
     }[name]
 
     def counting(work, operations):
         return stoppably(lambda watch: (work(watch), looks.append(UNLIMITED - watch[0]))[0], operations)
 
-    for module in (sparse_cholesky, batched_cholesky):
-        monkeypatch.setattr(module, "stoppably", counting)
+    monkeypatch.setattr(sparse_cholesky, "stoppably", counting)
     with watching(flag := new_flag()):
         call()
         flag[0] = 1

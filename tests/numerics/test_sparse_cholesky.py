@@ -35,35 +35,35 @@ def test_a_factor_agrees_with_dense_algebra(name):
     A += (0.5 - np.linalg.eigvalsh(A)[0]) * np.eye(n)
     i, j = np.nonzero(np.tril(A))
     # Each entry in two halves, one in each triangle.
-    factor = Pattern(n, np.r_[i, j], np.r_[j, i]).factor(np.tile(A[i, j] / 2, 2))
+    factors = Pattern(n, np.r_[i, j], np.r_[j, i]).factor(np.outer([2, 0.5], np.tile(A[i, j], 2)))
     inverse = np.linalg.inv(A)
-    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(A)[1], abs=1e-9)
+    assert factors.log_determinants[1] == pytest.approx(np.linalg.slogdet(A)[1], abs=1e-9)
     for shape in [(n,), (2, n), (5, n), (33, n), (35, n), (0, n)]:
         b = random.normal(size=shape)
-        np.testing.assert_allclose(factor.solve(b), b @ inverse, atol=1e-10)
-    root = factor.colour(np.eye(n))
+        np.testing.assert_allclose(factors.solve([4 * b, b]), [b @ inverse] * 2, atol=1e-10)
+    root = factors.colour([np.eye(n)] * 2)[1]
     np.testing.assert_allclose(root.T @ root, inverse, atol=1e-10)
-    diagonal, entries = factor.selected_inverse()
-    np.testing.assert_allclose(diagonal, np.diag(inverse), atol=1e-10)
-    np.testing.assert_allclose(entries, np.tile(inverse[i, j], 2), atol=1e-10)
+    diagonals, entries = factors.selected_inverse()
+    np.testing.assert_allclose(diagonals[1], np.diag(inverse), atol=1e-10)
+    np.testing.assert_allclose(entries[1], np.tile(inverse[i, j], 2), atol=1e-10)
 
 
-@pytest.mark.parametrize("values", [[1, 2, 1], [1, 1, 1], [np.nan, 0, 1], [1, np.inf, 1], [np.inf, 0, 1]])
-def test_there_is_no_factor_unless_positive_definite(values):
-    assert Pattern(2, [0, 1, 1], [0, 0, 1]).factor(values) is None
+def test_only_a_positive_definite_matrix_has_a_factor():
+    values = [[1, 2, 1], [1, 1, 1], [2, 1, 1], [np.nan, 0, 1], [1, np.inf, 1], [np.inf, 0, 1]]
+    assert Pattern(2, [0, 1, 1], [0, 0, 1]).factor(values).is_definite.tolist() == [0, 0, 1, 0, 0, 0]
 
 
 def test_an_empty_matrix_has_determinant_one():
-    assert Pattern(0, [], []).factor([]).log_determinant == 0
+    assert Pattern(0, [], []).factor([[]]).log_determinants == 0
 
 
 def test_sizes_are_checked_before_memory_is_touched():
     with pytest.raises(ValueError, match="size 2"):
         Pattern(2, [2], [0])
     with pytest.raises(ValueError, match="2 entries"):
-        Pattern(2, [0, 1], [0, 1]).factor([1.0])
-    with pytest.raises(ValueError, match="length 3"):
-        Pattern(2, [0, 1], [0, 1]).factor([1.0, 1.0]).solve(np.ones(3))
+        Pattern(2, [0, 1], [0, 1]).factor([[1.0]])
+    with pytest.raises(ValueError, match="of size 2"):
+        Pattern(2, [0, 1], [0, 1]).factor([[1.0, 1.0]]).solve(np.ones((1, 3)))
 
 
 def test_the_ordering_keeps_fill_low():

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 import stanlite
 from stanlite.errors import UnsupportedError
-from stanlite.evidence.methods.inla.bases import TreeBasis, spanning_tree
-from stanlite.evidence.methods.inla.fields import Field
-from stanlite.evidence.methods.inla.sparsity import refuse_large
+from stanlite.evidence.methods.inla.opaque import _refuse_large as refuse_large
 from stanlite.numerics.logs import parameter_of_each
+from stanlite.protocols import POSTERIOR
 from stanlite.structure.hessian_pattern import HessianPattern
 
 WALK = "u[2:N] ~ normal(u[1:N - 1], s);"
@@ -17,7 +15,7 @@ VECTOR = "vector[N] u;"
 
 
 def read(parameters, model, size):
-    """The field of all parameters but `s`, in the bases that the graph suggests, and its pattern."""
+    """The density, and its pattern in all parameters but `s`."""
     code = f"""data {{ int N; vector[N] y; array[N] int g; }}
     parameters {{ real<lower=0> s; {parameters} }} model {{ {model} }}"""
     data = {"N": size, "y": np.cos(np.arange(size)), "g": np.arange(size) % 4 + 1}
@@ -29,18 +27,13 @@ def read(parameters, model, size):
     pattern = HessianPattern(
         density.structure.graph, set(owners) - {"s"}, density.parameters, lambda n: refuse_large(n, size)
     )
-    bases = {
-        name: TreeBasis(each.positions, each.sums_to_zero, spanning_tree(each.neighbours))
-        for name, each in pattern.summed_vectors().items()
-    }
-    entries = pattern.entries({name: basis.transfers for name, basis in bases.items()})
-    return Field(density, owners != "s", [*bases.values()]), entries[1:, 1:]
+    return density, pattern.entries()[1:, 1:]
 
 
-def differenced(field):
-    x = np.random.default_rng(0).normal(0, 0.3, field.size)
-    points = np.vstack([x, x + 1e-2 * np.eye(field.size)])
-    slopes = field.at(np.full((1, 1), -0.1), points[None])[1][0]
+def differenced(density):
+    point = np.append(-0.1, np.random.default_rng(0).normal(0, 0.3, density.dim - 1))
+    points = np.vstack([point, point + 1e-2 * np.eye(density.dim)[1:]])
+    slopes = density.terms_and_gradients(points, POSTERIOR)[1][:, 1:]
     return np.abs(slopes[1:] - slopes[0]) > 1e-11
 
 
@@ -69,36 +62,8 @@ def differenced(field):
     ],
 )
 def test_the_pattern_is_that_of_the_hessian(parameters, model):
-    field, entries = read(parameters, model, 20)
-    assert np.array_equal(entries.toarray(), differenced(field))
-
-
-@pytest.mark.parametrize(
-    ("parameters", "model"),
-    [
-        (VECTOR, "sum(u) ~ normal(0, 1);"),
-        (VECTOR, "mean(s * u) ~ normal(0, 1);"),
-        (VECTOR, "real t = 0; for (n in 1:N) t += u[n]; target += -square(t);"),
-        (VECTOR, "sum(u[1:110]) ~ normal(0, 1); sum(u[111:N]) ~ normal(0, 1);"),
-        ("sum_to_zero_vector[N] u;", ""),
-    ],
-)
-def test_a_constraint_on_a_sum_keeps_it_sparse(parameters, model):
-    field, entries = read(parameters, WALK + "y ~ normal(u, 1);" + model, 220)
-    assert entries.nnz < 6 * 220 and not (differenced(field) & ~entries.toarray()).any()
-
-
-def test_a_weighted_sum_is_no_total():
-    field, entries = read(VECTOR, WALK + "dot_product(y, u) ~ normal(0, 1);", 120)
-    assert not field.bases and entries.nnz == 120**2
-
-
-def test_no_entry_is_lost_in_a_basis():
-    _, entries = read(VECTOR, WALK + "sum(u) ~ normal(0, 1);", 900)
-    band = sparse.diags_array(
-        [1.0] * 5, offsets=range(-2, 3), shape=(900, 900)
-    )  # Differences widen it by one.
-    assert (entries != (band != 0)).nnz == 0
+    density, entries = read(parameters, model, 20)
+    assert np.array_equal(entries.toarray(), differenced(density))
 
 
 def test_a_dense_pattern_is_refused_before_it_is_made():

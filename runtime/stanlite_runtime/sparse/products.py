@@ -1,8 +1,10 @@
-"""Products with a symmetric matrix given by entries, and with a design A given both by rows and by columns.
+"""Products with sparse matrices of one pattern, for many problems at once.
 
-Row i of A has the `columns` and `values` from `pointers[i]`. Its entries in column j are `entries[e]`, for e
-from `tops[j]`, and lie in `rows[e]`. Column j of the lower triangle of A'A has the rows `others[p]`, for p from
-`starts[j]`. `place` has room for an integer a column.
+Row r has the `columns` from `pointers[r]` up to `pointers[r + 1]`. Problem b has its values from `A[b * a_step]`,
+so with a step of zero all share them. Its other arrays are row b of a table.
+
+Pair p is of the rows `first[p]` and `second[p]`. `slots` has, pair after pair, the entry of a symmetric matrix for
+each product of their entries; for a row with itself, only for each entry with those up to it.
 """
 
 from stanlite_runtime.subset import Ints, Reals, routine
@@ -10,51 +12,74 @@ from stanlite_runtime.subset import Ints, Reals, routine
 
 # fmt: off
 @routine
-def add_balanced_product(
-    count: int, rows: Ints, columns: Ints, balanced: Ints, values: Reals, x: Reals, y: Reals
+def multiply(
+    problems: int, rows: int, width: int, pointers: Ints, columns: Ints, A: Reals, a_step: int, X: Reals, Y: Reals
 ) -> None:
-    """The symmetric product, taken on differences of x in the rows that are `balanced`, which sum to zero."""
-    for e in range(count):
-        i, j = rows[e], columns[e]
-        if balanced[i] != 0:
-            flow = values[e] * (x[j] - x[i])
-            y[i] += flow
-            y[j] -= flow
-        else:
-            y[i] += values[e] * x[j]
-            if i != j:
-                y[j] += values[e] * x[i]
+    """Y = A X."""
+    for b in range(problems):
+        a, x = b * a_step, b * width
+        for r in range(rows):
+            total = 0.0
+            for e in range(pointers[r], pointers[r + 1]):
+                total += A[a + e] * X[x + columns[e]]
+            Y[b * rows + r] = total
+
+
+@routine
+def add_transposed(
+    problems: int, rows: int, width: int, pointers: Ints, columns: Ints, A: Reals, a_step: int, Y: Reals, X: Reals
+) -> None:
+    """X += A' Y."""
+    for b in range(problems):
+        a, x = b * a_step, b * width
+        for r in range(rows):
+            weight = Y[b * rows + r]
+            for e in range(pointers[r], pointers[r + 1]):
+                X[x + columns[e]] += weight * A[a + e]
 
 
 @routine
 def add_gram(
-    n: int, pointers: Ints, columns: Ints, tops: Ints, entries: Ints, rows: Ints, starts: Ints, others: Ints,
-    place: Ints, values: Reals, weights: Reals, gram: Reals,
+    problems: int, pairs: int, entries: int, first: Ints, second: Ints, pointers: Ints, columns: Ints,
+    slots: Ints, A: Reals, a_step: int, W: Reals, H: Reals,
 ) -> None:
-    """gram += A' diag(weights) A."""
-    for j in range(n):
-        for p in range(starts[j], starts[j + 1]):
-            place[others[p]] = p
-        for e in range(tops[j], tops[j + 1]):
-            scale = weights[rows[e]] * values[entries[e]]
-            for q in range(pointers[rows[e]], pointers[rows[e] + 1]):
-                if columns[q] >= j:
-                    gram[place[columns[q]]] += scale * values[q]
+    """H += the Hessian of the sum of W[p] times the product of pair p's rows of A x, or half that for a square."""
+    for b in range(problems):
+        a, h, at = b * a_step, b * entries, 0
+        for p in range(pairs):
+            low, high, is_square = pointers[second[p]], pointers[second[p] + 1], first[p] == second[p]
+            for e in range(pointers[first[p]], pointers[first[p] + 1]):
+                scale = W[b * pairs + p] * A[a + e]
+                if is_square:
+                    for f in range(low, e + 1):
+                        H[h + slots[at + f - low]] += scale * A[a + f]
+                    at += e + 1 - low
+                else:
+                    for f in range(low, high):
+                        H[h + slots[at + f - low]] += (2.0 if columns[e] == columns[f] else 1.0) * scale * A[a + f]
+                    at += high - low
 
 
 @routine
-def add_row_forms(
-    n: int, pointers: Ints, columns: Ints, tops: Ints, entries: Ints, rows: Ints, starts: Ints, others: Ints,
-    place: Ints, values: Reals, S: Reals, forms: Reals,
+def pull_back_gram(
+    problems: int, pairs: int, entries: int, first: Ints, second: Ints, pointers: Ints, columns: Ints,
+    slots: Ints, A: Reals, a_step: int, W: Reals, dH: Reals, dW: Reals, dA: Reals, da_step: int,
 ) -> None:
-    """forms += the diagonal of A S A', for a symmetric S laid out as A'A."""
-    for j in range(n):
-        for p in range(starts[j], starts[j + 1]):
-            place[others[p]] = p
-        for e in range(tops[j], tops[j + 1]):
-            total = 0.0
-            for q in range(pointers[rows[e]], pointers[rows[e] + 1]):
-                if columns[q] >= j:
-                    total += (2.0 if columns[q] > j else 1.0) * values[q] * S[place[columns[q]]]
-            forms[rows[e]] += total * values[entries[e]]
+    """The adjoint of `add_gram`. It sets dW, and adds to dA."""
+    for b in range(problems):
+        a, da, h, at = b * a_step, b * da_step, b * entries, 0
+        for p in range(pairs):
+            low, is_square, weight, total = pointers[second[p]], first[p] == second[p], W[b * pairs + p], 0.0
+            for e in range(pointers[first[p]], pointers[first[p] + 1]):
+                high, inner = e + 1 if is_square else pointers[second[p] + 1], 0.0
+                for f in range(low, high):
+                    adjoint = dH[h + slots[at + f - low]]
+                    if columns[e] == columns[f] and not is_square:
+                        adjoint *= 2.0
+                    inner += adjoint * A[a + f]
+                    dA[da + f] += adjoint * weight * A[a + e]
+                at += high - low
+                dA[da + e] += weight * inner
+                total += inner * A[a + e]
+            dW[b * pairs + p] = total
 # fmt: on

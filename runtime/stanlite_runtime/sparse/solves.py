@@ -1,7 +1,7 @@
 """Systems in a factor. X holds k vectors side by side: element j of each is in `X[j * k:(j + 1) * k]`."""
 
 from stanlite_runtime.linalg.kernels import add_columns, add_product, add_scaled, copy, dot
-from stanlite_runtime.primitives import must_stop, simd
+from stanlite_runtime.primitives import simd
 from stanlite_runtime.subset import Ints, Reals, routine
 
 BLOCK = 16
@@ -48,7 +48,7 @@ def _backward_block(L: Reals, l: int, m: int, width: int, W: Reals, k: int) -> N
 
 # fmt: off
 @routine
-def _forward(
+def forward(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, L: Reals, X: Reals, k: int, W: Reals
 ) -> None:
     for s in range(count):
@@ -77,10 +77,11 @@ def _forward(
 
 
 @routine
-def _backward(
-    count: int, first: Ints, start: Ints, rows: Ints, block: Ints, L: Reals, X: Reals, k: int, W: Reals
+def backward(
+    low: int, high: int, first: Ints, start: Ints, rows: Ints, block: Ints, L: Reals, X: Reals, k: int, W: Reals
 ) -> None:
-    for s in range(count - 1, -1, -1):
+    """For the supernodes from `low` up to `high`. The later ones are solved already."""
+    for s in range(high - 1, low - 1, -1):
         m, width, own = start[s + 1] - start[s], first[s + 1] - first[s], start[s]
         if width >= WIDE:
             for i in range(m):
@@ -101,30 +102,4 @@ def _backward(
                 scale = 1.0 / L[column + j]
                 for h in simd(k):
                     X[x + h] *= scale
-
-
-@routine
-def solve(
-    count: int, first: Ints, start: Ints, rows: Ints, block: Ints, place: Ints, L: Reals,
-    given: Reals, solved: Reals, vectors: int, is_whole: bool, batch: int, X: Reals, W: Reals, S: Ints,
-) -> None:
-    """Apply inverse(L L') if `is_whole`, or else inverse(L'), to vectors that lie one after another.
-
-    Their element i belongs to column `place[i]`. X and W have room for a `batch` of vectors.
-    """
-    n = first[count]
-    for part in range((vectors + batch - 1) // batch):
-        if must_stop(S, 0):
-            return
-        begin = part * batch
-        k = min(batch, vectors - begin)
-        for i in range(n):
-            for h in range(k):
-                X[place[i] * k + h] = given[(begin + h) * n + i]
-        if is_whole:
-            _forward(count, first, start, rows, block, L, X, k, W)
-        _backward(count, first, start, rows, block, L, X, k, W)
-        for i in range(n):
-            for h in range(k):
-                solved[(begin + h) * n + i] = X[place[i] * k + h]
 # fmt: on

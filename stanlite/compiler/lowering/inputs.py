@@ -15,8 +15,8 @@ from stanlite.syntax.types import Type
 InputTypes = Mapping[str, tuple[Type, tuple[ast.Expr | None, ...]]]
 
 
-def bind_inputs(frame: Frame, inputs: InputTypes) -> None:
-    slots = count(), count()
+def bind_inputs(frame: Frame, inputs: InputTypes, first_int: int = 0) -> None:
+    slots = count(), count(first_int)
     for name, (type_, sizes) in inputs.items():
         found = (_leaf(frame, name, leaf_type, sizes, *slots) for leaf_type in leaf_types(type_))
         value = from_leaves(type_, found)

@@ -18,6 +18,7 @@ from stanlite.compiler.higher_order.calls import DISPATCH
 from stanlite.compiler.ir import Atom, Block, Var
 from stanlite.compiler.lowering import inlining
 from stanlite.compiler.lowering.frames import Argument, Frame, Unit
+from stanlite.compiler.lowering.inputs import bind_inputs
 from stanlite.compiler.lowering.values import as_atom
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.pipeline import module_text
@@ -26,8 +27,10 @@ from stanlite.errors import UnsupportedError
 from stanlite.syntax import ast
 
 KINDS = ("predictor", "coefficient", "shared", "data")
+TABLE = "table"
 # The ints that a kernel is given: the rows and columns to run, the number of sites, and each array's offset.
 FIRST_ROW, LAST_ROW, FIRST_COLUMN, LAST_COLUMN, SITES, ARRAYS = range(6)
+TABLES = ARRAYS + 9  # Where the header of the tables starts.
 
 _START = '''
 def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
@@ -81,8 +84,13 @@ class _Body:
         """Arguments of the kinds that are `varying` count as parameters. `smooth` code is to be differentiated."""
         site, unit = functions[-1], Unit.of(DISPATCH, functions, explained=False)
         self.given: dict[str, list[Var]] = {kind: [] for kind in KINDS}
-        args = []
+        args, frame = [], Frame(unit)
+        named = [each for each, kind in zip(site.arguments, kinds, strict=True) if kind == TABLE]
+        bind_inputs(frame, {each.name: (each.type, ()) for each in named}, TABLES)
         for argument, kind in zip(site.arguments, kinds, strict=True):
+            if kind == TABLE:
+                args.append(Argument(frame.variables[argument.name].value, argument.type, False))
+                continue
             self.given[kind].append(var := Var(argument.name, True))
             atom = unit.build.let("whole", var) if argument.type.is_int else var
             args.append(Argument(atom, argument.type, kind in varying))

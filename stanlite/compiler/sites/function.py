@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanlite.compiler.execution import compiling
-from stanlite.compiler.marshal import Inputs
+from stanlite.compiler.marshal import Inputs, pack_inputs
 from stanlite.compiler.sites import code
 from stanlite.compiler.workspace import Workspace
 from stanlite.errors import InternalError
@@ -21,7 +21,6 @@ from stanlite.typecheck.checker import check_library_functions
 from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stop_flag
 
 _KernelFunction = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
-_MOST_ARRAYS = 9
 
 
 class _Compiled(NamedTuple):
@@ -32,8 +31,8 @@ class _Compiled(NamedTuple):
 class SiteKernel:
     """A `Kernel` of a site, with its own work space."""
 
-    def __init__(self, address: int) -> None:
-        self._inputs = Inputs(np.zeros(1), np.zeros(code.ARRAYS + _MOST_ARRAYS, np.int64))
+    def __init__(self, address: int, tables: Inputs) -> None:
+        self._inputs = Inputs(tables.reals, tables.ints.copy())
         self.workspace = Workspace(self._inputs, (), native=True)
         self.address, self.context = address, self.workspace.context
         self.function = _KernelFunction(address)
@@ -54,23 +53,34 @@ class SiteFunction:
     `shared` (B, s). Where a check fails the value is -inf or NaN, and the derivatives mean nothing.
     """
 
-    def __init__(self, source: str, kinds: Sequence[str], functions: Sequence[ast.Function] = ()) -> None:
+    def __init__(
+        self,
+        source: str,
+        kinds: Sequence[str],
+        functions: Sequence[ast.Function] = (),
+        tables: Sequence[Any] = (),
+    ) -> None:
         """`source` is library text of functions, of which the last is the site. It may call the typed `functions`.
 
         Each of the site's arguments is a scalar, of one of these `kinds`: a linear `predictor`; a `coefficient`,
         which differs by site and by hyperparameter; `shared` by all sites; or `data`, which differs by site only.
+        Only a `table` is a container: the next of `tables`, which is the same for all.
         `_lupdf` drops the terms that no predictor reaches.
         """
-        self._given = source, tuple(kinds), tuple(functions)
+        self._given = source, tuple(kinds), tuple(functions), tuple(tables)
         self._functions = (*functions, *check_library_functions(parse_functions(source, "<site>"), functions))
         self._kinds, site = tuple(kinds), self._functions[-1]
         fits = len(kinds) == len(site.arguments) and all(
-            (kind in code.KINDS and argument.type == REAL) or (kind == "data" and argument.type == INT)
+            (kind in code.KINDS and argument.type == REAL)
+            or (kind == "data" and argument.type == INT)
+            or kind == code.TABLE
             for kind, argument in zip(kinds, site.arguments, strict=True)
         )
         if not (fits and site.result == REAL and "predictor" in kinds):
             raise InternalError(f"`{site.name}` is not a site with arguments of the kinds {self._kinds}")
         self.predictors, self.coefficients, self.shared, self._data = map(self._kinds.count, code.KINDS)
+        types = [each.type for each, kind in zip(site.arguments, kinds, strict=True) if kind == code.TABLE]
+        self._tables = pack_inputs([*[(0, INT)] * code.TABLES, *zip(tables, types, strict=True)])
         self._compiled: dict[code.Generator, _Compiled] = {}
         self._lock, self._local = threading.Lock(), threading.local()
 
@@ -105,7 +115,7 @@ class SiteFunction:
     def _run(self, generate: code.Generator, arrays: list[FloatArray], by_site: int) -> FloatArray:
         """Gives the values, if the kernel has any. Its outputs for each site are the two from `by_site` on."""
         compiled, kernels = self._compile(generate), self._local.__dict__
-        kernel = kernels.pop(generate.__name__, None) or SiteKernel(compiled.address)
+        kernel = kernels.pop(generate.__name__, None) or SiteKernel(compiled.address, self._tables)
         rows, _, sites = arrays[1].shape
         values, sizes = np.empty((rows, sites)), np.array([0.0, rows, sites])
         kernel.use(arrays)
@@ -163,6 +173,6 @@ class SiteFunction:
             raise InternalError(
                 f"a site with {self._data} data arguments was given data of shape {data.shape}"
             )
-        kernel = SiteKernel(self._compile(code.lanes).address)
+        kernel = SiteKernel(self._compile(code.lanes).address, self._tables)
         kernel.use([np.ascontiguousarray(data, np.float64)])
         return kernel

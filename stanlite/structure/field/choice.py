@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stanlite.library.entries import Distribution
+from stanlite.numerics.linear_forms import LARGEST_BLOCK
 from stanlite.structure.field.affine import NoFormError
 from stanlite.structure.field.expressions import PRODUCTS, Expressions
 from stanlite.structure.field.form import FieldForm, form_of
@@ -16,7 +17,6 @@ from stanlite.structure.tape.nodes import Block, Mask, joined
 _LINEAR = ("add", "subtract", "minus", "sum", "group", "cumulative_sum", "dot", *PRODUCTS)
 _FEW = 4  # Coordinates, which are better left as hyperparameters than approximated.
 _MANY = 30  # Coordinates, which are better approximated than left as hyperparameters.
-_LARGEST_BLOCK = 4
 _SLOTS = 16
 
 
@@ -29,8 +29,10 @@ class Choice(NamedTuple):
 
 
 def given_field(expressions: Expressions, names: Sequence[str]) -> Choice:
-    ordered = tuple(each.name for each in expressions.graph.parameters if each.name in names)
+    ordered = tuple(each.name for each in expressions.graph.program.parameters if each.name in names)
     try:
+        if unfit := [name for name in names if name not in expressions.coordinates]:
+            raise NoFormError(f"the type of `{unfit[0]}` ties its elements together")
         if _Reach(expressions).placing_others().intersection(names):
             raise NoFormError("the bounds, offset or multiplier of a parameter read it")
         return Choice(ordered, form_of(expressions, ordered))
@@ -70,20 +72,20 @@ def _in_blocks(choice: Choice, expressions: Expressions, sizes: dict[str, int]) 
         if sum(sizes[name] for name in ranked[:count]) > min(_MANY, max(2 * _FEW, form.size / 25)):
             break
         is_kept = ~np.isin(form.owners, [choice.names.index(name) for name in ranked[:count]])
-        if largest_block(form, is_kept) <= _LARGEST_BLOCK < is_kept.sum() / 2:
+        if in_small_blocks(form, is_kept):
             return given_field(expressions, ranked[count:]) if count else choice
     return None
 
 
-def largest_block(form: FieldForm, is_kept: Mask = slice(None)) -> int:
-    """The most variables, of those that are kept, that the terms link."""
+def in_small_blocks(form: FieldForm, is_kept: Mask = slice(None)) -> bool:
+    """Whether the terms link the variables that are kept into several blocks, each small enough for quadrature."""
     quadratic = form.quadratic.predictors.pattern(form.size)
     terms = [quadratic[form.quadratic.first] + quadratic[form.quadratic.second], form.constraints != 0]
     for sites in form.sites:
         terms.append(sites.predictors._replace(rows=sites.predictors.rows % sites.count).pattern(form.size))
     reads = sparse.vstack(terms, "csc")[:, is_kept]
     labels = connected_components(sparse.block_array([[None, reads.T], [reads, None]]), directed=False)[1]
-    return int(np.bincount(labels[: reads.shape[1]]).max(initial=0))
+    return bool(np.bincount(labels[: reads.shape[1]]).max(initial=0) <= LARGEST_BLOCK < reads.shape[1] / 2)
 
 
 class _Meeting(NamedTuple):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from stanlite.compiler.sites import SiteFunction
 from stanlite.numerics.linear_forms import OFFSET, LinearForms, QuadraticTerms, Sites, of_factors
-from stanlite.protocols import FloatArray
 from stanlite.structure.field.affine import Affine, Sums, sums_of, together
 from stanlite.structure.field.expressions import Expressions
 from stanlite.structure.field.quadratic import Products
@@ -89,7 +89,9 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
     for shape, own in zip(shapes, arguments, strict=True):
         counts = [shape.kinds.count(kind) for kind in ("predictor", "coefficient", "shared")]
         sizes = counts[0] * shape.count, counts[1] * shape.count, counts[2]
-        sites.append(Sites(shape.source, shape.kinds, shape.count, shape.data, *map(forms, own, sizes)))
+        sites.append(
+            Sites(SiteFunction(shape.source, shape.kinds), shape.count, shape.data, *map(forms, own, sizes))
+        )
     weights = of_factors(place[pairs.factors], pairs.slopes)
     matrix = _matrix(forms(together([constraints, summed]), len(totals) + len(zero_sums)), len(variables))
     lengths = np.array([len(row) for row in zero_sums], float)
@@ -110,5 +112,4 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
 
 
 def _matrix(forms: LinearForms, size: int) -> sparse.csr_array:
-    entries: FloatArray = forms.slopes
-    return sparse.csr_array((entries, (forms.rows, forms.columns)), (forms.size, size))
+    return sparse.csr_array((forms.slopes, (forms.rows, forms.columns)), (forms.size, size))

@@ -17,7 +17,7 @@ _MOST_SHAPES, _MOST_PREDICTORS, _MOST_STEPS = 24, 8, 250
 
 
 class Shape(NamedTuple):
-    """As `numerics.linear_forms.Sites`, with nodes that are yet to be written out."""
+    """The text of a `SiteFunction`, with its arguments as nodes that are yet to be written out."""
 
     source: str
     kinds: tuple[str, ...]

@@ -96,7 +96,7 @@ class Replay:
     """
 
     def __init__(self, tape: Tape, given: Ids, wanted: Ids) -> None:
-        self._tape, self._wanted = tape, wanted
+        self._tape, self._wanted, self.count = tape, wanted, len(wanted)
         moving = tape.ancestors_until(wanted, given) & tape.descendants(given)
         self._is_read = moving[given]
         self._given = given[self._is_read]

@@ -64,15 +64,15 @@ def test_known_evidence(name):
         ("crossed", "exactly"),
         ("random_walk", "exactly"),
         ("lattice", "exactly"),
-        ("binary_groups", "corrected by importance sampling"),
-        ("poisson_ar1", "corrected by importance sampling"),
+        ("binary_groups", "by quadrature"),
+        ("poisson_ar1", "by sequential Monte Carlo"),
     ],
 )
-def test_auto_integrates_a_field_out_and_checks_the_result(name, how):
+def test_auto_integrates_a_field_out(name, how):
     case = case_of(name)
     result = case.model.evidence(tolerance=0.01)
     assert_right(result, case.log_evidence)
-    assert result.method == "inla" and how in result.notes[-2] and "agrees" in result.notes[-1]
+    assert result.method == "inla" and how in result.notes[-1]
 
 
 def test_error_bars_hold_on_a_ridge():
@@ -138,12 +138,28 @@ def test_a_spent_budget_is_reported():
     assert not result.reliable and any("budget" in warning for warning in result.warnings)
 
 
-def test_a_program_with_nothing_gaussian_is_refused_with_the_reasons():
-    model = model_of(
-        "real<lower=0> s;", "s ~ exponential(1); u ~ double_exponential(0, s); y ~ normal(u, 1);"
-    )
-    with pytest.raises(stanlite.StanliteError, match=r"`s` is bounded; `u` is in a prior term .* line 1"):
+def test_a_program_with_no_field_is_refused():
+    model = stanlite.Model(code="parameters { simplex[3] p; } model { p ~ dirichlet([1, 2, 3]); }")
+    with pytest.raises(stanlite.StanliteError, match="nothing to integrate out"):
         model.evidence("inla")
+
+
+def test_a_declared_bound_that_cuts_the_field_is_counted():
+    code = """data { vector[9] y; } parameters { vector[9] u; } transformed parameters { real<lower=0> first = u[1]; }
+    model { u ~ std_normal(); y ~ normal(u, 1); }"""
+    result = stanlite.Model(code=code, data={"y": np.full(9, 0.5)}).evidence("inla", 0.01)
+    truth = 9 * stats.norm(0, 2**0.5).logpdf(0.5) + stats.norm.logcdf(0.25 / 0.5**0.5)
+    assert result.reliable and abs(result.log_integral - truth) < 4 * result.std_error < 0.04
+
+
+def test_a_field_that_passes_through_a_solve_is_integrated_out():
+    result = model_of("", "u ~ std_normal(); y ~ normal((identity_matrix(N) + 0.1) \\ u, 1);").evidence(
+        "inla"
+    )
+    root = np.linalg.inv(np.eye(12) + 0.1)
+    assert result.log_evidence == pytest.approx(
+        stats.multivariate_normal(cov=np.eye(12) + root @ root).logpdf(Y)
+    )
 
 
 def test_auto_goes_on_to_the_chains_if_inla_is_not_reliable(monkeypatch):
@@ -181,7 +197,6 @@ def test_a_flat_direction_is_refused():
 @pytest.mark.parametrize(
     ("latent", "message"),
     [
-        (["u", "s"], "not jointly normal"),
         (["v"], "`v`, which the parameters block does not declare"),
         (["u[1]"], "does not declare"),
         ([], "nothing to integrate out"),

@@ -1,5 +1,1 @@
-"""Integrates a program's latent Gaussian parameters out, and then its hyperparameters.
-
-θ (`theta`) is the hyperparameters' coordinates, and the latent ones are the *field*.
-Only the compiled gradient is used.
-"""
+"""Gives a program to the nested Laplace engine. θ (`theta`) is the coordinates that are not in the latent field."""

@@ -1,126 +1,165 @@
 """The method `inla`."""
 
 import math
-import time
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stanlite.errors import InferenceError, StanliteError, UsageError
-from stanlite.evidence.methods.inla.checks import bridged_on_hyperparameters, other_latent_modes
-from stanlite.evidence.methods.inla.marginal import Marginal, tuned_marginal
-from stanlite.evidence.methods.inla.modes import all_modes, first_mode
-from stanlite.evidence.methods.inla.outer import Integral, converging, integrate
-from stanlite.evidence.methods.inla.structure import Structure, find_structure
+from stanlite.errors import InferenceError, StanliteError, UnsupportedError, UsageError
+from stanlite.evidence.convergence import running
+from stanlite.evidence.methods.inla.joint import ProgramJoint, require_agreement, structured_field
+from stanlite.evidence.methods.inla.suitability import LARGE
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.structured import Structured, is_structured
-from stanlite.numerics.batched_cholesky import factor_each
-from stanlite.protocols import Density
+from stanlite.inference.nested_laplace.field.corrections import in_small_blocks
+from stanlite.inference.nested_laplace.field.marginal import FieldMarginal
+from stanlite.inference.nested_laplace.field.protocols import Field
+from stanlite.inference.nested_laplace.field.rivals import has_rival, is_concave
+from stanlite.inference.nested_laplace.hyperparameters import find_modes, integrate
+from stanlite.numerics.logs import parameter_of_each
+from stanlite.numerics.starts import find_start
+from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.evidence import Estimate
+from stanlite.structure.field.affine import NoFormError
+from stanlite.structure.field.choice import Choice
 from stanlite.syntax.spans import listed
 
-_EXACT = 1e-6  # A mean correction below this is rounding.
-_HESSIANS_PER_THETA = 700  # About what the default tolerance takes.
-_FEW_HYPERPARAMETERS = 6  # With more, the search for modes and the weights' variance both grow.
+_FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` does not start.
 _COLLAPSED = 4.0  # A variance of the log corrections.
-_SINGULAR = 1e-13  # What elimination leaves of a diagonal entry, as a share of it.
+_RIVALLED = 'the latent parameters have several modes, and this is the integral around one: use method="auto"'
 
 
-@dataclass(frozen=True, slots=True)
-class Nested:
-    """An estimate, with what made it."""
-
-    estimate: Estimate
-    marginal: Marginal
-    integral: Integral
+class _UnsuitedError(InferenceError):
+    """Chains would do better."""
 
 
-@np.errstate(all="ignore")
 def inla(density: Density, plan: Plan, *, latent: object = None) -> Estimate:
     if not is_structured(density):
         raise UsageError("the method `inla` needs a Stan program, to see which latent parameters meet")
-    return _nested(find_structure(density, plan, latent), plan).estimate
+    choice = density.structure.field(None if latent is None else _given(latent, density))
+    if not choice.names:
+        raise UnsupportedError(
+            "`inla` has nothing to integrate out: it needs a parameter that is a real, vector, matrix or "
+            "`sum_to_zero_vector`, or an array of those, and that no declaration reads",
+            hint='use method="auto"',
+        )
+    return _estimate(density, plan, choice, gives_up=False)
 
 
-@np.errstate(all="ignore")
-def attempted(density: Structured, plan: Plan) -> tuple[Estimate, Estimate | None] | None:
-    """For `auto`: the estimate, and a second one if that is worth having. None if `inla` fails or is too slow."""
+def attempted(density: Structured, plan: Plan) -> Estimate | None:
+    """For `auto`: None if `inla` fails, is too slow, or could miss modes that chains would find."""
     try:
-        structure = find_structure(density, plan, None)
-        if _seconds_needed(structure) > plan.seconds_left():
-            return None
-        found = _nested(structure, plan, gives_up=True)
-        if found.estimate.reliable and found.integral.fit is not None:
-            return found.estimate, bridged_on_hyperparameters(found.marginal, found.integral, plan)
-        return found.estimate, None
+        return _estimate(density, plan, density.structure.field(), gives_up=True)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 
 
-def _seconds_needed(structure: Structure) -> float:
-    newton, dim = structure.newton, len(structure.theta)
-    count = min(8, newton.batch_size())
-    thetas, x = np.tile(structure.theta, (count, 1)), np.tile(structure.x, (count, 1))
-    slopes, began = newton.field.at(thetas, x)[1], time.thread_time()
-    factor_each(newton.pattern, newton.hessians(thetas, x, slopes))
-    hessians: float = (1 if newton.is_normal else 2) * (_HESSIANS_PER_THETA * (dim + 1) if dim else 10)
-    hessians *= max(1, (dim / _FEW_HYPERPARAMETERS) ** 2)
-    return hessians * (time.thread_time() - began) / count
+def _given(latent: object, density: Structured) -> tuple[str, ...]:
+    names = [latent] if isinstance(latent, str) else latent
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise UsageError(f"`latent` must be a list of parameters' names, not {latent!r}")
+    known = [each.name for each in density.structure.program.parameters]
+    if unknown := set(names) - set(known):
+        raise UsageError(
+            f"`latent` names {listed(unknown)}, which the parameters block does not declare",
+            hint=f"it declares {', '.join(known)}",
+        )
+    if not (sized := set(names).intersection(parameter_of_each(density).tolist())):
+        raise UsageError("`latent` has no coordinates, so there is nothing to integrate out")
+    return tuple(name for name in known if name in sized)
 
 
-def _nested(structure: Structure, plan: Plan, gives_up: bool = False) -> Nested:
-    newton, names = structure.newton, listed(structure.names)
-    plan.report(
-        f"integrating out {names}: {newton.field.size} coordinates, {newton.gradients} gradients a Hessian"
+@np.errstate(all="ignore")
+def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -> Estimate:
+    is_latent = np.isin(parameter_of_each(density), choice.names)
+    point = find_start(density, plan.inits, plan.random, POSTERIOR)
+    if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
+        calm = point * np.where(is_latent, 1e-5, 0.1)
+        point = calm if np.isfinite(density.terms_and_gradients(calm[None], POSTERIOR)[0][0, 0]) else point
+    theta = point[~is_latent]
+    if choice.form:
+        try:
+            field = structured_field(density, choice.names)
+            assert isinstance(field.joint, ProgramJoint)
+            return _nested(
+                field, theta, field.joint.variables_at(point), choice.names, is_latent, plan, gives_up
+            )
+        except NoFormError as error:
+            choice = choice._replace(reason=error.problem)
+    from stanlite.evidence.methods.inla.opaque import OpaqueField
+
+    opaque = OpaqueField(density, choice.names, point, plan.random)
+    found = _nested(opaque, theta, point[is_latent], choice.names, is_latent, plan, gives_up)
+    return replace(
+        found, notes=(f"the field's Hessian is of the whole program, since {choice.reason}", *found.notes)
     )
-    _refuse_without_mode(structure)
-    hyper_modes, problems = all_modes(newton, plan, first_mode(newton, plan, structure.theta, structure.x))
-    is_concave = structure.is_concave or newton.is_normal
-    if not is_concave:
-        problems += other_latent_modes(newton, hyper_modes[0], plan)
-    marginal = tuned_marginal(newton, hyper_modes, plan)
-    if gives_up and problems and not plan.out_of_time():
-        raise InferenceError(problems[0])
-    found = integrate(marginal, plan, gives_up and not is_concave)
+
+
+def _nested(
+    field: Field,
+    theta: FloatArray,
+    x: FloatArray,
+    names: tuple[str, ...],
+    is_latent: NDArray[np.bool_],
+    plan: Plan,
+    gives_up: bool,
+) -> Estimate:
+    what, random = f"{listed(names)} ({is_latent.sum():,} of {len(is_latent):,} coordinates)", plan.random
+    plan.report(f"integrating out {what}")
+    marginal = FieldMarginal(field, x, is_concave(field, theta, x, random), require_agreement)
+    may_hide_modes = not (marginal.is_concave or in_small_blocks(field) or len(x) >= LARGE)
+    if gives_up and (may_hide_modes or _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()):
+        raise _UnsuitedError("")
+    _refuse_without_mode(marginal, theta, names)
+    modes = find_modes(marginal, theta[None], random, plan.deadline)
+    centre = modes[0].theta, marginal.modes_at(modes[0].theta[None])[0]
+    is_rivalled = not (marginal.is_concave and is_concave(field, *centre, random)) and has_rival(
+        field, *centre, random
+    )
+    if gives_up and is_rivalled:
+        raise _UnsuitedError("")
+    found = integrate(
+        marginal,
+        modes,
+        random,
+        target=plan.target,
+        deadline=plan.deadline,
+        workers=plan.workers,
+        report=plan.report,
+    )
     if found.value == -math.inf:
         raise InferenceError(
-            f"{names} are too far from normal: they have no usable mode at any value tried for the other parameters",
+            f"{listed(names)} are too far from normal: they have no usable mode at any value tried "
+            "for the other parameters",
             hint='use method="bridge"',
         )
-    error, sample = found.std_error, found.sample
-    weights, corrections = sample.weights[sample.weights > 0], sample.values.corrections[sample.weights > 0]
-    if marginal.variance > _COLLAPSED:
-        error = max(error, marginal.variance / 2)
+    correction, error, problems = marginal.correction, found.std_error, [_RIVALLED] * is_rivalled
+    assert correction is not None
+    if correction.variance > _COLLAPSED:
+        error = max(error, correction.variance / 2)
         problems.append(
-            f"{names} are too far from normal for importance sampling (the log weights have a variance of "
-            f'{marginal.variance:.2g}), so the value is probably too low: try method="smc"'
+            f"{listed(names)} are too far from normal for importance sampling (the log weights have a variance of "
+            f'{correction.variance:.2g}), so the value is probably too low: try method="smc"'
         )
-    if found.problems and not is_concave:
+    if found.problems and not marginal.is_concave:
         problems.append(
-            f"the likelihood may not be log-concave in {names}, and then Laplace's approximation can lead far from "
-            'the posterior: use method="bridge"'
+            f"the density may not be log-concave in {listed(names)}, and then Laplace's approximation can lead far "
+            'from the posterior: use method="bridge"'
         )
-    how = (
-        "exactly"
-        if weights @ np.abs(corrections) < _EXACT
-        else "by Laplace's approximation, corrected by importance sampling"
-    )
-    notes = [
-        f"{names} ({newton.field.size:,} of {newton.field.density.dim:,} coordinates) integrated out {how}"
-    ]
-    problems += found.problems + plan.shortfall(found.std_error)
-    history = partial(converging, found)
-    estimate = Estimate(found.value, error, tuple(problems), tuple(notes), method="inla", convergence=history)
-    return Nested(estimate, marginal, found)
+    problems += [*found.problems, *plan.shortfall(found.std_error)]
+    curve = running("proposals", len(found.thetas), 128, found.value, found.early)
+    notes = (f"{what} integrated out {correction.name}",)
+    return Estimate(found.value, error, tuple(problems), notes, method="inla", convergence=lambda: curve)
 
 
-def _refuse_without_mode(structure: Structure) -> None:
-    newton = structure.newton
-    found = newton.conditionals(structure.theta[None], structure.x, 1e-7)
-    if found.failed[0] or (newton.is_normal and np.min(found.factors.roots * newton.scales) ** 2 < _SINGULAR):
+def _refuse_without_mode(marginal: FieldMarginal, theta: FloatArray, names: tuple[str, ...]) -> None:
+    given, found = marginal.conditionals(theta[None])
+    if marginal.laplace(theta[None])[0] == -math.inf or not marginal.field.subspace.is_definite(
+        given.precisions(found.at.weights)[0]
+    ):
         raise InferenceError(
-            f"given the other parameters, {listed(structure.names)} have no smooth mode: the density is flat, "
+            f"given the other parameters, {listed(names)} have no smooth mode: the density is flat, "
             "unbounded or kinked in some direction",
             hint='give every effect a proper prior or a constraint on its sum; or use method="bridge"',
         )

@@ -1,0 +1,175 @@
+"""The marginal density of θ, with the field integrated out."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from stanlite.inference.nested_laplace.field.corrections import Correction, in_small_blocks, on_grids, tuned
+from stanlite.inference.nested_laplace.field.newton import TIGHT, Search, conditionals, log_integrals
+from stanlite.inference.nested_laplace.field.protocols import Conditionals, Field, Given
+from stanlite.inference.nested_laplace.field.starts import Starts
+from stanlite.inference.nested_laplace.field.structured import StructuredField
+from stanlite.inference.nested_laplace.protocols import Estimates
+from stanlite.numerics.normal_approximation import Normal
+from stanlite.protocols import FloatArray
+
+_BATCH_NUMBERS, _LARGEST_BATCH = 2**18, 2**20
+_DIFFERENCES = (1e-2, 1e-3, 1e-4, 1e-6)
+_TYPICAL = 4  # Values of θ at which the correction is tuned.
+_SMOOTH_STEPS = {
+    1: 0.6,
+    2: 0.9,
+    3: 1.2,
+}  # Of the grid that stands for Laplace's approximation, by its dimension.
+_CHECKED_SHARE = 6
+
+# Is shown some rows of the stand-ins that matter, and may raise.
+Check = Callable[[Given, Conditionals, np.random.Generator, Any], None]
+
+
+class FieldMarginal:
+    """A `Marginal`. `start` is a value of the field at which there is a density.
+
+    Unless it `is_concave`, Laplace's approximation of small blocks has poles and jumps, where a block's mode
+    flattens or changes. A fixed grid then stands for it.
+    """
+
+    def __init__(self, field: Field, start: FloatArray, is_concave: bool, check: Check | None = None) -> None:
+        self.field, self.dim, self.is_concave, self.starts = field, field.dim, is_concave, Starts(start)
+        self.correction: Correction | None = None
+        self._smooth: Correction | None = None
+        self._check, self._offset, self._floor = check, 0.0, -math.inf
+        if not is_concave and in_small_blocks(field):
+            assert isinstance(field, StructuredField)
+            self._smooth = on_grids(field, _SMOOTH_STEPS[int(np.diff(field.block_starts).max())], False, 5.5)
+
+    @property
+    def cost(self) -> float:
+        extra = self.correction or self._smooth
+        return (1 if self.field.is_normal else 2.5) * self.field.cost + (extra.cost if extra else 0.0)
+
+    def _in_batches(self, work: Callable[..., Any], lanes: int, *arrays: FloatArray) -> list[Any]:
+        """Enough rows at a time to spread the cost of a call, and few enough to stay in the cache."""
+        numbers = self.field.width + self.field.subspace.size * lanes // 8
+        size = max(_BATCH_NUMBERS // numbers, min(4, _LARGEST_BATCH // numbers), 1)
+        parts = (np.array_split(each, max(round(len(each) / size), 1)) for each in arrays)
+        with np.errstate(all="ignore"):
+            return list(map(np.concatenate, zip(*map(work, *parts), strict=True)))
+
+    def conditionals(self, thetas: FloatArray, search: Search = TIGHT) -> tuple[Given, Conditionals]:
+        given = self.field.given(thetas)
+        return given, self._found(given, thetas, lambda given, x: conditionals(given, x, search))
+
+    def _found(
+        self, given: Given, thetas: FloatArray, find: Callable[[Given, FloatArray], Conditionals]
+    ) -> Conditionals:
+        """From the guessed modes, or where those fail from the first start."""
+        found = find(given, self.starts.at(thetas))
+        if self.field.is_normal or found.is_found.all():
+            return found
+        rows, x = np.flatnonzero(~found.is_found), found.at.x.copy()
+        again = find(given.take(rows), np.tile(self.starts.first, (len(rows), 1)))
+        is_better = again.is_found | ~np.isfinite(found.at.heights[rows].sum(axis=1))
+        x[rows[is_better]] = again.at.x[is_better]
+        return find(given, x) if np.isfinite(again.at.heights[is_better].sum(axis=1)).any() else found
+
+    def _values(self, given: Given, found: Conditionals) -> FloatArray:
+        values = log_integrals(given, found)
+        if self._smooth:
+            values += self._smooth.rule.with_edges(given, found, None)[0]  # type: ignore[attr-defined]
+        is_usable = np.isfinite(values) & (bool(self._smooth) or found.is_found & found.is_exact)
+        return np.where(is_usable, values, -np.inf)
+
+    def _laplace(self, thetas: FloatArray, with_gradients: bool) -> tuple[FloatArray, FloatArray]:
+        search = self._smooth.search._replace(tolerance=1e-3) if self._smooth else TIGHT
+        given, found = self.conditionals(thetas, search)
+        values = self._values(given, found)
+        self.starts.remember(values, found.at.x)
+        if not with_gradients:
+            return values, values
+        if self.field.has_gradients and not self._smooth:
+            return values, given.laplace_gradients(found)
+        # The grid's value is smooth in θ wherever the field is expanded, so there it need not move.
+        return values, self._differences(
+            thetas, values, found.at.x, search._replace(steps=0) if self._smooth else search
+        )
+
+    def _differences(
+        self, thetas: FloatArray, values: FloatArray, x: FloatArray, search: Search
+    ) -> FloatArray:
+        """Central ones, with the widest step over which the density is nearly straight, for the sake of rounding."""
+
+        def near(moved: FloatArray, rows: Any) -> tuple[FloatArray]:
+            given = self.field.given(moved)
+            return (self._values(given, conditionals(given, x[rows], search)) - values[rows],)
+
+        gradients = np.zeros(thetas.shape)
+        rows, axes = np.nonzero(np.isfinite(values)[:, None] & np.ones(self.dim, bool))
+        for step in _DIFFERENCES:
+            if not len(rows):
+                break
+            moves = step * np.eye(self.dim)[axes]
+            moved = np.vstack([thetas[rows] + moves, thetas[rows] - moves])
+            ahead, behind = self._in_batches(near, self._lanes, moved, np.tile(rows, 2))[0].reshape(2, -1)
+            gradients[rows, axes] = (ahead - behind) / (2 * step)
+            is_bent = ~(np.abs(ahead + behind) < 1 + 0.1 * np.abs(ahead - behind))
+            rows, axes = rows[is_bent], axes[is_bent]
+        return gradients
+
+    @property
+    def _lanes(self) -> int:
+        return self._smooth.lanes if self._smooth else 1
+
+    def laplace(self, thetas: FloatArray) -> FloatArray:
+        return np.asarray(self._in_batches(lambda some: self._laplace(some, False), self._lanes, thetas)[0])
+
+    def laplace_and_gradients(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
+        values, gradients = self._in_batches(lambda some: self._laplace(some, True), self._lanes, thetas)
+        return values, gradients
+
+    def modes_at(self, thetas: FloatArray) -> FloatArray:
+        """The field's, which are NaN where it has none."""
+
+        def work(some: FloatArray) -> tuple[FloatArray]:
+            found = self.conditionals(some, Search(1e-4))[1]
+            return (np.where(np.isfinite(found.at.heights.sum(axis=1, keepdims=True)), found.at.x, np.nan),)
+
+        return np.asarray(self._in_batches(work, 1, thetas)[0])
+
+    def settle(self, modes: Sequence[Normal]) -> None:
+        """From now on, Newton's method starts from a trend about the nearest of these modes of θ."""
+        self.starts.settle(modes, self.modes_at, follows=not self.field.is_normal)
+
+    @np.errstate(all="ignore")
+    def tune(self, modes: Sequence[Normal], random: np.random.Generator) -> None:
+        self.settle(modes)
+        normals = random.standard_normal((_TYPICAL - 1 if self.dim else 0, self.dim))
+        thetas = modes[0].at(np.vstack([np.zeros(self.dim), normals]))
+        x = self.modes_at(thetas)
+        is_usable = np.isfinite(x).all(axis=1) | (np.arange(len(x)) == 0)
+        self.correction = correction = tuned(
+            self.field, thetas[is_usable], x[is_usable], self.is_concave, random
+        )
+        peak, given = float(self.laplace(thetas[:1])[0]), self.field.given(thetas[:1])
+        self._floor = peak - 6 - self.dim / 2 - 2 * math.sqrt(self.dim)
+        if not self.field.is_normal:
+            self._offset = float(log_integrals(given, correction.standins(given, x[:1]))[0]) - peak
+
+    def estimates(self, thetas: FloatArray, random: np.random.Generator) -> Estimates:
+        correction = self.correction
+        assert correction is not None
+
+        def work(some: FloatArray) -> Estimates:
+            given = self.field.given(some)
+            found = self._found(given, some, correction.standins)
+            rough, corrections = log_integrals(given, found), correction.rule(given, found, random)
+            values, has_density = rough + corrections, np.isfinite(found.at.heights.sum(axis=1))
+            is_checked = (values > self._floor) & (random.integers(_CHECKED_SHARE, size=len(some)) == 0)
+            if self._check and is_checked.any():
+                self._check(given, found, random, is_checked)
+            failed = has_density & ~(values < math.inf)
+            return Estimates(np.where(values < math.inf, values, -np.inf), corrections + self._offset, failed)
+
+        return Estimates(*self._in_batches(work, correction.lanes, thetas))

@@ -1,0 +1,126 @@
+"""The field's mode at many values of θ at once, by Newton's method with a line search in each block."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.inference.nested_laplace.field.protocols import Conditionals, Expansion, Field, Given
+from stanlite.protocols import FloatArray
+from stanlite_runtime.stopping import raise_if_stopped
+
+Shape = Callable[[Given, Expansion], Sequence[FloatArray]]
+
+_MOST_HALVINGS, _MOST_ATTEMPTS = 60, 8
+_CLOSE = 1e-4  # A Newton decrement below which rounding may hide the gain.
+_NEAR = 1.0
+
+
+class Search(NamedTuple):
+    """`tolerance` is of each block's Newton decrement. `shape` gives weights to use in place of the true ones."""
+
+    tolerance: float
+    steps: int = 100
+    shape: Shape | None = None
+
+
+# The determinant moves with the mode at first order, so the decrement must be tiny.
+TIGHT = Search(1e-13)
+
+
+def conditionals(given: Given, starts: FloatArray, search: Search = TIGHT) -> Conditionals:
+    if given.field.is_normal:
+        # A second expansion takes out the rounding of a long step.
+        first = _standin(given, given.expansion(starts), None)
+        at = given.expansion(np.nan_to_num(first.means))
+        step = first.factors.solve(at.gradient)
+        return first._replace(at=at, step=step, is_found=np.abs((step * at.gradient).sum(axis=1)) < _NEAR)
+    at, previous = given.expansion(starts), np.full(len(starts), np.inf)
+    is_stuck = np.zeros(len(starts), bool)
+    for done in range(search.steps + 1):
+        raise_if_stopped()
+        found = _standin(given, at, search.shape)
+        gains = by_block(given.field, found.step * at.gradient)
+        largest = np.abs(gains).max(axis=1)
+        # Steps that have stopped shrinking, and that are tiny, have met rounding.
+        is_found = (largest < search.tolerance) | (
+            (previous / 2 < largest) & (largest < _CLOSE) & found.is_exact
+        )
+        if search.tolerance < _CLOSE:  # On a slope that levels off for ever the gain is tiny too.
+            is_found &= np.abs(found.step).max(axis=1) < 1e-3 * (1 + np.abs(at.x).max(axis=1))
+        is_going = ~is_found & ~is_stuck & np.isfinite(largest + at.heights.sum(axis=1))
+        if not is_going.any() or done == search.steps:
+            break
+        if 4 * is_going.sum() <= len(starts):
+            x, rows = at.x.copy(), np.flatnonzero(is_going)
+            x[rows] = conditionals(given.take(rows), x[rows], search._replace(steps=search.steps - done)).at.x
+            at, previous, is_stuck = (
+                given.expansion(x),
+                np.where(is_going, 0.0, previous),
+                np.ones_like(is_stuck),
+            )
+            continue
+        moved = _moved(given, at, np.where(is_going[:, None], found.step, 0.0), gains)
+        is_stuck |= is_going & (moved.x == at.x).all(axis=1)
+        at, previous = moved, np.where(is_going, largest, previous)
+    return found._replace(is_found=is_found & np.isfinite(at.heights.sum(axis=1)))
+
+
+def _standin(given: Given, at: Expansion, shape: Shape | None) -> Conditionals:
+    subspace, weights = given.field.subspace, at.weights if shape is None else shape(given, at)
+    factors = subspace.factor(given.precisions(weights))
+    is_exact, is_finite = factors.is_definite, np.isfinite(at.heights.sum(axis=1) + at.gradient.sum(axis=1))
+    for attempt in range(0 if given.field.is_normal else _MOST_ATTEMPTS):
+        if not (is_lost := is_finite & ~factors.is_definite).any() or not (
+            safer := given.convexified(at, attempt)
+        ):
+            break
+        weights = [_where(is_lost, *pair) for pair in zip(safer, weights, strict=True)]
+        factors = subspace.factor(given.precisions(weights))
+    return Conditionals(at._replace(weights=weights), factors, factors.solve(at.gradient), is_exact, is_exact)
+
+
+def _where(rows: NDArray[np.bool_], chosen: FloatArray, other: FloatArray) -> FloatArray:
+    return np.where(rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+
+
+def by_block(field: Field, values: NDArray[Any]) -> FloatArray:
+    """Sums of a value for each variable."""
+    blocks = field.blocks
+    if (count := int(blocks.max()) + 1) == 1:
+        return np.asarray(values.sum(axis=1, keepdims=True))
+    places = np.arange(len(values))[:, None] * count + blocks
+    return np.bincount(places.ravel(), values.ravel(), len(values) * count).reshape(-1, count).astype(float)
+
+
+def _moved(given: Given, at: Expansion, step: FloatArray, gains: FloatArray) -> Expansion:
+    """Each block takes the longest of its step, a half, a quarter and so on that does not lower it."""
+
+    def are_worse(trial: Expansion, rows: NDArray[np.intp] | slice) -> NDArray[np.bool_]:
+        slack = np.where(gains[rows] < _CLOSE, 1e-6 + 1e-13 * np.abs(at.heights[rows]), 0.0)
+        return np.asarray(~(trial.heights >= at.heights[rows] - slack) & np.isfinite(at.heights[rows]))
+
+    trial, blocks = given.expansion(at.x + step), given.field.blocks
+    if not (worse := are_worse(trial, slice(None))).any():
+        return trial
+    lengths = np.ones(worse.shape)
+    for halvings in range(_MOST_HALVINGS):
+        lengths[worse] *= 0.5 if halvings < 3 else 0.2
+        if not len(rows := np.flatnonzero(worse.any(axis=1))) or lengths.min() < 1e-25:
+            break
+        worse[rows] = are_worse(
+            given.take(rows).expansion(at.x[rows] + lengths[rows][:, blocks] * step[rows]), rows
+        )
+    lengths[worse] = 0.0
+    return given.expansion(at.x + lengths[:, blocks] * step)
+
+
+def log_integrals(given: Given, found: Conditionals) -> FloatArray:
+    """Of the stand-ins: Laplace's approximation, where they are at the mode. It is NaN where one has none."""
+    gains = (found.step * found.at.gradient).sum(axis=1)
+    # Far from the mode the gain would cancel the height, and leave only rounding.
+    gains[np.abs(gains) > (_NEAR if given.field.is_normal else 10 * _NEAR * found.step.shape[1])] = np.nan
+    constant = given.field.subspace.dimension * math.log(math.tau)
+    return np.asarray(given.log_joint(found.at) + (gains + constant - found.factors.log_determinants) / 2)

@@ -1,0 +1,245 @@
+"""A field whose log density is quadratic terms and sites in linear predictors, so that its Hessian is analytic."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from stanlite.inference.nested_laplace.field.predictors import (
+    Coefficients,
+    Design,
+    Gram,
+    Predictors,
+    SparseRows,
+)
+from stanlite.inference.nested_laplace.field.protocols import Conditionals, Expansion
+from stanlite.inference.nested_laplace.field.sites import Arguments, SiteTerms, in_order
+from stanlite.numerics.constrained_cholesky import Subspace
+from stanlite.numerics.linear_forms import QuadraticTerms, Sites
+from stanlite.numerics.sparse_cholesky import IntArray, integers
+from stanlite.protocols import FloatArray
+
+# Seconds for a scattered multiply-add, one in a factorisation, a variable, and a site's derivatives.
+SCATTERED, DENSE, VARIABLE, SITE = 1e-9, 1e-10, 6e-8, 1.5e-8
+
+
+class Joint(Protocol):
+    """What a model adds to its field's terms: the `count` factors φ(θ), and all that is free of x."""
+
+    dim: int
+    count: int
+    cost: float
+    has_gradients: bool
+
+    def factors(self, thetas: FloatArray) -> FloatArray:
+        """NaN where there is no density."""
+
+    def log_density(
+        self, thetas: FloatArray, factors: FloatArray, x: FloatArray, heights: FloatArray
+    ) -> FloatArray:
+        """log p(θ, x, y), of which the field's terms give `heights`."""
+
+
+class Differentiable(Joint, Protocol):
+    """One that `has_gradients`."""
+
+    def gradients(
+        self, thetas: FloatArray, factors: FloatArray, x: FloatArray, adjoints: FloatArray
+    ) -> FloatArray:
+        """That in θ of the log density, plus the sum of the factors times their `adjoints`."""
+
+
+class StructuredField:
+    """Each kind of site is kept in the order in which its variables are all drawn, from the factor's last column.
+
+    `completions` has, for each site, the first column that it reads. `anchors` are as a `Subspace` takes them.
+    """
+
+    def __init__(
+        self,
+        joint: Joint,
+        quadratic: QuadraticTerms,
+        sites: Sequence[Sites],
+        constraints: Any,
+        anchors: IntArray,
+    ) -> None:
+        self.joint, self.dim, self.has_gradients, size = (
+            joint,
+            joint.dim,
+            joint.has_gradients,
+            constraints.shape[1],
+        )
+        self.is_normal, self.first, self.second = not sites, quadratic.first, quadratic.second
+        self.predictors = Predictors(quadratic.predictors, size, joint.count)
+        self.weights = Coefficients.of(quadratic.weights, joint.count)
+        self.gram = Gram(self.predictors, self.first, self.second)
+        unordered = [SiteTerms(each, size, joint.count) for each in sites]
+        diagonal = np.arange(size) * (size + 1)
+        keys = np.unique(np.concatenate([diagonal, self.gram.keys, *(each.gram.keys for each in unordered)]))
+        self.subspace = Subspace(size, *np.divmod(keys, size), constraints, anchors)
+        places, self.sites, self.orders, self.completions = self.subspace.pattern.places, [], [], []
+        for each, terms in zip(sites, unordered, strict=True):
+            completions = np.full(each.count, size - 1)
+            np.minimum.at(
+                completions, terms.predictors.owners % each.count, places[terms.predictors.rows.columns]
+            )
+            self.orders.append(order := np.argsort(-completions, kind="stable"))
+            self.sites.append(SiteTerms(in_order(each, order), size, joint.count))
+            self.completions.append(completions[order])
+        grams = [self.gram, *(each.gram for each in self.sites)]
+        for gram in grams:
+            gram.place(keys)
+        self._lay_out_blocks(constraints)
+        every = [self.predictors, *(each.predictors for each in self.sites)]
+        entries = sum(3 * (each.pattern.nnz + each.rows.count) + each.cost for each in every)
+        self.width = self.subspace.pattern.nonzeros + sum(
+            each.pattern.nnz + each.rows.count for each in every
+        )
+        self.cost = (
+            SCATTERED * (entries + sum(gram.cost for gram in grams) + 5 * len(keys) + 8 * len(self.first))
+            + DENSE * self.subspace.pattern.multiplications
+            + VARIABLE * size * (1 + len(self.subspace.probes) / 4)
+            + SITE * sum(each.count * each.function.predictors**2 for each in self.sites)
+            + joint.cost / 2
+        )
+
+    def _lay_out_blocks(self, constraints: Any) -> None:
+        """Blocks are numbered in the order of the factor's columns. A constraint makes the whole field one."""
+        subspace, size = self.subspace, self.subspace.size
+        links = sparse.csr_array(
+            (np.ones(len(subspace.rows), bool), (subspace.rows, subspace.columns)), (size, size)
+        )
+        labels = connected_components(links, directed=False)[1] * (not len(subspace.probes))
+        by_column = labels[np.argsort(subspace.pattern.places)]
+        self.block_starts = integers(np.append(np.flatnonzero(np.diff(by_column, prepend=-1)), size))
+        of_column = np.repeat(np.arange(len(self.block_starts) - 1), np.diff(self.block_starts))
+        self.blocks = integers(of_column[subspace.pattern.places])
+        self.site_blocks = [integers(of_column[each]) for each in self.completions]
+        of_row = np.zeros(self.predictors.rows.count, np.int64)
+        of_row[self.predictors.owners] = self.blocks[self.predictors.rows.columns]
+        self._pair_sums = self._sums(np.maximum(of_row[self.first], of_row[self.second]))
+        self._site_sums = list(map(self._sums, self.site_blocks))
+        count, pairs = self.predictors.rows.count, np.arange(len(self.first))
+        self._ends = [
+            SparseRows(
+                sparse.csr_array(
+                    (np.ones(len(pairs)), ends, np.append(pairs, len(pairs))), (len(pairs), count)
+                )
+            )
+            for ends in (self.first, self.second)
+        ]
+        self.halves = np.where(self.first == self.second, 0.5, 1.0)
+
+    def _sums(self, blocks: IntArray) -> tuple[SparseRows, FloatArray]:
+        members = blocks, np.arange(len(blocks))
+        matrix = sparse.csr_array((np.ones(len(blocks)), members), (len(self.block_starts) - 1, len(blocks)))
+        return SparseRows(matrix), matrix.data[None]
+
+    def by_block(self, pairs: FloatArray, sites: Sequence[FloatArray]) -> FloatArray:
+        """The sums of a value for each quadratic pair and for each site."""
+        sums = zip((self._pair_sums, *self._site_sums), (pairs, *sites), strict=True)
+        return np.asarray(sum(rows.times(ones, values) for (rows, ones), values in sums))
+
+    def pulls(self, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The quadratic terms at these predictors, and their gradient in them."""
+        scaled, found = -self.halves * weights, np.zeros(eta.shape)
+        left, right = eta[:, self.first], eta[:, self.second]
+        for ends, other in zip(self._ends, (right, left), strict=True):
+            ends.add_transposed(scaled, other, found)
+        return scaled * left * right, found
+
+    def given(self, thetas: FloatArray) -> "StructuredGiven":
+        factors = self.joint.factors(thetas)
+        arguments = [each.arguments(factors) for each in self.sites]
+        return StructuredGiven(
+            self, thetas, factors, self.predictors.design(factors), self.weights.at(factors), arguments
+        )
+
+
+class StructuredGiven:
+    """The details of an expansion are the quadratic terms' predictors and slopes, and each site's `Derivatives`."""
+
+    def __init__(
+        self,
+        field: StructuredField,
+        thetas: FloatArray,
+        factors: FloatArray,
+        design: Design,
+        weights: FloatArray,
+        arguments: list[Arguments],
+    ) -> None:
+        self.field, self.thetas, self.factors, self.arguments = field, thetas, factors, arguments
+        self._design, self._weights = design, weights
+        self._quadratic: FloatArray | None = None
+
+    def take(self, rows: Any) -> "StructuredGiven":
+        arguments = [each.take(rows) for each in self.arguments]
+        taken = self.thetas[rows], self.factors[rows], self._design.take(rows), self._weights[rows]
+        return StructuredGiven(self.field, *taken, arguments)
+
+    @property
+    def sites(self) -> list[tuple[SiteTerms, Arguments]]:
+        return list(zip(self.field.sites, self.arguments, strict=True))
+
+    def expansion(self, x: FloatArray) -> Expansion:
+        field, gradient = self.field, np.zeros(x.shape)
+        eta = field.predictors.at(self._design, x)
+        values, pulls = field.pulls(self._weights, eta)
+        field.predictors.rows.add_transposed(self._design.slopes, pulls, gradient)
+        found, weights = [], []
+        for sites, given in self.sites:
+            own, weight = sites.derivatives(given, sites.shaped(sites.predictors.at(given.design, x)))
+            sites.add_gradient(given, own.slopes, gradient)
+            found.append(own)
+            weights.append(weight)
+        heights = field.by_block(values, [each.values for each in found])
+        return Expansion(x, heights, gradient, weights, (eta, pulls, found))
+
+    def precisions(self, weights: Sequence[FloatArray]) -> FloatArray:
+        if self._quadratic is None:
+            self._quadratic = np.zeros((len(self.thetas), len(self.field.subspace.rows)))
+            self.field.gram.add(self._design.slopes, self._weights, self._quadratic)
+        found = self._quadratic.copy() if weights else self._quadratic
+        for (sites, given), own in zip(self.sites, weights, strict=True):
+            sites.gram.add(given.design.slopes, own, found)
+        return found
+
+    def convexified(self, at: Expansion, attempt: int) -> Sequence[FloatArray]:
+        each = zip(self.field.sites, at.weights, at.details[2], strict=True)
+        return [sites.convexified(weights, own.slopes) for sites, weights, own in each] if not attempt else ()
+
+    def log_joint(self, at: Expansion) -> FloatArray:
+        return self.field.joint.log_density(self.thetas, self.factors, at.x, at.heights.sum(axis=1))
+
+    def laplace_gradients(self, found: Conditionals) -> FloatArray:
+        """One reverse sweep from the log determinant, and from how the mode moves it, to the factors."""
+        field, x, (eta, pulls, derivatives) = self.field, found.at.x, found.at.details
+        subspace, total = field.subspace, np.zeros(self.factors.shape)
+        of_entries = found.factors.covariances()[1] * np.where(subspace.rows == subspace.columns, -0.5, -1.0)
+        swept, push = [], np.zeros(x.shape)
+        for (sites, given), own, weights in zip(self.sites, derivatives, found.at.weights, strict=True):
+            swept.append(sites.gram.pull_back(given.design.slopes, weights, of_entries))
+            sites.add_gradient(
+                given, sites.pullback(given, own.eta, np.zeros(own.eta.shape), swept[-1][0])[0], push
+            )
+        drift = found.factors.solve(push)
+        for (sites, given), own, (of_weights, of_slopes) in zip(self.sites, derivatives, swept, strict=True):
+            of_eta, of_coefficients, of_shared = sites.pullback(
+                given, own.eta, sites.moved(given, drift), of_weights
+            )
+            of_eta, slopes = of_eta.reshape(len(x), -1), own.slopes.reshape(len(x), -1)
+            of_slopes += sites.predictors.outer(of_eta, x) + sites.predictors.outer(slopes, drift)
+            sites.predictors.pull_back(of_slopes, of_eta, total)
+            sites.pull_back_arguments(of_coefficients, of_shared, total)
+        of_weights, of_slopes = field.gram.pull_back(self._design.slopes, self._weights, of_entries)
+        of_eta = np.zeros(eta.shape)
+        if field.sites:
+            moved = field.predictors.rows.times(self._design.slopes, drift)
+            of_eta, (first, second) = field.pulls(self._weights, moved)[1], (field.first, field.second)
+            of_weights -= field.halves * (eta[:, first] * moved[:, second] + eta[:, second] * moved[:, first])
+            of_slopes += field.predictors.outer(of_eta, x) + field.predictors.outer(pulls, drift)
+        field.predictors.pull_back(of_slopes, of_eta, total)
+        field.weights.pull_back(of_weights, total)
+        return cast(Differentiable, field.joint).gradients(self.thetas, self.factors, x, total)
