@@ -32,17 +32,18 @@ def r_dump(data: dict) -> str:
     return "\n".join(lines) + "\n"
 
 
-def theirs(case: Case, work: Path, seeds: int) -> np.ndarray:
-    """Rows of error and seconds."""
+def theirs(case: Case, work: Path, seeds: int, rehearse: bool = True) -> np.ndarray:
+    """Rows of error, wall seconds and CPU seconds. With `rehearse`, a first run that is not counted loads the code."""
     text = str(expand_tildes(case.model._program, normalised=True))
     program, data, compiled = (
         work / f"m{cache_key(text)[:12]}{suffix}" for suffix in (".stan", ".R", ".rds")
     )
     program.write_text(text)
     data.write_text(r_dump(dict(case.model.data)))
-    printed = subprocess.check_output(["Rscript", SCRIPT, program, data, compiled, str(seeds)], text=True)
+    command = ["Rscript", SCRIPT, program, data, compiled, str(seeds), "0" if rehearse else "1"]
+    printed = subprocess.check_output(command, text=True)
     rows = [line.split()[1:] for line in printed.splitlines() if line.startswith("result ")]
-    return np.array(rows, float).reshape(-1, 2) - [case.log_integral, 0]
+    return np.array(rows, float).reshape(-1, 3) - [case.log_integral, 0, 0]
 
 
 def ours(case: Case, seconds: float, seeds: int) -> np.ndarray:
@@ -68,7 +69,7 @@ def main() -> None:
     for case in cases_in(arguments.folder, arguments.only):
         if not len(rows := theirs(case, arguments.work, arguments.seeds)):
             continue
-        their_error, their_time = np.median(np.abs(rows), axis=0)
+        their_error, their_time, _ = np.median(np.abs(rows), axis=0)
         our_error, our_time = np.median(np.abs(ours(case, their_time, arguments.seeds)), axis=0)
         ratios.append(our_error / their_error)
         times = f"{their_time:.2f} | {their_error:.5f} | {our_time:.2f} | {our_error:.5f}"

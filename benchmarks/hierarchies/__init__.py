@@ -1,0 +1,1 @@
+"""Large hierarchical and latent models: evidence beside TMB and bridgesampling, and at scale."""
