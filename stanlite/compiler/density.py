@@ -63,6 +63,7 @@ class ProgramDensity:
     def _begin(self) -> None:
         """Makes the caches and locks, which belong to one process and one set of weights."""
         self._loaded: dict[Executable, Loaded] = {}
+        self._writers: dict[tuple[int, int], Loaded] = {}
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
         self._has_solver = False  # Known once higher derivatives have been asked for.
@@ -337,11 +338,14 @@ class ProgramDensity:
         return variables_at(self._program, self._writer, self.dim, points, derived, seed, report)
 
     def _writer(self, declared: int, run: int) -> Loaded:
-        program = self._program
-        types = self.compiled.inputs_of(program.parameters, *blocks.derived_blocks(program)[:declared])
-        choices = {"declared": declared, "run": run}
-        executable = self.compiled.executable(blocks.variables, types, choices, repeated=True)
-        return self._load(executable, types, self.dim)
+        """The parameters alone draw and print nothing, so they are a kernel that runs on many points at a call."""
+        if (declared, run) not in self._writers:
+            program = self._program
+            types = self.compiled.inputs_of(program.parameters, *blocks.derived_blocks(program)[:declared])
+            choices = {"declared": declared, "run": run}
+            executable = self.compiled.executable(blocks.variables, types, choices, repeated=True, kernel=not declared)
+            self._writers[declared, run] = self._load(executable, types, self.dim)
+        return self._writers[declared, run]
 
     def _with_values(self, values: Mapping[str, Any], some: bool) -> tuple[dict[str, Any], InputTypes]:
         given = [stmt for stmt in self._program.parameters if not some or stmt.name in values]

@@ -1,7 +1,7 @@
 """A program's variables at many points. As in Stan, a block that fails costs only itself and what follows."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from stanlite.compiler.marshal import unpack
 from stanlite.errors import StanliteError, warn
 from stanlite.protocols import FloatArray, Status
 from stanlite.syntax import ast
+from stanlite_runtime.context import gather_outputs
 from stanlite_runtime.stopping import interruptibly
 
 # The code of `blocks.variables`, by its `declared` and `run`.
@@ -81,16 +82,27 @@ def _rows_at(load: Callable[[], Loaded], points: FloatArray, states: NDArray[np.
 
 def _run_rows(loaded: Loaded, points: FloatArray, states: NDArray[np.int64]) -> _Rows:
     workspace, statuses = loaded.workspace(), np.empty(len(points), np.int64)
-    packed, count = np.empty((0, 0)), 0
-    for row, point in enumerate(points):
-        status = statuses[row] = loaded.attempt(workspace, point, states[row]).status
-        if status == Status.OK:
-            if not count:
-                packed = np.empty((len(points), workspace.outputs().size))
-            packed[count], count = workspace.outputs(), count + 1
-    worst = statuses.argmax()
-    error = None if count == len(points) else loaded.failure_at(points[worst], states[worst])
-    return _Rows(packed[:count], statuses, error)
+    packed = np.empty((len(points), 0))
+    if loaded.executable.is_kernel:
+        gather, done = partial(_gatherer(), loaded.executable.module.address("kernel"), workspace.context), 0
+        while (done := gather(done, len(points), points.ctypes.data, packed, packed.shape[1], statuses, np.zeros(4))) < len(points):
+            packed = np.empty((len(points), workspace.outputs().size))
+    else:
+        for row, point in enumerate(points):
+            statuses[row] = loaded.attempt(workspace, point, states[row]).status
+            if statuses[row] == Status.OK:
+                packed = packed if packed.size else np.empty((len(points), workspace.outputs().size))
+                packed[row] = workspace.outputs()
+    if not statuses[worst := statuses.argmax()]:
+        return _Rows(packed, statuses, None)
+    return _Rows(packed[statuses == Status.OK], statuses, loaded.failure_at(points[worst], states[worst]))
+
+
+@cache
+def _gatherer() -> Callable[..., int]:
+    from stanlite_runtime.jit.native import compile_routine
+
+    return compile_routine(gather_outputs)
 
 
 def _notice(program: ast.Program, blocks_run: NDArray[np.int64], error: StanliteError) -> str:

@@ -19,6 +19,7 @@ from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stoppably
 IntArray = NDArray[np.int64]
 
 _BATCH = 32
+_TALL, _WIDE, _SIMILAR = 24, 48, 0.6
 _QUICK_ENTRIES = 20_000  # Of a pattern whose analysis Ctrl-C can wait for.
 compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = functools.cache(compile_routine)
 
@@ -52,6 +53,8 @@ class Pattern:
         self._place = after[place]
         i, j = self._place[i], self._place[j]
         self._find_supernodes(*_by_rows(size, i, j))
+        if (padding := self._padding()).size:
+            self._find_supernodes(*_by_rows(size, *np.hstack([[i, j], padding])))
         self._slots = self._slots_of(np.maximum(i, j), np.minimum(i, j))
         self._diagonal = self._slots_of(self._place, self._place)
 
@@ -74,6 +77,24 @@ class Pattern:
         compiled(symbolic.supernode_rows)(n, pointers, columns, self._owner, above, start.copy(), rows, seen)
         self._tallest = int(heights.max(initial=0))
         self._supernodes = (len(heights), first, start, rows, block)
+
+    def _padding(self) -> IntArray:
+        """Zero entries that join thin siblings with nearly the same many rows, as those of crossed effects are.
+
+        One wide update of their parent is several times as fast as many thin ones.
+        """
+        count, first, start, rows, _ = self._supernodes
+        widths, heights = np.diff(first), np.diff(start)
+        below = heights - widths
+        above = np.where(below > 0, self._owner[rows[np.minimum(start[:-1] + widths, len(rows) - 1)]], -1)
+        is_thin = (below >= _TALL) & (4 * widths <= _WIDE) & (below >= _SIMILAR * heights[above])
+        follows = np.append(False, is_thin[1:] & is_thin[:-1] & (above[1:] == above[:-1]))[:count]
+        run = np.maximum.accumulate(np.where(follows, 0, np.arange(count)))
+        part = (first[:-1] - first[run]) // np.clip(below[run] // 4, 1, _WIDE)
+        follows &= part == np.roll(part, 1)
+        head = np.maximum.accumulate(np.where(follows, 0, np.arange(count)))
+        is_joined = np.repeat(follows, heights)
+        return np.array([rows[is_joined], np.repeat(first[head], heights)[is_joined]])
 
     def _slots_of(self, i: IntArray, j: IntArray) -> IntArray:
         count, first, start, rows, block = self._supernodes

@@ -21,6 +21,7 @@ GRAPHS = {
     "dense": np.ones((150, 150)),
     "lattice": lattice(17).toarray(),
     "bordered": with_dense_rows(lattice(13), 3).toarray(),
+    "crossed": with_dense_rows(sparse.kron(sparse.eye_array(40), np.ones((3, 3))), 50).toarray(),
     "blocks": np.kron(np.eye(5), np.ones((9, 9))),
     **{f"random {p}": np.random.default_rng(1).random((120, 120)) < p for p in (0.005, 0.02, 0.1)},
 }

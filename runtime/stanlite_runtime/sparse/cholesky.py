@@ -110,6 +110,29 @@ def _find(rows: Ints, low: int, high: int, row: int) -> int:
     return low
 
 
+@routine(inline=True)
+def _invert_panel(L: Reals, Z: Reals, l: int, m: int, begin: int, end: int, W: Reals) -> None:
+    """The columns from `begin` to `end` of a supernode's inverse, which W holds in full beyond them."""
+    beyond, is_wide = m - end, (end - begin) * (m - end) >= SMALL
+    for j in range(begin, end):
+        fill(W, j * m + j + 1, m - j - 1, 0.0)
+    if is_wide:
+        add_product(W, begin * m + end, m, W, end * m + end, m, L, l + begin * m + end, 1, m, beyond, end - begin, beyond, 1.0)
+    for j in range(end - 1, begin - 1, -1):
+        diagonal, w, below = l + j * m + j, j * m + j, m - j - 1
+        scale, inner = 1.0 / L[diagonal], end - j - 1 if is_wide else below
+        add_columns(W, w + 1, W, w + m + 1, m, L, diagonal + 1, 1, below, inner, 1.0)
+        if is_wide:
+            for i in range(j + 1, end):
+                W[j * m + i] += dot(W, i * m + end, L, l + j * m + end, beyond)
+        for i in simd(below):
+            W[w + 1 + i] *= -scale
+        W[w] = scale * (scale - dot(W, w + 1, L, diagonal + 1, below))
+        for i in range(below + 1):
+            Z[diagonal + i] = W[w + i]
+            W[w + i * m] = W[w + i]
+
+
 @routine
 def invert_selected(
     count: int, first: Ints, start: Ints, rows: Ints, block: Ints, owner: Ints,
@@ -131,15 +154,8 @@ def invert_selected(
             for i in range(j, m):
                 W[j * m + i] = Z[column + place[i]]
                 W[i * m + j] = Z[column + place[i]]
-        for j in range(width - 1, -1, -1):
+        for end in range(width, 0, -BLOCK):
             if must_stop(S, 0):
                 return
-            diagonal, w, below = block[s] + j * m + j, j * m + j, m - j - 1
-            scale = 1.0 / L[diagonal]
-            fill(W, w + 1, below, 0.0)
-            add_columns(W, w + 1, W, w + m + 1, m, L, diagonal + 1, 1, below, below, -scale)
-            W[w] = scale * (scale - dot(W, w + 1, L, diagonal + 1, below))
-            for i in range(below + 1):
-                Z[diagonal + i] = W[w + i]
-                W[w + i * m] = W[w + i]
+            _invert_panel(L, Z, block[s], m, max(end - BLOCK, 0), end, W)
 # fmt: on

@@ -13,7 +13,7 @@ from stanlite.protocols import FloatArray
 from stanlite_runtime import fields
 
 _CHUNK = 1024  # Numbers in each work array, so that they stay in the first cache.
-_SLOPE_SHARE = 0.1
+_TURNED = 0.3  # The share of a curvature of the wrong sign that is kept.
 
 
 class Arguments(NamedTuple):
@@ -100,14 +100,11 @@ class SiteTerms:
             found[:, j] += weights[:, pair] * vectors[:, i] if i != j else 0.0
         return found
 
-    def convexified(self, weights: FloatArray, slopes: FloatArray) -> FloatArray:
-        """With each site's diagonal raised until it dominates, at its own scale.
-
-        A share of the squared slope stands in where a heavy tail has no curvature.
-        """
+    def convexified(self, weights: FloatArray, least: FloatArray | float) -> FloatArray:
+        """With each site's diagonal made positive, at `least`, and raised until it dominates at its own scale."""
         (first, second), found = self._pairs, weights.copy()
         diagonal = np.flatnonzero(first == second)
-        found[:, diagonal] = np.maximum(weights[:, diagonal], _SLOPE_SHARE * np.square(slopes))
+        found[:, diagonal] = np.maximum(np.maximum(weights[:, diagonal], -_TURNED * weights[:, diagonal]), least)
         if len(first) > 1:
             scales, others = np.sqrt(np.maximum(found[:, diagonal], 1e-200)), np.abs(weights)
             others[:, diagonal] = 0.0

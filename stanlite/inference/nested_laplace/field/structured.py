@@ -207,8 +207,10 @@ class StructuredGiven:
         return found
 
     def convexified(self, at: Expansion, attempt: int) -> Sequence[FloatArray]:
+        """Where a heavy tail has no curvature at all, a share of its squared slope stands in."""
         each = zip(self.field.sites, at.weights, at.details[2], strict=True)
-        return [sites.convexified(weights, own.slopes) for sites, weights, own in each] if not attempt else ()
+        found = (sites.convexified(weights, 0.1 * attempt * np.square(own.slopes)) for sites, weights, own in each)
+        return list(found) if attempt < 2 else ()
 
     def log_joint(self, at: Expansion) -> FloatArray:
         return self.field.joint.log_density(self.thetas, self.factors, at.x, at.heights.sum(axis=1))
