@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from stanlite.numerics.sparse_hessian import Colouring
     from stanlite.results.predictive import Likelihood
     from stanlite.structure.model_structure import ModelStructure
+    from stanlite.structure.sampled_field import SampledField
+
+_FEWEST_EFFECTS = 3
 
 
 class ModelDensity(ProgramDensity):
@@ -40,6 +43,25 @@ class ModelDensity(ProgramDensity):
         from stanlite.structure.model_structure import ModelStructure
 
         return ModelStructure(self._written, self.constants, self._observed)
+
+    @cached_property
+    def gradient_work(self) -> float:
+        """A rough count of a gradient's work, in nominal nanoseconds, from the numbers that it reads."""
+        read = () if self.uses_sufficient_statistics else self._density_inputs
+        return 8.0 * self.dim + _work_of(tuple(self.constants[name] for name in read))
+
+    @property
+    def may_have_field(self) -> bool:
+        """Whether the declarations allow for several effects and something that they depend on."""
+        counts = [leaf.count for leaf in self.layout if leaf.count]
+        return len(counts) > 1 and max(counts) >= _FEWEST_EFFECTS
+
+    @cached_property
+    def sampled_field(self) -> "SampledField | None":
+        """The latent field that a transport can move. The first use runs the program onto a tape."""
+        from stanlite.structure.sampled_field import sampled_field
+
+        return sampled_field(self.structure, {leaf.name: leaf.positions for leaf in self.layout})
 
     @cached_property
     def likelihood(self) -> "Likelihood":
@@ -79,3 +101,10 @@ class ModelDensity(ProgramDensity):
         found = density.weighted(1 - likelihood, likelihood)
         found.structure = self.structure
         return found
+
+
+def _work_of(value: Any) -> float:
+    """An int is mostly an index or an outcome, which costs far more than an entry of a design matrix."""
+    if isinstance(value, tuple):
+        return sum(map(_work_of, value))
+    return np.size(value) * (3.0 if np.asarray(value).dtype.kind == "i" else 0.4)

@@ -165,6 +165,7 @@ SAMPLE = Command(
         *_CHAIN_OPTIONS,
         Option("inits", str, "a radius or a file of values, for all chains or for each", many=True),
         Option("thin", int, "keep one draw in this many"),
+        Option("reparameterise", bool, "sample in better coordinates (the default), or else as Stan does"),
         Option("metric", str, "diag_e, dense_e or unit_e"),
         Option("inv_metric", str, "a file whose `inv_metric` is the first inverse metric"),
         Option("step_size", float, "the first step size, for all chains or for each", many=True),

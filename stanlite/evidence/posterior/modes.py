@@ -7,7 +7,7 @@ density that could matter, is followed up by a full chain.
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -127,9 +127,7 @@ def _parts(density: Density, pilot: Pilot) -> list[Pilot]:
     side = split_between_modes(density, points)
     if side is None:
         return [pilot]
-    halves = (
-        Pilot(ChainDraws(points[rows], statistics[rows]), pilot.inverse_metric) for rows in (side, ~side)
-    )
+    halves = (replace(pilot, draws=ChainDraws(points[rows], statistics[rows])) for rows in (side, ~side))
     return [part for half in halves for part in _parts(density, half) if len(part.draws) >= _FEWEST_DRAWS]
 
 

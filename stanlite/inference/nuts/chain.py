@@ -4,21 +4,27 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError, UsageError
 from stanlite.inference.nuts import trajectories as slots
+from stanlite.inference.nuts.low_rank import LowRankMetric
 from stanlite.inference.nuts.native import run_transitions
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.threads import Stopped, map_on_threads, stop_flag
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Kernel, Weights
 from stanlite.results.chains import ChainDraws, Windows
 
+if TYPE_CHECKING:
+    from stanlite.inference.nuts.transport.mapping import Transport
+
+Metric = FloatArray | LowRankMetric
 MAX_TREEDEPTH = 40
-_LATE_TREEDEPTH, _LATE_WARMUP = 4, 15
+LATE_WARMUP = 15  # Transitions that tune the step size even past the deadline.
+_LATE_TREEDEPTH = 4
 _PRIORS_HINT = "give every parameter a proper prior"
 
 
@@ -42,6 +48,8 @@ class Chain:
     """NUTS on the coordinates that `free` marks; the rest keep their values in `start`.
 
     `inverse_metric`, a vector or a matrix over the free coordinates, is the posterior's guessed covariance.
+    With a `transport`, which needs every coordinate free, it and the step size are for the transport's coordinates,
+    while `start`, `position` and the draws stay in the density's own.
     Past its `deadline` a chain cuts warm-up and trajectories short. One thread at a time may use it, but any
     may call `latest_draws`, for what the latest `draw` has finished so far.
     """
@@ -54,13 +62,15 @@ class Chain:
         *,
         weights: Weights = POSTERIOR,
         free: NDArray[np.bool_] | None = None,
-        inverse_metric: FloatArray | None = None,
+        inverse_metric: Metric | None = None,
+        transport: "Transport | None" = None,
         step_size: float = 1.0,
         max_treedepth: int = 10,
         deadline: Deadline | None = None,
     ) -> None:
         self._density, self._weights, self._deadline = density, weights, deadline
         self._kernel: Kernel | None = None
+        self.transport, self.max_treedepth = transport, max_treedepth
         self.latest_draws: Callable[[], ChainDraws] | None = None
         self._free = np.arange(density.dim) if free is None else np.flatnonzero(free)
         n = self._count = len(self._free)
@@ -103,17 +113,43 @@ class Chain:
         """The current point, fixed coordinates included."""
         return self._full_point(slots.CURRENT)
 
-    def set_inverse_metric(self, inverse_metric: FloatArray) -> None:
-        dense = inverse_metric.ndim == 2
-        factor = np.linalg.cholesky(inverse_metric) if dense else np.sqrt(inverse_metric)
+    @property
+    def is_late(self) -> bool:
+        return self._deadline is not None and self._deadline.seconds_left() < 0
+
+    def set_inverse_metric(self, inverse_metric: Metric) -> None:
+        I = self._ints
+        if isinstance(inverse_metric, LowRankMetric):
+            outer, directions, stretches, inner = inverse_metric
+            low_rank = np.zeros((-(-len(stretches) // 4) * 4, len(outer) + 1))
+            low_rank[: len(stretches), :-1], low_rank[: len(stretches), -1] = directions, stretches - 1
+            factor = (
+                np.concatenate([outer, inner, inner, low_rank.ravel()]) if len(stretches) else outer * inner
+            )
+            I[slots.DENSE], I[slots.RANK] = False, len(stretches)
+        else:
+            dense = inverse_metric.ndim == 2
+            factor = np.linalg.cholesky(inverse_metric) if dense else np.sqrt(inverse_metric)
+            I[slots.DENSE], I[slots.RANK] = dense, 0
         self.inverse_metric = inverse_metric
-        self._ints[slots.DENSE] = dense
-        self._reals = np.concatenate([self._reals[: self._ints[slots.FACTOR_AT]], factor.ravel()])
+        self._reals = np.concatenate([self._reals[: I[slots.FACTOR_AT]], factor.ravel()])
+
+    def set_transport(self, transport: "Transport | None") -> None:
+        """Go on from the same point in other coordinates. The metric and the step size are left to the caller."""
+        position, self.transport = self.position, transport
+        self._move_to(position)
+
+    def limit_depth(self, depth: int) -> None:
+        """Hold the trees that follow to this depth, or to `max_treedepth` if that is less."""
+        self._ints[slots.MAX_DEPTH] = min(depth, self.max_treedepth)
 
     def draw(
         self, iterations: int, *, thin: int = 1, gradients: bool = False, at_least: int | None = None
     ) -> ChainDraws:
-        """Go on for `iterations` transitions, and keep one in `thin`. Past the deadline, `at_least` will do."""
+        """Go on for `iterations` transitions, and keep one in `thin`. Past the deadline, `at_least` will do.
+
+        Draws with `gradients` are for learning a metric, and so are in the transport's coordinates.
+        """
         stop = stop_flag()
         if stop is None:
             draw = partial(self.draw, thin=thin, gradients=gradients, at_least=at_least)
@@ -124,10 +160,13 @@ class Chain:
         except (MemoryError, ValueError):
             raise UsageError(f"{iterations} draws do not fit in memory", hint="ask for fewer") from None
         kernel = self._kernel = self._kernel or self._density.kernel(gradient=True)
-        I[slots.ADDRESS], I[slots.CONTEXT], I[slots.DONE] = kernel.address, kernel.context, 0
+        transport = self.transport
         if hasattr(kernel, "watch"):  # It can then stop in the middle of one evaluation.
             kernel.watch(stop)
-        so_far = self.latest_draws = partial(_draws_in, rows, I, thin, n)
+        if transport is not None:
+            kernel = transport.around(kernel)
+        I[slots.ADDRESS], I[slots.CONTEXT], I[slots.DONE] = kernel.address, kernel.context, 0
+        so_far = self.latest_draws = partial(_draws_in, rows, I, thin, n, None if gradients else transport)
         memory = [array.ctypes.data for array in (self._reals, I, stop, rows)]
         while (count := self._stretch(iterations, iterations if at_least is None else at_least)) > 0:
             began = time.perf_counter()
@@ -144,14 +183,11 @@ class Chain:
         I, done = self._ints, int(self._ints[slots.DONE])
         if self._deadline is None:
             return wanted - done
-        if self._is_late():
+        if self.is_late:
             I[slots.MAX_DEPTH] = min(I[slots.MAX_DEPTH], _LATE_TREEDEPTH)
             return min(wanted, least) - done
         longest = 2 ** int(I[slots.MAX_DEPTH]) * max(self._step_seconds, 1e-9)
         return min(wanted - done, max(1, int(self._deadline.seconds_left() / longest)))
-
-    def _is_late(self) -> bool:
-        return self._deadline is not None and self._deadline.seconds_left() < 0
 
     def rest(self) -> None:
         """Give up the kernel's memory and threads until they are needed again."""
@@ -172,8 +208,7 @@ class Chain:
         """Adapt the step size and, from each window's draws and the current one, the inverse metric."""
         if iterations == 0:
             return
-        self._reals[slots.TARGET_ACCEPTANCE] = adapt_delta
-        self._restart_step_size(centre=self.step_size)
+        self.restart_step_size(adapt_delta, centre=self.step_size)
         done = 0
         for window, end in enumerate(windows.boundaries(iterations) if adapt_metric else []):
             draws = self.draw(end - done, gradients=learn_metric is not regularised_spread, at_least=0)
@@ -181,16 +216,24 @@ class Chain:
             if done < end:
                 break
             if window > 0 and len(draws) > 1:
+                assert not isinstance(self.inverse_metric, LowRankMetric)
                 self.set_inverse_metric(learn_metric(draws, self.inverse_metric))
-                self._restart_step_size()
-        self.draw(iterations - done, thin=iterations, at_least=_LATE_WARMUP)
-        self._ints[slots.ADAPTING] = False
-        if self._reals[slots.ADAPTATION_COUNT]:
-            self.step_size = math.exp(min(self._reals[slots.MEAN_LOG_STEP], 700.0))
+                self.restart_step_size(adapt_delta)
+        self.draw(iterations - done, thin=iterations, at_least=LATE_WARMUP)
+        is_tuned, mean = self._reals[[slots.ADAPTATION_COUNT, slots.MEAN_LOG_STEP]]
+        self.fix_step_size(math.exp(min(mean, 700.0)) if is_tuned else self.step_size)
 
-    def _restart_step_size(self, centre: float | None = None) -> None:
+    def aim_at(self, adapt_delta: float) -> None:
+        """Go on adapting the step size, to this mean acceptance."""
+        self._reals[slots.TARGET_ACCEPTANCE] = adapt_delta
+
+    def fix_step_size(self, step_size: float) -> None:
+        """End the step size's adaptation."""
+        self._ints[slots.ADAPTING], self.step_size = False, step_size
+
+    def restart_step_size(self, adapt_delta: float, centre: float | None = None) -> None:
         """Double or halve the step until one leapfrog's acceptance crosses 0.8, and adapt from there."""
-        self._ints[slots.ADAPTING] = False
+        self._ints[slots.ADAPTING], self._reals[slots.TARGET_ACCEPTANCE] = False, adapt_delta
         if 0 < self.step_size <= 1e7:
             too_small = self._one_step_is_accepted()
             while self._one_step_is_accepted() == too_small:
@@ -222,16 +265,26 @@ class Chain:
         if not (np.isfinite(terms[0, 0]) and np.isfinite(state).all()):
             self._density.raise_failure(point)
         self._reals[slots.LOG_DENSITY] = terms[0, 0]
+        if self.transport is not None:
+            points, gradients, log_jacobians = self.transport.pulled_back(point[None], gradients)
+            state = np.concatenate([points[0], gradients[0]])
+            self._reals[slots.LOG_DENSITY] += log_jacobians[0]
         self._reals[slots.CURRENT :][: len(state)] = state
         self._reals[self._ints[slots.POINT_AT] :][: len(point)] = point
 
     def _full_point(self, offset: int) -> FloatArray:
         point: FloatArray = self._reals[self._ints[slots.POINT_AT] :][: self._density.dim].copy()
         point[self._free] = self._reals[offset : offset + self._count]
-        return point
+        return point if self.transport is None else self.transport.forward(point[None])[0][0]
 
 
-def _draws_in(rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int) -> ChainDraws:
+def _draws_in(
+    rows: FloatArray, ints: NDArray[np.int64], thin: int, n: int, transport: "Transport | None"
+) -> ChainDraws:
     rows, first = rows[: -(-ints[slots.DONE] // thin)], slots.STATISTIC_COUNT
     gradients = rows[:, first + n :] if rows.shape[1] > first + n else None
-    return ChainDraws(rows[:, first : first + n], rows[:, :first], gradients)
+    points, statistics = rows[:, first : first + n], rows[:, :first]
+    if transport is not None:
+        (points, log_jacobians), statistics = transport.forward(points), statistics.copy()
+        statistics[:, slots.LOG_DENSITY - slots.STATISTICS] -= log_jacobians
+    return ChainDraws(points, statistics, gradients)

@@ -9,6 +9,7 @@ import numpy as np
 
 from stanlite.inference.nuts.chain import STAN_WINDOWS, Chain, regularised_spread
 from stanlite.inference.nuts.metrics import GRADIENT_WINDOWS, metric_from_gradients
+from stanlite.inference.nuts.reparameterising import Tuning, tuning_for_stan, warm_up
 from stanlite.inference.workers import Workers
 from stanlite.numerics.starts import Init, find_start
 from stanlite.progress import Activity
@@ -31,7 +32,9 @@ class ChainState:
     random: np.random.Generator
     step_size: float
     inverse_metric: FloatArray | None  # The first, until the chain has it.
+    reparameterise: bool
     chain: Chain | None = None
+    tuning: Tuning | None = None  # For Stan's sampler, from the end of warm-up.
     warmup_seconds: float | None = None
     sampling_seconds: float = 0.0
     iterations: int = 0  # After warm-up.
@@ -98,7 +101,7 @@ def _advance(
             max_treedepth=settings.max_treedepth,
         )
         state.inverse_metric = None
-        _warm_up(state.chain, settings)
+        state.tuning = _warm_up(density, state.chain, settings, state)
         state.chain.latest_draws = None
         state.warmup_seconds = time.perf_counter() - began
         return state, None
@@ -116,7 +119,10 @@ def _advance(
     return state, draws
 
 
-def _warm_up(chain: Chain, settings: Settings) -> None:
+def _warm_up(density: Density, chain: Chain, settings: Settings, state: ChainState) -> Tuning:
+    if state.reparameterise:
+        draws = warm_up(density, chain, settings.iter_warmup, settings.adapt_delta)
+        return tuning_for_stan(density, draws, settings.adapt_delta, state.random)
     if settings.adapt_engaged:
         chain.warm_up(
             settings.iter_warmup,
@@ -127,6 +133,8 @@ def _warm_up(chain: Chain, settings: Settings) -> None:
         )
     else:
         chain.draw(settings.iter_warmup, thin=max(settings.iter_warmup, 1))
+    assert isinstance(chain.inverse_metric, np.ndarray)
+    return Tuning(chain.step_size, chain.inverse_metric)
 
 
 def _stand_still(density: Density, settings: Settings, state: ChainState) -> ChainRun:
@@ -159,8 +167,5 @@ def _joined(parts: Sequence[ChainDraws]) -> ChainDraws:
 
 
 def _as_run(state: ChainState, draws: ChainDraws) -> ChainRun:
-    assert state.chain is not None and state.warmup_seconds is not None
-    chain = state.chain
-    return ChainRun(
-        draws, chain.step_size, chain.inverse_metric, state.warmup_seconds, state.sampling_seconds
-    )
+    assert state.tuning is not None and state.warmup_seconds is not None
+    return ChainRun(draws, *state.tuning, state.warmup_seconds, state.sampling_seconds)

@@ -18,6 +18,7 @@ _WORD = ir.IntType(64)
 
 # Callees come before their callers.
 _SIGNATURES = {
+    "stretch": types.none(_REALS, _INTS, _INT),
     "kick": _REAL(_REALS, _INTS, _INT, _REAL),
     "drift": _INT(_REALS, _INTS, _INT, _REAL),
     "merge": types.boolean(_REALS, *[_INT] * 7),

@@ -11,6 +11,7 @@ from stanlite.errors import UsageError, warn
 from stanlite.inference.nuts.chain import MAX_TREEDEPTH
 from stanlite.inference.nuts.chain_tasks import ADAPTATIONS, ChainState, run_chains
 from stanlite.inference.nuts.native import load_sampler
+from stanlite.inference.nuts.reparameterising import LEAST_WARMUP
 from stanlite.inference.workers import Workers
 from stanlite.numerics import options
 from stanlite.numerics.starts import Inits, inits_by_chain
@@ -31,6 +32,8 @@ _ELSEWHERE = {
     "refresh": "`show_progress` turns the progress bar on or off",
     "chain_ids": "give each run its own `seed`",
 }
+# What Stan's sampler takes for the options that ask for it by being given.
+_USUAL: dict[str, Any] = {"metric": "diag_e", "adapt_from": "draws", "adapt_step_size": 50}
 _MOST_CHAINS = 10_000
 _MOST_ITERATIONS = 2**31 - 1
 
@@ -46,17 +49,18 @@ def sample(
     adapt_delta: float = 0.8,
     max_treedepth: int = 10,
     thin: int = 1,
-    metric: str = "diag_e",
+    metric: str | None = None,
     step_size: float | Sequence[float] | None = None,
     parallel_chains: int | None = None,
     threads_per_chain: int = 1,
     fixed_param: bool = False,
     inv_metric: ArrayLike | None = None,
     adapt_engaged: bool = True,
-    adapt_from: str = "draws",
+    adapt_from: str | None = None,
     adapt_init_phase: int | None = None,
     adapt_metric_window: int | None = None,
-    adapt_step_size: int = 50,
+    adapt_step_size: int | None = None,
+    reparameterise: str | bool = "auto",
     show_progress: bool | None = None,
     executor: object = None,
     **unknown: Any,
@@ -70,6 +74,19 @@ def sample(
     options.refuse_unknown(unknown, list(inspect.signature(sample).parameters)[1:-1], "`sample`")
     chains = options.whole_number("chains", chains, 1, _MOST_CHAINS)
     iter_warmup = options.whole_number("iter_warmup", iter_warmup, 0, _MOST_ITERATIONS)
+    for_stan = (
+        metric,
+        step_size,
+        inv_metric,
+        adapt_from,
+        adapt_init_phase,
+        adapt_metric_window,
+        adapt_step_size,
+    )
+    reparameterise = _is_auto(reparameterise) and all(each is None for each in for_stan)
+    metric = _USUAL["metric"] if metric is None else metric
+    adapt_from = _USUAL["adapt_from"] if adapt_from is None else adapt_from
+    adapt_step_size = _USUAL["adapt_step_size"] if adapt_step_size is None else adapt_step_size
     if metric in ("diag", "dense", "unit"):
         metric += "_e"
     idle = "iter_warmup=0" if not iter_warmup else None
@@ -124,7 +141,11 @@ def sample(
     inverse_metrics = _inverse_metrics(inv_metric, settings.metric, density.dim, chains)
     generators = np.random.default_rng(settings.seed).spawn(chains)
 
-    states = list(map(ChainState, starts, generators, step_sizes, inverse_metrics))
+    reparameterise &= settings.adapt_engaged and settings.iter_warmup >= LEAST_WARMUP
+    states = [
+        ChainState(*each, reparameterise)
+        for each in zip(starts, generators, step_sizes, inverse_metrics, strict=True)
+    ]
     with shown, Workers(executor, threads) as workers:
         if not fixed_param:  # Workers that share the cache then need not each compile.
             divided.kernel(gradient=True)
@@ -133,6 +154,14 @@ def sample(
     for message in transition_warnings(fit):
         warn(message)
     return fit
+
+
+def _is_auto(reparameterise: object) -> bool:
+    if isinstance(reparameterise, bool | np.bool_):
+        return bool(reparameterise)
+    if not (isinstance(reparameterise, str) and reparameterise == "auto"):
+        raise UsageError(f'`reparameterise` must be "auto" or False, not {reparameterise!r}')
+    return True
 
 
 def _on_threads(density: Density, threads: int) -> Density:
@@ -170,7 +199,8 @@ def _refuse_idle(reason: str, **settings: object) -> None:
     """Options that were moved from their defaults, and would do nothing."""
     usual = inspect.signature(sample).parameters
     for name, value in settings.items():
-        if value is not None and not np.array_equal(np.asarray(value, object), usual[name].default):
+        default = _USUAL.get(name, usual[name].default)
+        if value is not None and not np.array_equal(np.asarray(value, object), default):
             raise UsageError(f"`{name}` would have no effect with {reason}")
 
 

@@ -23,14 +23,15 @@ MAX_DEPTH = 9
 ADAPTING = 10
 POINT_AT = 11  # Offsets into the real memory: the kernel's full point,
 GRADIENT_AT = 12  # its full gradient,
-FACTOR_AT = 13  # the inverse metric's Cholesky factor, by rows, or its diagonal,
+FACTOR_AT = 13  # the inverse metric's Cholesky factor, by rows, or its diagonal and low-rank part,
 ENDS_AT = 14  # two ends,
 CANDIDATE_AT = 15  # the draw chosen from the subtree being built,
 STACK_AT = 16  # and the subtrees.
 FAILED_AT = 17
 TRANSITIONS = 18  # A count, which a progress bar reads.
 DONE = 19  # Of those, how many belong to the rows being filled.
-FREE = 20
+RANK = 20  # Of the metric's low-rank part.
+FREE = 21
 
 # Slots of the real memory. The current draw comes last.
 WEIGHTS = 0
@@ -73,6 +74,27 @@ def copy(R: Memory, to: int, source: int, n: int) -> None:
     raise NotImplementedError
 
 
+def stretch(R: Memory, I: Memory, vector: int) -> None:
+    """Apply the metric's low-rank part in place, four directions at a time.
+
+    After the outer diagonal come the inner one, a spare vector, and each direction with its stretch less one.
+    """
+    n = I[FREE_COUNT]
+    for k in range(0, I[RANK], 4):
+        a = I[FACTOR_AT] + 3 * n + k * (n + 1)
+        b, c, d = a + n + 1, a + 2 * (n + 1), a + 3 * (n + 1)
+        on_a = on_b = on_c = on_d = 0.0
+        for i in range(n):
+            value = R[vector + i]
+            on_a += R[a + i] * value
+            on_b += R[b + i] * value
+            on_c += R[c + i] * value
+            on_d += R[d + i] * value
+        on_a, on_b, on_c, on_d = on_a * R[a + n], on_b * R[b + n], on_c * R[c + n], on_d * R[d + n]
+        for i in range(n):
+            R[vector + i] += on_a * R[a + i] + on_b * R[b + i] + on_c * R[c + i] + on_d * R[d + i]
+
+
 def kick(R: Memory, I: Memory, end: int, step: float) -> float:
     """Whiten an end's gradient, move its momentum along that, and give the kinetic energy."""
     n, factor = I[FREE_COUNT], I[FACTOR_AT]
@@ -86,6 +108,10 @@ def kick(R: Memory, I: Memory, end: int, step: float) -> float:
     else:
         for i in range(n):
             R[force + i] = R[factor + i] * R[gradient + i]
+        if I[RANK]:
+            stretch(R, I, force)
+            for i in range(n):
+                R[force + i] *= R[factor + n + i]
     squares = 0.0
     for i in range(n):
         p = R[momentum + i] + step * R[force + i]
@@ -105,6 +131,14 @@ def drift(R: Memory, I: Memory, end: int, step: float) -> int:
             for j in range(i + 1):
                 velocity += R[row + j] * R[momentum + j]
             R[end + i] += step * velocity
+    elif I[RANK]:
+        spare = factor + 2 * n
+        for i in range(n):
+            p = R[momentum + i] + 0.5 * step * R[force + i]
+            R[momentum + i], R[spare + i] = p, R[factor + n + i] * p
+        stretch(R, I, spare)
+        for i in range(n):
+            R[end + i] += step * R[factor + i] * R[spare + i]
     else:
         for i in range(n):
             p = R[momentum + i] + 0.5 * step * R[force + i]

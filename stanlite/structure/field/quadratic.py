@@ -127,7 +127,7 @@ class Products:
             if block.family.takes_precision:
                 slopes, factors = affine.as_slopes(entries[i, j])
             else:
-                inverse = _Inverse(size, is_factor=block.family.definite is None)
+                inverse = Inverse(size, is_factor=block.family.definite is None)
                 operands, positions = [np.full(len(i), matrix, np.int32)], i * size + j
                 factors = expressions.build.block(
                     "call", len(i), operands, detail=inverse, positions=positions
@@ -184,7 +184,7 @@ def _condensed(predictors: Sums, pairs: Sums, count: int) -> tuple[Sums, Sums]:
 
 
 @dataclass(frozen=True, slots=True)
-class _Inverse:
+class Inverse:
     """A precision from a covariance or its Cholesky factor, which a replay runs as it does a compiled call."""
 
     size: int

@@ -112,6 +112,11 @@ class Replay:
         """The number of values that are made for each column."""
         return self._count
 
+    @property
+    def nodes(self) -> tuple[Tape, Ids]:
+        """The tape, and the wanted nodes on it."""
+        return self._tape, self._wanted
+
     def __call__(self, values: FloatArray) -> FloatArray:
         """`values` has a row for each given node, and so has the result for each wanted one."""
         step, values = max(_NUMBERS // max(self._count, 1), 1), values[self._is_read]

@@ -1,0 +1,128 @@
+"""The choice between Stan's coordinates and a transport's, each with its low-rank metric.
+
+It is by counted work, in nominal nanoseconds, and never by a clock, so that a seed fixes the draws.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeGuard
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.inference.nuts.low_rank import LowRankMetric, fit_low_rank
+from stanlite.inference.nuts.metrics import diagonal_from_gradients
+from stanlite.protocols import POSTERIOR, Density, FloatArray
+from stanlite.results.chains import ChainDraws
+
+if TYPE_CHECKING:
+    from stanlite.inference.nuts.transport.layout import Layout
+    from stanlite.inference.nuts.transport.mapping import Transport
+    from stanlite.structure.sampled_field import SampledField
+
+SLOW_MIXING = 0.65  # An autocorrelation.
+_FEWEST_DRAWS = 40  # For a transport.
+_READING_WORK = 4e7
+_USUAL_LEAPFROGS = 15
+_FUNNEL = 2.0  # A mismatch that is worth a transport on any model.
+_MOST_REFUSALS = 2
+_LEEWAY = 1.5  # A window of draws shows only part of a funnel.
+_HASTE = 1.25  # Of hyperparameters, whose draws are the least independent.
+
+
+class ProgramDensity(Density, Protocol):
+    """What the density of a program knows besides."""
+
+    @property
+    def gradient_work(self) -> float: ...
+
+    @property
+    def may_have_field(self) -> bool: ...
+
+    @property
+    def sampled_field(self) -> "SampledField | None": ...
+
+
+class Coordinates(NamedTuple):
+    """A choice, with the `mismatch` that it leaves in each coordinate, and the `work` of a leapfrog step."""
+
+    transport: "Transport | None"
+    metric: LowRankMetric
+    mismatch: FloatArray
+    work: float
+
+    def cost(self, field: NDArray[np.int64]) -> float:
+        """Of an effective draw, up to a constant. The slowest hyperparameter moves as a random walk does."""
+        slowest = np.delete(self.mismatch, field).max(initial=1.0)
+        return float(self.work * (slowest * self.mismatch.mean()) ** 2)
+
+
+class Chooser:
+    """One chain's choices. The field is read only once the draws show that it may pay."""
+
+    def __init__(self, density: Density) -> None:
+        self._density, self._refusals = density, 0
+        self._layout: Layout | None = None
+        self._work = 3.0 * density.dim + 100  # Of the leapfrog step itself.
+        self._program = density if _is_program(density) and density.may_have_field else None
+        if _is_program(density):
+            self._work += density.gradient_work
+
+    def choose(self, current: "Transport | None", window: ChainDraws, iterations_left: int) -> Coordinates:
+        """The cheaper of Stan's coordinates and a new transport, on a `window` in the `current` coordinates."""
+        if current is not None:
+            points = current.forward(window.points)[0]
+            gradients = self._density.terms_and_gradients(points, POSTERIOR)[1]
+            window = ChainDraws(points, window.statistics, gradients)
+        plain = self.metric_for(None, window)
+        if self._program is not None and _may_gain(plain, window, iterations_left):
+            self._read_layout()
+        if self._layout is None or self._refusals >= _MOST_REFUSALS or len(window) < _FEWEST_DRAWS:
+            return plain
+        from stanlite.inference.nuts.transport.fitting import fit_transport
+
+        assert window.gradients is not None
+        transport = fit_transport(self._layout, window.points)
+        points, gradients, _ = transport.pulled_back(window.points, window.gradients)
+        if np.isfinite(points).all() and np.isfinite(gradients).all():
+            trial = self.metric_for(transport, ChainDraws(points, window.statistics, gradients))
+            leeway = _LEEWAY * (2 if current is None and not self._refusals else 1)
+            if trial.cost(transport.positions) < leeway * plain.cost(transport.positions):
+                return trial
+        self._refusals += 1
+        return plain
+
+    def metric_for(self, transport: "Transport | None", window: ChainDraws) -> Coordinates:
+        """From a `window` in the coordinates of this `transport`."""
+        assert window.gradients is not None
+        work, scales, haste = self._work, np.sqrt(diagonal_from_gradients(window)), np.ones(self._density.dim)
+        if transport is not None:
+            work, haste = work + transport.work, _HASTE * haste
+            haste[transport.positions] = 1.0
+        metric, mismatch = fit_low_rank(window.points, window.gradients, scales, work, haste)
+        return Coordinates(transport, metric, mismatch, work + metric.work)
+
+    def _read_layout(self) -> None:
+        if self._program is not None and (field := self._program.sampled_field) is not None:
+            from stanlite.inference.nuts.transport.layout import layout_of
+
+            self._layout = layout_of(field)
+        self._program = None
+
+
+def slowest_mixing(window: ChainDraws) -> float:
+    """The greatest autocorrelation at lag one. It is NaN if some coordinate stood still."""
+    centred = window.points - window.points.mean(axis=0)
+    with np.errstate(all="ignore"):
+        lagged = np.einsum("ij,ij->j", centred[1:], centred[:-1])
+        return float((lagged / np.einsum("ij,ij->j", centred, centred)).max())
+
+
+def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int) -> bool:
+    """Whether to read the field. A model too cheap to repay that in time must show a funnel, on more draws."""
+    worst = plain.mismatch.max()
+    if iterations_left * _USUAL_LEAPFROGS * plain.work * (1 - 1 / worst) > _READING_WORK:
+        return len(window) >= _FEWEST_DRAWS
+    return len(window) >= 2 * _FEWEST_DRAWS and worst > _FUNNEL and slowest_mixing(window) > SLOW_MIXING
+
+
+def _is_program(density: Density) -> TypeGuard[ProgramDensity]:
+    return hasattr(type(density), "sampled_field")

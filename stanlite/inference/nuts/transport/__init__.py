@@ -1,0 +1,1 @@
+"""Coordinates in which a latent field is about standard normal, whatever its hyperparameters."""

@@ -1,0 +1,67 @@
+"""A model's latent field, as the sampler's transport needs it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stanlite.errors import UnsupportedError
+from stanlite.numerics.linear_forms import Indexes, LinearForms, QuadraticTerms, Sites
+from stanlite.numerics.scalar_programs import ScalarProgram
+from stanlite.structure.factor_programs import scalar_program
+from stanlite.structure.locking import READING
+from stanlite.structure.model_structure import ModelStructure
+
+
+@dataclass(frozen=True, slots=True)
+class SampledField:
+    """As `FieldForm`, but each factor is a step of `program`.
+
+    Function k of `readout` is Stan's coordinate `positions[k]`.
+    """
+
+    program: ScalarProgram
+    quadratic: QuadraticTerms
+    sites: tuple[Sites, ...]
+    readout: LinearForms
+    positions: Indexes
+    owners: Indexes
+
+
+def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> SampledField | None:
+    """None if there is no field that a transport can follow. `positions` are each parameter's coordinates."""
+    try:
+        with READING:
+            form = structure.field().form
+            if form is not None and form.summing_to_zero:
+                names = tuple(name for name in form.names if name not in form.summing_to_zero)
+                form = structure.field(names).form if names else None
+            if form is None:
+                return None
+            tape, factors = form.factors.nodes
+            program, steps = scalar_program(tape, structure.graph.parameters, positions, factors)
+    except UnsupportedError:
+        return None
+
+    def stepped(forms: LinearForms) -> LinearForms:
+        return forms._replace(factors=steps[forms.factors])
+
+    quadratic = form.quadratic
+    sites = [
+        replace(
+            each,
+            predictors=stepped(each.predictors),
+            coefficients=stepped(each.coefficients),
+            shared=stepped(each.shared),
+        )
+        for each in form.sites
+    ]
+    return SampledField(
+        program,
+        replace(quadratic, predictors=stepped(quadratic.predictors), weights=stepped(quadratic.weights)),
+        tuple(sites),
+        stepped(form.readout),
+        np.concatenate([positions[name].ravel() for name in form.names]),
+        form.owners,
+    )
