@@ -182,6 +182,8 @@ class _Search:
             scales = np.maximum(np.abs(curvatures), 0.01) ** -0.5
             root, step = root @ axes * scales, scales * (gradient @ axes)
             length, is_standard = float(np.linalg.norm(step)), bool((np.abs(curvatures - 1) < 0.5).all())
+            # A second Hessian of many hyperparameters is dear, and adds nothing if the first had a fitting stencil.
+            is_standard |= len(theta) > _MOST_CENTRAL and bool(curvatures[0] > 0.01 and curvatures[-1] < 100)
             if curvatures[0] < 0 and length < 0.1:  # A saddle.
                 step[0] = length = 1.0
             trials = theta + np.outer(0.4 ** np.arange(6) * min(1, 5 / max(length, 1e-300)), root @ step)

@@ -25,7 +25,7 @@ _LEAST_DEFENSIVE = (0.06, 0.03)  # Of a mode's draws: in the main warp, and in t
 _LEAST_BENT, _LEAST_LOCAL = 0.05, 0.008
 _TAIL_SCORES = (0.9, 1.8, 2.7, 3.6)
 _LONG = 1.5  # A tail's length over a normal's.
-_CURVED = 1.2  # Its distance from the line that the normal expects, in standard deviations.
+_CURVED = 1.2  # Its distance from the line that the normal expects, in standard deviations, for few θ.
 _MOST_LOCAL, _LOCAL_FREEDOM = 18, 10.0
 _THIN = 0.15  # A standard deviation across a ridge, in those of the hyperparameters.
 _FEW = 10  # With more hyperparameters, one draw says little of where its weight comes from.
@@ -59,7 +59,7 @@ class Region:
     def components(self) -> list[Component]:
         dim, wider = self._marginal.dim, self._marginal.dim**-0.5
         cores = [
-            c._replace(shape=_normal(c.shape.mean, (1 + wider / 20) * c.shape.factor)) for c in self._cores
+            c._replace(shape=_normal(c.shape.mean, (1 + wider / 16) * c.shape.factor)) for c in self._cores
         ]
         for number, (warp, shape, *_) in enumerate(self._cores[:2]):
             twin = replace(_normal(shape.mean, (1 + 1.2 * wider) * shape.factor), freedom=4 + dim / 5)
@@ -104,7 +104,7 @@ class Region:
         scores = warp.scores(thetas)[0]
         curves = np.sqrt(np.maximum(core.squared_radii(scores) - scores[own] ** 2, 0))
         lengths = np.abs(linear.scores(thetas)[0][own] / sought)
-        needs = np.maximum(curves / _CURVED, lengths / _LONG)
+        needs = np.maximum(curves / _CURVED / max(dim / _FEW, 1), lengths / _LONG)
         order = np.argsort(-needs / np.abs(sought))
         return np.asarray(thetas[order[needs[order] > 1]])
 

@@ -79,7 +79,9 @@ def integrate(
     dim, problems = marginal.dim, [_TOO_MANY] * (len(modes) > MOST_MODES)
     marginal.tune([mode.normal for mode in modes], random)
     most = max(min(most_points or _MOST_NUMBERS, _MOST_NUMBERS // (dim + 16)) // FEWEST, 1) * FEWEST
-    least = max(_DRAWS_A_TARGET / target, _FREE_SECONDS / marginal.cost, least_points) if dim else 64
+    least = (
+        max(_DRAWS_A_TARGET / target, min(_FREE_SECONDS / marginal.cost, 1024), least_points) if dim else 64
+    )
     least = min(2 ** math.ceil(math.log2(min(least, 4096))), most)
     size, pilots, adaptation = least, list[Sample](), None
     if is_pilot := dim > 0:
@@ -106,7 +108,7 @@ def integrate(
         thetas, log_weights, values, corrections = (part[sample.values > -np.inf] for part in sample[:4])
         if learns := dim > 0 and len(pilots) < _MOST_PILOTS and size <= _LARGEST_PILOT:
             noise = math.expm1(min(trend(thetas, truncated(log_weights), corrections)[1], 5.0))
-            learns = is_heavy or needed - 1.5 * noise / target**2 > (4 if is_pilot else 6) * size
+            learns = is_heavy or needed - 1.5 * noise / target**2 > 7 * size
         if adaptation and (is_pilot or learns) and deadline.seconds_left() > 8 * size * marginal.cost:
             is_pilot = learns and adaptation.learn(thetas, log_weights, corrections) > _UNSETTLED
             is_pilot &= np.square(special.softmax(log_weights)).sum() * size > 3
