@@ -101,7 +101,15 @@ def run_batch(
 
 @routine
 def gather_outputs(
-    kernel: int, context: int, first: int, count: int, points: int, rows: Reals, width: int, statuses: Ints, spare: Reals
+    kernel: int,
+    context: int,
+    first: int,
+    count: int,
+    points: int,
+    rows: Reals,
+    width: int,
+    statuses: Ints,
+    spare: Reals,
 ) -> int:
     """Runs the points from `first` on, and copies each one's outputs to its row. Gives the first with another width."""
     S = ints_at(context)

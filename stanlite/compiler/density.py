@@ -343,7 +343,9 @@ class ProgramDensity:
             program = self._program
             types = self.compiled.inputs_of(program.parameters, *blocks.derived_blocks(program)[:declared])
             choices = {"declared": declared, "run": run}
-            executable = self.compiled.executable(blocks.variables, types, choices, repeated=True, kernel=not declared)
+            executable = self.compiled.executable(
+                blocks.variables, types, choices, repeated=True, kernel=not declared
+            )
             self._writers[declared, run] = self._load(executable, types, self.dim)
         return self._writers[declared, run]
 

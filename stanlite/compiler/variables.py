@@ -85,7 +85,11 @@ def _run_rows(loaded: Loaded, points: FloatArray, states: NDArray[np.int64]) -> 
     packed = np.empty((len(points), 0))
     if loaded.executable.is_kernel:
         gather, done = partial(_gatherer(), loaded.executable.module.address("kernel"), workspace.context), 0
-        while (done := gather(done, len(points), points.ctypes.data, packed, packed.shape[1], statuses, np.zeros(4))) < len(points):
+        while (
+            done := gather(
+                done, len(points), points.ctypes.data, packed, packed.shape[1], statuses, np.zeros(4)
+            )
+        ) < len(points):
             packed = np.empty((len(points), workspace.outputs().size))
     else:
         for row, point in enumerate(points):

@@ -104,7 +104,9 @@ class SiteTerms:
         """With each site's diagonal made positive, at `least`, and raised until it dominates at its own scale."""
         (first, second), found = self._pairs, weights.copy()
         diagonal = np.flatnonzero(first == second)
-        found[:, diagonal] = np.maximum(np.maximum(weights[:, diagonal], -_TURNED * weights[:, diagonal]), least)
+        found[:, diagonal] = np.maximum(
+            np.maximum(weights[:, diagonal], -_TURNED * weights[:, diagonal]), least
+        )
         if len(first) > 1:
             scales, others = np.sqrt(np.maximum(found[:, diagonal], 1e-200)), np.abs(weights)
             others[:, diagonal] = 0.0

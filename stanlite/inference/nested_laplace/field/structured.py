@@ -209,7 +209,9 @@ class StructuredGiven:
     def convexified(self, at: Expansion, attempt: int) -> Sequence[FloatArray]:
         """Where a heavy tail has no curvature at all, a share of its squared slope stands in."""
         each = zip(self.field.sites, at.weights, at.details[2], strict=True)
-        found = (sites.convexified(weights, 0.1 * attempt * np.square(own.slopes)) for sites, weights, own in each)
+        found = (
+            sites.convexified(weights, 0.1 * attempt * np.square(own.slopes)) for sites, weights, own in each
+        )
         return list(found) if attempt < 2 else ()
 
     def log_joint(self, at: Expansion) -> FloatArray:
