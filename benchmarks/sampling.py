@@ -27,7 +27,7 @@ from stanlite.numerics.columns import bracketed, scalar_columns
 from stanlite.protocols import FloatArray
 from stanlite.results.diagnostics import ess_bulk, variance_of_mean
 
-CHAINS, ITERATIONS = 4, 1000
+ITERATIONS = 1000
 
 
 class Run(NamedTuple):
@@ -40,26 +40,28 @@ class Run(NamedTuple):
 
 def _columns(model: stanlite.Model, points: FloatArray) -> dict[str, FloatArray]:
     values = scalar_columns(model.constrain(points.reshape(-1, model.dim)))
-    return {bracketed(name): column.reshape(CHAINS, -1) for name, column in values.items()}
+    return {bracketed(name): column.reshape(len(points), -1) for name, column in values.items()}
 
 
-def _ours(program: Path, data: Path, seed: int, reparameterise: str | bool = "auto") -> Run:
-    """A new model, so that reading its field counts. Compiling does not."""
+def _ours(program: Path, data: Path, seed: int, chains: int, reparameterise: str | bool = "auto") -> Run:
+    """A new model, so that reading its field counts. Compiling its density does not."""
     model = stanlite.Model(program, data)
     model.sample(chains=1, iter_warmup=1, iter_sampling=1, seed=seed, show_progress=False)
     start = time.process_time()
-    fit = model.sample(seed=seed, parallel_chains=1, show_progress=False, reparameterise=reparameterise)
+    fit = model.sample(
+        seed=seed, chains=chains, parallel_chains=1, show_progress=False, reparameterise=reparameterise
+    )
     seconds = time.process_time() - start
     return Run(seconds, _columns(model, fit.unconstrained_draws), int(fit.divergences.sum()))
 
 
-def _stanli(program: Path, data: Path, seed: int) -> Run:
+def _stanli(program: Path, data: Path, seed: int, chains: int) -> Run:
     import stanli
 
     model = stanli.Model(str(program), str(data), seed=0, fast_math=True)
     start = time.process_time()
     fit = model.sample(
-        seed=seed, chains=CHAINS, parallel_chains=1, warmup=ITERATIONS, samples=ITERATIONS, refresh=0
+        seed=seed, chains=chains, parallel_chains=1, warmup=ITERATIONS, samples=ITERATIONS, refresh=0
     )
     seconds = time.process_time() - start
     ours = stanlite.Model(program, data)
@@ -68,7 +70,7 @@ def _stanli(program: Path, data: Path, seed: int) -> Run:
     return Run(seconds, dict(zip(model.constrained_names, columns, strict=False)), -1)
 
 
-def _nutpie(program: Path, data: Path, seed: int) -> Run:
+def _nutpie(program: Path, data: Path, seed: int, chains: int) -> Run:
     from nutpie import sample
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -90,7 +92,7 @@ def _nutpie(program: Path, data: Path, seed: int) -> Run:
     )
     start = time.process_time()
     trace = sample(
-        compiled, draws=ITERATIONS, chains=CHAINS, cores=1, seed=seed, progress_bar=False, save_warmup=False
+        compiled, draws=ITERATIONS, chains=chains, cores=1, seed=seed, progress_bar=False, save_warmup=False
     )
     seconds = time.process_time() - start
     return Run(
@@ -98,7 +100,7 @@ def _nutpie(program: Path, data: Path, seed: int) -> Run:
     )
 
 
-SAMPLERS: dict[str, Callable[[Path, Path, int], Run]] = {
+SAMPLERS: dict[str, Callable[[Path, Path, int, int], Run]] = {
     "auto": _ours,
     "stan": lambda *given: _ours(*given, reparameterise=False),
     "stanli": _stanli,
@@ -127,11 +129,11 @@ def reference_scores(case: Case, columns: dict[str, FloatArray]) -> list[float]:
     return scores
 
 
-def measure(case: Case, sampler: str, seed: int) -> dict[str, Any]:
-    record: dict[str, Any] = {"name": case.name, "sampler": sampler, "seed": seed}
+def measure(case: Case, sampler: str, seed: int, chains: int) -> dict[str, Any]:
+    record: dict[str, Any] = {"name": case.name, "sampler": sampler, "seed": seed, "chains": chains}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
-            run = SAMPLERS[sampler](case.program, case.data_file(Path(folder)), seed)
+            run = SAMPLERS[sampler](case.program, case.data_file(Path(folder)), seed, chains)
         except stanlite.StanliteError as error:
             return record | {"failure": error.problem}
     scores = reference_scores(case, run.columns) if sampler == "auto" else []
@@ -193,11 +195,16 @@ def main() -> None:
     )
     parser.add_argument("--skip", nargs="+", default=[], metavar="TEXT", help="leave out those with this")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
+    parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--record", type=Path, help="a file of JSON lines to resume from and add to")
     arguments = parser.parse_args()
     path, records = arguments.record, []
     kept = list(map(json.loads, path.read_text().splitlines())) if path and path.exists() else []
-    made = {(each["name"], each["sampler"], each["seed"]): each for each in kept}
+    made = {
+        (each["name"], each["sampler"], each["seed"]): each
+        for each in kept
+        if each["chains"] == arguments.chains
+    }
     is_warm = False
     for case in find_cases(arguments.folder):
         if not any(text in case.name for text in arguments.only) or any(
@@ -208,7 +215,7 @@ def main() -> None:
             for sampler in ("auto", *arguments.beside):
                 if (record := made.get((case.name, sampler, seed))) is None:
                     is_warm = is_warm or _warm_up_imports()
-                    record = measure(case, sampler, seed)
+                    record = measure(case, sampler, seed, arguments.chains)
                     if path:
                         with path.open("a") as file:
                             print(json.dumps(record), file=file)

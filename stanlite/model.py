@@ -502,6 +502,10 @@ class Model:
         `step_size`, `parallel_chains`, `threads_per_chain`, `fixed_param`, `adapt_engaged`, `adapt_init_phase`,
         `adapt_metric_window`, `adapt_step_size` and `show_progress`. Besides those, `adapt_from="gradients"`
         learns the metric from gradients too, and an `executor` runs the chains elsewhere.
+
+        With `reparameterise="auto"`, the default, warm-up chooses coordinates that remove funnels and correlations.
+        The draws are in Stan's all the same. `reparameterise=False`, or any option of the metric, its windows or the
+        first step size, gives Stan's sampler.
         """
         from stanlite.inference.nuts.sampling import sample
 

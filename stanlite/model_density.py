@@ -47,14 +47,17 @@ class ModelDensity(ProgramDensity):
     @cached_property
     def gradient_work(self) -> float:
         """A rough count of a gradient's work, in nominal nanoseconds, from the numbers that it reads."""
-        read = () if self.uses_sufficient_statistics else self._density_inputs
-        return 8.0 * self.dim + _work_of(tuple(self.constants[name] for name in read))
+        return 8.0 * self.dim + (0.0 if self.uses_sufficient_statistics else self._data_work)
 
-    @property
-    def may_have_field(self) -> bool:
-        """Whether the declarations allow for several effects and something that they depend on."""
+    @cached_property
+    def field_work(self) -> float:
+        """The like count for `sampled_field`. It is infinite if the declarations leave no room for a field."""
         counts = [leaf.count for leaf in self.layout if leaf.count]
-        return len(counts) > 1 and max(counts) >= _FEWEST_EFFECTS
+        return 4e7 + 2000 * self._data_work if len(counts) > 1 and max(counts) >= _FEWEST_EFFECTS else np.inf
+
+    @cached_property
+    def _data_work(self) -> float:
+        return _work_of(tuple(self.constants[name] for name in self._density_inputs))
 
     @cached_property
     def sampled_field(self) -> "SampledField | None":

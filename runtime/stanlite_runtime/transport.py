@@ -3,7 +3,8 @@
 A short program of scalars gives *features* of the hyperparameters θ. Sums of constants times features fill the
 *slots*: the field's precision Q and its shift r = Q m. Q = L D L' is then factored a *level* at a time, since the
 pivots of one level do not touch each other. Where the field is a series that the program builds from innovations,
-a triangular matrix, which has slots too, leads from the series back to those.
+a triangular matrix, which has slots too, leads from the series back to those. Where a vector's sum is held near zero,
+a last rotation gives that direction a coordinate of its own, outside the field.
 
 `T` holds the counts below, and the addresses of the arrays.
 """
@@ -35,7 +36,9 @@ POSITIONS, CENTRE, IS_PLAIN = (
 FEATURES = 22  # With two partials and an adjoint each.
 SLOTS, SLOT_ADJOINTS, FACTOR, FACTOR_ADJOINTS = 23, 24, 25, 26
 INVERSES, ROOTS, NORMALS, FIELD, FIELD_ADJOINTS, POINT = 27, 28, 29, 30, 31, 32
-HEADER = 33
+# Vectors whose sum is held near zero: the first coordinate, the length, and whether the sum is exactly zero.
+SUM_COUNT, SUMS = 33, 34
+HEADER = 35
 
 CONSTANT, COORDINATE, ADD, MULTIPLY, POWER, EXP, LOG_ABS, INV_LOGIT = range(8)
 
@@ -100,6 +103,39 @@ def _factor(T: Ints, point: Reals) -> float:
 
 
 @routine
+def _rotate(T: Ints, V: Reals, backward: bool) -> None:
+    """Reflect each summed vector, so that its last element turns into the direction of its sum.
+
+    If the sum is exactly zero that element has no coordinate, and Stan's are Helmert's contrasts of the vector.
+    """
+    sums = ints_at(T[SUMS])
+    for k in range(T[SUM_COUNT]):
+        first, n, is_exact = sums[3 * k], sums[3 * k + 1] - 1, sums[3 * k + 2] != 0
+        last, total, root = 0.0 if is_exact else V[first + n], 0.0, sqrt(n + 1.0)
+        if is_exact and backward:
+            later = V[first + n - 1] / sqrt(n * (n + 1.0))
+            last = -n * later
+            for i in range(n - 1, 0, -1):
+                scaled = V[first + i - 1] / sqrt(i * (i + 1.0))
+                V[first + i] = later - i * scaled
+                later += scaled
+            V[first] = later
+        for i in simd(n):
+            total += V[first + i]
+        shift = (last - total / (root - 1.0)) / root
+        for i in simd(n):
+            V[first + i] += shift
+        last -= shift * (root - 1.0)
+        if not is_exact:
+            V[first + n] = last
+        elif not backward:
+            total = 0.0
+            for i in range(1, n + 1):
+                total += V[first + i - 1]
+                V[first + i - 1] = (total - i * (V[first + i] if i < n else last)) / sqrt(i * (i + 1.0))
+
+
+@routine
 def _forward(T: Ints, given: Reals, point: Reals) -> float:
     """From (θ, z) to the model's point. Gives the log Jacobian."""
     log_jacobian = _factor(T, given)
@@ -124,13 +160,16 @@ def _forward(T: Ints, given: Reals, point: Reals) -> float:
     for k in range(T[LINK_COUNT]):
         column = links[3 * k + 1]
         point[links[3 * k]] += S[links[3 * k + 2]] * (centre[column] + X[column])
+    _rotate(T, point, False)
     return log_jacobian
 
 
 @routine
 def _inverse(T: Ints, point: Reals, found: Reals) -> float:
     """From the model's point to (θ, z). It leaves the work space as `_forward` does."""
-    log_jacobian = _factor(T, point)
+    copy(found, 0, point, 0, T[DIM])
+    _rotate(T, found, True)
+    log_jacobian = _factor(T, found)
     n, levels, positions = T[SIZE], ints_at(T[LEVELS]), ints_at(T[POSITIONS])
     rows, columns, S, L = ints_at(T[ROWS]), ints_at(T[COLUMNS]), reals_at(T[SLOTS]), reals_at(T[FACTOR])
     inverses, roots, Z, X = (
@@ -140,9 +179,8 @@ def _inverse(T: Ints, point: Reals, found: Reals) -> float:
         reals_at(T[FIELD]),
     )
     centre, links = reals_at(T[CENTRE]), ints_at(T[LINKS])
-    copy(found, 0, point, 0, T[DIM])
     for p in range(n):
-        X[p] = point[positions[p]] - centre[p]
+        X[p] = found[positions[p]] - centre[p]
     for k in range(T[LINK_COUNT]):
         at, column, entry = links[3 * k], links[3 * k + 1], S[links[3 * k + 2]]
         if column < n and positions[column] == at:
@@ -194,6 +232,7 @@ def _reverse_solves(T: Ints, gradient: Reals) -> None:
 @routine
 def _pull_back(T: Ints, gradient: Reals) -> None:
     """Turn the model's gradient into that in (θ, z), with the log Jacobian's."""
+    _rotate(T, gradient, True)
     _reverse_solves(T, gradient)
     n, levels, updates, inverses = T[SIZE], ints_at(T[LEVELS]), ints_at(T[UPDATES]), reals_at(T[INVERSES])
     rows, columns, S, L = ints_at(T[ROWS]), ints_at(T[COLUMNS]), reals_at(T[SLOTS]), reals_at(T[FACTOR])

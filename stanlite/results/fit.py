@@ -48,16 +48,17 @@ class Fit(ProgramResult, SampledFit):
 
     @property
     def unconstrained_draws(self) -> FloatArray:
-        """(chains, draws, dim), exactly as sampled."""
+        """(chains, draws, dim), in Stan's unconstrained coordinates."""
         return np.stack([run.draws.points for run in self._runs])
 
     @property
     def step_size(self) -> FloatArray:
+        """Each chain's step size for Stan's sampler with `inv_metric`. `stepsize__` is the one that it used."""
         return np.array([run.step_size for run in self._runs])
 
     @property
     def inv_metric(self) -> FloatArray:
-        """Each chain's inverse metric: a vector, or a matrix for `dense_e`."""
+        """Each chain's inverse metric in Stan's coordinates: a vector, or a matrix for `dense_e`."""
         return np.stack([run.inverse_metric for run in self._runs])
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from stanlite.errors import UnsupportedError
 from stanlite.numerics.linear_forms import Indexes, LinearForms, QuadraticTerms, Sites
@@ -18,7 +19,8 @@ from stanlite.structure.model_structure import ModelStructure
 class SampledField:
     """As `FieldForm`, but each factor is a step of `program`.
 
-    Function k of `readout` is Stan's coordinate `positions[k]`.
+    Function k of `readout` is Stan's coordinate `positions[k]`. A vector that sums to zero has its elements
+    in the places of its coordinates, and -1 for the last.
     """
 
     program: ScalarProgram
@@ -27,6 +29,7 @@ class SampledField:
     readout: LinearForms
     positions: Indexes
     owners: Indexes
+    constraints: sparse.csr_array
 
 
 def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> SampledField | None:
@@ -34,9 +37,6 @@ def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> Sa
     try:
         with READING:
             form = structure.field().form
-            if form is not None and form.summing_to_zero:
-                names = tuple(name for name in form.names if name not in form.summing_to_zero)
-                form = structure.field(names).form if names else None
             if form is None:
                 return None
             tape, factors = form.factors.nodes
@@ -46,6 +46,10 @@ def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> Sa
 
     def stepped(forms: LinearForms) -> LinearForms:
         return forms._replace(factors=steps[forms.factors])
+
+    def own_positions(name: str) -> Any:
+        own = positions[name]
+        return np.insert(own, own.shape[-1], -1, axis=-1) if name in form.summing_to_zero else own
 
     quadratic = form.quadratic
     sites = [
@@ -62,6 +66,7 @@ def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> Sa
         replace(quadratic, predictors=stepped(quadratic.predictors), weights=stepped(quadratic.weights)),
         tuple(sites),
         stepped(form.readout),
-        np.concatenate([positions[name].ravel() for name in form.names]),
+        np.concatenate([own_positions(name).ravel() for name in form.names]),
         form.owners,
+        form.constraints,
     )

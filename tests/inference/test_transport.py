@@ -55,8 +55,11 @@ NORMAL = {
 }
 OTHER = {
     "crossed counts": """
-        parameters { real a; real<lower=0> s, t, phi; vector[J] u; vector<lower=0>[K] v; }
-        model { u ~ std_normal(); v ~ gamma(t, t); n ~ neg_binomial_2(exp(a + s * u[j]) .* v[k], phi); }""",
+        parameters { real a; real<lower=0> s, t, phi; vector[J] u; vector[K] v; }
+        model { u ~ std_normal(); v ~ student_t(4, 0, t); n ~ neg_binomial_2_log(a + s * u[j] + v[k], phi); }""",
+    "summing to zero": """
+        parameters { real a; real<lower=0> s; array[2] sum_to_zero_vector[60] u; }
+        model { for (g in 1:2) { u[g] ~ normal(0, s); y[(60 * g - 59):(60 * g)] ~ normal(a + u[g], 1); } }""",
     "lattice": """
         parameters { real a; real<lower=0> s; vector[A] u; }
         model {
@@ -77,6 +80,7 @@ def fitted(code):
 @pytest.mark.parametrize("code", (NORMAL | OTHER).values(), ids=list(NORMAL | OTHER))
 def test_the_inverse_the_jacobian_and_the_gradient_agree_with_the_map(code):
     density, transport, (z, *_) = fitted(code)
+    assert len(transport.positions) > density.dim - 8
     steps = 1e-5 * np.eye(density.dim)
     (ahead, up), (behind, down) = transport.forward(z + steps), transport.forward(z - steps)
     point, log_jacobian = transport.forward(z[None])
@@ -118,4 +122,4 @@ def test_scalar_programs_give_the_values_of_stans_constraints():
     graph, positions = density.structure.graph, {leaf.name: leaf.positions for leaf in density.layout}
     program, steps = scalar_program(graph.tape, graph.parameters, positions, graph.elements)
     expected = np.hstack([value.reshape(3, -1) for value in model.constrain(points).values()])
-    assert program.values(points)[steps].T == pytest.approx(expected, abs=1e-12)
+    assert pytest.approx(expected, abs=1e-12) == program.values(points)[steps].T

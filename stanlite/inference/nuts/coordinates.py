@@ -20,9 +20,10 @@ if TYPE_CHECKING:
 
 SLOW_MIXING = 0.65  # An autocorrelation.
 _FEWEST_DRAWS = 40  # For a transport.
-_READING_WORK = 4e7
+_MOST_READING = 5e9  # Beyond that, the tape would take gigabytes.
 _USUAL_LEAPFROGS = 15
-_FUNNEL = 2.0  # A mismatch that is worth a transport on any model.
+_NOISE, _FUNNEL = 1.3, 2.0  # Mismatches.
+_FUNNEL_GAIN = 20
 _MOST_REFUSALS = 2
 _LEEWAY = 1.5  # A window of draws shows only part of a funnel.
 _HASTE = 1.25  # Of hyperparameters, whose draws are the least independent.
@@ -35,7 +36,7 @@ class ProgramDensity(Density, Protocol):
     def gradient_work(self) -> float: ...
 
     @property
-    def may_have_field(self) -> bool: ...
+    def field_work(self) -> float: ...
 
     @property
     def sampled_field(self) -> "SampledField | None": ...
@@ -62,7 +63,7 @@ class Chooser:
         self._density, self._refusals = density, 0
         self._layout: Layout | None = None
         self._work = 3.0 * density.dim + 100  # Of the leapfrog step itself.
-        self._program = density if _is_program(density) and density.may_have_field else None
+        self._program = density if _is_program(density) and density.field_work < _MOST_READING else None
         if _is_program(density):
             self._work += density.gradient_work
 
@@ -73,7 +74,7 @@ class Chooser:
             gradients = self._density.terms_and_gradients(points, POSTERIOR)[1]
             window = ChainDraws(points, window.statistics, gradients)
         plain = self.metric_for(None, window)
-        if self._program is not None and _may_gain(plain, window, iterations_left):
+        if self._program and _may_gain(plain, window, iterations_left, self._program.field_work):
             self._read_layout()
         if self._layout is None or self._refusals >= _MOST_REFUSALS or len(window) < _FEWEST_DRAWS:
             return plain
@@ -116,12 +117,13 @@ def slowest_mixing(window: ChainDraws) -> float:
         return float((lagged / np.einsum("ij,ij->j", centred, centred)).max())
 
 
-def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int) -> bool:
-    """Whether to read the field. A model too cheap to repay that in time must show a funnel, on more draws."""
-    worst = plain.mismatch.max()
-    if iterations_left * _USUAL_LEAPFROGS * plain.work * (1 - 1 / worst) > _READING_WORK:
+def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int, reading: float) -> bool:
+    """Whether to spend `reading` on the field. If that is much of the run, more draws must show a clear funnel."""
+    worst, work_left = plain.mismatch.max(), iterations_left * _USUAL_LEAPFROGS * plain.work
+    if worst > _NOISE and work_left * (1 - 1 / worst) > reading:
         return len(window) >= _FEWEST_DRAWS
-    return len(window) >= 2 * _FEWEST_DRAWS and worst > _FUNNEL and slowest_mixing(window) > SLOW_MIXING
+    is_funnel = len(window) >= 2 * _FEWEST_DRAWS and worst > _FUNNEL and slowest_mixing(window) > SLOW_MIXING
+    return bool(is_funnel and _FUNNEL_GAIN * work_left > reading)
 
 
 def _is_program(density: Density) -> TypeGuard[ProgramDensity]:

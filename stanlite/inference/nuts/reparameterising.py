@@ -25,6 +25,7 @@ _CLIMB, _UNIT_CLIMB = 30, 100  # Iterations between looks at the climb, and of t
 _FIRST_WINDOW, _SETTLING_WINDOW = 20, 80
 _MOST_DRAWS = 180  # Roughly, that are kept of the long window.
 _BLOCK = 100  # Iterations between looks at the divergences.
+_SHORTEST_STEP, _LONGEST_STEP = 0.02, 3.0  # Under a metric that fits.
 _MOST_CAUTION = 8  # How many times fewer rejections than `adapt_delta` asks for.
 
 
@@ -99,7 +100,7 @@ class _WarmUp:
             is_same_kind = (before is None) == (chosen.transport is None)
             if is_first or not is_same_kind:
                 self._caution, self.safe_step = 1, math.inf
-            if is_first or not 0.02 < chain.step_size < 3:  # Which no fitting metric needs.
+            if is_first or not _SHORTEST_STEP < chain.step_size < _LONGEST_STEP:
                 chain.restart_step_size(self._target)
             if (left := self._end - self._done) == 0:
                 break
@@ -123,13 +124,15 @@ class _WarmUp:
         blocks = []
         for block in np.array_split(np.arange(size), -(-size // _BLOCK)):
             blocks.append(self._draw(len(block)))
-            if blocks[-1].statistic("divergent__").any():
+            if self._chain.step_size < _SHORTEST_STEP:  # In a bottomless funnel caution would have no end.
+                self._caution = 1
+            elif blocks[-1].statistic("divergent__").any():
                 self._caution = min(2 * self._caution, _MOST_CAUTION)
-                self._chain.aim_at(self._target)
+            self._chain.aim_at(self._target)
         parts = zip(*((each.points, each.statistics, each.gradients) for each in blocks), strict=True)
         window = ChainDraws(*map(np.concatenate, parts))
         if self._caution > 1 and len(window):
-            self.safe_step = _typical_step(window)
+            self.safe_step = max(_typical_step(window), _SHORTEST_STEP)
         return window
 
     def _draw(self, size: int, depth: int | None = None, thin: int = 1) -> ChainDraws:

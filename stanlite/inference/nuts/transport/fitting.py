@@ -42,9 +42,9 @@ class _Draws:
     """The `factors` and the `field`, with a column for each draw. The field has a last row of ones, for offsets."""
 
     def __init__(self, layout: Layout, points: FloatArray) -> None:
-        positions, links = layout.variables
+        positions, links, sums = layout.variables
         self.factors = layout.program.values(points)
-        if len(links.rows):
+        if len(links.rows) or len(sums):
             every, program = np.arange(len(positions)), ScalarProgram(layout.program.steps)
             identity = of_factors(np.full(len(every), ONE))._replace(columns=every)
             states = Transport(points.shape[1], program, layout.variables, identity, np.zeros(len(every)))

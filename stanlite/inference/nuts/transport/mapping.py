@@ -20,11 +20,13 @@ class Variables(NamedTuple):
     """The variables x that a transport moves. Variable k takes the place of the coordinate `positions[k]`.
 
     It is that coordinate itself, unless `links` has a row k, which then gives the coordinate. Such a row reads no
-    later variable, and its own in just one entry.
+    later variable, and its own in just one entry. `sums` has a row for each vector that is then rotated, as
+    `native.SUMS` says.
     """
 
     positions: Indexes
     links: LinearForms
+    sums: Indexes
 
 
 class Transport:
@@ -97,6 +99,7 @@ class Transport:
             native.SLOT_COUNT: slots,
             native.LEVEL_COUNT: len(edges) - 1,
             native.LINK_COUNT: len(keys),
+            native.SUM_COUNT: len(variables.sums),
             native.LOG_SCALE: places[-1],
         }
         ints = {
@@ -107,6 +110,7 @@ class Transport:
             native.COLUMNS: columns,
             native.UPDATES: updates,
             native.LINKS: np.column_stack([variables.positions[link_rows], place[link_columns], link_slots]),
+            native.SUMS: variables.sums,
             native.POSITIONS: variables.positions[order],
         }
         reals = {
