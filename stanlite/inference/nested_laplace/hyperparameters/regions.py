@@ -92,7 +92,7 @@ class Region:
         return Component(warp, core, bend=bend), float(np.square(cubics).sum())
 
     def _tail_points(self, profiles: Sequence[Profile]) -> FloatArray:
-        """Points of the profiles where they are long or curved, the most so first."""
+        """Points of the profiles where they are long or curved, those with the most mass first."""
         (warp, core, *_), linear = self._cores[0], self._cores[1].warp
         dim, targets = len(profiles), np.outer((-1, 1), _TAIL_SCORES).ravel()
         axes, sought = np.repeat(np.arange(dim), len(targets)), np.tile(targets, dim)
@@ -105,7 +105,7 @@ class Region:
         curves = np.sqrt(np.maximum(core.squared_radii(scores) - scores[own] ** 2, 0))
         lengths = np.abs(linear.scores(thetas)[0][own] / sought)
         needs = np.maximum(curves / _CURVED / max(dim / _FEW, 1), lengths / _LONG)
-        order = np.argsort(-needs / np.abs(sought))
+        order = np.argsort(-np.minimum(needs, _LONG) / np.abs(sought))
         return np.asarray(thetas[order[needs[order] > 1]])
 
     def _add_local(self, thetas: FloatArray) -> FloatArray:

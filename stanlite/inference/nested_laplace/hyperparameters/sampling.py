@@ -139,7 +139,7 @@ def _first_proposal(
         depth = max(6 - math.log(target) - lightness, 5.0)
         found = profiles(marginal, mode, [other for other in modes if other is not mode], depth, deadline)
         is_open |= any(profile.is_open for profile in found)
-        allowance = max(0.2 / target**2, _FREE_SECONDS / marginal.cost) * (deadline.seconds_left() > 0)
+        allowance = max(0.4 / target**2, _FREE_SECONDS / marginal.cost) * (deadline.seconds_left() > 0)
         regions.append(Region(marginal, mode, found, allowance * math.exp(-lightness / 2)))
     return Adaptation(marginal, regions, np.array([mode.log_mass for mode in modes])), is_open
 
