@@ -105,6 +105,8 @@ def generate(
 
     if not (repeated and "staging" in optimisations):
         optimisations = optimisations - {"speculation", "staging", "statistics", "lanes"}
+    if directions:  # The primitives of lanes have no tangents.
+        optimisations = optimisations - {"lanes"}
     sites: list[Site | Table] = [*unit.sites]
 
     def register(table: Table) -> int:

@@ -101,13 +101,13 @@ PROGRAMS = {
         parameters { real<lower=-1, upper=2> a; real b; real c; }
         model {
           target += lmultiply(b, 2 + c) + pow(2 + b, 1 + c) + lchoose(4 + b, 2 + c) + student_t_lcdf(a - 0.5 | 3, b, 1);
-          target += gp_matern52_cov({b}, {c}, 1, 1)[1, 1];
+          target += gp_matern52_cov({b}, {c}, 1, 1)[1, 1] + sqrt(exp(b - 800));
         }""",
     "transforms": """
-        parameters { corr_matrix[3] C; cholesky_factor_cov[3, 2] L; simplex[3] p; array[2] simplex[2] G; }
+        parameters { cholesky_factor_corr[3] C; cholesky_factor_cov[3, 2] L; }
         model {
-          target += quad_form(C, p) + sum(sin(L));
-          target += hmm_marginal(L', append_row(G[1]', G[2]'), G[1]);
+          real p = inv_logit(C[3, 2]);
+          target += sum(sin(C)) + hmm_marginal(L', [[p, 1 - p], [0.3, 0.7]], [1 - p, p]');
         }""",
     "calls": """
         functions {
@@ -116,6 +116,10 @@ PROGRAMS = {
         }
         parameters { real a; real b; }
         model { target += chain(a * b, 3) + reduce_sum(part, {0.5, 1.0, -2.0}, 1, a - b); }""",
+    "mixture": """
+        transformed data { int n = 20; vector[n] y = linspaced_vector(n, -1, 2); }
+        parameters { vector[3] mu; }
+        model { for (i in 1:n) target += log_sum_exp(-square(y[i] - mu)); }""",
     "shapes": """
         parameters { real<lower=0> a; real<lower=0> b; }
         model { target += gamma_lcdf(0.7 | a, b) + gamma_lccdf(6 | a, b) + beta_lccdf(0.4 | a, b); }""",

@@ -34,6 +34,17 @@ TOLERANCE = 1e-5
 _MOST_POINTS = 40
 
 
+def _is_degenerate(name, arguments):
+    """Whether it is a decomposition, at a matrix where the manual promises no second derivatives."""
+    if not re.match("eigen|qr|svd|singular|complex_schur", name) or not (matrix := arguments[0]).size:
+        return False
+    if not np.isfinite(matrix).all():
+        return True
+    gaps = -np.diff(np.linalg.svd(matrix, compute_uv=False), append=0)
+    is_special = np.array_equal(matrix, matrix.T) or not matrix.all()
+    return gaps.min() < 1e-6 or (is_special and bool(re.fullmatch("eigen[a-z]*|complex_schur.*", name)))
+
+
 def function_models(wanted):
     for name in filter(wanted, cases.names()):
         for case in cases.cases_of(name):
@@ -41,7 +52,15 @@ def function_models(wanted):
                 continue
             model = None
             for setting in trials.settings_of(case)[:5]:
-                points = np.array([engines._point(case, trial) for trial in setting.trials])
+                points = np.array(
+                    [
+                        engines._point(case, trial)
+                        for trial in setting.trials
+                        if not _is_degenerate(name, trial)
+                    ]
+                )
+                if not len(points):
+                    continue
                 points = points[((abs(points) < 10) & ((abs(points) > 1e-3) | (points == 0))).all(axis=1)]
                 try:
                     data = engines._data(case, setting)
@@ -114,7 +133,7 @@ def posteriordb_models(wanted):
     for path in sorted((root / "posteriors").glob("*.json")):
         posterior = json.loads(path.read_text())
         program, data = posterior["model_name"], root / "data" / "data" / f"{posterior['data_name']}.json.zip"
-        if wanted(path.stem) and program not in seen and data.stat().st_size < 300_000:
+        if wanted(path.stem) and program not in seen and data.exists() and data.stat().st_size < 300_000:
             seen.add(program)
             with zipfile.ZipFile(data) as archive:
                 values = json.loads(archive.read(archive.namelist()[0]))
@@ -159,7 +178,9 @@ def main():
             continue
         errors = relative_errors(model._density, points)
         counts[label] += (errors >= 0).all(axis=1).sum()
-        if options.source == "posteriordb" and len(points):
+        if model._density._has_solver:  # Its third derivatives are second differences of a solver's error.
+            errors[:, 1] = -1
+        if options.source in ("posteriordb", "programs") and len(points):
             if model.dim <= 4000 and model._density.colouring:
                 errors[0, 0] = max(errors[0, 0], pattern_error(model, points[0]))
                 label += f" ({model._density.colouring.count} colours for {model.dim})"

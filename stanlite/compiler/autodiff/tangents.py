@@ -130,6 +130,9 @@ class _Tangents:
         match stmt:
             case ir.Let(var, "select", (condition, then, otherwise)):
                 self._known[var] = build.let("select", condition, self.of(then), self.of(otherwise))
+            case ir.Let(var, Scalar(name="pass_unless_zero") as entry, (guard, passed)):
+                # A choice, not a product with zero: what it holds back is not finite.
+                self._known[var] = build.let(entry, guard, self.of(passed))
             case ir.Let(var, _, args):
                 _require_partials(stmt, self._active)
                 shares = [share(build, stmt, i, self.of(x)) for i, x in enumerate(args) if x in self._active]
