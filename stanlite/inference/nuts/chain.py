@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError, UsageError
 from stanlite.inference.nuts import trajectories as slots
-from stanlite.inference.nuts.low_rank import LowRankMetric
+from stanlite.inference.nuts.low_rank import PRIORS_HINT, LowRankMetric, unbounded_draws
 from stanlite.inference.nuts.native import run_transitions
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.threads import Stopped, map_on_threads, stop_flag
@@ -25,7 +25,6 @@ Metric = FloatArray | LowRankMetric
 MAX_TREEDEPTH = 40
 LATE_WARMUP = 15  # Transitions that tune the step size even past the deadline.
 _LATE_TREEDEPTH = 4
-_PRIORS_HINT = "give every parameter a proper prior"
 
 
 STAN_WINDOWS = Windows()
@@ -38,7 +37,7 @@ def regularised_spread(window: ChainDraws, current: FloatArray) -> FloatArray:
         spread = np.cov(window.points.T).reshape(dim, dim) if dense else window.points.var(axis=0, ddof=1)
         estimate: FloatArray = (n * spread + 5e-3 * (np.eye(dim) if dense else 1.0)) / (n + 5.0)
     if not np.isfinite(estimate).all():
-        raise InferenceError("the draws grew without bound, so the posterior is improper", hint=_PRIORS_HINT)
+        raise unbounded_draws()
     if dense:  # At large scales rounding swallows Stan's fixed ridge, and with it positive definiteness.
         estimate[np.diag_indices(dim)] *= 1 + 1e-15 * dim**2
     return estimate
@@ -239,7 +238,7 @@ class Chain:
             while self._one_step_is_accepted() == too_small:
                 self.step_size *= 2.0 if too_small else 0.5
                 if self.step_size > 1e7:
-                    raise InferenceError("the posterior is improper: it is flat", hint=_PRIORS_HINT)
+                    raise InferenceError("the posterior is improper: it is flat", hint=PRIORS_HINT)
                 if self.step_size == 0:
                     break
         if not self.step_size > 0:

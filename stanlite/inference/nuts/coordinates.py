@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.inference.nuts.low_rank import LowRankMetric, fit_low_rank
-from stanlite.inference.nuts.metrics import diagonal_from_gradients
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.chains import ChainDraws
 
@@ -18,12 +17,13 @@ if TYPE_CHECKING:
     from stanlite.inference.nuts.transport.mapping import Transport
     from stanlite.structure.sampled_field import SampledField
 
-SLOW_MIXING = 0.65  # An autocorrelation.
+_SLOW_MIXING = 0.6  # An autocorrelation.
 _FEWEST_DRAWS = 40  # For a transport.
 _MOST_READING = 5e9  # Beyond that, the tape would take gigabytes.
-_USUAL_LEAPFROGS = 15
-_NOISE, _FUNNEL = 1.3, 2.0  # Mismatches.
-_FUNNEL_GAIN = 20
+_USUAL_LEAPFROGS, _USUAL_CHAINS = 15, 4
+_NOISE = 1.3  # A mismatch.
+_UNEVEN = 2.5
+_FUNNEL_GAIN = 20  # About the most that a transport gains.
 _MOST_REFUSALS = 2
 _LEEWAY = 1.5  # A window of draws shows only part of a funnel.
 _HASTE = 1.25  # Of hyperparameters, whose draws are the least independent.
@@ -62,10 +62,10 @@ class Chooser:
     def __init__(self, density: Density) -> None:
         self._density, self._refusals = density, 0
         self._layout: Layout | None = None
-        self._work = 3.0 * density.dim + 100  # Of the leapfrog step itself.
+        self.work = 3.0 * density.dim + 100  # Of a leapfrog step under a diagonal metric.
         self._program = density if _is_program(density) and density.field_work < _MOST_READING else None
         if _is_program(density):
-            self._work += density.gradient_work
+            self.work += density.gradient_work
 
     def choose(self, current: "Transport | None", window: ChainDraws, iterations_left: int) -> Coordinates:
         """The cheaper of Stan's coordinates and a new transport, on a `window` in the `current` coordinates."""
@@ -94,11 +94,11 @@ class Chooser:
     def metric_for(self, transport: "Transport | None", window: ChainDraws) -> Coordinates:
         """From a `window` in the coordinates of this `transport`."""
         assert window.gradients is not None
-        work, scales, haste = self._work, np.sqrt(diagonal_from_gradients(window)), np.ones(self._density.dim)
+        work, haste = self.work, np.ones(self._density.dim)
         if transport is not None:
             work, haste = work + transport.work, _HASTE * haste
             haste[transport.positions] = 1.0
-        metric, mismatch = fit_low_rank(window.points, window.gradients, scales, work, haste)
+        metric, mismatch = fit_low_rank(window.points, window.gradients, work, haste)
         return Coordinates(transport, metric, mismatch, work + metric.work)
 
     def _read_layout(self) -> None:
@@ -120,10 +120,13 @@ def slowest_mixing(window: ChainDraws) -> float:
 def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int, reading: float) -> bool:
     """Whether to spend `reading` on the field. If that is much of the run, more draws must show a clear funnel."""
     worst, work_left = plain.mismatch.max(), iterations_left * _USUAL_LEAPFROGS * plain.work
-    if worst > _NOISE and work_left * (1 - 1 / worst) > reading:
-        return len(window) >= _FEWEST_DRAWS
-    is_funnel = len(window) >= 2 * _FEWEST_DRAWS and worst > _FUNNEL and slowest_mixing(window) > SLOW_MIXING
-    return bool(is_funnel and _FUNNEL_GAIN * work_left > reading)
+    if worst > _NOISE and (gain := work_left * (1 - 1 / worst)) > reading / _USUAL_CHAINS:
+        return len(window) >= _FEWEST_DRAWS * (1 if gain > reading else 2)
+    if len(window) < 4 * _FEWEST_DRAWS or worst <= _NOISE or _FUNNEL_GAIN * work_left < reading:
+        return False
+    # A normal's log density has a variance of half its dimension.
+    is_uneven = window.statistic("lp__").var() > _UNEVEN * window.points.shape[1] / 2
+    return bool(is_uneven and slowest_mixing(window) > _SLOW_MIXING)
 
 
 def _is_program(density: Density) -> TypeGuard[ProgramDensity]:

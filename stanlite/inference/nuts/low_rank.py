@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.errors import InferenceError
 from stanlite.protocols import FloatArray
 from stanlite_runtime.jit.native import compile_routine
 from stanlite_runtime.linalg.symmetric_eigen import eigen_forward
@@ -24,6 +25,7 @@ _HARMLESS = 1.2  # A stretch that is lost among the sampler's own variation.
 _NOISIEST = 1.7  # A greater stretch is not taken for noise, however many others there are.
 _STIFFNESS_MARGIN = 1.6  # About the step size times the fourth root of the dimension.
 _RIDGE = 1e-12
+PRIORS_HINT = "give every parameter a proper prior"
 
 
 class LowRankMetric(NamedTuple):
@@ -58,27 +60,40 @@ class Fitted(NamedTuple):
     mismatch: FloatArray
 
 
-def fit_low_rank(
-    points: FloatArray, gradients: FloatArray, scales: FloatArray, work: float, haste: FloatArray
-) -> Fitted:
-    """The metric with these outer `scales`, and the rank that makes a trajectory cheapest.
+def unbounded_draws() -> InferenceError:
+    return InferenceError("the draws grew without bound, so the posterior is improper", hint=PRIORS_HINT)
+
+
+def fit_low_rank(points: FloatArray, gradients: FloatArray, work: float, haste: FloatArray) -> Fitted:
+    """The metric, of the rank that makes a trajectory cheapest.
 
     `work` is that of a leapfrog step under a diagonal metric, counted in nominal nanoseconds. `haste` is how much
     faster than the usual coordinate each should move, if the step size can bear it.
     """
     count, dim = points.shape
     with np.errstate(all="ignore"):
-        x, g = (points - points.mean(axis=0)) / scales, (gradients - gradients.mean(axis=0)) * scales
+        x, g = points - points.sum(axis=0) / count, gradients - gradients.sum(axis=0) / count
+        if not np.isfinite(widths := _spreads(x)).all():
+            raise unbounded_draws()
+        variances, plain = widths / _spreads(g), widths**2 + 5e-3 / count
+        # Where the slope hardly changes, as in an exponential tail, the ratio says nothing of the scale.
+        scales = np.sqrt(np.where(variances > 0, np.minimum(variances, 100 * plain), plain))
+        x /= scales
+        g *= scales
         directions, stretches = _low_rank_part(x, g, work)
         if len(stretches):
             x += _product(_product(x, directions.T) * (1 / stretches - 1), directions)
             g += _product(_product(g, directions.T) * (stretches - 1), directions)
-        widths, slopes = (np.sqrt(np.einsum("ij,ij->j", each, each) / (count - 1)) for each in (x, g))
+        widths, slopes = _spreads(x), _spreads(g)
         mismatch = np.fmax(widths * slopes, 1.0)
         # In many dimensions the step is short anyway, so a few slow coordinates can have their whole spread.
-        wanted = widths / np.sort(widths)[dim * 9 // 10] * haste
+        wanted = widths / np.sort(widths)[(dim - 1) * 9 // 10] * haste
         inner = np.fmax(np.minimum(wanted, dim**0.25 / (_STIFFNESS_MARGIN * slopes)), 1.0)
     return Fitted(LowRankMetric(scales, directions, stretches, inner), mismatch)
+
+
+def _spreads(centred: FloatArray) -> FloatArray:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->j", centred, centred) / (len(centred) - 1)))
 
 
 def _low_rank_part(x: FloatArray, g: FloatArray, work: float) -> tuple[FloatArray, FloatArray]:

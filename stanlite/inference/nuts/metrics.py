@@ -13,7 +13,7 @@ from stanlite.results.chains import ChainDraws, Windows
 GRADIENT_WINDOWS = Windows(first=10, metric=15, last=50)
 
 
-def dense_from_gradients(window: ChainDraws) -> FloatArray | None:
+def _dense_from_gradients(window: ChainDraws) -> FloatArray | None:
     """A dense inverse metric by score matching, or None while the draws are too few."""
     assert window.gradients is not None
     if window.points.shape[1] < len(window) / 3:
@@ -38,5 +38,5 @@ def metric_from_gradients(window: ChainDraws, current: FloatArray) -> FloatArray
     """An inverse metric from draws and gradients: diagonal or dense, as `current` is."""
     if current.ndim == 1:
         return diagonal_from_gradients(window)
-    dense = dense_from_gradients(window) if len(current) > 1 else None
+    dense = _dense_from_gradients(window) if len(current) > 1 else None
     return np.diag(diagonal_from_gradients(window)) if dense is None else dense

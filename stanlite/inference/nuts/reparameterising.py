@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.inference.nuts.chain import LATE_WARMUP, MAX_TREEDEPTH, Chain, regularised_spread
-from stanlite.inference.nuts.coordinates import SLOW_MIXING, Chooser, slowest_mixing
+from stanlite.inference.nuts.coordinates import Chooser, slowest_mixing
 from stanlite.inference.nuts.low_rank import LowRankMetric
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.chains import ChainDraws
@@ -23,7 +23,9 @@ from stanlite.results.chains import ChainDraws
 LEAST_WARMUP = 150  # With fewer iterations `sample` leaves the coordinates alone.
 _CLIMB, _UNIT_CLIMB = 30, 100  # Iterations between looks at the climb, and of those with a unit metric.
 _FIRST_WINDOW, _SETTLING_WINDOW = 20, 80
+_CHEAP_STEP = 500  # Nominal nanoseconds. Below this, a short window costs less than the fit to it.
 _MOST_DRAWS = 180  # Roughly, that are kept of the long window.
+_GOOD_MIXING = 0.65  # An autocorrelation.
 _BLOCK = 100  # Iterations between looks at the divergences.
 _SHORTEST_STEP, _LONGEST_STEP = 0.02, 3.0  # Under a metric that fits.
 _MOST_CAUTION = 8  # How many times fewer rejections than `adapt_delta` asks for.
@@ -85,7 +87,8 @@ class _WarmUp:
 
     def adapt(self, window: ChainDraws, iterations: int) -> ChainDraws:
         """The windows that follow this one. A run has about twice `iterations` in all."""
-        chain, size, is_settled = self._chain, _FIRST_WINDOW, False
+        chain, is_settled = self._chain, False
+        size = _FIRST_WINDOW if self._chooser.work > _CHEAP_STEP else _SETTLING_WINDOW
         while True:
             before, is_first = chain.transport, not isinstance(chain.inverse_metric, LowRankMetric)
             if len(window) < 2 or chain.is_late:
@@ -155,4 +158,4 @@ def _mixes_well(window: ChainDraws) -> bool:
     """Whether the draws are about as cheap, as safe and as independent as those of a standard normal."""
     dim, leapfrogs = window.points.shape[1], window.statistic("n_leapfrog__").mean()
     is_safe = not window.statistic("divergent__").any()
-    return bool(is_safe and leapfrogs <= 5 * dim**0.25 and slowest_mixing(window) < SLOW_MIXING)
+    return bool(is_safe and leapfrogs <= 5 * dim**0.25 and slowest_mixing(window) < _GOOD_MIXING)
