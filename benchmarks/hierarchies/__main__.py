@@ -2,7 +2,7 @@
 
 Run `python -m benchmarks.hierarchies [FOLDER] --work DIR`. `Rscript` and its compiler must be on PATH, with
 conda-forge's r-tmb, r-jsonlite, r-rstan, r-bh, r-rcppeigen and r-bridgesampling; `benchmarks.evidence.bridgesampling`
-says what RStan needs. The part `scale` needs no R. All times are CPU seconds on one thread.
+says what RStan needs. The parts `scale` and `growth` need no R. All times are CPU seconds on one thread.
 """
 
 import os
@@ -13,10 +13,10 @@ import shutil
 from argparse import ArgumentParser
 from pathlib import Path
 
-from benchmarks.hierarchies import bridge, scale, tmb
+from benchmarks.hierarchies import bridge, growth, scale, tmb
 
 # Each part takes the arguments and prints its table.
-PARTS = {"tmb": tmb.report, "bridgesampling": bridge.report, "scale": scale.report}
+PARTS = {"tmb": tmb.report, "bridgesampling": bridge.report, "scale": scale.report, "growth": growth.report}
 CASES = Path(__file__).parents[2] / "tests/cases/evidence-large"
 
 

@@ -30,7 +30,7 @@ class Conditional:
         self._given, self._factors, self._centre = given, self._found.factors, self._found.means
         self._design = self._field.responses.design(given.factors)
         if self._field.sites:
-            ((self._sites, self._arguments),), (self._at,) = given.sites, self._found.at.details[2]
+            ((self._sites, self._arguments),), (self._at,) = given.sites, self._found.at.details
             self._responses = np.arange(self._joint.count)[self._joint.observed][self._field.orders[0]]
 
     def _with_predictor(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:

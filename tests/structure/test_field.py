@@ -32,6 +32,14 @@ WALK = "u[1] ~ std_normal(); u[2:N] ~ normal(u[1:N - 1], 1);"
         ("real s; vector<multiplier=s>[N] v;", "v ~ std_normal(); y ~ normal(u + v, 1);", "u v", "normal"),
         ("real b;", "u ~ std_normal(); k ~ poisson_log(b * x + u);", "u", "blocks"),
         ("real b;", "u ~ std_normal(); k ~ bernoulli_logit_glm(to_matrix(x), u, [b]');", "u", "blocks"),
+        ("vector[6] a;", "u ~ std_normal(); a ~ std_normal(); k ~ poisson_log(a[g] + u);", "u", "blocks"),
+        (
+            "vector[6] a; real s;",
+            "u ~ std_normal(); a ~ normal(0, s); k ~ poisson_log(a[g] + u);",
+            "u a",
+            "connected",
+        ),
+        ("", "u ~ std_normal(); target += dot_product(x, u) - sum(exp(u)); // @likelihood\n", "u", "blocks"),
         ("real b;", WALK + "k ~ poisson_log(b * x + u);", "u b", "connected"),
         ("real<lower=0> s;", "u ~ double_exponential(0, s); y ~ normal(u, 1);", "u", "blocks"),
         (

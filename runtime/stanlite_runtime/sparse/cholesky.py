@@ -117,7 +117,8 @@ def _invert_panel(L: Reals, Z: Reals, l: int, m: int, begin: int, end: int, W: R
     for j in range(begin, end):
         fill(W, j * m + j + 1, m - j - 1, 0.0)
     if is_wide:
-        add_product(W, begin * m + end, m, W, end * m + end, m, L, l + begin * m + end, 1, m, beyond, end - begin, beyond, 1.0)
+        panel = begin * m + end
+        add_product(W, panel, m, W, end * m + end, m, L, l + panel, 1, m, beyond, end - begin, beyond, 1.0)
     for j in range(end - 1, begin - 1, -1):
         diagonal, w, below = l + j * m + j, j * m + j, m - j - 1
         scale, inner = 1.0 / L[diagonal], end - j - 1 if is_wide else below

@@ -1,48 +1,61 @@
 """Which parameters form the latent field: many coordinates, linked as loosely as can be given the rest."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from stanlite.library.entries import Distribution
 from stanlite.numerics.linear_forms import LARGEST_BLOCK
 from stanlite.structure.field.affine import NoFormError
-from stanlite.structure.field.expressions import PRODUCTS, Expressions
+from stanlite.structure.field.expressions import Expressions
 from stanlite.structure.field.form import FieldForm, form_of
-from stanlite.structure.tape.nodes import Block, Mask, joined
+from stanlite.structure.field.reach import Reach
+from stanlite.structure.tape.nodes import Mask
 
-_LINEAR = ("add", "subtract", "minus", "sum", "group", "cumulative_sum", "dot", *PRODUCTS)
 _FEW = 4  # Coordinates, which are better left as hyperparameters than approximated.
 _MANY = 30  # Coordinates, which are better approximated than left as hyperparameters.
-_SLOTS = 16
 
 
 class Choice(NamedTuple):
-    """`form` is None where the field passes through what has no linear predictors, for the `reason` given."""
+    """`form` is None where the field passes through what has no linear predictors, for the `reason` given.
+
+    A `funnel` names effects that are not in the field, and the one number that is their scale.
+    """
 
     names: tuple[str, ...]
     form: FieldForm | None
     reason: str = ""
+    funnel: tuple[str, str] | None = None
 
 
 def given_field(expressions: Expressions, names: Sequence[str]) -> Choice:
     ordered = tuple(each.name for each in expressions.graph.program.parameters if each.name in names)
+    reach, sizes = (
+        Reach(expressions),
+        {name: each.free.size for name, each in expressions.coordinates.items()},
+    )
+    outside = sorted(
+        (name for name in sizes if name not in names and sizes[name] > _FEW), key=lambda name: -sizes[name]
+    )
+    funnels = (
+        (name, scale) for name in outside for scale in reach.own_scales(name, names) if sizes[scale] == 1
+    )
+    choice = Choice(ordered, None, funnel=next(funnels, None))
     try:
-        if unfit := [name for name in names if name not in expressions.coordinates]:
+        if unfit := [name for name in names if name not in sizes]:
             raise NoFormError(f"the type of `{unfit[0]}` ties its elements together")
-        if _Reach(expressions).placing_others().intersection(names):
+        if reach.placing_others().intersection(names):
             raise NoFormError("the bounds, offset or multiplier of a parameter read it")
-        return Choice(ordered, form_of(expressions, ordered))
+        return choice._replace(form=form_of(expressions, ordered))
     except NoFormError as error:
-        return Choice(ordered, None, error.problem)
+        return choice._replace(reason=error.problem)
 
 
 def choose_field(expressions: Expressions) -> Choice:
     """Greedily, from the largest. Fixed effects are left out again if that splits the field into small blocks."""
-    reach = _Reach(expressions)
+    reach = Reach(expressions)
     sizes = {name: each.free.size for name, each in expressions.coordinates.items()}
     eligible = sizes.keys() - reach.placing_others()
     firm, scaling = list[str](), list[str]()
@@ -58,22 +71,25 @@ def choose_field(expressions: Expressions) -> Choice:
             firm.append(name)
     if not firm:
         return Choice((), None)
-    if scaling and (found := _in_blocks(given_field(expressions, firm + scaling), expressions, sizes)):
+    if scaling and (found := _in_blocks(given_field(expressions, firm + scaling), reach, sizes)):
         return found
     whole = given_field(expressions, firm)
-    return whole if whole.form and not whole.form.sites else _in_blocks(whole, expressions, sizes) or whole
+    return whole if whole.form and not whole.form.sites else _in_blocks(whole, reach, sizes) or whole
 
 
-def _in_blocks(choice: Choice, expressions: Expressions, sizes: dict[str, int]) -> Choice | None:
+def _in_blocks(choice: Choice, reach: Reach, sizes: dict[str, int]) -> Choice | None:
+    """Effects with a scale of their own stay, since among the hyperparameters they would make a funnel."""
     if (form := choice.form) is None:
         return None
     ranked = sorted(choice.names, key=sizes.__getitem__)
     for count in range(len(ranked)):
         if sum(sizes[name] for name in ranked[:count]) > min(_MANY, max(2 * _FEW, form.size / 25)):
             break
+        if count and reach.own_scales(ranked[count - 1], choice.names):
+            break
         is_kept = ~np.isin(form.owners, [choice.names.index(name) for name in ranked[:count]])
         if in_small_blocks(form, is_kept):
-            return given_field(expressions, ranked[count:]) if count else choice
+            return given_field(reach.expressions, ranked[count:]) if count else choice
     return None
 
 
@@ -86,89 +102,3 @@ def in_small_blocks(form: FieldForm, is_kept: Mask = slice(None)) -> bool:
     reads = sparse.vstack(terms, "csc")[:, is_kept]
     labels = connected_components(sparse.block_array([[None, reads.T], [reads, None]]), directed=False)[1]
     return bool(np.bincount(labels[: reads.shape[1]]).max(initial=0) <= LARGEST_BLOCK < reads.shape[1] / 2)
-
-
-class _Meeting(NamedTuple):
-    """How a parameter enters beside a field. It `scales` that as a factor or as its prior's scale, `bends` it by
-    being another argument of a term, and `is_rough` if a term of its own is not quadratic.
-    """
-
-    scales: bool
-    bends: bool
-    is_rough: bool
-
-
-class _Reach:
-    """A *slot* is an argument of a step that is not linear. A symmetric density's variate and centre share one."""
-
-    def __init__(self, expressions: Expressions) -> None:
-        self._expressions, graph, same = expressions, expressions.graph, expressions.same
-        declared = (
-            each for one in graph.parameters for each in (one.lower, one.upper, one.offset, one.multiplier)
-        )
-        self._placing = same[joined([each for each in declared if each is not None])]
-        self._links = links = expressions.links(joined([same[graph.terms.value], self._placing]))
-        self._reached = {
-            each.name: links.downstream(each.ids.ravel())
-            for each in graph.parameters
-            if each.name in expressions.coordinates
-        }
-        is_used = np.isin(np.arange(expressions.size), links.readers)
-        quotients = np.flatnonzero(is_used & expressions.is_op("divide"))
-        _, left, right = expressions.products(is_used)
-        self._left, self._right = (
-            joined([side, expressions.operand(quotients, k)]) for k, side in enumerate((left, right))
-        )
-        nodes = np.flatnonzero(is_used & ~expressions.is_op(*_LINEAR))
-        readers, operands = expressions.all_operands(nodes)
-        positions = np.minimum(np.arange(len(readers)) - np.searchsorted(readers, readers), _SLOTS - 1)
-        slots, quadratic = np.moveaxis(np.array([_slots_of(block) for block in expressions.examples]), 1, 0)
-        kept = expressions.varies[operands] & (slots[expressions.kind[readers], positions] >= 0)
-        self._readers, self._operands, positions = readers[kept], operands[kept], positions[kept]
-        kinds = expressions.kind[self._readers]
-        self._slots = self._readers.astype(np.int64) * _SLOTS + slots[kinds, positions]
-        self._is_quadratic = (quadratic[kinds, positions] > 0) & ~links.upstream(self._operands)[
-            self._readers
-        ]
-        self._is_variate = (positions == 0) & np.array(
-            [bool(block.family) for block in expressions.examples]
-        )[kinds]
-
-    def placing_others(self) -> set[str]:
-        """The parameters that some declaration reads."""
-        return {name for name, reached in self._reached.items() if reached[self._placing].any()}
-
-    def roughness(self, name: str) -> int:
-        own = self._reached[name][self._operands]
-        return int((own & ~self._is_quadratic).sum()) + self._expressions.coordinates[name].jacobian.size
-
-    def meeting(self, name: str, chosen: Sequence[str]) -> _Meeting:
-        own, field = self._reached[name], np.zeros(self._expressions.size, bool)
-        for each in chosen:
-            field |= self._reached[each]
-        left, right = self._left, self._right
-        is_cross = (own[left] & field[right]) | (field[left] & own[right])
-        is_cross &= ~(own[left] & own[right] & field[left] & field[right])
-        is_new = own[self._operands] & ~np.isin(self._slots, self._slots[field[self._operands]])
-        bent = self._links.downstream(np.unique(self._readers[is_new]))[self._readers]
-        return _Meeting(
-            bool(is_cross.any() or (bent & self._is_variate & field[self._operands]).any()),
-            bool((bent & field[self._operands]).any()),
-            bool((is_new & ~self._is_quadratic).any()),
-        )
-
-
-def _slots_of(block: Block) -> Any:
-    """For each position of an operand: its slot, or -1 if the step is linear in it; and whether it is quadratic."""
-    slots, quadratic = np.arange(_SLOTS), np.zeros(_SLOTS, int)
-    if block.op in ("square", "pow"):
-        quadratic[0] = 1
-    elif block.op == "divide":
-        slots[0] = -1
-    elif (family := block.family) and block.op != "window":
-        quadratic[list(family.quadratic_in)] = 1
-        if not isinstance(family, Distribution):
-            slots[family.centre or 0] = 0
-        elif family.centre in (names := [arg.name for arg in family.params]):
-            slots[1 + names.index(family.centre)] = 0
-    return slots, quadratic

@@ -46,7 +46,10 @@ class Coordinates(NamedTuple):
 
 
 class Expressions:
-    """`coordinates` are those of each parameter that a field may hold. `same` is each node's representative."""
+    """`coordinates` are those of each parameter that a field may hold. `same` is each node's representative.
+
+    `walls` are terms of the target beyond the graph's.
+    """
 
     def __init__(self, graph: FactorGraph) -> None:
         self.graph, self.tape = graph, graph.tape.copy()
@@ -59,6 +62,7 @@ class Expressions:
             and "." not in each.name
         }
         tape = self.tape
+        self.walls = joined([self._walls(each) for each in graph.trace.transformed])
         self.size, self.same = tape.size, _representatives(tape)
         self.value, self.varies = tape.value[: self.size], tape.flags[: self.size] & VARIES > 0
         starts, operands = tape.adjacency()
@@ -68,6 +72,19 @@ class Expressions:
         self.kind = np.repeat(np.array(kinds, np.int32), [block.size for block in tape.blocks])
         self.examples = [block for _, block in numbers.values()]
         self._made: dict[tuple[str, int], int] = {}
+
+    def _walls(self, variable: Variable) -> Ids:
+        """Terms for the bounds of a transformed parameter that some values of the parameters break."""
+        graph, build, ids, found = self.graph, self.build, variable.ids.ravel(), []
+        for op, beyond, bound in (
+            ("logical_lt", np.less, variable.lower),
+            ("logical_gt", np.greater, variable.upper),
+        ):
+            if not np.isinf(self.tape.value[bound]).all():
+                is_broken = beyond(graph.anywhere(ids), graph.anywhere(bound.ravel())).any(axis=1)
+                if is_broken.any():  # One shape serves all, and a probe may have missed some.
+                    found.append(build.apply("wall", build.apply(op, ids, bound.ravel())))
+        return joined(found)
 
     def _coordinates(self, parameter: Variable) -> Coordinates:
         build, tape, shape = self.build, self.tape, parameter.ids.shape

@@ -51,11 +51,14 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
     expressions = expressions.redirected(
         joined([elements[name] for name in names]), joined([part.elements for part in parts])
     )
-    free, jacobian = joined([part.free for part in parts]), joined([part.jacobian for part in parts])
+    free, others = (
+        joined([part.free for part in parts]),
+        joined([expressions.walls, *(part.jacobian for part in parts)]),
+    )
     target = together(
         [
             sums_of(0, expressions.same[graph.terms.value], graph.terms.weight),
-            sums_of(0, expressions.same[jacobian]),
+            sums_of(0, expressions.same[others]),
         ]
     )
     affine = Affine(expressions, free, target.nodes)
@@ -95,7 +98,7 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
     weights = of_factors(place[pairs.factors], pairs.slopes)
     matrix = _matrix(forms(together([constraints, summed]), len(totals) + len(zero_sums)), len(variables))
     lengths = np.array([len(row) for row in zero_sums], float)
-    others = joined([each.ids for each in graph.parameters if each.name not in names])
+    hyper = joined([each.ids for each in graph.parameters if each.name not in names])
     return FieldForm(
         tuple(names),
         len(variables),
@@ -106,7 +109,7 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
         frozenset(name for name, part in zip(names, parts, strict=True) if part.sums_to_zero),
         of_factors(place[recursion.pivots.factors], recursion.pivots.slopes),
         float(np.log(lengths).sum() - np.linalg.slogdet((matrix @ matrix.T).toarray())[1]) / 2,
-        Replay(expressions.tape, others, factors),
+        Replay(expressions.tape, hyper, factors),
         owners[variables],
     )
 

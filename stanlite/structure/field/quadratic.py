@@ -30,7 +30,8 @@ class Products:
     def take(self, terms: Sums) -> Sums:
         """Adds those of the terms that are quadratic, and gives back the others."""
         expressions, curved = self._expressions, self._affine.curved
-        linear = terms.where(~curved[terms.nodes])
+        linear = self._affine.expanded(terms.where(~curved[terms.nodes]))
+        linear = linear.where(linear.nodes != ONE)
         self._pair(
             self._rows(linear.nodes), self._rows(np.array([ONE])), linear._replace(slopes=-linear.slopes)
         )

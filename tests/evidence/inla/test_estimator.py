@@ -3,6 +3,7 @@ import functools
 import json
 import math
 import multiprocessing
+import re
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -144,12 +145,17 @@ def test_a_program_with_no_field_is_refused():
         model.evidence("inla")
 
 
-def test_a_declared_bound_that_cuts_the_field_is_counted():
-    code = """data { vector[9] y; } parameters { vector[9] u; } transformed parameters { real<lower=0> first = u[1]; }
-    model { u ~ std_normal(); y ~ normal(u, 1); }"""
+@pytest.mark.parametrize(
+    ("declaration", "note"),
+    [("real<lower=0> first = u[1];", "quadrature|Monte"), ("positive_ordered[1] first = u[1:1];", "whole")],
+)
+def test_a_declaration_that_cuts_the_field_is_counted(declaration, note):
+    code = f"""data {{ vector[9] y; }} parameters {{ vector[9] u; }} transformed parameters {{ {declaration} }}
+    model {{ u ~ std_normal(); y ~ normal(u, 1); }}"""
     result = stanlite.Model(code=code, data={"y": np.full(9, 0.5)}).evidence("inla", 0.01)
     truth = 9 * stats.norm(0, 2**0.5).logpdf(0.5) + stats.norm.logcdf(0.25 / 0.5**0.5)
     assert result.reliable and abs(result.log_integral - truth) < 4 * result.std_error < 0.04
+    assert re.search(note, " ".join(result.notes))
 
 
 def test_a_field_that_passes_through_a_solve_is_integrated_out():
@@ -246,3 +252,43 @@ def test_a_far_start_where_the_program_fails_does_not_hide_other_modes_of_the_fi
     body = 'if (min(u) < -2.5) fatal_error("far"); u ~ std_normal(); y ~ normal(square(u), 0.2);'
     result = model_of("", body, np.full(5, 4.0)).evidence("inla", 0.05, seed=1, inits={"u": np.full(5, 2.0)})
     assert not result.reliable and "several modes" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "effects", ["a ~ normal(0, s); vector[N] b = a;", "a ~ std_normal(); vector[N] b = s * a;"]
+)
+def test_effects_among_the_hyperparameters_make_no_funnel(effects):
+    body = f"s ~ exponential(1); {effects} u ~ normal(0, 1.5); y ~ normal(u + b, 1);"
+    model = model_of("real<lower=0> s; vector[N] a;", body)
+
+    def density(s):
+        return math.exp(30 - s + stats.norm(0, math.sqrt(3.25 + s * s)).logpdf(Y).sum())
+
+    assert_right(model.evidence("inla", 0.01, latent="u"), math.log(integrate.quad(density, 0, 20)[0]) - 30)
+
+
+def test_a_kinked_prior_is_integrated_on_a_grid():
+    model = model_of("real m;", "m ~ normal(0, 3); u ~ double_exponential(m, 1); y ~ normal(u, 1);")
+
+    def density(m):
+        sides = [0.5 - gap + stats.norm.logcdf(gap - 1) for gap in (Y - m, m - Y)]
+        return math.exp(30 + stats.norm(0, 3).logpdf(m) + (np.logaddexp(*sides) - math.log(2)).sum())
+
+    assert_right(model.evidence("inla", 0.01), math.log(integrate.quad(density, -5, 7)[0]) - 30)
+
+
+def test_rare_binary_outcomes_where_laplace_is_far_out():
+    code = """data { int J; array[J] int y; } parameters { real m; real<lower=0> s; vector[J] u; }
+    model { m ~ normal(0, 5); s ~ exponential(0.2); u ~ normal(m, s); y ~ binomial_logit(3, u); }"""
+    counts, z = np.array([420, 70, 50, 60]), np.linspace(-8, 8, 321)
+    (m, dm), (s, ds) = np.linspace(-7, -1, 61, retstep=True), np.linspace(1.5, 8, 66, retstep=True)
+    p = special.expit(m[:, None, None, None] + s[:, None, None] * z[:, None])
+    logs = np.log(special.softmax(-z * z / 2) @ stats.binom.pmf(range(4), 3, p)) @ counts
+    truth = special.logsumexp(
+        logs + stats.norm(0, 5).logpdf(m[:, None]) + stats.expon(0, 5).logpdf(s)
+    ) + math.log(dm * ds)
+    result = stanlite.Model(code=code, data={"J": 600, "y": np.repeat(range(4), counts)}).evidence(
+        tolerance=0.02
+    )
+    assert result.method == "inla"
+    assert_right(result, truth, 0.02)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,8 @@ from stanlite.inference.nested_laplace.field.corrections import in_small_blocks
 from stanlite.inference.nested_laplace.field.marginal import FieldMarginal
 from stanlite.inference.nested_laplace.field.protocols import Field
 from stanlite.inference.nested_laplace.field.rivals import has_rival, is_concave
-from stanlite.inference.nested_laplace.hyperparameters import find_modes, integrate
+from stanlite.inference.nested_laplace.hyperparameters import Mode, find_modes, integrate
+from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.numerics.logs import parameter_of_each
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray
@@ -27,6 +29,7 @@ from stanlite.syntax.spans import listed
 
 _FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` does not start.
 _COLLAPSED = 4.0  # A variance of the log corrections.
+_FOR_KINKS = 8.0  # How much finer a grid must be to pass for smooth.
 _RIVALLED = 'the latent parameters have several modes, and this is the integral around one: use method="auto"'
 
 
@@ -72,55 +75,72 @@ def _given(latent: object, density: Structured) -> tuple[str, ...]:
 
 @np.errstate(all="ignore")
 def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -> Estimate:
-    is_latent = np.isin(parameter_of_each(density), choice.names)
-    point = find_start(density, plan.inits, plan.random, POSTERIOR)
+    owners = parameter_of_each(density)
+    is_latent, point = np.isin(owners, choice.names), find_start(density, plan.inits, plan.random, POSTERIOR)
     if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
         calm = point * np.where(is_latent, 1e-5, 0.1)
         point = calm if np.isfinite(density.terms_and_gradients(calm[None], POSTERIOR)[0][0, 0]) else point
-    theta = point[~is_latent]
+    nested = partial(_nested, choice, owners, point[~is_latent], plan, gives_up)
     if choice.form:
         try:
             field = structured_field(density, choice.names)
             assert isinstance(field.joint, ProgramJoint)
-            return _nested(
-                field, theta, field.joint.variables_at(point), choice.names, is_latent, plan, gives_up
-            )
+            return nested(field, field.joint.variables_at(point))
         except NoFormError as error:
             choice = choice._replace(reason=error.problem)
     from stanlite.evidence.methods.inla.opaque import OpaqueField
 
-    opaque = OpaqueField(density, choice.names, point, plan.random)
-    found = _nested(opaque, theta, point[is_latent], choice.names, is_latent, plan, gives_up)
-    return replace(
-        found, notes=(f"the field's Hessian is of the whole program, since {choice.reason}", *found.notes)
-    )
+    found = nested(OpaqueField(density, choice.names, point, plan.random), point[is_latent])
+    note = f"the field's Hessian is of the whole program, since {choice.reason}"
+    return replace(found, notes=(note, *found.notes))
+
+
+def _modes(
+    marginal: FieldMarginal,
+    funnel: tuple[str, str] | None,
+    owners: NDArray[np.str_],
+    theta: FloatArray,
+    plan: Plan,
+) -> tuple[Marginal, list[Mode], FloatArray]:
+    """The density to integrate, its modes, and θ at the first. `owners` name each coordinate's parameter."""
+    if funnel:
+        from stanlite.inference.nested_laplace.hyperparameters.funnels import Unfunnelled
+
+        order = np.argsort(1 * (owners == funnel[1]) - (owners == funnel[0]), kind="stable").tolist()
+        outer = Unfunnelled(marginal, order, theta, plan.deadline)
+        modes = find_modes(outer, outer.start[None], plan.random, plan.deadline)
+        return outer, modes, outer.original(modes[0].theta[None])[0]
+    modes = find_modes(marginal, theta[None], plan.random, plan.deadline)
+    if marginal.is_astray(modes[0].normal):
+        modes = find_modes(marginal, np.array([mode.theta for mode in modes]), plan.random, plan.deadline)
+    return marginal, modes, modes[0].theta
 
 
 def _nested(
-    field: Field,
+    choice: Choice,
+    owners: NDArray[np.str_],
     theta: FloatArray,
-    x: FloatArray,
-    names: tuple[str, ...],
-    is_latent: NDArray[np.bool_],
     plan: Plan,
     gives_up: bool,
+    field: Field,
+    x: FloatArray,
 ) -> Estimate:
-    what, random = f"{listed(names)} ({is_latent.sum():,} of {len(is_latent):,} coordinates)", plan.random
+    names, random = choice.names, plan.random
+    what = f"{listed(names)} ({len(owners) - len(theta):,} of {len(owners):,} coordinates)"
     plan.report(f"integrating out {what}")
-    marginal = FieldMarginal(field, x, is_concave(field, theta, x, random), require_agreement)
+    marginal = FieldMarginal(field, x, is_concave(field, theta, x, random), plan.target, require_agreement)
     may_hide_modes = not (marginal.is_concave or in_small_blocks(field) or len(x) >= LARGE)
     if gives_up and (may_hide_modes or _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()):
         raise _UnsuitedError("")
     _refuse_without_mode(marginal, theta, names)
-    modes = find_modes(marginal, theta[None], random, plan.deadline)
-    centre = modes[0].theta, marginal.modes_at(modes[0].theta[None])[0]
-    is_rivalled = not (marginal.is_concave and is_concave(field, *centre, random)) and has_rival(
-        field, *centre, random
-    )
+    outer, modes, theta = _modes(marginal, choice.funnel, owners[~np.isin(owners, names)], theta, plan)
+    x = marginal.modes_at(theta[None])[0]
+    has_one_mode = marginal.is_concave and is_concave(field, theta, x, random)
+    is_rivalled = not has_one_mode and has_rival(field, theta, x, random)
     if gives_up and is_rivalled:
         raise _UnsuitedError("")
     found = integrate(
-        marginal,
+        outer,
         modes,
         random,
         target=plan.target,
@@ -154,10 +174,12 @@ def _nested(
 
 
 def _refuse_without_mode(marginal: FieldMarginal, theta: FloatArray, names: tuple[str, ...]) -> None:
+    """A kink leaves Laplace's approximation no mode, but a grid needs none."""
     given, found = marginal.conditionals(theta[None])
-    if marginal.laplace(theta[None])[0] == -math.inf or not marginal.field.subspace.is_definite(
-        given.precisions(found.at.weights)[0]
-    ):
+    has_value = marginal.laplace(theta[None])[0] > -math.inf or (
+        marginal.use_grid(fineness=_FOR_KINKS) and marginal.laplace(theta[None])[0] > -math.inf
+    )
+    if not (has_value and marginal.field.subspace.is_definite(given.precisions(found.at.weights)[0])):
         raise InferenceError(
             f"given the other parameters, {listed(names)} have no smooth mode: the density is flat, "
             "unbounded or kinked in some direction",

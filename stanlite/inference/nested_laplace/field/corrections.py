@@ -25,6 +25,7 @@ _STAGE_VARIANCE, _MOST_VARIANCE = 0.1, 0.3
 _WORTH_TILTING = 0.1  # The variance of one particle's log weight.
 _MOST_NUMBERS = 2**22
 _NOISY_GRID = 0.05
+_LEAST_DRAWS = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +43,12 @@ class Tilt:
         return [own + more for own, more in zip(at.weights, self.weights, strict=True)]
 
     def applied(self, given: StructuredGiven, found: Conditionals) -> Conditionals:
-        (*quadratic, derivatives), gradient = found.at.details, found.at.gradient.copy()
+        derivatives, gradient = found.at.details, found.at.gradient.copy()
         tilted, is_tilted = [], found.is_exact[:, None, None]
         for (sites, arguments), own, more in zip(given.sites, derivatives, self.slopes, strict=True):
             sites.add_gradient(arguments, more * is_tilted, gradient)
             tilted.append(own._replace(slopes=own.slopes + more * is_tilted))
-        at = found.at._replace(gradient=gradient, details=(*quadratic, tilted))
+        at = found.at._replace(gradient=gradient, details=tilted)
         return found._replace(at=at, step=found.factors.solve(gradient))
 
 
@@ -78,16 +79,18 @@ def in_small_blocks(field: Field) -> bool:
     return bool(np.diff(field.block_starts).max() <= LARGEST_BLOCK)
 
 
-def on_grids(field: StructuredField, step: float, is_concave: bool, reach: float = _REACH) -> Correction:
-    """Where a site is not concave, the true curvature at a mode may be next to nothing."""
-    rule = Quadrature(field, step, reach)
-    return Correction(
-        "by quadrature", rule, rule.lanes, rule.cost, _LOOSE._replace(shape=None if is_concave else _convex)
-    )
+def near_enough(is_concave: bool) -> Search:
+    """For quadrature. Where a site is not concave, the true curvature at a mode may be next to nothing."""
+    return _LOOSE._replace(shape=None if is_concave else _convex)
 
 
 def tuned(
-    field: Field, thetas: FloatArray, x: FloatArray, is_concave: bool, random: np.random.Generator
+    field: Field,
+    thetas: FloatArray,
+    x: FloatArray,
+    is_concave: bool,
+    target: float,
+    random: np.random.Generator,
 ) -> Correction:
     """The correction that gives the least variance for its cost, at these typical θ with their modes `x`.
 
@@ -95,7 +98,7 @@ def tuned(
     """
     if field.is_normal:
         return Correction("exactly", lambda given, found, random: np.zeros(len(found.step)), 1, 0.0)
-    trial = _Trial(field, thetas, x, random)
+    trial = _Trial(field, thetas, x, target, random)
     if not isinstance(field, StructuredField):
         return trial.with_best_lanes(lambda lanes, _: _by_importance(field, lanes))
     grid = trial.best_grid(field, is_concave) if in_small_blocks(field) else None
@@ -106,10 +109,14 @@ def tuned(
 
 
 class _Trial:
-    def __init__(self, field: Field, thetas: FloatArray, x: FloatArray, random: np.random.Generator) -> None:
+    def __init__(
+        self, field: Field, thetas: FloatArray, x: FloatArray, target: float, random: np.random.Generator
+    ) -> None:
         self._field, self._given, self._x, self._random = field, field.given(thetas), x, random
         # About what the choice of θ adds to the variance of a weight.
         self._outer = min(0.002 * (1 + field.dim) ** 2, 1.0)
+        # So many are drawn in any case, so less noise than they can bear is wasted.
+        self._free = min(0.4 * _LEAST_DRAWS * target**2, _MOST_VARIANCE)
 
     def _loss(self, correction: Correction) -> float:
         return (2 * self._field.cost + correction.cost) * (
@@ -129,12 +136,12 @@ class _Trial:
         return replace(correction, variance=float(np.minimum(variances, 4 * np.median(variances)).mean()))
 
     def best_grid(self, field: StructuredField, is_concave: bool) -> Correction:
-        best, reach = None, _REACH
+        best, rule, search = None, Quadrature(field, _STEPS[0], _REACH), near_enough(is_concave)
+        assert isinstance(self._given, StructuredGiven)
+        found = conditionals(self._given, self._x, search)
         for step in _STEPS:
-            grid = on_grids(field, step, is_concave, reach)
-            assert isinstance(grid.rule, Quadrature) and isinstance(self._given, StructuredGiven)
-            reach = grid.rule.widened_for(self._given, grid.standins(self._given, self._x)).reach
-            grid = on_grids(field, step, is_concave, reach)
+            rule = replace(rule, step=step).widened_for(self._given, found)
+            grid = Correction("by quadrature", rule, rule.lanes, rule.cost, search)
             if best and (grid.lanes > _MOST_LANES or self._loss(grid) > self._loss(best)):
                 break
             grid = self.measured(grid)
@@ -162,6 +169,7 @@ class _Trial:
         for _ in range(2):
             variance = max(found.variance * found.lanes, 1e-9)
             best = math.sqrt(variance * 2 * self._field.cost * found.lanes / (self._outer * found.cost))
+            best = min(best, variance / max(self._free, 1e-9))
             lanes = 8 * math.ceil(np.clip(max(best, variance / _MOST_VARIANCE), _FEWEST_LANES, most) / 8)
             found = self.measured(make(lanes, variance))
             if found.variance < 1.5 * _MOST_VARIANCE:
@@ -175,7 +183,7 @@ class _Trial:
         found = mode = conditionals(centre, self._x[:1])
         pairs = int(np.clip(0.02 / (field.cost + lane_cost(field)), 32, 512))
         size = int(np.clip(_MOST_NUMBERS // 16 // field.width, 1, pairs))
-        many, tilt = centre.take([0] * 2 * size), Tilt([0 * each.slopes for each in mode.at.details[2]], [])
+        many, tilt = centre.take([0] * 2 * size), Tilt([0 * each.slopes for each in mode.at.details], [])
         tilt = replace(tilt, weights=[0 * each for each in mode.at.weights])
         for _ in range(3):
             means = [np.zeros(each.shape) for each in (*tilt.slopes, *tilt.weights)]
@@ -183,7 +191,7 @@ class _Trial:
                 noise = found.factors.draws(self._random, size)[0]
                 at = many.expansion(found.means + np.vstack([noise, -noise]))
                 for mean, drawn in zip(
-                    means, (*(each.slopes for each in at.details[2]), *at.weights), strict=True
+                    means, (*(each.slopes for each in at.details), *at.weights), strict=True
                 ):
                     mean += drawn.mean(axis=0) / rounds
             slopes, weights = [], []
@@ -191,7 +199,7 @@ class _Trial:
                 slope, weight = means[kind], means[len(field.sites) + kind]
                 slope = slope + sites.weighted(weight, sites.moved(arguments, found.step))
                 is_usable = np.isfinite(slope.sum(axis=1) + weight.sum(axis=1))
-                slopes.append(np.where(is_usable, slope - mode.at.details[2][kind].slopes, 0.0))
+                slopes.append(np.where(is_usable, slope - mode.at.details[kind].slopes, 0.0))
                 weights.append(np.where(is_usable, weight - mode.at.weights[kind], 0.0))
             trial = Tilt(slopes, weights)
             found = trial.applied(centre, conditionals(centre, mode.at.x, Search(math.inf, 0, trial.shape)))

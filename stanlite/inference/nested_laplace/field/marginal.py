@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.inference.nested_laplace.field.corrections import Correction, in_small_blocks, on_grids, tuned
+from stanlite.inference.nested_laplace.field.corrections import (
+    Correction,
+    in_small_blocks,
+    near_enough,
+    tuned,
+)
 from stanlite.inference.nested_laplace.field.newton import TIGHT, Search, conditionals, log_integrals
 from stanlite.inference.nested_laplace.field.protocols import Conditionals, Field, Given
+from stanlite.inference.nested_laplace.field.quadrature import Quadrature
 from stanlite.inference.nested_laplace.field.starts import Starts
-from stanlite.inference.nested_laplace.field.structured import StructuredField
+from stanlite.inference.nested_laplace.field.structured import StructuredField, StructuredGiven
 from stanlite.inference.nested_laplace.protocols import Estimates
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
@@ -18,11 +24,9 @@ from stanlite.protocols import FloatArray
 _BATCH_NUMBERS, _LARGEST_BATCH = 2**18, 2**20
 _DIFFERENCES = (1e-2, 1e-3, 1e-4, 1e-6)
 _TYPICAL = 4  # Values of θ at which the correction is tuned.
-_SMOOTH_STEPS = {
-    1: 0.6,
-    2: 0.9,
-    3: 1.2,
-}  # Of the grid that stands for Laplace's approximation, by its dimension.
+_GRID_STEPS, _GRID_REACH = (0.6, 1.0, 1.3), 5.2  # Of a fixed grid, by its dimension.
+_GRID_DIFFERENCE = 1e-6
+_ASTRAY = 0.5  # How much the error of Laplace's approximation may change over a standard deviation of θ.
 _CHECKED_SHARE = 6
 
 # Is shown some rows of the stand-ins that matter, and may raise.
@@ -32,22 +36,58 @@ Check = Callable[[Given, Conditionals, np.random.Generator, Any], None]
 class FieldMarginal:
     """A `Marginal`. `start` is a value of the field at which there is a density.
 
-    Unless it `is_concave`, Laplace's approximation of small blocks has poles and jumps, where a block's mode
-    flattens or changes. A fixed grid then stands for it.
+    Corrections are tuned to reach the standard error `target`. Unless it `is_concave`, Laplace's approximation of
+    small blocks has poles and jumps, where a block's mode flattens or changes, so a fixed grid stands for it.
     """
 
-    def __init__(self, field: Field, start: FloatArray, is_concave: bool, check: Check | None = None) -> None:
+    def __init__(
+        self,
+        field: Field,
+        start: FloatArray,
+        is_concave: bool,
+        target: float = 0.0,
+        check: Check | None = None,
+    ) -> None:
         self.field, self.dim, self.is_concave, self.starts = field, field.dim, is_concave, Starts(start)
         self.correction: Correction | None = None
-        self._smooth: Correction | None = None
-        self._check, self._offset, self._floor = check, 0.0, -math.inf
-        if not is_concave and in_small_blocks(field):
-            assert isinstance(field, StructuredField)
-            self._smooth = on_grids(field, _SMOOTH_STEPS[int(np.diff(field.block_starts).max())], False, 5.5)
+        self._grid: Quadrature | None = None
+        self._target, self._check, self._offset, self._floor = target, check, 0.0, -math.inf
+        if not is_concave:
+            self.use_grid()
+
+    def use_grid(self, reach: float = _GRID_REACH, fineness: float = 1.0) -> bool:
+        """In place of Laplace's approximation, if the field is in small blocks."""
+        if isinstance(self.field, StructuredField) and in_small_blocks(self.field):
+            dim = np.diff(self.field.block_starts).max()
+            step, fineness = _GRID_STEPS[dim - 1], fineness ** (1 / dim)
+            self._grid, self.starts = (
+                Quadrature(self.field, step / fineness, reach),
+                Starts(self.starts.first),
+            )
+        return self._grid is not None
+
+    def is_astray(self, mode: Normal) -> bool:
+        """Whether Laplace's approximation would mislead the search for θ. If so, a grid takes its place."""
+        if (
+            self._grid
+            or not self.dim
+            or not isinstance(self.field, StructuredField)
+            or not in_small_blocks(self.field)
+        ):
+            return False
+        axes = mode.factor.T[: 2 * _TYPICAL]
+        thetas = mode.mean + np.vstack([axes, -axes])
+        rough, starts = self.laplace(thetas), self.starts
+        self.use_grid()
+        ahead, behind = (self.laplace(thetas) - rough).reshape(2, -1)
+        if np.linalg.norm(ahead - behind) / 2 > _ASTRAY and self.dim <= 4 * _TYPICAL:
+            return self.use_grid(1.5 * _GRID_REACH, 1.3)
+        self._grid, self.starts = None, starts
+        return False
 
     @property
     def cost(self) -> float:
-        extra = self.correction or self._smooth
+        extra = self.correction or self._grid
         return (1 if self.field.is_normal else 2.5) * self.field.cost + (extra.cost if extra else 0.0)
 
     def _in_batches(self, work: Callable[..., Any], lanes: int, *arrays: FloatArray) -> list[Any]:
@@ -73,54 +113,49 @@ class FieldMarginal:
         again = find(given.take(rows), np.tile(self.starts.first, (len(rows), 1)))
         is_better = again.is_found | ~np.isfinite(found.at.heights[rows].sum(axis=1))
         x[rows[is_better]] = again.at.x[is_better]
-        return find(given, x) if np.isfinite(again.at.heights[is_better].sum(axis=1)).any() else found
+        return find(given, x) if again.is_found.any() else found
 
     def _values(self, given: Given, found: Conditionals) -> FloatArray:
         values = log_integrals(given, found)
-        if self._smooth:
-            values += self._smooth.rule.with_edges(given, found, None)[0]  # type: ignore[attr-defined]
-        is_usable = np.isfinite(values) & (bool(self._smooth) or found.is_found & found.is_exact)
+        if self._grid and isinstance(given, StructuredGiven):
+            values += self._grid.with_edges(given, found, None)[0]
+        is_usable = np.isfinite(values) & (bool(self._grid) or found.is_found & found.is_exact)
         return np.where(is_usable, values, -np.inf)
 
     def _laplace(self, thetas: FloatArray, with_gradients: bool) -> tuple[FloatArray, FloatArray]:
-        search = self._smooth.search._replace(tolerance=1e-3) if self._smooth else TIGHT
+        search = near_enough(self.is_concave)._replace(tolerance=1e-3) if self._grid else TIGHT
         given, found = self.conditionals(thetas, search)
-        values = self._values(given, found)
-        self.starts.remember(values, found.at.x)
+        values, x = self._values(given, found), found.at.x
+        self.starts.remember(values, x)
         if not with_gradients:
             return values, values
-        if self.field.has_gradients and not self._smooth:
+        if self.field.has_gradients and not self._grid:
             return values, given.laplace_gradients(found)
-        # The grid's value is smooth in θ wherever the field is expanded, so there it need not move.
-        return values, self._differences(
-            thetas, values, found.at.x, search._replace(steps=0) if self._smooth else search
-        )
 
-    def _differences(
-        self, thetas: FloatArray, values: FloatArray, x: FloatArray, search: Search
-    ) -> FloatArray:
-        """Central ones, with the widest step over which the density is nearly straight, for the sake of rounding."""
+        def rises(rows: Any, axes: Any, step: Any) -> FloatArray:
+            def work(moved: FloatArray, rows: Any) -> tuple[FloatArray]:
+                # A grid's value is smooth in θ wherever the field is expanded, so there it need not move.
+                given, own = self.field.given(moved), search._replace(steps=0) if self._grid else search
+                return (self._values(given, conditionals(given, x[rows], own)) - values[rows],)
 
-        def near(moved: FloatArray, rows: Any) -> tuple[FloatArray]:
-            given = self.field.given(moved)
-            return (self._values(given, conditionals(given, x[rows], search)) - values[rows],)
+            moved = thetas[rows] + step * np.eye(self.dim)[axes]
+            return np.asarray(self._in_batches(work, self._lanes, moved, rows)[0])
 
         gradients = np.zeros(thetas.shape)
         rows, axes = np.nonzero(np.isfinite(values)[:, None] & np.ones(self.dim, bool))
-        for step in _DIFFERENCES:
-            if not len(rows):
-                break
-            moves = step * np.eye(self.dim)[axes]
-            moved = np.vstack([thetas[rows] + moves, thetas[rows] - moves])
-            ahead, behind = self._in_batches(near, self._lanes, moved, np.tile(rows, 2))[0].reshape(2, -1)
-            gradients[rows, axes] = (ahead - behind) / (2 * step)
-            is_bent = ~(np.abs(ahead + behind) < 1 + 0.1 * np.abs(ahead - behind))
-            rows, axes = rows[is_bent], axes[is_bent]
-        return gradients
+        # Central differences take the widest step over which the density is nearly straight, because of rounding.
+        for step in (_GRID_DIFFERENCE,) if self._grid else _DIFFERENCES:
+            if len(rows):
+                ahead = rises(rows, axes, step)
+                behind = -ahead if self._grid else rises(rows, axes, -step)
+                gradients[rows, axes] = (ahead - behind) / (2 * step)
+                is_bent = ~(np.abs(ahead + behind) < 1 + 0.1 * np.abs(ahead - behind))
+                rows, axes = rows[is_bent], axes[is_bent]
+        return values, gradients
 
     @property
     def _lanes(self) -> int:
-        return self._smooth.lanes if self._smooth else 1
+        return self._grid.lanes if self._grid else 1
 
     def laplace(self, thetas: FloatArray) -> FloatArray:
         return np.asarray(self._in_batches(lambda some: self._laplace(some, False), self._lanes, thetas)[0])
@@ -150,7 +185,7 @@ class FieldMarginal:
         x = self.modes_at(thetas)
         is_usable = np.isfinite(x).all(axis=1) | (np.arange(len(x)) == 0)
         self.correction = correction = tuned(
-            self.field, thetas[is_usable], x[is_usable], self.is_concave, random
+            self.field, thetas[is_usable], x[is_usable], self.is_concave, self._target, random
         )
         peak, given = float(self.laplace(thetas[:1])[0]), self.field.given(thetas[:1])
         self._floor = peak - 6 - self.dim / 2 - 2 * math.sqrt(self.dim)
@@ -165,11 +200,11 @@ class FieldMarginal:
             given = self.field.given(some)
             found = self._found(given, some, correction.standins)
             rough, corrections = log_integrals(given, found), correction.rule(given, found, random)
-            values, has_density = rough + corrections, np.isfinite(found.at.heights.sum(axis=1))
+            values = rough + corrections
             is_checked = (values > self._floor) & (random.integers(_CHECKED_SHARE, size=len(some)) == 0)
             if self._check and is_checked.any():
                 self._check(given, found, random, is_checked)
-            failed = has_density & ~(values < math.inf)
+            failed = ~(values < math.inf) | ~np.isfinite(found.at.heights.sum(axis=1))
             return Estimates(np.where(values < math.inf, values, -np.inf), corrections + self._offset, failed)
 
         return Estimates(*self._in_batches(work, correction.lanes, thetas))

@@ -16,13 +16,14 @@ Shape = Callable[[Given, Expansion], Sequence[FloatArray]]
 _MOST_HALVINGS, _MOST_ATTEMPTS = 60, 8
 _CLOSE = 1e-4  # A Newton decrement below which rounding may hide the gain.
 _NEAR = 1.0
+_SETBACK, _MOST_SETBACKS = 1e-3, 6  # Steps that gain less than this share of what they promised.
 
 
 class Search(NamedTuple):
     """`tolerance` is of each block's Newton decrement. `shape` gives weights to use in place of the true ones."""
 
     tolerance: float
-    steps: int = 100
+    steps: int = 60
     shape: Shape | None = None
 
 
@@ -38,33 +39,31 @@ def conditionals(given: Given, starts: FloatArray, search: Search = TIGHT) -> Co
         step = first.factors.solve(at.gradient)
         return first._replace(at=at, step=step, is_found=np.abs((step * at.gradient).sum(axis=1)) < _NEAR)
     at, previous = given.expansion(starts), np.full(len(starts), np.inf)
-    is_stuck = np.zeros(len(starts), bool)
+    setbacks, is_rough = np.zeros(len(starts)), search.tolerance > _CLOSE
     for done in range(search.steps + 1):
         raise_if_stopped()
         found = _standin(given, at, search.shape)
         gains = by_block(given.field, found.step * at.gradient)
         largest = np.abs(gains).max(axis=1)
         # Steps that have stopped shrinking, and that are tiny, have met rounding.
-        is_found = (largest < search.tolerance) | (
-            (previous / 2 < largest) & (largest < _CLOSE) & found.is_exact
-        )
-        if search.tolerance < _CLOSE:  # On a slope that levels off for ever the gain is tiny too.
+        has_stalled = (previous / 2 < largest) & (largest < _CLOSE) & found.is_exact
+        is_found = (largest < search.tolerance) | has_stalled
+        if not is_rough:  # On a slope that levels off for ever the gain is tiny too.
             is_found &= np.abs(found.step).max(axis=1) < 1e-3 * (1 + np.abs(at.x).max(axis=1))
-        is_going = ~is_found & ~is_stuck & np.isfinite(largest + at.heights.sum(axis=1))
+        is_going = ~is_found & (setbacks < _MOST_SETBACKS) & np.isfinite(largest + at.heights.sum(axis=1))
         if not is_going.any() or done == search.steps:
             break
-        if 4 * is_going.sum() <= len(starts):
+        if 4 * is_going.sum() <= len(starts):  # The few that are left go on alone.
             x, rows = at.x.copy(), np.flatnonzero(is_going)
             x[rows] = conditionals(given.take(rows), x[rows], search._replace(steps=search.steps - done)).at.x
-            at, previous, is_stuck = (
-                given.expansion(x),
-                np.where(is_going, 0.0, previous),
-                np.ones_like(is_stuck),
-            )
+            at, previous[rows], setbacks[:] = given.expansion(x), 0.0, np.inf
             continue
-        moved = _moved(given, at, np.where(is_going[:, None], found.step, 0.0), gains)
-        is_stuck |= is_going & (moved.x == at.x).all(axis=1)
+        moved = _moved(given, at, np.where(is_going[:, None], found.step, 0.0), gains, search.tolerance / 10)
+        rises = (moved.heights - at.heights).max(axis=1)
+        setbacks += (rises < _SETBACK * largest) & (largest > _CLOSE)
+        setbacks[(rises < search.tolerance) if is_rough else (moved.x == at.x).all(axis=1)] = np.inf
         at, previous = moved, np.where(is_going, largest, previous)
+    is_found |= is_rough & (setbacks == np.inf)  # As on a kink, where the slope never vanishes.
     return found._replace(is_found=is_found & np.isfinite(at.heights.sum(axis=1)))
 
 
@@ -95,8 +94,11 @@ def by_block(field: Field, values: NDArray[Any]) -> FloatArray:
     return np.bincount(places.ravel(), values.ravel(), len(values) * count).reshape(-1, count).astype(float)
 
 
-def _moved(given: Given, at: Expansion, step: FloatArray, gains: FloatArray) -> Expansion:
-    """Each block takes the longest of its step, a half, a quarter and so on that does not lower it."""
+def _moved(given: Given, at: Expansion, step: FloatArray, gains: FloatArray, least: float) -> Expansion:
+    """Each block takes the longest of its step, a half, a quarter and so on that does not lower it.
+
+    One that could gain no more than `least` stays.
+    """
 
     def are_worse(trial: Expansion, rows: NDArray[np.intp] | slice) -> NDArray[np.bool_]:
         slack = np.where(gains[rows] < _CLOSE, 1e-6 + 1e-13 * np.abs(at.heights[rows]), 0.0)
@@ -107,8 +109,9 @@ def _moved(given: Given, at: Expansion, step: FloatArray, gains: FloatArray) -> 
         return trial
     lengths = np.ones(worse.shape)
     for halvings in range(_MOST_HALVINGS):
-        lengths[worse] *= 0.5 if halvings < 3 else 0.2
-        if not len(rows := np.flatnonzero(worse.any(axis=1))) or lengths.min() < 1e-25:
+        lengths[worse] *= 0.5 if halvings < 2 else 0.1
+        lengths[worse & ~(lengths * np.abs(gains) > least)] = 0.0
+        if not len(rows := np.flatnonzero((worse := worse & (lengths > 0)).any(axis=1))):
             break
         worse[rows] = are_worse(
             given.take(rows).expansion(at.x[rows] + lengths[rows][:, blocks] * step[rows]), rows

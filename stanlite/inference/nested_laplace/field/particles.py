@@ -16,7 +16,7 @@ from stanlite.numerics.constrained_cholesky import ConstrainedFactors
 from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
-_EVEN = 0.8  # The effective share of the particles below which they are resampled.
+_EVEN = 0.9  # The effective share of the particles below which they are resampled.
 _STAGE_SECONDS = 2e-5
 
 

@@ -117,7 +117,8 @@ class Gram:
         counts = np.where(
             first == second, lengths[first] * (lengths[first] + 1) // 2, lengths[first] * lengths[second]
         )
-        used = np.unique(rows.columns)
+        is_read = np.isin(predictors.owners, [first, second])
+        used = np.unique(rows.columns[is_read])
         dense = len(first) * len(used) * (len(used) / _DENSE_GAIN + 4)
         self.cost = float(min(counts.sum(), dense))
         if self.cost > _MOST_PRODUCTS:
@@ -127,6 +128,7 @@ class Gram:
             )
         self._used = used if dense < counts.sum() else None
         if self._used is not None:
+            self._columns = np.searchsorted(used, rows.columns) * is_read
             self._lower = i, j = np.tril_indices(len(used))
             self.keys = used[i] * rows.width + used[j]
             return
@@ -155,7 +157,7 @@ class Gram:
         """The first and second rows of each pair, with a square's halved; and where the entries lie in a row."""
         assert self._used is not None
         rows = self._predictors.rows
-        places = self._predictors.owners, np.searchsorted(self._used, rows.columns)
+        places = self._predictors.owners, self._columns
         A = np.zeros((len(slopes), rows.count, len(self._used)))
         A[:, *places] = slopes
         return A[:, self._first] / (1 + (self._first == self._second))[:, None], A[:, self._second], places

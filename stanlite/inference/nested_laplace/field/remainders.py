@@ -31,7 +31,7 @@ class Remainders:
                 sites.moved(arguments, found.step[rows]),
             )
             for (sites, arguments), own, weights in zip(
-                self._sites, found.at.details[2], found.at.weights, strict=True
+                self._sites, found.at.details, found.at.weights, strict=True
             )
         ]
         self._places = [whole.pattern.places[sites.predictors.rows.columns] for sites, _ in self._sites]

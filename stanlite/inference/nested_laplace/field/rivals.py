@@ -23,7 +23,7 @@ def is_concave(field: Field, theta: FloatArray, x: FloatArray, random: np.random
     spreads = np.repeat([0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 8.0, 25.0], 2 if field.width > 10**5 else 6)
     given = field.given(theta[None]).take(np.zeros(len(spreads), int))
     for (sites, arguments), own in zip(
-        given.sites, given.expansion(np.tile(x, (len(spreads), 1))).details[2], strict=True
+        given.sites, given.expansion(np.tile(x, (len(spreads), 1))).details, strict=True
     ):
         eta = own.eta + spreads[:, None, None] * random.standard_normal(own.eta.shape)
         if not sites.are_concave(sites.derivatives(arguments, eta)[1]):

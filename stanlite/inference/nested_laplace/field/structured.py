@@ -8,13 +8,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stanlite.inference.nested_laplace.field.predictors import (
-    Coefficients,
-    Design,
     Gram,
-    Predictors,
     SparseRows,
 )
 from stanlite.inference.nested_laplace.field.protocols import Conditionals, Expansion
+from stanlite.inference.nested_laplace.field.quadratic import Quadratics, Weighted
 from stanlite.inference.nested_laplace.field.sites import Arguments, SiteTerms, in_order
 from stanlite.numerics.constrained_cholesky import Subspace
 from stanlite.numerics.linear_forms import QuadraticTerms, Sites
@@ -22,7 +20,7 @@ from stanlite.numerics.sparse_cholesky import IntArray, integers
 from stanlite.protocols import FloatArray
 
 # Seconds for a scattered multiply-add, one in a factorisation, a variable, and a site's derivatives.
-SCATTERED, DENSE, VARIABLE, SITE = 1e-9, 1e-10, 6e-8, 1.5e-8
+SCATTERED, DENSE, VARIABLE, SITE = 1e-9, 1.2e-10, 1e-7, 1.5e-8
 
 
 class Joint(Protocol):
@@ -65,19 +63,14 @@ class StructuredField:
         constraints: Any,
         anchors: IntArray,
     ) -> None:
-        self.joint, self.dim, self.has_gradients, size = (
-            joint,
-            joint.dim,
-            joint.has_gradients,
-            constraints.shape[1],
-        )
-        self.is_normal, self.first, self.second = not sites, quadratic.first, quadratic.second
-        self.predictors = Predictors(quadratic.predictors, size, joint.count)
-        self.weights = Coefficients.of(quadratic.weights, joint.count)
-        self.gram = Gram(self.predictors, self.first, self.second)
+        self.joint, self.dim, self.has_gradients = joint, joint.dim, joint.has_gradients
+        self.is_normal, size = not sites, constraints.shape[1]
+        self.quadratics = Quadratics(quadratic, size, joint.count)
         unordered = [SiteTerms(each, size, joint.count) for each in sites]
         diagonal = np.arange(size) * (size + 1)
-        keys = np.unique(np.concatenate([diagonal, self.gram.keys, *(each.gram.keys for each in unordered)]))
+        keys = np.unique(
+            np.concatenate([diagonal, self.quadratics.keys, *(each.gram.keys for each in unordered)])
+        )
         self.subspace = Subspace(size, *np.divmod(keys, size), constraints, anchors)
         places, self.sites, self.orders, self.completions = self.subspace.pattern.places, [], [], []
         for each, terms in zip(sites, unordered, strict=True):
@@ -88,17 +81,17 @@ class StructuredField:
             self.orders.append(order := np.argsort(-completions, kind="stable"))
             self.sites.append(SiteTerms(in_order(each, order), size, joint.count))
             self.completions.append(completions[order])
-        grams = [self.gram, *(each.gram for each in self.sites)]
+        grams: list[Gram | Quadratics] = [self.quadratics, *(each.gram for each in self.sites)]
         for gram in grams:
             gram.place(keys)
         self._lay_out_blocks(constraints)
-        every = [self.predictors, *(each.predictors for each in self.sites)]
+        every = [self.quadratics.predictors, *(each.predictors for each in self.sites)]
         entries = sum(3 * (each.pattern.nnz + each.rows.count) + each.cost for each in every)
         self.width = self.subspace.pattern.nonzeros + sum(
             each.pattern.nnz + each.rows.count for each in every
         )
         self.cost = (
-            SCATTERED * (entries + sum(gram.cost for gram in grams) + 5 * len(keys) + 8 * len(self.first))
+            SCATTERED * (entries + sum(gram.cost for gram in grams) + 5 * len(keys))
             + DENSE * self.subspace.pattern.multiplications
             + VARIABLE * size * (1 + len(self.subspace.probes) / 4)
             + SITE * sum(each.count * each.function.predictors**2 for each in self.sites)
@@ -117,20 +110,11 @@ class StructuredField:
         of_column = np.repeat(np.arange(len(self.block_starts) - 1), np.diff(self.block_starts))
         self.blocks = integers(of_column[subspace.pattern.places])
         self.site_blocks = [integers(of_column[each]) for each in self.completions]
-        of_row = np.zeros(self.predictors.rows.count, np.int64)
-        of_row[self.predictors.owners] = self.blocks[self.predictors.rows.columns]
-        self._pair_sums = self._sums(np.maximum(of_row[self.first], of_row[self.second]))
+        quadratics, predictors = self.quadratics, self.quadratics.predictors
+        of_row = np.zeros(predictors.rows.count, np.int64)
+        of_row[predictors.owners] = self.blocks[predictors.rows.columns]
+        self._pair_sums = self._sums(np.maximum(of_row[quadratics.first], of_row[quadratics.second]))
         self._site_sums = list(map(self._sums, self.site_blocks))
-        count, pairs = self.predictors.rows.count, np.arange(len(self.first))
-        self._ends = [
-            SparseRows(
-                sparse.csr_array(
-                    (np.ones(len(pairs)), ends, np.append(pairs, len(pairs))), (len(pairs), count)
-                )
-            )
-            for ends in (self.first, self.second)
-        ]
-        self.halves = np.where(self.first == self.second, 0.5, 1.0)
 
     def _sums(self, blocks: IntArray) -> tuple[SparseRows, FloatArray]:
         members = blocks, np.arange(len(blocks))
@@ -142,42 +126,32 @@ class StructuredField:
         sums = zip((self._pair_sums, *self._site_sums), (pairs, *sites), strict=True)
         return np.asarray(sum(rows.times(ones, values) for (rows, ones), values in sums))
 
-    def pulls(self, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The quadratic terms at these predictors, and their gradient in them."""
-        scaled, found = -self.halves * weights, np.zeros(eta.shape)
-        left, right = eta[:, self.first], eta[:, self.second]
-        for ends, other in zip(self._ends, (right, left), strict=True):
-            ends.add_transposed(scaled, other, found)
-        return scaled * left * right, found
-
     def given(self, thetas: FloatArray) -> "StructuredGiven":
         factors = self.joint.factors(thetas)
         arguments = [each.arguments(factors) for each in self.sites]
-        return StructuredGiven(
-            self, thetas, factors, self.predictors.design(factors), self.weights.at(factors), arguments
-        )
+        return StructuredGiven(self, thetas, factors, self.quadratics.at(factors), arguments)
 
 
 class StructuredGiven:
-    """The details of an expansion are the quadratic terms' predictors and slopes, and each site's `Derivatives`."""
+    """The details of an expansion are the `Derivatives` of each kind of site."""
 
     def __init__(
         self,
         field: StructuredField,
         thetas: FloatArray,
         factors: FloatArray,
-        design: Design,
-        weights: FloatArray,
+        weighted: Weighted,
         arguments: list[Arguments],
     ) -> None:
         self.field, self.thetas, self.factors, self.arguments = field, thetas, factors, arguments
-        self._design, self._weights = design, weights
+        self._weighted = weighted
         self._quadratic: FloatArray | None = None
 
     def take(self, rows: Any) -> "StructuredGiven":
         arguments = [each.take(rows) for each in self.arguments]
-        taken = self.thetas[rows], self.factors[rows], self._design.take(rows), self._weights[rows]
-        return StructuredGiven(self.field, *taken, arguments)
+        return StructuredGiven(
+            self.field, self.thetas[rows], self.factors[rows], self._weighted.take(rows), arguments
+        )
 
     @property
     def sites(self) -> list[tuple[SiteTerms, Arguments]]:
@@ -185,9 +159,9 @@ class StructuredGiven:
 
     def expansion(self, x: FloatArray) -> Expansion:
         field, gradient = self.field, np.zeros(x.shape)
-        eta = field.predictors.at(self._design, x)
-        values, pulls = field.pulls(self._weights, eta)
-        field.predictors.rows.add_transposed(self._design.slopes, pulls, gradient)
+        (design, pairs), predictors = self._weighted, field.quadratics.predictors
+        values, slopes = field.quadratics.values_and_slopes(pairs, predictors.at(design, x))
+        predictors.rows.add_transposed(design.slopes, slopes, gradient)
         found, weights = [], []
         for sites, given in self.sites:
             own, weight = sites.derivatives(given, sites.shaped(sites.predictors.at(given.design, x)))
@@ -195,12 +169,11 @@ class StructuredGiven:
             found.append(own)
             weights.append(weight)
         heights = field.by_block(values, [each.values for each in found])
-        return Expansion(x, heights, gradient, weights, (eta, pulls, found))
+        return Expansion(x, heights, gradient, weights, found)
 
     def precisions(self, weights: Sequence[FloatArray]) -> FloatArray:
         if self._quadratic is None:
-            self._quadratic = np.zeros((len(self.thetas), len(self.field.subspace.rows)))
-            self.field.gram.add(self._design.slopes, self._weights, self._quadratic)
+            self._quadratic = self.field.quadratics.precisions(self._weighted, self.factors)
         found = self._quadratic.copy() if weights else self._quadratic
         for (sites, given), own in zip(self.sites, weights, strict=True):
             sites.gram.add(given.design.slopes, own, found)
@@ -208,7 +181,7 @@ class StructuredGiven:
 
     def convexified(self, at: Expansion, attempt: int) -> Sequence[FloatArray]:
         """Where a heavy tail has no curvature at all, a share of its squared slope stands in."""
-        each = zip(self.field.sites, at.weights, at.details[2], strict=True)
+        each = zip(self.field.sites, at.weights, at.details, strict=True)
         found = (
             sites.convexified(weights, 0.1 * attempt * np.square(own.slopes)) for sites, weights, own in each
         )
@@ -219,7 +192,7 @@ class StructuredGiven:
 
     def laplace_gradients(self, found: Conditionals) -> FloatArray:
         """One reverse sweep from the log determinant, and from how the mode moves it, to the factors."""
-        field, x, (eta, pulls, derivatives) = self.field, found.at.x, found.at.details
+        field, x, derivatives = self.field, found.at.x, found.at.details
         subspace, total = field.subspace, np.zeros(self.factors.shape)
         of_entries = found.factors.covariances()[1] * np.where(subspace.rows == subspace.columns, -0.5, -1.0)
         swept, push = [], np.zeros(x.shape)
@@ -228,7 +201,7 @@ class StructuredGiven:
             sites.add_gradient(
                 given, sites.pullback(given, own.eta, np.zeros(own.eta.shape), swept[-1][0])[0], push
             )
-        drift = found.factors.solve(push)
+        drift = found.factors.solve(push) if field.sites else push
         for (sites, given), own, (of_weights, of_slopes) in zip(self.sites, derivatives, swept, strict=True):
             of_eta, of_coefficients, of_shared = sites.pullback(
                 given, own.eta, sites.moved(given, drift), of_weights
@@ -237,13 +210,5 @@ class StructuredGiven:
             of_slopes += sites.predictors.outer(of_eta, x) + sites.predictors.outer(slopes, drift)
             sites.predictors.pull_back(of_slopes, of_eta, total)
             sites.pull_back_arguments(of_coefficients, of_shared, total)
-        of_weights, of_slopes = field.gram.pull_back(self._design.slopes, self._weights, of_entries)
-        of_eta = np.zeros(eta.shape)
-        if field.sites:
-            moved = field.predictors.rows.times(self._design.slopes, drift)
-            of_eta, (first, second) = field.pulls(self._weights, moved)[1], (field.first, field.second)
-            of_weights -= field.halves * (eta[:, first] * moved[:, second] + eta[:, second] * moved[:, first])
-            of_slopes += field.predictors.outer(of_eta, x) + field.predictors.outer(pulls, drift)
-        field.predictors.pull_back(of_slopes, of_eta, total)
-        field.weights.pull_back(of_weights, total)
+        field.quadratics.pull_back(self._weighted, of_entries, x, drift if field.sites else None, total)
         return cast(Differentiable, field.joint).gradients(self.thetas, self.factors, x, total)

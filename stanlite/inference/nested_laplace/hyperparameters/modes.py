@@ -30,6 +30,7 @@ _SCAN, _SHORT_SCAN = (3.0, 5.0, 8.0, 13.0, 25.0, 50.0), (6.0, 20.0)  # In standa
 _RADII = (2.0, 5.0, 2.0, 12.0)  # Of random starts.
 _SEARCH_SECONDS, _VALUES_A_START = 0.1, 100
 _FEWEST_STARTS, _SECOND_TRIES, _MOST_STARTS = 2, 6, 48
+_SHARP = 1e-3  # A standard deviation.
 _STEPS, _PATIENCE = 200, 12
 
 
@@ -194,20 +195,25 @@ class _Search:
                 return None
             is_late = attempt > 1 and self._deadline.seconds_left() <= 0
             if is_late or (is_standard and length < (0.2 if moved else 0.5)):
+                if np.linalg.norm(root, axis=0).min() < _SHARP:  # Rounding can pass for such a peak.
+                    self._refuse_rounding(theta, 0.01)
                 return Mode(Normal(theta, _principal(root)), value)
             # On a flat top the curvature grows with the stencil, so whole changes of scale would swing for ever.
             if attempt > 5 and not is_standard:
                 root = root / np.sqrt(scales)
-        nearby = values_at(self._marginal, theta + 1e-7 * np.arange(12)[:, None])
-        if 1e-4 < (noise := float(np.diff(nearby, 2).std()) / 2.5) < math.inf:
-            raise InferenceError(
-                f"rounding moves the log posterior by about {noise:.1g}{at(theta)}, which hides its peak",
-                hint=ILL_CONDITIONED,
-            )
+        self._refuse_rounding(theta, 1e-4)
         raise InferenceError(
             f"the posterior of the hyperparameters has no clear peak: the search ended{at(theta)}",
             hint="the data may not determine one of them, whose prior must then be proper",
         )
+
+    def _refuse_rounding(self, theta: FloatArray, least: float) -> None:
+        nearby = values_at(self._marginal, theta + 1e-7 * np.arange(12)[:, None])
+        if least < (noise := float(np.diff(nearby, 2).std()) / 2.5) < math.inf:
+            raise InferenceError(
+                f"rounding moves the log posterior by about {noise:.1g}{at(theta)}, which hides its peak",
+                hint=ILL_CONDITIONED,
+            )
 
 
 def _upright(theta: FloatArray, value: float, curvatures: FloatArray) -> Mode:
