@@ -39,6 +39,30 @@ def add_transposed(
 
 
 @routine
+def add_pairs(
+    problems: int, pairs: int, rows: int, blocks: int, first: Ints, second: Ints, owners: Ints,
+    W: Reals, E: Reals, slopes: Reals, sums: Reals,
+) -> None:
+    """Each pair's owner gets -W[p] times the product of its elements of E, or half that for a square. `slopes` get
+    the gradient in E.
+    """
+    for b in range(problems):
+        total = 0.0
+        for p in range(pairs):
+            i, j = b * rows + first[p], b * rows + second[p]
+            pull = W[b * pairs + p] * E[j]
+            slopes[i] -= pull
+            if i == j:
+                total -= 0.5 * pull * E[i]
+            else:
+                total -= pull * E[i]
+                slopes[j] -= W[b * pairs + p] * E[i]
+            if p + 1 == pairs or owners[p + 1] != owners[p]:
+                sums[b * blocks + owners[p]] += total
+                total = 0.0
+
+
+@routine
 def add_gram(
     problems: int, pairs: int, entries: int, first: Ints, second: Ints, pointers: Ints, columns: Ints,
     slots: Ints, A: Reals, a_step: int, W: Reals, H: Reals,

@@ -3,18 +3,17 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from stanlite.inference.nested_laplace.field.predictors import (
     Coefficients,
     Design,
     Gram,
     Predictors,
-    SparseRows,
 )
 from stanlite.numerics.linear_forms import OFFSET, QuadraticTerms
-from stanlite.numerics.sparse_cholesky import IntArray
+from stanlite.numerics.sparse_cholesky import IntArray, compiled, integers
 from stanlite.protocols import FloatArray
+from stanlite_runtime.sparse import products
 
 _LEAST_SHARE = 0.1  # Of the work on the Hessian, which a factor's pairs must have to be summed once.
 
@@ -36,17 +35,16 @@ class Quadratics:
     """
 
     def __init__(self, terms: QuadraticTerms, size: int, factors: int) -> None:
-        self.first, self.second, forms = terms.first, terms.second, terms.predictors
+        self.first, self.second, forms = integers(terms.first), integers(terms.second), terms.predictors
         self.predictors, self._weights = (
             Predictors(forms, size, factors),
             Coefficients.of(terms.weights, factors),
         )
         self._halves, self._factors = np.where(self.first == self.second, 0.5, 1.0), factors
-        pairs = np.arange(len(self.first) + 1)
-        self._ends = [
-            SparseRows(sparse.csr_array((np.ones(len(ends)), ends, pairs), (len(ends), forms.size)))
-            for ends in (self.first, self.second)
-        ]
+        self.owners, self.blocks = (
+            np.zeros(len(self.first), np.int64),
+            1,
+        )  # The field says whose each pair is.
         varies = (
             np.bincount(forms.rows[(forms.columns != OFFSET) & (forms.factors > 0)], minlength=forms.size) > 0
         )
@@ -78,12 +76,11 @@ class Quadratics:
         return Weighted(self.predictors.design(factors), self._weights.at(factors))
 
     def values_and_slopes(self, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each pair's term at these predictors, and the gradient of their sum in those."""
-        scaled, slopes = -self._halves * weights, np.zeros(eta.shape)
-        left, right = eta.take(self.first, 1), eta.take(self.second, 1)
-        for ends, other in zip(self._ends, (right, left), strict=True):
-            ends.add_transposed(scaled, other, slopes)
-        return scaled * left * right, slopes
+        """Each block's sum of terms at these predictors, and the gradient in those."""
+        sums, slopes = np.zeros((len(eta), self.blocks)), np.zeros(eta.shape)
+        sizes = len(eta), len(self.first), eta.shape[1], self.blocks
+        compiled(products.add_pairs)(*sizes, self.first, self.second, self.owners, weights, eta, slopes, sums)
+        return sums, slopes
 
     def precisions(self, given: Weighted, factors: FloatArray) -> FloatArray:
         found = np.ascontiguousarray(factors[:, list(self._summed)] @ self._sums)

@@ -113,18 +113,16 @@ class StructuredField:
         quadratics, predictors = self.quadratics, self.quadratics.predictors
         of_row = np.zeros(predictors.rows.count, np.int64)
         of_row[predictors.owners] = self.blocks[predictors.rows.columns]
-        self._pair_sums = self._sums(np.maximum(of_row[quadratics.first], of_row[quadratics.second]))
-        self._site_sums = list(map(self._sums, self.site_blocks))
-
-    def _sums(self, blocks: IntArray) -> tuple[SparseRows, FloatArray]:
-        members = blocks, np.arange(len(blocks))
-        matrix = sparse.csr_array((np.ones(len(blocks)), members), (len(self.block_starts) - 1, len(blocks)))
-        return SparseRows(matrix), matrix.data[None]
-
-    def by_block(self, pairs: FloatArray, sites: Sequence[FloatArray]) -> FloatArray:
-        """The sums of a value for each quadratic pair and for each site."""
-        sums = zip((self._pair_sums, *self._site_sums), (pairs, *sites), strict=True)
-        return np.asarray(sum(rows.times(ones, values) for (rows, ones), values in sums))
+        quadratics.owners = np.maximum(of_row[quadratics.first], of_row[quadratics.second])
+        quadratics.blocks = len(self.block_starts) - 1
+        self.site_sums = [
+            SparseRows(
+                sparse.csr_array(
+                    (np.ones(len(own)), (own, np.arange(len(own)))), (quadratics.blocks, len(own))
+                )
+            )
+            for own in self.site_blocks
+        ]
 
     def given(self, thetas: FloatArray) -> "StructuredGiven":
         factors = self.joint.factors(thetas)
@@ -160,15 +158,15 @@ class StructuredGiven:
     def expansion(self, x: FloatArray) -> Expansion:
         field, gradient = self.field, np.zeros(x.shape)
         (design, pairs), predictors = self._weighted, field.quadratics.predictors
-        values, slopes = field.quadratics.values_and_slopes(pairs, predictors.at(design, x))
+        heights, slopes = field.quadratics.values_and_slopes(pairs, predictors.at(design, x))
         predictors.rows.add_transposed(design.slopes, slopes, gradient)
         found, weights = [], []
-        for sites, given in self.sites:
+        for (sites, given), sums in zip(self.sites, field.site_sums, strict=True):
             own, weight = sites.derivatives(given, sites.shaped(sites.predictors.at(given.design, x)))
             sites.add_gradient(given, own.slopes, gradient)
+            heights += sums.times(np.ones((1, sites.count)), own.values)
             found.append(own)
             weights.append(weight)
-        heights = field.by_block(values, [each.values for each in found])
         return Expansion(x, heights, gradient, weights, found)
 
     def precisions(self, weights: Sequence[FloatArray]) -> FloatArray:
