@@ -26,7 +26,8 @@ _DIFFERENCES = (1e-2, 1e-3, 1e-4, 1e-6)
 _TYPICAL = 4  # Values of θ at which the correction is tuned.
 _GRID_STEPS, _GRID_REACH = (0.6, 1.0, 1.3), 5.2  # Of a fixed grid, by its dimension.
 _GRID_DIFFERENCE = 1e-6
-_ASTRAY = 0.5  # How much the error of Laplace's approximation may change over a standard deviation of θ.
+# How far the error of Laplace's approximation may move θ, in standard deviations. A larger grid costs more.
+_ASTRAY = (0.5, 2.0, 4.0)
 _CHECKED_SHARE = 6
 
 # Is shown some rows of the stand-ins that matter, and may raise.
@@ -80,7 +81,10 @@ class FieldMarginal:
         rough, starts = self.laplace(thetas), self.starts
         self.use_grid()
         ahead, behind = (self.laplace(thetas) - rough).reshape(2, -1)
-        if np.linalg.norm(ahead - behind) / 2 > _ASTRAY and self.dim <= 4 * _TYPICAL:
+        if (
+            np.linalg.norm(ahead - behind) / 2 > _ASTRAY[np.diff(self.field.block_starts).max() - 1]
+            and self.dim <= 4 * _TYPICAL
+        ):
             return self.use_grid(1.5 * _GRID_REACH, 1.3)
         self._grid, self.starts = None, starts
         return False
