@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stanlite.errors import UnsupportedError
+from stanlite.errors import StanliteError
 from stanlite.numerics.linear_forms import Indexes, LinearForms, QuadraticTerms, Sites
 from stanlite.numerics.scalar_programs import ScalarProgram
 from stanlite.structure.factor_programs import scalar_program
@@ -41,7 +41,7 @@ def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> Sa
                 return None
             tape, factors = form.factors.nodes
             program, steps = scalar_program(tape, structure.graph.parameters, positions, factors)
-    except UnsupportedError:
+    except StanliteError:  # Sampling needs no structure.
         return None
 
     def stepped(forms: LinearForms) -> LinearForms:

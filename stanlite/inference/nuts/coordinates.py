@@ -3,11 +3,13 @@
 It is by counted work, in nominal nanoseconds, and never by a clock, so that a seed fixes the draws.
 """
 
+import contextlib
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.errors import StanliteError
 from stanlite.inference.nuts.low_rank import LowRankMetric, fit_low_rank
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.chains import ChainDraws
@@ -22,11 +24,11 @@ _FEWEST_DRAWS = 40  # For a transport.
 _MOST_READING = 5e9  # Beyond that, the tape would take gigabytes.
 _USUAL_LEAPFROGS, _USUAL_CHAINS = 15, 4
 _NOISE = 1.3  # A mismatch.
-_UNEVEN = 2.5
+_UNEVEN = 2.5  # Times a normal's variance of the log density, which is half its dimension.
 _FUNNEL_GAIN = 20  # About the most that a transport gains.
 _MOST_REFUSALS = 2
 _LEEWAY = 1.5  # A window of draws shows only part of a funnel.
-_HASTE = 1.25  # Of hyperparameters, whose draws are the least independent.
+_HASTE = 1.35  # Of hyperparameters, whose draws are the least independent.
 
 
 class ProgramDensity(Density, Protocol):
@@ -78,18 +80,25 @@ class Chooser:
             self._read_layout()
         if self._layout is None or self._refusals >= _MOST_REFUSALS or len(window) < _FEWEST_DRAWS:
             return plain
-        from stanlite.inference.nuts.transport.fitting import fit_transport
-
-        assert window.gradients is not None
-        transport = fit_transport(self._layout, window.points)
-        points, gradients, _ = transport.pulled_back(window.points, window.gradients)
-        if np.isfinite(points).all() and np.isfinite(gradients).all():
-            trial = self.metric_for(transport, ChainDraws(points, window.statistics, gradients))
-            leeway = _LEEWAY * (2 if current is None and not self._refusals else 1)
-            if trial.cost(transport.positions) < leeway * plain.cost(transport.positions):
+        leeway = _LEEWAY * (2 if current is None and not self._refusals else 1)
+        if (trial := self._transported(self._layout, window)) and trial.transport:
+            field = trial.transport.positions
+            if trial.cost(field) < leeway * plain.cost(field):
                 return trial
         self._refusals += 1
         return plain
+
+    def _transported(self, layout: "Layout", window: ChainDraws) -> Coordinates | None:
+        """None if these draws give no transport, which costs only speed."""
+        from stanlite.inference.nuts.transport.fitting import fit_transport
+
+        assert window.gradients is not None
+        with contextlib.suppress(StanliteError, np.linalg.LinAlgError):
+            transport = fit_transport(layout, window.points)
+            points, gradients, _ = transport.pulled_back(window.points, window.gradients)
+            if np.isfinite(points).all() and np.isfinite(gradients).all():
+                return self.metric_for(transport, ChainDraws(points, window.statistics, gradients))
+        return None
 
     def metric_for(self, transport: "Transport | None", window: ChainDraws) -> Coordinates:
         """From a `window` in the coordinates of this `transport`."""
@@ -124,7 +133,6 @@ def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int, read
         return len(window) >= _FEWEST_DRAWS * (1 if gain > reading else 2)
     if len(window) < 4 * _FEWEST_DRAWS or worst <= _NOISE or _FUNNEL_GAIN * work_left < reading:
         return False
-    # A normal's log density has a variance of half its dimension.
     is_uneven = window.statistic("lp__").var() > _UNEVEN * window.points.shape[1] / 2
     return bool(is_uneven and slowest_mixing(window) > _SLOW_MIXING)
 

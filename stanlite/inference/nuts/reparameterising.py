@@ -28,6 +28,7 @@ _MOST_DRAWS = 180  # Roughly, that are kept of the long window.
 _GOOD_MIXING = 0.65  # An autocorrelation.
 _BLOCK = 100  # Iterations between looks at the divergences.
 _SHORTEST_STEP, _LONGEST_STEP = 0.02, 3.0  # Under a metric that fits.
+_LONGEST_AVERAGE = 300  # Of the step size.
 _MOST_CAUTION = 8  # How many times fewer rejections than `adapt_delta` asks for.
 
 
@@ -43,7 +44,7 @@ def warm_up(density: Density, chain: Chain, iterations: int, adapt_delta: float)
 
     The result is the last window, in Stan's coordinates. Past the chain's deadline it may be empty.
     """
-    last = min(max(iterations * 3 // 40, 30), (iterations + 1) // 2)
+    last = min(max(iterations * 3 // 40, 30), (iterations + 1) // 2, _LONGEST_AVERAGE)
     run = _WarmUp(density, chain, iterations - last, adapt_delta)
     window = run.adapt(run.climb(), iterations)
     chain.limit_depth(MAX_TREEDEPTH)
@@ -86,7 +87,7 @@ class _WarmUp:
                 chain.set_inverse_metric(regularised_spread(window, window.points[0]))
 
     def adapt(self, window: ChainDraws, iterations: int) -> ChainDraws:
-        """The windows that follow this one. A run has about twice `iterations` in all."""
+        """The windows that follow this one. About as many draws as the `iterations` of warm-up are to come."""
         chain, is_settled = self._chain, False
         size = _FIRST_WINDOW if self._chooser.work > _CHEAP_STEP else _SETTLING_WINDOW
         while True:

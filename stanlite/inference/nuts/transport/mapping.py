@@ -128,7 +128,7 @@ class Transport:
         self._spaces |= dict.fromkeys((native.FACTOR, native.FACTOR_ADJOINTS), len(rows))
         by_pivot = native.INVERSES, native.ROOTS, native.NORMALS, native.FIELD, native.FIELD_ADJOINTS
         self._spaces |= dict.fromkeys(by_pivot, n + 1)
-        #: What it adds to a gradient, in the units of `Density.gradient_work`.
+        #: What it adds to a gradient, in the units of `ModelDensity.gradient_work`.
         self.work = (
             5.0 * (n + len(steps))
             + 8 * len(rows)
