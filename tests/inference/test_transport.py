@@ -102,6 +102,12 @@ def test_a_normal_field_becomes_standard_normal_at_any_hyperparameters(code):
     assert gradients[:, transport.positions] == pytest.approx(-2 * z[:, transport.positions], abs=1e-6)
 
 
+@pytest.mark.parametrize("prior", ["uniform(-s, s)", "double_exponential(0, s)"])
+def test_a_field_with_no_curvature_gives_no_finite_map(prior):
+    _, transport, z = fitted(f"parameters {{ real<lower=0> s; vector[5] u; }} model {{ u ~ {prior}; }}")
+    assert not np.isfinite(transport.forward(z)[1]).any()
+
+
 def test_a_series_is_factored_in_few_levels_and_a_lattice_only_in_part():
     series = eliminate(1000, np.arange(1, 1000), np.arange(999))
     assert series.is_complete and series.levels.max() <= 11 and len(series.rows) < 2000

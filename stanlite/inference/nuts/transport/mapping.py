@@ -219,8 +219,8 @@ def _log_scale(program: ScalarProgram, links: LinearForms) -> int:
 def _runs(slots: Indexes, factors: Indexes, slopes: FloatArray) -> tuple[Indexes, FloatArray]:
     """As `native.RUNS` and `native.COEFFICIENTS`."""
     keys, inverse = np.unique(factors << 32 | slots, return_inverse=True)
-    begins = np.append(True, np.diff(keys) > _WIDEST_GAP)
-    first, last, run = keys[begins], keys[np.append(begins[1:], True)], np.cumsum(begins) - 1
+    begins = np.diff(keys, prepend=-(2**32)) > _WIDEST_GAP
+    first, last, run = keys[begins], keys[np.roll(begins, -1)], np.cumsum(begins) - 1
     lengths = last - first + 1
     starts = np.cumsum(lengths) - lengths
     coefficients = np.bincount((starts[run] + keys - first[run])[inverse], slopes, lengths.sum())
