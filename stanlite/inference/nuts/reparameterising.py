@@ -10,7 +10,7 @@ It has four stages:
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from stanlite.inference.nuts.coordinates import Chooser, slowest_mixing
 from stanlite.inference.nuts.low_rank import LowRankMetric
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.chains import ChainDraws
+
+if TYPE_CHECKING:
+    from stanlite.inference.nuts.transport.mapping import Transport
 
 LEAST_WARMUP = 150  # With fewer iterations `sample` leaves the coordinates alone.
 _CLIMB, _UNIT_CLIMB = 30, 100  # Iterations between looks at the climb, and of those with a unit metric.
@@ -29,6 +32,7 @@ _GOOD_MIXING = 0.65  # An autocorrelation.
 _BLOCK = 100  # Iterations between looks at the divergences.
 _SHORTEST_STEP, _LONGEST_STEP = 0.02, 3.0  # Under a metric that fits.
 _LONGEST_AVERAGE = 300  # Of the step size.
+_HOPELESS = 6.0  # A mismatch.
 _MOST_CAUTION = 8  # How many times fewer rejections than `adapt_delta` asks for.
 
 
@@ -98,6 +102,8 @@ class _WarmUp:
                 chosen = self._chooser.metric_for(before, window)
             else:
                 chosen = self._chooser.choose(before, window, 2 * iterations - self._done)
+            if self._done == self._end and self._caution > 1 and chosen.mismatch.max() > _HOPELESS:
+                return self._as_stan(_in_stans(window, before))
             if chosen.transport is not before:
                 chain.set_transport(chosen.transport)
             chain.set_inverse_metric(chosen.metric)
@@ -115,7 +121,14 @@ class _WarmUp:
             else:
                 window = self._watched(size if 5 * size <= 2 * left else left)
             size *= 2
-        return window if before is None else ChainDraws(before.forward(window.points)[0], window.statistics)
+        return _in_stans(window, before)
+
+    def _as_stan(self, window: ChainDraws) -> ChainDraws:
+        """In a deep funnel that nothing removes, only the long trajectories of Stan's metric get anywhere."""
+        self._chain.set_transport(None)
+        self._chain.set_inverse_metric(regularised_spread(window, window.points[0]))
+        self._chain.restart_step_size(self._adapt_delta)
+        return window
 
     @property
     def _target(self) -> float:
@@ -148,6 +161,10 @@ class _WarmUp:
 def _typical_step(window: ChainDraws) -> float:
     """The geometric mean of the step sizes, once they have had time to adapt."""
     return float(np.exp(np.log(window.statistic("stepsize__")[len(window) // 5 :]).mean()))
+
+
+def _in_stans(window: ChainDraws, transport: "Transport | None") -> ChainDraws:
+    return window if transport is None else ChainDraws(transport.forward(window.points)[0], window.statistics)
 
 
 def _rows(window: ChainDraws, rows: slice) -> ChainDraws:
