@@ -9,6 +9,7 @@ import numpy as np
 from stanlite.compiler.density import Checker, ProgramDensity
 from stanlite.compiler.program import CompiledProgram
 from stanlite.syntax import ast
+from stanlite.syntax.walk import walk
 
 if TYPE_CHECKING:
     from stanlite.numerics.sparse_hessian import Colouring
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from stanlite.structure.model_structure import ModelStructure
     from stanlite.structure.sampled_field import SampledField
 
+_INTEGRATORS = ("ode_", "integrate_ode", "dae")
 _FEWEST_EFFECTS = 3
 
 
@@ -48,6 +50,15 @@ class ModelDensity(ProgramDensity):
     def gradient_work(self) -> float:
         """A rough count of a gradient's work, in nominal nanoseconds, from the numbers that it reads."""
         return 8.0 * self.dim + (0.0 if self.uses_sufficient_statistics else self._data_work)
+
+    @cached_property
+    def has_differential_equation(self) -> bool:
+        program = self._written
+        parts = walk(*program.functions, *program.transformed_parameters, *program.model)
+        return any(
+            isinstance(node, ast.Call) and node.name.startswith(_INTEGRATORS) and not node.user_defined
+            for node in parts
+        )
 
     @cached_property
     def field_work(self) -> float:
@@ -87,7 +98,6 @@ class ModelDensity(ProgramDensity):
         """
         from stanlite.rewrite.separate import roles_of_groups, with_roles
         from stanlite.syntax.groups import grouped
-        from stanlite.syntax.walk import walk
 
         density = self
         if (roles := roles_of_groups(self.structure)) is None:

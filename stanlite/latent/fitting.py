@@ -152,7 +152,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     )
     centre = modes[0].theta, posterior.engine.modes_at(modes[0].theta[None])[0]
     is_rivalled = not joint.likelihood._is_log_concave and has_rival(
-        posterior.field, *centre, settings.random
+        posterior.field, *centre, settings.random, Deadline(math.inf)
     )
     if is_rivalled:
         evidence = replace(evidence, reliable=False, warnings=(_RIVALLED, *evidence.warnings))

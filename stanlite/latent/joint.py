@@ -1,5 +1,6 @@
 """The whole model: its hyperparameters, its latent field and the responses."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -32,7 +33,7 @@ def named_terms(given: Any) -> dict[str, Term | Copy]:
         if name in _RESERVED:
             raise UsageError(f"a term cannot be named `{name}`, which results use for the {name} itself")
         if not isinstance(term, Component | Term | Copy):
-            raise UsageError(f"`{name}` must be a component, a `Term` or a `Copy`, not {term!r}")
+            raise UsageError(f"`{name}` must be a component, a `Term` or a `Copy`, not {reprlib.repr(term)}")
     return {name: Term(term) if isinstance(term, Component) else term for name, term in given.items()}
 
 

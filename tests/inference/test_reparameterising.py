@@ -101,3 +101,15 @@ def test_the_low_rank_metric_finds_a_wide_and_a_narrow_direction_from_fewer_draw
     order = np.argsort(metric.stretches)
     assert metric.stretches[order] == pytest.approx(stretches, rel=0.25)
     assert np.abs(metric.directions[order] @ directions.T) == pytest.approx(np.eye(2), abs=0.1)
+
+
+def test_a_differential_equation_gets_stans_sampler():
+    model = stanlite.Model(
+        code="""functions { vector decay(real t, vector y, real k) { return -k * y; } }
+        parameters { real<lower=0> k; }
+        model { k ~ lognormal(0, 0.5); 0.4 ~ normal(ode_rk45(decay, [1]', 0, {1.0}, k)[1, 1], 0.1); }"""
+    )
+    settings = {"seed": 1, "chains": 1, "iter_warmup": 200, "iter_sampling": 10}
+    assert np.array_equal(
+        model.sample(**settings).draws(), model.sample(reparameterise=False, **settings).draws()
+    )

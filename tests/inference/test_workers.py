@@ -77,7 +77,7 @@ def test_each_method_gives_the_local_numbers_and_uses_the_executor(model, pool, 
     "settings", [{"method": "inla"}, {}, {"replicates": 2}], ids=["inla", "auto", "replicates"]
 )
 def test_nested_laplace_gives_the_local_numbers_and_uses_the_executor(pool, settings):
-    model, counting, settings = spread.grouped_counts(100), Counting(pool), settings | UNHURRIED
+    model, counting, settings = spread.grouped_counts(1000), Counting(pool), settings | UNHURRIED
     found = model.evidence(tolerance=0.02, executor=counting, **settings)
     assert found.method == "inla" and len(counting.sizes) >= 2
     assert found == model.evidence(tolerance=0.02, **settings)

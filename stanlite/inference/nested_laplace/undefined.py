@@ -3,6 +3,8 @@
 from stanlite.errors import EvaluationError
 from stanlite.protocols import FloatArray
 
+_MOST_SHOWN = 10
+
 
 class Undefined(EvaluationError):
     """There is no density at this θ. That is harmless where the posterior has no mass."""
@@ -10,4 +12,5 @@ class Undefined(EvaluationError):
 
 def at(theta: FloatArray) -> str:
     """Where something happened, for the end of a message."""
-    return f" at θ = ({', '.join(f'{value:.4g}' for value in theta)})" if len(theta) else ""
+    values = [f"{value:.4g}" for value in theta[:_MOST_SHOWN]] + ["..."] * (len(theta) > _MOST_SHOWN)
+    return f" at θ = ({', '.join(values)})" if values else ""

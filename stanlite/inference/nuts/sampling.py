@@ -142,6 +142,8 @@ def sample(
     generators = np.random.default_rng(settings.seed).spawn(chains)
 
     reparameterise &= settings.adapt_engaged and settings.iter_warmup >= LEAST_WARMUP
+    # The short early trajectories can leave a chain where such an equation is stiff, and each step takes long.
+    reparameterise &= not getattr(density, "has_differential_equation", False)
     states = [
         ChainState(*each, reparameterise)
         for each in zip(starts, generators, step_sizes, inverse_metrics, strict=True)

@@ -16,6 +16,8 @@ from stanlite.structure.field.variables import use_states, use_totals
 from stanlite.structure.tape.nodes import ONE, joined
 from stanlite.structure.tape.replay import Replay
 
+_BRANCHES = ("log_mix", "log_sum_exp", "reduce", "select", "fmax", "max")
+
 
 @dataclass(frozen=True, slots=True)
 class FieldForm:
@@ -29,6 +31,7 @@ class FieldForm:
 
     `factors` gives φ, a column for each column of the constrained elements of the other parameters, in their order.
     `owners` has, for each variable, the position in `names` of the parameter that it stands for, or -1.
+    If it `has_branches`, as a mixture has, there may be a peak too narrow for any probe.
     """
 
     names: tuple[str, ...]
@@ -42,6 +45,7 @@ class FieldForm:
     log_volume: float
     factors: Replay
     owners: np.ndarray
+    has_branches: bool
 
 
 def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
@@ -111,6 +115,7 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
         float(np.log(lengths).sum() - np.linalg.slogdet((matrix @ matrix.T).toarray())[1]) / 2,
         Replay(expressions.tape, hyper, factors),
         owners[variables],
+        bool((affine.curved & expressions.is_op(*_BRANCHES)).any()),
     )
 
 

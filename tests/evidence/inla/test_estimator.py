@@ -292,3 +292,22 @@ def test_rare_binary_outcomes_where_laplace_is_far_out():
     )
     assert result.method == "inla"
     assert_right(result, truth, 0.02)
+
+
+@pytest.mark.parametrize(("spike", "must_be_reliable"), [(1e-2, True), (1e-3, True), (1e-7, False)])
+def test_a_wide_slab_about_a_spike_is_counted_or_reported(spike, must_be_reliable):
+    prior = (
+        f"for (j in 1:N) target += log_mix(0.1, normal_lpdf(u[j] | 0, 10), normal_lpdf(u[j] | 0, {spike}));"
+    )
+    y = np.linspace(-1.5, 1.5, 12)
+    result = model_of("", prior + "y ~ normal(u, 1);", y).evidence("inla", 0.01, max_seconds=5)
+    if must_be_reliable or result.reliable:
+        slab, peak = (stats.norm(0, math.hypot(1, sd)).pdf(y) for sd in (10, spike))
+        assert_right(result, np.log(0.1 * slab + 0.9 * peak).sum())
+
+
+def test_a_spike_at_the_centre_of_the_prior_is_reported():
+    prior = "for (j in 1:N) target += log_mix(0.5, normal_lpdf(u[j] | m, 3), normal_lpdf(u[j] | m, 1e-6));"
+    with contextlib.suppress(stanlite.InferenceError):
+        model = model_of("real m;", f"m ~ normal(5, 0.1); {prior} y ~ normal(u, 1);", Y + 4)
+        assert not model.evidence("inla", 0.02, max_seconds=3).reliable

@@ -127,16 +127,23 @@ def _nested(
 ) -> Estimate:
     names, random = choice.names, plan.random
     what = f"{listed(names)} ({len(owners) - len(theta):,} of {len(owners):,} coordinates)"
+    if len(theta) > max(LARGE // 3, 2 * len(x)):
+        raise UnsupportedError(
+            f"`inla` can integrate out only {what}, which leaves too many", hint='use method="auto"'
+        )
     plan.report(f"integrating out {what}")
-    marginal = FieldMarginal(field, x, is_concave(field, theta, x, random), plan.target, require_agreement)
-    may_hide_modes = not (marginal.is_concave or in_small_blocks(field) or len(x) >= LARGE)
-    if gives_up and (may_hide_modes or _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()):
+    is_plain = not (choice.form and choice.form.has_branches) and is_concave(field, theta, x, random)
+    marginal = FieldMarginal(field, x, is_plain, plan.target, require_agreement)
+    # Where the field may have several modes, chains do better until it is large, unless it is on cheap grids.
+    fewest = LARGE if not in_small_blocks(field) else LARGE // 2 * (field.blocks.max() + 1 < len(x))
+    is_small = not marginal.is_concave and len(x) < fewest
+    if gives_up and (is_small or _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()):
         raise _UnsuitedError("")
     _refuse_without_mode(marginal, theta, names)
     outer, modes, theta = _modes(marginal, choice.funnel, owners[~np.isin(owners, names)], theta, plan)
     x = marginal.modes_at(theta[None])[0]
     has_one_mode = marginal.is_concave and is_concave(field, theta, x, random)
-    is_rivalled = not has_one_mode and has_rival(field, theta, x, random)
+    is_rivalled = not has_one_mode and has_rival(field, theta, x, random, plan.deadline)
     if gives_up and is_rivalled:
         raise _UnsuitedError("")
     found = integrate(

@@ -10,7 +10,7 @@ import numpy as np
 from stanlite.inference.nested_laplace.field.newton import Search, conditionals, log_integrals
 from stanlite.inference.nested_laplace.field.particles import Particles
 from stanlite.inference.nested_laplace.field.protocols import Conditionals, Expansion, Field, Given
-from stanlite.inference.nested_laplace.field.quadrature import Quadrature
+from stanlite.inference.nested_laplace.field.quadrature import Quadrature, least_reach
 from stanlite.inference.nested_laplace.field.remainders import lane_cost
 from stanlite.inference.nested_laplace.field.structured import StructuredField, StructuredGiven
 from stanlite.numerics.linear_forms import LARGEST_BLOCK
@@ -18,12 +18,12 @@ from stanlite.protocols import FloatArray
 
 _LOOSE = Search(0.1, 30)  # Any stand-in gives an unbiased estimate, so it need only be near the mode.
 _STEPS = (1.5, 1.25, 1.0, 0.8, 0.6, 0.45, 0.33, 0.24)
-_REACH = 4.0
 _TRIALS, _TRIAL_LANES, _TRIAL_STAGES = 16, 16, 16
 _FEWEST_LANES, _MOST_LANES = 8, 1024
 _STAGE_VARIANCE, _MOST_VARIANCE = 0.1, 0.3
 _WORTH_TILTING = 0.1  # The variance of one particle's log weight.
 _MOST_NUMBERS = 2**22
+_HEAVY = 0.05  # The variance for each variable above which heavier tails may pay.
 _NOISY_GRID = 0.05
 _LEAST_DRAWS = 256
 
@@ -102,7 +102,7 @@ def tuned(
     if not isinstance(field, StructuredField):
         return trial.with_best_lanes(lambda lanes, _: _by_importance(field, lanes))
     grid = trial.best_grid(field, is_concave) if in_small_blocks(field) else None
-    if grid and grid.variance < _NOISY_GRID:
+    if grid and (grid.variance < _NOISY_GRID or not is_concave):  # Particles would stay near one mode.
         return grid
     found = trial.best_particles(field)
     return grid if grid and grid.variance < found.variance else found
@@ -136,7 +136,8 @@ class _Trial:
         return replace(correction, variance=float(np.minimum(variances, 4 * np.median(variances)).mean()))
 
     def best_grid(self, field: StructuredField, is_concave: bool) -> Correction:
-        best, rule, search = None, Quadrature(field, _STEPS[0], _REACH), near_enough(is_concave)
+        reach = least_reach(int(np.diff(field.block_starts).max()), is_concave)
+        best, rule, search = None, Quadrature(field, _STEPS[0], reach), near_enough(is_concave)
         assert isinstance(self._given, StructuredGiven)
         found = conditionals(self._given, self._x, search)
         for step in _STEPS:
@@ -150,8 +151,10 @@ class _Trial:
         return best
 
     def best_particles(self, field: StructuredField) -> Correction:
-        def particles(lanes: int, variance: float, tilt: Tilt | None = None) -> Correction:
-            rule = Particles(field, lanes, math.ceil(min(variance / _STAGE_VARIANCE, 256)))
+        def particles(
+            lanes: int, variance: float, tilt: Tilt | None = None, heavy: bool = False
+        ) -> Correction:
+            rule = Particles(field, lanes, math.ceil(min(variance / _STAGE_VARIANCE, 256)), heavy)
             search = _LOOSE._replace(shape=tilt.shape if tilt else None)
             return Correction("by sequential Monte Carlo", rule, lanes, rule.cost, search, tilt)
 
@@ -160,7 +163,11 @@ class _Trial:
             tilt = self._tilt(field)
             tilted = self.measured(particles(_TRIAL_LANES, _TRIAL_STAGES * _STAGE_VARIANCE, tilt))
             tilt = tilt if tilted.variance < 1.5 * plain.variance else None
-        return self.with_best_lanes(lambda lanes, variance: particles(lanes, variance, tilt))
+        found = self.with_best_lanes(lambda lanes, variance: particles(lanes, variance, tilt))
+        if found.variance * found.lanes > _HEAVY * field.subspace.size and not len(field.subspace.probes):
+            other = self.with_best_lanes(lambda lanes, variance: particles(lanes, variance, tilt, True))
+            return min(found, other, key=self._loss)
+        return found
 
     def with_best_lanes(self, make: Callable[[int, float], Correction]) -> Correction:
         """`make` takes the number of lanes, and the variance that one alone would have."""

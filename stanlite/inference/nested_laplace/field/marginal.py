@@ -14,7 +14,7 @@ from stanlite.inference.nested_laplace.field.corrections import (
 )
 from stanlite.inference.nested_laplace.field.newton import TIGHT, Search, conditionals, log_integrals
 from stanlite.inference.nested_laplace.field.protocols import Conditionals, Field, Given
-from stanlite.inference.nested_laplace.field.quadrature import Quadrature
+from stanlite.inference.nested_laplace.field.quadrature import Quadrature, least_reach
 from stanlite.inference.nested_laplace.field.starts import Starts
 from stanlite.inference.nested_laplace.field.structured import StructuredField, StructuredGiven
 from stanlite.inference.nested_laplace.protocols import Estimates
@@ -62,7 +62,7 @@ class FieldMarginal:
             dim = np.diff(self.field.block_starts).max()
             step, fineness = _GRID_STEPS[dim - 1], fineness ** (1 / dim)
             self._grid, self.starts = (
-                Quadrature(self.field, step / fineness, reach),
+                Quadrature(self.field, step / fineness, max(reach, least_reach(dim, self.is_concave))),
                 Starts(self.starts.first),
             )
         return self._grid is not None

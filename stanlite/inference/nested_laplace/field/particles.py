@@ -18,12 +18,17 @@ from stanlite.protocols import FloatArray
 
 _EVEN = 0.9  # The effective share of the particles below which they are resampled.
 _STAGE_SECONDS = 2e-5
+_SCALE = 0.9
 
 
 class Particles:
-    """`lanes` particles in mirrored pairs, and at most so many `stages` with about as many sites in each."""
+    """`lanes` particles in mirrored pairs, and at most so many `stages` with about as many sites in each.
 
-    def __init__(self, field: StructuredField, lanes: int, stages: int) -> None:
+    With `heavy_tails` the draws are Student's t, for variables whose own tails are, as a bounded one's may be.
+    """
+
+    def __init__(self, field: StructuredField, lanes: int, stages: int, heavy_tails: bool = False) -> None:
+        self._heavy_tails = heavy_tails
         self.field, self.lanes, pattern = field, lanes, field.subspace.pattern
         completions = np.sort(np.concatenate(field.completions))
         wanted = completions[np.arange(stages) * len(completions) // stages]
@@ -61,6 +66,8 @@ class Particles:
         for stage, (high, low) in enumerate(pairwise(self._columns)):
             normals = lanes[:, low:high]
             normals[..., :half] = random.standard_normal((count, high - low, half), np.float32)
+            if self._heavy_tails:
+                logs += np.tile(_to_student(normals[..., :half], random), 2)
             np.negative(normals[..., :half], out=normals[..., half:])
             if constraints:
                 constraints.condition(stage, normals)
@@ -81,6 +88,16 @@ class Particles:
                 if constraints:
                     constraints.sums[rows] = np.take_along_axis(constraints.sums[rows], parents, 2)
         return np.where(np.isnan(total), -np.inf, total)
+
+
+def _to_student(normals: FloatArray, random: np.random.Generator) -> FloatArray:
+    """Turns them into t with four degrees of freedom, in place. Gives each lane's log of normal over t densities."""
+    normals *= _SCALE / np.sqrt(random.standard_exponential((2, *normals.shape)).mean(axis=0))
+    squares = np.square(normals)
+    logs = 2.5 * np.log1p(squares / (4 * _SCALE**2)) - squares / 2
+    return np.asarray(
+        logs.sum(axis=1, keepdims=True) + normals.shape[1] * np.log(8 / 3 * _SCALE / np.sqrt(2 * np.pi))
+    )
 
 
 def _parents(weights: FloatArray, random: np.random.Generator) -> IntArray:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stanlite.inference.nested_laplace.field.protocols import Conditionals
 from stanlite.inference.nested_laplace.field.remainders import Remainders, lane_cost
@@ -20,8 +21,22 @@ from stanlite_runtime import fields
 
 _BEND = 3.0  # In standard deviations: where the grid starts to widen.
 _EDGE = 3e-4  # The most mass, summed over the blocks, that the outermost nodes may hold.
-_WIDER, _WIDEST = 1.3, 22.0
+_WIDER, _WIDEST = 1.3, 45.0
 _MOST_NUMBERS = 2**24
+_SELDOM = 0.1  # A peak's width over the grid's spacing, below which too few shifts meet it.
+
+
+def least_reach(dim: int, is_concave: bool) -> float:
+    """A concave block shows at the grid's edge whether it has more mass. Any other may have a wide slab beyond."""
+    return 4.0 if is_concave else 24.0 if dim == 1 else 5.2
+
+
+def resolves(distances: FloatArray, widths: FloatArray, reach: float) -> NDArray[np.bool_]:
+    """Whether a grid takes in peaks at these distances and of these widths, both in its standard units."""
+    is_inside = (distances + 2 * widths < _BEND * math.sinh(reach / _BEND)) | (
+        np.hypot(distances, widths - 1) < 0.5
+    )
+    return np.asarray(is_inside & (widths > _SELDOM * np.hypot(1, distances / _BEND)))
 
 
 @dataclass(frozen=True, slots=True)
