@@ -22,6 +22,7 @@ from stanlite.structure.tape.replay import Replay
 
 _MOST_INTEGRATED, _SAMPLED = 40, 12  # Outcomes, or sets of them. Of more, a sample stands for all.
 _LARGEST_COUNT = 300
+_STRETCHES = np.array([1, 3, 6, 12, 24])
 _MOST_BLOCKS = 1_500  # In a tape that is run again.
 _MOST_VALUES = 50_000  # In one evaluation of its terms.
 _MOST_PATTERNS = 1_024
@@ -157,7 +158,7 @@ class ByQuadrature:
             grid = np.arange(
                 min(values.min(), 0), min(max(_LARGEST_COUNT, 4 * values.max()), 20 * _LARGEST_COUNT)
             )
-            logs = np.nan_to_num(function(grid[None, None]), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+            logs = _on_counts(function, grid, values.max())
             for first, last in dict.fromkeys(
                 (a, b)
                 for a in (grid[0], min(1, values.min()), values.min())
@@ -208,6 +209,16 @@ class ByQuadrature:
             for is_censored in (flag[self._positions] == level for level in (0, 1)):
                 if is_censored.any() and is_survival[is_censored[sample]].all():
                     yield np.where(is_censored[sample, None], 0.0, found), is_censored
+
+
+def _on_counts(function: Conditionals, grid: FloatArray, largest: float) -> FloatArray:
+    """Calls that fail are slow, so the support ends where all of them do for a stretch above the `largest` datum."""
+    parts = []
+    for part in np.split(grid, np.searchsorted(grid, largest + _STRETCHES)):
+        has_ended = bool(parts) and np.isnan(parts[-1]).all()
+        if len(part):
+            parts.append(np.full((*parts[0].shape[:2], len(part)), np.nan) if has_ended else function(part))
+    return np.nan_to_num(np.concatenate(parts, 2), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
 
 def _sample(count: int) -> Indexes:

@@ -8,6 +8,7 @@ from scipy import stats
 
 import stanlite
 from stanlite.cli.main import main
+from stanlite.structure.tape.compiled import CompiledCall
 from tests.support.priors import log_mass_of, roles_of, structure_of
 
 DATA = """data { int N; int M; vector[N] y; array[N] int k; vector[N] x; array[M] int gaps;
@@ -341,3 +342,13 @@ def test_with_no_data_a_switch_is_off(tmp_path, capsys):
     (path := tmp_path / "model.stan").write_text(program(f"{PRIORS} if (!prior_only) {SEEN}"))
     assert main(["explain", str(path)]) == 0
     assert capsys.readouterr().out.startswith("observed: y\n")
+
+
+def test_a_sum_over_categories_stops_soon_after_the_last(monkeypatch):
+    """Each call that fails is run alone, which is slow."""
+    tried, run = [], CompiledCall._run
+    monkeypatch.setattr(CompiledCall, "_run", lambda *given: tried.append(None) or run(*given))
+    code = """data { array[4] int y; } parameters { ordered[3] c; }
+    model { c ~ normal(0, 2); target += log(6); for (n in 1:4) y[n] ~ ordered_logistic(0.1 * n, c); }"""
+    assert stanlite.Model(code=code, data={"y": [1, 2, 2, 3]}).explain().startswith("observed: y\n")
+    assert 0 < len(tried) < 1000
