@@ -36,10 +36,11 @@ def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimat
         return nested
     sampled = _by_chains(density, plan, given)
     shortfall = tuple(plan.shortfall(nested.std_error or 0.0))
-    if sampled.reliable or not shortfall or len(nested.problems) > 1:
+    if sampled.reliable or not shortfall:
         return sampled
-    # Its only fault is to have run out of time, so its error bar can be compared.
-    return min(sampled, replace(nested, problems=shortfall), key=lambda found: found.std_error or 0.0)
+    # It ran out of time, which its last problem says of its own share of the budget.
+    nested = replace(nested, problems=(*nested.problems[:-1], *shortfall))
+    return min(sampled, nested, key=lambda found: found.std_error or 0.0)
 
 
 def _by_inla(density: Structured, plan: Plan) -> Estimate | None:

@@ -30,6 +30,7 @@ from stanlite.structure.tape.probes import Variable
 PRODUCTS = ("multiply", "times_or_zero")
 _PLAIN_TYPES = ("real", "vector", "row_vector", "matrix")
 _LONGEST_BASIS = 50  # A longer vector that sums to zero keeps its elements, under a constraint.
+_FEWEST_SIMPLEXES, _LONGEST_SIMPLEX = 12, 8  # Fewer are hyperparameters, and a longer one fits no site.
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -55,11 +56,7 @@ class Expressions:
         self.graph, self.tape = graph, graph.tape.copy()
         self.build = Builder(self.tape)
         self.coordinates = {
-            each.name: self._coordinates(each)
-            for each in graph.parameters
-            if each.keyword in (*_PLAIN_TYPES, "sum_to_zero_vector")
-            and each.ids.size
-            and "." not in each.name
+            each.name: self._coordinates(each) for each in graph.parameters if _may_be_in_field(each)
         }
         tape = self.tape
         self.walls = joined([self._walls(each) for each in graph.trace.transformed])
@@ -88,6 +85,8 @@ class Expressions:
 
     def _coordinates(self, parameter: Variable) -> Coordinates:
         build, tape, shape = self.build, self.tape, parameter.ids.shape
+        if parameter.keyword == "simplex":
+            return self._simplexes(shape)
         if parameter.rank:
             return self._summing_to_zero(shape)
         free = tape.leaves("parameter", np.full(parameter.ids.size, np.nan), VARIES, build.site)
@@ -122,6 +121,13 @@ class Expressions:
         )
         elements = build.product(free[None], build.constant(helmert.T)[None])
         return Coordinates(free.ravel(), elements.ravel(), joined([]))
+
+    def _simplexes(self, shape: tuple[int, ...]) -> Coordinates:
+        """Stan's are the softmax of a vector that sums to zero."""
+        build, logits = self.build, self._summing_to_zero(shape)
+        rows = logits.elements.reshape(-1, shape[-1])
+        logs = build.apply("subtract", rows, build.reduce("log_sum_exp", rows)[:, None]).ravel()
+        return Coordinates(logits.free, build.apply("exp", logs), build.sum(logs.reshape(rows.shape)))
 
     def is_op(self, *ops: str) -> Mask:
         return np.array([_name_of(block) in ops for block in self.examples])[self.kind]
@@ -206,6 +212,15 @@ class Links:
         found = np.zeros(size + 1, bool)
         found[breadth_first_order(graph, size, return_predecessors=False)] = True
         return found[:size]
+
+
+def _may_be_in_field(parameter: Variable) -> bool:
+    if not parameter.ids.size or "." in parameter.name:
+        return False
+    if parameter.keyword == "simplex":
+        count, size = parameter.units.shape
+        return count >= _FEWEST_SIMPLEXES and 1 < size <= _LONGEST_SIMPLEX
+    return parameter.keyword in (*_PLAIN_TYPES, "sum_to_zero_vector")
 
 
 def _name_of(block: Block) -> str:

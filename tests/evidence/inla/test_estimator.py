@@ -311,3 +311,18 @@ def test_a_spike_at_the_centre_of_the_prior_is_reported():
     with contextlib.suppress(stanlite.InferenceError):
         model = model_of("real m;", f"m ~ normal(5, 0.1); {prior} y ~ normal(u, 1);", Y + 4)
         assert not model.evidence("inla", 0.02, max_seconds=3).reliable
+
+
+def test_a_simplex_for_each_group():
+    code = """data { array[20, 3] int y; } parameters { real<lower=0> k; array[20] simplex[3] p; }
+    model { k ~ gamma(2, 0.5); for (j in 1:20) { p[j] ~ dirichlet(k * [1, 2, 3]'); y[j] ~ multinomial(p[j]); } }"""
+    random, shape = np.random.default_rng(1), np.array([1.0, 2, 3])
+    y = random.multinomial(15, random.dirichlet(2 * shape, 20))
+
+    def density(k):
+        likelihood = stats.dirichlet_multinomial(k * shape, 15).logpmf(y).sum()
+        return math.exp(80 + stats.gamma(2, scale=2).logpdf(k) + likelihood)
+
+    result = stanlite.Model(code=code, data={"y": y}).evidence("inla", 0.01)
+    assert "`p` (40 of 41 coordinates) integrated out by quadrature" in result.notes
+    assert_right(result, math.log(integrate.quad(density, 0, 80)[0]) - 80)

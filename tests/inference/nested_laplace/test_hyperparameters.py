@@ -266,3 +266,13 @@ def test_a_spent_deadline_gives_the_estimate_so_far():
 def test_the_curve_ends_at_the_estimate():
     found = integral_of(Known(log_gammas, 3, noise=0.5))
     assert found.early(1.0)[0] == found.value and found.early(0.25)[1] > found.std_error
+
+
+def test_it_gives_up_only_on_a_target_that_is_out_of_reach():
+    def noisy():
+        return Known(lambda thetas: -np.square(thetas).sum(axis=1) / 2, 2, cost=0.01, noise=1.0)
+
+    assert integral_of(noisy(), 0.02, may_give_up=True).std_error <= 0.02
+    found = integral_of(noisy(), 0.0005, may_give_up=True)
+    assert len(found.thetas) < 10_000
+    assert abs(found.value - math.log(math.tau)) < 4 * found.std_error

@@ -19,6 +19,7 @@ from stanlite.inference.nested_laplace.field.protocols import Field
 from stanlite.inference.nested_laplace.field.rivals import has_rival, is_concave
 from stanlite.inference.nested_laplace.hyperparameters import Mode, find_modes, integrate
 from stanlite.inference.nested_laplace.protocols import Marginal
+from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.logs import parameter_of_each
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray
@@ -132,15 +133,19 @@ def _nested(
             f"`inla` can integrate out only {what}, which leaves too many", hint='use method="auto"'
         )
     plan.report(f"integrating out {what}")
-    is_plain = not (choice.form and choice.form.has_branches) and is_concave(field, theta, x, random)
+    has_branches = bool(choice.form and choice.form.has_branches)
+    is_plain = not has_branches and is_concave(field, theta, x, random)
     marginal = FieldMarginal(field, x, is_plain, plan.target, require_agreement)
-    # Where the field may have several modes, chains do better until it is large, unless it is on cheap grids.
-    fewest = LARGE if not in_small_blocks(field) else LARGE // 2 * (field.blocks.max() + 1 < len(x))
-    is_small = not marginal.is_concave and len(x) < fewest
-    if gives_up and (is_small or _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()):
+    # Laplace's approximation of a field that is not concave may be jagged, and then chains need the time.
+    may_yield = gives_up and not is_plain
+    is_slow = gives_up and _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()
+    if is_slow or (may_yield and len(x) < _fewest_not_concave(field, has_branches)):
         raise _UnsuitedError("")
     _refuse_without_mode(marginal, theta, names)
-    outer, modes, theta = _modes(marginal, choice.funnel, owners[~np.isin(owners, names)], theta, plan)
+    search = replace(plan, deadline=Deadline(plan.seconds_left() / 2)) if may_yield else plan
+    outer, modes, theta = _modes(marginal, choice.funnel, owners[~np.isin(owners, names)], theta, search)
+    if may_yield and search.out_of_time():
+        raise _UnsuitedError("")
     x = marginal.modes_at(theta[None])[0]
     has_one_mode = marginal.is_concave and is_concave(field, theta, x, random)
     is_rivalled = not has_one_mode and has_rival(field, theta, x, random, plan.deadline)
@@ -154,6 +159,7 @@ def _nested(
         deadline=plan.deadline,
         workers=plan.workers,
         report=plan.report,
+        may_give_up=may_yield,
     )
     if found.value == -math.inf:
         raise InferenceError(
@@ -178,6 +184,13 @@ def _nested(
     curve = running("proposals", len(found.thetas), 128, found.value, found.early)
     notes = (f"{what} integrated out {correction.name}",)
     return Estimate(found.value, error, tuple(problems), notes, method="inla", convergence=lambda: curve)
+
+
+def _fewest_not_concave(field: Field, has_branches: bool) -> int:
+    """Chains find a smaller field's modes more surely, unless each variable has a wide grid of its own."""
+    if not in_small_blocks(field):
+        return LARGE if has_branches else LARGE // 3
+    return 0 if field.blocks.max() + 1 == len(field.blocks) else LARGE // 3
 
 
 def _refuse_without_mode(marginal: FieldMarginal, theta: FloatArray, names: tuple[str, ...]) -> None:

@@ -25,7 +25,7 @@ from stanlite.protocols import FloatArray
 
 _FREE_SECONDS = 0.04  # Work that is too little to be worth saving.
 _DRAWS_A_TARGET = 5.0  # The least number of draws, times the target.
-_MOST_PILOTS, _LARGEST_PILOT = 8, 8192
+_FEWEST_PILOTS, _MOST_PILOTS, _LARGEST_PILOT = 3, 8, 8192
 _MOST_NUMBERS = 2**24
 _AIM = 0.95  # Of the target, so that the number of draws is seldom chosen twice.
 _UNEVEN = 6.0  # A weight, over the mean.
@@ -70,11 +70,13 @@ def integrate(
     report: Callable[[str, float], None] = lambda status, std_error: None,
     least_points: int = 256,
     most_points: int | None = None,
+    may_give_up: bool = False,
 ) -> Integral:
     """Samples θ until the standard error is at most `target`, or the `deadline` or `most_points` is reached.
 
     It draws at least `least_points`, calls `marginal.tune`, and tells its progress to `report`. Draws that shaped
-    the proposal are not in the estimate, but a large weight among them still counts in its error.
+    the proposal are not in the estimate, but a large weight among them still counts in its error. If it
+    `may_give_up`, it stops once the target is clearly out of reach, to leave the time to another method.
     """
     dim, problems = marginal.dim, [_TOO_MANY] * (len(modes) > MOST_MODES)
     marginal.tune([mode.normal for mode in modes], random)
@@ -103,6 +105,9 @@ def integrate(
         if (is_done and not is_pilot) or value == -math.inf or deadline.seconds_left() <= 0:
             break
         needed = max(size * (error / (_AIM * target)) ** 2, 2 * size * is_heavy)
+        has_learnt = not is_pilot or len(pilots) >= _FEWEST_PILOTS
+        if may_give_up and has_learnt and (needed - size) * marginal.cost > 2 * deadline.seconds_left():
+            break
         # A better fit is worth the draws that it uses up, while they are a small part of all that are needed.
         # No fit lessens the noise of the estimates.
         thetas, log_weights, values, corrections = (part[sample.values > -np.inf] for part in sample[:4])
