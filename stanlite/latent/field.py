@@ -19,6 +19,7 @@ from stanlite.numerics.sparse_cholesky import IntArray
 from stanlite.protocols import FloatArray
 
 _CONSTANT = 1  # The factor that holds all of the log density that is free of u.
+_DIFFERENCE = 1e-5
 _PART_SECONDS, _VALUE_SECONDS = 5e-5, 2e-8
 
 
@@ -27,10 +28,8 @@ class LatentFactors:
     shared values and the prior precision's entries; and then, if there are any, the means of x and of η.
     """
 
-    has_gradients = False
-
-    def __init__(self, joint: Joint) -> None:
-        self._joint, self.dim = joint, len(joint.initial)
+    def __init__(self, joint: Joint, field: StructuredField) -> None:
+        self._joint, self._field, self.dim = joint, field, len(joint.initial)
         self.has_mean = joint.field_prior(joint.initial).mean is not None
         shared = joint.likelihood._shared(joint.initial[joint.likelihood_place])
         sizes = (
@@ -79,12 +78,26 @@ class LatentFactors:
     ) -> FloatArray:
         return np.asarray(heights + factors[:, _CONSTANT])
 
+    def gradients(
+        self, thetas: FloatArray, factors: FloatArray, x: FloatArray, adjoints: FloatArray
+    ) -> FloatArray:
+        """Components give no derivatives, but these differences need no factorisation."""
+
+        def moved(step: FloatArray) -> FloatArray:
+            given = self._field.given(thetas + step)
+            return np.asarray(
+                given.log_joint(given.expansion(x)) + ((given.factors - factors) * adjoints).sum(axis=1)
+            )
+
+        rises = [moved(step) - moved(-step) for step in _DIFFERENCE * np.eye(self.dim)]
+        return np.reshape(rises, (self.dim, len(thetas))).T / (2 * _DIFFERENCE)
+
 
 class LatentField(StructuredField):
     """`responses` are the predictors of all responses, the missing ones too, and `spreads` gives their variances."""
 
     def __init__(self, joint: Joint) -> None:
-        self.model, self.factors = joint, LatentFactors(joint)
+        self.model, self.factors = joint, LatentFactors(joint, self)
         factors, likelihood, every = self.factors, joint.likelihood, np.arange(joint.count)
         rows, columns, terms, values = joint.design
         is_copy = np.isin(terms, joint.copies)

@@ -33,8 +33,6 @@ def structured_field(density: Structured, names: tuple[str, ...]) -> StructuredF
 class ProgramJoint:
     """A `Joint`."""
 
-    has_gradients = True
-
     def __init__(self, density: Structured, names: tuple[str, ...]) -> None:
         form = density.structure.field(names).form
         assert form is not None

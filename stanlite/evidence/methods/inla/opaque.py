@@ -38,8 +38,6 @@ def _refuse_large(numbers: float, size: int) -> None:
 class OpaqueField:
     """A `Field`. `point` is one at which the density is finite."""
 
-    has_gradients = True
-
     def __init__(
         self, density: Structured, names: Sequence[str], point: FloatArray, random: np.random.Generator
     ) -> None:

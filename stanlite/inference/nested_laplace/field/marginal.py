@@ -22,7 +22,6 @@ from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 
 _BATCH_NUMBERS, _LARGEST_BATCH = 2**18, 2**20
-_DIFFERENCES = (1e-2, 1e-3, 1e-4, 1e-6)
 _TYPICAL = 4  # Values of θ at which the correction is tuned.
 _GRID_STEPS, _GRID_REACH = (0.6, 1.0, 1.3), 5.2  # Of a fixed grid, by its dimension.
 _GRID_DIFFERENCE = 1e-6
@@ -133,28 +132,21 @@ class FieldMarginal:
         self.starts.remember(values, x)
         if not with_gradients:
             return values, values
-        if self.field.has_gradients and not self._grid:
+        if not self._grid:
             return values, given.laplace_gradients(found)
 
-        def rises(rows: Any, axes: Any, step: Any) -> FloatArray:
-            def work(moved: FloatArray, rows: Any) -> tuple[FloatArray]:
-                # A grid's value is smooth in θ wherever the field is expanded, so there it need not move.
-                given, own = self.field.given(moved), search._replace(steps=0) if self._grid else search
-                return (self._values(given, conditionals(given, x[rows], own)) - values[rows],)
-
-            moved = thetas[rows] + step * np.eye(self.dim)[axes]
-            return np.asarray(self._in_batches(work, self._lanes, moved, rows)[0])
+        def rises(moved: FloatArray, rows: Any) -> tuple[FloatArray]:
+            # A grid's value is smooth in θ wherever the field is expanded, so there it need not move.
+            given = self.field.given(moved)
+            return (
+                self._values(given, conditionals(given, x[rows], search._replace(steps=0))) - values[rows],
+            )
 
         gradients = np.zeros(thetas.shape)
         rows, axes = np.nonzero(np.isfinite(values)[:, None] & np.ones(self.dim, bool))
-        # Central differences take the widest step over which the density is nearly straight, because of rounding.
-        for step in (_GRID_DIFFERENCE,) if self._grid else _DIFFERENCES:
-            if len(rows):
-                ahead = rises(rows, axes, step)
-                behind = -ahead if self._grid else rises(rows, axes, -step)
-                gradients[rows, axes] = (ahead - behind) / (2 * step)
-                is_bent = ~(np.abs(ahead + behind) < 1 + 0.1 * np.abs(ahead - behind))
-                rows, axes = rows[is_bent], axes[is_bent]
+        if len(rows):
+            moved = thetas[rows] + _GRID_DIFFERENCE * np.eye(self.dim)[axes]
+            gradients[rows, axes] = self._in_batches(rises, self._lanes, moved, rows)[0] / _GRID_DIFFERENCE
         return values, gradients
 
     @property

@@ -61,7 +61,7 @@ class Given(Protocol):
         """log p(θ, x, y), with every constant."""
 
     def laplace_gradients(self, found: Conditionals) -> FloatArray:
-        """The gradient in θ of Laplace's approximation. Only a field that `has_gradients` is asked."""
+        """The gradient in θ of Laplace's approximation."""
 
 
 class Field(Protocol):
@@ -74,7 +74,6 @@ class Field(Protocol):
     subspace: Subspace
     blocks: IntArray
     is_normal: bool
-    has_gradients: bool
     cost: float
     width: int
 

@@ -1,7 +1,7 @@
 """A field whose log density is quadratic terms and sites in linear predictors, so that its Hessian is analytic."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +29,6 @@ class Joint(Protocol):
     dim: int
     count: int
     cost: float
-    has_gradients: bool
 
     def factors(self, thetas: FloatArray) -> FloatArray:
         """NaN where there is no density."""
@@ -38,10 +37,6 @@ class Joint(Protocol):
         self, thetas: FloatArray, factors: FloatArray, x: FloatArray, heights: FloatArray
     ) -> FloatArray:
         """log p(θ, x, y), of which the field's terms give `heights`."""
-
-
-class Differentiable(Joint, Protocol):
-    """One that `has_gradients`."""
 
     def gradients(
         self, thetas: FloatArray, factors: FloatArray, x: FloatArray, adjoints: FloatArray
@@ -63,7 +58,7 @@ class StructuredField:
         constraints: Any,
         anchors: IntArray,
     ) -> None:
-        self.joint, self.dim, self.has_gradients = joint, joint.dim, joint.has_gradients
+        self.joint, self.dim = joint, joint.dim
         self.is_normal, size = not sites, constraints.shape[1]
         self.quadratics = Quadratics(quadratic, size, joint.count)
         unordered = [SiteTerms(each, size, joint.count) for each in sites]
@@ -209,4 +204,4 @@ class StructuredGiven:
             sites.predictors.pull_back(of_slopes, of_eta, total)
             sites.pull_back_arguments(of_coefficients, of_shared, total)
         field.quadratics.pull_back(self._weighted, of_entries, x, drift if field.sites else None, total)
-        return cast(Differentiable, field.joint).gradients(self.thetas, self.factors, x, total)
+        return field.joint.gradients(self.thetas, self.factors, x, total)
