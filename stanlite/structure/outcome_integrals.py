@@ -213,12 +213,12 @@ class ByQuadrature:
 
 def _on_counts(function: Conditionals, grid: FloatArray, largest: float) -> FloatArray:
     """Calls that fail are slow, so the support ends where all of them do for a stretch above the `largest` datum."""
-    parts = []
+    parts: list[FloatArray] = []
     for part in np.split(grid, np.searchsorted(grid, largest + _STRETCHES)):
         has_ended = bool(parts) and np.isnan(parts[-1]).all()
         if len(part):
             parts.append(np.full((*parts[0].shape[:2], len(part)), np.nan) if has_ended else function(part))
-    return np.nan_to_num(np.concatenate(parts, 2), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+    return np.asarray(np.nan_to_num(np.concatenate(parts, 2), nan=-np.inf, posinf=np.inf, neginf=-np.inf))
 
 
 def _sample(count: int) -> Indexes:

@@ -219,7 +219,7 @@ def _may_be_in_field(parameter: Variable) -> bool:
         return False
     if parameter.keyword == "simplex":
         count, size = parameter.units.shape
-        return count >= _FEWEST_SIMPLEXES and 1 < size <= _LONGEST_SIMPLEX
+        return bool(count >= _FEWEST_SIMPLEXES and 1 < size <= _LONGEST_SIMPLEX)
     return parameter.keyword in (*_PLAIN_TYPES, "sum_to_zero_vector")
 
 

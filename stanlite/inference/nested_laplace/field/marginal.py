@@ -93,7 +93,7 @@ class FieldMarginal:
         extra = self.correction or self._grid
         return (1 if self.field.is_normal else 2.5) * self.field.cost + (extra.cost if extra else 0.0)
 
-    def _in_batches(self, work: Callable[..., Any], lanes: int, *arrays: FloatArray) -> list[Any]:
+    def _in_batches(self, work: Callable[..., Any], lanes: int, *arrays: Any) -> list[Any]:
         """Enough rows at a time to spread the cost of a call, and few enough to stay in the cache."""
         numbers = self.field.width + self.field.subspace.size * lanes // 8
         size = max(_BATCH_NUMBERS // numbers, min(4, _LARGEST_BATCH // numbers), 1)
