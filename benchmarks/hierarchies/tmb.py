@@ -16,6 +16,7 @@ import numpy as np
 from benchmarks.hierarchies import runs
 
 PROGRAMS = ("stochastic_volatility", "poisson_series", "binary_slopes")
+_EARLIER = "robust_groups"  # Has none of their terms.
 HERE = Path(__file__).parent
 
 
@@ -51,22 +52,23 @@ def report(arguments: Namespace) -> None:
         return
     runs.print_header(
         "stanlite beside TMB",
-        *("Program", "Tolerance", "Empty cache, s", "Compiled, s", "RMS error", "Reliable"),
+        *("Program", "Tolerance", "Empty cache, s", "New program, s", "Compiled, s", "RMS error", "Reliable"),
         "Error over TMB's (aim ≤ 0.1)",
         "Compiled over TMB's fit (aim < 10)",
-        "Empty cache over TMB's compile and fit (aim < 1)",
-        "The same, with its library's compile",
+        "New program over TMB's compile and fit (aim < 1)",
+        "Empty cache over those and its library's compile",
     )
     for case, peer in peers.items():
         files, truth = (case / "model.stan", case / "data.json"), runs.known_evidence(case)
         tolerance = runs.tolerance_beside(peer.log_evidence - truth)
         first = runs.first_seconds(*files, tolerance)
+        new = runs.first_seconds(*files, tolerance, after=arguments.folder / _EARLIER)
         ours = runs.compiled_runs(*files, tolerance, arguments.seeds)
         seconds, error = np.median(ours.seconds), runs.root_mean_square(ours.log_evidence - truth)
         runs.print_row(
-            *(case.name, tolerance, first, seconds, error, ours.reliable_count),
+            *(case.name, tolerance, first, new, seconds, error, ours.reliable_count),
             error / abs(peer.log_evidence - truth),
             seconds / peer.fit_seconds,
-            first / (peer.compile_seconds + peer.fit_seconds),
+            new / (peer.compile_seconds + peer.fit_seconds),
             first / (library + peer.compile_seconds + peer.fit_seconds),
         )

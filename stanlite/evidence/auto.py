@@ -53,6 +53,7 @@ def _by_inla(density: Structured, plan: Plan) -> Estimate | None:
 
 
 def _by_chains(density: Density, plan: Plan, given: Given | None) -> Estimate:
+    plan.load_sampler()
     ratios = gather_ratios(density, plan, given, bridge_error)
     bridged, importance = replace(by_bridge(ratios), method="bridge"), by_importance(ratios)
     if ratios.importance.problems:

@@ -18,7 +18,6 @@ from stanlite.evidence.plan import COMMON_OPTIONS, DEFAULT_SECONDS, Plan, make_p
 from stanlite.evidence.posterior.given_draws import checked_draws
 from stanlite.evidence.prior_estimate import completed
 from stanlite.evidence.replicates import MOST_REPLICATES, pooled, replicate_seeds
-from stanlite.inference.nuts.native import load_sampler
 from stanlite.inference.workers import Workers
 from stanlite.numerics import options
 from stanlite.numerics.logs import log_density
@@ -130,7 +129,7 @@ def estimate_integral(
         own["given"] = checked.given
     if runner is not None:
         own["runner"] = runner
-    density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()  # Outside the budget.
+    density.kernel(gradient=True), density.kernel(gradient=False)  # Outside the budget.
     plan_for: Callable[..., Plan] = partial(
         make_plan, tolerance, max_seconds=max_seconds, threads=threads, **common
     )
@@ -154,11 +153,13 @@ def estimate_integral(
 def _replicate(
     method: str, density: Density, plan_for: Callable[[int], Plan], own: dict[str, Any], seed: int
 ) -> Estimate:
-    density.kernel(gradient=True), density.kernel(gradient=False), load_sampler()
+    density.kernel(gradient=True), density.kernel(gradient=False)
     return replace(_run(method_named(method), density, plan_for(seed), own), convergence=None)
 
 
 def _run(method: Method, density: Density, plan: Plan, own: dict[str, Any]) -> Estimate:
+    if method.needs_sampler:
+        plan.load_sampler()
     found = method.run(density, plan, **own)
     return replace(found, notes=(*found.notes, *dict.fromkeys(plan.notes)))
 

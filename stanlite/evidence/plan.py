@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stanlite.inference.nuts.chain import MAX_TREEDEPTH
+from stanlite.inference.nuts.native import load_sampler
 from stanlite.inference.workers import Workers
 from stanlite.numerics import options
 from stanlite.numerics.deadlines import Deadline
@@ -49,6 +50,11 @@ class Plan:
 
     def out_of_time(self) -> bool:
         return self.seconds_left() < 0
+
+    def load_sampler(self) -> None:
+        """Its first compile takes seconds, which the budget does not count."""
+        with self.deadline.paused():
+            load_sampler()
 
     def report(self, status: str, std_error: float | None = None) -> None:
         """Say how the work stands. The error so far tells how much is left."""

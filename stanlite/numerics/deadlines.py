@@ -1,6 +1,8 @@
 """A moment by which work should end."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -10,6 +12,12 @@ class Deadline:
 
     def seconds_left(self) -> float:
         return self._at - time.monotonic()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        left = self.seconds_left()
+        yield
+        self._at = time.monotonic() + left
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machines share only the time of day."""

@@ -24,6 +24,7 @@ class Method:
     takes_draws: bool = False
     divides: bool = False  # Whether its main work is tasks for `plan.workers`.
     is_random: bool = False  # Whether its error is mostly chance, which repeats reduce.
+    needs_sampler: bool = True  # If not, it loads the sampler only when it turns to chains.
 
     @property
     def run(self) -> Callable[..., Estimate]:
@@ -38,7 +39,7 @@ _GRID = ("algorithm", "order", "max_order", "max_nodes", "iter", "mean_tolerance
 
 _sampling = partial(Method, divides=True, is_random=True)
 METHODS = {
-    "auto": _sampling("auto.auto", takes_draws=True),
+    "auto": _sampling("auto.auto", takes_draws=True, needs_sampler=False),
     "importance": _sampling("methods.importance.importance", takes_draws=True),
     "bridge": _sampling("methods.bridge.estimator.bridge", takes_draws=True),
     "chib": Method(
@@ -51,7 +52,9 @@ METHODS = {
         (*COMMON_OPTIONS, "point", "estimator", "keep_traces"),
         takes_draws=True,
     ),
-    "inla": _sampling("methods.inla.estimator.inla", ("inits", "show_progress", "latent")),
+    "inla": _sampling(
+        "methods.inla.estimator.inla", ("inits", "show_progress", "latent"), needs_sampler=False
+    ),
     "laplace": Method("methods.laplace.estimator.laplace", (*_NORMAL_FIT, "importance")),
     "quadrature": Method("methods.quadrature.estimator.quadrature", (*_NORMAL_FIT, *_GRID)),
     "smc": _sampling("methods.tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),

@@ -4,6 +4,7 @@ import json
 import math
 import multiprocessing
 import re
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -326,3 +327,16 @@ def test_a_simplex_for_each_group():
     result = stanlite.Model(code=code, data={"y": y}).evidence("inla", 0.01)
     assert "`p` (40 of 41 coordinates) integrated out by quadrature" in result.notes
     assert_right(result, math.log(integrate.quad(density, 0, 80)[0]) - 80)
+
+
+def test_the_sampler_is_compiled_only_for_chains_and_outside_the_budget(monkeypatch):
+    loads = []
+
+    def load_slowly():
+        loads.append(now := time.monotonic)
+        monkeypatch.setattr(time, "monotonic", lambda: now() + 1000)
+
+    monkeypatch.setattr("stanlite.evidence.plan.load_sampler", load_slowly)
+    assert groups().evidence(tolerance=0.02).method == "inla" and not loads
+    assert_right(groups().evidence(tolerance=0.02, iter_warmup=500), evidence_of_groups(), 0.02)
+    assert len(loads) == 1
