@@ -16,7 +16,8 @@ Shape = Callable[[Given, Expansion], Sequence[FloatArray]]
 _MOST_HALVINGS, _MOST_ATTEMPTS = 60, 8
 _CLOSE = 1e-4  # A Newton decrement below which rounding may hide the gain.
 _NEAR = 1.0
-_SETBACK, _MOST_SETBACKS = 1e-3, 6  # Steps that gain less than this share of what they promised.
+_ENOUGH = 0.1  # Of the promised gain. With none, steps in a heavy tail can hop from side to side of the peak.
+_SETBACK, _MOST_SETBACKS = 1e-3, 6  # Steps that gain little, and less than this share of their promise.
 
 
 class Search(NamedTuple):
@@ -58,9 +59,10 @@ def conditionals(given: Given, starts: FloatArray, search: Search = TIGHT) -> Co
             x[rows] = conditionals(given.take(rows), x[rows], search._replace(steps=search.steps - done)).at.x
             at, previous[rows], setbacks[:] = given.expansion(x), 0.0, np.inf
             continue
-        moved = _moved(given, at, np.where(is_going[:, None], found.step, 0.0), gains, search.tolerance / 10)
+        step, gains = (np.where(is_going[:, None], each, 0.0) for each in (found.step, gains))
+        moved = _moved(given, at, step, gains, search.tolerance / 10)
         rises = (moved.heights - at.heights).max(axis=1)
-        setbacks += (rises < _SETBACK * largest) & (largest > _CLOSE)
+        setbacks += (rises < np.minimum(_SETBACK * largest, _NEAR)) & (largest > _CLOSE)
         setbacks[(rises < search.tolerance) if is_rough else (moved.x == at.x).all(axis=1)] = np.inf
         at, previous = moved, np.where(is_going, largest, previous)
     is_found |= is_rough & (setbacks == np.inf)  # As on a kink, where the slope never vanishes.
@@ -95,19 +97,21 @@ def by_block(field: Field, values: NDArray[Any]) -> FloatArray:
 
 
 def _moved(given: Given, at: Expansion, step: FloatArray, gains: FloatArray, least: float) -> Expansion:
-    """Each block takes the longest of its step, a half, a quarter and so on that does not lower it.
+    """Each block takes the longest of its step, a half, a quarter and so on that raises it enough.
 
     One that could gain no more than `least` stays.
     """
 
     def are_worse(trial: Expansion, rows: NDArray[np.intp] | slice) -> NDArray[np.bool_]:
-        slack = np.where(gains[rows] < _CLOSE, 1e-6 + 1e-13 * np.abs(at.heights[rows]), 0.0)
-        return np.asarray(~(trial.heights >= at.heights[rows] - slack) & np.isfinite(at.heights[rows]))
+        heights = at.heights[rows]
+        rounding, promised = 1e-6 + 1e-13 * np.abs(heights), lengths[rows] * gains[rows]
+        needed = np.where(gains[rows] < _CLOSE, -rounding, _ENOUGH * promised)
+        return np.asarray(~(trial.heights >= heights + needed) & np.isfinite(heights))
 
     trial, blocks = given.expansion(at.x + step), given.field.blocks
+    lengths = np.ones(gains.shape)
     if not (worse := are_worse(trial, slice(None))).any():
         return trial
-    lengths = np.ones(worse.shape)
     for halvings in range(_MOST_HALVINGS):
         lengths[worse] *= 0.5 if halvings < 2 else 0.1
         lengths[worse & ~(lengths * np.abs(gains) > least)] = 0.0
