@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.inference.nested_laplace.hyperparameters.mixtures import Mixture
+from stanlite.inference.nested_laplace.hyperparameters.probes import is_mirage
 from stanlite.inference.nested_laplace.protocols import Estimates, Marginal
 from stanlite.inference.workers import Workers
 from stanlite.numerics.deadlines import Deadline
@@ -22,6 +23,7 @@ FEWEST = 2 * _COPIES  # An antithetic pair from each.
 _MULTIPLIERS = (1614, 1762, 1, 349, 1555, 1321, 1149, 1531, 1051, 825, 1135, 1255)
 _CHOSEN_BITS, _BITS = 12, 30
 _TASK_SECONDS, _BATCH_SECONDS = 0.05, 1.0
+_SUSPECT = 5.0  # A log weight, above that of most draws.
 _DRAWS_A_CONTROL, _MOST_CONTROLS = 20, 12
 _FEW_COPIES = 1.2  # Widens an error that rests on the copies alone, whose spread is itself uncertain.
 
@@ -118,6 +120,11 @@ class Sampler:
         work = partial(_task, self._marginal)
         found = self._workers.map(work, tasks) if count > 1 else [work(tasks[0])]
         values, corrections, failed = map(np.concatenate, zip(*found, strict=True))
+        usual = np.quantile(values - own, 0.9, method="lower")
+        if usual > -math.inf:
+            # A correction can magnify rounding, so any that shows is enough.
+            is_false = is_mirage(self._marginal, thetas, np.minimum(values - own - usual - _SUSPECT, 100))
+            values[is_false], failed[is_false] = -np.inf, True
         return Sample(thetas, values - own, values, corrections, failed, controls)
 
 

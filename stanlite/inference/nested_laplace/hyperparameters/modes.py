@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError
-from stanlite.inference.nested_laplace.hyperparameters.probes import ascend, gradients_at, values_at
+from stanlite.inference.nested_laplace.hyperparameters.probes import (
+    ascend,
+    gradients_at,
+    is_mirage,
+    rounding_at,
+    values_at,
+)
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.inference.nested_laplace.undefined import at
 from stanlite.numerics.deadlines import Deadline
@@ -149,6 +155,8 @@ class _Search:
             is_over = len(self.heavy) > MOST_MODES or (self.modes and self._deadline.seconds_left() <= 0)
             if is_over or not value > self._lowest or self.is_near(theta, reach):
                 continue
+            if self.modes and is_mirage(self._marginal, theta[None], np.array([value - self._lowest]))[0]:
+                continue
             derivatives = _derivatives(self._marginal, Normal(theta, _FIRST_SD * np.eye(dim)))
             if not self.may_matter(rough := _upright(theta, value, derivatives[1].diagonal() / _FIRST_SD**2)):
                 continue
@@ -208,8 +216,7 @@ class _Search:
         )
 
     def _refuse_rounding(self, theta: FloatArray, least: float) -> None:
-        nearby = values_at(self._marginal, theta + 1e-7 * np.arange(12)[:, None])
-        if least < (noise := float(np.diff(nearby, 2).std()) / 2.5) < math.inf:
+        if least < (noise := float(rounding_at(self._marginal, theta[None])[0])):
             raise InferenceError(
                 f"rounding moves the log posterior by about {noise:.1g}{at(theta)}, which hides its peak",
                 hint=ILL_CONDITIONED,

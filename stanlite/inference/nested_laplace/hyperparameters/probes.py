@@ -13,6 +13,8 @@ from stanlite.protocols import FloatArray
 
 GRADIENT_COST = 3  # In values.
 _HISTORY = 20
+_ABSURD, _ABSURD_PEAK = 20.0, 1e6
+_NEARBY = 1e-7 * np.arange(8)
 
 
 def values_at(marginal: Marginal, thetas: FloatArray) -> FloatArray:
@@ -26,6 +28,30 @@ def gradients_at(marginal: Marginal, thetas: FloatArray) -> tuple[FloatArray, Fl
         lambda some: np.column_stack(marginal.laplace_and_gradients(some)), thetas, 1 + marginal.dim
     )
     return both[:, 0], both[:, 1:]
+
+
+@np.errstate(all="ignore")
+def rounding_at(marginal: Marginal, thetas: FloatArray) -> FloatArray:
+    """The noise in the log density about each row. It is NaN where too few points nearby have a density."""
+    nearby = (thetas[:, None] + _NEARBY[:, None]).reshape(-1, marginal.dim)
+    bends = np.diff(values_at(marginal, nearby).reshape(-1, len(_NEARBY)), 2)
+    is_known = np.isfinite(bends)
+    return np.asarray(np.sqrt(np.square(bends).sum(axis=1, where=is_known) / is_known.sum(axis=1) / 6))
+
+
+def is_mirage(marginal: Marginal, thetas: FloatArray, excesses: FloatArray) -> NDArray[np.bool_]:
+    """Whether rounding explains by how much each row's log density is higher than expected.
+
+    Far down a funnel, as of a gamma with a shape of 1e20, the terms cancel and leave any number at all.
+    """
+    found = (excesses > 0) & (marginal.dim > 0)
+    if found.any():
+        thetas, excesses = thetas[found], excesses[found]
+        noise = rounding_at(marginal, thetas)
+        # Noise can defeat Newton's method too. A value with no neighbours may also be a true peak on an edge.
+        is_absurd = excesses > np.where(values_at(marginal, thetas) > -np.inf, _ABSURD_PEAK, _ABSURD)
+        found[found] = np.where(np.isnan(noise), is_absurd, noise > np.maximum(excesses / 100, 1))
+    return found
 
 
 def _guarded(evaluate: Callable[[FloatArray], FloatArray], thetas: FloatArray, width: int) -> FloatArray:

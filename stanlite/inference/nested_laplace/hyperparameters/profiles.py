@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
-from stanlite.inference.nested_laplace.hyperparameters.probes import ascend
+from stanlite.inference.nested_laplace.hyperparameters.probes import ascend, is_mirage
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.optimiser.batched import Iterates
@@ -58,6 +58,7 @@ def profiles(
         ends = ascend(marginal, normal, starts, _CORRECTIONS, is_wanted, held[going])
         moves = ends.gradients * ~is_wanted(0, ends)[:, None]
         reached, fallen = ends.points + moves, mode.value - ends.values - np.square(moves).sum(axis=1) / 2
+        fallen[is_mirage(marginal, normal.at(ends.points), falls[going] - fallen)] = np.inf
         root, before = np.sqrt(2 * np.maximum(fallen, 0)), np.sqrt(2 * np.maximum(falls[going], 0))
         is_over = np.zeros(len(going), bool)
         for other in others:

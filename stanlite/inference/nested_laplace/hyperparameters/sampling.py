@@ -130,6 +130,8 @@ def integrate(
             f"the latent parameters have no usable mode at values of the others that hold about {lost:.1%} of the "
             'posterior: a scale may run to zero or infinity, so use a firmer prior, or method="bridge"'
         )
+    else:
+        error = max(error, lost)
     thetas, log_weights, _, corrections, failed, _ = sample
     return Integral(value, error, tuple(problems), thetas, log_weights, corrections, failed, sample.estimate)
 
