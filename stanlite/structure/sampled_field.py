@@ -11,6 +11,8 @@ from stanlite.errors import StanliteError
 from stanlite.numerics.linear_forms import Indexes, LinearForms, QuadraticTerms, Sites
 from stanlite.numerics.scalar_programs import ScalarProgram
 from stanlite.structure.factor_programs import scalar_program
+from stanlite.structure.field.expressions import Expressions
+from stanlite.structure.field.form import form_of
 from stanlite.structure.locking import READING
 from stanlite.structure.model_structure import ModelStructure
 
@@ -20,7 +22,8 @@ class SampledField:
     """As `FieldForm`, but each factor is a step of `program`.
 
     Function k of `readout` is Stan's coordinate `positions[k]`. A vector that sums to zero has its elements
-    in the places of its coordinates, and -1 for the last.
+    in the places of its coordinates, and -1 for the last. The last `stand_ins` pairs of `quadratic` are normals
+    with the location and scale of another family. A fit to draws could not follow those down a funnel.
     """
 
     program: ScalarProgram
@@ -30,6 +33,7 @@ class SampledField:
     positions: Indexes
     owners: Indexes
     constraints: sparse.csr_array
+    stand_ins: int
 
 
 def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> SampledField | None:
@@ -39,6 +43,8 @@ def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> Sa
             form = structure.field().form
             if form is None:
                 return None
+            if form.hides_scales:
+                form = form_of(Expressions(structure.graph), form.names, for_transport=True)
             tape, factors = form.factors.nodes
             program, steps = scalar_program(tape, structure.graph.parameters, positions, factors)
     except StanliteError:  # Sampling needs no structure.
@@ -69,4 +75,5 @@ def sampled_field(structure: ModelStructure, positions: Mapping[str, Any]) -> Sa
         np.concatenate([own_positions(name).ravel() for name in form.names]),
         form.owners,
         form.constraints,
+        form.scaled_effects,
     )

@@ -43,5 +43,10 @@ def _pilot(density: Density, plan: Plan, task: tuple[FloatArray, np.random.Gener
     return Pilot(copied, chain.inverse_metric, chain.transport)
 
 
+def best_of(pilots: Sequence[Pilot]) -> Pilot:
+    """The quickest, of those with a transport if any has one. The others may not have met the funnel yet."""
+    return min(pilots, key=lambda pilot: (pilot.transport is None, mean_leapfrogs(pilot.draws)))
+
+
 def mean_leapfrogs(draws: ChainDraws) -> float:
     return float(draws.statistic("n_leapfrog__").mean())

@@ -8,7 +8,7 @@ import numpy as np
 
 from stanlite.evidence.plan import ADAPT_DELTAS, Plan
 from stanlite.evidence.posterior.modes import Mode
-from stanlite.evidence.posterior.pilots import mean_leapfrogs
+from stanlite.evidence.posterior.pilots import best_of, mean_leapfrogs
 from stanlite.inference.nuts.chain import Chain, Metric
 from stanlite.protocols import Density, FloatArray
 
@@ -28,10 +28,10 @@ def adapt_deltas(plan: Plan, modes: Sequence[Mode]) -> tuple[float, ...]:
 
 
 def tuned_chains(density: Density, plan: Plan, mode: Mode, count: int, adapt_delta: float) -> list[Chain]:
-    """`count` chains in a mode, in its quickest pilot's coordinates, or with the fitted covariance where that pays."""
+    """`count` chains in a mode, in its best pilot's coordinates, or with the fitted covariance where that pays."""
     start = partial(_start, density, plan, mode.points)
-    quickest = min(mode.pilots, key=lambda pilot: mean_leapfrogs(pilot.draws))
-    metric, transport = quickest.inverse_metric, quickest.transport
+    best = best_of(mode.pilots)
+    metric, transport = best.inverse_metric, best.transport
     leapfrogs = np.mean([mean_leapfrogs(pilot.draws) for pilot in mode.pilots])
     gain_needed = 1.5 + density.dim / _DENSE_HALVES_SPEED
     if transport is None and mode.proposal.factor.ndim == 2 and leapfrogs > 5 * gain_needed:

@@ -131,10 +131,12 @@ def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int, read
     worst, work_left = plain.mismatch.max(), iterations_left * _USUAL_LEAPFROGS * plain.work
     if worst > _NOISE and (gain := work_left * (1 - 1 / worst)) > reading / _USUAL_CHAINS:
         return len(window) >= _FEWEST_DRAWS * (1 if gain > reading else 2)
-    if len(window) < 4 * _FEWEST_DRAWS or worst <= _NOISE or _FUNNEL_GAIN * work_left < reading:
+    if len(window) < 4 * _FEWEST_DRAWS or worst <= _NOISE:
         return False
+    if window.statistic("divergent__").any():  # Then more than speed is at stake.
+        return True
     is_uneven = window.statistic("lp__").var() > _UNEVEN * window.points.shape[1] / 2
-    return bool(is_uneven and slowest_mixing(window) > _SLOW_MIXING)
+    return bool(is_uneven and slowest_mixing(window) > _SLOW_MIXING and _FUNNEL_GAIN * work_left >= reading)
 
 
 def _is_program(density: Density) -> TypeGuard[ProgramDensity]:

@@ -31,7 +31,8 @@ class FieldForm:
 
     `factors` gives φ, a column for each column of the constrained elements of the other parameters, in their order.
     `owners` has, for each variable, the position in `names` of the parameter that it stands for, or -1.
-    If it `has_branches`, as a mixture has, there may be a peak too narrow for any probe.
+    If it `has_branches`, as a mixture has, there may be a peak too narrow for any probe. `scaled_effects` is as
+    `Products` has it. It `hides_scales` if the form for a transport would show more of how θ scales the field.
     """
 
     names: tuple[str, ...]
@@ -46,10 +47,15 @@ class FieldForm:
     factors: Replay
     owners: np.ndarray
     has_branches: bool
+    scaled_effects: int
+    hides_scales: bool
 
 
-def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
-    """Raises `NoFormError` if the field passes through what cannot be written so, such as a solver."""
+def form_of(expressions: Expressions, names: Sequence[str], for_transport: bool = False) -> FieldForm:
+    """Raises `NoFormError` if the field passes through what cannot be written so, such as a solver.
+
+    A form `for_transport` lays priors bare. It keeps them apart from the likelihood, and has normals for the `scaled_effects`.
+    """
     graph, parts = expressions.graph, [expressions.coordinates[name] for name in names]
     elements = {each.name: each.ids for each in graph.parameters}
     expressions = expressions.redirected(
@@ -76,10 +82,14 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
     variables = variables[~np.isin(variables, recursion.replaced)]
 
     terms = affine.expanded(target.where(affine.moves[target.nodes]), ~affine.curved)
-    products = Products(affine)
-    shapes = shapes_of(affine, products.take(terms.where(terms.nodes != ONE)))
+    products = Products(affine, as_normal=for_transport)
+    terms = terms.where(terms.nodes != ONE)
+    # A prior shrinks to its centre only with its Jacobian.
+    is_jacobian = np.isin(terms.nodes, expressions.same[others]) & for_transport
+    rest = together([products.take(terms.where(~is_jacobian)), terms.where(is_jacobian)])
+    shapes = shapes_of(affine, rest, data_apart=for_transport)
     predictors, pairs = products.finished()
-    arguments = [[affine.expanded(each) for each in shape[4:]] for shape in shapes]
+    arguments = [[affine.expanded(each) for each in shape[-3:]] for shape in shapes]
     readout = affine.expanded(sums_of(np.arange(len(free)), free))
     zero_sums = [row for part in parts if part.sums_to_zero for row in part.free]
     summed = affine.expanded(together([sums_of(len(totals) + k, row) for k, row in enumerate(zero_sums)]))
@@ -116,6 +126,8 @@ def form_of(expressions: Expressions, names: Sequence[str]) -> FieldForm:
         Replay(expressions.tape, hyper, factors),
         owners[variables],
         bool((affine.curved & expressions.is_op(*_BRANCHES)).any()),
+        products.scaled_effects,
+        products.scaled_effects > 0 or any(shape.is_merged and "shared" in shape.kinds for shape in shapes),
     )
 
 

@@ -16,16 +16,24 @@ from stanlite.structure.field.expressions import mixed
 from stanlite.structure.tape.nodes import ONE, ZERO, Block, Ids, Mask, by_segment, joined, ranges
 
 _MOST_PAIRS = 5_000_000
+# The operand that is the family's location. Its scale is the next.
+_LOCATIONS = {"student_t": 2} | dict.fromkeys(
+    ("cauchy", "logistic", "double_exponential", "skew_double_exponential", "skew_normal", "gumbel"), 1
+)
 
 
 class Products:
-    """Pair p adds -`slopes[p]` `factors[p]` times two of the `predictors`, or half that for a square."""
+    """Pair p adds -`slopes[p]` `factors[p]` times two of the `predictors`, or half that for a square.
 
-    def __init__(self, affine: Affine) -> None:
-        self._affine, self._expressions = affine, affine.expressions
+    `scaled_effects` counts the terms that give part of the field a location and a free scale, but are not normal.
+    `as_normal` takes them as if they were, and they are then the last pairs.
+    """
+
+    def __init__(self, affine: Affine, as_normal: bool) -> None:
+        self._affine, self._expressions, self._as_normal = affine, affine.expressions, as_normal
         self._predictors: list[Sums] = []
         self._pairs: list[Sums] = []  # Their rows are the first predictors, and their nodes the second.
-        self.count = 0
+        self.count = self.scaled_effects = 0
 
     def take(self, terms: Sums) -> Sums:
         """Adds those of the terms that are quadratic, and gives back the others."""
@@ -42,7 +50,22 @@ class Products:
             is_plain = ~np.isin(own.nodes, readers[curved[operands]])
             is_plain[is_plain] = self._take_kind(expressions.examples[kind], own.where(is_plain))
             others.append(own.where(~is_plain))
-        return together(others)
+        return together([self._less_scaled_effects(each) for each in others if len(each.nodes)])
+
+    def _less_scaled_effects(self, terms: Sums) -> Sums:
+        """The terms are of one kind."""
+        expressions, affine = self._expressions, self._affine
+        block = expressions.examples[expressions.kind[terms.nodes[0]]]
+        if block.op != "density" or not block.family or (place := _LOCATIONS.get(block.family.name)) is None:
+            return terms
+        y, mean, scale = (expressions.operand(terms.nodes, k) for k in (0, place, place + 1))
+        is_linear = affine.moves[y] & ~affine.curved[y] & ~affine.curved[mean]
+        taken = is_linear & expressions.varies[scale] & ~affine.moves[scale] & (terms.slopes > 0)
+        self.scaled_effects += int(taken.sum())
+        if not (self._as_normal and taken.any()):
+            return terms
+        self._take_normals(terms.where(taken), y[taken], mean[taken], scale[taken], False)
+        return terms.where(~taken)
 
     def _take_kind(self, block: Block, terms: Sums) -> Mask:
         """Which of these terms of one kind, whose operands are affine, it has taken."""
@@ -148,7 +171,7 @@ class Products:
     def finished(self) -> tuple[Sums, Sums]:
         """The predictors, written out, and the pairs."""
         predictors, pairs = self._affine.expanded(together(self._predictors)), together(self._pairs)
-        predictors, pairs = _condensed(predictors, pairs, self.count)
+        predictors, pairs = _condensed(predictors, pairs, self.count, self.scaled_effects * self._as_normal)
         used = np.unique(joined([pairs.rows, pairs.nodes]))
         self.count = len(used)
         predictors = predictors.where(np.isin(predictors.rows, used))
@@ -158,13 +181,17 @@ class Products:
         )
 
 
-def _condensed(predictors: Sums, pairs: Sums, count: int) -> tuple[Sums, Sums]:
-    """Sufficient statistics: many squares of the same few things are replaced by the rows of their QR factor."""
+def _condensed(predictors: Sums, pairs: Sums, count: int, spared: int) -> tuple[Sums, Sums]:
+    """Sufficient statistics: many squares of the same few things are replaced by the rows of their QR factor.
+
+    The last pairs are `spared`.
+    """
     starts = np.searchsorted(predictors.rows, np.arange(count + 1))
     words = predictors.nodes.astype(np.uint64) << np.uint64(32) | predictors.factors.astype(np.uint64)
     supports, widths = by_segment(np.add, mixed(words), starts, 0), np.diff(starts)
     uses = np.bincount(joined([pairs.rows, pairs.nodes]), minlength=count)
     squares = np.flatnonzero((pairs.rows == pairs.nodes) & (uses[pairs.rows] == 2) & (pairs.slopes > 0))
+    squares = squares[squares < len(pairs.rows) - spared]
     keys = mixed(supports[pairs.rows[squares]] + pairs.factors[squares].astype(np.uint64))
     order = np.argsort(keys, kind="stable")
     squares, edges = (

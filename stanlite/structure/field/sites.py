@@ -22,6 +22,7 @@ class Shape(NamedTuple):
     source: str
     kinds: tuple[str, ...]
     count: int  # type: ignore[assignment]
+    is_merged: bool
     data: Any
     predictors: Sums
     coefficients: Sums
@@ -32,21 +33,22 @@ class _MixedError(Exception):
     """The terms differ in shape, as these keys do."""
 
 
-def shapes_of(affine: Affine, terms: Sums) -> list[Shape]:
-    """Terms of different shapes with the same predictors, such as a prior and a likelihood, make one site."""
-    pending, alike = [terms] if len(terms.rows) else [], dict[frozenset[bytes], list[Sums]]()
+def shapes_of(affine: Affine, terms: Sums, data_apart: bool) -> list[Shape]:
+    """Terms with the same predictors make one site, or with `data_apart` two: a prior and a likelihood."""
+    pending, alike = [terms] if len(terms.rows) else [], dict[object, list[Sums]]()
     for _ in range(3 * _MOST_SHAPES):
         if not pending:
             break
         own = pending.pop()
         try:
-            read = _Writer(affine, [own]).arguments["predictor"]
+            read = _Writer(affine, [own]).arguments
         except _MixedError as error:
             if len(keys := np.unique(error.args[0])) > _MOST_SHAPES:
                 raise NoFormError("its terms are of too many shapes") from None
             pending += [own.where(error.args[0] == key) for key in keys]
         else:
-            alike.setdefault(frozenset(each.nodes.tobytes() for each in read.values()), []).append(own)
+            predictors = frozenset(each.nodes.tobytes() for each in read["predictor"].values())
+            alike.setdefault((predictors, data_apart and bool(read["data"])), []).append(own)
     if pending or len(alike) > _MOST_SHAPES:
         raise NoFormError("its terms are of too many shapes")
     return [_Writer(affine, parts).shape() for parts in alike.values()]
@@ -62,7 +64,7 @@ class _Writer:
         }
         self._known: dict[tuple[bytes, bool], str] = {}
         self._lines: list[str] = []
-        self._depth = 0
+        self._depth, self._is_merged = 0, len(parts) > 1
         self._result = " + ".join(self._weighted(part) for part in parts)
         if len(self.arguments["predictor"]) > _MOST_PREDICTORS:
             raise NoFormError("one of its terms reads too many linear predictors")
@@ -82,7 +84,7 @@ class _Writer:
             for kind in ("predictor", "coefficient", "shared")
         )
         data = np.array(list(arguments["data"].values()), float).reshape(-1, count)
-        return Shape(source, kinds, count, data, *sums)
+        return Shape(source, kinds, count, self._is_merged, data, *sums)
 
     def _weighted(self, terms: Sums) -> str:
         factors = [self._text(terms.nodes, is_term=True)]

@@ -1,10 +1,12 @@
 """The transport's numbers, from draws.
 
-Normal terms are kept exactly, as functions of the hyperparameters. Each other term is replaced by the normal
-stand-in with its mean slope and curvature over the draws.
+Normal terms are kept exactly, as functions of the hyperparameters, and so are the location and scale of other
+effects. Each other term is replaced by the normal stand-in with its mean slope and curvature over the draws.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +28,7 @@ from stanlite.protocols import FloatArray
 
 _MOST_DRAWS = 24  # Each costs a few gradients, and more would hardly change the stand-ins.
 _NUDGE = 1e-4
+_FAR = 10.0
 
 
 def fit_transport(layout: Layout, points: FloatArray) -> Transport:
@@ -33,7 +36,10 @@ def fit_transport(layout: Layout, points: FloatArray) -> Transport:
     points, program = points[:: -(-len(points) // _MOST_DRAWS)], ScalarProgram(layout.program.steps)
     with np.errstate(all="ignore"):
         draws = _Draws(layout, points)
-        terms = [layout.quadratic, *(_stand_ins(program, each, draws) for each in layout.sites)]
+        terms = [
+            _with_outliers_freed(layout, draws),
+            *(_stand_ins(program, each, draws) for each in layout.sites),
+        ]
         equations = _equations(program, _joined(terms), layout.parts, draws)
         return Transport(points.shape[1], program, layout.variables, equations, draws.field[:-1].mean(axis=1))
 
@@ -44,6 +50,7 @@ class _Draws:
     def __init__(self, layout: Layout, points: FloatArray) -> None:
         positions, links, sums = layout.variables
         self.factors = layout.program.values(points)
+        self._far = layout.program.values(np.outer([-_FAR, _FAR], np.ones(points.shape[1])))
         if len(links.rows) or len(sums):
             every, program = np.arange(len(positions)), ScalarProgram(layout.program.steps)
             identity = of_factors(np.full(len(every), ONE))._replace(columns=every)
@@ -51,10 +58,26 @@ class _Draws:
             points = states.pulled_back(points, np.zeros_like(points))[0]
         self.field = np.vstack([points[:, positions].T, np.ones(len(points))])
 
+    def is_positive(self, form: LinearForms) -> bool:
+        """Whether a function of θ alone is so far off too, unlike a location that only happens to be."""
+        near, far = (form.slopes @ each[form.factors] for each in (self.factors, self._far))
+        return bool((near > 0).all() and not (far < 0).any())
+
     def at(self, forms: LinearForms) -> FloatArray:
         (columns, factors), numbers = _numbered(forms.columns, forms.factors)
         matrix = sparse.csr_array((forms.slopes, (forms.rows, numbers)), (forms.size, len(columns)))
         return np.asarray(matrix @ (self.field[columns] * self.factors[factors]))
+
+
+def _with_outliers_freed(layout: Layout, draws: _Draws) -> QuadraticTerms:
+    """A heavy tail pulls an effect the less, the more scales away it is."""
+    terms = layout.quadratic
+    if not layout.stand_ins:
+        return terms
+    own, slopes = slice(-layout.stand_ins, None), terms.weights.slopes.copy()
+    squares = draws.at(terms.weights)[own] * np.square(draws.at(terms.predictors)[terms.first[own]])
+    slopes[own] /= 1 + np.median(squares, axis=1)
+    return replace(terms, weights=terms.weights._replace(slopes=slopes))
 
 
 def _stand_ins(program: ScalarProgram, sites: Sites, draws: _Draws) -> QuadraticTerms:
@@ -77,10 +100,10 @@ def _stand_ins(program: ScalarProgram, sites: Sites, draws: _Draws) -> Quadratic
 
     (slopes, curvatures), (i, j) = means(coefficients, shared), np.tril_indices(m)
     precisions = _semidefinite(curvatures, m)
-    constant = slopes + np.einsum("kij,jk->ik", precisions, eta.mean(axis=0))
-    every, weight, pulls = np.arange(m * count), Scalar(program, ONE), []
+    every, weight, shares, responses = np.arange(m * count), Scalar(program, ONE), np.ones(length), []
     for k, values in enumerate(shared.T):
-        own, is_positive = sites.shared.where(sites.shared.rows == k), bool((values > 0).all())
+        own = sites.shared.where(sites.shared.rows == k)
+        is_positive = draws.is_positive(own)
         terms = zip(own.factors.tolist(), own.slopes.tolist(), strict=True)
         argument = sum((Scalar(program, factor) * slope for factor, slope in terms), program.constant(0.0))
         nudged = shared.copy()
@@ -93,13 +116,19 @@ def _stand_ins(program: ScalarProgram, sites: Sites, draws: _Draws) -> Quadratic
             )
             power, argument, values = np.clip(power, -2, 2), argument.log_abs(), np.log(values)
             weight, changes = weight * ((argument - values.mean()) * power).exp(), changes - power * slopes
-        constant -= changes * values.mean()
+            shares *= np.exp((values - values.mean()) * power)
+        responses.append((argument, values, changes))
+    # The mean slopes and curvatures have each draw in proportion to its ω, so all other means must too.
+    weight, average = weight * (1 / shares.mean()), partial(np.tensordot, shares / shares.sum(), axes=1)
+    constant, pulls = slopes + np.einsum("kij,jk->ik", precisions, average(eta)), []
+    for argument, values, changes in responses:
+        constant -= changes * average(values)
         pulls.append(of_factors(np.full(len(every), argument.step), changes.ravel()))
     for k in range(function.coefficients):
         nudged = coefficients.copy()
         nudged[:, k] += _NUDGE
         changes = (means(nudged, shared)[0] - slopes) / _NUDGE
-        constant -= changes * coefficients[:, k].mean(axis=0)
+        constant -= changes * average(coefficients[:, k])
         own = sites.coefficients.where(sites.coefficients.rows // count == k)
         site = own.rows % count
         pulls += [own._replace(rows=site + h * count, slopes=own.slopes * changes[h, site]) for h in range(m)]

@@ -31,6 +31,7 @@ class Layout:
     parts: Indexes
     quadratic: QuadraticTerms
     sites: tuple[Sites, ...]
+    stand_ins: int
 
 
 def layout_of(field: "SampledField") -> Layout | None:
@@ -70,7 +71,9 @@ def layout_of(field: "SampledField") -> Layout | None:
     quadratic = replace(field.quadratic, predictors=moved(field.quadratic.predictors))
     sites = tuple(replace(each, predictors=moved(each.predictors)) for each in field.sites)
     parts = _parts(field.owners[is_moved], quadratic, sites)
-    return Layout(program, Variables(positions[is_moved], links, sums), parts, quadratic, sites)
+    return Layout(
+        program, Variables(positions[is_moved], links, sums), parts, quadratic, sites, field.stand_ins
+    )
 
 
 def _summed_vectors(field: "SampledField", positions: Indexes, is_plain: Indexes) -> tuple[Indexes, Indexes]:
