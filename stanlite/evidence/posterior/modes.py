@@ -15,12 +15,13 @@ import numpy as np
 from stanlite.errors import InferenceError, StanliteError
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.health import PIECES
-from stanlite.evidence.posterior.pilots import PILOT_DRAWS, Pilot, run_pilots
+from stanlite.evidence.posterior.pilots import PILOT_DRAWS, Pilot, best_of, run_pilots
 from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.bimodality import split_between_modes
 from stanlite.numerics.logs import log_density
 from stanlite.numerics.multistart import affordable_radius, other_modes
 from stanlite.numerics.proposals.elliptical import Proposal, fit_proposal
+from stanlite.numerics.proposals.transported import Bijection
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 from stanlite.results.chains import ChainDraws
@@ -47,6 +48,10 @@ class Mode:
     log_mass: float  # Rough.
     pilots: list[Pilot] = field(default_factory=list)
     visits: int = 0
+
+    @property
+    def transport(self) -> Bijection | None:
+        return best_of(self.pilots).transport if self.pilots else None
 
 
 @dataclass(frozen=True, slots=True)

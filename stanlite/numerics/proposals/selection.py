@@ -11,11 +11,12 @@ from stanlite.numerics.logs import log_density
 from stanlite.numerics.proposals.conditional import LARGEST_DIM, ConditionalProposal, adapted, fit_conditional
 from stanlite.numerics.proposals.elliptical import Proposal, fit_proposal
 from stanlite.numerics.proposals.funnel import GOOD_ENOUGH, FunnelProposal, best_proposal
-from stanlite.numerics.proposals.heavy_tailed import HeavyTailedProposal, fit_heavy_tailed
-from stanlite.numerics.proposals.skewed import SkewedProposal, fit_skewed
+from stanlite.numerics.proposals.heavy_tailed import fit_heavy_tailed
+from stanlite.numerics.proposals.skewed import fit_skewed
+from stanlite.numerics.proposals.transported import Bijection, Fitted, TransportedProposal
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 
-AnyProposal = Proposal | FunnelProposal | SkewedProposal | HeavyTailedProposal | ConditionalProposal
+AnyProposal = Fitted | TransportedProposal | ConditionalProposal
 
 _GOOD = 0.04  # A relative variance of the weights.
 _JUDGED_DRAWS, _TRIAL_DRAWS = 2000, 150
@@ -25,12 +26,21 @@ _FEW_DIMENSIONS = 30  # With which even a good fit is cheap to improve.
 _WORTH_OF_COVER = 20.0
 
 
-def suitable_proposal(density: Density, points: FloatArray, random: np.random.Generator) -> AnyProposal:
-    """The kind of proposal that best suits these posterior draws, fitted to them."""
+def suitable_proposal(
+    density: Density, points: FloatArray, random: np.random.Generator, transport: Bijection | None = None
+) -> AnyProposal:
+    """The kind of proposal that best suits these posterior draws, fitted to them in their chains' coordinates."""
     terms, gradients = density.terms_and_gradients(points, POSTERIOR)
     values = terms[:, 0]
-    best: AnyProposal = best_proposal(points, values, gradients)
-    is_funnel = isinstance(best, FunnelProposal)
+    standard, slopes, log_jacobians = (
+        transport.pulled_back(points, gradients) if transport else (points, gradients, 0 * values)
+    )
+
+    def placed(fit: Fitted) -> AnyProposal:
+        return TransportedProposal(transport, fit) if transport else fit
+
+    first = best_proposal(standard, values + log_jacobians, slopes)
+    best, is_funnel = placed(first), isinstance(first, FunnelProposal)
     if len(points) < _FEWEST_DRAWS:
         return best
 
@@ -43,13 +53,12 @@ def suitable_proposal(density: Density, points: FloatArray, random: np.random.Ge
         return math.expm1(min(variance, 300.0)) if math.isfinite(variance) else math.inf
 
     def heavy_tailed() -> AnyProposal | None:
-        proposal = fit_heavy_tailed(points, gradients)
-        return proposal if proposal and spread(proposal) < 1.5 * misfit + _GOOD else None
+        fit = fit_heavy_tailed(standard, slopes)
+        return placed(fit) if fit and spread(placed(fit)) < 1.5 * misfit + _GOOD else None
 
     def skewed() -> AnyProposal | None:
-        proposal = fit_skewed(
-            best if isinstance(best, Proposal) else fit_proposal(points, gradients), points, gradients
-        )
+        plain = first if isinstance(first, Proposal) else fit_proposal(standard, slopes)
+        proposal = placed(fit_skewed(plain, standard, slopes))
         return proposal if spread(proposal) < misfit / 3 else None
 
     def conditional() -> AnyProposal | None:

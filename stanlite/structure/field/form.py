@@ -54,7 +54,7 @@ class FieldForm:
 def form_of(expressions: Expressions, names: Sequence[str], for_transport: bool = False) -> FieldForm:
     """Raises `NoFormError` if the field passes through what cannot be written so, such as a solver.
 
-    A form `for_transport` lays priors bare. It keeps them apart from the likelihood, and has normals for the `scaled_effects`.
+    A form `for_transport` keeps priors apart from the likelihood, and has normals for the `scaled_effects`.
     """
     graph, parts = expressions.graph, [expressions.coordinates[name] for name in names]
     elements = {each.name: each.ids for each in graph.parameters}

@@ -89,7 +89,9 @@ class Partition:
         return []
 
     def _fit(self, region: int, points: FloatArray) -> None:
-        self._proposals[region] = suitable_proposal(self.density, points, self._random)
+        self._proposals[region] = suitable_proposal(
+            self.density, points, self._random, self._modes[region].transport
+        )
 
     def _owners(self, points: FloatArray) -> NDArray[np.intp]:
         if len(self._modes) == 1:

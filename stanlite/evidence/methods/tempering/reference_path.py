@@ -1,7 +1,7 @@
 """The path to the posterior from a density fitted to it.
 
-Particles live in the coordinates that the fit makes standard. There the reference is a spherical Student-t,
-and a funnel is straightened out, so one step size suits every particle.
+Particles live in the coordinates that the fit makes standard, within those of the chains' transport if they have one.
+There the reference is a spherical Student-t, and a funnel is straightened out, so one step size suits every particle.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from stanlite.evidence.posterior.modes import Mode
 from stanlite.numerics.proposals.conditional import LARGEST_DIM, adapted, fit_conditional
 from stanlite.numerics.proposals.elliptical import Proposal
 from stanlite.numerics.proposals.funnel import FunnelProposal, best_proposal, features_of
+from stanlite.numerics.proposals.transported import Bijection
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results import diagnostics
 
@@ -32,6 +33,10 @@ _NUDGE = 1e-5
 
 def reference_path(density: Density, mode: Mode, random: np.random.Generator) -> Path:
     terms, gradients = density.terms_and_gradients(mode.points, POSTERIOR)
+    if (transport := mode.transport) is not None:
+        points, gradients, log_jacobians = transport.pulled_back(mode.points, gradients)
+        fit = best_proposal(points, terms[:, 0] + log_jacobians, gradients)
+        return ReferencePath(density, mode, fit, transport)
     fit = best_proposal(mode.points, terms[:, 0], gradients)
     diverges = _divergences(mode).mean() > _FEW_DIVERGENCES
     # A funnel that looks well fitted may not be so where the chains did not go.
@@ -44,8 +49,14 @@ def reference_path(density: Density, mode: Mode, random: np.random.Generator) ->
 
 
 class ReferencePath:
-    def __init__(self, density: Density, mode: Mode, fit: Proposal | FunnelProposal) -> None:
-        self._density, self._mode, self._fit = density, mode, fit
+    def __init__(
+        self,
+        density: Density,
+        mode: Mode,
+        fit: Proposal | FunnelProposal,
+        transport: Bijection | None = None,
+    ) -> None:
+        self._density, self._mode, self._fit, self._transport = density, mode, fit, transport
         parts = (self._fit,) if isinstance(self._fit, Proposal) else (self._fit.top, self._fit.bottom)
         # Tails heavier than the posterior's keep the last step's weights bounded.
         self._freedom = min(6.0 + 2 * density.dim, *(part.freedom for part in parts))
@@ -56,24 +67,36 @@ class ReferencePath:
         return self._base.draw(random, count).points
 
     def at(self, points: FloatArray, temperature: float) -> Particles:
-        placed, log_volumes, pull_back = _transport(self._fit, points)
-        terms, gradients = self._density.terms_and_gradients(placed, POSTERIOR)
+        placed, log_volumes, pull_back = _placed(self._fit, points)
+        values, gradients = self._target(placed)
         own, radii = self._base.log_density(points), np.einsum("ij,ij->i", points, points)
         scores = (
             points
             * ((temperature - 1) * (self._freedom + points.shape[1]) / (self._freedom - 2 + radii))[:, None]
         )
-        loglike = terms[:, 0] + log_volumes - own
+        loglike = values + log_volumes - own
         if not temperature:
             return Particles.cleaned(points, own, scores, loglike)
         scores += temperature * pull_back(gradients)
         return Particles.cleaned(points, own + temperature * loglike, scores, loglike)
 
+    def _target(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The log density and its gradient, in the coordinates that the fit is of."""
+        if self._transport is None:
+            terms, gradients = self._density.terms_and_gradients(points, POSTERIOR)
+            return terms[:, 0], gradients
+        points, log_jacobians = self._transport.forward(points)
+        is_lost = ~np.isfinite(points.sum(axis=1) + log_jacobians)
+        points[is_lost], log_jacobians[is_lost] = self._mode.points[0], -np.inf
+        terms, gradients = self._density.terms_and_gradients(points, POSTERIOR)
+        return terms[:, 0] + log_jacobians, self._transport.pulled_back(points, gradients)[1]
+
     def move(self, particles: Particles, step: float) -> Move:
         return Move(self._base.factor, step)
 
     def unconstrained(self, points: FloatArray) -> FloatArray:
-        return _transport(self._fit, points)[0]
+        points = _placed(self._fit, points)[0]
+        return points if self._transport is None else self._transport.forward(points)[0]
 
     def problems(self) -> list[str]:
         points, names, found = self._mode.points, self._density.coordinate_names, []
@@ -85,6 +108,8 @@ class ReferencePath:
                 "raise `iter_warmup`, or look for a parameter that the priors and data leave unidentified"
             )
         # A funnel's fit accounts for the spread of all but its hyperparameters.
+        if self._transport is not None:
+            points = self._transport.pulled_back(points, np.zeros_like(points))[0]
         watched = self._fit.hyper if isinstance(self._fit, FunnelProposal) else np.arange(len(names))
         lowest, low, high, highest = np.quantile(points[:, watched], [0.005, 0.25, 0.75, 0.995], axis=0)
         for heavy in watched[highest - lowest > _HEAVY_TAILS * (high - low)][:1]:
@@ -101,10 +126,10 @@ def _divergences(mode: Mode) -> FloatArray:
     return np.concatenate([pilot.draws.statistic("divergent__") for pilot in mode.pilots])
 
 
-def _transport(
+def _placed(
     fit: Proposal | FunnelProposal, z: FloatArray
 ) -> tuple[FloatArray, FloatArray | float, Callable[[FloatArray], FloatArray]]:
-    """The model's coordinates of standard points, and the map's log volumes.
+    """Where the fit puts standard points, and the map's log volumes.
 
     Last comes what turns a log density's gradients there into those of its image, volume included.
     """

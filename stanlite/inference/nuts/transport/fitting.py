@@ -26,14 +26,16 @@ from stanlite.numerics.linear_forms import (
 from stanlite.numerics.scalar_programs import ONE, Scalar, ScalarProgram
 from stanlite.protocols import FloatArray
 
-_MOST_DRAWS = 24  # Each costs a few gradients, and more would hardly change the stand-ins.
+# Each costs a few gradients. A small field affords more, and the deepest show the neck of its funnel.
+_MOST_DRAWS, _MOST_NUMBERS = 24, 4000
 _NUDGE = 1e-4
 _FAR = 10.0
 
 
 def fit_transport(layout: Layout, points: FloatArray) -> Transport:
     """From rows of Stan's coordinates. Where the draws are far from the posterior its numbers may not be finite."""
-    points, program = points[:: -(-len(points) // _MOST_DRAWS)], ScalarProgram(layout.program.steps)
+    most = max(_MOST_DRAWS, _MOST_NUMBERS // (points.shape[1] + sum(each.count for each in layout.sites)))
+    points, program = points[:: -(-len(points) // most)], ScalarProgram(layout.program.steps)
     with np.errstate(all="ignore"):
         draws = _Draws(layout, points)
         terms = [
