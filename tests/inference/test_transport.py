@@ -102,7 +102,30 @@ def test_a_normal_field_becomes_standard_normal_at_any_hyperparameters(code):
     assert gradients[:, transport.positions] == pytest.approx(-2 * z[:, transport.positions], abs=1e-6)
 
 
-@pytest.mark.parametrize("prior", ["uniform(-s, s)", "double_exponential(0, s)"])
+@pytest.mark.parametrize(
+    ("bound", "prior", "outcome"),
+    [
+        ("", "student_t(3, m, s)", "poisson_log"),
+        ("", "double_exponential(m, s)", "poisson_log"),
+        ("", "skew_normal(m, s, 2)", "poisson_log"),
+        ("<lower=0>", "lognormal(m + 1, s)", "poisson"),
+    ],
+)
+def test_effects_of_any_family_keep_their_shape_down_a_funnel(bound, prior, outcome):
+    density, transport, z = fitted(
+        f"""parameters {{ real m; real<lower=0> s; vector{bound}[6] u; }}
+        model {{ u ~ {prior}; n[1:6] ~ {outcome}(u); }}"""
+    )
+    slopes = []
+    for z[:, 1] in (-4, -5) if bound else (-8, -14):  # The lognormal's stand-in rests on differences.
+        points = transport.forward(z)[0]
+        slopes.append(
+            transport.pulled_back(points, density.terms_and_gradients(points, POSTERIOR)[1])[1][:, 2:]
+        )
+    assert slopes[0] == pytest.approx(slopes[1], abs=0.1) and 0.1 < np.abs(slopes[0]).max() < 20
+
+
+@pytest.mark.parametrize("prior", ["uniform(-s, s)", "double_exponential(s, 1)"])
 def test_a_field_with_no_curvature_gives_no_finite_map(prior):
     _, transport, z = fitted(f"parameters {{ real<lower=0> s; vector[5] u; }} model {{ u ~ {prior}; }}")
     assert not np.isfinite(transport.forward(z)[1]).any()

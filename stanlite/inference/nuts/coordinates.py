@@ -19,13 +19,11 @@ if TYPE_CHECKING:
     from stanlite.inference.nuts.transport.mapping import Transport
     from stanlite.structure.sampled_field import SampledField
 
-_SLOW_MIXING = 0.6  # An autocorrelation.
 _FEWEST_DRAWS = 40  # For a transport.
 _MOST_READING = 5e9  # Beyond that, the tape would take gigabytes.
 _USUAL_LEAPFROGS, _USUAL_CHAINS = 15, 4
 _NOISE = 1.3  # A mismatch.
-_UNEVEN = 2.5  # Times a normal's variance of the log density, which is half its dimension.
-_FUNNEL_GAIN = 20  # About the most that a transport gains.
+_UNEVEN = 2.0  # Times a normal's variance of the log density, which is half its dimension.
 _MOST_REFUSALS = 2
 _LEEWAY = 1.5  # A window of draws shows only part of a funnel.
 _HASTE = 1.35  # Of hyperparameters, whose draws are the least independent.
@@ -118,25 +116,14 @@ class Chooser:
         self._program = None
 
 
-def slowest_mixing(window: ChainDraws) -> float:
-    """The greatest autocorrelation at lag one. It is NaN if some coordinate stood still."""
-    centred = window.points - window.points.mean(axis=0)
-    with np.errstate(all="ignore"):
-        lagged = np.einsum("ij,ij->j", centred[1:], centred[:-1])
-        return float((lagged / np.einsum("ij,ij->j", centred, centred)).max())
-
-
 def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int, reading: float) -> bool:
     """Whether to spend `reading` on the field. If that is much of the run, more draws must show a clear funnel."""
     worst, work_left = plain.mismatch.max(), iterations_left * _USUAL_LEAPFROGS * plain.work
     if worst > _NOISE and (gain := work_left * (1 - 1 / worst)) > reading / _USUAL_CHAINS:
         return len(window) >= _FEWEST_DRAWS * (1 if gain > reading else 2)
-    if len(window) < 4 * _FEWEST_DRAWS or worst <= _NOISE:
-        return False
-    if window.statistic("divergent__").any():  # Then more than speed is at stake.
-        return True
     is_uneven = window.statistic("lp__").var() > _UNEVEN * window.points.shape[1] / 2
-    return bool(is_uneven and slowest_mixing(window) > _SLOW_MIXING and _FUNNEL_GAIN * work_left >= reading)
+    is_funnel = is_uneven or window.statistic("divergent__").any()  # Then more than speed is at stake.
+    return bool(is_funnel and len(window) >= 4 * _FEWEST_DRAWS and worst > _NOISE)
 
 
 def _is_program(density: Density) -> TypeGuard[ProgramDensity]:

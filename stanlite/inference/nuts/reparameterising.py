@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from stanlite.inference.nuts.chain import LATE_WARMUP, MAX_TREEDEPTH, Chain, regularised_spread
-from stanlite.inference.nuts.coordinates import Chooser, slowest_mixing
+from stanlite.inference.nuts.coordinates import Chooser
 from stanlite.inference.nuts.low_rank import LowRankMetric
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.chains import ChainDraws
@@ -176,4 +176,12 @@ def _mixes_well(window: ChainDraws) -> bool:
     """Whether the draws are about as cheap, as safe and as independent as those of a standard normal."""
     dim, leapfrogs = window.points.shape[1], window.statistic("n_leapfrog__").mean()
     is_safe = not window.statistic("divergent__").any()
-    return bool(is_safe and leapfrogs <= 5 * dim**0.25 and slowest_mixing(window) < _GOOD_MIXING)
+    return bool(is_safe and leapfrogs <= 5 * dim**0.25 and _slowest_mixing(window) < _GOOD_MIXING)
+
+
+def _slowest_mixing(window: ChainDraws) -> float:
+    """The greatest autocorrelation at lag one. It is NaN if some coordinate stood still."""
+    centred = window.points - window.points.mean(axis=0)
+    with np.errstate(all="ignore"):
+        lagged = np.einsum("ij,ij->j", centred[1:], centred[:-1])
+        return float((lagged / np.einsum("ij,ij->j", centred, centred)).max())
