@@ -168,7 +168,8 @@ def test_particles_that_cannot_cross_between_unlike_modes_are_not_trusted():
 
 
 def test_a_funnel_shaped_prior_is_not_trusted():
-    result = evidence(model_of(CENTRED), "smc", path="prior", tolerance=0.1, max_treedepth=5)
+    deep = model_of(CENTRED.replace("normal(0, 2)", "lognormal(0, 3)"))
+    result = evidence(deep, "smc", path="prior", tolerance=0.1, max_treedepth=5)
     assert any("under the prior" in warning for warning in result.warnings)
 
 
