@@ -50,6 +50,7 @@ def case(prior, size):
         ("logistic(mu, tau)", 6, "auto", 4),
         ("double_exponential(mu, tau)", 8, "bridge", 4),
         ("student_t(5, mu, tau)", 8, "auto", 12),
+        (GAMMA, 5, "auto", 6),
         (GAMMA, 20, "inla", 12),
     ],
 )

@@ -23,7 +23,8 @@ _FEWEST_DRAWS = 40  # For a transport.
 _MOST_READING = 5e9  # Beyond that, the tape would take gigabytes.
 _USUAL_LEAPFROGS, _USUAL_CHAINS = 15, 4
 _NOISE = 1.3  # A mismatch.
-_UNEVEN = 2.0  # Times a normal's variance of the log density, which is half its dimension.
+# Times a normal's variance of the log density, which is half its dimension. With a divergence, less shows a funnel.
+_UNEVEN, _UNEVEN_IF_DIVERGENT = 2.0, 1.5
 _MOST_REFUSALS = 2
 _LEEWAY = 1.5  # A window of draws shows only part of a funnel.
 _HASTE = 1.35  # Of hyperparameters, whose draws are the least independent.
@@ -121,9 +122,11 @@ def _may_gain(plain: Coordinates, window: ChainDraws, iterations_left: int, read
     worst, work_left = plain.mismatch.max(), iterations_left * _USUAL_LEAPFROGS * plain.work
     if worst > _NOISE and (gain := work_left * (1 - 1 / worst)) > reading / _USUAL_CHAINS:
         return len(window) >= _FEWEST_DRAWS * (1 if gain > reading else 2)
-    is_uneven = window.statistic("lp__").var() > _UNEVEN * window.points.shape[1] / 2
-    is_funnel = is_uneven or window.statistic("divergent__").any()  # Then more than speed is at stake.
-    return bool(is_funnel and len(window) >= 4 * _FEWEST_DRAWS and worst > _NOISE)
+    if len(window) < 4 * _FEWEST_DRAWS or worst <= _NOISE:
+        return False
+    # In a funnel more than speed is at stake.
+    least = _UNEVEN_IF_DIVERGENT if window.statistic("divergent__").any() else _UNEVEN
+    return bool(window.statistic("lp__").var() > least * window.points.shape[1] / 2)
 
 
 def _is_program(density: Density) -> TypeGuard[ProgramDensity]:
