@@ -29,9 +29,6 @@ class TransportedProposal:
     transport: Bijection
     inner: Fitted
 
-    def log_density(self, points: FloatArray) -> FloatArray:
-        return self.pair(points).own
-
     def pair(self, points: FloatArray) -> Pairs:
         standard, _, log_jacobians = self.transport.pulled_back(points, np.zeros_like(points))
         pairs = self.inner.pair(standard)

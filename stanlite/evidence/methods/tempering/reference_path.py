@@ -107,9 +107,9 @@ class ReferencePath:
                 f"R-hat is {r_hats[worst]:.2f} for {names[worst]} in the chains that the reference is fitted to: "
                 "raise `iter_warmup`, or look for a parameter that the priors and data leave unidentified"
             )
-        # A funnel's fit accounts for the spread of all but its hyperparameters.
         if self._transport is not None:
             points = self._transport.pulled_back(points, np.zeros_like(points))[0]
+        # A funnel's fit accounts for the spread of all but its hyperparameters.
         watched = self._fit.hyper if isinstance(self._fit, FunnelProposal) else np.arange(len(names))
         lowest, low, high, highest = np.quantile(points[:, watched], [0.005, 0.25, 0.75, 0.995], axis=0)
         for heavy in watched[highest - lowest > _HEAVY_TAILS * (high - low)][:1]:

@@ -61,7 +61,7 @@ class _Draws:
         self.field = np.vstack([points[:, positions].T, np.ones(len(points))])
 
     def is_positive(self, form: LinearForms) -> bool:
-        """Whether a function of θ alone is so far off too, unlike a location that only happens to be."""
+        """Of a function of θ alone. Far points count too, since a location may be positive at every draw."""
         near, far = (form.slopes @ each[form.factors] for each in (self.factors, self._far))
         return bool((near > 0).all() and not (far < 0).any())
 
