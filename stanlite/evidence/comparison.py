@@ -13,6 +13,7 @@ from stanlite.results.comparison import (
     combined_error,
     comparison_warnings,
     evidences_in,
+    model_verdict,
 )
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.soundness import comparable_logs, differences, observation_notes
@@ -27,7 +28,13 @@ def compare_results(
     """Probabilities are among the models that have an evidence."""
     known = evidences_in(results)
     logs = comparable_logs(known)
-    rows = {name: ComparedModel(method=known[name].method if name in known else None) for name in results}
+    rows = {
+        name: ComparedModel(
+            method=known[name].method if name in known else None,
+            verdict=model_verdict(result, has_bayes_factor=False),
+        )
+        for name, result in results.items()
+    }
     best = None
     if logs:
         values, errors = np.array(list(logs.values()), float), [known[name].std_error for name in logs]
@@ -51,6 +58,7 @@ def compare_results(
                 probability_error=combined_error(errors, slopes.tolist()),
                 method=known[name].method,
                 reliable=known[name].reliable,
+                verdict=model_verdict(known[name], has_bayes_factor=True),
             )
     reliable = all(row.reliable for row in rows.values()) and (same_observations or not differences(known))
     notes = [

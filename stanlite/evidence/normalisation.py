@@ -3,7 +3,7 @@
 import math
 
 from stanlite.observations import ImproperPrior
-from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
+from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass, Shortfall, are_shortfalls
 
 
 def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: float) -> EvidenceResult:
@@ -19,9 +19,8 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         if std_error is not None and prior.std_error:
             std_error = math.hypot(std_error, prior.std_error)
             if std_error > tolerance and not problems:
-                problems = (
-                    f"the prior's mass has a standard error of {prior.std_error:.2g}: raise `tolerance`",
-                )
+                problem = f"the prior's mass has a standard error of {prior.std_error:.2g}: raise `tolerance`"
+                problems = (Shortfall(problem),)
     notes, warnings = prior.notes, (*prior.warnings, *_under_each_reading(prior, log_integral))
     if prior.log_mass is None:
         notes, warnings = (), (*prior.notes, *warnings)
@@ -40,13 +39,15 @@ def evidence_from(integral: Estimate, prior: PriorMass, method: str, tolerance: 
         log_prior_mass=None if improper else prior.log_mass,
         method=integral.method or ("bridge" if method == "auto" else method),
         reliable=not problems,
-        warnings=problems + warnings,
+        warnings=(*map(str, problems), *warnings),
         notes=notes + integral.notes,
         ordinates=integral.ordinates,
         details=integral.details,
         convergence=convergence,
         replicates=tuple(each - integral.value + (value or 0.0) for each in integral.replicates),
         improper_prior=improper,
+        imprecise=bool(problems) and are_shortfalls(problems),
+        searched_volume=integral.searched_volume,
     )
 
 

@@ -7,7 +7,7 @@ from stanlite.errors import StanliteError
 from stanlite.numerics.propriety import unbounded_parameters
 from stanlite.numerics.starts import Init
 from stanlite.protocols import Density
-from stanlite.results.evidence import Estimate, PriorMass
+from stanlite.results.evidence import Estimate, PriorMass, prefixed
 
 
 def completed(prior: PriorMass, integrate: Callable[[Density, Init], Estimate], inits: Init) -> PriorMass:
@@ -26,7 +26,7 @@ def completed(prior: PriorMass, integrate: Callable[[Density, Init], Estimate], 
         return replace(settled, log_mass=None, notes=(*prior.notes, note))
     log_mass, error_bar = prior.log_mass + rest.value, rest.std_error or 0.0
     note = f"the prior's log mass is estimated as {log_mass:.4f}, with a standard error of {error_bar:.2g}"
-    problems = tuple(f"in the estimate of the prior's mass, {problem}" for problem in rest.problems)
+    problems = tuple(prefixed("in the estimate of the prior's mass, ", problem) for problem in rest.problems)
     return replace(
         settled, log_mass=log_mass, std_error=error_bar, notes=(*prior.notes, note), problems=problems
     )

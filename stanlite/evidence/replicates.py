@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from stanlite.evidence.convergence import from_points
-from stanlite.results.evidence import Estimate
+from stanlite.results.evidence import Estimate, Shortfall, prefixed
 
 MOST_REPLICATES = 10_000
 _FALSE_ALARMS = 0.001
@@ -20,7 +20,7 @@ def replicate_seeds(seed: int, count: int) -> list[int]:
 
 
 def pooled(estimates: Sequence[Estimate]) -> Estimate:
-    """The notes, ordinates and details are the first's.
+    """The notes, ordinates and details are the first's, and the searched volume is the largest.
 
     The mean is plain: an estimate and its own error are correlated, so weighing by the errors would bias it.
     """
@@ -29,13 +29,7 @@ def pooled(estimates: Sequence[Estimate]) -> Estimate:
     count, values = len(estimates), np.array([estimate.value for estimate in estimates])
     errors = np.array([estimate.std_error for estimate in estimates], float)  # None becomes NaN.
     biases = np.array([estimate.bias for estimate in estimates])
-    problems = [
-        f"in replicate {number} of {count}, {problem}"
-        for number, estimate in [(n, e) for n, e in enumerate(estimates, 1) if e.problems][:1]
-        for problem in estimate.problems
-    ]
-    if (troubled := sum(not estimate.reliable for estimate in estimates)) > 1:
-        problems.append(f"{troubled} of the {count} replicates are unreliable")
+    problems, volumes = _problems(estimates), [estimate.searched_volume for estimate in estimates]
     spread, error = float(values.std(ddof=1)), float(np.sqrt(np.mean(errors**2)))
     # What all share does not average out, though it too may vary from one to the next.
     chances, shared = np.maximum(errors**2 - biases**2, 0.0), float(np.abs(biases).mean())
@@ -62,4 +56,19 @@ def pooled(estimates: Sequence[Estimate]) -> Estimate:
         notes=(note, *estimates[0].notes),
         replicates=tuple(values.tolist()),
         convergence=partial(from_points, "replicates", list(running)),
+        searched_volume=None if None in volumes else max(volume or 0.0 for volume in volumes),
     )
+
+
+def _problems(estimates: Sequence[Estimate]) -> list[str]:
+    """Those of the first doubtful replicate, or else of the first imprecise one, and how many have any."""
+    count = len(estimates)
+    troubled = [(number, estimate) for number, estimate in enumerate(estimates, 1) if estimate.problems]
+    if not troubled:
+        return []
+    number, worst = min(troubled, key=lambda each: each[1].is_sound)
+    problems = [prefixed(f"in replicate {number} of {count}, ", problem) for problem in worst.problems]
+    if len(troubled) > 1:
+        share = f"{len(troubled)} of the {count} replicates"
+        problems.append(Shortfall(f"{share} are imprecise") if worst.is_sound else f"{share} are unreliable")
+    return problems

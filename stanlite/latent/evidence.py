@@ -153,6 +153,7 @@ def latent_evidence(
         warnings=(*improper, *problems, *warnings),
         notes=tuple(notes),
         observations=independent(joint.y, None),
+        imprecise=not problems and error is not None and error > tolerance,
     )
 
 

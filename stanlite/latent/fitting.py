@@ -155,7 +155,9 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         posterior.field, *centre, settings.random, Deadline(math.inf)
     )
     if is_rivalled:
-        evidence = replace(evidence, reliable=False, warnings=(_RIVALLED, *evidence.warnings))
+        evidence = replace(
+            evidence, reliable=False, imprecise=False, warnings=(_RIVALLED, *evidence.warnings)
+        )
     swayed = [
         f"the default prior of `{name}`, normal with standard deviation 31.6, is not vague for these data: "
         "give it a `mean` and an `sd`, or rescale the response and covariates"

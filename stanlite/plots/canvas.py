@@ -14,7 +14,7 @@ Axes = Any
 Figure = Any
 
 # Paul Tol's colours, which colour-blind readers can tell apart.
-BLUE, RED, GREY, INK = "#33669a", "#cc3311", "#8a9099", "#22262b"
+BLUE, AMBER, RED, GREY, INK = "#33669a", "#b8620a", "#cc3311", "#8a9099", "#22262b"
 SERIES = (BLUE, "#ee7733", "#009988", "#999933", "#33bbee", "#aa3377", "#882255", GREY)
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Keywords for any text that is the user's.
 WIDTH = 7.0  # Inches.

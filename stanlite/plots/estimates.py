@@ -8,9 +8,11 @@ import numpy as np
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.plots import canvas
-from stanlite.plots.canvas import BLUE, GREY, INK, RED, Axes, Figure
+from stanlite.plots.canvas import AMBER, BLUE, GREY, INK, RED, Axes, Figure
 from stanlite.results.comparison import ComparedModel, Comparison
-from stanlite.results.evidence import EvidenceResult
+from stanlite.results.evidence import EvidenceResult, Verdict, verdict_on
+
+_COLOURS = {"reliable": BLUE, "imprecise": AMBER, "doubtful": RED, "no evidence": RED}
 
 
 @checked_call
@@ -37,13 +39,19 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
         probabilities.set(xlim=(0, 1.04), xlabel="posterior probability")
         for height, (_, row) in enumerate(rows):
             _probability(probabilities, height, row)
-    if not compared.reliable:
-        canvas.caption(factors, "Not reliable: see the warnings", RED)
+    _caption(factors, compared.verdict)
     premises = ["improper priors cancel"] * any(row._prior_cancels for _, row in rows)
     premises += ["same observations, on the user's word"] * compared.same_observations
     if premises:
         factors.set_xlabel("\n".join([factors.get_xlabel(), *(f"({each})" for each in premises)]))
     return figure
+
+
+def _caption(ax: Axes, verdict: Verdict) -> None:
+    if verdict == "imprecise":
+        canvas.caption(ax, "Imprecise: above the tolerance", AMBER)
+    elif verdict != "reliable":
+        canvas.caption(ax, "Not reliable: see the warnings", RED)
 
 
 def _order(row: ComparedModel) -> float:
@@ -58,8 +66,8 @@ def _factor(ax: Axes, height: int, row: ComparedModel, is_best: bool) -> None:
     if row.log_bayes_factor is None:
         ax.text(0.03, height, "no evidence", color=RED, va="center", transform=ax.get_yaxis_transform())
         return
-    colour, error = BLUE if row.reliable else RED, _bar(row.log_bayes_factor_error)
-    face = colour if row.reliable else "white"
+    colour, error = _COLOURS[row.verdict], _bar(row.log_bayes_factor_error)
+    face = colour if row.verdict == "reliable" else "white"
     ax.errorbar(row.log_bayes_factor, height, xerr=error, fmt="o", color=colour, mfc=face, capsize=3)
     # The bar is often shorter than the dot is wide, so it is given in figures too.
     decimals = min(max(1 - math.floor(math.log10(error)), 0), 4) if error else 2
@@ -74,7 +82,7 @@ def _probability(ax: Axes, height: int, row: ComparedModel) -> None:
     if row.probability is None:
         return
     error = _bar(row.probability_error)
-    ax.barh(height, row.probability, 0.55, xerr=error, color=BLUE if row.reliable else RED, ecolor=INK)
+    ax.barh(height, row.probability, 0.55, xerr=error, color=_COLOURS[row.verdict], ecolor=INK)
     inside = row.probability > 0.6
     ax.annotate(
         "> 0.999" if row.probability > 0.9995 else f"{row.probability:.3g}",
@@ -98,7 +106,7 @@ def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
     if (record := evidence_result(result).convergence) is None:
         raise UsageError("this result was not reached in steps, so it has no convergence to plot")
     figure, (axes,) = canvas.panels(ax, height=3.0)
-    colour = BLUE if result.reliable else RED
+    colour = _COLOURS[verdict := verdict_on(result.reliable, result.imprecise)]
     margin = 2 * np.where(np.isfinite(record.std_errors), record.std_errors, np.nan)
     if np.isfinite(margin).sum() > 1:
         low, high = record.values - margin, record.values + margin
@@ -115,8 +123,7 @@ def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
     axes.set_ylabel("log integral" if result.log_evidence is None else "log evidence")
     canvas.full_numbers(axes)
     canvas.legend_above(axes)
-    if not result.reliable:
-        canvas.caption(axes, "Not reliable: see the warnings", RED)
+    _caption(axes, verdict)
     return figure
 
 

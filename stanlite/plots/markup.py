@@ -8,6 +8,7 @@ from pathlib import Path
 
 from stanlite.output_files import FileKind
 from stanlite.plots import canvas
+from stanlite.results.evidence import Verdict
 from stanlite.results.provenance import Provenance
 from stanlite.results.tables import Table, escaped, prose
 
@@ -48,6 +49,7 @@ figcaption { margin-top: 0.4rem; }
 summary { cursor: pointer; color: #33669a; margin-top: 0.5rem; }
 .verdict { font-size: 1.08rem; margin: 0 0 1rem; padding: 0.6rem 0.9rem; border-left: 4px solid #33669a;
   background: #eef3f8; }
+.verdict.imprecise { border-color: #b8620a; background: #fdf5e9; }
 .verdict.doubtful { border-color: #cc3311; background: #fbefec; }
 .split { width: 100%; }
 .split th, .split td { text-align: left; padding: 0.35em 0.9em 0.35em 0; }
@@ -107,8 +109,9 @@ def verbatim(text: str) -> str:
     return f"<pre>{escaped(text)}</pre>"
 
 
-def verdict(text: str, is_sound: bool) -> str:
-    return f'<p class="verdict{"" if is_sound else " doubtful"}">{escaped(text)}</p>'
+def verdict(text: str, word: Verdict) -> str:
+    style = {"reliable": "", "imprecise": " imprecise"}.get(word, " doubtful")
+    return f'<p class="verdict{style}">{escaped(text)}</p>'
 
 
 def figure(draw: Callable[[], canvas.Figure], caption: str) -> str:

@@ -19,15 +19,20 @@ from stanlite.results.approximations import NormalFit, QuadratureFit
 from stanlite.results.base_fits import SampledFit
 from stanlite.results.comparison import Comparison
 from stanlite.results.curves import TemperingCurve
-from stanlite.results.evidence import IMPROPER, EvidenceResult
+from stanlite.results.evidence import IMPROPER, EvidenceResult, verdict_on
 from stanlite.results.fit import Fit
 from stanlite.results.latent_fit import LatentFit
+from stanlite.results.nested import NestedFit
 from stanlite.results.provenance import Provenance
 from stanlite.results.summary_tables import run_caption
 from stanlite.results.variational_fit import VariationalFit
 
 _MOST_ROWS = 200
-_DOUBT = "It is not reliable: see the warnings."
+_FAULTS = {
+    "imprecise": "is imprecise: it is sound, but the standard error is above the tolerance",
+    "doubtful": "is doubtful, and not reliable: see the warnings",
+    "no evidence": "is not reliable, since a model has no evidence: see the warnings",
+}
 
 
 @checked_call
@@ -68,7 +73,9 @@ def _of_fit(fit: Any) -> Iterator[str]:
     evidence = _own_evidence(fit)
     count = len({*fit.warnings, *(evidence.warnings if evidence else ())})
     doubts = f"There {'is a warning' if count == 1 else f'are {count} warnings'} below." if count else ""
-    yield markup.verdict(f"{_described(fit)} {doubts or 'No diagnostic gives a warning.'}", not count)
+    yield markup.verdict(
+        f"{_described(fit)} {doubts or 'No diagnostic gives a warning.'}", "doubtful" if count else "reliable"
+    )
     table = fit._table_of(fit._draws.variables, _MOST_ROWS) if isinstance(fit, Fit) else fit._table()
     yield replace(table, below=evidence._table() if evidence else None).html()
     if not isinstance(fit, Fit) or fit._draws.views(fit._main_variables):
@@ -119,8 +126,9 @@ def _of_comparison(compared: Comparison) -> Iterator[str]:
             )
     if compared.same_observations:
         text += " That the models score the same observations is the user's word, and was not checked."
-    doubt = "" if compared.reliable else " The comparison is not reliable: see the warnings."
-    yield markup.verdict(text + doubt, compared.reliable)
+    if (verdict := compared.verdict) in _FAULTS:
+        text += f" The comparison {_FAULTS[verdict]}."
+    yield markup.verdict(text, verdict)
     yield compared._repr_html_()
     caption = (
         "Log Bayes factors against the best model, and posterior probabilities, with two standard errors."
@@ -129,7 +137,9 @@ def _of_comparison(compared: Comparison) -> Iterator[str]:
     for name, result in compared.results.items():
         yield markup.heading(2, name)
         if isinstance(result, StanliteError):
-            yield markup.verdict("The evidence could not be estimated.", False) + markup.verbatim(str(result))
+            yield markup.verdict("The evidence could not be estimated.", "no evidence") + markup.verbatim(
+                str(result)
+            )
         else:
             yield from _of_evidence(result, 3, compared[name]._prior_cancels)
 
@@ -151,8 +161,9 @@ def _of_evidence(result: EvidenceResult, level: int, prior_cancels: bool = False
         )
     else:
         text = f"The log evidence is {result.log_evidence:.4f}, {error}."
-    is_sound = result.reliable and (prior_cancels or result.log_evidence is not None)
-    yield markup.verdict(text if result.reliable else f"{text} {_DOUBT}", is_sound)
+    if (of_number := verdict_on(result.reliable, result.imprecise)) in _FAULTS:
+        text += f" It {_FAULTS[of_number]}."
+    yield markup.verdict(text, of_number if prior_cancels else result.verdict)
     yield result._repr_html_()
     if figures := list(_evidence_figures(result)):
         yield from [markup.heading(level, "Plots"), *figures]
@@ -173,7 +184,7 @@ def _evidence_figures(result: EvidenceResult) -> Iterator[str]:
         yield markup.figure(partial(tempering, result), caption)
     if isinstance(result.details, QuadratureFit):
         yield markup.figure(partial(quadrature, result), "How the grid's centre moved.")
-    if isinstance(result.details, NormalFit) and len(result.details.unconstrained_draws):
+    if isinstance(result.details, NormalFit | NestedFit) and len(result.details.unconstrained_draws):
         yield from _posterior_figures(result)
 
 

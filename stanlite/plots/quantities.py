@@ -19,6 +19,7 @@ from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult
 from stanlite.results.latent_fit import LatentFit
 from stanlite.results.marginals import Marginals
+from stanlite.results.nested import NestedFit
 from stanlite.results.variational_fit import VariationalFit
 
 Names = str | Sequence[str] | None
@@ -90,6 +91,8 @@ def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
     """Each as draws, a curve, or a function that makes its curve, since few of them will be shown."""
     if isinstance(source, SampledFit):
         return source._draws.scalars(None if everything else source._main_variables)
+    if isinstance(source, NestedFit):
+        return source._draws.scalars(None if everything else source._draws.parameters)
     if isinstance(source, NormalFit):
         return _flattened(source.draws)
     if isinstance(source, VariationalFit):

@@ -1,28 +1,38 @@
 """The result of `compare`, and the reasons to doubt it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.results.base import Result
-from stanlite.results.evidence import IMPROPER, EvidenceResult
+from stanlite.results.evidence import IMPROPER, EvidenceResult, Verdict, verdict_on
 from stanlite.results.soundness import comparable_logs, differences, uncancelled
 from stanlite.results.tables import Table
 
 _LARGEST_LOG = 709.0  # Of a double.
+_WORST_FIRST: tuple[Verdict, ...] = ("doubtful", "no evidence", "imprecise", "reliable")
+_CAPTIONS = {
+    "imprecise": "This comparison is imprecise: it is sound, but a standard error is above the tolerance.",
+    "doubtful": "This comparison is doubtful, and NOT reliable.",
+    "no evidence": "This comparison is NOT reliable: a model has no evidence.",
+}
 
 
 @dataclass(frozen=True, slots=True)
 class BayesFactor:
-    """`std_error` is that of the logarithm, and None if either evidence is an approximation."""
+    """`std_error` is that of the logarithm, and None if either evidence is an approximation.
+
+    `verdict` is the worse of the two models', or "doubtful" if they score different observations.
+    """
 
     log_bayes_factor: float
     std_error: float | None
     reliable: bool
     warnings: tuple[str, ...]
+    verdict: Verdict
 
     @property
     def bayes_factor(self) -> float:
@@ -31,7 +41,7 @@ class BayesFactor:
 
 @dataclass(frozen=True, slots=True)
 class ComparedModel:
-    """One row. The Bayes factor is against the best model, and `reliable` is about this evidence alone."""
+    """One row. The Bayes factor is against the best model. `reliable` and `verdict` are about this model alone."""
 
     log_evidence: float | None = None
     std_error: float | None = None
@@ -43,6 +53,7 @@ class ComparedModel:
     probability_error: float | None = None
     method: str | None = None
     reliable: bool = False
+    verdict: Verdict = "no evidence"
 
     @property
     def _prior_cancels(self) -> bool:
@@ -68,6 +79,20 @@ class Comparison(Result):
     results: dict[str, EvidenceResult | StanliteError] = field(repr=False, compare=False)
     same_observations: bool = False
 
+    @property
+    def verdict(self) -> Verdict:
+        """The worst of the models' verdicts, or "doubtful" if they score different observations.
+
+        From the worst, the order is "doubtful", "no evidence", "imprecise" and "reliable".
+        """
+        return self._verdict_among(self.models)
+
+    def _verdict_among(self, names: Iterable[str]) -> Verdict:
+        results = {name: self.results[name] for name in names}
+        if not self.same_observations and differences(evidences_in(results)):
+            return "doubtful"
+        return min((self.models[name].verdict for name in results), key=_WORST_FIRST.index)
+
     def __getitem__(self, name: str) -> ComparedModel:
         if not isinstance(name, str) or name not in self.models:
             raise UsageError(f"there is no model `{name}`", hint=f"the models are {', '.join(self.models)}")
@@ -88,7 +113,7 @@ class Comparison(Result):
         reliable = all(each.reliable for each in known.values()) and (
             self.same_observations or not differences(known)
         )
-        return BayesFactor(logs[model] - logs[against], error, reliable, warnings)
+        return BayesFactor(logs[model] - logs[against], error, reliable, warnings, self._verdict_among(pair))
 
     @checked_call
     def to_dict(self) -> dict[str, Any]:
@@ -97,6 +122,7 @@ class Comparison(Result):
             "models": {name: asdict(row) for name, row in self.models.items()},
             "best": self.best,
             "reliable": self.reliable,
+            "verdict": self.verdict,
             "same_observations": self.same_observations,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
@@ -117,19 +143,26 @@ class Comparison(Result):
             "Bayes factor",
             "prior",
             "probability",
-            "reliable",
+            "verdict",
         ]
         rows = [[name, *_cells(row, name == self.best)] for name, row in self.models.items()]
         captions = []
         if self.best is not None:
             captions.append(f"Bayes factors are against {self.best}; ± is one standard error.")
-        if not self.reliable:
-            captions.append("This comparison is NOT reliable.")
+        if self.verdict != "reliable":
+            captions.append(_CAPTIONS[self.verdict])
         return Table(rows, header, captions, self.notes, self.warnings)
 
 
 def evidences_in(results: Mapping[str, EvidenceResult | StanliteError]) -> dict[str, EvidenceResult]:
     return {name: found for name, found in results.items() if isinstance(found, EvidenceResult)}
+
+
+def model_verdict(result: EvidenceResult | StanliteError, has_bayes_factor: bool) -> Verdict:
+    """A model's verdict in a comparison, where an improper prior that cancels is no fault."""
+    if isinstance(result, StanliteError):
+        return "no evidence"
+    return verdict_on(result.reliable, result.imprecise) if has_bayes_factor else result.verdict
 
 
 def combined_error(errors: Sequence[float | None], slopes: Sequence[float]) -> float | None:
@@ -155,7 +188,8 @@ def comparison_warnings(
         if known[name].reliable:
             warnings += [f"`{name}`: {reason}" for reason in reasons]
         else:
-            warnings.append(f"the evidence of `{name}` is not reliable: {'; '.join(reasons)}")
+            fault = "imprecise" if known[name].imprecise else "not reliable"
+            warnings.append(f"the evidence of `{name}` is {fault}: {'; '.join(reasons)}")
     if left := uncancelled(known):
         warnings.append(
             "an improper prior cancels only if every model has it, with the same support, on a parameter that enters "
@@ -178,7 +212,7 @@ def _cells(row: ComparedModel, is_best: bool) -> list[str]:
         return f"{value:{form}} ± {'?' if error is None else format(error, '.2g')}"
 
     if row.log_bayes_factor is None:
-        return ["none", "-", "-", "-", "-", "NO"]
+        return ["none", "-", "-", "-", "-", row.verdict]
     return [
         "none" if row.log_evidence is None else with_error(row.log_evidence, ".4f", row.std_error),
         "0" if is_best else with_error(row.log_bayes_factor, ".4f", row.log_bayes_factor_error),
@@ -187,5 +221,5 @@ def _cells(row: ComparedModel, is_best: bool) -> list[str]:
         with_error(
             row.probability, f".{_figures(row.probability, row.probability_error)}g", row.probability_error
         ),
-        "yes" if row.reliable else "NO",
+        row.verdict,
     ]

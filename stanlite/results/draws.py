@@ -10,7 +10,7 @@ import numpy as np
 from stanlite.errors import UnsupportedError, UsageError, warn
 from stanlite.numerics import options
 from stanlite.numerics.columns import bracketed, scalar_columns
-from stanlite.protocols import FloatArray, Pointwise
+from stanlite.protocols import Density, FloatArray, Pointwise
 from stanlite.results.arviz_data import arviz_data, psis_loo, require_arviz
 from stanlite.results.classic_diagnostics import diagnostics_frame
 from stanlite.results.diagnostics import by_blocks
@@ -195,6 +195,16 @@ class Draws:
             if each in found.refusals:
                 raise found.refusals[each].with_traceback(None)
         return replace(found, values=chosen, warnings=found.warnings + self.warnings)
+
+
+def constrained(density: Density, seed: int, points: FloatArray, **which: Any) -> dict[str, Any]:
+    """A `Constrain`, once its first two arguments are given."""
+    return density.variables(points, seed=seed, **which)
+
+
+def copied(value: Any) -> Any:
+    """A variable's draws, which the caller may change."""
+    return tuple(map(copied, value)) if isinstance(value, tuple) else value.copy()
 
 
 def _flat(found: Pointwise) -> FloatArray:

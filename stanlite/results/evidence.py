@@ -1,9 +1,9 @@
 """What goes into an evidence besides the integral, and what comes out."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from stanlite.observations import ImproperFactor, ImproperPrior, Observations
 from stanlite.protocols import Density, FloatArray
@@ -13,6 +13,29 @@ from stanlite.results.provenance import Provenance
 from stanlite.results.tables import Table
 
 IMPROPER = "the prior is improper: it has infinite mass"
+
+Verdict = Literal["reliable", "imprecise", "doubtful", "no evidence"]
+
+
+class Shortfall(str):
+    """A problem that says only that the standard error is above the tolerance. It casts no doubt on that error."""
+
+    __slots__ = ()
+
+
+def prefixed(words: str, problem: str) -> str:
+    """`problem` after `words`, and still a `Shortfall` if it was one."""
+    return Shortfall(words + problem) if isinstance(problem, Shortfall) else words + problem
+
+
+def are_shortfalls(problems: Iterable[str]) -> bool:
+    """Whether every problem is a `Shortfall`, as is so if there are none."""
+    return all(isinstance(problem, Shortfall) for problem in problems)
+
+
+def verdict_on(reliable: bool, imprecise: bool) -> Verdict:
+    """The verdict on a number that exists."""
+    return "imprecise" if imprecise else "reliable" if reliable else "doubtful"
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +88,8 @@ class Estimate:
     """An estimator's answer for one logarithm. Each of `problems` is a reason not to trust it.
 
     `std_error` is None for an approximation whose error is unknown. The value is the log integral over the
-    coordinates or, if it `is_evidence`, that already divided by the prior's.
+    coordinates or, if it `is_evidence`, that already divided by the prior's. `searched_volume` is as in
+    `EvidenceResult`.
     """
 
     value: float
@@ -80,10 +104,16 @@ class Estimate:
     replicates: tuple[float, ...] = ()  # The values, if this is their mean.
     # Called only for the estimate that becomes a result.
     convergence: Callable[[], Convergence | None] | None = field(default=None, compare=False, repr=False)
+    searched_volume: float | None = None
 
     @property
     def reliable(self) -> bool:
         return not self.problems
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the value and its standard error can be believed, even if that error is above the tolerance."""
+        return are_shortfalls(self.problems)
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +124,13 @@ class PosteriorDensity:
     std_error: float | None
     reliable: bool
     warnings: tuple[str, ...]
+    imprecise: bool = False
+    searched_volume: float | None = None
+
+    @property
+    def verdict(self) -> Verdict:
+        """One of "reliable", "imprecise" and "doubtful". The density needs no proper prior."""
+        return verdict_on(self.reliable, self.imprecise)
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,6 +141,10 @@ class EvidenceResult(Result):
     why the result is not `reliable`, or has no evidence; `notes` state the corrections applied.
     `details` is the method's own record, if it keeps one. `observations` is a fingerprint for `compare`.
     `convergence` shows how the estimate settled, and `provenance` what it came from.
+
+    `verdict` sums up the checks in a word. The estimate is `imprecise` if its only fault is a standard error
+    above the tolerance. A mode whose basin holds a larger share of the prior than `searched_volume` would
+    probably have been found: it is 0 where the program can have only one mode, and None where nothing can be said.
     """
 
     _saved_as = "evidence"
@@ -123,6 +164,17 @@ class EvidenceResult(Result):
     replicates: tuple[float, ...] = field(default=(), repr=False)  # Each one's value, if several were pooled.
     provenance: Provenance | None = field(default=None, compare=False, repr=False)
     improper_prior: ImproperPrior | None = field(default=None, repr=False)
+    imprecise: bool = False
+    searched_volume: float | None = None
+
+    @property
+    def verdict(self) -> Verdict:
+        """One of "reliable", "imprecise" (sound, but above the tolerance), "doubtful" and "no evidence".
+
+        The last means that `log_evidence` is None although the integral is sound.
+        """
+        verdict = verdict_on(self.reliable, self.imprecise)
+        return "no evidence" if self.log_evidence is None and verdict != "doubtful" else verdict
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
@@ -133,6 +185,9 @@ class EvidenceResult(Result):
             "log_prior_mass": self.log_prior_mass,
             "method": self.method,
             "reliable": self.reliable,
+            "verdict": self.verdict,
+            "imprecise": self.imprecise,
+            "searched_volume": self.searched_volume,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "replicates": list(self.replicates),
@@ -152,7 +207,7 @@ class EvidenceResult(Result):
             if self.log_prior_mass is not None:
                 rows["log integral"] = f"{self.log_integral:.4f}"
                 rows["log prior mass"] = f"{self.log_prior_mass:.4f}"
-        rows |= {"method": self.method, "reliable": "yes" if self.reliable else "NO"}
+        rows |= {"method": self.method, "verdict": self.verdict}
         return Table(list(rows.items()), notes=self.notes, warnings=self.warnings)
 
 

@@ -16,7 +16,7 @@ from stanlite.protocols import Density, FloatArray
 from stanlite.results import frames
 from stanlite.results.base_fits import SampledFit
 from stanlite.results.chains import STATISTIC_NAMES, ChainRun, Settings
-from stanlite.results.draws import Draws
+from stanlite.results.draws import Draws, constrained, copied
 from stanlite.results.model_source import ModelSource, ProgramResult
 from stanlite.results.predictive import Likelihood, likelihood_of
 from stanlite.results.stan_csv import statistic_names, write_chains
@@ -31,7 +31,7 @@ class Fit(ProgramResult, SampledFit):
 
     def __init__(self, density: Density, settings: Settings, runs: Sequence[ChainRun]) -> None:
         points = np.concatenate([run.draws.points for run in runs])
-        constrain = functools.partial(_constrained, density, settings.seed)
+        constrain = functools.partial(constrained, density, settings.seed)
         likelihood = functools.partial(_likelihood, density, settings.fixed_param)
         super().__init__(Draws(points, len(runs), constrain, likelihood))
         self._runs = tuple(  # They view the same memory.
@@ -77,12 +77,12 @@ class Fit(ProgramResult, SampledFit):
 
         A Stan tuple is a tuple of such arrays.
         """
-        return _copied(self._draws.variable(var))
+        return copied(self._draws.variable(var))
 
     @checked_call
     def stan_variables(self) -> dict[str, Any]:
         """The parameters, transformed parameters and generated quantities."""
-        return {name: _copied(value) for name, value in self._draws.variables.items()}
+        return {name: copied(value) for name, value in self._draws.variables.items()}
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -201,10 +201,6 @@ class Fit(ProgramResult, SampledFit):
         return np.stack([run.draws.statistic(name) for run in self._runs])
 
 
-def _constrained(density: Density, seed: int, points: FloatArray, **which: Any) -> dict[str, Any]:
-    return density.variables(points, seed=seed, **which)
-
-
 def _likelihood(density: Density, fixed_param: bool) -> Likelihood:
     if fixed_param and density.dim:
         warn("with `fixed_param` the draws are the initial values, and not from the posterior")
@@ -230,7 +226,3 @@ def transition_warnings(fit: Fit) -> list[str]:
             'metric="dense_e"'
         )
     return found
-
-
-def _copied(value: Any) -> Any:
-    return tuple(map(_copied, value)) if isinstance(value, tuple) else value.copy()

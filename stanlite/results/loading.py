@@ -1,6 +1,7 @@
 """Results from their stored fields: a builder for each record of the schema, which checks that they agree."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -12,7 +13,7 @@ from stanlite.output_files import Place
 from stanlite.protocols import Density
 from stanlite.results.approximations import NormalFit, QuadratureFit
 from stanlite.results.chains import STATISTIC_NAMES, ChainDraws, ChainRun, Settings, Windows
-from stanlite.results.comparison import ComparedModel, Comparison
+from stanlite.results.comparison import ComparedModel, Comparison, model_verdict
 from stanlite.results.curves import Convergence, TemperingCurve
 from stanlite.results.draws import Draws
 from stanlite.results.evidence import EvidenceResult, Ordinate
@@ -22,6 +23,7 @@ from stanlite.results.marginal import Marginal
 from stanlite.results.marginals import Marginals
 from stanlite.results.mixed_fits import Design, MixedDraws, MixedFit
 from stanlite.results.model_source import ModelBuilder, ModelRecord, SavedModel
+from stanlite.results.nested import NestedFit
 from stanlite.results.optimum import Optimum
 from stanlite.results.provenance import Provenance, Term
 from stanlite.results.regression_fits import LinearModelFit, ProbitModelFit, Regressors
@@ -67,12 +69,17 @@ def _evidence(**fields: Any) -> EvidenceResult:
 
 def _comparison(**fields: Any) -> Comparison:
     found = Comparison(**fields)
+    require(found.models, "it has no models")
     require(list(found.models) == list(found.results), "its rows and its results are of different models")
     for row in found.models.values():
         derived = (row.log_bayes_factor, row.bayes_factor, row.prior_probability, row.probability)
         is_left_out = row.log_evidence is None and row.log_bayes_factor is None
         require(is_left_out or None not in derived, "a row is incomplete")
-    return found
+    rows = {
+        name: replace(row, verdict=model_verdict(found.results[name], row.log_bayes_factor is not None))
+        for name, row in found.models.items()
+    }
+    return replace(found, models=rows)
 
 
 def _normal_fit(kind: Callable[..., NormalFit], draws: dict[str, Any], **fields: Any) -> NormalFit:
@@ -122,15 +129,25 @@ def _fit(
 ) -> Fit:
     shapes = {(run.draws.points.shape, run.inverse_metric.shape) for run in chains}
     require(len(shapes) == 1 and len(chains[0].draws), "its chains are empty, or differ in shape")
-    require(
-        _has_rows(tuple(variables.values()), len(chains) * len(chains[0].draws)), "a variable lacks draws"
-    )
-    require(variables.keys() >= set(parameters), "a parameter has no draws")
     fit = Fit(cast(Density, _DensityOnDemand(origin)), settings, chains)
     fit._attach(origin)
-    fit._draws.parameters = {name: variables[name] for name in parameters}
-    fit._draws.variables, fit.warnings = variables, warnings
+    _restore_variables(fit._draws, parameters, variables)
+    fit.warnings = warnings
     return fit
+
+
+def _nested(
+    unconstrained_draws: Any, parameters: tuple[str, ...], variables: dict[str, Any], **fields: Any
+) -> NestedFit:
+    fit = NestedFit(None, unconstrained_draws, **fields)
+    _restore_variables(fit._draws, parameters, variables)
+    return fit
+
+
+def _restore_variables(draws: Draws, parameters: tuple[str, ...], variables: dict[str, Any]) -> None:
+    require(_has_rows(tuple(variables.values()), len(draws.points)), "a variable lacks draws")
+    require(variables.keys() >= set(parameters), "a parameter has no draws")
+    draws.parameters, draws.variables = {name: variables[name] for name in parameters}, variables
 
 
 def _optimum(
@@ -222,6 +239,7 @@ _BUILDERS: Builders = {
     "normal": partial(_normal_fit, NormalFit),
     "quadrature": partial(_normal_fit, QuadratureFit),
     "tempering": TemperingCurve,
+    "nested": _nested,
     "ordinate": Ordinate,
     "observations": Observations,
     "scored": Scored,

@@ -1,8 +1,9 @@
 """The pointwise likelihood, as draws need it for WAIC and cross-validation."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
+from stanlite.errors import UnsupportedError
 from stanlite.protocols import FloatArray, Pointwise
 
 
@@ -24,6 +25,16 @@ class NoLikelihood:
 
     def pointwise(self, points: FloatArray) -> Pointwise:
         return Pointwise({})
+
+
+class UnsavedLikelihood(NoLikelihood):
+    """That of draws which were loaded without their program's data."""
+
+    def pointwise(self, points: FloatArray) -> NoReturn:
+        raise UnsupportedError(
+            "a saved evidence does not keep the data, so the likelihood of each observation is not known",
+            hint="give the name of a generated quantity that holds it",
+        )
 
 
 def likelihood_of(density: object) -> Likelihood:

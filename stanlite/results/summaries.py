@@ -16,16 +16,31 @@ _LEAST_ESS_A_CHAIN = 100
 def summary_frame(scalars: Mapping[str, FloatArray], percentiles: Sequence[float]) -> Any:
     import pandas
 
+    levels = _levels(percentiles)
+    names = ["Mean", "MCSE", "StdDev", "MAD", *(f"{level:g}%" for level in levels)]
+    names += ["ESS_bulk", "ESS_tail", "R_hat"]
+    table = by_blocks(scalars.values(), lambda block: _summarise(block, levels), len(names))
+    return pandas.DataFrame(table, list(scalars), names)
+
+
+def resampled_summary_frame(scalars: Mapping[str, FloatArray], percentiles: Sequence[float]) -> Any:
+    """For draws that form no chain, and so have no diagnostics."""
+    import pandas
+
+    levels = _levels(percentiles)
+    names, shares = ["Mean", "StdDev", *(f"{level:g}%" for level in levels)], [x / 100 for x in levels]
+    table = by_blocks(scalars.values(), lambda block: [*moments(block), *block.quantiles(shares)], len(names))
+    return pandas.DataFrame(table, list(scalars), names)
+
+
+def _levels(percentiles: Sequence[float]) -> list[float]:
     try:
         levels = [float(level) for level in percentiles]
     except (TypeError, ValueError):
         levels = [math.nan]
     if not all(0 <= level <= 100 for level in levels):
         raise UsageError(f"`percentiles` must be numbers from 0 to 100, not {percentiles!r}")
-    names = ["Mean", "MCSE", "StdDev", "MAD", *(f"{level:g}%" for level in levels)]
-    names += ["ESS_bulk", "ESS_tail", "R_hat"]
-    table = by_blocks(scalars.values(), lambda block: _summarise(block, levels), len(names))
-    return pandas.DataFrame(table, list(scalars), names)
+    return levels
 
 
 def convergence_warnings(scalars: Mapping[str, FloatArray], chains: int) -> list[str]:

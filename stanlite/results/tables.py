@@ -8,7 +8,8 @@ _CELL = "padding:0.2em 0.9em 0.2em 0;font-variant-numeric:tabular-nums"
 _LINE = "margin:0.4em 0;text-align:left"
 _WARNING = f"{_LINE};padding:0.3em 0.7em;border-left:3px solid #cc3311;background:rgba(204,51,17,0.08)"
 _LONG = 12  # Rows, beneath which a warning would be out of sight.
-_FLAG = "NO"  # A cell that must catch the eye.
+# The colours of cells that must catch the eye.
+_FLAGS = {"NO": "#cc3311", "doubtful": "#cc3311", "no evidence": "#cc3311", "imprecise": "#b8620a"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +53,8 @@ class Table:
     def _row(self, cells: Sequence[str], tag: str) -> str:
         def cell(place: int, text: str) -> str:
             style = f"{_CELL};text-align:{'right' if place and self.numeric else 'left'}"
-            if place and text == _FLAG:
-                style += ";color:#cc3311;font-weight:bold"
+            if place and text in _FLAGS:
+                style += f";color:{_FLAGS[text]};font-weight:bold"
             own = tag if place else "th"
             return f'<{own} style="{style}">{escaped(text)}</{own}>'
 

@@ -105,7 +105,21 @@ _TEMPERING = record(
     discretisation_bias=NUMBER,
     particles=WHOLE,
 )
-_DETAILS = one_of(quadrature=_QUADRATURE, normal=_normal_fit("normal"), tempering=_TEMPERING)
+_NESTED = record(
+    "nested",
+    lambda fit: {"parameters": list(fit._draws.parameters), "variables": fit._draws.variables},
+    unconstrained_draws=_MATRIX,
+    parameters=_TEXTS,
+    variables=by_name(STAN_VALUE),
+    seed=WHOLE,
+    log_integral=_MAYBE,
+    std_error=_MAYBE,
+    information=NUMBER,
+    live_points=WHOLE,
+    evaluations=WHOLE,
+    insertion_p_value=NUMBER,
+)
+_DETAILS = one_of(quadrature=_QUADRATURE, normal=_normal_fit("normal"), tempering=_TEMPERING, nested=_NESTED)
 _ORDINATE = record(
     "ordinate",
     name=TEXT,
@@ -147,6 +161,8 @@ _EVIDENCE = record(
     replicates=_NUMBERS,
     improper_prior=optional(record("improper_prior", factors=sequence(_IMPROPER_FACTOR), log_mass=NUMBER)),
     provenance=optional(_PROVENANCE),
+    imprecise=optional(FLAG, False),
+    searched_volume=_MAYBE,
 )
 
 CAUSES: dict[str, type[errors.StanliteError]] = {
