@@ -35,6 +35,11 @@ class Case(NamedTuple):
         return float(result.log_evidence - self.log_evidence)
 
 
+def allowed_error(std_error: float, uncertainty: float = 0.0) -> float:
+    """The largest error of a result that is right, where the truth has this `uncertainty` of its own."""
+    return 0.002 + 4.5 * math.hypot(std_error, uncertainty)
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "folder",
