@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -413,14 +414,22 @@ class Model:
 
     @checked_call
     def explain(self) -> str:
-        """Each term's line and role, with the rule that gives it; how the outcomes are scored; and the prior's mass."""
+        """Each term's line and role, with the rule that gives it; how the outcomes are scored; the prior's mass; and
+        how `evidence` will proceed.
+        """
+        from stanlite.evidence.auto import explanation
         from stanlite.structure.cautions import approximations
         from stanlite.structure.explanation import explain
 
         prior = self._prior()
         notes = [f"note: {note}" for note in approximations(self._program)]
         return "\n".join(
-            [explain(self._structure, prior.notes), *(f"warning: {each}" for each in prior.warnings), *notes]
+            [
+                explain(self._structure, prior.notes),
+                *explanation(self._density),
+                *(f"warning: {each}" for each in prior.warnings),
+                *notes,
+            ]
         )
 
     def _evaluator(self) -> Evaluate:
@@ -543,7 +552,7 @@ class Model:
     ) -> EvidenceResult:
         """Estimate the log marginal likelihood. Returns an `EvidenceResult`, which says whether it is reliable.
 
-        `method` is "auto", "bridge", "importance", "inla", "smc", "ti", "ikde", "quadrature", "laplace" or
+        `method` is "auto", "bridge", "importance", "nested", "inla", "smc", "ti", "ikde", "quadrature", "laplace" or
         "chib". It works until the standard error is `tolerance`, or time is up. One `seed` gives one result,
         and None a new one each time. With `engine="cmdstan"`, CmdStan samples the restricted models of ikde.
 
@@ -586,14 +595,21 @@ class Model:
                     f"the engine `cmdstan` may sample another density: {departure}", hint=WAY_OUT
                 )
             runner = CmdStanRunner(self._as_written, self._data, method, settings)
-        prior, seed = replace(self._prior(), log_mass_at_start=at_start), own_seed(self._density, seed)
+        seed, began = own_seed(self._density, seed), time.monotonic()  # The clock starts after a compile.
+        prior, observations = replace(self._prior(), log_mass_at_start=at_start), self._structure.observations
+        spent = time.monotonic() - began
         found = estimate_evidence(
-            self._density.split, prior, runner, method=method, tolerance=tolerance, seed=seed, **settings
+            self._density.split,
+            prior,
+            runner,
+            spent,
+            method=method,
+            tolerance=tolerance,
+            seed=seed,
+            **settings,
         )
         notes = (*found.notes, *approximations(self._program))
-        return replace(
-            found, notes=notes, observations=self._structure.observations, provenance=origin.provenance
-        )
+        return replace(found, notes=notes, observations=observations, provenance=origin.provenance)
 
     @checked_call
     def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:

@@ -8,6 +8,8 @@ import numpy as np
 
 from stanlite.compiler.density import Checker, ProgramDensity
 from stanlite.compiler.program import CompiledProgram
+from stanlite.numerics.landscape import Block, Landscape
+from stanlite.protocols import FloatArray
 from stanlite.syntax import ast
 from stanlite.syntax.walk import walk
 
@@ -45,6 +47,26 @@ class ModelDensity(ProgramDensity):
         from stanlite.structure.model_structure import ModelStructure
 
         return ModelStructure(self._written, self.constants, self._observed)
+
+    @cached_property
+    def landscape(self) -> Landscape:
+        from stanlite.structure.landscape import read_landscape
+        from stanlite.structure.locking import READING
+
+        blocks = [Block(leaf.name, leaf.positions, leaf.is_structured) for leaf in self.layout if leaf.count]
+        with READING:
+            return read_landscape(self.structure.graph, blocks, self._elements_at)
+
+    @property
+    def has_proper_prior(self) -> bool:
+        return not (self.structure.mass.improper or self.structure.unseen)
+
+    def _elements_at(self, points: FloatArray) -> FloatArray:
+        from stanlite.structure.tape.compiled import parts_of
+
+        drawn = self.variables(points, derived=False)
+        parts = [part for stmt in self._written.parameters for part in parts_of(drawn[stmt.name])]
+        return np.vstack([np.reshape(part, (len(points), -1)).T for part in parts if np.size(part)])
 
     @cached_property
     def gradient_work(self) -> float:

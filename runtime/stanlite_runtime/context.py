@@ -2,7 +2,7 @@
 
 import ctypes
 
-from stanlite_runtime.primitives import call_back, call_kernel, ints_at, must_stop, reals_at, simd
+from stanlite_runtime.primitives import INF, call_back, call_kernel, ints_at, must_stop, reals_at, simd
 from stanlite_runtime.subset import Ints, Reals, routine
 
 # Addresses.
@@ -21,7 +21,9 @@ UNLIMITED = 2**62
 FRAME, CALLEE = 23, 24
 GROUP_WEIGHTS = 25  # The offset, among the reals, of the weights of the groups of terms.
 DISCARD = 26  # How far beyond each adjoint there is a word that nothing reads.
-CONTEXT_SIZE = 27
+# For `within_steps`: the kernel that it calls, the steps that a call may take, and how many calls needed more.
+LIMITED_KERNEL, MOST_STEPS, OVERRUNS = 27, 28, 29
+CONTEXT_SIZE = 30
 # The ints of a solver's job. First, where its function finds its rows, its results and its leading scalars.
 ROWS, RESULTS, SCALARS = 0, 1, 2
 FREE, FREE_INTS = 3, 4  # Where the function's own memory starts.
@@ -72,6 +74,20 @@ def weighted_total(weights: Reals, terms: Reals) -> float:
         if weights[part] != 0.0:
             total += weights[part] * terms[1 + part]
     return total
+
+
+@routine
+def within_steps(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
+    """A kernel itself, which rejects a point that takes too many steps."""
+    S = ints_at(context)
+    withheld = max(S[STEPS_LEFT] - S[MOST_STEPS], 0)
+    S[STEPS_LEFT] -= withheld
+    status = call_kernel(S[LIMITED_KERNEL], context, point, weights, gradient, terms)
+    if withheld > 0 and S[STEPS_LEFT] < 0:
+        S[OVERRUNS] += 1
+        status, terms[0] = REJECTED, -INF
+    S[STEPS_LEFT] += withheld
+    return status
 
 
 @routine

@@ -55,9 +55,13 @@ def watching(flag: Flag) -> Iterator[None]:
         _local.flag = outer
 
 
-def interruptibly(work: Callable[[], Result]) -> Result:
-    """Ctrl-C is heard at once. The work may outlive that, so it must keep alive the memory that it uses."""
-    if stop_flag() is not None or threading.current_thread() is not threading.main_thread():
+def interruptibly(work: Callable[[], Result], until: Callable[[], bool] | None = None) -> Result:
+    """Ctrl-C is heard at once, and `Stopped` is raised once `until` holds.
+
+    The work may outlive either, so it must keep alive the memory that it uses.
+    """
+    hears_signals = stop_flag() is None and threading.current_thread() is threading.main_thread()
+    if until is None and not hears_signals:
         raise_if_stopped()
         return work()
     flag, done = new_flag(), threading.Lock()
@@ -83,9 +87,13 @@ def interruptibly(work: Callable[[], Result]) -> Result:
         except RuntimeError:  # There is no room for a thread, or Python is shutting down.
             serve()
         while not done.acquire(timeout=POLL_SECONDS):
-            pass
+            raise_if_stopped()
+            if until is not None and until():
+                raise Stopped
     except BaseException:
         flag[0] = 1
+        if until is not None:  # Such work may have tasks elsewhere to withdraw.
+            done.acquire(timeout=3 * POLL_SECONDS)
         raise
     if failures:
         raise failures.pop()

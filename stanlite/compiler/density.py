@@ -32,7 +32,7 @@ from stanlite_runtime.stopping import map_on_threads
 Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
-_PICKLED = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights")
+_PICKLED = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights", "most_steps")
 
 
 class ProgramDensity:
@@ -46,6 +46,7 @@ class ProgramDensity:
         self.compiled, self._program, self._check = compiled, compiled.program, check
         self.constants, self._threads = dict(data), 1
         self._group_weights = default_group_weights(compiled.group_count)
+        self.most_steps: int | None = None
         self._begin()
         self._transform_data(seed)
         sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
@@ -91,6 +92,18 @@ class ProgramDensity:
         density._group_weights = np.column_stack([prior, likelihood]).astype(np.float64)
         density._loaded, density._packed, density._lock = self._loaded, self._packed, self._lock
         return density
+
+    def within_steps(self, steps: int) -> Self:
+        """This density, but zero wherever its solvers and loops would take more than so many steps."""
+        density = object.__new__(type(self))
+        vars(density).update(vars(self), most_steps=steps, _local=threading.local(), _on_threads={})
+        return density
+
+    def overruns(self, points: FloatArray, steps: int) -> int:
+        """At how many of the points the gradient takes more than so many steps."""
+        limited = self.within_steps(steps)
+        limited.evaluate(points, Weights(), gradient=True)
+        return limited._own_kernel(True, False).overruns
 
     def with_code(self, compiled: CompiledProgram) -> Self:
         """These data under another program that declares the same data and parameters."""
@@ -152,7 +165,7 @@ class ProgramDensity:
     def kernel(self, *, gradient: bool, propto: bool = False, backend: str | None = None) -> NativeKernel:
         """A new kernel with its own work space, for one thread at a time."""
         loaded = self.loaded(gradient=gradient, propto=propto, backend=backend)
-        return NativeKernel(loaded, self.dim, self._threads)
+        return NativeKernel(loaded, self.dim, self._threads, self.most_steps)
 
     def numba_functions(self, weights: Weights, propto: bool) -> tuple[Any, Any]:
         from stanlite.compiler.numba_functions import numba_functions

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from stanlite.compiler.execution import Loaded
 from stanlite.protocols import FloatArray
-from stanlite_runtime.context import STEPS_LEFT, UNLIMITED
+from stanlite_runtime.context import LIMITED_KERNEL, MOST_STEPS, OVERRUNS, STEPS_LEFT, UNLIMITED
 from stanlite_runtime.stopping import Flag, interruptibly, raise_if_stopped, stop_flag
 
 _KernelFunction = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
@@ -26,13 +26,16 @@ _LEEWAY = 16  # A row with this many times the measured steps may be in other lo
 class NativeKernel:
     """The `Kernel` of a compiled density. After an exception it may still be running, and must not be used again."""
 
-    def __init__(self, loaded: Loaded, dim: int, threads: int = 1) -> None:
+    def __init__(self, loaded: Loaded, dim: int, threads: int = 1, most_steps: int | None = None) -> None:
         self.workspace = loaded.workspace()
         self.address = loaded.executable.module.address("kernel")
         if threads > 1:
             from stanlite.compiler.teams import start_team
 
             self.address = start_team(self.workspace, loaded, dim, threads)
+        if most_steps is not None:
+            self.workspace.state[[LIMITED_KERNEL, MOST_STEPS]] = self.address, most_steps
+            self.address = _limiter()
         self.context = self.workspace.context
         # A call at one point goes through these, whose addresses are taken only once.
         self.point, self.gradient, self.weights, self.terms = (np.zeros(size) for size in (dim, dim, 3, 4))
@@ -42,6 +45,11 @@ class NativeKernel:
         self._state = self.workspace.state.data  # Quicker to index than the array.
         self._prints = loaded.executable.code.prints  # A line must not be printed twice.
         self._steps = self._steps_a_row = 0  # For a direct call.
+
+    @property
+    def overruns(self) -> int:
+        """How many points were rejected for taking more than `most_steps`."""
+        return int(self._state[OVERRUNS])
 
     def watch(self, flag: Flag) -> None:
         self.workspace.watch(flag)
@@ -88,6 +96,14 @@ class NativeKernel:
         self._steps = int((steps + 1) * _MOMENT / max(seconds, 1e-6)) if is_quick else 0
         self._steps_a_row = min(self._steps, _LEEWAY * (steps // rows + 1))
         return result
+
+
+@cache
+def _limiter() -> int:
+    from stanlite_runtime.context import within_steps
+    from stanlite_runtime.jit.native import routine_module
+
+    return routine_module(within_steps).address("within_steps")
 
 
 @cache

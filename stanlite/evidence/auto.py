@@ -1,107 +1,113 @@
-"""The default: an estimate, and a second one that fails differently.
+"""The default: strategies in turn, until one gives a sound estimate.
 
-Importance sampling fails where the proposal misses mass, and a bridge that leans on its draws fails where the
-chains do.
+Which are tried follows from the model's structure and from counted work. No clock or option of the sampler has a say.
 """
 
-import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-from stanlite.errors import InferenceError
-from stanlite.evidence.methods import METHODS
-from stanlite.evidence.methods.bridge.estimator import bridge_error, by_bridge
-from stanlite.evidence.methods.bridge.meng_wong import bridge_ratios
-from stanlite.evidence.methods.bridge.ratios import Ratios, gather_ratios
-from stanlite.evidence.methods.importance import by_importance
-from stanlite.evidence.methods.inla.suitability import LARGE, suits_inla
-from stanlite.evidence.plan import Plan
+from stanlite.errors import StanliteError
+from stanlite.evidence.methods.bridge.estimator import bridge_error
+from stanlite.evidence.methods.bridge.ratios import gather_ratios
+from stanlite.evidence.methods.inla.suitability import LARGE, field_for_inla
+from stanlite.evidence.methods.mixture import by_mixture
+from stanlite.evidence.plan import DEFAULT_SECONDS, Plan, best_of
 from stanlite.evidence.posterior.given_draws import Given
-from stanlite.evidence.structured import Structured, is_structured
-from stanlite.numerics.deadlines import Deadline
+from stanlite.evidence.posterior.survey import survey, survey_without_chains
+from stanlite.evidence.rough import offer_rough_value
+from stanlite.evidence.structured import is_structured
+from stanlite.evidence.surveyed import by_survey, cross_checked
+from stanlite.inference.modes.peaks import LARGEST_DIM
+from stanlite.numerics.landscape import landscape_of
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
 
-_DISAGREEMENT = 4.0  # Standard errors.
-_LOOSE_CHECK = 0.05
-_LEAST_LEFT = 0.3  # The share of the time with which chains are still worth starting.
+_LEAST_LEFT = 0.3  # The share of the time with which another strategy is still worth starting.
+_GRADIENTS_OF_CHAINS = 60_000  # Roughly, before chains give any estimate.
+_GRADIENTS_A_DIMENSION = 10  # For a mode and its curvature.
+
+
+class Strategy(NamedTuple):
+    """`run` gives None where it finds that it does not apply. It may take this `share` of the time that is left."""
+
+    name: str
+    reason: str
+    run: Callable[[Density, Plan], Estimate | None]
+    share: float = 1.0
+
+
+def strategies(density: Density, max_seconds: float = DEFAULT_SECONDS) -> Iterator[Strategy]:
+    landscape = landscape_of(density)
+    chains = _GRADIENTS_OF_CHAINS * landscape.work / 1e9
+    are_slow = chains > max_seconds / 2
+    if is_structured(density) and (latent := field_for_inla(density)):
+        reason = f"{latent:,} of {density.dim:,} coordinates are a latent field that can be integrated out"
+        yield Strategy("inla", reason, _by_inla, 1.0 if density.dim > LARGE else 0.5)
+    curvature = _GRADIENTS_A_DIMENSION * density.dim * landscape.work / 1e9
+    if are_slow and density.dim <= LARGEST_DIM and curvature < max_seconds:
+        reason = f"chains would need about {chains:.2g} s, and a mode with its curvature {curvature:.1g} s"
+        yield Strategy(
+            "importance sampling about the modes", reason, _about_modes, 1.0 if chains > max_seconds else 0.5
+        )
+    reason = (
+        f"they need about {chains:.1g} s; a mixture takes over for several modes, steps or troubled chains"
+    )
+    yield Strategy("chains and a bridge", reason, _by_chains)
+
+
+def explanation(density: Density) -> list[str]:
+    """The plan under the default budget, and the search that goes with it."""
+    lines = [f"  {k}. {each.name}: {each.reason}" for k, each in enumerate(strategies(density), 1)]
+    landscape = landscape_of(density)
+    if landscape.is_concave:
+        search = "none, as the density is log-concave"
+    elif landscape.hazards:
+        search = f"thorough, as the parameters pass through {' and '.join(landscape.hazards)}"
+    else:
+        search = "brief, as there is no mixture, period or step"
+    return ["evidence, by the first of these that is sound:", *lines, f"  search for other modes: {search}"]
 
 
 def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimate:
-    nested = None
-    if given is None and is_structured(density) and suits_inla(density, plan):
-        nested = _by_inla(density, plan)
-    if nested is None:
-        return _by_chains(density, plan, given)
-    if nested.reliable or plan.seconds_left() < _LEAST_LEFT * plan.max_seconds:
-        return nested
-    sampled = _by_chains(density, plan, given)
-    shortfall = tuple(plan.shortfall(nested.std_error or 0.0))
-    if sampled.reliable or not shortfall:
-        return sampled
-    # It ran out of time, which its last problem says of its own share of the budget.
-    nested = replace(nested, problems=(*nested.problems[:-1], *shortfall))
-    return min(sampled, nested, key=lambda found: found.std_error or 0.0)
+    if given is not None:
+        plan.load_sampler()
+        return cross_checked(gather_ratios(density, plan, given, bridge_error), plan)
+    if (
+        _GRADIENTS_OF_CHAINS * landscape_of(density).work > 1e8 * plan.max_seconds
+        and density.dim > LARGEST_DIM
+    ):
+        offer_rough_value(density, plan)
+    found: list[Estimate] = []
+    for strategy in strategies(density, plan.max_seconds):
+        if found and (found[-1].reliable or plan.share_left() < _LEAST_LEFT):
+            break
+        if (estimate := strategy.run(density, plan.with_share(strategy.share))) is not None:
+            found.append(estimate)
+            plan.keep(estimate)
+    return best_of(found)
 
 
-def _by_inla(density: Structured, plan: Plan) -> Estimate | None:
-    """The `inla` estimate, or None if it does not apply or would be slow. A small model keeps time for the chains."""
+def _by_inla(density: Density, plan: Plan) -> Estimate | None:
     from stanlite.evidence.methods.inla.estimator import attempted
 
-    if density.dim <= LARGE:
-        plan = replace(plan, deadline=Deadline(plan.max_seconds / 2), max_seconds=plan.max_seconds / 2)
-    return attempted(density, plan)
+    assert is_structured(density)
+    found = attempted(density, plan)
+    if found is not None and plan.has_sampler_options:
+        note = 'no chains ran, so the options of the sampler had no effect: method="bridge" uses them'
+        return replace(found, notes=(*found.notes, note))
+    return found
 
 
-def _by_chains(density: Density, plan: Plan, given: Given | None) -> Estimate:
+def _about_modes(density: Density, plan: Plan) -> Estimate | None:
     plan.load_sampler()
-    ratios = gather_ratios(density, plan, given, bridge_error)
-    bridged, importance = replace(by_bridge(ratios), method="bridge"), by_importance(ratios)
-    if ratios.importance.problems:
-        return _checked_by_tempering(bridged, density, plan, ratios)
-    # Troubled chains can bias a bridge, but light-tailed weights do not rest on them.
-    trusts_weights = ratios.problems and importance.problems == bridged.problems
-    if trusts_weights and ratios.importance.std_error <= max(plan.target, 2 * ratios.bridged.std_error):
-        return _checked(
-            replace(importance, method="importance"), importance, _balanced(ratios), "bridge sampling", plan
-        )
-    return _checked(bridged, _balanced(ratios), importance, "importance sampling", plan)
+    try:
+        found = survey_without_chains(density, plan)
+        return None if found is None else by_mixture(found, plan).estimate
+    except StanliteError:  # The chains will meet any fault of the program's, and report it.
+        return None
 
 
-def _balanced(ratios: Ratios) -> Estimate:
-    """The bridge with no more proposals than draws."""
-    pairs = zip(ratios.at_draws, ratios.at_proposals, strict=True)
-    bridged = bridge_ratios(
-        ratios.at_draws, [proposals[: max(1000, len(draws))] for draws, proposals in pairs]
-    )
-    return Estimate(bridged.value, bridged.std_error)
-
-
-def _checked_by_tempering(estimate: Estimate, density: Density, plan: Plan, ratios: Ratios) -> Estimate:
-    """A bridge bounds heavy weights, but importance sampling can then be no check on it."""
-    if estimate.reliable and not plan.out_of_time():
-        try:
-            second = METHODS["smc"].run(density, replace(plan, tolerance=max(plan.target, _LOOSE_CHECK)))
-        except InferenceError:
-            pass
-        else:
-            if second.reliable:
-                return _checked(estimate, estimate, second, "sequential Monte Carlo", plan)
-    return replace(estimate, problems=(*estimate.problems, *ratios.importance.problems))
-
-
-def _checked(estimate: Estimate, first: Estimate, second: Estimate, name: str, plan: Plan) -> Estimate:
-    """`estimate`, judged by whether `first`, which is of its kind, agrees with `second`."""
-    assert estimate.std_error is not None and first.std_error is not None and second.std_error is not None
-    gap, error = abs(first.value - second.value), math.hypot(first.std_error, second.std_error)
-    if gap <= _DISAGREEMENT * error:
-        note = f"a check by {name} agrees: it differs by {gap:.2g}, with a standard error of {error:.2g}"
-        return replace(estimate, notes=(*estimate.notes, note))
-    widened = replace(estimate, std_error=max(estimate.std_error, gap))
-    if gap <= plan.target:
-        note = f"a check by {name} differs by {gap:.2g}, and the standard error is widened to that"
-        return replace(widened, notes=(*estimate.notes, note))
-    problem = (
-        f"a check by {name} differs by {gap:.2g}, which is {gap / error:.0f} standard errors, so the chains or the "
-        "proposal miss part of the posterior: reparameterise (a non-centred form often helps)"
-    )
-    return replace(widened, problems=(*estimate.problems, problem))
+def _by_chains(density: Density, plan: Plan) -> Estimate:
+    plan.load_sampler()
+    return by_survey(survey(density, plan), plan)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.errors import UsageError
+from stanlite.evidence.cutoff import INTERRUPTED, cut_off
 from stanlite.evidence.methods import Method, method_named
 from stanlite.evidence.methods.ikde.runners import Runner
 from stanlite.evidence.normalisation import evidence_from
@@ -28,6 +29,7 @@ from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 
 _PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
 _SHARED_WITH_PRIOR = ("threads", "show_progress", "replicates")
+_AFTER_INTERRUPT = 1.0  # Seconds for the prior's mass.
 _OTHER_STREAM = 0x5851F42D4C957F2D  # So that the two estimates' errors are independent.
 
 
@@ -35,6 +37,7 @@ def estimate_evidence(
     density: Density,
     prior: PriorMass,
     runner: Runner | None = None,
+    spent: float = 0.0,
     /,
     *,
     method: str = "auto",
@@ -42,14 +45,17 @@ def estimate_evidence(
     executor: object = None,
     **settings: Any,
 ) -> EvidenceResult:
-    """Estimate the density's integral until the evidence's standard error is `tolerance`, or time is up."""
+    """Estimate the density's integral until the evidence's standard error is `tolerance`, or time is up.
+
+    So many seconds of the budget are `spent` already.
+    """
     tolerance, threads = options.positive_number("tolerance", tolerance), settings.get("threads")
     threads = None if threads is None else options.whole_number("threads", threads, 1)
     are_whole_runs = options.whole_number("replicates", settings.get("replicates", 1), 1, MOST_REPLICATES) > 1
     # Replicates have their threads inside them, and here they take turns.
     limit = threads if not are_whole_runs else 1 if executor is None else None
     with Workers(executor, limit) as workers:
-        return _estimate_evidence(density, prior, runner, workers, method, tolerance, settings)
+        return _estimate_evidence(density, prior, runner, workers, spent, method, tolerance, settings)
 
 
 def _estimate_evidence(
@@ -57,13 +63,16 @@ def _estimate_evidence(
     prior: PriorMass,
     runner: Runner | None,
     workers: Workers,
+    spent: float,
     method: str,
     tolerance: float,
     settings: dict[str, Any],
 ) -> EvidenceResult:
     pending = [each for each in (prior, *prior.readings.values()) if each.remainder is not None]
     if not pending:
-        integral = estimate_integral(density, runner, workers, method=method, tolerance=tolerance, **settings)
+        integral = estimate_integral(
+            density, runner, workers, spent, method=method, tolerance=tolerance, **settings
+        )
         return evidence_from(integral, prior, method, tolerance)
     seconds = settings.pop("max_seconds", None)
     seconds = DEFAULT_SECONDS if seconds is None else options.positive_number("max_seconds", seconds)
@@ -71,15 +80,17 @@ def _estimate_evidence(
         "tolerance": math.sqrt(1 - _PRIOR_SHARE) * tolerance,
         "max_seconds": (1 - _PRIOR_SHARE) * seconds,
     }
-    deadline = time.monotonic() + seconds
-    integral = estimate_integral(density, runner, workers, method=method, **shared, **settings)
+    deadline = time.monotonic() + seconds - spent
+    integral = estimate_integral(density, runner, workers, spent, method=method, **shared, **settings)
     (inits,) = inits_by_chain(settings.get("inits"), 1)
     each = math.sqrt(len(integral.replicates) or 1) * (integral.std_error or 0.0)
-    spent = min(each / tolerance, 1.0) ** 2
+    used = min(each / tolerance, 1.0) ** 2
+    left = max(_PRIOR_SHARE * seconds, deadline - time.monotonic())
     own: dict[str, Any] = {name: settings[name] for name in _SHARED_WITH_PRIOR if name in settings}
     own |= {
-        "tolerance": tolerance * math.sqrt(max(1 - spent, _PRIOR_SHARE)),
-        "max_seconds": max(_PRIOR_SHARE * seconds, deadline - time.monotonic()) / len(pending),
+        "tolerance": tolerance * math.sqrt(max(1 - used, _PRIOR_SHARE)),
+        "max_seconds": (min(left, _AFTER_INTERRUPT) if INTERRUPTED in integral.problems else left)
+        / len(pending),
         "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,
     }
 
@@ -96,6 +107,7 @@ def estimate_integral(
     density: Density,
     runner: Runner | None = None,
     workers: Workers | None = None,
+    spent: float = 0.0,
     /,
     *,
     method: str = "auto",
@@ -146,7 +158,7 @@ def estimate_integral(
                 lambda *_: shown.say(f"{next(finished)} of {replicates} replicates done"),
             )
         )
-    found = _run(chosen, density, plan_for(seed, workers=workers), own)
+    found = _run(chosen, density, plan_for(seed, workers=workers, spent=spent), own, True)
     return found if checked is None else checked.added_to(found)
 
 
@@ -154,13 +166,15 @@ def _replicate(
     method: str, density: Density, plan_for: Callable[[int], Plan], own: dict[str, Any], seed: int
 ) -> Estimate:
     density.kernel(gradient=True), density.kernel(gradient=False)
-    return replace(_run(method_named(method), density, plan_for(seed), own), convergence=None)
+    return replace(_run(method_named(method), density, plan_for(seed), own, False), convergence=None)
 
 
-def _run(method: Method, density: Density, plan: Plan, own: dict[str, Any]) -> Estimate:
+def _run(
+    method: Method, density: Density, plan: Plan, own: dict[str, Any], may_be_interrupted: bool
+) -> Estimate:
     if method.needs_sampler:
         plan.load_sampler()
-    found = method.run(density, plan, **own)
+    found = cut_off(partial(method.run, density, plan, **own), plan, may_be_interrupted)
     return replace(found, notes=(*found.notes, *dict.fromkeys(plan.notes)))
 
 

@@ -1,7 +1,8 @@
 """What every estimator is told: how precise to be, what it may spend, and how to run its chains."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,12 +14,16 @@ from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.starts import Init, Inits, inits_by_chain
 from stanlite.numerics.threads import available_threads
 from stanlite.progress import Activity, current
+from stanlite.results.evidence import Estimate, Shortfall
 
 DEFAULT_SECONDS = 60.0
 ADAPT_DELTAS = (0.8, 0.95, 0.99)  # The next is tried when chains diverge.
 COMMON_OPTIONS = ("iter_warmup", "iter_sampling", "adapt_delta", "max_treedepth", "inits", "show_progress")
 # Standard errors are asymptotic, and a large one is too rough to be believed, whatever the tolerance.
 LARGEST_CREDIBLE_ERROR = 0.1
+_LARGEST_SOUND_ERROR = 0.3
+_ITER_SAMPLING, _MAX_TREEDEPTH = 1000, 10
+_LEAST_SHARE = 0.25  # Of the budget, which is left however long the model took to read.
 _SMALLEST_ERROR = 1e-50  # Out of any reach, but a ratio to it can be squared.
 
 
@@ -39,6 +44,7 @@ class Plan:
     inits: Init
     progress: Activity
     notes: list[str] = field(default_factory=list)  # What the shared steps add to any estimator's own.
+    so_far: list[Estimate] = field(default_factory=list)  # The best, if the work were to stop now.
 
     @property
     def target(self) -> float:
@@ -51,6 +57,18 @@ class Plan:
     def out_of_time(self) -> bool:
         return self.seconds_left() < 0
 
+    def share_left(self) -> float:
+        return self.deadline.share_left()
+
+    def with_share(self, share: float) -> "Plan":
+        """For a step that may take this `share` of the time that is left."""
+        return replace(self, deadline=self.deadline.part(share))
+
+    @property
+    def has_sampler_options(self) -> bool:
+        chosen = self.iter_warmup, self.adapt_delta, self.iter_sampling, self.max_treedepth
+        return chosen != (None, None, _ITER_SAMPLING, _MAX_TREEDEPTH)
+
     def load_sampler(self) -> None:
         """Its first compile takes seconds, which the budget does not count."""
         with self.deadline.paused():
@@ -62,18 +80,38 @@ class Plan:
         if std_error is not None:
             self.progress.approach(std_error, self.target, self.seconds_left())
 
+    def offer(self, value: float, std_error: float | None, method: str, *problems: str) -> None:
+        """An estimate on the way, in case the work is cut short."""
+        error = std_error if std_error is not None and math.isfinite(std_error) else None
+        self.keep(
+            Estimate(
+                value, error, (*problems, *([] if error is None else self.shortfall(error))), method=method
+            )
+        )
+
+    def keep(self, estimate: Estimate) -> None:
+        """Unless the one that is kept is better. A plan is sent to workers, so the estimate's records are not kept."""
+        if math.isfinite(estimate.value):
+            self.so_far[:] = [best_of([replace(estimate, convergence=None, draws=None), *self.so_far])]
+
     def shortfall(self, std_error: float) -> list[str]:
         """The problem, if there is one, with stopping at this error."""
         if std_error <= self.target:
             return []
         if not math.isfinite(std_error):
             return ["the draws are too few or too poor to give a standard error"]
-        if std_error <= self.tolerance:
-            return [f"a standard error of {std_error:.2g} is too large to be accurate: raise `max_seconds`"]
-        return [
-            f"the standard error is {std_error:.2g}, above the tolerance, and the budget "
+        problem = (
+            f"a standard error of {std_error:.2g} is too large to be accurate: raise `max_seconds`"
+            if std_error <= self.tolerance
+            else f"the standard error is {std_error:.2g}, above the tolerance, and the budget "
             f"({self.max_seconds:g} s, or the most draws kept) is spent: raise `max_seconds` or `tolerance`"
-        ]
+        )
+        return [Shortfall(problem) if std_error <= _LARGEST_SOUND_ERROR else problem]
+
+
+def best_of(estimates: Iterable[Estimate]) -> Estimate:
+    """By verdict, and then by standard error."""
+    return min(estimates, key=lambda each: (not each.reliable, not each.is_sound, each.std_error or math.inf))
 
 
 def make_plan(
@@ -84,19 +122,20 @@ def make_plan(
     workers: Workers | None = None,
     *,
     iter_warmup: object = None,
-    iter_sampling: object = 1000,
+    iter_sampling: object = _ITER_SAMPLING,
     adapt_delta: object = None,
-    max_treedepth: object = 10,
+    max_treedepth: object = _MAX_TREEDEPTH,
     inits: Inits = None,
     show_progress: object = None,
+    spent: float = 0.0,
 ) -> Plan:
-    """Check the options, and start the clock. `show_progress` is honoured by the activity around the call."""
+    """Check the options, and start the clock at `spent` seconds. `show_progress` is honoured by the activity around the call."""
     seconds = options.positive_number("max_seconds", DEFAULT_SECONDS if max_seconds is None else max_seconds)
     threads = available_threads() if threads is None else options.whole_number("threads", threads, 1)
     return Plan(
         tolerance=options.positive_number("tolerance", tolerance),
         max_seconds=seconds,
-        deadline=Deadline(seconds),
+        deadline=Deadline(max(seconds - spent, _LEAST_SHARE * seconds)),
         threads=threads,
         workers=workers or Workers(limit=threads),
         random=np.random.default_rng(options.seed_or_random(seed)),

@@ -5,7 +5,8 @@ import re
 
 import numpy as np
 
-from stanlite.protocols import POSTERIOR, Density, FloatArray
+from stanlite.errors import StanliteError
+from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 
 
 def log_density(density: Density, points: FloatArray) -> FloatArray:
@@ -15,6 +16,30 @@ def log_density(density: Density, points: FloatArray) -> FloatArray:
     if usable.any():
         values[usable] = density.terms(points if usable.all() else points[usable], POSTERIOR)[:, 0]
     return np.where(values < np.inf, values, -np.inf)
+
+
+def forgiving_terms(
+    density: Density, points: FloatArray, weights: Weights = POSTERIOR, gradient: bool = False
+) -> tuple[FloatArray, FloatArray]:
+    """Terms, and gradients if asked for. The total is minus infinity wherever the program fails or overflows.
+
+    This is for searches: far from the posterior, a fatal error says nothing about it.
+    """
+    terms, gradients = np.zeros((len(points), 4)), np.zeros((len(points), points.shape[1] * gradient))
+    terms[:, 0], pending = -np.inf, [np.flatnonzero(np.isfinite(points).all(axis=1))]
+    while pending:
+        if not len(rows := pending.pop()):
+            continue
+        try:
+            if gradient:
+                terms[rows], gradients[rows] = density.terms_and_gradients(points[rows], weights)
+            else:
+                terms[rows] = density.terms(points[rows], weights)
+        except StanliteError:
+            pending += np.array_split(rows, 8) if len(rows) > 1 else []
+    failed = ~(np.isfinite(terms[:, 0]) & np.isfinite(gradients).all(axis=1))
+    terms[failed, 0], gradients[failed] = -np.inf, 0.0
+    return terms, gradients
 
 
 def log_mean_exp(values: FloatArray) -> float:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from stanlite.observations import ImproperFactor, ImproperPrior, Observations
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.base import Result
@@ -105,6 +107,10 @@ class Estimate:
     # Called only for the estimate that becomes a result.
     convergence: Callable[[], Convergence | None] | None = field(default=None, compare=False, repr=False)
     searched_volume: float | None = None
+    # Gives so many posterior draws, with one image of each under any symmetry.
+    draws: Callable[[np.random.Generator, int], FloatArray] | None = field(
+        default=None, compare=False, repr=False
+    )
 
     @property
     def reliable(self) -> bool:

@@ -56,6 +56,7 @@ METHODS = {
         "methods.inla.estimator.inla", ("inits", "show_progress", "latent"), needs_sampler=False
     ),
     "laplace": Method("methods.laplace.estimator.laplace", (*_NORMAL_FIT, "importance")),
+    "nested": _sampling("methods.nested.nested", (*COMMON_OPTIONS, "live_points")),
     "quadrature": Method("methods.quadrature.estimator.quadrature", (*_NORMAL_FIT, *_GRID)),
     "smc": _sampling("methods.tempering.estimators.smc", (*COMMON_OPTIONS, *_TEMPERING)),
     "ti": _sampling("methods.tempering.estimators.ti", (*COMMON_OPTIONS, *_TEMPERING, "order")),

@@ -20,14 +20,14 @@ def importance(density: Density, plan: Plan, *, given: Given | None = None) -> E
 
 def by_importance(ratios: Ratios) -> Estimate:
     importance = ratios.importance
-    problems = [*ratios.problems, *importance.problems]
+    problems = importance.problems
     if (missed := _missed_mass(ratios)) > 3 * importance.std_error:
         problems.append(
             f'{missed:.1%} of the posterior draws lie where no proposal went: use method="bridge"'
         )
     record = partial(weights_converging, ratios.at_proposals, importance.value)
-    return Estimate(
-        importance.value, importance.std_error, tuple(problems), tuple(ratios.notes), convergence=record
+    return ratios.told_in(
+        Estimate(importance.value, importance.std_error, tuple(problems), convergence=record)
     )
 
 

@@ -49,6 +49,7 @@ class Chain:
     `inverse_metric`, a vector or a matrix over the free coordinates, is the posterior's guessed covariance.
     With a `transport`, which needs every coordinate free, it and the step size are for the transport's coordinates,
     while `start`, `position` and the draws stay in the density's own.
+    With `walls_diverge`, a trajectory that ends where the density is zero counts as divergent, as in Stan.
     Past its `deadline` a chain cuts warm-up and trajectories short. One thread at a time may use it, but any
     may call `latest_draws`, for what the latest `draw` has finished so far.
     """
@@ -66,6 +67,7 @@ class Chain:
         step_size: float = 1.0,
         max_treedepth: int = 10,
         deadline: Deadline | None = None,
+        walls_diverge: bool = False,
     ) -> None:
         self._density, self._weights, self._deadline = density, weights, deadline
         self._kernel: Kernel | None = None
@@ -76,7 +78,7 @@ class Chain:
         I = self._ints = np.zeros(slots.FREE + n, np.int64)
         I[slots.RANDOM : slots.RANDOM + 4] = random.integers(1, 2**63, 4)
         I[slots.FREE_COUNT], I[slots.MASKED], I[slots.MAX_DEPTH] = n, n < density.dim, max_treedepth
-        I[slots.FREE :] = self._free
+        I[slots.FREE :], I[slots.WALLS_DIVERGE] = self._free, walls_diverge
         offset = slots.CURRENT + 2 * n
         for slot, size in (
             (slots.POINT_AT, density.dim),

@@ -99,6 +99,7 @@ def _advance(
             inverse_metric=state.inverse_metric,
             step_size=state.step_size,
             max_treedepth=settings.max_treedepth,
+            walls_diverge=True,
         )
         state.inverse_metric = None
         state.tuning = _warm_up(density, state.chain, settings, state)

@@ -31,7 +31,8 @@ FAILED_AT = 17
 TRANSITIONS = 18  # A count, which a progress bar reads.
 DONE = 19  # Of those, how many belong to the rows being filled.
 RANK = 20  # Of the metric's low-rank part.
-FREE = 21
+WALLS_DIVERGE = 21
+FREE = 22
 
 # Slots of the real memory. The current draw comes last.
 WEIGHTS = 0
@@ -57,6 +58,7 @@ FATAL = 2
 STOPPED = 3
 
 MAX_ENERGY_ERROR = 1000.0
+CALM_ENERGY_ERROR = 10.0  # A trajectory that is rejected with less has met a wall, and was not unstable.
 
 
 def call_kernel(address: int, context: int, R: Memory, point: int, gradient: int) -> int:
@@ -202,7 +204,7 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
     R[DIVERGENT] = 0.0
     # Leaves weigh exp(gain - shift); the shift moves only to avert overflow.
     tree_weight, shift, acceptance = 1.0, 0.0, 0.0
-    candidate_density = candidate_energy = 0.0
+    candidate_density = candidate_energy = gain = 0.0
     depth = leapfrogs = 0
     growing = True
     while growing and depth < I[MAX_DEPTH]:
@@ -219,9 +221,10 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
                 return FATAL
             leapfrogs += 1
             energy = kick(R, I, end, 0.5 * step) - R[TERMS]
-            gain = start_energy - energy
+            was_calm, gain = gain > -CALM_ENERGY_ERROR, start_energy - energy
             if (status != 0) | (not -MAX_ENERGY_ERROR <= gain < 1e308):
-                R[DIVERGENT], growing = 1.0, False
+                is_wall = was_calm & ((status != 0) | (R[TERMS] < -1e308)) & (I[WALLS_DIVERGE] == 0)
+                R[DIVERGENT], growing = 0.0 if is_wall else 1.0, False
                 break
             if gain > shift + 300.0:
                 rescale = exp(shift - gain)

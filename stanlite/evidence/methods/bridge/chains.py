@@ -78,6 +78,7 @@ def propose(runs: Sequence[RatioChain], partition: Partition, plan: Plan, count:
 
 def _batch(partition: Partition, count: int, start: _Start) -> _Batch:
     draws = start.chain.draw(count, at_least=_FEWEST_DRAWS)
+    points = partition.symmetry.folded(draws.points)
     leapfrogs = float(draws.statistic("n_leapfrog__").mean())
     # A plain proposal costs about one leapfrog step, so this spends about as much on each kind of draw.
     most = 64 if start.transitions + len(draws) > _FIRST_DRAWS else 6  # The first round may be enough.
@@ -86,11 +87,11 @@ def _batch(partition: Partition, count: int, start: _Start) -> _Batch:
     return _Batch(
         start.chain,
         start.random,
-        draws.points[-start.transitions % start.stride :: start.stride],
+        points[-start.transitions % start.stride :: start.stride],
         len(draws),
         int(draws.statistic("divergent__").sum()),
         leapfrogs,
-        partition.at_draws(draws.points[some], draws.statistic("lp__")[some]),
+        partition.at_draws(points[some], draws.statistic("lp__")[some]),
         partition.at_proposals(start.random, proposals),
     )
 

@@ -23,7 +23,7 @@ def by_bridge(ratios: Ratios) -> Estimate:
     value, error = ratios.bridged.value, ratios.bridged.std_error
     size = sum(map(len, ratios.at_draws)) + ratios.proposals
     record = partial(running, "draws and proposals", size, 500, value, partial(_early, ratios))
-    return Estimate(value, error, tuple(ratios.problems), tuple(ratios.notes), convergence=record)
+    return ratios.told_in(Estimate(value, error, convergence=record))
 
 
 def _early(ratios: Ratios, share: float) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.modes import Mode
+from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.numerics.logs import log_density
 from stanlite.numerics.proposals.conditional import ConditionalProposal
 from stanlite.numerics.proposals.elliptical import Pairs
@@ -18,10 +19,12 @@ BLOCK = 2**17  # Numbers in one batch of points, which should stay in the proces
 
 
 class Partition:
-    """A point belongs to the mode under whose plain fit it is most probable."""
+    """A point belongs to the mode under whose plain fit it is most probable. Only a symmetry's domain is divided."""
 
-    def __init__(self, density: Density, modes: Sequence[Mode], random: np.random.Generator) -> None:
-        self.density, self._modes, self._random = density, modes, random
+    def __init__(
+        self, density: Density, modes: Sequence[Mode], symmetry: Symmetry, random: np.random.Generator
+    ) -> None:
+        self.density, self.symmetry, self._modes, self._random = density, symmetry, modes, random
         self._proposals: list[AnyProposal] = [mode.proposal for mode in modes]
         self._log_masses = np.array([mode.log_mass for mode in modes])
         self._log_masses -= self._log_masses.max()
@@ -46,7 +49,7 @@ class Partition:
 
     def at_draws(self, points: FloatArray, values: FloatArray) -> list[FloatArray]:
         """Each region's log ratios of warped posterior to proposal, at the posterior draws that fall in it."""
-        owners = self._owners(points)
+        values, owners = values + self.symmetry.log_order, self._owners(points)
         pairs = [proposal.pair(points[owners == region]) for region, proposal in enumerate(self._proposals)]
         regions = range(len(pairs))
         return self._log_ratios(regions, pairs, [values[owners == region] for region in regions])
@@ -79,6 +82,14 @@ class Partition:
         if regions:
             yield regions, pairs
 
+    def drawn(
+        self, points: FloatArray, shares: FloatArray, random: np.random.Generator, count: int
+    ) -> FloatArray:
+        """So many of the chains' draws, with each region at its share."""
+        owners = self._owners(points)
+        weights = (shares / np.maximum(np.bincount(owners, minlength=len(shares)), 1))[owners]
+        return np.asarray(points[random.choice(len(points), count, p=weights / weights.sum())])
+
     def mixing_problems(self, points: FloatArray, shares: FloatArray) -> list[str]:
         """R-hat's verdict within the regions that matter."""
         owners, names = self._owners(points), self.density.coordinate_names
@@ -90,7 +101,7 @@ class Partition:
 
     def _fit(self, region: int, points: FloatArray) -> None:
         self._proposals[region] = suitable_proposal(
-            self.density, points, self._random, self._modes[region].transport
+            self.density, self.symmetry.folded(points), self._random, self._modes[region].transport
         )
 
     def _owners(self, points: FloatArray) -> NDArray[np.intp]:
@@ -104,10 +115,9 @@ class Partition:
         """The log density at each part's points, where they are in its region."""
         sizes = list(map(len, parts))
         points = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        owned = self._owners(points) == np.repeat(regions, sizes)
-        return np.split(
-            np.where(owned, log_density(self.density, points), -np.inf), np.cumsum(sizes[:-1], dtype=int)
-        )
+        owned = (self._owners(points) == np.repeat(regions, sizes)) & self.symmetry.contains(points)
+        values = np.where(owned, log_density(self.density, points) + self.symmetry.log_order, -np.inf)
+        return np.split(values, np.cumsum(sizes[:-1], dtype=int))
 
     def _log_ratios(
         self, regions: Sequence[int], pairs: Sequence[Pairs], values: Sequence[FloatArray]

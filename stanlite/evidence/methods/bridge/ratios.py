@@ -7,7 +7,7 @@ the answer does not depend on how often chains cross from one to another.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,14 +19,17 @@ from stanlite.evidence.methods.bridge.partition import BLOCK, Partition
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.given_draws import Given
-from stanlite.evidence.posterior.modes import ModeSearch, search_modes
+from stanlite.evidence.posterior.search import ModeSearch, search_modes
 from stanlite.evidence.posterior.tuning import adapt_deltas, tuned_chains
 from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
 from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
+from stanlite.results.evidence import Estimate
 
 _MOST_PROPOSALS = 30_000_000
+_LONG, _YIELD = 1.5, 0.6  # Seconds, and a share of the time.
+_UNCHECKED = "the chains' mixing has not been checked"
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
 # A steep wall, as at the edge of a truncation, leaves a few divergences that only very small steps cure.
 _FEW_DIVERGENCES, _LAST_ADAPT_DELTA = 0.002, 0.9999
@@ -34,12 +37,14 @@ _FEW_DIVERGENCES, _LAST_ADAPT_DELTA = 0.002, 0.9999
 
 @dataclass
 class Ratios:
-    """Log ratios of posterior to proposal, by region. `problems` come from the draws and the search for modes."""
+    """Log ratios of posterior to proposal, by region. `problems` come from the draws, and `draws` gives some of those."""
 
     at_draws: list[FloatArray]
     at_proposals: list[FloatArray]
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    search: ModeSearch | None = None
+    draws: Callable[[np.random.Generator, int], FloatArray] | None = None
 
     @cached_property
     def bridged(self) -> Bridged:
@@ -53,6 +58,16 @@ class Ratios:
     def proposals(self) -> int:
         return sum(map(len, self.at_proposals))
 
+    def told_in(self, estimate: Estimate) -> Estimate:
+        """The estimate, with these problems and notes and those of the search."""
+        problems, notes = (*self.problems, *estimate.problems), (*self.notes, *estimate.notes)
+        estimate = replace(estimate, problems=problems, notes=notes, draws=self.draws)
+        if self.search is None:
+            return estimate
+        if symmetry := self.search.survey.symmetry:
+            estimate = replace(estimate, notes=(*notes, symmetry.note))
+        return self.search.survey.told_in(estimate)
+
 
 Error = Callable[[Ratios], float]  # The standard error that is to reach the tolerance.
 
@@ -61,8 +76,13 @@ def gather_ratios(density: Density, plan: Plan, given: Given | None, error_of: E
     """Sample until the tolerance is reached and the chains have mixed, or the budget is spent."""
     if given is not None:
         return _with_given_draws(density, plan, given, error_of)
-    search = search_modes(density, plan)
-    partition = Partition(density, search.modes, plan.random)
+    return ratios_by_chains(search_modes(density, plan), plan, error_of)
+
+
+def ratios_by_chains(search: ModeSearch, plan: Plan, error_of: Error, may_yield: bool = False) -> Ratios:
+    """If it `may_yield`, troubled chains leave time for another estimator."""
+    density, plan = search.survey.density, plan.with_share(1.0)
+    partition = Partition(density, search.modes, search.survey.symmetry, plan.random)
     per_mode = health.PIECES if len(search.modes) == 1 else 2
     *gentler, last = adapt_deltas(plan, search.modes)
     # Each acceptance rate, with the largest share of divergences at which the next is worth trying.
@@ -72,7 +92,7 @@ def gather_ratios(density: Density, plan: Plan, given: Given | None, error_of: E
         chains = [
             c for mode in search.modes for c in tuned_chains(density, plan, mode, per_mode, adapt_delta)
         ]
-        ratios = _spend(partition, chains, plan, search, error_of, curable)
+        ratios = _spend(partition, chains, plan, search, error_of, curable, may_yield)
         if ratios is not None:
             return ratios
     raise InternalError("the last attempt gave up")
@@ -85,6 +105,7 @@ def _spend(
     search: ModeSearch,
     error_of: Error,
     curable: float,
+    may_yield: bool,
 ) -> Ratios | None:
     """Sample until the error is small enough. None if at most the share `curable` diverges, with time to retry."""
     runs = [
@@ -93,7 +114,7 @@ def _spend(
     fitted_on = sum(len(mode.points) for mode in search.modes)
     used = _advance(runs, partition, plan, plan.iter_sampling, at_least=100)
     while True:
-        is_early = plan.seconds_left() > 0.7 * plan.max_seconds
+        is_early = plan.share_left() > 0.7
         divergences = sum(s.divergent for s in runs), sum(s.transitions for s in runs)
         problems, notes = health.judge_divergences(*divergences)
         if problems and is_early and divergences[0] <= curable * divergences[1]:
@@ -103,14 +124,21 @@ def _spend(
             _by_region([batch for run in runs for batch in run.at_proposals]),
             problems,
             notes,
+            search,
         )
         bridged, error = ratios.bridged, error_of(ratios)
         plan.report(f"{used * len(runs)} draws: log integral {bridged.value:.4f} ± {error:.2g}", error)
         kept = np.concatenate([run.kept for run in runs])
         spent = plan.out_of_time() or ratios.proposals > _MOST_PROPOSALS
+        is_long = plan.deadline.seconds_spent() > _LONG  # Only then is R-hat cheap beside a round.
+        is_due = spent or error <= plan.target or is_long
+        mixing = partition.mixing_problems(kept, bridged.shares) if is_due else [_UNCHECKED]
+        doubts = [*problems, *mixing, *bridged.problems]
+        doubts += ratios.importance.problems if is_long else []
+        plan.offer(bridged.value, error, "bridge", *doubts, *search.survey.problems)
+        spent |= may_yield and is_due and bool(doubts) and plan.share_left() < _YIELD
         growth, needs_draws = _MARGIN * (error / plan.target) ** 2, False
         if spent or error <= plan.target:
-            mixing = partition.mixing_problems(kept, bridged.shares)
             if spent or not mixing or problems:  # More draws do not cure divergences.
                 break
             growth, needs_draws = 2.0, True
@@ -129,7 +157,8 @@ def _spend(
     if len(search.modes) > 1:
         shares = ", ".join(f"{share:.3g}" for share in bridged.shares)
         notes.append(f"the integral is a sum over {len(search.modes)} modes, with shares {shares}")
-    problems += [*mixing, *search.problems, *bridged.problems, *plan.shortfall(error)]
+    problems += [*mixing, *bridged.problems, *plan.shortfall(error)]
+    ratios.draws = partial(partition.drawn, kept, bridged.shares)
     return ratios
 
 
@@ -146,8 +175,9 @@ def _with_given_draws(density: Density, plan: Plan, given: Given, error_of: Erro
     draws = given.points
     half = draws.shape[1] // 2
     search = search_modes(density, plan, draws[:, :half])
-    partition = Partition(density, search.modes[:1], plan.random)
-    points = np.concatenate(draws[:, half:])
+    density, symmetry = search.survey.density, search.survey.symmetry
+    partition = Partition(density, search.modes[:1], symmetry, plan.random)
+    points = symmetry.folded(np.concatenate(draws[:, half:]))
     at_draws = partition.at_draws(points, log_density(density, points))
     batches: list[list[FloatArray]] = []
     count, ratios = math.ceil(len(points) / partition.cost), None
@@ -155,11 +185,13 @@ def _with_given_draws(density: Density, plan: Plan, given: Given, error_of: Erro
         batches += plan.workers.map(
             partial(partition.at_proposals, count=count), plan.random.spawn(health.PIECES)
         )
-        ratios = Ratios(at_draws, _by_region(batches))
+        ratios = Ratios(at_draws, _by_region(batches), search=search)
         count = ratios.proposals // health.PIECES
     ratios.problems, ratios.notes = health.judge_divergences(given.divergent, draws.shape[0] * draws.shape[1])
-    ratios.problems += health.mixing_problems(np.concatenate(draws), density.coordinate_names)
-    ratios.problems += [*_missed_modes(search), *search.problems, *ratios.bridged.problems]
+    ratios.problems += health.mixing_problems(
+        symmetry.folded(np.concatenate(draws)), density.coordinate_names
+    )
+    ratios.problems += [*_missed_modes(search), *ratios.bridged.problems]
     if (error := error_of(ratios)) > plan.target and not plan.out_of_time():
         ratios.problems.append(
             f"these draws give a standard error of {error:.2g}, above {plan.target:.2g}: "

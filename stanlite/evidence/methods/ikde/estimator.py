@@ -26,7 +26,8 @@ from stanlite.evidence.methods.ikde.runners import FEWEST_DRAWS, NativeRunner, R
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.given_draws import Given
-from stanlite.evidence.posterior.modes import Mode, search_modes
+from stanlite.evidence.posterior.modes import Mode
+from stanlite.evidence.posterior.search import search_modes
 from stanlite.numerics import options
 from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
@@ -151,9 +152,9 @@ def ikde(
     )
     if unmixed := [density.coordinate_names[r.index] for r in restrictions if not r.is_mixed]:
         problems.append(f"the run for {unmixed[0]} has not mixed: raise `max_seconds`")
-    if len(search.modes) > 1:
+    if not search.has_one_mode:
         problems.append('the posterior has several modes, which ikde cannot weigh: use method="bridge"')
-    problems += [*search.problems, *plan.shortfall(std_error)]
+    problems += [*search.survey.problems, *plan.shortfall(std_error)]
     value = at_star - sum(ordinate.log_density for ordinate in ordinates)
     early = partial(_early, restrictions, at_star - last.log_density, last.std_error)
     sizes = [len(r.trace) for r in restrictions]

@@ -8,7 +8,7 @@ import numpy as np
 
 from stanlite.errors import InferenceError, warn
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.posterior.modes import search_modes
+from stanlite.evidence.posterior.search import search_modes
 from stanlite.numerics.optimiser.objective import Objective, density_objective
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Smooth
@@ -71,7 +71,7 @@ class ModelIntegrand:
         draws = search.modes[0].points
         if not np.isfinite(heights := self.log_density(draws)).any():
             raise InferenceError("the density is zero at the posterior's draws")
-        problems = [OTHER_MODES] if len(search.modes) > 1 else list(search.problems)
+        problems = list(search.survey.problems) if search.has_one_mode else [OTHER_MODES]
         return Start(draws[heights.argmax()] if given is None else given, draws, problems)
 
     def log_density(self, points: FloatArray) -> FloatArray:

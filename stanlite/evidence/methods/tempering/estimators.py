@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from stanlite.evidence.methods.tempering.conditional_path import ConditionalPath
+from stanlite.evidence.methods.mixture import LARGEST_DIM, FoldedDensity, by_mixture
 from stanlite.evidence.methods.tempering.islands import RECORD, Pooled, converging, pool, run_islands
 from stanlite.evidence.methods.tempering.particles import Path
 from stanlite.evidence.methods.tempering.pilot import Schedule, Stage, run_pilot
 from stanlite.evidence.methods.tempering.prior_path import PriorPath
+from stanlite.evidence.methods.tempering.redrawn_path import RedrawnPath
 from stanlite.evidence.methods.tempering.reference_path import reference_path
 from stanlite.evidence.methods.tempering.settings import Settings, read_settings
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.posterior.modes import Mode, search_modes
+from stanlite.evidence.posterior.search import ModeSearch, follow_up
+from stanlite.evidence.posterior.survey import survey
 from stanlite.numerics.options import whole_number
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.evidence import Estimate
@@ -26,6 +28,7 @@ _FEWEST_ISLANDS = 8
 _MOST_RECORDS = 1_000_000  # Islands times rungs.
 _BATCH = 2**15  # Coordinates that move at once.
 _MARGIN = 1.2
+_ROUGH = 0.05  # The tolerance to which a mixture is fitted.
 _DOMINANT = 0.5  # One island's share of the variance, above which the variance is not known.
 _MOST_DOUBLINGS = 3
 _STUCK = 0.75  # The log likelihood's correlation across all of a rung's moves.
@@ -39,26 +42,45 @@ def ti(density: Density, plan: Plan, *, order: object = 2, **options: Any) -> Es
     return _estimate(density, plan, read_settings(density.dim, whole_number("order", order, 1, 2), **options))
 
 
+def smc_after(search: ModeSearch, plan: Plan) -> Estimate:
+    """With the usual settings, on the modes of an earlier search."""
+    return _on_modes(search, plan, read_settings(search.survey.density.dim, None))
+
+
 def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
-    search = search_modes(density, plan)
+    found = survey(density, plan)
+    if not settings.from_prior and found.suits_mixture:
+        return _on_modes(ModeSearch(found.modes, found), plan, settings)
+    return _on_modes(follow_up(found, plan), plan, settings)
+
+
+def _on_modes(search: ModeSearch, plan: Plan, settings: Settings) -> Estimate:
+    found, density = search.survey, search.survey.density
+    is_mixture = not settings.from_prior and density.dim <= LARGEST_DIM
+    is_mixture &= found.suits_mixture or not search.has_one_mode
     with np.errstate(all="ignore"):
         mode, notes = search.modes[0], list[str]()
         path: Path
-        if settings.prior is None:
+        if is_mixture:
+            fit = by_mixture(found, replace(plan, tolerance=max(plan.target, _ROUGH)), may_yield=True)
+            path = RedrawnPath(fit.proposal, FoldedDensity(density, found.symmetry))
+            notes += [found.symmetry.note] if found.symmetry else []
+        elif settings.prior is None:
             path = reference_path(density, mode, plan.random)
         else:
             path = PriorPath(density, settings.prior, plan, mode)
-        if isinstance(path, ConditionalPath) and settings.chooser is not None:
+        if isinstance(path, RedrawnPath) and settings.chooser is not None:
             settings = replace(settings, chooser=None)
-            notes.append(
-                "the reference follows a funnel and has no gradient, so no control variates are used"
-            )
+            kind = "is a mixture" if is_mixture else "follows a funnel"
+            notes.append(f"the reference {kind} and has no gradient, so no control variates are used")
         schedule, pooled = _refined(path, settings, plan)
-        problems = [*search.problems, *path.problems()]
+        problems = path.problems()
         if pooled is None:
             problems.append("the budget ran out before there was a standard error: raise `max_seconds`")
-            return Estimate(schedule.value, None, tuple(problems), is_evidence=settings.from_prior)
-        problems += _mode_problems(search.modes, schedule.last_points, settings, plan)
+            return found.told_in(
+                Estimate(schedule.value, None, tuple(problems), is_evidence=settings.from_prior)
+            )
+        problems += [] if is_mixture else _mode_problems(search, schedule.last_points, settings, plan)
     curve = pooled.curve
     std_error = math.hypot(curve.monte_carlo_error, curve.discretisation_bias)
     if (worst := max(schedule.stages, key=lambda stage: stage.correlation)).correlation > _STUCK:
@@ -78,7 +100,7 @@ def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
         problems += plan.shortfall(std_error)
     value = float(curve.log_ratios.sum())
     notes += _notes(schedule, pooled, settings)
-    return Estimate(
+    estimate = Estimate(
         value,
         std_error,
         tuple(problems),
@@ -88,6 +110,7 @@ def _estimate(density: Density, plan: Plan, settings: Settings) -> Estimate:
         is_evidence=settings.from_prior,
         convergence=partial(converging, pooled, schedule, settings.order),
     )
+    return found.told_in(estimate)
 
 
 def _refined(path: Path, settings: Settings, plan: Plan) -> tuple[Schedule, Pooled | None]:
@@ -149,15 +172,16 @@ def _islands(
         return run_islands(path, stages, task[0], size, task[1], plan)
 
 
-def _mode_problems(modes: Sequence[Mode], points: FloatArray, settings: Settings, plan: Plan) -> list[str]:
+def _mode_problems(search: ModeSearch, points: FloatArray, settings: Settings, plan: Plan) -> list[str]:
     """Compares where the pilot's particles ended with what the search for modes found."""
+    modes, points = search.modes, search.survey.symmetry.folded(points)
     masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
     shares = masses / masses.sum()
     if not settings.from_prior:
-        if shares[1:].sum() < plan.target / 10:
+        if shares[1:].sum() < plan.target / 10 and not search.survey.symmetry:
             return []
         return [
-            f'the posterior has {len(modes)} modes, and the reference covers one: use "auto", or `path="prior"`'
+            'the posterior has several modes, and the reference covers one: use "auto", or `path="prior"`'
         ]
     nearest = np.argmax([mode.log_mass + mode.proposal.log_density(points) for mode in modes], axis=0)
     for number, (mode, share) in enumerate(zip(modes, shares, strict=True)):

@@ -6,14 +6,16 @@ There the reference is a spherical Student-t, and a funnel is straightened out, 
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from stanlite.errors import InferenceError
-from stanlite.evidence.methods.tempering.conditional_path import ConditionalPath
 from stanlite.evidence.methods.tempering.particles import Move, Particles, Path
+from stanlite.evidence.methods.tempering.redrawn_path import RedrawnPath
 from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.modes import Mode
+from stanlite.numerics.logs import log_density
 from stanlite.numerics.proposals.conditional import LARGEST_DIM, adapted, fit_conditional
 from stanlite.numerics.proposals.elliptical import Proposal
 from stanlite.numerics.proposals.funnel import FunnelProposal, best_proposal, features_of
@@ -44,7 +46,7 @@ def reference_path(density: Density, mode: Mode, random: np.random.Generator) ->
         with contextlib.suppress(InferenceError, np.linalg.LinAlgError):
             rival = fit_conditional(density, mode.points, gradients)
             if rival is not None and rival.is_normal and (diverges or density.dim <= _CHEAP_HESSIANS):
-                return ConditionalPath(adapted(rival, random))
+                return RedrawnPath(adapted(rival, random), partial(log_density, density))
     return ReferencePath(density, mode, fit)
 
 

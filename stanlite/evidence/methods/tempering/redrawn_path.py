@@ -1,14 +1,15 @@
-"""The path to a funnel-shaped posterior, from a reference that follows the funnel where chains cannot.
+"""The path from a reference that follows a funnel where chains cannot, or that covers several modes.
 
 That reference has no gradient, so a move proposes a new draw from it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from stanlite.evidence.methods.tempering.particles import Move, Particles, Path
-from stanlite.numerics.logs import log_density
+from stanlite.numerics.proposals.adaptive import StudentMixture
 from stanlite.numerics.proposals.conditional import ConditionalProposal
 from stanlite.protocols import FloatArray
 
@@ -24,20 +25,22 @@ class _Redraw(Move):
 
 
 @dataclass(frozen=True, slots=True)
-class ConditionalPath:
+class RedrawnPath:
     """The reference's log density is costly, so each point carries it as a last column."""
 
-    reference: ConditionalProposal
+    reference: ConditionalProposal | StudentMixture
+    target: Callable[[FloatArray], FloatArray]
 
     def draw(self, random: np.random.Generator, count: int) -> FloatArray:
-        pairs = self.reference.draw(
-            random, count // 2
-        )  # Mirror images are neighbours, so they share an island.
-        return np.column_stack(pairs).reshape(count, -1)
+        if isinstance(self.reference, StudentMixture):
+            points = self.reference.draw(random, count)
+            return np.column_stack([points, self.reference.log_density(points)])
+        # Mirror images are neighbours, so they share an island.
+        return np.column_stack(self.reference.draw(random, count // 2)).reshape(count, -1)
 
     def at(self, points: FloatArray, temperature: float) -> Particles:
         own = points[:, -1]
-        loglike = log_density(self.reference.density, points[:, :-1]) - own
+        loglike = self.target(points[:, :-1]) - own
         heights = own + temperature * loglike if temperature else own
         return Particles.cleaned(points, heights, np.empty((len(points), 0)), loglike)
 

@@ -1,0 +1,297 @@
+"""Importance sampling from a mixture that is fitted to all that the survey found. It rests on no chain.
+
+Each round weighs draws from the mixture, resamples them, and moves those by slice sampling, so that they spread to
+wherever the mixture falls short. It then grows there. The estimate is from new draws of a mixture that is held still,
+and a last such population shows whether they leave mass unseen.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from stanlite.errors import InferenceError
+from stanlite.evidence.convergence import weights_converging
+from stanlite.evidence.plan import Plan
+from stanlite.evidence.posterior.modes import significant
+from stanlite.evidence.posterior.survey import Survey
+from stanlite.inference.modes.symmetry import Symmetry
+from stanlite.inference.nested.walkers import Walkers, load_moves
+from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
+from stanlite.numerics.landscape import landscape_of
+from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
+from stanlite.numerics.proposals.adaptive import StudentMixture
+from stanlite.protocols import Density, FloatArray
+from stanlite.results.evidence import Estimate
+from stanlite_runtime import slices
+
+LARGEST_DIM = 60
+_PIECES = 4  # Of a round's work, for threads or an executor.
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """Work is in nominal nanoseconds. A *misfit* is the mean square of the weights, over their squared mean."""
+
+    round_work: float = 3e8
+    fewest_draws: int = 200
+    fewest_walkers: int = 400
+    most_components: int = 150
+    good_misfit: float = 2.5
+    most_stalls: int = 2
+    most_attempts: int = 3
+    most_draws: int = 30_000_000
+    heavy_share: float = 0.08
+    prior_share: float = 0.02
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class FoldedDensity:
+    """The density on the symmetry's domain, with the mass of all its images."""
+
+    density: Density
+    symmetry: Symmetry
+
+    def __call__(self, points: FloatArray, is_forgiving: bool = False) -> FloatArray:
+        values, inside = np.full(len(points), -np.inf), self.symmetry.contains(points)
+        points = points[inside]
+        found = (
+            forgiving_terms(self.density, points)[0][:, 0]
+            if is_forgiving
+            else log_density(self.density, points)
+        )
+        values[inside] = found + self.symmetry.log_order
+        return values
+
+
+@dataclass(frozen=True)
+class _Weighed:
+    """The log weights of all the draws, and the `points` of the first of them."""
+
+    points: FloatArray
+    log_weights: FloatArray
+
+    @cached_property
+    def estimate(self) -> ImportanceEstimate:
+        return importance_estimate([self.log_weights])
+
+    @property
+    def misfit(self) -> float:
+        return math.exp(log_mean_exp(2 * self.log_weights) - 2 * log_mean_exp(self.log_weights))
+
+    def resampled(self, random: np.random.Generator, count: int) -> FloatArray:
+        """Systematically. The weights are truncated (Ionides 2008), or one might take nearly all."""
+        logs = self.log_weights[: len(self.points)]
+        weights = np.exp(np.minimum(logs - log_mean_exp(logs), math.log(len(logs)) / 2 + 1))
+        places = (np.arange(count) + random.random()) / count
+        return np.asarray(
+            random.permutation(self.points[np.searchsorted(np.cumsum(weights / weights.sum())[:-1], places)])
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class MixtureEstimate:
+    """With the `proposal` that it came from, and a `population` of posterior draws."""
+
+    estimate: Estimate
+    proposal: StudentMixture
+    population: FloatArray
+
+
+@np.errstate(all="ignore")
+def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEstimate:
+    """If it `may_yield`, a doubtful estimate leaves time for another estimator."""
+    with plan.deadline.paused():
+        load_moves()
+    result = _Adaptation(found, plan.with_share(1.0)).run(0.6 if may_yield else 0.3)
+    return replace(result, estimate=found.told_in(result.estimate))
+
+
+class _Adaptation:
+    def __init__(self, found: Survey, plan: Plan) -> None:
+        self._found, self._plan, self._random = found, plan, plan.random
+        self._target, self._dim = FoldedDensity(found.density, found.symmetry), found.density.dim
+        self._value_work = landscape_of(found.density).work / 2 + 30
+        affordable = min(SETTINGS.round_work, 2e7 * plan.max_seconds) / self._value_work
+        self._size = int(np.clip(affordable, SETTINGS.fewest_draws, 8000 + 1000 * self._dim))
+        self._moves = self._dim + 3
+        self._walkers = int(min(self._size / 3, affordable / self._moves))
+        prior = (
+            found.prior.points
+            if found.prior is not None and len(found.prior.points) > 4 * self._dim
+            else None
+        )
+        self._defence = None if prior is None else StudentMixture.around(found.symmetry.folded(prior))
+
+    def run(self, reserve: float) -> MixtureEstimate:
+        """The mixture is not adapted in the last `reserve` of the time."""
+        plan, core = self._plan, self._first_mixture()
+        least, best, stalls, attempts, rounds = math.inf, core, 0, 0, 0
+        while True:
+            proposal = self._guarded(core)
+            trial = self._weighed(proposal, self._size, True)
+            population, values = self._population(trial)
+            ratios = values - proposal.log_density(population) - trial.estimate.value
+            misfit = max(trial.misfit, float(np.exp(np.minimum(ratios, math.log(self._size))).mean()))
+            self._offer(trial, "the proposal was still being fitted: raise `max_seconds`")
+            stalls, rounds = 0 if misfit < 0.85 * least else stalls + 1, rounds + 1
+            if misfit < least:
+                least, best = misfit, core
+            is_late = plan.share_left() < reserve
+            is_cheap = misfit / plan.target**2 < 4 * self._size and rounds > 1 and not trial.estimate.problems
+            if misfit < SETTINGS.good_misfit or is_cheap or stalls >= SETTINGS.most_stalls or is_late:
+                result = self._finished(self._guarded(best))
+                attempts += 1
+                if (
+                    result.estimate.is_sound
+                    or attempts == SETTINGS.most_attempts
+                    or plan.share_left() < reserve
+                ):
+                    return result
+                core, population, least, stalls = best, result.population, math.inf, 0
+                values, self._size, self._walkers = (
+                    self._target(population),
+                    2 * self._size,
+                    2 * self._walkers,
+                )
+            core = self._improved(core, population, values)
+
+    def _first_mixture(self) -> StudentMixture:
+        """The peaks as they are, and components fitted to the draws of nested sampling and of the chains."""
+        found, parts = self._found, []
+        if peaks := found.peaks:
+            means, roots = (np.array(part) for part in zip(*(peak.normal for peak in peaks), strict=True))
+            parts.append(
+                (1.0, StudentMixture.of_modes(means, roots, np.array([peak.log_mass for peak in peaks])))
+            )
+        samples = [mode.points for mode in significant(found.modes)] if found.modes else []
+        if found.nested is not None and found.nested.is_complete:
+            samples.append(found.nested.draws(self._random, 2000))
+        for points in samples:
+            points = found.symmetry.folded(points)
+            with suppress(np.linalg.LinAlgError):
+                fit = StudentMixture.around(points).fitted(points)
+                parts.append((0.5 / len(samples), fit))
+        return StudentMixture.blend(parts)
+
+    def _guarded(self, core: StudentMixture) -> StudentMixture:
+        guarded = core.with_heavy_tails(SETTINGS.heavy_share)
+        return (
+            guarded
+            if self._defence is None
+            else core.blend([(1, guarded), (SETTINGS.prior_share, self._defence)])
+        )
+
+    def _improved(self, core: StudentMixture, population: FloatArray, values: FloatArray) -> StudentMixture:
+        room = min(SETTINGS.most_components, len(population) // (12 * self._dim + 20)) - np.count_nonzero(
+            core.floors == 0
+        )
+        with suppress(np.linalg.LinAlgError):
+            if (count := min(max(4, len(core) // 2), room)) > 0:
+                core = core.grown(population, values, count, self._random)
+            core = core.fitted(population)
+        return core
+
+    def _weighed(self, proposal: StudentMixture, count: int, keeps_points: bool) -> _Weighed:
+        work = partial(_weigh, self._target, proposal, -(-count // _PIECES), keeps_points)
+        points, log_weights = map(
+            np.concatenate, zip(*self._plan.workers.map(work, self._random.spawn(_PIECES)), strict=True)
+        )
+        if keeps_points and not log_weights.max() > -math.inf:
+            raise InferenceError(
+                "the density is zero at every proposal",
+                hint="declare bounds that match each parameter's support",
+            )
+        return _Weighed(points, log_weights)
+
+    def _population(self, weighed: _Weighed) -> tuple[FloatArray, FloatArray]:
+        """Rough posterior draws, with their log densities. They are moved if that can be afforded."""
+        points = weighed.resampled(
+            self._random, max(self._walkers, min(SETTINGS.fewest_walkers, self._size // 4))
+        )
+        if self._walkers >= SETTINGS.fewest_walkers:
+            tasks = zip(np.array_split(points, _PIECES), self._random.spawn(_PIECES), strict=True)
+            guides = np.vstack([points, weighed.points[: len(points) // 10]])
+            moved = self._plan.workers.map(partial(_move, self._found.density, guides, self._moves), tasks)
+            points = self._found.symmetry.folded(np.vstack(moved))
+        return points, self._target(points)
+
+    def _offer(self, weighed: _Weighed, *problems: str) -> None:
+        estimate = weighed.estimate
+        self._plan.report(f"log integral {estimate.value:.4f} ± {estimate.std_error:.2g}", estimate.std_error)
+        self._plan.offer(
+            estimate.value,
+            estimate.std_error,
+            "importance",
+            *problems,
+            *estimate.problems,
+            *self._found.problems,
+        )
+
+    def _finished(self, proposal: StudentMixture) -> MixtureEstimate:
+        plan = self._plan
+        weighed = self._weighed(proposal, 2 * self._size, True)
+        population, values = self._population(weighed)
+        at_population = values - proposal.log_density(population)
+        while True:
+            self._offer(weighed)
+            estimate, count = weighed.estimate, len(weighed.log_weights)
+            ratios = np.exp(np.minimum(at_population - estimate.value, math.log(count)))
+            # The population may show a variance, or a part with no draws, that the weights do not.
+            unseen = float(np.mean(at_population > weighed.log_weights.max() + 1))
+            error = max(estimate.std_error, math.sqrt(max(ratios.mean() - 1, 0) / count))
+            is_hopeless = count > 16 * self._size and bool(estimate.problems)
+            if (max(error, unseen) <= plan.target and not estimate.problems) or is_hopeless:
+                break
+            if plan.out_of_time() or count >= SETTINGS.most_draws:
+                break
+            wanted = count * float(np.clip(1.2 * (error / plan.target) ** 2 - 1, 0.5, 3))
+            parts = [weighed.log_weights]
+            while sum(map(len, parts[1:])) < wanted and not plan.out_of_time():
+                parts.append(self._weighed(proposal, int(min(2 * self._size, wanted)), False).log_weights)
+            weighed = _Weighed(weighed.points, np.concatenate(parts))
+        error = max(error, unseen)
+        notes = [f"the proposal is a mixture of {len(proposal)} components"]
+        if len(self._found.peaks) > 1:
+            notes[0] += f", fitted about {len(self._found.peaks)} modes"
+        if symmetry := self._found.symmetry:
+            notes.append(symmetry.note)
+        record = partial(weights_converging, [weighed.log_weights], estimate.value)
+        problems = (*estimate.problems, *plan.shortfall(error))
+        result = Estimate(
+            estimate.value,
+            error,
+            problems,
+            tuple(notes),
+            method="importance",
+            convergence=record,
+            draws=weighed.resampled,
+        )
+        return MixtureEstimate(result, proposal, population)
+
+
+@np.errstate(all="ignore")
+def _weigh(
+    target: FoldedDensity,
+    proposal: StudentMixture,
+    count: int,
+    keeps_points: bool,
+    random: np.random.Generator,
+) -> tuple[FloatArray, FloatArray]:
+    points = proposal.draw(random, count)
+    log_weights = target(points, is_forgiving=True)
+    inside = log_weights > -np.inf
+    log_weights[inside] -= proposal.log_density(points[inside])
+    return points[: count * keeps_points], log_weights
+
+
+def _move(
+    density: Density, guides: FloatArray, moves: int, task: tuple[FloatArray, np.random.Generator]
+) -> FloatArray:
+    walkers = Walkers(density, slices.POSTERIOR, task[1])
+    return walkers.moved(walkers.at(task[0]), guides, moves)[:, :-2]

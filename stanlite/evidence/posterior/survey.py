@@ -1,0 +1,207 @@
+"""A first look at the posterior: tuned chains, and a search for what they missed, in proportion to the risk."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from stanlite.evidence.plan import Plan
+from stanlite.evidence.posterior.health import PIECES
+from stanlite.evidence.posterior.modes import Mode, add_pilots, describe, heaviest, significant
+from stanlite.evidence.posterior.pilots import run_pilots
+from stanlite.inference.modes.peaks import LARGEST_DIM, Peaks
+from stanlite.inference.modes.posterior import branch_starts, find_peaks
+from stanlite.inference.modes.starts import Peak
+from stanlite.inference.modes.symmetry import Symmetry, find_symmetry
+from stanlite.inference.nested.priors import GRADIENTS_A_DRAW, PriorDraws, prior_draws
+from stanlite.inference.nested.runs import NestedSamples, sample_nested
+from stanlite.inference.nested.walkers import load_moves
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.landscape import landscape_of
+from stanlite.numerics.starts import find_start
+from stanlite.numerics.step_limits import overruns, within_usual_steps
+from stanlite.protocols import POSTERIOR, Density, FloatArray
+from stanlite.results.evidence import Estimate
+
+ROUGH = (
+    "the work stopped before any check, so this is only a rough value from the first {}: raise `max_seconds`"
+)
+_FEW_DIMENSIONS = 30
+_CLIMBS_TO_FIND = 5  # A basin in which so many climbs are due is missed once in 150 times.
+
+
+@dataclass(frozen=True, slots=True)
+class Effort:
+    """What the search may spend, in nominal seconds, for nested sampling and again for climbs."""
+
+    usual: float = 0.05
+    with_hazards: float = 1.5
+    most_of_budget: float = 0.1
+    fewest_live: int = 100
+    most_live: int = 1000
+    evaluations_a_move: float = 4.0
+    steps_of_first_chains: int = 20  # Times the usual solver steps at a start,
+    steps_later: int = 50  # and times the most at a draw.
+    depth_with_steps: int = 6
+
+
+EFFORT = Effort()
+
+
+@dataclass
+class Survey:
+    """`density` is the one to go on with: it rejects points at which a solver takes far longer than at any draw.
+
+    `modes` are those of the first chains, if any ran. `known` are draws from the heaviest mode. `peaks` have one copy
+    under the `symmetry`. `searched_volume` is None until something has been searched.
+    """
+
+    density: Density
+    modes: list[Mode]
+    known: FloatArray
+    symmetry: Symmetry = field(default_factory=Symmetry)
+    peaks: list[Peak] = field(default_factory=list)
+    starts: FloatArray | None = None  # For chains, where there are too many dimensions to climb.
+    prior: PriorDraws | None = None
+    nested: NestedSamples | None = None
+    nested_value: float = math.nan  # Its estimate of the log integral.
+    searched_volume: float | None = None
+    searches: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def suits_mixture(self) -> bool:
+        """Whether the posterior has steps or several modes, in few dimensions, and no funnel that chains follow."""
+        if self.density.dim > _FEW_DIMENSIONS or all(mode.transport for mode in self.modes):
+            return False
+        has_several = bool(self.symmetry) or max(len(self.peaks), len(significant(self.modes))) > 1
+        return has_several or landscape_of(self.density).has_steps
+
+    def count_starts(self, count: int, what: str) -> None:
+        self.searches.append(f"{count:,} {what}")
+        self.searched_volume = min(_CLIMBS_TO_FIND / max(count, 1), self.searched_volume or 1.0)
+
+    def told_in(self, estimate: Estimate) -> Estimate:
+        """The estimate, with what was searched and any problem with that."""
+        notes = []
+        if self.searched_volume == 0:
+            notes.append("the density is log-concave, so there is one mode")
+        elif self.searches:
+            stand_in = self.prior is not None and self.prior.reference is not None
+            notes.append(
+                f"modes were searched for by {' and '.join(self.searches)}: one whose basin holds "
+                f"{self.searched_volume:.2g} of {'a wide stand-in for ' * stand_in}the prior would probably be found"
+            )
+        problems = tuple(dict.fromkeys((*estimate.problems, *self.problems)))
+        notes = [*estimate.notes, *notes]
+        return replace(estimate, problems=problems, notes=tuple(notes), searched_volume=self.searched_volume)
+
+
+def survey(
+    density: Density, plan: Plan, given: FloatArray | None = None, live_points: int | None = None
+) -> Survey:
+    """From new chains, or from `given` (chains, draws, dim). With `live_points`, nested sampling runs at any cost."""
+    if given is None:
+        modes = _first_chains(density, plan)
+    else:
+        modes = [describe(density, np.concatenate(given), [])]
+    plan.offer(heaviest(modes).log_mass, None, "laplace", ROUGH.format("chains"))
+    known = heaviest(modes).points
+    limited = within_usual_steps(density, known[:: -(-len(known) // 40)], EFFORT.steps_later)
+    return _searched(Survey(limited, modes, known), plan, live_points)
+
+
+def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
+    """From the mode that an optimiser finds. None if it finds none."""
+    start, ones = find_start(density, plan.inits, plan.random, POSTERIOR)[None], np.ones(density.dim)
+    limited = within_usual_steps(density, start, EFFORT.steps_of_first_chains)
+    climber = Peaks(limited, ones, 1e6 * ones, Symmetry(), math.inf, plan.deadline)
+    climber.climb_from(start if plan.inits is not None else start / 10)
+    if not climber.peaks:
+        return None
+    plan.offer(climber.peaks[0].log_mass, None, "laplace", ROUGH.format("mode"))
+    known = climber.peaks[0].normal.at(plan.random.standard_normal((200, density.dim)))
+    limited = within_usual_steps(density, known[:4], EFFORT.steps_later)
+    return _searched(Survey(limited, [], known, peaks=climber.peaks), plan, None)
+
+
+def _first_chains(density: Density, plan: Plan) -> list[Mode]:
+    starts = np.array([find_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(PIECES)])
+    if landscape_of(density).has_steps:  # They shrink the step size, and long trajectories are then no use.
+        plan = replace(
+            plan, max_treedepth=min(plan.max_treedepth, EFFORT.depth_with_steps + density.dim // 10)
+        )
+    limited = within_usual_steps(density, starts, EFFORT.steps_of_first_chains)
+    pilots = run_pilots(limited, plan, list(starts))
+    if overruns(limited, np.vstack([pilot.draws.points[::25] for pilot in pilots]), 0.3):
+        pilots = run_pilots(density, plan, [pilot.draws.points[-1] for pilot in pilots])
+    modes: list[Mode] = []
+    add_pilots(density, modes, pilots)
+    return modes
+
+
+@np.errstate(all="ignore")
+def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
+    density, known, random = found.density, found.known, plan.random
+    landscape = landscape_of(density)
+    if landscape.is_concave and live_points is None:
+        found.searched_volume = 0.0
+        return found
+    plan.report("searching for other modes")
+    seconds = EFFORT.with_hazards if landscape.hazards else EFFORT.usual
+    work = 1e9 * min(seconds, EFFORT.most_of_budget * plan.max_seconds)
+    found.symmetry = find_symmetry(density, landscape.blocks, known, max(work / landscape.work, 64))
+    if density.dim > LARGEST_DIM and live_points is None:
+        found.starts = branch_starts(density, known[-1], known.std(axis=0), work, random)
+        return found
+    count = int(np.clip(work / 4 / GRADIENTS_A_DRAW / landscape.work, 8, EFFORT.most_live))
+    deadline = plan.deadline.part(0.5)  # Only in case the counts are far out.
+    prior = found.prior = prior_draws(density, known, max(count, live_points or 0), random, deadline)
+    _sample_nested(found, prior, plan, work, live_points, deadline)
+    if density.dim <= LARGEST_DIM:
+        seeds = known[:0] if found.nested is None else random.permutation(found.nested.points)
+        peaks = find_peaks(density, known, prior.points, seeds, found.symmetry, work, random, deadline)
+        found.peaks, found.symmetry = peaks.peaks or found.peaks, peaks.symmetry
+        found.count_starts(peaks.climbs, "climbs")
+        if deadline.seconds_left() < 0:
+            found.problems.append(UNFINISHED)
+        elif peaks.unexplored > max(plan.target, 0.01):
+            found.problems.append(TOO_MANY_MODES)
+    return found
+
+
+def _sample_nested(
+    found: Survey, prior: PriorDraws, plan: Plan, work: float, live_points: int | None, deadline: Deadline
+) -> None:
+    """With as many live points as the `work` allows, if those are enough."""
+    density, points = found.density, prior.points
+    widths = [np.ptp(np.quantile(each, [0.25, 0.75], axis=0), axis=0) for each in (points, found.known)]
+    depth = float(np.log(np.maximum(widths[0] / widths[1], 1)).sum()) + 8 + 2 * math.sqrt(density.dim)
+    moves = (density.dim + 3) * (1 if live_points is None else 3)
+    evaluations = work / (landscape_of(density).work / 2 + 30 + 5 * density.dim)
+    affordable = evaluations / (depth * moves * EFFORT.evaluations_a_move)
+    if live_points is None and not min(affordable, len(points)) >= max(EFFORT.fewest_live, 6 * density.dim):
+        return
+    with deadline.paused():
+        load_moves()
+    nested = sample_nested(
+        density,
+        points[: live_points or int(min(affordable, len(points)))],
+        prior.reference,
+        plan.random,
+        plan.workers,
+        moves=moves,
+        most_evaluations=2 * evaluations if live_points is None else math.inf,
+        deadline=deadline,
+    )
+    if math.isfinite(nested.log_mean):
+        found.nested = nested
+        found.nested_value = nested.log_mean + prior.log_mass(density, plan.random)
+        found.searches.append(f"nested sampling with {nested.live_points:,} live points")
+
+
+UNFINISHED = "the budget ran out before the search for other modes ended: raise `max_seconds`"
+TOO_MANY_MODES = (
+    "the posterior has many modes, and some may have been missed: raise `max_seconds`, or use priors that rule "
+    "modes out"
+)

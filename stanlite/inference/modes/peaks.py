@@ -1,0 +1,187 @@
+"""Climbs a whole log density from many starts at once. It may have walls, steps, ridges and funnels."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanlite.inference.modes.starts import Peak
+from stanlite.inference.modes.symmetry import Symmetry
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.logs import forgiving_terms
+from stanlite.numerics.normal_approximation import Normal
+from stanlite.numerics.optimiser.batched import Iterates, Rows, maximise_each
+from stanlite.protocols import Density, FloatArray
+
+LARGEST_DIM = 200
+NEGLIGIBLE = 12.0  # A mode whose log mass is this far below the best.
+_MOST_PEAKS = 600
+_STEPS, _HISTORY = 60, 5
+_NEWTON_STEPS, _STENCIL, _TOGETHER = 10, 0.1, 32
+_FRACTIONS = (1.0, 0.3, 0.05)  # Of a Newton step.
+_STEEP = 2.0  # A fall in one standard deviation, which shows that a mode is narrower than its curvature says.
+
+
+class BrokenSymmetry(Exception):
+    """A mode was found whose images are not as high as itself."""
+
+
+class Peaks:
+    """A `Climber` that stops after `most_values`. Under a `symmetry` it keeps one copy of each mode.
+
+    `scales` are the standard deviations of some mode, and `widest` those that none is likely to exceed.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        scales: FloatArray,
+        widest: FloatArray,
+        symmetry: Symmetry,
+        most_values: float,
+        deadline: Deadline,
+    ) -> None:
+        self._density, self._scales, self._widest, self._symmetry = density, scales, widest, symmetry
+        self._left, self._deadline = most_values, deadline
+        self.peaks: list[Peak] = []
+        self._log_masses: list[float] = []
+        self._inverses: list[FloatArray] = []
+
+    @property
+    def heavy(self) -> list[Peak]:
+        best = max(self._log_masses, default=0.0)
+        order = np.argsort(-np.array(self._log_masses), kind="stable")
+        return [self.peaks[k] for k in order if self._log_masses[k] > best - NEGLIGIBLE]
+
+    @property
+    def is_spent(self) -> bool:
+        return self._left < 0 or len(self.peaks) > _MOST_PEAKS or self._deadline.seconds_left() < 0
+
+    def values(self, points: FloatArray) -> FloatArray:
+        self._left -= len(points) / 2
+        return forgiving_terms(self._density, points)[0][:, 0]
+
+    def _gradients(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        self._left -= len(points)
+        terms, gradients = forgiving_terms(self._density, points, gradient=True)
+        return terms[:, 0], gradients
+
+    @np.errstate(all="ignore")
+    def climb_from(self, points: FloatArray, scales: FloatArray | None = None) -> None:
+        own = np.broadcast_to(self._scales if scales is None else scales, points.shape)
+
+        def evaluate(rows: Rows, trials: FloatArray, _: Iterates) -> Iterates:
+            return Iterates(trials, *self._gradients(trials), own[rows])
+
+        def is_wanted(step: int, going: Iterates) -> NDArray[np.bool_]:
+            wanted = np.full(len(going.points), self._deadline.seconds_left() > 0)
+            is_cheap = step % 4 == 0 and (len(self.peaks) <= 8 or step == 0)
+            return wanted & ~self._are_known(going.points, going.values) if is_cheap else wanted
+
+        steps = _STEPS + self._density.dim
+        ends = maximise_each(
+            evaluate, points, self._scales, steps=steps, history=_HISTORY, is_wanted=is_wanted
+        )[0]
+        waiting, checked, together = np.argsort(-ends.values, kind="stable"), 0, 1
+        while not (self.peaks and self._deadline.seconds_left() < 0):
+            waiting = waiting[ends.values[waiting] > self._lowest]
+            waiting = waiting[~self._are_known(ends.points[waiting], ends.values[waiting], checked)]
+            # Past the budget the highest ends still count, or the climbs would have been for nothing.
+            if not len(waiting) or (self.is_spent and together > 2):
+                return
+            rows, waiting, checked = waiting[:together], waiting[together:], len(self.peaks)
+            for peak in self._polished(ends.points[rows], ends.values[rows], own[rows]):
+                self._add(peak)
+            together = min(together + 1 + together // 2, _TOGETHER)
+
+    @property
+    def _lowest(self) -> float:
+        """The log density below which even the widest mode would be negligible."""
+        room = float(np.log(math.sqrt(math.tau) * self._widest).sum())
+        return max(self._log_masses, default=-math.inf) - NEGLIGIBLE - room
+
+    def _are_known(self, points: FloatArray, values: FloatArray, first: int = 0) -> NDArray[np.bool_]:
+        """Whether each is near a mode, from the `first` on, and no higher than that."""
+        points, found = self._symmetry.folded(points), np.zeros(len(points), bool)
+        if not (peaks := self.peaks[first:]):
+            return found
+        centres, heights = np.array([peak.point for peak in peaks]), np.array([peak.value for peak in peaks])
+        inverses, step = np.array(self._inverses[first:]), max(2**16 // centres.size, 1)
+        for start in range(0, len(points), step):
+            rows = slice(start, start + step)
+            radii = np.square((points[rows] - centres[:, None]) @ inverses).sum(axis=2)
+            is_near = radii < 2 + self._density.dim / 4
+            found[rows] = (is_near & (values[rows] < heights[:, None] + 0.5)).any(axis=0)
+        return found
+
+    def _add(self, peak: Peak) -> None:
+        if self._are_known(peak.point[None], np.array([peak.value]))[0]:
+            return
+        if not self._symmetry.holds_at(self._density, peak.point[None]):
+            raise BrokenSymmetry
+        peak = peak._replace(normal=Normal(*self._symmetry.folded_with(peak.point, peak.normal.factor)))
+        try:
+            inverse = np.linalg.inv(peak.normal.factor).T.astype(float)
+        except np.linalg.LinAlgError:
+            return
+        self.peaks.append(peak)
+        self._log_masses.append(peak.log_mass)
+        self._inverses.append(inverse)
+
+    def _polished(self, points: FloatArray, values: FloatArray, scales: FloatArray) -> list[Peak]:
+        """Newton's method, in coordinates that the last curvature standardised. One that goes on rising is dropped."""
+        roots, found = 0.03 * scales[:, :, None] * np.eye(self._density.dim), []
+        for attempt in range(_NEWTON_STEPS):
+            gradients, curvatures = self._derivatives(points, roots)
+            sizes, axes = np.linalg.eigh(curvatures)
+            stretches = np.maximum(np.abs(sizes), 1e-4) ** -0.5
+            roots = roots @ axes * stretches[:, None]
+            steps = stretches * np.einsum("ni,nij->nj", gradients, axes)
+            lengths = np.linalg.norm(steps, axis=1)
+            moves = np.einsum("nij,nj->ni", roots, steps * np.minimum(1, 30 / (lengths[:, None] + 1e-300)))
+            trials = points[:, None] + np.array(_FRACTIONS)[:, None] * moves[:, None]
+            heights = self.values(trials.reshape(-1, points.shape[1])).reshape(len(points), -1)
+            gains = np.maximum(heights.max(axis=1) - values, 0)
+            points = np.where(
+                gains[:, None] > 0, trials[np.arange(len(points)), heights.argmax(axis=1)], points
+            )
+            values = values + gains
+            shrinkage = self._shrinkage(points, values, roots)
+            roots = roots * shrinkage[:, None]
+            is_standard = (np.abs(np.log(stretches * shrinkage)) < 1.5).all(axis=1)
+            is_late = self._deadline.seconds_left() < 0
+            is_done = ((gains < 0.1) & (is_standard | (attempt >= 3))) | (is_late and not self.peaks)
+            found += [Peak(Normal(points[k], roots[k]), float(values[k])) for k in np.flatnonzero(is_done)]
+            going = ~is_done & ~self._are_known(points, values)
+            if is_late or not going.any():
+                break
+            points, values, roots = points[going], values[going], roots[going]
+        return found
+
+    def _derivatives(self, points: FloatArray, roots: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The gradient and minus the Hessian, in standard units. Beside a wall the differences are one-sided."""
+        count, dim = points.shape
+        offsets = _STENCIL * roots.transpose(0, 2, 1)
+        around = points[:, None] + np.concatenate([np.zeros((count, 1, dim)), offsets, -offsets], axis=1)
+        values, gradients = self._gradients(around.reshape(-1, dim))
+        gradients = gradients.reshape(count, -1, dim) @ roots
+        is_inside = np.isfinite(values).reshape(count, -1, 1)[:, 1:]
+        ahead, behind = np.split((gradients[:, 1:] - gradients[:, :1]) * is_inside, 2, axis=1)
+        curvatures = (behind - ahead) / (_STENCIL * np.maximum(sum(np.split(1.0 * is_inside, 2, axis=1)), 1))
+        curvatures = np.clip(np.nan_to_num(curvatures), -1e12, 1e12)
+        return gradients[:, 0], (curvatures + curvatures.transpose(0, 2, 1)) / 2
+
+    def _shrinkage(self, points: FloatArray, values: FloatArray, roots: FloatArray) -> FloatArray:
+        """For each axis, by how much to shorten it so that on one side the density falls only gently."""
+        axes = roots.transpose(0, 2, 1)
+        shrinkage = np.minimum(3 / np.abs(axes / self._widest).max(axis=2), 1.0)
+        pending = np.ones(shrinkage.shape, bool)
+        for _ in range(12):
+            for sign in (1, -1):
+                row, axis = np.nonzero(pending)
+                trials = points[row] + sign * shrinkage[row, axis, None] * axes[row, axis]
+                pending[row, axis] = ~(self.values(trials) > values[row] - _STEEP)
+            if not pending.any():
+                break
+            shrinkage[pending] /= 2.5
+        return np.asarray(shrinkage)

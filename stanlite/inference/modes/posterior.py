@@ -1,0 +1,81 @@
+"""The search for the modes of a whole posterior, with all that its program says of where to look."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from stanlite.inference.modes import starts
+from stanlite.inference.modes.peaks import BrokenSymmetry, Peaks
+from stanlite.inference.modes.search import Leads, search
+from stanlite.inference.modes.starts import Peak
+from stanlite.inference.modes.symmetry import Symmetry
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.landscape import landscape_of
+from stanlite.protocols import Density, FloatArray
+
+_GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 40, 2, 1000
+_BRANCH_STEPS = 30
+_MOST_BRANCHINGS = 2  # From so many modes.
+
+
+class FoundPeaks(NamedTuple):
+    """The modes that matter, heaviest first, with one copy of each under the `symmetry`.
+
+    `unexplored` is as `search` gives it, and `climbs` counts the prior's draws that were starts.
+    """
+
+    peaks: list[Peak]
+    symmetry: Symmetry
+    unexplored: float
+    climbs: int
+
+
+def find_peaks(
+    density: Density,
+    known: FloatArray,
+    prior: FloatArray,
+    seeds: FloatArray,
+    symmetry: Symmetry,
+    work: float,
+    random: np.random.Generator,
+    deadline: Deadline,
+) -> FoundPeaks:
+    """From draws of a `known` mode and of the `prior`, and from any `seeds`, in about `work` nominal nanoseconds.
+
+    The `symmetry` is given up if a mode breaks it.
+    """
+    landscape, dim = landscape_of(density), density.dim
+    values = work / (landscape.work + 300 + 60 * dim)  # The optimiser's own share is large.
+    climbs = int(np.clip(0.25 * values / _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS))
+    scales = known.std(axis=0)
+    widest = np.maximum(np.ptp(np.quantile(prior, [0.16, 0.84], axis=0), axis=0) / 2, scales)
+    branchings = iter(range(_MOST_BRANCHINGS))
+
+    def more(peak: Peak) -> Iterable[FloatArray]:
+        if next(branchings, None) is None:
+            return ()
+        return branch_starts(density, peak.point, np.maximum(peak.sds, scales), work / 8, random)
+
+    climber = Peaks(density, scales, widest, symmetry, values, deadline)
+    try:
+        climber.climb_from(known[:: -(-len(known) // min(climbs, 8))])
+        climber.climb_from(np.vstack([prior[:climbs], seeds[: climbs // 2]]))
+        if not climber.peaks:  # As in a funnel.
+            climber.climb_from(
+                np.vstack([known[:1], branch_starts(density, known[-1], scales, work / 8, random)])
+            )
+        unexplored = search(climber, Leads(landscape.scanned, prior, more), values / 40, random, deadline)
+    except BrokenSymmetry:
+        return find_peaks(density, known, prior, seeds, Symmetry(), work, random, deadline)
+    return FoundPeaks(climber.heavy, symmetry, unexplored, min(climbs, len(prior)))
+
+
+def branch_starts(
+    density: Density, centre: FloatArray, scales: FloatArray, work: float, random: np.random.Generator
+) -> FloatArray:
+    """Points at which the branches of the program's mixtures take over, if even one can be afforded."""
+    landscape, allowed = landscape_of(density), work / _BRANCH_STEPS / (density.dim + 1)
+    if landscape.branches is None or allowed < 10 * density.dim:
+        return np.empty((0, density.dim))
+    return starts.branch_tops(landscape.branches(allowed, random), centre, scales)

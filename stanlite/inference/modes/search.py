@@ -1,0 +1,87 @@
+"""The one search: climb from where each mode suggests that others lie, until no new one matters."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from stanlite.inference.modes import starts
+from stanlite.inference.modes.starts import Peak
+from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.landscape import Indexes
+from stanlite.protocols import FloatArray
+
+# After so many modes, none whose log mass is this far below the best is searched around.
+_THOROUGH, _LIGHT = 4, 3.0
+_MOST_THOROUGH = 32
+_VALUES_A_START, _FEWEST_STARTS, _MOST_STARTS = 100, 2, 48
+
+
+class Climber(Protocol):
+    """Finds the modes of one function. `peaks` are all that it has found."""
+
+    peaks: list[Peak]
+
+    @property
+    def heavy(self) -> list[Peak]:
+        """The modes whose Laplace mass is not negligible, in decreasing order of mass."""
+
+    @property
+    def is_spent(self) -> bool: ...
+
+    def values(self, points: FloatArray) -> FloatArray: ...
+
+    def climb_from(self, points: FloatArray, scales: FloatArray | None = None) -> None:
+        """`scales` are guesses at the standard deviations about each point."""
+
+
+@dataclass(frozen=True, slots=True)
+class Leads:
+    """What the model says of where to look: coordinates to scan across draws from the `prior`, and `more` starts."""
+
+    scanned: Indexes = field(default_factory=lambda: np.empty(0, np.intp))
+    prior: FloatArray | None = None
+    more: Callable[[Peak], Iterable[FloatArray]] = lambda peak: ()
+
+
+def search(
+    climber: Climber, leads: Leads, values_a_mode: float, random: np.random.Generator, deadline: Deadline
+) -> float:
+    """Go on from the climber's modes, with about so many values for each kind of start.
+
+    The result is the share of the mass in modes that were found too late to be searched from.
+    """
+    searched: list[Peak] = []
+    recombined: set[int] = set()
+    while (heavy := climber.heavy) and not climber.is_spent and deadline.seconds_left() > 0:
+        fresh = next((peak for peak in heavy if not any(peak is each for each in searched)), None)
+        is_due = fresh is not None and (
+            len(searched) < _THOROUGH
+            or (len(searched) < _MOST_THOROUGH and fresh.log_mass > heavy[0].log_mass - _LIGHT)
+        )
+        if fresh is not None and is_due:
+            searched.append(fresh)
+            climber.climb_from(_around(climber, fresh, leads, values_a_mode, random))
+        elif len(climber.peaks) > 2 and (new := [peak for peak in heavy if id(peak) not in recombined]):
+            new = new[: max(int(values_a_mode / _VALUES_A_START / len(new[0].point)), 1)]
+            recombined.update(map(id, new))
+            climber.climb_from(*starts.recombined(new, climber.peaks, random))
+        else:
+            return 0.0
+    masses = np.exp([peak.log_mass - heavy[0].log_mass for peak in heavy])
+    is_late = [id(peak) not in recombined and not any(peak is each for each in searched) for peak in heavy]
+    return float(masses @ is_late / masses.sum()) if len(heavy) > 1 else 0.0
+
+
+def _around(
+    climber: Climber, peak: Peak, leads: Leads, most_values: float, random: np.random.Generator
+) -> FloatArray:
+    count = int(np.clip(most_values / _VALUES_A_START, _FEWEST_STARTS, _MOST_STARTS))
+    found = [
+        *starts.scattered(peak.point, count, random),
+        *starts.rises(climber.values, peak, 2 * most_values),
+    ]
+    if leads.prior is not None:
+        found += starts.scans(climber.values, peak.point, leads.scanned, leads.prior, 2 * most_values, random)
+    return np.array([*found, *leads.more(peak)])

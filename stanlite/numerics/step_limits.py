@@ -1,0 +1,38 @@
+"""Far from the posterior a solver can take a million times its usual steps. A counted limit rejects such points."""
+
+from typing import Protocol, TypeGuard
+
+from stanlite.numerics.landscape import landscape_of
+from stanlite.protocols import Density, FloatArray
+
+_FEWEST_STEPS, _MOST_STEPS = 64, 2**40
+
+
+class _Iterating(Density, Protocol):
+    @property
+    def most_steps(self) -> int | None: ...
+
+    def within_steps(self, steps: int) -> Density: ...
+
+    def overruns(self, points: FloatArray, steps: int) -> int: ...
+
+
+def _iterates(density: Density) -> TypeGuard[_Iterating]:
+    return landscape_of(density).iterates
+
+
+def within_usual_steps(density: Density, points: FloatArray, leeway: int) -> Density:
+    """The density, but zero where it takes `leeway` times the most steps that any of these points takes."""
+    if not _iterates(density):
+        return density
+    steps = _FEWEST_STEPS
+    while steps < _MOST_STEPS and density.overruns(points, steps):
+        steps *= 2
+    return density.within_steps(leeway * steps)
+
+
+def overruns(density: Density, points: FloatArray, share: float) -> bool:
+    """Whether any of these points takes more than this `share` of the density's limit, if it has one."""
+    if not _iterates(density) or density.most_steps is None:
+        return False
+    return density.overruns(points, int(share * density.most_steps)) > 0
