@@ -56,11 +56,14 @@ def run_nautilus(cube: UnitCube, seconds: float, seed: int) -> Run:
 
 
 def run_dynesty(cube: UnitCube, seconds: float, seed: int) -> Run:
-    """The static sampler, since the dynamic one spends its further points on the posterior."""
+    """The static sampler, since the dynamic one spends its further points on the posterior.
+
+    Its bounds are enlarged by a fixed factor: bootstrapping them, the default, can be several times slower.
+    """
     import dynesty
 
     deadline, random = time.monotonic() + seconds, np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(cube.log_likelihood, np.asarray, cube.dim, rstate=random)
+    sampler = dynesty.NestedSampler(cube.log_likelihood, np.asarray, cube.dim, bootstrap=0, rstate=random)
     is_capped = False
     for _ in sampler.sample(dlogz=0.5, save_bounds=False):  # As `run_nested` does, which has no time limit.
         if is_capped := time.monotonic() > deadline:
@@ -140,7 +143,9 @@ def main() -> None:
                 continue
             cube = UnitCube(case.model)
             with suppress(stanlite.InferenceError):  # To compile what the timed runs need.
-                case.model.evidence(tolerance=LOOSEST_TOLERANCE, seed=arguments.seed, threads=1)
+                case.model.evidence(
+                    tolerance=LOOSEST_TOLERANCE, seed=arguments.seed, max_seconds=10, threads=1
+                )
             for peer in PEERS:
                 ratio = contest(
                     case, arguments.folder / case.name, cube, peer, arguments.seconds, arguments.seed
