@@ -10,6 +10,7 @@ from stanlite.calls import checked_call
 from stanlite.data.labels import axes_of, label, require_distinct
 from stanlite.errors import StanliteError, UsageError
 from stanlite.evidence.comparison import compare_results
+from stanlite.evidence.cutoff import INTERRUPTED
 from stanlite.inference.workers import Workers
 from stanlite.mixed.model import MixedModel
 from stanlite.model import Model
@@ -61,7 +62,9 @@ def compare(
         found = {}
         for place, (name, model) in enumerate(pending.items(), 1):
             with Activity(f"{name} ({place} of {len(pending)})", settings.get("show_progress")):
-                found[name] = _evidence(model, settings)
+                found[name] = result = _evidence(model, settings)
+            if isinstance(result, EvidenceResult) and INTERRUPTED in result.warnings and place < len(pending):
+                raise KeyboardInterrupt  # The user does not want to wait for the other models.
     else:
         found = _on_executor(executor, pending, settings)
     return compare_results(

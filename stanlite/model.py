@@ -624,7 +624,14 @@ class Model:
         found = self.evidence(**settings)
         if found.log_integral is None:
             raise UsageError("these settings give no log integral", hint="use another method")
-        return PosteriorDensity(joint - found.log_integral, found.std_error, found.reliable, found.warnings)
+        return PosteriorDensity(
+            joint - found.log_integral,
+            found.std_error,
+            found.reliable,
+            found.warnings,
+            found.imprecise,
+            found.searched_volume,
+        )
 
 
 def _only_row(value: Any) -> Any:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _INTEGRATORS = ("ode_", "integrate_ode", "dae")
 _FEWEST_EFFECTS = 3
+_MULTIMODAL = ("log_mix", "log_sum_exp", "hmm_marginal", "sin", "cos", "gp_periodic_cov")
 
 
 class ModelDensity(ProgramDensity):
@@ -81,6 +82,25 @@ class ModelDensity(ProgramDensity):
             isinstance(node, ast.Call) and node.name.startswith(_INTEGRATORS) and not node.user_defined
             for node in parts
         )
+
+    @cached_property
+    def suggests_modes(self) -> bool:
+        """Whether the text has a mixture or a period. The graph would tell better, but costs more than many fits."""
+        program = self._written
+        parts = walk(*program.functions, *program.transformed_parameters, *program.model)
+        calls = [node for node in parts if isinstance(node, ast.Call)]
+        return any(
+            call.name in _MULTIMODAL
+            or (
+                call.name == "log"
+                and any(isinstance(n, ast.Call) and n.name == "exp" for n in walk(*call.args))
+            )
+            for call in calls
+        )
+
+    @property
+    def prints(self) -> bool:
+        return self.executable(gradient=True).code.prints
 
     @cached_property
     def field_work(self) -> float:

@@ -5,23 +5,26 @@ Which are tried follows from the model's structure and from counted work. No clo
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from stanlite.errors import StanliteError
 from stanlite.evidence.methods.bridge.estimator import bridge_error
 from stanlite.evidence.methods.bridge.ratios import gather_ratios
-from stanlite.evidence.methods.inla.suitability import LARGE, field_for_inla
+from stanlite.evidence.methods.inla.suitability import LARGE, fields_for_inla
 from stanlite.evidence.methods.mixture import by_mixture
+from stanlite.evidence.methods.surveyed import by_survey, cross_checked
 from stanlite.evidence.plan import DEFAULT_SECONDS, Plan, best_of
 from stanlite.evidence.posterior.given_draws import Given
 from stanlite.evidence.posterior.survey import survey, survey_without_chains
 from stanlite.evidence.rough import offer_rough_value
 from stanlite.evidence.structured import is_structured
-from stanlite.evidence.surveyed import by_survey, cross_checked
 from stanlite.inference.modes.peaks import LARGEST_DIM
 from stanlite.numerics.landscape import landscape_of
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate
+from stanlite.structure.field.choice import Choice
+from stanlite.syntax.spans import listed
 
 _LEAST_LEFT = 0.3  # The share of the time with which another strategy is still worth starting.
 _GRADIENTS_OF_CHAINS = 60_000  # Roughly, before chains give any estimate.
@@ -41,9 +44,9 @@ def strategies(density: Density, max_seconds: float = DEFAULT_SECONDS) -> Iterat
     landscape = landscape_of(density)
     chains = _GRADIENTS_OF_CHAINS * landscape.work / 1e9
     are_slow = chains > max_seconds / 2
-    if is_structured(density) and (latent := field_for_inla(density)):
-        reason = f"{latent:,} of {density.dim:,} coordinates are a latent field that can be integrated out"
-        yield Strategy("inla", reason, _by_inla, 1.0 if density.dim > LARGE else 0.5)
+    for choice, size in fields_for_inla(density) if is_structured(density) else ():
+        reason = f"{listed(choice.names)} ({size:,} of {density.dim:,} coordinates) can be integrated out"
+        yield Strategy("inla", reason, partial(_by_inla, choice), 1.0 if density.dim > LARGE else 0.5)
     curvature = _GRADIENTS_A_DIMENSION * density.dim * landscape.work / 1e9
     if are_slow and density.dim <= LARGEST_DIM and curvature < max_seconds:
         reason = f"chains would need about {chains:.2g} s, and a mode with its curvature {curvature:.1g} s"
@@ -88,11 +91,11 @@ def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimat
     return best_of(found)
 
 
-def _by_inla(density: Density, plan: Plan) -> Estimate | None:
+def _by_inla(choice: Choice, density: Density, plan: Plan) -> Estimate | None:
     from stanlite.evidence.methods.inla.estimator import attempted
 
     assert is_structured(density)
-    found = attempted(density, plan)
+    found = attempted(density, plan, choice)
     if found is not None and plan.has_sampler_options:
         note = 'no chains ran, so the options of the sampler had no effect: method="bridge" uses them'
         return replace(found, notes=(*found.notes, note))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.corrections import (
     Adjustment,
     fitted_adjustment,
     no_adjustment,
 )
-from stanlite.inference.nested_laplace.hyperparameters.modes import ILL_CONDITIONED, Mode
+from stanlite.inference.nested_laplace.hyperparameters.modes import ILL_CONDITIONED
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.inference.nested_laplace.undefined import at
 from stanlite.latent.joint import Joint
@@ -52,7 +53,7 @@ UNCORRECTED = Correction(
 
 def correction(
     posterior: ThetaPosterior,
-    modes: Sequence[Mode],
+    modes: Sequence[Peak],
     rule: Rule,
     tolerance: float,
     random: np.random.Generator,
@@ -92,7 +93,7 @@ def correction(
 def latent_evidence(
     joint: Joint,
     masses: Sequence[Mass],
-    modes: Sequence[Mode],
+    modes: Sequence[Peak],
     rule: Rule,
     corrected: Correction,
     skew: float,
@@ -114,7 +115,7 @@ def latent_evidence(
     if len(modes) > 1:
         shares = special.softmax([mode.log_mass for mode in modes])
         listed = " and ".join(
-            f"about {share:.2g}{at(mode.theta)}" for share, mode in zip(shares, modes, strict=True)
+            f"about {share:.2g}{at(mode.point)}" for share, mode in zip(shares, modes, strict=True)
         )
         covered = "" if rule.name == "ccd" else "; all are included, but there may be more"
         warnings.append(

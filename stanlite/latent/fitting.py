@@ -11,9 +11,10 @@ from scipy import special
 
 from stanlite.calls import checked_call
 from stanlite.errors import EvaluationError, InferenceError, UsageError
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.field.rivals import has_rival
 from stanlite.inference.nested_laplace.hyperparameters import designs, grid
-from stanlite.inference.nested_laplace.hyperparameters.modes import Mode, find_modes, settled
+from stanlite.inference.nested_laplace.hyperparameters.modes import find_modes, settled
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.latent.component import Component
 from stanlite.latent.draws import joint_draws
@@ -125,10 +126,10 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         )
     posterior, masses = ThetaPosterior(joint), [prior_mass(part) for part, _ in joint.parts]
     modes = _modes(posterior, masses, settings.random)
-    joint.verify(modes[0].theta)
+    joint.verify(modes[0].point)
     if posterior.dim:
         posterior.engine.settle([mode.normal for mode in modes])
-    rule, rounding = _rule(posterior, modes, settings), posterior.rounding(modes[0].theta)
+    rule, rounding = _rule(posterior, modes, settings), posterior.rounding(modes[0].point)
     for hole in rule.holes:
         posterior.require_value(hole)
     mixture, corrected = mix(posterior, rule, settings.random), Correction(0.0, 0.0)
@@ -150,7 +151,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
     evidence = latent_evidence(
         joint, masses, modes, rule, corrected, mixture.shift, rounding, settings.tolerance
     )
-    centre = modes[0].theta, posterior.engine.modes_at(modes[0].theta[None])[0]
+    centre = modes[0].point, posterior.engine.modes_at(modes[0].point[None])[0]
     is_rivalled = not joint.likelihood._is_log_concave and has_rival(
         posterior.field, *centre, settings.random, Deadline(math.inf)
     )
@@ -169,7 +170,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
         dict(zip(joint.names, rule.marginals(corrected.adjustment), strict=True)),
         latent,
         marginals(slice(joint.size, None), (joint.count,)),
-        dict(zip(joint.names, modes[0].theta.tolist(), strict=True)),
+        dict(zip(joint.names, modes[0].point.tolist(), strict=True)),
         tuple(fixed),
         _draws(posterior, modes, rule, corrected, settings, is_rivalled) if settings.draws else None,
     )
@@ -177,7 +178,7 @@ def _fitted(joint: Joint, settings: _Settings) -> LatentFit:
 
 def _draws(
     posterior: ThetaPosterior,
-    modes: Sequence[Mode],
+    modes: Sequence[Peak],
     rule: Rule,
     corrected: Correction,
     settings: _Settings,
@@ -202,7 +203,7 @@ def _draws(
     )
 
 
-def _modes(posterior: ThetaPosterior, masses: Sequence[Mass], random: np.random.Generator) -> list[Mode]:
+def _modes(posterior: ThetaPosterior, masses: Sequence[Mass], random: np.random.Generator) -> list[Peak]:
     joint = posterior.joint
     # The second start has each precision on the scale of the data.
     is_precision = np.array([name.endswith(".log_precision") for name in joint.names], bool)
@@ -219,7 +220,7 @@ def _modes(posterior: ThetaPosterior, masses: Sequence[Mass], random: np.random.
     return [settled(posterior, mode) for mode in modes] if posterior.dim else modes
 
 
-def _rule(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
+def _rule(posterior: ThetaPosterior, modes: Sequence[Peak], settings: _Settings) -> Rule:
     if not (d := posterior.dim):
         return Rule("none", np.empty((1, 0)), np.array([modes[0].value]), 0.0, lambda _: [])
     if settings.integration == "grid" or (settings.integration == "auto" and d < grid.MOST_DIMENSIONS):
@@ -234,5 +235,5 @@ def _rule(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings)
     return _sampled(posterior, modes, settings)
 
 
-def _sampled(posterior: ThetaPosterior, modes: Sequence[Mode], settings: _Settings) -> Rule:
+def _sampled(posterior: ThetaPosterior, modes: Sequence[Peak], settings: _Settings) -> Rule:
     return designs.sampled(posterior, modes, 0.7 * settings.tolerance, settings.max_points, settings.random)

@@ -8,6 +8,7 @@ import numpy as np
 
 from stanlite.inference.nested_laplace.protocols import Estimates
 from stanlite.inference.nested_laplace.undefined import Undefined
+from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 
@@ -33,7 +34,9 @@ class Pointwise:
                 gradients[row] = [self._slope(theta, value, axis) for axis in np.eye(self.dim)]
         return values, gradients
 
-    def tune(self, modes: Sequence[Normal], random: np.random.Generator) -> None:
+    def tune(
+        self, modes: Sequence[Normal], random: np.random.Generator, deadline: Deadline | None = None
+    ) -> None:
         pass
 
     def estimates(self, thetas: FloatArray, random: np.random.Generator | None = None) -> Estimates:

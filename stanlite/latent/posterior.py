@@ -12,6 +12,7 @@ from stanlite.inference.nested_laplace.protocols import Estimates
 from stanlite.inference.nested_laplace.undefined import Undefined, at
 from stanlite.latent.field import LatentField
 from stanlite.latent.joint import Joint
+from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 
@@ -34,7 +35,9 @@ class ThetaPosterior:
             self.engine.laplace_and_gradients,
         )
 
-    def tune(self, modes: Sequence[Normal], random: np.random.Generator) -> None:
+    def tune(
+        self, modes: Sequence[Normal], random: np.random.Generator, deadline: Deadline | None = None
+    ) -> None:
         pass
 
     def estimates(self, thetas: FloatArray, random: np.random.Generator) -> Estimates:

@@ -80,7 +80,7 @@ def _jointly(part: Part, mode: FloatArray) -> Mass:
     if rule.problems and error > 0.05:
         return Mass(mode, None)
     is_one = abs(rule.log_integral) < 3 * error + _ROUNDING
-    return Mass(modes[0].theta, 0.0) if is_one else Mass(modes[0].theta, rule.log_integral, error)
+    return Mass(modes[0].point, 0.0) if is_one else Mass(modes[0].point, rule.log_integral, error)
 
 
 def _mode_of(line: _Line, start: float) -> float | None:

@@ -43,6 +43,7 @@ class Landscape:
     is_concave: bool = False
     hazards: tuple[str, ...] = ()
     has_steps: bool = False
+    has_funnel: bool = False  # Whether parameters set the scale of others' prior.
     iterates: bool = False
     scanned: Indexes = field(default_factory=lambda: np.empty(0, np.intp))
     blocks: tuple[Block, ...] = ()

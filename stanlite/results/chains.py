@@ -70,6 +70,7 @@ class Settings:
     metric: str
     fixed_param: bool
     interrupted: bool = False  # `iter_sampling` is then what was done.
+    mode_warnings: tuple[str, ...] = ()  # Of the search that followed the chains.
 
 
 @dataclass(frozen=True, slots=True)

@@ -209,7 +209,7 @@ def _likelihood(density: Density, fixed_param: bool) -> Likelihood:
 
 def transition_warnings(fit: Fit) -> list[str]:
     """The warnings that need no pass over the parameters."""
-    found, total = [], fit.chains * fit.num_draws_sampling
+    found, total = list(fit._settings.mode_warnings), fit.chains * fit.num_draws_sampling
     if fit.interrupted:
         found.append(
             f"sampling was interrupted, and only {fit.num_draws_sampling} draws from each of {fit.chains} "

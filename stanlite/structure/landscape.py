@@ -43,6 +43,7 @@ def read_landscape(
         is_concave=not hazards and reading.is_concave(),
         hazards=tuple(hazards),
         has_steps="a step or a wall" in hazards,
+        has_funnel=reading.has_funnel(),
         iterates=any(block.op == "call" and block.detail.iterates for _, block in reading.parts),
         scanned=joined(scanned).astype(np.intp),
         blocks=tuple(blocks),
@@ -114,7 +115,7 @@ class _Reading:
         tape, powers = self.tape, self._nodes("exp")
         is_logged = tape.ancestors(self._nodes("log", "log1p"))[powers]
         is_bump = tape.has(arguments, DENSITY) | tape.descendants(self._folds())[arguments]
-        return arguments[self.is_curved[arguments] & (is_logged | is_bump)]
+        return np.asarray(arguments[self.is_curved[arguments] & (is_logged | is_bump)])
 
     def _folds(self) -> Ids:
         return joined(
@@ -142,6 +143,22 @@ class _Reading:
             "a function that is not monotone": joined([self._folds(), terms.node[is_plain]]),
             "a solver or a function that cannot be followed": joined([*solved, self._nodes("unknown")]),
         }
+
+    def has_funnel(self) -> bool:
+        for _, block in self.parts:
+            if block.family and block.op != "window":
+                shapes = [
+                    self.varies[each]
+                    for k, each in enumerate(block.operands)
+                    if k and k not in block.family.quadratic_in
+                ]
+                if np.any(
+                    np.any(shapes, axis=0)
+                    & self.tape.is_op(block.operands[0], "parameter", "group")
+                    & self.varies[block.operands[0]]
+                ):
+                    return True
+        return False
 
     def is_concave(self) -> bool:
         """In the constrained values, over a convex support. The Jacobians of those types are log-concave too."""

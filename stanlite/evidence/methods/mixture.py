@@ -17,6 +17,7 @@ from stanlite.evidence.convergence import weights_converging
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.modes import significant
 from stanlite.evidence.posterior.survey import Survey
+from stanlite.inference.modes.peaks import Peaks
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.inference.nested.walkers import Walkers, load_moves
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
@@ -43,6 +44,7 @@ class Settings:
     most_stalls: int = 2
     most_attempts: int = 3
     most_draws: int = 30_000_000
+    harmless: float = 0.25  # Of the tolerance. A heavy tail is no doubt while no weight is a larger share.
     heavy_share: float = 0.08
     prior_share: float = 0.02
 
@@ -101,6 +103,9 @@ class MixtureEstimate:
     estimate: Estimate
     proposal: StudentMixture
     population: FloatArray
+    covers_nested: (
+        bool  # Whether nested sampling's draws would have no larger weights than some that were seen.
+    )
 
 
 @np.errstate(all="ignore")
@@ -119,7 +124,7 @@ class _Adaptation:
         self._value_work = landscape_of(found.density).work / 2 + 30
         affordable = min(SETTINGS.round_work, 2e7 * plan.max_seconds) / self._value_work
         self._size = int(np.clip(affordable, SETTINGS.fewest_draws, 8000 + 1000 * self._dim))
-        self._moves = self._dim + 3
+        self._moves, self._has_funnel = self._dim + 3, landscape_of(found.density).has_funnel
         self._walkers = int(min(self._size / 3, affordable / self._moves))
         prior = (
             found.prior.points
@@ -127,6 +132,10 @@ class _Adaptation:
             else None
         )
         self._defence = None if prior is None else StudentMixture.around(found.symmetry.folded(prior))
+
+    @property
+    def _is_moved(self) -> bool:
+        return self._walkers >= SETTINGS.fewest_walkers
 
     def run(self, reserve: float) -> MixtureEstimate:
         """The mixture is not adapted in the last `reserve` of the time."""
@@ -188,12 +197,16 @@ class _Adaptation:
         )
 
     def _improved(self, core: StudentMixture, population: FloatArray, values: FloatArray) -> StudentMixture:
-        room = min(SETTINGS.most_components, len(population) // (12 * self._dim + 20)) - np.count_nonzero(
-            core.floors == 0
+        room = (
+            min(SETTINGS.most_components, len(population) // (4 * self._dim))
+            + len(self._found.peaks)
+            - len(core)
         )
+        sds = population.std(axis=0)
+        climber = Peaks(self._found.density, sds, sds / 2, Symmetry(), math.inf, self._plan.deadline)
         with suppress(np.linalg.LinAlgError):
-            if (count := min(max(4, len(core) // 2), room)) > 0:
-                core = core.grown(population, values, count, self._random)
+            if (count := min(max(6, len(core) // 2), 50, room)) > 0:
+                core = core.grown(population, values, count, climber.shape_at, self._random)
             core = core.fitted(population)
         return core
 
@@ -214,7 +227,7 @@ class _Adaptation:
         points = weighed.resampled(
             self._random, max(self._walkers, min(SETTINGS.fewest_walkers, self._size // 4))
         )
-        if self._walkers >= SETTINGS.fewest_walkers:
+        if self._is_moved:
             tasks = zip(np.array_split(points, _PIECES), self._random.spawn(_PIECES), strict=True)
             guides = np.vstack([points, weighed.points[: len(points) // 10]])
             moved = self._plan.workers.map(partial(_move, self._found.density, guides, self._moves), tasks)
@@ -229,7 +242,6 @@ class _Adaptation:
             estimate.std_error,
             "importance",
             *problems,
-            *estimate.problems,
             *self._found.problems,
         )
 
@@ -239,14 +251,17 @@ class _Adaptation:
         population, values = self._population(weighed)
         at_population = values - proposal.log_density(population)
         while True:
-            self._offer(weighed)
             estimate, count = weighed.estimate, len(weighed.log_weights)
             ratios = np.exp(np.minimum(at_population - estimate.value, math.log(count)))
             # The population may show a variance, or a part with no draws, that the weights do not.
             unseen = float(np.mean(at_population > weighed.log_weights.max() + 1))
             error = max(estimate.std_error, math.sqrt(max(ratios.mean() - 1, 0) / count))
-            is_hopeless = count > 16 * self._size and bool(estimate.problems)
-            if (max(error, unseen) <= plan.target and not estimate.problems) or is_hopeless:
+            largest = math.exp(min(weighed.log_weights.max() - estimate.value, math.log(count))) / count
+            # A funnel's neck hides mass from the population too.
+            is_small = self._is_moved and not self._has_funnel and largest < SETTINGS.harmless * plan.target
+            doubts = [] if is_small else estimate.problems
+            self._offer(weighed, *doubts)
+            if (max(error, unseen) <= plan.target and not doubts) or (doubts and count > 16 * self._size):
                 break
             if plan.out_of_time() or count >= SETTINGS.most_draws:
                 break
@@ -258,11 +273,11 @@ class _Adaptation:
         error = max(error, unseen)
         notes = [f"the proposal is a mixture of {len(proposal)} components"]
         if len(self._found.peaks) > 1:
-            notes[0] += f", fitted about {len(self._found.peaks)} modes"
+            notes[0] += f", fitted about {len(self._found.peaks)} peaks"
         if symmetry := self._found.symmetry:
             notes.append(symmetry.note)
         record = partial(weights_converging, [weighed.log_weights], estimate.value)
-        problems = (*estimate.problems, *plan.shortfall(error))
+        problems = (*doubts, *plan.shortfall(error))
         result = Estimate(
             estimate.value,
             error,
@@ -272,7 +287,14 @@ class _Adaptation:
             convergence=record,
             draws=weighed.resampled,
         )
-        return MixtureEstimate(result, proposal, population)
+        return MixtureEstimate(result, proposal, population, self._covers_nested(proposal, weighed))
+
+    def _covers_nested(self, proposal: StudentMixture, weighed: _Weighed) -> bool:
+        if self._found.nested is None:
+            return False
+        points = self._found.symmetry.folded(self._found.nested.draws(self._random, 500))
+        ratios = self._target(points) - proposal.log_density(points)
+        return bool(np.mean(ratios > weighed.log_weights.max()) < 0.02)
 
 
 @np.errstate(all="ignore")

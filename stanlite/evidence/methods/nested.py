@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from stanlite.errors import InferenceError
+from stanlite.evidence.methods.surveyed import by_survey
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.survey import survey
-from stanlite.evidence.surveyed import by_survey
 from stanlite.numerics import options
 from stanlite.protocols import Density
 from stanlite.results.evidence import Estimate

@@ -27,6 +27,7 @@ ROUGH = (
     "the work stopped before any check, so this is only a rough value from the first {}: raise `max_seconds`"
 )
 _FEW_DIMENSIONS = 30
+_UNEXPLORED = 0.02  # A share of the mass.
 _CLIMBS_TO_FIND = 5  # A basin in which so many climbs are due is missed once in 150 times.
 
 
@@ -35,7 +36,7 @@ class Effort:
     """What the search may spend, in nominal seconds, for nested sampling and again for climbs."""
 
     usual: float = 0.05
-    with_hazards: float = 1.5
+    with_hazards: float = 1.0
     most_of_budget: float = 0.1
     fewest_live: int = 100
     most_live: int = 1000
@@ -61,6 +62,7 @@ class Survey:
     known: FloatArray
     symmetry: Symmetry = field(default_factory=Symmetry)
     peaks: list[Peak] = field(default_factory=list)
+    unexplored: float = -math.inf  # The log mass of peaks that were found too late to be searched from.
     starts: FloatArray | None = None  # For chains, where there are too many dimensions to climb.
     prior: PriorDraws | None = None
     nested: NestedSamples | None = None
@@ -72,10 +74,13 @@ class Survey:
     @property
     def suits_mixture(self) -> bool:
         """Whether the posterior has steps or several modes, in few dimensions, and no funnel that chains follow."""
-        if self.density.dim > _FEW_DIMENSIONS or all(mode.transport for mode in self.modes):
+        landscape = landscape_of(self.density)
+        if self.density.dim > _FEW_DIMENSIONS or (
+            landscape.has_funnel and any(mode.transport for mode in self.modes)
+        ):
             return False
         has_several = bool(self.symmetry) or max(len(self.peaks), len(significant(self.modes))) > 1
-        return has_several or landscape_of(self.density).has_steps
+        return has_several or landscape.has_steps
 
     def count_starts(self, count: int, what: str) -> None:
         self.searches.append(f"{count:,} {what}")
@@ -92,7 +97,8 @@ class Survey:
                 f"modes were searched for by {' and '.join(self.searches)}: one whose basin holds "
                 f"{self.searched_volume:.2g} of {'a wide stand-in for ' * stand_in}the prior would probably be found"
             )
-        problems = tuple(dict.fromkeys((*estimate.problems, *self.problems)))
+        is_open = not estimate.is_evidence and self.unexplored > estimate.value + math.log(_UNEXPLORED)
+        problems = tuple(dict.fromkeys((*estimate.problems, *self.problems, *[TOO_MANY_MODES] * is_open)))
         notes = [*estimate.notes, *notes]
         return replace(estimate, problems=problems, notes=tuple(notes), searched_volume=self.searched_volume)
 
@@ -101,10 +107,7 @@ def survey(
     density: Density, plan: Plan, given: FloatArray | None = None, live_points: int | None = None
 ) -> Survey:
     """From new chains, or from `given` (chains, draws, dim). With `live_points`, nested sampling runs at any cost."""
-    if given is None:
-        modes = _first_chains(density, plan)
-    else:
-        modes = [describe(density, np.concatenate(given), [])]
+    modes = _first_chains(density, plan) if given is None else [describe(density, np.vstack(list(given)), [])]
     plan.offer(heaviest(modes).log_mass, None, "laplace", ROUGH.format("chains"))
     known = heaviest(modes).points
     limited = within_usual_steps(density, known[:: -(-len(known) // 40)], EFFORT.steps_later)
@@ -165,8 +168,7 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
         found.count_starts(peaks.climbs, "climbs")
         if deadline.seconds_left() < 0:
             found.problems.append(UNFINISHED)
-        elif peaks.unexplored > max(plan.target, 0.01):
-            found.problems.append(TOO_MANY_MODES)
+        found.unexplored = peaks.unexplored + found.symmetry.log_order
     return found
 
 

@@ -132,11 +132,7 @@ class Peaks:
         """Newton's method, in coordinates that the last curvature standardised. One that goes on rising is dropped."""
         roots, found = 0.03 * scales[:, :, None] * np.eye(self._density.dim), []
         for attempt in range(_NEWTON_STEPS):
-            gradients, curvatures = self._derivatives(points, roots)
-            sizes, axes = np.linalg.eigh(curvatures)
-            stretches = np.maximum(np.abs(sizes), 1e-4) ** -0.5
-            roots = roots @ axes * stretches[:, None]
-            steps = stretches * np.einsum("ni,nij->nj", gradients, axes)
+            roots, stretches, steps = self._standardised(points, roots)
             lengths = np.linalg.norm(steps, axis=1)
             moves = np.einsum("nij,nj->ni", roots, steps * np.minimum(1, 30 / (lengths[:, None] + 1e-300)))
             trials = points[:, None] + np.array(_FRACTIONS)[:, None] * moves[:, None]
@@ -157,6 +153,31 @@ class Peaks:
                 break
             points, values, roots = points[going], values[going], roots[going]
         return found
+
+    @np.errstate(all="ignore")
+    def shape_at(self, point: FloatArray, scales: FloatArray) -> Normal:
+        """The normal with the slope and curvature at a point, which need be no mode, as far as it holds the point."""
+        points, roots = point[None], 0.01 * np.diag(scales)[None]
+        values = self.values(points)
+        for _ in range(2):
+            roots, _, steps = self._standardised(points, roots)
+            shrinkage = self._shrinkage(points, values, roots)
+            roots, steps = roots * shrinkage[:, None], steps * shrinkage
+        reach = min(1.0, math.sqrt(len(point)) / (float(np.linalg.norm(steps)) + 1e-300))
+        return Normal(point + reach * roots[0] @ steps[0], roots[0])
+
+    def _standardised(
+        self, points: FloatArray, roots: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Roots of the inverse curvature, by how much their axes were stretched, and Newton's steps along those."""
+        gradients, curvatures = self._derivatives(points, roots)
+        sizes, axes = np.linalg.eigh(curvatures)
+        stretches = np.maximum(np.abs(sizes), 1e-4) ** -0.5
+        return (
+            roots @ axes * stretches[:, None],
+            stretches,
+            stretches * np.einsum("ni,nij->nj", gradients, axes),
+        )
 
     def _derivatives(self, points: FloatArray, roots: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The gradient and minus the Hessian, in standard units. Beside a wall the differences are one-sided."""

@@ -16,7 +16,7 @@ from stanlite.protocols import Density, FloatArray
 
 _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 40, 2, 1000
 _BRANCH_STEPS = 30
-_MOST_BRANCHINGS = 2  # From so many modes.
+MOST_BRANCHINGS = 2  # From so many modes.
 
 
 class FoundPeaks(NamedTuple):
@@ -50,7 +50,7 @@ def find_peaks(
     climbs = int(np.clip(0.25 * values / _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS))
     scales = known.std(axis=0)
     widest = np.maximum(np.ptp(np.quantile(prior, [0.16, 0.84], axis=0), axis=0) / 2, scales)
-    branchings = iter(range(_MOST_BRANCHINGS))
+    branchings = iter(range(MOST_BRANCHINGS))
 
     def more(peak: Peak) -> Iterable[FloatArray]:
         if next(branchings, None) is None:

@@ -1,5 +1,6 @@
 """The one search: climb from where each mode suggests that others lie, until no new one matters."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -50,7 +51,7 @@ def search(
 ) -> float:
     """Go on from the climber's modes, with about so many values for each kind of start.
 
-    The result is the share of the mass in modes that were found too late to be searched from.
+    The result is the log mass of the modes that were found too late to be searched from.
     """
     searched: list[Peak] = []
     recombined: set[int] = set()
@@ -66,12 +67,17 @@ def search(
         elif len(climber.peaks) > 2 and (new := [peak for peak in heavy if id(peak) not in recombined]):
             new = new[: max(int(values_a_mode / _VALUES_A_START / len(new[0].point)), 1)]
             recombined.update(map(id, new))
-            climber.climb_from(*starts.recombined(new, climber.peaks, random))
+            points, scales = starts.recombined(new, climber.peaks, random)
+            if len(points):
+                climber.climb_from(points, scales)
         else:
-            return 0.0
-    masses = np.exp([peak.log_mass - heavy[0].log_mass for peak in heavy])
-    is_late = [id(peak) not in recombined and not any(peak is each for each in searched) for peak in heavy]
-    return float(masses @ is_late / masses.sum()) if len(heavy) > 1 else 0.0
+            return -math.inf
+    late = [
+        peak
+        for peak in heavy[1:]
+        if id(peak) not in recombined and not any(peak is each for each in searched)
+    ]
+    return float(np.logaddexp.reduce([peak.log_mass for peak in late], initial=-math.inf))
 
 
 def _around(

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.errors import StanliteError
-from stanlite.inference.nested.walkers import Reference
 from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.logs import forgiving_terms, log_mean_exp
 from stanlite.numerics.proposals.adaptive import StudentMixture
+from stanlite.numerics.proposals.reference import Reference
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 
 _PRIOR = Weights(likelihood=0.0)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanlite.inference.nested.walkers import Reference, Walkers
+from stanlite.inference.nested.walkers import Walkers
 from stanlite.inference.workers import Workers
 from stanlite.numerics.deadlines import Deadline
+from stanlite.numerics.proposals.reference import Reference
 from stanlite.protocols import Density, FloatArray
 from stanlite_runtime import slices
 

@@ -1,13 +1,16 @@
 """Sampling a density, with CmdStanPy's options."""
 
+import contextlib
 import inspect
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.errors import UsageError, warn
+from stanlite.inference.modes.missed import mode_warnings
 from stanlite.inference.nuts.chain import MAX_TREEDEPTH
 from stanlite.inference.nuts.chain_tasks import ADAPTATIONS, ChainState, run_chains
 from stanlite.inference.nuts.native import load_sampler
@@ -152,7 +155,11 @@ def sample(
         if not fixed_param:  # Workers that share the cache then need not each compile.
             divided.kernel(gradient=True)
             load_sampler()
-        fit = Fit(density, *run_chains(divided, settings, states, workers, shown))
+        settings, runs = run_chains(divided, settings, states, workers, shown)
+        if not (fixed_param or settings.interrupted):
+            with contextlib.suppress(KeyboardInterrupt):  # The draws are worth more than this check.
+                settings = replace(settings, mode_warnings=mode_warnings(density, runs, settings))
+        fit = Fit(density, settings, runs)
     for message in transition_warnings(fit):
         warn(message)
     return fit

@@ -1,19 +1,23 @@
 """A mixture of many Student-t distributions, which grows where it covers a population worst."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from stanlite.protocols import FloatArray
 
+# From a point and a guess at the scales there, the mean and root of a normal that is like the density about it.
+Shapes = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
+
 _FREEDOM, _HEAVY_FREEDOM = 12.0, 3.0
 _NUMBERS = 2**17  # Held at a time, so that they stay in the processor's cache.
-_SWEEPS = 6
+_SWEEPS = 5
 _KEPT_FOR_FLOORS = 0.1  # Of the draws.
 
 
@@ -30,9 +34,9 @@ class StudentMixture:
     @classmethod
     def of_modes(cls, means: FloatArray, roots: FloatArray, log_masses: FloatArray) -> Self:
         """Light modes get more than their share, since their masses are rough."""
-        shares = np.exp((log_masses - log_masses.max()) / 2)
-        shares /= shares.sum()
-        return cls(shares, means, roots, np.full(len(shares), _FREEDOM), shares)
+        masses, floors = (np.exp(power * (log_masses - log_masses.max())) for power in (1.0, 0.5))
+        floors /= floors.sum()
+        return cls((masses / masses.sum() + floors) / 2, means, roots, np.full(len(means), _FREEDOM), floors)
 
     @classmethod
     def around(cls, points: FloatArray, width: float = 1.0) -> Self:
@@ -86,6 +90,10 @@ class StudentMixture:
         pieces = np.array_split(points, -(-len(points) * len(self) // _NUMBERS) or 1)
         return np.concatenate([self._parts(self._squared_radii(piece))[0] for piece in pieces])
 
+    def owners(self, points: FloatArray) -> NDArray[np.intp]:
+        """The component under which each point is most probable."""
+        return np.asarray(self._parts(self._squared_radii(points))[1].argmax(axis=0))
+
     def draw(self, random: np.random.Generator, count: int) -> FloatArray:
         counts = random.multinomial(count, self.shares)
         freedoms = np.repeat(self.freedoms, counts)
@@ -98,33 +106,52 @@ class StudentMixture:
         return points[random.permutation(count)]
 
     def grown(
-        self, points: FloatArray, values: FloatArray, count: int, random: np.random.Generator
+        self,
+        points: FloatArray,
+        values: FloatArray,
+        count: int,
+        shapes_at: Shapes,
+        random: np.random.Generator,
     ) -> "StudentMixture":
-        """With `count` more components, at points whose log densities, `values`, most exceed the mixture's."""
+        """With `count` more components, at points whose log densities, `values`, most exceed the mixture's.
+
+        Every other one has the shape of the point's neighbours. The rest have that of the density at the point, and
+        a floor, as they may cover a part that has too few points to be fitted.
+        """
         log_density, owned = self._parts(self._squared_radii(points))
-        urgency = np.minimum(ratios := values - log_density, np.quantile(ratios, 0.998))
-        near = min(5 * points.shape[1] + 10, len(points) - 1)
-        means, roots = [], []
-        for _ in range(count):
+        urgency, near = values - log_density, min(5 * points.shape[1] + 10, len(points) - 1)
+        means, roots = np.empty((count, points.shape[1])), np.empty((count, *self.roots.shape[1:]))
+        for k in range(count):
             centre = int(np.argmax(urgency + random.gumbel(size=len(points))))
-            white = (points - points[centre]) @ self._whitening[0][owner := owned[:, centre].argmax()].T
-            neighbours = np.argpartition(np.einsum("ij,ij->i", white, white), near)[:near]
-            urgency[neighbours] = -np.inf
-            means.append((points[centre] + points[neighbours].mean(axis=0)) / 2)
-            roots.append(_root(_spread(points[neighbours]) + 0.02 * self.roots[owner] @ self.roots[owner].T))
+            if k % 2:
+                owner = owned[:, centre].argmax()
+                white = (points - points[centre]) @ self._whitening[0][owner].T
+                neighbours = points[np.argpartition(np.einsum("ij,ij->i", white, white), near)[:near]]
+                means[k] = (points[centre] + neighbours.mean(axis=0)) / 2
+                roots[k] = _root(_spread(neighbours) + 0.02 * self.roots[owner] @ self.roots[owner].T)
+            else:
+                means[k], roots[k] = shapes_at(
+                    points[centre], np.linalg.norm(self.roots[owned[:, centre].argmax()], axis=1)
+                )
+            added = StudentMixture.of_modes(means[k : k + 1], roots[k : k + 1], np.zeros(1))
+            log_density = np.logaddexp(log_density, added.log_density(points) - math.log(len(self) + count))
+            urgency = np.minimum(urgency, values - log_density)
+            urgency[centre] = -np.inf
         ones = np.ones(count)
-        new = StudentMixture(ones / count, np.array(means), np.array(roots), _FREEDOM * ones, 0 * ones)
+        floors = (1 - np.arange(count) % 2) / (len(self) + count)
+        new = StudentMixture(ones / count, means, roots, _FREEDOM * ones, floors)
         return self.blend([(len(self), self), (count, new)])
 
     def fitted(self, points: FloatArray) -> "StudentMixture":
         """By EM. A component with few points stays much as it is or, unless it has a floor, is dropped."""
         mixture, dim = self, points.shape[1]
-        pull, before = dim + 2.0, self.roots @ self.roots.transpose(0, 2, 1)
+        pulls = np.where(self.floors > 0, dim * (dim + 3) / 2 + 5, dim + 2.0)
+        before = self.roots @ self.roots.transpose(0, 2, 1)
         for _ in range(_SWEEPS):
             owned = mixture._parts(radii := mixture._squared_radii(points))[1]
             sizes, means, spreads = owned.sum(axis=1), mixture.means.copy(), before.copy()
             for k in np.flatnonzero(sizes > dim):
-                own = np.flatnonzero(owned[k] > 0.01)
+                own, pull = np.flatnonzero(owned[k] > 0.01), pulls[k]
                 weights = owned[k, own] * (_FREEDOM + dim) / (_FREEDOM + radii[k, own])
                 means[k] = (weights @ points[own] + pull * self.means[k]) / (weights.sum() + pull)
                 offsets = points[own] - means[k]
@@ -134,7 +161,7 @@ class StudentMixture:
                 (sizes + 0.1) / sizes.sum(), means, _root(spreads), freedoms, self.floors
             )
         kept = (sizes > dim) | (self.floors > 0) | (sizes == sizes.max())
-        shares = (sizes / sizes.sum() + _KEPT_FOR_FLOORS * self.floors)[kept]
+        shares = (sizes / sizes.sum() + _KEPT_FOR_FLOORS * self.floors / max(self.floors.sum(), 1e-300))[kept]
         return StudentMixture(
             shares / shares.sum(), means[kept], mixture.roots[kept], freedoms[kept], self.floors[kept]
         )

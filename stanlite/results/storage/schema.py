@@ -252,6 +252,7 @@ _SETTINGS = record(
     metric=TEXT,
     fixed_param=FLAG,
     interrupted=FLAG,
+    mode_warnings=optional(sequence(TEXT), ()),
 )
 _CHAIN = record(
     "chain",

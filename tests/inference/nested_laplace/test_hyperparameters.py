@@ -40,7 +40,7 @@ class Known:
         rises = [self._laplace(thetas + h) - self._laplace(thetas - h) for h in 1e-5 * np.eye(self.dim)]
         return self._laplace(thetas), np.transpose(rises) / 2e-5
 
-    def tune(self, modes, random):
+    def tune(self, modes, random, deadline=None):
         pass
 
     def estimates(self, thetas, random):
@@ -276,3 +276,12 @@ def test_it_gives_up_only_on_a_target_that_is_out_of_reach():
     found = integral_of(noisy(), 0.0005, may_give_up=True)
     assert len(found.thetas) < 10_000
     assert abs(found.value - math.log(math.tau)) < 4 * found.std_error
+
+
+def test_with_no_time_for_a_sample_the_value_is_laplaces_and_says_so():
+    marginal = Known(lambda thetas: normal(thetas).sum(axis=1), 2, cost=1.0)
+    modes, random = modes_of(marginal), np.random.default_rng(0)
+    marginal.evaluations = 0
+    found = integrate(marginal, modes, random, target=0.02, deadline=Deadline(5), workers=Workers())
+    assert found.value == pytest.approx(0, abs=1e-3) and found.std_error == math.inf
+    assert marginal.evaluations <= 5 and "Laplace's approximation" in found.problems[-1]

@@ -10,16 +10,19 @@ from numpy.typing import NDArray
 from stanlite.errors import InferenceError, StanliteError, UnsupportedError, UsageError
 from stanlite.evidence.convergence import running
 from stanlite.evidence.methods.inla.joint import ProgramJoint, require_agreement, structured_field
+from stanlite.evidence.methods.inla.leads import hyperparameter_leads
 from stanlite.evidence.methods.inla.suitability import LARGE
 from stanlite.evidence.plan import Plan
+from stanlite.evidence.posterior.survey import ROUGH
 from stanlite.evidence.structured import Structured, is_structured
+from stanlite.inference.modes.search import Leads
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.field.corrections import in_small_blocks
 from stanlite.inference.nested_laplace.field.marginal import FieldMarginal
 from stanlite.inference.nested_laplace.field.protocols import Field
 from stanlite.inference.nested_laplace.field.rivals import has_rival, is_concave
-from stanlite.inference.nested_laplace.hyperparameters import Mode, find_modes, integrate
+from stanlite.inference.nested_laplace.hyperparameters import find_modes, integrate
 from stanlite.inference.nested_laplace.protocols import Marginal
-from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.logs import parameter_of_each
 from stanlite.numerics.starts import find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray
@@ -31,6 +34,9 @@ from stanlite.syntax.spans import listed
 _FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` does not start.
 _COLLAPSED = 4.0  # A variance of the log corrections.
 _FOR_KINKS = 8.0  # How much finer a grid must be to pass for smooth.
+_SEARCHED = (
+    "the other parameters' modes were searched for by climbs, from scattered starts and along each axis"
+)
 _RIVALLED = 'the latent parameters have several modes, and this is the integral around one: use method="auto"'
 
 
@@ -51,10 +57,10 @@ def inla(density: Density, plan: Plan, *, latent: object = None) -> Estimate:
     return _estimate(density, plan, choice, gives_up=False)
 
 
-def attempted(density: Structured, plan: Plan) -> Estimate | None:
+def attempted(density: Structured, plan: Plan, choice: Choice) -> Estimate | None:
     """For `auto`: None if `inla` fails, is too slow, or could miss modes that chains would find."""
     try:
-        return _estimate(density, plan, density.structure.field(), gives_up=True)
+        return _estimate(density, plan, choice, gives_up=True)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 
@@ -81,7 +87,8 @@ def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -
     if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
         calm = point * np.where(is_latent, 1e-5, 0.1)
         point = calm if np.isfinite(density.terms_and_gradients(calm[None], POSTERIOR)[0][0, 0]) else point
-    nested = partial(_nested, choice, owners, point[~is_latent], plan, gives_up)
+    leads = hyperparameter_leads(density, point, ~is_latent, plan.random, plan.deadline)
+    nested = partial(_nested, choice, owners, point[~is_latent], leads, plan, gives_up)
     if choice.form:
         try:
             field = structured_field(density, choice.names)
@@ -101,8 +108,9 @@ def _modes(
     funnel: tuple[str, str] | None,
     owners: NDArray[np.str_],
     theta: FloatArray,
+    leads: Leads,
     plan: Plan,
-) -> tuple[Marginal, list[Mode], FloatArray]:
+) -> tuple[Marginal, list[Peak], FloatArray]:
     """The density to integrate, its modes, and θ at the first. `owners` name each coordinate's parameter."""
     if funnel:
         from stanlite.inference.nested_laplace.hyperparameters.funnels import Unfunnelled
@@ -110,17 +118,18 @@ def _modes(
         order = np.argsort(1 * (owners == funnel[1]) - (owners == funnel[0]), kind="stable").tolist()
         outer = Unfunnelled(marginal, order, theta, plan.deadline)
         modes = find_modes(outer, outer.start[None], plan.random, plan.deadline)
-        return outer, modes, outer.original(modes[0].theta[None])[0]
-    modes = find_modes(marginal, theta[None], plan.random, plan.deadline)
+        return outer, modes, outer.original(modes[0].point[None])[0]
+    modes = find_modes(marginal, theta[None], plan.random, plan.deadline, leads=leads)
     if marginal.is_astray(modes[0].normal):
-        modes = find_modes(marginal, np.array([mode.theta for mode in modes]), plan.random, plan.deadline)
-    return marginal, modes, modes[0].theta
+        modes = find_modes(marginal, np.array([mode.point for mode in modes]), plan.random, plan.deadline)
+    return marginal, modes, modes[0].point
 
 
 def _nested(
     choice: Choice,
     owners: NDArray[np.str_],
     theta: FloatArray,
+    leads: Leads,
     plan: Plan,
     gives_up: bool,
     field: Field,
@@ -142,10 +151,15 @@ def _nested(
     if is_slow or (may_yield and len(x) < _fewest_not_concave(field, has_branches)):
         raise _UnsuitedError("")
     _refuse_without_mode(marginal, theta, names)
-    search = replace(plan, deadline=Deadline(plan.seconds_left() / 2)) if may_yield else plan
-    outer, modes, theta = _modes(marginal, choice.funnel, owners[~np.isin(owners, names)], theta, search)
+    search = plan.with_share(0.5) if may_yield else plan
+    outer, modes, theta = _modes(
+        marginal, choice.funnel, owners[~np.isin(owners, names)], theta, leads, search
+    )
     if may_yield and search.out_of_time():
         raise _UnsuitedError("")
+    plan.offer(
+        float(np.logaddexp.reduce([mode.log_mass for mode in modes])), None, "inla", ROUGH.format("modes")
+    )
     x = marginal.modes_at(theta[None])[0]
     has_one_mode = marginal.is_concave and is_concave(field, theta, x, random)
     is_rivalled = not has_one_mode and has_rival(field, theta, x, random, plan.deadline)
@@ -182,7 +196,7 @@ def _nested(
         )
     problems += [*found.problems, *plan.shortfall(found.std_error)]
     curve = running("proposals", len(found.thetas), 128, found.value, found.early)
-    notes = (f"{what} integrated out {correction.name}",)
+    notes = (f"{what} integrated out {correction.name}", *[_SEARCHED] * bool(len(theta)))
     return Estimate(found.value, error, tuple(problems), notes, method="inla", convergence=lambda: curve)
 
 

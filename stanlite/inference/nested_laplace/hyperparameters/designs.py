@@ -10,8 +10,8 @@ from operator import xor
 import numpy as np
 from scipy import ndimage, special
 
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.corrections import Adjustment
-from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.inference.nested_laplace.hyperparameters.sampling import integrate
 from stanlite.inference.nested_laplace.protocols import Marginal
@@ -38,16 +38,16 @@ def factorial(d: int) -> FloatArray:
     return np.where(np.bitwise_count(runs[:, None] & np.array(columns)) % 2, -1.0, 1.0)
 
 
-def composite(marginal: Marginal, modes: Sequence[Mode]) -> Rule:
+def composite(marginal: Marginal, modes: Sequence[Peak]) -> Rule:
     """A central composite design. It is exact for a normal, even with another scale on each side of each axis."""
-    mode, d = modes[0], len(modes[0].theta)
+    mode, d = modes[0], len(modes[0].point)
     root = mode.normal.factor
-    falls = mode.value - marginal.laplace(mode.theta + 2 * np.vstack([-root.T, root.T])).reshape(2, d)
+    falls = mode.value - marginal.laplace(mode.point + 2 * np.vstack([-root.T, root.T])).reshape(2, d)
     below, above = np.sqrt(2 / np.clip(falls, 0.1, 50))
     shell = _RADIUS * np.vstack([math.sqrt(d) * np.eye(d), -math.sqrt(d) * np.eye(d), factorial(d)])
     z = np.vstack([np.zeros(d), shell])
     scales = np.where(z < 0, below, np.where(z > 0, above, (below + above) / 2))
-    points = mode.theta + (z * scales) @ root.T
+    points = mode.point + (z * scales) @ root.T
     ratios = marginal.laplace(points) + np.square(z).sum(axis=1) / 2
     shares = np.append(1 - _RADIUS**-2, np.full(len(shell), _RADIUS**-2 / len(shell)))
     log_weights = ratios + np.log(shares * scales.prod(axis=1)) + mode.log_mass - mode.value
@@ -61,7 +61,7 @@ def composite(marginal: Marginal, modes: Sequence[Mode]) -> Rule:
     uniforms, left = _sobol(d, 2**13, np.random.default_rng(0)), below / (below + above)
     is_left = uniforms < left
     halves = np.where(is_left, uniforms / left, (1 - uniforms) / (1 - left)) / 2
-    cloud = mode.theta + (special.ndtri(halves) * np.where(is_left, below, -above)) @ root.T
+    cloud = mode.point + (special.ndtri(halves) * np.where(is_left, below, -above)) @ root.T
     marginals = partial(cloud_marginals, cloud, np.zeros(len(cloud)))
     return Rule(
         "ccd", points, log_weights, None, marginals, tuple(problems), tuple(points[ratios == -np.inf])
@@ -77,7 +77,7 @@ def _sobol(d: int, count: int, random: np.random.Generator) -> FloatArray:
 def checked(
     design: Rule,
     marginal: Marginal,
-    modes: Sequence[Mode],
+    modes: Sequence[Peak],
     error: float,
     most: int,
     random: np.random.Generator,
@@ -92,7 +92,7 @@ def checked(
 
 def sampled(
     marginal: Marginal,
-    modes: Sequence[Mode],
+    modes: Sequence[Peak],
     error: float,
     most: int,
     random: np.random.Generator,

@@ -9,9 +9,9 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.corrections import Adjustment
 from stanlite.inference.nested_laplace.hyperparameters.designs import cloud_marginals
-from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
 from stanlite.inference.nested_laplace.hyperparameters.rules import Rule
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.numerics.sparse_cholesky import IntArray
@@ -27,12 +27,12 @@ _LONGEST_TAIL = 1000.0  # In steps.
 _LARGEST_BOX = 20_000_000
 
 
-def on_grid(marginal: Marginal, modes: Sequence[Mode], error: float, most: int, refine: bool) -> Rule:
+def on_grid(marginal: Marginal, modes: Sequence[Peak], error: float, most: int, refine: bool) -> Rule:
     """Finer or wider until the log integral has this `error`, if `most` points allow."""
-    d = len(modes[0].theta)
+    d = len(modes[0].point)
     root, step, depth = _common_root(modes), min(0.25 + d / 4, 1.0), d + 6.5
     # A flat top has little curvature but steep sides, which so coarse a lattice would step over.
-    falls = modes[0].value - marginal.laplace(modes[0].theta + 2 * np.vstack([root.T, -root.T]))
+    falls = modes[0].value - marginal.laplace(modes[0].point + 2 * np.vstack([root.T, -root.T]))
     root = root * np.clip(falls.reshape(2, d).min(axis=0) / 4, 1, 1e4) ** -0.25
     if refine:
         step, depth = step * _FINER**2, depth + 3
@@ -55,7 +55,7 @@ def on_grid(marginal: Marginal, modes: Sequence[Mode], error: float, most: int, 
     return best
 
 
-def _common_root(modes: Sequence[Mode]) -> FloatArray:
+def _common_root(modes: Sequence[Peak]) -> FloatArray:
     """A basis for a lattice that is fine enough for each mode. One with little mass can do with a coarser one."""
     root = modes[0].normal.factor
     for mode in modes[1:]:
@@ -126,11 +126,11 @@ class _Exploration:
 
 class _Lattice:
     def __init__(
-        self, marginal: Marginal, modes: Sequence[Mode], basis: FloatArray, depth: float, most: int
+        self, marginal: Marginal, modes: Sequence[Peak], basis: FloatArray, depth: float, most: int
     ) -> None:
-        self._origin, self._basis, top = modes[0].theta, basis, modes[0].value
+        self._origin, self._basis, top = modes[0].point, basis, modes[0].value
         explored = _Exploration(marginal, self._origin, basis, top, depth)
-        nearest = (np.rint(np.linalg.solve(basis, mode.theta - self._origin)) for mode in modes)
+        nearest = (np.rint(np.linalg.solve(basis, mode.point - self._origin)) for mode in modes)
         explored.visit({tuple(map(int, node)): (-math.inf, True) for node in nearest})
         explored.spread(most)
         nodes = sorted(node for node, value in explored.found.items() if value > -math.inf)

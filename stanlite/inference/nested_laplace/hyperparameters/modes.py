@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError
+from stanlite.inference.modes.search import Leads, search
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.probes import (
     ascend,
     gradients_at,
@@ -25,38 +28,12 @@ from stanlite.protocols import FloatArray
 ILL_CONDITIONED = "a precision matrix is nearly singular: give a long, smooth component fewer elements"
 NEGLIGIBLE = 10.0  # A mode whose log mass is this far below the best.
 MOST_MODES = 32  # The search stops when it has more.
-_SEARCHES, _LIGHT = (
-    4,
-    3.0,
-)  # After so many, none starts from a mode whose log mass is this far below the best.
 _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter.
 _FIRST_SD, _WIDEST_SD = 0.1, 10.0  # Before the curvature is known, and where there is none.
 _MOST_CENTRAL = 10  # With more hyperparameters, differences are one-sided.
-_SCAN, _SHORT_SCAN = (3.0, 5.0, 8.0, 13.0, 25.0, 50.0), (6.0, 20.0)  # In standard deviations.
-_RADII = (2.0, 5.0, 2.0, 12.0)  # Of random starts.
-_SEARCH_SECONDS, _VALUES_A_START = 0.1, 100
-_FEWEST_STARTS, _SECOND_TRIES, _MOST_STARTS = 2, 6, 48
+_SEARCH_SECONDS, _SECOND_TRIES = 0.1, 6
 _SHARP = 1e-3  # A standard deviation.
 _STEPS, _PATIENCE = 200, 12
-
-
-class Mode(NamedTuple):
-    """The log density at a mode, and the normal that has its curvature."""
-
-    normal: Normal
-    value: float
-
-    @property
-    def theta(self) -> FloatArray:
-        return self.normal.mean
-
-    @property
-    def log_mass(self) -> float:
-        return self.value + self.normal.log_normaliser
-
-    def distances(self, thetas: FloatArray) -> FloatArray:
-        """From the mode to each row, in standard deviations."""
-        return np.asarray(np.linalg.norm(self.normal.standardise(thetas), axis=-1))
 
 
 @np.errstate(all="ignore")
@@ -67,77 +44,77 @@ def find_modes(
     deadline: Deadline,
     *,
     prior_mode: FloatArray | None = None,
-) -> list[Mode]:
+    leads: Leads | None = None,
+) -> list[Peak]:
     """The modes whose Laplace mass is not negligible, in decreasing order of mass.
 
-    The search runs from each row of `starts`. Then, for each mode that it finds, it runs from random and mirrored
-    points, from wherever the density rises again along an axis, and from the `prior_mode` of each hyperparameter.
+    The search runs from each row of `starts`. Then it goes on as for any posterior, with a program's `leads` or from
+    the `prior_mode` of each hyperparameter.
     Its effort is set by `marginal.cost`. Raises `InferenceError` if there is no mode.
     """
-    search = _Search(marginal, deadline)
+    climber = _Climber(marginal, deadline)
     if not marginal.dim and (value := float(marginal.laplace(starts[:1])[0])) > -math.inf:
-        return [Mode(Normal(starts[0], np.empty((0, 0))), value)]
+        return [Peak(Normal(starts[0], np.empty((0, 0))), value)]
     if marginal.dim:
-        search.run_from(starts)
-        if not search.modes:  # The starts may have led down a funnel.
-            search.run_from(random.uniform(-2, 2, (_SECOND_TRIES, marginal.dim)))
-    searched: list[Mode] = []
-    while len(search.heavy) <= MOST_MODES and deadline.seconds_left() > 0:
-        if not (fresh := [mode for mode in search.heavy if not any(mode is each for each in searched)]):
-            break
-        if len(searched) >= _SEARCHES and fresh[0].log_mass < search.heavy[0].log_mass - _LIGHT:
-            break
-        searched.append(mode := fresh[0])
-        others = [*_scattered(marginal, mode, random), *_rises(marginal, mode)]
-        if prior_mode is not None:
-            others += _exchanges(mode, starts[0], prior_mode)
-        search.run_from(np.array(others))
-    for rough, error in sorted(search.failures, key=lambda failure: -failure[0].log_mass):
-        if rough.log_mass > search.rough_log_mass + 1:
+        climber.climb_from(starts)
+        if not climber.peaks:  # The starts may have led down a funnel.
+            climber.climb_from(random.uniform(-2, 2, (_SECOND_TRIES, marginal.dim)))
+    leads = leads or Leads()
+    more = leads.more if prior_mode is None else partial(_exchanges, starts[0], prior_mode)
+    search(climber, replace(leads, more=more), _SEARCH_SECONDS / marginal.cost, random, deadline)
+    for rough, error in sorted(climber.failures, key=lambda failure: -failure[0].log_mass):
+        if rough.log_mass > climber.rough_log_mass + 1:
             raise error
-        if search.may_matter(rough) and not search.is_near(rough.theta, 3):  # Its mass still counts.
-            search.modes.append(rough)
-    if not search.modes:
+        if climber.may_matter(rough) and not climber.is_near(rough.point, 3):  # Its mass still counts.
+            climber.peaks.append(rough)
+    if not climber.peaks:
         marginal.laplace(starts[:1])  # It may say why.
         raise InferenceError("the posterior is zero where the hyperparameters start")
-    return search.heavy
+    return climber.heavy
 
 
-class _Search:
+class _Climber:
     def __init__(self, marginal: Marginal, deadline: Deadline) -> None:
         self._marginal, self._deadline = marginal, deadline
-        self.modes: list[Mode] = []
-        self.failures: list[tuple[Mode, InferenceError]] = []
+        self.peaks: list[Peak] = []
+        self.failures: list[tuple[Peak, InferenceError]] = []
 
     @property
-    def heavy(self) -> list[Mode]:
-        ranked = sorted(self.modes, key=lambda mode: -mode.log_mass)
+    def heavy(self) -> list[Peak]:
+        ranked = sorted(self.peaks, key=lambda mode: -mode.log_mass)
         return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass - NEGLIGIBLE]
+
+    @property
+    def is_spent(self) -> bool:
+        return len(self.heavy) > MOST_MODES or not self._marginal.dim
+
+    def values(self, points: FloatArray) -> FloatArray:
+        return values_at(self._marginal, points)
 
     def is_near(self, thetas: FloatArray, distance: float) -> NDArray[np.bool_]:
         near = np.zeros(thetas.shape[:-1], bool)
-        for mode in self.modes:
+        for mode in self.peaks:
             near |= mode.distances(thetas) < distance
         return near
 
     @property
     def rough_log_mass(self) -> float:
         """That of the heaviest mode, by its conditional standard deviations, as `_upright` gives them."""
-        if not self.modes:
+        if not self.peaks:
             return -math.inf
         best = self.heavy[0]
         return _upright(
-            best.theta, best.value, np.square(np.linalg.inv(best.normal.factor)).sum(axis=0)
+            best.point, best.value, np.square(np.linalg.inv(best.normal.factor)).sum(axis=0)
         ).log_mass
 
-    def may_matter(self, rough: Mode) -> bool:
+    def may_matter(self, rough: Peak) -> bool:
         """Height is no guide: down a funnel the density grows without bound, and holds no mass."""
         return rough.log_mass > self.rough_log_mass - 2 * NEGLIGIBLE
 
-    def run_from(self, starts: FloatArray) -> None:
+    def climb_from(self, points: FloatArray, scales: FloatArray | None = None) -> None:
         dim = self._marginal.dim
         units, reach = Normal(np.zeros(dim), np.eye(dim)), 1 + math.sqrt(dim) / 2
-        if self.modes:  # The known shape, at the size of the distances between modes.
+        if self.peaks:  # The known shape, at the size of the distances between modes.
             factor = self.heavy[0].normal.factor
             sds = np.linalg.norm(factor, axis=1, keepdims=True)
             units = units._replace(factor=factor / sds * np.maximum(sds / min(1.0, sds.max()), 0.01))
@@ -149,20 +126,20 @@ class _Search:
             is_new = ~self.is_near(units.at(going.points), reach)
             return np.asarray(matters & is_new & (self._deadline.seconds_left() > 0))
 
-        ends = ascend(self._marginal, units, units.standardise(starts), _STEPS + 2 * dim, is_wanted)
+        ends = ascend(self._marginal, units, units.standardise(points), _STEPS + 2 * dim, is_wanted)
         for row in np.argsort(-ends.values):
             theta, value = units.at(ends.points[row]), float(ends.values[row])
-            is_over = len(self.heavy) > MOST_MODES or (self.modes and self._deadline.seconds_left() <= 0)
+            is_over = len(self.heavy) > MOST_MODES or (self.peaks and self._deadline.seconds_left() <= 0)
             if is_over or not value > self._lowest or self.is_near(theta, reach):
                 continue
-            if self.modes and is_mirage(self._marginal, theta[None], np.array([value - self._lowest]))[0]:
+            if self.peaks and is_mirage(self._marginal, theta[None], np.array([value - self._lowest]))[0]:
                 continue
             derivatives = _derivatives(self._marginal, Normal(theta, _FIRST_SD * np.eye(dim)))
             if not self.may_matter(rough := _upright(theta, value, derivatives[1].diagonal() / _FIRST_SD**2)):
                 continue
             try:
                 if (found := self._polished(theta, value, derivatives)) is not None:
-                    self.modes.append(found)
+                    self.peaks.append(found)
             except InferenceError as error:
                 self.failures.append((rough, error))
 
@@ -171,10 +148,10 @@ class _Search:
         """The log density below which a mode is negligible, unless it is wider than 1 and than the heaviest."""
         best = self.heavy[:1]
         return (
-            min([min(m.value, m.log_mass - len(m.theta)) for m in best], default=-math.inf) - 2 * NEGLIGIBLE
+            min([min(m.value, m.log_mass - len(m.point)) for m in best], default=-math.inf) - 2 * NEGLIGIBLE
         )
 
-    def _polished(self, theta: FloatArray, value: float, first: tuple[FloatArray, FloatArray]) -> Mode | None:
+    def _polished(self, theta: FloatArray, value: float, first: tuple[FloatArray, FloatArray]) -> Peak | None:
         """Newton's method, in coordinates that the last curvature standardised. None if it reaches a known mode."""
         root = _FIRST_SD * np.eye(len(theta))
         for attempt in range(50 if len(theta) <= _MOST_CENTRAL else 15):
@@ -205,7 +182,7 @@ class _Search:
             if is_late or (is_standard and length < (0.2 if moved else 0.5)):
                 if np.linalg.norm(root, axis=0).min() < _SHARP:  # Rounding can pass for such a peak.
                     self._refuse_rounding(theta, 0.01)
-                return Mode(Normal(theta, _principal(root)), value)
+                return Peak(Normal(theta, _principal(root)), value)
             # On a flat top the curvature grows with the stencil, so whole changes of scale would swing for ever.
             if attempt > 5 and not is_standard:
                 root = root / np.sqrt(scales)
@@ -223,47 +200,22 @@ class _Search:
             )
 
 
-def _upright(theta: FloatArray, value: float, curvatures: FloatArray) -> Mode:
+def _upright(theta: FloatArray, value: float, curvatures: FloatArray) -> Peak:
     """A rough mode, from the curvature along each axis alone."""
     sds = np.fmin(np.abs(np.nan_to_num(curvatures, nan=1.0)) ** -0.5, _WIDEST_SD)
-    return Mode(Normal(theta, np.diag(sds)), value)
+    return Peak(Normal(theta, np.diag(sds)), value)
 
 
-def _scattered(marginal: Marginal, mode: Mode, random: np.random.Generator) -> FloatArray:
-    """Random starts, of which a third are the mode with some signs changed."""
-    affordable = _SEARCH_SECONDS / (_VALUES_A_START * marginal.cost)
-    count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
-    starts = random.uniform(-1, 1, (count, marginal.dim)) * np.resize(_RADII, count)[:, None]
-    starts[::3] = mode.theta * random.choice([-1, 1], starts[::3].shape)
-    starts[0] = -mode.theta
-    return np.asarray(starts)
-
-
-def _rises(marginal: Marginal, mode: Mode) -> Iterator[FloatArray]:
-    """On each side of each axis, the highest place at which the density rises again. One try is the mirror image."""
-    dim, sds = marginal.dim, np.linalg.norm(mode.normal.factor, axis=1)
-    scan = _SCAN if 2 * dim * len(_SCAN) * marginal.cost < 2 * _SEARCH_SECONDS else _SHORT_SCAN
-    lines = []
-    for theta, sd, axis in zip(mode.theta, sds, np.eye(dim), strict=True):
-        for sign in (-1, 1):
-            mirror = [2 * abs(theta)] * bool(-sign * theta > sd)
-            lines.append(mode.theta + sign * np.outer(np.sort([*(sd * np.array(scan)), *mirror]), axis))
-    heights = np.split(values_at(marginal, np.vstack(lines)), np.cumsum([len(line) for line in lines[:-1]]))
-    for line, values in zip(lines, heights, strict=True):
-        if (rises := np.flatnonzero(np.diff(values, prepend=mode.value - 1) > 1e-3)).size:
-            yield line[rises[values[rises].argmax()]]
-
-
-def _exchanges(mode: Mode, first: FloatArray, prior_mode: FloatArray) -> Iterator[FloatArray]:
+def _exchanges(first: FloatArray, prior_mode: FloatArray, mode: Peak) -> Iterator[FloatArray]:
     """A variance that the data can do without leaves a second mode at that of its prior.
 
     So each hyperparameter is tried there, alone and in exchange for one that is there now.
     """
     sds, axes = np.linalg.norm(mode.normal.factor, axis=1), np.eye(len(first))
-    is_informed = np.abs(prior_mode - mode.theta) > 3 * sds
-    revivals = (first - mode.theta) * axes[~is_informed & (np.abs(first - mode.theta) > 3 * sds)]
-    yield from mode.theta + revivals
-    for without in mode.theta + (prior_mode - mode.theta) * axes[is_informed]:
+    is_informed = np.abs(prior_mode - mode.point) > 3 * sds
+    revivals = (first - mode.point) * axes[~is_informed & (np.abs(first - mode.point) > 3 * sds)]
+    yield from mode.point + revivals
+    for without in mode.point + (prior_mode - mode.point) * axes[is_informed]:
         yield from (without, *(without + revivals))
 
 
@@ -279,7 +231,7 @@ def _derivatives(marginal: Marginal, normal: Normal) -> tuple[FloatArray, FloatA
 
 
 @np.errstate(all="ignore")
-def settled(marginal: Marginal, mode: Mode) -> Mode:
+def settled(marginal: Marginal, mode: Peak) -> Peak:
     """Whole Newton steps forget where the search began, so that two forms of one model get the same grid."""
     normal = mode.normal
     for _ in range(3):
@@ -288,7 +240,7 @@ def settled(marginal: Marginal, mode: Mode) -> Mode:
             break
         root = normal.factor @ np.linalg.cholesky(np.linalg.inv(curvature))
         normal = Normal(normal.at(np.linalg.solve(curvature, gradient).astype(float)), _principal(root))
-    return Mode(normal, float(marginal.laplace(normal.mean[None])[0]))
+    return Peak(normal, float(marginal.laplace(normal.mean[None])[0]))
 
 
 def _principal(root: FloatArray) -> FloatArray:

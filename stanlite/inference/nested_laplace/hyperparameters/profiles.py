@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.probes import ascend, is_mirage
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.numerics.deadlines import Deadline
@@ -36,7 +36,7 @@ class Profile(NamedTuple):
 
 
 def profiles(
-    marginal: Marginal, mode: Mode, others: Sequence[Mode], depth: float, deadline: Deadline
+    marginal: Marginal, mode: Peak, others: Sequence[Peak], depth: float, deadline: Deadline
 ) -> list[Profile]:
     """Each goes on until the mass beyond is about exp(-`depth`) of the mode's, or until it climbs one of `others`."""
     dim, normal = marginal.dim, mode.normal
@@ -47,8 +47,11 @@ def profiles(
     steps, retreats, going = np.full(2 * dim, stride), np.zeros(2 * dim), np.arange(2 * dim)
     paths: list[list[tuple[FloatArray, float]]] = [[] for _ in held]
 
-    def is_wanted(_: int, now: Iterates) -> NDArray[np.bool_]:
+    def is_off_crest(now: Iterates) -> NDArray[np.bool_]:
         return np.asarray(np.square(now.gradients).sum(axis=1) / 2 > _SMALL_GAIN * max(dim, 10))
+
+    def is_wanted(_: int, now: Iterates) -> NDArray[np.bool_]:
+        return is_off_crest(now) & (deadline.seconds_left() > 0)
 
     for stage in range(_STAGES):
         if not len(going) or (stage and deadline.seconds_left() <= 0):
@@ -56,7 +59,7 @@ def profiles(
             break
         starts = points[going] + steps[going, None] * headings[going]
         ends = ascend(marginal, normal, starts, _CORRECTIONS, is_wanted, held[going])
-        moves = ends.gradients * ~is_wanted(0, ends)[:, None]
+        moves = ends.gradients * ~is_off_crest(ends)[:, None]
         reached, fallen = ends.points + moves, mode.value - ends.values - np.square(moves).sum(axis=1) / 2
         fallen[is_mirage(marginal, normal.at(ends.points), falls[going] - fallen)] = np.inf
         root, before = np.sqrt(2 * np.maximum(fallen, 0)), np.sqrt(2 * np.maximum(falls[going], 0))

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.bends import Bend
 from stanlite.inference.nested_laplace.hyperparameters.mixtures import Component
-from stanlite.inference.nested_laplace.hyperparameters.modes import Mode
 from stanlite.inference.nested_laplace.hyperparameters.probes import GRADIENT_COST, gradients_at
 from stanlite.inference.nested_laplace.hyperparameters.profiles import Profile
 from stanlite.inference.nested_laplace.hyperparameters.warps import Warp, linear_warp, profile_warp
@@ -34,7 +34,7 @@ _FEW = 10  # With more hyperparameters, one draw says little of where its weight
 class Region:
     """The components of one mode. `allowance` is how many values the curvatures along its tails may cost."""
 
-    def __init__(self, marginal: Marginal, mode: Mode, profiles: Sequence[Profile], allowance: float) -> None:
+    def __init__(self, marginal: Marginal, mode: Peak, profiles: Sequence[Profile], allowance: float) -> None:
         self._marginal, self._log_mass = marginal, mode.log_mass
         factor = mode.normal.factor / np.linalg.norm(mode.normal.factor, axis=1, keepdims=True)
         core, warp = _normal(np.zeros(marginal.dim), factor), profile_warp(profiles)

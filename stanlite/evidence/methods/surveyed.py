@@ -41,7 +41,9 @@ def by_survey(found: Survey, plan: Plan) -> Estimate:
 
 
 def _by_mixture(found: Survey, plan: Plan, may_yield: bool) -> Estimate:
-    return _checked_by_nested(by_mixture(found, plan, may_yield).estimate, found)
+    """Where the proposal covers nested sampling's draws, an excess in its total is its own error."""
+    fit = by_mixture(found, plan, may_yield)
+    return _checked_by_nested(fit.estimate, found, fit.covers_nested)
 
 
 def _by_bridge(found: Survey, plan: Plan, may_yield: bool) -> Estimate:
@@ -88,14 +90,17 @@ def _checked_by_tempering(estimate: Estimate, plan: Plan, ratios: Ratios) -> Est
     return replace(estimate, problems=(*estimate.problems, *ratios.importance.problems))
 
 
-def _checked_by_nested(estimate: Estimate, found: Survey) -> Estimate:
+def _checked_by_nested(estimate: Estimate, found: Survey, is_covered: bool = False) -> Estimate:
     """Nested sampling may miss a spike that a climb finds, so only more mass than the estimate's casts doubt."""
     if (nested := found.nested) is None or not nested.is_complete or not math.isfinite(found.nested_value):
         return estimate
     excess, error = found.nested_value - estimate.value, nested.std_error
     allowed = _DISAGREEMENT * math.hypot(error, estimate.std_error or 0.0) + _NESTED_BIAS * nested.information
+    if excess > allowed and is_covered:
+        note = "a check by nested sampling finds no place that the proposal misses"
+        return replace(estimate, notes=(*estimate.notes, note))
     if excess > allowed:
-        problem = f'nested sampling finds more mass, by {excess:.2g} ± {error:.1g} in its logarithm: try method="nested"'
+        problem = f"nested sampling finds more mass, by {excess:.2g} ± {error:.1g} in its logarithm, so some is missed"
         return replace(estimate, problems=(*estimate.problems, problem))
     agrees = "agrees: it differs" if -excess <= allowed else "finds no more mass: it is lower"
     note = f"a check by nested sampling {agrees} by {abs(excess):.2g}, with a standard error of {error:.2g}"
