@@ -7,7 +7,7 @@ import numpy as np
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.roles import Roles
 from stanlite.structure.rules.reading import REASONS, Reason
-from stanlite.structure.tape.nodes import DATA, Ids, by_segment, joined
+from stanlite.structure.tape.nodes import DATA, Ids, joined, taken
 from stanlite.syntax.spans import Span
 
 
@@ -39,8 +39,8 @@ def factors_of(graph: FactorGraph, roles: Roles) -> tuple[Factor, ...]:
     terms, read, tape = graph.terms, roles.densities, graph.tape
     in_doubt = np.any([np.zeros(len(terms), bool), *(doubt.terms for doubt in roles.doubts)], 0)
     names = list(dict.fromkeys(each.name.partition(".")[0] for each in (*graph.parameters, *graph.data)))
-    reach = _variables_reaching(graph, names, joined([terms.value, terms.control, *read.bounds]))
-    subject = np.full(tape.size, -1)
+    reach = _variables_reaching(graph, names)
+    subject = np.full(tape.size, -1, np.int32)
     subject[read.rows.density] = read.generates
     subject[roles.outcomes.source] = np.where(
         roles.outcomes.leaf >= 0, roles.outcomes.leaf, subject[roles.outcomes.source]
@@ -49,7 +49,9 @@ def factors_of(graph: FactorGraph, roles: Roles) -> tuple[Factor, ...]:
     ungenerated = graph.names_of(np.setdiff1d(graph.elements, read.generates))
 
     def named(nodes: Ids) -> list[str]:
-        bits = np.unpackbits(np.bitwise_or.reduce(reach[nodes], 0))
+        bits = np.unpackbits(
+            np.array([np.bitwise_or.reduce(taken(row, nodes), initial=0) for row in reach], np.uint8)
+        )
         return [name for name, bit in zip(names, bits, strict=False) if bit]
 
     keys = (terms.site * len(REASONS) + roles.reasons) * 2 + in_doubt
@@ -90,18 +92,14 @@ def factors_of(graph: FactorGraph, roles: Roles) -> tuple[Factor, ...]:
 def _owners(graph: FactorGraph, leaves: np.ndarray) -> list[str]:
     variables = [each for each in (*graph.data, *graph.parameters) if each.ids.size]
     at = np.searchsorted([each.ids.flat[0] for each in variables], leaves, "right") - 1
-    return [variables[k].name.partition(".")[0] for k in np.unique(at)]
+    return [variables[k].name.partition(".")[0] for k in np.flatnonzero(np.bincount(at))]
 
 
-def _variables_reaching(graph: FactorGraph, names: list[str], nodes: Ids) -> np.ndarray:
-    """A row of bits for each node. Sizes are left out."""
+def _variables_reaching(graph: FactorGraph, names: list[str]) -> np.ndarray:
+    """A column of bits for each node. Sizes are left out."""
     tape, numbers = graph.tape, {name: k for k, name in enumerate(names)}
-    bits = np.zeros((tape.size, len(names) // 8 + 1), np.uint8)
+    bits = np.zeros((len(names) // 8 + 1, tape.size), np.uint8)
     for each in (*graph.parameters, *(datum for datum in graph.data if tape.has(datum.ids, DATA).any())):
         number = numbers[each.name.partition(".")[0]]
-        bits[each.ids.ravel(), number // 8] = 128 >> number % 8
-    for own, block in tape.within(tape.ancestors(nodes, True)):
-        for operand in block.operands:
-            rows = bits[operand]
-            bits[own] |= rows if block.offsets is None else by_segment(np.bitwise_or, rows, block.offsets, 0)
+        bits[number // 8] |= tape.descendants(each.ids, True).view(np.uint8) * np.uint8(128 >> number % 8)
     return bits

@@ -291,6 +291,7 @@ class _Matcher:
             joined([readers, elements[ends], elements[followers]]),
             "strong",
         )
-        on_cycle = np.bincount(labels)[labels[elements]] > 1
+        counts = np.bincount(labels[tape.mask(joined([operands, readers, starts, elements]))])
+        on_cycle = counts[labels[elements]] > 1
         broken = np.isin(self.unit, self.unit[on_cycle]) | np.isin(self.units, self.units[on_cycle])
         self.has_mass[broken], self.term[broken], self.mass[broken] = False, -1, ZERO

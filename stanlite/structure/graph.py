@@ -13,7 +13,7 @@ from stanlite.library.entries import Distribution, Multivariate
 from stanlite.protocols import FloatArray
 from stanlite.structure.locking import read_once
 from stanlite.structure.tape.builder import Builder
-from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Block, Ids, Mask, joined
+from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Block, Ids, Mask, joined, taken
 from stanlite.structure.tape.probes import FAR, NEAR, Variable, probe_points
 from stanlite.structure.tape.program import Free, trace
 from stanlite.structure.tape.replay import Replay
@@ -137,9 +137,7 @@ class FactorGraph:
         reaches the target only as the argument of another density."""
         tape, terms, found = self.tape, self.terms, np.zeros(self._size)
         np.maximum.at(found, terms.node, np.abs(np.where(np.isnan(terms.count), terms.weight, terms.count)))
-        inside = tape.ancestors(terms.node[~self.is_built_in_density(terms.node)]) & tape.has(
-            np.arange(tape.size), DENSITY
-        )
+        inside = tape.ancestors(terms.node[~self.is_built_in_density(terms.node)]) & tape.having(DENSITY)
         for own, block in reversed(list(tape.within(inside))):
             weights = found[own] if block.offsets is None else np.repeat(found[own], np.diff(block.offsets))
             for operand in () if block.family else block.value_operands:
@@ -166,12 +164,12 @@ class FactorGraph:
                     [density, variate, np.broadcast_to(centre, variate.shape), np.full(density.size, number)]
                 )
         density, variate, centre, blocks = (joined(column) for column in zip(*rows, strict=True))
-        uses = np.bincount(terms.node, minlength=tape.size)
+        uses = np.bincount(terms.node, minlength=tape.size)[density]
         total = np.bincount(terms.node, terms.count, tape.size)[density]
-        term = np.full(tape.size, -1)
+        term = np.zeros(tape.size, np.int64)
         term[terms.node] = np.arange(len(terms))
-        times = np.where((uses[density] > 0) & ~np.isnan(total), total, self.exposure[density])
-        term = np.where((uses[density] == 1) & (total == 1), term[density], -1)
+        times = np.where((uses > 0) & ~np.isnan(total), total, self.exposure[density])
+        term = np.where((uses == 1) & (total == 1), term[density], -1)
         return Variates(density, variate, centre, term, times, blocks.astype(np.int64))
 
     def argument(self, block: Block, position: int | None) -> Ids:
@@ -192,7 +190,9 @@ class FactorGraph:
         """The data and parameters, or these `variables`, that have an element among `nodes`."""
         mask = nodes if nodes.dtype == bool else self.tape.mask(nodes)
         among = [*self.data, *self.parameters] if variables is None else variables
-        return tuple(dict.fromkeys(each.name.partition(".")[0] for each in among if mask[each.ids].any()))
+        return tuple(
+            dict.fromkeys(each.name.partition(".")[0] for each in among if taken(mask, each.ids).any())
+        )
 
     def statement_of(self, term: int) -> Span:
         return self.trace.increments[int(self.terms.increment[term])].site.span

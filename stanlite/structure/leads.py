@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.protocols import FloatArray
-from stanlite.structure.tape.nodes import VARIES, Ids, Mask, Tape, by_segment, joined
+from stanlite.structure.tape.nodes import VARIES, Ids, Mask, Tape, as_run, by_segment, joined
 from stanlite.structure.tape.probes import Variable
 
 # How far a leaf is from standing bare: as a scalar, under a function with parameters, and in a summary.
@@ -33,24 +33,18 @@ def data_leads(tape: Tape, variables: list[Variable], nodes: Ids, unlikely: Ids 
     The nearer leaf leads. Of two in one variable that are about as near the later does, as in a time series.
     The leaves that are `unlikely` start a little farther off.
     """
-    leaf, distance, owner = (
-        np.full(tape.size, -1, np.int32),
-        np.zeros(tape.size, np.int32),
-        np.full(tape.size + 1, -1),
-    )
-    for number, variable in enumerate(variables):
-        leaf[variable.ids], distance[variable.ids], owner[variable.ids] = (
-            variable.ids,
-            0 if variable.ids.ndim else SCALAR + 2 * (variable.keyword == "int"),
-            number,
-        )
+    leaf, distance = np.full(tape.size, -1, np.int32), np.zeros(tape.size, np.int32)
+    owner, is_shift = np.zeros(tape.size + 1, np.int32), np.zeros(tape.size, bool)
+    reaching = tape.ancestors(nodes)
+    for number, variable in enumerate(variables, 1):
+        if not reaching[run := as_run(ids := variable.ids.ravel())].any():
+            continue
+        leaf[run], owner[run], is_shift[run] = ids, number, True
+        if not variable.ids.ndim:
+            distance[run] = SCALAR + 2 * (variable.keyword == "int")
     distance[[] if unlikely is None else unlikely] += 2
-    carrier, leaves = leaf.copy(), joined([variable.ids for variable in variables])
-    wanted = tape.ancestors(nodes) & tape.descendants(leaves)
-    wanted[leaves] = False
-    is_moved = tape.flags[: tape.size] & VARIES > 0
-    is_moved[leaves] = False
-    is_shift = tape.mask(leaves)
+    carrier, wanted = leaf.copy(), reaching & tape.descendants(is_shift) & ~is_shift
+    is_moved = tape.having(VARIES) & ~is_shift
     for own, block in tape.within(wanted):
         operands = block.value_operands
         if block.offsets is not None:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from stanlite.structure.field.choice import Choice
 
 _SAME_MASS = 1e-6
+_FIELD_SECONDS_A_NODE = 1.5e-6
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +77,11 @@ class ModelStructure:
                 found = choose_field(expressions) if names is None else given_field(expressions, names)
                 self._fields[names] = self._fields[found.names] = found
             return self._fields[names]
+
+    @property
+    def field_seconds(self) -> float:
+        """About how long the first call of `field` takes: counted, not timed, so the same in every run."""
+        return _FIELD_SECONDS_A_NODE * self.graph.tape.size
 
     @read_once
     def roles(self) -> Roles:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from stanlite.structure.graph import FactorGraph, Indexes
 from stanlite.structure.integrals import is_negligible
 from stanlite.structure.leads import SUMMARISED, data_leads, last_choosers, steps_at
 from stanlite.structure.outcomes import Measure, Outcomes
-from stanlite.structure.tape.nodes import VARIES, Ids, Mask, joined
+from stanlite.structure.tape.nodes import VARIES, Ids, Mask, joined, taken
 from stanlite.structure.tape.probes import NEAR
 from stanlite.structure.tape.replay import Replay, detached, substituted
 
@@ -52,12 +53,15 @@ def by_algebra(graph: FactorGraph, terms: Mask, outcomes: Outcomes, sources: Ids
         values = substituted(
             tape, values, joined([b.ids for b in marginals]), joined([b.operands[1] for b in marginals])
         )
-    replay = Replay(tape, joined([graph.elements, sources]), values)
+    replay = cache(lambda: Replay(tape, joined([graph.elements, sources]), values))
+    are_all_replaced = tape.mask(sources)[values].all() and np.isfinite(weights).all()
     rows = np.searchsorted(sources, outcomes.source)
 
     def total(replaced: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if are_all_replaced and not replaced.any():
+            return np.zeros(len(NEAR)), np.zeros(len(NEAR))
         with np.errstate(invalid="ignore"):
-            values = weights[:, None] * replay(np.vstack([points, replaced]))
+            values = weights[:, None] * replay()(np.vstack([points, replaced]))
             return values.sum(0), np.abs(values).sum(0)
 
     if not _scores_each_once(graph, terms, outcomes, sources, total):
@@ -104,6 +108,8 @@ def distinct(graph: FactorGraph, outcomes: Outcomes) -> Outcomes:
     """One row for an outcome that each component of a mixture scores."""
     terms = graph.terms
     is_plain = graph.tape.mask(terms.node[~np.isnan(terms.count)])[outcomes.source] | (outcomes.leaf < 0)
+    if is_plain.all():
+        return outcomes
     keys = np.where(
         is_plain,
         -1 - np.arange(len(outcomes)),
@@ -143,7 +149,7 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
     tape, rows = graph.tape, graph.variates
     if _is_in_own_law(graph, outcomes) or choose_own_laws(graph, outcomes):
         return np.full(len(NEAR), np.nan)
-    if not _is_cyclic(graph, outcomes):
+    if _are_independent(graph, outcomes) or not _is_cyclic(graph, outcomes):
         return None
     place = np.flatnonzero(tape.mask(outcomes.source)[rows.density] & (rows.centre >= 0))
     if not len(place) == len(outcomes) == len(np.unique(outcomes.leaf)) <= _LARGEST_JACOBIAN:
@@ -161,6 +167,17 @@ def _coupling(graph: FactorGraph, outcomes: Outcomes) -> FloatArray | None:
         with np.errstate(all="ignore"):
             found.append(np.linalg.slogdet((above - below) / (2 * np.diag(steps)))[1])
     return np.array(found)
+
+
+def _are_independent(graph: FactorGraph, outcomes: Outcomes) -> bool:
+    """Whether each outcome is the bare variate of a density of one scalar, and none reaches an argument."""
+    tape, reached = graph.tape, graph.tape.descendants(outcomes.leaf)
+    if not (taken(tape.origin, outcomes.variate) == outcomes.leaf).all():
+        return False
+    return all(
+        block.op == "density" and not any(reached[run].any() for run in block.runs[1:])
+        for _, block in tape.within(tape.mask(outcomes.source))
+    )
 
 
 def _arguments(graph: FactorGraph, outcomes: Outcomes) -> tuple[Ids, Ids]:
@@ -220,7 +237,9 @@ def summarised(graph: FactorGraph, outcomes: Outcomes) -> Ids:
         block.op in ("sum", "reduce") and not tape.has(block.ids, VARIES).all() for block in tape.blocks
     ):
         return joined([])
-    operands, _, is_summary = _edges(graph, outcomes[(outcomes.leaf >= 0) & (outcomes.variate >= 0)])
+    if _are_independent(graph, outcomes := outcomes[(outcomes.leaf >= 0) & (outcomes.variate >= 0)]):
+        return joined([])
+    operands, _, is_summary = _edges(graph, outcomes)
     return tape.origin[operands[is_summary]]
 
 

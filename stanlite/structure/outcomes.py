@@ -43,6 +43,8 @@ class Outcomes:
         return len(self.source)
 
     def __getitem__(self, rows: Any) -> "Outcomes":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         return Outcomes(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
@@ -67,6 +69,8 @@ def outcome_rows(
 
 
 def all_of(parts: Sequence[Outcomes]) -> Outcomes:
+    if len(filled := [part for part in parts if len(part)]) == 1:
+        return filled[0]
     parts = [outcome_rows(np.empty(0, np.int32), 0, 0), *parts]
     return Outcomes(
         *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outcomes))

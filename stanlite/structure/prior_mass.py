@@ -128,9 +128,7 @@ class _Elimination:
             return
         graph, tape, nodes = self.graph, self.tape, self.nodes[among]
         values = self.weights[among, None] * graph.anywhere(nodes)
-        is_step = tape.descendants(
-            np.flatnonzero(tape.is_op(np.arange(tape.size), "wall", "select", *STEPS))
-        )[nodes]
+        is_step = tape.descendants(tape.made_by("wall", "select", *STEPS))[nodes]
         # Far out a smooth term may overflow, which says nothing.
         values[np.isinf(values) & ~is_step[:, None] & (graph.scales > NEAR[-1])] = np.nan
         is_zero = (np.abs(values) < 1e-300).sum(1) + np.isnan(values).sum(1) == values.shape[1]

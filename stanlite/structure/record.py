@@ -28,26 +28,28 @@ _WORDS = {
 
 def observations_of(graph: FactorGraph, roles: Roles) -> Observations:
     outcomes = roles.outcomes[roles.outcomes.times != 0]
-    in_order = outcomes[
-        np.argsort(
-            np.where(outcomes.leaf < 0, graph.tape.size + outcomes.source, outcomes.leaf), kind="stable"
-        )
-    ]
+    places = np.where(outcomes.leaf < 0, graph.tape.size + outcomes.source, outcomes.leaf)
     scored = tuple(
-        _scored(graph, roles, outcomes[outcomes.measure == measure], measure)
+        _scored(graph, roles, outcomes[outcomes.measure == measure.value], measure)
         for measure in Measure
-        if measure in outcomes.measure
+        if (outcomes.measure == measure.value).any()
     )
     code = None if roles.log_excess is not None else _code_of(graph, roles)
-    points = np.where(np.isfinite(in_order.value), in_order.value, in_order.high)
+    points = np.where(np.isfinite(outcomes.value), outcomes.value, outcomes.high)[
+        np.argsort(places, kind="stable")
+    ]
     return fingerprint([points], scored, roles.log_excess or 0.0, code)
 
 
 def _scored(graph: FactorGraph, roles: Roles, outcomes: Outcomes, measure: Measure) -> Scored:
     """Each distinct value, with the number of times that it is scored."""
-    values = rounded(outcomes.value) + 1j * rounded(np.nan_to_num(outcomes.high, posinf=1e308))
-    distinct, at = np.unique(np.nan_to_num(values), return_inverse=True)
-    table = np.stack([distinct.real, distinct.imag, rounded(np.bincount(at, outcomes.times).astype(float))])
+    values, ends = rounded(outcomes.value), np.nan_to_num(outcomes.high, posinf=1e308)
+    if ends.any() or (outcomes.times != 1).any():
+        distinct, at = np.unique(np.nan_to_num(values + 1j * rounded(ends)), return_inverse=True)
+        times = np.bincount(at, outcomes.times)
+    else:  # A plain sort of reals is far faster.
+        distinct, times = np.unique(np.nan_to_num(values), return_counts=True)
+    table = np.stack([distinct.real, distinct.imag, rounded(times.astype(float))])
     names = graph.names_of(outcomes.leaf[outcomes.leaf >= 0]) or graph.names_of(roles.data)
     return Scored(_WORDS[measure], names, float(outcomes.times.sum()), digest(table))
 

@@ -147,8 +147,10 @@ class _Support:
         )
 
     def _in_use(self) -> Iterator[Block]:
-        is_used = self.tape.ancestors(self.graph.terms.value) & self.tape.has(
-            np.arange(self.tape.size), VARIES
+        """The varying operations behind the terms, but for plain arithmetic, which checks nothing."""
+        is_used = self.tape.ancestors(self.graph.terms.value) & self.tape.having(VARIES)
+        is_used &= ~self.tape.made_by(
+            "add", "subtract", "minus", "multiply", "divide", "sum", "group", "dot", "pick"
         )
         return (block for _, block in list(self.tape.within(is_used)) if not block.is_conditional)
 

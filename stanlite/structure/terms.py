@@ -86,17 +86,17 @@ def terms_of(tape: Tape, increments: Sequence[Increment]) -> Terms:
     rows = expansion.run()
     count = rows["weight"] * tape.value[rows["factor"]]
     is_nothing = (tape.value[rows["node"]] == 0) & ~tape.has(rows["node"], DATA | DENSITY)
-    rows, count = rows[~is_nothing], count[~is_nothing]
-    order = np.argsort(rows["increment"], kind="stable")
-    rows, count = rows[order], count[order]
-    value, scaled = rows["node"].copy(), rows["factor"] != ONE
-    value[scaled] = expansion.build.apply("times_or_zero", rows["factor"][scaled], rows["node"][scaled])
+    kept = np.flatnonzero(~is_nothing)
+    order = kept[np.argsort(rows["increment"][kept], kind="stable")]
+    columns, count = {name: rows[name][order] for name in _ROW.names or ()}, count[order]
+    value, scaled = columns["node"].copy(), columns["factor"] != ONE
+    value[scaled] = expansion.build.apply("times_or_zero", columns["factor"][scaled], columns["node"][scaled])
     numbers: dict[int, int] = {}
     of_blocks = np.array([numbers.setdefault(id(block.site), len(numbers)) for block in tape.blocks])
     of_increments = np.array([numbers.setdefault(id(each.site), len(numbers)) for each in increments], int)
-    keys = of_increments[rows["increment"]] * len(numbers) + of_blocks[tape.block_numbers(rows["node"])]
-    sites = np.unique(2 * keys + (rows["weight"] < 0), return_inverse=True)[1]
-    columns = {name: rows[name].copy() for name in _ROW.names or ()}
+    keys = of_increments[columns["increment"]] * len(numbers) + of_blocks[tape.block_numbers(columns["node"])]
+    keys = 2 * keys + (columns["weight"] < 0)
+    sites = np.searchsorted(np.unique(keys[np.diff(keys, prepend=-1) != 0]), keys)
     return Terms(value=value, count=count, site=sites, links=expansion.links, **columns)
 
 
@@ -112,27 +112,28 @@ class _Expansion:
 
     def push(self, rows: Any) -> None:
         for block, where in self.tape.by_block(rows["node"]):
+            own = rows if len(where) == len(rows) else rows.take(where)
             if block.op not in LINEAR:
-                self._found.append(rows[where])
+                self._found.append(own)
                 continue
             if block.start not in self._pending:
                 heapq.heappush(self._queue, -block.start)
-            self._pending.setdefault(block.start, []).append(rows[where])
+            self._pending.setdefault(block.start, []).append(own)
 
     def run(self) -> Any:
         while self._queue:
             start = -heapq.heappop(self._queue)
-            block, rows = self.tape.block_of(start), np.concatenate(self._pending.pop(start))
+            block, rows = self.tape.block_of(start), _together(self._pending.pop(start))
             if len(rows) > 2 * block.size:  # Sums that are used again and again would double each time.
                 rows = _merged(rows)
             guard = self.tape.guard[rows["node"]]
             rows["guard"] = np.where(guard > ZERO, guard, rows["guard"])
             self._expand(block, rows)
-        return np.concatenate(self._found[::-1])
+        return _together(self._found[::-1])
 
     def _descend(self, rows: Any, nodes: Ids, **changed: Any) -> None:
         self.links.append((rows["node"].copy(), nodes))
-        rows = rows.copy()
+        rows = _together([rows])
         for name, values in (changed | {"node": nodes}).items():
             rows[name] = values
         self.push(rows)
@@ -200,6 +201,11 @@ class _Expansion:
                 with np.errstate(all="ignore"):
                     weight = getattr(np, op)(own["weight"], self.tape.value[by])
                 self._descend(own, term[chosen], weight=weight)
+
+
+def _together(parts: Sequence[Any]) -> Any:
+    """A copy of these rows. NumPy copies plain bytes several times as fast as it does fields."""
+    return np.concatenate([np.ascontiguousarray(part).view(np.uint8) for part in parts]).view(_ROW)
 
 
 def _merged(rows: Any) -> Any:

@@ -82,7 +82,7 @@ class Affine:
 
     def set_steps(self, steps: Sums) -> None:
         self.steps = steps.where(np.argsort(steps.rows, kind="stable"))
-        self._starts = np.searchsorted(self.steps.rows, np.arange(self.expressions.size + 1))
+        self._starts = np.append(0, np.cumsum(np.bincount(steps.rows, minlength=self.expressions.size)))
 
     def _additions(self, is_used: Mask) -> list[Sums]:
         expressions, found = self.expressions, []
@@ -153,7 +153,10 @@ class Affine:
             sums = sums.where(goes_on) if depth % 6 else sums.where(goes_on).merged()
             counts = self._starts[sums.nodes + 1] - self._starts[sums.nodes]
             count += len(done[-1].rows)
-            if count + counts.sum() > _MOST_ENTRIES or len(self.expressions.tape.value) > 2 * _MOST_ENTRIES:
+            if (
+                count + counts.sum() > _MOST_ENTRIES
+                or self.expressions.tape.size > self.expressions.size + _MOST_ENTRIES
+            ):
                 raise NoFormError("its linear predictors are too dense")
             at = ranges(self._starts[sums.nodes], counts)
             factors = self.times(np.repeat(sums.factors, counts), steps.factors[at])

@@ -31,11 +31,13 @@ class Choice(NamedTuple):
 
 
 def given_field(expressions: Expressions, names: Sequence[str]) -> Choice:
+    return _field_of(Reach(expressions), names)
+
+
+def _field_of(reach: Reach, names: Sequence[str]) -> Choice:
+    expressions = reach.expressions
     ordered = tuple(each.name for each in expressions.graph.program.parameters if each.name in names)
-    reach, sizes = (
-        Reach(expressions),
-        {name: each.free.size for name, each in expressions.coordinates.items()},
-    )
+    sizes = {name: each.free.size for name, each in expressions.coordinates.items()}
     outside = sorted(
         (name for name in sizes if name not in names and sizes[name] > _FEW), key=lambda name: -sizes[name]
     )
@@ -71,9 +73,9 @@ def choose_field(expressions: Expressions) -> Choice:
             firm.append(name)
     if not firm:
         return Choice((), None)
-    if scaling and (found := _in_blocks(given_field(expressions, firm + scaling), reach, sizes)):
+    if scaling and (found := _in_blocks(_field_of(reach, firm + scaling), reach, sizes)):
         return found
-    whole = given_field(expressions, firm)
+    whole = _field_of(reach, firm)
     return whole if whole.form and not whole.form.sites else _in_blocks(whole, reach, sizes) or whole
 
 
@@ -89,7 +91,7 @@ def _in_blocks(choice: Choice, reach: Reach, sizes: dict[str, int]) -> Choice | 
             break
         is_kept = ~np.isin(form.owners, [choice.names.index(name) for name in ranked[:count]])
         if in_small_blocks(form, is_kept):
-            return given_field(reach.expressions, ranked[count:]) if count else choice
+            return _field_of(reach, ranked[count:]) if count else choice
     return None
 
 

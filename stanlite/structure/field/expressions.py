@@ -66,7 +66,9 @@ class Expressions:
         self._starts, self._operands = starts[: self.size + 1].astype(np.int64), self.same[operands]
         numbers: dict[Hashable, tuple[int, Block]] = {}
         kinds = [numbers.setdefault(_kind_of(block), (len(numbers), block))[0] for block in tape.blocks]
-        self.kind = np.repeat(np.array(kinds, np.int32), [block.size for block in tape.blocks])
+        self._block_kinds = np.array(kinds, np.int32)
+        self._block_sizes = np.array([block.size for block in tape.blocks])
+        self.kind = np.repeat(self._block_kinds, self._block_sizes)
         self.examples = [block for _, block in numbers.values()]
         self._made: dict[tuple[str, int], int] = {}
 
@@ -130,7 +132,8 @@ class Expressions:
         return Coordinates(logits.free, build.apply("exp", logs), build.sum(logs.reshape(rows.shape)))
 
     def is_op(self, *ops: str) -> Mask:
-        return np.array([_name_of(block) in ops for block in self.examples])[self.kind]
+        is_listed = np.array([_name_of(block) in ops for block in self.examples])
+        return np.repeat(is_listed[self._block_kinds], self._block_sizes)
 
     def counts(self, nodes: Ids) -> NDArray[np.int64]:
         return np.asarray(self._starts[nodes + 1] - self._starts[nodes])
@@ -249,7 +252,7 @@ def mixed(keys: Any) -> Any:
 def _representatives(tape: Tape) -> Ids:
     """The first node that has each one's operation and operands, or its value. A product with zero is zero."""
     origin, numbers = tape.origin[: tape.size], np.arange(tape.size, dtype=np.uint64)
-    is_made = tape.has(np.arange(tape.size), VARIES) | tape.is_op(np.arange(tape.size), "group")
+    is_made = tape.having(VARIES) | tape.made_by("group")[origin]
     keys = mixed(np.where(is_made, mixed(numbers + _ODD), (tape.value[: tape.size] + 0.0).view(np.uint64)))
     zero, kinds = keys[ZERO], dict[Hashable, int]()
     for block in tape.blocks:
@@ -269,5 +272,13 @@ def _representatives(tape: Tape) -> Ids:
         elif block.op in ("add", "subtract", "minus", "divide"):
             found[(read[0] == zero) & ((read[-1] == zero) | (block.op == "divide"))] = zero
         keys[own] = np.where(is_made[own], found, keys[own])
-    _, first, inverse = np.unique(keys[origin], return_index=True, return_inverse=True)
-    return np.asarray(first[inverse], np.int32)
+    return _first_equal(keys[origin])
+
+
+def _first_equal(keys: NDArray[np.uint64]) -> Ids:
+    """For each key, the position of the first that is equal to it."""
+    order, found = np.argsort(keys), np.empty(len(keys), np.int32)  # A stable sort would be far slower.
+    ordered = keys[order]
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+    found[order] = np.repeat(np.minimum.reduceat(order, starts), np.diff(starts, append=len(keys)))
+    return found

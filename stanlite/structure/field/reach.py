@@ -38,7 +38,8 @@ class Reach:
             for each in graph.parameters
             if each.name in expressions.coordinates
         }
-        is_used = np.isin(np.arange(expressions.size), links.readers)
+        is_used = np.zeros(expressions.size, bool)
+        is_used[links.readers] = True
         quotients = np.flatnonzero(is_used & expressions.is_op("divide"))
         _, left, right = expressions.products(is_used)
         self._left, self._right = (
@@ -91,7 +92,7 @@ class Reach:
         is_cross = (own[left] & field[right]) | (field[left] & own[right])
         is_cross &= ~(own[left] & own[right] & field[left] & field[right])
         is_new = own[self._operands] & ~np.isin(self._slots, self._slots[field[self._operands]])
-        bent = self._links.downstream(np.unique(self._readers[is_new]))[self._readers]
+        bent = self._links.downstream(self._readers[is_new])[self._readers]
         return Meeting(
             bool(is_cross.any() or (bent & self._is_variate & field[self._operands]).any()),
             bool((bent & field[self._operands]).any()),

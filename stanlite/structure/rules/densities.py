@@ -46,7 +46,8 @@ class DensityReading:
         self.stated = self.stated[rows.density]
         candidates = [each for each in graph.data if named is None or np.isin(each.ids, named.data).any()]
         centres = np.where(rows.centre < 0, 0, rows.centre)
-        self.leads = leads = data_leads(tape, candidates, joined([rows.variate, centres]), self._trials())
+        fixed = centres[~tape.has(centres, VARIES)]  # No other can be an outcome.
+        self.leads = leads = data_leads(tape, candidates, joined([rows.variate, fixed]), self._trials())
         self.varies = tape.has(rows.variate, VARIES)
         self.is_direct = tape.is_op(rows.variate, "parameter")
         self.has_datum = leads.leaf[rows.variate] >= 0
@@ -72,7 +73,7 @@ class DensityReading:
     def _trials(self) -> Ids:
         """The data that are arguments of a mass, as `n` is in `n - k ~ binomial(n, p)`."""
         tape = self.graph.tape
-        blocks = (tape.blocks[number] for number in np.unique(self.rows.block))
+        blocks = (tape.blocks[number] for number in np.flatnonzero(np.bincount(self.rows.block)))
         nodes = joined([each for block in blocks if is_mass(block.family) for each in block.operands[1:]])
         return tape.origin[nodes[tape.is_op(nodes, "data")]]
 
@@ -125,8 +126,8 @@ class DensityReading:
 
     def _in_own_densities(self) -> Ids:
         """The parameters that are the variate of a density of the user's."""
-        tape, owners = self.graph.tape, np.unique(self.graph.terms.owner)
-        members = joined([self.graph.own_variates(owners[owners >= 0])[1]])
+        tape, owners = self.graph.tape, self.graph.terms.owner
+        members = joined([self.graph.own_variates(np.unique(owners[owners >= 0]))[1]])
         return tape.origin[members[tape.is_op(members, "parameter")]]
 
     def _scoring(self) -> tuple[Mask, Mask]:

@@ -9,7 +9,7 @@ import numpy as np
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.outcomes import Outcomes, all_of
 from stanlite.structure.rules.densities import DensityReading, Named
-from stanlite.structure.tape.nodes import CONTROL, DATA, Ids, Mask, joined
+from stanlite.structure.tape.nodes import CONTROL, DATA, Ids, Mask, joined, taken
 from stanlite.structure.tape.probes import Variable
 
 
@@ -120,6 +120,8 @@ class Reading:
 
     def holding(self, nodes: Ids) -> Mask:
         """The terms that are these densities, or have them inside."""
+        if not len(nodes):
+            return np.zeros(len(self.terms), bool)
         is_one = self.tape.mask(nodes)[self.terms.node]
         if self.tape.mask(self.terms.node)[nodes].all():
             return is_one
@@ -127,7 +129,7 @@ class Reading:
 
     def variables_with(self, leaves: Ids | Mask) -> list[Variable]:
         mask = leaves if leaves.dtype == bool else self.tape.mask(leaves)
-        return [each for each in self.graph.data if mask[each.ids].any()]
+        return [each for each in self.graph.data if taken(mask, each.ids).any()]
 
     @property
     def candidates(self) -> list[Variable]:

@@ -18,6 +18,7 @@ from stanlite.structure.tape.lanes import (
     widened,
 )
 from stanlite.structure.tape.nodes import ZERO, Ids
+from stanlite.structure.tape.recursions import Recursion
 
 UNSET = -1  # In a pass's own copy of a variable, until that pass assigns it.
 
@@ -54,6 +55,7 @@ class Memory:
     def __init__(self, build: Builder) -> None:
         self._build = build
         self.journals: list[Journal] = []
+        self.recursion: Recursion | None = None
         self.logs: list[list[Any]] = []  # Lists that an attempt may add to.
         self._undo: list[tuple[Ids, Rows, Ids]] = []
         self._attempts = 0
@@ -78,6 +80,19 @@ class Memory:
             if not self._attempts:
                 self._undo.clear()
 
+    @contextmanager
+    def carrying(self, recursion: Recursion, journal: Journal) -> Iterator[None]:
+        """In the body, `recursion` takes the reads and writes of its variables."""
+        self.recursion = recursion
+        self.journals.append(journal)
+        self.logs.append(recursion.accesses)
+        try:
+            yield
+        finally:
+            self.recursion = None
+            self.journals.pop()
+            self.logs.pop()
+
     def _positions(self, place: Place, lanes: Lanes, is_write: bool) -> Rows:
         positions = place.indexed((), lanes).positions if place.positions is None else place.positions
         assert positions is not None
@@ -86,8 +101,14 @@ class Memory:
                 journal.note(place.array, positions, lanes, is_write)
         return positions
 
+    def _carrier(self, place: Place) -> Recursion | None:
+        """The recursion that takes the reads and writes of this place."""
+        return self.recursion if self.recursion and place.storage in self.recursion.carried else None
+
     def read(self, place: Place, lanes: Lanes) -> Ids:
-        if place.positions is not None:
+        if recursion := self._carrier(place):
+            ids = recursion.read(place.array, self._positions(place, lanes, False), lanes)
+        elif place.positions is not None:
             ids = place.array.flat[self._positions(place, lanes, False)]
         elif any(place.storage in journal.watched for journal in self.journals):
             raise RaggedError
@@ -109,7 +130,13 @@ class Memory:
         if (lanes.live != place.storage.home.live[lanes.rows_in(place.storage.home)]).any():
             ids = self._build.apply("select", lanes.live, ids, self.read(place, lanes))
         positions = widened(self._positions(place, lanes, True), len(lanes))
-        self.store(place.array, positions, widened(ids, len(lanes)))
+        self._put(place, positions, widened(ids, len(lanes)), lanes)
+
+    def _put(self, place: Place, positions: Rows, ids: Ids, lanes: Lanes) -> None:
+        if recursion := self._carrier(place):
+            recursion.write(place.array, positions, ids, lanes)
+        else:
+            self.store(place.array, positions, ids)
 
     def store(self, array: Ids, positions: Rows, ids: Ids) -> None:
         if self._attempts:
@@ -127,13 +154,17 @@ class Memory:
             ids = build.apply("select", lanes.live, ids, np.array([ZERO], np.int32))
         self._positions(place, lanes, False)
         positions = widened(self._positions(place, lanes, True), len(lanes))
+        recursion = self._carrier(place)
         if any(place.storage in journal.accumulators for journal in self.journals):
+            if recursion:  # The sums would run over its passes too.
+                raise RaggedError
             ids = np.broadcast_to(ids.T, positions.T.shape).T.ravel()
             order = np.argsort(positions, axis=None, kind="stable")
             positions, counts = np.unique(positions, return_counts=True)
             ids = build.sums(ids[order], counts)
-        if ((old := place.array.flat[positions]) == UNSET).any():
+        old = recursion.read(place.array, positions, lanes) if recursion else place.array.flat[positions]
+        if (old == UNSET).any():
             raise RaggedError
         guard, build.guard = build.guard, build.guard[:0]  # A running sum belongs to no one pass.
-        self.store(place.array, positions, build.apply(op, old, ids))
+        self._put(place, positions, build.apply(op, old, ids), lanes)
         build.guard = guard

@@ -10,7 +10,7 @@ import numpy as np
 from stanlite.library.entries import Distribution
 from stanlite.protocols import FloatArray
 from stanlite.structure.tape import scalars
-from stanlite.structure.tape.nodes import LEAVES, VARIES, Block, Ids, Mask, Tape, by_segment
+from stanlite.structure.tape.nodes import LEAVES, VARIES, Block, Ids, Mask, Tape, by_segment, taken
 
 # Gives the nodes' values, with a last axis that is of length 1 if they are the same in every column.
 Read = Callable[[Ids], FloatArray]
@@ -100,11 +100,13 @@ class Replay:
         moving = tape.ancestors_until(wanted, given) & tape.descendants(given)
         self._is_read = moving[given]
         self._given = given[self._is_read]
-        self._slots = np.where(moving, np.cumsum(moving, dtype=np.int32) - 1, -1)
-        self._count = int(moving.sum())
+        self._count, self._slots = int(np.count_nonzero(moving)), np.zeros(tape.size, np.int32)
+        self._slots[moving] = np.arange(
+            1, self._count + 1, dtype=np.int32
+        )  # From 1, so the rest is untouched.
         moving[given] = False
         self._steps = [
-            (self._slots[nodes], block) for nodes, block in tape.within(moving) if block.op != "group"
+            (self._slots[nodes] - 1, block) for nodes, block in tape.within(moving) if block.op != "group"
         ]
 
     @property
@@ -127,10 +129,10 @@ class Replay:
 
     def _run(self, values: FloatArray) -> FloatArray:
         tape, held = self._tape, np.empty((self._count, values.shape[1]))
-        held[self._slots[self._given]] = values
+        held[self._slots[self._given] - 1] = values
 
         def read(nodes: Ids) -> FloatArray:
-            slots = self._slots[nodes]
+            slots: Ids = taken(self._slots, nodes) - 1
             if not (is_fixed := slots < 0).any():
                 return held[slots]
             if is_fixed.all():

@@ -1,7 +1,7 @@
 """Puts a program's statements on the tape. The passes of a loop run side by side unless one needs another."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from stanlite.structure.tape.lanes import (
     Journal,
     Lanes,
     RaggedError,
+    Rows,
     Storage,
     UntraceableError,
     Value,
@@ -34,6 +35,7 @@ from stanlite.structure.tape.nodes import (
     ranges,
 )
 from stanlite.structure.tape.places import UNSET, Place
+from stanlite.structure.tape.recursions import Recursion
 from stanlite.syntax import ast
 from stanlite.syntax.effects import assigned_names, copied_name, has_effects, places_of
 from stanlite.syntax.types import REAL
@@ -44,6 +46,8 @@ REJECTION, JACOBIAN = -1, -2
 _MOST_LANES = 2**22
 # Blocks, after which the compiler runs a function in the tape's place: one of data alone, and any other.
 _FOR_DATA, _FOR_PARAMETERS = 4_000, 200_000
+# A recursion this long runs side by side after its first passes, which may still read fixed starting values.
+_LONG_RECURSION, _FIRST_PASSES = 500, 32
 _OPERATIONS = {"+": "add", "-": "subtract"}
 
 
@@ -78,6 +82,7 @@ class StatementTracer(ExpressionTracer):
         self._left: list[Lanes] = []
         self._loops: dict[int, _Loop] = {}
         self._in_turn: set[int] = set()  # Loops whose passes proved to need each other.
+        self._unlinked: set[int] = set()  # Those of them that are no plain recursion.
         self._untraceable: set[int] = set()
         self._limit = np.inf
 
@@ -394,6 +399,11 @@ class StatementTracer(ExpressionTracer):
 
         def entered(own: Lanes, turn: int) -> list[Lanes | None]:
             found: list[Lanes | None] = []
+            if turn == _FIRST_PASSES and self._may_be_linked(stmt, lanes, counts):
+                with suppress(RaggedError, UntraceableError):
+                    self._linked(stmt, guard, lanes, np.arange(first[0] + turn, last[0] + 1), bind)
+                    return [None, own]
+                self._unlinked.add(id(stmt))
             for rows in map(np.flatnonzero, (turn < counts[own.rows], turn >= counts[own.rows])):
                 found.append(
                     Lanes(own.guard[rows], own.live[rows], lanes, own.rows[rows]) if len(rows) else None
@@ -403,6 +413,56 @@ class StatementTracer(ExpressionTracer):
             return found
 
         return self._in_turns(stmt, lanes, guard, entered)
+
+    def _may_be_linked(self, stmt: ast.For | ast.ForEach, lanes: Lanes, counts: Rows) -> bool:
+        is_long = len(lanes) == 1 and _LONG_RECURSION <= counts[0] <= _MOST_LANES
+        is_plain = id(stmt) not in self._unlinked and not self._plan(stmt).leaves_early
+        return bool(is_long and is_plain and not self.memory.journals)
+
+    def _linked(
+        self,
+        stmt: ast.For | ast.ForEach,
+        guard: Ids,
+        lanes: Lanes,
+        numbers: Rows,
+        bind: Callable[[Lanes, Rows], None],
+    ) -> None:
+        """Run the passes with these `numbers` as a `Recursion`. If it raises, nothing is done."""
+        plan, memory, rows = self._plan(stmt), self.memory, np.zeros(len(numbers), np.int64)
+        carried, accumulators = (
+            {self.frame.variables[name] for name in names}
+            for names in (plan.scratch | plan.others, plan.accumulators)
+        )
+        increments, results = len(self.increments), len(self.results or ())
+        with memory.attempt():
+            own = Lanes(self.at(stmt, lanes).apply("guard", guard[rows]), lanes.live[rows], lanes, rows)
+            bind(own, numbers)
+            recursion, outer = Recursion(self.tape, own, carried), self._continued
+            self._continued = []
+            try:
+                with (
+                    memory.carrying(recursion, Journal(own, set(), accumulators)),
+                    self.budget(_FOR_PARAMETERS),
+                ):
+                    self.statement(stmt.body, own)
+            finally:
+                self._continued = outer
+                self.at(stmt, lanes)
+            new, stores = recursion.link()
+        for array in (array for each in accumulators for array in arrays_in(each.value)):
+            array[...] = new[array]
+        for store in stores:
+            memory.store(*store)
+        self.increments[increments:] = [
+            replace(
+                each,
+                nodes=new[each.nodes],
+                lanes=replace(each.lanes, guard=new[each.lanes.guard], live=new[each.lanes.live]),
+            )
+            for each in self.increments[increments:]
+        ]
+        if self.results:
+            self.results[results:] = [(expr, path, new[ids]) for expr, path, ids in self.results[results:]]
 
     def _tested(self, stmt: ast.While, lanes: Lanes, _: int) -> list[Lanes | None]:
         condition = self.value(stmt.condition, lanes)
