@@ -17,8 +17,6 @@ LINKED = {
     "sum of terms": """real m = a; real lp = 0;
         for (n in 1:N) { m = tanh(m + v[n]); lp += normal_lpdf(y[n] | m, s); } target += lp;""",
     "branch on data": "real m = a; for (n in 1:N) { if (k[n]) m += v[n]; m /= 2; y[n] ~ normal(m, s); }",
-    "skipped passes": """real m = a;
-        for (n in 1:N) { m /= 2; if (k[n] == 0) continue; m += v[n]; y[n] ~ normal(m, s); }""",
     "branch on a parameter": "real m = a; for (n in 1:N) { if (v[n] > 0) m = m / 2 + s; y[n] ~ normal(m, 1); }",
     "vector state": """vector[2] m = [a, s]';
         for (n in 1:N) { m = [[0.5, a / 3], [0.1, 0.2]] * m + v[n]; y[n] ~ normal(sum(m), 1); }""",
@@ -70,9 +68,15 @@ def test_a_recursion_run_side_by_side_is_the_same_model(name, monkeypatch):
     tape = model._structure.graph.tape
     assert len(tape.blocks) < blocks if name in LINKED else len(tape.blocks) == blocks
     assert all((operand < block.start).all() for block in tape.blocks for operand in block.operands)
-    # Passes that run side by side also record a `continue` that was not taken.
-    assert flags_of_terms(model) == flags_of_terms(plain) or "continue" in PROGRAMS[name]
+    assert flags_of_terms(model) == flags_of_terms(plain)
     assert reading_of(model) == expected
+    assert_terms_add_up(model)
+
+
+def test_a_long_recursion_knows_the_data_that_skip_its_passes():
+    body = "real m = a; for (n in 1:N) { m /= 2; if (k[n] == 0) continue; m += v[n]; y[n] ~ normal(m, s); }"
+    model = model_of(body, 600)
+    assert "k" in model._structure.factors[-1].given
     assert_terms_add_up(model)
 
 
