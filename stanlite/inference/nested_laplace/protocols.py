@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 
@@ -36,8 +37,13 @@ class Marginal(Protocol):
 
     def laplace_and_gradients(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]: ...
 
-    def tune(self, modes: Sequence[Normal], random: np.random.Generator) -> None:
-        """Prepares for estimates near these modes of θ, of which the first is the heaviest."""
+    def tune(
+        self, modes: Sequence[Normal], random: np.random.Generator, deadline: Deadline | None = None
+    ) -> None:
+        """Prepares for estimates near these modes of θ, of which the first is the heaviest.
+
+        If no way to estimate can be tried by the `deadline`, the `cost` becomes infinite.
+        """
 
     def estimates(self, thetas: FloatArray, random: np.random.Generator) -> Estimates:
         """After `tune`. Rows are independent, and several threads may call it at once."""

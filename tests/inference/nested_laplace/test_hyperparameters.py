@@ -279,7 +279,7 @@ def test_it_gives_up_only_on_a_target_that_is_out_of_reach():
 
 
 def test_with_no_time_for_a_sample_the_value_is_laplaces_and_says_so():
-    marginal = Known(lambda thetas: normal(thetas).sum(axis=1), 2, cost=1.0)
+    marginal = Known(normal, 2, cost=1.0)
     modes, random = modes_of(marginal), np.random.default_rng(0)
     marginal.evaluations = 0
     found = integrate(marginal, modes, random, target=0.02, deadline=Deadline(5), workers=Workers())

@@ -13,6 +13,7 @@ from stanlite.inference.nested_laplace.field.protocols import Conditionals, Expa
 from stanlite.inference.nested_laplace.field.quadrature import Quadrature, least_reach
 from stanlite.inference.nested_laplace.field.remainders import lane_cost
 from stanlite.inference.nested_laplace.field.structured import StructuredField, StructuredGiven
+from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.linear_forms import LARGEST_BLOCK
 from stanlite.protocols import FloatArray
 
@@ -69,6 +70,18 @@ class Correction:
         return self.tilt.applied(given, found) if self.tilt and isinstance(given, StructuredGiven) else found
 
 
+def _nothing(given: Given, found: Conditionals, random: np.random.Generator) -> FloatArray:
+    return np.zeros(len(found.step))
+
+
+# Stands where there was no time to try a correction. Its estimates would be biased, so none can be afforded.
+UNCORRECTED = Correction("by Laplace's approximation alone", _nothing, 1, math.inf)
+
+
+class _OutOfTimeError(Exception):
+    """The next trial would not end by the deadline."""
+
+
 def _convex(given: Given, at: Expansion) -> Sequence[FloatArray]:
     return given.convexified(at, 0)
 
@@ -91,32 +104,51 @@ def tuned(
     is_concave: bool,
     target: float,
     random: np.random.Generator,
+    deadline: Deadline | None = None,
 ) -> Correction:
     """The correction that gives the least variance for its cost, at these typical θ with their modes `x`.
 
-    The first θ is the centre.
+    The first θ is the centre. At the `deadline` it is the best of those tried, or else `UNCORRECTED`.
     """
     if field.is_normal:
-        return Correction("exactly", lambda given, found, random: np.zeros(len(found.step)), 1, 0.0)
-    trial = _Trial(field, thetas, x, target, random)
-    if not isinstance(field, StructuredField):
-        return trial.with_best_lanes(lambda lanes, _: _by_importance(field, lanes))
-    grid = trial.best_grid(field, is_concave) if in_small_blocks(field) else None
-    if grid and (grid.variance < _NOISY_GRID or not is_concave):  # Particles would stay near one mode.
-        return grid
-    found = trial.best_particles(field)
-    return grid if grid and grid.variance < found.variance else found
+        return Correction("exactly", _nothing, 1, 0.0)
+    trial = _Trial(field, thetas, x, target, random, deadline or Deadline(math.inf))
+    try:
+        return trial.best(is_concave)
+    except _OutOfTimeError:
+        return min(trial.tried, key=lambda each: each.variance, default=UNCORRECTED)
 
 
 class _Trial:
     def __init__(
-        self, field: Field, thetas: FloatArray, x: FloatArray, target: float, random: np.random.Generator
+        self,
+        field: Field,
+        thetas: FloatArray,
+        x: FloatArray,
+        target: float,
+        random: np.random.Generator,
+        deadline: Deadline,
     ) -> None:
+        self._deadline, self.tried = deadline, list[Correction]()
         self._field, self._given, self._x, self._random = field, field.given(thetas), x, random
         # About what the choice of θ adds to the variance of a weight.
         self._outer = min(0.002 * (1 + field.dim) ** 2, 1.0)
         # So many are drawn in any case, so less noise than they can bear is wasted.
         self._free = min(0.4 * _LEAST_DRAWS * target**2, _MOST_VARIANCE)
+
+    def best(self, is_concave: bool) -> Correction:
+        if not isinstance(field := self._field, StructuredField):
+            return self.with_best_lanes(lambda lanes, _: _by_importance(field, lanes))
+        grid = self.best_grid(field, is_concave) if in_small_blocks(field) else None
+        if grid and (grid.variance < _NOISY_GRID or not is_concave):  # Particles would stay near one mode.
+            return grid
+        found = self.best_particles(field)
+        return grid if grid and grid.variance < found.variance else found
+
+    def _require_time(self, count: int, cost: float) -> None:
+        """For `count` estimates, with a correction of this cost."""
+        if count * (self._field.cost + cost) > self._deadline.seconds_left():
+            raise _OutOfTimeError
 
     def _loss(self, correction: Correction) -> float:
         return (2 * self._field.cost + correction.cost) * (
@@ -128,12 +160,15 @@ class _Trial:
         values = np.empty((len(self._x), max(count // len(self._x), 2)))
         size = max(_MOST_NUMBERS // (self._field.subspace.size * correction.lanes + self._field.width), 1)
         for start in range(0, values.size, size):
+            self._require_time(values.size - start, correction.cost)
             rows = np.arange(start, min(start + size, values.size)) // values.shape[1]
             given = self._given.take(rows)
             found = correction.standins(given, self._x[rows])
             values.flat[start : start + size] = correction.rule(given, found, self._random)
         variances = np.nan_to_num(values.var(axis=1, ddof=1), nan=1e3)
-        return replace(correction, variance=float(np.minimum(variances, 4 * np.median(variances)).mean()))
+        variance = float(np.minimum(variances, 4 * np.median(variances)).mean())
+        self.tried.append(replace(correction, variance=variance))
+        return self.tried[-1]
 
     def best_grid(self, field: StructuredField, is_concave: bool) -> Correction:
         reach = least_reach(int(np.diff(field.block_starts).max()), is_concave)
@@ -141,7 +176,8 @@ class _Trial:
         assert isinstance(self._given, StructuredGiven)
         found = conditionals(self._given, self._x, search)
         for step in _STEPS:
-            rule = replace(rule, step=step).widened_for(self._given, found)
+            self._require_time(_TRIALS, (rule := replace(rule, step=step)).cost)
+            rule = rule.widened_for(self._given, found)
             grid = Correction("by quadrature", rule, rule.lanes, rule.cost, search)
             if best and (grid.lanes > _MOST_LANES or self._loss(grid) > self._loss(best)):
                 break
@@ -193,6 +229,7 @@ class _Trial:
         many, tilt = centre.take([0] * 2 * size), Tilt([0 * each.slopes for each in mode.at.details], [])
         tilt = replace(tilt, weights=[0 * each for each in mode.at.weights])
         for _ in range(3):
+            self._require_time(pairs, 0.0)
             means = [np.zeros(each.shape) for each in (*tilt.slopes, *tilt.weights)]
             for _ in range(rounds := -(-pairs // size)):
                 noise = found.factors.draws(self._random, size)[0]

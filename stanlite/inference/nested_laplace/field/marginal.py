@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.inference.nested_laplace.field.corrections import (
+    UNCORRECTED,
     Correction,
     in_small_blocks,
     near_enough,
@@ -18,11 +19,13 @@ from stanlite.inference.nested_laplace.field.quadrature import Quadrature, least
 from stanlite.inference.nested_laplace.field.starts import Starts
 from stanlite.inference.nested_laplace.field.structured import StructuredField, StructuredGiven
 from stanlite.inference.nested_laplace.protocols import Estimates
+from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.protocols import FloatArray
 
 _BATCH_NUMBERS, _LARGEST_BATCH = 2**18, 2**20
 _TYPICAL = 4  # Values of θ at which the correction is tuned.
+_SETTLING = 20  # Values of θ, which is about the least that tuning needs.
 _GRID_STEPS, _GRID_REACH = (0.6, 1.0, 1.3), 5.2  # Of a fixed grid, by its dimension.
 _GRID_DIFFERENCE = 1e-6
 # How far the error of Laplace's approximation may move θ, in standard deviations. A larger grid costs more.
@@ -174,15 +177,22 @@ class FieldMarginal:
         self.starts.settle(modes, self.modes_at, follows=not self.field.is_normal)
 
     @np.errstate(all="ignore")
-    def tune(self, modes: Sequence[Normal], random: np.random.Generator) -> None:
+    def tune(
+        self, modes: Sequence[Normal], random: np.random.Generator, deadline: Deadline | None = None
+    ) -> None:
+        if deadline and deadline.seconds_left() < _SETTLING * self.cost:
+            self.correction = UNCORRECTED
+            return
         self.settle(modes)
         normals = random.standard_normal((_TYPICAL - 1 if self.dim else 0, self.dim))
         thetas = modes[0].at(np.vstack([np.zeros(self.dim), normals]))
         x = self.modes_at(thetas)
         is_usable = np.isfinite(x).all(axis=1) | (np.arange(len(x)) == 0)
         self.correction = correction = tuned(
-            self.field, thetas[is_usable], x[is_usable], self.is_concave, self._target, random
+            self.field, thetas[is_usable], x[is_usable], self.is_concave, self._target, random, deadline
         )
+        if correction is UNCORRECTED:
+            return
         peak, given = float(self.laplace(thetas[:1])[0]), self.field.given(thetas[:1])
         self._floor = peak - 6 - self.dim / 2 - 2 * math.sqrt(self.dim)
         if not self.field.is_normal:

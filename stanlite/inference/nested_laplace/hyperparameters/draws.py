@@ -85,13 +85,21 @@ class Sampler:
         )
         self._shifts = random.integers(2**_BITS, size=(_COPIES, len(chosen)))
 
+    @property
+    def is_late(self) -> bool:
+        """Whether most of the smallest batch would be drawn after the deadline."""
+        return self._deadline.seconds_left() <= FEWEST * self._marginal.cost / 2
+
     def grown_to(self, count: int) -> Sample:
         """All the draws so far: at least `count` of them, unless time runs out."""
         used, last = sum(len(part.thetas) for part in self._parts) // _COPIES, 2 * math.ceil(count / FEWEST)
         batch = 2 * int(np.clip(_BATCH_SECONDS / self._marginal.cost // FEWEST, 1, 512))
-        for start in range(used, last, batch):
-            if not self._parts or self._deadline.seconds_left() > 0:
-                self._parts.append(self._drawn(self._uniforms(np.arange(start, min(start + batch, last)))))
+        while used < last and not (self._parts and self.is_late):
+            affordable = 2 * int(
+                np.clip(self._deadline.seconds_left() / self._marginal.cost / FEWEST, 1, 512)
+            )
+            start, used = used, min(used + min(batch, affordable), last)
+            self._parts.append(self._drawn(self._uniforms(np.arange(start, used))))
         self._parts = [Sample(*map(np.concatenate, zip(*self._parts, strict=True)))]
         return self._parts[0]
 

@@ -99,12 +99,14 @@ class Unfunnelled:
         across = np.linalg.solve(roots.mT, gradients[:, self._order[:-1], None])[..., 0]
         return values + volumes, np.column_stack([across, along])
 
-    def tune(self, modes: Sequence[Normal], random: np.random.Generator) -> None:
+    def tune(
+        self, modes: Sequence[Normal], random: np.random.Generator, deadline: Deadline | None = None
+    ) -> None:
         def linearised(mode: Normal) -> Normal:
             ahead, behind = (self.original(mode.mean + sign * mode.factor.T) for sign in (1, -1))
             return Normal(self.original(mode.mean[None])[0], (ahead - behind).T / 2)
 
-        self._marginal.tune(list(map(linearised, modes)), random)
+        self._marginal.tune(list(map(linearised, modes)), random, deadline)
 
     def estimates(self, thetas: FloatArray, random: np.random.Generator) -> Estimates:
         original, volumes, _ = self._mapped(thetas)

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.adaptation import Adaptation, trend, truncated
 from stanlite.inference.nested_laplace.hyperparameters.draws import FEWEST, Sample, Sampler
 from stanlite.inference.nested_laplace.hyperparameters.mixtures import Mixture
-from stanlite.inference.nested_laplace.hyperparameters.modes import MOST_MODES, Mode
+from stanlite.inference.nested_laplace.hyperparameters.modes import MOST_MODES
+from stanlite.inference.nested_laplace.hyperparameters.probes import GRADIENT_COST
 from stanlite.inference.nested_laplace.hyperparameters.profiles import profiles
 from stanlite.inference.nested_laplace.hyperparameters.regions import Region
 from stanlite.inference.nested_laplace.protocols import Marginal
@@ -31,6 +33,13 @@ _AIM = 0.95  # Of the target, so that the number of draws is seldom chosen twice
 _UNEVEN = 6.0  # A weight, over the mean.
 _PATIENCE = 64  # Times the least number of draws, after which heavy weights are accepted and reported.
 _UNSETTLED = 0.25  # A divergence between successive proposals.
+_TUNING_SHARE = 0.4  # Of the time that is left.
+_GRACE = 0.4  # Seconds past the deadline that a first sample may take.
+_GRADIENTS_AN_AXIS = 6  # For the plainest proposal.
+_UNSAMPLED = (
+    "the budget is too short for importance sampling, so this is Laplace's approximation, whose error is unknown: "
+    "raise `max_seconds`"
+)
 _UNSEARCHED = "the budget ran out before the search for other modes ended: raise `max_seconds`"
 _TOO_MANY = (
     "the hyperparameters have several modes, and some may have been missed: use priors that rule modes out"
@@ -61,7 +70,7 @@ class Integral:
 @np.errstate(all="ignore")
 def integrate(
     marginal: Marginal,
-    modes: Sequence[Mode],
+    modes: Sequence[Peak],
     random: np.random.Generator,
     *,
     target: float,
@@ -76,10 +85,17 @@ def integrate(
 
     It draws at least `least_points`, calls `marginal.tune`, and tells its progress to `report`. Draws that shaped
     the proposal are not in the estimate, but a large weight among them still counts in its error. If it
-    `may_give_up`, it stops once the target is clearly out of reach, to leave the time to another method.
+    `may_give_up`, it stops once the target is clearly out of reach, to leave the time to another method. Where
+    even the fewest draws would end long after the deadline, it gives Laplace's value.
     """
     dim, problems = marginal.dim, [_TOO_MANY] * (len(modes) > MOST_MODES)
-    marginal.tune([mode.normal for mode in modes], random)
+    for_proposal = GRADIENT_COST * _GRADIENTS_AN_AXIS * dim * len(modes) * marginal.cost
+    tuning = (
+        Deadline(_GRACE) if deadline.seconds_left() < _GRACE / _TUNING_SHARE else deadline.part(_TUNING_SHARE)
+    )
+    marginal.tune([mode.normal for mode in modes], random, tuning)
+    if for_proposal + FEWEST * marginal.cost > max(deadline.seconds_left(), 0) + _GRACE:
+        return _at_modes(marginal, modes, random, deadline, problems)
     most = max(min(most_points or _MOST_NUMBERS, _MOST_NUMBERS // (dim + 16)) // FEWEST, 1) * FEWEST
     least = (
         max(_DRAWS_A_TARGET / target, min(_FREE_SECONDS / marginal.cost, 1024), least_points) if dim else 64
@@ -102,7 +118,7 @@ def integrate(
             error = max(error, math.sqrt(_uneven_variance(pilots[-1], adaptation.mixture) / size))
         report(f"{size} values of the hyperparameters: {value:.4f} ± {error:.2g}", error)
         is_done = size >= most or (error <= target and not (is_heavy and size < _PATIENCE * least))
-        if (is_done and not is_pilot) or value == -math.inf or deadline.seconds_left() <= 0:
+        if (is_done and not is_pilot) or value == -math.inf or sampler.is_late:
             break
         needed = max(size * (error / (_AIM * target)) ** 2, 2 * size * is_heavy)
         has_learnt = not is_pilot or len(pilots) >= _FEWEST_PILOTS
@@ -136,8 +152,38 @@ def integrate(
     return Integral(value, error, tuple(problems), thetas, log_weights, corrections, failed, sample.estimate)
 
 
+def _at_modes(
+    marginal: Marginal,
+    modes: Sequence[Peak],
+    random: np.random.Generator,
+    deadline: Deadline,
+    problems: list[str],
+) -> Integral:
+    """Laplace's approximation in θ. The field's is corrected at the heaviest mode, if there is time."""
+    thetas, shift = np.array([mode.point for mode in modes]), 0.0
+    if count := int(np.clip(deadline.seconds_left() / 2 / marginal.cost, 0, FEWEST)):
+        found = log_mean_exp(marginal.estimates(np.repeat(thetas[:1], count, 0), random).values)
+        shift = found - modes[0].value if math.isfinite(found) else 0.0
+    log_weights = np.array([mode.log_mass for mode in modes]) + shift + math.log(len(modes))
+    value, corrections, failed = (
+        log_mean_exp(log_weights),
+        np.full(len(modes), shift),
+        np.zeros(len(modes), bool),
+    )
+    return Integral(
+        value,
+        math.inf,
+        (*problems, _UNSAMPLED),
+        thetas,
+        log_weights,
+        corrections,
+        failed,
+        lambda _: (value, math.inf),
+    )
+
+
 def _first_proposal(
-    marginal: Marginal, modes: Sequence[Mode], target: float, deadline: Deadline
+    marginal: Marginal, modes: Sequence[Peak], target: float, deadline: Deadline
 ) -> tuple[Adaptation, bool]:
     """The proposal that the profiles give, and whether any of them failed to die out."""
     regions, is_open = [], False
