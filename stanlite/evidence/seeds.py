@@ -9,6 +9,7 @@ from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
 
 _PROBES = 8
+_MOST_STEPS = 200_000  # At one probe, which may lie where a solver is very slow.
 
 
 def own_seed(density: Density, seed: int | None) -> int:
@@ -17,6 +18,8 @@ def own_seed(density: Density, seed: int | None) -> int:
     Two models run with one seed then have independent errors, as the error of a Bayes factor assumes.
     """
     try:
+        if hasattr(density, "within_steps"):
+            density = density.within_steps(_MOST_STEPS)
         values = log_density(density, np.random.default_rng(0).uniform(-1, 1, (_PROBES, density.dim)))
     except StanliteError:  # The run itself will meet this fault, if it matters.
         values = np.empty(0)
