@@ -12,12 +12,11 @@ from stanlite.errors import StanliteError
 from stanlite.evidence.methods.bridge.estimator import bridge_error
 from stanlite.evidence.methods.bridge.ratios import gather_ratios
 from stanlite.evidence.methods.inla.suitability import LARGE, fields_for_inla
-from stanlite.evidence.methods.mixture import by_mixture
-from stanlite.evidence.methods.surveyed import by_survey, cross_checked
+from stanlite.evidence.methods.surveyed import by_survey, checked_mixture, cross_checked
 from stanlite.evidence.plan import DEFAULT_SECONDS, Plan, best_of
 from stanlite.evidence.posterior.given_draws import Given
-from stanlite.evidence.posterior.survey import survey, survey_without_chains
-from stanlite.evidence.rough import offer_rough_value
+from stanlite.evidence.posterior.rough import offer_rough_value
+from stanlite.evidence.posterior.survey import FEW_DIMENSIONS, survey, survey_without_chains
 from stanlite.evidence.structured import is_structured
 from stanlite.inference.modes.peaks import LARGEST_DIM
 from stanlite.numerics.landscape import landscape_of
@@ -28,6 +27,7 @@ from stanlite.syntax.spans import listed
 
 _LEAST_LEFT = 0.3  # The share of the time with which another strategy is still worth starting.
 _GRADIENTS_OF_CHAINS = 60_000  # Roughly, before chains give any estimate.
+_SLOW_CHAINS = 1.0  # Seconds.
 _GRADIENTS_A_DIMENSION = 10  # For a mode and its curvature.
 
 
@@ -43,15 +43,16 @@ class Strategy(NamedTuple):
 def strategies(density: Density, max_seconds: float = DEFAULT_SECONDS) -> Iterator[Strategy]:
     landscape = landscape_of(density)
     chains = _GRADIENTS_OF_CHAINS * landscape.work / 1e9
-    are_slow = chains > max_seconds / 2
     for choice, size in fields_for_inla(density) if is_structured(density) else ():
         reason = f"{listed(choice.names)} ({size:,} of {density.dim:,} coordinates) can be integrated out"
         yield Strategy("inla", reason, partial(_by_inla, choice), 1.0 if density.dim > LARGE else 0.5)
     curvature = _GRADIENTS_A_DIMENSION * density.dim * landscape.work / 1e9
-    if are_slow and density.dim <= LARGEST_DIM and curvature < max_seconds:
-        reason = f"chains would need about {chains:.2g} s, and a mode with its curvature {curvature:.1g} s"
+    # With few dimensions and no funnel a mixture soon fits, and it needs no gradients.
+    is_quicker = chains > _SLOW_CHAINS and density.dim <= FEW_DIMENSIONS and not landscape.has_funnel
+    if (is_quicker or chains > max_seconds / 2) and density.dim <= LARGEST_DIM and curvature < max_seconds:
+        reason = f"chains would need about {chains:.1g} s, and a mode with its curvature {curvature:.1g} s"
         yield Strategy(
-            "importance sampling about the modes", reason, _about_modes, 1.0 if chains > max_seconds else 0.5
+            "importance sampling about the modes", reason, partial(_about_modes, chains < max_seconds)
         )
     reason = (
         f"they need about {chains:.1g} s; a mixture takes over for several modes, steps or troubled chains"
@@ -102,11 +103,11 @@ def _by_inla(choice: Choice, density: Density, plan: Plan) -> Estimate | None:
     return found
 
 
-def _about_modes(density: Density, plan: Plan) -> Estimate | None:
+def _about_modes(may_yield: bool, density: Density, plan: Plan) -> Estimate | None:
     plan.load_sampler()
     try:
         found = survey_without_chains(density, plan)
-        return None if found is None else by_mixture(found, plan).estimate
+        return None if found is None else checked_mixture(found, plan, may_yield)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 

@@ -36,7 +36,7 @@ class Landscape:
     """`hazards` name what may give narrow or many modes, and `scanned` are the coordinates that reach those.
 
     `work` is a count of one gradient's, in nominal nanoseconds. If the density `iterates`, that varies widely.
-    `branches` chooses, by chance, as many as take about so much work at one point each.
+    `branches` chooses, by chance, as many as can be had at so many points each for about so much work.
     """
 
     work: float
@@ -47,7 +47,7 @@ class Landscape:
     iterates: bool = False
     scanned: Indexes = field(default_factory=lambda: np.empty(0, np.intp))
     blocks: tuple[Block, ...] = ()
-    branches: Callable[[float, np.random.Generator], Branches] | None = None
+    branches: Callable[[int, float, np.random.Generator], Branches] | None = None
 
 
 def landscape_of(density: Density) -> Landscape:

@@ -22,7 +22,9 @@ _MIXTURES = ("log_mix", "log_sum_exp", "hmm_marginal")
 _CONVEX_TYPES = ("real", "vector", "row_vector", "matrix", "simplex", "ordered", "positive_ordered")
 # Nominal nanoseconds: of a step, a product in a sum, a result of a call, and one of a solver.
 _STEP, _PRODUCT, _CALLED, _SOLVED = 1.0, 0.4, 20.0, 1000.0
-_REPLAYED, _MOST_BRANCHES = 3.0, 64
+_SCALAR = 6.0  # How much slower a special function is alone than in a vector.
+_REPLAYED, _A_BLOCK = 3.0, 2e4  # Of a replay in NumPy: for each value, and each operation.
+_FEWEST_BRANCHES, _MOST_BRANCHES = 6, 64
 
 
 def read_landscape(
@@ -194,12 +196,10 @@ class _Reading:
             if block.op == "call":
                 total += len(nodes) * (_SOLVED if block.detail.iterates else _CALLED)
             elif block.op not in ("group", "pick", "marked", "guard", "parameter"):
-                total += len(nodes) * (_PRODUCT * block.detail if block.op == "dot" else _STEP)
-                total += (
-                    len(nodes)
-                    * _STEP
-                    * (block.family is not None or block.op not in (*_ADDITIVE, *_PRODUCTS))
-                )
+                is_plain = block.op in (*_ADDITIVE, *_PRODUCTS)
+                each = _PRODUCT * block.detail if block.op == "dot" else _STEP * (1 if is_plain else 2)
+                each *= block.detail[0] if block.op == "reduce" else 1
+                total += len(nodes) * each * (_SCALAR if len(nodes) < 4 and not is_plain else 1)
         return total
 
     def branches(self) -> list[tuple[Ids, Ids]]:
@@ -223,18 +223,25 @@ def _branches(
     graph: FactorGraph,
     constrain: Callable[[FloatArray], FloatArray],
     pairs: Sequence[tuple[Ids, Ids]],
+    points: int,
     work: float,
     random: np.random.Generator,
 ) -> Branches:
-    """Each place has a turn before any has a second."""
-    turns = np.concatenate([random.permutation(len(high)) + random.random() for high, _ in pairs])
-    high, low = (joined(side)[np.argsort(turns)[:_MOST_BRANCHES]] for side in zip(*pairs, strict=True))
+    """Each place has a turn before any has a second. In a long recursion only the first steps can be afforded."""
+    tape = graph.tape
+    high, low = (joined(side) for side in zip(*pairs, strict=True))
+    turns = np.concatenate([random.permutation(len(side)) + random.random() for side, _ in pairs])
+    is_near = tape.block_numbers(np.maximum(high, low)) < tape.block_numbers(high).min() + work / _A_BLOCK
+    chosen = np.argsort(np.where(is_near, turns, np.inf))[
+        : min(_MOST_BRANCHES, max(is_near.sum(), _FEWEST_BRANCHES))
+    ]
+    high, low = high[chosen], low[chosen]
     with READING:
-        replay = Replay(graph.tape, graph.elements, joined([high, low]))
+        replay = Replay(tape, graph.elements, joined([high, low]))
         # Every branch is replayed at the points of all, so the work grows as the square of their number.
-        if (excess := _REPLAYED * replay.cost * len(high) / work) > 1:
-            high, low = (side[: max(int(len(side) / excess**0.5), 1)] for side in (high, low))
-            replay = Replay(graph.tape, graph.elements, joined([high, low]))
+        if (excess := _REPLAYED * replay.cost * points * len(high) / work) > 1:
+            high, low = (side[: max(int(len(side) / excess**0.5), _FEWEST_BRANCHES)] for side in (high, low))
+            replay = Replay(tape, graph.elements, joined([high, low]))
 
     def values(points: FloatArray, which: Indexes) -> FloatArray:
         found, columns = replay(constrain(points)), np.arange(len(points))

@@ -36,10 +36,13 @@ _PIECES = 4  # Of a round's work, for threads or an executor.
 class Settings:
     """Work is in nominal nanoseconds. A *misfit* is the mean square of the weights, over their squared mean."""
 
-    round_work: float = 3e8
+    round_work: float = 6e8
+    round_share: float = 0.015  # Of the budget.
     fewest_draws: int = 200
     fewest_walkers: int = 400
+    many_walkers: int = 3000
     most_components: int = 150
+    close_misfit: float = 1.4
     good_misfit: float = 2.5
     most_stalls: int = 2
     most_attempts: int = 3
@@ -113,25 +116,28 @@ def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEst
     """If it `may_yield`, a doubtful estimate leaves time for another estimator."""
     with plan.deadline.paused():
         load_moves()
-    result = _Adaptation(found, plan.with_share(1.0)).run(0.6 if may_yield else 0.3)
+    result = _Adaptation(found, plan.with_share(1.0)).run(0.45 if may_yield else 0.3)
     return replace(result, estimate=found.told_in(result.estimate))
 
 
 class _Adaptation:
+    """A round has `_size` draws, and a population of `_walkers` if there can be enough of those."""
+
     def __init__(self, found: Survey, plan: Plan) -> None:
         self._found, self._plan, self._random = found, plan, plan.random
         self._target, self._dim = FoldedDensity(found.density, found.symmetry), found.density.dim
-        self._value_work = landscape_of(found.density).work / 2 + 30
-        affordable = min(SETTINGS.round_work, 2e7 * plan.max_seconds) / self._value_work
-        self._size = int(np.clip(affordable, SETTINGS.fewest_draws, 8000 + 1000 * self._dim))
-        self._moves, self._has_funnel = self._dim + 3, landscape_of(found.density).has_funnel
-        self._walkers = int(min(self._size / 3, affordable / self._moves))
-        prior = (
-            found.prior.points
-            if found.prior is not None and len(found.prior.points) > 4 * self._dim
-            else None
+        landscape, self._moves = landscape_of(found.density), self._dim + 3
+        affordable = min(SETTINGS.round_work, SETTINGS.round_share * 1e9 * plan.max_seconds) / (
+            landscape.work / 2 + 30
         )
-        self._defence = None if prior is None else StudentMixture.around(found.symmetry.folded(prior))
+        self._size = int(np.clip(affordable, SETTINGS.fewest_draws, 8000 + 1000 * self._dim))
+        self._walkers, self._has_funnel = (
+            int(min(self._size / 3, affordable / self._moves)),
+            landscape.has_funnel,
+        )
+        self._defence = None
+        if found.prior is not None and len(found.prior.points) > 4 * self._dim:
+            self._defence = StudentMixture.around(found.symmetry.folded(found.prior.points))
 
     @property
     def _is_moved(self) -> bool:
@@ -139,36 +145,38 @@ class _Adaptation:
 
     def run(self, reserve: float) -> MixtureEstimate:
         """The mixture is not adapted in the last `reserve` of the time."""
-        plan, core = self._plan, self._first_mixture()
-        least, best, stalls, attempts, rounds = math.inf, core, 0, 0, 0
+        core = self._first_mixture()
+        for _ in range(SETTINGS.most_attempts):
+            core, misfit = self._adapted(core, reserve)
+            result = self._finished(self._guarded(core), misfit)
+            if result.estimate.is_sound or self._plan.share_left() < reserve:
+                break
+            core = self._improved(core, result.population)
+            self._size, self._walkers = 2 * self._size, 2 * self._walkers
+        return result
+
+    def _adapted(self, core: StudentMixture, reserve: float) -> tuple[StudentMixture, float]:
+        """The best mixture of some rounds, and its misfit."""
+        least, best, stalls, recent = math.inf, core, 0, list[FloatArray]()
         while True:
-            proposal = self._guarded(core)
-            trial = self._weighed(proposal, self._size, True)
-            population, values = self._population(trial)
-            ratios = values - proposal.log_density(population) - trial.estimate.value
+            trial = self._weighed(proposal := self._guarded(core), self._size, True)
+            self._offer(trial, "the proposal was still being fitted")
+            if trial.misfit < SETTINGS.close_misfit and not trial.estimate.problems:
+                return core, trial.misfit
+            population = self._population(trial, self._walkers)
+            ratios = self._target(population) - proposal.log_density(population) - trial.estimate.value
             misfit = max(trial.misfit, float(np.exp(np.minimum(ratios, math.log(self._size))).mean()))
-            self._offer(trial, "the proposal was still being fitted: raise `max_seconds`")
-            stalls, rounds = 0 if misfit < 0.85 * least else stalls + 1, rounds + 1
-            if misfit < least:
-                least, best = misfit, core
-            is_late = plan.share_left() < reserve
-            is_cheap = misfit / plan.target**2 < 4 * self._size and rounds > 1 and not trial.estimate.problems
-            if misfit < SETTINGS.good_misfit or is_cheap or stalls >= SETTINGS.most_stalls or is_late:
-                result = self._finished(self._guarded(best))
-                attempts += 1
-                if (
-                    result.estimate.is_sound
-                    or attempts == SETTINGS.most_attempts
-                    or plan.share_left() < reserve
-                ):
-                    return result
-                core, population, least, stalls = best, result.population, math.inf, 0
-                values, self._size, self._walkers = (
-                    self._target(population),
-                    2 * self._size,
-                    2 * self._walkers,
-                )
-            core = self._improved(core, population, values)
+            stalls = 0 if misfit < 0.85 * least else stalls + 1
+            least, best = (misfit, core) if misfit < least else (least, best)
+            is_cheap = (
+                recent and misfit < 4 * self._size * self._plan.target**2 and not trial.estimate.problems
+            )
+            is_over = stalls >= SETTINGS.most_stalls or self._plan.share_left() < reserve
+            if misfit < SETTINGS.good_misfit or is_cheap or is_over:
+                return best, least
+            # Earlier populations are nearly as good, and cost more than the fit does.
+            recent = [*recent[-2:], population] if len(population) < SETTINGS.many_walkers else [population]
+            core = self._improved(core, np.vstack(recent))
 
     def _first_mixture(self) -> StudentMixture:
         """The peaks as they are, and components fitted to the draws of nested sampling and of the chains."""
@@ -196,7 +204,7 @@ class _Adaptation:
             else core.blend([(1, guarded), (SETTINGS.prior_share, self._defence)])
         )
 
-    def _improved(self, core: StudentMixture, population: FloatArray, values: FloatArray) -> StudentMixture:
+    def _improved(self, core: StudentMixture, population: FloatArray) -> StudentMixture:
         room = (
             min(SETTINGS.most_components, len(population) // (4 * self._dim))
             + len(self._found.peaks)
@@ -205,8 +213,8 @@ class _Adaptation:
         sds = population.std(axis=0)
         climber = Peaks(self._found.density, sds, sds / 2, Symmetry(), math.inf, self._plan.deadline)
         with suppress(np.linalg.LinAlgError):
-            if (count := min(max(6, len(core) // 2), 50, room)) > 0:
-                core = core.grown(population, values, count, climber.shape_at, self._random)
+            if (count := min(max(10, len(core) // 2), 50, room)) > 0:
+                core = core.grown(population, self._target(population), count, climber.shape_at, self._random)
             core = core.fitted(population)
         return core
 
@@ -222,17 +230,15 @@ class _Adaptation:
             )
         return _Weighed(points, log_weights)
 
-    def _population(self, weighed: _Weighed) -> tuple[FloatArray, FloatArray]:
-        """Rough posterior draws, with their log densities. They are moved if that can be afforded."""
-        points = weighed.resampled(
-            self._random, max(self._walkers, min(SETTINGS.fewest_walkers, self._size // 4))
-        )
-        if self._is_moved:
-            tasks = zip(np.array_split(points, _PIECES), self._random.spawn(_PIECES), strict=True)
-            guides = np.vstack([points, weighed.points[: len(points) // 10]])
-            moved = self._plan.workers.map(partial(_move, self._found.density, guides, self._moves), tasks)
-            points = self._found.symmetry.folded(np.vstack(moved))
-        return points, self._target(points)
+    def _population(self, weighed: _Weighed, count: int) -> FloatArray:
+        """Rough posterior draws. They are moved if that can be afforded."""
+        if not self._is_moved:
+            return weighed.resampled(self._random, self._size // 2)
+        points = weighed.resampled(self._random, count)
+        tasks = zip(np.array_split(points, _PIECES), self._random.spawn(_PIECES), strict=True)
+        guides = np.vstack([points, weighed.points[: count // 10]])
+        moved = self._plan.workers.map(partial(_move, self._found.density, guides, self._moves), tasks)
+        return self._found.symmetry.folded(np.vstack(moved))
 
     def _offer(self, weighed: _Weighed, *problems: str) -> None:
         estimate = weighed.estimate
@@ -245,11 +251,12 @@ class _Adaptation:
             *self._found.problems,
         )
 
-    def _finished(self, proposal: StudentMixture) -> MixtureEstimate:
+    def _finished(self, proposal: StudentMixture, misfit: float) -> MixtureEstimate:
         plan = self._plan
-        weighed = self._weighed(proposal, 2 * self._size, True)
-        population, values = self._population(weighed)
-        at_population = values - proposal.log_density(population)
+        is_close = misfit < SETTINGS.close_misfit
+        weighed = self._weighed(proposal, self._size * (1 if is_close else 2), True)
+        population = self._population(weighed, SETTINGS.fewest_walkers if is_close else self._walkers)
+        at_population = self._target(population) - proposal.log_density(population)
         while True:
             estimate, count = weighed.estimate, len(weighed.log_weights)
             ratios = np.exp(np.minimum(at_population - estimate.value, math.log(count)))
@@ -268,7 +275,7 @@ class _Adaptation:
             wanted = count * float(np.clip(1.2 * (error / plan.target) ** 2 - 1, 0.5, 3))
             parts = [weighed.log_weights]
             while sum(map(len, parts[1:])) < wanted and not plan.out_of_time():
-                parts.append(self._weighed(proposal, int(min(2 * self._size, wanted)), False).log_weights)
+                parts.append(self._weighed(proposal, int(min(self._size, wanted)), False).log_weights)
             weighed = _Weighed(weighed.points, np.concatenate(parts))
         error = max(error, unseen)
         notes = [f"the proposal is a mixture of {len(proposal)} components"]

@@ -26,7 +26,7 @@ _LEAST_LEFT = 0.25  # Of the time, for a second estimator.
 
 def by_survey(found: Survey, plan: Plan) -> Estimate:
     """A mixture suits a rugged posterior in few dimensions, and a bridge any other. Each is the other's fallback."""
-    tries = [_by_bridge, _by_mixture][: 1 + (found.density.dim <= LARGEST_DIM)]
+    tries = [_checked_bridge, checked_mixture][: 1 + (found.density.dim <= LARGEST_DIM)]
     if found.suits_mixture:
         tries.reverse()
     first = tries[0](found, plan, len(tries) > 1)
@@ -40,13 +40,13 @@ def by_survey(found: Survey, plan: Plan) -> Estimate:
     return best_of([first, second])
 
 
-def _by_mixture(found: Survey, plan: Plan, may_yield: bool) -> Estimate:
+def checked_mixture(found: Survey, plan: Plan, may_yield: bool) -> Estimate:
     """Where the proposal covers nested sampling's draws, an excess in its total is its own error."""
     fit = by_mixture(found, plan, may_yield)
     return _checked_by_nested(fit.estimate, found, fit.covers_nested)
 
 
-def _by_bridge(found: Survey, plan: Plan, may_yield: bool) -> Estimate:
+def _checked_bridge(found: Survey, plan: Plan, may_yield: bool) -> Estimate:
     ratios = ratios_by_chains(follow_up(found, plan), plan, bridge_error, may_yield)
     return _checked_by_nested(cross_checked(ratios, plan), found)
 

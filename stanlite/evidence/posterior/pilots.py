@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 PILOT_DRAWS = 500
 _WARMUP = 500
+_MOST_OF_TIME = 0.6  # For all of them, so that one slow chain does not take the others' time.
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,11 +32,12 @@ class Pilot:
 
 def run_pilots(density: Density, plan: Plan, starts: Sequence[FloatArray]) -> list[Pilot]:
     tasks = zip(starts, plan.random.spawn(len(starts)), strict=True)
-    return plan.workers.map(partial(_pilot, density, plan), tasks)
+    turns = 1 if plan.workers.has_executor else -(-len(starts) // plan.threads)
+    return plan.workers.map(partial(_pilot, density, plan, _MOST_OF_TIME / turns), tasks)
 
 
-def _pilot(density: Density, plan: Plan, task: tuple[FloatArray, np.random.Generator]) -> Pilot:
-    chain = Chain(density, *task, max_treedepth=plan.max_treedepth, deadline=plan.deadline)
+def _pilot(density: Density, plan: Plan, share: float, task: tuple[FloatArray, np.random.Generator]) -> Pilot:
+    chain = Chain(density, *task, max_treedepth=plan.max_treedepth, deadline=plan.deadline.part(share))
     warm_up(density, chain, plan.iter_warmup or _WARMUP, plan.adapt_delta or ADAPT_DELTAS[0])
     draws = chain.draw(PILOT_DRAWS, at_least=100)
     # Laid out as they would come from another process, so that sums over them round alike.

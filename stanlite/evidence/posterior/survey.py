@@ -9,6 +9,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.health import PIECES
 from stanlite.evidence.posterior.modes import Mode, add_pilots, describe, heaviest, significant
 from stanlite.evidence.posterior.pilots import run_pilots
+from stanlite.evidence.posterior.rough import ROUGH, offer_rough_value
 from stanlite.inference.modes.peaks import LARGEST_DIM, Peaks
 from stanlite.inference.modes.posterior import branch_starts, find_peaks
 from stanlite.inference.modes.starts import Peak
@@ -18,15 +19,13 @@ from stanlite.inference.nested.runs import NestedSamples, sample_nested
 from stanlite.inference.nested.walkers import load_moves
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
+from stanlite.numerics.logs import log_density
 from stanlite.numerics.starts import find_start
 from stanlite.numerics.step_limits import overruns, within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.evidence import Estimate
 
-ROUGH = (
-    "the work stopped before any check, so this is only a rough value from the first {}: raise `max_seconds`"
-)
-_FEW_DIMENSIONS = 30
+FEW_DIMENSIONS = 30  # With which a mixture is the first choice.
 _UNEXPLORED = 0.02  # A share of the mass.
 _CLIMBS_TO_FIND = 5  # A basin in which so many climbs are due is missed once in 150 times.
 
@@ -44,6 +43,8 @@ class Effort:
     steps_of_first_chains: int = 20  # Times the usual solver steps at a start,
     steps_later: int = 50  # and times the most at a draw.
     depth_with_steps: int = 6
+    gradients_a_first_climb: int = 1000  # Few of the first climbs' share, since the search is still to come.
+    most_first_climbs: int = 32
 
 
 EFFORT = Effort()
@@ -75,9 +76,8 @@ class Survey:
     def suits_mixture(self) -> bool:
         """Whether the posterior has steps or several modes, in few dimensions, and no funnel that chains follow."""
         landscape = landscape_of(self.density)
-        if self.density.dim > _FEW_DIMENSIONS or (
-            landscape.has_funnel and any(mode.transport for mode in self.modes)
-        ):
+        is_followed = landscape.has_funnel and any(mode.transport for mode in self.modes)
+        if self.density.dim > FEW_DIMENSIONS or is_followed:
             return False
         has_several = bool(self.symmetry) or max(len(self.peaks), len(significant(self.modes))) > 1
         return has_several or landscape.has_steps
@@ -115,31 +115,46 @@ def survey(
 
 
 def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
-    """From the mode that an optimiser finds. None if it finds none."""
-    start, ones = find_start(density, plan.inits, plan.random, POSTERIOR)[None], np.ones(density.dim)
-    limited = within_usual_steps(density, start, EFFORT.steps_of_first_chains)
-    climber = Peaks(limited, ones, 1e6 * ones, Symmetry(), math.inf, plan.deadline)
-    climber.climb_from(start if plan.inits is not None else start / 10)
-    if not climber.peaks:
+    """From the best mode that an optimiser finds. None if it finds none."""
+    work = 1e9 * EFFORT.most_of_budget * plan.max_seconds
+    count = int(
+        np.clip(
+            work / landscape_of(density).work / EFFORT.gradients_a_first_climb, 1, EFFORT.most_first_climbs
+        )
+    )
+    starts = np.array([find_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(count)])
+    if plan.inits is None and log_density(density, starts[:1] / 10)[0] > -math.inf:
+        starts[0] /= 10  # Near zero no link is saturated.
+    limited, ones = (
+        within_usual_steps(density, starts[:4], EFFORT.steps_of_first_chains),
+        np.ones(density.dim),
+    )
+    climber = Peaks(
+        limited, ones, 1e3 * ones, Symmetry(), work / landscape_of(density).work, plan.deadline.part(0.5)
+    )
+    climber.climb_from(starts)
+    if not (peaks := climber.heavy):
         return None
-    plan.offer(climber.peaks[0].log_mass, None, "laplace", ROUGH.format("mode"))
-    known = climber.peaks[0].normal.at(plan.random.standard_normal((200, density.dim)))
-    limited = within_usual_steps(density, known[:4], EFFORT.steps_later)
-    return _searched(Survey(limited, [], known, peaks=climber.peaks), plan, None)
+    plan.offer(peaks[0].log_mass, None, "laplace", ROUGH.format("mode"))
+    known = peaks[0].normal.at(plan.random.standard_normal((200, density.dim)))
+    known[-1] = peaks[0].point
+    known[:8] = np.where(log_density(limited, known[:8])[:, None] > -math.inf, known[:8], known[-1])
+    limited = within_usual_steps(density, known[:8], EFFORT.steps_later)
+    return _searched(Survey(limited, [], known, peaks=peaks[:1]), plan, None)
 
 
 def _first_chains(density: Density, plan: Plan) -> list[Mode]:
+    offer_rough_value(density, plan)
     starts = np.array([find_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(PIECES)])
     if landscape_of(density).has_steps:  # They shrink the step size, and long trajectories are then no use.
         plan = replace(
             plan, max_treedepth=min(plan.max_treedepth, EFFORT.depth_with_steps + density.dim // 10)
         )
-    limited = within_usual_steps(density, starts, EFFORT.steps_of_first_chains)
-    pilots = run_pilots(limited, plan, list(starts))
-    if overruns(limited, np.vstack([pilot.draws.points[::25] for pilot in pilots]), 0.3):
-        pilots = run_pilots(density, plan, [pilot.draws.points[-1] for pilot in pilots])
-    modes: list[Mode] = []
-    add_pilots(density, modes, pilots)
+    limited, modes = within_usual_steps(density, starts, EFFORT.steps_of_first_chains), list[Mode]()
+    add_pilots(density, modes, run_pilots(limited, plan, list(starts)))
+    if overruns(limited, (best := heaviest(modes).points)[::25], 0.3):  # The limit may have held them back.
+        modes = []
+        add_pilots(density, modes, run_pilots(density, plan, list(plan.random.choice(best, PIECES))))
     return modes
 
 

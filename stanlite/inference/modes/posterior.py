@@ -75,7 +75,7 @@ def branch_starts(
     density: Density, centre: FloatArray, scales: FloatArray, work: float, random: np.random.Generator
 ) -> FloatArray:
     """Points at which the branches of the program's mixtures take over, if even one can be afforded."""
-    landscape, allowed = landscape_of(density), work / _BRANCH_STEPS / (density.dim + 1)
-    if landscape.branches is None or allowed < 10 * density.dim:
+    landscape, allowed = landscape_of(density), work / _BRANCH_STEPS
+    if landscape.branches is None or allowed < 10 * density.dim**2:
         return np.empty((0, density.dim))
-    return starts.branch_tops(landscape.branches(allowed, random), centre, scales)
+    return starts.branch_tops(landscape.branches(density.dim + 1, allowed, random), centre, scales)

@@ -13,7 +13,7 @@ from stanlite.evidence.methods.inla.joint import ProgramJoint, require_agreement
 from stanlite.evidence.methods.inla.leads import hyperparameter_leads
 from stanlite.evidence.methods.inla.suitability import LARGE
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.posterior.survey import ROUGH
+from stanlite.evidence.posterior.rough import ROUGH
 from stanlite.evidence.structured import Structured, is_structured
 from stanlite.inference.modes.search import Leads
 from stanlite.inference.modes.starts import Peak
