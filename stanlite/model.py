@@ -426,7 +426,7 @@ class Model:
         return "\n".join(
             [
                 explain(self._structure, prior.notes),
-                *explanation(self._density),
+                *(explanation(self._density) if self.dim else ()),
                 *(f"warning: {each}" for each in prior.warnings),
                 *notes,
             ]

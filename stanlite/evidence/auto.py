@@ -43,7 +43,7 @@ class Strategy(NamedTuple):
 def strategies(density: Density, max_seconds: float = DEFAULT_SECONDS) -> Iterator[Strategy]:
     landscape = landscape_of(density)
     chains = _GRADIENTS_OF_CHAINS * landscape.work / 1e9
-    for choice, size in fields_for_inla(density) if is_structured(density) else ():
+    for choice, size in fields_for_inla(density, max_seconds) if is_structured(density) else ():
         reason = f"{listed(choice.names)} ({size:,} of {density.dim:,} coordinates) can be integrated out"
         yield Strategy("inla", reason, partial(_by_inla, choice), 1.0 if density.dim > LARGE else 0.5)
     curvature = _GRADIENTS_A_DIMENSION * density.dim * landscape.work / 1e9
@@ -81,6 +81,7 @@ def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimat
         _GRADIENTS_OF_CHAINS * landscape_of(density).work > 1e8 * plan.max_seconds
         and density.dim > LARGEST_DIM
     ):
+        plan.load_sampler()
         offer_rough_value(density, plan)
     found: list[Estimate] = []
     for strategy in strategies(density, plan.max_seconds):

@@ -53,4 +53,4 @@ class Landscape:
 def landscape_of(density: Density) -> Landscape:
     """Nothing is known of a density that is not a program's."""
     found: Landscape | None = getattr(density, "landscape", None)
-    return found or Landscape(100.0 + 8 * density.dim)
+    return found or Landscape(100.0 + 8 * density.dim, has_funnel=True)

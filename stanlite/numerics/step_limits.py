@@ -21,14 +21,22 @@ def _iterates(density: Density) -> TypeGuard[_Iterating]:
     return landscape_of(density).iterates
 
 
-def within_usual_steps(density: Density, points: FloatArray, leeway: int) -> Density:
-    """The density, but zero where it takes `leeway` times the most steps that any of these points takes."""
+def within_usual_steps(
+    density: Density, points: FloatArray, leeway: int, allowed: FloatArray | None = None
+) -> Density:
+    """The density, but zero where it takes `leeway` times the most steps that any of these points takes.
+
+    The limit is raised until it rejects none of the points that are `allowed`.
+    """
     if not _iterates(density):
         return density
     steps = _FEWEST_STEPS
     while steps < _MOST_STEPS and density.overruns(points, steps):
         steps *= 2
-    return density.within_steps(leeway * steps)
+    steps *= leeway
+    while allowed is not None and steps < _MOST_STEPS and density.overruns(allowed, steps):
+        steps *= 8
+    return density.within_steps(steps)
 
 
 def overruns(density: Density, points: FloatArray, share: float) -> bool:

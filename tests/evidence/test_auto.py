@@ -1,16 +1,15 @@
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import stanlite
-from stanlite.evidence import auto
 from stanlite.evidence.estimate import estimate_integral
 from stanlite.evidence.methods.bridge.ratios import Ratios
 from stanlite.evidence.methods.importance import by_importance
-from stanlite.numerics import multistart
+from stanlite.evidence.methods.surveyed import cross_checked
+from stanlite.evidence.plan import make_plan
 from tests.support import densities
 from tests.support.shared import evidence_case
 
@@ -25,25 +24,24 @@ def ratios_of(shift, draws_from=-math.inf, draws=4000):
     return Ratios([at_draws], [at_proposals])
 
 
-def judged(ratios, monkeypatch):
-    monkeypatch.setattr(auto, "gather_ratios", lambda *_: ratios)
-    return estimate_integral(densities.standard_normal(1), tolerance=0.01)
+def judged(ratios):
+    return cross_checked(ratios, make_plan(0.01, 1, None, 1))
 
 
-def test_a_second_estimator_agrees(monkeypatch):
-    found = judged(ratios_of(0.7), monkeypatch)
+def test_a_second_estimator_agrees():
+    found = judged(ratios_of(0.7))
     assert found.reliable and abs(found.value) < 4 * found.std_error and "agrees" in found.notes[0]
 
 
-def test_chains_that_miss_a_part_are_caught_by_disagreement(monkeypatch):
-    found = judged(ratios_of(0.7, draws_from=0.0), monkeypatch)
+def test_chains_that_miss_a_part_are_caught_by_disagreement():
+    found = judged(ratios_of(0.7, draws_from=0.0))
     assert not found.reliable and "differs" in found.problems[0] and abs(found.value) < found.std_error
 
 
-def test_importance_sampling_takes_over_from_troubled_chains(monkeypatch):
+def test_importance_sampling_takes_over_from_troubled_chains():
     ratios = ratios_of(0.3)
     ratios.problems.append("transitions diverged")
-    found = judged(ratios, monkeypatch)
+    found = judged(ratios)
     assert found.method == "importance" and not found.reliable
 
 
@@ -102,20 +100,6 @@ def test_known_evidence(name):
     assert (
         abs(result.log_evidence - truth["log_evidence"]) < 4 * result.std_error + truth["uncertainty"] < 0.05
     )
-
-
-def test_starts_stay_near_where_far_points_are_slow(monkeypatch):
-    density, clock = densities.standard_normal(2), [0.0]
-    evaluate = density.terms_and_gradients
-
-    def stiff_beyond_eight(points, weights):
-        clock[0] += np.where(np.abs(points).max(axis=1) > 8, 0.3, 1e-5).sum()
-        return evaluate(points, weights)
-
-    monkeypatch.setattr(multistart, "time", SimpleNamespace(thread_time=lambda: clock[0]))
-    assert multistart.affordable_radius(density, np.zeros((50, 2))) == 150
-    monkeypatch.setattr(density, "terms_and_gradients", stiff_beyond_eight)
-    assert multistart.affordable_radius(density, np.zeros((50, 2))) == 5
 
 
 def test_a_spike_at_the_centre_is_found_though_the_program_fails_at_zero():

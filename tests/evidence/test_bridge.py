@@ -44,7 +44,7 @@ def test_error_bars_hold_over_seeds():
 def test_finds_a_mode_that_no_default_start_reaches():
     density = densities.mixture(12, 0.25, centre=6.0)
     for seed in range(3):
-        found = estimate_integral(density, seed=seed)
+        found = estimate_integral(density, method="bridge", seed=seed)
         assert found.value == pytest.approx(density.log_integral, abs=0.01)
         assert any("2 modes" in note for note in found.notes)
 

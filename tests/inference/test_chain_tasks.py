@@ -69,8 +69,10 @@ def test_the_common_length_keeps_most_draws(lengths, kept):
 def test_evidence_stops():
     model = stanlite.Model(code=spread.ENDLESS)
     model.log_density([0.0]), model.sample(chains=1, iter_sampling=1, **FIXED)
-    with ctrl_c(0.5), pytest.raises(KeyboardInterrupt):
-        model.evidence()
+    model.evidence(max_seconds=0.1)  # Compiles.
+    with ctrl_c(0.5):
+        result = model.evidence()
+    assert result.verdict == "doubtful" and "interrupted" in result.warnings[-2] + result.warnings[-1]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")

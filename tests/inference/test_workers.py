@@ -70,7 +70,7 @@ def test_each_kind_of_pool_gives_the_local_numbers(model, kind):
 def test_each_method_gives_the_local_numbers_and_uses_the_executor(model, pool, settings):
     settings, counting = {"tolerance": 0.03} | UNHURRIED | settings, Counting(pool)
     assert model.evidence(executor=counting, **settings) == model.evidence(**settings)
-    assert len(counting.sizes) > 4 + 48  # The pilot chains and the search for modes are common to all.
+    assert len(counting.sizes) > 4 + 3  # The pilot chains and the runs of nested sampling are common to all.
 
 
 @pytest.mark.parametrize(

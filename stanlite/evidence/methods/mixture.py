@@ -29,6 +29,7 @@ from stanlite.results.evidence import Estimate
 from stanlite_runtime import slices
 
 LARGEST_DIM = 60
+_NECK = "chains diverge in a funnel, whose neck may hold unseen mass: reparameterise (a non-centred form often helps)"
 _PIECES = 4  # Of a round's work, for threads or an executor.
 
 
@@ -117,7 +118,8 @@ def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEst
     with plan.deadline.paused():
         load_moves()
     result = _Adaptation(found, plan.with_share(1.0)).run(0.45 if may_yield else 0.3)
-    return replace(result, estimate=found.told_in(result.estimate))
+    problems = (*result.estimate.problems, *[_NECK] * found.hides_neck)
+    return replace(result, estimate=found.told_in(replace(result.estimate, problems=problems)))
 
 
 class _Adaptation:
@@ -186,7 +188,7 @@ class _Adaptation:
             parts.append(
                 (1.0, StudentMixture.of_modes(means, roots, np.array([peak.log_mass for peak in peaks])))
             )
-        samples = [mode.points for mode in significant(found.modes)] if found.modes else []
+        samples = [mode.points for mode in significant(found.modes)]
         if found.nested is not None and found.nested.is_complete:
             samples.append(found.nested.draws(self._random, 2000))
         for points in samples:

@@ -10,12 +10,14 @@ from stanlite.errors import InferenceError
 from stanlite.evidence.posterior.health import PIECES
 from stanlite.evidence.posterior.pilots import PILOT_DRAWS, Pilot, best_of
 from stanlite.numerics.bimodality import split_between_modes
+from stanlite.numerics.logs import log_density
 from stanlite.numerics.proposals.elliptical import Proposal, fit_proposal
 from stanlite.numerics.proposals.transported import Bijection
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.chains import ChainDraws
 
 _FEWEST_DRAWS = 20
+_SPIKE, _NARROWER = 3.0, 2.0  # In log density, and as a ratio of standard deviations.
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
 
 
@@ -26,6 +28,7 @@ class Mode:
     points: FloatArray
     proposal: Proposal
     typical_density: float
+    greatest_density: float
     log_mass: float  # Rough.
     pilots: list[Pilot] = field(default_factory=list)
     visits: int = 0
@@ -34,8 +37,14 @@ class Mode:
     def transport(self) -> Bijection | None:
         return best_of(self.pilots).transport if self.pilots else None
 
-    def holds(self, points: FloatArray) -> bool:
+    @property
+    def divergence_rate(self) -> float:
+        return float(np.mean([pilot.draws.statistic("divergent__").mean() for pilot in self.pilots] or 0.0))
+
+    def holds(self, points: FloatArray, height: float) -> bool:
         """Whether a short chain is among the draws, both in each coordinate and in distance from the centre."""
+        if height > self.greatest_density + _SPIKE and _is_spike(points, self.points):
+            return False
         reach = self.proposal.squared_radii(self.points).max()
         return (
             not _apart(points, self.points, 0.002) and self.proposal.squared_radii(points).min() < 1.5 * reach
@@ -58,7 +67,7 @@ def add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) -> 
     groups: list[list[Pilot]] = []
     for pilot in (part for whole in pilots for part in _parts(density, whole)):
         points = pilot.draws.points
-        home = next((i for i, mode in enumerate(modes) if _are_one(points, mode.points)), None)
+        home = next((i for i, mode in enumerate(modes) if _are_one(density, points, mode.points)), None)
         if home is not None:
             known = modes[home]
             if known.pilots and len(known.points) < PIECES * PILOT_DRAWS:
@@ -66,7 +75,7 @@ def add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) -> 
                     density, np.concatenate([known.points, points]), [*known.pilots, pilot]
                 )
             modes[home].visits = known.visits + 1
-        elif group := next((g for g in groups if _are_one(points, g[0].draws.points)), None):
+        elif group := next((g for g in groups if _are_one(density, points, g[0].draws.points)), None):
             group.append(pilot)
         else:
             groups.append([pilot])
@@ -82,7 +91,15 @@ def describe(density: Density, points: FloatArray, pilots: list[Pilot]) -> Mode:
     terms, gradients = density.terms_and_gradients(points, POSTERIOR)
     proposal = fit_proposal(points, gradients)
     log_mass = float(np.median(terms[:, 0] - proposal.log_density(points)))
-    return Mode(points, proposal, float(np.median(terms[:, 0])), log_mass, pilots, len(pilots))
+    return Mode(
+        points,
+        proposal,
+        float(np.median(terms[:, 0])),
+        float(terms[:, 0].max()),
+        log_mass,
+        pilots,
+        len(pilots),
+    )
 
 
 def heaviest(modes: Sequence[Mode]) -> Mode:
@@ -91,7 +108,7 @@ def heaviest(modes: Sequence[Mode]) -> Mode:
 
 def significant(modes: Sequence[Mode]) -> list[Mode]:
     """Those whose mass is not negligible, in decreasing order of mass."""
-    floor = heaviest(modes).log_mass - _NEGLIGIBLE
+    floor = max((mode.log_mass for mode in modes), default=0.0) - _NEGLIGIBLE
     return sorted((mode for mode in modes if mode.log_mass > floor), key=lambda mode: -mode.log_mass)
 
 
@@ -105,11 +122,19 @@ def _parts(density: Density, pilot: Pilot) -> list[Pilot]:
     return [part for half in halves for part in _parts(density, half) if len(part.draws) >= _FEWEST_DRAWS]
 
 
-def _are_one(ours: FloatArray, theirs: FloatArray) -> bool:
+def _are_one(density: Density, ours: FloatArray, theirs: FloatArray) -> bool:
     """Whether two sets of draws overlap, and neither is a spike inside the other."""
+    for inner, outer in ((ours, theirs), (theirs, ours)):
+        if _is_spike(inner, outer):
+            low, high = (np.quantile(log_density(density, x), q) for x, q in ((inner, 0.1), (outer, 0.99)))
+            if low > high:
+                return False
+    return not _apart(ours, theirs)
+
+
+def _is_spike(inner: FloatArray, outer: FloatArray) -> bool:
     with np.errstate(all="ignore"):
-        is_spike = abs(np.median(np.log(ours.std(axis=0) / theirs.std(axis=0)))) > math.log(4)
-    return not (is_spike or _apart(ours, theirs))
+        return bool((outer.std(axis=0) / inner.std(axis=0)).max() > _NARROWER)
 
 
 def _apart(ours: FloatArray, theirs: FloatArray, tail: float = 0.02) -> bool:

@@ -25,7 +25,6 @@ def offer_rough_value(density: Density, plan: Plan) -> None:
     """
     if plan.so_far:
         return
-    plan.load_sampler()
     random, deadline = np.random.default_rng(0), plan.deadline.part(_SHARE)
     try:
         start = find_start(density, 0.5 if plan.inits is None else plan.inits, random, POSTERIOR)

@@ -35,7 +35,7 @@ _STRAY_EXCESS, _STRAY_SHARE = (
 
 @dataclass(frozen=True, slots=True)
 class ModeSearch:
-    """The modes whose mass is not negligible, in decreasing order of mass, with one copy under the survey's symmetry."""
+    """The modes whose mass is not negligible, heaviest first, with one copy under the survey's symmetry."""
 
     modes: list[Mode]
     survey: Survey
@@ -87,7 +87,7 @@ class _Follower:
         if len(copies) < len(self.modes):
             self.modes = [mode for mode in self.modes if not any(mode is copy for copy in copies)]
         for mode in copies:
-            if not any(home.holds(self._folded(mode.points)) for home in self.modes):
+            if not any(home.holds(self._folded(mode.points), mode.typical_density) for home in self.modes):
                 self._follow(mode.points[-1])
         for peak in found.peaks:
             is_heavy = peak.log_mass > heaviest(self.modes).log_mass - NEGLIGIBLE
@@ -138,7 +138,7 @@ class _Follower:
             for points, height in sorted(filter(None, reports), key=lambda report: -report[1]):
                 is_rival = heaviest(self.modes).is_rivalled_by(points, height)
                 points = self._folded(points) if is_rival else points
-                if home := next((mode for mode in self.modes if mode.holds(points)), None):
+                if home := next((mode for mode in self.modes if mode.holds(points, height)), None):
                     home.visits += 1
                 elif is_rival:
                     self._follow(points[-1])

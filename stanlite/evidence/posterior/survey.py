@@ -42,6 +42,7 @@ class Effort:
     evaluations_a_move: float = 4.0
     steps_of_first_chains: int = 20  # Times the usual solver steps at a start,
     steps_later: int = 50  # and times the most at a draw.
+    points_within_limit: int = 3000
     depth_with_steps: int = 6
     gradients_a_first_climb: int = 1000  # Few of the first climbs' share, since the search is still to come.
     most_first_climbs: int = 32
@@ -82,6 +83,13 @@ class Survey:
         has_several = bool(self.symmetry) or max(len(self.peaks), len(significant(self.modes))) > 1
         return has_several or landscape.has_steps
 
+    @property
+    def hides_neck(self) -> bool:
+        """Whether chains diverge in a funnel, whose neck would then hide mass from a mixture too."""
+        return landscape_of(self.density).has_funnel and any(
+            mode.divergence_rate > 0 for mode in significant(self.modes)
+        )
+
     def count_starts(self, count: int, what: str) -> None:
         self.searches.append(f"{count:,} {what}")
         self.searched_volume = min(_CLIMBS_TO_FIND / max(count, 1), self.searched_volume or 1.0)
@@ -110,8 +118,7 @@ def survey(
     modes = _first_chains(density, plan) if given is None else [describe(density, np.vstack(list(given)), [])]
     plan.offer(heaviest(modes).log_mass, None, "laplace", ROUGH.format("chains"))
     known = heaviest(modes).points
-    limited = within_usual_steps(density, known[:: -(-len(known) // 40)], EFFORT.steps_later)
-    return _searched(Survey(limited, modes, known), plan, live_points)
+    return _searched(Survey(_limited(density, known, plan), modes, known), plan, live_points)
 
 
 def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
@@ -138,9 +145,16 @@ def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
     plan.offer(peaks[0].log_mass, None, "laplace", ROUGH.format("mode"))
     known = peaks[0].normal.at(plan.random.standard_normal((200, density.dim)))
     known[-1] = peaks[0].point
-    known[:8] = np.where(log_density(limited, known[:8])[:, None] > -math.inf, known[:8], known[-1])
-    limited = within_usual_steps(density, known[:8], EFFORT.steps_later)
-    return _searched(Survey(limited, [], known, peaks=peaks[:1]), plan, None)
+    return _searched(Survey(_limited(density, known, plan), [], known, peaks=peaks[:1]), plan, None)
+
+
+def _limited(density: Density, known: FloatArray, plan: Plan) -> Density:
+    """With a limit on a solver's steps that none of many points in and around the posterior exceeds."""
+    if not landscape_of(density).iterates:
+        return density
+    count = int(np.clip(1e7 * plan.max_seconds / landscape_of(density).work, 100, EFFORT.points_within_limit))
+    offsets = plan.random.choice(known - known.mean(axis=0), (4, count)).sum(axis=0)
+    return within_usual_steps(density, known[-8:], EFFORT.steps_later, known.mean(axis=0) + 0.55 * offsets)
 
 
 def _first_chains(density: Density, plan: Plan) -> list[Mode]:
@@ -183,7 +197,8 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
         found.count_starts(peaks.climbs, "climbs")
         if deadline.seconds_left() < 0:
             found.problems.append(UNFINISHED)
-        found.unexplored = peaks.unexplored + found.symmetry.log_order
+        if landscape.hazards:  # With none, many peaks are only the rough ground of a funnel or a ridge.
+            found.unexplored = peaks.unexplored + found.symmetry.log_order
     return found
 
 

@@ -74,7 +74,7 @@ def test_auto_integrates_a_field_out(name, how):
     case = case_of(name)
     result = case.model.evidence(tolerance=0.01)
     assert_right(result, case.log_evidence)
-    assert result.method == "inla" and how in result.notes[-1]
+    assert result.method == "inla" and any(how in note for note in result.notes)
 
 
 def test_error_bars_hold_on_a_ridge():
@@ -130,9 +130,10 @@ def test_several_modes_of_the_field_are_reported_and_left_to_the_chains():
     assert not result.reliable and "several modes" in result.warnings[0]
 
 
-def test_auto_leaves_a_request_for_chains_to_the_chains():
-    assert groups().evidence(tolerance=0.05).method == "inla"
-    assert groups().evidence(tolerance=0.05, adapt_delta=0.95, max_seconds=5).method != "inla"
+def test_an_option_of_the_sampler_does_not_change_the_estimator():
+    usual, with_option = (groups().evidence(tolerance=0.05, **each) for each in ({}, {"iter_sampling": 2000}))
+    assert usual.method == "inla" and usual.log_evidence == with_option.log_evidence
+    assert "had no effect" in with_option.notes[-1]
 
 
 def test_a_spent_budget_is_reported():
@@ -338,5 +339,5 @@ def test_the_sampler_is_compiled_only_for_chains_and_outside_the_budget(monkeypa
 
     monkeypatch.setattr("stanlite.evidence.plan.load_sampler", load_slowly)
     assert groups().evidence(tolerance=0.02).method == "inla" and not loads
-    assert_right(groups().evidence(tolerance=0.02, iter_warmup=500), evidence_of_groups(), 0.02)
+    assert_right(groups().evidence("bridge", tolerance=0.02), evidence_of_groups(), 0.02)
     assert len(loads) == 1

@@ -152,10 +152,10 @@ def test_the_scores_of_a_straightened_funnel_are_its_gradients():
 
 
 @both_methods
-def test_two_modes_need_the_path_from_the_prior(method):
+def test_both_paths_cover_two_modes(method):
     model = scalar_model("x ~ normal(0, 2); y[3] ~ normal(abs(x), 0.2);")
-    assert "2 modes" in evidence(model, method).warnings[0]
     truth = special.logsumexp([stats.norm.logpdf(Y[2], 0, math.hypot(2, 0.2))] * 2)
+    assert_right(evidence(model, method), truth)
     assert_right(evidence(model, method, path="prior"), truth)
 
 
@@ -164,7 +164,7 @@ def test_particles_that_cannot_cross_between_unlike_modes_are_not_trusted():
         "x ~ normal(0, 3); target += log_mix(0.5, normal_lpdf(y[1] | x - 5, 0.01), normal_lpdf(y[1] | x + 5, 1));"
     )
     result = evidence(model, "smc", path="prior", tolerance=0.1)
-    assert any("mix poorly" in warning for warning in result.warnings)
+    assert any("mix poorly" in warning or "miss a mode" in warning for warning in result.warnings)
 
 
 def test_a_funnel_shaped_prior_is_not_trusted():

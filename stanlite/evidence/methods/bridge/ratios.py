@@ -28,7 +28,7 @@ from stanlite.protocols import Density, FloatArray
 from stanlite.results.evidence import Estimate
 
 _MOST_PROPOSALS = 30_000_000
-_LONG, _YIELD = 1.5, 0.6  # Seconds, and a share of the time.
+_LONG, _YIELD = 0.005, 0.6  # Seconds for each coordinate, and a share of the time.
 _UNCHECKED = "the chains' mixing has not been checked"
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
 # A steep wall, as at the edge of a truncation, leaves a few divergences that only very small steps cure.
@@ -37,7 +37,7 @@ _FEW_DIVERGENCES, _LAST_ADAPT_DELTA = 0.002, 0.9999
 
 @dataclass
 class Ratios:
-    """Log ratios of posterior to proposal, by region. `problems` come from the draws, and `draws` gives some of those."""
+    """Log ratios of posterior to proposal, by region. `problems` come from the chains, whose `draws` can be had."""
 
     at_draws: list[FloatArray]
     at_proposals: list[FloatArray]
@@ -130,7 +130,7 @@ def _spend(
         plan.report(f"{used * len(runs)} draws: log integral {bridged.value:.4f} ± {error:.2g}", error)
         kept = np.concatenate([run.kept for run in runs])
         spent = plan.out_of_time() or ratios.proposals > _MOST_PROPOSALS
-        is_long = plan.deadline.seconds_spent() > _LONG  # Only then is R-hat cheap beside a round.
+        is_long = plan.deadline.seconds_spent() > _LONG * (30 + kept.shape[1])  # R-hat is then cheap.
         is_due = spent or error <= plan.target or is_long
         mixing = partition.mixing_problems(kept, bridged.shares) if is_due else [_UNCHECKED]
         doubts = [*problems, *mixing, *bridged.problems]

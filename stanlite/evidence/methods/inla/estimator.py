@@ -1,6 +1,7 @@
 """The method `inla`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from stanlite.errors import InferenceError, StanliteError, UnsupportedError, UsageError
 from stanlite.evidence.convergence import running
 from stanlite.evidence.methods.inla.joint import ProgramJoint, require_agreement, structured_field
-from stanlite.evidence.methods.inla.leads import hyperparameter_leads
+from stanlite.evidence.methods.inla.leads import field_branches, hyperparameter_leads, mixes
 from stanlite.evidence.methods.inla.suitability import LARGE
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.rough import ROUGH
@@ -98,7 +99,8 @@ def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -
             choice = choice._replace(reason=error.problem)
     from stanlite.evidence.methods.inla.opaque import OpaqueField
 
-    found = nested(OpaqueField(density, choice.names, point, plan.random), point[is_latent])
+    tops = partial(field_branches, density, is_latent, plan.random) if mixes(density, is_latent) else None
+    found = nested(OpaqueField(density, choice.names, point, plan.random), point[is_latent], tops)
     note = f"the field's Hessian is of the whole program, since {choice.reason}"
     return replace(found, notes=(note, *found.notes))
 
@@ -134,7 +136,9 @@ def _nested(
     gives_up: bool,
     field: Field,
     x: FloatArray,
+    tops: Callable[[FloatArray, FloatArray], FloatArray] | None = None,
 ) -> Estimate:
+    """`tops` gives, from θ and the field's mode, where the branches of a mixture over the whole field take over."""
     names, random = choice.names, plan.random
     what = f"{listed(names)} ({len(owners) - len(theta):,} of {len(owners):,} coordinates)"
     if len(theta) > max(LARGE // 3, 2 * len(x)):
@@ -142,7 +146,7 @@ def _nested(
             f"`inla` can integrate out only {what}, which leaves too many", hint='use method="auto"'
         )
     plan.report(f"integrating out {what}")
-    has_branches = bool(choice.form and choice.form.has_branches)
+    has_branches = bool(tops or (choice.form and choice.form.has_branches))
     is_plain = not has_branches and is_concave(field, theta, x, random)
     marginal = FieldMarginal(field, x, is_plain, plan.target, require_agreement)
     # Laplace's approximation of a field that is not concave may be jagged, and then chains need the time.
@@ -162,7 +166,9 @@ def _nested(
     )
     x = marginal.modes_at(theta[None])[0]
     has_one_mode = marginal.is_concave and is_concave(field, theta, x, random)
-    is_rivalled = not has_one_mode and has_rival(field, theta, x, random, plan.deadline)
+    more = None if tops is None else tops(theta, x)
+    is_rivalled = more is not None and not len(more)
+    is_rivalled |= not has_one_mode and has_rival(field, theta, x, random, plan.deadline, more)
     if gives_up and is_rivalled:
         raise _UnsuitedError("")
     found = integrate(

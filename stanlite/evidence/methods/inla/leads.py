@@ -1,4 +1,4 @@
-"""What a program says of where its hyperparameters' other modes may lie."""
+"""What a program says of where other modes of its hyperparameters, or of its field, may lie."""
 
 from collections.abc import Iterable
 
@@ -41,3 +41,23 @@ def hyperparameter_leads(
         return random.permutation(np.unique(tops, axis=0))[:_MOST_TOPS]
 
     return Leads(scanned, prior[:, is_kept], more)
+
+
+def mixes(density: Density, is_latent: NDArray[np.bool_]) -> bool:
+    """Whether the field may reach the branches of a mixture."""
+    landscape = landscape_of(density)
+    return landscape.branches is not None and bool(is_latent[landscape.scanned].any())
+
+
+def field_branches(
+    density: Density,
+    is_latent: NDArray[np.bool_],
+    random: np.random.Generator,
+    theta: FloatArray,
+    x: FloatArray,
+) -> FloatArray:
+    """Values of the field at which branches take over. There are none if they cannot be afforded."""
+    centre = np.empty(density.dim)
+    centre[~is_latent], centre[is_latent] = theta, x
+    tops = branch_starts(density, centre, np.where(is_latent, 0.1, 1e-6), 10 * _WORK_OF_LEADS, random)
+    return np.asarray(random.permutation(tops[:, is_latent])[:_MOST_TOPS])

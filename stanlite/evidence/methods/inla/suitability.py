@@ -12,11 +12,17 @@ from stanlite.structure.field.choice import Choice, in_small_blocks
 LARGE = 300  # Latent coordinates, above which no proposal fitted to chains does well.
 _FEWEST_IN_FUNNEL, _FEWEST, _FEWEST_CONNECTED = 3, 8, 50
 _MOST_THETAS = 60
+_BRIEF = 1.0  # Seconds.
 
 
-def fields_for_inla(density: Structured) -> Iterator[tuple[Choice, int]]:
+def fields_for_inla(density: Structured, max_seconds: float) -> Iterator[tuple[Choice, int]]:
     """Fields worth trying, with their sizes: the graph's choice, and then the part of it that is exactly normal."""
-    if density.dim <= _FEWEST_IN_FUNNEL:
+    largest = max(len(block.positions.ravel()) for block in landscape_of(density).blocks)
+    reading = density.structure.field_seconds
+    # Where reading takes long, the declarations must leave room for a large field.
+    if density.dim <= _FEWEST_IN_FUNNEL or reading > (
+        max_seconds / 3 if largest >= _FEWEST_CONNECTED else _BRIEF
+    ):
         return
     owners, choice = parameter_of_each(density), density.structure.field()
     if _is_most(choice, latent := int(np.isin(owners, choice.names).sum()), density.dim - latent):

@@ -45,9 +45,14 @@ def is_concave(field: Field, theta: FloatArray, x: FloatArray, random: np.random
 
 @np.errstate(all="ignore")
 def has_rival(
-    field: Field, theta: FloatArray, x: FloatArray, random: np.random.Generator, deadline: Deadline
+    field: Field,
+    theta: FloatArray,
+    x: FloatArray,
+    random: np.random.Generator,
+    deadline: Deadline,
+    more: FloatArray | None = None,
 ) -> bool:
-    """Whether Newton's method, from starts near and far, finds a mode that matters and that no grid takes in."""
+    """Whether Newton's method, from near, far and `more` starts, finds a mode that matters and no grid takes in."""
     given, search = field.given(theta[None]), Search(1e-6)
     centre = conditionals(given, x[None], search)
     count = int(np.clip(_SEARCH_SECONDS / field.cost, _FEWEST_STARTS, _MOST_STARTS))
@@ -58,6 +63,7 @@ def has_rival(
         # A spike is mostly at a prior's centre, which is a hyperparameter.
         levels = given.factors[0, 1 : 1 + _MOST_LEVELS, None] + 0 * mode
         starts = np.vstack([starts, mode[::-1], levels, random.uniform(-3, 3, (4, len(mode)))])
+    starts = starts if more is None else np.vstack([starts, more])
     height, lost = log_integrals(given, centre)[0], np.zeros(centre.at.heights.shape[1])
     pending = np.array_split(starts, min(math.ceil(len(starts) * field.cost / _SEARCH_SECONDS), len(starts)))
     while pending and deadline.seconds_left() > 0:
