@@ -115,7 +115,10 @@ class _Reading:
         if not (arguments := joined([block.operands[0] for _, block in self._of("exp")])).size:
             return arguments
         tape, powers = self.tape, self._nodes("exp")
-        is_logged = tape.ancestors(self._nodes("log", "log1p"))[powers]
+        calls = joined([nodes for nodes, block in self.parts if block.op == "call"])
+        sums = self._nodes("add", "sum", "dot")
+        sums = joined([sums[tape.ancestors_until(self._nodes("log"), calls)[sums]], self._nodes("log1p")])
+        is_logged = tape.ancestors_until(sums, calls)[powers]
         is_bump = tape.has(arguments, DENSITY) | tape.descendants(self._folds())[arguments]
         return np.asarray(arguments[self.is_curved[arguments] & (is_logged | is_bump)])
 

@@ -42,6 +42,8 @@ class Settings:
     fewest_draws: int = 200
     fewest_walkers: int = 400
     many_walkers: int = 3000
+    reserve: float = 0.3  # The last share of the time, in which the mixture is not adapted.
+    reserve_to_yield: float = 0.45
     most_components: int = 150
     close_misfit: float = 1.4
     good_misfit: float = 2.5
@@ -117,7 +119,7 @@ def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEst
     """If it `may_yield`, a doubtful estimate leaves time for another estimator."""
     with plan.deadline.paused():
         load_moves()
-    result = _Adaptation(found, plan.with_share(1.0)).run(0.45 if may_yield else 0.3)
+    result = _Adaptation(found, plan.with_share(1.0), may_yield).run()
     problems = (*result.estimate.problems, *[_NECK] * found.hides_neck)
     return replace(result, estimate=found.told_in(replace(result.estimate, problems=problems)))
 
@@ -125,7 +127,11 @@ def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEst
 class _Adaptation:
     """A round has `_size` draws, and a population of `_walkers` if there can be enough of those."""
 
-    def __init__(self, found: Survey, plan: Plan) -> None:
+    def __init__(self, found: Survey, plan: Plan, may_yield: bool) -> None:
+        self._may_yield, self._reserve = (
+            may_yield,
+            SETTINGS.reserve_to_yield if may_yield else SETTINGS.reserve,
+        )
         self._found, self._plan, self._random = found, plan, plan.random
         self._target, self._dim = FoldedDensity(found.density, found.symmetry), found.density.dim
         landscape, self._moves = landscape_of(found.density), self._dim + 3
@@ -145,19 +151,22 @@ class _Adaptation:
     def _is_moved(self) -> bool:
         return self._walkers >= SETTINGS.fewest_walkers
 
-    def run(self, reserve: float) -> MixtureEstimate:
-        """The mixture is not adapted in the last `reserve` of the time."""
+    @property
+    def _is_late(self) -> bool:
+        return self._plan.share_left() < self._reserve
+
+    def run(self) -> MixtureEstimate:
         core = self._first_mixture()
         for _ in range(SETTINGS.most_attempts):
-            core, misfit = self._adapted(core, reserve)
+            core, misfit = self._adapted(core)
             result = self._finished(self._guarded(core), misfit)
-            if result.estimate.is_sound or self._plan.share_left() < reserve:
+            if result.estimate.is_sound or self._is_late:
                 break
             core = self._improved(core, result.population)
             self._size, self._walkers = 2 * self._size, 2 * self._walkers
         return result
 
-    def _adapted(self, core: StudentMixture, reserve: float) -> tuple[StudentMixture, float]:
+    def _adapted(self, core: StudentMixture) -> tuple[StudentMixture, float]:
         """The best mixture of some rounds, and its misfit."""
         least, best, stalls, recent = math.inf, core, 0, list[FloatArray]()
         while True:
@@ -173,7 +182,7 @@ class _Adaptation:
             is_cheap = (
                 recent and misfit < 4 * self._size * self._plan.target**2 and not trial.estimate.problems
             )
-            is_over = stalls >= SETTINGS.most_stalls or self._plan.share_left() < reserve
+            is_over = stalls >= SETTINGS.most_stalls or self._is_late
             if misfit < SETTINGS.good_misfit or is_cheap or is_over:
                 return best, least
             # Earlier populations are nearly as good, and cost more than the fit does.
@@ -270,7 +279,8 @@ class _Adaptation:
             is_small = self._is_moved and not self._has_funnel and largest < SETTINGS.harmless * plan.target
             doubts = [] if is_small else estimate.problems
             self._offer(weighed, *doubts)
-            if (max(error, unseen) <= plan.target and not doubts) or (doubts and count > 16 * self._size):
+            is_enough = count > 16 * self._size or (self._may_yield and self._is_late)
+            if (max(error, unseen) <= plan.target and not doubts) or (doubts and is_enough):
                 break
             if plan.out_of_time() or count >= SETTINGS.most_draws:
                 break

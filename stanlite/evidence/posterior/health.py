@@ -9,6 +9,7 @@ from stanlite.results import diagnostics
 
 # Even one divergence in an ordinary run of 4,000 draws is above this rate.
 DIVERGENCE_LIMIT = 2e-4
+MASS_A_DIVERGENCE = 8.0  # The share of the posterior that chains may miss, over the share that diverges.
 PIECES = 4
 _R_HAT_DRAWS = 8000
 
@@ -40,10 +41,10 @@ def mixing_problems(points: FloatArray, names: Sequence[str]) -> list[str]:
     ]
 
 
-def judge_divergences(divergent: int, total: int) -> tuple[list[str], list[str]]:
-    """A problem or, for a negligible rate, a note."""
+def judge_divergences(divergent: int, total: int, harmless: float = 0.0) -> tuple[list[str], list[str]]:
+    """A problem or, if the rate is negligible or the mass that it may hide is `harmless`, a note."""
     count = f"{divergent} of {total} transitions diverged"
-    if divergent > DIVERGENCE_LIMIT * total:
+    if divergent > max(DIVERGENCE_LIMIT, harmless / MASS_A_DIVERGENCE) * total:
         advice = "reparameterise (a non-centred form often helps), and declare bounds that match the support"
         return [f"{count}, so the draws may miss part of the posterior: {advice}"], []
     return [], [f"{count}, which is too few to matter"] if divergent else []

@@ -10,13 +10,13 @@ from stanlite.errors import InferenceError
 from stanlite.evidence.posterior.health import PIECES
 from stanlite.evidence.posterior.pilots import PILOT_DRAWS, Pilot, best_of
 from stanlite.numerics.bimodality import split_between_modes
-from stanlite.numerics.logs import log_density
+from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
 from stanlite.numerics.proposals.elliptical import Proposal, fit_proposal
 from stanlite.numerics.proposals.transported import Bijection
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.chains import ChainDraws
 
-_FEWEST_DRAWS = 20
+_FEWEST_DRAWS, _DRAWS_FOR_MASS = 20, 200
 _SPIKE, _NARROWER = 3.0, 2.0  # In log density, and as a ratio of standard deviations.
 _NEGLIGIBLE = 15.0  # A mode whose log mass is this far below the greatest is left out.
 
@@ -100,6 +100,13 @@ def describe(density: Density, points: FloatArray, pilots: list[Pilot]) -> Mode:
         pilots,
         len(pilots),
     )
+
+
+def least_log_mass(density: Density, modes: Sequence[Mode]) -> float:
+    """By a little importance sampling, which errs downward. A mode's own figure is too high if its draws mix scales."""
+    proposal = heaviest(modes).proposal
+    points, own, _, _ = proposal.draw(np.random.default_rng(0), _DRAWS_FOR_MASS)
+    return log_mean_exp(forgiving_terms(density, points)[0][:, 0] - own)
 
 
 def heaviest(modes: Sequence[Mode]) -> Mode:

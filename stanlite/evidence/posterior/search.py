@@ -3,6 +3,7 @@
 Where nested sampling could not be afforded, short chains from distant starts look for such places too.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,10 +11,16 @@ import numpy as np
 
 from stanlite.errors import InferenceError, StanliteError
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.posterior.modes import Mode, add_pilots, describe, heaviest, significant
+from stanlite.evidence.posterior.modes import (
+    Mode,
+    add_pilots,
+    describe,
+    heaviest,
+    least_log_mass,
+    significant,
+)
 from stanlite.evidence.posterior.pilots import run_pilots
 from stanlite.evidence.posterior.survey import EFFORT, TOO_MANY_MODES, UNFINISHED, Survey, survey
-from stanlite.inference.modes.peaks import NEGLIGIBLE
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.landscape import landscape_of
@@ -24,8 +31,9 @@ from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 _FEWEST_SHORT_CHAINS, _SHORT_CHAINS, _ROUNDS = 4, 24, 4
 _GRADIENTS_A_CHAIN = 2500
 _START_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
-_MOST_FOLLOW_UPS = 32
+_MOST_FOLLOW_UPS, _MOST_IN_VAIN = 32, 3
 _MOST_MODES_WHEN_LATE = 32  # The work on them grows as their square, and the answer is unreliable anyway.
+_HARMLESS = 0.01  # A mode's share of the mass, over the tolerance.
 _EXCESS = 2.0  # Of a peak's log density over a mode's fit.
 _STRAY_EXCESS, _STRAY_SHARE = (
     8.0,
@@ -89,10 +97,18 @@ class _Follower:
         for mode in copies:
             if not any(home.holds(self._folded(mode.points), mode.typical_density) for home in self.modes):
                 self._follow(mode.points[-1])
+        # Laplace's method may understate every mode alike.
+        least = (
+            min(least_log_mass(self._density, self.modes), found.peaks[0].log_mass) if found.peaks else 0.0
+        )
+        in_vain, floor = 0, least + math.log(_HARMLESS * self._plan.target)
         for peak in found.peaks:
-            is_heavy = peak.log_mass > heaviest(self.modes).log_mass - NEGLIGIBLE
+            is_heavy, count = peak.log_mass > floor, len(self.modes)
             if is_heavy and self._excess(peak.point[None], np.array([peak.value]))[0] > _EXCESS:
                 self._follow(peak.point)
+                in_vain = 0 if len(self.modes) > count else in_vain + 1
+            if in_vain == _MOST_IN_VAIN and landscape_of(self._density).has_funnel:
+                break  # They are the rough ground of its neck.
         if found.nested is None or not found.nested.is_complete:
             self._send_short_chains()
             return

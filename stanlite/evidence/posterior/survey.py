@@ -7,7 +7,14 @@ import numpy as np
 
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.health import PIECES
-from stanlite.evidence.posterior.modes import Mode, add_pilots, describe, heaviest, significant
+from stanlite.evidence.posterior.modes import (
+    Mode,
+    add_pilots,
+    describe,
+    heaviest,
+    least_log_mass,
+    significant,
+)
 from stanlite.evidence.posterior.pilots import run_pilots
 from stanlite.evidence.posterior.rough import ROUGH, offer_rough_value
 from stanlite.inference.modes.peaks import LARGEST_DIM, Peaks
@@ -19,13 +26,14 @@ from stanlite.inference.nested.runs import NestedSamples, sample_nested
 from stanlite.inference.nested.walkers import load_moves
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
-from stanlite.numerics.logs import log_density
+from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
 from stanlite.numerics.starts import find_start
 from stanlite.numerics.step_limits import overruns, within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.evidence import Estimate
 
 FEW_DIMENSIONS = 30  # With which a mixture is the first choice.
+_RIVAL = 7.0  # A peak whose log mass is farther below the chains' is left to them.
 _UNEXPLORED = 0.02  # A share of the mass.
 _CLIMBS_TO_FIND = 5  # A basin in which so many climbs are due is missed once in 150 times.
 
@@ -46,6 +54,8 @@ class Effort:
     depth_with_steps: int = 6
     gradients_a_first_climb: int = 1000  # Few of the first climbs' share, since the search is still to come.
     most_first_climbs: int = 32
+    draws_about_mode: int = 400
+    worst_misfit: float = 60.0  # Of those: their number over their effective number.
 
 
 EFFORT = Effort()
@@ -80,7 +90,11 @@ class Survey:
         is_followed = landscape.has_funnel and any(mode.transport for mode in self.modes)
         if self.density.dim > FEW_DIMENSIONS or is_followed:
             return False
-        has_several = bool(self.symmetry) or max(len(self.peaks), len(significant(self.modes))) > 1
+        rivals = len(self.peaks)
+        if rivals > 1 and self.modes:
+            floor = least_log_mass(self.density, self.modes) - _RIVAL
+            rivals = sum(peak.log_mass > floor for peak in self.peaks)
+        has_several = bool(self.symmetry) or max(rivals, len(significant(self.modes))) > 1
         return has_several or landscape.has_steps
 
     @property
@@ -121,8 +135,8 @@ def survey(
     return _searched(Survey(_limited(density, known, plan), modes, known), plan, live_points)
 
 
-def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
-    """From the best mode that an optimiser finds. None if it finds none."""
+def survey_without_chains(density: Density, plan: Plan, may_yield: bool) -> Survey | None:
+    """From the best mode that an optimiser finds. None if it finds none or, if it `may_yield`, one far from normal."""
     work = 1e9 * EFFORT.most_of_budget * plan.max_seconds
     count = int(
         np.clip(
@@ -143,7 +157,12 @@ def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
     if not (peaks := climber.heavy):
         return None
     plan.offer(peaks[0].log_mass, None, "laplace", ROUGH.format("mode"))
-    known = peaks[0].normal.at(plan.random.standard_normal((200, density.dim)))
+    standard = plan.random.standard_normal((EFFORT.draws_about_mode, density.dim))
+    known = peaks[0].normal.at(standard)
+    if may_yield:
+        logs = forgiving_terms(limited, known)[0][:, 0] + np.square(standard).sum(axis=1) / 2
+        if not log_mean_exp(2 * logs) - 2 * log_mean_exp(logs) < math.log(EFFORT.worst_misfit):
+            return None
     known[-1] = peaks[0].point
     return _searched(Survey(_limited(density, known, plan), [], known, peaks=peaks[:1]), plan, None)
 

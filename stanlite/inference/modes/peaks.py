@@ -18,6 +18,7 @@ NEGLIGIBLE = 12.0  # A mode whose log mass is this far below the best.
 _MOST_PEAKS = 600
 _STEPS, _HISTORY = 60, 5
 _NEWTON_STEPS, _STENCIL, _TOGETHER = 10, 0.1, 32
+_RESOLUTION = 1e-10  # The least width of a mode, over its distance from zero.
 _FRACTIONS = (1.0, 0.3, 0.05)  # Of a Newton step.
 _STEEP = 2.0  # A fall in one standard deviation, which shows that a mode is narrower than its curvature says.
 
@@ -117,13 +118,18 @@ class Peaks:
     def _add(self, peak: Peak) -> None:
         if self._are_known(peak.point[None], np.array([peak.value]))[0]:
             return
-        if not self._symmetry.holds_at(self._density, peak.point[None]):
-            raise BrokenSymmetry
-        peak = peak._replace(normal=Normal(*self._symmetry.folded_with(peak.point, peak.normal.factor)))
         try:
             inverse = np.linalg.inv(peak.normal.factor).T.astype(float)
         except np.linalg.LinAlgError:
             return
+        # Far down a funnel, rounding makes effects equal their mean exactly, and the density has no bound.
+        if not (np.abs(inverse).max(axis=1) * np.abs(peak.point)).max() < 1 / _RESOLUTION:
+            return
+        if not self._symmetry.holds_at(self._density, peak.point[None]):
+            raise BrokenSymmetry
+        if self._symmetry:
+            peak = peak._replace(normal=Normal(*self._symmetry.folded_with(peak.point, peak.normal.factor)))
+            inverse = np.linalg.inv(peak.normal.factor).T.astype(float)
         self.peaks.append(peak)
         self._log_masses.append(peak.log_mass)
         self._inverses.append(inverse)

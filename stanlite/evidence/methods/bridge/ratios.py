@@ -23,11 +23,13 @@ from stanlite.evidence.posterior.search import ModeSearch, search_modes
 from stanlite.evidence.posterior.tuning import adapt_deltas, tuned_chains
 from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
+from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import log_density
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.evidence import Estimate
 
 _MOST_PROPOSALS = 30_000_000
+_FOR_DIVERGENCES = 0.8  # Of the tolerance.
 _LONG, _YIELD = 0.005, 0.6  # Seconds for each coordinate, and a share of the time.
 _UNCHECKED = "the chains' mixing has not been checked"
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
@@ -44,6 +46,7 @@ class Ratios:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     search: ModeSearch | None = None
+    bias: float = 0.0  # What divergences may hide.
     draws: Callable[[np.random.Generator, int], FloatArray] | None = None
 
     @cached_property
@@ -61,7 +64,10 @@ class Ratios:
     def told_in(self, estimate: Estimate) -> Estimate:
         """The estimate, with these problems and notes and those of the search."""
         problems, notes = (*self.problems, *estimate.problems), (*self.notes, *estimate.notes)
-        estimate = replace(estimate, problems=problems, notes=notes, draws=self.draws)
+        error = math.hypot(estimate.std_error or 0.0, self.bias)
+        estimate = replace(
+            estimate, std_error=error, bias=self.bias, problems=problems, notes=notes, draws=self.draws
+        )
         if self.search is None:
             return estimate
         if symmetry := self.search.survey.symmetry:
@@ -111,13 +117,21 @@ def _spend(
     runs = [
         RatioChain(chain, plan.random.spawn(1)[0], np.empty((0, partition.density.dim))) for chain in chains
     ]
+    began = plan.seconds_left()
+    # A funnel can hide much mass behind a few divergences. Elsewhere they need only widen the error.
+    harmless = 0.0 if landscape_of(partition.density).has_funnel else _FOR_DIVERGENCES * plan.target
     fitted_on = sum(len(mode.points) for mode in search.modes)
     used = _advance(runs, partition, plan, plan.iter_sampling, at_least=100)
     while True:
         is_early = plan.share_left() > 0.7
         divergences = sum(s.divergent for s in runs), sum(s.transitions for s in runs)
-        problems, notes = health.judge_divergences(*divergences)
-        if problems and is_early and divergences[0] <= curable * divergences[1]:
+        problems, notes = health.judge_divergences(*divergences, harmless)
+        bias = 0.0 if problems else min(health.MASS_A_DIVERGENCE * divergences[0] / divergences[1], harmless)
+        if (
+            problems
+            and plan.seconds_left() > 2 * (began - plan.seconds_left())
+            and divergences[0] <= curable * divergences[1]
+        ):
             return None
         ratios = Ratios(
             _by_region([batch for run in runs for batch in run.at_draws]),
@@ -125,8 +139,9 @@ def _spend(
             problems,
             notes,
             search,
+            bias=bias,
         )
-        bridged, error = ratios.bridged, error_of(ratios)
+        bridged, error = ratios.bridged, math.hypot(error_of(ratios), bias)
         plan.report(f"{used * len(runs)} draws: log integral {bridged.value:.4f} ± {error:.2g}", error)
         kept = np.concatenate([run.kept for run in runs])
         spent = plan.out_of_time() or ratios.proposals > _MOST_PROPOSALS
@@ -137,7 +152,7 @@ def _spend(
         doubts += ratios.importance.problems if is_long else []
         plan.offer(bridged.value, error, "bridge", *doubts, *search.survey.problems)
         spent |= may_yield and is_due and bool(doubts) and plan.share_left() < _YIELD
-        growth, needs_draws = _MARGIN * (error / plan.target) ** 2, False
+        growth, needs_draws = _MARGIN * (error**2 - bias**2) / (plan.target**2 - bias**2), False
         if spent or error <= plan.target:
             if spent or not mixing or problems:  # More draws do not cure divergences.
                 break
