@@ -107,7 +107,7 @@ def _by_inla(choice: Choice, density: Density, plan: Plan) -> Estimate | None:
 def _about_modes(may_yield: bool, density: Density, plan: Plan) -> Estimate | None:
     plan.load_sampler()
     try:
-        found = survey_without_chains(density, plan, may_yield)
+        found = survey_without_chains(density, plan)
         return None if found is None else checked_mixture(found, plan, may_yield)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None

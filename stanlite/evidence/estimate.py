@@ -29,7 +29,6 @@ from stanlite.results.evidence import Estimate, EvidenceResult, PriorMass
 
 _PRIOR_SHARE = 0.3  # Of the variance and of the time, where the prior's mass is estimated too.
 _SHARED_WITH_PRIOR = ("threads", "show_progress", "replicates")
-_AFTER_INTERRUPT = 1.0  # Seconds for the prior's mass.
 _OTHER_STREAM = 0x5851F42D4C957F2D  # So that the two estimates' errors are independent.
 
 
@@ -68,37 +67,34 @@ def _estimate_evidence(
     tolerance: float,
     settings: dict[str, Any],
 ) -> EvidenceResult:
+    integrate = partial(estimate_integral, density, runner, workers, method=method, **settings)
     pending = [each for each in (prior, *prior.readings.values()) if each.remainder is not None]
     if not pending:
-        integral = estimate_integral(
-            density, runner, workers, spent, method=method, tolerance=tolerance, **settings
-        )
-        return evidence_from(integral, prior, method, tolerance)
-    seconds = settings.pop("max_seconds", None)
+        return evidence_from(integrate(spent, tolerance=tolerance), prior, method, tolerance)
+    # The prior's mass is mostly quick, so it goes first and leaves the integral what it did not use.
+    began, seconds = time.monotonic(), settings.get("max_seconds")
     seconds = DEFAULT_SECONDS if seconds is None else options.positive_number("max_seconds", seconds)
-    shared: dict[str, Any] = {
-        "tolerance": math.sqrt(1 - _PRIOR_SHARE) * tolerance,
-        "max_seconds": (1 - _PRIOR_SHARE) * seconds,
-    }
-    deadline = time.monotonic() + seconds - spent
-    integral = estimate_integral(density, runner, workers, spent, method=method, **shared, **settings)
-    (inits,) = inits_by_chain(settings.get("inits"), 1)
-    each = math.sqrt(len(integral.replicates) or 1) * (integral.std_error or 0.0)
-    used = min(each / tolerance, 1.0) ** 2
-    left = max(_PRIOR_SHARE * seconds, deadline - time.monotonic())
     own: dict[str, Any] = {name: settings[name] for name in _SHARED_WITH_PRIOR if name in settings}
     own |= {
-        "tolerance": tolerance * math.sqrt(max(1 - used, _PRIOR_SHARE)),
-        "max_seconds": (min(left, _AFTER_INTERRUPT) if INTERRUPTED in integral.problems else left)
-        / len(pending),
+        "tolerance": math.sqrt(_PRIOR_SHARE) * tolerance,
+        "max_seconds": _PRIOR_SHARE * seconds / len(pending),
         "seed": options.seed_or_random(settings.get("seed", 1)) ^ _OTHER_STREAM,
     }
 
-    def integrate(rest: Density, start: Init) -> Estimate:
-        return estimate_integral(rest, None, workers, inits=start, **own)
+    def integrate_prior(rest: Density, start: Init) -> Estimate:
+        found = estimate_integral(rest, None, workers, inits=start, **own)
+        if INTERRUPTED in found.problems:  # There is no estimate of the evidence yet.
+            raise KeyboardInterrupt
+        # Whether its error is too large is for the sum of the two to say.
+        return (
+            replace(found, problems=()) if found.is_sound and (found.std_error or 0.0) < tolerance else found
+        )
 
-    readings = {role: completed(each, integrate, inits) for role, each in prior.readings.items()}
-    prior = replace(completed(prior, integrate, inits), readings=readings)
+    (inits,) = inits_by_chain(settings.get("inits"), 1)
+    readings = {role: completed(each, integrate_prior, inits) for role, each in prior.readings.items()}
+    prior = replace(completed(prior, integrate_prior, inits), readings=readings)
+    used = min(settings.get("replicates", 1) * (prior.std_error / tolerance) ** 2, 1 - _PRIOR_SHARE)
+    integral = integrate(spent + time.monotonic() - began, tolerance=tolerance * math.sqrt(1 - used))
     return evidence_from(integral, prior, method, tolerance)
 
 

@@ -116,11 +116,25 @@ class _Reading:
             return arguments
         tape, powers = self.tape, self._nodes("exp")
         calls = joined([nodes for nodes, block in self.parts if block.op == "call"])
+        logs, shifted = (joined([nodes for nodes, _ in self._adding(name)]) for name in ("log", "log1p"))
         sums = self._nodes("add", "sum", "dot")
-        sums = joined([sums[tape.ancestors_until(self._nodes("log"), calls)[sums]], self._nodes("log1p")])
+        sums = joined([sums[tape.ancestors_until(logs, calls)[sums]], shifted])
         is_logged = tape.ancestors_until(sums, calls)[powers]
         is_bump = tape.has(arguments, DENSITY) | tape.descendants(self._folds())[arguments]
         return np.asarray(arguments[self.is_curved[arguments] & (is_logged | is_bump)])
+
+    def _adding(self, *names: str) -> list[tuple[Ids, tapes.Block]]:
+        """Those that may add the branches of a mixture. The rest normalise, as in a softmax, or make an argument."""
+        tape, terms, found = self.tape, self.graph.terms, []
+        if parts := self._of(*names):
+            arguments = joined([each for _, block in self.parts if block.family for each in block.operands])
+            is_other = tape.ancestors(arguments) & ~tape.has(np.arange(tape.size), DENSITY)
+            is_other[terms.node[terms.count < 0]] = True
+            is_other[terms.node[~(terms.count < 0)]] = False
+            for nodes, block in parts:
+                if (rows := np.flatnonzero(~is_other[nodes])).size:
+                    found.append((nodes[rows], block.subset(rows)))
+        return found
 
     def _folds(self) -> Ids:
         return joined(
@@ -142,7 +156,9 @@ class _Reading:
         is_plain = ~self.tape.has(terms.node, DENSITY) & self.is_curved[terms.node]
         is_plain &= self.tape.is_op(terms.node, "divide", *_PRODUCTS)
         return {
-            "a mixture": joined([self._nodes(*_MIXTURES), self._summed_exponents()]),
+            "a mixture": joined(
+                [*(nodes for nodes, _ in self._adding(*_MIXTURES)), self._summed_exponents()]
+            ),
             "a period": self._nodes(*_PERIODS),
             "a step or a wall": self._nodes(*_JUMPS),
             "a function that is not monotone": joined([self._folds(), terms.node[is_plain]]),
@@ -208,7 +224,7 @@ class _Reading:
     def branches(self) -> list[tuple[Ids, Ids]]:
         """For each place in the program, nodes that are to be high and nodes that they are to exceed."""
         highs = [self._summed_exponents()]
-        for _, block in self._of("log_mix", "log_sum_exp", "fmax", "max"):
+        for _, block in [*self._adding(*_MIXTURES), *self._of("fmax", "max")]:
             if block.op == "reduce":
                 highs += list(self.tape.members(block.operands[0], block.detail[0]).T)
             elif block.op != "call":

@@ -44,6 +44,7 @@ class Settings:
     many_walkers: int = 3000
     reserve: float = 0.3  # The last share of the time, in which the mixture is not adapted.
     reserve_to_yield: float = 0.45
+    fewest_effective: float = 8.0  # Draws about the modes alone. With fewer, chains would do better.
     most_components: int = 150
     close_misfit: float = 1.4
     good_misfit: float = 2.5
@@ -174,6 +175,12 @@ class _Adaptation:
             self._offer(trial, "the proposal was still being fitted")
             if trial.misfit < SETTINGS.close_misfit and not trial.estimate.problems:
                 return core, trial.misfit
+            if (
+                self._may_yield
+                and not self._found.modes
+                and self._size < SETTINGS.fewest_effective * trial.misfit
+            ):
+                raise InferenceError("the posterior is far from normal about its modes")
             population = self._population(trial, self._walkers)
             ratios = self._target(population) - proposal.log_density(population) - trial.estimate.value
             misfit = max(trial.misfit, float(np.exp(np.minimum(ratios, math.log(self._size))).mean()))

@@ -12,6 +12,7 @@ DIVERGENCE_LIMIT = 2e-4
 MASS_A_DIVERGENCE = 8.0  # The share of the posterior that chains may miss, over the share that diverges.
 PIECES = 4
 _R_HAT_DRAWS = 8000
+_R_HAT_LIMIT = 1.03  # Looser than for draws, since the standard error already counts how the chains differ.
 
 
 def in_pieces(series: FloatArray) -> FloatArray:
@@ -31,7 +32,7 @@ def mixing_problems(points: FloatArray, names: Sequence[str]) -> list[str]:
     pieces = in_pieces(points[:: max(1, len(points) // _R_HAT_DRAWS)])
     r_hats = np.array([diagnostics.r_hat(pieces[..., i]) for i in range(len(names))])
     worst = int(np.argmax(r_hats))  # A NaN wins.
-    if r_hats[worst] <= diagnostics.R_HAT_LIMIT:
+    if r_hats[worst] <= _R_HAT_LIMIT:
         return []
     if np.isnan(r_hats[worst]):
         return [f"the draws of {names[worst]} do not move: look for a parameter that the model pins down"]

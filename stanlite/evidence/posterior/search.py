@@ -30,6 +30,7 @@ from stanlite.protocols import POSTERIOR, Density, FloatArray, Weights
 
 _FEWEST_SHORT_CHAINS, _SHORT_CHAINS, _ROUNDS = 4, 24, 4
 _GRADIENTS_A_CHAIN = 2500
+_AFTER_CLIMBS = 0.2  # Of the work, where climbs have searched already.
 _START_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
 _MOST_FOLLOW_UPS, _MOST_IN_VAIN = 32, 3
 _MOST_MODES_WHEN_LATE = 32  # The work on them grows as their square, and the answer is unreliable anyway.
@@ -142,6 +143,7 @@ class _Follower:
         affordable = (
             1e9 * EFFORT.most_of_budget * plan.max_seconds / landscape_of(density).work / _GRADIENTS_A_CHAIN
         )
+        affordable *= _AFTER_CLIMBS if found.prior is not None else 1.0
         count, sent = int(np.clip(affordable, _FEWEST_SHORT_CHAINS, _SHORT_CHAINS)), 0
         leads = [] if found.starts is None else list(plan.random.permutation(found.starts)[:count])
         for _ in range(_ROUNDS):

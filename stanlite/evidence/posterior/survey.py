@@ -26,7 +26,7 @@ from stanlite.inference.nested.runs import NestedSamples, sample_nested
 from stanlite.inference.nested.walkers import load_moves
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
-from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
+from stanlite.numerics.logs import log_density
 from stanlite.numerics.starts import find_start
 from stanlite.numerics.step_limits import overruns, within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
@@ -54,8 +54,6 @@ class Effort:
     depth_with_steps: int = 6
     gradients_a_first_climb: int = 1000  # Few of the first climbs' share, since the search is still to come.
     most_first_climbs: int = 32
-    draws_about_mode: int = 400
-    worst_misfit: float = 60.0  # Of those: their number over their effective number.
 
 
 EFFORT = Effort()
@@ -135,8 +133,8 @@ def survey(
     return _searched(Survey(_limited(density, known, plan), modes, known), plan, live_points)
 
 
-def survey_without_chains(density: Density, plan: Plan, may_yield: bool) -> Survey | None:
-    """From the best mode that an optimiser finds. None if it finds none or, if it `may_yield`, one far from normal."""
+def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
+    """From the best mode that an optimiser finds. None if it finds none."""
     work = 1e9 * EFFORT.most_of_budget * plan.max_seconds
     count = int(
         np.clip(
@@ -157,12 +155,7 @@ def survey_without_chains(density: Density, plan: Plan, may_yield: bool) -> Surv
     if not (peaks := climber.heavy):
         return None
     plan.offer(peaks[0].log_mass, None, "laplace", ROUGH.format("mode"))
-    standard = plan.random.standard_normal((EFFORT.draws_about_mode, density.dim))
-    known = peaks[0].normal.at(standard)
-    if may_yield:
-        logs = forgiving_terms(limited, known)[0][:, 0] + np.square(standard).sum(axis=1) / 2
-        if not log_mean_exp(2 * logs) - 2 * log_mean_exp(logs) < math.log(EFFORT.worst_misfit):
-            return None
+    known = peaks[0].normal.at(plan.random.standard_normal((200, density.dim)))
     known[-1] = peaks[0].point
     return _searched(Survey(_limited(density, known, plan), [], known, peaks=peaks[:1]), plan, None)
 
