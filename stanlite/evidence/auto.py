@@ -16,7 +16,13 @@ from stanlite.evidence.methods.surveyed import by_survey, checked_mixture, cross
 from stanlite.evidence.plan import DEFAULT_SECONDS, Plan, best_of
 from stanlite.evidence.posterior.given_draws import Given
 from stanlite.evidence.posterior.rough import offer_rough_value
-from stanlite.evidence.posterior.survey import FEW_DIMENSIONS, survey, survey_without_chains
+from stanlite.evidence.posterior.survey import (
+    FEW_DIMENSIONS,
+    Survey,
+    survey,
+    survey_without_chains,
+    with_chains,
+)
 from stanlite.evidence.structured import is_structured
 from stanlite.inference.modes.peaks import LARGEST_DIM
 from stanlite.numerics.landscape import landscape_of
@@ -46,18 +52,21 @@ def strategies(density: Density, max_seconds: float = DEFAULT_SECONDS) -> Iterat
     for choice, size in fields_for_inla(density, max_seconds) if is_structured(density) else ():
         reason = f"{listed(choice.names)} ({size:,} of {density.dim:,} coordinates) can be integrated out"
         yield Strategy("inla", reason, partial(_by_inla, choice), 1.0 if density.dim > LARGE else 0.5)
+    surveys: list[Survey] = []  # What one strategy has searched, the next need not.
     curvature = _GRADIENTS_A_DIMENSION * density.dim * landscape.work / 1e9
     # With few dimensions and no funnel a mixture soon fits, and it needs no gradients.
     is_quicker = chains > _SLOW_CHAINS and density.dim <= FEW_DIMENSIONS and not landscape.has_funnel
     if (is_quicker or chains > max_seconds / 2) and density.dim <= LARGEST_DIM and curvature < max_seconds:
         reason = f"chains would need about {chains:.1g} s, and a mode with its curvature {curvature:.1g} s"
         yield Strategy(
-            "importance sampling about the modes", reason, partial(_about_modes, chains < max_seconds)
+            "importance sampling about the modes",
+            reason,
+            partial(_about_modes, surveys, chains < max_seconds),
         )
     reason = (
         f"they need about {chains:.1g} s; a mixture takes over for several modes, steps or troubled chains"
     )
-    yield Strategy("chains and a bridge", reason, _by_chains)
+    yield Strategy("chains and a bridge", reason, partial(_by_chains, surveys))
 
 
 def explanation(density: Density) -> list[str]:
@@ -104,15 +113,17 @@ def _by_inla(choice: Choice, density: Density, plan: Plan) -> Estimate | None:
     return found
 
 
-def _about_modes(may_yield: bool, density: Density, plan: Plan) -> Estimate | None:
+def _about_modes(surveys: list[Survey], may_yield: bool, density: Density, plan: Plan) -> Estimate | None:
     plan.load_sampler()
     try:
-        found = survey_without_chains(density, plan)
-        return None if found is None else checked_mixture(found, plan, may_yield)
+        if (found := survey_without_chains(density, plan)) is None:
+            return None
+        surveys.append(found)
+        return checked_mixture(found, plan, may_yield)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 
 
-def _by_chains(density: Density, plan: Plan) -> Estimate:
+def _by_chains(surveys: list[Survey], density: Density, plan: Plan) -> Estimate:
     plan.load_sampler()
-    return by_survey(survey(density, plan), plan)
+    return by_survey(with_chains(surveys[0], plan) if surveys else survey(density, plan), plan)

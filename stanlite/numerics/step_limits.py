@@ -1,11 +1,12 @@
 """Far from the posterior a solver can take a million times its usual steps. A counted limit rejects such points."""
 
-from typing import Protocol, TypeGuard
+from typing import Protocol, TypeGuard, TypeVar, cast
 
 from stanlite.numerics.landscape import landscape_of
 from stanlite.protocols import Density, FloatArray
 
 _FEWEST_STEPS, _MOST_STEPS = 64, 2**40
+AnyDensity = TypeVar("AnyDensity", bound=Density)
 
 
 class _Iterating(Density, Protocol):
@@ -22,8 +23,8 @@ def _iterates(density: Density) -> TypeGuard[_Iterating]:
 
 
 def within_usual_steps(
-    density: Density, points: FloatArray, leeway: int, allowed: FloatArray | None = None
-) -> Density:
+    density: AnyDensity, points: FloatArray, leeway: int, allowed: FloatArray | None = None
+) -> AnyDensity:
     """The density, but zero where it takes `leeway` times the most steps that any of these points takes.
 
     The limit is raised until it rejects none of the points that are `allowed`.
@@ -36,7 +37,7 @@ def within_usual_steps(
     steps *= leeway
     while allowed is not None and steps < _MOST_STEPS and density.overruns(allowed, steps):
         steps *= 8
-    return density.within_steps(steps)
+    return cast(AnyDensity, density.within_steps(steps))
 
 
 def overruns(density: Density, points: FloatArray, share: float) -> bool:

@@ -9,7 +9,7 @@ from stanlite.results import diagnostics
 
 # Even one divergence in an ordinary run of 4,000 draws is above this rate.
 DIVERGENCE_LIMIT = 2e-4
-MASS_A_DIVERGENCE = 8.0  # The share of the posterior that chains may miss, over the share that diverges.
+MASS_A_DIVERGENCE = 3.0  # The bias of a bridge over the share that diverges: 0.5 to 4.5 on bent ridges.
 PIECES = 4
 _R_HAT_DRAWS = 8000
 _R_HAT_LIMIT = 1.03  # Looser than for draws, since the standard error already counts how the chains differ.

@@ -133,6 +133,18 @@ def survey(
     return _searched(Survey(_limited(density, known, plan), modes, known), plan, live_points)
 
 
+def with_chains(found: Survey, plan: Plan) -> Survey:
+    """A survey that had none, with chains that start about its best mode."""
+    best = found.peaks[0].normal
+    starts = best.at(plan.random.standard_normal((PIECES, found.density.dim)) / 10)
+    starts[log_density(found.density, starts) == -math.inf] = best.mean
+    modes: list[Mode] = []
+    add_pilots(found.density, modes, run_pilots(found.density, plan, list(starts)))
+    plan.offer(heaviest(modes).log_mass, None, "laplace", ROUGH.format("chains"))
+    known = heaviest(modes).points
+    return replace(found, density=_limited(found.density, known, plan), modes=modes, known=known)
+
+
 def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
     """From the best mode that an optimiser finds. None if it finds none."""
     work = 1e9 * EFFORT.most_of_budget * plan.max_seconds

@@ -14,7 +14,7 @@ from stanlite.evidence.methods.inla.joint import ProgramJoint, require_agreement
 from stanlite.evidence.methods.inla.leads import field_branches, hyperparameter_leads, mixes
 from stanlite.evidence.methods.inla.suitability import LARGE
 from stanlite.evidence.plan import Plan
-from stanlite.evidence.posterior.rough import ROUGH
+from stanlite.evidence.posterior.rough import ROUGH, offer_rough_value
 from stanlite.evidence.structured import Structured, is_structured
 from stanlite.inference.modes.search import Leads
 from stanlite.inference.modes.starts import Peak
@@ -24,8 +24,10 @@ from stanlite.inference.nested_laplace.field.protocols import Field
 from stanlite.inference.nested_laplace.field.rivals import has_rival, is_concave
 from stanlite.inference.nested_laplace.hyperparameters import find_modes, integrate
 from stanlite.inference.nested_laplace.protocols import Marginal
+from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import parameter_of_each
 from stanlite.numerics.starts import find_start
+from stanlite.numerics.step_limits import within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.evidence import Estimate
 from stanlite.structure.field.affine import NoFormError
@@ -34,6 +36,7 @@ from stanlite.syntax.spans import listed
 
 _FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` does not start.
 _COLLAPSED = 4.0  # A variance of the log corrections.
+_LEEWAY = 200  # Times a solver's steps at the start.
 _FOR_KINKS = 8.0  # How much finer a grid must be to pass for smooth.
 _SEARCHED = (
     "the other parameters' modes were searched for by climbs, from scattered starts and along each axis"
@@ -88,6 +91,12 @@ def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -
     if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
         calm = point * np.where(is_latent, 1e-5, 0.1)
         point = calm if np.isfinite(density.terms_and_gradients(calm[None], POSTERIOR)[0][0, 0]) else point
+    if (landscape := landscape_of(density)).iterates:
+        plan.load_sampler()
+        offer_rough_value(density, plan)
+        density = within_usual_steps(density, point[None], _LEEWAY)
+    if choice.form and not landscape.hazards:  # Its sums of exponentials only normalise.
+        choice = choice._replace(form=replace(choice.form, has_branches=False))
     leads = hyperparameter_leads(density, point, ~is_latent, plan.random, plan.deadline)
     nested = partial(_nested, choice, owners, point[~is_latent], leads, plan, gives_up)
     if choice.form:
