@@ -51,7 +51,7 @@ def strategies(density: Density, max_seconds: float = DEFAULT_SECONDS) -> Iterat
     chains = _GRADIENTS_OF_CHAINS * landscape.work / 1e9
     for choice, size in fields_for_inla(density, max_seconds) if is_structured(density) else ():
         reason = f"{listed(choice.names)} ({size:,} of {density.dim:,} coordinates) can be integrated out"
-        yield Strategy("inla", reason, partial(_by_inla, choice), 1.0 if density.dim > LARGE else 0.5)
+        yield Strategy("inla", reason, partial(_by_inla, choice, chains), 1.0 if density.dim > LARGE else 0.5)
     surveys: list[Survey] = []  # What one strategy has searched, the next need not.
     curvature = _GRADIENTS_A_DIMENSION * density.dim * landscape.work / 1e9
     # With few dimensions and no funnel a mixture soon fits, and it needs no gradients.
@@ -102,11 +102,11 @@ def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimat
     return best_of(found)
 
 
-def _by_inla(choice: Choice, density: Density, plan: Plan) -> Estimate | None:
+def _by_inla(choice: Choice, chain_seconds: float, density: Density, plan: Plan) -> Estimate | None:
     from stanlite.evidence.methods.inla.estimator import attempted
 
     assert is_structured(density)
-    found = attempted(density, plan, choice)
+    found = attempted(density, plan, choice, chain_seconds)
     if found is not None and plan.has_sampler_options:
         note = 'no chains ran, so the options of the sampler had no effect: method="bridge" uses them'
         return replace(found, notes=(*found.notes, note))

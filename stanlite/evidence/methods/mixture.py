@@ -52,7 +52,7 @@ class Settings:
     most_attempts: int = 3
     most_draws: int = 30_000_000
     harmless: float = 0.25  # Of the tolerance. A heavy tail is no doubt while no weight is a larger share.
-    heavy_share: float = 0.08
+    heavy_share: float = 0.06
     prior_share: float = 0.02
 
 
@@ -174,7 +174,7 @@ class _Adaptation:
             trial = self._weighed(proposal := self._guarded(core), self._size, True)
             self._offer(trial, "the proposal was still being fitted")
             if trial.misfit < SETTINGS.close_misfit and not trial.estimate.problems:
-                return core, trial.misfit
+                return self._lightened(core, proposal, trial), trial.misfit
             if (
                 self._may_yield
                 and not self._found.modes
@@ -195,6 +195,17 @@ class _Adaptation:
             # Earlier populations are nearly as good, and cost more than the fit does.
             recent = [*recent[-2:], population] if len(population) < SETTINGS.many_walkers else [population]
             core = self._improved(core, np.vstack(recent))
+
+    def _lightened(self, core: StudentMixture, proposal: StudentMixture, trial: _Weighed) -> StudentMixture:
+        """With normal tails, if the trial shows that those would fit better still."""
+        ratios = proposal.log_density(trial.points) - self._guarded(
+            light := core.nearly_normal()
+        ).log_density(trial.points)
+        return (
+            light
+            if log_mean_exp(2 * trial.log_weights + ratios) < log_mean_exp(2 * trial.log_weights)
+            else core
+        )
 
     def _first_mixture(self) -> StudentMixture:
         """The peaks as they are, and components fitted to the draws of nested sampling and of the chains."""

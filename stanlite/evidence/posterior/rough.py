@@ -7,6 +7,7 @@ import numpy as np
 from stanlite.errors import StanliteError
 from stanlite.evidence.plan import Plan
 from stanlite.inference.nuts.chain import Chain
+from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.starts import find_start
 from stanlite.numerics.step_limits import within_usual_steps
 from stanlite.protocols import POSTERIOR, Density
@@ -30,10 +31,14 @@ def offer_rough_value(density: Density, plan: Plan) -> None:
         start = find_start(density, 0.5 if plan.inits is None else plan.inits, random, POSTERIOR)
         limited = within_usual_steps(density, start[None], _LEEWAY)
         chain = Chain(limited, start, random, max_treedepth=_DEPTH, deadline=deadline)
-        chain.warm_up(_WARMUP, adapt_metric=False)
+        if not chain.is_late:
+            chain.warm_up(_WARMUP, adapt_metric=False)
         draws = chain.draw(_DRAWS, gradients=True, at_least=2)
     except StanliteError:  # The estimator will meet any fault of the program's, and report it.
         return
     assert draws.gradients is not None
-    entropy = np.log(math.tau * math.e / np.maximum(np.square(draws.gradients).mean(axis=0), 1e-4)).sum() / 2
+    precisions = np.square(draws.gradients).mean(axis=0)
+    for block in landscape_of(density).blocks:  # The draws are too few for each coordinate to have its own.
+        precisions[block.positions] = precisions[block.positions].mean()
+    entropy = np.log(math.tau * math.e / np.maximum(precisions, 1e-4)).sum() / 2
     plan.offer(float(draws.statistic("lp__").mean() + entropy), None, "laplace", ROUGH.format("few draws"))

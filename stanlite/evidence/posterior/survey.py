@@ -49,7 +49,8 @@ class Effort:
     most_live: int = 1000
     evaluations_a_move: float = 4.0
     steps_of_first_chains: int = 20  # Times the usual solver steps at a start,
-    steps_later: int = 50  # and times the most at a draw.
+    steps_of_search: int = 8  # and times the most at a draw,
+    steps_later: int = 50  # for the search and for the estimator.
     points_within_limit: int = 3000
     depth_with_steps: int = 6
     gradients_a_first_climb: int = 1000  # Few of the first climbs' share, since the search is still to come.
@@ -206,6 +207,8 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
     plan.report("searching for other modes")
     seconds = EFFORT.with_hazards if landscape.hazards else EFFORT.usual
     work = 1e9 * min(seconds, EFFORT.most_of_budget * plan.max_seconds)
+    if landscape.iterates:  # Far points take many steps, so each start gets a counted budget of them.
+        density, work = within_usual_steps(density, known[-8:], EFFORT.steps_of_search), work / 2
     found.symmetry = find_symmetry(density, landscape.blocks, known, max(work / landscape.work, 64))
     if density.dim > LARGEST_DIM and live_points is None:
         found.starts = branch_starts(density, known[-1], known.std(axis=0), work, random)
@@ -213,7 +216,7 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
     count = int(np.clip(work / 4 / GRADIENTS_A_DRAW / landscape.work, 8, EFFORT.most_live))
     deadline = plan.deadline.part(0.5)  # Only in case the counts are far out.
     prior = found.prior = prior_draws(density, known, max(count, live_points or 0), random, deadline)
-    _sample_nested(found, prior, plan, work, live_points, deadline)
+    _sample_nested(found, density, prior, plan, work, live_points, deadline)
     if density.dim <= LARGEST_DIM:
         seeds = known[:0] if found.nested is None else random.permutation(found.nested.points)
         peaks = find_peaks(density, known, prior.points, seeds, found.symmetry, work, random, deadline)
@@ -227,10 +230,16 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
 
 
 def _sample_nested(
-    found: Survey, prior: PriorDraws, plan: Plan, work: float, live_points: int | None, deadline: Deadline
+    found: Survey,
+    density: Density,
+    prior: PriorDraws,
+    plan: Plan,
+    work: float,
+    live_points: int | None,
+    deadline: Deadline,
 ) -> None:
     """With as many live points as the `work` allows, if those are enough."""
-    density, points = found.density, prior.points
+    points = prior.points
     widths = [np.ptp(np.quantile(each, [0.25, 0.75], axis=0), axis=0) for each in (points, found.known)]
     depth = float(np.log(np.maximum(widths[0] / widths[1], 1)).sum()) + 8 + 2 * math.sqrt(density.dim)
     moves = (density.dim + 3) * (1 if live_points is None else 3)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -15,7 +15,7 @@ from stanlite.protocols import FloatArray
 # From a point and a guess at the scales there, the mean and root of a normal that is like the density about it.
 Shapes = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
-_FREEDOM, _HEAVY_FREEDOM = 12.0, 3.0
+_FREEDOM, _HEAVY_FREEDOM, _LIGHT_FREEDOM = 12.0, 3.0, 200.0
 _NUMBERS = 2**17  # Held at a time, so that they stay in the processor's cache.
 _SWEEPS = 5
 _KEPT_FOR_FLOORS = 0.1  # Of the draws.
@@ -165,6 +165,9 @@ class StudentMixture:
         return StudentMixture(
             shares / shares.sum(), means[kept], mixture.roots[kept], freedoms[kept], self.floors[kept]
         )
+
+    def nearly_normal(self) -> "StudentMixture":
+        return replace(self, freedoms=np.full(len(self), _LIGHT_FREEDOM))
 
     def with_heavy_tails(self, share: float) -> "StudentMixture":
         """The heaviest components again, wider and with polynomial tails, which bounds the weights."""

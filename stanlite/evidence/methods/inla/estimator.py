@@ -34,7 +34,7 @@ from stanlite.structure.field.affine import NoFormError
 from stanlite.structure.field.choice import Choice
 from stanlite.syntax.spans import listed
 
-_FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` does not start.
+_FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` turns to chains if those fit in it.
 _COLLAPSED = 4.0  # A variance of the log corrections.
 _LEEWAY = 200  # Times a solver's steps at the start.
 _FOR_KINKS = 8.0  # How much finer a grid must be to pass for smooth.
@@ -58,13 +58,13 @@ def inla(density: Density, plan: Plan, *, latent: object = None) -> Estimate:
             "`sum_to_zero_vector`, or an array of those, and that no declaration reads",
             hint='use method="auto"',
         )
-    return _estimate(density, plan, choice, gives_up=False)
+    return _estimate(density, plan, choice, None)
 
 
-def attempted(density: Structured, plan: Plan, choice: Choice) -> Estimate | None:
-    """For `auto`: None if `inla` fails, is too slow, or could miss modes that chains would find."""
+def attempted(density: Structured, plan: Plan, choice: Choice, chain_seconds: float) -> Estimate | None:
+    """For `auto`: None if `inla` fails, is slower than chains, or could miss modes that chains would find."""
     try:
-        return _estimate(density, plan, choice, gives_up=True)
+        return _estimate(density, plan, choice, chain_seconds)
     except StanliteError:  # The chains will meet any fault of the program's, and report it.
         return None
 
@@ -85,7 +85,7 @@ def _given(latent: object, density: Structured) -> tuple[str, ...]:
 
 
 @np.errstate(all="ignore")
-def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -> Estimate:
+def _estimate(density: Structured, plan: Plan, choice: Choice, chain_seconds: float | None) -> Estimate:
     owners = parameter_of_each(density)
     is_latent, point = np.isin(owners, choice.names), find_start(density, plan.inits, plan.random, POSTERIOR)
     if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
@@ -98,7 +98,7 @@ def _estimate(density: Structured, plan: Plan, choice: Choice, gives_up: bool) -
     if choice.form and not landscape.hazards:  # Its sums of exponentials only normalise.
         choice = choice._replace(form=replace(choice.form, has_branches=False))
     leads = hyperparameter_leads(density, point, ~is_latent, plan.random, plan.deadline)
-    nested = partial(_nested, choice, owners, point[~is_latent], leads, plan, gives_up)
+    nested = partial(_nested, choice, owners, point[~is_latent], leads, plan, chain_seconds)
     if choice.form:
         try:
             field = structured_field(density, choice.names)
@@ -142,13 +142,13 @@ def _nested(
     theta: FloatArray,
     leads: Leads,
     plan: Plan,
-    gives_up: bool,
+    chain_seconds: float | None,
     field: Field,
     x: FloatArray,
     tops: Callable[[FloatArray, FloatArray], FloatArray] | None = None,
 ) -> Estimate:
     """`tops` gives, from θ and the field's mode, where the branches of a mixture over the whole field take over."""
-    names, random = choice.names, plan.random
+    names, random, gives_up = choice.names, plan.random, chain_seconds is not None
     what = f"{listed(names)} ({len(owners) - len(theta):,} of {len(owners):,} coordinates)"
     if len(theta) > max(LARGE // 3, 2 * len(x)):
         raise UnsupportedError(
@@ -160,7 +160,9 @@ def _nested(
     marginal = FieldMarginal(field, x, is_plain, plan.target, require_agreement)
     # Laplace's approximation of a field that is not concave may be jagged, and then chains need the time.
     may_yield = gives_up and not is_plain
-    is_slow = gives_up and _FEWEST_ESTIMATES * marginal.cost > plan.seconds_left()
+    is_slow = (
+        chain_seconds is not None and chain_seconds < plan.max_seconds < _FEWEST_ESTIMATES * marginal.cost
+    )
     if is_slow or (may_yield and len(x) < _fewest_not_concave(field, has_branches)):
         raise _UnsuitedError("")
     _refuse_without_mode(marginal, theta, names)
