@@ -43,6 +43,7 @@ EVIDENCE_OPTIONS = (
     Option("resample", bool, "check quadrature or laplace by importance sampling (the default)"),
     Option("samples", int, "the number of draws that `resample` keeps (default: 1000)"),
     Option("importance", bool, "correct Laplace's approximation by importance sampling"),
+    Option("live_points", int, "the number of live points of nested sampling (default: 1000)"),
     Option("path", str, "where smc and ti start: reference (the default) or prior"),
     Option("rho", float, "the share of the effective sample that each step of a ladder keeps (default: 0.9)"),
     Option("temperatures", float, "a ladder from 0 to 1, in place of an adaptive one", many=True),
@@ -78,7 +79,10 @@ def _evidence(arguments: Namespace, options: dict[str, Any]) -> Output:
         options["point"] = _values_in(options["point"])
     if "inits" in options:
         options["inits"] = _init(options["inits"])
-    return outputs.of_evidence(load_model(arguments).evidence(**options))
+    from stanlite.evidence.cutoff import INTERRUPTED
+
+    result = load_model(arguments).evidence(**options)
+    return replace(outputs.of_evidence(result), interrupted=INTERRUPTED in result.warnings)
 
 
 def _add_sample_arguments(parser: ArgumentParser) -> None:

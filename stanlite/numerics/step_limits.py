@@ -1,19 +1,23 @@
 """Far from the posterior a solver can take a million times its usual steps. A counted limit rejects such points."""
 
+from dataclasses import replace
 from typing import Protocol, TypeGuard, TypeVar, cast
 
-from stanlite.numerics.landscape import landscape_of
+from stanlite.numerics.landscape import Landscape, landscape_of
 from stanlite.protocols import Density, FloatArray
 
 _FEWEST_STEPS, _MOST_STEPS = 64, 2**40
+_STEP_WORK = 150.0  # Nominal nanoseconds.
 AnyDensity = TypeVar("AnyDensity", bound=Density)
 
 
 class _Iterating(Density, Protocol):
+    landscape: Landscape
+
     @property
     def most_steps(self) -> int | None: ...
 
-    def within_steps(self, steps: int) -> Density: ...
+    def within_steps(self, steps: int) -> "_Iterating": ...
 
     def overruns(self, points: FloatArray, steps: int) -> int: ...
 
@@ -27,17 +31,20 @@ def within_usual_steps(
 ) -> AnyDensity:
     """The density, but zero where it takes `leeway` times the most steps that any of these points takes.
 
-    The limit is raised until it rejects none of the points that are `allowed`.
+    The limit is raised until it rejects none of the points that are `allowed`. Its work counts those steps.
     """
     if not _iterates(density):
         return density
     steps = _FEWEST_STEPS
     while steps < _MOST_STEPS and density.overruns(points, steps):
         steps *= 2
-    steps *= leeway
+    landscape = landscape_of(density)
+    landscape, steps = replace(landscape, work=max(landscape.work, _STEP_WORK * steps)), leeway * steps
     while allowed is not None and steps < _MOST_STEPS and density.overruns(allowed, steps):
         steps *= 8
-    return cast(AnyDensity, density.within_steps(steps))
+    limited = density.within_steps(steps)
+    limited.landscape = landscape
+    return cast(AnyDensity, limited)
 
 
 def overruns(density: Density, points: FloatArray, share: float) -> bool:

@@ -177,7 +177,8 @@ def _limited(density: Density, known: FloatArray, plan: Plan) -> Density:
     """With a limit on a solver's steps that none of many points in and around the posterior exceeds."""
     if not landscape_of(density).iterates:
         return density
-    count = int(np.clip(1e7 * plan.max_seconds / landscape_of(density).work, 100, EFFORT.points_within_limit))
+    work = landscape_of(within_usual_steps(density, known[-2:], 1)).work
+    count = int(np.clip(1e7 * plan.max_seconds / work, 10, EFFORT.points_within_limit))
     offsets = plan.random.choice(known - known.mean(axis=0), (4, count)).sum(axis=0)
     return within_usual_steps(density, known[-8:], EFFORT.steps_later, known.mean(axis=0) + 0.55 * offsets)
 

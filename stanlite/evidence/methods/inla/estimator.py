@@ -95,8 +95,9 @@ def _estimate(density: Structured, plan: Plan, choice: Choice, chain_seconds: fl
         plan.load_sampler()
         offer_rough_value(density, plan)
         density = within_usual_steps(density, point[None], _LEEWAY)
-    if choice.form and not landscape.hazards:  # Its sums of exponentials only normalise.
-        choice = choice._replace(form=replace(choice.form, has_branches=False))
+    if choice.form:  # A sum of exponentials may only normalise, and a mixture may be written without one.
+        has_branches = mixes(density, is_latent) or (choice.form.has_branches and bool(landscape.hazards))
+        choice = choice._replace(form=replace(choice.form, has_branches=has_branches))
     leads = hyperparameter_leads(density, point, ~is_latent, plan.random, plan.deadline)
     nested = partial(_nested, choice, owners, point[~is_latent], leads, plan, chain_seconds)
     if choice.form:
