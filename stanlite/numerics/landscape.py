@@ -45,6 +45,9 @@ class Landscape:
     has_steps: bool = False
     has_funnel: bool = False  # Whether parameters set the scale of others' prior.
     iterates: bool = False
+    is_opaque: bool = (
+        False  # Whether they pass through a function of the user's that the graph cannot follow.
+    )
     scanned: Indexes = field(default_factory=lambda: np.empty(0, np.intp))
     blocks: tuple[Block, ...] = ()
     branches: Callable[[int, float, np.random.Generator], Branches] | None = None

@@ -7,7 +7,7 @@ from stanlite.numerics.landscape import Landscape, landscape_of
 from stanlite.protocols import Density, FloatArray
 
 _FEWEST_STEPS, _MOST_STEPS = 64, 2**40
-_STEP_WORK = 150.0  # Nominal nanoseconds.
+_STEP_WORK, _LOOP_WORK = 150.0, 10.0  # Nominal nanoseconds, of a solver's step and of a loop's.
 AnyDensity = TypeVar("AnyDensity", bound=Density)
 
 
@@ -39,7 +39,12 @@ def within_usual_steps(
     while steps < _MOST_STEPS and density.overruns(points, steps):
         steps *= 2
     landscape = landscape_of(density)
-    landscape, steps = replace(landscape, work=max(landscape.work, _STEP_WORK * steps)), leeway * steps
+    landscape, steps = (
+        replace(
+            landscape, work=max(landscape.work, (_LOOP_WORK if landscape.is_opaque else _STEP_WORK) * steps)
+        ),
+        leeway * steps,
+    )
     while allowed is not None and steps < _MOST_STEPS and density.overruns(allowed, steps):
         steps *= 8
     limited = density.within_steps(steps)

@@ -46,6 +46,7 @@ def read_landscape(
         hazards=tuple(hazards),
         has_steps="a step or a wall" in hazards,
         has_funnel=reading.has_funnel(),
+        is_opaque=any(block.op == "call" and block.detail.call.user_defined for _, block in reading.parts),
         iterates=any(block.op == "call" and block.detail.iterates for _, block in reading.parts),
         scanned=joined(scanned).astype(np.intp),
         blocks=tuple(blocks),

@@ -358,7 +358,7 @@ def test_a_check_cuts_the_support_only_where_it_fails(parameter, model, least):
 def test_rounding_in_a_large_correlation_matrix_is_not_taken_for_a_cut():
     code = """parameters { cholesky_factor_corr[20] L; }
     transformed parameters { corr_matrix[20] R = L * L'; } model { L ~ lkj_corr_cholesky(2); }"""
-    assert stanlite.Model(code=code).explain().endswith("log prior mass: 0")
+    assert "log prior mass: 0\n" in stanlite.Model(code=code).explain()
 
 
 def test_the_evidence_leaves_out_the_radial_factor():

@@ -209,7 +209,11 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
     seconds = EFFORT.with_hazards if landscape.hazards else EFFORT.usual
     work = 1e9 * min(seconds, EFFORT.most_of_budget * plan.max_seconds)
     if landscape.iterates:  # Far points take many steps, so each start gets a counted budget of them.
-        density, work = within_usual_steps(density, known[-8:], EFFORT.steps_of_search), work / 2
+        # A function with no branches to climb needs a longer search. A solver is slow, and seldom hides a spike.
+        density, work = (
+            within_usual_steps(density, known[-8:], EFFORT.steps_of_search),
+            work * (2 if landscape.is_opaque else 0.5),
+        )
     found.symmetry = find_symmetry(density, landscape.blocks, known, max(work / landscape.work, 64))
     if density.dim > LARGEST_DIM and live_points is None:
         found.starts = branch_starts(density, known[-1], known.std(axis=0), work, random)

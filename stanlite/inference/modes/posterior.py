@@ -1,6 +1,7 @@
 """The search for the modes of a whole posterior, with all that its program says of where to look."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from stanlite.inference.modes.starts import Peak
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
+from stanlite.numerics.logs import forgiving_terms
 from stanlite.protocols import Density, FloatArray
 
 _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 40, 2, 1000
-_BRANCH_STEPS = 30
+_BRANCH_STEPS, _FEW_PEAKS = 30, 20
 MOST_BRANCHINGS = 2  # From so many modes.
 
 
@@ -65,10 +67,24 @@ def find_peaks(
             climber.climb_from(
                 np.vstack([known[:1], branch_starts(density, known[-1], scales, work / 8, random)])
             )
+        if landscape.is_opaque and 0 < len(climber.peaks) <= _FEW_PEAKS and deadline.seconds_left() > 0:
+            count = int(work / (landscape.work / 2 + dim * (20 + len(climber.peaks) * (2 + dim / 8))))
+            heights = partial(_heights, density, deadline)
+            climber.climb_from(
+                np.vstack([known[:1], starts.surprises(heights, climber.peaks, prior, count, random)])
+            )
         unexplored = search(climber, Leads(landscape.scanned, prior, more), values / 40, random, deadline)
     except BrokenSymmetry:
         return find_peaks(density, known, prior, seeds, Symmetry(), work, random, deadline)
     return FoundPeaks(climber.heavy, symmetry, unexplored, min(climbs, len(prior)))
+
+
+def _heights(density: Density, deadline: Deadline, points: FloatArray) -> FloatArray:
+    return (
+        forgiving_terms(density, points)[0][:, 0]
+        if deadline.seconds_left() > 0
+        else np.full(len(points), -np.inf)
+    )
 
 
 def branch_starts(

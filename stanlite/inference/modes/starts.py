@@ -17,6 +17,7 @@ Values = Callable[
 _RADII = (2.0, 5.0, 2.0, 12.0)  # Of random starts.
 _LINE, _SHORT_LINE = (3.0, 5.0, 8.0, 13.0, 25.0, 50.0), (6.0, 20.0)  # In standard deviations.
 _FEWEST_SCANNED, _MOST_SCANNED, _MOST_CRESTS = 40, 4000, 12
+_NUMBERS, _MOST_SURPRISES = 2**15, 100
 _BRANCH_STEPS, _STOPS = 40, (6, 14)
 _DIFFERENT = 4.0  # A ratio of standard deviations.
 
@@ -87,6 +88,33 @@ def scans(
         along = np.pad(values(line), 1, constant_values=-np.inf)
         crests = np.flatnonzero((along[1:-1] > along[:-2]) & (along[1:-1] >= along[2:]))
         yield from line[crests[np.argsort(-along[crests + 1])[: min(_MOST_CRESTS, count // 10)]]]
+
+
+def surprises(
+    values: Values, peaks: Sequence[Peak], prior: FloatArray, count: int, random: np.random.Generator
+) -> FloatArray:
+    """Of `count` points across the `prior`, those whose densities most exceed what the `peaks` predict.
+
+    A value costs far less than a climb, so this finds much smaller basins, if the known modes are nearly normal.
+    """
+    dim, ordered = prior.shape[1], np.sort(prior, axis=0)
+    inverses = [np.linalg.inv(peak.normal.factor).T for peak in peaks]
+    kept, excesses = np.empty((0, dim)), np.empty(0)
+    for _ in range(-(-count * dim // _NUMBERS)):
+        ranks = random.random((_NUMBERS // dim, dim)) * (len(prior) - 1)
+        low, high = (ordered[ranks.astype(np.intp) + k, np.arange(dim)] for k in (0, 1))
+        points = low + (high - low) * (ranks % 1)
+        whitened = ((points - peak.point) @ inverse for peak, inverse in zip(peaks, inverses, strict=True))
+        predicted = [
+            peak.value - np.einsum("ij,ij->i", z, z) / 2 for peak, z in zip(peaks, whitened, strict=True)
+        ]
+        expected = np.max(predicted, axis=0)
+        # Far from every mode, a small error in a curvature is a large one in the prediction.
+        excess = (values(points) - expected) / (10 + peaks[0].value - np.minimum(expected, peaks[0].value))
+        kept, excesses = np.vstack([kept, points]), np.append(excesses, excess)
+        best = np.argpartition(-excesses, _MOST_SURPRISES)[:_MOST_SURPRISES]
+        kept, excesses = kept[best], excesses[best]
+    return np.asarray(kept[excesses > 0])
 
 
 def branch_tops(branches: Branches, centre: FloatArray, scales: FloatArray) -> FloatArray:
