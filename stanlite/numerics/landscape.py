@@ -49,6 +49,7 @@ class Landscape:
         False  # Whether they pass through a function of the user's that the graph cannot follow.
     )
     scanned: Indexes = field(default_factory=lambda: np.empty(0, np.intp))
+    funnel_scales: Indexes = field(default_factory=lambda: np.empty(0, np.intp))  # Their coordinates.
     blocks: tuple[Block, ...] = ()
     branches: Callable[[int, float, np.random.Generator], Branches] | None = None
 

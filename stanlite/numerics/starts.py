@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ Inits = Init | Sequence[Init]
 
 _ATTEMPTS = 100
 _RADIUS = 2.0
+_WIDER = (5.0, 10.0, 30.0, 300.0, 3000.0)
 _MOST_VALUES, _MOST_OF_EACH = 24, 4  # In a message.
 
 
@@ -69,6 +71,17 @@ def find_start(
             "declare bounds that match each parameter's support, or give `inits` where the density is finite"
         )
         raise InferenceError(problem, failure.location, hint) from None
+
+
+def find_any_start(density: Density, init: Init, random: np.random.Generator, weights: Weights) -> FloatArray:
+    """As `find_start`, but with no `init` it goes on to wider boxes, as for a bound that the data must lie within."""
+    try:
+        return find_start(density, init, random, weights)
+    except InferenceError:
+        for radius in _WIDER if init is None else ():
+            with suppress(StanliteError):
+                return find_start(density, radius, random, weights)
+        raise
 
 
 def _described(density: Density, point: FloatArray, line: str) -> str:

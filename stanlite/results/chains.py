@@ -71,6 +71,7 @@ class Settings:
     fixed_param: bool
     interrupted: bool = False  # `iter_sampling` is then what was done.
     mode_warnings: tuple[str, ...] = ()  # Of the search that followed the chains.
+    wall_share: float = 0.0  # Of the transitions: those that count as divergent, but only met a wall.
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,6 +21,7 @@ from stanlite.results.model_source import ModelSource, ProgramResult
 from stanlite.results.predictive import Likelihood, likelihood_of
 from stanlite.results.stan_csv import statistic_names, write_chains
 
+_MOSTLY = 0.98
 _LEAST_ENERGY_FRACTION = 0.3
 
 
@@ -215,7 +216,12 @@ def transition_warnings(fit: Fit) -> list[str]:
             f"sampling was interrupted, and only {fit.num_draws_sampling} draws from each of {fit.chains} "
             f"chain{'s' * (fit.chains > 1)} are kept"
         )
-    if divergent := fit.divergences.sum():
+    if (divergent := fit.divergences.sum()) and fit._settings.wall_share > _MOSTLY * divergent / total:
+        found.append(
+            f"{divergent} of {total} transitions diverged, nearly all at a wall such as a `reject`, which slows the "
+            "chains but is no sign of bias: declare bounds that match the support, if there are any"
+        )
+    elif divergent:
         found.append(
             f"{divergent} of {total} transitions diverged, so the draws may be biased: raise `adapt_delta`, "
             "or reparameterise (a non-centred form often helps)"

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from stanlite.library.entries import Distribution
 from stanlite.numerics.landscape import Block, Branches, Indexes, Landscape
 from stanlite.protocols import FloatArray
 from stanlite.structure.graph import FactorGraph
@@ -16,6 +17,8 @@ from stanlite.structure.tape.replay import Replay
 _ADDITIVE = ("add", "subtract", "minus", "sum", "group", "pick", "marked", "parameter")
 _PRODUCTS = ("multiply", "times_or_zero", "dot")
 _JUMPS = (*STEPS, "floor", "ceil", "round", "trunc", "fmod", "choose", "logical_negation")
+_COMPARISONS = ("logical_lt", "logical_lte", "logical_gt", "logical_gte")
+_MOST_EDGES = 48  # Of a box.
 _FOLDS = ("square", "pow", "abs", "fabs", "hypot", "cosh", "fmin", "fmax", "fdim", "min", "max")
 _PERIODS = ("sin", "cos", "tan", "fmod", "atan2", "gp_periodic_cov", "von_mises")
 _MIXTURES = ("log_mix", "log_sum_exp", "hmm_marginal")
@@ -33,22 +36,25 @@ def read_landscape(
     """`constrain` gives a row for each of the graph's elements, and a column for each unconstrained point."""
     reading = _Reading(graph)
     hazards = {words: nodes for words, nodes in reading.hazards().items() if nodes.size}
-    names = (
-        graph.names_of(graph.tape.ancestors(joined(list(hazards.values())), True), graph.parameters)
-        if hazards
-        else ()
-    )
-    scanned = [block.positions for block in blocks if block.name.partition(".")[0] in names]
+
+    def reaching(nodes: Ids) -> Indexes:
+        names = graph.names_of(graph.tape.ancestors(nodes, True), graph.parameters) if nodes.size else ()
+        return joined([each.positions for each in blocks if each.name.partition(".")[0] in names]).astype(
+            np.intp
+        )
+
+    scales = reading.funnel_scales()
     pairs = reading.branches() if hazards else []
     return Landscape(
         work=reading.work(),
         is_concave=not hazards and reading.is_concave(),
         hazards=tuple(hazards),
         has_steps="a step or a wall" in hazards,
-        has_funnel=reading.has_funnel(),
+        has_funnel=scales.size > 0,
+        funnel_scales=reaching(scales),
         is_opaque=any(block.op == "call" and block.detail.call.user_defined for _, block in reading.parts),
         iterates=any(block.op == "call" and block.detail.iterates for _, block in reading.parts),
-        scanned=joined(scanned).astype(np.intp),
+        scanned=reaching(joined(list(hazards.values()))),
         blocks=tuple(blocks),
         branches=partial(_branches, graph, constrain, pairs) if pairs else None,
     )
@@ -149,6 +155,37 @@ class _Reading:
             ]
         )
 
+    def _heavy_centres(self) -> Ids:
+        """The centres of symmetric densities of data that are not log-concave. Each cluster may give them a mode."""
+        found: list[Ids] = []
+        for _, block in self.parts:
+            family = block.family
+            if block.op == "density" and isinstance(family, Distribution) and not family.concave_in:
+                for k, arg in enumerate(family.params, 1):
+                    centres = block.operands[k]
+                    found += [centres[self.varies[centres] & ~self.varies[block.operands[0]]]] * (
+                        arg.name == family.centre
+                    )
+        return joined(found)
+
+    def _boxes(self) -> Ids:
+        """For the few comparisons of each statement, minus their squared margins: highest in the middle of a box."""
+        lines: dict[tuple[int, int], list[tuple[Ids, Ids]]] = {}
+        for _, block in self._of(*_COMPARISONS):
+            span = block.site.span
+            key = id(span.source), span.source.text.rfind(";", 0, span.start)
+            lines.setdefault(key, []).append((block.operands[0], block.operands[1]))
+        build, found = self.graph.build, []
+        for sides in lines.values():
+            left, right = map(joined, zip(*sides, strict=True))
+            if 1 < len(left) <= _MOST_EDGES and len(found) < _MOST_BRANCHES:
+                found.append(
+                    build.apply(
+                        "minus", build.sum(build.apply("square", build.apply("subtract", left, right))[None])
+                    )
+                )
+        return joined(found)
+
     def hazards(self) -> dict[str, Ids]:
         terms, solved = (
             self.graph.terms,
@@ -160,27 +197,26 @@ class _Reading:
             "a mixture": joined(
                 [*(nodes for nodes, _ in self._adding(*_MIXTURES)), self._summed_exponents()]
             ),
+            "a heavy-tailed likelihood": self._heavy_centres(),
             "a period": self._nodes(*_PERIODS),
             "a step or a wall": self._nodes(*_JUMPS),
             "a function that is not monotone": joined([self._folds(), terms.node[is_plain]]),
             "a solver or a function that cannot be followed": joined([*solved, self._nodes("unknown")]),
         }
 
-    def has_funnel(self) -> bool:
+    def funnel_scales(self) -> Ids:
+        """The arguments, other than a normal's location, that vary in the densities of parameters."""
+        found: list[Ids] = []
         for _, block in self.parts:
             if block.family and block.op != "window":
-                shapes = [
-                    self.varies[each]
-                    for k, each in enumerate(block.operands)
-                    if k and k not in block.family.quadratic_in
+                variate, *arguments = block.operands
+                is_prior = self.tape.is_op(variate, "parameter", "group") & self.varies[variate]
+                found += [
+                    each[is_prior & self.varies[each]]
+                    for k, each in enumerate(arguments, 1)
+                    if k not in block.family.quadratic_in
                 ]
-                if np.any(
-                    np.any(shapes, axis=0)
-                    & self.tape.is_op(block.operands[0], "parameter", "group")
-                    & self.varies[block.operands[0]]
-                ):
-                    return True
-        return False
+        return joined(found)
 
     def is_concave(self) -> bool:
         """In the constrained values, over a convex support. The Jacobians of those types are log-concave too."""
@@ -231,12 +267,13 @@ class _Reading:
             elif block.op != "call":
                 highs += block.operands[-2:]
         pairs = [(high, np.full(len(high), ZERO, np.int32)) for high in highs]
-        for _, block in self._of("logical_lt", "logical_lte", "logical_gt", "logical_gte"):
+        for _, block in self._of(*_COMPARISONS):
             left, right = block.operands
             is_narrow = self.is_curved[left] | self.is_curved[right]  # A scan crosses a flat edge.
             pairs += [(left[is_narrow], right[is_narrow]), (right[is_narrow], left[is_narrow])]
         kept = [(high, low, self.varies[high] | self.varies[low]) for high, low in pairs]
-        return [(high[moves], low[moves]) for high, low, moves in kept if moves.any()]
+        found = [(high[moves], low[moves]) for high, low, moves in kept if moves.any()]
+        return found + [(np.array([box]), np.array([ZERO])) for box in self._boxes()]
 
 
 def _branches(

@@ -200,6 +200,74 @@ def test_inla_finds_a_spike_among_the_hyperparameters():
     assert_right(stanlite.Model(code=code, data={"y": y}).evidence("inla", 0.02, latent=["e"]), truth)
 
 
+def with_effects(parameters, mean, priors):
+    """A normal effect for each observation sends `auto` to `inla`. Together the noise has a scale of 0.5."""
+    return f"""data {{ vector[30] t; vector[30] y; }} parameters {{ {parameters} vector[30] e; }}
+    model {{ {priors} e ~ normal(0, 0.3); y ~ normal({mean} + e, 0.4); }}"""
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_inla_counts_every_turn_of_a_phase(seed):
+    t, grid = np.linspace(0, 6, 30), np.arange(-80, 80, 0.01)
+    y = np.sin(t + 1) + np.random.default_rng(0).normal(0, 0.5, 30)
+    logs = stats.norm.logpdf(grid, 0, 12) + stats.norm.logpdf(y, np.sin(t + grid[:, None]), 0.5).sum(axis=1)
+    model = stanlite.Model(
+        code=with_effects("real p;", "sin(t + p)", "p ~ normal(0, 12);"), data={"t": t, "y": y}
+    )
+    assert_right(model.evidence(tolerance=0.02, seed=seed), special.logsumexp(logs) + math.log(0.01))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_inla_finds_two_frequencies_in_either_order(seed):
+    random = np.random.default_rng(1)
+    t = random.uniform(0, 12, 30)
+    y = np.sin(1.3 * t) + np.sin(3.1 * t) + random.normal(0, 0.5, 30)
+    first, second = (np.sin(np.arange(0.002, top, 0.004)[:, None] * t) for top in (5, 6))
+    squares = np.square(y - first).sum(1)[:, None] - 2 * (y - first) @ second.T + np.square(second).sum(1)
+    truth = special.logsumexp(-2 * squares) - math.log(squares.size) + 30 * stats.norm.logpdf(0, 0, 0.5)
+    code = with_effects("real<lower=0, upper=5> u; real<lower=0, upper=6> v;", "sin(u * t) + sin(v * t)", "")
+    assert_right(stanlite.Model(code=code, data={"t": t, "y": y}).evidence(tolerance=0.02, seed=seed), truth)
+
+
+@pytest.mark.parametrize("method", ["auto", "bridge"])
+def test_far_clusters_under_a_heavy_tailed_likelihood(method):
+    z, y, grid = (
+        np.array([-300, -300.1, 20, 20.1, 500, 500.1]),
+        np.linspace(-1, 1, 30),
+        np.arange(-400, 600, 0.005),
+    )
+    code = with_effects("real m;", "0", "m ~ normal(0, 500); t[1:6] ~ cauchy(m, 0.1);")
+    logs = stats.norm.logpdf(grid, 0, 500) + stats.cauchy.logpdf(z, grid[:, None], 0.1).sum(axis=1)
+    truth = special.logsumexp(logs) + math.log(0.005) + stats.norm.logpdf(y, 0, 0.5).sum()
+    assert_right(
+        stanlite.Model(code=code, data={"t": np.resize(z, 30), "y": y}).evidence(method, 0.02), truth
+    )
+
+
+def test_a_narrow_box_of_comparisons_is_found():
+    inside = "x[1] > 1.5 && x[1] < 1.51 && x[2] > -0.51 && x[2] < -0.5"
+    code = f"""data {{ real y; }} parameters {{ vector[2] x; }}
+    model {{ x ~ std_normal(); y ~ normal({inside} ? 5 : 0, 1); }}"""
+    share = np.diff(stats.norm.cdf([[1.5, 1.51], [-0.51, -0.5]])).prod()
+    truth = math.log(share * stats.norm.pdf(0) + (1 - share) * stats.norm.pdf(5))
+    assert_right(stanlite.Model(code=code, data={"y": 5}).evidence(tolerance=0.02), truth)
+
+
+def test_a_bound_far_from_the_usual_starts_needs_no_inits():
+    code = "data { vector[3] y; } parameters { real<lower=0> b; } model { b ~ lognormal(3, 2); y ~ uniform(0, b); }"
+    truth = math.log(
+        integrate.quad(lambda b: stats.lognorm.pdf(b, 2, scale=math.exp(3)) / b**3, 50, np.inf, epsabs=0)[0]
+    )
+    result = stanlite.Model(code=code, data={"y": [10, 50, 30]}).evidence(tolerance=0.02)
+    assert_right(result, truth)
+
+
+def test_sample_names_a_wall():
+    code = 'parameters { real x; } model { if (x < 0) reject("below"); x ~ std_normal(); }'
+    with pytest.warns(stanlite.StanliteWarning, match="at a wall"):
+        stanlite.Model(code=code).sample(seed=1)
+
+
 def test_nested_sampling_gives_draws_of_each_mode_at_its_weight():
     model, _, share = spike()
     draws = model.evidence("nested", 0.02).details.stan_variable("b")

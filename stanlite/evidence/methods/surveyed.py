@@ -98,14 +98,13 @@ def _checked_by_nested(estimate: Estimate, found: Survey, is_covered: bool = Fal
         return estimate
     excess, error = found.nested_value - estimate.value, nested.std_error
     allowed = _DISAGREEMENT * math.hypot(error, estimate.std_error or 0.0) + _NESTED_BIAS * nested.information
-    if excess > allowed and is_covered:
-        note = "a check by nested sampling finds no place that the proposal misses"
+    if excess < -allowed or (excess > allowed and is_covered):
+        note = "nested sampling finds no place that the estimate misses, but its own total is no check here"
         return replace(estimate, notes=(*estimate.notes, note))
     if excess > allowed:
         problem = f"nested sampling finds more mass, by {excess:.2g} ± {error:.1g} in its logarithm, so some is missed"
         return replace(estimate, problems=(*estimate.problems, problem))
-    agrees = "agrees: it differs" if -excess <= allowed else "finds no more mass: it is lower"
-    note = f"a check by nested sampling {agrees} by {abs(excess):.2g}, with a standard error of {error:.2g}"
+    note = f"a check by nested sampling agrees: it differs by {abs(excess):.2g}, with a standard error of {error:.2g}"
     return replace(estimate, notes=(*estimate.notes, note))
 
 

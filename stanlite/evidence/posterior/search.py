@@ -4,6 +4,7 @@ Where nested sampling could not be afforded, short chains from distant starts lo
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -34,7 +35,7 @@ _AFTER_CLIMBS = 0.2  # Of the work, where climbs have searched already.
 _START_RADII = (2.0, 5.0, 15.0, 50.0, 15.0, 150.0)
 _MOST_FOLLOW_UPS, _MOST_IN_VAIN = 32, 3
 _MOST_MODES_WHEN_LATE = 32  # The work on them grows as their square, and the answer is unreliable anyway.
-_HARMLESS = 0.01  # A mode's share of the mass, over the tolerance.
+_HARMLESS = 0.01  # The share of the mass in all the peaks that are not followed, over the tolerance.
 _EXCESS = 2.0  # Of a peak's log density over a mode's fit.
 _STRAY_EXCESS, _STRAY_SHARE = (
     8.0,
@@ -103,8 +104,13 @@ class _Follower:
             min(least_log_mass(self._density, self.modes), found.peaks[0].log_mass) if found.peaks else 0.0
         )
         in_vain, floor = 0, least + math.log(_HARMLESS * self._plan.target)
-        for peak in found.peaks:
-            is_heavy, count = peak.log_mass > floor, len(self.modes)
+        rests: Iterable[float] = (
+            np.logaddexp.accumulate([peak.log_mass for peak in found.peaks[::-1]])[::-1]
+            if found.peaks
+            else []
+        )
+        for peak, rest in zip(found.peaks, rests, strict=True):
+            is_heavy, count = rest > floor, len(self.modes)
             if is_heavy and self._excess(peak.point[None], np.array([peak.value]))[0] > _EXCESS:
                 self._follow(peak.point)
                 in_vain = 0 if len(self.modes) > count else in_vain + 1

@@ -27,12 +27,13 @@ from stanlite.inference.nested.walkers import load_moves
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import log_density
-from stanlite.numerics.starts import find_start
+from stanlite.numerics.starts import find_any_start
 from stanlite.numerics.step_limits import overruns, within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.evidence import Estimate
 
 FEW_DIMENSIONS = 30  # With which a mixture is the first choice.
+_MANY_PEAKS = 8  # With more, chains for each would be slow, and twice the dimensions are few.
 _RIVAL = 7.0  # A peak whose log mass is farther below the chains' is left to them.
 _UNEXPLORED = 0.02  # A share of the mass.
 _CLIMBS_TO_FIND = 5  # A basin in which so many climbs are due is missed once in 150 times.
@@ -58,6 +59,11 @@ class Effort:
 
 
 EFFORT = Effort()
+
+
+def searched_volume(starts: int) -> float:
+    """The least share of the prior that so many starts from it would probably hit."""
+    return min(_CLIMBS_TO_FIND / max(starts, 1), 1.0)
 
 
 @dataclass
@@ -87,7 +93,7 @@ class Survey:
         """Whether the posterior has steps or several modes, in few dimensions, and no funnel that chains follow."""
         landscape = landscape_of(self.density)
         is_followed = landscape.has_funnel and any(mode.transport for mode in self.modes)
-        if self.density.dim > FEW_DIMENSIONS or is_followed:
+        if self.density.dim > FEW_DIMENSIONS * (2 if len(self.peaks) > _MANY_PEAKS else 1) or is_followed:
             return False
         rivals = len(self.peaks)
         if rivals > 1 and self.modes:
@@ -105,7 +111,7 @@ class Survey:
 
     def count_starts(self, count: int, what: str) -> None:
         self.searches.append(f"{count:,} {what}")
-        self.searched_volume = min(_CLIMBS_TO_FIND / max(count, 1), self.searched_volume or 1.0)
+        self.searched_volume = min(searched_volume(count), self.searched_volume or 1.0)
 
     def told_in(self, estimate: Estimate) -> Estimate:
         """The estimate, with what was searched and any problem with that."""
@@ -154,7 +160,7 @@ def survey_without_chains(density: Density, plan: Plan) -> Survey | None:
             work / landscape_of(density).work / EFFORT.gradients_a_first_climb, 1, EFFORT.most_first_climbs
         )
     )
-    starts = np.array([find_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(count)])
+    starts = np.array([find_any_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(count)])
     if plan.inits is None and log_density(density, starts[:1] / 10)[0] > -math.inf:
         starts[0] /= 10  # Near zero no link is saturated.
     limited, ones = (
@@ -185,7 +191,7 @@ def _limited(density: Density, known: FloatArray, plan: Plan) -> Density:
 
 def _first_chains(density: Density, plan: Plan) -> list[Mode]:
     offer_rough_value(density, plan)
-    starts = np.array([find_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(PIECES)])
+    starts = np.array([find_any_start(density, plan.inits, plan.random, POSTERIOR) for _ in range(PIECES)])
     if landscape_of(density).has_steps:  # They shrink the step size, and long trajectories are then no use.
         plan = replace(
             plan, max_treedepth=min(plan.max_treedepth, EFFORT.depth_with_steps + density.dim // 10)
@@ -223,15 +229,29 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
     prior = found.prior = prior_draws(density, known, max(count, live_points or 0), random, deadline)
     _sample_nested(found, density, prior, plan, work, live_points, deadline)
     if density.dim <= LARGEST_DIM:
+        deadline = plan.deadline.part(0.6)
         seeds = known[:0] if found.nested is None else random.permutation(found.nested.points)
         peaks = find_peaks(density, known, prior.points, seeds, found.symmetry, work, random, deadline)
+        if len(landscape.funnel_scales) and found.modes and _are_in_neck(peaks.peaks, found):
+            held = find_peaks(
+                density, known, prior.points, seeds, peaks.symmetry, work, random, deadline, True
+            )
+            peaks = held._replace(peaks=sorted([*held.peaks, *peaks.peaks], key=lambda peak: -peak.log_mass))
         found.peaks, found.symmetry = peaks.peaks or found.peaks, peaks.symmetry
         found.count_starts(peaks.climbs, "climbs")
         if deadline.seconds_left() < 0:
             found.problems.append(UNFINISHED)
-        if landscape.hazards:  # With none, many peaks are only the rough ground of a funnel or a ridge.
+        # With no hazard, many peaks are only the rough ground of a funnel. Steps are for nested sampling to cover.
+        if landscape.hazards and not (
+            landscape.has_steps and found.nested is not None and found.nested.is_complete
+        ):
             found.unexplored = peaks.unexplored + found.symmetry.log_order
     return found
+
+
+def _are_in_neck(peaks: list[Peak], found: Survey) -> bool:
+    """Whether none has about the mass that the chains show."""
+    return not peaks or peaks[0].log_mass < least_log_mass(found.density, found.modes) - _RIVAL / 2
 
 
 def _sample_nested(
@@ -270,7 +290,7 @@ def _sample_nested(
         found.searches.append(f"nested sampling with {nested.live_points:,} live points")
 
 
-UNFINISHED = "the budget ran out before the search for other modes ended: raise `max_seconds`"
+UNFINISHED = "the search for other modes did not end within its share of the budget: raise `max_seconds`"
 TOO_MANY_MODES = (
     "the posterior has many modes, and some may have been missed: raise `max_seconds`, or use priors that rule "
     "modes out"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanlite.inference.modes.peaks import LARGEST_DIM
-from stanlite.inference.modes.starts import Peak, rises
+from stanlite.inference.modes.starts import Peak, approached, rises
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.logs import forgiving_terms
 from stanlite.numerics.normal_approximation import Normal
@@ -14,7 +14,10 @@ from stanlite.numerics.proposals.reference import Reference
 from stanlite.protocols import Density, FloatArray
 from stanlite.results.chains import ChainRun, Settings
 
+_WAY_OUT = '`evidence("nested").details` has draws from every mode'
 _FEWEST_DRAWS, _BATCHES = 100, 5  # Of a chain.
+_APART, _FAR = 1.5, 6.0  # Standard deviations between chains, and from the draws to another mode.
+_FEW_DIMENSIONS, _FAR_STARTS = 8, 48
 _SHARE_OF_WORK, _LEAST_WORK = 0.1, 5e7
 _FEWEST_PROPOSALS, _MOST_PROPOSALS, _FEWEST_EFFECTIVE = 500, 20_000, 100
 _LEAST_GAP, _ERRORS = 0.05, 4.0  # Between a mode's share of the draws and of the mass.
@@ -22,27 +25,39 @@ _LEAST_GAP, _ERRORS = 0.05, 4.0  # Between a mode's share of the draws and of th
 
 @np.errstate(all="ignore")
 def mode_warnings(density: Density, runs: Sequence[ChainRun], settings: Settings) -> tuple[str, ...]:
-    """Unless the program's text suggests modes, the search runs only if the density rises again along some line."""
+    """Unless the text or the chains suggest modes, the search runs only if a glance finds a far, high point."""
     if density.dim > LARGEST_DIM or len(runs[0].draws) < _FEWEST_DRAWS or getattr(density, "prints", False):
         return ()
     known = runs[0].draws.points[:: -(-len(runs[0].draws) // 200)]
     if not (sds := known.std(axis=0)).min() > 0:
         return ()
 
+    def slopes(points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        terms, gradients = forgiving_terms(density, points, gradient=True)
+        return terms[:, 0], gradients
+
     def values(points: FloatArray) -> FloatArray:  # The sampler's kernel is the one that is compiled.
-        return forgiving_terms(density, points, gradient=True)[0][:, 0]
+        return slopes(points)[0]
 
     heights = values(known[:8])
     anchor = Peak(Normal(known[heights.argmax()], np.diag(sds)), heights.max() + density.dim + 5)
-    if not getattr(density, "suggests_modes", False):
+    random, means = (
+        np.random.default_rng(settings.seed),
+        np.array([run.draws.points.mean(axis=0) for run in runs]),
+    )
+    are_apart = bool((np.ptp(means, axis=0) > _APART * sds).any())
+    if not (are_apart or getattr(density, "suggests_modes", False)):
         leads = np.array([*rises(values, anchor, math.inf), -anchor.point])
-        is_far = (np.abs(leads - known.mean(axis=0)) > 6 * sds).any(axis=1)
-        if not (is_far & (values(leads) > heights.min() - 10)).any():
+        if density.dim <= _FEW_DIMENSIONS and not getattr(density, "has_differential_equation", False):
+            wide = Reference.around(known)
+            leads = np.vstack([leads, approached(slopes, wide.draw(random, _FAR_STARTS), wide.scale)])
+        is_far = (np.abs(leads - known.mean(axis=0)) > _FAR * sds).any(axis=1)
+        if not (is_far & (values(leads) > heights.min() - 5)).any():
             return ()
     chains = np.array([run.draws.points[:: -(-len(run.draws) // 1000)] for run in runs])
     leapfrogs = sum(run.draws.statistic("n_leapfrog__").mean() for run in runs)
     gradients = leapfrogs * (settings.iter_warmup + settings.iter_sampling)
-    return tuple(_compared(density, chains, known, gradients, np.random.default_rng(settings.seed)))
+    return tuple(_compared(density, chains, known, gradients, random))
 
 
 def _compared(
@@ -71,7 +86,11 @@ def _compared(
     logs = forgiving_terms(density, points, gradient=True)[0][:, 0] - mixture.log_density(points)
     weights = np.exp(logs - np.logaddexp.reduce(logs))
     if not (effective := 1 / (weights @ weights)) > _FEWEST_EFFECTIVE:
-        return []
+        homes = [np.bincount(mixture.owners(chain), minlength=len(peaks)) > 0 for chain in chains]
+        are_parted = any(not (homes[0] & home).any() for home in homes[1:])
+        return [
+            f"the posterior has several modes, and chains stay in different ones: {_WAY_OUT}"
+        ] * are_parted
     masses = np.bincount(mixture.owners(points), weights, len(peaks))
     batches = np.array(
         [
@@ -90,15 +109,14 @@ def _compared(
     visits = batches.mean(axis=(0, 1))
     is_off = np.abs(masses - visits) > _LEAST_GAP + _ERRORS * np.sqrt(variances)
     missed = masses[visits == 0].sum()
-    way_out = 'method="nested" of `evidence` gives draws from every mode'
     if missed > _LEAST_GAP + _ERRORS * math.sqrt(missed * (1 - missed) / effective + 1e-12):
         return [
-            f"the posterior has several modes, and no chain visits some that hold about {missed:.0%} of it: {way_out}"
+            f"the posterior has several modes, and no chain visits some that hold about {missed:.0%} of it: {_WAY_OUT}"
         ]
     if is_off.any():
         k = int(np.argmax(np.where(is_off, masses - visits, -np.inf)))
         return [
             f"the posterior has several modes, and the chains misweigh them: one with about {masses[k]:.0%} of the "
-            f"mass has {visits[k]:.0%} of the draws: {way_out}"
+            f"mass has {visits[k]:.0%} of the draws: {_WAY_OUT}"
         ]
     return []

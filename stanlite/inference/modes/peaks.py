@@ -1,6 +1,7 @@
 """Climbs a whole log density from many starts at once. It may have walls, steps, ridges and funnels."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,17 @@ class BrokenSymmetry(Exception):
     """A mode was found whose images are not as high as itself."""
 
 
+class Tether(NamedTuple):
+    """A normal factor that keeps climbs out of a funnel's neck. Free coordinates have no precision."""
+
+    centre: FloatArray
+    precisions: FloatArray
+
+    def at(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        offsets = np.nan_to_num(points - self.centre).clip(-1e100, 1e100)
+        return -np.square(offsets) @ self.precisions / 2, -offsets * self.precisions
+
+
 class Peaks:
     """A `Climber` that stops after `most_values`. Under a `symmetry` it keeps one copy of each mode.
 
@@ -41,9 +53,10 @@ class Peaks:
         symmetry: Symmetry,
         most_values: float,
         deadline: Deadline,
+        tether: Tether | None = None,
     ) -> None:
         self._density, self._scales, self._widest, self._symmetry = density, scales, widest, symmetry
-        self._left, self._deadline = most_values, deadline
+        self._left, self._deadline, self._tether = most_values, deadline, tether
         self.peaks: list[Peak] = []
         self._log_masses: list[float] = []
         self._inverses: list[FloatArray] = []
@@ -60,19 +73,21 @@ class Peaks:
 
     def values(self, points: FloatArray) -> FloatArray:
         self._left -= len(points) / 2
-        return forgiving_terms(self._density, points)[0][:, 0]
+        values = forgiving_terms(self._density, points)[0][:, 0]
+        return values if self._tether is None else values + self._tether.at(points)[0]
 
-    def _gradients(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def gradients(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         self._left -= len(points)
         terms, gradients = forgiving_terms(self._density, points, gradient=True)
-        return terms[:, 0], gradients
+        pulls = (0.0, 0.0) if self._tether is None else self._tether.at(points)
+        return terms[:, 0] + pulls[0], gradients + pulls[1]
 
     @np.errstate(all="ignore")
     def climb_from(self, points: FloatArray, scales: FloatArray | None = None) -> None:
         own = np.broadcast_to(self._scales if scales is None else scales, points.shape)
 
         def evaluate(rows: Rows, trials: FloatArray, _: Iterates) -> Iterates:
-            return Iterates(trials, *self._gradients(trials), own[rows])
+            return Iterates(trials, *self.gradients(trials), own[rows])
 
         def is_wanted(step: int, going: Iterates) -> NDArray[np.bool_]:
             wanted = np.full(len(going.points), self._deadline.seconds_left() > 0)
@@ -190,7 +205,7 @@ class Peaks:
         count, dim = points.shape
         offsets = _STENCIL * roots.transpose(0, 2, 1)
         around = points[:, None] + np.concatenate([np.zeros((count, 1, dim)), offsets, -offsets], axis=1)
-        values, gradients = self._gradients(around.reshape(-1, dim))
+        values, gradients = self.gradients(around.reshape(-1, dim))
         gradients = gradients.reshape(count, -1, dim) @ roots
         is_inside = np.isfinite(values).reshape(count, -1, 1)[:, 1:]
         ahead, behind = np.split((gradients[:, 1:] - gradients[:, :1]) * is_inside, 2, axis=1)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stanlite.inference.modes import starts
-from stanlite.inference.modes.peaks import BrokenSymmetry, Peaks
-from stanlite.inference.modes.search import Leads, search
+from stanlite.inference.modes.peaks import BrokenSymmetry, Peaks, Tether
+from stanlite.inference.modes.search import Leads, search, start_from_prior, widths_of
 from stanlite.inference.modes.starts import Peak
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.numerics.deadlines import Deadline
@@ -16,7 +16,8 @@ from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import forgiving_terms
 from stanlite.protocols import Density, FloatArray
 
-_GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 40, 2, 1000
+_GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 50, 2, 1000
+_TETHER = 0.3  # Of a known standard deviation.
 _BRANCH_STEPS, _FEW_PEAKS = 30, 20
 MOST_BRANCHINGS = 2  # From so many modes.
 
@@ -42,16 +43,17 @@ def find_peaks(
     work: float,
     random: np.random.Generator,
     deadline: Deadline,
+    is_tethered: bool = False,
 ) -> FoundPeaks:
     """From draws of a `known` mode and of the `prior`, and from any `seeds`, in about `work` nominal nanoseconds.
 
-    The `symmetry` is given up if a mode breaks it.
+    The `symmetry` is given up if a mode breaks it. If it `is_tethered`, the scales of funnels stay about as known.
     """
     landscape, dim = landscape_of(density), density.dim
     values = work / (landscape.work + 300 + 60 * dim)  # The optimiser's own share is large.
-    climbs = int(np.clip(0.25 * values / _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS))
+    climbs = int(np.clip(0.2 * values / _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS))
     scales = known.std(axis=0)
-    widest = np.maximum(np.ptp(np.quantile(prior, [0.16, 0.84], axis=0), axis=0) / 2, scales)
+    widest = np.maximum(widths_of(prior), scales)
     branchings = iter(range(MOST_BRANCHINGS))
 
     def more(peak: Peak) -> Iterable[FloatArray]:
@@ -59,10 +61,14 @@ def find_peaks(
             return ()
         return branch_starts(density, peak.point, np.maximum(peak.sds, scales), work / 8, random)
 
-    climber = Peaks(density, scales, widest, symmetry, values, deadline)
+    leads = Leads(landscape.scanned, prior, more, climbs)
+    precisions = np.zeros(dim)
+    precisions[landscape.funnel_scales] = (_TETHER * scales[landscape.funnel_scales]) ** -2
+    tether = Tether(np.median(known, axis=0), precisions) if is_tethered else None
+    climber = Peaks(density, scales, widest, symmetry, values, deadline, tether)
     try:
-        climber.climb_from(known[:: -(-len(known) // min(climbs, 8))])
-        climber.climb_from(np.vstack([prior[:climbs], seeds[: climbs // 2]]))
+        climber.climb_from(np.vstack([known[:: -(-len(known) // min(climbs, 8))], seeds[: climbs // 3]]))
+        start_from_prior(climber, leads, values / 8, random)
         if not climber.peaks:  # As in a funnel.
             climber.climb_from(
                 np.vstack([known[:1], branch_starts(density, known[-1], scales, work / 8, random)])
@@ -73,9 +79,9 @@ def find_peaks(
             climber.climb_from(
                 np.vstack([known[:1], starts.surprises(heights, climber.peaks, prior, count, random)])
             )
-        unexplored = search(climber, Leads(landscape.scanned, prior, more), values / 40, random, deadline)
+        unexplored = search(climber, leads, values / 40, random, deadline)
     except BrokenSymmetry:
-        return find_peaks(density, known, prior, seeds, Symmetry(), work, random, deadline)
+        return find_peaks(density, known, prior, seeds, Symmetry(), work, random, deadline, is_tethered)
     return FoundPeaks(climber.heavy, symmetry, unexplored, min(climbs, len(prior)))
 
 

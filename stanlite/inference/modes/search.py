@@ -16,6 +16,7 @@ from stanlite.protocols import FloatArray
 # After so many modes, none whose log mass is this far below the best is searched around.
 _THOROUGH, _LIGHT = 4, 3.0
 _MOST_THOROUGH = 32
+_MOST_ROUGH = 8  # Coordinates that are scanned in turn.
 _VALUES_A_START, _FEWEST_STARTS, _MOST_STARTS = 100, 2, 48
 
 
@@ -33,17 +34,38 @@ class Climber(Protocol):
 
     def values(self, points: FloatArray) -> FloatArray: ...
 
+    def gradients(self, points: FloatArray) -> tuple[FloatArray, FloatArray]: ...
+
     def climb_from(self, points: FloatArray, scales: FloatArray | None = None) -> None:
         """`scales` are guesses at the standard deviations about each point."""
 
 
 @dataclass(frozen=True, slots=True)
 class Leads:
-    """What the model says of where to look: coordinates to scan across draws from the `prior`, and `more` starts."""
+    """What the model says of where to look: coordinates to scan across draws from the `prior`, and `more` starts.
+
+    So many `climbs` start from those draws.
+    """
 
     scanned: Indexes = field(default_factory=lambda: np.empty(0, np.intp))
     prior: FloatArray | None = None
     more: Callable[[Peak], Iterable[FloatArray]] = lambda peak: ()
+    climbs: int = 0
+
+
+def widths_of(prior: FloatArray) -> FloatArray:
+    return np.asarray(np.ptp(np.quantile(prior, [0.16, 0.84], axis=0), axis=0) / 2)
+
+
+def start_from_prior(climber: Climber, leads: Leads, most_values: float, random: np.random.Generator) -> None:
+    if leads.prior is None:
+        return
+    # Long first steps cross flat ground, but may also leap over the nearest mode.
+    near = leads.prior[: leads.climbs]
+    found = [*near, *starts.approached(climber.gradients, near[::2], widths_of(leads.prior))]
+    if 1 < len(leads.scanned) <= _MOST_ROUGH:
+        found += starts.scanned_ascents(climber.values, leads.scanned, leads.prior, most_values, random)
+    climber.climb_from(np.array(found))
 
 
 def search(
@@ -51,7 +73,7 @@ def search(
 ) -> float:
     """Go on from the climber's modes, with about so many values for each kind of start.
 
-    The result is the log mass of the modes that were found too late to be searched from.
+    The result is the log mass of the lighter modes that were found too late to be searched from.
     """
     searched: list[Peak] = []
     recombined: set[int] = set()
@@ -74,7 +96,7 @@ def search(
             return -math.inf
     late = [
         peak
-        for peak in heavy[1:]
+        for peak in heavy[_THOROUGH:]
         if id(peak) not in recombined and not any(peak is each for each in searched)
     ]
     return float(np.logaddexp.reduce([peak.log_mass for peak in late], initial=-math.inf))

@@ -13,10 +13,13 @@ from stanlite.protocols import FloatArray
 Values = Callable[
     [FloatArray], FloatArray
 ]  # The log density at each row, and -inf wherever it cannot be had.
+Gradients = Callable[[FloatArray], tuple[FloatArray, FloatArray]]  # With the values.
 
 _RADII = (2.0, 5.0, 2.0, 12.0)  # Of random starts.
 _LINE, _SHORT_LINE = (3.0, 5.0, 8.0, 13.0, 25.0, 50.0), (6.0, 20.0)  # In standard deviations.
-_FEWEST_SCANNED, _MOST_SCANNED, _MOST_CRESTS = 40, 4000, 12
+_FEWEST_SCANNED, _MOST_SCANNED = 40, 4000
+_FEWEST_CRESTS, _LOW_CREST = 12, 15.0  # More are kept while they are no farther than this below the highest.
+_ASCENTS, _FAR_STEPS = 12, 12
 _NUMBERS, _MOST_SURPRISES = 2**15, 100
 _BRANCH_STEPS, _STOPS = 40, (6, 14)
 _DIFFERENT = 4.0  # A ratio of standard deviations.
@@ -80,14 +83,52 @@ def scans(
     chosen = random.permutation(coordinates)[: max(int(most_values / _FEWEST_SCANNED), 1)]
     for i in chosen:
         count = int(np.clip(most_values / len(chosen), _FEWEST_SCANNED, _MOST_SCANNED))
-        knots = np.quantile(prior[:, i], [0, 0.01, 0.04, *np.linspace(0.1, 0.9, 9), 0.96, 0.99, 1])
-        line = np.tile(centre, (count, 1))
-        line[:, i] = np.interp(
-            (np.arange(count) + random.random()) / count, np.linspace(0, 1, len(knots)), knots
-        )
+        line = _line(centre, i, prior, count, random)
         along = np.pad(values(line), 1, constant_values=-np.inf)
         crests = np.flatnonzero((along[1:-1] > along[:-2]) & (along[1:-1] >= along[2:]))
-        yield from line[crests[np.argsort(-along[crests + 1])[: min(_MOST_CRESTS, count // 10)]]]
+        crests = crests[np.argsort(-along[crests + 1])]
+        wanted = max(_FEWEST_CRESTS, np.count_nonzero(along[crests + 1] > along.max() - _LOW_CREST))
+        yield from line[crests[: min(wanted, count // 10)]]
+
+
+def scanned_ascents(
+    values: Values, coordinates: Indexes, prior: FloatArray, most_values: float, random: np.random.Generator
+) -> Iterator[FloatArray]:
+    """Draws from the `prior` after two sweeps that each take one coordinate after another to its highest crest.
+
+    Where several coordinates are rough at once, as two frequencies are, no scan from a known mode leads to another.
+    """
+    count = int(np.clip(most_values / _ASCENTS / 2 / len(coordinates), _FEWEST_SCANNED, _MOST_SCANNED // 8))
+    for point in prior[: min(int(most_values / count / 2 / len(coordinates)), 4 * _ASCENTS)]:
+        for i in np.tile(random.permutation(coordinates), 2):
+            line = np.vstack([point, _line(point, i, prior, count, random)])
+            point = line[values(line).argmax()]
+        yield point
+
+
+def _line(
+    centre: FloatArray, i: int, prior: FloatArray, count: int, random: np.random.Generator
+) -> FloatArray:
+    """Closest where the `prior` draws are, and going well beyond them."""
+    knots = np.quantile(prior[:, i], [0, 0, 0.02, 0.06, *np.linspace(0.15, 0.85, 7), 0.94, 0.98, 1, 1])
+    knots[[0, -1]] += 0.7 * (knots[[0, -1]] - np.median(knots))
+    line = np.tile(centre, (count, 1))
+    line[:, i] = np.interp((np.arange(count) + random.random()) / count, np.linspace(0, 1, len(knots)), knots)
+    return line
+
+
+def approached(gradients: Gradients, starts: FloatArray, widths: FloatArray) -> FloatArray:
+    """The `starts` after a few steps at the scale of the prior. At a mode's own, a far slope would pass for flat."""
+
+    def evaluate(_: Rows, points: FloatArray, before: Iterates) -> Iterates:
+        return Iterates(points, *gradients(points), before.scales)
+
+    def is_wanted(_: int, going: Iterates) -> np.ndarray:
+        return np.ones(len(going.points), bool)
+
+    return maximise_each(evaluate, starts, widths / 4, steps=_FAR_STEPS, history=3, is_wanted=is_wanted)[
+        0
+    ].points
 
 
 def surprises(

@@ -109,6 +109,10 @@ class Chain:
         """How many have been made. Another thread may ask while the chain runs."""
         return int(self._ints[slots.TRANSITIONS])
 
+    def walls(self) -> int:
+        """How many trajectories have ended at a wall."""
+        return int(self._ints[slots.WALLS])
+
     @property
     def position(self) -> FloatArray:
         """The current point, fixed coordinates included."""

@@ -38,6 +38,7 @@ class ChainState:
     warmup_seconds: float | None = None
     sampling_seconds: float = 0.0
     iterations: int = 0  # After warm-up.
+    walls: int = 0  # Likewise.
 
 
 def run_chains(
@@ -112,11 +113,12 @@ def _advance(
             state.sampling_seconds or state.warmup_seconds or 1
         )
         count = min(count, max(1, int(_BATCH_SECONDS * pace / settings.thin)) * settings.thin)
+    walls = state.chain.walls()
     try:
         draws = state.chain.draw(count, thin=settings.thin)
     finally:
         state.sampling_seconds += time.perf_counter() - began
-    state.iterations += count
+    state.iterations, state.walls = state.iterations + count, state.walls + state.chain.walls() - walls
     return state, draws
 
 

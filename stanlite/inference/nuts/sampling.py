@@ -159,6 +159,8 @@ def sample(
         if not (fixed_param or settings.interrupted):
             with contextlib.suppress(KeyboardInterrupt):  # The draws are worth more than this check.
                 settings = replace(settings, mode_warnings=mode_warnings(density, runs, settings))
+        if walls := sum(state.walls for state in states):
+            settings = replace(settings, wall_share=walls / sum(state.iterations for state in states))
         fit = Fit(density, settings, runs)
     for message in transition_warnings(fit):
         warn(message)

@@ -32,7 +32,8 @@ TRANSITIONS = 18  # A count, which a progress bar reads.
 DONE = 19  # Of those, how many belong to the rows being filled.
 RANK = 20  # Of the metric's low-rank part.
 WALLS_DIVERGE = 21
-FREE = 22
+WALLS = 22  # How many trajectories have ended at one.
+FREE = 23
 
 # Slots of the real memory. The current draw comes last.
 WEIGHTS = 0
@@ -223,8 +224,9 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
             energy = kick(R, I, end, 0.5 * step) - R[TERMS]
             was_calm, gain = gain > -CALM_ENERGY_ERROR, start_energy - energy
             if (status != 0) | (not -MAX_ENERGY_ERROR <= gain < 1e308):
-                is_wall = was_calm & ((status != 0) | (R[TERMS] < -1e308)) & (I[WALLS_DIVERGE] == 0)
-                R[DIVERGENT], growing = 0.0 if is_wall else 1.0, False
+                is_wall = was_calm & ((status != 0) | (R[TERMS] < -1e308))
+                I[WALLS] += is_wall
+                R[DIVERGENT], growing = 0.0 if is_wall & (I[WALLS_DIVERGE] == 0) else 1.0, False
                 break
             if gain > shift + 300.0:
                 rescale = exp(shift - gain)

@@ -253,6 +253,7 @@ _SETTINGS = record(
     fixed_param=FLAG,
     interrupted=FLAG,
     mode_warnings=optional(sequence(TEXT), ()),
+    wall_share=optional(NUMBER, 0.0),
 )
 _CHAIN = record(
     "chain",

@@ -30,6 +30,7 @@ from stanlite.results.evidence import Estimate
 
 _MOST_PROPOSALS = 30_000_000
 _FOR_DIVERGENCES = 0.8  # Of the tolerance.
+_SHOWN = 8  # Shares of modes.
 _LONG, _YIELD = 0.005, 0.6  # Seconds for each coordinate, and a share of the time.
 _UNCHECKED = "the chains' mixing has not been checked"
 _MARGIN = 1.2  # Overshooting the plan makes it rare that chance decides when to stop.
@@ -170,7 +171,9 @@ def _spend(
         else:
             _propose(runs, partition, plan, math.ceil(ratios.proposals * more / len(runs)))
     if len(search.modes) > 1:
-        shares = ", ".join(f"{share:.3g}" for share in bridged.shares)
+        shares = ", ".join(f"{share:.3g}" for share in bridged.shares[:_SHOWN]) + ", ..." * (
+            len(bridged.shares) > _SHOWN
+        )
         notes.append(f"the integral is a sum over {len(search.modes)} modes, with shares {shares}")
     problems += [*mixing, *bridged.problems, *plan.shortfall(error)]
     ratios.draws = partial(partition.drawn, kept, bridged.shares)

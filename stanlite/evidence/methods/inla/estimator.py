@@ -15,6 +15,7 @@ from stanlite.evidence.methods.inla.leads import field_branches, hyperparameter_
 from stanlite.evidence.methods.inla.suitability import LARGE
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.rough import ROUGH, offer_rough_value
+from stanlite.evidence.posterior.survey import searched_volume
 from stanlite.evidence.structured import Structured, is_structured
 from stanlite.inference.modes.search import Leads
 from stanlite.inference.modes.starts import Peak
@@ -26,7 +27,7 @@ from stanlite.inference.nested_laplace.hyperparameters import find_modes, integr
 from stanlite.inference.nested_laplace.protocols import Marginal
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import parameter_of_each
-from stanlite.numerics.starts import find_start
+from stanlite.numerics.starts import find_any_start
 from stanlite.numerics.step_limits import within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 from stanlite.results.evidence import Estimate
@@ -37,6 +38,7 @@ from stanlite.syntax.spans import listed
 _FEWEST_ESTIMATES = 500  # With fewer in the budget, `auto` turns to chains if those fit in it.
 _COLLAPSED = 4.0  # A variance of the log corrections.
 _LEEWAY = 200  # Times a solver's steps at the start.
+_CLIMB_SECONDS, _FEWEST_CLIMBS = 0.005, 4  # For one estimate at each start from the prior.
 _FOR_KINKS = 8.0  # How much finer a grid must be to pass for smooth.
 _SEARCHED = (
     "the other parameters' modes were searched for by climbs, from scattered starts and along each axis"
@@ -87,7 +89,10 @@ def _given(latent: object, density: Structured) -> tuple[str, ...]:
 @np.errstate(all="ignore")
 def _estimate(density: Structured, plan: Plan, choice: Choice, chain_seconds: float | None) -> Estimate:
     owners = parameter_of_each(density)
-    is_latent, point = np.isin(owners, choice.names), find_start(density, plan.inits, plan.random, POSTERIOR)
+    is_latent, point = (
+        np.isin(owners, choice.names),
+        find_any_start(density, plan.inits, plan.random, POSTERIOR),
+    )
     if plan.inits is None:  # Near zero no link is saturated, which would flatten the Hessian.
         calm = point * np.where(is_latent, 1e-5, 0.1)
         point = calm if np.isfinite(density.terms_and_gradients(calm[None], POSTERIOR)[0][0, 0]) else point
@@ -98,6 +103,8 @@ def _estimate(density: Structured, plan: Plan, choice: Choice, chain_seconds: fl
     if choice.form:  # A sum of exponentials may only normalise, and a mixture may be written without one.
         has_branches = mixes(density, is_latent) or (choice.form.has_branches and bool(landscape.hazards))
         choice = choice._replace(form=replace(choice.form, has_branches=has_branches))
+    if not is_latent[landscape.scanned].all():
+        plan.load_sampler()  # For draws from the prior.
     leads = hyperparameter_leads(density, point, ~is_latent, plan.random, plan.deadline)
     nested = partial(_nested, choice, owners, point[~is_latent], leads, plan, chain_seconds)
     if choice.form:
@@ -166,6 +173,13 @@ def _nested(
     )
     if is_slow or (may_yield and len(x) < _fewest_not_concave(field, has_branches)):
         raise _UnsuitedError("")
+    if leads.prior is not None and choice.funnel:  # Its coordinates are not the leads'.
+        if gives_up and len(owners) <= LARGE:
+            raise _UnsuitedError("")
+    elif leads.prior is not None:
+        leads = replace(
+            leads, climbs=int(np.clip(_CLIMB_SECONDS / marginal.cost, _FEWEST_CLIMBS, len(leads.prior)))
+        )
     _refuse_without_mode(marginal, theta, names)
     search = plan.with_share(0.5) if may_yield else plan
     outer, modes, theta = _modes(
@@ -213,9 +227,20 @@ def _nested(
             'from the posterior: use method="bridge"'
         )
     problems += [*found.problems, *plan.shortfall(found.std_error)]
+    volume = (
+        0.0 if has_one_mode and not len(theta) else searched_volume(leads.climbs) if leads.climbs else None
+    )
     curve = running("proposals", len(found.thetas), 128, found.value, found.early)
     notes = (f"{what} integrated out {correction.name}", *[_SEARCHED] * bool(len(theta)))
-    return Estimate(found.value, error, tuple(problems), notes, method="inla", convergence=lambda: curve)
+    return Estimate(
+        found.value,
+        error,
+        tuple(problems),
+        notes,
+        method="inla",
+        convergence=lambda: curve,
+        searched_volume=volume,
+    )
 
 
 def _fewest_not_concave(field: Field, has_branches: bool) -> int:

@@ -28,7 +28,7 @@ def hyperparameter_leads(
     scanned = np.flatnonzero(np.isin(np.flatnonzero(is_kept), landscape.scanned))
     if not len(scanned):
         return Leads()
-    count = int(np.clip(_WORK_OF_LEADS / GRADIENTS_A_DRAW / landscape.work, 8, 200))
+    count = int(np.clip(_WORK_OF_LEADS / GRADIENTS_A_DRAW / landscape.work, 8, 400))
     prior = prior_draws(density, np.array([point, point]), count, random, deadline.part(0.1)).points
     branchings = iter(range(MOST_BRANCHINGS))
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError
-from stanlite.inference.modes.search import Leads, search
+from stanlite.inference.modes.search import Leads, search, start_from_prior
 from stanlite.inference.modes.starts import Peak
 from stanlite.inference.nested_laplace.hyperparameters.probes import (
     ascend,
@@ -32,6 +32,7 @@ _STENCIL = 0.1  # In standard deviations: wide, so that rounding does not matter
 _FIRST_SD, _WIDEST_SD = 0.1, 10.0  # Before the curvature is known, and where there is none.
 _MOST_CENTRAL = 10  # With more hyperparameters, differences are one-sided.
 _SEARCH_SECONDS, _SECOND_TRIES = 0.1, 6
+_FROM_PRIOR = 10  # Times those seconds, for scans of the prior.
 _SHARP = 1e-3  # A standard deviation.
 _STEPS, _PATIENCE = 200, 12
 
@@ -61,7 +62,9 @@ def find_modes(
             climber.climb_from(random.uniform(-2, 2, (_SECOND_TRIES, marginal.dim)))
     leads = leads or Leads()
     more = leads.more if prior_mode is None else partial(_exchanges, starts[0], prior_mode)
-    search(climber, replace(leads, more=more), _SEARCH_SECONDS / marginal.cost, random, deadline)
+    values = _SEARCH_SECONDS / marginal.cost
+    start_from_prior(climber, leads, _FROM_PRIOR * values, random)
+    search(climber, replace(leads, more=more), values, random, deadline)
     for rough, error in sorted(climber.failures, key=lambda failure: -failure[0].log_mass):
         if rough.log_mass > climber.rough_log_mass + 1:
             raise error
@@ -90,6 +93,9 @@ class _Climber:
 
     def values(self, points: FloatArray) -> FloatArray:
         return values_at(self._marginal, points)
+
+    def gradients(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return gradients_at(self._marginal, points)
 
     def is_near(self, thetas: FloatArray, distance: float) -> NDArray[np.bool_]:
         near = np.zeros(thetas.shape[:-1], bool)
