@@ -98,7 +98,7 @@ def auto(density: Density, plan: Plan, *, given: Given | None = None) -> Estimat
             break
         if (estimate := strategy.run(density, plan.with_share(strategy.share))) is not None:
             found.append(estimate)
-            plan.keep(estimate)
+            plan.keep(best_of(found), is_finished=True)
     return best_of(found)
 
 

@@ -89,10 +89,11 @@ class Plan:
             )
         )
 
-    def keep(self, estimate: Estimate) -> None:
-        """Unless the one that is kept is better. A plan is sent to workers, so the estimate's records are not kept."""
+    def keep(self, estimate: Estimate, is_finished: bool = False) -> None:
+        """Unless the one that is kept is better, and this is only on the way. Plans travel, so records are left out."""
         if math.isfinite(estimate.value):
-            self.so_far[:] = [best_of([replace(estimate, convergence=None, draws=None), *self.so_far])]
+            rivals = [] if is_finished else self.so_far
+            self.so_far[:] = [best_of([replace(estimate, convergence=None, draws=None), *rivals])]
 
     def shortfall(self, std_error: float) -> list[str]:
         """The problem, if there is one, with stopping at this error."""

@@ -175,7 +175,7 @@ class _Reading:
             span = block.site.span
             key = id(span.source), span.source.text.rfind(";", 0, span.start)
             lines.setdefault(key, []).append((block.operands[0], block.operands[1]))
-        build, found = self.graph.build, []
+        build, found = self.graph.build, list[Ids]()
         for sides in lines.values():
             left, right = map(joined, zip(*sides, strict=True))
             if 1 < len(left) <= _MOST_EDGES and len(found) < _MOST_BRANCHES:

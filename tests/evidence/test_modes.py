@@ -105,6 +105,28 @@ def test_exchangeable_labels_give_an_exact_factor(method):
     assert any("3 exchangeable labels" in note for note in result.notes)
 
 
+@pytest.mark.parametrize("method", ["auto", "bridge"])
+def test_a_shallow_mode_that_chains_leave_is_not_lost(method):
+    y = np.array([-3.1, -2.6, -2.9, 0.2, 0.5, 0.1, -0.3, 3.2, 2.7, 3.6])
+    code = """data { vector[10] y; } parameters { vector[2] mu; vector<lower=0>[2] v; real<lower=0, upper=1> p; }
+    model { v ~ inv_gamma(2, 1); mu ~ normal(0, 5 * sqrt(v)); p ~ beta(2, 2);
+      for (n in 1:10) target += log_mix(p, normal_lpdf(y[n] | mu[1], sqrt(v[1])), normal_lpdf(y[n] | mu[2], sqrt(v[2])));
+    }"""
+
+    def part(v):
+        return stats.multivariate_t(shape=(np.eye(len(v)) + 25) / 2, df=4).logpdf(v) if len(v) else 0.0
+
+    splits = map(np.array, itertools.product([False, True], repeat=10))
+    terms = [
+        part(y[s]) + part(y[~s]) + special.betaln(2 + s.sum(), 12 - s.sum()) - special.betaln(2, 2)
+        for s in splits
+    ]
+    model = stanlite.Model(code=code, data={"y": y})
+    for result in (model.evidence(method, 0.02, seed) for seed in range(4)):
+        if method == "auto" or result.reliable:
+            assert_right(result, special.logsumexp(terms))
+
+
 def test_a_thousand_changes_of_sign_give_an_exact_factor():
     code = "data { vector[10] y; } parameters { vector[10] x; } model { x ~ normal(0, 2); y ~ normal(square(x), 0.3); }"
     y = np.linspace(3, 6, 10)

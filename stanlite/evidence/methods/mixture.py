@@ -18,6 +18,7 @@ from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.modes import significant
 from stanlite.evidence.posterior.survey import Survey
 from stanlite.inference.modes.peaks import Peaks
+from stanlite.inference.modes.starts import mixture_of
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.inference.nested.walkers import Walkers, load_moves
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
@@ -29,7 +30,7 @@ from stanlite.results.evidence import Estimate
 from stanlite_runtime import slices
 
 LARGEST_DIM = 60
-_NECK = "chains diverge in a funnel, whose neck may hold unseen mass: reparameterise (a non-centred form often helps)"
+NECK = "chains diverge in a funnel, whose neck may hold unseen mass: reparameterise (a non-centred form often helps)"
 _PIECES = 4  # Of a round's work, for threads or an executor.
 
 
@@ -121,7 +122,7 @@ def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEst
     with plan.deadline.paused():
         load_moves()
     result = _Adaptation(found, plan.with_share(1.0), may_yield).run()
-    problems = (*result.estimate.problems, *[_NECK] * found.hides_neck)
+    problems = (*result.estimate.problems, *[NECK] * found.hides_neck)
     return replace(result, estimate=found.told_in(replace(result.estimate, problems=problems)))
 
 
@@ -211,10 +212,11 @@ class _Adaptation:
         """The peaks as they are, and components fitted to the draws of nested sampling and of the chains."""
         found, parts = self._found, []
         if peaks := found.peaks:
-            means, roots = (np.array(part) for part in zip(*(peak.normal for peak in peaks), strict=True))
-            parts.append(
-                (1.0, StudentMixture.of_modes(means, roots, np.array([peak.log_mass for peak in peaks])))
-            )
+            if len(peaks) > 2 and self._is_moved:
+                sds = np.max([peak.sds for peak in peaks], axis=0)
+                with suppress(np.linalg.LinAlgError):
+                    peaks = peaks + self._climber(sds).shoulders(peaks, self._random)
+            parts.append((1.0, mixture_of(peaks)))
         samples = [mode.points for mode in significant(found.modes)]
         if found.nested is not None and found.nested.is_complete:
             samples.append(found.nested.draws(self._random, 2000))
@@ -224,6 +226,9 @@ class _Adaptation:
                 fit = StudentMixture.around(points).fitted(points)
                 parts.append((0.5 / len(samples), fit))
         return StudentMixture.blend(parts)
+
+    def _climber(self, sds: FloatArray) -> Peaks:
+        return Peaks(self._found.density, sds, sds / 2, Symmetry(), math.inf, self._plan.deadline)
 
     def _guarded(self, core: StudentMixture) -> StudentMixture:
         guarded = core.with_heavy_tails(SETTINGS.heavy_share)
@@ -239,8 +244,7 @@ class _Adaptation:
             + len(self._found.peaks)
             - len(core)
         )
-        sds = population.std(axis=0)
-        climber = Peaks(self._found.density, sds, sds / 2, Symmetry(), math.inf, self._plan.deadline)
+        climber = self._climber(population.std(axis=0))
         with suppress(np.linalg.LinAlgError):
             if (count := min(max(10, len(core) // 2), 50, room)) > 0:
                 core = core.grown(population, self._target(population), count, climber.shape_at, self._random)

@@ -12,7 +12,7 @@ from stanlite.evidence.methods.bridge.estimator import bridge_error, by_bridge
 from stanlite.evidence.methods.bridge.meng_wong import bridge_ratios
 from stanlite.evidence.methods.bridge.ratios import Ratios, ratios_by_chains
 from stanlite.evidence.methods.importance import by_importance
-from stanlite.evidence.methods.mixture import LARGEST_DIM, by_mixture
+from stanlite.evidence.methods.mixture import LARGEST_DIM, NECK, by_mixture
 from stanlite.evidence.plan import Plan, best_of
 from stanlite.evidence.posterior.search import follow_up
 from stanlite.evidence.posterior.survey import Survey
@@ -34,12 +34,24 @@ def by_survey(found: Survey, plan: Plan) -> Estimate:
     first = tries[0](found, plan, len(tries) > 1)
     if first.reliable or len(tries) == 1 or plan.share_left() < _LEAST_LEFT:
         return first
-    plan.keep(first)
+    plan.keep(first, is_finished=True)
     try:
         second = tries[1](found, plan.with_share(1.0), False)
     except InferenceError:
         return first
-    return best_of([first, second])
+    mixture, bridge = (first, second) if found.suits_mixture else (second, first)
+    return best_of(_judged_together(mixture, bridge))
+
+
+def _judged_together(mixture: Estimate, bridge: Estimate) -> tuple[Estimate, Estimate]:
+    """Neither finds mass that is not there, so one that is well below the other has missed some."""
+    gap, error = mixture.value - bridge.value, math.hypot(mixture.std_error or 0.0, bridge.std_error or 0.0)
+    missed = f"another estimator finds more mass, by {abs(gap):.2g} ± {error:.1g} in its logarithm"
+    if gap < -_DISAGREEMENT * error:
+        return replace(mixture, problems=(*mixture.problems, missed)), bridge
+    if bridge.is_sound:  # Its chains went down any funnel, and found no more.
+        mixture = replace(mixture, problems=tuple(each for each in mixture.problems if each != NECK))
+    return mixture, replace(bridge, problems=(*bridge.problems, *[missed] * (gap > _DISAGREEMENT * error)))
 
 
 def checked_mixture(found: Survey, plan: Plan, may_yield: bool) -> Estimate:

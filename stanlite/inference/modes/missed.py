@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanlite.inference.modes.peaks import LARGEST_DIM
-from stanlite.inference.modes.starts import Peak, approached, rises
+from stanlite.inference.modes.starts import Peak, approached, mixture_of, rises
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.logs import forgiving_terms
 from stanlite.numerics.normal_approximation import Normal
@@ -66,7 +66,6 @@ def _compared(
     from stanlite.inference.modes.posterior import find_peaks
     from stanlite.inference.modes.symmetry import Symmetry
     from stanlite.numerics.landscape import landscape_of
-    from stanlite.numerics.proposals.adaptive import StudentMixture
     from stanlite.numerics.step_limits import within_usual_steps
 
     landscape = landscape_of(density)
@@ -80,8 +79,7 @@ def _compared(
     ).peaks
     if len(peaks) < 2:
         return []
-    means, roots = (np.array(part) for part in zip(*(peak.normal for peak in peaks), strict=True))
-    mixture = StudentMixture.of_modes(means, roots, np.array([peak.log_mass for peak in peaks]))
+    mixture = mixture_of(peaks)
     points = mixture.draw(random, int(np.clip(work / landscape.work, _FEWEST_PROPOSALS, _MOST_PROPOSALS)))
     logs = forgiving_terms(density, points, gradient=True)[0][:, 0] - mixture.log_density(points)
     weights = np.exp(logs - np.logaddexp.reduce(logs))

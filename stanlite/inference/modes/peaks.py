@@ -1,12 +1,13 @@
 """Climbs a whole log density from many starts at once. It may have walls, steps, ridges and funnels."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stanlite.inference.modes.starts import Peak
+from stanlite.inference.modes.starts import Peak, mixture_of, recombined
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.logs import forgiving_terms
@@ -20,6 +21,7 @@ _MOST_PEAKS = 600
 _STEPS, _HISTORY = 60, 5
 _NEWTON_STEPS, _STENCIL, _TOGETHER = 10, 0.1, 32
 _RESOLUTION = 1e-10  # The least width of a mode, over its distance from zero.
+_MOST_RECOMBINED, _MOST_SHOULDERS, _UNCOVERED = 100, 30, 3.0  # The last is in log density.
 _FRACTIONS = (1.0, 0.3, 0.05)  # Of a Newton step.
 _STEEP = 2.0  # A fall in one standard deviation, which shows that a mode is narrower than its curvature says.
 
@@ -173,6 +175,26 @@ class Peaks:
             if is_late or not going.any():
                 break
             points, values, roots = points[going], values[going], roots[going]
+        return found
+
+    @np.errstate(all="ignore")
+    def shoulders(self, peaks: Sequence[Peak], random: np.random.Generator) -> list[Peak]:
+        """Combinations of the `peaks` that hold mass but are no mode, as a slab is not if a spike lies on its top."""
+        points, scales = recombined(peaks[:_MOST_RECOMBINED], peaks, random)
+        points += scales * random.standard_normal(points.shape) * (random.random(points.shape) < 0.5)
+        values, total = self.values(points), np.logaddexp.reduce([peak.log_mass for peak in peaks])
+        log_masses = values + np.log(math.sqrt(math.tau) * scales).sum(axis=1)
+        is_left = values - mixture_of(peaks).log_density(points) > total + _UNCOVERED
+        is_left &= log_masses > total - NEGLIGIBLE
+        found: list[Peak] = []
+        while is_left.any() and len(found) < _MOST_SHOULDERS:
+            row = int(np.argmax(np.where(is_left, log_masses, -np.inf)))
+            normal = self.shape_at(points[row], scales[row])
+            found.append(
+                Peak(normal, values[row] + float(np.square(normal.standardise(points[row])).sum()) / 2)
+            )
+            is_left &= values - mixture_of(found[-1:]).log_density(points) > found[-1].log_mass + _UNCOVERED
+            is_left[row] = False
         return found
 
     @np.errstate(all="ignore")

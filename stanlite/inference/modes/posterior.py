@@ -17,6 +17,7 @@ from stanlite.numerics.logs import forgiving_terms
 from stanlite.protocols import Density, FloatArray
 
 _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 50, 2, 1000
+_PERSISTENCE = 4  # Times the work, while new modes keep coming.
 _TETHER = 0.3  # Of a known standard deviation.
 _BRANCH_STEPS, _FEW_PEAKS = 30, 20
 MOST_BRANCHINGS = 2  # From so many modes.
@@ -65,7 +66,15 @@ def find_peaks(
     precisions = np.zeros(dim)
     precisions[landscape.funnel_scales] = (_TETHER * scales[landscape.funnel_scales]) ** -2
     tether = Tether(np.median(known, axis=0), precisions) if is_tethered else None
-    climber = Peaks(density, scales, widest, symmetry, values, deadline, tether)
+    climber = Peaks(
+        density,
+        scales,
+        widest,
+        symmetry,
+        values * (_PERSISTENCE if landscape.hazards else 1),
+        deadline,
+        tether,
+    )
     try:
         climber.climb_from(np.vstack([known[:: -(-len(known) // min(climbs, 8))], seeds[: climbs // 3]]))
         start_from_prior(climber, leads, values / 8, random)

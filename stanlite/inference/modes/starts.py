@@ -8,6 +8,7 @@ import numpy as np
 from stanlite.numerics.landscape import Branches, Indexes
 from stanlite.numerics.normal_approximation import Normal
 from stanlite.numerics.optimiser.batched import Iterates, Rows, maximise_each
+from stanlite.numerics.proposals.adaptive import StudentMixture
 from stanlite.protocols import FloatArray
 
 Values = Callable[
@@ -46,6 +47,11 @@ class Peak(NamedTuple):
     def distances(self, points: FloatArray) -> FloatArray:
         """From the mode to each row, in standard deviations."""
         return np.asarray(np.linalg.norm(self.normal.standardise(points), axis=-1))
+
+
+def mixture_of(peaks: Sequence[Peak]) -> StudentMixture:
+    means, roots = (np.array(part) for part in zip(*(peak.normal for peak in peaks), strict=True))
+    return StudentMixture.of_modes(means, roots, np.array([peak.log_mass for peak in peaks]))
 
 
 def scattered(centre: FloatArray, count: int, random: np.random.Generator) -> FloatArray:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.modes import Mode
 from stanlite.inference.modes.symmetry import Symmetry
-from stanlite.numerics.logs import log_density
+from stanlite.numerics.logs import forgiving_terms, log_density
 from stanlite.numerics.proposals.conditional import ConditionalProposal
 from stanlite.numerics.proposals.elliptical import Pairs
 from stanlite.numerics.proposals.selection import AnyProposal, suitable_proposal
@@ -81,6 +81,16 @@ class Partition:
                     regions, pairs, size = [], [], 0
         if regions:
             yield regions, pairs
+
+    def mass_beyond(self, points: FloatArray, own: FloatArray, greatest: Sequence[float]) -> float:
+        """The log mass at ratios above each region's `greatest`, from draws with the log densities `own`."""
+        values = forgiving_terms(self.density, points)[0][:, 0]
+        is_usable = (values > -np.inf) & self.symmetry.contains(points)
+        points, values, logs = points[is_usable], values[is_usable], (values - own)[is_usable]
+        owners, total = self._owners(points), -math.inf
+        for region, ratios in enumerate(self.at_draws(points, values)):
+            total = np.logaddexp.reduce(logs[owners == region][ratios > greatest[region]], initial=total)
+        return float(total) + self.symmetry.log_order - math.log(len(own))
 
     def drawn(
         self, points: FloatArray, shares: FloatArray, random: np.random.Generator, count: int

@@ -21,6 +21,7 @@ from stanlite.evidence.posterior import health
 from stanlite.evidence.posterior.given_draws import Given
 from stanlite.evidence.posterior.search import ModeSearch, search_modes
 from stanlite.evidence.posterior.tuning import adapt_deltas, tuned_chains
+from stanlite.inference.modes.starts import Peak, mixture_of
 from stanlite.inference.nuts.chain import Chain
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
 from stanlite.numerics.landscape import landscape_of
@@ -30,6 +31,7 @@ from stanlite.results.evidence import Estimate
 
 _MOST_PROPOSALS = 30_000_000
 _FOR_DIVERGENCES = 0.8  # Of the tolerance.
+_DRAWS_ABOUT_PEAKS = 2000
 _SHOWN = 8  # Shares of modes.
 _LONG, _YIELD = 0.005, 0.6  # Seconds for each coordinate, and a share of the time.
 _UNCHECKED = "the chains' mixing has not been checked"
@@ -47,7 +49,7 @@ class Ratios:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     search: ModeSearch | None = None
-    bias: float = 0.0  # What divergences may hide.
+    bias: float = 0.0  # What divergences and lesser modes may hide.
     draws: Callable[[np.random.Generator, int], FloatArray] | None = None
 
     @cached_property
@@ -175,9 +177,33 @@ def _spend(
             len(bridged.shares) > _SHOWN
         )
         notes.append(f"the integral is a sum over {len(search.modes)} modes, with shares {shares}")
+    missed = _missed_about_peaks(partition, ratios, search.survey.peaks, plan)
+    if math.hypot(error, missed) > max(plan.target, 1.1 * error):
+        problems.append(
+            f'{missed:.1%} of the posterior lies about modes that the chains do not stay in: use "auto"'
+        )
+    ratios.bias = math.hypot(bias, missed)
     problems += [*mixing, *bridged.problems, *plan.shortfall(error)]
     ratios.draws = partial(partition.drawn, kept, bridged.shares)
     return ratios
+
+
+@np.errstate(all="ignore")
+def _missed_about_peaks(partition: Partition, ratios: Ratios, peaks: Sequence[Peak], plan: Plan) -> float:
+    """The share of the mass that is about the lesser peaks and beyond every draw, less what chance would leave there.
+
+    A chain from a shallow mode may leave it in warm-up, and others never enter it.
+    """
+    if len(peaks) < 2:
+        return 0.0
+    mixture = mixture_of(peaks[1:])
+    points = mixture.draw(plan.random, max(int(_DRAWS_ABOUT_PEAKS / partition.cost), 100))
+    greatest = [
+        (draws if len(draws) else proposals).max()
+        for draws, proposals in zip(ratios.at_draws, ratios.at_proposals, strict=True)
+    ]
+    log_share = partition.mass_beyond(points, mixture.log_density(points), greatest) - ratios.bridged.value
+    return max(math.exp(min(log_share, 0.0)) - 2 / max(ratios.bridged.effective_draws, 1.0), 0.0)
 
 
 def _draws_pay(ratios: Ratios, partition: Partition, leapfrogs: float) -> bool:
