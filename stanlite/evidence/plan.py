@@ -90,7 +90,7 @@ class Plan:
         )
 
     def keep(self, estimate: Estimate, is_finished: bool = False) -> None:
-        """Unless the one that is kept is better, and this is only on the way. Plans travel, so records are left out."""
+        """One on the way gives place to a better. A plan is sent to workers, so records are left out."""
         if math.isfinite(estimate.value):
             rivals = [] if is_finished else self.so_far
             self.so_far[:] = [best_of([replace(estimate, convergence=None, draws=None), *rivals])]
@@ -130,7 +130,7 @@ def make_plan(
     show_progress: object = None,
     spent: float = 0.0,
 ) -> Plan:
-    """Check the options, and start the clock at `spent` seconds. `show_progress` is honoured by the activity around the call."""
+    """Check the options, and start the clock at `spent`. The activity around the call honours `show_progress`."""
     seconds = options.positive_number("max_seconds", DEFAULT_SECONDS if max_seconds is None else max_seconds)
     threads = available_threads() if threads is None else options.whole_number("threads", threads, 1)
     return Plan(

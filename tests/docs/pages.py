@@ -45,7 +45,9 @@ def examples(page):
 
 
 def reads_alike(shown, printed):
-    """The same words, and nearly the same numbers."""
+    """The same words, and nearly the same numbers. A last line of `...` stands for the rest."""
+    if (lines := shown.splitlines())[-1:] == ["..."]:
+        shown, printed = "\n".join(lines[:-1]), "\n".join(printed.splitlines()[: len(lines) - 1])
     left, right = (_NUMBER.split(" ".join(text.split())) for text in (shown, printed))
     numbers = zip(map(float, left[1::2]), map(float, right[1::2]), strict=False)
     return left[::2] == right[::2] and all(abs(a - b) <= _NEAR for a, b in numbers)

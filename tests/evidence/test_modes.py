@@ -110,7 +110,8 @@ def test_a_shallow_mode_that_chains_leave_is_not_lost(method):
     y = np.array([-3.1, -2.6, -2.9, 0.2, 0.5, 0.1, -0.3, 3.2, 2.7, 3.6])
     code = """data { vector[10] y; } parameters { vector[2] mu; vector<lower=0>[2] v; real<lower=0, upper=1> p; }
     model { v ~ inv_gamma(2, 1); mu ~ normal(0, 5 * sqrt(v)); p ~ beta(2, 2);
-      for (n in 1:10) target += log_mix(p, normal_lpdf(y[n] | mu[1], sqrt(v[1])), normal_lpdf(y[n] | mu[2], sqrt(v[2])));
+      for (n in 1:10)
+        target += log_mix(p, normal_lpdf(y[n] | mu[1], sqrt(v[1])), normal_lpdf(y[n] | mu[2], sqrt(v[2])));
     }"""
 
     def part(v):
@@ -125,6 +126,18 @@ def test_a_shallow_mode_that_chains_leave_is_not_lost(method):
     for result in (model.evidence(method, 0.02, seed) for seed in range(4)):
         if method == "auto" or result.reliable:
             assert_right(result, special.logsumexp(terms))
+
+
+def test_every_labelling_is_found_where_the_priors_differ_a_little():
+    y, means = np.array([-9.0, -4.0, 0.0, 5.0, 9.0]), np.linspace(-1, 1, 5)
+    code = """data { vector[5] y; vector[5] m; } parameters { vector[5] mu; }
+    model { mu ~ normal(m, 8);
+      for (n in 1:5) { vector[5] t; for (k in 1:5) t[k] = normal_lpdf(y[n] | mu[k], 0.1); target += log_sum_exp(t); }
+    }"""
+    # Two observations in one component would be 40 standard deviations apart.
+    terms = [stats.norm.logpdf(y, each, math.hypot(8, 0.1)).sum() for each in itertools.permutations(means)]
+    result = stanlite.Model(code=code, data={"y": y, "m": means}).evidence(tolerance=0.02)
+    assert_right(result, special.logsumexp(terms), "log_integral")
 
 
 def test_a_thousand_changes_of_sign_give_an_exact_factor():

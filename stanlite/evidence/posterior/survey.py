@@ -35,7 +35,7 @@ from stanlite.results.evidence import Estimate
 FEW_DIMENSIONS = 30  # With which a mixture is the first choice.
 _MANY_PEAKS = 8  # With more, chains for each would be slow, and twice the dimensions are few.
 _RIVAL = 7.0  # A peak whose log mass is farther below the chains' is left to them.
-_UNEXPLORED = 0.02  # A share of the mass.
+_UNEXPLORED = 0.01  # A share of the mass.
 _CLIMBS_TO_FIND = 5  # A basin in which so many climbs are due is missed once in 150 times.
 
 

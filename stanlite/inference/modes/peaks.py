@@ -57,7 +57,8 @@ class Peaks:
         deadline: Deadline,
         tether: Tether | None = None,
     ) -> None:
-        self._density, self._scales, self._widest, self._symmetry = density, scales, widest, symmetry
+        self._density, self._scales, self._symmetry = density, scales, symmetry
+        self._widest = np.maximum(widest, 1.0)  # Whatever gave those may have been held in a spike.
         self._left, self._deadline, self._tether = most_values, deadline, tether
         self.peaks: list[Peak] = []
         self._log_masses: list[float] = []

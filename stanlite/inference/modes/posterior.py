@@ -62,7 +62,7 @@ def find_peaks(
             return ()
         return branch_starts(density, peak.point, np.maximum(peak.sds, scales), work / 8, random)
 
-    leads = Leads(landscape.scanned, prior, more, climbs)
+    leads = Leads(landscape.scanned, prior, more, climbs, landscape.blocks)
     precisions = np.zeros(dim)
     precisions[landscape.funnel_scales] = (_TETHER * scales[landscape.funnel_scales]) ** -2
     tether = Tether(np.median(known, axis=0), precisions) if is_tethered else None

@@ -9,13 +9,15 @@ import numpy as np
 
 from stanlite.inference.modes import starts
 from stanlite.inference.modes.starts import Peak
+from stanlite.inference.modes.symmetry import exchanged
 from stanlite.numerics.deadlines import Deadline
-from stanlite.numerics.landscape import Indexes
+from stanlite.numerics.landscape import Block, Indexes
 from stanlite.protocols import FloatArray
 
 # After so many modes, none whose log mass is this far below the best is searched around.
 _THOROUGH, _LIGHT = 4, 3.0
-_MOST_THOROUGH = 32
+_MOST_THOROUGH = 16
+_MANY, _NOTHING = 8, 0.002  # Modes, and a share of the mass.
 _MOST_ROUGH = 8  # Coordinates that are scanned in turn.
 _VALUES_A_START, _FEWEST_STARTS, _MOST_STARTS = 100, 2, 48
 
@@ -51,6 +53,7 @@ class Leads:
     prior: FloatArray | None = None
     more: Callable[[Peak], Iterable[FloatArray]] = lambda peak: ()
     climbs: int = 0
+    blocks: tuple[Block, ...] = ()  # The parameters, whose labels may be exchanged.
 
 
 def widths_of(prior: FloatArray) -> FloatArray:
@@ -73,33 +76,45 @@ def search(
 ) -> float:
     """Go on from the climber's modes, with about so many values for each kind of start.
 
-    The result is the log mass of the lighter modes that were found too late to be searched from.
+    With many modes, it ends only when new starts from the prior add next to nothing. The result is the log of the
+    mass that suggests more: that of the lighter modes that were found too late to be searched from.
     """
-    searched: list[Peak] = []
+    searched: set[int] = set()
     recombined: set[int] = set()
+    recounted: set[int] | None = None
     while (heavy := climber.heavy) and not climber.is_spent and deadline.seconds_left() > 0:
-        fresh = next((peak for peak in heavy if not any(peak is each for each in searched)), None)
-        is_due = fresh is not None and (
-            len(searched) < _THOROUGH
-            or (len(searched) < _MOST_THOROUGH and fresh.log_mass > heavy[0].log_mass - _LIGHT)
-        )
-        if fresh is not None and is_due:
-            searched.append(fresh)
+        fresh = next((peak for peak in heavy if id(peak) not in searched), None)
+        is_heavy = fresh is not None and fresh.log_mass > heavy[0].log_mass - _LIGHT
+        if fresh is not None and len(searched) < (_MOST_THOROUGH if is_heavy else _THOROUGH):
+            searched.add(id(fresh))
             climber.climb_from(_around(climber, fresh, leads, values_a_mode, random))
-        elif len(climber.peaks) > 2 and (new := [peak for peak in heavy if id(peak) not in recombined]):
+        elif len(climber.peaks) > 1 and (new := [peak for peak in heavy if id(peak) not in recombined]):
             new = new[: max(int(values_a_mode / _VALUES_A_START / len(new[0].point)), 1)]
             recombined.update(map(id, new))
-            points, scales = starts.recombined(new, climber.peaks, random)
-            if len(points):
-                climber.climb_from(points, scales)
-        else:
+            if len(images := exchanged(leads.blocks, np.array([peak.point for peak in new]))):
+                climber.climb_from(images)
+            if len(climber.peaks) > 2 and len((found := starts.recombined(new, climber.peaks, random))[0]):
+                climber.climb_from(*found)
+        elif leads.prior is None or len(heavy) <= _MANY or _are_few(heavy, recounted):
             return -math.inf
-    late = [
-        peak
-        for peak in heavy[_THOROUGH:]
-        if id(peak) not in recombined and not any(peak is each for each in searched)
-    ]
-    return float(np.logaddexp.reduce([peak.log_mass for peak in late], initial=-math.inf))
+        else:
+            recounted = set(map(id, heavy))
+            climber.climb_from(random.permuted(leads.prior, axis=0)[: leads.climbs])
+    done = (searched | recombined) if recounted is None else recounted
+    return _log_mass([peak for peak in heavy[_THOROUGH:] if id(peak) not in done])
+
+
+def _are_few(peaks: list[Peak], known: set[int] | None) -> bool:
+    """Whether those that were not `known` hold next to nothing."""
+    if known is None:
+        return False
+    return _log_mass([peak for peak in peaks if id(peak) not in known]) < _log_mass(peaks) + math.log(
+        _NOTHING
+    )
+
+
+def _log_mass(peaks: list[Peak]) -> float:
+    return float(np.logaddexp.reduce([peak.log_mass for peak in peaks], initial=-math.inf))
 
 
 def _around(

@@ -23,7 +23,7 @@ _FEWEST_CRESTS, _LOW_CREST = 12, 15.0  # More are kept while they are no farther
 _ASCENTS, _FAR_STEPS = 12, 12
 _NUMBERS, _MOST_SURPRISES = 2**15, 100
 _BRANCH_STEPS, _STOPS = 40, (6, 14)
-_DIFFERENT = 4.0  # A ratio of standard deviations.
+_DIFFERENT, _SPIKE = 4.0, 20.0  # Ratios of standard deviations.
 
 
 class Peak(NamedTuple):
@@ -205,4 +205,10 @@ def recombined(
         kept = (taken & is_far).any(axis=1)
         starts.append(np.where(taken, points[whose], peak.point)[kept])
         scales.append(np.where(taken, sds[whose], peak.sds)[kept])
+        # No donor may yet be out of a spike.
+        is_spike = (_SPIKE * peak.sds < peak.sds.max()) & (sds.max(axis=0) < _DIFFERENT * peak.sds)
+        narrow = np.eye(dim, dtype=bool)[is_spike]
+        wider = peak.sds * (peak.sds.max() / peak.sds) ** random.uniform(0.6, 1.0, narrow.shape)
+        starts.append(peak.point + narrow * wider * random.choice([-1, 1], narrow.shape))
+        scales.append(np.where(narrow, wider, peak.sds))
     return np.vstack(starts), np.vstack(scales)

@@ -19,7 +19,7 @@ from stanlite.numerics.logs import forgiving_terms
 from stanlite.protocols import Density, FloatArray
 
 _MOST_LABELS, _MOST_SUBSETS = 40, 512
-_DRAWS = 8
+_DRAWS, _MOST_EXCHANGED = 8, 8
 _VALLEY = 1.0  # How much lower the density must be between a point and its image, for those to be two modes.
 
 
@@ -121,6 +121,16 @@ def find_symmetry(
     if any((negated & moved).any() for *_, negated in signs.flips):
         return max(labels, signs, key=lambda each: each.log_order)
     return Symmetry(labels.axes, labels.key, labels.ranks, signs.flips)
+
+
+def exchanged(blocks: Sequence[Block], points: FloatArray) -> FloatArray:
+    """The points with each pair of neighbouring labels exchanged. Where that is nearly a symmetry, a mode is there."""
+    axes, images = list(_axes(blocks)), [points[:0]]
+    for size in {axis.size for axis in axes if 1 < axis.size <= _MOST_EXCHANGED}:
+        own = [axis for axis in axes if axis.size == size]
+        for k in range(size - 1):
+            images.append(_permuted(own, points, np.array([*range(k), k + 1, k, *range(k + 2, size)])))
+    return np.vstack(images)
 
 
 def _axes(blocks: Sequence[Block]) -> Iterator[_Axis]:
