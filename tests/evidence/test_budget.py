@@ -61,7 +61,10 @@ def test_ctrl_c_gives_the_best_estimate_if_there_is_one():
 def test_a_far_point_is_rejected_after_a_counted_number_of_steps():
     density = stanlite.Model(code=DECAY)._density
     points = np.array([[0.0], [1.0], [math.log(1e5)]])
-    limited, whole = log_density(within_usual_steps(density, points[:1], 20), points), log_density(density, points)
+    limited, whole = (
+        log_density(within_usual_steps(density, points[:1], 20), points),
+        log_density(density, points),
+    )
     assert np.isfinite(whole).all() and limited.tolist() == [*whole[:2], -math.inf]
 
 
