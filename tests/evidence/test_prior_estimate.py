@@ -101,13 +101,13 @@ def test_an_improper_prior_is_found_and_named(prior):
 
 def test_inits_start_both_integrals():
     code = """parameters { real x; real w; }
-    model { if (x + w < 90) reject("too small"); target += -0.5 * square(x - 100) - square(w); 100 ~ normal(x, 1); }"""
+    model { if (x + w < 9e4) reject("too small"); target += -0.5 * square(x - 1e5) - square(w); 1e5 ~ normal(x, 1); }"""
     model = stanlite.Model(code=code)
     with pytest.raises(stanlite.InferenceError, match="`inits`"):
         model.evidence(threads=1)
     with pytest.raises(stanlite.UsageError, match="names no parameter"):
         model.evidence(inits={"z": 99})
-    result = model.evidence(tolerance=0.01, threads=1, inits={"x": 99})
+    result = model.evidence(tolerance=0.01, threads=1, inits={"x": 99_999})
     assert result.log_evidence == pytest.approx(stats.norm.logpdf(0, 0, math.sqrt(2)), abs=0.02)
 
 

@@ -50,7 +50,7 @@ def test_priors_that_cancel_give_a_bayes_factor_and_no_alarm(compare, tmp_path):
     marginal = integrate.quad(lambda x: stats.nct.pdf(t, 7, x * math.sqrt(8)) * stats.cauchy.pdf(x), -3, 6)[0]
     expected = pytest.approx(math.log(stats.t.pdf(t, 7) / marginal), abs=0.05)
     row = printed.splitlines()[2].split()
-    assert (row[:2], float(row[2]), row[-1]) == (["null", "none"], expected, "yes")
+    assert (row[:2], float(row[2]), row[-1]) == (["null", "none"], expected, "reliable")
     assert "cancels" in printed and not warned
     assert len(verdicts) == 3 and all("cancel" in each and "doubtful" not in each for each in verdicts)
     assert "Warning" not in (tmp_path / "a.html").read_text("utf-8")

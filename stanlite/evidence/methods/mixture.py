@@ -31,6 +31,7 @@ from stanlite_runtime import slices
 
 LARGEST_DIM = 60
 NECK = "chains diverge in a funnel, whose neck may hold unseen mass: reparameterise (a non-centred form often helps)"
+_TAIL = "the posterior has a tail as heavy as a Cauchy's, beyond reach: give that parameter a firmer prior"
 _PIECES = 4  # Of a round's work, for threads or an executor.
 
 
@@ -122,7 +123,7 @@ def by_mixture(found: Survey, plan: Plan, may_yield: bool = False) -> MixtureEst
     with plan.deadline.paused():
         load_moves()
     result = _Adaptation(found, plan.with_share(1.0), may_yield).run()
-    problems = (*result.estimate.problems, *[NECK] * found.hides_neck)
+    problems = (*result.estimate.problems, *[NECK] * found.hides_neck, *[_TAIL] * found.has_heavy_tail)
     return replace(result, estimate=found.told_in(replace(result.estimate, problems=problems)))
 
 

@@ -27,7 +27,11 @@ _LEAST_LEFT = 0.25  # Of the time, for a second estimator.
 def by_survey(found: Survey, plan: Plan) -> Estimate:
     """A mixture suits a rugged posterior in few dimensions, and a bridge any other. Each is the other's fallback."""
     tries = [_checked_bridge, checked_mixture][
-        : 1 + (found.density.dim <= LARGEST_DIM and (found.suits_mixture or not found.hides_neck))
+        : 1
+        + (
+            found.density.dim <= LARGEST_DIM
+            and (found.suits_mixture or not (found.hides_neck or found.has_heavy_tail))
+        )
     ]
     if found.suits_mixture:
         tries.reverse()

@@ -114,8 +114,8 @@ class _Follower:
             if is_heavy and self._excess(peak.point[None], np.array([peak.value]))[0] > _EXCESS:
                 self._follow(peak.point)
                 in_vain = 0 if len(self.modes) > count else in_vain + 1
-            if in_vain == _MOST_IN_VAIN and landscape_of(self._density).has_funnel:
-                break  # They are the rough ground of its neck.
+            if in_vain == _MOST_IN_VAIN and (landscape_of(self._density).has_funnel or found.has_heavy_tail):
+                break  # They are the rough ground of its neck, or the flat of its tail.
         if found.nested is None or not found.nested.is_complete:
             self._send_short_chains()
             return

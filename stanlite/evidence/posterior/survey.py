@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from stanlite.inference.nested.walkers import load_moves
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import log_density
+from stanlite.numerics.proposals.heavy_tailed import has_polynomial_tail
 from stanlite.numerics.starts import find_any_start
 from stanlite.numerics.step_limits import overruns, within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
@@ -92,6 +94,8 @@ class Survey:
     def suits_mixture(self) -> bool:
         """Whether the posterior has steps or several modes, in few dimensions, and no funnel that chains follow."""
         landscape = landscape_of(self.density)
+        if self.has_heavy_tail:
+            return False
         is_followed = landscape.has_funnel and any(mode.transport for mode in self.modes)
         if self.density.dim > FEW_DIMENSIONS * (2 if len(self.peaks) > _MANY_PEAKS else 1) or is_followed:
             return False
@@ -101,6 +105,12 @@ class Survey:
             rivals = sum(peak.log_mass > floor for peak in self.peaks)
         has_several = bool(self.symmetry) or max(rivals, len(significant(self.modes))) > 1
         return has_several or landscape.has_steps
+
+    @cached_property
+    def has_heavy_tail(self) -> bool:
+        """Such a tail holds mass beyond a mixture's reach. The bridge has a proposal for it."""
+        widths = np.ptp(np.quantile(self.known, [0.25, 0.75], axis=0), axis=0)
+        return self.density.dim <= LARGEST_DIM and has_polynomial_tail(self.density, self.known[-1], widths)
 
     @property
     def hides_neck(self) -> bool:

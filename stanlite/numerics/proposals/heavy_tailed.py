@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from stanlite.numerics.logs import forgiving_terms
 from stanlite.numerics.proposals.elliptical import Pairs, fit_proposal
 from stanlite.numerics.proposals.skewed import SkewedProposal, fit_skewed
-from stanlite.protocols import FloatArray
+from stanlite.protocols import Density, FloatArray
 
 # The central 99% over the central half: 3.8 for a normal, 6.6 for a double exponential, 7.6 for a t with 3 degrees.
 _HEAVY = 7.5
+_LOWEST_TAIL, _STEEPEST_TAIL = -15.0, 32.0  # In log density: at 100 widths, and from there to a million.
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,3 +63,12 @@ def fit_heavy_tailed(points: FloatArray, gradients: FloatArray) -> HeavyTailedPr
         rows[:, heavy]
     )
     return HeavyTailedProposal(compression, fit_skewed(fit_proposal(rows, slopes), rows, slopes))
+
+
+def has_polynomial_tail(density: Density, centre: FloatArray, widths: FloatArray) -> bool:
+    """Whether, along some axis, the density falls about as slowly as a Cauchy's, from a height that matters."""
+    offsets = np.multiply.outer([100.0, -100.0, 1e6, -1e6], np.diag(widths)).reshape(-1, len(centre))
+    values = forgiving_terms(density, np.vstack([centre, centre + offsets]))[0][:, 0]
+    far, farther = np.split(values[1:] - values[0], 2)
+    with np.errstate(invalid="ignore"):
+        return bool(((far > _LOWEST_TAIL) & (far - farther < _STEEPEST_TAIL)).any())
