@@ -16,6 +16,7 @@ import warnings
 from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ from benchmarks.evidence.cases import Case, allowed_error, cases_in
 from benchmarks.evidence.prior_transforms import UnitCube
 
 LOOSEST_TOLERANCE = 0.1
+# With 25 times its usual live points, which cuts its error from about 0.1 to about 0.02.
+FINE_DYNESTY, FINE_TOLERANCE = "dynesty-fine", 0.02
 
 
 class Run(NamedTuple):
@@ -55,7 +58,7 @@ def run_nautilus(cube: UnitCube, seconds: float, seed: int) -> Run:
     return Run(float(sampler.log_z), sampler.n_eff**-0.5, not is_finished)
 
 
-def run_dynesty(cube: UnitCube, seconds: float, seed: int) -> Run:
+def run_dynesty(cube: UnitCube, seconds: float, seed: int, live_points: int = 500) -> Run:
     """The static sampler, since the dynamic one spends its further points on the posterior.
 
     Its bounds are enlarged by a fixed factor: bootstrapping them, the default, can be several times slower.
@@ -63,7 +66,9 @@ def run_dynesty(cube: UnitCube, seconds: float, seed: int) -> Run:
     import dynesty
 
     deadline, random = time.monotonic() + seconds, np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(cube.log_likelihood, np.asarray, cube.dim, bootstrap=0, rstate=random)
+    sampler = dynesty.NestedSampler(
+        cube.log_likelihood, np.asarray, cube.dim, live_points, bootstrap=0, rstate=random
+    )
     is_capped = False
     for _ in sampler.sample(dlogz=0.5, save_bounds=False):  # As `run_nested` does, which has no time limit.
         if is_capped := time.monotonic() > deadline:
@@ -72,7 +77,11 @@ def run_dynesty(cube: UnitCube, seconds: float, seed: int) -> Run:
     return Run(float(sampler.results.logz[-1]), float(sampler.results.logzerr[-1]), is_capped)
 
 
-PEERS: dict[str, Callable[[UnitCube, float, int], Run]] = {"nautilus": run_nautilus, "dynesty": run_dynesty}
+PEERS: dict[str, Callable[[UnitCube, float, int], Run]] = {
+    "nautilus": run_nautilus,
+    "dynesty": run_dynesty,
+    FINE_DYNESTY: partial(run_dynesty, live_points=12_500),
+}
 
 
 def matching_tolerance(run: Run, truth: float) -> float:
@@ -93,6 +102,7 @@ def contest(case: Case, folder: Path, cube: UnitCube, peer: str, seconds: float,
     start = time.process_time()
     theirs = PEERS[peer](cube, seconds, seed)
     their_time, tolerance = time.process_time() - start, matching_tolerance(theirs, case.log_integral)
+    tolerance = min(tolerance, FINE_TOLERANCE) if peer == FINE_DYNESTY else tolerance
     model = stanlite.Model(folder / "model.stan", folder / "data.json")  # It has analysed nothing yet.
     start = time.process_time()
     try:
@@ -129,9 +139,12 @@ def main() -> None:
     parser.add_argument("--only", default="", metavar="REGEX", help="a regular expression on names")
     parser.add_argument("--seconds", type=float, default=120.0, help="the cap on each run of a peer")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     arguments = parser.parse_args()
-    for peer in PEERS:  # Outside their times, and before the limit on threads, which covers what is loaded.
-        __import__(peer)
+    for peer in (
+        arguments.peers
+    ):  # Outside their times, and before the limit on threads, which covers what is loaded.
+        __import__(peer.partition("-")[0])
     warnings.simplefilter("ignore")
     print("| case | peer | its seconds | its error | tolerance | our seconds | our error | outcome | ratio |")
     print("| --- " * 9 + "|")
@@ -146,13 +159,13 @@ def main() -> None:
                 case.model.evidence(
                     tolerance=LOOSEST_TOLERANCE, seed=arguments.seed, max_seconds=10, threads=1
                 )
-            for peer in PEERS:
+            for peer in arguments.peers:
                 ratio = contest(
                     case, arguments.folder / case.name, cube, peer, arguments.seconds, arguments.seed
                 )
                 found.append((peer, cube.is_product, ratio))
     print()
-    for peer in PEERS:
+    for peer in arguments.peers:
         for title, kinds in {"all cases": (True, False), "those with a product prior": (True,)}.items():
             if ratios := [ratio for name, is_product, ratio in found if name == peer and is_product in kinds]:
                 print(f"median ratio against {peer}, on {title} ({len(ratios)}): {median(ratios)}")

@@ -3,12 +3,13 @@
 import numpy as np
 
 from stanlite.errors import StanliteError
-from stanlite.numerics.logs import log_density, parameter_of_each
+from stanlite.numerics.logs import forgiving_terms, log_density, parameter_of_each
 from stanlite.numerics.starts import Init, find_start
 from stanlite.protocols import POSTERIOR, Density, FloatArray
 
 # The first few are within the range of a logarithm, for coordinates that are one.
 _DISTANCES = np.array([100.0, 300.0, 1e4, 1e8, 1e10, 1e12])
+_NEAR_OVERFLOW = 300.0
 _LEAST_FALL = 0.05
 _MOST_ELEMENTS = 20  # Of each parameter.
 
@@ -49,3 +50,16 @@ def _log_density_far_out(density: Density, point: FloatArray) -> float:
         return float(log_density(density, point[None])[0])
     except StanliteError:
         return -np.inf
+
+
+def overflowing_parameters(density: Density, peak: FloatArray) -> list[str]:
+    """Those in which the density rises like a power of the parameter, to this far `peak` and on until overflow."""
+    far = np.flatnonzero(np.abs(peak) > _NEAR_OVERFLOW)
+    changes = np.eye(len(peak))[far] * peak
+    values = forgiving_terms(density, np.vstack([peak, peak - changes / 2, peak + 2 * changes]))[0][:, 0]
+    halfway, beyond = np.split(values[1:], 2)
+    slopes = 2 * (values[0] - halfway) / np.abs(peak[far])
+    is_cut = (
+        (slopes > 0.3) & (slopes < 4) & ((beyond == -np.inf) | (beyond > values[0] + np.abs(peak[far]) / 2))
+    )
+    return list(dict.fromkeys(parameter_of_each(density)[far[is_cut]].tolist()))

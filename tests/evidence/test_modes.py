@@ -297,6 +297,15 @@ def test_a_bound_far_from_the_usual_starts_needs_no_inits():
     assert_right(result, truth)
 
 
+def test_a_posterior_that_rises_to_overflow_is_refused():
+    code = """data { vector[3] y; } parameters { real m; real<lower=0> s; }
+    model { m ~ normal(0, 1);
+      for (n in 1:3) target += log_mix(0.5, normal_lpdf(y[n] | m, 1), normal_lpdf(y[n] | 9, s));
+    }"""
+    with pytest.raises(stanlite.InferenceError, match="without end in `s`"):
+        stanlite.Model(code=code, data={"y": [0.0, 0.5, 9.5]}).evidence(tolerance=0.05)
+
+
 def test_sample_names_a_wall():
     code = 'parameters { real x; } model { if (x < 0) reject("below"); x ~ std_normal(); }'
     with pytest.warns(stanlite.StanliteWarning, match="at a wall"):

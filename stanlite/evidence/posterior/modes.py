@@ -90,7 +90,7 @@ def add_pilots(density: Density, modes: list[Mode], pilots: Sequence[Pilot]) -> 
 def describe(density: Density, points: FloatArray, pilots: list[Pilot]) -> Mode:
     terms, gradients = density.terms_and_gradients(points, POSTERIOR)
     proposal = fit_proposal(points, gradients)
-    log_mass = float(np.median(terms[:, 0] - proposal.log_density(points)))
+    log_mass = float(np.nan_to_num(np.median(terms[:, 0] - proposal.log_density(points)), nan=-np.inf))
     return Mode(
         points,
         proposal,
@@ -116,7 +116,7 @@ def heaviest(modes: Sequence[Mode]) -> Mode:
 def significant(modes: Sequence[Mode]) -> list[Mode]:
     """Those whose mass is not negligible, in decreasing order of mass."""
     floor = max((mode.log_mass for mode in modes), default=0.0) - _NEGLIGIBLE
-    return sorted((mode for mode in modes if mode.log_mass > floor), key=lambda mode: -mode.log_mass)
+    return sorted((mode for mode in modes if mode.log_mass >= floor), key=lambda mode: -mode.log_mass)
 
 
 def _parts(density: Density, pilot: Pilot) -> list[Pilot]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stanlite.errors import InferenceError
 from stanlite.evidence.plan import Plan
 from stanlite.evidence.posterior.health import PIECES
 from stanlite.evidence.posterior.modes import (
@@ -29,6 +30,7 @@ from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import log_density
 from stanlite.numerics.proposals.heavy_tailed import has_polynomial_tail
+from stanlite.numerics.propriety import overflowing_parameters
 from stanlite.numerics.starts import find_any_start
 from stanlite.numerics.step_limits import overruns, within_usual_steps
 from stanlite.protocols import POSTERIOR, Density, FloatArray
@@ -221,6 +223,7 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
     if landscape.is_concave and live_points is None:
         found.searched_volume = 0.0
         return found
+    _refuse_improper(density, known[-1])
     plan.report("searching for other modes")
     seconds = EFFORT.with_hazards if landscape.hazards else EFFORT.usual
     work = 1e9 * min(seconds, EFFORT.most_of_budget * plan.max_seconds)
@@ -249,6 +252,8 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
             peaks = held._replace(peaks=sorted([*held.peaks, *peaks.peaks], key=lambda peak: -peak.log_mass))
         found.peaks, found.symmetry = peaks.peaks or found.peaks, peaks.symmetry
         found.count_starts(peaks.climbs, "climbs")
+        for peak in found.peaks[:1]:
+            _refuse_improper(density, peak.point)
         if deadline.seconds_left() < 0:
             found.problems.append(UNFINISHED)
         # With no hazard, many peaks are only the rough ground of a funnel. Steps are for nested sampling to cover.
@@ -257,6 +262,14 @@ def _searched(found: Survey, plan: Plan, live_points: int | None) -> Survey:
         ):
             found.unexplored = peaks.unexplored + found.symmetry.log_order
     return found
+
+
+def _refuse_improper(density: Density, point: FloatArray) -> None:
+    for name in overflowing_parameters(density, point):
+        raise InferenceError(
+            f"the posterior is improper: it rises without end in `{name}`",
+            hint=f"give `{name}` a proper prior",
+        )
 
 
 def _are_in_neck(peaks: list[Peak], found: Survey) -> bool:

@@ -18,6 +18,7 @@ from stanlite.protocols import Density, FloatArray
 
 _GRADIENTS_A_CLIMB, _FEWEST_CLIMBS, _MOST_CLIMBS = 50, 2, 1000
 _PERSISTENCE = 4  # Times the work, while new modes keep coming.
+_PERSISTENT_DIM = 60  # In more, no estimator could weigh so many.
 _TETHER = 0.3  # Of a known standard deviation.
 _BRANCH_STEPS, _FEW_PEAKS = 30, 20
 MOST_BRANCHINGS = 2  # From so many modes.
@@ -71,7 +72,7 @@ def find_peaks(
         scales,
         widest,
         symmetry,
-        values * (_PERSISTENCE if landscape.hazards else 1),
+        values * (_PERSISTENCE if landscape.hazards and dim <= _PERSISTENT_DIM else 1),
         deadline,
         tether,
     )
