@@ -170,8 +170,7 @@ def _run(
 ) -> Estimate:
     if method.needs_sampler:
         plan.load_sampler()
-    found = cut_off(partial(method.run, density, plan, **own), plan, may_be_interrupted)
-    return replace(found, notes=(*found.notes, *dict.fromkeys(plan.notes)))
+    return cut_off(partial(method.run, density, plan, **own), plan, may_be_interrupted)
 
 
 def _check_replicates(method: str, is_random: bool, draws: object) -> None:

@@ -43,7 +43,6 @@ class Plan:
     max_treedepth: int
     inits: Init
     progress: Activity
-    notes: list[str] = field(default_factory=list)  # What the shared steps add to any estimator's own.
     so_far: list[Estimate] = field(default_factory=list)  # The best, if the work were to stop now.
 
     @property

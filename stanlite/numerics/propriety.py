@@ -55,7 +55,7 @@ def _log_density_far_out(density: Density, point: FloatArray) -> float:
 def overflowing_parameters(density: Density, peak: FloatArray) -> list[str]:
     """Those in which the density rises like a power of the parameter, to this far `peak` and on until overflow."""
     far = np.flatnonzero(np.abs(peak) > _NEAR_OVERFLOW)
-    changes = np.eye(len(peak))[far] * peak
+    changes = (np.arange(len(peak)) == far[:, None]) * peak
     values = forgiving_terms(density, np.vstack([peak, peak - changes / 2, peak + 2 * changes]))[0][:, 0]
     halfway, beyond = np.split(values[1:], 2)
     slopes = 2 * (values[0] - halfway) / np.abs(peak[far])

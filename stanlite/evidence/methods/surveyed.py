@@ -26,24 +26,20 @@ _LEAST_LEFT = 0.25  # Of the time, for a second estimator.
 
 def by_survey(found: Survey, plan: Plan) -> Estimate:
     """A mixture suits a rugged posterior in few dimensions, and a bridge any other. Each is the other's fallback."""
-    tries = [_checked_bridge, checked_mixture][
-        : 1
-        + (
-            found.density.dim <= LARGEST_DIM
-            and (found.suits_mixture or not (found.hides_neck or found.has_heavy_tail))
-        )
-    ]
-    if found.suits_mixture:
-        tries.reverse()
-    first = tries[0](found, plan, len(tries) > 1)
-    if first.reliable or len(tries) == 1 or plan.share_left() < _LEAST_LEFT:
+    suits_mixture = found.suits_mixture
+    tries = (checked_mixture, _checked_bridge) if suits_mixture else (_checked_bridge, checked_mixture)
+    has_fallback = suits_mixture or (
+        found.density.dim <= LARGEST_DIM and not (found.hides_neck or found.has_heavy_tail)
+    )
+    first = tries[0](found, plan, has_fallback)
+    if first.reliable or not has_fallback or plan.share_left() < _LEAST_LEFT:
         return first
     plan.keep(first, is_finished=True)
     try:
         second = tries[1](found, plan.with_share(1.0), False)
     except InferenceError:
         return first
-    mixture, bridge = (first, second) if found.suits_mixture else (second, first)
+    mixture, bridge = (first, second) if suits_mixture else (second, first)
     return best_of(_judged_together(mixture, bridge))
 
 
