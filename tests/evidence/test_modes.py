@@ -10,6 +10,9 @@ from scipy import integrate, special, stats
 
 import stanlite
 from benchmarks.evidence import modes as generator
+from stanlite.evidence.methods.mixture import by_mixture
+from stanlite.evidence.plan import make_plan
+from stanlite.evidence.posterior.survey import survey_without_chains
 
 
 def assert_right(result, truth, key="log_evidence"):
@@ -304,6 +307,14 @@ def test_a_posterior_that_rises_to_overflow_is_refused():
     }"""
     with pytest.raises(stanlite.InferenceError, match="without end in `s`"):
         stanlite.Model(code=code, data={"y": [0.0, 0.5, 9.5]}).evidence(tolerance=0.05)
+
+
+def test_the_mixture_does_not_take_a_fault_within_the_posterior_for_a_wall():
+    code = 'parameters { real x; } model { if (x > 1.5) fatal_error("inside"); x ~ std_normal(); }'
+    plan = make_plan(0.02, 1, None, 1, inits=0.5)
+    found = survey_without_chains(stanlite.Model(code=code)._density, plan)
+    with pytest.raises(stanlite.StanliteError, match="inside"):
+        by_mixture(found, plan)
 
 
 def test_sample_names_a_wall():

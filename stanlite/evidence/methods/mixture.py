@@ -162,6 +162,8 @@ class _Adaptation:
         core = self._first_mixture()
         for _ in range(SETTINGS.most_attempts):
             core, misfit = self._adapted(core)
+            # The weights forgive a failure, for the sake of the guards' far draws. One within the posterior raises.
+            self._target(core.draw(np.random.default_rng(0), self._size // 4))
             result = self._finished(self._guarded(core), misfit)
             if result.estimate.is_sound or self._is_late:
                 break
