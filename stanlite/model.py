@@ -25,6 +25,7 @@ from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
 from stanlite.model_density import ModelDensity
 from stanlite.model_records import LiveModel, recorded_program
+from stanlite.model_workflow import Workflow
 from stanlite.numerics import options
 from stanlite.programs import Path, check
 from stanlite.progress import shown_as
@@ -62,7 +63,7 @@ class Restriction(NamedTuple):
     value: float
 
 
-class Model:
+class Model(Workflow):
     """A Stan program with its data, which can be evaluated, sampled and optimised, and gives its evidence.
 
     The program is the file `stan_file` or the text `code`, and `include_paths` are folders for its `#include`s.

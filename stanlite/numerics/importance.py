@@ -57,6 +57,17 @@ def stabilised(log_weights: FloatArray) -> tuple[FloatArray, float]:
     return result if helps else log_weights, k
 
 
+def resampled(
+    points: FloatArray, log_weights: FloatArray, random: np.random.Generator, count: int
+) -> FloatArray:
+    """Systematically. The weights are truncated (Ionides 2008), or one might take nearly all."""
+    weights = np.exp(np.minimum(log_weights - log_mean_exp(log_weights), math.log(len(points)) / 2 + 1))
+    places = (np.arange(count) + random.random()) / count
+    return np.asarray(
+        random.permutation(points[np.searchsorted(np.cumsum(weights / weights.sum())[:-1], places)])
+    )
+
+
 def replicated_error(weights: FloatArray, inflation: float = 1.0) -> float:
     """The relative standard error of the mean weight, from a row for each randomised quasi-Monte Carlo replicate.
 

@@ -21,7 +21,7 @@ from stanlite.inference.modes.peaks import Peaks
 from stanlite.inference.modes.starts import mixture_of
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.inference.nested.walkers import Walkers, load_moves
-from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
+from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, resampled
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
 from stanlite.numerics.proposals.adaptive import StudentMixture
@@ -96,13 +96,7 @@ class _Weighed:
         return math.exp(log_mean_exp(2 * self.log_weights) - 2 * log_mean_exp(self.log_weights))
 
     def resampled(self, random: np.random.Generator, count: int) -> FloatArray:
-        """Systematically. The weights are truncated (Ionides 2008), or one might take nearly all."""
-        logs = self.log_weights[: len(self.points)]
-        weights = np.exp(np.minimum(logs - log_mean_exp(logs), math.log(len(logs)) / 2 + 1))
-        places = (np.arange(count) + random.random()) / count
-        return np.asarray(
-            random.permutation(self.points[np.searchsorted(np.cumsum(weights / weights.sum())[:-1], places)])
-        )
+        return resampled(self.points, self.log_weights[: len(self.points)], random, count)
 
 
 @dataclass(frozen=True, slots=True)
