@@ -18,7 +18,7 @@ from stanlite.calls import checked_call
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.execution import BACKENDS
 from stanlite.compiler.program import CompiledProgram
-from stanlite.data.checks import check_values, load_data
+from stanlite.data.checks import check_values, load_data, updated
 from stanlite.data.declared_axes import fixed_axes
 from stanlite.data.labels import require_same_order
 from stanlite.data.readers import Overrides, read_data
@@ -53,6 +53,7 @@ if TYPE_CHECKING:
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
 _ON_REJECT = ("raise", "-inf")
+_MOST_REWRITES = 16
 
 
 class Restriction(NamedTuple):
@@ -76,6 +77,7 @@ class Model(Workflow):
     """
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
+    _fixed: tuple[str, ...] = ()  # What `restrict` holds still.
 
     @checked_call
     def __init__(
@@ -116,10 +118,19 @@ class Model(Workflow):
         backend: str = "llvm",
         observed: Sequence[str] | None = None,
         is_normalised: bool = False,
+        rewrites: dict[str, CompiledProgram] | None = None,
     ) -> Model:
-        """`program` is typed. If it `is_normalised`, its `~` keep their constants even under `propto`."""
+        """`program` is typed. If it `is_normalised`, its `~` keep their constants even under `propto`.
+
+        `rewrites` has the code of the latest programs that were made from one model, by their text.
+        """
         model = cls.__new__(cls)
         model._set_program(program, seed, backend, observed, is_normalised)
+        if rewrites is not None:
+            text, model._rewrites = model.stan_code, rewrites
+            model._compiled = rewrites[text] = rewrites.pop(text, model._compiled)
+            for oldest in list(rewrites)[:-_MOST_REWRITES]:
+                rewrites.pop(oldest, None)
         model._set_data(data)
         return model
 
@@ -138,7 +149,9 @@ class Model(Workflow):
             if isinstance(node, ast.Declare)
         }
         observed = None if self._observed is None else [name for name in self._observed if name in declared]
-        return Model._of(program, data, self._seed, self.backend, observed, is_normalised)
+        model = Model._of(program, data, self._seed, self.backend, observed, is_normalised, self._rewrites)
+        model._fixed = self._fixed
+        return model
 
     def _set_program(
         self,
@@ -153,6 +166,7 @@ class Model(Workflow):
             expand_tildes(self._as_written, normalised=True) if is_normalised else self._as_written
         )
         self._observed = check_observed(program, observed)
+        self._rewrites: dict[str, CompiledProgram] = {}
         self._seed = None if seed is None else options.whole_number("seed", seed, 0)
         self._compiled = CompiledProgram(self._program, backend=options.one_of("backend", backend, BACKENDS))
 
@@ -200,6 +214,13 @@ class Model(Workflow):
         model._set_data(data)
         warn_of(model._departures())
         return model
+
+    @checked_call
+    def update_data(self, data: object) -> Model:
+        """A new model in which `data`, in any form that `Model` takes, replace those of the same names. The rest
+        stay, but for sizes, which follow the new values. Nothing is compiled again.
+        """
+        return self.with_data(updated(self._program.data, self._data, data))
 
     @cached_property
     def _suspects(self) -> tuple[Suspect, ...]:
@@ -438,9 +459,15 @@ class Model(Workflow):
 
     def _prior(self) -> result.PriorMass:
         from stanlite.model_evidence import prior_of
+        from stanlite.results.evidence import conditioning_note
 
         prior = prior_of(self._structure, self.backend)
-        return replace(prior, warnings=prior.warnings + self._departures())
+        notes = (
+            (conditioning_note(self._fixed), *prior.notes)
+            if self._fixed and prior.log_mass is not None
+            else prior.notes
+        )
+        return replace(prior, notes=notes, warnings=prior.warnings + self._departures())
 
     @checked_call
     def restrict(self, fixed: Mapping[str, Any]) -> Model:
@@ -448,14 +475,19 @@ class Model(Workflow):
 
         `fixed` maps names such as `"sigma"` or `"beta[1]"` to the values, which become data. Part of a
         structured type is fixed as `"unconstrained(theta)[1]"`.
+
+        This *conditions* the prior: the densities of what is fixed stay, and may reshape the others' priors. For the
+        usual point null, which removes them, use `hypothesis`.
         """
         from stanlite.rewrite.restrict import restrict
 
         restricted = restrict(self._with_roles(), fixed, self._evaluator())
         require_same_order([*self._data.axes, *fixed_axes(self._program.parameters, fixed)])
-        return self._rewritten(
+        model = self._rewritten(
             check_program(restricted.program), [self._data, Overrides(restricted.data)], True
         )
+        model._fixed = (*self._fixed, *fixed)
+        return model
 
     @checked_call
     def restricted_models(self, point: Mapping[str, Any] | ArrayLike) -> list[Restriction]:
@@ -563,6 +595,7 @@ class Model(Workflow):
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.methods import method_named
         from stanlite.evidence.seeds import own_seed
+        from stanlite.results.evidence import Transient
         from stanlite.results.fit import Fit
         from stanlite.structure.cautions import approximations
 
@@ -610,7 +643,13 @@ class Model(Workflow):
             **settings,
         )
         notes = (*found.notes, *approximations(self._program))
-        return replace(found, notes=notes, observations=observations, provenance=origin.provenance)
+        return replace(
+            found,
+            notes=notes,
+            observations=observations,
+            provenance=origin.provenance,
+            _origin=Transient(self),
+        )
 
     @checked_call
     def log_posterior(self, values: Mapping[str, Any], **settings: Any) -> PosteriorDensity:

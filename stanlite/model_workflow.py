@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Any, cast
 from stanlite.calls import checked_call
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from stanlite.model import Model
+    from stanlite.results.hypothesis import HypothesisTest
+    from stanlite.results.sensitivity import Sensitivity
 
 
 class Workflow:
@@ -16,6 +20,54 @@ class Workflow:
     @property
     def _model(self) -> Model:
         return cast("Model", self)
+
+    @checked_call
+    def hypothesis(
+        self,
+        hypothesis: str,
+        tolerance: float = 0.005,
+        seed: int | None = 1,
+        *,
+        executor: Any = None,
+        **settings: Any,
+    ) -> HypothesisTest:
+        """The Bayes factor of a `hypothesis` over the model as written, as a `HypothesisTest`.
+
+        It is a Stan expression on parameters and transformed parameters, such as `"b[2] == 0"`, `"b == 0"`,
+        `"b[1] > b[2] && b[2] > 0"` or `"abs(b[2]) < 0.1"`. An equality removes the prior of its left side, and leaves
+        the others as written. An inequality cuts the prior, which is normalised again.
+
+        `tolerance` is the standard error to reach in the log Bayes factor. `seed` and the `settings` are as in
+        `evidence`, and an `executor` runs each evidence as a task.
+        """
+        from stanlite.workflow.hypotheses.bayes_factors import hypothesis_tests
+
+        return hypothesis_tests(self._model, [hypothesis], tolerance, seed, executor, settings)[0]
+
+    @checked_call
+    def sensitivity(
+        self,
+        name: str,
+        values: ArrayLike | None = None,
+        hypothesis: str | None = None,
+        *,
+        tolerance: float = 0.01,
+        seed: int | None = 1,
+        executor: Any = None,
+        **settings: Any,
+    ) -> Sensitivity:
+        """The evidence, and the Bayes factor of any `hypothesis`, at each of `values`, as a `Sensitivity`.
+
+        If `name` is a datum, such as `"prior_scale"` or `"scales[2]"`, it takes the values. If it is a parameter, such
+        as `"b"` or `"b[2]"`, they multiply the scale of its prior. By default they run from an eighth to eight times
+        what is written.
+
+        `tolerance` is the standard error to reach at each value. `seed` and the `settings` are as in `evidence`, and an
+        `executor` runs as a task each evidence that reweighting cannot give.
+        """
+        from stanlite.workflow.sensitivity.analysis import sensitivity
+
+        return sensitivity(self._model, name, values, hypothesis, tolerance, seed, executor, settings)
 
     @checked_call
     def simulate(self, draws: int = 1000, seed: int | None = None, **settings: Any) -> Any:

@@ -36,6 +36,25 @@ def load_data(
         raise DataError("the data need more memory than there is") from None
 
 
+def updated(declarations: Sequence[ast.Declare], old: Labelled, source: object) -> list[Any]:
+    """Sources for `load_data`: `source`, and what it leaves of the `old` values. Sizes that it implies are left out."""
+    new = read_data(source, {each.name: len(each.declared.shape) for each in declarations})
+    names = {name for name in old if new.get(name) is not None}
+    for name in source if isinstance(source, Mapping) else ():
+        if name not in old:
+            raise DataError(
+                f"the program has no data `{name}`", hint=f"its data are {', '.join(old) or 'none'}"
+            )
+    if not names:
+        raise DataError(
+            "the new data have none of the program's", hint=f"those are {', '.join(old) or 'none'}"
+        )
+    names |= implied_sizes(declarations, {name: new[name] for name in names}).keys()
+    kept = Labelled({name: value for name, value in old.items() if name not in names})
+    kept.axes = [axis for axis in old.axes if axis.name not in names]
+    return [kept, source]
+
+
 def check_values(
     declarations: Sequence[ast.Declare],
     raw: Mapping[str, Any],

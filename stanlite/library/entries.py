@@ -167,6 +167,7 @@ class Distribution:
     Counting the variate as 0, the log density is jointly quadratic in the arguments at `quadratic_in`, and it
     and the log CDFs are jointly concave in those at `concave_in`. It is concave in the one argument at `link`, on
     the scale of its logarithm or of a link for a probability. If it `is_gamma`, so is the variate or its reciprocal.
+    `scale` is an argument's position and a power: to make the law k times as wide, multiply that by k to the power.
     """
 
     name: str
@@ -184,6 +185,7 @@ class Distribution:
     concave_in: tuple[int, ...] = ()
     link: tuple[int, Literal["log", "probability"]] | None = None
     is_gamma: bool = False
+    scale: tuple[int, int] | None = None
     lcdf: str | None = None
     lccdf: str | None = None
     cdf: str | None = None
@@ -204,8 +206,9 @@ class Multivariate:
     `types` are those of the variate and the parameters for one observation; an argument with one more dimension
     has an entry for each of several. The density integrates to one over the values of the type `space`, where
     `vector` stands for all reals. It is symmetric in the variate and argument `centre`, and argument `definite`
-    must be positive definite. No element of the arguments at `positive` may be negative. `quadratic_in` and
-    `concave_in` are as for a `Distribution`. The last argument of one that `takes_precision` is a precision matrix.
+    must be positive definite. No element of the arguments at `positive` may be negative. `quadratic_in`,
+    `concave_in` and `scale` are as for a `Distribution`. The last argument of one that `takes_precision` is a
+    precision matrix.
     """
 
     name: str
@@ -219,6 +222,7 @@ class Multivariate:
     quadratic_in: tuple[int, ...] = ()
     concave_in: tuple[int, ...] = ()
     takes_precision: bool = False
+    scale: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True, slots=True)

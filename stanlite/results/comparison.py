@@ -8,12 +8,11 @@ from typing import Any
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.results.base import Result
-from stanlite.results.evidence import IMPROPER, EvidenceResult, Verdict, verdict_on
+from stanlite.results.evidence import IMPROPER, EvidenceResult, Verdict, verdict_on, worst_of
 from stanlite.results.soundness import comparable_logs, differences, uncancelled
 from stanlite.results.tables import Table
 
 _LARGEST_LOG = 709.0  # Of a double.
-_WORST_FIRST: tuple[Verdict, ...] = ("doubtful", "no evidence", "imprecise", "reliable")
 _CAPTIONS = {
     "imprecise": "This comparison is imprecise: it is sound, but a standard error is above the tolerance.",
     "doubtful": "This comparison is doubtful, and NOT reliable.",
@@ -91,7 +90,7 @@ class Comparison(Result):
         results = {name: self.results[name] for name in names}
         if not self.same_observations and differences(evidences_in(results)):
             return "doubtful"
-        return min((self.models[name].verdict for name in results), key=_WORST_FIRST.index)
+        return worst_of(self.models[name].verdict for name in results)
 
     def __getitem__(self, name: str) -> ComparedModel:
         if not isinstance(name, str) or name not in self.models:

@@ -16,7 +16,10 @@ from stanlite.results.tables import Table
 
 IMPROPER = "the prior is improper: it has infinite mass"
 
+CONDITIONED = "the prior is conditioned on"
+
 Verdict = Literal["reliable", "imprecise", "doubtful", "no evidence"]
+_WORST_FIRST: tuple[Verdict, ...] = ("doubtful", "no evidence", "imprecise", "reliable")
 
 
 class Shortfall(str):
@@ -30,14 +33,36 @@ def prefixed(words: str, problem: str) -> str:
     return Shortfall(words + problem) if isinstance(problem, Shortfall) else words + problem
 
 
+def conditioning_note(fixed: Iterable[str]) -> str:
+    names = ", ".join(f"`{name}`" for name in fixed)
+    return (
+        f"{CONDITIONED} the fixed {names}, whose own densities stay and may reshape the others' priors: "
+        "`hypothesis` gives the point null that removes them"
+    )
+
+
 def are_shortfalls(problems: Iterable[str]) -> bool:
     """Whether every problem is a `Shortfall`, as is so if there are none."""
     return all(isinstance(problem, Shortfall) for problem in problems)
 
 
+def worst_of(verdicts: Iterable[Verdict]) -> Verdict:
+    return min(verdicts, key=_WORST_FIRST.index)
+
+
 def verdict_on(reliable: bool, imprecise: bool) -> Verdict:
     """The verdict on a number that exists."""
     return "imprecise" if imprecise else "reliable" if reliable else "doubtful"
+
+
+@dataclass(frozen=True, slots=True)
+class Transient:
+    """A model or a fit that a result can reach in this process. It is not saved or pickled, as it holds the data."""
+
+    value: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Transient, ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -172,6 +197,7 @@ class EvidenceResult(Result):
     improper_prior: ImproperPrior | None = field(default=None, repr=False)
     imprecise: bool = False
     searched_volume: float | None = None
+    _origin: Transient = field(default=Transient(), compare=False, repr=False)
 
     @property
     def verdict(self) -> Verdict:

@@ -1,6 +1,6 @@
 """The factor graph of one program with one data set."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -50,10 +50,11 @@ class FactorGraph:
         constants: Mapping[str, Any],
         free: Free | None = None,
         keep_results: bool = False,
+        asked: Sequence[ast.Expr] = (),
     ) -> None:
         """`program` is typed and has its groups."""
         self.program, self.constants = program, constants
-        self.trace = trace(program, constants, free, keep_results)
+        self.trace = trace(program, constants, free, keep_results, asked)
         self.tape, self.parameters, self.data = self.trace.tape, self.trace.parameters, self.trace.data
         self.terms, self.build = terms_of(self.tape, self.trace.increments), Builder(self.tape)
         self.elements = joined([parameter.ids for parameter in self.parameters])

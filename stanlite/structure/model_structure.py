@@ -51,20 +51,24 @@ class OpenQuestion:
 
 class ModelStructure:
     """`program` is typed and has its groups, `constants` are its data and transformed data, and `observed` is the
-    user's list of outcomes."""
+    user's list of outcomes. The graph's trace has the values of the expressions that are `asked`."""
 
     def __init__(
-        self, program: ast.Program, constants: Mapping[str, Any], observed: Sequence[str] | None
+        self,
+        program: ast.Program,
+        constants: Mapping[str, Any],
+        observed: Sequence[str] | None,
+        asked: Sequence[ast.Expr] = (),
     ) -> None:
-        self.program, self._constants, self._observed = program, constants, observed
+        self.program, self._constants, self._observed, self._asked = program, constants, observed, asked
         self._fields: dict[tuple[str, ...] | None, Choice] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ModelStructure, (self.program, self._constants, self._observed)
+        return ModelStructure, (self.program, self._constants, self._observed, self._asked)
 
     @read_once
     def graph(self) -> FactorGraph:
-        return FactorGraph(self.program, self._constants)
+        return FactorGraph(self.program, self._constants, asked=self._asked)
 
     def field(self, names: tuple[str, ...] | None = None) -> "Choice":
         """The latent field that the graph suggests, or that of these parameters."""

@@ -201,14 +201,25 @@ _gaussian = partial(
 )
 
 ENTRIES = (
-    _gaussian("multi_normal", definite=2),
-    _gaussian("multi_normal_prec", definite=2, takes_precision=True),
-    _gaussian("multi_normal_cholesky"),
+    _gaussian("multi_normal", definite=2, scale=(2, 2)),
+    _gaussian("multi_normal_prec", definite=2, takes_precision=True, scale=(2, -2)),
+    _gaussian("multi_normal_cholesky", scale=(2, 1)),
     Multivariate(
-        "multi_student_t", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, definite=3, positive=(1,)
+        "multi_student_t",
+        (VECTOR, REAL, VECTOR, MATRIX),
+        space="vector",
+        centre=2,
+        definite=3,
+        positive=(1,),
+        scale=(3, 2),
     ),
     Multivariate(
-        "multi_student_t_cholesky", (VECTOR, REAL, VECTOR, MATRIX), space="vector", centre=2, positive=(1,)
+        "multi_student_t_cholesky",
+        (VECTOR, REAL, VECTOR, MATRIX),
+        space="vector",
+        centre=2,
+        positive=(1,),
+        scale=(3, 1),
     ),
     Multivariate("multi_gp", (MATRIX, MATRIX, VECTOR), space="vector", definite=1),
     Multivariate("multi_gp_cholesky", (MATRIX, MATRIX, VECTOR), space="vector"),

@@ -32,6 +32,7 @@ def _reciprocal(
         conditions=in_cdfs(y=NON_NEGATIVE),
         approximated=("cdf", "lcdf", "lccdf"),
         is_gamma=True,
+        scale=next(((k, 1) for k, arg in enumerate(params, 1) if arg.name == scale), None),
         example=example,
     )
 
@@ -47,6 +48,7 @@ ENTRIES = (
         rng=f"{STANDARD_EXPONENTIAL} / beta",
         link=(1, "log"),
         is_gamma=True,
+        scale=(1, -1),
         example=(0.7, 2.5),
     ),
     Distribution(
@@ -61,6 +63,7 @@ ENTRIES = (
         approximated=("cdf", "lcdf", "lccdf"),
         link=(2, "log"),
         is_gamma=True,
+        scale=(2, -1),
         example=(0.7, 2.5, 1.8),
     ),
     Distribution(

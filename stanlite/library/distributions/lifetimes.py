@@ -30,6 +30,7 @@ ENTRIES = (
         rng=f"sigma * pow({STANDARD_EXPONENTIAL}, inv(alpha))",
         conditions=in_cdfs(y=NON_NEGATIVE),
         link=(2, "log"),
+        scale=(2, 1),
         example=(0.7, 2.5, 1.3),
     ),
     Distribution(
@@ -41,6 +42,7 @@ ENTRIES = (
         **tails(f"minus_exp(-{_LOG_POWER})", f"log_inv_cloglog(-{_LOG_POWER})", below="y <= 0"),
         rng=f"sigma * pow({STANDARD_EXPONENTIAL}, -inv(alpha))",
         conditions=in_cdfs(y=NON_NEGATIVE),
+        scale=(2, 1),
         example=(1.7, 2.5, 1.3),
     ),
     Distribution(
@@ -53,6 +55,7 @@ ENTRIES = (
         **tails("log_inv_cloglog(2 * log(y * inv(sigma)) - log(2.0))", f"-{_HALF_SQUARE}", below="y <= 0"),
         rng=f"sigma * sqrt(2 * {STANDARD_EXPONENTIAL})",
         conditions={**in_cdfs(y=NON_NEGATIVE), "rng": {"sigma": POSITIVE_FINITE}},
+        scale=(1, 1),
         example=(0.7, 1.3),
     ),
     Distribution(
@@ -64,6 +67,7 @@ ENTRIES = (
         cdf=f"y <= 0 ? 0.0 : y == {INFINITY} ? 1.0 : inv_logit({_LOG_ODDS})",
         rng="alpha * exp(logit(standard_uniform_rng()) / beta)",
         conditions={"cdf": {"y": NON_NEGATIVE}},
+        scale=(1, 1),
         example=(0.7, 1.3, 2.5),
     ),
     Distribution(
@@ -89,6 +93,7 @@ ENTRIES = (
         rng=f"mu + lambda * expm1({STANDARD_EXPONENTIAL} / alpha)",
         conditions={"rng": {"mu": FINITE}},
         unchecked_if_empty=EVERY_SUFFIX,
+        scale=(2, 1),
         example=(1.7, 0.4, 1.3, 2.5),
     ),
 )

@@ -32,6 +32,7 @@ ENTRIES = (
         centre="mu",
         **symmetric_tails("log_student_below({}, nu)", _Z),
         rng="mu + sigma * standard_normal_rng() * sqrt(0.5 * nu / standard_gamma_rng(0.5 * nu))",
+        scale=(3, 1),
         example=(0.7, 3.5, -0.4, 1.3),
     ),
     # The incomplete beta function has an infinite slope at t = 0, so the centre takes Taylor's series.
@@ -72,6 +73,7 @@ ENTRIES = (
         **symmetric_tails("log_cauchy_below({})", _Z),
         rng="mu + sigma * tan(pi() * (standard_uniform_rng() - 0.5))",
         unchecked_if_empty=("lpdf",),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3),
     ),
     Scalar(
@@ -92,6 +94,7 @@ ENTRIES = (
         rng="mu + sigma * logit(standard_uniform_rng())",
         conditions=in_cdfs(y=NOT_NAN),
         concave_in=(0, 1),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -105,6 +108,7 @@ ENTRIES = (
         rng="mu + sigma * log(standard_uniform_rng() / standard_uniform_rng())",
         conditions=in_cdfs(y=NOT_NAN),
         unchecked_if_empty=("lpdf",),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -121,6 +125,7 @@ ENTRIES = (
         **tails(f"log_laplace_below({_Z}, tau, 1 - tau)", f"log_laplace_below(-{_Z}, 1 - tau, tau)"),
         rng=f"mu + 0.5 * sigma * ({STANDARD_EXPONENTIAL} / tau - {STANDARD_EXPONENTIAL} / (1 - tau))",
         unchecked_if_empty=("lpdf",),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3, 0.3),
     ),
     # `left` and `right` are the masses on either side of 0.
@@ -153,6 +158,7 @@ ENTRIES = (
         rng=f"mu - beta * log({STANDARD_EXPONENTIAL})",
         conditions={"rng": {"beta": POSITIVE_FINITE}},
         concave_in=(0, 1),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3),
     ),
 )

@@ -41,6 +41,7 @@ ENTRIES = (
         quadratic_in=(0, 1),
         concave_in=(0, 1),
         link=(2, "log"),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -68,6 +69,7 @@ ENTRIES = (
         rng="exp(mu + sigma * standard_normal_rng())",
         quadratic_in=(1,),
         concave_in=(1,),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3),
     ),
     Distribution(
@@ -122,6 +124,7 @@ ENTRIES = (
         rng="mu + sigma * (alpha * abs(standard_normal_rng()) + standard_normal_rng()) / hypot(1.0, alpha)",
         conditions={"rng": {"sigma": POSITIVE_FINITE}},
         concave_in=(0, 1),
+        scale=(2, 1),
         example=(0.7, -0.4, 1.3, 1.8),
     ),
     Scalar(

@@ -1,6 +1,6 @@
 """Runs a whole program onto a tape."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +36,8 @@ _FOR_TRANSFORMED_DATA = 4_000  # Blocks for each statement, whose results are kn
 class Trace:
     """`derived` are the transformed data and `transformed` the transformed parameters, as their blocks leave them.
 
-    `multipliers` are those of the parameters' declarations. `results` has each value of each expression, if asked for.
+    `multipliers` are those of the parameters' declarations. `results` has each value of each expression, if asked for,
+    and `asked` the value of each expression that is not the program's.
     """
 
     tape: Tape
@@ -47,6 +48,7 @@ class Trace:
     multipliers: list[tuple[ast.Expr, Ids]]
     increments: list[Increment]
     results: list[tuple[ast.Expr, CallPath, Ids]]
+    asked: list[Ids]
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,10 +60,14 @@ class Free:
 
 
 def trace(
-    program: ast.Program, constants: Mapping[str, Any], free: Free | None = None, keep_results: bool = False
+    program: ast.Program,
+    constants: Mapping[str, Any],
+    free: Free | None = None,
+    keep_results: bool = False,
+    asked: Sequence[ast.Expr] = (),
 ) -> Trace:
-    """`constants` are the data and transformed data."""
-    return _ProgramTracer(program, constants, free, keep_results).trace()
+    """`constants` are the data and transformed data. What is `asked` is typed, and may read transformed parameters."""
+    return _ProgramTracer(program, constants, free, keep_results).trace(asked)
 
 
 class _ProgramTracer(StatementTracer):
@@ -76,14 +82,14 @@ class _ProgramTracer(StatementTracer):
             self.results = []
             self.memory.logs.append(self.results)
 
-    def trace(self) -> Trace:
+    def trace(self, asked: Sequence[ast.Expr]) -> Trace:
         program, root = self._program, self._root
         declared = [
             each for each in walk(*program.data, *program.parameters) if isinstance(each, ast.SizedType)
         ]
         sizes = variable_names(*(size for each in declared for size in each.shape))
         data = [variable for stmt in program.data for variable in self._datum(stmt, sizes)]
-        used = variable_names(*program.parameters, *program.transformed_parameters, *program.model)
+        used = variable_names(*program.parameters, *program.transformed_parameters, *program.model, *asked)
         for stmt in reversed(program.transformed_data):
             used |= variable_names(stmt) if assigned_names(stmt) & used else set()
         for stmt in program.transformed_data:
@@ -105,6 +111,7 @@ class _ProgramTracer(StatementTracer):
                 multipliers += [(scale, self.value(scale, root).flatten()) for scale in scales if scale]
             self.statement(ast.Block(program.transformed_parameters), root)
             transformed = self._declared(program.transformed_parameters)
+            answers = [np.array(self.value(expr, root)[0]) for expr in asked]
             self.statement(ast.Block(program.model), root)
         except UntraceableError:
             span = self.build.site.span
@@ -120,6 +127,7 @@ class _ProgramTracer(StatementTracer):
             multipliers,
             self.increments,
             self.results or [],
+            answers,
         )
 
     def _datum(self, stmt: ast.Declare, sizes: set[str]) -> list[Variable]:

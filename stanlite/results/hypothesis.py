@@ -1,0 +1,120 @@
+"""The result of `Model.hypothesis`."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from stanlite.calls import checked_call
+from stanlite.errors import UsageError
+from stanlite.results.base import Result
+from stanlite.results.evidence import EvidenceResult, Shortfall, Transient, Verdict, verdict_on
+from stanlite.results.provenance import Provenance
+from stanlite.results.tables import Table
+
+_LARGEST_LOG = 709.0  # Of a double.
+
+
+def exponential(log_value: float) -> float:
+    return math.exp(log_value) if log_value < _LARGEST_LOG else math.inf
+
+
+def exponential_text(log_value: float) -> str:
+    """To four figures, even beyond the range of a double."""
+    if not math.isfinite(log_value) or abs(log_value) < _LARGEST_LOG:
+        return f"{exponential(log_value) if log_value == log_value else math.nan:.4g}"
+    power, rest = divmod(log_value / math.log(10), 1)
+    return f"{10**rest:.4g}e{int(power):+d}"
+
+
+def shortfalls(std_error: float, tolerance: float) -> list[str]:
+    """The problem, if there is one, with a standard error of this size."""
+    if not std_error > tolerance * (1 + 1e-9):
+        return []
+    return [
+        Shortfall(
+            f"the standard error is {std_error:.2g}, above the tolerance: raise `max_seconds` or `tolerance`"
+        )
+    ]
+
+
+@dataclass(frozen=True, slots=True)
+class HypothesisTest(Result):
+    """The Bayes factor of a `hypothesis` over the model as written. `std_error` is that of its logarithm.
+
+    `log_prior_probability` is None for a hypothesis with an equality. `as_written` is the model's own evidence, and
+    `regions` has that of each separate region of the hypothesis, with its program in its `provenance`.
+    """
+
+    _saved_as = "hypothesis"
+
+    hypothesis: str
+    log_bayes_factor: float
+    std_error: float | None
+    log_prior_probability: float | None
+    reliable: bool
+    imprecise: bool
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    as_written: EvidenceResult = field(repr=False, compare=False)
+    regions: tuple[EvidenceResult, ...] = field(repr=False, compare=False)
+    provenance: Provenance = field(repr=False, compare=False)
+    _models: Transient = field(default=Transient(), repr=False, compare=False)
+
+    @property
+    def verdict(self) -> Verdict:
+        """One of "reliable", "imprecise" (sound, but above the tolerance) and "doubtful"."""
+        return verdict_on(self.reliable, self.imprecise)
+
+    @property
+    def bayes_factor(self) -> float:
+        """In favour of the hypothesis."""
+        return exponential(self.log_bayes_factor)
+
+    @property
+    def prior_probability(self) -> float | None:
+        """That of the hypothesis in the model as written, or None if it has an equality."""
+        return None if self.log_prior_probability is None else math.exp(self.log_prior_probability)
+
+    @property
+    def posterior_probability(self) -> float | None:
+        """That of the hypothesis in the model as written, or None if it has an equality."""
+        if self.log_prior_probability is None:
+            return None
+        return math.exp(min(self.log_prior_probability + self.log_bayes_factor, 0.0))
+
+    @property
+    def model(self) -> Any:
+        """The `Model` of the hypothesis, which can be sampled or compared with others."""
+        if self._models.value is None:
+            raise UsageError("a saved test does not keep the data", hint="call `model.hypothesis` again")
+        if len(self._models.value) > 1:
+            raise UsageError(
+                f"`{self.hypothesis}` has {len(self.regions)} regions, each with a model of its own"
+            )
+        return self._models.value[0]
+
+    @checked_call
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes by name, ready for JSON."""
+        names = ("hypothesis", "log_bayes_factor", "std_error", "bayes_factor", "prior_probability")
+        found = {
+            name: getattr(self, name) for name in (*names, "posterior_probability", "reliable", "verdict")
+        }
+        return found | {"warnings": list(self.warnings), "notes": list(self.notes)}
+
+    def _table(self) -> Table:
+        error = "an approximation" if self.std_error is None else f"standard error {self.std_error:.2g}"
+        rows = {
+            "hypothesis": self.hypothesis,
+            "log Bayes factor": f"{self.log_bayes_factor:.4f}  ({error})",
+            "Bayes factor for it": exponential_text(self.log_bayes_factor),
+            "Bayes factor against it": exponential_text(-self.log_bayes_factor),
+        }
+        if self.log_prior_probability is not None:
+            rows["prior probability"] = exponential_text(self.log_prior_probability)
+            rows["posterior probability"] = exponential_text(
+                min(self.log_prior_probability + self.log_bayes_factor, 0)
+            )
+        rows["verdict"] = self.verdict
+        caption = "The hypothesis is set against the model as written."
+        return Table(list(rows.items()), captions=[caption], notes=self.notes, warnings=self.warnings)

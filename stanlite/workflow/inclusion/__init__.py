@@ -1,0 +1,1 @@
+"""Which coefficients matter: every subset of them is a model."""

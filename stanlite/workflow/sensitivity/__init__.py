@@ -1,0 +1,1 @@
+"""How evidences, Bayes factors and posteriors move with the priors."""
