@@ -1,6 +1,7 @@
 """`compare`: models side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from stanlite.model import Model
 from stanlite.numerics import options
 from stanlite.progress import Activity
 from stanlite.results.comparison import Comparison
-from stanlite.results.evidence import EvidenceResult
+from stanlite.results.evidence import EvidenceResult, Transient
 from stanlite.results.fit import Fit
 
 
@@ -26,6 +27,7 @@ def compare(
     models: Mapping[str, EvidenceResult | Model | MixedModel | Fit],
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
     *,
+    reference: str | None = None,
     same_observations: bool = False,
     executor: Any = None,
     **settings: Any,
@@ -34,13 +36,17 @@ def compare(
 
     `models` maps two or more names to models, fits or evidence results. `prior_odds` has a positive weight for
     each, in order or by name; they are equal by default. The evidence of each `Model` is estimated with
-    `settings`, on the `executor` if there is one. That of a fit comes from its draws.
+    `settings`, on the `executor` if there is one. That of a fit comes from its draws. The Bayes factors are against the
+    model that `reference` names, such as a null, or else against the best.
 
     The comparison is reliable only if the models score the same outcomes in the same way. `same_observations=True`
     is your word that they do, where that cannot be shown. Improper priors cancel if all the models share them.
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise UsageError("`compare` takes two or more models by name", hint='pass {"small": a, "large": b}')
+    if reference is not None:
+        options.one_of("reference", reference, list(models))
+    given = dict(models)
     # A Gibbs or latent fit comes with its evidence.
     models = {
         name: own if isinstance(own := getattr(entry, "evidence", None), EvidenceResult) else entry
@@ -67,11 +73,13 @@ def compare(
                 raise KeyboardInterrupt  # The user does not want to wait for the other models.
     else:
         found = _on_executor(executor, pending, settings)
-    return compare_results(
-        {n: m if isinstance(m, EvidenceResult) else found[n] for n, m in models.items()},
-        odds,
-        same_observations,
-    )
+    results = {
+        name: entry if isinstance(entry, EvidenceResult) else found[name] for name, entry in models.items()
+    }
+    for name, result in results.items():
+        if isinstance(result, EvidenceResult) and result is not given[name]:
+            results[name] = replace(result, _origin=Transient(given[name]))
+    return compare_results(results, odds, same_observations, reference)
 
 
 def _on_executor(

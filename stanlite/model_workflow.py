@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 from stanlite.calls import checked_call
@@ -10,8 +11,10 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from stanlite.model import Model
+    from stanlite.results.average import Average
     from stanlite.results.hypothesis import HypothesisTest
-    from stanlite.results.sensitivity import Sensitivity
+    from stanlite.results.inclusion import Inclusion
+    from stanlite.results.sensitivity import PowerScaling, Sensitivity
 
 
 class Workflow:
@@ -68,6 +71,40 @@ class Workflow:
         from stanlite.workflow.sensitivity.analysis import sensitivity
 
         return sensitivity(self._model, name, values, hypothesis, tolerance, seed, executor, settings)
+
+    def _power_scaling(self, fit: Any, vars: Any, priors: Any) -> PowerScaling:
+        from stanlite.workflow.sensitivity.power_scaling import power_scaling
+
+        return power_scaling(self._model, fit, vars, priors)
+
+    @checked_call
+    def inclusion(
+        self,
+        of: str | Sequence[str],
+        prior_probability: ArrayLike = 0.5,
+        *,
+        tolerance: float = 0.01,
+        seed: int | None = 1,
+        executor: Any = None,
+        **settings: Any,
+    ) -> Inclusion:
+        """The Bayes factor and probability for including each element `of` a parameter, as an `Inclusion`.
+
+        `of` is a name such as `"b"` or `"b[2:5]"`, or a list of names. Each element has its own prior, with
+        `prior_probability`, and is otherwise zero. Up to 12 elements every subset is summed, and above that they are
+        searched for `max_seconds` (60).
+
+        `tolerance` is the standard error to reach in each log Bayes factor. `seed` and the `settings` are as in
+        `evidence`, and an `executor` shares out the subsets.
+        """
+        from stanlite.workflow.inclusion.analysis import inclusion
+
+        return inclusion(self._model, of, prior_probability, tolerance, seed, executor, settings)
+
+    def _averaged(self, found: Inclusion, draws: int, seed: int | None, executor: Any) -> Average:
+        from stanlite.workflow.inclusion.analysis import averaged
+
+        return averaged(self._model, found, draws, seed, executor)
 
     @checked_call
     def simulate(self, draws: int = 1000, seed: int | None = None, **settings: Any) -> Any:

@@ -99,6 +99,7 @@ COMPARE = Command(
     _compare,
     (
         Option("prior_odds", float, "a weight for each model (default: equal)", many=True),
+        Option("reference", str, "the model that the Bayes factors are against (default: the best)"),
         Option("same_observations", bool, "your word that the models score the same observations"),
         *EVIDENCE_OPTIONS,
     ),

@@ -1,6 +1,5 @@
 """Bayes factors and posterior model probabilities from evidences, whose errors are independent."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from stanlite.results.comparison import (
     evidences_in,
     model_verdict,
 )
-from stanlite.results.evidence import EvidenceResult
+from stanlite.results.evidence import CONDITIONED, EvidenceResult, exponential
 from stanlite.results.soundness import comparable_logs, differences, observation_notes
 from stanlite.syntax.spans import listed
 
@@ -24,6 +23,7 @@ def compare_results(
     results: Mapping[str, EvidenceResult | StanliteError],
     prior_odds: Mapping[str, float],
     same_observations: bool = False,
+    reference: str | None = None,
 ) -> Comparison:
     """Probabilities are among the models that have an evidence."""
     known = evidences_in(results)
@@ -40,8 +40,8 @@ def compare_results(
         values, errors = np.array(list(logs.values()), float), [known[name].std_error for name in logs]
         log_odds = np.log([prior_odds[name] for name in logs])
         priors, probabilities = _normalised(log_odds), _normalised(log_odds + values)
-        top = int(values.argmax())
-        best = list(logs)[top]
+        best = list(logs)[values.argmax()]
+        top = list(logs).index(reference if reference in logs else best)
         for i, name in enumerate(logs):
             slopes = -probabilities[i] * probabilities
             slopes[i] = probabilities[i] * np.delete(probabilities, i).sum()  # 1 - p would round to zero.
@@ -52,7 +52,7 @@ def compare_results(
                 log_bayes_factor_error=0.0
                 if i == top
                 else combined_error([errors[i], errors[top]], [1.0, 1.0]),
-                bayes_factor=math.exp(values[i] - values[top]),
+                bayes_factor=exponential(values[i] - values[top]),
                 prior_probability=float(priors[i]),
                 probability=float(probabilities[i]),
                 probability_error=combined_error(errors, slopes.tolist()),
@@ -75,8 +75,16 @@ def compare_results(
     if shared := [known[name].improper_prior for name in logs if known[name].improper_prior][:1]:
         names = listed({factor.name for prior in shared if prior for factor in prior.factors})
         notes.append(f"the improper prior of {names} is the same in every model, and cancels")
-    warnings = comparison_warnings(results, same_observations)
-    return Comparison(rows, best, reliable, warnings, tuple(notes), dict(results), same_observations)
+    notes += [
+        f"in `{name}`, {note}" for name in logs for note in known[name].notes if note.startswith(CONDITIONED)
+    ]
+    warnings, reference = (
+        comparison_warnings(results, same_observations),
+        reference if reference in logs else None,
+    )
+    return Comparison(
+        rows, best, reliable, warnings, tuple(notes), dict(results), same_observations, reference
+    )
 
 
 def _normalised(logs: Any) -> Any:

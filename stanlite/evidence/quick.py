@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from stanlite.inference.modes.peaks import LARGEST_DIM, BrokenSymmetry, Peaks
-from stanlite.inference.modes.starts import mixture_of
+from stanlite.inference.modes.starts import mixture_of, scattered
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, resampled
@@ -26,6 +26,7 @@ from stanlite.protocols import Density, FloatArray
 class Settings:
     """A *misfit* is the mean square of the weights, over their squared mean."""
 
+    first_starts: int = 6
     fewest_draws: int = 600
     draws_a_dimension: int = 40
     most_draws: int = 400_000
@@ -118,6 +119,13 @@ def quick_integral(
             if found.misfit < SETTINGS.worst_misfit:
                 return found.refined(random, tolerance)
     return None
+
+
+def first_integral(density: Density, random: np.random.Generator, tolerance: float) -> QuickIntegral | None:
+    """As `quick_integral`, where nothing is known yet of the modes."""
+    origin = np.zeros(density.dim)
+    starts = np.vstack([origin, scattered(origin, SETTINGS.first_starts, random)])
+    return quick_integral(density, starts, origin + 1, random, tolerance)
 
 
 def _adapted(density: Density, climber: Peaks, random: np.random.Generator) -> QuickIntegral:

@@ -17,7 +17,7 @@ _COLOURS = {"reliable": BLUE, "imprecise": AMBER, "doubtful": RED, "no evidence"
 
 @checked_call
 def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
-    """A figure of each model's log Bayes factor against the best and its probability, with two standard errors.
+    """A figure of each model's log Bayes factor and its probability, with two standard errors.
 
     `compared` is the result of `compare`. To draw on your own Axes, `ax` is one, for the Bayes factors alone,
     or two.
@@ -33,7 +33,7 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
     factors.margins(x=0.45)
     factors.locator_params(axis="x", nbins=5)
     for height, (name, row) in enumerate(rows):
-        _factor(factors, height, row, name == compared.best)
+        _factor(factors, height, row, name == compared._against)
     for probabilities in rest:
         canvas.name_rows(probabilities, [""] * len(rows))
         probabilities.set(xlim=(0, 1.04), xlabel="posterior probability")

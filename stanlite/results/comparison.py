@@ -3,16 +3,27 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stanlite.calls import checked_call
 from stanlite.errors import StanliteError, UsageError
 from stanlite.results.base import Result
-from stanlite.results.evidence import IMPROPER, EvidenceResult, Verdict, verdict_on, worst_of
+from stanlite.results.evidence import (
+    IMPROPER,
+    EvidenceResult,
+    Verdict,
+    exponential,
+    exponential_text,
+    verdict_on,
+    worst_of,
+)
+from stanlite.results.provenance import data_hash
 from stanlite.results.soundness import comparable_logs, differences, uncancelled
 from stanlite.results.tables import Table
 
-_LARGEST_LOG = 709.0  # Of a double.
+if TYPE_CHECKING:
+    from stanlite.results.average import Average
+
 _CAPTIONS = {
     "imprecise": "This comparison is imprecise: it is sound, but a standard error is above the tolerance.",
     "doubtful": "This comparison is doubtful, and NOT reliable.",
@@ -35,12 +46,15 @@ class BayesFactor:
 
     @property
     def bayes_factor(self) -> float:
-        return math.exp(self.log_bayes_factor) if self.log_bayes_factor < _LARGEST_LOG else math.inf
+        return exponential(self.log_bayes_factor)
 
 
 @dataclass(frozen=True, slots=True)
 class ComparedModel:
-    """One row. The Bayes factor is against the best model. `reliable` and `verdict` are about this model alone."""
+    """One row. The Bayes factor is against the reference, or else the best model.
+
+    `reliable` and `verdict` are about this model alone.
+    """
 
     log_evidence: float | None = None
     std_error: float | None = None
@@ -66,6 +80,7 @@ class Comparison(Result):
 
     It is `reliable` if each model has a reliable evidence, and they are of the same observations. `results`
     holds each model's evidence, or the error that prevented it. With `same_observations`, the user vouched for that.
+    The rows' Bayes factors are against the `reference` or, if that is None, the best.
     """
 
     _saved_as = "comparison"
@@ -77,6 +92,11 @@ class Comparison(Result):
     notes: tuple[str, ...]
     results: dict[str, EvidenceResult | StanliteError] = field(repr=False, compare=False)
     same_observations: bool = False
+    reference: str | None = None
+
+    @property
+    def _against(self) -> str | None:
+        return self.best if self.reference is None else self.reference
 
     @property
     def verdict(self) -> Verdict:
@@ -115,11 +135,34 @@ class Comparison(Result):
         return BayesFactor(logs[model] - logs[against], error, reliable, warnings, self._verdict_among(pair))
 
     @checked_call
+    def average(
+        self, draws: int = 4000, seed: int | None = 1, *, models: Mapping[str, Any] | None = None
+    ) -> "Average":
+        """So many `draws` of the variables that the models share, averaged by their probabilities, as an `Average`.
+
+        A fit gives its own draws, and a model is sampled with a stream of the `seed`. `models` has a model or a fit by
+        name, for any that was compared by a saved evidence, or for all if this comparison was saved.
+        """
+        from stanlite.results.average import average_of_models
+
+        known = evidences_in(self.results)
+        chances = {name: row.probability for name, row in self.models.items() if row.probability is not None}
+        if not chances or not isinstance(models, Mapping | None):
+            raise UsageError(
+                "`models` must map names to models or fits" if chances else "no model has an evidence"
+            )
+        for name, given in (models or {}).items():
+            _require_same_model(name, given, self[name] and known.get(name))
+        origins = {name: known[name]._origin.value for name in chances} | dict(models or {})
+        return average_of_models(origins, chances, self.warnings, draws, seed)
+
+    @checked_call
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
         return {
             "models": {name: asdict(row) for name, row in self.models.items()},
             "best": self.best,
+            "reference": self.reference,
             "reliable": self.reliable,
             "verdict": self.verdict,
             "same_observations": self.same_observations,
@@ -144,13 +187,20 @@ class Comparison(Result):
             "probability",
             "verdict",
         ]
-        rows = [[name, *_cells(row, name == self.best)] for name, row in self.models.items()]
+        rows = [[name, *_cells(row, name == self._against)] for name, row in self.models.items()]
         captions = []
         if self.best is not None:
-            captions.append(f"Bayes factors are against {self.best}; ± is one standard error.")
+            captions.append(f"Bayes factors are against {self._against}; ± is one standard error.")
         if self.verdict != "reliable":
             captions.append(_CAPTIONS[self.verdict])
         return Table(rows, header, captions, self.notes, self.warnings)
+
+
+def _require_same_model(name: str, given: Any, result: EvidenceResult | None) -> None:
+    model = getattr(given, "model", given)
+    if result is not None and (source := result.provenance) is not None and source.stan_code is not None:
+        if getattr(model, "stan_code", None) != source.stan_code or data_hash(model.data) != source.data_hash:
+            raise UsageError(f"`models` has for `{name}` another program, or other data, than was compared")
 
 
 def evidences_in(results: Mapping[str, EvidenceResult | StanliteError]) -> dict[str, EvidenceResult]:
@@ -206,7 +256,7 @@ def _figures(value: float | None, error: float | None) -> int:
     return min(max(math.floor(math.log10(value)) - math.floor(math.log10(error)) + 2, 2), 6)
 
 
-def _cells(row: ComparedModel, is_best: bool) -> list[str]:
+def _cells(row: ComparedModel, is_reference: bool) -> list[str]:
     def with_error(value: float | None, form: str, error: float | None) -> str:
         return f"{value:{form}} ± {'?' if error is None else format(error, '.2g')}"
 
@@ -214,8 +264,8 @@ def _cells(row: ComparedModel, is_best: bool) -> list[str]:
         return ["none", "-", "-", "-", "-", row.verdict]
     return [
         "none" if row.log_evidence is None else with_error(row.log_evidence, ".4f", row.std_error),
-        "0" if is_best else with_error(row.log_bayes_factor, ".4f", row.log_bayes_factor_error),
-        f"{row.bayes_factor:.4g}",
+        "0" if is_reference else with_error(row.log_bayes_factor, ".4f", row.log_bayes_factor_error),
+        exponential_text(row.log_bayes_factor),
         f"{row.prior_probability:.4g}",
         with_error(
             row.probability, f".{_figures(row.probability, row.probability_error)}g", row.probability_error

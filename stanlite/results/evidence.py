@@ -1,6 +1,7 @@
 """What goes into an evidence besides the integral, and what comes out."""
 
 import json
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from stanlite.results.tables import Table
 
 IMPROPER = "the prior is improper: it has infinite mass"
 
+_LARGEST_LOG = 709.0  # Of a double.
 CONDITIONED = "the prior is conditioned on"
 
 Verdict = Literal["reliable", "imprecise", "doubtful", "no evidence"]
@@ -31,6 +33,26 @@ class Shortfall(str):
 def prefixed(words: str, problem: str) -> str:
     """`problem` after `words`, and still a `Shortfall` if it was one."""
     return Shortfall(words + problem) if isinstance(problem, Shortfall) else words + problem
+
+
+def shortfalls(std_error: float, tolerance: float) -> list[str]:
+    """The problem, if there is one, with a standard error of this size."""
+    problem = (
+        f"the standard error is {std_error:.2g}, above the tolerance: raise `max_seconds` or `tolerance`"
+    )
+    return [problem] if std_error > tolerance * (1 + 1e-9) else []
+
+
+def exponential(log_value: float) -> float:
+    return math.inf if log_value > _LARGEST_LOG else math.exp(log_value)
+
+
+def exponential_text(log_value: float) -> str:
+    """To four figures, even beyond the range of a double."""
+    if not _LARGEST_LOG < abs(log_value) < math.inf:
+        return f"{exponential(log_value):.4g}"
+    power, rest = divmod(log_value / math.log(10), 1)
+    return f"{10**rest:.4g}e{int(power):+d}"
 
 
 def conditioning_note(fixed: Iterable[str]) -> str:

@@ -7,34 +7,16 @@ from typing import Any
 from stanlite.calls import checked_call
 from stanlite.errors import UsageError
 from stanlite.results.base import Result
-from stanlite.results.evidence import EvidenceResult, Shortfall, Transient, Verdict, verdict_on
+from stanlite.results.evidence import (
+    EvidenceResult,
+    Transient,
+    Verdict,
+    exponential,
+    exponential_text,
+    verdict_on,
+)
 from stanlite.results.provenance import Provenance
 from stanlite.results.tables import Table
-
-_LARGEST_LOG = 709.0  # Of a double.
-
-
-def exponential(log_value: float) -> float:
-    return math.exp(log_value) if log_value < _LARGEST_LOG else math.inf
-
-
-def exponential_text(log_value: float) -> str:
-    """To four figures, even beyond the range of a double."""
-    if not math.isfinite(log_value) or abs(log_value) < _LARGEST_LOG:
-        return f"{exponential(log_value) if log_value == log_value else math.nan:.4g}"
-    power, rest = divmod(log_value / math.log(10), 1)
-    return f"{10**rest:.4g}e{int(power):+d}"
-
-
-def shortfalls(std_error: float, tolerance: float) -> list[str]:
-    """The problem, if there is one, with a standard error of this size."""
-    if not std_error > tolerance * (1 + 1e-9):
-        return []
-    return [
-        Shortfall(
-            f"the standard error is {std_error:.2g}, above the tolerance: raise `max_seconds` or `tolerance`"
-        )
-    ]
 
 
 @dataclass(frozen=True, slots=True)

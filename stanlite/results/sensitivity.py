@@ -8,8 +8,7 @@ import numpy as np
 from stanlite.calls import checked_call
 from stanlite.protocols import FloatArray
 from stanlite.results.base import Result
-from stanlite.results.evidence import Verdict, worst_of
-from stanlite.results.hypothesis import exponential_text
+from stanlite.results.evidence import Verdict, exponential_text, worst_of
 from stanlite.results.provenance import Provenance
 from stanlite.results.tables import Table
 

@@ -16,7 +16,7 @@ _LEAST_ESS_A_CHAIN = 100
 def summary_frame(scalars: Mapping[str, FloatArray], percentiles: Sequence[float]) -> Any:
     import pandas
 
-    levels = _levels(percentiles)
+    levels = checked_percentiles(percentiles)
     names = ["Mean", "MCSE", "StdDev", "MAD", *(f"{level:g}%" for level in levels)]
     names += ["ESS_bulk", "ESS_tail", "R_hat"]
     table = by_blocks(scalars.values(), lambda block: _summarise(block, levels), len(names))
@@ -27,13 +27,13 @@ def resampled_summary_frame(scalars: Mapping[str, FloatArray], percentiles: Sequ
     """For draws that form no chain, and so have no diagnostics."""
     import pandas
 
-    levels = _levels(percentiles)
+    levels = checked_percentiles(percentiles)
     names, shares = ["Mean", "StdDev", *(f"{level:g}%" for level in levels)], [x / 100 for x in levels]
     table = by_blocks(scalars.values(), lambda block: [*moments(block), *block.quantiles(shares)], len(names))
     return pandas.DataFrame(table, list(scalars), names)
 
 
-def _levels(percentiles: Sequence[float]) -> list[float]:
+def checked_percentiles(percentiles: Sequence[float]) -> list[float]:
     try:
         levels = [float(level) for level in percentiles]
     except (TypeError, ValueError):

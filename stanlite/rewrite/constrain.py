@@ -70,6 +70,7 @@ class Constrained:
     program: ast.Program
     data: dict[str, Any]
     layouts: Sequence[_Layout]
+    free_places: dict[str, Any]  # For each vector of free elements, the places of all that it may hold.
 
     def data_for(self, numbers: Mapping[int, Formula]) -> dict[str, Any]:
         """With only these of the ties, where all were to numbers and no density was dropped."""
@@ -104,7 +105,7 @@ class _Writer:
             for place in constraints.bounds
         }
         self.in_parameters: dict[str, ast.Expr] = {}  # How the parameters block can read each that changes.
-        self.masks: dict[str, ast.Expr] = {}
+        self.free_places: dict[str, Any] = {}
 
     def write(self) -> Constrained:
         program, constraints = self.program, self.constraints
@@ -159,7 +160,7 @@ class _Writer:
             model=model,
             generated_quantities=(),
         )
-        return Constrained(check_program(program), self.data, list(self.layouts.values()))
+        return Constrained(check_program(program), self.data, list(self.layouts.values()), self.free_places)
 
     def readable(self, declared: ast.SizedType, variable: Variable | None) -> ast.SizedType:
         """An offset or a multiplier only chooses coordinates, so it goes if it would change."""
@@ -224,6 +225,7 @@ class _Writer:
             order=self.datum(name, "order"),
         )
         self.in_parameters[name] = self.shaped(merged, declared)
+        self.free_places[free.name] = layout.places
         return [free]
 
     def put_together(

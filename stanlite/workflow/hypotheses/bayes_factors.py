@@ -8,8 +8,8 @@ from stanlite.inference.workers import Workers
 from stanlite.model_records import LiveModel
 from stanlite.numerics import options
 from stanlite.progress import Activity
-from stanlite.results.evidence import EvidenceResult, Transient
-from stanlite.results.hypothesis import HypothesisTest, shortfalls
+from stanlite.results.evidence import EvidenceResult, Transient, shortfalls
+from stanlite.results.hypothesis import HypothesisTest
 from stanlite.results.provenance import Provenance
 from stanlite.syntax.spans import listed
 from stanlite.workflow.evidences import (
@@ -90,7 +90,7 @@ def _test(
         log_prior_probability=log_prior,
         reliable=not problems,
         imprecise=bool(problems) and not doubts,
-        warnings=(*map(str, problems), *cautions_of(model)),
+        warnings=(*problems, *cautions_of(model)),
         notes=tuple(notes),
         as_written=written,
         regions=tuple(regions),

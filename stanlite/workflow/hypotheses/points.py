@@ -186,7 +186,7 @@ class Ties:
                     raise self.causes[place].refusal(
                         f"it puts `{name}` at {value:g}, {side} bound of {bound:g}"
                     )
-                if not (gaps == 0).all():
+                if (places_in(larger) or places_in(smaller)) and not (gaps == 0).all():
                     found.append((self.causes[place], larger, smaller))
         return found
 

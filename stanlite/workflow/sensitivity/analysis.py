@@ -13,7 +13,7 @@ from stanlite.model_records import LiveModel
 from stanlite.numerics import options
 from stanlite.progress import Activity
 from stanlite.protocols import FloatArray
-from stanlite.results.hypothesis import shortfalls
+from stanlite.results.evidence import shortfalls
 from stanlite.results.sensitivity import Sensitivity
 from stanlite.rewrite.fixings import literal_index
 from stanlite.rewrite.prior_scale import with_prior_scale
@@ -104,7 +104,7 @@ def sensitivity(
         ),
         warnings=(
             *dict.fromkeys(x for each in doubts for x in each),
-            *map(str, shortfalls(max(errors), tolerance)),
+            *shortfalls(max(errors), tolerance),
             *cautions_of(model),
         ),
         notes=tuple(notes),

@@ -15,7 +15,6 @@ import numpy as np
 from stanlite.errors import StanliteError, StanliteWarning
 from stanlite.evidence import quick
 from stanlite.evidence.posterior.health import PIECES, judge_divergences, mixing_problems, variance_of_mean
-from stanlite.inference.modes.starts import scattered
 from stanlite.inference.nuts.sampling import sample
 from stanlite.inference.workers import Workers
 from stanlite.numerics.importance import importance_estimate
@@ -40,7 +39,6 @@ class Settings:
     most_draws: int = 40_000
     most_numbers: int = 20_000_000
     draws_for_tolerance: float = 0.5  # Over its square.
-    first_starts: int = 12
 
 
 SETTINGS = Settings()
@@ -127,12 +125,7 @@ class _Curve:
         density, random = self._family.models[at]._density, self._random
         fits = [each.fit for other in self._beside(at) if (each := self._anchors[other]) and each.fit]
         if not fits:
-            starts = np.vstack(
-                [np.zeros(density.dim), scattered(np.zeros(density.dim), SETTINGS.first_starts, random)]
-            )
-            return quick.quick_integral(
-                density, starts, np.ones(density.dim), random, self._settings["tolerance"]
-            )
+            return quick.first_integral(density, random, self._settings["tolerance"])
         mean, scales = fits[0].moments
         modes = [fit.proposal.means[np.argsort(-fit.proposal.shares)[:3]] for fit in fits]
         starts = np.vstack([*modes, self._family.at_rest(at, mean)])
