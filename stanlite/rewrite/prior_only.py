@@ -25,11 +25,16 @@ _MOST_STATEMENTS = 400
 
 @dataclass(frozen=True, slots=True)
 class PriorOnly:
-    """`parts` has, for each of its plain parameters, which flat elements of the model's own it holds."""
+    """`parts` has, for each of its plain parameters, which flat elements of the model's own it holds.
+
+    The transformed parameter `nodes` has the remainder's elements at the positions `elements`, from 0.
+    """
 
     program: ast.Program
     data: dict[str, Any]
     parts: dict[str, Any]
+    nodes: str
+    elements: Any
 
     def inits(self, values: object) -> object:
         """Initial values of the model, for this program."""
@@ -116,7 +121,8 @@ class _Writer:
         text = f"""{functions} data {{ {" ".join(self.declared)} }} parameters {{ {" ".join(self.parameters)} }}
             transformed parameters {{ {" ".join(self.body)} }} model {{ target += {total}; // @prior
             }}"""
-        return PriorOnly(check_program(parse_program(text, filename="<the prior>")), self.data, self.parts)
+        program = check_program(parse_program(text, filename="<the prior>"))
+        return PriorOnly(program, self.data, self.parts, self.v, self.slots[elements] - 1)
 
     def parameter(self, own: Ids) -> list[str]:
         variable = next(each for each in self.graph.parameters if own[0] in each.ids)

@@ -49,7 +49,7 @@ class ByQuadrature:
             return None
         try:
             free = FactorGraph(
-                graph.program, graph.constants, Free(variable.name.partition(".")[0], 4 * _MOST_BLOCKS)
+                graph.program, graph.constants, Free((variable.name.partition(".")[0],), 4 * _MOST_BLOCKS)
             )
         except StanliteError:
             return None

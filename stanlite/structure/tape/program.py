@@ -53,9 +53,9 @@ class Trace:
 
 @dataclass(frozen=True, slots=True)
 class Free:
-    """A datum that varies, as parameters do. The run is given up after `most_blocks`."""
+    """Data that vary, as parameters do. The run is given up after `most_blocks`."""
 
-    name: str
+    names: tuple[str, ...]
     most_blocks: int
 
 
@@ -132,7 +132,7 @@ class _ProgramTracer(StatementTracer):
 
     def _datum(self, stmt: ast.Declare, sizes: set[str]) -> list[Variable]:
         flags = SIZE if stmt.name in sizes and stmt.declared.unsized == INT else DATA
-        flags |= VARIES if self._free and stmt.name == self._free.name else 0
+        flags |= VARIES if self._free and stmt.name in self._free.names else 0
         parts, site = iter(parts_of(self._constants[stmt.name])), self.frame.path.site(stmt)
         value = of_type(
             stmt.declared.unsized, lambda _: self.tape.leaves("data", next(parts), flags, site)[None]
