@@ -42,7 +42,8 @@ def variables_at(
     count = len(derived_blocks) if derived and any(derived_blocks) else 0
     given = len(points)
     points = np.ascontiguousarray(points, np.float64) if given else np.zeros((1, dim))
-    states = generator_bits(seed, len(points) + 1)[1:]  # The first is that of the transformed data.
+    # The first is that of the transformed data. The parameters alone draw nothing.
+    states = generator_bits(seed, len(points) + 1)[1:] if count else np.zeros((len(points), 4), np.int64)
     packed, blocks_run, errors = None, np.zeros(len(points), int), []
     pending = np.arange(len(points))
     for run in range(count, -1, -1):

@@ -106,7 +106,7 @@ class _Writer:
             f"vector[{len(fixed) + made.sum()}] {self.v};",
             f"{self.v}[1:{len(fixed)}] = {self.datum(tape.value[fixed])};",
         ]
-        for own, block in tape.within(made):
+        for own, block in sorted(tape.within(made), key=lambda part: self.turn(*part)):
             if (
                 len(self.body) > _MOST_STATEMENTS
                 or block.op in ("unknown", "choose")
@@ -123,6 +123,12 @@ class _Writer:
             }}"""
         program = check_program(parse_program(text, filename="<the prior>"))
         return PriorOnly(program, self.data, self.parts, self.v, self.slots[elements] - 1)
+
+    def turn(self, own: Ids, block: Block) -> float:
+        """A parameter comes after its bounds, which the tape makes later."""
+        at = np.isin(self.graph.elements[self.remainder.places], own[: len(own) * (block.op == "parameter")])
+        ends = joined([self.remainder.lower[at], self.remainder.upper[at]])
+        return float(max(own[0], ends[self.tape.has(ends, VARIES)].max(initial=0) + 0.5))
 
     def parameter(self, own: Ids) -> list[str]:
         variable = next(each for each in self.graph.parameters if own[0] in each.ids)

@@ -21,8 +21,9 @@ from stanlite.results.inclusion import Inclusion
 from stanlite.syntax import ast
 from stanlite.workflow.evidences import cautions_of, refuse_own_settings
 from stanlite.workflow.hypotheses.bayes_factors import cancelling_notes
-from stanlite.workflow.inclusion.search import MOST_ENUMERATED, Search, Sums
+from stanlite.workflow.inclusion.search import MOST_ENUMERATED, Search
 from stanlite.workflow.inclusion.subsets import Subset, Subsets, subsets_of
+from stanlite.workflow.inclusion.sums import Sums
 
 if TYPE_CHECKING:
     from stanlite.model import Model
@@ -63,7 +64,7 @@ def inclusion(
     count, order = len(found.subsets), np.argsort(-found.log_weights, kind="stable")
     how = (
         f"{count:,} of the 2^{len(chances)} subsets were visited, and the rest estimated from a sample"
-        if found.draws
+        if len(chances) > MOST_ENUMERATED
         else f"all {count:,} subsets were summed"
     )
     result = Inclusion(
@@ -104,8 +105,7 @@ def _chances(given: object, count: int) -> FloatArray:
 
 def _passes_checks(found: Sums, exact: Subsets, tolerance: float, settings: dict[str, Any]) -> bool:
     """Whether a full evidence agrees at the best subset, and at the poorest of those that lead a sum."""
-    leading = found.shares * (found.drawn == 0)[:, None]
-    leaders = np.concatenate([(leading * (found.subsets == state)).argmax(0) for state in (False, True)])
+    leaders = found.shares_by_state[:, : found.visited].argmax(1).ravel()
     for at in {int(leaders[choose(found.log_weights[leaders])]) for choose in (np.argmax, np.argmin)}:
         known, own = exact.in_full(found.subsets[at], tolerance / 2, settings), found.evidences[at]
         if not known.doubts and not quick.agrees(own.value, own.std_error, known.value, known.std_error):

@@ -46,13 +46,13 @@ SETTINGS = Settings()
 
 @dataclass(frozen=True, slots=True)
 class _Sample:
-    """Draws of an anchor, whose log density there is `known`.
+    """Draws of an anchor. `log_density` gives that of any model of the family there.
 
     They are independent draws from a `fit`'s proposal or, with none, chains from the posterior.
     """
 
     points: FloatArray
-    known: FloatArray
+    log_density: Callable[[int], FloatArray]
     fit: quick.QuickIntegral | None = None
 
 
@@ -117,7 +117,7 @@ class _Curve:
         if agrees := quick.agrees(
             estimate.value - self._offsets[at], estimate.std_error, known.value, known.std_error
         ):
-            self._anchors[at] = _Sample(fit.points, fit.log_weights + fit.log_proposal, fit)
+            self._keep(at, fit)
         return agrees and not known.doubts
 
     def _quick(self, at: int) -> quick.QuickIntegral | None:
@@ -141,11 +141,15 @@ class _Curve:
                 continue
             estimate = fit.estimate
             self._found[at] = self._made(at, estimate.value, estimate.std_error, "importance")
-            self._anchors[at] = _Sample(fit.points, fit.log_weights + fit.log_proposal, fit)
+            self._keep(at, fit)
         self._in_full(left)
         for at in left if self._is_quick else ():
             if not self._checked_quick(at) and at in (0, self._count - 1):
                 self._is_quick = False
+
+    def _keep(self, at: int, fit: quick.QuickIntegral) -> None:
+        known = fit.log_weights + fit.log_proposal
+        self._anchors[at] = _Sample(fit.points, self._family.log_densities(fit.points, known, at), fit)
 
     def _made(self, at: int, log_integral: float, std_error: float, method: str) -> LogEvidence:
         log_mass = (
@@ -171,9 +175,7 @@ class _Curve:
         samples = [each for at in anchors if (each := self._sample(at)) is not None]
         if len(samples) < len(anchors):
             return places
-        pool = _Pool(
-            self._family, anchors, samples, [self._found[at].value + self._offsets[at] for at in anchors]
-        )
+        pool = _Pool(anchors, samples, [self._found[at].value + self._offsets[at] for at in anchors])
         for at in places:
             value, error = pool.estimate(at, [self._found[each].std_error for each in anchors])
             if error <= self._tolerance:
@@ -212,7 +214,11 @@ class _Curve:
         faults += [*fit._settings.mode_warnings, *mixing_problems(points[:, reached], [""] * len(reached))]
         if fit.interrupted:
             raise KeyboardInterrupt
-        return None if faults else _Sample(points, log_density(density, points))
+        return (
+            None
+            if faults
+            else _Sample(points, self._family.log_densities(points, log_density(density, points), at))
+        )
 
 
 class _Pool:
@@ -220,16 +226,11 @@ class _Pool:
 
     def __init__(
         self,
-        family: Family,
         anchors: Sequence[int],
         samples: Sequence[_Sample],
         log_integrals: Sequence[float],
     ) -> None:
         self._samples, self._sizes = samples, np.array([len(each.points) for each in samples])
-        self._densities: list[Callable[[int], FloatArray]] = [
-            family.log_densities(each.points, each.known, at)
-            for at, each in zip(anchors, samples, strict=True)
-        ]
         laws = [
             self._log_density(at) - log_integral
             if each.fit is None
@@ -246,7 +247,7 @@ class _Pool:
         self._shares = np.exp(parts - self._log_mixture)
 
     def _log_density(self, at: int) -> FloatArray:
-        return np.concatenate([each(at) for each in self._densities])
+        return np.concatenate([each.log_density(at) for each in self._samples])
 
     def estimate(self, at: int, anchor_errors: Sequence[float]) -> tuple[float, float]:
         """The log integral and its standard error, which is infinite if the weights have no variance."""

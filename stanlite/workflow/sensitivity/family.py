@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stanlite.model import Model
 
 _CHECKED = 24  # Points, at which a replay must agree with the compiled density.
-_MOST_ALONE = 30
+_MOST_ALONE, _MOST_KEPT = 30, 32
 _REPLAYED = 25.0  # Nominal nanoseconds for each value of a replay.
 
 
@@ -146,7 +146,10 @@ class Family:
             return prior.log_mass + prior.log_measure_correction
 
         count = len(self.models)
-        some = {at: offset(at) for at in sorted({0, self.centre, count // 2, count - 1})}
+        some = {
+            at: offset(at)
+            for at in {0, self.centre if 0 < self.centre < count - 1 else count // 2, count - 1}
+        }
         if self.is_smooth and np.ptp(list(some.values())) < 1e-9:
             return np.full(count, some[0])
         found = np.array([some[at] if at in some else offset(at) for at in range(count)])
@@ -160,6 +163,7 @@ class Family:
         replayed = self._replayed(points) if self._replay is not None else None
         rest = None if replayed is None else known - replayed(at)
 
+        @lru_cache(_MOST_KEPT)
         def log_density(other: int) -> FloatArray:
             density = self.models[other]._density
             if other == at:
