@@ -78,6 +78,9 @@ class Model(Workflow):
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
     _fixed: tuple[str, ...] = ()  # What `restrict` holds still.
+    _start: dict[str, Any] | None = (
+        None  # In place of random initial values, which would miss a narrow region.
+    )
 
     @checked_call
     def __init__(
@@ -530,7 +533,9 @@ class Model(Workflow):
             return values
 
         if (inits := settings.get("inits")) is None:
-            return settings
+            return (
+                settings if self._start is None or "draws" in settings else settings | {"inits": self._start}
+            )
         return settings | {
             "inits": list(map(read, inits)) if isinstance(inits, list | tuple) else read(inits)
         }

@@ -25,7 +25,7 @@ _MOST_STATEMENTS = 400
 
 @dataclass(frozen=True, slots=True)
 class PriorOnly:
-    """`parts` has, for each of its plain parameters, which flat elements of the model's own it holds.
+    """`parts` has, for each of its parameters, which flat elements of the model's own it holds.
 
     The transformed parameter `nodes` has the remainder's elements at the positions `elements`, from 0.
     """
@@ -134,7 +134,14 @@ class _Writer:
         variable = next(each for each in self.graph.parameters if own[0] in each.ids)
         name = self.namer.fresh(variable.name.replace(".", "_")) if "." in variable.name else variable.name
         if variable.rank:
-            return self.structured(variable, name, variable.units[np.isin(variable.units[:, 0], own)])
+            units = variable.units[np.isin(variable.units[:, 0], own)]
+            sizes = (
+                units.shape[1:]
+                if variable.keyword.endswith("stochastic_matrix")
+                else variable.ids.shape[-variable.rank :]
+            )
+            self.parts[name] = (units - variable.ids.flat[0]).reshape(-1, *sizes)
+            return self.structured(variable, name, units)
         at = np.searchsorted(self.graph.elements[self.remainder.places], own)
         ends, place = (
             (self.remainder.lower[at], self.remainder.upper[at]),

@@ -21,6 +21,7 @@ from stanlite.syntax.spans import listed
 from stanlite.workflow.hypotheses.orders import MOST_INEQUALITIES, Inequality, convex_parts, region_of
 from stanlite.workflow.hypotheses.points import Ties
 from stanlite.workflow.hypotheses.relations import Relation, regions_of
+from stanlite.workflow.hypotheses.starts import start_within
 
 if TYPE_CHECKING:
     from stanlite.model import Model
@@ -93,6 +94,11 @@ def hypothesis_of(model: "Model", text: str) -> Hypothesis:
     models = tuple(
         model._rewritten(each.program, [model._data, Overrides(each.data)], True) for each in programs
     )
+    for region, constraints in zip(models, found, strict=False):
+        plain = [
+            (a, b) for a, b in constraints.walls if not (isinstance(a, ast.Node) or isinstance(b, ast.Node))
+        ]
+        region._start = start_within(region, graph, plain)
     notes = tuple(_notes(graph, ties, removal, any(each.bounds or each.walls for each in found)))
     return Hypothesis(text, models, bool(ties.values), notes, built_in)
 
