@@ -15,6 +15,7 @@ from stanlite.errors import (
 )
 
 if TYPE_CHECKING:
+    from stanlite.calibrating import calibrate
     from stanlite.callables import functions
     from stanlite.comparing import compare
     from stanlite.definition import define
@@ -41,6 +42,7 @@ __all__ = [
     "StanliteWarning",
     "UnsupportedError",
     "UsageError",
+    "calibrate",
     "check",
     "compare",
     "define",
@@ -61,6 +63,7 @@ __all__ = [
 _HOMES = {
     "MixedModel": "mixed.model",
     "Model": "model",
+    "calibrate": "calibrating",
     "check": "programs",
     "compare": "comparing",
     "define": "definition",

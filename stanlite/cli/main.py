@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from stanlite import __version__
-from stanlite.cli import comparison, evaluation, inference, outputs, programs, saving, validation
+from stanlite.cli import comparison, evaluation, inference, outputs, programs, saving, simulation, validation
 from stanlite.cli.clusters import connected
 from stanlite.cli.command import Command
 from stanlite.cli.values import json_text
@@ -21,6 +21,9 @@ COMMANDS = {
         comparison.COMPARE,
         inference.SAMPLE,
         inference.OPTIMIZE,
+        simulation.SIMULATE,
+        simulation.PREDICT,
+        simulation.CALIBRATE,
         outputs.SHOW,
         evaluation.EVAL,
         programs.CHECK,

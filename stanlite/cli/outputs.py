@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from stanlite.cli.command import Command, Output, add_vars, summarised
+from stanlite.cli.simulation import of_calibration, of_simulation
 from stanlite.errors import StanliteError, UsageError
 
 
@@ -69,19 +70,25 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.results.base_fits import SampledFit
+    from stanlite.results.calibration import BayesFactorCalibration, PosteriorCalibration
     from stanlite.results.comparison import Comparison
     from stanlite.results.evidence import EvidenceResult
     from stanlite.results.fit import Fit
     from stanlite.results.optimum import Optimum
+    from stanlite.results.simulation import Simulation
     from stanlite.saved import load
 
     result, vars = load(arguments.file), summarised(arguments)
-    if vars is not None and not isinstance(result, SampledFit):
+    if vars is not None and not isinstance(result, SampledFit | Simulation):
         raise UsageError(f"{arguments.file} has no summary of draws, so `--vars` does not apply")
     if isinstance(result, Optimum):
         if arguments.report is not None:
             raise UsageError(f"{arguments.file} is an optimum, which has no report")
         return of_optimum(result)
+    if isinstance(result, Simulation):
+        return of_simulation(result, vars)
+    if isinstance(result, PosteriorCalibration | BayesFactorCalibration):
+        return replace(of_calibration(result), failed=False)
     if isinstance(result, Fit):
         return of_fit(result, vars=vars)
     if isinstance(result, EvidenceResult):

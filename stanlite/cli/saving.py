@@ -13,7 +13,15 @@ _HELP = {
     "report": "write one HTML page with the result and its plots; needs the extra `plot`",
 }
 # The kind of result that each command makes. That of `show` is whatever it loads, with no work to lose.
-_KINDS = {"evidence": "evidence", "compare": "comparison", "sample": "fit", "optimize": "optimum"}
+_KINDS = {
+    "evidence": "evidence",
+    "compare": "comparison",
+    "sample": "fit",
+    "optimize": "optimum",
+    "simulate": "simulation",
+    "predict": "simulation",
+    "calibrate": "bayes_factor_calibration",
+}
 
 
 def add_flags(parser: ArgumentParser, names: tuple[str, ...]) -> None:
@@ -30,10 +38,15 @@ def check_flags(command: str, arguments: Namespace) -> None:
         from stanlite.results.stan_csv import prepare_directory
 
         prepare_directory(arguments.output)
+    if command in ("simulate", "predict"):
+        from stanlite.results.simulation_csv import prepared_file
+
+        prepared_file(arguments.output, f"{'simulation' if command == 'simulate' else 'prediction'}.csv")
     if save is not None:
         from stanlite.results.storage.files import saved_file
 
-        saved_file(_KINDS[command]).check(save)
+        is_single = command == "calibrate" and len(arguments.models) == 1
+        saved_file("posterior_calibration" if is_single else _KINDS[command]).check(save)
     if report is not None:
         from stanlite.plots.canvas import require_matplotlib
         from stanlite.plots.markup import report_file

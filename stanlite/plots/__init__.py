@@ -1,5 +1,6 @@
 """Plots of results. They need the extra `plot`. Each gives a matplotlib figure, and draws on `ax` if given."""
 
+from stanlite.plots.checks import calibration, predictive
 from stanlite.plots.estimates import comparison, convergence
 from stanlite.plots.methods import ordinates, quadrature, tempering
 from stanlite.plots.mixed import variational_marginals
@@ -7,11 +8,13 @@ from stanlite.plots.pages import report
 from stanlite.plots.posteriors import intervals, marginals, traces
 
 __all__ = [
+    "calibration",
     "comparison",
     "convergence",
     "intervals",
     "marginals",
     "ordinates",
+    "predictive",
     "quadrature",
     "report",
     "tempering",

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from stanlite.calls import checked_call
-from stanlite.errors import UsageError, warn
+from stanlite.errors import StanliteError, UsageError, warn
+from stanlite.numerics import options
 from stanlite.numerics.columns import scalar_columns
 from stanlite.protocols import Density, FloatArray
 from stanlite.results import frames
@@ -19,9 +21,11 @@ from stanlite.results.chains import STATISTIC_NAMES, ChainRun, Settings
 from stanlite.results.draws import Draws, constrained, copied
 from stanlite.results.model_source import ModelSource, ProgramResult
 from stanlite.results.predictive import Likelihood, likelihood_of
+from stanlite.results.simulation import Simulation
 from stanlite.results.stan_csv import statistic_names, write_chains
 
 _MOSTLY = 0.98
+_PRIOR_DRAWS = 1000
 _LEAST_ENERGY_FRACTION = 0.3
 
 
@@ -118,6 +122,50 @@ class Fit(ProgramResult, SampledFit):
         if "draws" in settings:
             raise UsageError("a fit's evidence is from its own draws", hint="call `fit.model.evidence`")
         return self._source.model.evidence(method, draws=self, **settings)
+
+    @checked_call
+    def predict(self, data: object = None, seed: int | None = None, **settings: Any) -> Simulation:
+        """The observed variables again, once for each draw, as a `Simulation`: a mapping of names to arrays.
+
+        They come from the model block, so the program needs no generated quantities. `data` are new data, in any form
+        that `Model` takes. Only what changes need be given, and the outcomes may be left out. One `seed` gives the same
+        draws anywhere. The `settings` are `executor` and `show_progress`.
+        """
+        found: Simulation = self.model._predict(self, data, seed, **settings)
+        return found
+
+    @checked_call
+    def to_arviz(self, *, log_likelihood: bool | str | None = None, predictive: bool | None = None) -> Any:
+        """The draws and the observations as ArviZ data. A tuple's members are named `name.1`, `name.2` and so on.
+
+        By default the pointwise log likelihood is included where it can be had. `log_likelihood` may be True
+        to insist on it, False to leave it out, or the name of a variable that holds it.
+
+        By default `prior`, `prior_predictive` and `posterior_predictive` are included where they can be simulated at
+        once. `predictive` may be True to insist on them, or False to leave them out.
+        """
+        if predictive is not None:
+            predictive = options.flag("predictive", predictive)
+        groups = self._draws.predictive_groups(log_likelihood)
+        groups |= self._simulated_groups(bool(predictive)) if predictive is not False else {}
+        return self._draws.to_arviz(self._draws.labels, sample_stats=self._sample_stats(), **groups)
+
+    def _simulated_groups(self, insist: bool) -> dict[str, Any]:
+        groups, refusals = {}, () if insist else (StanliteError,)
+        if not hasattr(self, "_source") or (self._settings.fixed_param and not insist):
+            return {}
+        with suppress(*refusals):
+            found = self.predict(seed=self.seed, _if_quick=not insist)
+            groups["posterior_predictive"] = frames.by_chain(found, self.chains)
+        with suppress(*refusals):
+            found = self.model.simulate(
+                min(_PRIOR_DRAWS, len(self._draws.points)), self.seed, _if_quick=not insist
+            )
+            for group, is_outcome in (("prior", False), ("prior_predictive", True)):
+                groups[group] = {
+                    name: x[None] for name, x in found.items() if (name in found.outcomes) == is_outcome
+                }
+        return groups
 
     @checked_call
     def method_variables(self) -> dict[str, FloatArray]:

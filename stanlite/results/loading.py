@@ -11,6 +11,7 @@ from stanlite.errors import DataError, Location, StanliteError, UsageError
 from stanlite.observations import ImproperFactor, ImproperPrior, Observations, Scored
 from stanlite.output_files import Place
 from stanlite.protocols import Density
+from stanlite.results import simulation_loading
 from stanlite.results.approximations import NormalFit, QuadratureFit
 from stanlite.results.chains import STATISTIC_NAMES, ChainDraws, ChainRun, Settings, Windows
 from stanlite.results.comparison import ComparedModel, Comparison, model_verdict
@@ -42,7 +43,7 @@ def load_result(path: Place, build_model: ModelBuilder) -> Any:
     def source(model: ModelRecord, **fields: Any) -> SavedModel:
         return SavedModel(build_model, model, **fields)
 
-    return read(path, {**_BUILDERS, "model_source": source})
+    return read(path, {**_BUILDERS, **simulation_loading.BUILDERS, "model_source": source})
 
 
 def with_fit_loaded(draws: object, build_model: ModelBuilder) -> object:

@@ -406,4 +406,3 @@ KINDS: Mapping[str, Codec] = {
     "mixed_variational": _VARIATIONAL,
     "latent": _LATENT,
 }
-RESULT = one_of(**KINDS)

@@ -1,0 +1,1 @@
+"""Hypotheses, sensitivity, inclusion, simulation and calibration, against exact answers and peers."""

@@ -1,0 +1,53 @@
+"""Version 1 of the stored format: the keys of simulations and calibrations."""
+
+from collections.abc import Mapping
+
+from stanlite.results.storage.codecs import (
+    NUMBER,
+    STAN_VALUE,
+    TEXT,
+    WHOLE,
+    Codec,
+    array,
+    by_name,
+    record,
+    sequence,
+    word,
+)
+from stanlite.results.storage.schema import _PROVENANCE
+
+_TEXTS = sequence(TEXT)
+_CALIBRATION = {
+    "replicates": WHOLE,
+    "level": NUMBER,
+    "failures": by_name(TEXT),
+    "provenance": _PROVENANCE,
+    "doubts": _TEXTS,
+    "notes": _TEXTS,
+}
+
+KINDS: Mapping[str, Codec] = {
+    "simulation": record(
+        "simulation",
+        variables=by_name(STAN_VALUE),
+        source=word("prior", "posterior"),
+        outcomes=_TEXTS,
+        observed=by_name(STAN_VALUE),
+        draws=WHOLE,
+        provenance=_PROVENANCE,
+        warnings=_TEXTS,
+        notes=_TEXTS,
+    ),
+    "posterior_calibration": record(
+        "posterior_calibration", None, **_CALIBRATION, ranks=by_name(array(1)), draws=WHOLE
+    ),
+    "bayes_factor_calibration": record(
+        "bayes_factor_calibration",
+        None,
+        **_CALIBRATION,
+        models=_TEXTS,
+        true_model=array(1),
+        log_evidence=array(2),
+        threshold=NUMBER,
+    ),
+}

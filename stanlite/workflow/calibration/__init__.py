@@ -1,0 +1,1 @@
+"""Simulation-based calibration of posteriors and of Bayes factors."""

@@ -1,0 +1,253 @@
+"""`simulate` and `predict`: batches of ancestral draws, each with a seed of its own, on any executor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from stanlite.errors import UnsupportedError, UsageError, warn
+from stanlite.inference.workers import Workers
+from stanlite.model_density import ModelDensity
+from stanlite.model_records import LiveModel
+from stanlite.numerics import options
+from stanlite.progress import Activity
+from stanlite.protocols import FloatArray
+from stanlite.results.frames import leaves
+from stanlite.results.simulation import Simulation
+from stanlite.structure.ancestral.outcomes import OutcomeSampler, Weights
+from stanlite.structure.ancestral.prior import PriorSampler
+from stanlite.structure.locking import READING
+from stanlite.structure.tape.compiled import parts_of
+from stanlite.structure.tape.nodes import joined
+from stanlite.structure.tape.probes import Variable
+from stanlite.syntax.spans import listed
+from stanlite.workflow.simulation.new_data import changed_summaries, require_same_parameters, with_new_data
+from stanlite.workflow.simulation.sampled_prior import sampled_remainder
+
+if TYPE_CHECKING:
+    from stanlite.model import Model
+    from stanlite.results.fit import Fit
+
+_MOST_NUMBERS = 2**31  # In a result.
+_QUICK_NUMBERS, _QUICK_BLOCKS = (
+    2**24,
+    3000,
+)  # Made on the way, and on the tape, for draws that nobody asked for.
+_LARGEST_INT = 2.0**63
+_priors = WeakKeyDictionary[ModelDensity, PriorSampler]()
+_outcomes = WeakKeyDictionary[ModelDensity, OutcomeSampler]()
+
+
+def prior_sampler(density: ModelDensity) -> PriorSampler:
+    with READING:
+        if density not in _priors:
+            _priors[density] = PriorSampler(density.structure)
+        return _priors[density]
+
+
+@dataclass(frozen=True, slots=True)
+class _Target:
+    """The data of `density`, under the roles of `fitted`. A worker makes the samplers once for each density."""
+
+    fitted: ModelDensity
+    density: ModelDensity
+    stand_ins: tuple[str, ...] = ()
+
+    @property
+    def sampler(self) -> OutcomeSampler:
+        with READING:
+            if self.density not in _outcomes:
+                _outcomes[self.density] = OutcomeSampler(
+                    self.fitted.structure, self.density.constants, self.stand_ins
+                )
+            return _outcomes[self.density]
+
+
+def _batch(target: _Target, from_prior: bool, task: tuple[FloatArray, Any]) -> tuple[FloatArray, Weights]:
+    elements, random = task[0], np.random.default_rng(task[1])
+    if from_prior:
+        elements = prior_sampler(target.density).draw(elements, random)
+    values, weights = target.sampler.draw(elements, random)
+    return values if from_prior else values[: len(target.sampler.data)].copy(), weights
+
+
+def _drawn(
+    target: _Target, from_prior: bool, given: FloatArray, seed: int, executor: object, show_progress: object
+) -> FloatArray:
+    sampler, count = target.sampler, given.shape[1]
+    size = len(sampler.data) + from_prior * sum(
+        each.ids.size for each in (*sampler.graph.parameters, *sampler.transformed)
+    )
+    if size * count > _MOST_NUMBERS:
+        raise UsageError(
+            f"the draws would take {8 * size * count / 2**30:.0f} GiB", hint="ask for fewer draws or data"
+        )
+    step = min(sampler.plan.columns, prior_sampler(target.density).plan.columns if from_prior else count)
+    # The first number keeps these streams apart from those of a fit's chains, whose seed is often the same.
+    tasks = [(given[:, k : k + step], (0x51D + from_prior, seed, k)) for k in range(0, count, step)]
+    done: list[int] = []
+    with Activity("simulating", show_progress, total=count) as shown, Workers(executor) as workers:
+        shown.count(lambda: sum(done))
+        batches = workers.map(
+            partial(_batch, target, from_prior), tasks, lambda k, _: done.append(tasks[k][0].shape[1])
+        )
+    sampler.require_exact([weights for _, weights in batches])
+    return np.hstack([values for values, _ in batches])
+
+
+def _require_quick(density: ModelDensity, draws: int) -> None:
+    tape = density.structure.graph.tape
+    if (
+        tape.size * draws > 4 * _QUICK_NUMBERS
+        or len(tape.blocks) > _QUICK_BLOCKS
+        or density.has_differential_equation
+    ):
+        raise UnsupportedError("it would take long")
+
+
+def simulate(model: Model, draws: int, seed: int | None, **settings: Any) -> Simulation:
+    """`_if_quick` is for draws that nobody asked for: what would be slow is refused, and nothing is warned of."""
+    executor, show_progress, if_quick = _read(settings, "`simulate`")
+    draws, seed = options.whole_number("draws", draws, 1, _MOST_NUMBERS), options.seed_or_random(seed)
+    density = model._density
+    if if_quick:
+        _require_quick(density, draws)
+    prior, target = prior_sampler(density), _Target(density, density)
+    sampler, warnings, notes = target.sampler, list[str](), list[str]()
+    if if_quick and (prior.remainder or sampler.is_slow):
+        raise UnsupportedError("it would take long")
+    given = np.empty((0, min(draws, _MOST_NUMBERS)))
+    if prior.remainder is not None:
+        given, doubts = sampled_remainder(prior, model.backend, draws, seed, executor, show_progress)
+        names = listed(prior.graph.names_of(prior.graph.elements[prior.remainder.places]))
+        notes.append(
+            f"the prior of {names} has no order in which to draw it, so its draws are the sampler's, thinned"
+        )
+        warnings += doubts
+    if prior.outcomes_read:
+        warnings.append(
+            f"the prior is written in terms of {listed(prior.outcomes_read)}, and takes their given values"
+        )
+    values = _drawn(target, True, given, seed, executor, show_progress)
+    parameters, rest = sampler.graph.parameters, np.split(values, [len(sampler.data)])[1]
+    if lost := {each.name for each in sampler.graph.trace.transformed} - {
+        each.name for each in sampler.transformed
+    }:
+        notes.append(f"{listed(lost)} cannot be worked out for new outcomes, and so are left out")
+    variables = dict(_split([*parameters, *sampler.transformed], rest))
+    origin = LiveModel(model, seed, {"draws": draws})
+    return _result(sampler, values, variables, "prior", dict(model.data), origin, warnings, notes, if_quick)
+
+
+def predict(model: Model, fit: Fit, data: object, seed: int | None, **settings: Any) -> Simulation:
+    """`_if_quick` is as in `simulate`."""
+    executor, show_progress, if_quick = _read(settings, "`predict`")
+    seed, density, count = options.seed_or_random(seed), model._density, len(fit._draws.points)
+    if if_quick:
+        _require_quick(density, count)
+    new, stand_ins, observed = (model, (), dict(model.data)) if data is None else with_new_data(model, data)
+    target = _Target(density, new._density, stand_ins)
+    sampler, known = target.sampler, density.structure
+    if not sampler.plan.leaves.size or not sampler.observed:
+        raise UsageError("the model has no observed variables to predict", hint="see `model.explain()`")
+    if if_quick and sampler.is_slow:
+        raise UnsupportedError("it would take long")
+    require_same_parameters(known, sampler.graph)
+    parts = [
+        part for stmt in model._program.parameters for part in parts_of(fit._draws.parameters[stmt.name])
+    ]
+    rows = [
+        part.reshape(count, each.ids.size).T
+        if part.shape[1:] == each.ids.shape
+        else np.full((each.ids.size, count), np.nan)
+        for part, each in zip(parts, sampler.graph.parameters, strict=True)
+    ]
+    values = _drawn(target, False, np.vstack([np.empty((0, count)), *rows]), seed, executor, show_progress)
+    warnings = [] if data is None else list(changed_summaries(known.graph, sampler))
+    if fit._settings.fixed_param and density.dim:
+        warnings.append("with `fixed_param` the draws are the initial values, and not from the posterior")
+    return _result(
+        sampler, values, {}, "posterior", observed, LiveModel(new, seed, {}), warnings, [], if_quick
+    )
+
+
+def _read(settings: dict[str, Any], owner: str) -> tuple[Any, Any, bool]:
+    if_quick = settings.pop("_if_quick", False)
+    options.refuse_unknown(settings, ("executor", "show_progress"), owner)
+    return settings.get("executor"), False if if_quick else settings.get("show_progress"), if_quick
+
+
+def _split(variables: Sequence[Variable], values: FloatArray) -> Iterator[tuple[str, Any]]:
+    """From a row for each element. The two parts of a complex variable are joined again."""
+    start, real = 0, None
+    for each in variables:
+        own = values[start : (start := start + prod(each.ids.shape))].T.reshape(
+            values.shape[1], *each.ids.shape
+        )
+        if each.name.endswith(".real"):
+            real = own
+        elif each.name.endswith(".imag"):
+            yield each.name.removesuffix(".imag"), real + 1j * own
+        else:
+            is_int = each.keyword == "int" and (np.abs(own) < _LARGEST_INT).all()
+            yield each.name, np.ascontiguousarray(own, np.int64 if is_int else float)
+
+
+def _result(
+    sampler: OutcomeSampler,
+    values: FloatArray,
+    variables: dict[str, Any],
+    source: str,
+    data: dict[str, Any],
+    origin: LiveModel,
+    warnings: list[str],
+    notes: list[str],
+    is_silent: bool,
+) -> Simulation:
+    """`values` start with a row for each element of the observed variables."""
+    graph, draws, rows = sampler.graph, values.shape[1], values[: len(sampler.data)]
+    outcomes, is_drawn = dict(_split(sampler.observed, rows)), ~np.isin(sampler.data, sampler.kept)
+    is_undefined = ~np.isfinite(rows) & is_drawn[:, None]
+    if failed := int(is_undefined.any(0).sum()):
+        reason = f"in {failed} of {draws} draws its arguments are not valid, or overflow"
+        error = sampler.undefined_at(sampler.data[is_undefined.any(1)], reason)
+        if failed == draws or is_silent:
+            raise error
+        warnings.append(f"{error.problem}. Those values are NaN or infinite, and any ints are held as reals")
+    if huge := [
+        each.name for each in sampler.observed if each.keyword == "int" and outcomes[each.name].dtype == float
+    ]:
+        notes += [f"{listed(huge)} has counts too large for an int, and so is held as reals"] * (not failed)
+    low, high = (
+        graph.tape.value[joined([getattr(each, end) for each in sampler.observed]), None]
+        for end in ("lower", "upper")
+    )
+    if (is_outside := (rows < low) | (rows > high)).any():
+        notes.append(
+            f"{is_outside.mean():.2%} of the values lie beyond the declared bounds of "
+            f"{listed(graph.names_of(sampler.data[is_outside.any(1)]))}, which its density does not have"
+        )
+    if sampler.kept.size:
+        notes.append(
+            f"{sampler.kept.size} of the values of {listed(graph.names_of(sampler.kept))} have no density of their "
+            "own, and stay as they were given"
+        )
+    for message in () if is_silent else warnings:
+        warn(message)
+    observed = {name: value for name, value in leaves(data).items() if name in outcomes}
+    return Simulation(
+        variables | outcomes,
+        source,
+        tuple(outcomes),
+        observed,
+        draws,
+        origin.provenance,
+        tuple(warnings),
+        tuple(notes),
+    )
