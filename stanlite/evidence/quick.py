@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stanlite.inference.modes.peaks import LARGEST_DIM, BrokenSymmetry, Peaks
+from stanlite.inference.modes.peaks import BrokenSymmetry, Peaks
 from stanlite.inference.modes.starts import mixture_of, scattered
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.numerics.deadlines import Deadline
@@ -26,6 +26,8 @@ from stanlite.protocols import Density, FloatArray
 class Settings:
     """A *misfit* is the mean square of the weights, over their squared mean."""
 
+    largest_dim: int = 80
+    adaptable_dim: int = 20  # Above it, a poor first proposal is given up.
     first_starts: int = 6
     fewest_draws: int = 600
     draws_a_dimension: int = 40
@@ -43,7 +45,7 @@ SETTINGS = Settings()
 
 def suits(density: Density) -> bool:
     """Whether it has few dimensions, and nothing that gives narrow or many modes."""
-    return density.dim <= LARGEST_DIM and not landscape_of(density).hazards
+    return density.dim <= SETTINGS.largest_dim and not landscape_of(density).hazards
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,8 @@ def _adapted(density: Density, climber: Peaks, random: np.random.Generator) -> Q
     for turn in range(SETTINGS.most_rounds + 1):
         found = _weighed(density, core.with_heavy_tails(SETTINGS.heavy_share), random, count)
         is_close = found.misfit < SETTINGS.close_misfit + turn / 2 and not found.estimate.problems
+        if density.dim > SETTINGS.adaptable_dim and not found.misfit < SETTINGS.worst_misfit:
+            return found
         if is_close or turn == SETTINGS.most_rounds or not found.log_weights.max() > -math.inf:
             break
         population = found.extended(random, 4 * count).draws(random, 2 * count)

@@ -34,6 +34,7 @@ class Settings:
     """Errors are shares of the tolerance."""
 
     anchor_error: float = 0.5
+    beside_quick: float = 0.65  # For reweighting, where a new fit is cheap.
     warmup: int = 500
     fewest_draws: int = 4000
     most_draws: int = 40_000
@@ -178,7 +179,7 @@ class _Curve:
         pool = _Pool(anchors, samples, [self._found[at].value + self._offsets[at] for at in anchors])
         for at in places:
             value, error = pool.estimate(at, [self._found[each].std_error for each in anchors])
-            if error <= self._tolerance:
+            if error <= self._tolerance * (SETTINGS.beside_quick if self._is_quick else 1):
                 self._found[at] = self._made(at, value, error, REWEIGHTED)
         failed = [at for at in places if at not in self._found]
         if len(anchors) == 2 or not failed:
