@@ -12,7 +12,6 @@ if TYPE_CHECKING:
 
     from stanlite.model import Model
     from stanlite.results.average import Average
-    from stanlite.results.hypothesis import HypothesisTest
     from stanlite.results.inclusion import Inclusion
     from stanlite.results.sensitivity import PowerScaling, Sensitivity
 
@@ -27,25 +26,28 @@ class Workflow:
     @checked_call
     def hypothesis(
         self,
-        hypothesis: str,
+        hypothesis: str | Sequence[str],
         tolerance: float = 0.005,
         seed: int | None = 1,
         *,
         executor: Any = None,
         **settings: Any,
-    ) -> HypothesisTest:
+    ) -> Any:
         """The Bayes factor of a `hypothesis` over the model as written, as a `HypothesisTest`.
 
         It is a Stan expression on parameters and transformed parameters, such as `"b[2] == 0"`, `"b == 0"`,
         `"b[1] > b[2] && b[2] > 0"` or `"abs(b[2]) < 0.1"`. An equality removes the prior of its left side, and leaves
-        the others as written. An inequality cuts the prior, which is normalised again.
+        the others as written. An inequality cuts the prior, which is normalised again. A list of
+        hypotheses gives `HypothesisTests`, with one evidence of the model for them all.
 
         `tolerance` is the standard error to reach in the log Bayes factor. `seed` and the `settings` are as in
         `evidence`, and an `executor` runs each evidence as a task.
         """
         from stanlite.workflow.hypotheses.bayes_factors import hypothesis_tests
 
-        return hypothesis_tests(self._model, [hypothesis], tolerance, seed, executor, settings)[0]
+        texts = list(hypothesis) if (are_several := isinstance(hypothesis, list | tuple)) else [hypothesis]
+        found = hypothesis_tests(self._model, texts, tolerance, seed, executor, settings)
+        return found if are_several else found[0]
 
     @checked_call
     def sensitivity(

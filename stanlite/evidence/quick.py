@@ -19,6 +19,7 @@ from stanlite.numerics.importance import ImportanceEstimate, importance_estimate
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import forgiving_terms, log_mean_exp
 from stanlite.numerics.proposals.adaptive import StudentMixture
+from stanlite.numerics.proposals.heavy_tailed import has_polynomial_tail
 from stanlite.protocols import Density, FloatArray
 
 
@@ -118,7 +119,10 @@ def quick_integral(
         climber.climb_from(starts)
         if climber.peaks:
             found = _adapted(density, climber, random)
-            if found.misfit < SETTINGS.worst_misfit:
+            # A tail like a Cauchy's holds mass beyond any of the proposal's draws.
+            if found.misfit < SETTINGS.worst_misfit and not any(
+                has_polynomial_tail(density, peak.point, peak.sds) for peak in climber.heavy
+            ):
                 return found.refined(random, tolerance)
     return None
 

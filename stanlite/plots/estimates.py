@@ -12,7 +12,7 @@ from stanlite.plots.canvas import AMBER, BLUE, GREY, INK, RED, Axes, Figure
 from stanlite.results.comparison import ComparedModel, Comparison
 from stanlite.results.evidence import EvidenceResult, Verdict, verdict_on
 
-_COLOURS = {"reliable": BLUE, "imprecise": AMBER, "doubtful": RED, "no evidence": RED}
+COLOURS = {"reliable": BLUE, "imprecise": AMBER, "doubtful": RED, "no evidence": RED}
 
 
 @checked_call
@@ -33,13 +33,19 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
     factors.margins(x=0.45)
     factors.locator_params(axis="x", nbins=5)
     for height, (name, row) in enumerate(rows):
-        _factor(factors, height, row, name == compared._against)
+        _factor(
+            factors,
+            height,
+            row,
+            "best" if compared.reference is None else "reference",
+            name == compared._against,
+        )
     for probabilities in rest:
         canvas.name_rows(probabilities, [""] * len(rows))
         probabilities.set(xlim=(0, 1.04), xlabel="posterior probability")
         for height, (_, row) in enumerate(rows):
             _probability(probabilities, height, row)
-    _caption(factors, compared.verdict)
+    verdict_caption(factors, compared.verdict)
     premises = ["improper priors cancel"] * any(row._prior_cancels for _, row in rows)
     premises += ["same observations, on the user's word"] * compared.same_observations
     if premises:
@@ -47,7 +53,7 @@ def comparison(compared: Comparison, *, ax: Any = None) -> Figure:
     return figure
 
 
-def _caption(ax: Axes, verdict: Verdict) -> None:
+def verdict_caption(ax: Axes, verdict: Verdict) -> None:
     if verdict == "imprecise":
         canvas.caption(ax, "Imprecise: above the tolerance", AMBER)
     elif verdict != "reliable":
@@ -62,11 +68,11 @@ def _bar(error: float | None) -> float | None:
     return 2 * error if error and math.isfinite(error) else None
 
 
-def _factor(ax: Axes, height: int, row: ComparedModel, is_best: bool) -> None:
+def _factor(ax: Axes, height: int, row: ComparedModel, word: str, is_zero: bool) -> None:
     if row.log_bayes_factor is None:
         ax.text(0.03, height, "no evidence", color=RED, va="center", transform=ax.get_yaxis_transform())
         return
-    colour, error = _COLOURS[row.verdict], _bar(row.log_bayes_factor_error)
+    colour, error = COLOURS[row.verdict], _bar(row.log_bayes_factor_error)
     face = colour if row.verdict == "reliable" else "white"
     ax.errorbar(row.log_bayes_factor, height, xerr=error, fmt="o", color=colour, mfc=face, capsize=3)
     # The bar is often shorter than the dot is wide, so it is given in figures too.
@@ -75,14 +81,14 @@ def _factor(ax: Axes, height: int, row: ComparedModel, is_best: bool) -> None:
     text += f" ± {max(error, 1e-4):.{decimals}f}" if error else " ± ?"
     how: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 8.5, "color": INK}
     box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
-    ax.annotate("best" if is_best else text, (row.log_bayes_factor, height), (0, 7), bbox=box, **how)
+    ax.annotate(word if is_zero else text, (row.log_bayes_factor, height), (0, 7), bbox=box, **how)
 
 
 def _probability(ax: Axes, height: int, row: ComparedModel) -> None:
     if row.probability is None:
         return
     error = _bar(row.probability_error)
-    ax.barh(height, row.probability, 0.55, xerr=error, color=_COLOURS[row.verdict], ecolor=INK)
+    ax.barh(height, row.probability, 0.55, xerr=error, color=COLOURS[row.verdict], ecolor=INK)
     inside = row.probability > 0.6
     ax.annotate(
         "> 0.999" if row.probability > 0.9995 else f"{row.probability:.3g}",
@@ -106,7 +112,7 @@ def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
     if (record := evidence_result(result).convergence) is None:
         raise UsageError("this result was not reached in steps, so it has no convergence to plot")
     figure, (axes,) = canvas.panels(ax, height=3.0)
-    colour = _COLOURS[verdict := verdict_on(result.reliable, result.imprecise)]
+    colour = COLOURS[verdict := verdict_on(result.reliable, result.imprecise)]
     margin = 2 * np.where(np.isfinite(record.std_errors), record.std_errors, np.nan)
     if np.isfinite(margin).sum() > 1:
         low, high = record.values - margin, record.values + margin
@@ -123,7 +129,7 @@ def convergence(result: EvidenceResult, *, ax: Any = None) -> Figure:
     axes.set_ylabel("log integral" if result.log_evidence is None else "log evidence")
     canvas.full_numbers(axes)
     canvas.legend_above(axes)
-    _caption(axes, verdict)
+    verdict_caption(axes, verdict)
     return figure
 
 

@@ -14,6 +14,7 @@ from stanlite.numerics.columns import bracketed, scalar_columns, some_of_each
 from stanlite.plots.canvas import GREY, Figure
 from stanlite.protocols import FloatArray
 from stanlite.results.approximations import NormalFit
+from stanlite.results.average import Average
 from stanlite.results.base_fits import SampledFit
 from stanlite.results.curves import TemperingCurve
 from stanlite.results.evidence import EvidenceResult
@@ -93,6 +94,8 @@ def _scalars(source: Any, everything: bool) -> Mapping[str, Any]:
         return source._draws.scalars(None if everything else source._main_variables)
     if isinstance(source, NestedFit):
         return source._draws.scalars(None if everything else source._draws.parameters)
+    if isinstance(source, Average) and source._parameters and not everything:
+        return _flattened({name: source[name] for name in source._parameters})
     if isinstance(source, NormalFit):
         return _flattened(source.draws)
     if isinstance(source, VariationalFit):

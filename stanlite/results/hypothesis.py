@@ -1,6 +1,7 @@
 """The result of `Model.hypothesis`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +15,7 @@ from stanlite.results.evidence import (
     exponential,
     exponential_text,
     verdict_on,
+    worst_of,
 )
 from stanlite.results.provenance import Provenance
 from stanlite.results.tables import Table
@@ -100,3 +102,56 @@ class HypothesisTest(Result):
         rows["verdict"] = self.verdict
         caption = "The hypothesis is set against the model as written."
         return Table(list(rows.items()), captions=[caption], notes=self.notes, warnings=self.warnings)
+
+
+@dataclass(frozen=True, slots=True)
+class HypothesisTests(Result, Sequence[HypothesisTest]):
+    """A sequence of `tests` against one model as written, so the ratio of two Bayes factors compares their hypotheses."""
+
+    _saved_as = "hypotheses"
+
+    tests: tuple[HypothesisTest, ...]
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.tests[place]
+
+    def __len__(self) -> int:
+        return len(self.tests)
+
+    @property
+    def verdict(self) -> Verdict:
+        """The worst of the tests'."""
+        return worst_of(each.verdict for each in self.tests)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of all the tests."""
+        return tuple(dict.fromkeys(warning for each in self.tests for warning in each.warnings))
+
+    @checked_call
+    def to_dict(self) -> dict[str, Any]:
+        """Each test's attributes under `tests`, ready for JSON."""
+        return {"tests": [each.to_dict() for each in self.tests], "verdict": self.verdict}
+
+    def _table(self) -> Table:
+        def probability(value: float | None) -> str:
+            return "-" if value is None else f"{value:.4g}"
+
+        rows = [
+            [
+                each.hypothesis,
+                f"{each.log_bayes_factor:.4f} ± {'?' if each.std_error is None else format(each.std_error, '.2g')}",
+                *map(exponential_text, (each.log_bayes_factor, -each.log_bayes_factor)),
+                *map(probability, (each.prior_probability, each.posterior_probability)),
+                each.verdict,
+            ]
+            for each in self.tests
+        ]
+        header = ["hypothesis", "log Bayes factor", "for", "against", "prior", "posterior", "verdict"]
+        caption = "Each is set against the model as written, in which it has those probabilities; ± is one standard error."
+        owners: dict[str, list[str]] = {}
+        for each in self.tests:
+            for note in each.notes:
+                owners.setdefault(note, []).append(f"`{each.hypothesis}`")
+        notes = [f"for {' and '.join(names)}, {note}" for note, names in owners.items()]
+        return Table(rows, header, [caption], notes, self.warnings)

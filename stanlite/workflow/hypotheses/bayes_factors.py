@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from stanlite.errors import UsageError
 from stanlite.inference.workers import Workers
 from stanlite.model_records import LiveModel
 from stanlite.numerics import options
 from stanlite.progress import Activity
 from stanlite.results.evidence import EvidenceResult, Transient, shortfalls
-from stanlite.results.hypothesis import HypothesisTest
+from stanlite.results.hypothesis import HypothesisTest, HypothesisTests
 from stanlite.results.provenance import Provenance
 from stanlite.syntax.spans import listed
 from stanlite.workflow.evidences import (
@@ -30,14 +31,16 @@ AS_WRITTEN = "in the model as written"
 
 def hypothesis_tests(
     model: "Model",
-    texts: Sequence[str],
+    texts: Sequence[Any],
     tolerance: float,
     seed: int | None,
     executor: object,
     settings: dict[str, Any],
-) -> list[HypothesisTest]:
+) -> HypothesisTests:
     """The evidence of the model as written serves them all."""
     tolerance, seed = options.positive_number("tolerance", tolerance), options.seed_or_random(seed)
+    if not texts:
+        raise UsageError("there is no hypothesis to test")
     refuse_own_settings(settings, "a hypothesis")
     with Activity("hypothesis", settings.get("show_progress")), Workers(executor) as workers:
         hypotheses = [hypothesis_of(model, text) for text in texts]
@@ -47,10 +50,12 @@ def hypothesis_tests(
         own = settings | {"tolerance": tolerance / math.sqrt(2), "seed": seed}
         *found, written = evidences([*tasks, (AS_WRITTEN, model)], workers, own)
     results, provenance = iter(found), LiveModel(model, seed, settings | {"tolerance": tolerance}).provenance
-    return [
-        _test(model, each, written, [next(results) for _ in each.models], tolerance, provenance)
-        for each in hypotheses
-    ]
+    return HypothesisTests(
+        tuple(
+            _test(model, each, written, [next(results) for _ in each.models], tolerance, provenance)
+            for each in hypotheses
+        )
+    )
 
 
 def under(hypothesis: Hypothesis) -> str:

@@ -197,9 +197,7 @@ def _notes(graph: FactorGraph, ties: Ties, removal: Removal, has_order: bool) ->
         else:
             names += [f"`{name}`" for name in element_names(graph, own)]
     if names:
-        notes.append(
-            f"the hypothesis removes the prior of {', '.join(names)}, and leaves the others as written"
-        )
+        notes.append(f"the prior of {', '.join(names)} is removed, and the others are as written")
     if ties.collapsed:
         effects = graph.names_of(
             graph.tape.ancestors(graph.variates.variate[ties.collapsed]), graph.parameters

@@ -35,6 +35,7 @@ class Settings:
 
     anchor_error: float = 0.5
     beside_quick: float = 0.65  # For reweighting, where a new fit is cheap.
+    telling_error: float = 0.05  # Not a share. A check with a larger one says nothing.
     warmup: int = 500
     fewest_draws: int = 4000
     most_draws: int = 40_000
@@ -176,15 +177,35 @@ class _Curve:
         samples = [each for at in anchors if (each := self._sample(at)) is not None]
         if len(samples) < len(anchors):
             return places
-        pool = _Pool(anchors, samples, [self._found[at].value + self._offsets[at] for at in anchors])
-        for at in places:
-            value, error = pool.estimate(at, [self._found[each].std_error for each in anchors])
-            if error <= self._tolerance * (SETTINGS.beside_quick if self._is_quick else 1):
-                self._found[at] = self._made(at, value, error, REWEIGHTED)
+        if self._family.is_tame or len(anchors) == 1 or self._is_spanned(anchors, samples):
+            pool = self._pool(anchors, samples)
+            for at in places:
+                value, error = pool.estimate(at)
+                if error <= self._tolerance * (SETTINGS.beside_quick if self._is_quick else 1):
+                    self._found[at] = self._made(at, value, error, REWEIGHTED)
         failed = [at for at in places if at not in self._found]
         if len(anchors) == 2 or not failed:
             return failed[len(failed) // 2 :][:1]
         return [max(failed, key=lambda at: abs(at - anchors[0]))]
+
+    def _pool(self, anchors: Sequence[int], samples: Sequence[_Sample]) -> "_Pool":
+        log_integrals = [self._found[at].value + self._offsets[at] for at in anchors]
+        return _Pool(anchors, samples, log_integrals, [self._found[at].std_error for at in anchors])
+
+    def _is_spanned(self, anchors: Sequence[int], samples: Sequence[_Sample]) -> bool:
+        """Whether one anchor's draws give the other's evidence, and neither's are sure of a wrong one.
+
+        If they are, there is mass that they do not show, as in the spike of a heavy-tailed prior. Between the anchors
+        it has another shape, which the draws of both may miss.
+        """
+        verdicts = []
+        for at, own, other in zip(anchors, samples, anchors[::-1], strict=True):
+            (value, error), known = self._pool([at], [own]).estimate(other), self._found[other]
+            if error < SETTINGS.telling_error:
+                verdicts.append(
+                    quick.agrees(value - self._offsets[other], error, known.value, known.std_error)
+                )
+        return bool(verdicts) and all(verdicts)
 
     def _sample(self, at: int) -> _Sample | None:
         """None if the anchor's evidence or its chains are in doubt."""
@@ -230,7 +251,9 @@ class _Pool:
         anchors: Sequence[int],
         samples: Sequence[_Sample],
         log_integrals: Sequence[float],
+        errors: Sequence[float],
     ) -> None:
+        self._errors = errors
         self._samples, self._sizes = samples, np.array([len(each.points) for each in samples])
         laws = [
             self._log_density(at) - log_integral
@@ -250,14 +273,14 @@ class _Pool:
     def _log_density(self, at: int) -> FloatArray:
         return np.concatenate([each.log_density(at) for each in self._samples])
 
-    def estimate(self, at: int, anchor_errors: Sequence[float]) -> tuple[float, float]:
+    def estimate(self, at: int) -> tuple[float, float]:
         """The log integral and its standard error, which is infinite if the weights have no variance."""
         logs = self._log_density(at) - self._log_mixture
         if not importance_estimate([logs]).pareto_k <= FINITE_VARIANCE:
             return math.nan, math.inf
         weights, variance = np.exp(logs - (value := log_mean_exp(logs))), 0.0
         parts = np.split(weights, np.cumsum(self._sizes[:-1]))
-        for each, own, shares, error in zip(self._samples, parts, self._shares, anchor_errors, strict=True):
+        for each, own, shares, error in zip(self._samples, parts, self._shares, self._errors, strict=True):
             share = len(own) / len(weights)
             if each.fit is not None:
                 variance += share**2 * float(own.var()) / len(own)
