@@ -22,7 +22,7 @@ import stanlite
 from benchmarks.peers.cases import Case, find_cases
 from stanlite.results.simulation import Simulation
 
-SHIFTS, MOST_COORDINATES, LARGEST_Z = (1.0, 0.1, 0.01), 12, 4.5
+SHIFTS, MOST_COORDINATES, LARGEST_Z, LARGEST_LOG = (1.0, 0.1, 0.01), 12, 4.5, 230
 
 
 def largest_z(model: stanlite.Model, drawn: Simulation) -> tuple[float, int]:
@@ -36,14 +36,23 @@ def largest_z(model: stanlite.Model, drawn: Simulation) -> tuple[float, int]:
     shifts, differences = shifts.reshape(-1, model.dim), []
     for k in range(drawn.draws):
         values = {name: x[k] for name, x in drawn.items()}
+        sizes = np.abs(np.concatenate([np.ravel(values[name]) for name in drawn.provenance.parameters]))
+        if not (np.abs(np.log(sizes[sizes != 0])) < LARGEST_LOG).all():  # At the edge of the doubles.
+            continue
+        outcomes = {name: values[name] for name in drawn.outcomes}
+        nudged = {name: y * (1 - 1e-14) if y.dtype == float else y for name, y in outcomes.items()}
         try:
-            own = model.update_data({name: values[name] for name in drawn.outcomes})
+            own, beside = map(model.update_data, (outcomes, nudged))
             u = own.unconstrain({name: values[name] for name in drawn.provenance.parameters})
-            logs = own.log_density(np.vstack([u, u + shifts, u - shifts]), on_reject="-inf")
+            points = np.vstack([u, u + shifts, u - shifts])
+            logs, others = (each.log_density(points, on_reject="-inf") for each in (own, beside))
         except stanlite.StanliteError:
             continue
-        if np.isfinite(logs[0]):
-            ahead, behind = np.split(special.expit(logs[1:] - logs[0]), 2)
+        # Where rounding swamps the noise, as in an exploding series, a pair is left out at either of its ends.
+        with np.errstate(invalid="ignore"):
+            is_sound = np.abs(logs - others) < 1e-3
+        if is_sound[0]:
+            ahead, behind = np.split(np.where(is_sound, special.expit(logs - logs[0]), 0.0)[1:], 2)
             differences.append(ahead - behind)
     if not differences:
         return np.nan, 0
@@ -59,7 +68,7 @@ def outcome_of(case: Case, folder: Path, draws: int) -> tuple[str, str]:
         return "improper" if "is improper" in error.problem else "refused", error.problem[:200]
     seconds = time.perf_counter() - began
     z, count = largest_z(model, drawn)
-    verdict = "unchecked" if count < draws / 10 else "right" if z < LARGEST_Z else "WRONG"
+    verdict = "unchecked" if count < 20 else "right" if z < LARGEST_Z else "WRONG"
     return verdict, f"{seconds:6.2f} s  z {z:4.1f} from {count} draws{'  (warned)' * bool(drawn.warnings)}"
 
 

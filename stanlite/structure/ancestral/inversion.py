@@ -93,7 +93,7 @@ class Densities:
         """From the density whose logarithm is linear in each of so many cells on either side."""
         u = np.linspace(0, 1, cells + 1)
         spans = [np.arcsinh(reach / scale) for scale, reach in self._sides]
-        masses, rises, sums = [], [], np.zeros((2, *self._top.shape[:2]))
+        masses, rises, sums = [], [], np.zeros((3, *self._top.shape[:2]))
         for sign, (scale, _), span in zip((-1, 1), self._sides, spans, strict=True):
             away = np.sinh(span * u)
             logs = self._logs(self._mode + sign * scale * away) - self._top
@@ -101,6 +101,7 @@ class Densities:
             for k, step in enumerate((1, 2)):  # Simpson's rule, with all the points and with half of them.
                 own = heights[..., ::step]
                 sums[k] += step * (own[..., :-1:2] + 4 * own[..., 1::2] + own[..., 2::2]).sum(-1) / 3
+            sums[2] += np.abs(np.diff(heights, 4)).max(-1) / 3  # At a jump the two may agree by chance.
             rise = np.log(heights[..., 1:] / heights[..., :-1])
             rise = np.where(np.abs(rise) > 1e-9, rise, 1e-9)
             masses.append(np.maximum(heights[..., 1:], heights[..., :-1]) * special.exprel(-np.abs(rise)))
@@ -114,7 +115,7 @@ class Densities:
         values = self._values(self._mode + np.where(is_right, right, -left))[0][..., 0]
         top = self._top[..., 0]
         log_mass = np.where(np.isinf(spans[0] + spans[1])[..., 0], np.inf, np.log(sums[0]) + top)
-        error = np.abs(sums[0] - sums[1]) / sums[0] + np.abs(totals[..., -1] / sums[0] - 1) / 10
+        error = (np.abs(sums[0] - sums[1]) + sums[2]) / sums[0] + np.abs(totals[..., -1] / sums[0] - 1) / 10
         return LineDraws(values, np.where(top > -np.inf, log_mass, top), np.where(top > -np.inf, error, 0.0))
 
 

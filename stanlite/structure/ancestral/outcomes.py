@@ -17,14 +17,14 @@ from stanlite.structure.ancestral.joint_variates import GIVEN_TOTAL
 from stanlite.structure.ancestral.plan import Plan, plan_for
 from stanlite.structure.ancestral.unknowns import Unknowns, blamed_span, refusal, refusal_of, require_followed
 from stanlite.structure.graph import FactorGraph
-from stanlite.structure.leads import Leads, data_leads
+from stanlite.structure.leads import SUMMARISED, Leads, data_leads
 from stanlite.structure.model_structure import ModelStructure
 from stanlite.structure.outcome_integrals import _place
-from stanlite.structure.tape.nodes import INFINITY, MINUS_INFINITY, VARIES, ZERO, Ids, Mask, joined
+from stanlite.structure.tape.nodes import DENSITY, INFINITY, MINUS_INFINITY, VARIES, ZERO, Ids, Mask, joined
 from stanlite.structure.tape.probes import Variable, probe_points
 from stanlite.structure.tape.program import Free
 from stanlite.structure.tape.replay import Replay
-from stanlite.syntax.spans import listed
+from stanlite.syntax.spans import Span, listed
 
 _MOST_BLOCKS = 400_000
 _PILOT = np.tile([0.05, 0.2, 0.4, 0.7, 1.0, 1.5], 3)  # Scales of the parameters at which a plan is tried.
@@ -299,6 +299,14 @@ class OutcomeSampler:
         direct = tape.origin[graph.variates.variate[graph.reaching(self._terms)[graph.variates.density]]]
         if (lost := np.setdiff1d(kept[np.isin(kept, joined([scored, direct]))], self._missing())).size:
             raise self._refusal(Obstacle("its values cannot be drawn one after another", lost))
+        # Given all the other values that it summarises, the last would have a density.
+        plain = graph.terms.node[self._terms & ~tape.has(graph.terms.node, DENSITY)]
+        scored = joined([rows.variate[graph.reaching(self._terms)[rows.density]], plain])
+        if kept.size and scored.size:
+            leads = data_leads(tape, self.observed, scored)
+            summaries = scored[(leads.leaf[scored] >= 0) & (leads.distance[scored] >= SUMMARISED)]
+            if (lost := np.setdiff1d(kept[tape.ancestors(summaries)[kept]], self._missing())).size:
+                raise self._refusal(Obstacle("only a summary has a density", lost))
         self.kept = kept
 
     def draw(self, elements: FloatArray, random: np.random.Generator) -> tuple[FloatArray, Weights]:
@@ -317,6 +325,6 @@ class OutcomeSampler:
         if not is_plain and (not total.are_constant or 0 < total.usable.sum() < _FEWEST_WEIGHED):
             raise self._refusal(self._unnormalised(None))
 
-    def undefined_at(self, leaves: Ids, reason: str) -> UnsupportedError:
-        """The refusal for the density of the first of these."""
-        return refusal(blamed_span(self.graph, self._terms, leaves[:1]), reason)
+    def span_of(self, leaves: Ids) -> Span:
+        """Where the first of these outcomes has its density."""
+        return blamed_span(self.graph, self._terms, leaves[:1])

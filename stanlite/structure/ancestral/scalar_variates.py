@@ -130,20 +130,26 @@ def variates(
 
 
 def _inverted(family: Distribution, params: Sequence[Any], low: Any, high: Any, random: Random) -> Any:
+    """Each draw is found in whichever tail keeps its digits."""
     is_int = family.variate.type.is_int
-    low = np.ceil(low) - 1 if is_int else low
+    low, high = (np.ceil(low) - 1, np.minimum(np.floor(high), _LARGEST_COUNT)) if is_int else (low, high)
     mass = scalars.log_window(family, low, high, params)
-    target = mass - random.standard_exponential(mass.shape)
+    share = mass - random.standard_exponential(mass.shape)
+    beneath = scalars.log_window(family, -np.inf, low, params)
+    is_upper = beneath > np.log(0.5)
+    outer = np.where(is_upper, scalars.log_window(family, high, np.inf, params), beneath)
+    target = np.logaddexp(np.where(np.isnan(outer) & (high >= _LARGEST_COUNT), -np.inf, outer), share)
 
     def is_past(x: FloatArray) -> Any:
-        # A CDF may fail far out, where all the mass or none of it lies below.
-        below = scalars.log_window(family, low, np.floor(x) if is_int else x, params)
-        return np.where(
-            np.isnan(below), (x > 0) & (x - low > 1) | ~np.isfinite(low) & (x > 0), below >= target
+        x = np.floor(x) if is_int else x
+        tail = scalars.log_window(
+            family, np.where(is_upper, x, -np.inf), np.where(is_upper, np.inf, x), params
         )
+        # A CDF may fail far out, where all the mass or none of it lies below.
+        return np.where(np.isnan(tail), x > 0, np.where(is_upper, tail <= target, tail >= target))
 
-    found = least_where(is_past, low, np.minimum(high, _LARGEST_COUNT) if is_int else high)
-    return np.where(np.isfinite(mass), np.floor(found) if is_int else found, np.nan)
+    found = least_where(is_past, low + is_int * 0.99, high)
+    return np.where(np.isfinite(mass), np.maximum(np.floor(found), low + 1) if is_int else found, np.nan)
 
 
 def least_where(holds: Callable[[FloatArray], Any], low: Any, high: Any) -> FloatArray:

@@ -22,11 +22,12 @@ from stanlite.results.frames import leaves
 from stanlite.results.simulation import Simulation
 from stanlite.structure.ancestral.outcomes import OutcomeSampler, Weights
 from stanlite.structure.ancestral.prior import PriorSampler
+from stanlite.structure.ancestral.unknowns import refusal
 from stanlite.structure.locking import READING
 from stanlite.structure.tape.compiled import parts_of
 from stanlite.structure.tape.nodes import joined
 from stanlite.structure.tape.probes import Variable
-from stanlite.syntax.spans import listed
+from stanlite.syntax.spans import listed, place_of
 from stanlite.workflow.simulation.new_data import changed_summaries, require_same_parameters, with_new_data
 from stanlite.workflow.simulation.sampled_prior import sampled_remainder
 
@@ -39,7 +40,7 @@ _QUICK_NUMBERS, _QUICK_BLOCKS = (
     2**24,
     3000,
 )  # Made on the way, and on the tape, for draws that nobody asked for.
-_LARGEST_INT = 2.0**63
+_LARGEST_INT, _LARGEST = 2.0**63, 1e307
 _priors = WeakKeyDictionary[ModelDensity, PriorSampler]()
 _outcomes = WeakKeyDictionary[ModelDensity, OutcomeSampler]()
 
@@ -141,6 +142,13 @@ def simulate(model: Model, draws: int, seed: int | None, **settings: Any) -> Sim
     }:
         notes.append(f"{listed(lost)} cannot be worked out for new outcomes, and so are left out")
     variables = dict(_split([*parameters, *sampler.transformed], rest))
+    for name in (each.name for each in parameters if each.name in variables):
+        sizes = np.abs(variables[name]).reshape(draws, -1)
+        if beyond := int(((sizes > _LARGEST) | (sizes > 0) & (sizes < 1 / _LARGEST)).any(1).sum()):
+            warnings.append(
+                f"in {beyond} of {draws} draws `{name}` is too large or too near zero for a double, and is held at the "
+                "edge of their range: its prior is too vague to simulate faithfully"
+            )
     origin = LiveModel(model, seed, {"draws": draws})
     return _result(sampler, values, variables, "prior", dict(model.data), origin, warnings, notes, if_quick)
 
@@ -216,10 +224,12 @@ def _result(
     is_undefined = ~np.isfinite(rows) & is_drawn[:, None]
     if failed := int(is_undefined.any(0).sum()):
         reason = f"in {failed} of {draws} draws its arguments are not valid, or overflow"
-        error = sampler.undefined_at(sampler.data[is_undefined.any(1)], reason)
+        span = sampler.span_of(sampler.data[is_undefined.any(1)])
         if failed == draws or is_silent:
-            raise error
-        warnings.append(f"{error.problem}. Those values are NaN or infinite, and any ints are held as reals")
+            raise refusal(span, reason)
+        warnings.append(
+            f"{place_of(span)}: {reason}. Those values are NaN or infinite, and ints are held as reals"
+        )
     if huge := [
         each.name for each in sampler.observed if each.keyword == "int" and outcomes[each.name].dtype == float
     ]:
