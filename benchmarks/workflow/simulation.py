@@ -67,6 +67,8 @@ def outcome_of(case: Case, folder: Path, draws: int) -> tuple[str, str]:
     except stanlite.StanliteError as error:
         return "improper" if "is improper" in error.problem else "refused", error.problem[:200]
     seconds = time.perf_counter() - began
+    if not model.dim:
+        return "unchecked", "it has no parameters"
     z, count = largest_z(model, drawn)
     verdict = "unchecked" if count < 20 else "right" if z < LARGEST_Z else "WRONG"
     return verdict, f"{seconds:6.2f} s  z {z:4.1f} from {count} draws{'  (warned)' * bool(drawn.warnings)}"

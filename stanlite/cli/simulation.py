@@ -36,9 +36,8 @@ def of_simulation(found: Any, vars: list[str] | None = None, file: Path | None =
     rows = found.summary(vars=vars).to_dict("index")
     table = found._table() if vars is None else summary_table(rows, [found._caption])
     table = replace(table, captions=[*table.captions, *[f"wrote {file}"] * bool(file)], warnings=())
-    record = {
-        name: getattr(found, name) for name in ("source", "draws", "seed", "outcomes", "warnings", "notes")
-    }
+    record = {name: getattr(found, name) for name in ("source", "draws", "seed")}
+    record |= {name: list(getattr(found, name)) for name in ("outcomes", "warnings", "notes")}
     return Output(
         table.text(),
         {"summary": rows, **record, "csv_file": file and str(file)},

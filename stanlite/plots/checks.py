@@ -35,10 +35,10 @@ def predictive(
 ) -> Figure:
     """A figure of the observed data among simulated ones: their densities or counts, and a test statistic.
 
-    `result` is a fit, or what `simulate` or `predict` returned. `vars` names the observed variables to show. `statistic`
-    is "mean", "sd", "median", "min", "max", "zeros" (their share) or a function of one data set; by default it is the
-    standard deviation, or the mean of binary outcomes. It is drawn on `ax` if that is given, with two Axes for each
-    variable.
+    `result` is a fit, or what `simulate` or `predict` returned. `vars` names the observed variables to show.
+    `statistic` is "mean", "sd", "median", "min", "max", "zeros" (their share) or a function of one data set; by default
+    it is the standard deviation, or the mean of binary outcomes. It is drawn on `ax` if that is given, with two Axes
+    for each variable.
     """
     found = result.predict(seed=result.seed) if isinstance(result, Fit) else result
     if not isinstance(found, Simulation):
@@ -134,7 +134,7 @@ def _statistic(ax: Axes, draws: FloatArray, observed: Any, statistic: Any) -> No
         getattr(statistic, "__name__", statistic),
     )
     low, high = _limits(values[np.isfinite(values)], seen)
-    ax.hist(values, 30, (low, high) if high > low else (low - 0.5, low + 0.5), color=BLUE, alpha=0.45)
+    ax.hist(values, 30, range=(low, high) if high > low else (low - 0.5, low + 0.5), color=BLUE, alpha=0.45)
     title = "statistic" if title == "<lambda>" else canvas.label(title)
     if seen is not None:
         ax.axvline(seen, color=INK, linewidth=1.8)

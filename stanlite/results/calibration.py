@@ -174,7 +174,8 @@ class BayesFactorCalibration(_Calibration):
         for k in range(len(self.models) == 2, len(self.models)):
             chances, is_true = self.probabilities[:, k], self.true_model == k
             bins = np.digitize(chances, _EDGES[1:-1])
-            sets = [(0.0, 1.0, bins >= 0), *((*_EDGES[j : j + 2], bins == j) for j in np.unique(bins))]
+            sets = [(0.0, 1.0, bins >= 0)]
+            sets += [(_EDGES[j], _EDGES[j + 1], bins == j) for j in np.unique(bins)]
             for low, high, own in sets:
                 p = frequency_p_value(chances[own], int(is_true[own].sum()))
                 means = float(chances[own].mean()), float(is_true[own].mean())
@@ -197,7 +198,7 @@ class BayesFactorCalibration(_Calibration):
 
     @property
     def design(self) -> dict[str, dict[str, Share]]:
-        """`design[a][b]` is how often, when `a` is true, the Bayes factor of `b` over each rival is above `threshold`."""
+        """`design[a][b]` is how often, if `a` is true, `b` has a Bayes factor above `threshold` over each rival."""
         ordered = np.sort(self.log_evidence, 1)
         winner = np.where(
             ordered[:, -1] - ordered[:, -2] > math.log(self.threshold), self.log_evidence.argmax(1), -1

@@ -1,7 +1,7 @@
 """Draws from the prior and of the observed variables, as `simulate` and `predict` give them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,7 +37,7 @@ class Simulation(Result, Mapping[str, Any]):
     draws: int
     provenance: Provenance
     warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # A mapping's would compare arrays.
 
@@ -76,7 +76,7 @@ class Simulation(Result, Mapping[str, Any]):
         return pandas.DataFrame(self._scalars(vars))
 
     def _scalars(self, vars: object) -> dict[str, FloatArray]:
-        found = {}
+        found: dict[str, FloatArray] = {}
         for name in self.variables if vars is None else listed(vars):
             if name not in self.variables:
                 raise UsageError(

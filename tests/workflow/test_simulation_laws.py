@@ -11,6 +11,7 @@ from stanlite.structure.ancestral.scalar_variates import can_draw, variates
 from stanlite.structure.tape import scalars
 
 DRAWS = 3000
+CHANCE = "real<lower=0.2, upper=0.8> p;"
 
 
 def simulated(code, draws=DRAWS, **data):
@@ -132,8 +133,9 @@ def test_structured_types():
           cholesky_factor_corr[3] B; cov_matrix[2] W; cov_matrix[2] V;
         }
         model {
-          p ~ dirichlet([1, 2, 3]'); o ~ normal(0, 1); q ~ exponential(1); unlike ~ normal([1, 0]', 1); z ~ normal(0, 2);
-          R ~ lkj_corr(2); L ~ lkj_corr_cholesky(3); W ~ wishart(5, [[2, 1], [1, 3]]); V ~ inv_wishart(6, [[2, 1], [1, 3]]);
+          p ~ dirichlet([1, 2, 3]'); o ~ normal(0, 1); q ~ exponential(1);
+          unlike ~ normal([1, 0]', 1); z ~ normal(0, 2);
+          R ~ lkj_corr(2); L ~ lkj_corr_cholesky(3); W ~ wishart(5, [[2, 1], [1, 3]]);           V ~ inv_wishart(6, [[2, 1], [1, 3]]);
         }""")
     assert_follows(found["flat"][:, 0], stats.beta(1, 2).cdf)
     assert_follows(found["p"][:, 1], stats.beta(2, 4).cdf)
@@ -153,7 +155,7 @@ def test_structured_types():
 
 def outcomes(declared, model, value, before="", **data):
     found = simulated(
-        f"""{before} data {{ {declared} }} parameters {{ real m; real<lower=0.5, upper=2> s; real<lower=0.2, upper=0.8> p; }}
+        f"""{before} data {{ {declared} }} parameters {{ real m; real<lower=0.5, upper=2> s; {CHANCE} }}
             model {{ m ~ normal(0, 1); {model} }}""",
         1000,
         y=value,
@@ -334,7 +336,8 @@ def test_two_series_that_feed_each_other_backwards():
 
 def test_hidden_markov_chain():
     model = """vector[2] f = log([0.5, 0.5]') + [normal_lpdf(y[1] | -9, s), normal_lpdf(y[1] | 9, s)]';
-        for (t in 2:3) f = [log_mix(p, f[1], f[2]) + normal_lpdf(y[t] | -9, s), log_mix(p, f[2], f[1]) + normal_lpdf(y[t] | 9, s)]';
+        for (t in 2:3) f = [log_mix(p, f[1], f[2]) + normal_lpdf(y[t] | -9, s),
+            log_mix(p, f[2], f[1]) + normal_lpdf(y[t] | 9, s)]';
         target += log_sum_exp(f);"""
     y, _, s, p = outcomes("vector[3] y;", model, [1, 2, 3])
     stays = (y[:, 1:] * y[:, :-1] > 0) - p

@@ -186,7 +186,7 @@ class OutcomeSampler:
         is_real = ~np.isin(
             self.data, joined([each.ids for each in self.observed if each.name in self._stand_ins])
         )
-        return self.data[is_real & ~graph.reaching(is_live)[self.data]]
+        return joined([self.data[is_real & ~graph.reaching(is_live)[self.data]]])
 
     def _points(self, scales: FloatArray) -> FloatArray:
         tape = self.graph.tape.copy()
@@ -292,7 +292,7 @@ class OutcomeSampler:
             if each.name.partition(".")[0] in self._stand_ins and np.isin(each.ids, given).any():
                 raise UsageError(
                     f"the new data must have `{each.name}`, since the program takes some of its values as given",
-                    hint="such as the start of a series, or a multinomial's total; the values that are predicted can be anything",
+                    hint="such as a series' start or a multinomial's total; those that are predicted can be anything",
                 )
         is_same = graph.constants is structure.graph.constants  # Data then have the same nodes on both tapes.
         scored = structure.roles.outcomes.leaf if is_same else kept[:0]

@@ -1,20 +1,20 @@
-"""Matches leaves with the terms that generate them, and puts the steps that draw them in order."""
+"""Puts in order the steps that draw the leaves."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from stanlite.library.entries import Distribution
 from stanlite.protocols import FloatArray
-from stanlite.structure.ancestral import joint_variates, scalar_variates
 from stanlite.structure.ancestral.batch import Batch, Function, Obstacle, blocks_of
 from stanlite.structure.ancestral.hand_written import Counts, OwnTerms, Patterns, Reals
-from stanlite.structure.ancestral.mixtures import ChooseComponents, unlike_mixtures
+from stanlite.structure.ancestral.matching import grouped
+from stanlite.structure.ancestral.mixtures import ChooseComponents
+from stanlite.structure.ancestral.needs import Needs
 from stanlite.structure.ancestral.order import order_of
 from stanlite.structure.ancestral.steps import (
     Compute,
@@ -26,15 +26,10 @@ from stanlite.structure.ancestral.steps import (
     Uniform,
 )
 from stanlite.structure.ancestral.unknowns import JOINT, Unknowns
-from stanlite.structure.graph import FactorGraph, Indexes, is_mass
-from stanlite.structure.leads import last_leads
-from stanlite.structure.tape.builder import Builder
-from stanlite.structure.tape.nodes import ONE, VARIES, ZERO, Block, Ids, Mask, Tape, joined, ranges
-from stanlite.structure.tape.replay import substituted
+from stanlite.structure.graph import FactorGraph, Indexes
+from stanlite.structure.tape.nodes import VARIES, Ids, Mask, Tape, joined, ranges
 
-_MOST_PATTERNS = 4096
 _HELD_NUMBERS, _MOST_COLUMNS = 2**23, 1000  # In a batch.
-_ELEMENTWISE = ("", "ordered", "positive_ordered", "sum_to_zero_vector")
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,126 +77,9 @@ def plan_for(graph: FactorGraph, unknowns: Unknowns, by_hand: Mask) -> Plan:
     return _Planner(graph, unknowns, by_hand).plan()
 
 
-def _grouped(*keys: Any) -> Iterator[Indexes]:
-    """The positions at which all the `keys` agree, for each of their values."""
-    order = np.lexsort(keys[::-1])
-    cuts = np.flatnonzero(np.any([key[order][1:] != key[order][:-1] for key in keys], 0)) + 1
-    return iter(np.split(order, cuts) if len(order) else ())
-
-
-class _Planner:
-    """Arrays have an entry for each leaf, by its *place* among the unknowns, or for each of the graph's variates."""
-
-    def __init__(self, graph: FactorGraph, unknowns: Unknowns, by_hand: Mask) -> None:
-        self.graph, self.unknowns, self.terms, self.rows = graph, unknowns, graph.terms, graph.variates
-        self.tape = tape = graph.tape.copy()
-        self.build, self.leaves = Builder(tape), unknowns.leaves
-        self.place = np.full(tape.size + 1, -1)
-        self.place[self.leaves] = np.arange(len(self.leaves))
-        self.of_row = self.place[unknowns.variates.leaf]
-        self.is_direct = tape.origin[self.rows.variate] == unknowns.variates.leaf
-        self.is_led = (self.of_row >= 0) & graph.reaching(unknowns.terms)[self.rows.density]
-        self.is_led &= (
-            np.isin(unknowns.keywords, (*_ELEMENTWISE, JOINT))[self.of_row] if len(self.leaves) else False
-        )
-        self.unit = unknowns.units.copy()
-        self._match(by_hand.copy())
-        self.given: list[tuple[Ids, Indexes]] = []  # What `order_of` takes, but with places for units.
-        self.own: list[tuple[Ids, Indexes]] = []
-        self.residual: list[tuple[Ids, Any, Any, Any]] = []
-
-    def _match(self, by_hand: Mask) -> None:
-        """Finds the rows that draw from their family, and the place that leads each other term."""
-        tape, terms, rows, unknowns = self.tape, self.terms, self.rows, self.unknowns
-        is_fit = self.is_led.copy()
-        for block, where in tape.by_block(rows.density):
-            is_fit[where] &= self._suits(block, where)
-        is_plain = self.is_led & (rows.term >= 0)
-        by_hand[self.of_row[self.is_led & ~is_fit]] = True
-        by_hand |= np.bincount(self.of_row[is_plain], minlength=len(by_hand)) > 1
-        reaching = tape.ancestors(terms.node[unknowns.terms])
-        is_whole = (terms.weight == 1) & ~(terms.count != 1) | (terms.weight == 1) & np.isnan(terms.count)
-        while True:  # A term is taken whole, so a leaf that is drawn by hand takes with it those that it is mixed with.
-            self.is_drawn = is_fit & ~np.append(by_hand, True)[self.of_row]
-            self.is_drawn &= ~tape.mask(rows.density[~self.is_drawn])[rows.density]
-            densities = tape.mask(rows.density[self.is_drawn])
-            self.above = tape.descendants(densities) & reaching
-            self.is_regular = unknowns.terms & self.above[terms.node]
-            faults = joined([unlike_mixtures(tape, self.above), rows.density[self.is_led & ~self.is_drawn]])
-            faults = faults[~densities[faults]]
-            spoilt = self.is_regular & (tape.descendants(faults)[terms.node] | ~is_whole)
-            is_spoilt = self.is_led & (tape.ancestors(terms.node[spoilt])[rows.density] | ~self.is_drawn)
-            if by_hand[self.of_row[is_spoilt]].all():
-                break
-            by_hand[self.of_row[is_spoilt]] = True
-        self.has_family = np.zeros(len(self.leaves), bool)
-        self.has_family[self.of_row[self.is_drawn]] = True
-        is_open = ~self.has_family & (unknowns.keywords == "")
-        others = np.flatnonzero(unknowns.terms & ~self.is_regular)
-        self.owner = np.full(len(terms), -1)
-        self.owner[others] = self.place[unknowns.leads(self.leaves[is_open], terms.value[others])]
-        if (
-            is_left := self.is_led & ~self.is_drawn
-        ).any():  # A density is of its variate, whatever else it reads.
-            densities = rows.density[is_left]
-            of_density = np.full(tape.size + 1, -1)
-            np.maximum.at(of_density, densities, self.of_row[is_left])
-            led = of_density[last_leads(tape, np.unique(densities), terms.node[others])[terms.node[others]]]
-            self.owner[others] = np.where((led >= 0) & is_open[led], led, self.owner[others])
-        self.is_by_hand = np.zeros(len(self.leaves), bool)
-        self.is_by_hand[self.owner[self.owner >= 0]] = True
-        self.is_bare = is_open & ~self.is_by_hand
-        self._tie_patterns()
-        if (is_lost := ~self.has_family & np.isin(unknowns.keywords, (*_ELEMENTWISE[1:], JOINT))).any():
-            raise Obstacle("its type has no density that can be drawn from", self.leaves[is_lost])
-
-    def _suits(self, block: Block, where: Indexes) -> Mask:
-        family, unknowns, is_direct = block.family, self.unknowns, self.is_direct[where]
-        if family is None or not len(self.leaves):
-            return False
-        keywords, is_int = unknowns.keywords[self.of_row[where]], unknowns.is_int[self.of_row[where]]
-        fits = (is_int == is_mass(family)) & (is_direct | ~is_int | unknowns.variates.is_shift[where])
-        fits &= is_direct | (keywords == "")
-        if isinstance(family, Distribution):
-            return fits & (keywords != JOINT) & scalar_variates.can_draw(family)
-        if family.space == "vector":
-            fits &= keywords == ""
-        elif family.space or family.name in joint_variates.GIVEN_TOTAL:
-            fits &= is_direct & ((keywords == JOINT) | unknowns.is_datum[self.of_row[where]])
-        pairs = self.rows.density[where].astype(np.int64) * (len(self.leaves) + 1) + self.of_row[where]
-        _, at, repeats = np.unique(pairs, return_inverse=True, return_counts=True)
-        return fits & (repeats[at] == 1) & (family.name in joint_variates.FAMILIES)
-
-    def _tie_patterns(self) -> None:
-        """Ints that share terms are one unit, if all their values together are few enough to list."""
-        tape, unknowns = self.tape, self.unknowns
-        self.is_pattern = np.zeros(len(self.leaves), bool)
-        is_open = unknowns.is_int & ~self.has_family
-        terms = np.flatnonzero(self.owner >= 0)
-        if not is_open.any() or not terms.size:
-            return
-        is_reached = tape.descendants(self.leaves[is_open]) & tape.ancestors(self.terms.value[terms])
-        operands, readers = tape.edges(into=is_reached)
-        labels = tape.components(operands[is_reached[operands]], readers[is_reached[operands]])
-        low, high = (tape.value[each] for each in unknowns.hand_bounds)
-        places = np.flatnonzero(is_open & is_reached[self.leaves])
-        for where in _grouped(labels[self.leaves[places]]):
-            own = places[where]
-            is_few = len(own) > 1 and np.log(high[own] - low[own] + 1).sum() <= np.log(_MOST_PATTERNS) + 1e-9
-            if is_few and not np.ptp(low[own]) + np.ptp(high[own]):
-                self.unit[own], self.is_pattern[own], self.is_by_hand[own] = own[0], True, True
-        self.is_bare &= ~self.is_pattern
-
+class _Planner(Needs):
     def plan(self) -> Plan:
-        unknowns, terms = self.unknowns, self.terms
-        is_kept = self.is_bare & unknowns.is_datum
-        self.is_flat = self.is_bare & ~is_kept
-        self._need_families()
-        self._need_mixtures()
-        self._need_bounds()
-        is_left = np.flatnonzero(unknowns.terms & ~self.is_regular & (self.owner < 0))
-        self.residual.append((terms.value[is_left], terms.weight[is_left], is_left, self._is_capped(is_left)))
-        self.residual += [(nodes, 1.0, -1, is_capped) for nodes, is_capped in unknowns.extra]
+        unknowns, is_kept = self.unknowns, self.is_kept
         tape, drawn = self.tape, self.leaves[~is_kept]
         residual, weights, blamed, capped = (
             np.concatenate([np.broadcast_to(part[k], len(part[0])) for part in self.residual])
@@ -252,116 +130,6 @@ class _Planner:
             self.parents,
         )
 
-    def _is_capped(self, terms: Indexes) -> Mask:
-        """Walls and log probabilities."""
-        tape, nodes = self.tape, self.terms.node[terms]
-        is_chance = np.array([is_mass(block.family) for block in tape.blocks])[tape.block_numbers(nodes)]
-        is_capped = is_chance | tape.is_op(nodes, "wall", "window") | (tape.value[nodes] == -np.inf)
-        factors = self.terms.factor[terms]
-        is_condition = tape.is_op(factors, "logical_and", "logical_or", "logical_neq", "logical_eq")
-        return is_capped & (self.terms.weight[terms] > 0) & (is_condition | (tape.value[factors] >= 0))
-
-    def _need_families(self) -> None:
-        """What each built-in density needs, and the node of its mass between the bounds of its leaf."""
-        tape, rows, build, (lower, upper) = self.tape, self.rows, self.build, self.unknowns.bounds
-        drawn = np.flatnonzero(self.is_drawn)
-        self.masses = np.full(len(rows.density), ZERO, np.int32)
-        ties = []
-        for block, where in list(tape.by_block(rows.density[drawn])):
-            own = drawn[where]
-            places, at, family = self.of_row[own], rows.density[own] - block.start, block.family
-            self.given += [(operand[at], places) for operand in block.operands[1:]]
-            self.own.append((rows.variate[own][~self.is_direct[own]], places[~self.is_direct[own]]))
-            low, high = lower[places], upper[places]
-            is_cut = ~(np.isinf(tape.value[low]) & np.isinf(tape.value[high]))
-            build.site = block.site
-            if not isinstance(family, Distribution):
-                ties.append(places.reshape(len(np.unique(at)), -1))
-                leaves = self.leaves[places[is_cut]]
-                for op, ends in (("logical_lt", low), ("logical_gt", high)) if is_cut.any() else ():
-                    self.residual.append(
-                        (build.apply("wall", build.apply(op, leaves, ends[is_cut])), 1.0, -1, True)
-                    )
-            elif (is_cut := is_cut & self.is_direct[own]).any():
-                operands = [operand[at[is_cut]] for operand in block.operands]
-                self.masses[own[is_cut]] = self._mass(
-                    family, operands, low[is_cut], high[is_cut], places[is_cut]
-                )
-        if ties:
-            starts, ends = joined([np.broadcast_to(each[:, :1], each.shape) for each in ties]), joined(ties)
-            links = (
-                self.leaves[joined([starts, self.unit])],
-                self.leaves[joined([ends, np.arange(len(self.unit))])],
-            )
-            self.unit = self.place[tape.components(*links)[self.leaves]]
-
-    def _mass(self, family: Distribution, operands: list[Ids], low: Ids, high: Ids, places: Indexes) -> Ids:
-        build, count = self.build, 1 + len(family.params)
-
-        def window(start: Ids, end: Ids) -> Ids:
-            if family.variate.type.is_int:
-                start = build.apply("subtract", start, np.array([ONE], np.int32))
-            return build.apply("window", start, end, *operands[1:count], family=family)
-
-        if len(operands) == count:
-            found = window(low, high)
-        else:
-            cut = build.apply("fmax", low, operands[count]), build.apply("fmin", high, operands[count + 1])
-            found = build.apply("subtract", window(*cut), window(*operands[count:]))
-        if (
-            not (family.lcdf or family.period)
-            or np.isnan(self.tape.value[found[~self.tape.has(found, VARIES)]]).any()
-        ):
-            raise Obstacle("its mass between the bounds is not known", self.leaves[places])
-        return found
-
-    def _need_mixtures(self) -> None:
-        """A *selector* is a leaf that stands for the choices in one set of terms that share densities."""
-        tape, terms, rows = self.tape, self.terms, self.rows
-        regular = np.flatnonzero(self.is_regular)
-        is_mixed = ~self.graph.is_built_in_density(terms.node[regular]) | np.isnan(terms.count[regular])
-        self.mixed, drawn = regular[is_mixed], np.flatnonzero(self.is_drawn)
-        is_inside = self.above & tape.ancestors(terms.node[self.mixed])[: len(self.above)]
-        inside = joined([np.flatnonzero(is_inside)])
-        labels = np.zeros(tape.size, np.int32)
-        if inside.size:
-            operands, readers = tape.edges(into=tape.mask(inside))
-            is_link = tape.mask(inside)[operands]
-            found = tape.components(operands[is_link], readers[is_link])[inside]
-            labels[inside] = np.unique(found, return_inverse=True)[1]
-        self.mass_of, self.labels, self.inside = np.arange(tape.size, dtype=np.int32), labels, inside
-        copies = substituted(
-            tape, joined([terms.value[regular], inside]), rows.density[drawn], self.masses[drawn]
-        )
-        self.mass_of[inside] = copies[len(regular) :]
-        self.residual.append((copies[: len(regular)], 1.0, regular, ~is_mixed))
-        count = labels.max() + 1 if inside.size else 0
-        self.selectors = tape.leaves("unknown", np.full(count, np.nan), VARIES, tape.blocks[0].site)
-        self.given.append(
-            (copies[: len(regular)][is_mixed], len(self.leaves) + labels[terms.node[self.mixed]])
-        )
-        self.is_mixed = self.is_drawn & is_inside[rows.density]
-        self.given.append((self.selectors[labels[rows.density[self.is_mixed]]], self.of_row[self.is_mixed]))
-        self.mixed_leaves = np.unique(self.of_row[self.is_mixed])
-        if (is_twice := np.isin(self.mixed_leaves, self.of_row[self.is_drawn & ~self.is_mixed])).any():
-            raise Obstacle("a value has more than one density", self.leaves[self.mixed_leaves[is_twice]])
-        self.is_marked = tape.mask(joined([inside, self.leaves[self.mixed_leaves]]))
-
-    def _need_bounds(self) -> None:
-        unknowns, build, terms = self.unknowns, self.build, self.terms
-        for chosen, bounds in (
-            (self.has_family | self.is_flat, unknowns.bounds),
-            (self.is_by_hand, unknowns.hand_bounds),
-        ):
-            self.given += [(ends[chosen], np.flatnonzero(chosen)) for ends in bounds]
-        owned = np.flatnonzero(self.owner >= 0)
-        self.own += [(nodes[owned], self.owner[owned]) for nodes in (terms.value, terms.factor)]
-        if self.is_flat.any():
-            low, high = (ends[self.is_flat] for ends in unknowns.bounds)
-            if (is_open := np.isinf(self.tape.value[low]) | np.isinf(self.tape.value[high])).any():
-                raise Obstacle("it has no density of its own", self.leaves[self.is_flat][is_open])
-            self.residual.append((build.apply("log", build.apply("subtract", high, low)), 1.0, -1, False))
-
     def _steps(self, computed: Ids, own: Ids) -> list[Step]:
         tape, order = self.tape, self.order
         between = computed[tape.ancestors(own)[computed] & (order.lead[computed] >= 0)]
@@ -370,7 +138,7 @@ class _Planner:
         levels = defaultdict[int, list[Step]](list)
         for place, step in (*self._mixtures(), *self._families(), *self._by_hand(), *self._others()):
             levels[int(self.level[place])].append(step)
-        for where in _grouped(order.of_nodes[computed]):
+        for where in grouped(order.of_nodes[computed]):
             levels[int(order.of_nodes[computed[where[0]]])].append(Compute(blocks_of(tape, computed[where])))
         return [step for level in sorted(levels) for step in levels[level]]
 
@@ -387,9 +155,9 @@ class _Planner:
         of_nodes, of_terms = (
             self.level[first + self.labels[each]] for each in (nodes, terms.node[self.mixed])
         )
-        by_level = {int(of_nodes[where[0]]): nodes[where] for where in _grouped(of_nodes)}
+        by_level = {int(of_nodes[where[0]]): nodes[where] for where in grouped(of_nodes)}
         leaves, is_inside = self.leaves[self.mixed_leaves], self.tape.mask(self.inside)
-        for where in _grouped(of_terms):
+        for where in grouped(of_terms):
             own, blocks = (
                 self.mixed[where],
                 blocks_of(self.tape, by_level.get(int(of_terms[where[0]]), nodes[:0])),
@@ -404,10 +172,10 @@ class _Planner:
         drawn = np.flatnonzero(self.is_drawn)
         is_turned = self.tape.mask(rows.density[drawn][~self.is_direct[drawn]])[rows.density[drawn]]
         turn = np.zeros(len(drawn), np.int64)  # One step tries only one value of a leaf.
-        for where in _grouped(self.of_row[drawn][is_turned]) if self.is_mixed[drawn][is_turned].any() else ():
+        for where in grouped(self.of_row[drawn][is_turned]) if self.is_mixed[drawn][is_turned].any() else ():
             turn[np.flatnonzero(is_turned)[where]] = np.arange(len(where))
         keys = self.level[self.of_row[drawn]], rows.block[drawn], self.is_mixed[drawn], is_turned, turn
-        for where in _grouped(*keys):
+        for where in grouped(*keys):
             own = drawn[where]
             places, densities, block = (
                 self.of_row[own],
@@ -426,7 +194,7 @@ class _Planner:
                 places[0],
                 FromFamily(densities, part, leaves, lower[places], upper[places], is_mixed, transformed),
             )
-        for where in _grouped(self.level[self.mixed_leaves]):
+        for where in grouped(self.level[self.mixed_leaves]):
             yield self.mixed_leaves[where[0]], RequireOnce(self.leaves[self.mixed_leaves[where]])
 
     def _by_hand(self) -> Iterator[tuple[int, Step]]:
@@ -436,7 +204,7 @@ class _Planner:
         owned = owned[np.argsort(self.units[self.owner[owned]], kind="stable")]
         owners, atoms = self.units[self.owner[owned]], self._atoms()
         ends = [np.where(self.is_pattern, tape.value[each], 0)[chosen] for each in (lower, upper)]
-        for where in _grouped(self.level[chosen], unknowns.is_int[chosen], sizes[chosen], *ends):
+        for where in grouped(self.level[chosen], unknowns.is_int[chosen], sizes[chosen], *ends):
             places = chosen[where][np.argsort(self.units[chosen[where]], kind="stable")]
             units, leaves = np.unique(self.units[places]), self.leaves[places]
             starts, stops = (np.searchsorted(owners, units, side) for side in ("left", "right"))
@@ -488,10 +256,10 @@ class _Planner:
     def _others(self) -> Iterator[tuple[int, Step]]:
         keywords, (lower, upper) = self.unknowns.keywords, self.unknowns.bounds
         flat = np.flatnonzero(self.is_flat)
-        for where in _grouped(self.level[flat]):
+        for where in grouped(self.level[flat]):
             yield flat[where[0]], Uniform(self.leaves[flat[where]], lower[flat[where]], upper[flat[where]])
         tied, sizes = np.flatnonzero(~np.isin(keywords, ("", JOINT))), np.bincount(self.units)[self.units]
-        for where in _grouped(self.level[tied], keywords[tied], sizes[tied]):
+        for where in grouped(self.level[tied], keywords[tied], sizes[tied]):
             places = tied[where][np.argsort(self.units[tied[where]], kind="stable")]
             yield (
                 places[0],

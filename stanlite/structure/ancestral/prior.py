@@ -73,7 +73,8 @@ class PriorSampler:
         self._ties, self._orders, self._masses = np.arange(count), [joined([])], [joined([])]
         for each in (each for each in graph.parameters if each.rank and each.ids.size):
             places = np.searchsorted(graph.elements, each.units)
-            has_mass, has_term = found.has_mass[places].all(1), (found.term[places] >= 0).any(1)
+            has_mass: Mask = found.has_mass[places].all(1)
+            has_term: Mask = (found.term[places] >= 0).any(1)
             self._ties[places] = places[:, :1]
             if each.keyword == "positive_ordered":
                 lower[places] = ZERO
@@ -191,10 +192,9 @@ class PriorSampler:
         count = min(_PILOT_DRAWS if self._is_capped.any() else 100, 4 * plan.columns)
         batch = plan.run(np.empty((0, count)), np.random.default_rng(0))
         # A mass may be cancelled by a term that the program subtracts.
-        for self._is_capped in (
-            self._is_capped & plan.tape.is_op(plan.residual, "wall", "times_or_zero"),
-            self._is_capped,
-        ):
+        is_wall = self._is_capped & plan.tape.is_op(plan.residual, "wall", "times_or_zero")
+        for is_capped in (is_wall, self._is_capped):
+            self._is_capped = is_capped
             chances, logs, slack = self._weights(batch)
             is_usable = (chances > 0) & ~np.isnan(logs)
             if is_usable.sum() >= 4 and chances.mean() >= _LEAST_ACCEPTED:

@@ -1,4 +1,4 @@
-"""Calibration of Bayes factors: a model is the true one as often as its posterior probability says (Schad et al., 2023)."""
+"""Calibration of Bayes factors: a model is true as often as its posterior probability says (Schad et al., 2023)."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ def _figures(result: EvidenceResult) -> tuple[float, bool]:
 
 def _both_ways(estimators: list[_Estimator], replicate: Replicate) -> list[tuple[EvidenceResult, Any]]:
     return [
-        (replace(each.full(replicate)), each.integral(replicate) if each.offset is not None else None)
+        (each.full(replicate), each.integral(replicate) if each.offset is not None else None)
         for each in estimators
     ]
 
@@ -113,7 +113,7 @@ def calibrate_bayes_factors(
                 ", ".join(f"`{each}{list(shape) or ''}`" for each, shape in own.items()) for own in shapes
             ]
             raise UsageError(
-                f"`{first}` observes {described[0]}, and `{name}` {described[1]}, so neither can be given the other's data",
+                f"`{first}` observes {described[0]}, and `{name}` {described[1]}, so they cannot share data",
                 hint="give the outcomes the same names and sizes in all the models",
             )
     options.positive_number("tolerance", settings.get("tolerance", _TOLERANCE))

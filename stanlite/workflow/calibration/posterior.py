@@ -39,10 +39,10 @@ class _Ranked:
 
 def _table(values: Mapping[str, Any], names: tuple[str, ...], count: int) -> FloatArray:
     """A row for each scalar."""
-    parts = leaves({name: values[name] for name in names}).values()
+    wholes = leaves({name: values[name] for name in names}).values()
     parts = [
         each
-        for part in parts
+        for part in wholes
         for each in ((np.real(part), np.imag(part)) if np.iscomplexobj(part) else (part,))
     ]
     return np.vstack([np.reshape(np.asarray(each, float), (count, -1)).T for each in parts])
@@ -93,7 +93,7 @@ def _ranked(model: Model, names: tuple[str, ...], settings: dict[str, Any], repl
         is_fixed = np.ptp(draws, axis=1) <= 1e-13 * np.abs(
             draws[:, 0]
         )  # As a correlation matrix's diagonal is.
-        sizes = (
+        sizes: Any = (
             Block(draws[~is_fixed].reshape(-1, fit.chains, fit.num_draws_sampling)).ess_mean()
             if not is_fixed.all()
             else []

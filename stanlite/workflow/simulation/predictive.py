@@ -193,7 +193,7 @@ def _read(settings: dict[str, Any], owner: str) -> tuple[Any, Any, bool]:
 
 def _split(variables: Sequence[Variable], values: FloatArray) -> Iterator[tuple[str, Any]]:
     """From a row for each element. The two parts of a complex variable are joined again."""
-    start, real = 0, None
+    start, real = 0, values
     for each in variables:
         own = values[start : (start := start + prod(each.ids.shape))].T.reshape(
             values.shape[1], *each.ids.shape

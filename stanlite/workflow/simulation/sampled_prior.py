@@ -72,7 +72,7 @@ def sampled_remainder(
         thin = min(thin * max(math.ceil(1.5 * draws / size), 3), _MOST_THINNED)
     if r_hat > _WORST_R_HAT:
         raise InferenceError(
-            f"the prior of {names} cannot be simulated: it takes the sampler, whose chains disagree (R-hat {r_hat:.2f})",
+            f"the prior of {names} cannot be simulated: the sampler's chains disagree (R-hat {r_hat:.2f})",
             place,
             "write it as one density for each parameter",
         )
