@@ -52,7 +52,7 @@ def updated(declarations: Sequence[ast.Declare], old: Labelled, source: object) 
     names |= implied_sizes(declarations, {name: new[name] for name in names}).keys()
     kept = Labelled({name: value for name, value in old.items() if name not in names})
     kept.axes = [axis for axis in old.axes if axis.name not in names]
-    return [kept, source]
+    return [kept, *(source if isinstance(source, list | tuple) else [source])]
 
 
 def check_values(
