@@ -125,6 +125,14 @@ def test_prior_of_a_scalar(name):
     assert_follows(simulated(f"parameters {{ {parameters} }} model {{ {model} }}", draws)["x"], cdf)
 
 
+def test_modes_that_a_grid_would_miss_are_refused():
+    with pytest.raises(stanlite.UnsupportedError, match="modes too far apart"):
+        simulated(
+            "parameters { real x; } model { target += log(exp(-50 * (x + 20)^2) + exp(-50 * (x - 30)^2)); }",
+            9,
+        )
+
+
 def test_structured_types():
     found = simulated("""
         parameters {
@@ -135,7 +143,8 @@ def test_structured_types():
         model {
           p ~ dirichlet([1, 2, 3]'); o ~ normal(0, 1); q ~ exponential(1);
           unlike ~ normal([1, 0]', 1); z ~ normal(0, 2);
-          R ~ lkj_corr(2); L ~ lkj_corr_cholesky(3); W ~ wishart(5, [[2, 1], [1, 3]]);           V ~ inv_wishart(6, [[2, 1], [1, 3]]);
+          R ~ lkj_corr(2); L ~ lkj_corr_cholesky(3); W ~ wishart(5, [[2, 1], [1, 3]]);
+          V ~ inv_wishart(6, [[2, 1], [1, 3]]);
         }""")
     assert_follows(found["flat"][:, 0], stats.beta(1, 2).cdf)
     assert_follows(found["p"][:, 1], stats.beta(2, 4).cdf)
@@ -372,6 +381,8 @@ REFUSED = {
     "censored": "y ~ normal(m, s); target += 2 * normal_lccdf(3 | m, s);",
     "censored beyond a limit": f"{EACH} if (y[n] >= 2) target += normal_lccdf(2 | m, s); else y[n] ~ normal(m, s);",
     "weighted": "target += 2 * normal_lpdf(y | m, 1);",
+    "scored twice": "y[{1, 1, 2, 3}] ~ normal(m, 1);",
+    "two responses": "y ~ wiener(s, 0.1, p, m);",
     "no normaliser": "(y - m) / s ~ std_normal();",
     "summary": "mean(y) ~ normal(m, s);",
     "standardised by itself": "(y - mean(y)) / sd(y) ~ normal(m, s);",

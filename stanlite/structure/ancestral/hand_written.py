@@ -10,13 +10,15 @@ from scipy import sparse, special
 from stanlite.numerics.line_integrals import log_line_integrals
 from stanlite.protocols import FloatArray
 from stanlite.structure.ancestral.batch import Batch, Function, Obstacle
-from stanlite.structure.ancestral.inversion import Densities, LineDraws
+from stanlite.structure.ancestral.inversion import FINE_POINTS, Densities, LineDraws
 from stanlite.structure.tape.nodes import Ids
 
 _FIRST_COUNTS, _LONGEST_RUN, _LARGEST_COUNT, _LATEST_START = 16, 2048, 2**18, 2**11
 _NEGLIGIBLE = 25.0  # On the log scale.
 _CELLS, _TOLERANCE = (64, 256, 1024, 4096), 2e-3
 _WORST_ERROR = 1e-2
+_FINELY_SCANNED = 2**23  # Numbers, at most.
+DISTANT_MODES = "its density has modes too far apart to invert: write it as a mixture of built-in densities"
 _CROSS_CHECKED = 400  # Leaves, at most, whose masses are found by a second rule too.
 
 
@@ -161,5 +163,8 @@ class Reals:
         ends = (each[:, columns].ravel() for each in (low, high, 0 * drawn.values + 1e-9))
         other = log_line_integrals(function, *ends).reshape(len(low), -1)
         is_missed = np.isfinite(other) & (other - drawn.log_mass[:, columns] > _WORST_ERROR)
+        if len(self.terms.function.nodes) * FINE_POINTS <= _FINELY_SCANNED:
+            first = Densities(partial(self.terms, batch, columns[:1]), low[:, :1], high[:, :1])
+            is_missed |= first.has_distant_mode()
         if is_missed.any():
-            raise Obstacle("its density has modes too far apart to invert", self.leaves[is_missed.any(1)])
+            raise Obstacle(DISTANT_MODES, self.leaves[is_missed.any(1)])

@@ -18,6 +18,7 @@ _SCAN = np.sinh(np.linspace(-1, 1, 33) * 8) / np.sinh(8)
 _LOG_REACH, _REACH = 300.0, 30.0  # Of the coordinate, which far out is a logarithm.
 _ZOOMS, _ZOOM = 40, np.linspace(0, 1, 7)[1:-1]
 _LADDER = 4.0 ** np.arange(-22, 6)
+_FINE_REACH, FINE_POINTS = 10.0, 2**14
 _NEGLIGIBLE = 16.0  # On the log scale.
 _POINTS = np.array([-1e12, -1e6, -1e3, -30, -7, -3.1, -1.4, -0.9, -0.55, -0.3, -0.1, -1e-3, -1e-9])
 
@@ -88,6 +89,13 @@ class Densities:
         logs = np.concatenate([heights, scanned - self._top], -1) + np.log(distances / scale)
         reach = 4 * np.where(logs > -_NEGLIGIBLE, distances, scale).max(-1, keepdims=True)
         return scale, np.where(reach > 3 * _LOG_REACH, np.inf, reach)
+
+    def has_distant_mode(self) -> Any:
+        """Whether a fine scan finds mass beyond the grid, which the first scan stepped over."""
+        t = np.linspace(-_FINE_REACH, _FINE_REACH, FINE_POINTS) + 0 * self._mode
+        is_beyond = (t < self._mode - self._sides[0][1]) | (t > self._mode + self._sides[1][1])
+        masses = np.where(is_beyond, np.exp(self._logs(t) - self._top), 0.0) * (t[..., 1:2] - t[..., :1])
+        return masses.sum(-1) > 1e-3 * (self._sides[0][0] + self._sides[1][0])[..., 0]
 
     def draw(self, random: Random, cells: int) -> LineDraws:
         """From the density whose logarithm is linear in each of so many cells on either side."""

@@ -13,7 +13,7 @@ from stanlite.errors import UnsupportedError, UsageError
 from stanlite.protocols import FloatArray
 from stanlite.structure.ancestral.batch import Batch, Obstacle
 from stanlite.structure.ancestral.hand_written import Counts, Patterns, Reals
-from stanlite.structure.ancestral.joint_variates import GIVEN_TOTAL
+from stanlite.structure.ancestral.joint_variates import FAMILIES, GIVEN_TOTAL
 from stanlite.structure.ancestral.plan import Plan, plan_for
 from stanlite.structure.ancestral.unknowns import Unknowns, blamed_span, refusal, refusal_of, require_followed
 from stanlite.structure.graph import FactorGraph
@@ -152,6 +152,9 @@ class OutcomeSampler:
             raise refusal(
                 span, f"it has a weight of {times[is_weighted][0]:g}, and so is no distribution of outcomes"
             )
+        plain = variates.leaf[(variates.leaf >= 0) & (rows.term >= 0) & self._terms[rows.term]]
+        if (repeated := joined([np.flatnonzero(np.bincount(plain) > 1)])).size:
+            raise self._refusal(Obstacle("a value has more than one density", repeated))
         leaves, sizes = everything[is_taken], [each.ids.size for each in variables]
         bounds = tuple(
             joined([getattr(each, end) for each in variables])[is_taken] for end in ("lower", "upper")
@@ -233,6 +236,12 @@ class OutcomeSampler:
         raise self._refusal(next((each for each in obstacles if each.reason is _UNNORMALISED), obstacles[0]))
 
     def _refusal(self, obstacle: Obstacle) -> UnsupportedError:
+        graph = self.graph
+        for site in graph.terms.by_site(self._terms & graph.reached_by(obstacle.leaves)):
+            block = graph.tape.block_of(graph.terms.node[site[0]])
+            is_opaque = block.op == "call" and not (block.family and block.family.name in FAMILIES)
+            if is_opaque or (block.family and block.family.is_defective):
+                return refusal(graph.span_of(site[0]), "there is no way to draw from this density")
         return refusal_of(
             self.graph, self._terms, obstacle, _HINT if obstacle.reason is _UNNORMALISED else None
         )

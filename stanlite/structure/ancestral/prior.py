@@ -11,6 +11,7 @@ import numpy as np
 from stanlite.errors import InferenceError, UnsupportedError
 from stanlite.protocols import FloatArray
 from stanlite.structure.ancestral.batch import Batch, Obstacle
+from stanlite.structure.ancestral.hand_written import DISTANT_MODES
 from stanlite.structure.ancestral.plan import Plan, plan_for
 from stanlite.structure.ancestral.unknowns import JOINT, Unknowns, refusal_of, require_followed
 from stanlite.structure.generators import Generators, generators_of
@@ -137,6 +138,8 @@ class PriorSampler:
                 if not is_sampled.any() and self._is_exact():
                     return plan
             except Obstacle as obstacle:
+                if obstacle.reason is DISTANT_MODES:  # The sampler would miss them too.
+                    raise refusal_of(graph, self._terms, obstacle) from None
                 is_blamed = np.isin(elements, obstacle.leaves)
                 is_new = is_blamed & ~self._by_hand & (self._keywords == "")
                 self._by_hand |= is_new

@@ -70,13 +70,21 @@ def sampled_remainder(
         if (r_hat <= _WORST_R_HAT and size >= draws) or thin == _MOST_THINNED:
             break
         thin = min(thin * max(math.ceil(1.5 * draws / size), 3), _MOST_THINNED)
+    if fit._settings.mode_warnings:
+        raise InferenceError(
+            f"the prior of {names} cannot be simulated: the sampler misses some of its modes", place
+        )
     if r_hat > _WORST_R_HAT:
         raise InferenceError(
             f"the prior of {names} cannot be simulated: the sampler's chains disagree (R-hat {r_hat:.2f})",
             place,
             "write it as one density for each parameter",
         )
-    doubts = [f"in sampling the prior of {names}, {each}" for each in transition_warnings(fit)]
+    doubts = [
+        f"in sampling the prior of {names}, {each}"
+        for each in transition_warnings(fit)
+        if "no sign of bias" not in each
+    ]
     if size < draws:
         doubts.append(f"the draws of {names} are not independent: their effective number is {size:.0f}")
     kept = np.random.default_rng(seed).permutation(np.arange(draws) * values.shape[1] // draws)

@@ -9,7 +9,7 @@ import pytest
 
 import stanlite
 from stanlite.cli.main import main
-from stanlite.results.storage.schema import KINDS
+from stanlite.results.storage.files import KINDS
 from tests.support import results
 
 VERSION_1 = Path(__file__).parents[2] / "storage" / "version_1"
