@@ -133,6 +133,14 @@ def test_modes_that_a_grid_would_miss_are_refused():
         )
 
 
+def test_a_variate_that_only_looks_like_a_shift():
+    code = """parameters { real x; real<lower=1, upper=2> z; }
+        model { z ~ uniform(1, 2); x + x * z ~ std_normal(); target += log1p(z); }"""
+    found = simulated(code)
+    assert_follows(found["x"] * (1 + found["z"]), stats.norm.cdf)
+    assert_uniform(found["z"] - 1)
+
+
 def test_structured_types():
     found = simulated("""
         parameters {

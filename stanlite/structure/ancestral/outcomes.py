@@ -65,14 +65,19 @@ class Weights:
 class OutcomeSampler:
     """For the program and roles of `structure`, with these `constants` as its data and transformed data.
 
-    `stand_ins` names the outcomes whose values are only there to fill their place.
+    `stand_ins` names the outcomes whose values are only there to fill their place. With `if_quick`, whatever
+    `is_slow` is refused untried.
     """
 
     def __init__(
-        self, structure: ModelStructure, constants: Mapping[str, Any], stand_ins: Collection[str] = ()
+        self,
+        structure: ModelStructure,
+        constants: Mapping[str, Any],
+        stand_ins: Collection[str] = (),
+        if_quick: bool = False,
     ) -> None:
         structure.require_no_doubt("nothing can be simulated")
-        known, self._stand_ins = structure.graph, stand_ins
+        known, self._stand_ins, self._if_quick = structure.graph, stand_ins, if_quick
         self.names = known.names_of(structure.roles.data, known.data)
         try:
             self.graph = graph = FactorGraph(structure.program, constants, Free(self.names, _MOST_BLOCKS))
@@ -248,6 +253,8 @@ class OutcomeSampler:
 
     def _try(self) -> None:
         plan = self.plan
+        if self._if_quick and self.is_slow:
+            raise UnsupportedError("it would take long")
         if not plan.residual.size and not plan.numerical.size and not plan.marked.size:
             return
         batch = self._run(self._points(_PILOT), np.random.default_rng(0))

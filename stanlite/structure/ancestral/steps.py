@@ -42,9 +42,15 @@ class _Inverse:
         self._batch, self._function = batch, transformed.function
         self._count, self._monotone = len(self._function.leaves), None
         low, high = (np.broadcast_to(each, (self._count, batch.columns)) for each in (low, high))
-        if transformed.is_shift:
+        if is_shift := transformed.is_shift:
             self._offset = self._variates(np.zeros((*low.shape, 1)))[..., 0]
-            self._sign = np.sign(self._variates(1 + np.abs(self._offset)[..., None])[..., 0] - self._offset)
+            step = 1 + np.abs(self._offset)
+            slopes = (self._variates(step[..., None])[..., 0] - self._offset) / step
+            self._sign = np.sign(slopes)
+            is_shift = (np.abs(slopes - self._sign) > 1e-6).mean(
+                1
+            ).max() < 0.5  # A few may be lost to rounding.
+        if is_shift:
             ends = [self._offset + self._sign * each for each in (low, high)]
             self.range = np.minimum(*ends), np.maximum(*ends)
             return

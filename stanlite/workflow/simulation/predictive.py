@@ -58,14 +58,15 @@ class _Target:
 
     fitted: ModelDensity
     density: ModelDensity
-    stand_ins: tuple[str, ...] = ()
+    stand_ins: tuple[str, ...]
+    if_quick: bool
 
     @property
     def sampler(self) -> OutcomeSampler:
         with READING:
             if self.density not in _outcomes:
                 _outcomes[self.density] = OutcomeSampler(
-                    self.fitted.structure, self.density.constants, self.stand_ins
+                    self.fitted.structure, self.density.constants, self.stand_ins, self.if_quick
                 )
             return _outcomes[self.density]
 
@@ -119,7 +120,7 @@ def simulate(model: Model, draws: int, seed: int | None, **settings: Any) -> Sim
     density = model._density
     if if_quick:
         _require_quick(density, draws)
-    prior, target = prior_sampler(density), _Target(density, density)
+    prior, target = prior_sampler(density), _Target(density, density, (), if_quick)
     sampler, warnings, notes = target.sampler, list[str](), list[str]()
     if if_quick and (prior.remainder or sampler.is_slow):
         raise UnsupportedError("it would take long")
@@ -160,7 +161,7 @@ def predict(model: Model, fit: Fit, data: object, seed: int | None, **settings: 
     if if_quick:
         _require_quick(density, count)
     new, stand_ins, observed = (model, (), dict(model.data)) if data is None else with_new_data(model, data)
-    target = _Target(density, new._density, stand_ins)
+    target = _Target(density, new._density, stand_ins, if_quick)
     sampler, known = target.sampler, density.structure
     if not sampler.plan.leaves.size or not sampler.observed:
         raise UsageError("the model has no observed variables to predict", hint="see `model.explain()`")
