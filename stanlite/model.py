@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from stanlite.results.optimum import Optimum
     from stanlite.results.provenance import Provenance
     from stanlite.structure.model_structure import ModelStructure
+    from stanlite.workflow.hypotheses.improper import Held
 
 _WEIGHTS = {True: Weights(), False: Weights(jacobian=0.0)}
 _ON_REJECT = ("raise", "-inf")
@@ -78,6 +79,7 @@ class Model(Workflow):
 
     _written: tuple[str, str, tuple[str, ...]] | None = None  # The text, its file and its include paths.
     _fixed: tuple[str, ...] = ()  # What `restrict` holds still.
+    _held: Held | None = None  # For a hypothesis whose prior has a mass only given its improper parameters.
     _start: dict[str, Any] | None = (
         None  # In place of random initial values, which would miss a narrow region.
     )
@@ -140,9 +142,11 @@ class Model(Workflow):
     @classmethod
     def _from_record(cls, record: ModelRecord, provenance: Provenance) -> Model:
         observed = record.observed if record.observed_given else None
-        return cls._of(
+        model = cls._of(
             recorded_program(record), record.data, record.seed, "llvm", observed, record.normalised
         )
+        model._fixed = record.fixed
+        return model
 
     def _rewritten(self, program: ast.Program, data: object, is_normalised: bool = False) -> Model:
         """Another program with this model's seed, back end and outcomes."""
@@ -464,6 +468,8 @@ class Model(Workflow):
         from stanlite.model_evidence import prior_of
         from stanlite.results.evidence import conditioning_note
 
+        if self._held is not None:
+            return self._held.prior_of(self)
         prior = prior_of(self._structure, self.backend)
         notes = (
             (conditioning_note(self._fixed), *prior.notes)

@@ -71,6 +71,7 @@ class LiveModel:
             observed_given=model._observed is not None,
             roles_given=False,
             normalised=model._is_normalised,
+            fixed=model._fixed,
         )
 
     @cached_property

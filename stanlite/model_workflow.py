@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stanlite.results.average import Average
     from stanlite.results.inclusion import Inclusion
     from stanlite.results.sensitivity import PowerScaling, Sensitivity
+    from stanlite.results.simulation import Simulation
 
 
 class Workflow:
@@ -109,8 +110,13 @@ class Workflow:
         return averaged(self._model, found, draws, seed, executor)
 
     @checked_call
-    def simulate(self, draws: int = 1000, seed: int | None = None, **settings: Any) -> Any:
-        """Parameters from the prior, and the observed data given them, as `{name: array}`."""
+    def simulate(self, draws: int = 1000, seed: int | None = None, **settings: Any) -> Simulation:
+        """Parameters from the prior, and the observed data given them, as a `Simulation`: a mapping of names to arrays
+        with `draws` on the first axis.
+
+        They come from the model block, with no generated quantities. One `seed` gives the same draws anywhere. The
+        `settings` are `executor` and `show_progress`.
+        """
         from stanlite.workflow.simulation import simulate
 
         return simulate(self._model, draws, seed, **settings)

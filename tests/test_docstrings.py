@@ -10,6 +10,10 @@ MODULES = ["stanlite", "stanlite.latent", "stanlite.plots", "stanlite.tempering"
 # Users get these from calls, and never make them, so their constructors' arguments need no description.
 RESULTS = {
     "approximations": ["NormalFit", "QuadratureFit"],
+    "average": ["Average"],
+    "hypothesis": ["HypothesisTest", "HypothesisTests"],
+    "inclusion": ["Inclusion"],
+    "sensitivity": ["PowerScaling", "Sensitivity"],
     "comparison": ["Comparison"],
     "evidence": ["EvidenceResult"],
     "fit": ["Fit"],

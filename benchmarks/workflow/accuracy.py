@@ -49,7 +49,8 @@ def main(arguments: list[str] | None = None) -> None:
         error, spread, reliable = np.hstack(rows[name])
         z = np.abs(error / spread)
         print(
-            f"{name:28}{len(z):7}{reliable.mean():10.0%}{np.abs(error).max():15.4f}{z.max():11.1f}{np.mean(z < 2):15.0%}"
+            f"{name:28}{len(z):7}{reliable.mean():10.0%}{np.abs(error).max():15.4f}"
+            f"{z.max():11.1f}{np.mean(z < 2):15.0%}"
         )
 
 

@@ -63,7 +63,8 @@ def main() -> None:
                 for h in (None, "b[2] == 0")
             )
             print(
-                f"{name:22}{label:11}{one:6.2f} s{curve:5.2f} s{curve / one:7.1f}{test:10.2f} s{tested:9.2f} s{tested / test:7.1f}"
+                f"{name:22}{label:11}{one:6.2f} s{curve:5.2f} s{curve / one:7.1f}{test:10.2f} "
+                f"s{tested:9.2f} s{tested / test:7.1f}"
             )
     print("predictors  subsets  seconds  largest error  largest z  verdict")
     for size in (10, 16):
@@ -71,7 +72,8 @@ def main() -> None:
         found = case.model.inclusion("b")
         spent, error = time.perf_counter() - began, np.abs(found.log_bayes_factor - case.inclusion())
         print(
-            f"{size:10}{len(found.subsets):9}{spent:9.1f}{error.max():15.4f}{(error / found.std_error).max():11.1f}  {found.verdict}"
+            f"{size:10}{len(found.subsets):9}{spent:9.1f}{error.max():15.4f}{(error / found.std_error).max():11.1f} "
+            f" {found.verdict}"
         )
 
 

@@ -107,7 +107,8 @@ def main() -> None:
         other, own = theirs[name]["log_bayes_factor"], theirs[name]["error"]
         own = own if isinstance(own, float | int) else 0.0
         print(
-            f"{name:19}{value:.4f} ± {error:.4f}    {other:.4f} ± {own:<9.1g}{(value - other) / math.hypot(error, own):5.1f}"
+            f"{name:19}{value:.4f} ± {error:.4f}    {other:.4f} ± "
+            f"{own:<9.1g}{(value - other) / math.hypot(error, own):5.1f}"
         )
     print("effect  our seconds  RMS error  its seconds    draws  RMS error  ratio")
     for name, ours in effects.items():

@@ -8,7 +8,17 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from stanlite import __version__
-from stanlite.cli import comparison, evaluation, inference, outputs, programs, saving, simulation, validation
+from stanlite.cli import (
+    comparison,
+    evaluation,
+    inference,
+    outputs,
+    programs,
+    saving,
+    simulation,
+    validation,
+    workflow,
+)
 from stanlite.cli.clusters import connected
 from stanlite.cli.command import Command
 from stanlite.cli.values import json_text
@@ -19,6 +29,7 @@ COMMANDS = {
     for command in (
         inference.EVIDENCE,
         comparison.COMPARE,
+        *workflow.COMMANDS,
         inference.SAMPLE,
         inference.OPTIMIZE,
         simulation.SIMULATE,

@@ -51,6 +51,13 @@ def of_optimum(optimum: Any) -> Output:
     return Output(str(optimum), record | {"stan_variables": optimum.stan_variables()}, result=optimum)
 
 
+def of_table(result: Any) -> Output:
+    """One whose table and `to_dict` say it all."""
+    return Output(
+        replace(result._table(), warnings=()).text(), result.to_dict(), result.warnings, result=result
+    )
+
+
 def _of_other(result: Any, vars: list[str] | None) -> Output:
     """One that only Python makes. Its warnings stay with the tables that they concern."""
     from stanlite.results.summary_tables import summary_table
@@ -93,7 +100,9 @@ def _show(arguments: Namespace, _: dict[str, Any]) -> Output:
         return of_fit(result, vars=vars)
     if isinstance(result, EvidenceResult):
         return of_evidence(result)
-    return of_comparison(result) if isinstance(result, Comparison) else _of_other(result, vars)
+    if isinstance(result, Comparison):
+        return of_comparison(result)
+    return of_table(result) if hasattr(result, "to_dict") else _of_other(result, vars)
 
 
 SHOW = Command(

@@ -107,6 +107,7 @@ def _add_restrict_arguments(parser: ArgumentParser) -> None:
 def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
     from stanlite.cli.restricted_files import DATA_FILE, RESTRICTED, STAN_FILE, marked
     from stanlite.data.writers import to_json
+    from stanlite.results.evidence import conditioning_note
 
     fixed = assignments(arguments.fix, "--fix", "'beta[1]=3.2' or 'beta=[1, 2]'")
     folder = Path(os.path.expanduser(arguments.output))
@@ -123,7 +124,8 @@ def _restrict(arguments: Namespace, _: dict[str, Any]) -> Output:
     data = to_json(restricted.data, restricted._program.data)
     RESTRICTED.write_all({stan_file: marked(restricted.stan_code, data), data_file: data})
     record = {"stan_file": str(stan_file), "data_file": str(data_file), "dim": restricted.dim}
-    return Output(f"wrote {stan_file}\nwrote {data_file}", record)
+    note = conditioning_note(fixed)
+    return Output(f"wrote {stan_file}\nwrote {data_file}\nnote: {note}", record | {"notes": [note]})
 
 
 CHECK = Command(

@@ -20,8 +20,18 @@ _KINDS = {
     "optimize": "optimum",
     "simulate": "simulation",
     "predict": "simulation",
-    "calibrate": "bayes_factor_calibration",
+    "power-scaling": "power_scaling",
+    **{name: name for name in ("sensitivity", "inclusion", "average")},
 }
+_OWN_REPORTS = ("evidence", "comparison", "fit")
+
+
+def _kind_of(command: str, arguments: Namespace) -> str:
+    if command == "calibrate":
+        return "posterior_calibration" if len(arguments.models) == 1 else "bayes_factor_calibration"
+    if command == "hypothesis":
+        return "hypothesis" if len(arguments.test) == 1 else "hypotheses"
+    return _KINDS[command]
 
 
 def add_flags(parser: ArgumentParser, names: tuple[str, ...]) -> None:
@@ -45,16 +55,16 @@ def check_flags(command: str, arguments: Namespace) -> None:
     if save is not None:
         from stanlite.results.storage.files import saved_file
 
-        is_single = command == "calibrate" and len(arguments.models) == 1
-        saved_file("posterior_calibration" if is_single else _KINDS[command]).check(save)
+        saved_file(_kind_of(command, arguments)).check(save)
     if report is not None:
         from stanlite.plots.canvas import require_matplotlib
         from stanlite.plots.markup import report_file
 
         require_matplotlib()
         try:
-            if command in _KINDS:
-                report_file(_KINDS[command]).check(report)
+            if command != "show":
+                kind = _kind_of(command, arguments)
+                report_file(kind if kind in _OWN_REPORTS else "analysis").check(report)
         except DataError as error:
             warn(f"as things stand there will be no report: {error}")
 

@@ -143,7 +143,7 @@ SIMULATE = Command(
     _add_simulate,
     _simulate,
     (Option("draws", int, "how many (default: 1000)"), *_RUN),
-    file_flags=("save",),
+    file_flags=("save", "report"),
 )
 PREDICT = Command(
     "predict",
@@ -151,7 +151,7 @@ PREDICT = Command(
     _add_predict,
     _predict,
     _RUN,
-    file_flags=("save",),
+    file_flags=("save", "report"),
 )
 CALIBRATE = Command(
     "calibrate",
@@ -171,5 +171,5 @@ CALIBRATE = Command(
         Option("method", str, "for several models, the estimator of each evidence"),
         Option("tolerance", float, "the standard error of each log evidence (default: 0.02)"),
     ),
-    file_flags=("save",),
+    file_flags=("save", "report"),
 )

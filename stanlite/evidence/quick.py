@@ -6,7 +6,7 @@ uses `auto` wherever this gives None.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -85,8 +85,12 @@ class QuickIntegral:
 
     def extended(self, random: np.random.Generator, count: int) -> "QuickIntegral":
         more = _weighed(self.density, self.proposal, random, count)
-        names = ("points", "log_proposal", "log_weights")
-        return replace(self, **{k: np.concatenate([getattr(self, k), getattr(more, k)]) for k in names})
+        pairs = (
+            (self.points, more.points),
+            (self.log_proposal, more.log_proposal),
+            (self.log_weights, more.log_weights),
+        )
+        return QuickIntegral(self.density, self.proposal, *map(np.concatenate, pairs))
 
     def refined(self, random: np.random.Generator, tolerance: float) -> "QuickIntegral | None":
         """With draws enough for this standard error, or None if the weights do not allow that."""

@@ -72,3 +72,10 @@ def some_of_each(labels: Iterable[str], most: int) -> list[str]:
         turns[label] = counts[variable]
     kept = set(sorted(turns, key=turns.__getitem__)[:most])
     return [label for label in turns if label in kept]
+
+
+def has_rows(value: Any, count: int) -> bool:
+    """Whether each array of a Stan value, which may be a tuple, has so many draws."""
+    if isinstance(value, tuple):
+        return all(has_rows(member, count) for member in value)
+    return bool(np.shape(value)[:1] == (count,))

@@ -81,7 +81,7 @@ def _factors(ax: Axes, rows: Sequence[tuple[float, float, Verdict]], favoured: s
         ax.errorbar(value, height, xerr=2 * error, fmt="o", color=COLOURS[verdict], mfc=face)
         how: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 8.5, "color": INK}
         ax.annotate(
-            exponential_text(value) if value > 0 else f"1/{exponential_text(-value)}",
+            exponential_text(value, 3) if value > 0 else f"1/{exponential_text(-value, 3)}",
             (value, height),
             (0, 6),
             **how,

@@ -87,7 +87,7 @@ def page(kind: str, title: str, parts: Iterable[str]) -> str:
 
 
 def report_file(kind: str) -> FileKind:
-    """The reports of a `fit`, an `evidence` or a `comparison`. One that names no kind counts as any."""
+    """The reports of a `fit`, an `evidence`, a `comparison` or an `analysis`. One that names no kind counts as any."""
 
     def is_one(path: Path) -> bool:
         with path.open(encoding="utf-8", errors="replace") as file:
@@ -105,13 +105,18 @@ def paragraph(text: str) -> str:
     return f"<p>{prose(text)}</p>"
 
 
+def folded(label: str, html: str) -> str:
+    """What a reader may open."""
+    return f"<details><summary>{prose(label)}</summary>{html}</details>"
+
+
 def verbatim(text: str) -> str:
     return f"<pre>{escaped(text)}</pre>"
 
 
-def verdict(text: str, word: Verdict) -> str:
+def verdict(text: str, word: Verdict, has_code: bool = False) -> str:
     style = {"reliable": "", "imprecise": " imprecise"}.get(word, " doubtful")
-    return f'<p class="verdict{style}">{escaped(text)}</p>'
+    return f'<p class="verdict{style}">{(prose if has_code else escaped)(text)}</p>'
 
 
 def figure(draw: Callable[[], canvas.Figure], caption: str) -> str:
@@ -157,5 +162,4 @@ def record(source: Provenance) -> str:
     table = f'<div class="record">{Table([(name, text) for name, text in rows.items() if text]).html()}</div>'
     if source.stan_code is None:
         return table
-    label = "<summary>The program, as stanlite printed it</summary>"
-    return f"{table}<details>{label}{verbatim(source.stan_code)}</details>"
+    return table + folded("The program, as stanlite printed it", verbatim(source.stan_code))

@@ -24,10 +24,10 @@ _CHAINS, _FEWEST_ITERATIONS, _MOST_ROWS = 4, 1000, 30
 
 
 class Part(NamedTuple):
-    """One model's `count` draws. `parameters` names the variables that are not derived."""
+    """So many `draws` of one model. `parameters` names the variables that are not derived."""
 
     variables: Mapping[str, Any]
-    count: int
+    draws: int
     parameters: Sequence[str]
     warnings: tuple[str, ...]
 
@@ -40,6 +40,7 @@ class Average(Result, Mapping[str, Any]):
     """
 
     _saved_as = "average"
+    __eq__, __hash__ = object.__eq__, object.__hash__  # A mapping's would compare arrays.
 
     def __init__(
         self,
@@ -87,8 +88,10 @@ class Average(Result, Mapping[str, Any]):
     def summary(
         self, percentiles: Sequence[float] = (5, 50, 95), *, vars: str | Sequence[str] | None = None
     ) -> Any:
-        """A pandas data frame with a row for each scalar: its mean, spread and `percentiles`, and the share of its draws
-        that are exactly zero. `vars` is a variable's name or a list of names, and keeps only their rows."""
+        """A pandas data frame with a row for each scalar: its mean, spread, `percentiles` and share of zeros.
+
+        `vars` is a variable's name or a list of names, and keeps only their rows.
+        """
         import pandas
 
         levels = checked_percentiles(percentiles)
@@ -99,6 +102,19 @@ class Average(Result, Mapping[str, Any]):
         return pandas.DataFrame(
             rows, list(scalars), ["Mean", "StdDev", *(f"{each:g}%" for each in levels), "Zero"]
         )
+
+    @checked_call
+    def to_dict(self) -> dict[str, Any]:
+        """The summary, and each model's number of draws, ready for JSON."""
+        counts = dict(
+            zip(self.models, np.bincount(self.source, minlength=len(self.models)).tolist(), strict=True)
+        )
+        return {
+            "summary": self.summary().to_dict("index"),
+            "draws": counts,
+            "seed": self.seed,
+            "warnings": list(self.warnings),
+        }
 
     def _table(self) -> Table:
         frame = self.summary(vars=self._parameters or list(self))
@@ -124,7 +140,7 @@ def part_of(origin: Any, count: int, seed: int) -> Part:
     draws, random = fit._draws, np.random.default_rng(seed)
     rows = np.resize(random.permutation(len(draws.points)), count)
     variables = {name: _mapped(lambda x: x[rows], value) for name, value in draws.variables.items()}
-    model = getattr(fit, "model", None)
+    model: Any = getattr(fit, "model", None)
     for name in set(getattr(model, "_fixed", ())) & set(getattr(model, "data", ())):
         variables[name] = _mapped(lambda x: np.repeat(np.asarray(x)[None], count, 0), model.data[name])
     return Part(variables, count, list(draws.parameters), tuple(fit.warnings))
@@ -170,7 +186,7 @@ def average_of(
             "the models have no variable of one name and size in common",
             hint="give what is to be averaged one name in each, as a transformed parameter if need be",
         )
-    source = np.repeat(np.arange(len(parts)), [part.count for part in parts.values()])
+    source = np.repeat(np.arange(len(parts)), [part.draws for part in parts.values()])
     order = random.permutation(len(source))
     variables = {
         name: _mapped(lambda *x: np.concatenate(x)[order], *(each[name] for each in every)) for name in shared
@@ -180,7 +196,7 @@ def average_of(
         *(
             f"in the draws of `{name}`, {each}"
             for name, part in parts.items()
-            if part.count
+            if part.draws
             for each in part.warnings
         ),
     ]

@@ -17,7 +17,7 @@ from stanlite.results.evidence import (
     verdict_on,
     worst_of,
 )
-from stanlite.results.provenance import data_hash
+from stanlite.results.provenance import Provenance, data_hash
 from stanlite.results.soundness import comparable_logs, differences, uncancelled
 from stanlite.results.tables import Table
 
@@ -152,7 +152,9 @@ class Comparison(Result):
                 "`models` must map names to models or fits" if chances else "no model has an evidence"
             )
         for name, given in (models or {}).items():
-            _require_same_model(name, given, self[name] and known.get(name))
+            _require_same_model(
+                name, given, known[name].provenance if self[name].probability is not None else None
+            )
         origins = {name: known[name]._origin.value for name in chances} | dict(models or {})
         return average_of_models(origins, chances, self.warnings, draws, seed)
 
@@ -196,11 +198,12 @@ class Comparison(Result):
         return Table(rows, header, captions, self.notes, self.warnings)
 
 
-def _require_same_model(name: str, given: Any, result: EvidenceResult | None) -> None:
+def _require_same_model(name: str, given: Any, source: Provenance | None) -> None:
+    if source is None or source.stan_code is None:
+        return
     model = getattr(given, "model", given)
-    if result is not None and (source := result.provenance) is not None and source.stan_code is not None:
-        if getattr(model, "stan_code", None) != source.stan_code or data_hash(model.data) != source.data_hash:
-            raise UsageError(f"`models` has for `{name}` another program, or other data, than was compared")
+    if getattr(model, "stan_code", None) != source.stan_code or data_hash(model.data) != source.data_hash:
+        raise UsageError(f"`models` has for `{name}` another program, or other data, than was compared")
 
 
 def evidences_in(results: Mapping[str, EvidenceResult | StanliteError]) -> dict[str, EvidenceResult]:

@@ -47,12 +47,12 @@ def exponential(log_value: float) -> float:
     return math.inf if log_value > _LARGEST_LOG else math.exp(log_value)
 
 
-def exponential_text(log_value: float) -> str:
-    """To four figures, even beyond the range of a double."""
+def exponential_text(log_value: float, figures: int = 4) -> str:
+    """Even beyond the range of a double."""
     if not _LARGEST_LOG < abs(log_value) < math.inf:
-        return f"{exponential(log_value):.4g}"
+        return f"{exponential(log_value):.{figures}g}"
     power, rest = divmod(log_value / math.log(10), 1)
-    return f"{10**rest:.4g}e{int(power):+d}"
+    return f"{10**rest:.{figures}g}e{int(power):+d}"
 
 
 def conditioning_note(fixed: Iterable[str]) -> str:

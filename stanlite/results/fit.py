@@ -21,6 +21,7 @@ from stanlite.results.chains import STATISTIC_NAMES, ChainRun, Settings
 from stanlite.results.draws import Draws, constrained, copied
 from stanlite.results.model_source import ModelSource, ProgramResult
 from stanlite.results.predictive import Likelihood, likelihood_of
+from stanlite.results.sensitivity import PowerScaling
 from stanlite.results.simulation import Simulation
 from stanlite.results.stan_csv import statistic_names, write_chains
 
@@ -132,6 +133,18 @@ class Fit(ProgramResult, SampledFit):
         draws anywhere. The `settings` are `executor` and `show_progress`.
         """
         found: Simulation = self.model._predict(self, data, seed, **settings)
+        return found
+
+    @checked_call
+    def power_scaling(
+        self, vars: str | Sequence[str] | None = None, priors: Sequence[str] | None = None
+    ) -> PowerScaling:
+        """How far the posterior moves when each prior or the likelihood is raised to a power, as a `PowerScaling`.
+
+        `vars` names the variables to judge, and `priors` the parameters whose priors are scaled together. By default
+        both are all the parameters but random effects.
+        """
+        found: PowerScaling = self.model._power_scaling(self, vars, priors)
         return found
 
     @checked_call

@@ -26,7 +26,8 @@ class HypothesisTest(Result):
     """The Bayes factor of a `hypothesis` over the model as written. `std_error` is that of its logarithm.
 
     `log_prior_probability` is None for a hypothesis with an equality. `as_written` is the model's own evidence, and
-    `regions` has that of each separate region of the hypothesis, with its program in its `provenance`.
+    `regions` has that of each separate region of the hypothesis, with its program in its `provenance`. Where the
+    posterior probability is near 1, `log_complement` may have the log of 1 less that.
     """
 
     _saved_as = "hypothesis"
@@ -42,6 +43,7 @@ class HypothesisTest(Result):
     as_written: EvidenceResult = field(repr=False, compare=False)
     regions: tuple[EvidenceResult, ...] = field(repr=False, compare=False)
     provenance: Provenance = field(repr=False, compare=False)
+    log_complement: float | None = None
     _models: Transient = field(default=Transient(), repr=False, compare=False)
 
     @property
@@ -64,7 +66,25 @@ class HypothesisTest(Result):
         """That of the hypothesis in the model as written, or None if it has an equality."""
         if self.log_prior_probability is None:
             return None
+        if self.log_complement is not None:
+            return -math.expm1(self.log_complement)
         return math.exp(min(self.log_prior_probability + self.log_bayes_factor, 0.0))
+
+    @property
+    def _posterior_text(self) -> str:
+        """With no figure that its error leaves unknown."""
+        if self.log_prior_probability is None:
+            return "-"
+        if self.log_complement is not None and self.log_complement < math.log(1e-3):
+            return f"1 - {exponential_text(self.log_complement, 3)}"
+        log_value = self.log_prior_probability + self.log_bayes_factor
+        if self.log_complement is None and self.regions and log_value > math.log(0.99):
+            return "above 0.99"
+        return (
+            exponential_text(min(log_value, 0.0), 3)
+            if self.log_complement is None
+            else f"{self.posterior_probability:.4f}"
+        )
 
     @property
     def model(self) -> Any:
@@ -96,9 +116,7 @@ class HypothesisTest(Result):
         }
         if self.log_prior_probability is not None:
             rows["prior probability"] = exponential_text(self.log_prior_probability)
-            rows["posterior probability"] = exponential_text(
-                min(self.log_prior_probability + self.log_bayes_factor, 0)
-            )
+            rows["posterior probability"] = self._posterior_text
         rows["verdict"] = self.verdict
         caption = "The hypothesis is set against the model as written."
         return Table(list(rows.items()), captions=[caption], notes=self.notes, warnings=self.warnings)
@@ -106,7 +124,7 @@ class HypothesisTest(Result):
 
 @dataclass(frozen=True, slots=True)
 class HypothesisTests(Result, Sequence[HypothesisTest]):
-    """A sequence of `tests` against one model as written, so the ratio of two Bayes factors compares their hypotheses."""
+    """A sequence of `tests` against one model, so the ratio of two Bayes factors compares their hypotheses."""
 
     _saved_as = "hypotheses"
 
@@ -134,21 +152,19 @@ class HypothesisTests(Result, Sequence[HypothesisTest]):
         return {"tests": [each.to_dict() for each in self.tests], "verdict": self.verdict}
 
     def _table(self) -> Table:
-        def probability(value: float | None) -> str:
-            return "-" if value is None else f"{value:.4g}"
-
         rows = [
             [
                 each.hypothesis,
                 f"{each.log_bayes_factor:.4f} ± {'?' if each.std_error is None else format(each.std_error, '.2g')}",
                 *map(exponential_text, (each.log_bayes_factor, -each.log_bayes_factor)),
-                *map(probability, (each.prior_probability, each.posterior_probability)),
+                "-" if each.log_prior_probability is None else exponential_text(each.log_prior_probability),
+                each._posterior_text,
                 each.verdict,
             ]
             for each in self.tests
         ]
         header = ["hypothesis", "log Bayes factor", "for", "against", "prior", "posterior", "verdict"]
-        caption = "Each is set against the model as written, in which it has those probabilities; ± is one standard error."
+        caption = "Each is set against the model as written, where it has those probabilities; ± is one standard error."
         owners: dict[str, list[str]] = {}
         for each in self.tests:
             for note in each.notes:

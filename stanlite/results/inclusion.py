@@ -19,7 +19,7 @@ _BEST_SHOWN = 5
 
 @dataclass(eq=False)
 class Inclusion(ProgramResult):
-    """For each of the elements in `names`, the Bayes factor for including it, averaged over the other elements' subsets.
+    """For each element in `names`, the Bayes factor for including it, averaged over the other elements' subsets.
 
     `std_error` is that of `log_bayes_factor`. `subsets` has a row for each that was visited, the most probable first,
     with a column for each element. After a search, the probability of a rare subset includes that of others which it

@@ -8,10 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from stanlite.errors import DataError, Location, StanliteError, UsageError
+from stanlite.numerics.columns import has_rows
 from stanlite.observations import ImproperFactor, ImproperPrior, Observations, Scored
 from stanlite.output_files import Place
 from stanlite.protocols import Density
-from stanlite.results import simulation_loading
+from stanlite.results import hypothesis_loading, simulation_loading
 from stanlite.results.approximations import NormalFit, QuadratureFit
 from stanlite.results.chains import STATISTIC_NAMES, ChainDraws, ChainRun, Settings, Windows
 from stanlite.results.comparison import ComparedModel, Comparison, model_verdict
@@ -43,7 +44,10 @@ def load_result(path: Place, build_model: ModelBuilder) -> Any:
     def source(model: ModelRecord, **fields: Any) -> SavedModel:
         return SavedModel(build_model, model, **fields)
 
-    return read(path, {**_BUILDERS, **simulation_loading.BUILDERS, "model_source": source})
+    return read(
+        path,
+        {**_BUILDERS, **hypothesis_loading.BUILDERS, **simulation_loading.BUILDERS, "model_source": source},
+    )
 
 
 def with_fit_loaded(draws: object, build_model: ModelBuilder) -> object:
@@ -76,6 +80,7 @@ def _comparison(**fields: Any) -> Comparison:
         derived = (row.log_bayes_factor, row.bayes_factor, row.prior_probability, row.probability)
         is_left_out = row.log_evidence is None and row.log_bayes_factor is None
         require(is_left_out or None not in derived, "a row is incomplete")
+    require(found.reference in (None, *found.models), "its reference is none of its models")
     rows = {
         name: replace(row, verdict=model_verdict(found.results[name], row.log_bayes_factor is not None))
         for name, row in found.models.items()
@@ -114,12 +119,6 @@ class _DensityOnDemand:
         return getattr(self._source.model._density, name)
 
 
-def _has_rows(value: Any, count: int) -> bool:
-    if isinstance(value, tuple):
-        return all(_has_rows(member, count) for member in value)
-    return bool(np.shape(value)[:1] == (count,))
-
-
 def _fit(
     origin: SavedModel,
     settings: Settings,
@@ -146,7 +145,7 @@ def _nested(
 
 
 def _restore_variables(draws: Draws, parameters: tuple[str, ...], variables: dict[str, Any]) -> None:
-    require(_has_rows(tuple(variables.values()), len(draws.points)), "a variable lacks draws")
+    require(has_rows(tuple(variables.values()), len(draws.points)), "a variable lacks draws")
     require(variables.keys() >= set(parameters), "a parameter has no draws")
     draws.parameters, draws.variables = {name: variables[name] for name in parameters}, variables
 
@@ -154,7 +153,7 @@ def _restore_variables(draws: Draws, parameters: tuple[str, ...], variables: dic
 def _optimum(
     origin: SavedModel, unconstrained: Any, log_density: float, variables: dict[str, Any], **fields: Any
 ) -> Optimum:
-    require(_has_rows(tuple(variables.values()), 1), "a variable has no value")
+    require(has_rows(tuple(variables.values()), 1), "a variable has no value")
     optimum = Optimum(cast(Density, _DensityOnDemand(origin)), unconstrained, log_density, **fields)
     optimum._attach(origin)
     optimum._variables = variables

@@ -29,6 +29,7 @@ class ModelRecord:
     observed_given: bool
     roles_given: bool
     normalised: bool
+    fixed: tuple[str, ...] = ()  # What `restrict` holds still.
 
 
 class FittedModel(Protocol):

@@ -15,7 +15,7 @@ import numpy as np
 from stanlite.rewrite.flattening import Flattening, flat_values
 from stanlite.structure.formulas import ARITHMETIC, Applied, Element, Formula
 from stanlite.structure.graph import FactorGraph
-from stanlite.structure.own_priors import Removal, with_uses
+from stanlite.structure.own_priors import MARGINALS, Removal, with_uses
 from stanlite.structure.tape.nodes import joined
 from stanlite.structure.tape.probes import Variable
 from stanlite.syntax import ast
@@ -58,6 +58,8 @@ class _Layout:
             "value": np.array(
                 [x if isinstance(x := ties.get(place), float) else 0.0 for place in self.places.tolist()]
             ),
+            "n_kept": int((~is_tied).sum()),
+            "kept_at": np.flatnonzero(~is_tied) + 1,
             "kept": 1.0 - is_tied,
         }
         return {name: values[what] for what, name in self.names.items()}
@@ -158,7 +160,6 @@ class _Writer:
             parameters=tuple(parameters),
             transformed_parameters=(*rebuilt, *program.transformed_parameters),
             model=model,
-            generated_quantities=(),
         )
         return Constrained(check_program(program), self.data, list(self.layouts.values()), self.free_places)
 
@@ -173,11 +174,11 @@ class _Writer:
         """One of a layout's, which is declared when it is first used."""
         layout = self.layouts[name]
         if what not in layout.names:
-            if what in ("size", "n_free"):
+            if what in ("size", "n_free", "n_kept"):
                 declared = _COUNT
             else:
-                length = self.datum(name, "n_free" if what == "free_at" else "size")
-                is_int = what in ("free_at", "order")
+                length = self.datum(name, {"free_at": "n_free", "kept_at": "n_kept"}.get(what, "size"))
+                is_int = what in ("free_at", "kept_at", "order")
                 declared = (
                     ast.SizedType("int", (), (length,)) if is_int else ast.SizedType("vector", (length,))
                 )
@@ -288,8 +289,8 @@ class _Writer:
         for place, formula in self.constraints.ties.items():
             if not isinstance(formula, float):
                 numbers: list[Any] = []
-                sides = [self.expression(side, numbers=numbers) for side in (Element(place), formula)]
-                forms.setdefault(ast.Assign(*sides), []).append(numbers)
+                left, right = (self.expression(side, numbers=numbers) for side in (Element(place), formula))
+                forms.setdefault(ast.Assign(left, right), []).append(numbers)
         found: list[ast.Stmt] = []
         for form, table in forms.items():
             index, length = self.namer.fresh("tied"), ast.IntLiteral(len(table))
@@ -319,9 +320,22 @@ class _Writer:
         beyond = ast.TargetAdd(ast.Call("negative_infinity", ()), role=ast.Role.PRIOR)
         return ast.If(ast.Unary("!", ast.Binary(">", larger, smaller)), beyond)
 
+    def marginal(self, name: str, family: str, written: Written) -> ast.Node:
+        """The same kind of density, of the elements that are kept."""
+        (variate, *shape, centre, spread), at = arguments_of(written), self.datum(name, "kept_at")
+        spread = ast.Indexed(template(MARGINALS[family], S=spread), (at, at))
+        args = (ast.Indexed(variate, (at,)), *shape, ast.Indexed(centre, (at,)), spread)
+        call = ast.Call(f"multi_{'student_t' if shape else 'normal'}_lpdf", args, True, span=written.span)
+        if isinstance(written, ast.Call):
+            return ast.Conditional(self.datum(name, "n_kept"), call, ast.RealLiteral(0.0))
+        return ast.If(self.datum(name, "n_kept"), ast.TargetAdd(call, role=ast.Role.PRIOR, span=written.span))
+
     def masked(self, name: str, written: Written) -> ast.Node:
         """A call of a new function, which leaves out the tied elements."""
         variate, *args = arguments_of(written)
+        family = written.distribution if isinstance(written, ast.Tilde) else written.name.rpartition("_")[0]
+        if family in MARGINALS:
+            return self.marginal(name, family, written)
         ends = [written.lower, written.upper] if isinstance(written, ast.Tilde) else [None, None]
         mask = substituted(
             variate, {name: self.shaped(self.datum(name, "kept"), self.declarations[name].declared)}
@@ -340,7 +354,6 @@ class _Writer:
             ]
         )
         own = ", ".join(f"{each}[{k}]" if arg.type.rank else each for each, arg in given[: len(args)])
-        family = written.distribution if isinstance(written, ast.Tilde) else written.name.rpartition("_")[0]
         loop = f"for ({k} in 1:rows({kept})) if ({kept}[{k}] != 0)"
         if any(ends):
             function = self.namer.fresh(f"{name}_prior", "_lp")

@@ -36,6 +36,7 @@ def with_prior_scale(structure: ModelStructure, variable: str, nodes: Ids, label
     graph, program = structure.graph, structure.program
     tape, rows, namer = graph.tape, graph.variates, Namer(program)
     subjects, nodes = subjects_of(structure), tape.origin[nodes]
+    variable = next((each.name for each in graph.parameters if np.isin(nodes, each.ids).all()), variable)
     is_chosen = np.isin(subjects, nodes) | ((subjects >= 0) & np.isin(tape.origin[rows.variate], nodes))
     if not is_chosen.any():
         behind = graph.names_of(tape.ancestors(nodes), graph.parameters)
@@ -50,7 +51,7 @@ def with_prior_scale(structure: ModelStructure, variable: str, nodes: Ids, label
     factor, written = ast.Variable(namer.fresh(f"{variable}_prior_scale")), written_densities(program)
     declared, data = (
         [ast.Declare(factor.name, ast.SizedType("real", lower=ast.IntLiteral(0)))],
-        {factor.name: 1.0},
+        dict[str, Any]({factor.name: 1.0}),
     )
     flattening, changes, sites = Flattening(namer), dict[Span, Any](), tape.site_numbers()[rows.block]
     for site in np.unique(sites[is_chosen]):

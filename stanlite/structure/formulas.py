@@ -20,9 +20,10 @@ _ROUNDING, _LAST_BITS = 1e-9, 1e-14
 ARITHMETIC = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "pow": "^"}
 _EXTREMES = {"min": "fmin", "max": "fmax"}
 _PAIRS = (("exp", "log"), ("inv_logit", "logit"), ("tanh", "atanh"), ("Phi", "inv_Phi"), ("expm1", "log1p"))
+_EVEN = ("square", "pow", "abs", "fabs")  # They are one to one only on one side of zero.
 _INVERSES = {
     name: other
-    for pair in (*_PAIRS, ("sqrt", "square"), ("inv", "inv"), ("minus", "minus"))
+    for pair in (*_PAIRS, ("sqrt", "square"), *((each, each) for each in ("inv", "minus", "abs", "fabs")))
     for name, other in (pair, pair[::-1])
 }
 
@@ -187,22 +188,42 @@ class Formulas:
         return 0.0 if abs(first) <= _LAST_BITS * size else first
 
     def root(self, left: Formula, right: Formula, place: int) -> Formula | None:
-        """The value of one element at which the two sides are equal, if it has a formula."""
+        """The value of one element at which the two sides are equal, if there is only one and it has a formula."""
         if place not in places_in(left):
             left, right = right, left
         while isinstance(left, Applied) and place not in places_in(right):
+            if (
+                left.op in _EVEN
+                and place in places_in(left.args[0])
+                and right != 0.0
+                and self.is_signed(left.args[0])
+            ):
+                return None
             if (undone := _undone(left, right, place)) is None:
                 break
             left, right = undone
         if left == Element(place) and place not in places_in(right):
             found = right
-        else:  # It may still be affine.
-            gap = applied("subtract", left, right)
+        elif not _is_affine(gap := applied("subtract", left, right), place):
+            return None
+        else:
             start, end = (self.settled(replaced(gap, {place: at})) for at in (0.0, 1.0))
             if (slope := self.settled(applied("subtract", start, end))) == 0.0:
                 return None
             found = applied("divide", start, slope)
         return self.settled(found)
+
+    def is_signed(self, formula: Formula) -> bool:
+        return bool((evaluated(formula, self.probes) < 0).any())
+
+    def has_other_factor(self, left: Formula, right: Formula, place: int, root: Formula) -> bool:
+        """Whether the sides also meet where a factor that multiplies the element passes through zero."""
+        if not isinstance(root, float):
+            return False
+        gaps = evaluated(
+            applied("subtract", left, right), self.probes, {place: root + 1e-3 * (abs(root) + 1)}
+        )
+        return bool(np.any(gaps < 0) and np.any(gaps > 0))
 
     def balances(self, left: Formula, right: Formula, place: int, root: Formula) -> bool:
         """Whether `root` is finite, and does make the sides equal."""
@@ -222,9 +243,21 @@ class Formulas:
             for trial in (self.probes[place], edge - step, edge + step, -edge - 2 * step, 2 * step - edge):
                 first, second = (evaluated(each, self.probes, {place: trial}) for each in (larger, smaller))
                 is_clear = np.abs(first - second) > 1e-12 * (np.abs(first) + np.abs(second))
+                is_clear |= np.isnan(first) | np.isnan(
+                    second
+                )  # Outside a function's domain a comparison fails.
                 is_clear &= (np.abs(trial - edge) > step / 2) & ~(trial <= low) & ~(trial >= high)
-                found.update((np.sign(first - second) * np.sign(trial - edge))[is_clear].astype(int).tolist())
+                found.update(np.where((first > second) == (trial > edge), 1, -1)[is_clear].tolist())
         return found.pop() if len(found) == 1 else 0
+
+
+def _is_affine(formula: Formula, place: int) -> bool:
+    if not isinstance(formula, Applied) or not any(has := [place in places_in(arg) for arg in formula.args]):
+        return True
+    is_linear = {"multiply": not all(has), "divide": not has[-1]}.get(
+        formula.op, formula.op in ("add", "subtract", "minus")
+    )
+    return is_linear and all(_is_affine(arg, place) for arg in formula.args)
 
 
 def _is_function_of_reals(op: str) -> bool:

@@ -28,6 +28,15 @@ from stanlite.syntax.walk import map_children, walk
 from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.names import Namer
 
+# The families whose marginals are of the same kind, each with its scale matrix as a formula of its last argument.
+MARGINALS = {
+    **dict.fromkeys(("multi_normal", "multi_student_t"), "S"),
+    **dict.fromkeys(
+        ("multi_normal_cholesky", "multi_student_t_cholesky"), "multiply_lower_tri_self_transpose(S)"
+    ),
+    "multi_normal_prec": "inverse_spd(S)",
+}
+
 
 @dataclass(slots=True)
 class Removal:
@@ -151,7 +160,7 @@ class _Remover:
                 and (
                     arguments_of(written)[0].type.rank or not any(a.type.rank for a in arguments_of(written))
                 )
-            ):
+            ) or (written is not None and self._has_marginal(written, block.family, variable, own)):
                 found.masked[block.site.span] = variable.name
             elif isinstance(block.family, Distribution):
                 left[self.rows.term[rows & mine & (self.rows.term >= 0)]] = True
@@ -162,6 +171,17 @@ class _Remover:
             found
             if is_whole_type and self._are_constant(left, own) and not self._is_normalised_apart(own, mine)
             else None
+        )
+
+    def _has_marginal(self, written: Written, family: Any, variable: Variable, own: Ids) -> bool:
+        """Whether it is one elliptical density of the whole vector, which no bound cuts."""
+        variate, *args = arguments_of(written)
+        return bool(
+            family.name in MARGINALS
+            and variate == ast.Variable(variable.name)
+            and not any(each.type.dims for each in (variate, *args))
+            and np.isinf(self.tape.value[joined([variable.lower, variable.upper])]).all()
+            and not (variable.rank or np.isin(self.subject[self.collapsed], own).any())
         )
 
     def _are_constant(self, terms: Mask, own: Ids) -> bool:
@@ -186,7 +206,7 @@ class _Remover:
         return np.isin(self.terms.owner, marks[self.tape.descendants(elements)[scalars]]) & self.is_prior
 
     def _loose_terms(self, own: Ids) -> Mask:
-        """Those of their prior's terms that are no built-in density: a formula, a Jacobian, or a density of the user's."""
+        """Their prior's terms that are no built-in density: a formula, a Jacobian, or a density of the user's."""
         graph, rows, owned = self.graph, self.rows, self._owned_by(own)
         of_others = (self.subject >= 0) & ~np.isin(self.subject, own) & (rows.term < 0)
         is_normaliser = self.tape.is_op(self.terms.node, "window") & (self.terms.weight < 0)

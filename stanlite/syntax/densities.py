@@ -40,5 +40,5 @@ def with_densities(
         node = map_children(node, change)
         return changes[node.span](node) if _is_written(node) and node.span in changes else node
 
-    blocks = (tuple(map(change, block)) for block in (program.transformed_parameters, program.model))
-    return replace(program, **dict(zip(("transformed_parameters", "model"), blocks, strict=True)))
+    derived = tuple(map(change, program.transformed_parameters))
+    return replace(program, transformed_parameters=derived, model=tuple(map(change, program.model)))

@@ -1,6 +1,7 @@
 """Evidences of models that were made from one, so that any improper priors are the same and cancel."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,9 @@ from stanlite.syntax.spans import listed
 
 if TYPE_CHECKING:
     from stanlite.model import Model
+
+
+_NO_START = re.compile(r"each of \d+ random initial values fails: (.*)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +52,10 @@ def evidence_of(labelled: tuple[str, "Model"], settings: Mapping[str, Any]) -> E
     try:
         found = model.evidence(**settings)
     except (EvaluationError, InferenceError) as error:
-        raise type(error)(f"{label}, {error.problem}", error.location, error.hint) from None
+        problem, hint = f"{label}, {error.problem}", error.hint
+        if (failure := _NO_START.match(error.problem)) and label.startswith("under"):
+            problem, hint = f"{label}, the model is undefined or rules these data out: {failure[1]}", None
+        raise type(error)(problem, error.location, hint) from None
     if INTERRUPTED in found.warnings:  # The user does not want to wait for the other models.
         raise KeyboardInterrupt
     return found
@@ -95,7 +102,7 @@ def require_cancelling(model: "Model", others: Sequence["Model"], text: str) -> 
     """The likelihoods are the same code, so improper priors cancel if their shapes and supports agree."""
     own = model._structure.improper
     for other in others:
-        left = list(other._structure.improper)
+        left = list(other._held.factors if other._held else other._structure.improper)
         unmatched = [factor.name for factor in own if not _take_like(factor, left)]
         if names := set(unmatched) or {each.name for each in left}:
             raise UsageError(

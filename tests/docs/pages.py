@@ -49,8 +49,13 @@ def reads_alike(shown, printed):
     if (lines := shown.splitlines())[-1:] == ["..."]:
         shown, printed = "\n".join(lines[:-1]), "\n".join(printed.splitlines()[: len(lines) - 1])
     left, right = (_NUMBER.split(" ".join(text.split())) for text in (shown, printed))
-    numbers = zip(map(float, left[1::2]), map(float, right[1::2]), strict=False)
-    return left[::2] == right[::2] and all(abs(a - b) <= _NEAR for a, b in numbers)
+    return left[::2] == right[::2] and all(map(_is_near, left[1::2], right[1::2]))
+
+
+def _is_near(shown, printed):
+    """A Bayes factor has four figures, and differs by a share of itself."""
+    is_factor = float(shown) > 1 and len(shown.partition("e")[0].replace(".", "")) <= 4
+    return abs(float(shown) - float(printed)) <= _NEAR * (float(shown) if is_factor else 1)
 
 
 def _python(example, path, namespace):

@@ -33,6 +33,8 @@ def test_a_rare_order_has_its_probabilities():
     test = CASE.model.hypothesis("b[1] < b[2]")
     assert test.prior_probability == pytest.approx(0.5)
     assert test.posterior_probability == pytest.approx(1e-6, rel=0.02)
+    other = CASE.model.hypothesis("b[1] > b[2]")
+    assert 1 - other.posterior_probability == pytest.approx(1e-6, rel=0.02) and "1 - " in str(other)
 
 
 @pytest.mark.parametrize("text", ["abs(b[3]) > 0.1", "b[3] < -0.1 || b[3] > 0.1", "!(abs(b[3]) < 0.1)"])
@@ -42,6 +44,22 @@ def test_regions_add_up(text):
     )
     agrees(test := CASE.model.hypothesis(text), math.log(after / before))
     assert len(test.regions) == 2
+
+
+def test_a_comparison_fails_outside_a_function_s_domain():
+    agrees(CASE.model.hypothesis("sqrt(b[3]) < 0.5"), CASE.between([0, 0, 1], 0, 0.25))
+
+
+def test_a_sign_under_a_joint_prior_that_jeffreys_variance_scales():
+    """Given the variance, the prior probability is a half."""
+    X, y = CASE.X[:, 1:3], CASE.y
+    code = """data { matrix[100, 2] X; vector[100] y; } parameters { vector[2] b; real<lower=0> s2; }
+    model { target += -log(s2); b ~ multi_normal_prec([0, 0]', crossprod(X) / (100 * s2));
+    y ~ normal(X * b, sqrt(s2)); }"""
+    spread = np.linalg.inv(1.01 * X.T @ X)
+    mean = spread @ X.T @ y
+    after = stats.t.sf(0, 100, mean[1], math.sqrt(spread[1, 1] * (y @ y - y @ X @ mean) / 100))
+    agrees(stanlite.Model(code=code, data={"X": X, "y": y}).hypothesis("b[2] > 0"), math.log(2 * after))
 
 
 def test_what_always_holds_has_a_bayes_factor_of_one():
@@ -143,14 +161,23 @@ def test_nulls_in_a_hierarchy_do_not_depend_on_its_form(form):
     agrees(tests[1], hierarchy_log_evidence(True) - hierarchy_log_evidence())
 
 
-def test_a_joint_prior_leaves_its_marginal_and_an_equality_drops_the_left_prior():
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "b ~ multi_normal(zeros_vector(3), S);",
+        "target += multi_normal_cholesky_lpdf(b | zeros_vector(3), cholesky_decompose(S));",
+        "b ~ multi_normal_prec(zeros_vector(3), inverse_spd(S));",
+        "target += -0.5 * quad_form(inverse_spd(S), b);",
+    ],
+)
+def test_a_joint_prior_leaves_its_marginal_and_an_equality_drops_the_left_prior(prior):
     X, y, spread = CASE.X[:, :3], CASE.y, np.array([[1.0, 0.6, 0.3], [0.6, 2.0, -0.5], [0.3, -0.5, 0.5]])
 
     def log_evidence(X, kept):
         return stats.multivariate_normal.logpdf(y, cov=np.eye(len(y)) + X @ spread[np.ix_(kept, kept)] @ X.T)
 
     code = """data { int N; matrix[N, 3] X; vector[N] y; matrix[3, 3] S; } parameters { vector[3] b; }
-    model { b ~ multi_normal(zeros_vector(3), S); y ~ normal(X * b, 1); }"""
+    model { PRIOR y ~ normal(X * b, 1); }""".replace("PRIOR", prior)
     model, full = stanlite.Model(code=code, data={"X": X, "y": y, "S": spread}), log_evidence(X, [0, 1, 2])
     merged = np.column_stack([X[:, 0], X[:, 1] + X[:, 2]])
     agrees(model.hypothesis("b[2] == 0"), log_evidence(X[:, [0, 2]], [0, 2]) - full)
@@ -195,7 +222,7 @@ def test_a_simplex_is_fixed_whole_or_ordered_behind_walls():
 def test_a_correlation():
     x = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 30)
     code = """data { array[30] vector[2] x; } parameters { cholesky_factor_corr[2] L; }
-    transformed parameters { matrix[2, 2] R = L * L'; }
+    transformed parameters { matrix[2, 2] R = multiply_lower_tri_self_transpose(L); }
     model { L ~ lkj_corr_cholesky(1); x ~ multi_normal_cholesky(zeros_vector(2), L); }"""
 
     def ratio(r):
@@ -246,7 +273,11 @@ def test_an_executor_gives_the_same_numbers():
         ("s2 == 0", "under `s2 == 0`.*must be positive"),
         ("b[1] > 0 && b[1] < 0", "holds nowhere"),
         ("b[1] == 0 && b[1] == 1", "cannot hold"),
-        ("square(b[1]) + sin(b[1]) == 1", "cannot be solved"),
+        *(
+            (text, "cannot be solved for one value")
+            for text in ("abs(b[1]) == 1", "b[1]^2 == b[2]^2", "floor(b[1]) == 0")
+        ),
+        ("b[1] * b[2] == 0", "two hypotheses"),
         (0, "is text"),
         ([], "no hypothesis"),
     ],

@@ -84,7 +84,8 @@ def test_a_scaled_parameter_and_a_joint_prior(parts, spread):
 
 def test_a_truncated_prior_is_normalised_in_each_subset():
     y = np.array([0.3, 2.0, -1.0])
-    code = "data { vector[3] y; } parameters { vector<lower=0>[3] b; } model { b ~ normal([0, 1, -1]', 1); y ~ normal(b, 1); }"
+    code = """data { vector[3] y; } parameters { vector<lower=0>[3] b; }
+    model { b ~ normal([0, 1, -1]', 1); y ~ normal(b, 1); }"""
     laws = [stats.truncnorm(-centre, np.inf, centre) for centre in (0, 1, -1)]
     truth = [
         math.log(law.expect(lambda b, x=x: stats.norm.pdf(x, b)) / stats.norm.pdf(x))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 import stanlite
 from benchmarks.workflow import conjugate
@@ -51,22 +51,15 @@ def test_a_bayes_factor_follows_the_scale(text, exact):
     agrees(curve, curve.log_bayes_factor, [exact(replace(CASE, scale=each)) for each in values])
 
 
-def on_a_line(prior, y, error):
-    def density(t):  # On a scale that resolves both a spike at zero and the data.
-        return prior.pdf(x := 1e-9 * np.sinh(t)) * stats.norm.pdf(y, x, error) * 1e-9 * np.cosh(t)
-
-    return math.log(integrate.simpson(density(t := np.linspace(-25, 25, 200_001)), x=t))
-
-
 ONE = "data {{ real y; real c; }} parameters {{ real{} x; }} model {{ {} y ~ normal(x, 1); }}"
 
 
-def test_a_narrow_heavy_tailed_prior_has_a_mode_that_no_draw_shows():
-    values = np.geomspace(1e-7, 1, 8)
-    curve = stanlite.Model(code=ONE.format("", "x ~ cauchy(0, 1);"), data={"y": 5.0, "c": 0}).sensitivity(
+@pytest.mark.parametrize(("y", "values"), [(5.0, np.geomspace(1e-7, 1, 8)), (4.5, [0.001, 0.01, 0.1, 1, 5])])
+def test_a_narrow_heavy_tailed_prior_has_a_mode_that_no_draw_shows(y, values):
+    curve = stanlite.Model(code=ONE.format("", "x ~ cauchy(0, 1);"), data={"y": y, "c": 0}).sensitivity(
         "x", values
     )
-    agrees(curve, curve.log_evidence, [on_a_line(stats.cauchy(0, each), 5, 1) for each in values])
+    agrees(curve, curve.log_evidence, np.log(special.voigt_profile(y, 1, values)))
 
 
 @pytest.mark.parametrize(

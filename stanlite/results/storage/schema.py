@@ -206,6 +206,7 @@ _COMPARISON = record(
     notes=_TEXTS,
     results=by_name(_OUTCOME),
     same_observations=optional(FLAG, False),
+    reference=optional(TEXT),
 )
 
 # Fits and optima of a program. Constrained and generated values are saved too, so reading them needs no
@@ -229,6 +230,7 @@ _SOURCE = record(
         observed_given=FLAG,
         roles_given=FLAG,
         normalised=FLAG,
+        fixed=optional(_TEXTS, ()),
     ),
 )
 _SETTINGS = record(

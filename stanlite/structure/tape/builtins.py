@@ -11,7 +11,7 @@ from stanlite.structure.tape import scalars
 from stanlite.structure.tape.builder import Builder
 from stanlite.structure.tape.compiled import Shape
 from stanlite.structure.tape.lanes import RaggedError, UntraceableError, widened
-from stanlite.structure.tape.nodes import INFINITY, MINUS_INFINITY, Ids
+from stanlite.structure.tape.nodes import INFINITY, MINUS_INFINITY, ZERO, Ids
 from stanlite.syntax.types import Signature, Type
 
 FROM_TEXT = frozenset(
@@ -98,6 +98,7 @@ _RULES: dict[str, Rule] = {
     "to_array_2d": lambda b, args, s: args[0],
     "reshape_matrix": _reshaped,
     "append_array": _appended,
+    "lower_triangle": lambda b, args, s: np.where(np.tri(*args[0].shape[1:3]) > 0, args[0], ZERO),
     "reverse": lambda b, args, s: args[0][:, ::-1],
     "sum": lambda b, args, s: b.sum(args[0]),
     "sparse_product": _sparse_product,

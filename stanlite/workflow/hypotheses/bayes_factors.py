@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from stanlite.errors import UsageError
+from stanlite.errors import StanliteError, UsageError
+from stanlite.evidence import quick
 from stanlite.inference.workers import Workers
 from stanlite.model_records import LiveModel
 from stanlite.numerics import options
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from stanlite.model import Model
 
 AS_WRITTEN = "in the model as written"
+_LIKELY = 0.9
+_QUADRATURE_ERROR = 1e-5  # At most, in a prior's mass.
 
 
 def hypothesis_tests(
@@ -49,13 +53,59 @@ def hypothesis_tests(
         tasks = [(under(each), region) for each in hypotheses for region in each.models]
         own = settings | {"tolerance": tolerance / math.sqrt(2), "seed": seed}
         *found, written = evidences([*tasks, (AS_WRITTEN, model)], workers, own)
-    results, provenance = iter(found), LiveModel(model, seed, settings | {"tolerance": tolerance}).provenance
-    return HypothesisTests(
-        tuple(
+        results, provenance = (
+            iter(found),
+            LiveModel(model, seed, settings | {"tolerance": tolerance}).provenance,
+        )
+        tests = [
             _test(model, each, written, [next(results) for _ in each.models], tolerance, provenance)
             for each in hypotheses
+        ]
+        pairs = zip(hypotheses, tests, strict=True)
+        return HypothesisTests(tuple(_through_complement(model, *pair, workers, own) for pair in pairs))
+
+
+def _through_complement(
+    model: "Model", hypothesis: Hypothesis, test: HypothesisTest, workers: Workers, settings: dict[str, Any]
+) -> HypothesisTest:
+    """Near 1, a probability's error would hide its distance from 1. The complement gives that to its own precision."""
+    if (
+        not (test.reliable and test.regions and (test.posterior_probability or 0.0) > _LIKELY)
+        or hypothesis.has_walls
+    ):
+        return test
+    try:
+        other = hypothesis_of(model, f"!({hypothesis.text})")
+        require_cancelling(model, other.models, other.text)
+        found = (
+            []
+            if other.has_walls
+            else evidences([(under(other), each) for each in other.models], workers, settings)
         )
-    )
+    except StanliteError:  # It may have too many regions. The test stands as it is.
+        return test
+    rest = _test(model, other, test.as_written, found, math.inf, test.provenance)
+    if not (
+        found
+        and rest.reliable
+        and rest.std_error
+        and test.std_error
+        and (chance := rest.posterior_probability) is not None
+    ):
+        return test
+    assert test.log_prior_probability is not None
+    chance = min(chance, 0.5)  # More could only fail the check.
+    value, error = math.log1p(-chance) - test.log_prior_probability, chance / (1 - chance) * rest.std_error
+    if not quick.agrees(value, error, test.log_bayes_factor, test.std_error):
+        problem = (
+            "the probabilities of the hypothesis and its complement add up to "
+            f"{chance + test.bayes_factor * math.exp(test.log_prior_probability):.3f}"
+        )
+        return replace(test, reliable=False, warnings=(problem, *test.warnings))
+    test = replace(test, log_complement=(rest.log_prior_probability or 0.0) + rest.log_bayes_factor)
+    if any(each._structure.mass.remainder for each in (model, *hypothesis.models)):
+        return test
+    return replace(test, log_bayes_factor=value, std_error=math.hypot(error, _QUADRATURE_ERROR))
 
 
 def under(hypothesis: Hypothesis) -> str:

@@ -176,5 +176,5 @@ class _Elimination:
 
 def _tightest(ends: list[Formula], best: Callable[[Iterable[float]], float], loosest: float) -> list[Formula]:
     number = best(each for each in (loosest, *ends) if isinstance(each, float))
-    others = list(dict.fromkeys(each for each in ends if not isinstance(each, float)))
+    others = list[Formula](dict.fromkeys(each for each in ends if not isinstance(each, float)))
     return others if number == loosest else [number, *others]

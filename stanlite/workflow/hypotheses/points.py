@@ -23,6 +23,7 @@ from stanlite.structure.tape.nodes import VARIES, Ids
 from stanlite.workflow.hypotheses.relations import Relation
 
 _MOST_LINKED = 500  # Equalities that each need the solutions of those before.
+_EITHER = "it holds if either of two factors is zero, and those are two hypotheses"
 
 
 class Ties:
@@ -80,12 +81,17 @@ class Ties:
         ):
             root = formulas.root(left, right, place)
             if root is not None and formulas.balances(left, right, place, root):
+                if formulas.has_other_factor(left, right, place, root):
+                    raise relation.refusal(_EITHER, "test each factor by itself")
                 found.append((place, root))
                 if left == Element(place) or self._is_inside(place, root):
                     found = found[-1:]
                     break
         if not found:
-            raise relation.refusal("it cannot be solved for any one parameter", "state it on the parameters")
+            hint = "state it on the parameters, and test each of several solutions by itself"
+            raise relation.refusal("it cannot be solved for one value of any one parameter", hint)
+        if len({place for place, _ in found}) > 1 and isinstance(found[0][1], float) and is_seen[found[0][0]]:
+            raise relation.refusal(_EITHER, "test each factor by itself")
         self._tie(*found[0], relation)
         return found[0][0]
 

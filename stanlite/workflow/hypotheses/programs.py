@@ -8,6 +8,7 @@ import numpy as np
 
 from stanlite.data.readers import Overrides
 from stanlite.errors import UnsupportedError, UsageError
+from stanlite.library.entries import Multivariate
 from stanlite.rewrite.constrain import Constraints, constrain
 from stanlite.structure.formulas import Formula, Formulas, NoFormulaError, replaced
 from stanlite.structure.graph import FactorGraph
@@ -17,7 +18,8 @@ from stanlite.structure.own_priors import Removal, removal_of
 from stanlite.structure.tape.nodes import VARIES, Ids, joined
 from stanlite.syntax import ast
 from stanlite.syntax.groups import grouped
-from stanlite.syntax.spans import listed
+from stanlite.syntax.spans import Span, listed
+from stanlite.workflow.hypotheses.improper import hold_improper
 from stanlite.workflow.hypotheses.orders import MOST_INEQUALITIES, Inequality, convex_parts, region_of
 from stanlite.workflow.hypotheses.points import Ties
 from stanlite.workflow.hypotheses.relations import Relation, regions_of
@@ -39,6 +41,7 @@ class Hypothesis:
     text: str
     models: tuple["Model", ...]
     has_point: bool
+    has_walls: bool
     notes: tuple[str, ...]
     built_in: frozenset[str]
 
@@ -94,13 +97,14 @@ def hypothesis_of(model: "Model", text: str) -> Hypothesis:
     models = tuple(
         model._rewritten(each.program, [model._data, Overrides(each.data)], True) for each in programs
     )
-    for region, constraints in zip(models, found, strict=False):
+    for part_model, constraints in zip(models, found, strict=False):
         plain = [
             (a, b) for a, b in constraints.walls if not (isinstance(a, ast.Node) or isinstance(b, ast.Node))
         ]
-        region._start = start_within(region, graph, plain)
+        part_model._start = start_within(part_model, graph, plain)
+        hold_improper(model, part_model, graph, constraints)
     notes = tuple(_notes(graph, ties, removal, any(each.bounds or each.walls for each in found)))
-    return Hypothesis(text, models, bool(ties.values), notes, built_in)
+    return Hypothesis(text, models, bool(ties.values), any(each.walls for each in found), notes, built_in)
 
 
 def paired(graph: FactorGraph, relation: Relation, left: Ids, right: Ids) -> tuple[Ids, Ids]:
@@ -182,6 +186,12 @@ def element_names(graph: FactorGraph, places: Sequence[int]) -> list[str]:
     return found
 
 
+def _is_joint(graph: FactorGraph, span: Span) -> bool:
+    return any(
+        block.site.span == span and isinstance(block.family, Multivariate) for block in graph.tape.blocks
+    )
+
+
 def _notes(graph: FactorGraph, ties: Ties, removal: Removal, has_order: bool) -> list[str]:
     notes, names = [], list[str]()
     for each in graph.parameters:
@@ -207,6 +217,8 @@ def _notes(graph: FactorGraph, ties: Ties, removal: Removal, has_order: bool) ->
         notes.append(
             f"the prior of {listed(removal.detached)} is integrated out, so what shares it keeps its marginal"
         )
+    if joint := {name for span, name in removal.masked.items() if _is_joint(graph, span)}:
+        notes.append(f"the other elements of {listed(joint)} keep the marginal of their joint prior")
     if has_order:
         notes.append("the prior is cut to the region of the hypothesis, and normalised there")
     return notes

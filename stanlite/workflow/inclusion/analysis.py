@@ -120,7 +120,9 @@ def averaged(model: "Model", found: Inclusion, draws: int, seed: int | None, exe
         subsets = subsets.started(random)
     program = model._as_written
     names = [
-        x.name for x in (*program.parameters, *program.transformed_parameters) if isinstance(x, ast.Declare)
+        x.name
+        for x in (*program.parameters, *program.transformed_parameters, *program.generated_quantities)
+        if isinstance(x, ast.Declare)
     ]
     counts = apportioned(found.subset_probability, draws, random)
     tasks = [(found.subsets[k], int(counts[k]), int(random.integers(2**62))) for k in np.flatnonzero(counts)]
@@ -137,5 +139,5 @@ def _part(subsets: Subsets, names: list[str], task: tuple[Subset, int, int]) -> 
     if (fit := subsets.quick_fit(subset, random, (4 * count) ** -0.5)) is None:
         part = part_of(subsets.model(subset), count, seed)
     else:
-        part = Part(fit.density.variables(fit.draws(random, count), derived=True), count, (), ())
+        part = Part(fit.density.variables(fit.draws(random, count), derived=True, seed=seed), count, (), ())
     return part._replace(variables={name: part.variables[name] for name in names})

@@ -163,11 +163,16 @@ def subsets_of(model: "Model", of: object) -> Subsets:
                 ties.values |= alone.values
                 ties.causes |= alone.causes
             names += _names(graph, relation.left, nodes)
-        ties.complete()
-        if None in places or len(ties.values) != len(places) or ties.require_support():
+        is_structured = any(
+            each.rank and graph.tape.mask(graph.elements[list(ties.values)])[each.ids].any()
+            for each in graph.parameters
+        )
+        if not is_structured:
+            ties.complete()
+        if is_structured or None in places or len(ties.values) != len(places) or ties.require_support():
             raise UsageError(
                 f"the elements of {', '.join(f'`{text}`' for text in texts)} cannot each be set to zero by itself",
-                hint="each must be a parameter, or a scale times one, and be no other prior's scale; use `hypothesis`",
+                hint="each must be a plain parameter, or a scale times one, and no other prior's scale",
             )
         removal = removal_for(structure, ties, formulas, may_drop=False)
         constrained = constrain(graph, Constraints(ties.values, {}, (), removal), serves_subsets=True)

@@ -6,6 +6,7 @@ An array of both has a row for each of these two states, and a column for each e
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -30,7 +31,7 @@ class Remainder:
     were not visited as `log_totals`, with these relative `variances`.
     """
 
-    times: FloatArray
+    times: Any
     log_counts: FloatArray
     log_guesses: FloatArray
     log_totals: FloatArray
@@ -106,13 +107,13 @@ class Sums:
 
     @property
     def std_errors(self) -> FloatArray:
-        return np.sqrt(self.own_variances + self.search_variances.sum(0))
+        return np.asarray(np.sqrt(self.own_variances + self.search_variances.sum(0)))
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """Those of the subsets that count."""
         return tuple(
             x
-            for k in np.flatnonzero(self.shares.max(1) > _NEGLIGIBLE_SHARE)
+            for k in np.flatnonzero(self.shares.max(1) > _NEGLIGIBLE_SHARE).tolist()
             for x in self.evidences[k].doubts
         )

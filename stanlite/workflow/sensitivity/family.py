@@ -48,7 +48,7 @@ class Datum:
 
 
 class Family:
-    """`values` are in increasing order. The graph of the model at `centre` stands for all, where the datum is smooth."""
+    """`values` increase. The graph of the model at `centre` stands for all, where the datum is smooth."""
 
     def __init__(self, model: "Model", datum: Datum, values: Sequence[float], centre: int) -> None:
         self.datum, self.values, self.centre = datum, values, centre
@@ -72,7 +72,7 @@ class Family:
     @cached_property
     def _leaf(self) -> Ids:
         whole = next(each for each in self._central._structure.graph.data if each.name == self.datum.name)
-        return whole.ids[self.datum.index].reshape(1)
+        return np.reshape(whole.ids[self.datum.index], 1)
 
     @cached_property
     def _terms(self) -> Any:

@@ -1,0 +1,95 @@
+"""Version 1 of the stored format: the keys of hypothesis tests, sensitivities, inclusion and averaged draws."""
+
+from collections.abc import Mapping
+
+from stanlite.results.storage.codecs import (
+    FLAG,
+    NUMBER,
+    STAN_VALUE,
+    TEXT,
+    WHOLE,
+    Codec,
+    array,
+    by_name,
+    optional,
+    record,
+    sequence,
+    word,
+)
+from stanlite.results.storage.schema import _EVIDENCE, _PROVENANCE, _SOURCE
+
+_TEXTS, _VECTOR = sequence(TEXT), array(1)
+_TEST = record(
+    "hypothesis",
+    hypothesis=TEXT,
+    log_bayes_factor=NUMBER,
+    std_error=optional(NUMBER),
+    log_prior_probability=optional(NUMBER),
+    reliable=FLAG,
+    imprecise=FLAG,
+    warnings=_TEXTS,
+    notes=_TEXTS,
+    as_written=_EVIDENCE,
+    log_complement=optional(NUMBER),
+    regions=sequence(_EVIDENCE),
+    provenance=_PROVENANCE,
+)
+
+KINDS: Mapping[str, Codec] = {
+    "hypothesis": _TEST,
+    "hypotheses": record("hypotheses", tests=sequence(_TEST)),
+    "sensitivity": record(
+        "sensitivity",
+        name=TEXT,
+        is_prior_scale=FLAG,
+        written=NUMBER,
+        hypothesis=optional(TEXT),
+        values=_VECTOR,
+        log_evidence=_VECTOR,
+        log_bayes_factor=optional(_VECTOR),
+        std_error=_VECTOR,
+        methods=_TEXTS,
+        verdicts=sequence(word("reliable", "imprecise", "doubtful")),
+        warnings=_TEXTS,
+        notes=_TEXTS,
+        provenance=_PROVENANCE,
+    ),
+    "power_scaling": record(
+        "power_scaling",
+        names=_TEXTS,
+        prior=_VECTOR,
+        likelihood=_VECTOR,
+        priors=by_name(_VECTOR),
+        together=_TEXTS,
+        warnings=_TEXTS,
+        provenance=_PROVENANCE,
+    ),
+    "inclusion": record(
+        "inclusion",
+        lambda found: {"origin": found._source, "subsets": found.subsets.astype(float)},
+        origin=_SOURCE,
+        of=_TEXTS,
+        names=_TEXTS,
+        prior_probability=_VECTOR,
+        log_bayes_factor=_VECTOR,
+        std_error=_VECTOR,
+        subsets=array(2),
+        subset_probability=_VECTOR,
+        subset_log_evidence=_VECTOR,
+        reliable=FLAG,
+        imprecise=FLAG,
+        warnings=_TEXTS,
+        notes=_TEXTS,
+        is_quick=FLAG,
+    ),
+    "average": record(
+        "average",
+        lambda found: {"variables": found._variables, "parameters": found._parameters},
+        variables=by_name(STAN_VALUE),
+        parameters=_TEXTS,
+        models=_TEXTS,
+        source=_VECTOR,
+        seed=WHOLE,
+        warnings=_TEXTS,
+    ),
+}
