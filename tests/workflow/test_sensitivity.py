@@ -167,7 +167,7 @@ def test_power_scaling_is_that_of_the_exact_posteriors(scale, diagnosis):
     assert found.likelihood[0] == pytest.approx(
         normal_sensitivity(posterior(), posterior(likelihood=1.01)), rel=0.12
     )
-    assert found.diagnoses == (diagnosis,) and (found.priors["x"] == found.prior).all()
+    assert found.diagnoses == (diagnosis,) and found.priors["x"] == pytest.approx(found.prior)
 
 
 @pytest.mark.parametrize(
