@@ -6,10 +6,11 @@ from typing import Any
 from stanlite.cli import outputs
 from stanlite.cli.clusters import SCHEDULER
 from stanlite.cli.command import Command, Option, Output, add_model, add_vars, load_model, summarised
+from stanlite.cli.comparison import COMPARE
 from stanlite.errors import UsageError
 
 _SEED = Option("seed", int, "the same seed gives the same result")
-_FILES = ("save", "report")
+_FILES, _OF_COMPARISONS = ("save", "report"), ("prior_odds", "same_observations")
 
 
 def _options(tolerance: float) -> tuple[Option, ...]:
@@ -87,12 +88,14 @@ def _power_scaling(arguments: Namespace, options: dict[str, Any]) -> Output:
     return outputs.of_table(_saved(arguments.file, "power_scaling", "fit")(summarised(arguments), **options))
 
 
-def _add_average(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="as `stanlite inclusion --save` wrote it")
-
-
 def _average(arguments: Namespace, options: dict[str, Any]) -> Output:
-    return outputs.of_table(_saved(arguments.file, "average", "result of `inclusion`")(**options))
+    if len(arguments.models) == 1:
+        for name in options.keys() & _OF_COMPARISONS:
+            raise UsageError(f"`--{name.replace('_', '-')}` is for a comparison of two or more models")
+        return outputs.of_table(_saved(arguments.models[0], "average", "result of `inclusion`")(**options))
+    for_comparison = {name: x for name, x in options.items() if name != "draws"}
+    options = {name: x for name, x in options.items() if name not in _OF_COMPARISONS}
+    return outputs.of_table(COMPARE.run(arguments, for_comparison).result.average(**options))
 
 
 def _add_report(parser: ArgumentParser) -> None:
@@ -139,10 +142,15 @@ COMMANDS = (
     ),
     Command(
         "average",
-        "posterior draws averaged over the subsets of a saved inclusion",
-        _add_average,
+        "posterior draws averaged over models, or over the subsets of a saved inclusion",
+        COMPARE.add_arguments,
         _average,
-        (Option("draws", int, "how many (default: 4000)"), _SEED, SCHEDULER),
+        (
+            Option("draws", int, "how many (default: 4000)"),
+            _SEED,
+            SCHEDULER,
+            *(x for x in COMPARE.options if x.name in _OF_COMPARISONS),
+        ),
         file_flags=_FILES,
     ),
     Command(

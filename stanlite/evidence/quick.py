@@ -14,6 +14,7 @@ import numpy as np
 from stanlite.inference.modes.peaks import BrokenSymmetry, Peaks
 from stanlite.inference.modes.starts import mixture_of, scattered
 from stanlite.inference.modes.symmetry import Symmetry
+from stanlite.numerics import importance
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, resampled
 from stanlite.numerics.landscape import landscape_of
@@ -25,8 +26,6 @@ from stanlite.protocols import Density, FloatArray
 
 @dataclass(frozen=True, slots=True)
 class Settings:
-    """A *misfit* is the mean square of the weights, over their squared mean."""
-
     largest_dim: int = 80
     adaptable_dim: int = 20  # Above it, a poor first proposal is given up.
     first_starts: int = 6
@@ -65,7 +64,7 @@ class QuickIntegral:
 
     @property
     def misfit(self) -> float:
-        return math.exp(log_mean_exp(2 * self.log_weights) - 2 * log_mean_exp(self.log_weights))
+        return importance.misfit(self.log_weights)
 
     @cached_property
     def moments(self) -> tuple[FloatArray, FloatArray]:

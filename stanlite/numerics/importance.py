@@ -57,6 +57,11 @@ def stabilised(log_weights: FloatArray) -> tuple[FloatArray, float]:
     return result if helps else log_weights, k
 
 
+def misfit(log_weights: FloatArray) -> float:
+    """The mean square of the weights, over their squared mean."""
+    return math.exp(log_mean_exp(2 * log_weights) - 2 * log_mean_exp(log_weights))
+
+
 def resampled(
     points: FloatArray, log_weights: FloatArray, random: np.random.Generator, count: int
 ) -> FloatArray:

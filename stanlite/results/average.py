@@ -130,13 +130,17 @@ def apportioned(probabilities: FloatArray, draws: int, random: np.random.Generat
     return np.diff(np.concatenate([[0], np.minimum(edges, draws), [draws]])).astype(np.int64)
 
 
-def part_of(origin: Any, count: int, seed: int) -> Part:
+def part_of(origin: Any, count: int, seed: int, executor: object = None) -> Part:
     """From a fit's draws, or from new ones of a model. What `restrict` holds still is in every draw."""
-    fit = origin
+    fit, where = origin, {} if executor is None else {"executor": executor}
     if not hasattr(type(origin), "_draws"):
         with warnings.catch_warnings():  # They are passed on with the model's name.
             warnings.simplefilter("ignore", StanliteWarning)
-            fit = origin.sample(seed=seed, iter_sampling=max(math.ceil(count / _CHAINS), _FEWEST_ITERATIONS))
+            fit = origin.sample(
+                seed=seed,
+                iter_sampling=max(math.ceil(count / _CHAINS), _FEWEST_ITERATIONS),
+                **where,
+            )
     draws, random = fit._draws, np.random.default_rng(seed)
     rows = np.resize(random.permutation(len(draws.points)), count)
     variables = {name: _mapped(lambda x: x[rows], value) for name, value in draws.variables.items()}
@@ -152,6 +156,7 @@ def average_of_models(
     doubts: Sequence[str],
     draws: int,
     seed: int | None,
+    executor: object,
 ) -> Average:
     """`origins` has a model or a fit for each. A model with no share of the draws still decides what is shared."""
     draws, seed = options.whole_number("draws", draws, 1, MOST_DRAWS), options.seed_or_random(seed)
@@ -163,7 +168,7 @@ def average_of_models(
     random = np.random.default_rng(seed)
     counts = apportioned(np.array(list(probabilities.values())), draws, random)
     parts = {
-        name: part_of(origins[name], count, int(random.integers(2**62)))
+        name: part_of(origins[name], count, int(random.integers(2**62)), executor)
         for name, count in zip(probabilities, counts.tolist(), strict=True)
     }
     parameters = list(dict.fromkeys(name for part in parts.values() for name in part.parameters))

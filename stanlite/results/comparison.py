@@ -136,12 +136,17 @@ class Comparison(Result):
 
     @checked_call
     def average(
-        self, draws: int = 4000, seed: int | None = 1, *, models: Mapping[str, Any] | None = None
+        self,
+        draws: int = 4000,
+        seed: int | None = 1,
+        *,
+        models: Mapping[str, Any] | None = None,
+        executor: Any = None,
     ) -> "Average":
         """So many `draws` of the variables that the models share, averaged by their probabilities, as an `Average`.
 
-        A fit gives its own draws, and a model is sampled with a stream of the `seed`. `models` has a model or a fit by
-        name, for any that was compared by a saved evidence, or for all if this comparison was saved.
+        A fit gives its own draws, and a model is sampled with a stream of the `seed`, on any `executor`. `models` has
+        a model or a fit by name, for any that was compared by a saved evidence, or for all if this was saved.
         """
         from stanlite.results.average import average_of_models
 
@@ -156,7 +161,7 @@ class Comparison(Result):
                 name, given, known[name].provenance if self[name].probability is not None else None
             )
         origins = {name: known[name]._origin.value for name in chances} | dict(models or {})
-        return average_of_models(origins, chances, self.warnings, draws, seed)
+        return average_of_models(origins, chances, self.warnings, draws, seed, executor)
 
     @checked_call
     def to_dict(self) -> dict[str, Any]:

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from stanlite.rewrite.flattening import Flattening, flat_values
+from stanlite.rewrite.partial_densities import marginal, masked, of_none
 from stanlite.structure.formulas import ARITHMETIC, Applied, Element, Formula
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.own_priors import MARGINALS, Removal, with_uses
 from stanlite.structure.tape.nodes import joined
 from stanlite.structure.tape.probes import Variable
 from stanlite.syntax import ast
-from stanlite.syntax.densities import Written, arguments_of, with_densities
-from stanlite.syntax.parser import parse_functions
+from stanlite.syntax.densities import Written, arguments_of, family_of, with_densities
 from stanlite.syntax.types import VECTOR
 from stanlite.syntax.walk import variable_names
 from stanlite.typecheck.checker import check_program
@@ -146,8 +146,8 @@ class _Writer:
                     span=self.declarations[self.element(place)[0]].span,
                 )
             )
-        changes: dict[Any, Any] = dict.fromkeys(constraints.removal.dropped, _nothing)
-        changes |= {span: partial(self.masked, name) for span, name in constraints.removal.masked.items()}
+        changes: dict[Any, Any] = dict.fromkeys(constraints.removal.dropped, of_none)
+        changes |= {span: partial(self.of_kept, name) for span, name in constraints.removal.masked.items()}
         program = with_densities(program, changes)
         rebuilt += self.tying()
         model = (*map(self.wall, constraints.walls), *program.model)
@@ -320,68 +320,16 @@ class _Writer:
         beyond = ast.TargetAdd(ast.Call("negative_infinity", ()), role=ast.Role.PRIOR)
         return ast.If(ast.Unary("!", ast.Binary(">", larger, smaller)), beyond)
 
-    def marginal(self, name: str, family: str, written: Written) -> ast.Node:
-        """The same kind of density, of the elements that are kept."""
-        (variate, *shape, centre, spread), at = arguments_of(written), self.datum(name, "kept_at")
-        spread = ast.Indexed(template(MARGINALS[family], S=spread), (at, at))
-        args = (ast.Indexed(variate, (at,)), *shape, ast.Indexed(centre, (at,)), spread)
-        call = ast.Call(f"multi_{'student_t' if shape else 'normal'}_lpdf", args, True, span=written.span)
-        if isinstance(written, ast.Call):
-            return ast.Conditional(self.datum(name, "n_kept"), call, ast.RealLiteral(0.0))
-        return ast.If(self.datum(name, "n_kept"), ast.TargetAdd(call, role=ast.Role.PRIOR, span=written.span))
-
-    def masked(self, name: str, written: Written) -> ast.Node:
-        """A call of a new function, which leaves out the tied elements."""
-        variate, *args = arguments_of(written)
-        family = written.distribution if isinstance(written, ast.Tilde) else written.name.rpartition("_")[0]
-        if family in MARGINALS:
-            return self.marginal(name, family, written)
-        ends = [written.lower, written.upper] if isinstance(written, ast.Tilde) else [None, None]
-        mask = substituted(
-            variate, {name: self.shaped(self.datum(name, "kept"), self.declarations[name].declared)}
+    def of_kept(self, name: str, written: Written) -> ast.Node:
+        """The density of those elements of the variable that are not tied."""
+        if family_of(written) in MARGINALS:
+            return marginal(written, self.datum(name, "kept_at"), self.datum(name, "n_kept"))
+        kept = self.shaped(self.datum(name, "kept"), self.declarations[name].declared)
+        found, function = masked(
+            written, substituted(arguments_of(written)[0], {name: kept}), name, self.namer
         )
-        names = [
-            self.namer.fresh(stem)
-            for stem in ("kept", "variate", *["argument"] * len(args), *["end"] * 2, "k", "total")
-        ]
-        (kept, value, *rest), (k, total) = names[:-2], names[-2:]
-        given = [(each, arg) for each, arg in zip(rest, [*args, *ends], strict=True) if arg is not None]
-        types = ", ".join(
-            [
-                f"vector {kept}",
-                f"vector {value}",
-                *(f"{'vector' if arg.type.rank else 'real'} {each}" for each, arg in given),
-            ]
-        )
-        own = ", ".join(f"{each}[{k}]" if arg.type.rank else each for each, arg in given[: len(args)])
-        loop = f"for ({k} in 1:rows({kept})) if ({kept}[{k}] != 0)"
-        if any(ends):
-            function = self.namer.fresh(f"{name}_prior", "_lp")
-            window = ", ".join(each if end else "" for each, end in zip(rest[-2:], ends, strict=True))
-            text = f"void {function}({types}) {{ {loop} {value}[{k}] ~ {family}({own}) T[{window}]; // @prior\n}}"
-        else:
-            function = self.namer.fresh(f"{name}_log_prior")
-            density = f"{family}_lpdf({value}[{k}]{' | ' * bool(own)}{own})"
-            text = f"real {function}({types}) {{ real {total} = 0; {loop} {total} += {density}; return {total}; }}"
-        self.functions += parse_functions(text, "<generated>")
-        vectors = [
-            ast.Call("to_vector", (each,)) if variate.type.rank else template("[x]'", x=each)
-            for each in (mask, variate)
-        ]
-        call = ast.Call(
-            function,
-            (*vectors, *(ast.Call("to_vector", (arg,)) if arg.type.rank else arg for _, arg in given)),
-            span=written.span,
-        )
-        if isinstance(written, ast.Call):
-            return call
-        if any(ends):
-            return ast.CallStatement(call, span=written.span)
-        return ast.TargetAdd(call, role=ast.Role.PRIOR, span=written.span)
-
-
-def _nothing(written: Written) -> ast.Node:
-    return ast.Skip() if isinstance(written, ast.Tilde) else ast.RealLiteral(0.0)
+        self.functions.append(function)
+        return found
 
 
 def _literal(number: float) -> ast.Expr:

@@ -26,6 +26,10 @@ def written_densities(program: ast.Program) -> dict[Span, Written]:
     return {node.span: node for node in found if counts[node.span] == 1 and node.span is not NOWHERE}
 
 
+def family_of(written: Written) -> str:
+    return written.distribution if isinstance(written, ast.Tilde) else written.name.rpartition("_")[0]
+
+
 def arguments_of(written: Written) -> tuple[ast.Expr, ...]:
     """The variate, and then the rest."""
     return (written.variate, *written.args) if isinstance(written, ast.Tilde) else written.args

@@ -245,6 +245,14 @@ def test_bounds_that_are_computed_have_their_prior_mass():
     agrees(test, 0.0)
 
 
+def test_a_bound_that_another_parameter_s_may_cross():
+    code = """parameters { real<lower=0, upper=1> a; real<lower=0, upper=1 - a> b; }
+    model { a ~ beta(1, 1); 2 ~ binomial(3, b); // @likelihood
+    }"""
+    after = stats.beta.sf(0.3, 3, 3)  # The marginal prior of b is 2 (1 - b).
+    agrees(stanlite.Model(code=code).hypothesis("b > 0.3"), math.log(after / 0.7**2))
+
+
 def test_the_model_of_a_hypothesis_can_be_sampled():
     b = CASE.model.hypothesis("b[3] == 0 && b[1] < b[2]").model.sample(seed=1).stan_variable("b")
     assert (b[:, 2] == 0).all() and (b[:, 0] < b[:, 1]).all()

@@ -160,3 +160,20 @@ def test_a_comparison_has_a_reference_and_averages_over_models_fits_and_evidence
     assert stored.average(100, models={"null": null, "full": CASE.model})["b"].shape == (100, 4)
     with pytest.raises(stanlite.UsageError, match="`reference`"):
         stanlite.compare(entries, reference="none")
+
+
+def test_mixed_models_and_gibbs_fits_are_averaged_too():
+    fits = {
+        name: stanlite.gibbs_linear(CASE.X[:, columns], CASE.y)
+        for name, columns in {"a": [0, 1], "b": [0, 3]}.items()
+    }
+    found = stanlite.compare(fits)
+    means = sum(found[name].probability * fit.beta.mean(0) for name, fit in fits.items())
+    assert found.average()["beta"].mean(0) == pytest.approx(means, abs=0.02)
+    Z = np.eye(5)[np.arange(100) % 5]
+    mixed = {
+        name: stanlite.MixedModel(CASE.X[:, :size], CASE.y, Z) for name, size in (("small", 1), ("large", 4))
+    }
+    assert "beta" not in (averaged := stanlite.compare(mixed, tolerance=0.05).average(100)) and averaged[
+        "u"
+    ].shape == (100, 5)

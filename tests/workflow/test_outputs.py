@@ -98,6 +98,9 @@ def test_the_commands_make_a_report(tmp_path, monkeypatch, capsys):
         -for_zero(), abs=0.03
     )
     assert sum(record("average", "inclusion", "--draws", "50")["draws"].values()) == 50
+    Path("null.stan").write_text(CODE.replace("normal(b, 1)", "normal(0, 1)"))
+    counts = json.loads(run("average", "null.stan", "m.stan", "--data", "d.json", "--json").out)["draws"]
+    assert np.log(counts["null"] / counts["m"]) == pytest.approx(for_zero().sum(), abs=0.02)
     record("sample", *model, "--seed", "1")
     assert record("power-scaling", "sample")["diagnoses"][0] == "prior-data conflict"
     several = run("hypothesis", *model, "--test", "b == 0", "b > 0", "--json", "--report", "tests.html").out

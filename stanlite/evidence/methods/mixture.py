@@ -21,6 +21,7 @@ from stanlite.inference.modes.peaks import Peaks
 from stanlite.inference.modes.starts import mixture_of
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.inference.nested.walkers import Walkers, load_moves
+from stanlite.numerics import importance
 from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, resampled
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
@@ -37,7 +38,7 @@ _PIECES = 4  # Of a round's work, for threads or an executor.
 
 @dataclass(frozen=True, slots=True)
 class Settings:
-    """Work is in nominal nanoseconds. A *misfit* is the mean square of the weights, over their squared mean."""
+    """Work is in nominal nanoseconds."""
 
     round_work: float = 6e8
     round_share: float = 0.015  # Of the budget.
@@ -93,7 +94,7 @@ class _Weighed:
 
     @property
     def misfit(self) -> float:
-        return math.exp(log_mean_exp(2 * self.log_weights) - 2 * log_mean_exp(self.log_weights))
+        return importance.misfit(self.log_weights)
 
     def resampled(self, random: np.random.Generator, count: int) -> FloatArray:
         return resampled(self.points, self.log_weights[: len(self.points)], random, count)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stanlite.errors import StanliteError
 from stanlite.structure.formulas import Formula, evaluated
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.tape.compiled import parts_of
@@ -28,7 +29,10 @@ def start_within(
     random, names = np.random.default_rng(0), [each.name for each in graph.program.parameters]
     points = random.uniform(-2, 2, (_POINTS, model.dim))
     for turn in range(_ROUNDS):
-        drawn = model._density.variables(points, derived=True, report=lambda _: None)
+        try:
+            drawn = model._density.variables(points, derived=True, report=lambda _: None)
+        except StanliteError:  # Bounds cross at some point. Random starts pass over those.
+            return None
         elements = np.vstack(
             [np.reshape(x, (_POINTS, -1)).T for k in names for x in parts_of(drawn[k]) if np.size(x)]
         )
