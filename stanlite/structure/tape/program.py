@@ -92,13 +92,12 @@ class _ProgramTracer(StatementTracer):
         used = variable_names(*program.parameters, *program.transformed_parameters, *program.model, *asked)
         for stmt in reversed(program.transformed_data):
             used |= variable_names(stmt) if assigned_names(stmt) & used else set()
-        for stmt in program.transformed_data:
-            if assigned_names(stmt) & used:
-                self._transform_data(stmt)
-        derived = self._declared([stmt for stmt in program.transformed_data if assigned_names(stmt) & used])
-        self.increments.clear()
-        multipliers = []
+        needed, multipliers = [stmt for stmt in program.transformed_data if assigned_names(stmt) & used], []
         try:
+            for stmt in needed:
+                self._transform_data(stmt)
+            derived = self._declared(needed)
+            self.increments.clear()
             for stmt in program.parameters:
                 shapes = self.unset(stmt.declared, root)
                 site = self.frame.path.site(stmt)
