@@ -15,7 +15,7 @@ from stanlite.structure.locking import read_once
 from stanlite.structure.tape.builder import Builder
 from stanlite.structure.tape.nodes import DENSITY, VARIES, ZERO, Block, Ids, Mask, joined, taken
 from stanlite.structure.tape.probes import FAR, NEAR, Variable, probe_points
-from stanlite.structure.tape.program import Free, trace
+from stanlite.structure.tape.program import Free, Trace, trace
 from stanlite.structure.tape.replay import Replay
 from stanlite.structure.terms import terms_of
 from stanlite.syntax import ast
@@ -51,10 +51,11 @@ class FactorGraph:
         free: Free | None = None,
         keep_results: bool = False,
         asked: Sequence[ast.Expr] = (),
+        traced: Trace | None = None,
     ) -> None:
-        """`program` is typed and has its groups."""
+        """`program` is typed and has its groups. `traced` is its run, if that has been made."""
         self.program, self.constants = program, constants
-        self.trace = trace(program, constants, free, keep_results, asked)
+        self.trace = traced or trace(program, constants, free, keep_results, asked)
         self.tape, self.parameters, self.data = self.trace.tape, self.trace.parameters, self.trace.data
         self.terms, self.build = terms_of(self.tape, self.trace.increments), Builder(self.tape)
         self.elements = joined([parameter.ids for parameter in self.parameters])

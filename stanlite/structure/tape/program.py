@@ -67,10 +67,10 @@ def trace(
     asked: Sequence[ast.Expr] = (),
 ) -> Trace:
     """`constants` are the data and transformed data. What is `asked` is typed, and may read transformed parameters."""
-    return _ProgramTracer(program, constants, free, keep_results).trace(asked)
+    return ProgramTracer(program, constants, free, keep_results).trace(asked)
 
 
-class _ProgramTracer(StatementTracer):
+class ProgramTracer(StatementTracer):
     def __init__(
         self, program: ast.Program, constants: Mapping[str, Any], free: Free | None, keep: bool
     ) -> None:
