@@ -43,19 +43,30 @@ def _hypothesis(arguments: Namespace, options: dict[str, Any]) -> Output:
 def _add_sensitivity(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument(
-        "--vary", required=True, metavar="NAME", help="a datum, or a parameter whose prior is scaled"
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME",
+        help="a datum, or a parameter whose prior is scaled",
     )
     how: dict[str, Any] = {"nargs": "+", "action": "extend", "type": float}
     parser.add_argument(
         "--values", metavar="X", help="(default: an eighth to eight times what is written)", **how
     )
-    parser.add_argument("--test", metavar="H", help="a hypothesis, whose Bayes factor is followed")
+    parser.add_argument(
+        "--test",
+        action="append",
+        default=[],
+        metavar="H",
+        help="a hypothesis, whose Bayes factor is followed",
+    )
 
 
 def _sensitivity(arguments: Namespace, options: dict[str, Any]) -> Output:
-    return outputs.of_table(
-        load_model(arguments).sensitivity(arguments.vary, arguments.values, arguments.test, **options)
-    )
+    if len(arguments.test) > 1 or len(arguments.vary) > 1:
+        raise UsageError("a curve has one `--vary` and one `--test`", hint="run the command for each")
+    (varied,), test = arguments.vary, next(iter(arguments.test), None)
+    return outputs.of_table(load_model(arguments).sensitivity(varied, arguments.values, test, **options))
 
 
 def _add_inclusion(parser: ArgumentParser) -> None:

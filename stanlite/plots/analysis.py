@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from stanlite.errors import StanliteError, StanliteWarning, UsageError
 from stanlite.plots import bayes_factors, checks, markup, sections
-from stanlite.plots.findings import findings, methods
+from stanlite.plots.findings import findings, methods, subject_of
 from stanlite.plots.model_graph import model_graph
 from stanlite.plots.posteriors import intervals, marginals, traces
 from stanlite.results.average import Average
@@ -21,12 +21,17 @@ from stanlite.results.inclusion import Inclusion
 from stanlite.results.provenance import Provenance
 from stanlite.results.sensitivity import PowerScaling, Sensitivity
 from stanlite.results.simulation import Simulation
+from stanlite.results.tables import Table
 
 _Kind = TypeVar("_Kind")
 # Those that are of one program with one data set, which the page describes.
 _OF_THE_MODEL = (Fit, EvidenceResult, HypothesisTest, Sensitivity, PowerScaling, Inclusion)
 _OTHERS = (Comparison, Average, Simulation, PosteriorCalibration, BayesFactorCalibration)
 _MOST_ROWS, _MOST_OUTCOMES = 60, 4
+
+
+def _without_lp(table: Table) -> Table:
+    return replace(table, rows=[row for row in table.rows if row[0] != "lp__"])
 
 
 class Analysis:
@@ -81,7 +86,7 @@ class Analysis:
                 self._left_out.append(f"There is no {what}: {error.problem}.")
 
         for fit in self._all(Fit)[:1]:
-            if not any(each.source == "posterior" for each in self._all(Simulation)):
+            if not any(each.source == "posterior" and each.observed for each in self._all(Simulation)):
                 attempt("predictive check", partial(fit.predict, seed=fit.seed))
             if not self._all(PowerScaling):
                 attempt("power-scaling", fit.power_scaling)
@@ -89,6 +94,9 @@ class Analysis:
     def _model(self) -> Iterator[str]:
         if (source := self.provenance) is not None and source.terms:
             yield markup.verbatim(source.stan_code or "")
+            yield markup.paragraph(
+                "That is the program as stanlite prints it. Line numbers below are those of its file."
+            )
             yield model_graph(source)
             yield markup.heading(3, "Priors and likelihood") + markup.split(source)
 
@@ -97,10 +105,12 @@ class Analysis:
         for fit in self._all(Fit):
             # Random effects would crowd out the rest, and power-scaling has told them apart.
             main = [name for name in fit._draws.parameters if name in scaled] or list(fit._draws.parameters)
-            yield fit._table_of(fit._draws.chosen(main), _MOST_ROWS).html()
+            yield _without_lp(fit._table_of(fit._draws.chosen(main), _MOST_ROWS)).html()
             if rest := {name: x for name, x in fit._draws.variables.items() if name not in main}:
                 label = f"The other variables: {', '.join(f'`{name}`' for name in rest)}"
-                yield markup.folded(label, replace(fit._table_of(rest, _MOST_ROWS), warnings=()).html())
+                yield markup.folded(
+                    label, replace(_without_lp(fit._table_of(rest, _MOST_ROWS)), warnings=()).html()
+                )
             if len(fit._draws.views(fit._draws.chosen(main))) > 0:
                 shown = main if len(fit._draws.views(fit._draws.chosen(main))) <= 12 else None
                 yield markup.figure(
@@ -126,8 +136,8 @@ class Analysis:
             yield from (
                 markup.paragraph(f"Warning: {warning}.") for warning in each.warnings if each.observed
             )
-        for found in (*self._all(PosteriorCalibration), *self._all(BayesFactorCalibration)):
-            yield markup.heading(3, "Calibration") + found._repr_html_()
+        for found in self._all(PosteriorCalibration) + self._all(BayesFactorCalibration):
+            yield markup.heading(3, f"Calibration of {subject_of(found)}") + found._repr_html_()
             yield markup.figure(partial(checks.calibration, found), "Simulation-based calibration.")
 
     def _hypotheses(self) -> Iterator[str]:
@@ -155,7 +165,7 @@ class Analysis:
             yield markup.heading(3, f"To {'the prior scale of ' * curve.is_prior_scale}{curve.name}")
             yield replace(table, rows=(), captions=(), notes=()).html()
             caption = "A dashed line marks the model as written. The band is two standard errors."
-            caption += " Bayes factors from 1/10 to 10 are shaded." * (curve.hypothesis is not None)
+            caption += " Any shading marks Bayes factors from 1/10 to 10." * (curve.hypothesis is not None)
             yield markup.figure(partial(bayes_factors.sensitivity, curve), caption)
             yield markup.folded("The values", replace(table, warnings=()).html())
         for found in self._all(PowerScaling):

@@ -81,7 +81,7 @@ def _factors(ax: Axes, rows: Sequence[tuple[float, float, Verdict]], favoured: s
         ax.errorbar(value, height, xerr=2 * error, fmt="o", color=COLOURS[verdict], mfc=face)
         how: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 8.5, "color": INK}
         ax.annotate(
-            exponential_text(value, 3) if value > 0 else f"1/{exponential_text(-value, 3)}",
+            f"{exponential_text(abs(value), 3)} {'for' if value > 0 else 'against'}",
             (value, height),
             (0, 6),
             **how,
@@ -109,6 +109,8 @@ def sensitivity(curve: Sensitivity, *, ax: Any = None) -> Figure:
         )
     if x[0] > 0 and x[-1] > 8 * x[0]:
         axes.set_xscale("log")
+        steps = (1.0,) if x[-1] > 3000 * x[0] else (1.0, 2.0, 5.0)
+        axes.xaxis.get_major_locator().set_params(subs=steps)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
     if x[0] <= curve.written <= x[-1]:

@@ -1,5 +1,7 @@
 """An analysis in words: what it found, and a paragraph of its methods."""
 
+import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -34,7 +36,7 @@ _MOST_NAMED = 8
 
 def findings(results: Sequence[Any]) -> Iterator[tuple[str, Verdict]]:
     """A sentence or two for each result that has something to say, and never none."""
-    found = [each for result in results if (each := _finding(result)) is not None]
+    found = [*_estimates(results), *(each for result in results if (each := _finding(result)) is not None)]
     yield from sorted(found, key=lambda each: each[1] != "doubtful") or [("The results follow.", "reliable")]
 
 
@@ -54,10 +56,16 @@ def _finding(result: Any) -> tuple[str, Verdict] | None:
         case HypothesisTest():
             text = odds_in_words(result.log_bayes_factor, f"`{result.hypothesis}`", "the model as written")
             if result.prior_probability is not None:
-                shown = result._posterior_text
+                shown = (
+                    "above 0.999" if (result.log_complement or 0) < math.log(1e-3) else result._posterior_text
+                )
                 text += (
                     f" In that model its probability is {result.prior_probability:.2g} "
                     f"before the data, and {shown} after."
+                )
+                ceiling = in_prose(-math.log(result.prior_probability or 1e-300))
+                text += f" No data could make that factor more than {ceiling}." * (
+                    result.log_bayes_factor > 0
                 )
         case Sensitivity():
             text = _range_of(result)
@@ -84,12 +92,47 @@ def _finding(result: Any) -> tuple[str, Verdict] | None:
                 "imprecise",
             )
         case PosteriorCalibration() | BayesFactorCalibration():
-            what = "the posterior" if isinstance(result, PosteriorCalibration) else "the Bayes factor"
-            text = f"Simulation-based calibration of {what} {'passed' if result.passed else 'FAILED'}."
+            text = f"Simulation-based calibration of {subject_of(result)} {'passed' if result.passed else 'FAILED'}."
+            if isinstance(result, BayesFactorCalibration):
+                for name, shares in result.design.items():
+                    text += (
+                        f" Where “{name}” is true, {shares[name].value:.0%} of studies "
+                        f"favour it by more than {result.threshold:g}."
+                    )
             return text, "reliable" if result.passed else "doubtful"
         case _:
             return None
     return text + (f" This {FAULTS[result.verdict]}." if result.verdict in FAULTS else ""), result.verdict
+
+
+def subject_of(found: PosteriorCalibration | BayesFactorCalibration) -> str:
+    return "the posterior" if isinstance(found, PosteriorCalibration) else "the Bayes factor"
+
+
+def _estimates(results: Sequence[Any]) -> Iterator[tuple[str, Verdict]]:
+    """Of the scalars that the hypotheses name, if they are few."""
+    tested = " ".join(each.hypothesis for each in results if isinstance(each, HypothesisTest))
+    named = {"".join(each.split()) for each in re.findall(r"[A-Za-z]\w*(?:\s*\[[\d,\s]*\])?", tested)}
+    for fit in (each for each in results if isinstance(each, Fit)):
+        variables = {
+            name: x
+            for name, x in fit._draws.variables.items()
+            if any(each.partition("[")[0] == name for each in named)
+        }
+        scalars = {
+            label: x
+            for label, x in fit._draws.views(variables).items()
+            if named & {label, label.partition("[")[0]}
+        }
+        parts = [
+            "`{}` {:.3g} ({:.3g} to {:.3g})".format(label, *np.percentile(x, [50, 5, 95]))
+            for label, x in scalars.items()
+        ]
+        if 0 < len(parts) <= _MOST_NAMED:
+            yield (
+                f"Posterior medians, with 90% intervals: {'; '.join(parts)}.",
+                "imprecise" if fit.warnings else "reliable",
+            )
 
 
 def _listed(names: Iterable[str]) -> str:

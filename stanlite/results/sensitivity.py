@@ -160,9 +160,7 @@ class PowerScaling(Result):
             f"{more} more rows are in `summary()`." for more in [len(self.names) - len(rows)] if more
         ]
         left = [f"`{name}`" for name in self.priors if name not in own]
-        notes = [f"the prior of {', '.join(left)} is part of a hierarchy, and is left out of `prior`"] * bool(
-            left
-        )
+        notes = [f"the column `prior` leaves out the prior of {', '.join(left)}"] * bool(left)
         return Table(
             rows, ["", "prior", "likelihood", "strongest prior", "diagnosis"], captions, notes, self.warnings
         )

@@ -191,3 +191,17 @@ def test_a_statement_that_is_passed_over_reads_only_nodes_that_exist():
     tape = stanlite.Model(code=code)._density.structure.graph.tape
     operands, readers = tape.edges(True)
     assert tape.is_op(np.arange(tape.size), "unknown").any() and (operands < readers).all()
+
+
+def test_a_size_may_be_counted_from_the_outcomes():
+    code = """
+    data { array[5] int y; }
+    transformed data {
+      int zeros = 0;
+      for (each in y) zeros += each == 0;
+      array[5 - zeros] int counts = sort_desc(y)[1:5 - zeros];
+    }
+    parameters { real<lower=0> rate; }
+    model { rate ~ exponential(1); target += -zeros * rate; counts ~ poisson(rate); }"""
+    found = stanlite.Model(code=code, data={"y": [0, 2, 0, 1, 1]}).evidence()
+    assert found.log_evidence == pytest.approx(np.log(24 / 6**5 / 2), abs=0.01)

@@ -126,7 +126,7 @@ def test_an_executor_gives_the_same_numbers():
     ("arguments", "words"),
     [
         (("b + 1",), "not a variable"),
-        (("y",), "100 elements"),
+        (("y",), "no parameter"),
         (("b", 1), "between 0 and 1"),
         ((["b", "b[1]"],), "by itself"),
         (("gap",), "by itself"),
@@ -172,7 +172,8 @@ def test_mixed_models_and_gibbs_fits_are_averaged_too():
     assert found.average()["beta"].mean(0) == pytest.approx(means, abs=0.02)
     Z = np.eye(5)[np.arange(100) % 5]
     mixed = {
-        name: stanlite.MixedModel(CASE.X[:, :size], CASE.y, Z) for name, size in (("small", 1), ("large", 4))
+        name: stanlite.MixedModel(CASE.X[:, :size], CASE.y, Z, prior_covariance=4)
+        for name, size in (("small", 1), ("large", 4))
     }
     assert "beta" not in (averaged := stanlite.compare(mixed, tolerance=0.05).average(100)) and averaged[
         "u"

@@ -179,3 +179,10 @@ def test_power_scaling_leaves_out_the_priors_of_random_effects(effects):
     model {{ mu ~ normal(0, 5); tau ~ gamma(4, 2); {effects} }}"""
     found = stanlite.Model(code=code, data={"y": np.linspace(-4, 4, 20)}).sample(seed=1).power_scaling()
     assert found.together == found.names == ("mu", "tau") and list(found.priors) == ["mu", "tau", "u"]
+
+
+def test_power_scaling_keeps_scales_that_are_declared_as_a_vector():
+    code = """data { vector[20] y; } parameters { vector<lower=0>[1] sd; array[1] vector[20] z; }
+    model { sd ~ normal(0, 0.5); z[1] ~ std_normal(); y ~ normal(sd[1] * z[1], 1); }"""
+    found = stanlite.Model(code=code, data={"y": np.linspace(-9, 9, 20)}).sample(seed=1).power_scaling()
+    assert (found.together, found.names, found.diagnoses) == (("sd",), ("sd[1]",), ("prior-data conflict",))

@@ -151,12 +151,14 @@ def subsets_of(model: "Model", of: object) -> Subsets:
     with READING:
         graph, formulas = structure.graph, Formulas(structure.graph)
         ties, names, places = Ties(formulas, structure.roles), list[str](), list[int | None]()
+        every = [
+            paired(graph, each, *graph.trace.asked[2 * k : 2 * k + 2]) for k, each in enumerate(relations)
+        ]
         if (count := sum(nodes.size for nodes in graph.trace.asked[::2])) > MOST_ELEMENTS:
             raise UsageError(f"there are {count} elements, and `inclusion` takes at most {MOST_ELEMENTS}")
         for k, relation in enumerate(relations):
             nodes = graph.trace.asked[2 * k]
-            sides = paired(graph, relation, nodes, graph.trace.asked[2 * k + 1])
-            for left, right in zip(*sides, strict=True):  # Each by itself, as any may be left out alone.
+            for left, right in zip(*every[k], strict=True):  # Each by itself, as any may be left out alone.
                 alone = Ties(formulas, structure.roles)
                 (place,) = alone.equate(relation, left[None], right[None])
                 places.append(place if place is not None and isinstance(alone.values[place], float) else None)

@@ -38,6 +38,7 @@ def power_scaling(model: "Model", fit: "Fit", vars: Any, priors: Sequence[str] |
         )
     shown = [name for name in fit._draws.parameters if name not in latent] or list(fit._draws.parameters)
     scalars = fit._draws.views(fit._draws.chosen(shown if vars is None else vars))
+    scalars = {name: x for name, x in scalars.items() if vars is not None or np.ptp(x)} or scalars
     if len(scalars) > _MOST_SCALARS:
         raise UsageError(
             f"there are {len(scalars)} scalars, and the limit is {_MOST_SCALARS}",
@@ -94,15 +95,18 @@ def _random_effects(structure: ModelStructure) -> set[str]:
             for block, where in tape.by_block(own)
             if block.family and block.family.scale
         ]
-        last = [each.ids]
-        for block in (
-            block for block in tape.blocks if block.op in ("multiply", "dot")
-        ):  # The non-centred form.
+        last, is_signed = [each.ids], np.isinf(tape.value[joined([each.lower, each.upper])]).all()
+        # In the non-centred form they are the signed factor of a product, and the other is positive or smaller.
+        products = [block for block in tape.blocks if is_signed and block.op in ("multiply", "dot")]
+        for block in products:
             for first, second in (block.operands, block.operands[::-1]):
                 if (rows := is_own[first] & tape.has(second, VARIES) & ~is_own[second]).any():
                     scales.append(second[rows])
                     last.append(block.ids[rows])
-        is_scale = tape.ancestors(joined(scales))[graph.elements]
+        may_scale = [
+            x.ids for x in graph.parameters if x.ids.size < each.ids.size or (tape.value[x.lower] >= 0).all()
+        ]
+        is_scale = (tape.ancestors(joined(scales)) & tape.mask(joined(may_scale)))[graph.elements]
         if (is_scale & ~tape.ancestors_until(scored, np.unique(joined(last)))[graph.elements]).any():
             found.add(each.name.partition(".")[0])
     return found
