@@ -38,7 +38,7 @@ def predictive(
     `result` is a fit, or what `simulate` or `predict` returned. `vars` names the observed variables to show.
     `statistic` is "mean", "sd", "median", "min", "max", "zeros" (their share) or a function of one data set; by default
     it is the standard deviation, or the mean of binary outcomes. It is drawn on `ax` if that is given, with two Axes
-    for each variable.
+    for each variable. Elements that are not simulated, such as codes for missing values, are left out.
     """
     found = result.predict(seed=result.seed) if isinstance(result, Fit) else result
     if not isinstance(found, Simulation):
@@ -47,7 +47,11 @@ def predictive(
         )
     if not (statistic is None or callable(statistic)):
         options.one_of("statistic", statistic, _STATISTICS)
-    filled = [name for name in found.outcomes if found[name].size and not np.iscomplexobj(found[name])]
+    filled = [
+        name
+        for name in found.outcomes
+        if found[name][0].size > len(found.as_given.get(name, ())) and not np.iscomplexobj(found[name])
+    ]
     names = (
         filled[:_MOST_VARIABLES]
         if vars is None
@@ -57,14 +61,24 @@ def predictive(
         raise UsageError("there are no observed variables to show")
     figure, axes = canvas.panels(ax, 2 * len(names), height=2.7, columns=2)
     for name, left, right in zip(names, axes[::2], axes[1::2], strict=True):
-        draws = found[name][np.isfinite(found[name]).reshape(found.draws, -1).all(1)]
-        observed = np.asarray(found.observed[name]) if name in found.observed else None
+        draws, observed = _simulated_part(found, name)
         _distribution(left, draws.reshape(len(draws), -1), observed)
         canvas.caption(left, canvas.label(name))
         left.set_xlabel(f"{found.source} predictive" + ", and observed in black" * (observed is not None))
         _statistic(right, draws, observed, statistic)
     note_omitted(figure, ax, len(names), len(filled) if vars is None else len(names), "the first variables")
     return figure
+
+
+def _simulated_part(found: Simulation, name: str) -> tuple[FloatArray, Any]:
+    """The finite draws and the observed values, without the elements that stay as given, which may be codes."""
+    draws, observed = found[name], np.asarray(found.observed[name]) if name in found.observed else None
+    if name in found.as_given:
+        draws = np.delete(draws.reshape(found.draws, -1), found.as_given[name], 1)
+        observed = None if observed is None else np.delete(observed, found.as_given[name])
+    if not (is_finite := np.isfinite(draws).reshape(found.draws, -1).all(1)).any():
+        raise UsageError(f"no draw of `{name}` is finite throughout")
+    return draws[is_finite], observed
 
 
 def _limits(draws: FloatArray, observed: Any) -> tuple[float, float]:

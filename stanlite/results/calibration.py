@@ -223,19 +223,23 @@ class BayesFactorCalibration(_Calibration):
         }
 
     def _table(self) -> Table:
-        means, rows = self.mean_probability, []
+        rows = []
         for k, (true, shares) in enumerate(self.design.items()):
-            cells = [f"{each.value:.1%} ± {each.std_error:.1%}" for each in shares.values()]
-            mean = f"{means[true].value:.3f} ± {means[true].std_error:.3f}"
-            rows.append([true, str((self.true_model == k).sum()), *cells, mean])
+            count = int((self.true_model == k).sum())
+            rows.append([true, str(count), *(_with_interval(each.value, count) for each in shares.values())])
         header = [
             "true model",
             "replicates",
             *(f"BF > {self.threshold:g} for {name}" for name in self.models),
         ]
-        caption = (
-            f"each model's mean probability over all the replicates should be {1 / len(self.models):.3f}"
+        means = ", ".join(
+            f"{name} {each.value:.3f} ± {each.std_error:.3f}" for name, each in self.mean_probability.items()
         )
+        captions = [
+            "shares of each row's replicates, with exact 95% intervals",
+            f"mean posterior probability over all {len(self.true_model)} replicates, which should be "
+            f"{1 / len(self.models):.3f}: {means}",
+        ]
         bins = [
             [
                 f"{each.model}: {each.low:g} to {each.high:g}",
@@ -255,7 +259,17 @@ class BayesFactorCalibration(_Calibration):
             self.warnings,
             True,
         )
-        return Table(rows, [*header, "mean probability"], [caption], numeric=True, below=below)
+        return Table(rows, header, captions, numeric=True, below=below)
+
+
+def _with_interval(share: float, count: int) -> str:
+    """Clopper and Pearson's, since a standard error misleads near 0 and 1."""
+    if not count:
+        return "-"
+    times = round(share * count)
+    low = special.betaincinv(times, count - times + 1, 0.025) if times else 0.0
+    high = special.betaincinv(times + 1, count - times, 0.975) if times < count else 1.0
+    return f"{share:.1%} ({low:.1%} to {high:.1%})"
 
 
 def _share(happened: Any) -> Share:

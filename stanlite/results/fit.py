@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stanlite.calls import checked_call
-from stanlite.errors import StanliteError, UsageError, warn
+from stanlite.errors import UsageError, warn
 from stanlite.numerics import options
 from stanlite.numerics.columns import scalar_columns
 from stanlite.protocols import Density, FloatArray
@@ -129,8 +129,9 @@ class Fit(ProgramResult, SampledFit):
         """The observed variables again, once for each draw, as a `Simulation`: a mapping of names to arrays.
 
         They come from the model block, so the program needs no generated quantities. `data` are new data, in any form
-        that `Model` takes. Only what changes need be given, and the outcomes may be left out. One `seed` gives the same
-        draws anywhere. The `settings` are `executor` and `show_progress`.
+        that `Model` takes. Only what changes need be given, and the outcomes may be left out. Summaries of the data,
+        such as a predictor's mean, keep their fitted values. One `seed` gives the same draws anywhere. The `settings`
+        are `executor` and `show_progress`.
         """
         found: Simulation = self.model._predict(self, data, seed, **settings)
         return found
@@ -160,20 +161,24 @@ class Fit(ProgramResult, SampledFit):
         if predictive is not None:
             predictive = options.flag("predictive", predictive)
         groups = self._draws.predictive_groups(log_likelihood)
-        groups |= self._simulated_groups(bool(predictive)) if predictive is not False else {}
+        if predictive is not False:
+            groups |= self._simulated_groups(groups["observed_data"], bool(predictive))
         return self._draws.to_arviz(self._draws.labels, sample_stats=self._sample_stats(), **groups)
 
-    def _simulated_groups(self, insist: bool) -> dict[str, Any]:
-        groups, refusals = {}, () if insist else (StanliteError,)
+    def _simulated_groups(self, scored: dict[str, Any], insist: bool) -> dict[str, Any]:
+        """`scored` may name transformed data, such as `log_y`. ArviZ needs each name in all the groups."""
+        groups: dict[str, Any] = {}
+        refusals = () if insist else (Exception,)  # Extras that nobody asked for must not cost the draws.
+        settings = {"_if_quick": not insist, "_derived": tuple(scored)}
         if not hasattr(self, "_source") or (self._settings.fixed_param and not insist):
             return {}
         with suppress(*refusals):
-            found = self.predict(seed=self.seed, _if_quick=not insist)
+            found = self.predict(None, self.seed, **settings)
+            groups["observed_data"] = scored | found.observed
             groups["posterior_predictive"] = frames.by_chain(found, self.chains)
         with suppress(*refusals):
-            found = self.model.simulate(
-                min(_PRIOR_DRAWS, len(self._draws.points)), self.seed, _if_quick=not insist
-            )
+            found = self.model.simulate(min(_PRIOR_DRAWS, len(self._draws.points)), self.seed, **settings)
+            groups["observed_data"] = scored | found.observed
             for group, is_outcome in (("prior", False), ("prior_predictive", True)):
                 groups[group] = {
                     name: x[None] for name, x in found.items() if (name in found.outcomes) == is_outcome

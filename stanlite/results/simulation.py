@@ -1,7 +1,7 @@
 """Draws from the prior and of the observed variables, as `simulate` and `predict` give them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,7 @@ class Simulation(Result, Mapping[str, Any]):
 
     `source` is "prior" or "posterior", as that of the parameters is. `outcomes` names the observed variables, and
     `observed` has their values in the data, where there were any. The parts of a tuple are named `name.1` and so on.
+    `as_given` has the flat positions, from 0, of the outcomes that are not drawn, such as codes for missing values.
     """
 
     _saved_as: ClassVar[str] = "simulation"
@@ -38,6 +39,7 @@ class Simulation(Result, Mapping[str, Any]):
     provenance: Provenance
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    as_given: dict[str, Any] = field(default_factory=dict)
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # A mapping's would compare arrays.
 

@@ -10,11 +10,17 @@ from stanlite.results.storage.archive import Builders
 from stanlite.results.storage.codecs import require
 
 
-def _simulation(**fields: Any) -> Simulation:
+def _simulation(as_given: dict[str, Any] | None, **fields: Any) -> Simulation:
     found = Simulation(**fields)
     is_whole = all(isinstance(x, np.ndarray) and x.shape[:1] == (found.draws,) for x in found.values())
     require(is_whole and found.draws > 0, "a variable lacks draws")
     require(found.keys() >= set(found.outcomes) >= found.observed.keys(), "an outcome has no draws")
+    for name, places in (as_given or {}).items():
+        require(
+            name in found.outcomes and np.isin(places, np.arange(found[name][0].size)).all(),
+            "a place is out of range",
+        )
+        found.as_given[name] = places.astype(np.int64)
     return found
 
 

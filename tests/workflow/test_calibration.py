@@ -144,3 +144,11 @@ def test_command(tmp_path, monkeypatch, capsys):
     capsys.readouterr()
     assert main(["calibrate", "a.stan", "b.stan", *data, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["design"]["a"]["a"]["value"] == 1
+
+
+def test_the_table_of_bayes_factors_has_exact_intervals():
+    from stanlite.results.calibration import _with_interval
+
+    for times in (0, 3, 24):
+        low, high = stats.binomtest(times, 24).proportion_ci()
+        assert _with_interval(times / 24, 24) == f"{times / 24:.1%} ({low:.1%} to {high:.1%})"

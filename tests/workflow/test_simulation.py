@@ -119,7 +119,7 @@ def test_a_series_needs_its_start():
     with pytest.raises(stanlite.UsageError, match="the new data must have `y`"):
         fit.predict({"T": 6})
     found = fit.predict({"y": [7, 0, 0, 0, 0, 0]}, seed=1)
-    assert (found["y"][:, 0] == 7).all() and "stay as they were given" in found.notes[0]
+    assert (found["y"][:, 0] == 7).all() and "stay as they were given" in found.notes[-1]
 
 
 def test_counts_left_out_with_new_bounds():
@@ -127,12 +127,6 @@ def test_counts_left_out_with_new_bounds():
         model { k ~ binomial(n, p); }"""
     found = short_fit(code, n=100, k=90).predict({"n": 3}, seed=1)["k"]
     assert found.dtype == np.int64 and found.mean() == pytest.approx(3 * 91 / 102, abs=0.12)
-
-
-def test_centring_on_the_new_data_is_warned_of():
-    fit = short_fit(CODE.replace("b * x", "b * (x - mean(x))"), **DATA)
-    with pytest.warns(stanlite.StanliteWarning, match="summarises the data"):
-        fit.predict({"x": [5.0, 6.0]})
 
 
 @pytest.mark.parametrize(

@@ -393,7 +393,6 @@ REFUSED = {
     "two responses": "y ~ wiener(s, 0.1, p, m);",
     "no normaliser": "(y - m) / s ~ std_normal();",
     "summary": "mean(y) ~ normal(m, s);",
-    "standardised by itself": "(y - mean(y)) / sd(y) ~ normal(m, s);",
     "circle": "y ~ normal(p * reverse(y), s);",
     "folded": "abs(y) ~ normal(m, s);",
     "tilted": "y ~ normal(m, s); target += -dot_self(y); // @likelihood\n",

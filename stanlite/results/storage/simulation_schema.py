@@ -10,6 +10,7 @@ from stanlite.results.storage.codecs import (
     Codec,
     array,
     by_name,
+    optional,
     record,
     sequence,
     word,
@@ -37,6 +38,7 @@ KINDS: Mapping[str, Codec] = {
         provenance=_PROVENANCE,
         warnings=_TEXTS,
         notes=_TEXTS,
+        as_given=optional(by_name(array(1))),
     ),
     "posterior_calibration": record(
         "posterior_calibration", None, **_CALIBRATION, ranks=by_name(array(1)), draws=WHOLE

@@ -48,7 +48,8 @@ class Batch:
     """`log_mass` is the part of each draw's log weight that no node holds, and is known to within `error`.
 
     `log_stretch` is the log Jacobian of those functions of outcomes that no parameter moves, such as `log(y)`.
-    `marks` count how often a mixture has chosen a node, or a leaf has been drawn.
+    `marks` count how often a mixture has chosen a node, or a leaf has been drawn. A batch that `is_trial` has
+    arbitrary parameters, so a draw that would take long may fail instead.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Batch:
     ) -> None:
         self.tape, self.columns, self.random, self._slots, self._marked = tape, columns, random, slots, marked
         self._held = np.full((int(slots.max()) + 1, columns), np.nan)
+        self.is_trial = False
         self.marks = np.zeros((len(marked), columns), np.int16)
         self.log_mass, self.error, self.log_stretch = np.zeros((3, columns))
 

@@ -87,6 +87,9 @@ class Counts:
         found, masses = np.full(low.shape, np.nan), np.full(low.shape, -np.inf)
         left, start = np.arange(batch.columns), 0
         while left.size:
+            if batch.is_trial and start > _LATEST_START:
+                found[:, left] = masses[:, left] = np.nan
+                break
             if start > _LARGEST_COUNT:
                 raise Obstacle(f"its mass does not end by a count of {_LARGEST_COUNT}", self.leaves)
             steps, going = start + np.arange(np.clip(start, _FIRST_COUNTS, _LONGEST_RUN)), []

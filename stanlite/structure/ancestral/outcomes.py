@@ -13,8 +13,10 @@ from stanlite.errors import UnsupportedError, UsageError
 from stanlite.protocols import FloatArray
 from stanlite.structure.ancestral.batch import Batch, Obstacle
 from stanlite.structure.ancestral.hand_written import Counts, Patterns, Reals
+from stanlite.structure.ancestral.holding import Held, Holder
 from stanlite.structure.ancestral.joint_variates import FAMILIES, GIVEN_TOTAL
-from stanlite.structure.ancestral.plan import Plan, plan_for
+from stanlite.structure.ancestral.plan import CIRCLE, Plan, plan_for
+from stanlite.structure.ancestral.summaries import require_same_positions
 from stanlite.structure.ancestral.unknowns import Unknowns, blamed_span, refusal, refusal_of, require_followed
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.leads import SUMMARISED, Leads, data_leads
@@ -26,12 +28,17 @@ from stanlite.structure.tape.program import Free
 from stanlite.structure.tape.replay import Replay
 from stanlite.syntax.spans import Span, listed
 
-_MOST_BLOCKS = 400_000
+_MOST_BLOCKS, _QUICK_BLOCKS = 400_000, 10_000
 _PILOT = np.tile([0.05, 0.2, 0.4, 0.7, 1.0, 1.5], 3)  # Scales of the parameters at which a plan is tried.
 _FEWEST_WEIGHED = 4
 _UNNORMALISED = (
     "the likelihood's total over the outcomes changes with the parameters or the other outcomes, so it is no "
     "distribution of them as it stands"
+)
+_SIZE_HINT = "if the size is meant to stay as it was fitted, pass it as data"
+_TRUNCATION_HINT = (
+    "if this is a truncation, nothing keeps the outcome within it: write it with `T[,]`, or declare its bounds on the "
+    "data, as in `vector<lower=lb>[N] y`"
 )
 _HINT = (
     "censored, weighted or summarised outcomes, and those that give a size, leave the way that the data arose "
@@ -66,7 +73,8 @@ class OutcomeSampler:
     """For the program and roles of `structure`, with these `constants` as its data and transformed data.
 
     `stand_ins` names the outcomes whose values are only there to fill their place. With `if_quick`, whatever
-    `is_slow` is refused untried.
+    `is_slow` is refused untried. The summaries that are `held` keep their fitted values, and the outcomes that are
+    `given` are not drawn.
     """
 
     def __init__(
@@ -75,17 +83,25 @@ class OutcomeSampler:
         constants: Mapping[str, Any],
         stand_ins: Collection[str] = (),
         if_quick: bool = False,
+        held: Held | None = None,
+        given: Collection[str] = (),
     ) -> None:
         structure.require_no_doubt("nothing can be simulated")
         known, self._stand_ins, self._if_quick = structure.graph, stand_ins, if_quick
-        self.names = known.names_of(structure.roles.data, known.data)
+        self.names = tuple(
+            name for name in known.names_of(structure.roles.data, known.data) if name not in given
+        )
+        program, free = structure.program, Free(self.names, _QUICK_BLOCKS if if_quick else _MOST_BLOCKS)
         try:
-            self.graph = graph = FactorGraph(structure.program, constants, Free(self.names, _MOST_BLOCKS))
+            traced = Holder(program, constants, free, held).trace(()) if held and held.summaries else None
+            self.graph = graph = FactorGraph(program, constants, free, traced=traced)
         except UnsupportedError as error:
             problem = (
                 f"{listed(self.names)} cannot be simulated, as this would change in size or length with them"
             )
-            raise UnsupportedError(problem, error.location) from None
+            raise UnsupportedError(problem, error.location, _SIZE_HINT) from None
+        if held and held.positions:
+            require_same_positions(graph.tape, held)
         self.observed = [each for each in graph.data if each.name.partition(".")[0] in self.names]
         self.data = joined([each.ids for each in self.observed])
         unseen = [
@@ -95,6 +111,9 @@ class OutcomeSampler:
         ]
         self.unseen = joined(unseen)
         self._terms = self._likelihood(structure)
+        if given:
+            own = joined([each.ids for each in graph.data if each.name.partition(".")[0] in given])
+            self._terms &= graph.reached_by(joined([self.data, self.unseen])) | ~graph.reached_by(own, True)
         reason = "what it does depends on the outcomes, or the parameters, in a way that cannot be followed"
         require_followed(graph, self._terms, reason)
         lost = graph.tape.descendants(graph.tape.made_by("unknown") & graph.tape.having(VARIES))
@@ -223,7 +242,7 @@ class OutcomeSampler:
         yield unknowns, True
 
     def _planned(self, unknowns: Unknowns) -> Plan:
-        obstacles = []
+        obstacles: list[Obstacle] = []
         for reading, is_by_hand in self._readings(unknowns):
             by_hand = np.full(len(unknowns.leaves), is_by_hand)
             while True:
@@ -231,6 +250,8 @@ class OutcomeSampler:
                     self.plan = plan_for(self.graph, reading, by_hand)
                     self._try()
                 except Obstacle as obstacle:
+                    if by_hand.any() and obstacles and obstacles[-1].reason is CIRCLE:
+                        obstacles.pop()  # A value that chooses its own density only seemed to be one.
                     obstacles.append(obstacle)
                     is_new = np.isin(unknowns.leaves, obstacle.leaves) & ~by_hand
                     if obstacle.reason is _UNNORMALISED or not is_new.any():
@@ -247,9 +268,11 @@ class OutcomeSampler:
             is_opaque = block.op == "call" and not (block.family and block.family.name in FAMILIES)
             if is_opaque or (block.family and block.family.is_defective):
                 return refusal(graph.span_of(site[0]), "there is no way to draw from this density")
-        return refusal_of(
-            self.graph, self._terms, obstacle, _HINT if obstacle.reason is _UNNORMALISED else None
-        )
+        is_cut = (self._terms & graph.tape.is_op(graph.terms.node, "window") & (graph.terms.weight < 0)).any()
+        hint = _TRUNCATION_HINT if is_cut else _HINT if obstacle.reason is _UNNORMALISED else None
+        if obstacle.reason is CIRCLE:
+            hint = "if a summary of the outcomes is meant to stay as it is in the data, pass it as data of its own"
+        return refusal_of(graph, self._terms, obstacle, hint)
 
     def _try(self) -> None:
         plan = self.plan
@@ -257,7 +280,7 @@ class OutcomeSampler:
             raise UnsupportedError("it would take long")
         if not plan.residual.size and not plan.numerical.size and not plan.marked.size:
             return
-        batch = self._run(self._points(_PILOT), np.random.default_rng(0))
+        batch = self._run(self._points(_PILOT), np.random.default_rng(0), is_trial=True)
         for self._with_stretch in (False, True):
             self._pilot = self._weights(batch)
             if self._pilot.are_constant:
@@ -281,12 +304,12 @@ class OutcomeSampler:
             -1 if is_own else int(terms[0]),
         )
 
-    def _run(self, elements: FloatArray, random: np.random.Generator) -> Batch:
+    def _run(self, elements: FloatArray, random: np.random.Generator, is_trial: bool = False) -> Batch:
         plan, graph = self.plan, self.graph
         given = np.repeat(graph.tape.value[plan.given, None], elements.shape[1], 1)
         is_element = np.isin(plan.given, graph.elements)
         given[is_element] = elements[np.searchsorted(graph.elements, plan.given[is_element])]
-        return plan.run(given, random)
+        return plan.run(given, random, is_trial)
 
     @np.errstate(all="ignore")
     def _weights(self, batch: Batch) -> Weights:
@@ -340,6 +363,40 @@ class OutcomeSampler:
         is_plain = not self.plan.residual.size and not self.plan.numerical.size
         if not is_plain and (not total.are_constant or 0 < total.usable.sum() < _FEWEST_WEIGHED):
             raise self._refusal(self._unnormalised(None))
+
+    def parents_of(self, names: Collection[str]) -> tuple[str, ...]:
+        """The other outcomes that these are drawn from, directly or not."""
+        own = joined([each.ids for each in self.observed if each.name.partition(".")[0] in names])
+        found = self.graph.names_of(self.plan.tape.ancestors_with(own, self.plan.parents), self.observed)
+        return tuple(name for name in found if name not in names)
+
+    @property
+    def jointly_drawn(self) -> tuple[str, ...]:
+        """The outcomes of which one multivariate density has several rows, as a Gaussian process does."""
+        graph, tape, rows = self.graph, self.graph.tape, self.graph.variates
+        of_blocks = [
+            b.op == "call" and b.family and b.family.name not in GIVEN_TOTAL and b.detail.shapes[0]
+            for b in tape.blocks
+        ]
+        is_joint = (
+            np.array(list(map(bool, of_blocks)))[rows.block] & graph.reaching(self._terms)[rows.density]
+        )
+        found = []
+        for each in (each for each in self.observed if each.ids.ndim):
+            count = len(np.unique(rows.density[is_joint & tape.descendants(each.ids.ravel())[rows.variate]]))
+            if count and (each.ids.ndim == 1 or count < len(each.ids)):
+                found.append(each.name)
+        return tuple(found)
+
+    def derived(self, names: Collection[str], rows: FloatArray) -> dict[str, FloatArray]:
+        """These transformed data, from a row for each of `data`. The draws are on the first axis."""
+        return {
+            each.name: Replay(self.graph.tape, self.data, each.ids.ravel())(rows).T.reshape(
+                -1, *each.ids.shape
+            )
+            for each in self.graph.trace.derived
+            if each.name in names and each.ids.size
+        }
 
     def span_of(self, leaves: Ids) -> Span:
         """Where the first of these outcomes has its density."""

@@ -29,6 +29,7 @@ from stanlite.structure.ancestral.unknowns import JOINT, Unknowns
 from stanlite.structure.graph import FactorGraph, Indexes
 from stanlite.structure.tape.nodes import VARIES, Ids, Mask, Tape, joined, ranges
 
+CIRCLE = "its values depend on each other in a circle"
 _HELD_NUMBERS, _MOST_COLUMNS = 2**23, 1000  # In a batch.
 
 
@@ -60,9 +61,10 @@ class Plan:
         return int(np.clip(_HELD_NUMBERS // (self.slots.max() + 2), 1, _MOST_COLUMNS))
 
     @np.errstate(all="ignore")
-    def run(self, given: FloatArray, random: np.random.Generator) -> Batch:
+    def run(self, given: FloatArray, random: np.random.Generator, is_trial: bool = False) -> Batch:
         """`given` has a row for each of those leaves, and a column for each draw."""
         batch = Batch(self.tape, self.slots, self.marked, given.shape[1], random)
+        batch.is_trial = is_trial
         batch.write(self.given, given)
         for step in self.steps:
             step.run(batch)
@@ -110,7 +112,7 @@ class _Planner(Needs):
         is_leaf = given[1] < len(self.leaves)
         self.parents = joined([given[0][is_leaf], own[0]]), self.leaves[joined([given[1][is_leaf], own[1]])]
         if (is_stuck := (self.level[: len(self.leaves)] < 0) & ~is_kept).any():
-            raise Obstacle("its values depend on each other in a circle", self.leaves[is_stuck])
+            raise Obstacle(CIRCLE, self.leaves[is_stuck])
         used &= tape.having(VARIES)
         is_source = tape.made_by("parameter", "data", "unknown")
         slots = np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)

@@ -40,10 +40,18 @@ class PriorSampler:
         require_followed(graph, self._terms, "what it does with the parameters cannot be followed")
         if improper := structure.mass.improper:
             leaves = elements[joined([each.places for each in improper])]
+            own = (each for each in graph.parameters if np.isin(each.ids, leaves).any())
+            ends = graph.tape.ancestors(joined([end for each in own for end in (each.lower, each.upper)]))
+            hint = "give it a proper prior or finite bounds; `fit.predict` needs neither"
+            if read := graph.names_of(roles.data[ends[roles.data]]):
+                hint = (
+                    f"a bound made from the outcomes {listed(read)} belongs to the likelihood, and does not bound the "
+                    "prior: give it a proper prior, or pass the bound as data. `fit.predict` needs neither"
+                )
             raise UnsupportedError(
                 f"the prior of {listed(graph.names_of(leaves))} is improper, so it cannot be simulated",
                 graph.tape.block_of(leaves[0]).site.span.location,
-                "give it a proper prior or finite bounds; `fit.predict` needs neither",
+                hint,
             )
         self._support = support_of(graph, roles, roles.is_likelihood)
         self._generates, self._is_seen = roles.densities.generates, ~np.isin(elements, roles.unseen)

@@ -76,9 +76,10 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda x: x.min(1, initial=np.inf),
     "max": lambda x: x.max(1, initial=-np.inf),
     "prod": lambda x: x.prod(1),
-    "sd": lambda x: x.std(1, ddof=1),
-    "variance": lambda x: x.var(1, ddof=1),
+    "sd": lambda x: x.std(1, ddof=int(x.shape[1] > 1)),
+    "variance": lambda x: x.var(1, ddof=int(x.shape[1] > 1)),
 }
+_FEWEST_REPEATED = 64
 _formula = cache(parse_expression)
 
 
@@ -97,9 +98,19 @@ def function(name: str, args: Sequence[Any]) -> Any:
     if entry.formula:
         found = formula(entry.formula, values)
     else:
-        each = np.vectorize(_guarded(entry), otypes=[float])
-        found = each(*args)
+        found = _once_each(np.vectorize(_guarded(entry), otypes=[float]), args)
     return np.where(_are_valid(entry.args, values), found, np.nan)
+
+
+def _once_each(routine: Callable[..., Any], args: Sequence[Any]) -> Any:
+    """A routine runs in Python, so arguments that repeat, as a truncation's do over a grid, are worked out once."""
+    table = np.array(np.broadcast_arrays(*args), float)
+    if not args or table[0].size < _FEWEST_REPEATED:
+        return routine(*args)
+    flat = table.reshape(len(args), -1)
+    is_new = np.append(True, (flat[:, 1:] != flat[:, :-1]).any(0))
+    distinct, which = np.unique(flat[:, is_new], axis=1, return_inverse=True)
+    return routine(*distinct)[which.ravel()][np.cumsum(is_new) - 1].reshape(table.shape[1:])
 
 
 @cache

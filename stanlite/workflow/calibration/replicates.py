@@ -66,7 +66,7 @@ def simulated(
                 hint="pass what it takes from them as data of their own",
             )
         with silenced():
-            drawn = simulate(source, count, int(random.integers(2**62)), executor=executor)
+            drawn = simulate(source, count, int(random.integers(2**62)), executor=executor, _may_hold=False)
         found, doubts = (
             [_nested({name: x[k] for name, x in drawn.items()}) for k in range(count)],
             list(drawn.warnings),

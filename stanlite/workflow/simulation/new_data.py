@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,20 +11,31 @@ from stanlite.compiler.constants import evaluator
 from stanlite.data.checks import load_data, updated
 from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import DataError, UsageError
-from stanlite.structure.ancestral.outcomes import OutcomeSampler
+from stanlite.structure.ancestral.holding import Held
+from stanlite.structure.ancestral.summaries import held_for
 from stanlite.structure.graph import FactorGraph
 from stanlite.structure.model_structure import ModelStructure
-from stanlite.structure.tape.nodes import DATA, VARIES
 from stanlite.syntax import ast
-from stanlite.syntax.spans import Span, place_of
 from stanlite.syntax.walk import variable_names
 
 if TYPE_CHECKING:
     from stanlite.model import Model
 
 
-def with_new_data(model: Model, data: object) -> tuple[Model, tuple[str, ...], dict[str, Any]]:
-    """The model with these data; the outcomes whose values only stand in; and the outcomes that were given."""
+@dataclass(frozen=True, slots=True)
+class NewData:
+    """`stand_ins` names the outcomes whose values only fill their place, and `observed` has those that were given."""
+
+    model: Model
+    held: Held
+    stand_ins: tuple[str, ...]
+    observed: dict[str, Any]
+
+
+def with_new_data(model: Model, data: object) -> NewData:
+    """The model with these data, or with its own if they are None."""
+    if data is None:
+        return NewData(model, held_for(model._structure), (), dict(model.data))
     declarations, functions, structure = model._program.data, model._program.functions, model._structure
     sources = updated(declarations, model._data, data)
     given = read_data(data, {each.name: len(each.declared.shape) for each in declarations})
@@ -40,6 +50,8 @@ def with_new_data(model: Model, data: object) -> tuple[Model, tuple[str, ...], d
         and not each.declared.members
     ]
     others = load_data([each for each in declarations if each not in absent], sources, functions)
+    changed = [name for name, value in others.items() if not _is_same(value, model.data[name])]
+    held = held_for(structure, changed)
     evaluate = evaluator(dict(others), functions)
     stand_ins = {
         each.name: value
@@ -47,7 +59,14 @@ def with_new_data(model: Model, data: object) -> tuple[Model, tuple[str, ...], d
         if (value := _stand_in(each.declared, model.data[each.name], evaluate)) is not None
     }
     new = model.with_data([*sources, Overrides(stand_ins)])
-    return new, tuple(stand_ins), {name: new.data[name] for name in outcomes if given.get(name) is not None}
+    observed = {name: new.data[name] for name in outcomes if given.get(name) is not None}
+    return NewData(new, held, tuple(stand_ins), observed)
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple):
+        return all(map(_is_same, one, other))
+    return np.array_equal(one, other, equal_nan=True)
 
 
 def _stand_in(declared: ast.SizedType, old: Any, evaluate: Any) -> Any:
@@ -75,27 +94,4 @@ def require_same_parameters(fitted: ModelStructure, graph: FactorGraph) -> None:
                 f"{list(old.ids.shape)}",
                 old.span.location,
                 "keep the data that size the parameters; to predict for a new group, fit with a place for it",
-            )
-
-
-def _summaries(graph: FactorGraph) -> dict[Span, list[float]]:
-    """The sums and other reductions of data alone that the target or a bound reads, by their place in the program."""
-    tape, found = graph.tape, defaultdict[Span, list[float]](list)
-    chosen = tape.made_by("sum", "reduce", "call") & tape.having(DATA) & ~tape.having(VARIES)
-    for nodes, block in tape.within(
-        chosen & tape.ancestors(graph.terms.node[tape.has(graph.terms.node, VARIES)])
-    ):
-        found[block.site.span] += tape.value[nodes].tolist()
-    return found
-
-
-def changed_summaries(fitted: FactorGraph, sampler: OutcomeSampler) -> Iterator[str]:
-    """A predictor that is centred on its own mean is centred elsewhere in the new data, with the old coefficients."""
-    before, count = _summaries(fitted), len(sampler.data)
-    for span, values in _summaries(sampler.graph).items():
-        is_shared = len(before.get(span, ())) == len(values) and (len(values) != count or count == 1)
-        if is_shared and not np.allclose(values, before[span], 1e-9, 0, True):
-            yield (
-                f"{place_of(span)}: this summarises the data, and has another value for the new ones. If it centres or "
-                "scales a predictor, the parameters no longer mean what they did: pass its fitted value as data"
             )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -20,15 +20,17 @@ from stanlite.progress import Activity
 from stanlite.protocols import FloatArray
 from stanlite.results.frames import leaves
 from stanlite.results.simulation import Simulation
+from stanlite.structure.ancestral.holding import Held
 from stanlite.structure.ancestral.outcomes import OutcomeSampler, Weights
 from stanlite.structure.ancestral.prior import PriorSampler
+from stanlite.structure.ancestral.summaries import held_for
 from stanlite.structure.ancestral.unknowns import refusal
 from stanlite.structure.locking import READING
 from stanlite.structure.tape.compiled import parts_of
 from stanlite.structure.tape.nodes import joined
 from stanlite.structure.tape.probes import Variable
 from stanlite.syntax.spans import listed, place_of
-from stanlite.workflow.simulation.new_data import changed_summaries, require_same_parameters, with_new_data
+from stanlite.workflow.simulation.new_data import require_same_parameters, with_new_data
 from stanlite.workflow.simulation.sampled_prior import sampled_remainder
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ _QUICK_NUMBERS, _QUICK_BLOCKS = (
 )  # Made on the way, and on the tape, for draws that nobody asked for.
 _LARGEST_INT, _LARGEST = 2.0**63, 1e307
 _priors = WeakKeyDictionary[ModelDensity, PriorSampler]()
-_outcomes = WeakKeyDictionary[ModelDensity, OutcomeSampler]()
+_outcomes = WeakKeyDictionary[ModelDensity, dict[tuple[Any, ...], OutcomeSampler]]()
 
 
 def prior_sampler(density: ModelDensity) -> PriorSampler:
@@ -60,15 +62,51 @@ class _Target:
     density: ModelDensity
     stand_ins: tuple[str, ...]
     if_quick: bool
+    held: Held | None = None
+    given: tuple[str, ...] = ()
 
     @property
     def sampler(self) -> OutcomeSampler:
         with READING:
-            if self.density not in _outcomes:
-                _outcomes[self.density] = OutcomeSampler(
-                    self.fitted.structure, self.density.constants, self.stand_ins, self.if_quick
+            made, key = (
+                _outcomes.setdefault(self.density, {}),
+                (bool(self.held and self.held.summaries), self.given),
+            )
+            if key not in made:
+                made[key] = OutcomeSampler(
+                    self.fitted.structure,
+                    self.density.constants,
+                    self.stand_ins,
+                    self.if_quick,
+                    self.held,
+                    self.given,
                 )
-            return _outcomes[self.density]
+            return made[key]
+
+
+def _from_own_data(density: ModelDensity, if_quick: bool, may_hold: bool) -> _Target:
+    """Summaries of the outcomes are held only if the program cannot be simulated as it stands."""
+    target = _Target(density, density, (), if_quick)
+    try:
+        _ = target.sampler
+    except UnsupportedError as error:
+        if not (held := held_for(density.structure)).summaries:
+            raise
+        if not may_hold:
+            raise UnsupportedError(
+                f"the model is written in terms of {listed(held.names)}, which would change with each replicate",
+                error.location,
+                "pass what it takes from the outcomes as data of their own",
+            ) from None
+        return replace(target, held=held)
+    return target
+
+
+def _held_note(target: _Target, source: str) -> list[str]:
+    names = target.held.names if target.held else []
+    return (
+        [f"what summarises the data keeps its value from the {source} data: {listed(names)}"] if names else []
+    )
 
 
 def _batch(target: _Target, from_prior: bool, task: tuple[FloatArray, Any]) -> tuple[FloatArray, Weights]:
@@ -114,14 +152,24 @@ def _require_quick(density: ModelDensity, draws: int) -> None:
 
 
 def simulate(model: Model, draws: int, seed: int | None, **settings: Any) -> Simulation:
-    """`_if_quick` is for draws that nobody asked for: what would be slow is refused, and nothing is warned of."""
+    """`_if_quick` is for draws that nobody asked for: what would be slow is refused, and nothing is warned of.
+
+    Without `_may_hold`, a model that is written in terms of summaries of its outcomes is refused. The
+    transformed data that `_derived` names are worked out for each draw, and count as outcomes.
+    """
+    may_hold, derived = settings.pop("_may_hold", True), settings.pop("_derived", ())
     executor, show_progress, if_quick = _read(settings, "`simulate`")
     draws, seed = options.whole_number("draws", draws, 1, _MOST_NUMBERS), options.seed_or_random(seed)
     density = model._density
     if if_quick:
         _require_quick(density, draws)
-    prior, target = prior_sampler(density), _Target(density, density, (), if_quick)
-    sampler, warnings, notes = target.sampler, list[str](), list[str]()
+    prior, target = prior_sampler(density), _from_own_data(density, if_quick, may_hold)
+    sampler, warnings, notes = target.sampler, list[str](), _held_note(target, "given")
+    if not sampler.observed and model._program.data:
+        notes.append(
+            "with these data the model has no likelihood, so no outcomes are simulated. If a switch such as "
+            "`prior_only` turns it off, turn it on: `simulate` draws from the prior anyway"
+        )
     if if_quick and (prior.remainder or sampler.is_slow):
         raise UnsupportedError("it would take long")
     given = np.empty((0, min(draws, _MOST_NUMBERS)))
@@ -151,17 +199,23 @@ def simulate(model: Model, draws: int, seed: int | None, **settings: Any) -> Sim
                 "edge of their range: its prior is too vague to simulate faithfully"
             )
     origin = LiveModel(model, seed, {"draws": draws})
-    return _result(sampler, values, variables, "prior", dict(model.data), origin, warnings, notes, if_quick)
+    found = _result(sampler, values, variables, "prior", dict(model.data), origin, warnings, notes, if_quick)
+    return _with_derived(found, sampler.derived(derived, values[: len(sampler.data)]))
 
 
 def predict(model: Model, fit: Fit, data: object, seed: int | None, **settings: Any) -> Simulation:
-    """`_if_quick` is as in `simulate`."""
+    """`_if_quick` and `_derived` are as in `simulate`."""
+    derived = settings.pop("_derived", ())
     executor, show_progress, if_quick = _read(settings, "`predict`")
     seed, density, count = options.seed_or_random(seed), model._density, len(fit._draws.points)
     if if_quick:
         _require_quick(density, count)
-    new, stand_ins, observed = (model, (), dict(model.data)) if data is None else with_new_data(model, data)
-    target = _Target(density, new._density, stand_ins, if_quick)
+    new = with_new_data(model, data)
+    target = _Target(density, new.model._density, new.stand_ins, if_quick, new.held)
+    notes = _held_note(target, "fitted")
+    if data is not None:
+        target, remarks = _conditioned(target, tuple(new.observed))
+        notes += remarks
     sampler, known = target.sampler, density.structure
     if not sampler.plan.leaves.size or not sampler.observed:
         raise UsageError("the model has no observed variables to predict", hint="see `model.explain()`")
@@ -178,12 +232,38 @@ def predict(model: Model, fit: Fit, data: object, seed: int | None, **settings: 
         for part, each in zip(parts, sampler.graph.parameters, strict=True)
     ]
     values = _drawn(target, False, np.vstack([np.empty((0, count)), *rows]), seed, executor, show_progress)
-    warnings = [] if data is None else list(changed_summaries(known.graph, sampler))
+    warnings = []
     if fit._settings.fixed_param and density.dim:
         warnings.append("with `fixed_param` the draws are the initial values, and not from the posterior")
-    return _result(
-        sampler, values, {}, "posterior", observed, LiveModel(new, seed, {}), warnings, [], if_quick
-    )
+    origin = LiveModel(new.model, seed, {})
+    found = _result(sampler, values, {}, "posterior", new.observed, origin, warnings, notes, if_quick)
+    return _with_derived(found, sampler.derived(derived, values))
+
+
+def _with_derived(found: Simulation, derived: dict[str, FloatArray]) -> Simulation:
+    return replace(found, variables=found.variables | derived, outcomes=(*found.outcomes, *derived))
+
+
+def _conditioned(target: _Target, supplied: tuple[str, ...]) -> tuple[_Target, list[str]]:
+    """Outcomes in the new data are taken as given if those left out are drawn from them. With notes that say so."""
+    sampler, notes = target.sampler, []
+    absent = [name for name in sampler.names if name not in supplied]
+    parents = sampler.parents_of(absent) if absent and supplied else ()
+    if given := tuple(name for name in supplied if name in parents):
+        target = replace(target, given=given)
+        notes.append(f"the predictions of {listed(absent)} are conditional on the new data's {listed(given)}")
+    if redrawn := [name for name in supplied if name not in given]:
+        but = ", but for those that stay as given" * bool(target.sampler.kept.size)
+        notes.append(
+            f"the predictions are not conditional on the new data's values of {listed(redrawn)}{but}: they are drawn "
+            "afresh, and the supplied ones are in `observed`"
+        )
+    if joint := target.sampler.jointly_drawn:
+        notes.append(
+            f"the draws of {listed(joint)} are fresh replicates from their joint density, given the parameters. They "
+            "do not condition on the fitted outcomes, as a Gaussian process's predictions at new inputs would"
+        )
+    return target, notes
 
 
 def _read(settings: dict[str, Any], owner: str) -> tuple[Any, Any, bool]:
@@ -261,4 +341,9 @@ def _result(
         origin.provenance,
         tuple(warnings),
         tuple(notes),
+        {
+            each.name: np.flatnonzero(is_kept)
+            for each in sampler.observed
+            if (is_kept := np.isin(each.ids, sampler.kept)).any()
+        },
     )
