@@ -103,6 +103,14 @@ def test_group_means_and_sizes_are_held():
         ("vector[N] z = qr_thin_Q(to_matrix(x))[:, 1];", "b * z", "qr_thin_Q"),
         ("vector[N] z = linspaced_vector(N, 0, 1);", "b * z", "linspaced_vector"),
         ("vector[N] z; for (n in 1:N) z[n] = rank(x, n);", "b * z", "rank"),
+        *(
+            (
+                f"array[N] int o = sort_indices_asc(x), k; for (n in 1:N) k[o[n]] = {place};",
+                mean,
+                "sort_indices",
+            )
+            for place, mean in [("n", "b * to_vector(k)"), ("1 + (n > 5)", "([0, b]')[k]")]
+        ),
         (
             "vector[N] z; for (n in 1:N) { int k = 1; while (k < 3 && x[n] > quantile(x, k / 3.)) k += 1; z[n] = k; }",
             "b * z",

@@ -45,7 +45,7 @@ class Held:
     def names(self) -> list[str]:
         """The summaries in the program's words."""
         own = list(self.summaries.values())
-        return [each.text for each in own if not each.is_derived] or [each.text for each in own]
+        return list(dict.fromkeys(each.text for each in [x for x in own if not x.is_derived] or own))
 
 
 @dataclass(frozen=True, slots=True)

@@ -253,6 +253,7 @@ class _Finder:
                 sites[block.site.span].append(nodes)
         if axis in self.row_axes:
             self._require_no_threshold(rows, reach, hidden)
+            self._require_no_order(rows, reach, exposed)
         for span, parts in sites.items():
             nodes = joined(parts)
             nodes = nodes[reach.width(nodes) > 0]
@@ -275,6 +276,19 @@ class _Finder:
         if len(np.unique(own.last[is_met])) > max(rows.last // 2, 1):
             span = tape.block_of(int(is_met.argmax())).site.span
             raise _refusal(span, "it compares each row with a summary of them all")
+
+    def _require_no_order(self, rows: Rows, reach: Reach, exposed: Mask) -> None:
+        """Refuses a call on all the rows that only chooses indexes, as a sort does: a row's place in it is a rank."""
+        tape = self.tape
+        is_whole = reach.width(np.arange(tape.size)) == rows.last
+        for nodes, block in tape.within(
+            is_whole & self.is_used & tape.made_by("call") & ~tape.having(VARIES)
+        ):
+            is_order = (
+                block.detail.length > 1 and not is_running_sum(block) and not self.is_argument[nodes].any()
+            )
+            if is_order and (tape.descendants(nodes, True) & is_whole & exposed).any():
+                raise _refusal(block.site.span, "each row's place depends on the other rows")
 
     def _summary(self, found: _Candidate, hidden: Ids) -> Summary:
         node, used = found.node, self.tape.ancestors(found.nodes.ravel(), True)
