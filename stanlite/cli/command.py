@@ -6,6 +6,7 @@ import json
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stanlite.errors import UsageError
@@ -42,6 +43,17 @@ class Option:
         if self.many:
             how |= {"nargs": "+", "action": "extend"}
         parser.add_argument("--" + self.name.replace("_", "-"), default=SUPPRESS, help=self.help, **how)
+
+
+SEED = Option("seed", int, "the same seed gives the same result")
+PROGRESS = Option("show_progress", bool, "report progress on standard error (default: only in a terminal)")
+CHAIN_OPTIONS = (
+    Option("iter_warmup", int, "warm-up iterations of each chain"),
+    Option("iter_sampling", int, "draws from each chain"),
+    Option("adapt_delta", float, "the acceptance rate that the step size aims at"),
+    Option("max_treedepth", int, "the most doublings of a trajectory"),
+)
+DATA_SUFFIXES = (".json", ".r", ".npz", ".csv", ".tsv")
 
 
 @dataclass(frozen=True, slots=True)
@@ -182,3 +194,8 @@ def model_of(program: str, files: list[str], arguments: Namespace) -> Model:
         seed=arguments.model_seed,
         backend=arguments.backend,
     )
+
+
+def refuse_data_as_programs(paths: list[str]) -> None:
+    if strays := [path for path in paths if Path(path).suffix.lower() in DATA_SUFFIXES]:
+        raise UsageError(f"{strays[0]} is data, not a program", hint="write `--data` before it")

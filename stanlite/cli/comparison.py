@@ -6,18 +6,19 @@ from typing import Any
 
 from stanlite.cli import outputs
 from stanlite.cli.command import (
+    DATA_SUFFIXES,
     Command,
     Option,
     Output,
     add_data,
     add_model_options,
     model_of,
+    refuse_data_as_programs,
     refuse_unused_settings,
 )
 from stanlite.cli.inference import EVIDENCE_OPTIONS
 from stanlite.errors import DataError, UsageError
 
-_DATA_SUFFIXES = (".json", ".r", ".npz", ".csv", ".tsv")
 _OF_PROGRAMS = ("data", "shared_data", "set", "include_paths", "observed", "model_seed")
 _MERGE_HINT = "to merge files for all the programs, give each with `--shared-data`"
 
@@ -40,11 +41,10 @@ def _compare(arguments: Namespace, options: dict[str, Any]) -> Output:
     from stanlite.results.storage.files import is_saved
 
     given, data = arguments.models, arguments.data
-    programs = [path for path in given if Path(path).suffix.lower() in _DATA_SUFFIXES or not is_saved(path)]
+    programs = [path for path in given if Path(path).suffix.lower() in DATA_SUFFIXES or not is_saved(path)]
     if len(given) < 2:
         raise UsageError("give two or more programs to compare")
-    if strays := [path for path in programs if Path(path).suffix.lower() in _DATA_SUFFIXES]:
-        raise UsageError(f"{strays[0]} is data, not a program", hint="write `--data` before it")
+    refuse_data_as_programs(programs)
     if not programs and (unused := [name for name in _OF_PROGRAMS if getattr(arguments, name)]):
         raise UsageError(
             f"`--{unused[0].replace('_', '-')}` is for programs, and these are all saved results"

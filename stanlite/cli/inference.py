@@ -6,21 +6,24 @@ from typing import Any
 
 from stanlite.cli import outputs
 from stanlite.cli.clusters import SCHEDULER
-from stanlite.cli.command import Command, Option, Output, add_model, add_vars, load_model, summarised
+from stanlite.cli.command import (
+    CHAIN_OPTIONS,
+    PROGRESS,
+    SEED,
+    Command,
+    Option,
+    Output,
+    add_model,
+    add_vars,
+    load_model,
+    summarised,
+)
 from stanlite.errors import StanliteError, UsageError, warn
 
-_SEED = Option("seed", int, "the same seed gives the same result")
-_CHAIN_OPTIONS = (
-    Option("iter_warmup", int, "warm-up iterations of each chain"),
-    Option("iter_sampling", int, "draws from each chain"),
-    Option("adapt_delta", float, "the acceptance rate that the step size aims at"),
-    Option("max_treedepth", int, "the most doublings of a trajectory"),
-    Option("show_progress", bool, "report progress on standard error (default: only in a terminal)"),
-)
 EVIDENCE_OPTIONS = (
     Option("method", str, "the estimator (default: auto)"),
     Option("tolerance", float, "the standard error to reach (default: 0.003)"),
-    _SEED,
+    SEED,
     Option("max_seconds", float, "the time after which to stop short of the tolerance"),
     Option("threads", int, "the most threads to use"),
     Option("replicates", int, "independent repeats of the estimate, which are pooled and checked"),
@@ -52,7 +55,8 @@ EVIDENCE_OPTIONS = (
     ),
     Option("polyorder", int, "the degree of polynomial control variates"),
     Option("stein_order", int, "the order of a kernel's Stein operator: 1 (the default) or 2"),
-    *_CHAIN_OPTIONS,
+    *CHAIN_OPTIONS,
+    PROGRESS,
 )
 
 
@@ -165,8 +169,9 @@ SAMPLE = Command(
     _sample,
     (
         Option("chains", int, "the number of chains (default: 4)"),
-        _SEED,
-        *_CHAIN_OPTIONS,
+        SEED,
+        *CHAIN_OPTIONS,
+        PROGRESS,
         Option("inits", str, "a radius or a file of values, for all chains or for each", many=True),
         Option("thin", int, "keep one draw in this many"),
         Option("reparameterise", bool, "sample in better coordinates (the default), or else as Stan does"),
@@ -194,7 +199,7 @@ OPTIMIZE = Command(
     _optimize,
     (
         Option("jacobian", bool, "find the mode on the unconstrained scale"),
-        _SEED,
+        SEED,
         Option("inits", str, "a radius, or a file of values"),
         Option("iter", int, "the most iterations"),
         Option("tol_grad", float, "the gradient at which to stop"),

@@ -7,6 +7,9 @@ from typing import Any
 
 from stanlite.cli.clusters import SCHEDULER
 from stanlite.cli.command import (
+    CHAIN_OPTIONS,
+    PROGRESS,
+    SEED,
     Command,
     Option,
     Output,
@@ -18,16 +21,13 @@ from stanlite.cli.command import (
     data_sources,
     load_model,
     model_of,
+    refuse_data_as_programs,
     refuse_unused_settings,
     summarised,
 )
 from stanlite.errors import UsageError
 
-_RUN = (
-    Option("seed", int, "the same seed gives the same result"),
-    Option("show_progress", bool, "report progress on standard error (default: only in a terminal)"),
-    SCHEDULER,
-)
+_RUN = (SEED, PROGRESS, SCHEDULER)
 
 
 def of_simulation(found: Any, vars: list[str] | None = None, file: Path | None = None) -> Output:
@@ -115,10 +115,7 @@ def _calibrate(arguments: Namespace, options: dict[str, Any]) -> Output:
     from stanlite.calibrating import calibrate
 
     programs, files = arguments.models, data_files(arguments)
-    if strays := [
-        path for path in programs if Path(path).suffix.lower() in (".json", ".r", ".npz", ".csv", ".tsv")
-    ]:
-        raise UsageError(f"{strays[0]} is data, not a program", hint="write `--data` before it")
+    refuse_data_as_programs(programs)
     if len(arguments.simulator or programs) != len(programs):
         raise UsageError(f"give `--simulator` once for each of the {len(programs)} programs")
     if len(set(programs)) < len(programs):
@@ -164,10 +161,7 @@ CALIBRATE = Command(
         Option("level", float, "how often a right model may fail (default: 0.01)"),
         *_RUN,
         Option("chains", int, "for one model, the chains of each fit"),
-        Option("iter_warmup", int, "warm-up iterations of each chain"),
-        Option("iter_sampling", int, "draws from each chain"),
-        Option("adapt_delta", float, "the acceptance rate that the step size aims at"),
-        Option("max_treedepth", int, "the most doublings of a trajectory"),
+        *CHAIN_OPTIONS,
         Option("method", str, "for several models, the estimator of each evidence"),
         Option("tolerance", float, "the standard error of each log evidence (default: 0.02)"),
     ),

@@ -5,23 +5,32 @@ from typing import Any
 
 from stanlite.cli import outputs
 from stanlite.cli.clusters import SCHEDULER
-from stanlite.cli.command import Command, Option, Output, add_model, add_vars, load_model, summarised
+from stanlite.cli.command import (
+    PROGRESS,
+    SEED,
+    Command,
+    Option,
+    Output,
+    add_model,
+    add_vars,
+    load_model,
+    summarised,
+)
 from stanlite.cli.comparison import COMPARE
 from stanlite.errors import UsageError
 
-_SEED = Option("seed", int, "the same seed gives the same result")
 _FILES, _OF_COMPARISONS = ("save", "report"), ("prior_odds", "same_observations")
 
 
 def _options(tolerance: float) -> tuple[Option, ...]:
     return (
         Option("tolerance", float, f"the standard error to reach (default: {tolerance})"),
-        _SEED,
+        SEED,
         Option("method", str, "the estimator of every evidence (default: chosen for each)"),
         Option("max_seconds", float, "the time after which an evidence stops short of the tolerance"),
         Option("threads", int, "the most threads to use"),
         SCHEDULER,
-        Option("show_progress", bool, "report progress on standard error (default: only in a terminal)"),
+        PROGRESS,
     )
 
 
@@ -158,7 +167,7 @@ COMMANDS = (
         _average,
         (
             Option("draws", int, "how many (default: 4000)"),
-            _SEED,
+            SEED,
             SCHEDULER,
             *(x for x in COMPARE.options if x.name in _OF_COMPARISONS),
         ),

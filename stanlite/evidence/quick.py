@@ -6,7 +6,7 @@ uses `auto` wherever this gives None.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,8 @@ import numpy as np
 from stanlite.inference.modes.peaks import BrokenSymmetry, Peaks
 from stanlite.inference.modes.starts import mixture_of, scattered
 from stanlite.inference.modes.symmetry import Symmetry
-from stanlite.numerics import importance
 from stanlite.numerics.deadlines import Deadline
-from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, resampled
+from stanlite.numerics.importance import Weighed
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import forgiving_terms, log_mean_exp
 from stanlite.numerics.proposals.adaptive import StudentMixture
@@ -49,22 +48,12 @@ def suits(density: Density) -> bool:
 
 
 @dataclass(frozen=True)
-class QuickIntegral:
+class QuickIntegral(Weighed):
     """Independent draws from the `proposal`, with the log of its density and of their weights."""
 
     density: Density
     proposal: StudentMixture
-    points: FloatArray
     log_proposal: FloatArray
-    log_weights: FloatArray
-
-    @cached_property
-    def estimate(self) -> ImportanceEstimate:
-        return importance_estimate([self.log_weights])
-
-    @property
-    def misfit(self) -> float:
-        return importance.misfit(self.log_weights)
 
     @cached_property
     def moments(self) -> tuple[FloatArray, FloatArray]:
@@ -78,18 +67,14 @@ class QuickIntegral:
         """Whether the data leave the scale of a funnel loose. Its neck is then out of any proposal's sight."""
         return bool((self.moments[1][landscape_of(self.density).funnel_scales] > SETTINGS.loose_funnel).any())
 
-    def draws(self, random: np.random.Generator, count: int) -> FloatArray:
-        """From the posterior. There are few repeats once `refined` has an error of `(4 * count) ** -0.5`."""
-        return resampled(self.points, self.log_weights, random, count)
-
     def extended(self, random: np.random.Generator, count: int) -> "QuickIntegral":
         more = _weighed(self.density, self.proposal, random, count)
-        pairs = (
-            (self.points, more.points),
-            (self.log_proposal, more.log_proposal),
-            (self.log_weights, more.log_weights),
+        return replace(
+            self,
+            points=np.concatenate([self.points, more.points]),
+            log_weights=np.concatenate([self.log_weights, more.log_weights]),
+            log_proposal=np.concatenate([self.log_proposal, more.log_proposal]),
         )
-        return QuickIntegral(self.density, self.proposal, *map(np.concatenate, pairs))
 
     def refined(self, random: np.random.Generator, tolerance: float) -> "QuickIntegral | None":
         """With draws enough for this standard error, or None if the weights do not allow that."""
@@ -146,7 +131,7 @@ def _adapted(density: Density, climber: Peaks, random: np.random.Generator) -> Q
             return found
         if is_close or turn == SETTINGS.most_rounds or not found.log_weights.max() > -math.inf:
             break
-        population = found.extended(random, 4 * count).draws(random, 2 * count)
+        population = found.extended(random, 4 * count).resampled(random, 2 * count)
         if turn:
             core = core.grown(population, climber.values(population), 4, climber.shape_at, random)
         core = core.fitted(population)
@@ -160,4 +145,4 @@ def _weighed(
 ) -> QuickIntegral:
     points = proposal.draw(random, count)
     logs = proposal.log_density(points)
-    return QuickIntegral(density, proposal, points, logs, forgiving_terms(density, points)[0][:, 0] - logs)
+    return QuickIntegral(points, forgiving_terms(density, points)[0][:, 0] - logs, density, proposal, logs)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,20 +58,30 @@ def stabilised(log_weights: FloatArray) -> tuple[FloatArray, float]:
     return result if helps else log_weights, k
 
 
-def misfit(log_weights: FloatArray) -> float:
-    """The mean square of the weights, over their squared mean."""
-    return math.exp(log_mean_exp(2 * log_weights) - 2 * log_mean_exp(log_weights))
+@dataclass(frozen=True)
+class Weighed:
+    """The log weights of all the draws, and the `points` of the first of them."""
 
+    points: FloatArray
+    log_weights: FloatArray
 
-def resampled(
-    points: FloatArray, log_weights: FloatArray, random: np.random.Generator, count: int
-) -> FloatArray:
-    """Systematically. The weights are truncated (Ionides 2008), or one might take nearly all."""
-    weights = np.exp(np.minimum(log_weights - log_mean_exp(log_weights), math.log(len(points)) / 2 + 1))
-    places = (np.arange(count) + random.random()) / count
-    return np.asarray(
-        random.permutation(points[np.searchsorted(np.cumsum(weights / weights.sum())[:-1], places)])
-    )
+    @cached_property
+    def estimate(self) -> ImportanceEstimate:
+        return importance_estimate([self.log_weights])
+
+    @property
+    def misfit(self) -> float:
+        """The mean square of the weights, over their squared mean."""
+        return math.exp(log_mean_exp(2 * self.log_weights) - 2 * log_mean_exp(self.log_weights))
+
+    def resampled(self, random: np.random.Generator, count: int) -> FloatArray:
+        """Systematically. The weights are truncated (Ionides 2008), or one might take nearly all."""
+        logs = self.log_weights[: len(self.points)]
+        weights = np.exp(np.minimum(logs - log_mean_exp(logs), math.log(len(logs)) / 2 + 1))
+        places = (np.arange(count) + random.random()) / count
+        return np.asarray(
+            random.permutation(self.points[np.searchsorted(np.cumsum(weights / weights.sum())[:-1], places)])
+        )
 
 
 def replicated_error(weights: FloatArray, inflation: float = 1.0) -> float:

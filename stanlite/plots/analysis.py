@@ -111,8 +111,8 @@ class Analysis:
                 yield markup.folded(
                     label, replace(_without_lp(fit._table_of(rest, _MOST_ROWS)), warnings=()).html()
                 )
-            if len(fit._draws.views(fit._draws.chosen(main))) > 0:
-                shown = main if len(fit._draws.views(fit._draws.chosen(main))) <= 12 else None
+            if count := len(fit._draws.views(fit._draws.chosen(main))):
+                shown = main if count <= 12 else None
                 yield markup.figure(
                     partial(marginals, fit, shown),
                     "Marginal posteriors, with the median and the central 90%.",

@@ -102,7 +102,9 @@ class _Writer:
         self.changed = graph.tape.descendants(graph.elements[[*constraints.ties, *constraints.bounds]])
         self.scalars = {
             place: self.namer.fresh(
-                "_".join(map(str, (self.element(place)[0], *self.element(place)[1], "bounded")))
+                "_".join(
+                    map(str, (self.graph.element_at(place)[0], *self.graph.element_at(place)[1], "bounded"))
+                )
             )
             for place in constraints.bounds
         }
@@ -143,7 +145,7 @@ class _Writer:
                 ast.Declare(
                     self.scalars[place],
                     ast.SizedType("real", lower=lower, upper=upper),
-                    span=self.declarations[self.element(place)[0]].span,
+                    span=self.declarations[self.graph.element_at(place)[0]].span,
                 )
             )
         changes: dict[Any, Any] = dict.fromkeys(constraints.removal.dropped, of_none)
@@ -240,7 +242,8 @@ class _Writer:
         for place in self.scalars.keys() & set(layout.places.tolist()):
             found.append(
                 ast.Assign(
-                    _indexed(ast.Variable(copy), self.element(place)[1]), ast.Variable(self.scalars[place])
+                    _indexed(ast.Variable(copy), self.graph.element_at(place)[1]),
+                    ast.Variable(self.scalars[place]),
                 )
             )
         if layout.is_detached:
@@ -248,14 +251,6 @@ class _Writer:
             value = template("drawn .* kept + value", drawn=self.flat(ast.Variable(copy), declared), **parts)
             found.append(ast.Declare(name, local, self.shaped(value, declared), span=parameter.span))
         return found
-
-    def element(self, place: int) -> tuple[str, tuple[int, ...]]:
-        """Its variable's name, and its indexes."""
-        number = int(np.searchsorted(self.firsts, place, "right")) - 1
-        variable = self.graph.parameters[number]
-        return variable.name, tuple(
-            int(k) + 1 for k in np.unravel_index(place - self.firsts[number], variable.ids.shape)
-        )
 
     def expression(
         self, formula: Formula, is_in_parameters: bool = False, numbers: list[Any] | None = None
@@ -269,7 +264,7 @@ class _Writer:
             return _literal(number)
 
         if isinstance(formula, Element):
-            name, indexes = self.element(formula.place)
+            name, indexes = self.graph.element_at(formula.place)
             if is_in_parameters and formula.place in self.scalars:
                 return ast.Variable(self.scalars[formula.place])
             base = (

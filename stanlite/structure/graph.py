@@ -196,6 +196,14 @@ class FactorGraph:
             dict.fromkeys(each.name.partition(".")[0] for each in among if taken(mask, each.ids).any())
         )
 
+    def element_at(self, place: int) -> tuple[str, tuple[int, ...]]:
+        """The name of its variable, and its indexes from 1."""
+        for variable in self.parameters:
+            if place < variable.ids.size:
+                return variable.name, tuple(int(k) + 1 for k in np.unravel_index(place, variable.ids.shape))
+            place -= variable.ids.size
+        raise IndexError(place)
+
     def statement_of(self, term: int) -> Span:
         return self.trace.increments[int(self.terms.increment[term])].site.span
 

@@ -8,7 +8,7 @@ and a last such population shows whether they leave mass unseen.
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -21,8 +21,7 @@ from stanlite.inference.modes.peaks import Peaks
 from stanlite.inference.modes.starts import mixture_of
 from stanlite.inference.modes.symmetry import Symmetry
 from stanlite.inference.nested.walkers import Walkers, load_moves
-from stanlite.numerics import importance
-from stanlite.numerics.importance import ImportanceEstimate, importance_estimate, resampled
+from stanlite.numerics.importance import Weighed
 from stanlite.numerics.landscape import landscape_of
 from stanlite.numerics.logs import forgiving_terms, log_density, log_mean_exp
 from stanlite.numerics.proposals.adaptive import StudentMixture
@@ -79,25 +78,6 @@ class FoldedDensity:
         )
         values[inside] = found + self.symmetry.log_order
         return values
-
-
-@dataclass(frozen=True)
-class _Weighed:
-    """The log weights of all the draws, and the `points` of the first of them."""
-
-    points: FloatArray
-    log_weights: FloatArray
-
-    @cached_property
-    def estimate(self) -> ImportanceEstimate:
-        return importance_estimate([self.log_weights])
-
-    @property
-    def misfit(self) -> float:
-        return importance.misfit(self.log_weights)
-
-    def resampled(self, random: np.random.Generator, count: int) -> FloatArray:
-        return resampled(self.points, self.log_weights[: len(self.points)], random, count)
 
 
 @dataclass(frozen=True, slots=True)
@@ -195,7 +175,7 @@ class _Adaptation:
             recent = [*recent[-2:], population] if len(population) < SETTINGS.many_walkers else [population]
             core = self._improved(core, np.vstack(recent))
 
-    def _lightened(self, core: StudentMixture, proposal: StudentMixture, trial: _Weighed) -> StudentMixture:
+    def _lightened(self, core: StudentMixture, proposal: StudentMixture, trial: Weighed) -> StudentMixture:
         """With normal tails, if the trial shows that those would fit better still."""
         ratios = proposal.log_density(trial.points) - self._guarded(
             light := core.nearly_normal()
@@ -249,7 +229,7 @@ class _Adaptation:
             core = core.fitted(population)
         return core
 
-    def _weighed(self, proposal: StudentMixture, count: int, keeps_points: bool) -> _Weighed:
+    def _weighed(self, proposal: StudentMixture, count: int, keeps_points: bool) -> Weighed:
         work = partial(_weigh, self._target, proposal, -(-count // _PIECES), keeps_points)
         points, log_weights = map(
             np.concatenate, zip(*self._plan.workers.map(work, self._random.spawn(_PIECES)), strict=True)
@@ -259,9 +239,9 @@ class _Adaptation:
                 "the density is zero at every proposal",
                 hint="declare bounds that match each parameter's support",
             )
-        return _Weighed(points, log_weights)
+        return Weighed(points, log_weights)
 
-    def _population(self, weighed: _Weighed, count: int) -> FloatArray:
+    def _population(self, weighed: Weighed, count: int) -> FloatArray:
         """Rough posterior draws. They are moved if that can be afforded."""
         if not self._is_moved:
             return weighed.resampled(self._random, self._size // 2)
@@ -271,7 +251,7 @@ class _Adaptation:
         moved = self._plan.workers.map(partial(_move, self._found.density, guides, self._moves), tasks)
         return self._found.symmetry.folded(np.vstack(moved))
 
-    def _offer(self, weighed: _Weighed, *problems: str) -> None:
+    def _offer(self, weighed: Weighed, *problems: str) -> None:
         estimate = weighed.estimate
         self._plan.report(f"log integral {estimate.value:.4f} ± {estimate.std_error:.2g}", estimate.std_error)
         self._plan.offer(
@@ -308,7 +288,7 @@ class _Adaptation:
             parts = [weighed.log_weights]
             while sum(map(len, parts[1:])) < wanted and not plan.out_of_time():
                 parts.append(self._weighed(proposal, int(min(self._size, wanted)), False).log_weights)
-            weighed = _Weighed(weighed.points, np.concatenate(parts))
+            weighed = Weighed(weighed.points, np.concatenate(parts))
         error = max(error, unseen)
         notes = [f"the proposal is a mixture of {len(proposal)} components"]
         if len(self._found.peaks) > 1:
@@ -328,7 +308,7 @@ class _Adaptation:
         )
         return MixtureEstimate(result, proposal, population, self._covers_nested(proposal, weighed))
 
-    def _covers_nested(self, proposal: StudentMixture, weighed: _Weighed) -> bool:
+    def _covers_nested(self, proposal: StudentMixture, weighed: Weighed) -> bool:
         if self._found.nested is None:
             return False
         points = self._found.symmetry.folded(self._found.nested.draws(self._random, 500))

@@ -16,9 +16,8 @@ from stanlite.results.storage.codecs import (
     sequence,
     word,
 )
-from stanlite.results.storage.schema import _EVIDENCE, _PROVENANCE, _SOURCE
+from stanlite.results.storage.schema import _EVIDENCE, _PROVENANCE, _SOURCE, _TEXTS, _VECTOR
 
-_TEXTS, _VECTOR = sequence(TEXT), array(1)
 _TEST = record(
     "hypothesis",
     hypothesis=TEXT,

@@ -12,12 +12,10 @@ from stanlite.results.storage.codecs import (
     by_name,
     optional,
     record,
-    sequence,
     word,
 )
-from stanlite.results.storage.schema import _PROVENANCE
+from stanlite.results.storage.schema import _PROVENANCE, _TEXTS
 
-_TEXTS = sequence(TEXT)
 _CALIBRATION = {
     "replicates": WHOLE,
     "level": NUMBER,

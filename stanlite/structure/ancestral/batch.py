@@ -61,6 +61,11 @@ class Batch:
         self.marks = np.zeros((len(marked), columns), np.int16)
         self.log_mass, self.error, self.log_stretch = np.zeros((3, columns))
 
+    def slack(self, parts: FloatArray) -> FloatArray:
+        """How closely each draw's log weight is known, if it is the sum of these rows and `log_mass`."""
+        size = np.abs(np.where(np.isfinite(parts), parts, 0)).sum(0) + np.abs(self.log_mass)
+        return np.asarray(1e-5 + 1e-7 * size + 2 * self.error)
+
     def mark_of(self, nodes: Ids) -> Ids:
         """Their rows in `marks`."""
         return np.searchsorted(self._marked, nodes)

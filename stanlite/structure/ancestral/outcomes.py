@@ -278,7 +278,7 @@ class OutcomeSampler:
         plan = self.plan
         if self._if_quick and self.is_slow:
             raise UnsupportedError("it would take long")
-        if not plan.residual.size and not plan.numerical.size and not plan.marked.size:
+        if not plan.needs_trial:
             return
         batch = self._run(self._points(_PILOT), np.random.default_rng(0), is_trial=True)
         for self._with_stretch in (False, True):
@@ -315,9 +315,8 @@ class OutcomeSampler:
     def _weights(self, batch: Batch) -> Weights:
         values = self.plan.weights[:, None] * batch.whole(self.plan.residual)
         logs = values.sum(0) + batch.log_mass + (batch.log_stretch if self._with_stretch else 0.0)
-        size = np.abs(np.where(np.isfinite(values), values, 0)).sum(0) + np.abs(batch.log_mass)
         has_failed = ~np.isfinite(batch.whole(self.plan.leaves)).all(0)
-        return Weights(np.where(has_failed, np.nan, logs), 1e-5 + 1e-7 * size + 2 * batch.error)
+        return Weights(np.where(has_failed, np.nan, logs), batch.slack(values))
 
     def _require_all_drawn(self, structure: ModelStructure) -> None:
         graph, tape = self.graph, self.graph.tape

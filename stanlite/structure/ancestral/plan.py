@@ -60,6 +60,11 @@ class Plan:
         """How many draws make a batch."""
         return int(np.clip(_HELD_NUMBERS // (self.slots.max() + 2), 1, _MOST_COLUMNS))
 
+    @property
+    def needs_trial(self) -> bool:
+        """Whether only draws can show that the weight is constant, and that each leaf is drawn once."""
+        return bool(self.residual.size or self.numerical.size or self.marked.size)
+
     @np.errstate(all="ignore")
     def run(self, given: FloatArray, random: np.random.Generator, is_trial: bool = False) -> Batch:
         """`given` has a row for each of those leaves, and a column for each draw."""

@@ -198,7 +198,7 @@ class PriorSampler:
         """Whether the weight is constant but for what rejection can mend, and that keeps enough of the draws."""
         plan = self.plan
         self._is_capped, self._level = plan.capped & self._may_vary(), None
-        if not plan.residual.size and not plan.numerical.size and not plan.marked.size:
+        if not plan.needs_trial:
             return True
         count = min(_PILOT_DRAWS if self._is_capped.any() else 100, 4 * plan.columns)
         batch = plan.run(np.empty((0, count)), np.random.default_rng(0))
@@ -220,8 +220,7 @@ class PriorSampler:
         """Each draw's chance of being kept; and the rest of its log weight, with how closely that is known."""
         values = self.plan.weights[:, None] * batch.whole(self.plan.residual)
         chances, rest = np.nan_to_num(np.exp(values[self._is_capped].sum(0))), values[~self._is_capped]
-        size = np.abs(np.where(np.isfinite(rest), rest, 0)).sum(0) + np.abs(batch.log_mass)
-        return chances, rest.sum(0) + batch.log_mass, 1e-5 + 1e-7 * size + 2 * batch.error
+        return chances, rest.sum(0) + batch.log_mass, batch.slack(rest)
 
     def draw(self, sampled: FloatArray, random: np.random.Generator) -> FloatArray:
         """A row for each of the graph's elements, given one for each of the remainder's. Unseen outcomes are NaN."""

@@ -127,7 +127,7 @@ def calibrate_bayes_factors(
             kept = [key for key in (drawn[0] if drawn else ()) if key in each.data]
             values |= {int(j): {key: one[key] for key in kept} for j, one in zip(own, drawn, strict=True)}
             doubts += [f"in `{name}`, {doubt}" for doubt in found]
-        replicates = [Replicate(k + 1, int(random.integers(2**62)), values[k]) for k in range(count)]
+        replicates = [Replicate(int(random.integers(2**62)), values[k]) for k in range(count)]
         may_be_quick = settings.keys() <= {"tolerance"} and count > _CHECKED
         estimators = [
             _Estimator(each, settings, 0.0 if may_be_quick and _suits(each, simulators) else None)

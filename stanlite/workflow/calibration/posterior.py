@@ -126,7 +126,7 @@ def calibrate_posterior(
         declared = [each.name for each in model._program.parameters]
         if not (names := tuple(name for name in declared if all(name in each for each in values))):
             raise UsageError(f"`simulator` gives none of the parameters {listed(declared)}")
-        replicates = [Replicate(k, int(random.integers(2**62)), each) for k, each in enumerate(values, 1)]
+        replicates = [Replicate(int(random.integers(2**62)), each) for each in values]
         shown.count(lambda: sum(done))
         with Workers(executor) as workers:
             results = run_all(

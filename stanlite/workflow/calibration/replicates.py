@@ -26,9 +26,8 @@ _A_TASK = 10  # Replicates.
 
 @dataclass(frozen=True, slots=True)
 class Replicate:
-    """`values` has the simulated parameters and data by name. `number` counts from 1."""
+    """`values` has the simulated parameters and data by name."""
 
-    number: int
     seed: int
     values: Mapping[str, Any]
 

@@ -176,14 +176,8 @@ def _inequalities(
     return stated, walls
 
 
-def element_names(graph: FactorGraph, places: Sequence[int]) -> list[str]:
-    """Such as `b[2]`."""
-    firsts, found = np.cumsum([0, *(each.ids.size for each in graph.parameters)]), []
-    for place, number in zip(places, np.searchsorted(firsts, places, "right") - 1, strict=True):
-        variable = graph.parameters[number]
-        index = np.unravel_index(place - firsts[number], variable.ids.shape)
-        found.append(variable.name + f"[{','.join(str(k + 1) for k in index)}]" * bool(index))
-    return found
+def _label(name: str, index: tuple[int, ...]) -> str:
+    return f"`{name}[{','.join(map(str, index))}]`" if index else f"`{name}`"
 
 
 def _is_joint(graph: FactorGraph, span: Span) -> bool:
@@ -205,7 +199,7 @@ def _notes(graph: FactorGraph, ties: Ties, removal: Removal, has_order: bool) ->
         elif len(own) > _MOST_NAMED:
             names.append(f"{len(own)} elements of `{each.name}`")
         else:
-            names += [f"`{name}`" for name in element_names(graph, own)]
+            names += [_label(*graph.element_at(place)) for place in own]
     if names:
         notes.append(f"the prior of {', '.join(names)} is removed, and the others are as written")
     if ties.collapsed:

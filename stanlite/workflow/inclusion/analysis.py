@@ -136,8 +136,11 @@ def averaged(model: "Model", found: Inclusion, draws: int, seed: int | None, exe
 def _part(subsets: Subsets, names: list[str], task: tuple[Subset, int, int]) -> Part:
     subset, count, seed = task
     random = np.random.default_rng(seed)
+    # At this error, few of the resampled draws are repeats.
     if (fit := subsets.quick_fit(subset, random, (4 * count) ** -0.5)) is None:
         part = part_of(subsets.model(subset), count, seed)
     else:
-        part = Part(fit.density.variables(fit.draws(random, count), derived=True, seed=seed), count, (), ())
+        part = Part(
+            fit.density.variables(fit.resampled(random, count), derived=True, seed=seed), count, (), ()
+        )
     return part._replace(variables={name: part.variables[name] for name in names})
