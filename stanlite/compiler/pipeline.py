@@ -1,6 +1,6 @@
 """Takes lowered code through the passes to the text of a module."""
 
-from collections.abc import Callable, Set
+from collections.abc import Set
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
@@ -12,48 +12,17 @@ from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.messages import Site
 from stanlite.compiler.naming import Imports
-from stanlite.compiler.passes.blocking import block_products
-from stanlite.compiler.passes.dead_code import remove_dead_code
-from stanlite.compiler.passes.deferral import defer_rejections
+from stanlite.compiler.passes import early, late
 from stanlite.compiler.passes.exactness import keep_exact
-from stanlite.compiler.passes.fusion import fuse_loops
-from stanlite.compiler.passes.invariant_containers import hoist_containers
-from stanlite.compiler.passes.invariants import hoist_invariants
-from stanlite.compiler.passes.lanes import run_in_lanes
-from stanlite.compiler.passes.masks import hoist_masks
-from stanlite.compiler.passes.reuse import reuse_results
-from stanlite.compiler.passes.scatters import split_scatters
-from stanlite.compiler.passes.scopes import narrow_scopes
-from stanlite.compiler.passes.sharing import share_loops
 from stanlite.compiler.passes.simplify import simplify
-from stanlite.compiler.passes.speculation import speculate_on_data
-from stanlite.compiler.passes.staging import Stages, split_again, split_stages
-from stanlite.compiler.passes.summaries import summarise_loops
-from stanlite.compiler.passes.sums import divert_sums
+from stanlite.compiler.passes.switches import Switches
 from stanlite.compiler.resumable import ResumableEmitter, driver
 from stanlite.compiler.statistics import Table
 from stanlite.compiler.weighting import groups_of, with_totals
 from stanlite_runtime.context import DIM
 
 # Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.
-OPTIMISATIONS = frozenset(
-    (
-        "scopes",
-        "sums",
-        "fusion",
-        "invariants",
-        "containers",
-        "speculation",
-        "staging",
-        "statistics",
-        "lanes",
-        "blocking",
-        "reuse",
-        "masks",
-        "scatters",
-        "deferral",
-    )
-)
+OPTIMISATIONS = early.NAMES | late.NAMES
 
 _KERNEL = '''
 def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
@@ -104,49 +73,25 @@ def generate(
         optimisations = optimisations & {"staging"}
 
     if not (repeated and "staging" in optimisations):
-        optimisations = optimisations - {"speculation", "staging", "statistics", "lanes"}
-    if directions:  # The primitives of lanes have no tangents.
-        optimisations = optimisations - {"lanes"}
+        optimisations = optimisations - early.NEED_STAGES - late.NEED_STAGES
+    if directions:
+        optimisations = optimisations - late.WITHOUT_TANGENTS
     sites: list[Site | Table] = [*unit.sites]
 
     def register(table: Table) -> int:
         sites.append(table)
         return len(sites) - 1
 
-    def optimise(block: Block, name: str, *passes: Callable[[Block], Block]) -> Block:
-        if name in optimisations:
-            for optimisation in passes:
-                block = optimisation(block)
-        return block
-
-    # Sums show in two ways: as lowered, and once variables that are set twice have been simplified.
-    block = keep_exact(unit.build.block, unit.written, [ir.POINT])
-    block = simplify(optimise(block, "sums", divert_sums))
-    block = optimise(block, "sums", divert_sums)
-    block = optimise(block, "scopes", narrow_scopes)
-    block = optimise(block, "fusion", fuse_loops)
-    block = simplify(optimise(block, "speculation", speculate_on_data))
-    block = optimise(block, "invariants", hoist_invariants, simplify)
-    block = optimise(block, "statistics", lambda block: summarise_loops(block, register), simplify)
-    stages = split_stages(block) if "staging" in optimisations else Stages([], block)
-    main = optimise(stages.main, "containers", hoist_containers, remove_dead_code)
-    main = optimise(main, "invariants", hoist_invariants, simplify)
-    shared, divided = unit.threads > 1 and not unit.explained, frozenset[int]()
-    if gradient or shared:
-        main = optimise(main, "blocking", block_products, remove_dead_code)
-    main = optimise(main, "reuse", reuse_results)
-    if shared:
-        main, divided = share_loops(main)
-    if "lanes" in optimisations and (grouped := run_in_lanes(main)) is not None:
-        stages = split_again(Stages(stages.prepare, simplify(grouped), stages.slots))
-        main = simplify(stages.main)
+    on = Switches(optimisations)
+    stages = early.staged(keep_exact(unit.build.block, unit.written, [ir.POINT]), on, register)
+    stages, divided = late.rearranged(stages, on, gradient, unit.threads > 1 and not unit.explained)
+    main = stages.main
     groups = frozenset(groups_of(main)) - {ir.JACOBIAN}
     if directions:
         main = _along_directions(main, directions)
     if gradient:
-        main = optimise(differentiate(main), "masks", hoist_masks)
-    main = optimise(simplify(with_totals(main)), "scatters", split_scatters)
-    main = optimise(main, "deferral", defer_rejections)
+        main = late.after_derivatives(differentiate(main), on)
+    main = late.finished(with_totals(main), on)
     text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient))
     return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
 

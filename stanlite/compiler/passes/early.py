@@ -1,0 +1,30 @@
+"""The order of the passes up to the split between work on data and work at each point."""
+
+from collections.abc import Callable
+
+from stanlite.compiler.ir import Block
+from stanlite.compiler.passes.fusion import fuse_loops
+from stanlite.compiler.passes.invariants import hoist_invariants
+from stanlite.compiler.passes.scopes import narrow_scopes
+from stanlite.compiler.passes.simplify import simplify
+from stanlite.compiler.passes.speculation import speculate_on_data
+from stanlite.compiler.passes.staging import Stages, split_stages
+from stanlite.compiler.passes.summaries import summarise_loops
+from stanlite.compiler.passes.sums import divert_sums
+from stanlite.compiler.passes.switches import Switches
+from stanlite.compiler.statistics import Table
+
+NEED_STAGES = frozenset(("speculation", "staging", "statistics"))
+NAMES = NEED_STAGES | {"sums", "scopes", "fusion", "invariants"}
+
+
+def staged(block: Block, on: Switches, register: Callable[[Table], int]) -> Stages:
+    # Sums show in two ways: as lowered, and once variables that are set twice have been simplified.
+    block = simplify(on.run(block, "sums", divert_sums))
+    block = on.run(block, "sums", divert_sums)
+    block = on.run(block, "scopes", narrow_scopes)
+    block = on.run(block, "fusion", fuse_loops)
+    block = simplify(on.run(block, "speculation", speculate_on_data))
+    block = on.run(block, "invariants", hoist_invariants, simplify)
+    block = on.run(block, "statistics", lambda block: summarise_loops(block, register), simplify)
+    return split_stages(block) if "staging" in on else Stages([], block)
