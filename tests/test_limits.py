@@ -43,7 +43,6 @@ PROGRAMS = {
     "sized by data": ("data { int N; } parameters { vector[400 * N] v; }", "between 0 and"),
     "recursion": (ENDLESS + MODEL % "target += f(m);", "more than 5000 calls deep"),
     "recursion at load": (ENDLESS + "transformed data { real z = f(1); }", "more than 5000 calls deep"),
-    "calls": (functions(30, "{f}(x) + {f}(x)"), "too many calls"),
     "chain": (functions(500, "{f}(x) + 1"), "2,000 levels deep"),
 }
 

@@ -206,8 +206,8 @@ def static_statements(block: Block) -> set[Stmt]:
         edges += [(var, node) for var in ir.variables((*stmt.reads, *stmt.writes))]
         edges += [(node, var) for var in stmt.writes]
         edges += [(nodes[control], node) for control in controls[-1:]]
-        fails = isinstance(stmt, ir.Check) or (isinstance(stmt, ir.Notify) and stmt.status is not None)
-        if stmt.has_effect and not fails and not isinstance(stmt, ir.Term):
+        is_pure = isinstance(stmt, ir.Term) or (isinstance(stmt, ir.Call) and stmt.function.is_pure)
+        if stmt.has_effect and not is_pure and not ir.fails(stmt):
             sources.append(node)
     dynamic = reached(sources, edges)
     return {stmt for stmt, node in nodes.items() if node not in dynamic}

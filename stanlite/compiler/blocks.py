@@ -7,6 +7,7 @@ from stanlite.compiler import ir
 from stanlite.compiler.higher_order.calls import DISPATCH
 from stanlite.compiler.ir import Atom
 from stanlite.compiler.lowering import constraints, statements
+from stanlite.compiler.lowering.call_graph import CallGraph
 from stanlite.compiler.lowering.frames import Binding, Frame, Unit
 from stanlite.compiler.lowering.inputs import InputTypes, bind_inputs
 from stanlite.compiler.lowering.packing import pack
@@ -26,7 +27,9 @@ def start(
     functions: Sequence[ast.Function], inputs: InputTypes, body: Sequence[ast.Node], explained: bool
 ) -> Frame:
     """A frame with `inputs` bound, in which `body` can be lowered."""
-    frame = Frame(Unit.of(DISPATCH, functions, explained), assigned=statements.assigned_names(*body))
+    frame = Frame(
+        Unit(DISPATCH, CallGraph(functions, body), explained), assigned=statements.assigned_names(*body)
+    )
     if any(isinstance(node, ast.GetTarget) for node in walk(*functions, *body)):
         frame.unit.target = frame.build.cell("target", 0.0)
     bind_inputs(frame, inputs)

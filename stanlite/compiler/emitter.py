@@ -49,8 +49,8 @@ def _import_names(block: Block, imports: Imports) -> None:
             _primitive_name(stmt, imports)
         elif isinstance(stmt, ir.Solve):
             imports.routine(stmt.routine)
-    for call in ir.calls_in(block):
-        subroutine_name(call, imports)
+    for version in ir.calls_in(block):
+        subroutine_name(version, imports)
 
 
 def _primitive_name(stmt: ir.Invoke | ir.InvokeReverse, imports: Imports) -> str:
@@ -59,8 +59,13 @@ def _primitive_name(stmt: ir.Invoke | ir.InvokeReverse, imports: Imports) -> str
     return imports.routine(routine)
 
 
-def subroutine_name(call: ir.Call, imports: Imports) -> str:
-    return imports.name("", f"call_{call.subroutine.name}_{call.version}")
+def subroutine_name(version: ir.Version, imports: Imports) -> str:
+    pattern = f"_{sum(1 << slot for slot in version.active):x}" if version.active else ""
+    return imports.name("", f"call_{version.subroutine.name}_{version.sweep}{pattern}")
+
+
+def is_recursive(version: ir.Version) -> bool:
+    return isinstance(version.subroutine, ir.Function) and version.subroutine.is_recursive
 
 
 def _literal(number: float) -> _Text:
@@ -93,6 +98,8 @@ class Emitter:
         for buffer, count in self._allocations.items():
             if count > 1:
                 self._line(f"{self._names[buffer]} = 0")
+        if self._is_subroutine and sum(1 for _ in ir.calls_in(self._block)) > 1:
+            self._check_for_stop()  # A tree of calls may take as long as any loop.
         self._statements(self._block)
         if self._is_subroutine:
             self._line(f"{CALL_TOPS} = top, int_top")
@@ -130,6 +137,10 @@ class Emitter:
 
     def _code(self, atom: Atom, precedence: int = CHOICE) -> str:
         return self._operand(atom, precedence).code
+
+    def _as_real(self, atom: Atom) -> str:
+        """A frame holds ints among its reals."""
+        return self._code(atom) if ir.is_real(atom) else f"float({self._code(atom)})"
 
     def _flush(self, changed: Var | None = None) -> None:
         """Names the waiting values, or those that the next statement would change."""
@@ -205,12 +216,16 @@ class Emitter:
                 self._line(f"{self._names[var]} = {self._expression(stmt).code}")
             case ir.Let(var):
                 self._define(var, self._expression(stmt))
+            case ir.Load(var, buffer) if buffer.holds_reals and not var.is_real:  # From a frame.
+                text = self._element(stmt)
+                self._define(var, text._replace(code=f"int({text.code})"))
             case ir.Load(var):
                 self._define(var, self._element(stmt))
             case ir.Read(var, cell):
                 self._define(var, _Text(self._names[cell], PRIMARY, frozenset([cell])))
             case ir.Store(buffer, _, value):
-                line = f"{self._element(stmt).code} {'+=' if stmt.add else '='} {self._code(value)}"
+                code = self._as_real(value) if buffer.holds_reals else self._code(value)
+                line = f"{self._element(stmt).code} {'+=' if stmt.add else '='} {code}"
                 self._flush(buffer)
                 self._line(line)
             case ir.Update(cell, value):
@@ -231,7 +246,7 @@ class Emitter:
                 self._notify(stmt)
             case ir.Invoke() | ir.InvokeReverse():
                 self._invoke(stmt)
-            case ir.Call():
+            case ir.Call() | ir.CallReverse():
                 self._call(stmt)
             case ir.Solve():
                 self._solve(stmt)
@@ -284,30 +299,53 @@ class Emitter:
         with self._indented(f"if any_nonzero(G, {self._names[stmt.result]}, {self._code(stmt.size)}):"):
             self._line(f"{routine}(R, I, G, {listed}, {stmt.active})")
 
-    def _callee(self, stmt: ir.Call) -> int:
-        return self._callees.setdefault(subroutine_name(stmt, self._imports), len(self._callees))
+    def _callee(self, version: ir.Version) -> int:
+        return self._callees.setdefault(subroutine_name(version, self._imports), len(self._callees))
 
-    def _pass_argument(self, stmt: ir.Call) -> None:
-        self._line(f"S[ARGUMENT], {CALL_TOPS} = {self._names[stmt.argument]}, top, int_top")
+    def _frame_for(self, stmt: ir.Call | ir.CallReverse) -> str:
+        """Makes and fills the frame if it is new, and gives its name."""
+        if isinstance(stmt, ir.CallReverse):
+            return self._names[stmt.frame]
+        self._allocate(ir.Allocate(stmt.var, stmt.function.size, adjoint=stmt.version.sweep == "forward"))
+        frame = self._names[stmt.var]
+        for slot, operand in stmt.operands:
+            if isinstance(operand, ir.Dense):
+                code = f"float({self._offset(operand.buffer, operand.offset).code})"
+            else:
+                code = self._as_real(operand)
+            self._line(f"R[{frame} + {slot}] = {code}")
+        return frame
 
-    def _take_result(self, stmt: ir.Call) -> None:
-        if stmt.version != "reverse":
-            self._line(f"{self._names[stmt.var]}, top, int_top = S[OUTPUT], {CALL_TOPS}")
+    def _pass_frame(self, frame: str) -> None:
+        self._line(f"S[ARGUMENT], {CALL_TOPS} = {frame}, top, int_top")
 
-    def _call(self, stmt: ir.Call) -> None:
+    def _keep_memory(self, stmt: ir.Call | ir.CallReverse) -> bool:
+        """Takes over what the function allocated, if anything can still reach that."""
+        keeps = isinstance(stmt, ir.Call) and (
+            stmt.version.sweep == "forward" or bool(stmt.function.containers)
+        )
+        if keeps:
+            self._line(f"top, int_top = {CALL_TOPS}")
+        return keeps
+
+    def _call(self, stmt: ir.Call | ir.CallReverse) -> None:
+        frame = self._frame_for(stmt)
         self._flush()
-        self._pass_argument(stmt)
-        self._line(f"status = recurse({self._callee(stmt)}, {ARGUMENTS})")
+        self._pass_frame(frame)
+        if is_recursive(stmt.version):
+            self._line(f"status = recurse({self._callee(stmt.version)}, {ARGUMENTS})")
+        else:
+            self._line(f"status = {subroutine_name(stmt.version, self._imports)}({ARGUMENTS})")
         with self._indented("if status != OK:"):
             self._line("return status")
-        self._take_result(stmt)
+        self._keep_memory(stmt)
 
     def _solve(self, stmt: ir.Solve) -> None:
         self._flush()
         job, outcome = self._names[stmt.job], self._names[stmt.var]
         for slot, var in enumerate(stmt.captured, CAPTURED):
             self._line(f"I[{job} + {slot}] = {self._code(var)}")
-        functions = (subroutine_name(call, self._imports) for call in ir.calls_in([stmt]))
+        functions = (subroutine_name(each, self._imports) for each in ir.calls_in([stmt]))
         listed = ", ".join([job, *functions, *map(self._code, stmt.operands), self._names[stmt.table]])
         self._line(f"{CALL_TOPS} = top, int_top")
         self._line(f"{outcome} = {self._imports.routine(stmt.routine)}(R, I, G, S, {listed})")

@@ -7,8 +7,9 @@ defined in a branch may be read after it, but then means something only if that 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from stanlite.library.entries import Primitive, Scalar
@@ -266,6 +267,10 @@ class Dense:
     sizes: tuple[Atom, ...]
 
 
+def atom_of(operand: Atom | Dense) -> Atom:
+    return operand.buffer if isinstance(operand, Dense) else operand
+
+
 def _operand_atoms(operands: Iterable[Atom | Dense]) -> Iterator[Atom]:
     for operand in operands:
         if isinstance(operand, Dense):
@@ -309,31 +314,118 @@ class InvokeReverse(Effect):
         return (*_operand_atoms(self.operands), self.result, self.size, self.scratch)
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Subroutine:
-    """A function that a solver calls, or a recursive one.
-
-    A recursive one takes one buffer of reals and gives another, whose first word is spare.
-    """
+    """Code that is emitted by itself. One that is no `Function` is for a solver to call."""
 
     name: str
-    argument: Var
     body: Block = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """What a function's own statements do."""
+
+    callees: tuple[Function, ...]
+    has_loop: bool
+    is_pure: bool  # It reads only its arguments, and does nothing but give results or fail.
+
+
+@dataclass(eq=False)
+class Function(Subroutine):
+    """A user's function. It meets its caller in a frame of `size` reals, by whose slots all else is keyed.
+
+    A container passes as its buffer, with its sizes in slots of their own. The function never changes one that it is
+    given, and those that it gives are new. Slot 0 says where a forward sweep left what the reverse one needs.
+    """
+
+    size: int = 0
+    parameters: dict[int, Var] = field(default_factory=dict)
+    results: dict[int, Atom] = field(default_factory=dict)
+    containers: dict[int, tuple[int, ...]] = field(
+        default_factory=dict
+    )  # Among the results, with their sizes.
+    cost: int = 0  # Of a copy. It is 0 until the body is whole.
+    tangents: dict[tuple[int, ...], Function] = field(default_factory=dict)  # By the parameters that move.
+
+    @cached_property
+    def summary(self) -> Summary:
+        inside = list(walk(self.body))
+        acts = any(
+            (stmt.has_effect and not fails(stmt) and not isinstance(stmt, Call))
+            or (isinstance(stmt, Load) and stmt.buffer in GIVEN)
+            for stmt in inside
+        )
+        callees = dict.fromkeys(stmt.function for stmt in inside if isinstance(stmt, Call))
+        return Summary(tuple(callees), any(isinstance(stmt, Loop) for stmt in inside), not acts)
+
+    @cached_property
+    def _reached(self) -> set[Function]:
+        found: set[Function] = set()
+        pending = list(self.summary.callees)
+        while pending:
+            if (function := pending.pop()) not in found:
+                found.add(function)
+                pending += function.summary.callees
+        return found
+
+    @property
+    def is_recursive(self) -> bool:
+        return self in self._reached
+
+    @cached_property
+    def is_pure(self) -> bool:
+        return all(function.summary.is_pure for function in (self, *self._reached))
+
+
+@dataclass(frozen=True, slots=True)
+class Version:
+    subroutine: Subroutine
+    sweep: str = "value"  # Or "forward", which keeps what "reverse" needs.
+    active: tuple[int, ...] = ()  # The slots of the parameters that are to receive adjoints.
 
 
 @dataclass(eq=False, slots=True)
 class Call(Definition):
-    subroutine: Subroutine
-    argument: Var
-    version: str = "value"  # Or "forward", which keeps what "reverse" needs; that is given its result.
+    """Makes a frame, puts each operand in its slot, and runs a function. Loads from the frame give the results."""
+
+    version: Version
+    operands: tuple[tuple[int, Atom | Dense], ...]
+    is_checked: bool = False  # It is pure, and known not to fail.
+
+    @property
+    def function(self) -> Function:
+        assert isinstance(self.version.subroutine, Function)
+        return self.version.subroutine
 
     @property
     def reads(self) -> tuple[Atom, ...]:
-        return (self.argument,)
+        return tuple(_operand_atoms(operand for _, operand in self.operands))
 
     @property
     def has_effect(self) -> bool:
-        return True
+        return not self.is_checked
+
+    def slots_in(self, variables: Container[Atom]) -> tuple[int, ...]:
+        """Those whose scalar or buffer is among `variables`."""
+        return tuple(slot for slot, operand in self.operands if atom_of(operand) in variables)
+
+
+@dataclass(eq=False, slots=True)
+class CallReverse(Effect):
+    """Passes on the adjoints of a call's results: to its containers, and for its scalars to their slots."""
+
+    version: Version
+    frame: Var
+
+    @property
+    def reads(self) -> tuple[Atom, ...]:
+        return (self.frame,)
+
+
+def fails(stmt: Stmt) -> bool:
+    """Whether its only effect is that it may end the run."""
+    return isinstance(stmt, Check) or (isinstance(stmt, Notify) and stmt.status is not None)
 
 
 @dataclass(eq=False, slots=True)
@@ -364,13 +456,13 @@ class Solve(Definition):
         return True
 
 
-def calls_in(block: Iterable[Stmt]) -> Iterator[Call]:
+def calls_in(block: Iterable[Stmt]) -> Iterator[Version]:
     """With those that solvers make."""
     for stmt in walk(block):
-        if isinstance(stmt, Call):
-            yield stmt
+        if isinstance(stmt, Call | CallReverse):
+            yield stmt.version
         elif isinstance(stmt, Solve):
-            yield from (Call(stmt.table, function, stmt.job) for function in stmt.functions)
+            yield from map(Version, stmt.functions)
 
 
 @dataclass(eq=False, slots=True)

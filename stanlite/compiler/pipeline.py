@@ -4,10 +4,11 @@ from collections.abc import Set
 from dataclasses import dataclass
 
 from stanlite.compiler import ir
-from stanlite.compiler.autodiff.reverse import differentiate, differentiate_subroutine
+from stanlite.compiler.autodiff.reverse import differentiate
 from stanlite.compiler.autodiff.tangents import along, require_slopes
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, subroutine_name
+from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, is_recursive, subroutine_name
+from stanlite.compiler.functions import Versions
 from stanlite.compiler.ir import Block
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.messages import Site
@@ -23,6 +24,7 @@ from stanlite_runtime.context import DIM
 
 # Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.
 OPTIMISATIONS = early.NAMES | late.NAMES
+_ALL_ON = Switches(OPTIMISATIONS)
 
 _KERNEL = '''
 def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
@@ -92,7 +94,7 @@ def generate(
     if gradient:
         main = late.after_derivatives(differentiate(main), on)
     main = late.finished(with_totals(main), on)
-    text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient))
+    text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient), on)
     return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
 
 
@@ -107,7 +109,7 @@ def _along_directions(block: Block, count: int) -> Block:
     return build.block + block
 
 
-def module_text(prepare: Block, main: Block, entry: str) -> str:
+def module_text(prepare: Block, main: Block, entry: str, on: Switches = _ALL_ON) -> str:
     """A module with these blocks as the functions `prepare` and `run`, and then the text `entry`."""
     imports = Imports()
     for name in ("Ints", "Reals"):
@@ -116,25 +118,24 @@ def module_text(prepare: Block, main: Block, entry: str) -> str:
         imports.name(CONTEXT, name)
     for name in ("ints_at", "reals_at"):
         imports.name(PRIMITIVES, name)
-    lines = _functions(prepare, main, imports)
+    lines = _functions(prepare, main, imports, Versions(on))
     return "\n".join([*imports.lines(), *lines, "", entry])
 
 
-def _functions(prepare: Block, main: Block, imports: Imports) -> list[str]:
+def _functions(prepare: Block, main: Block, imports: Imports, versions: Versions) -> list[str]:
     """The lines of those two functions, and of all that they call."""
     callees: dict[str, int] = {}
     blocks = {"prepare": prepare, "run": main}
     bodies = {name: Emitter(block, imports, callees, False).body() for name, block in blocks.items()}
-    pending = list(ir.calls_in(main))
+    pending = [*ir.calls_in(prepare), *ir.calls_in(main)]
     while pending:
-        call = pending.pop()
-        if (name := subroutine_name(call, imports)) not in bodies:
-            block = _version_of(call)
+        version = pending.pop()
+        if (name := subroutine_name(version, imports)) not in bodies:
+            block = versions.block(version)
             pending += ir.calls_in(block)
-            is_recursive = name in callees  # Or else a solver calls it.
             emitter = (
                 ResumableEmitter(block, imports, callees)
-                if is_recursive
+                if is_recursive(version)
                 else Emitter(block, imports, callees, True)
             )
             bodies[name] = emitter.body()
@@ -142,11 +143,3 @@ def _functions(prepare: Block, main: Block, imports: Imports) -> list[str]:
         line for name, body in bodies.items() for line in ("", "", f"def {name}({PARAMETERS}) -> int:", *body)
     ]
     return [*lines, "", driver(callees).rstrip()] if callees else lines
-
-
-def _version_of(call: ir.Call) -> Block:
-    body = simplify(call.subroutine.body)
-    if call.version == "value":
-        return body
-    forward, reverse = differentiate_subroutine(body, call.subroutine.argument)
-    return simplify(forward if call.version == "forward" else reverse)

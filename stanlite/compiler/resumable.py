@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from stanlite.compiler import ir
-from stanlite.compiler.emitter import ARGUMENTS, CONTEXT, PARAMETERS, PRIMITIVES, Emitter
+from stanlite.compiler.emitter import ARGUMENTS, CONTEXT, PARAMETERS, PRIMITIVES, Emitter, is_recursive
 from stanlite.compiler.ir import Block, Stmt
 from stanlite.compiler.naming import Imports
 from stanlite.compiler.operators import NOT, SUM
@@ -51,8 +51,11 @@ class _Site(NamedTuple):
     indent: str
 
 
-def _calls(block: Block) -> list[ir.Call]:
-    return [stmt for stmt in ir.walk(block) if isinstance(stmt, ir.Call)]
+_Call = ir.Call | ir.CallReverse
+
+
+def _calls(block: Block) -> list[_Call]:
+    return [stmt for stmt in ir.walk(block) if isinstance(stmt, _Call) and is_recursive(stmt.version)]
 
 
 class ResumableEmitter(Emitter):
@@ -68,8 +71,8 @@ class ResumableEmitter(Emitter):
             imports.name(PRIMITIVES, name)
         super().__init__(block, imports, callees, is_subroutine=True)
         self._numbers = {call: number for number, call in enumerate(_calls(block), 1)}
-        self._sites: dict[ir.Call, _Site] = {}
-        self._loops: dict[ir.Call, tuple[int, int]] = {}  # The lines of the outermost loop round a call.
+        self._sites: dict[_Call, _Site] = {}
+        self._loops: dict[_Call, tuple[int, int]] = {}  # The lines of the outermost loop round a call.
         self._is_running = False  # Whether the lines being written are reached only with `resume` at 0.
 
     def body(self) -> list[str]:
@@ -121,8 +124,8 @@ class ResumableEmitter(Emitter):
 
     def _resumable(self, stmt: Stmt) -> None:
         self._comment(stmt.span)
-        if isinstance(stmt, ir.Call):
-            self._call(stmt)
+        if isinstance(stmt, _Call):
+            self._resumable_call(stmt)
         elif isinstance(stmt, ir.If):
             condition = self._operand(stmt.condition, NOT, as_number=False).code
             self._zero_survivors(stmt)
@@ -161,17 +164,17 @@ class ResumableEmitter(Emitter):
                 self._line(line)
         self._loops |= dict.fromkeys(_calls(loop.body), (first, len(self.lines)))
 
-    def _call(self, stmt: ir.Call) -> None:
+    def _resumable_call(self, stmt: _Call) -> None:
         with self._running():
+            given = self._frame_for(stmt)
             save, indent = len(self.lines), "    " * self._depth
-            self._pass_argument(stmt)
-            self._line(f"S[FRAME], S[CALLEE] = frame, {self._callee(stmt)}")
+            self._pass_frame(given)
+            self._line(f"S[FRAME], S[CALLEE] = frame, {self._callee(stmt.version)}")
             self._line("return CALLING")
         with self._indented(f"if resume == {self._numbers[stmt]}:"):
             self._line("resume = 0")
             self._sites[stmt] = _Site(save, len(self.lines), indent)
-            self._take_result(stmt)
-            if stmt.version != "forward":  # Only that version's ints outlive it.
+            if not self._keep_memory(stmt):
                 self._line("int_top = frame")
 
 

@@ -20,11 +20,11 @@ def _passes(loop: ir.For) -> float | None:
 
 
 def _depth(block: ir.Block) -> int:
-    """Of the loops that may be long. A matrix operation counts as one."""
+    """Of the loops that may be long. A matrix operation or a call counts as one."""
     return max((_may_be_long(stmt) + max(map(_depth, stmt.blocks), default=0) for stmt in block), default=0)
 
 
 def _may_be_long(stmt: ir.Stmt) -> bool:
     if isinstance(stmt, ir.For):
         return (passes := _passes(stmt)) is None or passes > _FEW_PASSES
-    return isinstance(stmt, ir.Invoke | ir.InvokeReverse)
+    return isinstance(stmt, ir.Invoke | ir.InvokeReverse | ir.Call | ir.CallReverse)

@@ -9,7 +9,6 @@ MAX_BRACKETS = 200  # Open at once, of all three kinds.
 MAX_DEPTH = 2_000  # Of the tree: each term of a sum and each `else if` is a level.
 MAX_RANK = 30  # Array dimensions of one type.
 MAX_ELEMENTS = 1_000_000_000  # Of one variable.
-MAX_CALLS = 20_000  # Copies of functions' bodies: each call is compiled in its place.
 
 _FRAMES_PER_LEVEL = 12
 _USUAL_DEPTH = 40  # Python's own limit leaves room for this.

@@ -3,6 +3,7 @@
 python -m tests.sweeps.random_programs stanli FIRST COUNT     # needs `pip install stanli`
 python -m tests.sweeps.random_programs cmdstan FIRST COUNT    # one build for each eight programs
 python -m tests.sweeps.random_programs itself FIRST COUNT     # the checks of the test suite
+python -m tests.sweeps.random_programs copies FIRST COUNT     # functions called, against functions inlined
 python -m tests.sweeps.random_programs python FIRST COUNT    # arithmetic at ties, bit for bit
 python -m tests.sweeps.random_programs show SEED
 """
@@ -17,7 +18,13 @@ from stanlite.cmdstan.builds import build
 from stanlite.cmdstan.executable import Executable
 from stanlite.compiler.pipeline import OPTIMISATIONS
 from stanlite.data.writers import to_json
-from tests.support.random_programs.checks import assert_close, check_case, check_derived, points_of
+from tests.support.random_programs.checks import (
+    assert_close,
+    check_calls,
+    check_case,
+    check_derived,
+    points_of,
+)
 from tests.support.random_programs.generator import SEEDS_PER_DATA, merged, random_case
 from tests.support.random_programs.ties import check_ties
 
@@ -34,6 +41,12 @@ def against_itself(seeds):
     if seed % 5 == 0:
         check_derived(model)
     return ["agree with themselves", *(f"agree without {name}" for name in fired)]
+
+
+def against_copies(seeds):
+    (seed,) = seeds
+    has_call = check_calls(random_case(seed), propto=seed % 4 < 2, higher=seed % 3 == 0)
+    return ["agree with their functions inlined" if has_call else "call no function"]
 
 
 def against_python(seeds):
@@ -90,6 +103,7 @@ def main():
         "stanli": against_stanli,
         "cmdstan": against_cmdstan,
         "itself": against_itself,
+        "copies": against_copies,
         "python": against_python,
     }
     parser.add_argument("peer", choices=[*peers, "show"])

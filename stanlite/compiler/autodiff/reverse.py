@@ -24,7 +24,6 @@ from stanlite.compiler.lowering.formulas import scalar_formula
 from stanlite.compiler.weighting import groups_of, weight_in_total
 from stanlite.errors import InternalError
 from stanlite.library.entries import Scalar
-from stanlite_runtime.context import ARGUMENT
 
 _NEVER_FLAT = ("abs", "log", "log1p", "unchecked_log1p", "lgamma", "sqrt")
 _TARGET = Var("", True)  # Stands for all terms and outputs.
@@ -44,24 +43,20 @@ def differentiate_term(block: Block, value: Atom, *sources: Var) -> Block:
     return [stmt for stmt in _Differentiator(whole, {0: 1.0}, *sources).region(whole) if stmt is not term]
 
 
-def differentiate_subroutine(body: Block, argument: Var) -> tuple[Block, Block]:
-    """The forward and reverse versions. The spare word of the result says where the forward one's record is."""
+def differentiate_function(body: Block, sources: Sequence[Var]) -> tuple[Block, Block]:
+    """The forward and the reverse sweep of a function, which starts with loads from its frame."""
     *computation, output = body
     assert isinstance(output, ir.Notify)
-    there, back = _Differentiator(body, {}, argument).block(computation)
-    defined = {stmt.var for stmt in ir.walk(there) if isinstance(stmt, ir.Definition)}
-    needed = [var for var in mentioned_in(back) if var in defined]
+    there, back = _Differentiator(body, {}, *sources).block(computation)
+    frames = {stmt.var for stmt in computation if isinstance(stmt, ir.Load) and stmt.buffer is ir.CONTEXT}
+    again = [s for s in computation if isinstance(s, ir.Load) and (s.var in frames or s.buffer in frames)]
+    defined = {stmt.var for stmt in ir.walk(there) if isinstance(stmt, ir.Definition)} - written_in(again)
     forward, reverse = Builder(), Builder()
-    forward.block += [
-        replace(stmt, adjoint=True) if isinstance(stmt, ir.Allocate) and stmt.var is output.buffer else stmt
-        for stmt in there
-    ]
-    forward.emit(ir.Store(output.buffer, 0, forward.real(save_record(forward, needed, 0))))
-    result, record = ir.new_buffer("result", True), ir.new_buffer("record", False)
-    reverse.emit(ir.Load(result, ir.CONTEXT, ARGUMENT))
-    reverse.emit(ir.Let(record, "whole", (reverse.load(result, 0),)))
-    load_record(reverse, needed, record)
-    return [*forward.block, output], reverse.block + back
+    if needed := [var for var in mentioned_in(back) if var in defined]:
+        forward.emit(ir.Store(output.buffer, 0, save_record(forward, needed, 0)))
+        reverse.emit(ir.Load(record := ir.new_buffer("record", False), output.buffer, 0))
+        load_record(reverse, needed, record)
+    return [*there, *forward.block, output], [*again, *reverse.block, *back]
 
 
 def _differentiable_reads(stmt: Stmt) -> Iterator[Atom]:
@@ -70,10 +65,10 @@ def _differentiable_reads(stmt: Stmt) -> Iterator[Atom]:
             yield from (arg for arg, partial in zip(args, partials, strict=False) if partial)
         case ir.Let(_, op, args) if op != "detach":
             yield from args
-        case (
-            ir.Load(buffer=source) | ir.Read(cell=source) | ir.Call(argument=source) | ir.Notify(None, source)
-        ):
+        case ir.Load(buffer=source) | ir.Read(cell=source) | ir.Notify(None, source):
             yield source
+        case ir.Call(operands=operands):
+            yield from (ir.atom_of(operand) for _, operand in operands)
         case ir.Store(value=value) | ir.Update(value=value) | ir.Term(value=value):
             yield value
         case ir.Invoke(_, primitive, operands) if primitive.reverse:
@@ -229,8 +224,7 @@ class _Differentiator:
         if isinstance(stmt, ir.Allocate):
             return [replace(stmt, adjoint=True)], []
         if isinstance(stmt, ir.Call):
-            sweep = ir.Call(ir.new_buffer("", True), stmt.subroutine, stmt.var, "reverse", span=stmt.span)
-            return [replace(stmt, version="forward")], self._if_counted(stmt.var, [sweep])
+            return self._call(stmt)
         if isinstance(stmt, ir.Load) and stmt.var.memory:
             return [stmt], []
         if isinstance(stmt, ir.Invoke):
@@ -248,7 +242,7 @@ class _Differentiator:
         )
 
     def _credit(self, build: Builder, atom: Atom, amount: Atom) -> None:
-        if isinstance(atom, Var) and atom in self._active:
+        if isinstance(atom, Var) and atom in self._active and not atom.memory:
             build.emit(ir.Add(self._adjoint(atom), amount))
 
     def _if_counted(self, result: Var, sweep: Block) -> Block:
@@ -289,29 +283,45 @@ class _Differentiator:
             case _:
                 raise InternalError(f"no derivative for {stmt}")
 
+    def _copied(self, operand: ir.Dense, build: Builder, copies_back: Builder) -> ir.Dense:
+        """A copy for a reverse sweep to read, whose adjoint then goes back to the original."""
+        source, size = operand.buffer, build.multiply(*operand.sizes)
+        copy, is_active = ir.new_buffer(f"{source.name}_then", source.holds_reals), source in self._active
+        build.emit(ir.Allocate(copy, size, adjoint=is_active))
+        with build.loop(size) as i:
+            build.emit(ir.Store(copy, i, build.load(source, build.add(i, operand.offset))))
+        with copies_back.loop(size if is_active else 0) as i:
+            place, amount = copies_back.add(i, operand.offset), copies_back.load(copy, i, adjoint=True)
+            copies_back.emit(ir.Store(source, place, amount, adjoint=True, add=True))
+        return ir.Dense(copy, 0, operand.sizes)
+
+    def _call(self, stmt: ir.Call) -> tuple[Block, Block]:
+        """A container is copied if it changes later, or if the function would add to its adjoint under two names."""
+        build, back = Builder(stmt.span), Builder(stmt.span)
+        version = ir.Version(stmt.function, "forward", stmt.slots_in(self._active))
+        back.emit(ir.CallReverse(replace(version, sweep="reverse"), stmt.var))
+        operands, seen = [], set[Var]()
+        for slot, operand in stmt.operands:
+            if isinstance(operand, ir.Dense):
+                source = operand.buffer
+                if source in seen or not self._timeline.is_settled(source, stmt):
+                    operand = self._copied(operand, build, back)
+                seen |= {source} & self._active
+            elif slot in version.active:
+                self._credit(back, operand, back.load(stmt.var, slot, adjoint=True))
+            operands.append((slot, operand))
+        build.emit(replace(stmt, version=version, operands=tuple(operands)))
+        return build.block, self._if_counted(stmt.var, back.block)
+
     def _invocation(self, stmt: ir.Invoke) -> tuple[Block, Block]:
         """A primitive's adjoint reads its arguments, so one that changes later is copied first."""
-        build = Builder(stmt.span)
-        copies_back = Builder(stmt.span)
+        build, copies_back = Builder(stmt.span), Builder(stmt.span)
         operands, active = [], 0
         for position, operand in enumerate(stmt.operands):
             if isinstance(operand, ir.Dense):
-                source = operand.buffer
-                is_active = source in self._active
-                active |= is_active << position
-                if not self._timeline.is_settled(source, stmt):
-                    size = build.multiply(*operand.sizes)
-                    copy = ir.new_buffer(f"{source.name}_then", source.holds_reals)
-                    build.emit(ir.Allocate(copy, size, adjoint=is_active))
-                    with build.loop(size) as i:
-                        build.emit(ir.Store(copy, i, build.load(source, build.add(i, operand.offset))))
-                    with copies_back.loop(size if is_active else 0) as i:
-                        place, amount = (
-                            copies_back.add(i, operand.offset),
-                            copies_back.load(copy, i, adjoint=True),
-                        )
-                        copies_back.emit(ir.Store(source, place, amount, adjoint=True, add=True))
-                    operand = ir.Dense(copy, 0, operand.sizes)
+                active |= (operand.buffer in self._active) << position
+                if not self._timeline.is_settled(operand.buffer, stmt):
+                    operand = self._copied(operand, build, copies_back)
             operands.append(operand)
         build.emit(replace(stmt, operands=tuple(operands)))
         size = self._sizes[stmt.result]

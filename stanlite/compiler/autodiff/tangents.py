@@ -27,7 +27,7 @@ def along(block: Block, values: Sequence[Atom], directions: Mapping[Var, Atom]) 
     Each term becomes its own rate of change.
     """
     block, active = _prepared(block, [ir.Term(0, value) for value in values], *directions)
-    tangents = _Tangents(active, directions, {})
+    tangents = _Tangents(active, directions)
     return tangents.block(block), list(map(tangents.of, values))
 
 
@@ -51,9 +51,12 @@ def require_slopes(block: Block, value: Atom, *sources: Var) -> None:
         for stmt in ir.walk(body):
             if isinstance(stmt, ir.Let) and stmt.var in active:
                 _require_partials(stmt, active)
-            elif isinstance(stmt, ir.Call) and stmt.var in active and stmt.subroutine not in seen:
-                seen.add(stmt.subroutine)
-                pending.append((stmt.subroutine.body, (stmt.subroutine.argument,)))
+            elif isinstance(stmt, ir.Call) and stmt.var in active:
+                function, slots = stmt.function, stmt.slots_in(active)
+                if (function, slots) not in seen:
+                    seen.add((function, slots))
+                    whole = [*function.body, *(ir.Term(0, each) for each in function.results.values())]
+                    pending.append((whole, tuple(function.parameters[slot] for slot in slots)))
 
 
 def _require_partials(stmt: ir.Let, active: set[Var]) -> None:
@@ -71,31 +74,37 @@ def _refusal(stmt: Stmt, what: str, kind: type[UnsupportedError] = UnsupportedEr
     )
 
 
-def _paired(build: Builder, buffer: Var, shadow: Var | None, size: Atom) -> Var:
-    """What a recursive function takes or gives: a spare word, the size, the values, and their tangents."""
-    pair = build.allocate("paired", True, build.add(size, size, 2), 0.0)
-    build.emit(ir.Store(pair, 1, build.real(size)))
-    for source, start in ((buffer, 2), (shadow, build.add(size, 2))):
-        if source:
-            with build.loop(size) as i:
-                build.emit(ir.Store(pair, build.add(start, i), build.load(source, i), first=True))
-    return pair
-
-
-def _unpair(build: Builder, pair: Var, buffer: Var, shadow: Var) -> None:
-    size = build.let("whole", build.load(pair, 1))
-    for half, start in ((buffer, 2), (shadow, build.add(size, 2))):
-        build.emit(ir.Allocate(half, size))
-        with build.loop(size) as i:
-            build.emit(ir.Store(half, i, build.load(pair, build.add(start, i)), first=True))
+def _with_tangents(function: ir.Function, moving: tuple[int, ...]) -> ir.Function:
+    """Its frame is twice as long, and the second half holds the tangents of the first."""
+    if moving in function.tangents:
+        return function.tangents[moving]
+    size, name = function.size, f"{function.name}_along_{sum(1 << slot for slot in moving):x}"
+    made = function.tangents[moving] = ir.Function(name, size=2 * size, cost=function.cost)
+    directions = {function.parameters[slot]: function.parameters[slot].twin() for slot in moving}
+    made.parameters = function.parameters | {
+        slot + size: directions[function.parameters[slot]] for slot in moving
+    }
+    build = Builder()
+    build.block, tangents = along(function.body, list(function.results.values()), directions)
+    made.results, made.containers = dict(function.results), dict(function.containers)
+    for (slot, result), tangent in zip(function.results.items(), tangents, strict=True):
+        if isinstance(result, Var) and result.holds_reals:
+            sizes = made.containers[slot + size] = function.containers[slot]
+            if not isinstance(tangent, Var):
+                tangent = build.allocate(
+                    "still", True, build.multiply(*map(function.results.__getitem__, sizes)), 0.0
+                )
+        elif not ir.is_real(result):
+            continue
+        made.results[slot + size] = tangent
+    made.body = build.block
+    return made
 
 
 class _Tangents:
-    def __init__(
-        self, active: set[Var], directions: Mapping[Var, Atom], versions: dict[ir.Subroutine, ir.Subroutine]
-    ) -> None:
-        self._active, self._versions = active, versions
-        self._sizes: dict[Var, Atom] = {}
+    def __init__(self, active: set[Var], directions: Mapping[Var, Atom]) -> None:
+        self._active = active
+        self._halves: dict[Var, int] = {}  # Of the frames of calls.
         self._known: dict[Var, Atom] = {**directions}
         self._build = Builder()
 
@@ -137,12 +146,13 @@ class _Tangents:
                 _require_partials(stmt, self._active)
                 shares = [share(build, stmt, i, self.of(x)) for i, x in enumerate(args) if x in self._active]
                 self._known[var] = build.loose_sum(*(each for each in shares if each is not None))
+            case ir.Load(var, frame, slot) if frame in self._halves:
+                build.emit(ir.Load(self._shadow(var), frame, build.add(slot, self._halves[frame])))
             case ir.Load(var, buffer, index):
                 build.emit(ir.Load(self._shadow(var), self._shadow(buffer), index))
             case ir.Read(var, cell):
                 build.emit(ir.Read(self._shadow(var), self._shadow(cell)))
             case ir.Allocate(var, size, fill):
-                self._sizes[var] = size
                 build.emit(ir.Allocate(self._shadow(var), size, None if fill is None else 0.0))
             case ir.Store(buffer, _, value):
                 build.emit(replace(stmt, buffer=self._shadow(buffer), value=self.of(value)))
@@ -154,27 +164,20 @@ class _Tangents:
                 raise InternalError(f"no derivative for {stmt}")
 
     def _call(self, stmt: ir.Call) -> None:
-        build, result = self._build, ir.new_buffer("paired", True)
-        given = _paired(build, stmt.argument, self._shadow(stmt.argument), self._sizes[stmt.argument])
-        build.emit(ir.Call(result, self._version_of(stmt.subroutine), given))
-        _unpair(build, result, stmt.var, self._shadow(stmt.var))
-
-    def _version_of(self, function: ir.Subroutine) -> ir.Subroutine:
-        if function not in self._versions:
-            version = ir.Subroutine(f"{function.name}_tangent", ir.new_buffer("paired", True))
-            self._versions[function] = version
-            start, *body, output = function.body
-            assert isinstance(start, ir.Load) and isinstance(output, ir.Notify)
-            body, active = _prepared(body, [output], function.argument)
-            inner, build = _Tangents(active, {}, self._versions), Builder()
-            build.emit(replace(start, var=version.argument))
-            _unpair(build, version.argument, function.argument, inner._shadow(function.argument))
-            build.block += inner.block(body)
-            shadow = inner._shadow(output.buffer) if output.buffer in active else None
-            result = _paired(build, output.buffer, shadow, output.size)
-            build.emit(ir.Notify(None, result, build.add(output.size, output.size, 2)))
-            version.body = build.block
-        return self._versions[function]
+        if not stmt.function.cost:
+            raise _refusal(stmt, "a recursion through a solver", SolverError)
+        moving, half = stmt.slots_in(self._active), stmt.function.size
+        tangents = [
+            (
+                slot + half,
+                replace(x, buffer=self._shadow(x.buffer)) if isinstance(x, ir.Dense) else self.of(x),
+            )
+            for slot, x in stmt.operands
+            if slot in moving
+        ]
+        version = ir.Version(_with_tangents(stmt.function, moving))
+        self._build.emit(replace(stmt, version=version, operands=(*stmt.operands, *tangents)))
+        self._halves[stmt.var] = half
 
     def _invocation(self, stmt: ir.Invoke) -> None:
         build, entry = self._build, stmt.primitive

@@ -183,7 +183,9 @@ class CallbackBody:
         self._start: ir.Block = [ir.Load(self._ints, ir.CONTEXT, ARGUMENT)]
         self._start += [ir.Load(var, self._ints, slot) for var, slot in given]
         outer = job.frame.unit
-        unit = replace(outer, build=self.build, totals=None, target=None, depth=self.inner(outer.depth))
+        unit = replace(
+            outer, build=self.build, totals=None, target=None, depth=self.inner(outer.depth), is_hot=True
+        )
         unit.solver_depth = self.build.add(self.inner(outer.solver_depth), 1)
         self.frame = Frame(unit, callers=job.frame.callers)
 
@@ -213,6 +215,6 @@ class CallbackBody:
 
     def finished(self, name: str, body: ir.Block) -> ir.Subroutine:
         known = self.frame.unit.subroutines
-        subroutine = ir.Subroutine(f"{name}_{len(known)}", self._ints, simplify([*self._start, *body]))
+        subroutine = ir.Subroutine(f"{name}_{len(known)}", simplify([*self._start, *body]))
         known[id(subroutine)] = subroutine
         return subroutine

@@ -19,7 +19,9 @@ def _partial_sum(invocation: Invocation, part: Range) -> Atom:
     piece = Argument(selected(build, x.value, [part]), x.type, x.varies)
     ends = [Argument(build.add(part.start, step), INT) for step in (1, part.count)]
     return as_atom(
-        calls.user_call(invocation.frame, invocation.function, [piece, *ends, *invocation.forwarded])
+        calls.user_call(
+            invocation.frame, invocation.function, [piece, *ends, *invocation.forwarded], in_place=True
+        )
     )
 
 
@@ -58,7 +60,7 @@ def _shard(invocation: Invocation, position: Atom) -> Grid:
         Argument(selected(build, arg.value, [position]), arg.type.array(-1), arg.varies)
         for arg in (args["theta"], args["x_r"], args["x_i"])
     ]
-    return as_grid(calls.user_call(invocation.frame, invocation.function, [args["phi"], *own]))
+    return as_grid(calls.user_call(invocation.frame, invocation.function, [args["phi"], *own], in_place=True))
 
 
 def _known_outside(build: Builder, atom: Atom, loop: ir.For) -> Atom | None:
@@ -73,14 +75,14 @@ def _known_outside(build: Builder, atom: Atom, loop: ir.For) -> Atom | None:
 
 
 def _sizing(body: Block, size: Atom) -> Block:
-    """`body` for a pass that only finds `size`: without its prints, nor its solvers unless they decide that."""
+    """`body` for a pass that only finds `size`: without prints, nor solvers and calls that do not decide it."""
     nodes = {stmt: Var("", False) for stmt in ir.walk(body)}
     edges = []
     for stmt, controls in with_controls(body):
         edges += [(var, nodes[stmt]) for var in ir.variables((*stmt.reads, *stmt.writes))]
         edges += [(nodes[control], nodes[stmt]) for control in controls]
         edges += [(nodes[stmt], var) for var in stmt.writes]
-    solved = reached((node for stmt, node in nodes.items() if isinstance(stmt, ir.Solve)), edges)
+    solved = reached((node for stmt, node in nodes.items() if isinstance(stmt, ir.Solve | ir.Call)), edges)
     dropped = set() if size in solved else solved
 
     def kept(block: Block) -> Block:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom
-from stanlite.compiler.lowering import distributions, expressions, formulas, inlining, intrinsics, recursion
+from stanlite.compiler.lowering import distributions, expressions, formulas, functions, inlining, intrinsics
 from stanlite.compiler.lowering.arguments import common_shape, promoted
+from stanlite.compiler.lowering.call_graph import CallGraph
 from stanlite.compiler.lowering.frames import Argument, Dispatch, Frame, Unit
 from stanlite.compiler.lowering.values import (
     CHECKS,
@@ -29,7 +30,6 @@ from stanlite.library import table
 from stanlite.library.entries import Definition, Intrinsic, Primitive, Scalar, Vectorised
 from stanlite.protocols import Status
 from stanlite.syntax import ast
-from stanlite.syntax.limits import MAX_CALLS
 from stanlite.syntax.spans import NOWHERE, Span
 from stanlite.syntax.types import INT, Signature, Type
 from stanlite.typecheck.windows import as_window
@@ -42,39 +42,26 @@ def call(frame: Frame, expr: ast.Call) -> Value:
     expr = as_window(expr)
     signature = expr.signature
     assert signature
-    if frame.unit.intercept and (value := frame.unit.intercept(frame, expr)) is not None:
-        return value
     args = [expressions.argument(frame, arg) for arg in expr.args]
     if not expr.user_defined:
         return builtin(frame, expr.name, signature, args, expr.span)
     return user_call(frame, expr, args)
 
 
-def user_call(frame: Frame, expr: ast.Call | ast.Variable, args: Sequence[Argument]) -> Value:
-    """`expr` names the function: it is a call, or the argument of a built-in."""
+def user_call(
+    frame: Frame, expr: ast.Call | ast.Variable, args: Sequence[Argument], in_place: bool = False
+) -> Value:
+    """`expr` names the function: it is a call, or the argument of a built-in. `in_place` asks for a copy."""
     signature = expr.signature
     assert signature
-    function = frame.unit.functions.get((table.normalised_name(expr.name), signature.params))
+    function = frame.unit.call_graph.function(expr)
     if function is None:
         raise UnsupportedError(
             f"`{expr.name}` is declared, but has no definition in Stan", expr.span.location
         )
     drops = frame.drops_constants and expr.name.endswith(("_lupdf", "_lupmf", "_lp"))
-    return _user_function(frame, function, promoted(frame, args, signature.params), drops, expr.span)
-
-
-def _user_function(
-    frame: Frame, function: ast.Function, args: Sequence[Argument], drops_constants: bool, span: Span
-) -> Value:
-    if any(caller is function for caller in frame.callers):
-        return recursion.call(frame, function, args, drops_constants, span)
-    if next(frame.unit.calls) >= MAX_CALLS:
-        hint = "each call is compiled in its place: put repeated calls in a loop"
-        raise UnsupportedError(
-            f"too many calls among functions: the limit is {MAX_CALLS:,}", span.location, hint
-        )
-    return inlining.inline(
-        Frame(frame.unit, drops_constants=drops_constants, callers=(*frame.callers, function)), function, args
+    return functions.call(
+        frame, function, promoted(frame, args, signature.params), drops, expr.span, in_place
     )
 
 
@@ -103,7 +90,7 @@ def builtin(frame: Frame, name: str, signature: Signature, args: Sequence[Argume
 
 def library_frame(build: Builder, name: str) -> Frame:
     """A frame outside any program, for the library's text behind the built-in `name`."""
-    return Frame(Unit(Dispatch(call, builtin), {}, build=build), builtin=(name, NOWHERE))
+    return Frame(Unit(Dispatch(call, builtin), CallGraph(()), build=build), builtin=(name, NOWHERE))
 
 
 def _scalar_function(

@@ -27,7 +27,7 @@ from stanlite.compiler.lowering.values import (
     shape_of,
     stored,
 )
-from stanlite.errors import InternalError, UnsupportedError
+from stanlite.errors import InternalError
 from stanlite.syntax import ast
 from stanlite.syntax.printer import print_expression
 from stanlite.syntax.types import INT, REAL, Type
@@ -54,7 +54,8 @@ def lower(frame: Frame, expr: ast.Expr) -> Value:
         case ast.Call():
             return frame.unit.dispatch.call(frame, expr)
         case ast.GetTarget():
-            return _target(frame, expr)
+            assert frame.unit.target
+            return build.read(frame.unit.target)
         case ast.ArrayLiteral(items):
             return _stacked(frame, expr, items, expr.type.array(-1))
         case ast.RowLiteral(items):
@@ -190,12 +191,6 @@ def _conditional(frame: Frame, expr: ast.Conditional) -> Value:
         return build.let("select", condition, *map(as_atom, values))
     build.branch(condition, *blocks)
     return join.get()
-
-
-def _target(frame: Frame, expr: ast.GetTarget) -> Atom:
-    if not frame.unit.target:
-        raise UnsupportedError("`target()` in a recursive function is not supported", expr.span.location)
-    return frame.build.read(frame.unit.target)
 
 
 def _stacked(frame: Frame, whole: ast.Expr, items: tuple[ast.Expr, ...], item_type: Type) -> Value:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import count
 from typing import Any, TypeAlias
 
 from stanlite.compiler import ir
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Var
+from stanlite.compiler.lowering.call_graph import CallGraph
 from stanlite.compiler.lowering.joins import Join
 from stanlite.compiler.lowering.packing import pack
 from stanlite.compiler.lowering.values import Index, Value
@@ -42,7 +42,7 @@ class Dispatch:
 @dataclass(slots=True)
 class Unit:
     dispatch: Dispatch
-    functions: dict[tuple[str, tuple[Type, ...]], ast.Function]
+    call_graph: CallGraph
     # An explained unit says why a check failed, and is run only to find that out.
     explained: bool = False
     requires_finite: bool = False  # A term that is not finite fails, to show which it is.
@@ -54,18 +54,14 @@ class Unit:
     # Results of the comparisons and functions that the program itself writes, as against those inside built-ins.
     written: set[Atom] = field(default_factory=set)
     group_count: int = 0  # One more than the last group that has a term.
-    totals: Mapping[int, Var] | None = None  # In a recursive function, the sum of each group, for its caller.
+    totals: Mapping[int, Var] | None = None  # In a function, the sum of each group, for its caller.
     target: Var | None = None  # The weighted total so far, where the program looks at it.
     depth: Atom = 0  # Of the recursion.
     solver_depth: Atom = 0  # How many solvers are waiting for this code.
-    calls: Iterator[int] = field(default_factory=count)  # Counts those that are inlined.
-    subroutines: dict[Hashable, ir.Subroutine] = field(default_factory=dict)
-    # Lowers the calls that it wants, and gives None for the others.
-    intercept: Callable[[Frame, ast.Call], Value | None] | None = None
-
-    @classmethod
-    def of(cls, dispatch: Dispatch, functions: Iterable[ast.Function], explained: bool) -> Unit:
-        return cls(dispatch, {(f.name, f.signature.params): f for f in functions if f.body}, explained)
+    is_hot: bool = False  # A solver's function or a site, in which a call would stop the best code.
+    is_silent: bool = False  # It leaves out `print`.
+    inlined: int = 0  # How many calls were lowered in their place.
+    subroutines: dict[Hashable, Any] = field(default_factory=dict)
 
     def add_term(self, group: int, value: Atom) -> None:
         build, self.group_count = self.build, max(self.group_count, group + 1)
@@ -95,6 +91,7 @@ class Frame:
     locals_vary: bool = False
     builtin: tuple[str, Span] | None = None  # Inside the library: the user's call that led here.
     callers: tuple[ast.Function, ...] = ()
+    is_in_loop: bool = False  # Of the user's code that it is inlined in.
     loops: list[LoopExits] = field(default_factory=list)
     result: Join | None = None
     returned: Var | None = None
@@ -103,9 +100,19 @@ class Frame:
     def build(self) -> Builder:
         return self.unit.build
 
+    @property
+    def repeats(self) -> bool:
+        return self.is_in_loop or bool(self.loops)
+
     def inside(self, name: str, span: Span, **state: Any) -> Frame:
         """A frame for the library's text behind the built-in `name`."""
-        return Frame(self.unit, builtin=self.builtin or (name, span), callers=self.callers, **state)
+        return Frame(
+            self.unit,
+            builtin=self.builtin or (name, span),
+            callers=self.callers,
+            is_in_loop=self.repeats,
+            **state,
+        )
 
     def notify(self, span: Span, parts: Sequence[Part], status: Status | None) -> None:
         if self.builtin:

@@ -1,4 +1,4 @@
-"""Flattens values into one buffer of reals, for Python (`marshal.unpack`) or for a subroutine."""
+"""Flattens values into one buffer of reals, for Python (`marshal.unpack`)."""
 
 from collections.abc import Sequence
 
@@ -12,9 +12,7 @@ from stanlite.compiler.lowering.values import (
     dense,
     element_count,
     elementwise,
-    from_leaves,
     leaves,
-    settled,
     shape_of,
 )
 from stanlite.syntax.types import Type
@@ -37,19 +35,3 @@ def pack(build: Builder, values: Sequence[tuple[Value, Type]]) -> tuple[Var, Ato
         place = dense(build, buffer, build.add(start, len(shape)), shape, leaf_type)
         copy_into(build, place, elementwise(build, build.real, leaf), leaf_type, first=True)
     return buffer, starts[-1]
-
-
-def unpacked(build: Builder, buffer: Var, types: Sequence[Type]) -> list[Value]:
-    """The values that `pack` wrote."""
-    start: Atom = 0
-
-    def take(type_: Type) -> Value:
-        nonlocal start
-        shape = tuple(
-            build.let("whole", build.load(buffer, build.add(start, axis))) for axis in range(type_.rank)
-        )
-        value = settled(build, dense(build, buffer, build.add(start, len(shape)), shape, type_))
-        start = build.add(start, element_count(build, shape), len(shape))
-        return elementwise(build, lambda x: build.let("whole", x), value) if type_.is_int else value
-
-    return [from_leaves(type_, map(take, leaf_types(type_))) for type_ in types]

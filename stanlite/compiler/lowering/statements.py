@@ -110,7 +110,9 @@ def lower(frame: Frame, stmt: ast.Stmt) -> None:
         case ast.CallStatement(call):
             frame.unit.dispatch.call(frame, call)
         case ast.Message("print", parts):
-            frame.notify(stmt.span, _parts(frame, parts), None)
+            shown = _parts(frame, parts)
+            if not frame.unit.is_silent:
+                frame.notify(stmt.span, shown, None)
         case ast.Message():
             _fail_unless(frame, 0, stmt)
         case ast.Return() | ast.Break() | ast.Continue():

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import replace
 
 from stanlite.compiler import ir
-from stanlite.compiler.analysis import reached
+from stanlite.compiler.analysis import reached, written_in
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.library.entries import Scalar
 from stanlite_runtime import primitives
@@ -36,7 +36,7 @@ _from_c_entries: dict[str, Scalar] = {}  # One for each, since entries are told 
 
 def keep_exact(block: Block, written: Set[Atom], sources: Iterable[Var]) -> Block:
     """`block` is as it was lowered, `written` is its unit's, and `sources` are the buffers that parameters move."""
-    statements = [stmt for stmt in ir.walk(block) if stmt.writes]
+    functions, statements, links = _linked(block)
     edges = [
         (read, result)
         for stmt in statements
@@ -46,8 +46,11 @@ def keep_exact(block: Block, written: Set[Atom], sources: Iterable[Var]) -> Bloc
         for read in ir.variables(stmt.reads)
     ]
     moving, decisive = reached(sources, edges), _decisive(statements, written)
+    # A function that is given data in one call, and parameters in another, must serve the first.
+    mixed = [link.cell for link in links if link.cell in moving and link.value not in moving]
+    decisive |= reached(mixed, edges) & written_in(stmt for function in functions for stmt in function.body)
     ordered = decisive | _meeting_sums(statements)
-    # A recursion or a solver's function is exact throughout, since its caller may branch on any result.
+    # A solver's function is exact throughout, since its caller may branch on any result.
     from_c = set(_FROM_C) if any(isinstance(stmt, ir.Call | ir.Solve) for stmt in statements) else set()
     for stmt in statements:
         match stmt:
@@ -64,7 +67,33 @@ def keep_exact(block: Block, written: Set[Atom], sources: Iterable[Var]) -> Bloc
                     return replace(stmt, op=entry)
         return stmt.with_blocks([exact(each) for each in inner] for inner in stmt.blocks)
 
+    for function in functions:
+        function.body = [exact(stmt) for stmt in function.body]
     return [exact(stmt) for stmt in block]
+
+
+def _linked(block: Block) -> tuple[list[ir.Function], list[Stmt], list[ir.Write]]:
+    """The functions that `block` reaches, and all statements that write, with copies in place of calls.
+
+    The last are the copies from arguments to parameters.
+    """
+    callees: dict[Atom, ir.Function] = {}
+    functions: dict[ir.Function, None] = {}
+    statements: list[Stmt] = []
+    links: list[ir.Write] = []
+    pending = [block]
+    while pending:
+        for stmt in ir.walk(pending.pop()):
+            if isinstance(stmt, ir.Call) and stmt.function.cost:
+                function = callees[stmt.var] = stmt.function
+                links += [ir.Write(function.parameters[at], ir.atom_of(each)) for at, each in stmt.operands]
+                pending += [] if function in functions else [function.body]
+                functions[function] = None
+            elif isinstance(stmt, ir.Load) and stmt.buffer in callees and isinstance(stmt.index, int):
+                statements.append(ir.Write(stmt.var, callees[stmt.buffer].results[stmt.index]))
+            elif stmt.writes:
+                statements.append(stmt)
+    return list(functions), statements + links, links
 
 
 def _meeting_sums(statements: list[Stmt]) -> set[Var]:

@@ -1,6 +1,6 @@
 """Splits off what depends on data alone, to run once at load: values, constant terms and checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import Timeline, static_statements, with_controls, written_in
@@ -44,6 +44,7 @@ class _Splitter:
         self._kept = {stmt.var for stmt in allocations} - {
             stmt.var for stmt in allocations if self._loops[stmt]
         }
+        self._frames = {stmt.var for stmt in self._static if isinstance(stmt, ir.Call)}
         self._tables: dict[Stmt, Var] = {}
         self._slots: dict[Var, int] = {}
         groups = sorted({stmt.group for stmt in self._static if isinstance(stmt, ir.Term)})
@@ -93,6 +94,7 @@ class _Splitter:
         """The one loop around a value that costs more to compute than to look up."""
         loops = self._loops[stmt]
         costly = isinstance(stmt, ir.Read) or (isinstance(stmt, ir.Let) and isinstance(stmt.op, Scalar))
+        costly = costly or (isinstance(stmt, ir.Load) and stmt.buffer in self._frames)
         if costly and stmt.writes[0].is_real and len(loops) == 1 and isinstance(loops[0], ir.For):
             return loops[0]
         return None
@@ -108,6 +110,8 @@ class _Splitter:
                 if isinstance(stmt, ir.For) and not self._loops[stmt]:
                     result += [self._restore(table, stmt) for table in self._tables_of(stmt)]
                 result.append(copy)
+            elif isinstance(stmt, ir.Call) and self._loops[stmt]:
+                result.append(replace(stmt, is_checked=True))
             elif stmt.has_effect or (
                 isinstance(stmt, ir.Store | ir.Invoke | ir.Notify) and not self._kept.isdisjoint(stmt.writes)
             ):

@@ -17,6 +17,7 @@ from stanlite.compiler.builder import Builder
 from stanlite.compiler.higher_order.calls import DISPATCH
 from stanlite.compiler.ir import Atom, Block, Var
 from stanlite.compiler.lowering import inlining
+from stanlite.compiler.lowering.call_graph import CallGraph
 from stanlite.compiler.lowering.frames import Argument, Frame, Unit
 from stanlite.compiler.lowering.inputs import bind_inputs
 from stanlite.compiler.lowering.values import as_atom
@@ -82,7 +83,10 @@ class _Body:
         smooth: bool = True,
     ) -> None:
         """Arguments of the kinds that are `varying` count as parameters. `smooth` code is to be differentiated."""
-        site, unit = functions[-1], Unit.of(DISPATCH, functions, explained=False)
+        site, unit = (
+            functions[-1],
+            Unit(DISPATCH, CallGraph(functions, functions[-1:]), is_hot=True, is_silent=True),
+        )
         self.given: dict[str, list[Var]] = {kind: [] for kind in KINDS}
         args, frame = [], Frame(unit)
         named = [each for each, kind in zip(site.arguments, kinds, strict=True) if kind == TABLE]
@@ -98,7 +102,7 @@ class _Body:
         unit.build.emit(ir.Keep(as_atom(value)))
         if any(isinstance(stmt, ir.Term) for stmt in ir.walk(unit.build.block)):
             raise UnsupportedError("a site cannot add to the target", site.span.location)
-        block = _silent(unit.build.block)
+        block = unit.build.block
         if smooth:  # Now, since an expansion may bring loops.
             block, _ = with_expansions(block, [ir.Term(0, as_atom(value))], *self.given["predictor"])
         self.block = in_scalars(block)
@@ -146,17 +150,6 @@ class _Body:
         value = build.let("select", self.valid, self.value, -math.inf)
         self.block += build.block
         return value
-
-
-def _silent(block: Block) -> Block:
-    """Without prints, and with a plain check for each message that ends the run."""
-    result: Block = []
-    for stmt in block:
-        if not isinstance(stmt, ir.Notify):
-            result.append(stmt.with_blocks(map(_silent, stmt.blocks)))
-        elif stmt.status is not None:
-            result.append(ir.Check(0, stmt.status, span=stmt.span))
-    return result
 
 
 class _Loops:

@@ -9,6 +9,7 @@ from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.pipeline import OPTIMISATIONS
 from stanlite.compiler.program import CompiledProgram
 from stanlite.protocols import Weights
+from tests.support.functions import compiled_as
 
 _WEIGHTS = Weights(0.6, 0.3, 1.2)
 
@@ -84,3 +85,22 @@ def check_derived(model):
         _flat(list(d.variables(points_of(model.dim), derived=True).values())) for d in densities
     )
     assert_close(found, expected, "derived quantities")
+
+
+def check_calls(case, propto=False, higher=False):
+    """Functions that are called give what their copies give. It tells whether there was a call."""
+    results = []
+    for how in ("calls", "copies"):
+        with compiled_as(how):
+            density = stanlite.Model(code=case.code, data=case.data)._density
+            if how == "calls" and "_frame" not in density.executable(gradient=True, propto=propto).code.text:
+                return False
+            points = points_of(density.dim)
+            found = [x for point in points for x in density.at(point, _WEIGHTS, True, propto)]
+            if higher:
+                found.append(density.derivatives_along(points, [points[:1]], _WEIGHTS).ravel())
+                found.append(density.terms(points, _WEIGHTS).ravel())
+                found.append(_flat(list(density.variables(points, derived=True).values())))
+            results.append(found)
+    assert_close(*results, "calls against copies")
+    return True
