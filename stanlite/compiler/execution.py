@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stanlite.compiler.lowering.frames import Unit
+from stanlite.compiler.code import Code, cached
 from stanlite.compiler.marshal import Inputs
-from stanlite.compiler.pipeline import OPTIMISATIONS, Code, generate
 from stanlite.compiler.workspace import Workspace
 from stanlite.errors import EvaluationError, UnsupportedError
 from stanlite.progress import Activity
@@ -23,10 +22,11 @@ from stanlite_runtime.stopping import interruptibly, raise_if_stopped, stop_flag
 from stanlite_runtime.subset.routines import NestingError
 
 if TYPE_CHECKING:
+    from stanlite.compiler.lowering.frames import Unit
     from stanlite_runtime.jit.native import NativeModule
 
 # Lowers a piece of a program, explained or not.
-Recipe = Callable[[bool], Unit]
+Recipe = Callable[[bool], "Unit"]
 
 # What turns generated code into machine code. The first is the default.
 BACKENDS = ("llvm", "numba")
@@ -41,6 +41,7 @@ class Executable:
 
     With `repeated` it is to run at many points; a `kernel` is for samplers to call. Code that is not `native` runs
     as Python, and gives up with `OutOfSteps` after this many `steps`. `generate` tells of `directions`.
+    With a `key` that tells the recipe from all others, the code is kept on disk.
     """
 
     def __init__(
@@ -54,22 +55,31 @@ class Executable:
         gradient: bool = False,
         directions: int = 0,
         explained: bool = False,
-        optimisations: Set[str] = OPTIMISATIONS,
+        optimisations: Set[str] | None = None,
         steps: int | None = None,
+        key: str | None = None,
     ) -> None:
         self._recipe, self.has_gradient, self._optimisations = recipe, gradient, optimisations
         self.native, self._backend, self.is_kernel, self._steps = native, backend, kernel, steps
         # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
         self._repeated = (repeated or kernel) and native
-        self._directions = directions
+        self._directions, self._key = directions, key
         self._is_explained = explained or not (native or gradient)
 
     @cached_property
     def code(self) -> Code:
+        if self._key is None:
+            return self._generate()
+        passes = None if self._optimisations is None else sorted(self._optimisations)
+        options = self._is_explained, self._repeated, self.has_gradient, self._directions, passes
+        return cached(repr((self._key, options)), self._generate)
+
+    def _generate(self) -> Code:
+        from stanlite.compiler.pipeline import generate
+
         with compiling(self.native):
-            unit = self._recipe(self._is_explained)
             return generate(
-                unit,
+                self._recipe(self._is_explained),
                 repeated=self._repeated,
                 gradient=self.has_gradient,
                 directions=self._directions,
@@ -102,7 +112,12 @@ class Executable:
         if self._is_explained:
             return self
         return Executable(
-            self._recipe, native=self.native, backend=self._backend, repeated=self._repeated, explained=True
+            self._recipe,
+            native=self.native,
+            backend=self._backend,
+            repeated=self._repeated,
+            explained=True,
+            key=self._key,
         )
 
 

@@ -1,12 +1,12 @@
 """Takes lowered code through the passes to the text of a module."""
 
 from collections.abc import Set
-from dataclasses import dataclass
 
 from stanlite.compiler import ir
 from stanlite.compiler.autodiff.reverse import differentiate
 from stanlite.compiler.autodiff.tangents import along, require_slopes
 from stanlite.compiler.builder import Builder
+from stanlite.compiler.code import Code
 from stanlite.compiler.emitter import CONTEXT, PARAMETERS, PRIMITIVES, Emitter, is_recursive, subroutine_name
 from stanlite.compiler.functions import Versions
 from stanlite.compiler.ir import Block
@@ -42,35 +42,20 @@ def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: R
 _CLEAR_GRADIENT = "\n        fill(gradient, 0, S[DIM], 0.0)"
 
 
-@dataclass(frozen=True, slots=True)
-class Code:
-    """A module with the functions `prepare`, to be called once for each data set, `run` and `kernel`."""
-
-    text: str
-    sites: tuple[Site | Table, ...]
-    slots: int
-    group_count: int  # It reads the weights of no group beyond so many.
-    groups: frozenset[int]  # Those of the terms that the program adds, without the Jacobian.
-    divided: frozenset[int]  # Those on which threads that each run a share have less to do than one.
-
-    @property
-    def prints(self) -> bool:
-        return any(isinstance(site, Site) and site.status is None for site in self.sites)
-
-
 def generate(
     unit: Unit,
     *,
     repeated: bool,
     gradient: bool,
     directions: int = 0,
-    optimisations: Set[str] = OPTIMISATIONS,
+    optimisations: Set[str] | None = None,
 ) -> Code:
     """Optimises `unit`, adds its derivative if a `gradient` is wanted, and writes it as a Python module.
 
     `repeated` code runs at many points, so its work on data alone is split off, to run once at load. With
     `directions`, so many vectors follow the point in its memory, and each term becomes its derivative along them all.
     """
+    optimisations = OPTIMISATIONS if optimisations is None else optimisations
     if unit.explained:
         optimisations = optimisations & {"staging"}
 

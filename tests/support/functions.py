@@ -10,5 +10,6 @@ from stanlite.compiler.lowering.call_graph import CallGraph
 def compiled_as(how):
     """With "calls" no function is inlined, and with "copies" all are that can be."""
     places = mock.patch.object(CallGraph, "places", return_value={"calls": 10**6, "copies": 1}[how])
-    with places, mock.patch("stanlite.compiler.lowering.functions._SMALL", 0):
+    uncached = mock.patch("stanlite.compiler.execution.cached", lambda _, generate: generate())
+    with places, uncached, mock.patch("stanlite.compiler.lowering.functions._SMALL", 0):
         yield

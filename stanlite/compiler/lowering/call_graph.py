@@ -26,6 +26,11 @@ class CallGraph:
             self._places[_key(function)] += 1
             self._include(function)
 
+    @property
+    def functions(self) -> list[ast.Function]:
+        """Those that are reached."""
+        return [self._functions[key] for key in self._callees]
+
     def function(self, expr: ast.Call | ast.Variable) -> ast.Function | None:
         """`expr` is a call, or the argument of a built-in. None if it is only declared."""
         return self._functions.get(_key(expr))

@@ -1,0 +1,1 @@
+"""Finds the statements that a data set can reach, so that only those are compiled."""
