@@ -6,7 +6,7 @@ import pickle
 import platform
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -68,15 +68,10 @@ def digest_of(program: ast.Program) -> str:
     for node in walk(program):
         span = node.span
         words += type(node).__name__, sources.setdefault(span.source, len(sources)), span.start, span.end
-        for name in _field_names(type(node)):
+        for name in filter("span".__ne__, node.__dataclass_fields__):
             value = getattr(node, name)
             if isinstance(value, tuple | ast.Node):
                 words.append(len(value) if isinstance(value, tuple) else -1)
             else:
                 words.append(shown.get(id(value)) or shown.setdefault(id(value), repr(value)))
     return cache_key(repr(words), *(part for source in sources for part in (source.filename, source.text)))
-
-
-@functools.cache
-def _field_names(kind: type[ast.Node]) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind) if field.name != "span")

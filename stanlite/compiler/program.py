@@ -1,4 +1,4 @@
-"""A program's code, for any data or for all that reach the same statements. Each piece is compiled when first asked for."""
+"""A program's code, for any data or for those that reach the same statements. Each piece is compiled on first use."""
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set

@@ -64,7 +64,7 @@ def test_statements_are_numbered_in_source_order():
 
 def test_new_weights_compile_nothing_and_leave_the_old_density_alone(plain, monkeypatch):
     assert_weighted(plain, np.ones(5), np.zeros(5))
-    monkeypatch.setattr(execution, "generate", None)
+    monkeypatch.setattr(execution.Executable, "_generate", None)
     assert_weighted(plain.weighted(PRIOR, LIKELIHOOD))
     assert_weighted(plain, np.ones(5), np.zeros(5))
 

@@ -97,7 +97,7 @@ def _test(function: Callable[..., bool]) -> Callable[..., int]:
 
 
 # By name and number of operands. Arithmetic on reals is left to the program.
-_TESTS = {
+_TESTS: dict[tuple[str, int], Callable[..., bool]] = {
     ("==", 2): operator.eq,
     ("!=", 2): operator.ne,
     ("<", 2): operator.lt,
@@ -120,7 +120,7 @@ _ON_INTS: dict[tuple[str, int], Callable[..., int]] = {
     ("min", 2): min,
     ("max", 2): max,
 }
-_OF_INT_ARRAYS = {"sum": np.sum, "min": np.min, "max": np.max}
+_OF_INT_ARRAYS: dict[str, Callable[..., Any]] = {"sum": np.sum, "min": np.min, "max": np.max}
 _INFINITIES = {"positive_infinity": math.inf, "negative_infinity": -math.inf}
 
 

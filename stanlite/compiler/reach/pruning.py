@@ -14,7 +14,7 @@ from stanlite.syntax.types import INT, STRING
 from stanlite.syntax.walk import walk
 
 # In nodes. Other data may need another compile, which is not worth a smaller saving.
-_WORTHWHILE, _CALL = 100, 8
+_WORTHWHILE, _CALL, _DENSITY = 100, 8, 25
 _FAULT = "stanlite left this out as unreachable, which is a fault of its own: please report it"
 
 
@@ -34,7 +34,9 @@ def pruned(program: ast.Program, blocks: Sequence[str], data: Mapping[str, objec
 
 def _weight(functions: Sequence[ast.Function], roots: Sequence[ast.Stmt]) -> int:
     nodes = walk(*roots, *CallGraph(functions, roots).functions)
-    return sum(_CALL if isinstance(node, ast.Call) else 1 for node in nodes)
+    return sum(
+        (_DENSITY if node.conditional else _CALL) if isinstance(node, ast.Call) else 1 for node in nodes
+    )
 
 
 def _unreachable(stmt: ast.Stmt) -> ast.Message:
