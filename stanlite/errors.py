@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass
+from typing import Self
 
 _HOME = os.path.dirname(__file__) + os.sep
 
@@ -39,6 +40,12 @@ class StanliteError(Exception):
         """
         super().__init__(problem, location, hint)  # All three, so that it survives pickling.
         self.problem, self.location, self.hint = problem, location, hint
+
+    def at(self, row: str) -> Self:
+        """This error, saying in which `row` of a batch it arose."""
+        first, newline, rest = self.problem.partition("\n")
+        problem = f"{first.removesuffix(':')} (at {row}){':' * first.endswith(':')}{newline}{rest}"
+        return type(self)(problem, self.location, self.hint)
 
     def __str__(self) -> str:
         lines = [self.problem]

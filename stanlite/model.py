@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanlite.calls import checked_call
+from stanlite.compiler.callers import CALLS_AS_PYTHON
 from stanlite.compiler.constants import evaluator
 from stanlite.compiler.execution import BACKENDS
 from stanlite.compiler.program import CompiledProgram
@@ -25,6 +26,7 @@ from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
 from stanlite.model_density import ModelDensity
 from stanlite.model_records import LiveModel, recorded_program
+from stanlite.model_values import at_values
 from stanlite.model_workflow import Workflow
 from stanlite.numerics import options
 from stanlite.programs import Path, check
@@ -316,7 +318,7 @@ class Model(Workflow):
             try:
                 self._density.raise_failure(points[row], propto)
             except EvaluationError as error:
-                raise EvaluationError(f"{error.problem} (at u[{row}])", error.location, error.hint) from None
+                raise error.at(f"u[{row}]") from None
         return terms[:, 0].copy(), gradients
 
     def log_density(
@@ -419,27 +421,37 @@ class Model(Workflow):
         `include_derived` adds the transformed parameters and generated quantities. Their `_rng` functions draw
         afresh on each call, unless `seed` is given.
         """
-        points, seed = self._points(u), options.seed_or_random(seed)
-        derived = options.flag("include_derived", include_derived)
-        values = self._density.variables(np.atleast_2d(points), derived=derived, seed=seed)
-        return values if points.ndim == 2 else {name: _only_row(value) for name, value in values.items()}
+        seed = seed if seed is None else options.seed_or_random(seed)
+        derived = include_derived is not False and options.flag("include_derived", include_derived)
+        return self._density.variables_of(self._points(u), derived, seed)
 
     @checked_call
     def unconstrain(self, values: Mapping[str, Any]) -> FloatArray:
-        """The vector of unconstrained coordinates for `values`, which has each parameter's value by name."""
-        return self._density.unconstrain(read_data(values))
+        """The vector of unconstrained coordinates for `values`, which has each parameter's value by name.
 
-    @checked_call
-    def log_prior(self, values: Mapping[str, Any]) -> float:
-        """The sum of the prior's terms at the parameters' `values` by name, with constants and with no
-        Jacobian.
+        If every value has a leading axis, as from `constrain` on a batch, the result has a row for each index.
         """
-        return self._density.split.terms_at_values(read_data(values))[0]
+        code = self._density.constrained
+        return at_values(self._density, code.unconstrainer(code.names, CALLS_AS_PYTHON), values)
+
+    def _term_at(self, values: Mapping[str, Any], which: int) -> Any:
+        density = self._density.split
+        terms = at_values(density, density.constrained.terms, values)
+        return terms.item(which) if terms.ndim == 1 else terms[:, which].copy()
 
     @checked_call
-    def log_likelihood(self, values: Mapping[str, Any]) -> float:
-        """The sum of the likelihood's terms at the parameters' `values` by name, with constants."""
-        return self._density.split.terms_at_values(read_data(values))[1]
+    def log_prior(self, values: Mapping[str, Any]) -> Any:
+        """The sum of the prior's terms at the parameters' `values` by name, with constants and with no
+        Jacobian. It is a float or, if every value has a leading axis, an array along that axis.
+        """
+        return self._term_at(values, 0)
+
+    @checked_call
+    def log_likelihood(self, values: Mapping[str, Any]) -> Any:
+        """The sum of the likelihood's terms at the parameters' `values` by name, with constants. It is a float
+        or, if every value has a leading axis, an array along that axis.
+        """
+        return self._term_at(values, 1)
 
     @checked_call
     def explain(self) -> str:
@@ -506,7 +518,7 @@ class Model(Workflow):
         """
         from stanlite.rewrite.coordinates import restrict_coordinates
 
-        u = self.unconstrain(point) if isinstance(point, Mapping) else self._points(point)
+        u = self._density.unconstrain(read_data(point)) if isinstance(point, Mapping) else self._points(point)
         sequence = restrict_coordinates(self._with_roles())
         data = [{**self._data, **sequence.data(u, np.arange(self.dim) < j)} for j in range(self.dim)]
         first = [self._rewritten(sequence.program, values, True) for values in data[:1]]
@@ -683,9 +695,3 @@ class Model(Workflow):
             found.imprecise,
             found.searched_volume,
         )
-
-
-def _only_row(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_only_row, value))
-    return value[0].item() if value.ndim == 1 else value[0]

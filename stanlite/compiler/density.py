@@ -1,6 +1,7 @@
 """A compiled program with its data: the `Density` behind a model."""
 
 import copy
+import math
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -12,16 +13,16 @@ from numpy.typing import NDArray
 
 from stanlite.compiler import blocks
 from stanlite.compiler.autodiff.tangents import SolverError
+from stanlite.compiler.callers import Bits, Caller, Piece
+from stanlite.compiler.constrained import Constrained
 from stanlite.compiler.coordinates import read_layout
 from stanlite.compiler.curvature import by_differences, for_each_direction
-from stanlite.compiler.execution import Executable, Loaded, default_group_weights
-from stanlite.compiler.fragments import is_large
+from stanlite.compiler.execution import Executable, Loaded, default_group_weights, generator_bits
 from stanlite.compiler.kernels import NativeKernel
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.marshal import Inputs, pack_inputs, unpack
 from stanlite.compiler.program import CompiledProgram
-from stanlite.compiler.unconstraining import Unconstrainer
-from stanlite.compiler.variables import variables_at
+from stanlite.compiler.variables import variables_at, writer_of
 from stanlite.errors import EvaluationError, InternalError, warn
 from stanlite.protocols import FloatArray, Parameter, Status, Weights
 from stanlite.syntax import ast
@@ -29,7 +30,7 @@ from stanlite.syntax.walk import variable_names, walk
 from stanlite_runtime.stopping import map_on_threads
 
 # Checks parameter values against these declarations, given the values known so far.
-Checker = Callable[[list[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
+Checker = Callable[[Sequence[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
 _PICKLED = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights", "most_steps")
@@ -64,7 +65,7 @@ class ProgramDensity:
     def _begin(self) -> None:
         """Makes the caches and locks, which belong to one process and one set of weights."""
         self._loaded: dict[Executable, Loaded] = {}
-        self._writers: dict[tuple[int, int], Loaded] = {}
+        self._writers: dict[tuple[int, int], Caller] = {}
         self._packed: dict[tuple[str, ...], Inputs] = {}
         self._lock, self._local = threading.RLock(), threading.local()
         self._has_solver = False  # Known once higher derivatives have been asked for.
@@ -120,9 +121,8 @@ class ProgramDensity:
             values = unpack(loaded.run(seed=seed)[0], [stmt.declared.unsized for stmt in declared])
             self.constants.update(zip((stmt.name for stmt in declared), values, strict=True))
 
-    def _pack(self, types: InputTypes, more: Mapping[str, Any] | None = None) -> Inputs:
-        values = {**self.constants, **(more or {})}
-        return pack_inputs((values[name], type_) for name, (type_, _) in types.items())
+    def _pack(self, types: InputTypes) -> Inputs:
+        return pack_inputs((self.constants[name], type_) for name, (type_, _) in types.items())
 
     def _load(self, executable: Executable, types: InputTypes, dim: int) -> Loaded:
         with self._lock:
@@ -348,56 +348,87 @@ class ProgramDensity:
         self, points: FloatArray, *, derived: bool, seed: int = 0, report: Callable[[str], None] | None = None
     ) -> dict[str, Any]:
         """The parameters by name at each row of `points`; with `derived`, the later blocks' variables too."""
-        return variables_at(self._program, self._writer, self.dim, points, derived, seed, report)
+        count, states = self._derived_count * derived, self._states(derived, seed, len(points))
+        return variables_at(self._program, self._writer, self.dim, points, count, states, report)
 
-    def _writer(self, declared: int, run: int) -> Loaded:
-        """The parameters alone draw and print nothing, so they are a kernel that runs on many points at a call."""
-        if (declared, run) not in self._writers:
-            program = self._program
-            types = self.compiled.inputs_of(program.parameters, *blocks.derived_blocks(program)[:declared])
-            choices = {"declared": declared, "run": run}
-            executable = self.compiled.executable(
-                blocks.variables, types, choices, repeated=True, kernel=not declared
-            )
-            self._writers[declared, run] = self._load(executable, types, self.dim)
-        return self._writers[declared, run]
+    def variables_of(self, points: FloatArray, derived: bool, seed: int | None) -> dict[str, Any]:
+        """As `variables`, for a user's `u`, which may be one point. With no `seed`, each call draws afresh."""
+        count = self._derived_count * derived
+        if points.ndim == 2:
+            states = self._states(derived, seed, len(points))
+            return variables_at(self._program, self._writer, self.dim, points, count, states, None, "u")
+        states = self._states(derived, seed, 1)
+        found: dict[str, Any] = self._writer(count, count)((points,), None if states is None else states[0])
+        return found
 
-    def _with_values(self, values: Mapping[str, Any], some: bool) -> tuple[dict[str, Any], InputTypes]:
-        given = [stmt for stmt in self._program.parameters if not some or stmt.name in values]
-        return self._check(given, values, self.constants), {
-            stmt.name: (stmt.declared.unsized, ()) for stmt in given
-        }
-
-    def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
-        """The point for constrained `values`. With a `fallback` point, they may leave out some parameters."""
-        checked, own = self._with_values(values, some=fallback is not None)
-        types = {**self.compiled.inputs_of(self._program.parameters), **own}
-        inputs = self._pack(types, checked)
-        executable = self.compiled.executable(
-            blocks.unconstrain, types, {"given": tuple(own)}, native=is_large(inputs)
-        )
-        point = np.zeros(self.dim) if fallback is None else np.array(fallback, np.float64)
-        leaves = [leaf for leaf in self.layout if leaf.parameter in own]
-        packed, _ = Loaded(executable, inputs).run(point)
-        for leaf, free in zip(leaves, unpack(packed, [leaf.type for leaf in leaves]), strict=True):
-            point[leaf.positions] = free
-        return point
+    def _states(self, derived: bool, seed: int | None, points: int) -> Bits | None:
+        """The generator's state at each point, and at one if there is none."""
+        if not (derived and self._draws):
+            return None
+        if seed is None:
+            return np.frombuffer(os.urandom(32 * (points or 1)), np.int64).reshape(-1, 4)
+        states: Bits = generator_bits(seed, (points or 1) + 1)[
+            1:
+        ]  # The first is that of the transformed data.
+        return states
 
     @cached_property
-    def unconstrain_rows(self) -> Unconstrainer:
-        return Unconstrainer(self.compiled, self.layout, self._load)
+    def _derived_count(self) -> int:
+        derived_blocks = blocks.derived_blocks(self._program)
+        return len(derived_blocks) if any(derived_blocks) else 0
+
+    @cached_property
+    def _draws(self) -> bool:
+        nodes = walk(*self._program.generated_quantities)
+        return any(isinstance(node, ast.Call) and node.name.endswith("_rng") for node in nodes)
+
+    def _writer(self, declared: int, run: int) -> Caller:
+        if (writer := self._writers.get((declared, run))) is None:
+            program, choices = self._program, {"declared": declared, "run": run}
+            types = self.compiled.inputs_of(program.parameters, *blocks.derived_blocks(program)[:declared])
+            executable = self.compiled.executable(blocks.variables, types, choices, kernel=True)
+            piece = Piece(lambda _: self._load(executable, types, self.dim))
+            writer = self._writers[declared, run] = writer_of(program, piece, self.dim, declared)
+        return writer
+
+    @cached_property
+    def constrained(self) -> Constrained:
+        return Constrained(self.compiled, self.layout, self.constants, self._load)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.unconstrain_rows.parameters
+        return self.constrained.parameters
+
+    def check(self, declarations: Sequence[ast.Declare], values: Mapping[str, Any]) -> dict[str, Any]:
+        """A user's values of these parameters, or a `DataError`."""
+        return self._check(declarations, values, self.constants)
+
+    def unconstrain(self, values: Mapping[str, Any], fallback: FloatArray | None = None) -> FloatArray:
+        """The point for constrained `values`. With a `fallback` point, they may leave out some parameters.
+
+        It does not turn to machine code when called often, so a seeded run never depends on earlier calls.
+        """
+        given = [stmt for stmt in self._program.parameters if fallback is None or stmt.name in values]
+        checked, code = self.check(given, values), self.constrained
+        call = code.unconstrainer(tuple(checked), math.inf)
+        if fallback is None:
+            return call.checked(checked)
+        kept = {name: code.coordinates_of(name) for name in code.names if name not in checked}
+        point = call.checked(checked | {name: fallback[place] for name, place in kept.items()})
+        for place in kept.values():
+            point[place] = fallback[place]
+        return point
+
+    def unconstrain_rows(self, values: Sequence[FloatArray]) -> FloatArray:
+        """From an (n, *shape) array for each of `parameters`. A row that breaks a constraint is NaN."""
+        return self.constrained.unconstrainer(self.constrained.names, 0).each(values, screens=False)[0]
 
     def terms_at_values(self, values: Mapping[str, Any]) -> tuple[float, float]:
         """The log prior and log likelihood at constrained values."""
-        checked, own = self._with_values(values, some=False)
-        types = {**self._density_inputs, **own}
-        executable = self.compiled.executable(blocks.log_density, types, {"propto": False})
-        _, outcome = Loaded(executable, self._pack(types, checked)).weighted(self._group_weights).run()
-        return float(outcome.terms[1]), float(outcome.terms[2])
+        prior, likelihood = self.constrained.terms.checked(
+            self.check(self._program.parameters, values)
+        ).tolist()
+        return prior, likelihood
 
 
 def _sizes(declared: ast.SizedType) -> list[ast.Expr]:

@@ -23,6 +23,18 @@ _LONGEST_DIRECT_ROW = 0.01
 _LEEWAY = 16  # A row with this many times the measured steps may be in other loops, whose steps are slower.
 
 
+def bound_call(address: int, context: int, *arrays: FloatArray) -> Callable[[], int]:
+    """A call of the kernel at `address` on its point, weights, gradient and terms, which must outlive it."""
+    arguments = map(ctypes.c_void_p, (context, *(array.ctypes.data for array in arrays)))
+    return partial(_KernelFunction(address), *arguments)
+
+
+def direct_steps(steps: int, seconds: float, rows: int) -> tuple[int, int]:
+    """The steps for a direct call, and for each of its rows, going by a measured call. They are 0 if it was slow."""
+    in_all = int((steps + 1) * _MOMENT / max(seconds, 1e-6)) if seconds < _LONGEST_DIRECT_ROW * rows else 0
+    return in_all, min(in_all, _LEEWAY * (steps // rows + 1))
+
+
 class NativeKernel:
     """The `Kernel` of a compiled density. After an exception it may still be running, and must not be used again."""
 
@@ -39,9 +51,9 @@ class NativeKernel:
         self.context = self.workspace.context
         # A call at one point goes through these, whose addresses are taken only once.
         self.point, self.gradient, self.weights, self.terms = (np.zeros(size) for size in (dim, dim, 3, 4))
-        arrays = (self.point, self.weights, self.gradient, self.terms)
-        arguments = (ctypes.c_void_p(address) for address in (self.context, *(a.ctypes.data for a in arrays)))
-        self._call: Callable[[], int] = partial(_KernelFunction(self.address), *arguments)
+        self._call = bound_call(
+            self.address, self.context, self.point, self.weights, self.gradient, self.terms
+        )
         self._state = self.workspace.state.data  # Quicker to index than the array.
         self._prints = loaded.executable.code.prints  # A line must not be printed twice.
         self._steps = self._steps_a_row = 0  # For a direct call.
@@ -92,9 +104,7 @@ class NativeKernel:
         seconds, steps = time.perf_counter() - began, UNLIMITED - self._state[STEPS_LEFT]
         self.workspace.watch(None)
         raise_if_stopped()
-        is_quick = seconds < _LONGEST_DIRECT_ROW * rows and not self._prints
-        self._steps = int((steps + 1) * _MOMENT / max(seconds, 1e-6)) if is_quick else 0
-        self._steps_a_row = min(self._steps, _LEEWAY * (steps // rows + 1))
+        self._steps, self._steps_a_row = (0, 0) if self._prints else direct_steps(steps, seconds, rows)
         return result
 
 

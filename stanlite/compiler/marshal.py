@@ -5,7 +5,7 @@ array of tuples is a tuple of arrays.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from stanlite.compiler.layout import leaf_types, member_types, storage_order
 from stanlite.protocols import FloatArray
 from stanlite.syntax.types import Type
+
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,10 +68,53 @@ def pack_inputs(values: Iterable[tuple[Any, Type]]) -> Inputs:
     return inputs
 
 
+class Row:
+    """Where values of fixed shapes lie among reals that are laid out as by `packing.pack`."""
+
+    def __init__(self, types: Iterable[Type], shapes: Iterable[Shape]) -> None:
+        """`shapes` has that of each leaf."""
+        self._leaves: list[tuple[int, Shape, tuple[int, ...]]] = []
+        self.sizes: dict[int, int] = {}  # By their places.
+        self.width = 0
+        for type_, shape in zip((leaf for each in types for leaf in leaf_types(each)), shapes, strict=True):
+            self._leaves.append((self.width + len(shape), shape, storage_order(type_)))
+            self.sizes.update(enumerate(shape, self.width))
+            self.width += len(shape) + math.prod(shape)
+
+    @classmethod
+    def bare(cls, width: int) -> "Row":
+        """One vector with no size before it, as a density's point is."""
+        row = cls((), ())
+        row._leaves, row.width = [(0, (width,), (0,))], width
+        return row
+
+    def blank(self, *count: int) -> FloatArray:
+        """A row that has only its sizes, or `count` of them."""
+        rows = np.zeros((*count, self.width))
+        for place, size in self.sizes.items():
+            rows[..., place] = size
+        return rows
+
+    def views(self, rows: NDArray[Any]) -> list[NDArray[Any]]:
+        """Of each leaf, in one row or in several."""
+        return [_view(rows, *leaf) for leaf in self._leaves]
+
+    def filled(self, leaves: Iterable[Any], *count: int) -> FloatArray:
+        rows = self.blank(*count)
+        for view, leaf in zip(self.views(rows), leaves, strict=True):
+            view[()] = leaf
+        return rows
+
+
+def _view(rows: NDArray[Any], start: int, shape: Sequence[int], order: Sequence[int]) -> NDArray[Any]:
+    batch = rows.shape[:-1]
+    array = rows[..., start : start + math.prod(shape)].reshape((*batch, *(shape[axis] for axis in order)))
+    return array if len(order) < 2 or order[-1] > order[-2] else array.swapaxes(-1, -2)
+
+
 def unpack(packed: FloatArray, types: Sequence[Type]) -> list[Any]:
     """The values that `packing.pack` wrote. Rows of `packed`, if it has two axes, become a leading axis."""
-    batch = packed.shape[:-1]
-    first = packed[0] if batch else packed
+    first = packed[0] if packed.ndim > 1 else packed
     position = 0
 
     def take(type_: Type) -> Any:
@@ -77,16 +122,45 @@ def unpack(packed: FloatArray, types: Sequence[Type]) -> list[Any]:
         if members := member_types(type_):
             parts = tuple(map(take, members))
             return _complex(*parts) if type_.is_complex else parts
-        order = storage_order(type_)
-        shape = [int(first[position + axis]) for axis in order]
-        start = position + len(shape)
+        start = position + type_.rank
+        shape = [int(size) for size in first[position:start]]
         position = start + math.prod(shape)
-        array = packed[..., start:position].reshape((*batch, *shape))
-        array = array.transpose(*range(len(batch)), *(len(batch) + axis for axis in order))
+        array = _view(packed, start, shape, storage_order(type_))
         array = array.astype(np.int64 if type_.is_int else np.float64, order="C")
         return array if array.ndim else array.item()
 
     return [take(type_) for type_ in types]
+
+
+def unpacker(types: Sequence[Type]) -> Callable[[FloatArray], list[Any]]:
+    """`unpack` for one row of these types, for a caller that has many to unpack."""
+    if any(map(member_types, types)):
+        return lambda packed: unpack(packed, types)
+    kinds = [(type_.rank, type_.is_int, type_.matrix_rank == 2) for type_ in types]
+
+    def unpack_row(packed: FloatArray) -> list[Any]:
+        values: list[Any] = []
+        item, end = packed.item, 0
+        for rank, is_int, is_by_column in kinds:
+            start = end + rank
+            if not rank:
+                values.append(int(item(end)) if is_int else item(end))
+                end += 1
+                continue
+            if rank == 1:
+                end = start + int(item(end))
+                array = packed[start:end]
+            else:
+                shape = list(map(int, packed[end:start].tolist()))
+                end = start + math.prod(shape)
+                if is_by_column:
+                    array = packed[start:end].reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2)
+                else:
+                    array = packed[start:end].reshape(shape)
+            values.append(array.astype(np.int64, order="C") if is_int else array.copy())
+        return values
+
+    return unpack_row
 
 
 def _complex(real: Any, imaginary: Any) -> Any:

@@ -1,23 +1,20 @@
 """A program's variables at many points. As in Stan, a block that fails costs only itself and what follows."""
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.compiler import blocks
-from stanlite.compiler.execution import Loaded, generator_bits
-from stanlite.compiler.marshal import unpack
+from stanlite.compiler.callers import Bits, Caller, Piece
+from stanlite.compiler.marshal import Row, unpack, unpacker
 from stanlite.errors import StanliteError, warn
 from stanlite.protocols import FloatArray, Status
 from stanlite.syntax import ast
-from stanlite_runtime.context import gather_outputs
-from stanlite_runtime.stopping import interruptibly
 
 # The code of `blocks.variables`, by its `declared` and `run`.
-Writer = Callable[[int, int], Loaded]
+Writer = Callable[[int, int], Caller]
 
 _BLOCK_NAMES = ("transformed parameters", "generated quantities")
 
@@ -26,6 +23,23 @@ class _Rows(NamedTuple):
     packed: FloatArray  # A row for each point that did not fail.
     statuses: NDArray[np.int64]
     error: StanliteError | None  # Of the first fatal point or, if there is none, the first rejected one.
+    is_of_a_point: bool = True
+
+
+def _declared(program: ast.Program, count: int) -> list[tuple[ast.Declare, int]]:
+    """The variables, each with the number of its block."""
+    numbered = enumerate((program.parameters, *blocks.derived_blocks(program)[:count]))
+    return [(stmt, number) for number, block in numbered for stmt in blocks.declarations(block)]
+
+
+def writer_of(program: ast.Program, piece: Piece, dim: int, count: int) -> Caller:
+    """It takes one point, and gives by name the parameters and the variables of `count` derived blocks."""
+    declared = _declared(program, count)
+    names, unpack_row = (
+        [stmt.name for stmt, _ in declared],
+        unpacker([stmt.declared.unsized for stmt, _ in declared]),
+    )
+    return Caller(piece, Row.bare(dim), lambda packed, _: dict(zip(names, unpack_row(packed))))  # noqa: B905
 
 
 def variables_at(
@@ -33,21 +47,23 @@ def variables_at(
     writer: Writer,
     dim: int,
     points: FloatArray,
-    derived: bool,
-    seed: int,
+    count: int,
+    states: Bits | None,
     report: Callable[[str], None] | None,
+    name: str | None = None,
 ) -> dict[str, Any]:
-    """As `Density.variables`."""
-    derived_blocks = blocks.derived_blocks(program)
-    count = len(derived_blocks) if derived and any(derived_blocks) else 0
+    """As `Density.variables`, with `count` derived blocks, and the generator's state for each point if they draw.
+
+    If the points have a `name`, an error says which of them failed.
+    """
     given = len(points)
     points = np.ascontiguousarray(points, np.float64) if given else np.zeros((1, dim))
-    # The first is that of the transformed data. The parameters alone draw nothing.
-    states = generator_bits(seed, len(points) + 1)[1:] if count else np.zeros((len(points), 4), np.int64)
     packed, blocks_run, errors = None, np.zeros(len(points), int), []
     pending = np.arange(len(points))
     for run in range(count, -1, -1):
-        rows = _rows_at(partial(writer, count, run), points[pending], states[pending])
+        chosen = pending if run < count else slice(None)
+        rows = _rows_at(writer(count, run), points[chosen], None if states is None else states[chosen])
+        worst = pending[rows.statuses.argmax()]
         done, pending = pending[rows.statuses == Status.OK], pending[rows.statuses != Status.OK]
         if done.size == len(points):
             packed = rows.packed
@@ -57,14 +73,13 @@ def variables_at(
         blocks_run[done] = run
         if rows.error is None:
             break
+        error = rows.error.at(f"{name}[{worst}]") if name and rows.is_of_a_point else rows.error
         if not run or (report is None and (packed is None or Status.FATAL in rows.statuses)):
-            raise rows.error
-        errors.append(rows.error)
+            raise error
+        errors.append(error)
 
     assert packed is not None
-    declared = [(stmt, 0) for stmt in program.parameters]
-    for number, block in enumerate(derived_blocks[:count], 1):
-        declared += [(stmt, number) for stmt in blocks.declarations(block)]
+    declared = _declared(program, count)
     values = unpack(packed, [stmt.declared.unsized for stmt, _ in declared])
     if errors:
         (report or warn)(_notice(program, blocks_run, errors[0]))
@@ -74,40 +89,15 @@ def variables_at(
     }
 
 
-def _rows_at(load: Callable[[], Loaded], points: FloatArray, states: NDArray[np.int64]) -> _Rows:
+def _rows_at(writer: Caller, points: FloatArray, states: Bits | None) -> _Rows:
     try:
-        return interruptibly(partial(_run_rows, load(), points, states))
-    except StanliteError as error:  # A check on data alone, or a limit.
-        return _Rows(np.empty((0, 0)), np.full(len(points), Status.FATAL), error)
-
-
-def _run_rows(loaded: Loaded, points: FloatArray, states: NDArray[np.int64]) -> _Rows:
-    workspace, statuses = loaded.workspace(), np.empty(len(points), np.int64)
-    packed = np.empty((len(points), 0))
-    if loaded.executable.is_kernel:
-        gather, done = partial(_gatherer(), loaded.executable.module.address("kernel"), workspace.context), 0
-        while (
-            done := gather(
-                done, len(points), points.ctypes.data, packed, packed.shape[1], statuses, np.zeros(4)
-            )
-        ) < len(points):
-            packed = np.empty((len(points), workspace.outputs().size))
-    else:
-        for row, point in enumerate(points):
-            statuses[row] = loaded.attempt(workspace, point, states[row]).status
-            if statuses[row] == Status.OK:
-                packed = packed if packed.size else np.empty((len(points), workspace.outputs().size))
-                packed[row] = workspace.outputs()
-    if not statuses[worst := statuses.argmax()]:
-        return _Rows(packed, statuses, None)
-    return _Rows(packed[statuses == Status.OK], statuses, loaded.failure_at(points[worst], states[worst]))
-
-
-@cache
-def _gatherer() -> Callable[..., int]:
-    from stanlite_runtime.jit.native import compile_routine
-
-    return compile_routine(gather_outputs)
+        packed, _, statuses = writer.each(points, states)
+        if not statuses[worst := statuses.argmax()]:
+            return _Rows(packed, statuses, None)
+        error = writer.piece.native.failure_at(points[worst], None if states is None else states[worst])
+    except StanliteError as failure:  # A check on data alone, or a limit.
+        return _Rows(np.empty((0, 0)), np.full(len(points), Status.FATAL), failure, False)
+    return _Rows(packed[statuses == Status.OK], statuses, error)
 
 
 def _notice(program: ast.Program, blocks_run: NDArray[np.int64], error: StanliteError) -> str:
