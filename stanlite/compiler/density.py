@@ -50,6 +50,7 @@ class ProgramDensity:
         self.most_steps: int | None = None
         self._begin()
         self._transform_data(seed)
+        self.compiled = compiled = compiled.for_data(self.constants)
         sizes = [size for stmt in self._program.parameters for size in _sizes(stmt.declared)]
         types = compiled.inputs_of(sizes)
         numbers, _ = self._load(
@@ -109,14 +110,15 @@ class ProgramDensity:
     def with_code(self, compiled: CompiledProgram) -> Self:
         """These data under another program that declares the same data and parameters."""
         density = copy.copy(self)
-        density.compiled, density._program = compiled, compiled.program
+        density.compiled, density._program = compiled.for_data(self.constants), compiled.program
         return density
 
     def _transform_data(self, seed: int) -> None:
         block = self._program.transformed_data
         if block:
             types = self.compiled.inputs_of(block, among=self._program.data)
-            loaded = Loaded(self.compiled.executable(blocks.transformed_data, types), self._pack(types))
+            reached = self.compiled.for_data(self.constants, ["transformed_data"])
+            loaded = Loaded(reached.executable(blocks.transformed_data, types), self._pack(types))
             declared = blocks.declarations(block)
             values = unpack(loaded.run(seed=seed)[0], [stmt.declared.unsized for stmt in declared])
             self.constants.update(zip((stmt.name for stmt in declared), values, strict=True))
