@@ -67,12 +67,21 @@ def any_nonzero(R: Reals, start: int, count: int) -> bool:
     return i < count
 
 
-@routine(inline=True)
-def weighted_total(weights: Reals, terms: Reals) -> float:
+@routine
+def _total_of_counted(weights: Reals, terms: Reals) -> float:
     total = 0.0
     for part in range(3):
         if weights[part] != 0.0:
             total += weights[part] * terms[1 + part]
+    return total
+
+
+@routine(inline=True)
+def weighted_total(weights: Reals, terms: Reals) -> float:
+    """In which a weight of zero leaves out even a part that is not finite."""
+    total = weights[0] * terms[1] + weights[1] * terms[2] + weights[2] * terms[3]
+    if total != total:
+        return _total_of_counted(weights, terms)
     return total
 
 

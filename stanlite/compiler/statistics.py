@@ -1,7 +1,8 @@
 """Shortens a table of observations to its sufficient statistics, at load. `passes/summaries.py` says how it is used."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,22 +10,38 @@ from numpy.typing import NDArray
 from stanlite.protocols import FloatArray
 
 IntArray = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
-# A request and its answer start with this many words: the number of rows, then the offsets of the ints, the
-# reals, the counts and the weights of squares. Each matrix follows with its offset and its number of rows; last
-# come their numbers of columns.
-ANSWERS = 5
+# A request and its answer start with these words: the number of rows; the offsets of the ints, the reals, the counts
+# and the weights of squares; and the number of runs or triangles. Each matrix follows with its offset and its number
+# of rows; last come their numbers of columns.
+ROWS, INTS, REALS, COUNTS, WEIGHTS, PIECES, ANSWERS = range(7)
 
 _WORTHWHILE = 0.7  # The longest summary that is used, as a share of the table.
 _SAMPLE = 20_000
 # A summary's rounding errors do not average out as those of the rows do. They are about 1e-16 of a response's
 # size, so a response that is fitted more closely than this keeps its rows.
 _CLOSEST_FIT = 1e-5
+_LEAST_SQUARES, _MOST_SQUARES = 1e-200, 1e200  # A triangle's squares are summed before they are scaled.
+_VECTOR = 4
+_WIDEST_GAP = 8  # That costs less to fill than to start a new run.
+
+
+class Layout(Enum):
+    ROWS = auto()
+    # For a single int key. Within a run it grows by one from row to row, so what it indexes is read in order. In
+    # place of the keys come the runs' edges, and then for each run what must be added to a row's number.
+    RUNS = auto()
+    # For no key. The reals are the mean row, and then for each column a row that is zero before it.
+    TRIANGLE = auto()
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    """How many columns there are of each kind, in their order. The `responses` are the last linear ones."""
+    """How many columns there are of each kind, in their order. The `responses` are the last linear ones.
+
+    `keyed` says for each linear matrix, and then each linear column, whether the keys decide what multiplies it.
+    """
 
     int_keys: int
     real_keys: int
@@ -32,6 +49,8 @@ class Table:
     responses: int
     key_matrices: int
     linear_matrices: int
+    keyed: tuple[bool, ...]
+    layout: Layout
 
 
 class Memory(Protocol):
@@ -41,9 +60,22 @@ class Memory(Protocol):
         """Keeps a contiguous array alive, and gives its offset."""
 
 
+class _Rows(NamedTuple):
+    groups: IntArray
+    values: FloatArray  # Of the linear columns.
+    weights: FloatArray  # Of the squares.
+
+    def taken(self, rows: IntArray) -> "_Rows":
+        return _Rows(*(array[rows] for array in self))
+
+
+def _joined(*parts: _Rows) -> _Rows:
+    return _Rows(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
 def summarise(table: Table, request: FloatArray, memory: Memory) -> bool:
     """Answers `request` in place, and says whether the table became shorter. Arrays have a row for each column."""
-    count, int_offset, real_offset = map(int, request[:3])
+    count, int_offset, real_offset = map(int, request[:COUNTS])
     ints = memory.view(int_offset, table.int_keys * count, reals=False).reshape(table.int_keys, count)
     width = table.real_keys + table.linear
     reals = memory.view(real_offset, width * count).reshape(width, count)
@@ -58,30 +90,48 @@ def summarise(table: Table, request: FloatArray, memory: Memory) -> bool:
     key_matrices, linear_matrices = matrices[: table.key_matrices], matrices[table.key_matrices :]
     keys = [*ints, *reals[: table.real_keys], *(column for matrix in key_matrices for column in matrix)]
     linear = [*(column for matrix in linear_matrices for column in matrix), *reals[table.real_keys :]]
+    widths = [len(matrix) for matrix in linear_matrices]
+    keyed = np.repeat(np.array(table.keyed, bool), widths + [1] * table.linear)
 
-    groups = _groups(keys, count)
-    summary = None if groups is None else _summary(groups, linear, table.responses)
-    if summary is None:
-        request[3:ANSWERS] = memory.adopt(np.ones(max(count, 1)))
+    def adopt(array: NDArray[Any]) -> int:
+        return memory.adopt(np.ascontiguousarray(array))
+
+    groups = _groups(keys, count, np.inf if table.layout is Layout.RUNS else _WORTHWHILE)
+    summary = None if groups is None else _summary(groups, linear, keyed, table.responses)
+    if groups is None or (summary is None and table.layout is not Layout.RUNS):
+        request[COUNTS:PIECES] = adopt(np.ones(max(count, 1)))
         return False
-    members, values, counts, weights = summary
-    *short_matrices, short_reals = np.split(
-        values, np.cumsum([len(matrix) for matrix in linear_matrices], dtype=int)
-    )
-    arrays = ints[:, members], np.vstack([reals[: table.real_keys, members], short_reals]), counts, weights
-    request[:ANSWERS] = len(members), *(memory.adopt(np.ascontiguousarray(array)) for array in arrays)
+    if table.layout is Layout.TRIANGLE:
+        assert summary
+        request[[REALS, PIECES]] = adopt(_triangle(summary.values, _varying(groups, linear))), 1
+        return True
+
+    rows = summary or _Rows(groups, np.column_stack([np.empty((count, 0)), *linear]), np.ones(count))
+    sizes, members = np.bincount(groups), _members(groups)
+    if table.layout is Layout.RUNS:
+        rows = _in_layers(rows, ints[0, members], fill=summary is not None)
+    elif not table.int_keys:
+        rows = _in_whole_vectors(rows)
+    members, counts = members[rows.groups], (sizes / np.bincount(rows.groups))[rows.groups]
+    ints = ints[:, members]
+    if table.layout is Layout.RUNS:
+        ints = _runs(ints[0])
+        request[PIECES] = len(ints) // 2
+    *short_matrices, short_reals = np.split(rows.values.T, np.cumsum(widths, dtype=int))
+    arrays = ints, np.vstack([reals[: table.real_keys, members], short_reals]), counts, rows.weights
+    request[:PIECES] = len(members), *map(adopt, arrays)
     for place, matrix in zip(
         places, [*(matrix[:, members] for matrix in key_matrices), *short_matrices], strict=True
     ):
-        place[:] = memory.adopt(np.ascontiguousarray(matrix)), len(members)
-    return True
+        place[:] = adopt(matrix), len(members)
+    return summary is not None
 
 
-def _groups(keys: list[NDArray[Any]], count: int, most: float = _WORTHWHILE) -> IntArray | None:
-    """A number for each row, equal where all keys are; None if too many differ."""
-    if count > 2 * _SAMPLE:
+def _groups(keys: list[NDArray[Any]], count: int, most: float) -> IntArray | None:
+    """A number for each row, equal where all keys are, and in their order; None if more than this share differ."""
+    if count > 2 * _SAMPLE and most < 1:
         sample = np.random.default_rng(0).choice(count, _SAMPLE, replace=False)
-        if _groups([key[sample] for key in keys], _SAMPLE, most=0.99) is None:
+        if _groups([key[sample] for key in keys], _SAMPLE, 0.99) is None:
             return None
     groups = np.zeros(count, np.int64)
     for key in keys:
@@ -92,55 +142,113 @@ def _groups(keys: list[NDArray[Any]], count: int, most: float = _WORTHWHILE) -> 
     return groups if count else None
 
 
-def _summary(
-    groups: IntArray, columns: list[FloatArray], responses: int
-) -> tuple[IntArray, FloatArray, FloatArray, FloatArray] | None:
-    """For each new row: an old one with its keys, its linear columns, its count, and the weight of its square.
+def _members(groups: IntArray) -> IntArray:
+    """A row of each group."""
+    members = np.empty(groups.max() + 1, np.int64)
+    members[groups] = np.arange(len(groups))
+    return members
 
-    A large group becomes its mean, and the triangular factor of what is left when the mean is taken away.
+
+def _varying(groups: IntArray, columns: list[FloatArray]) -> Mask:
+    members = _members(groups)
+    return np.array([bool(np.any(column != column[members][groups])) for column in columns], bool)
+
+
+def _summary(groups: IntArray, columns: list[FloatArray], keyed: Mask, responses: int) -> _Rows | None:
+    """A group becomes its mean, and the triangular factor of what is left when the mean is taken away.
+
+    The rows of those factors that are zero in all `keyed` columns mean the same in any group, so they are pooled.
     """
-    sizes = np.bincount(groups)
-    order = np.argsort(groups, kind="stable")
-    starts = np.cumsum(sizes) - sizes
-    firsts = order[starts]
-    varying = np.array([bool(np.any(column != column[firsts][groups])) for column in columns], bool)
-    height = 1 + int(varying.sum())
-    if np.minimum(sizes, height).sum() > _WORTHWHILE * len(groups) or not all(
-        np.isfinite(c).all() for c in columns
-    ):
+    sizes, varying = np.bincount(groups), _varying(groups, columns)
+    is_response = np.arange(len(columns)) >= len(columns) - responses
+    keyed = keyed | keyed[is_response].any()
+    own, common = np.flatnonzero(varying & keyed), np.flatnonzero(varying & ~keyed)
+    height = 1 + len(own)
+    if np.minimum(sizes, height).sum() + len(common) > _WORTHWHILE * len(groups):
+        return None
+    if not all(np.isfinite(column).all() for column in columns):
         return None
 
-    parts = []
-    misfit, scale = np.zeros(height - 1), np.zeros(height - 1)
+    order, starts = np.argsort(groups, kind="stable"), np.cumsum(sizes) - sizes
+    parts, pooled = [], [np.empty((0, len(common)))]
+    misfit, scale = np.zeros(len(columns)), np.zeros(len(columns))
     for size in np.unique(sizes):
-        rows = order[starts[sizes == size, None] + np.arange(size)]
+        chosen = np.flatnonzero(sizes == size)
+        rows = order[starts[chosen, None] + np.arange(size)]
         values = np.empty((*rows.shape, len(columns)))
         for number, column in enumerate(columns):
             values[..., number] = column[rows]
-        weights = np.ones(rows.shape)
-        if size > height:
-            scale += np.square(values[..., varying]).sum(axis=(0, 1))
-            values, weights = _factored(values, varying), weights[:, :height]
-            weights[:, 0] = size
-            misfit += np.square(np.diagonal(values[:, 1:, varying], axis1=1, axis2=2)).sum(axis=0)
-        counts = np.full(weights.size, size / weights.shape[1])
-        members = rows[:, : weights.shape[1]].ravel()
-        parts.append((members, values.reshape(weights.size, len(columns)), counts, weights.ravel()))
-    is_response = (np.arange(len(columns)) >= len(columns) - responses)[varying]
-    if not np.isfinite(scale).all() or np.any((misfit < _CLOSEST_FIT**2 * scale)[is_response]):
-        return None
-    members, values, counts, weights = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return members, values.T, counts, weights
+        if size <= (1 if len(common) else height):
+            parts.append(_Rows(chosen.repeat(size), values.reshape(rows.size, -1), np.ones(rows.size)))
+            continue
+        with np.errstate(over="ignore", under="ignore"):
+            scale += np.einsum("ijk,ijk->k", values, values)
+        if not (scale[varying] < _MOST_SQUARES).all():
+            return None
+        parts.append(_Rows(chosen, _centre(values), np.full(len(chosen), float(size))))
+        left = values[..., np.concatenate([own, common])]
+        if len(own):
+            left = np.linalg.qr(left, mode="r")
+            diagonal = np.diagonal(left, axis1=1, axis2=2)[:, : len(own)]
+            misfit[own[: diagonal.shape[1]]] += np.square(diagonal).sum(axis=0)
+            is_own = left[..., : len(own)].any(axis=2)
+            kept = chosen[np.nonzero(is_own)[0]]
+            parts.append(_spread(kept, left[is_own], np.concatenate([own, common]), len(columns)))
+            left = left[~is_own][:, len(own) :]
+        if len(common) and left.size:
+            pooled.append(np.linalg.qr(left.reshape(-1, len(common)), mode="r"))
+    if len(rest := np.concatenate(pooled)):
+        factor = np.linalg.qr(rest, mode="r")
+        misfit[common[: len(factor)]] = np.square(np.diagonal(factor))
+        parts.append(_spread(np.arange(len(factor)) % len(sizes), factor, common, len(columns)))
+    is_doubtful = (is_response & (misfit < _CLOSEST_FIT**2 * scale)) | (scale < _LEAST_SQUARES)
+    return None if is_doubtful[varying].any() else _joined(*parts)
 
 
-def _factored(values: FloatArray, varying: NDArray[np.bool_]) -> FloatArray:
-    """(groups, rows, columns) to each group's mean row and then its factor."""
+def _centre(values: FloatArray) -> FloatArray:
+    """Takes each group's mean row from (groups, rows, columns), and gives the means."""
     first = values[:, :1].copy()
     values -= first  # Exact for a large mean, and leaves nothing of a constant column.
     shift = values.mean(axis=1, keepdims=True)
     values -= shift
-    result = np.zeros((len(values), 1 + varying.sum(), values.shape[2]))
-    result[:, :1] = first + shift
-    if varying.any():
-        result[:, 1:, varying] = np.linalg.qr(values[..., varying], mode="r")
-    return result
+    return np.asarray(first + shift)[:, 0]
+
+
+def _spread(groups: IntArray, factor: FloatArray, columns: IntArray, width: int) -> _Rows:
+    values = np.zeros((len(groups), width))
+    values[:, columns] = factor
+    return _Rows(groups, values, np.ones(len(groups)))
+
+
+def _triangle(values: FloatArray, varying: Mask) -> FloatArray:
+    triangle = np.zeros((1 + len(varying), len(varying)))
+    triangle[np.concatenate([[0], 1 + np.flatnonzero(varying)])] = values
+    return triangle
+
+
+def _in_whole_vectors(rows: _Rows) -> _Rows:
+    """The last row is split, so that no row is left to a scalar loop."""
+    count = len(rows.groups)
+    padded = rows.taken(np.minimum(np.arange(count + -count % _VECTOR), count - 1))
+    padded.weights[count - 1 :] /= 1 + -count % _VECTOR
+    return padded
+
+
+def _in_layers(rows: _Rows, keys: IntArray, fill: bool) -> _Rows:
+    """The first row of each group, then the second, and so on. With `fill`, rows of zeros close short gaps."""
+    rows = rows.taken(np.argsort(rows.groups, kind="stable"))
+    layers = np.arange(len(rows.groups)) - np.searchsorted(rows.groups, rows.groups)
+    rows = rows.taken(np.argsort(layers, kind="stable"))
+    steps = np.diff(rows.groups)
+    is_gap = fill & (steps > 1) & (steps <= _WIDEST_GAP) & (np.diff(keys[rows.groups]) == steps)
+    copies = np.append(np.where(is_gap, steps, 1), 1)
+    sources = np.arange(len(copies)).repeat(copies)
+    rows, beyond = rows.taken(sources), np.arange(len(sources)) - (np.cumsum(copies) - copies)[sources]
+    rows.groups[:] += beyond
+    rows.values[beyond > 0] = 0.0
+    return rows
+
+
+def _runs(keys: IntArray) -> IntArray:
+    starts = np.concatenate([[0], 1 + np.flatnonzero(np.diff(keys) != 1)])
+    return np.concatenate([starts, [len(keys)], keys[starts] - starts])

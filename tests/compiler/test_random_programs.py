@@ -13,14 +13,14 @@ CASES = {
     1: {"speculation", "scatters", "scopes"},
     21: {"blocking", "fusion", "sums", "masks"},
     17: {"staging", "statistics", "invariants", "deferral"},
-    10: set(),
+    10: {"views", "inverses"},
     3: {"lanes", "containers"},
 }
 
 
 def test_every_optimisation_is_switched_off_in_some_case():
-    # Random programs repeat no primitive, so passes/test_reuse.py has its own.
-    assert {"reuse"}.union(*CASES.values()) == OPTIMISATIONS
+    # What random programs do not reach has its own tests, in passes/.
+    assert {"reuse", "scalars"}.union(*CASES.values()) == OPTIMISATIONS
 
 
 @pytest.mark.parametrize("seed", CASES)

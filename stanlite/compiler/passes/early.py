@@ -1,10 +1,14 @@
 """The order of the passes up to the split between work on data and work at each point."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from stanlite.compiler.ir import Block
+from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.fusion import fuse_loops
 from stanlite.compiler.passes.invariants import hoist_invariants
+from stanlite.compiler.passes.inverses import cancel_inverses
+from stanlite.compiler.passes.scalars import use_scalar_routines
 from stanlite.compiler.passes.scopes import narrow_scopes
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.speculation import speculate_on_data
@@ -12,10 +16,11 @@ from stanlite.compiler.passes.staging import Stages, split_stages
 from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.passes.switches import Switches
+from stanlite.compiler.passes.views import read_in_place
 from stanlite.compiler.statistics import Table
 
-NEED_STAGES = frozenset(("speculation", "staging", "statistics"))
-NAMES = NEED_STAGES | {"sums", "scopes", "fusion", "invariants"}
+NEED_STAGES = frozenset(("speculation", "staging", "statistics", "scalars"))
+NAMES = NEED_STAGES | {"sums", "scopes", "fusion", "invariants", "views", "inverses"}
 
 
 def staged(block: Block, on: Switches, register: Callable[[Table], int]) -> Stages:
@@ -26,5 +31,8 @@ def staged(block: Block, on: Switches, register: Callable[[Table], int]) -> Stag
     block = on.run(block, "fusion", fuse_loops)
     block = simplify(on.run(block, "speculation", speculate_on_data))
     block = on.run(block, "invariants", hoist_invariants, simplify)
-    block = on.run(block, "statistics", lambda block: summarise_loops(block, register), simplify)
-    return split_stages(block) if "staging" in on else Stages([], block)
+    block = on.run(block, "statistics", lambda block: summarise_loops(block, register), remove_dead_code)
+    block = on.run(block, "views", read_in_place)
+    block = simplify(on.run(block, "inverses", cancel_inverses))
+    stages = split_stages(block) if "staging" in on else Stages([], block)
+    return replace(stages, main=on.run(stages.main, "scalars", use_scalar_routines))

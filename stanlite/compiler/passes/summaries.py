@@ -15,6 +15,7 @@ from stanlite.compiler.analysis import (
     Timeline,
     mentioned_in,
     only_adds_terms,
+    reached,
     rewrite_outer_loops,
     row_products,
     static_statements,
@@ -22,8 +23,10 @@ from stanlite.compiler.analysis import (
 )
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
+from stanlite.compiler.passes.copies import renamed
 from stanlite.compiler.passes.dead_code import remove_dead_code
-from stanlite.compiler.statistics import ANSWERS, Table
+from stanlite.compiler.passes.triangles import WIDEST, on_triangle
+from stanlite.compiler.statistics import ANSWERS, COUNTS, INTS, PIECES, REALS, ROWS, WEIGHTS, Layout, Table
 from stanlite.library.entries import Scalar
 
 
@@ -71,6 +74,7 @@ class _Summariser:
         self._columns: dict[Atom, Var] = {}  # What fills a linear column, and the value read from it.
         self._responses: set[Atom] = set()  # Those that no parameter multiplies.
         self._rows: dict[Var, Var] = {}  # For a product that is used linearly, its element.
+        self._forms: dict[Atom, Atom] = {}  # For each weighted square, what is squared.
         self._linear_versions: dict[Atom, Atom] = {}
         self._linear_values: set[Atom] = set()
         for stmt in ir.walk(loop.body):
@@ -127,7 +131,9 @@ class _Summariser:
         match origin.op, origin.args:
             case "*", (a, b) if a is b and a in self._linear_values:
                 form = self._linear(build, a)
-                return build.multiply(form, form, self._square_weight)
+                square = build.multiply(form, build.multiply(form, self._square_weight))
+                self._forms[square] = form
+                return square
             case "*" | "/" | "negate", (a, *rest):
                 if (inner := self._squared(build, a)) is not None:
                     return build.let(origin.op, inner, *rest)
@@ -214,39 +220,71 @@ class _Summariser:
         # Responses go last, where the factorisation shows how well the other columns fit them.
         columns = sorted(self._columns.items(), key=lambda item: item[1] in self._responses)
         ints, real_keys = [key for key in keys if not key.is_real], [key for key in keys if key.is_real]
-        products = [*key_products, *self._rows]
-        table = Table(
-            len(ints), len(real_keys), len(columns), len(self._responses), len(key_products), len(self._rows)
-        )
+        linear = [*self._rows.values(), *(var for _, var in columns)]
+        layout, derived = Layout.ROWS, Block()
+        if linear and ints and not (real_keys or key_products):
+            roots, derived = self._roots(ints)
+            layout, ints, derived = (Layout.RUNS, roots, derived) if len(roots) == 1 else (layout, ints, [])
+        elif not (keys or key_products or self._rows) and 0 < len(columns) <= WIDEST:
+            layout = layout if any(stmt.blocks for stmt in body) else Layout.TRIANGLE
+        keyed = _keyed(body, [*keys, *key_products], linear)
+        widths = len(ints), len(real_keys), len(columns), len(self._responses)
+        table = Table(*widths, len(key_products), len(self._rows), keyed, layout)
 
-        build = Builder(loop.span)
-        answer = self._ask(
-            build, ints, [*real_keys, *(source for source, _ in columns)], products, register(table)
-        )
-        count = build.let("whole", build.load(answer, 0))
+        build, products = Builder(loop.span), [*key_products, *self._rows]
+        sources = [*real_keys, *(source for source, _ in columns)]
+        answer = self._ask(build, ints, sources, products, register(table))
+        count, pieces = (build.let("whole", build.load(answer, slot)) for slot in (ROWS, PIECES))
         int_table, real_table, counts, weights = (
-            _buffer(build, answer, slot, slot > 1) for slot in range(1, ANSWERS)
+            _buffer(build, answer, slot, slot != INTS) for slot in (INTS, REALS, COUNTS, WEIGHTS)
         )
         results = {
             result: self._product(build, result, answer, ANSWERS + 2 * i) for i, result in enumerate(products)
         }
 
-        loads = Builder(loop.span)
-        twins = {key: Var(key.name, key.is_real) for key in keys}
+        loads, shift = Builder(loop.span), Var("shift", False)
+        names = {key: Var(key.name, key.is_real) for key in [*ints, *real_keys, *written_in(derived)]}
         for source, values in ((int_table, ints), (real_table, [*real_keys, *(var for _, var in columns)])):
-            for number, var in enumerate(values):
-                loads.emit(
-                    ir.Load(twins.get(var, var), source, loads.add(build.multiply(count, number), row))
-                )
+            for number, var in enumerate(names.get(var, var) for var in values):
+                if source is int_table and layout is Layout.RUNS:
+                    loads.emit(ir.Let(var, "+", (row, shift)))
+                else:
+                    loads.emit(ir.Load(var, source, loads.add(build.multiply(count, number), row)))
         loads.block += [ir.Load(self._count, counts, row), ir.Load(self._square_weight, weights, row)]
         loads.block += [ir.Load(var, results[result], row) for result, var in self._rows.items()]
-        for key in keys:
+        for key in ints:
             if key.is_boolean:
-                twins[key] = loads.truth(twins[key])  # type: ignore[assignment]
-        names = twins | results
-        body = [ir.substituted(stmt, lambda var: names.get(var, var), deep=True) for stmt in body]
-        build.emit(ir.For(loads.block + body, row, 0, count))
+                names[key] = loads.truth(names[key])  # type: ignore[assignment]
+        each_row = loads.block + renamed(derived + body, names | results)
+
+        if layout is Layout.RUNS:
+            with build.loop(pieces, name="run") as run:
+                start, stop = (build.load(int_table, build.add(run, step)) for step in (0, 1))
+                build.emit(ir.Load(shift, int_table, build.add(pieces, run, 1)))
+                build.emit(ir.For(each_row, row, start, stop))
+        elif layout is Layout.TRIANGLE:
+            literals = {var: source for source, var in columns if isinstance(source, float)}
+            known = {self._count: build.real(count), **literals}
+            straight = on_triangle(body, self._forms, linear, known, build.real(count), real_table)
+            build.branch(build.truth(pieces), straight, [ir.For(each_row, row, 0, count, span=loop.span)])
+        else:
+            build.emit(ir.For(each_row, row, 0, count))
         return build.block
+
+    def _roots(self, keys: list[Var]) -> tuple[list[Var], Block]:
+        """The fewest ints from which the keys follow by shifts and strides, and the statements by which they do."""
+        if len(keys) == 1:
+            return keys, []
+        roots, steps = {}, set()
+        for key in keys:
+            while isinstance(origin := self._origins[key], ir.Let) and origin.op in ("+", "-", "*"):
+                inner = [arg for arg in ir.variables(origin.args) if arg in self._data]
+                if len(inner) != 1:
+                    break
+                steps.add(origin)
+                (key,) = inner
+            roots[key] = None
+        return list(roots), [stmt for stmt in ir.walk(self._loop.body) if stmt in steps]
 
     def _counts_passes(self, key: Atom) -> bool:
         """Whether no two rows are likely to share this key."""
@@ -294,6 +332,22 @@ class _Summariser:
             ir.Invoke(product.failed.twin(), product.primitive, (matrix, product.operands[1]), new, scratch)
         )
         return new
+
+
+def _keyed(body: Block, keys: list[Var], columns: list[Var]) -> tuple[bool, ...]:
+    """For each linear column, whether the keys decide anything that multiplies it."""
+    if any(stmt.blocks for stmt in body):
+        return (bool(keys),) * len(columns)
+    edges = [(var, result) for stmt in body for var in ir.variables(stmt.reads) for result in stmt.writes]
+    linear = reached(columns, edges)
+    factors = reached(keys, edges) - linear
+    products = [
+        stmt.var
+        for stmt in body
+        if isinstance(stmt, ir.Let) and stmt.op in ("*", "/") and not factors.isdisjoint(stmt.args)
+    ]
+    keyed = reached(products, [(b, a) for a, b in edges])
+    return tuple(column in keyed for column in columns)
 
 
 def _buffer(build: Builder, answer: Var, slot: int, reals: bool) -> Var:

@@ -7,7 +7,7 @@ from stanlite.library.entries import Arg, Condition
 from stanlite.library.scalars import binary, derivative, reals, scalar, unary
 from stanlite.library.signatures import real_int_vectorised
 from stanlite.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Signature
-from stanlite_runtime import elementary, piecewise, powers, primitives
+from stanlite_runtime import elementary, piecewise, powers, primitives, rewriting
 
 # Stan lets NaN through these checks.
 _FROM_MINUS_ONE = Condition("!(x < -1)", "at least -1")
@@ -65,6 +65,8 @@ ENTRIES = (
     unary("asinh", primitives.asinh, "1 / hypot(1.0, x)"),
     unary("acosh", primitives.acosh, "inv_sqrt(x - 1) * inv_sqrt(x + 1)", _FROM_ONE),
     unary("atanh", primitives.atanh, "1 / ((1 - x) * (1 + x))", _WITHIN_ONE),
+    scalar("multiply_add", reals("a b c"), rewriting.multiply_add, "b", "a", "1.0", private=True),
+    scalar("slope_only", reals("x slope"), rewriting.slope_only, "slope", None, private=True),
     derivative(piecewise.pass_unless_zero, reals("guard x"), None, "1.0 * (guard != 0)"),
     derivative(
         powers.power_slope,

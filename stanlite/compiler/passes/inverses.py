@@ -1,0 +1,117 @@
+"""Spares logarithms that undo a transform, as in the density of a positive scale or of a probability.
+
+It changes a result by about 1e-16, absolutely. So only those that are on their way into terms are changed.
+"""
+
+import math
+
+from stanlite.compiler import ir
+from stanlite.compiler.analysis import reached
+from stanlite.compiler.builder import Builder
+from stanlite.compiler.ir import Atom, Block, Var
+from stanlite.compiler.passes.copies import renamed
+from stanlite.compiler.passes.slopes import call, with_slopes
+from stanlite.library.entries import Scalar
+
+_PASSING_ON = ("+", "-", "*", "negate", "select", "times_or_zero", "log_sum_exp")
+
+
+def cancel_inverses(block: Block) -> Block:
+    return _Canceller(block).rewritten()
+
+
+def _name(stmt: ir.Let) -> str:
+    return stmt.op.name if isinstance(stmt.op, Scalar) else stmt.op
+
+
+class _Canceller:
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self._origins: dict[Atom, ir.Definition] = {}
+        self._names: dict[Var, Atom] = {}
+        edges, inspected, in_density = [], [], []
+        for stmt in ir.walk(block):
+            reads = ir.variables(stmt.reads)
+            if isinstance(stmt, ir.Definition):
+                self._origins[stmt.var] = stmt
+            if isinstance(stmt, ir.Term):
+                in_density += reads if stmt.group != ir.JACOBIAN else []
+            elif isinstance(stmt, ir.Read | ir.Update) or (
+                isinstance(stmt, ir.Let) and _name(stmt) in _PASSING_ON
+            ):
+                edges += [(stmt.writes[0], var) for var in reads]
+            else:
+                inspected += reads
+        self._inspected, self._in_density = reached(inspected, edges), reached(in_density, edges)
+
+    def rewritten(self) -> Block:
+        block = self._visit(self._block)
+        return renamed(block, self._names) if self._names else self._block
+
+    def _visit(self, block: Block) -> Block:
+        result: Block = []
+        for stmt in block:
+            if isinstance(stmt, ir.Let) and (stmt.op == "/" or isinstance(stmt.op, Scalar)):
+                build = Builder(stmt.span)
+                if (value := self._cheaper(build, stmt)) is not None:
+                    self._names[stmt.var] = self._names.get(value, value) if isinstance(value, Var) else value
+                    result += build.block
+                    continue
+            result.append(stmt.with_blocks(map(self._visit, stmt.blocks)))
+        return result
+
+    def _argument(self, value: Atom, name: str) -> Atom | None:
+        """What this function was applied to, if it gave `value`."""
+        origin = self._origins.get(value)
+        return origin.args[0] if isinstance(origin, ir.Let) and _name(origin) == name else None
+
+    def _log_odds(self, chance: Atom | None) -> Atom | None:
+        """If `chance` is a parameter's. Where a program computes one, 1 - chance is to round as in Stan."""
+        odds = None if chance is None else self._argument(chance, "inv_logit")
+        origin = None if odds is None else self._origins.get(odds)
+        return odds if isinstance(origin, ir.Load) and origin.buffer is ir.POINT else None
+
+    def _cheaper(self, build: Builder, stmt: ir.Let) -> Atom | None:
+        match _name(stmt), stmt.args:
+            case "/", (1.0, power) if (exponent := self._argument(power, "exp")) is not None:
+                inverse = build.let("/", 1.0, power)
+                return with_slopes(build, inverse, {exponent: build.let("negate", inverse)})
+            case _ if stmt.var in self._inspected:
+                pass
+            case "times_or_zero", (float(weight), value):
+                return build.multiply(value, weight) if weight else 0.0
+            case "log", (power,) if (exponent := self._argument(power, "exp")) is not None:
+                value = _infinite_at(
+                    build, power, math.inf, math.inf, _infinite_at(build, power, 0.0, -math.inf, exponent)
+                )
+                return with_slopes(build, value, {exponent: 1.0})
+            case ("log", (chance,)) | ("log_chance", (1, chance)) if odds := self._log_odds(chance):
+                return _log_chance(build, odds, chance, 1.0, 0.0)
+            case "log_chance", (0, chance) if odds := self._log_odds(chance):
+                return _log_chance(build, odds, chance, -1.0, 1.0)
+            case "log1p" | "unchecked_log1p", (less,) if odds := self._log_odds(
+                self._argument(less, "negate")
+            ):
+                return _log_chance(build, odds, call(build, "inv_logit", odds), -1.0, 1.0)
+            case "log1p_exp", (odds,) if stmt.var not in self._in_density:
+                negated = self._argument(odds, "negate")
+                odds, sign = (odds, -1.0) if negated is None else (negated, 1.0)
+                return build.let("negate", _log_chance(build, odds, call(build, "inv_logit", odds), sign))
+        return None
+
+
+def _infinite_at(build: Builder, argument: Atom, edge: float, infinity: float, value: Atom) -> Atom:
+    """Where the transform has rounded to an edge, the logarithm is infinite as Stan's is."""
+    return build.let("select", build.let("==", argument, edge), infinity, value)
+
+
+def _log_chance(build: Builder, odds: Atom, chance: Atom, sign: float, edge: float | None = None) -> Atom:
+    """log(chance), or with a negative `sign` log(1 - chance). Both come from one logarithm."""
+    rest = build.let("-", 1.0, chance)
+    lesser = build.let("select", build.let("<", odds, 0.0), chance, rest)
+    signed = build.multiply(odds, sign)
+    shortfall = build.let("select", build.let("<", signed, 0.0), signed, 0.0)
+    value = build.add(call(build, "unchecked_log1p", build.let("negate", lesser)), shortfall)
+    if edge is not None:
+        value = _infinite_at(build, chance, edge, -math.inf, value)
+    return with_slopes(build, value, {odds: rest if sign > 0 else build.let("negate", chance)})
