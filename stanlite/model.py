@@ -25,7 +25,6 @@ from stanlite.data.labels import require_same_order
 from stanlite.data.readers import Overrides, read_data
 from stanlite.errors import EvaluationError, UsageError, warn
 from stanlite.model_density import ModelDensity
-from stanlite.model_records import LiveModel, recorded_program
 from stanlite.model_values import at_values
 from stanlite.model_workflow import Workflow
 from stanlite.numerics import options
@@ -143,6 +142,8 @@ class Model(Workflow):
 
     @classmethod
     def _from_record(cls, record: ModelRecord, provenance: Provenance) -> Model:
+        from stanlite.model_records import recorded_program
+
         observed = record.observed if record.observed_given else None
         model = cls._of(
             recorded_program(record), record.data, record.seed, "llvm", observed, record.normalised
@@ -573,6 +574,7 @@ class Model(Workflow):
         first step size, gives Stan's sampler.
         """
         from stanlite.inference.nuts.sampling import sample
+        from stanlite.model_records import LiveModel
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         fit = sample(model._density, **self._with_inits_read(settings | {"seed": seed}))
@@ -588,6 +590,7 @@ class Model(Workflow):
         which if False gives the last point with a warning in place of an error.
         """
         from stanlite.inference.optimisation import optimize
+        from stanlite.model_records import LiveModel
 
         model = self._for_run(seed := options.seed_or_random(settings.get("seed")))
         read = self._with_inits_read(settings | {"seed": seed})
@@ -618,6 +621,7 @@ class Model(Workflow):
         from stanlite.evidence.estimate import estimate_evidence
         from stanlite.evidence.methods import method_named
         from stanlite.evidence.seeds import own_seed
+        from stanlite.model_records import LiveModel
         from stanlite.results.evidence import Transient
         from stanlite.results.fit import Fit
         from stanlite.structure.cautions import approximations

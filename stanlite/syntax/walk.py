@@ -2,23 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
+from functools import cache
 from typing import Any, TypeVar
 
 from stanlite.syntax.ast import Node, Variable
 
 N = TypeVar("N", bound=Node)
 
-_FIELD_NAMES: dict[type[Node], tuple[str, ...]] = {}
+_PLAIN = frozenset({"str", "int", "float", "bool", "str | None", "Type"})
 
 
-def _field_names(kind: type[Node]) -> tuple[str, ...]:
-    if kind not in _FIELD_NAMES:
-        _FIELD_NAMES[kind] = tuple(field.name for field in fields(kind) if field.compare)
-    return _FIELD_NAMES[kind]
+@cache
+def _child_fields(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.compare and field.type not in _PLAIN)
 
 
 def children(node: Node) -> Iterator[Node]:
-    for name in _field_names(type(node)):
+    for name in _child_fields(type(node)):
         value = getattr(node, name)
         if isinstance(value, Node):
             yield value
@@ -32,13 +32,18 @@ def walk(*roots: Node) -> Iterator[Node]:
     while pending:
         node = pending.pop()
         yield node
-        pending.extend(reversed(list(children(node))))
+        for name in _child_fields(type(node))[::-1]:
+            value = getattr(node, name)
+            if type(value) is tuple:
+                pending += value[::-1]
+            elif isinstance(value, Node):
+                pending.append(value)
 
 
 def map_children(node: N, change: Callable[[Any], Any]) -> N:
     """A copy of `node` with `change` applied to each child."""
     changed: dict[str, Any] = {}
-    for name in _field_names(type(node)):
+    for name in _child_fields(type(node)):
         value = getattr(node, name)
         if isinstance(value, Node):
             changed[name] = change(value)
