@@ -30,6 +30,8 @@ _LOG_TWO_LOW = 1.9082149292705877e-10
 _SMALLEST_NORMAL = 2.0**-1022
 _TWO_TO_52 = 2.0**52
 _BIAS = 1023
+_HEADROOM = 64  # Powers of two that keep the scale of a subnormal result normal.
+_UNDO_HEADROOM = 2.0**-_HEADROOM
 # Adding this rounds to a whole number, and leaves that, plus twice the exponent's bias, in the low bits.
 _ROUNDER = 1.5 * _TWO_TO_52 + 2 * _BIAS
 _BITS_OF_ONE = 0x3FF0000000000000
@@ -154,7 +156,7 @@ def expm1(x: float) -> float:
 
 
 @routine(inline=True)
-def _split(x: float) -> tuple[float, int]:
+def split_exponent(x: float) -> tuple[float, int]:
     """m in [√½, √2), and a biased k, with x = 2^k m. For normal, positive x."""
     bits = wrapping_add(float_bits(x), _BITS_OF_ONE - _BITS_OF_ROOT_HALF)
     return bits_float((bits & _FRACTION_BITS) + _BITS_OF_ROOT_HALF), shift_right_unsigned(bits, 52)
@@ -172,7 +174,7 @@ def _joined_log(f: float, exponent: int, bias: float) -> float:
 @routine(inline=True, python=c_log)
 def log(x: float) -> float:
     subnormal = x < _SMALLEST_NORMAL
-    m, exponent = _split(x * _TWO_TO_52 if subnormal else x)
+    m, exponent = split_exponent(x * _TWO_TO_52 if subnormal else x)
     result = _joined_log(m - 1.0, exponent, _BIAS + 52 if subnormal else _BIAS)
     result = result if x < INF else x
     return result if x > 0.0 else -INF if x == 0.0 else NAN
@@ -181,7 +183,7 @@ def log(x: float) -> float:
 @routine(inline=True, python=c_log1p)
 def log1p(x: float) -> float:
     rounded = 1.0 + x
-    m, exponent = _split(rounded)
+    m, exponent = split_exponent(rounded)
     lost = 0.5 * _power_of_two(2 * _BIAS + 1 - exponent) * (x - (rounded - 1.0))
     result = _joined_log(m - 1.0 + lost, exponent, _BIAS)
     result = result if (x < INF) & (x != 0.0) else x
@@ -189,28 +191,41 @@ def log1p(x: float) -> float:
 
 
 @routine(inline=True, python=math.log1p)
-def _log1p_of_fraction(x: float) -> float:
+def log1p_of_fraction(x: float) -> float:
     """For x in [0, 1], where no reduction is needed."""
     s = x / (2.0 + x)
     z = s * s
     return x - s * (x - z * _degree_9(z, *_ATANH_WIDE))
 
 
+@routine(inline=True, python=lambda x: c_exp(-abs(x)))
+def decay(x: float) -> float:
+    """exp(-|x|), to the last bit, in fewer steps."""
+    q, exponent = _reduced_expm1(max(-abs(x), -746.0))
+    scale = _power_of_two(exponent - (_BIAS - _HEADROOM))
+    return (q * scale + scale) * _UNDO_HEADROOM
+
+
 @routine(inline=True)
 def inv_logit(x: float) -> float:
-    small = exp(-abs(x))  # The same as in log1p_exp, so that a value and its derivative share it.
+    small = decay(x)  # The same as in log1p_exp, so that a value and its derivative share it.
     return (small if x < 0.0 else 1.0) / (1.0 + small)
 
 
 @routine(inline=True)
 def log1p_exp(x: float) -> float:
-    return max(x, 0.0) + _log1p_of_fraction(exp(-abs(x)))
+    return max(x, 0.0) + log1p_of_fraction(decay(x))
+
+
+@routine(inline=True)
+def lesser_ratio(a: float, b: float) -> float:
+    """The lesser of exp(a) and exp(b) over the greater."""
+    return decay(0.0 if a == b else a - b)  # Equal infinities have no difference.
 
 
 @routine(inline=True)
 def log_sum_exp(a: float, b: float) -> float:
-    gap = 0.0 if a == b else a - b  # Equal infinities have no difference.
-    return max(a, b) + _log1p_of_fraction(exp(-abs(gap)))
+    return max(a, b) + log1p_of_fraction(lesser_ratio(a, b))
 
 
 @routine(inline=True)

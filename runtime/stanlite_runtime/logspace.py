@@ -3,7 +3,7 @@
 A slope repeats its function's costly steps to the letter, so that in one loop they are computed once.
 """
 
-from stanlite_runtime.elementary import exp, expm1, log, log1p
+from stanlite_runtime.elementary import decay, exp, expm1, lesser_ratio, log, log1p
 from stanlite_runtime.primitives import INF, NAN, copysign
 from stanlite_runtime.subset import routine
 
@@ -33,8 +33,7 @@ def log_diff_exp_excess(a: float, b: float) -> float:
 @routine(inline=True)
 def log_sum_exp_share(a: float, b: float) -> float:
     """The slope of log_sum_exp(a, b) in `a`. Two impossible terms share equally, and so give no NaN."""
-    gap = 0.0 if a == b else a - b
-    ratio = exp(-abs(gap))
+    ratio = lesser_ratio(a, b)
     inverse = 1.0 / (1.0 + ratio)
     return inverse if a > b else ratio * inverse
 
@@ -42,7 +41,7 @@ def log_sum_exp_share(a: float, b: float) -> float:
 @routine(inline=True)
 def _mixture(theta: float, a: float, b: float) -> tuple[float, float, float]:
     """exp(a), exp(b) and their mixture, each over the larger of the first two."""
-    ratio = exp(-abs(a - b))
+    ratio = decay(a - b)
     first = 1.0 if a >= b else ratio
     second = 1.0 if b >= a else ratio
     return first, second, theta * first + (1.0 - theta) * second

@@ -21,8 +21,13 @@ _INT64 = struct.Struct("q")
 
 
 def simd(start: int, stop: int | None = None, /) -> range:
-    """A range whose iterations touch separate memory. In a routine that is not exact, its sums may be reordered."""
+    """A range whose iterations touch separate memory. Unless a routine is exact, `+=` and `*=` may be reordered."""
     return range(start) if stop is None else range(start, stop)
+
+
+def long_simd(stop: int, /) -> range:
+    """`simd` for a loop that is expected to be long, so that it pays to work on several vectors at once."""
+    return range(stop)
 
 
 def accumulate(total: float, x: float) -> float:

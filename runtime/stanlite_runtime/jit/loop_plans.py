@@ -4,6 +4,7 @@ import ast
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from stanlite_runtime import primitives
 from stanlite_runtime.jit import machine
 from stanlite_runtime.subset.routines import Routine
 
@@ -11,6 +12,8 @@ from stanlite_runtime.subset.routines import Routine
 _MASKED_TAIL = '!"llvm.loop.vectorize.predicate.enable", i1 true'
 # Interleaving, and the second vector loop that comes with it, cost much compile time and gain little.
 _ONE_VECTOR = '!"llvm.loop.interleave.count", i32 1'
+# The processor cannot look far enough ahead to overlap long chains, such as those of `exp`, by itself.
+_FOUR_VECTORS = '!"llvm.loop.interleave.count", i32 4'
 
 
 class LoopPlan(NamedTuple):
@@ -24,6 +27,8 @@ def plan_loop(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> LoopPla
     routines = [callee for callee in callees if isinstance(callee, Routine)]
     if not all(routine.inline for routine in routines):
         return LoopPlan(False, [_ONE_VECTOR])  # The call already stops it from vectorising.
+    if isinstance(loop.iter, ast.Call) and global_named(loop.iter.func) is primitives.long_simd:
+        return LoopPlan(True, [_FOUR_VECTORS])
     # Masking the last vector spares a scalar copy of a long body. For a short body it is slower.
     masked = bool(routines) and machine.has_feature("avx512f")
     return LoopPlan(True, [_ONE_VECTOR, _MASKED_TAIL] if masked else [_ONE_VECTOR])

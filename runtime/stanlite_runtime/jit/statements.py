@@ -189,7 +189,7 @@ class _Function:
         if not isinstance(target, ast.Name):
             element = self._element(target)
             self._store(element, expressions.combined([expressions.load(element)], operator, statement.value))
-        elif self.access_groups and not b.exact and isinstance(operator, ast.Add | ast.Sub):
+        elif self.access_groups and not b.exact and isinstance(operator, ast.Add | ast.Sub | ast.Mult):
             old, change = b.read(target.id), expressions.value(statement.value)
             b.write(target.id, operations.binary(b, operator, old, change, reorder=True))
         else:
@@ -322,7 +322,8 @@ class _Function:
 
     def _is_simd(self, statement: ast.For) -> bool:
         call = statement.iter
-        return isinstance(call, ast.Call) and self.expressions.global_named(call.func) is primitives.simd
+        named = self.expressions.global_named(call.func) if isinstance(call, ast.Call) else None
+        return named is primitives.simd or named is primitives.long_simd
 
     def _for(self, statement: ast.For) -> None:
         table, call = self.expressions.global_named(statement.iter), statement.iter

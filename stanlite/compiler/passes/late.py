@@ -13,11 +13,12 @@ from stanlite.compiler.passes.scatters import split_scatters
 from stanlite.compiler.passes.sharing import share_loops
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.staging import Stages, split_again
+from stanlite.compiler.passes.stretches import run_in_stretches
 from stanlite.compiler.passes.switches import Switches
 
 NEED_STAGES = frozenset(("lanes",))
 WITHOUT_TANGENTS = frozenset(("lanes",))  # Their primitives have none.
-NAMES = NEED_STAGES | {"containers", "blocking", "reuse", "masks", "scatters", "deferral"}
+NAMES = NEED_STAGES | {"containers", "blocking", "reuse", "masks", "scatters", "deferral", "stretches"}
 
 
 def rearranged(stages: Stages, on: Switches, gradient: bool, shared: bool) -> tuple[Stages, frozenset[int]]:
@@ -40,4 +41,5 @@ def after_derivatives(block: Block, on: Switches) -> Block:
 
 def finished(block: Block, on: Switches) -> Block:
     block = on.run(simplify(block), "scatters", split_scatters)
-    return on.run(block, "deferral", defer_rejections)
+    block = on.run(block, "deferral", defer_rejections)
+    return on.run(block, "stretches", run_in_stretches)

@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 from stanlite import EvaluationError, Model
-from stanlite.protocols import Weights
-from tests.support.random_programs.checks import assert_close, density_with, points_of, unjitted
+from tests.support.passes import assert_unchanged
+from tests.support.random_programs.checks import assert_close, points_of
 
 HEAD = """
 data { int N, K; vector[N] x; array[N] int g, y; matrix[N, K] X; }
@@ -49,12 +49,6 @@ def data_of(count, width):
         "g": random.integers(1, width + 1, count),
         "y": random.integers(2, size=count),
     }
-
-
-def assert_unchanged(model):
-    (point,) = points_of(model.dim, 1)
-    expected = unjitted(density_with(model, frozenset()), point)
-    assert_close(model._density.at(point, Weights(), True, False), expected, "gradient", 1e-12)
 
 
 @pytest.mark.parametrize("name", SIDE_BY_SIDE)

@@ -19,7 +19,7 @@ INF, NAN = math.inf, math.nan
 PRIMITIVES = {
     name: value
     for name, value in inspect.getmembers(primitives, inspect.isfunction)
-    if value.__module__ == primitives.__name__ and name[0] != "_" and value is not primitives.simd
+    if value.__module__ == primitives.__name__ and name[0] != "_" and not name.endswith("simd")
 }
 
 
