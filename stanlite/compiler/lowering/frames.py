@@ -92,6 +92,7 @@ class Frame:
     builtin: tuple[str, Span] | None = None  # Inside the library: the user's call that led here.
     callers: tuple[ast.Function, ...] = ()
     is_in_loop: bool = False  # Of the user's code that it is inlined in.
+    copies: int = 1  # How many there may be of this code, if all calls that lead to it are inlined.
     loops: list[LoopExits] = field(default_factory=list)
     result: Join | None = None
     returned: Var | None = None
@@ -111,6 +112,7 @@ class Frame:
             builtin=self.builtin or (name, span),
             callers=self.callers,
             is_in_loop=self.repeats,
+            copies=self.copies,
             **state,
         )
 

@@ -29,7 +29,7 @@ MAX_SOLVER_DEPTH = 16  # A solver's frames are on the thread's stack.
 
 # In statements: a body that costs about as much as its call; all copies of one whose loops, or whose place in a
 # loop, the passes can use; and all copies of one inside a solver's function or a site, which run most often.
-_SMALL, _COPIES_FOR_PASSES, _COPIES_IF_HOT = 40, 800, 4000
+_SMALL, _COPIES_FOR_PASSES, _COPIES_IF_HOT = 40, 600, 4000
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,25 +51,30 @@ def call(
     inner = Frame(
         unit, drops_constants=drops_constants, callers=(*frame.callers, function), is_in_loop=frame.repeats
     )
+    inner.copies = frame.copies * max(places, 1)
     recurs = any(caller is function for caller in frame.callers)
     if recurs or (places > 1 and not in_place):
         lowered = _lowered(inner, function, tuple(arg.varies for arg in args))
-        if recurs or not _is_worth_copies(frame, lowered.function, places):
+        if recurs or not _is_worth_copies(inner, lowered.function):
             depth = _deeper(frame, function, span) if recurs else unit.depth
             return _called(unit, lowered, function, args, depth)
     unit.inlined += 1
     return inlining.inline(inner, function, args)
 
 
-def _is_worth_copies(frame: Frame, function: ir.Function, places: int) -> bool:
+def _is_worth_copies(frame: Frame, function: ir.Function) -> bool:
     if not function.cost:  # It is still being lowered.
         return False
-    copies = function.cost * (places - 1)
+    copies = function.cost * (frame.copies - 1)
     if frame.unit.is_hot:
         return copies <= _COPIES_IF_HOT
     summary = function.summary
     helps_passes = not summary.callees and (summary.has_loop or frame.repeats)
     return function.cost <= _SMALL or (helps_passes and copies <= _COPIES_FOR_PASSES)
+
+
+def _cost(stmt: ir.Stmt) -> int:
+    return stmt.function.size if isinstance(stmt, ir.Call) else 1
 
 
 def _deeper(frame: Frame, function: ast.Function, span: Span) -> Atom:
@@ -171,7 +176,7 @@ def _lower_body(frame: Frame, lowered: _Lowered, function: ast.Function, varying
     unit.depth, unit.solver_depth = as_atom(depth), as_atom(solver_depth)
     args = [Argument(*each) for each in zip(values, function.signature.params, varying, strict=True)]
     value = inlining.inline(
-        replace(frame, unit=unit, variables={}, loops=[], is_in_loop=False), function, args
+        replace(frame, unit=unit, variables={}, loops=[], is_in_loop=False, copies=1), function, args
     )
 
     taken = set(given)  # No two buffers of the caller may overlap, so each result has memory of its own.
@@ -190,4 +195,4 @@ def _lower_body(frame: Frame, lowered: _Lowered, function: ast.Function, varying
             else:
                 made.results[slot] = first
     made.parameters, made.body = dict(enumerate(given, next(slots))), build.block
-    made.cost = 1 + unit.inlined + sum(1 for _ in ir.walk(build.block))
+    made.cost = 1 + unit.inlined + sum(_cost(stmt) for stmt in ir.walk(build.block))
