@@ -7,6 +7,7 @@ from stanlite_runtime.jit.values import (
     FLOAT,
     INT,
     LLVM_TYPES,
+    PACK,
     Kind,
     Unsupported,
     Value,
@@ -81,6 +82,11 @@ class Builder:
             return value
         if widest(value.kind, kind) != kind:
             raise Unsupported(f"expected {kind}, found {value.kind}")
+        if kind == PACK:
+            vector = LLVM_TYPES[PACK]
+            first = self.emit(PACK, f"insertelement {vector} poison, {self.widen(value, FLOAT).typed}, i32 0")
+            lanes = vector.replace("double", "i32")
+            return self.emit(PACK, f"shufflevector {first.typed}, {vector} poison, {lanes} zeroinitializer")
         if value.literal is not None:
             return constant(float(value.literal))
         opcode = "zext" if kind == INT else "uitofp" if value.kind == BOOL else "sitofp"

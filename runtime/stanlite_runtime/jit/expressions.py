@@ -4,8 +4,9 @@ import ast
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, NamedTuple, Protocol
 
-from stanlite_runtime import primitives
+from stanlite_runtime import packs, primitives
 from stanlite_runtime.jit import operations
+from stanlite_runtime.jit import packs as pack_operations
 from stanlite_runtime.jit.builder import Builder
 from stanlite_runtime.jit.values import (
     BOOL,
@@ -13,6 +14,7 @@ from stanlite_runtime.jit.values import (
     FLOAT,
     INT,
     LLVM_TYPES,
+    PACK,
     REALS,
     Kind,
     Signature,
@@ -223,9 +225,9 @@ class Expressions:
         def signed(x: Value) -> Value:
             return operations.negate(b, b.widen(x, FLOAT)) if subtracts else x
 
-        if fuses and len(right) == 2 and FLOAT in (right[0].kind, right[1].kind):
+        if fuses and _is_real_product(right):
             return operations.multiply_add(b, signed(right[0]), right[1], self._product(left))
-        if fuses and len(left) == 2 and FLOAT in (left[0].kind, left[1].kind):
+        if fuses and _is_real_product(left):
             return operations.multiply_add(b, left[0], left[1], signed(self._product(right)))
         return operations.binary(b, operator, self._product(left), self._product(right))
 
@@ -302,6 +304,10 @@ def table_kind(table: tuple[Any, ...]) -> Kind:
 
 
 def _operation(target: Any) -> operations.Operation | None:
-    if getattr(target, "__module__", None) != primitives.__name__:
-        return None
-    return operations.OPERATIONS.get(target.__name__)
+    tables = {primitives.__name__: operations.OPERATIONS, packs.__name__: pack_operations.OPERATIONS}
+    table = tables.get(getattr(target, "__module__", ""))
+    return table.get(target.__name__) if table else None
+
+
+def _is_real_product(factors: list[Value]) -> bool:
+    return len(factors) == 2 and any(factor.kind in (FLOAT, PACK) for factor in factors)

@@ -14,6 +14,7 @@ from stanlite_runtime.jit.values import (
     INT,
     INTS,
     LLVM_TYPES,
+    PACK,
     REALS,
     Kind,
     Unsupported,
@@ -44,10 +45,10 @@ def binary(b: Builder, operator: ast.operator, x: Value, y: Value, reorder: bool
     if opcode := _BITWISE.get(type(operator)):
         return _instruction(b, opcode, BOOL if kind == BOOL else INT, x, y)
     if opcode := _ARITHMETIC.get(type(operator)):
-        if kind == FLOAT or opcode == "div":
+        if kind in (FLOAT, PACK) or opcode == "div":
             # LLVM is free to fuse a product only into a sum that may be reordered.
             flags = " reassoc contract" if reorder else " contract" if opcode == "mul" and not b.exact else ""
-            return _instruction(b, f"f{opcode}{flags}", FLOAT, x, y)
+            return _instruction(b, f"f{opcode}{flags}", widest(kind, FLOAT), x, y)
         return _instruction(b, opcode, INT, x, y)  # Wraps, so that overflow cannot defeat an index check.
     if isinstance(operator, ast.LShift | ast.RShift):
         return _shift("shl" if isinstance(operator, ast.LShift) else "ashr", b, x, y)
@@ -58,7 +59,8 @@ def binary(b: Builder, operator: ast.operator, x: Value, y: Value, reorder: bool
 
 def multiply_add(b: Builder, x: Value, y: Value, addend: Value) -> Value:
     """Rounded once where the processor can. Fused here and not by LLVM, it is so wherever it is inlined."""
-    return _call("llvm.fmuladd.f64", FLOAT, "", b, *(b.widen(each, FLOAT) for each in (x, y, addend)))
+    kind, suffix = (PACK, "v8f64") if PACK in (x.kind, y.kind, addend.kind) else (FLOAT, "f64")
+    return _call(f"llvm.fmuladd.{suffix}", kind, "", b, *(b.widen(each, kind) for each in (x, y, addend)))
 
 
 def compare(b: Builder, operator: ast.cmpop, x: Value, y: Value) -> Value:

@@ -7,15 +7,23 @@ from typing import Any, Final, Literal, NamedTuple, get_args
 
 from stanlite_runtime.subset.routines import SubsetError
 
-Kind = Literal["bool", "int", "float", "Reals", "Ints"]
+Kind = Literal["bool", "int", "float", "Pack", "Reals", "Ints"]
 BOOL: Final = "bool"
 INT: Final = "int"
 FLOAT: Final = "float"
+PACK: Final = "Pack"
 REALS: Final = "Reals"
 INTS: Final = "Ints"
 
-NUMBERS: tuple[Kind, ...] = (BOOL, INT, FLOAT)  # Each widens to those after it.
-LLVM_TYPES: dict[Kind, str] = {BOOL: "i1", INT: "i64", FLOAT: "double", REALS: "ptr", INTS: "ptr"}
+NUMBERS: tuple[Kind, ...] = (BOOL, INT, FLOAT, PACK)  # Each widens to those after it.
+LLVM_TYPES: dict[Kind, str] = {
+    BOOL: "i1",
+    INT: "i64",
+    FLOAT: "double",
+    PACK: "<8 x double>",
+    REALS: "ptr",
+    INTS: "ptr",
+}
 ELEMENTS: dict[Kind, Kind] = {REALS: FLOAT, INTS: INT}
 _KINDS: dict[str, Kind] = {kind: kind for kind in get_args(Kind)}
 
@@ -49,7 +57,7 @@ def constant(number: float) -> Value:
 
 
 def zero(kind: Kind) -> Value:
-    return Value(kind, {BOOL: "false", INT: "0", FLOAT: "0.0"}.get(kind, "null"))
+    return Value(kind, {BOOL: "false", INT: "0", FLOAT: "0.0", PACK: "zeroinitializer"}.get(kind, "null"))
 
 
 def widest(first: Kind, second: Kind) -> Kind:

@@ -1,8 +1,8 @@
 """Distances between points, and the most used Gaussian-process kernel."""
 
 from stanlite_runtime.elementary import exp
-from stanlite_runtime.linalg.kernels import dot, fill, mirror_lower
-from stanlite_runtime.primitives import simd
+from stanlite_runtime.linalg.kernels import fill, mirror_lower
+from stanlite_runtime.primitives import long_simd, simd
 from stanlite_runtime.subset import Ints, Reals, routine
 
 
@@ -44,9 +44,10 @@ def symmetric_decay_forward(
     """height * exp(-rate * D) for a symmetric D, with half the exponentials."""
     top, slope = R[height], -R[rate]
     for j in range(n):
-        R[c + j * n + j] = top
-        for i in simd(j + 1, n):
+        # A whole number of vectors. What that puts on or above the diagonal is overwritten.
+        for i in simd(max(n - (n - j + 2) // 4 * 4, 0), n):
             R[c + j * n + i] = top * exp(slope * R[d + j * n + i])
+        R[c + j * n + j] = top
     mirror_lower(R, c, n)
     return 0
 
@@ -59,10 +60,12 @@ def symmetric_decay_reverse(
         slope = -R[rate]
         for i in simd(n * n):
             G[d + i] += slope * G[c + i] * R[c + i]
+    total, moment = 0.0, 0.0
+    for i in long_simd(n * n):
+        share = G[c + i] * R[c + i]
+        total += share
+        moment += share * R[d + i]
     if active & 2 != 0 and R[height] != 0.0:
-        G[height] += dot(G, c, R, c, n * n) / R[height]
+        G[height] += total / R[height]
     if active & 4 != 0:
-        total = 0.0
-        for i in simd(n * n):
-            total += G[c + i] * R[c + i] * R[d + i]
-        G[rate] -= total
+        G[rate] -= moment

@@ -6,6 +6,7 @@ for several matrices, provided that what is written is not also read under anoth
 The inline passes are given a constant `width`, so each call compiles to a loop with no branch.
 """
 
+from stanlite_runtime.packs import HALF_PACK, PACK, Pack, from_lane, pack_at, pack_sum, put_pack, spread
 from stanlite_runtime.primitives import blas_product, isfinite, simd
 from stanlite_runtime.subset import Reals, routine
 
@@ -15,6 +16,7 @@ PANEL_COLS = 64
 # In multiply-adds. OpenBLAS starts threads for more than the second, and they would fight with the chains'.
 BLAS_LEAST, BLAS_MOST = 2**16, 2**18
 BLAS_TILE = 64
+BLAS_THINNEST = 24  # It copies both factors first, which a thinner product does not repay.
 
 
 @routine(inline=True)
@@ -137,7 +139,8 @@ def add_dots(
     """y += scale A' x, where A is m by n."""
     # Only calls in a loop are inlined. A width unknown until run time would make the loads masked ones,
     # which take fifty times as long where they point at memory that was never touched.
-    for j in range(0, n, 6):
+    # From the last columns, which the product that this undoes has left in the cache.
+    for j in range((n - 1) // 6 * 6, -1, -6):
         left, column = n - j, a + j * step
         if left >= 6:
             _dots_pass(Y, y + j, A, column, step, X, x, m, scale, 6)
@@ -174,6 +177,48 @@ def add_columns(
         add_scaled(Y, y, A, a + j * step, m, scale * X[x + j * down])
 
 
+@routine(inline=True)
+def _add_pack(Y: Reals, y: int, gap: int, pack: Pack, skipped: int) -> None:
+    put_pack(Y, y, gap, pack_at(Y, y, gap) + from_lane(pack, skipped))
+
+
+@routine(inline=True)
+def _add_tiles(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int,
+    B: Reals, b: int, down: int, across: int,
+    m: int, width: int, k: int, scale: float,
+) -> None:
+    """`add_product` for `width` columns, a pack of rows at a time. The last pack overlaps the one before."""
+    gap = min(m - HALF_PACK, HALF_PACK)
+    for top in range(0, m, PACK):
+        i = min(top, m - HALF_PACK - gap)
+        s0 = s1 = s2 = s3 = s4 = spread(0.0)
+        column, at = a + i, b
+        for _ in range(k):
+            rows = pack_at(A, column, gap)
+            s0 += rows * B[at]
+            if width > 1:
+                s1 += rows * B[at + across]
+            if width > 2:
+                s2 += rows * B[at + 2 * across]
+            if width > 3:
+                s3 += rows * B[at + 3 * across]
+            if width > 4:
+                s4 += rows * B[at + 4 * across]
+            column += a_step
+            at += down
+        _add_pack(C, c + i, gap, scale * s0, top - i)
+        if width > 1:
+            _add_pack(C, c + c_step + i, gap, scale * s1, top - i)
+        if width > 2:
+            _add_pack(C, c + 2 * c_step + i, gap, scale * s2, top - i)
+        if width > 3:
+            _add_pack(C, c + 3 * c_step + i, gap, scale * s3, top - i)
+        if width > 4:
+            _add_pack(C, c + 4 * c_step + i, gap, scale * s4, top - i)
+
+
 @routine
 def _add_panel_product(
     C: Reals, c: int, c_step: int,
@@ -181,22 +226,20 @@ def _add_panel_product(
     B: Reals, b: int, down: int, across: int,
     m: int, n: int, k: int, scale: float,
 ) -> None:
-    """`add_product` for even n and a k that four divides: eight multiply-adds to six loads."""
-    for j in range(0, n, 2):
-        left = c + j * c_step
-        right = left + c_step
-        for h in range(0, k, 4):
-            at, column = b + h * down + j * across, a + h * a_step
-            u0, u1 = scale * B[at], scale * B[at + down]
-            u2, u3 = scale * B[at + 2 * down], scale * B[at + 3 * down]
-            at += across
-            v0, v1 = scale * B[at], scale * B[at + down]
-            v2, v3 = scale * B[at + 2 * down], scale * B[at + 3 * down]
-            for i in simd(m):
-                p = column + i
-                a0, a1, a2, a3 = A[p], A[p + a_step], A[p + 2 * a_step], A[p + 3 * a_step]
-                C[left + i] = C[left + i] + u0 * a0 + u1 * a1 + u2 * a2 + u3 * a3
-                C[right + i] = C[right + i] + v0 * a0 + v1 * a1 + v2 * a2 + v3 * a3
+    """`add_product` for at least four rows and two columns."""
+    j = 0
+    for _ in range((n + 4) // 5):
+        left, y, x = n - j, c + j * c_step, b + j * across
+        width = left if left <= 5 else 3 if left == 6 else 4 if left <= 8 else 5
+        if width == 5:
+            _add_tiles(C, y, c_step, A, a, a_step, B, x, down, across, m, 5, k, scale)
+        elif width == 4:
+            _add_tiles(C, y, c_step, A, a, a_step, B, x, down, across, m, 4, k, scale)
+        elif width == 3:
+            _add_tiles(C, y, c_step, A, a, a_step, B, x, down, across, m, 3, k, scale)
+        else:
+            _add_tiles(C, y, c_step, A, a, a_step, B, x, down, across, m, 2, k, scale)
+        j += width
 
 
 @routine(inline=True)
@@ -231,7 +274,7 @@ def _added_by_blas(
     m: int, n: int, k: int, scale: float,
 ) -> bool:
     """C += scale A B, a tile at a time, if the product is large and BLAS takes these steps."""
-    if m * n * k < BLAS_LEAST or min(m, n, k) < 4 or max(a_step, b_step, c_step) > 0x7FFFFFFF:
+    if m * n * k < BLAS_LEAST or min(m, n, k) < BLAS_THINNEST or max(a_step, b_step, c_step) > 0x7FFFFFFF:
         return False
     if c_step < m or a_step < (k if a_transposed else m) or b_step < (n if b_transposed else k):
         return False
@@ -275,18 +318,47 @@ def add_product(
         C, c, c_step, A, a, a_step, False, B, b, down * across, down != 1, m, n, k, scale
     ):
         return
-    even, deep = n - n % 2, k - k % 4
-    for h in range(0, deep, PANEL_COLS):
-        for i in range(0, m, PANEL_ROWS):
+    if n == 1:
+        add_columns(C, c, A, a, a_step, B, b, down, m, k, scale)
+        return
+    panels = max(m // PANEL_ROWS, 1)
+    for h in range(0, k, PANEL_COLS):
+        for panel in range(panels):
+            i = panel * PANEL_ROWS
             _add_panel_product(
                 C, c + i, c_step, A, a + h * a_step + i, a_step, B, b + h * down, down, across,
-                min(PANEL_ROWS, m - i), even, min(PANEL_COLS, deep - h), scale,
+                PANEL_ROWS if panel + 1 < panels else m - i, n, min(PANEL_COLS, k - h), scale,
             )
-    for j in range(even):
-        for h in range(deep, k):
-            add_scaled(C, c + j * c_step, A, a + h * a_step, m, scale * B[b + h * down + j * across])
-    if even < n:
-        add_columns(C, c + even * c_step, A, a, a_step, B, b + even * across, down, m, k, scale)
+
+
+@routine
+def _add_tile_dots(
+    C: Reals, c: int, c_step: int,
+    A: Reals, a: int, a_step: int,
+    B: Reals, b: int, b_step: int,
+    m: int, n: int, k: int, scale: float,
+) -> None:
+    """`add_transposed_product` for even m and n, and a k of at least four."""
+    whole = (k - 1) // PACK * PACK
+    # The last pack starts with the lanes that repeat others.
+    skipped, gap = whole + PACK - k, HALF_PACK if k >= PACK else HALF_PACK - k
+    last = k - PACK if k >= PACK else k - HALF_PACK
+    for i in range(0, m, 2):
+        p = a + i * a_step
+        for j in range(0, n, 2):
+            q, y = b + j * b_step, c + j * c_step + i
+            a0, a1 = pack_at(A, p + last, gap), pack_at(A, p + a_step + last, gap)
+            u, v = pack_at(B, q + last, gap), pack_at(B, q + b_step + last, gap)
+            u0, u1 = from_lane(u * a0, skipped), from_lane(u * a1, skipped)
+            v0, v1 = from_lane(v * a0, skipped), from_lane(v * a1, skipped)
+            for h in range(0, whole, PACK):
+                a0, a1 = pack_at(A, p + h, HALF_PACK), pack_at(A, p + a_step + h, HALF_PACK)
+                u, v = pack_at(B, q + h, HALF_PACK), pack_at(B, q + b_step + h, HALF_PACK)
+                u0, u1, v0, v1 = u0 + u * a0, u1 + u * a1, v0 + v * a0, v1 + v * a1
+            C[y] += scale * pack_sum(u0)
+            C[y + 1] += scale * pack_sum(u1)
+            C[y + c_step] += scale * pack_sum(v0)
+            C[y + c_step + 1] += scale * pack_sum(v1)
 
 
 @routine
@@ -313,34 +385,13 @@ def add_transposed_product(
         return
     if _added_by_blas(C, c, c_step, A, a, a_step, True, B, b, b_step, False, m, n, k, scale):
         return
-    tall, even = m - m % 4, n - n % 2
-    for i in range(0, tall, 4):
-        for j in range(0, even, 2):
-            u0, u1, u2, u3, v0, v1, v2, v3 = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-            for h in simd(k):
-                p, q = a + i * a_step + h, b + j * b_step + h
-                a0, a1, a2, a3 = A[p], A[p + a_step], A[p + 2 * a_step], A[p + 3 * a_step]
-                u, v = B[q], B[q + b_step]
-                u0, u1, u2, u3 = u0 + u * a0, u1 + u * a1, u2 + u * a2, u3 + u * a3
-                v0, v1, v2, v3 = v0 + v * a0, v1 + v * a1, v2 + v * a2, v3 + v * a3
-            _add_four(C, c + j * c_step + i, scale, u0, u1, u2, u3)
-            _add_four(C, c + (j + 1) * c_step + i, scale, v0, v1, v2, v3)
-    if tall < m:
-        for j in range(even):
-            add_dots(
-                C, c + j * c_step + tall, A, a + tall * a_step, a_step, B, b + j * b_step, k, m - tall, scale
-            )
+    tall, even = m - m % 2, n - n % 2
+    _add_tile_dots(C, c, c_step, A, a, a_step, B, b, b_step, tall, even, k, scale)
+    for j in range(even if tall < m else 0):
+        C[c + j * c_step + tall] += scale * dot(A, a + tall * a_step, B, b + j * b_step, k)
     if even < n:
         add_dots(C, c + even * c_step, A, a, a_step, B, b + even * b_step, k, m, scale)
 # fmt: on
-
-
-@routine(inline=True)
-def _add_four(Y: Reals, y: int, scale: float, x0: float, x1: float, x2: float, x3: float) -> None:
-    Y[y] += scale * x0
-    Y[y + 1] += scale * x1
-    Y[y + 2] += scale * x2
-    Y[y + 3] += scale * x3
 
 
 @routine
