@@ -10,6 +10,7 @@ from stanlite.data.arrays import Index, Misfit, check_without_sizes, to_array, t
 from stanlite.data.constraints import check_bound, check_structure
 from stanlite.data.declared_axes import declared_axes, require_group_order
 from stanlite.data.labels import Axis, Labelled, lasting, require_same_order
+from stanlite.data.plain_numbers import plain_number
 from stanlite.data.readers import read_data
 from stanlite.data.sizes import implied_sizes
 from stanlite.data.tables import MATRIX_HINT
@@ -164,6 +165,8 @@ class _Checker:
                 return -value
             case ast.Variable(variable):
                 return self.values[variable]
+        if (number := plain_number(expr, self.values)) is not None:
+            return number
         from stanlite.compiler.fragments import evaluate_expression  # Slow to import, and seldom needed.
 
         try:

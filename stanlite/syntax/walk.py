@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
-from functools import cache
 from typing import Any, TypeVar
 
 from stanlite.syntax.ast import Node, Variable
@@ -12,13 +11,17 @@ N = TypeVar("N", bound=Node)
 _PLAIN = frozenset({"str", "int", "float", "bool", "str | None", "Type"})
 
 
-@cache
-def _child_fields(kind: type) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind) if field.compare and field.type not in _PLAIN)
+class _ChildFields(dict[type[Node], tuple[str, ...]]):
+    def __missing__(self, kind: type[Node]) -> tuple[str, ...]:
+        self[kind] = tuple(field.name for field in fields(kind) if field.compare and field.type not in _PLAIN)
+        return self[kind]
+
+
+_CHILD_FIELDS = _ChildFields()
 
 
 def children(node: Node) -> Iterator[Node]:
-    for name in _child_fields(type(node)):
+    for name in _CHILD_FIELDS[type(node)]:
         value = getattr(node, name)
         if isinstance(value, Node):
             yield value
@@ -32,7 +35,7 @@ def walk(*roots: Node) -> Iterator[Node]:
     while pending:
         node = pending.pop()
         yield node
-        for name in _child_fields(type(node))[::-1]:
+        for name in _CHILD_FIELDS[type(node)][::-1]:
             value = getattr(node, name)
             if type(value) is tuple:
                 pending += value[::-1]
@@ -43,7 +46,7 @@ def walk(*roots: Node) -> Iterator[Node]:
 def map_children(node: N, change: Callable[[Any], Any]) -> N:
     """A copy of `node` with `change` applied to each child."""
     changed: dict[str, Any] = {}
-    for name in _child_fields(type(node)):
+    for name in _CHILD_FIELDS[type(node)]:
         value = getattr(node, name)
         if isinstance(value, Node):
             changed[name] = change(value)

@@ -39,7 +39,9 @@ def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
             return ast.Block(
                 (term, _Truncation(map_children(node, expand), namer).statement()), span=node.span
             )
-        if isinstance(node, ast.Call) and normalised:
+        if isinstance(node, ast.Typed) and not normalised:
+            return node
+        if isinstance(node, ast.Call):
             node = replace(node, name=normalised_name(node.name))
         return map_children(node, expand)
 
