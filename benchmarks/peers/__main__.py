@@ -4,9 +4,11 @@ stanli runs twice: as it comes, and as `stanli_fast`, with `fast_math=True`.
 
 measures:
   gradient   one gradient of the log density, on one thread
+  batch      each point's share of one call of `log_density_gradient` on many different points, against one gradient
   ess        warm-up and sampling, for each effective draw of the parameter with the least bulk ESS
-  new        a new process with a new program, to its first gradient, against CmdStan's compile
-  cached     a new process with a cached program, to its first gradient, against importing numba and SciPy
+  new        a new process with an empty cache, to its first gradient, against CmdStan's compile, importing numba
+             and SciPy, and stanli's start
+  cached     a new process with a cached program, to its first gradient, against those imports and stanli's start
   evidence   a new process with an empty cache, to the evidence, against CmdStan's compile
 
 A contender whose value or gradient differs from CmdStan's is not timed. The exit status is 1 if stanlite or
@@ -35,7 +37,7 @@ import numpy as np
 
 from benchmarks.peers import results, speeds
 from benchmarks.peers.builds import Builder
-from benchmarks.peers.cases import Case, find_cases
+from benchmarks.peers.cases import Case, database_in, find_cases
 from benchmarks.peers.contenders import CmdStan, Contender, Stanli, Stanlite
 from benchmarks.peers.processes import Failure
 from benchmarks.peers.results import Result
@@ -134,6 +136,10 @@ class Benchmark:
         options = self.options
         if measure == "gradient":
             return speeds.gradient_seconds(contenders, point, _GRADIENT_TURNS_A_REPEAT * options.repeats)
+        if measure == "batch":
+            ours = contenders["stanlite"]
+            assert isinstance(ours, Stanlite)
+            return speeds.batch_seconds(ours, contenders, point, _GRADIENT_TURNS_A_REPEAT * options.repeats)
         if measure == "ess":
             return speeds.seconds_per_effective_draw(
                 contenders, options.repeats, options.chains, options.iterations
@@ -141,8 +147,9 @@ class Benchmark:
         if measure == "evidence":
             return self.waits.evidence(program, data)
         np.save(point_file := self.scratch / "point.npy", point)
-        wait = self.waits.new_program if measure == "new" else self.waits.cached_program
-        return wait(program, data, point_file)
+        return self.waits.first_gradient(
+            program, data, point_file, is_cached=measure == "cached", with_stanli="stanli_fast" in contenders
+        )
 
     def save(self, measured: list[Result]) -> None:
         record = {
@@ -153,6 +160,12 @@ class Benchmark:
             "cases": list(map(dataclasses.asdict, measured)),
         }
         (self.options.json or self.options.work / "results.json").write_text(json.dumps(record, indent=1))
+
+
+def _kind_of(folder: Path | None) -> str:
+    if folder is None:
+        return "own"
+    return "posteriordb" if database_in(folder) else "packages"
 
 
 def main(scratch: Path) -> int:
@@ -170,7 +183,7 @@ def main(scratch: Path) -> int:
         print(results.case_row(measured[-1], measures), flush=True)
         if measures:
             benchmark.save(measured)
-    print("", *results.summary(measured), sep="\n")
+    print("", *results.summary(measured, _kind_of(options.folder)), sep="\n")
     return int(any(result.failures.keys() - {"stanli", "stanli_fast"} for result in measured))
 
 

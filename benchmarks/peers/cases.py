@@ -1,10 +1,14 @@
 """The programs in a folder, each with its data."""
 
 import json
+import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+_INCLUDE = re.compile(r'^\s*#include\s+["<]?([^\s">]+)', re.MULTILINE)
+_BLOCK = re.compile(r"\b(parameters|model)\s*\{")
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,13 +30,27 @@ class Case:
         return path
 
 
+def database_in(folder: Path) -> Path | None:
+    return next(
+        (each for each in (folder, folder / "posterior_database") if (each / "posteriors").is_dir()), None
+    )
+
+
 def find_cases(folder: Path) -> list[Case]:
-    """Each NAME.stan, with NAME.json or data.json beside it; or the posteriors of a posteriordb."""
+    """Each NAME.stan, with NAME.json or data.json beside it; or the posteriors of a posteriordb.
+
+    Files that are only there to be included are left out. An `#include` is sought beside its program.
+    """
     folder = folder.resolve()
-    for database in (folder, folder / "posterior_database"):
-        if (database / "posteriors").is_dir():
-            return list(_posteriors(database))
-    return [_with_data(program, folder) for program in sorted(folder.rglob("*.stan"))]
+    if database := database_in(folder):
+        return list(_posteriors(database))
+    texts = {path: path.read_text("utf-8", "replace") for path in sorted(folder.rglob("*.stan"))}
+    included = {Path(name).name for text in texts.values() for name in _INCLUDE.findall(text)}
+    return [
+        _with_data(path, folder)
+        for path, text in texts.items()
+        if _BLOCK.search(text) and (path.name not in included or path.with_suffix(".json").is_file())
+    ]
 
 
 def _with_data(program: Path, root: Path) -> Case:

@@ -59,6 +59,13 @@ class Stanlite:
         seconds = _timed_loop(self._loops.repeat_stanlite, calls, *arguments)
         return Gradients(seconds, self._model.log_density(point, propto=True), gradient)
 
+    def batch(self, points: FloatArray, calls: int) -> tuple[float, FloatArray]:
+        """The seconds of so many calls from Python on all the `points`, and their values, which may be -inf."""
+        start = time.process_time()
+        for _ in range(calls):
+            values, _ = self._model.log_density_gradient(points, on_reject="-inf")
+        return time.process_time() - start, values
+
     def sample(self, seed: int, chains: int, iterations: int) -> Run:
         start = time.process_time()
         fit = self._model.sample(
@@ -74,7 +81,8 @@ class Stanli:
     def __init__(self, program: Path, data: Path, loops: ctypes.CDLL, fast_math: bool = False) -> None:
         import stanli
 
-        self._model, self._loops = stanli.Model(str(program), str(data), seed=0, fast_math=fast_math), loops
+        options = {"seed": 0, "fast_math": fast_math, "include_paths": [str(program.parent)]}
+        self._model, self._loops = stanli.Model(str(program), str(data), **options), loops
         self._function = ctypes.cast(stanli._lib.stanli_grad, ctypes.c_void_p).value or 0
         self.dim = self._model.n_unconstrained
 

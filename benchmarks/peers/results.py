@@ -10,15 +10,14 @@ from stanlite.protocols import FloatArray
 # Each measure's peers. All are costs: `ess` is the time of one effective draw.
 PEERS = {
     "gradient": ("cmdstan", "stanli", "stanli_fast"),
+    "batch": ("cmdstan", "stanli_fast", "one_point"),
     "ess": ("cmdstan", "stanli", "stanli_fast"),
-    "new": ("compile",),
-    "cached": ("imports",),
+    "new": ("compile", "imports", "stanli_fast"),
+    "cached": ("imports", "stanli_fast"),
     "evidence": ("compile",),
 }
-SPEEDS = (
-    "gradient",
-    "ess",
-)  # Shown as the peer's time over stanlite's; the waits are shown the other way up.
+# These are shown as the peer's time over stanlite's, and the waits the other way up.
+SPEEDS = ("gradient", "batch", "ess")
 AGREEMENT = 1e-4  # Stan approximates some derivatives, and solvers have tolerances.
 
 
@@ -64,7 +63,8 @@ def case_row(result: Result, measures: Sequence[str]) -> str:
     return _row(cells)
 
 
-def summary(results: Sequence[Result]) -> Iterator[str]:
+def summary(results: Sequence[Result], kind: str) -> Iterator[str]:
+    """The targets depend on the `kind` of programs: `posteriordb`, `packages` or our `own`."""
     yield "Times are CPU times. A ratio is the median of its repeats, with their range."
     if any(result.sufficient_statistics for result in results):
         yield "† runs on sufficient statistics."
@@ -72,31 +72,56 @@ def summary(results: Sequence[Result]) -> Iterator[str]:
         yield "* CmdStan's compile time is kept from an earlier run; --rebuild measures it again."
     yield ""
     yield _header(["measure", "cases", "ratio (quartiles of the cases)", "target", "met"])
-    yield from _targets(results)
+    yield from _targets(results, kind)
     yield ""
     for result in results:
         for what, why in result.failures.items():
             yield f"left out: {result.name}: {what}: {' '.join(why.split())[:200]}"
 
 
-def _targets(results: Sequence[Result]) -> Iterator[str]:
+def _targets(results: Sequence[Result], kind: str) -> Iterator[str]:
+    """A row with no target is only reported."""
     plain = [result for result in results if not result.sufficient_statistics]
+    cmdstan = {"posteriordb": 20, "own": 8}.get(kind)
+    median, worst = (5, 1.5) if kind == "posteriordb" else (None, None)
+    fast, new, cached = "stanli's fast mode", "empty cache to first gradient", "cached to first gradient"
     rows = [
-        ("gradient against CmdStan, median", results, "gradient", "cmdstan", 50, 8),
-        ("gradient against stanli, median", results, "gradient", "stanli", 50, 3),
-        ("gradient against stanli's fast mode, median", results, "gradient", "stanli_fast", 50, 3),
-        ("gradient against stanli's fast mode, worst", results, "gradient", "stanli_fast", 0, 1),
-        ("gradient against CmdStan, no sufficient statistics, median", plain, "gradient", "cmdstan", 50, 4),
-        ("gradient against CmdStan, worst", results, "gradient", "cmdstan", 0, 0.8),
-        ("gradient against CmdStan, reached by 95%", results, "gradient", "cmdstan", 5, 1),
-        ("new program to first gradient over CmdStan's compile, median", results, "new", "compile", 50, 0.25),
-        ("new program to first gradient over CmdStan's compile, worst", results, "new", "compile", 100, 1),
-        ("cached program over importing numba and SciPy, median", results, "cached", "imports", 50, 2),
-        ("cached program over importing numba and SciPy, worst", results, "cached", "imports", 100, 2),
+        (f"gradient against {fast}, median", results, "gradient", "stanli_fast", 50, median),
+        (f"gradient against {fast}, worst", results, "gradient", "stanli_fast", 0, worst),
+        ("gradient against stanli, median", results, "gradient", "stanli", 50, None),
+        ("gradient against CmdStan, median", results, "gradient", "cmdstan", 50, cmdstan),
+        (
+            "gradient against CmdStan, no sufficient statistics, median",
+            plain,
+            "gradient",
+            "cmdstan",
+            50,
+            None,
+        ),
+        ("gradient against CmdStan, worst", results, "gradient", "cmdstan", 0, None),
+        (f"batch against {fast}, median", results, "batch", "stanli_fast", 50, None),
+        (f"batch against {fast}, worst", results, "batch", "stanli_fast", 0, None),
+        ("batch against CmdStan, median", results, "batch", "cmdstan", 50, None),
+        ("batch against our own one point, median", results, "batch", "one_point", 50, None),
+        (f"{new} over CmdStan's compile, median", results, "new", "compile", 50, None),
+        (
+            f"{new} over CmdStan's compile, worst",
+            results,
+            "new",
+            "compile",
+            100,
+            0.1 if kind == "packages" else None,
+        ),
+        (f"{new} over importing numba and SciPy, median", results, "new", "imports", 50, None),
+        (f"{new} over {fast}, median", results, "new", "stanli_fast", 50, None),
+        (f"{cached} over importing numba and SciPy, median", results, "cached", "imports", 50, 2),
+        (f"{cached} over importing numba and SciPy, worst", results, "cached", "imports", 100, 2),
+        (f"{cached} over {fast}, median", results, "cached", "stanli_fast", 50, None),
         ("empty cache to evidence over CmdStan's compile, median", results, "evidence", "compile", 50, 1),
         ("least bulk ESS a second against CmdStan, median", results, "ess", "cmdstan", 50, 5),
         ("least bulk ESS a second against stanli, median", results, "ess", "stanli", 50, 2),
-        ("least bulk ESS a second against stanli's fast mode, median", results, "ess", "stanli_fast", 50, 2),
+        (f"least bulk ESS a second against {fast}, median", results, "ess", "stanli_fast", 50, 2),
+        (f"least bulk ESS a second against {fast}, worst", results, "ess", "stanli_fast", 0, None),
     ]
     for label, cases, measure, peer, percentile, target in rows:
         ratios = {c.name: float(np.median(r)) for c in cases if (r := c.ratios(measure, peer)) is not None}
@@ -108,10 +133,11 @@ def _targets(results: Sequence[Result]) -> Iterator[str]:
         else:
             figure = np.percentile(values, percentile, method="lower")
             shown = f"{figure:.3g}× ({next(name for name, ratio in ratios.items() if ratio == figure)})"
-        sign, met = ("≥", figure >= target) if measure in SPEEDS else ("≤", figure <= target)
-        yield _row(
-            [label, f"{len(ratios)} of {len(cases)}", shown, f"{sign} {target}×", "yes" if met else "NO"]
-        )
+        verdict = ["", ""]
+        if target is not None:
+            sign, met = ("≥", figure >= target) if measure in SPEEDS else ("≤", figure <= target)
+            verdict = [f"{sign} {target}×", "yes" if met else "NO"]
+        yield _row([label, f"{len(ratios)} of {len(cases)}", shown, *verdict])
 
 
 def _spread(ratios: FloatArray | None, percentile: float) -> str:

@@ -1,16 +1,19 @@
 """What is measured on loaded models. Contenders take turns within each repeat, so a busy machine slows all alike."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
-from benchmarks.peers.contenders import Contender, Run
+from benchmarks.peers.contenders import Contender, Run, Stanlite
 from benchmarks.peers.processes import Failure
 from stanlite.protocols import FloatArray
 from stanlite.results.diagnostics import ess_bulk
 
 _TURN_SECONDS = 0.02
+_FEWEST_ROWS, _MOST_ROWS, _MOST_NUMBERS = 16, 4096, 2**20
+_SCATTER = 0.1
 
 
 def usable_point(contender: Contender) -> FloatArray:
@@ -43,6 +46,26 @@ def gradient_seconds(
         for name, contender in contenders.items():
             seconds[name].append(contender.gradients(point, calls[name]).seconds / calls[name])
     return seconds
+
+
+def batch_seconds(
+    ours: Stanlite, contenders: Mapping[str, Contender], point: FloatArray, repeats: int
+) -> dict[str, list[float]]:
+    """Our time for each of a batch of different points near `point`, beside everyone's time for that one."""
+    calls = {name: _calls_in_a_turn(contender, point) for name, contender in contenders.items()}
+    rows = max(_FEWEST_ROWS, min(calls["stanlite"], _MOST_ROWS, _MOST_NUMBERS // max(len(point), 1)))
+    points = point + np.random.default_rng(0).uniform(-_SCATTER, _SCATTER, (rows, len(point)))
+    points = points[np.isfinite(ours.batch(points, 1)[1])]  # A rejection ends early.
+    if not len(points):
+        raise Failure("every point of the batch is rejected")
+    batches = max(1, calls["stanlite"] // len(points))
+    seconds: dict[str, list[float]] = defaultdict(list)
+    for _ in range(repeats):
+        seconds["stanlite"].append(ours.batch(points, batches)[0] / (batches * len(points)))
+        for name, contender in contenders.items():
+            each = contender.gradients(point, calls[name]).seconds / calls[name]
+            seconds["one_point" if contender is ours else name].append(each)
+    return dict(seconds)
 
 
 def _calls_in_a_turn(contender: Contender, point: FloatArray) -> int:

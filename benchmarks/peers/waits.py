@@ -1,10 +1,9 @@
 """What is measured on new processes: the CPU time of each, from its start to its end."""
 
 import os
-import shutil
 import sys
 import tempfile
-from functools import cached_property
+from collections.abc import Mapping
 from pathlib import Path
 
 from benchmarks.peers.processes import cpu_seconds_of
@@ -13,54 +12,41 @@ _LOAD = "import sys, stanlite; model = stanlite.Model(*sys.argv[1:3]); "
 _GRADIENT = _LOAD + "import numpy; model.log_density_gradient(numpy.load(sys.argv[3]))"
 _EVIDENCE = _LOAD + "model.evidence()"
 _IMPORTS = "import numba, scipy.linalg"
-_EARLIER_WORK = (
-    "import stanlite; "
-    "stanlite.Model(code='parameters { real<lower=0> x; } model { x ~ normal(0, 1); }').log_density_gradient([0])"
+_STANLI = (
+    "import os, sys, numpy, stanli; "
+    "model = stanli.Model(*sys.argv[1:3], include_paths=[os.path.dirname(sys.argv[1])], fast_math=True); "
+    "model.log_prob_grad(numpy.load(sys.argv[3]))"
 )
 
 
 class Waits:
+    """Each command first runs once unmeasured, so that Python has the bytecode that an installation comes with."""
+
     def __init__(self, scratch: Path, repeats: int) -> None:
         self._scratch, self._repeats = scratch, repeats
 
-    def new_program(self, program: Path, data: Path, point: Path) -> dict[str, list[float]]:
-        """To the first gradient, with a cache that has seen only a program of one statement."""
-        return {
-            "stanlite": [
-                _python(self._new_cache(self._used_cache), _GRADIENT, program, data, point)
-                for _ in range(self._repeats)
-            ]
-        }
-
-    def cached_program(self, program: Path, data: Path, point: Path) -> dict[str, list[float]]:
-        """To the first gradient. The cache holds code alone, so any data are new to it."""
-        cache = self._new_cache(self._used_cache)
-        _python(cache, _GRADIENT, program, data, point)
-        seconds: dict[str, list[float]] = {"stanlite": [], "imports": []}
-        for _ in range(self._repeats):
-            seconds["stanlite"].append(_python(cache, _GRADIENT, program, data, point))
-            seconds["imports"].append(_python(cache, _IMPORTS))
-        return seconds
+    def first_gradient(
+        self, program: Path, data: Path, point: Path, *, is_cached: bool, with_stanli: bool
+    ) -> dict[str, list[float]]:
+        """With an empty cache, or with one that has seen the same program and data."""
+        codes = {"stanlite": _GRADIENT, "imports": _IMPORTS} | (
+            {"stanli_fast": _STANLI} if with_stanli else {}
+        )
+        return self._in_turn(codes, is_cached, program, data, point)
 
     def evidence(self, program: Path, data: Path) -> dict[str, list[float]]:
         """To the evidence with default settings, on an empty cache."""
-        return {
-            "stanlite": [_python(self._new_cache(), _EVIDENCE, program, data) for _ in range(self._repeats)]
-        }
+        return self._in_turn({"stanlite": _EVIDENCE}, False, program, data)
 
-    @cached_property
-    def _used_cache(self) -> Path:
-        cache = self._new_cache()
-        _python(cache, _EARLIER_WORK)
-        return cache
-
-    def _new_cache(self, like: Path | None = None) -> Path:
-        cache = Path(tempfile.mkdtemp(dir=self._scratch))
-        if like is not None:
-            shutil.copytree(like, cache, dirs_exist_ok=True)
-        return cache
-
-
-def _python(cache: Path, code: str, *arguments: Path) -> float:
-    environment = os.environ | {"STANLITE_CACHE_DIR": str(cache)}
-    return cpu_seconds_of([sys.executable, "-c", code, *arguments], env=environment)
+    def _in_turn(self, codes: Mapping[str, str], is_cached: bool, *arguments: Path) -> dict[str, list[float]]:
+        environment = os.environ | {"PYTHONPYCACHEPREFIX": str(self._scratch / "bytecode")}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        seconds: dict[str, list[float]] = {name: [] for name in codes}
+        for turn in range(1 + self._repeats):
+            if not (is_cached and turn):
+                environment["STANLITE_CACHE_DIR"] = tempfile.mkdtemp(dir=self._scratch)
+            for name, code in codes.items():
+                seconds[name].append(
+                    cpu_seconds_of([sys.executable, "-c", code, *arguments], env=environment)
+                )
+        return {name: times[1:] for name, times in seconds.items()}

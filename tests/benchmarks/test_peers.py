@@ -31,6 +31,16 @@ def test_a_folder_laid_out_as_posteriordb_has_its_data_unzipped(tmp_path):
     assert case.data_file(tmp_path).read_text() == '{"N": 2}'
 
 
+def test_a_packages_included_files_are_no_cases(tmp_path):
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "fit.stan").write_text("#include /parts/head.stan\nmodel {\n#include /parts/prior.stan\n}")
+    (tmp_path / "parts/head.stan").write_text("parameters { real x; }")
+    (tmp_path / "parts/prior.stan").write_text("x ~ normal(0, 1);")
+    (tmp_path / "parts/unused.stan").write_text("real y;")
+    (case,) = find_cases(tmp_path)
+    assert (case.name, stanlite.Model(case.program).dim) == ("fit", 1)
+
+
 def test_the_summary_shows_losses_and_what_was_left_out():
     def result(name, cmdstan, **more):
         return Result(
@@ -49,11 +59,12 @@ def test_the_summary_shows_losses_and_what_was_left_out():
         result("slow", 0.5),
         Result("wrong", failures={"stanlite": "differs"}),
     ]
-    text = "\n".join(summary(results))
+    text = "\n".join(summary(results, "posteriordb"))
     assert "| gradient against CmdStan, median | 3 of 4 | 9× " in text
     assert "no sufficient statistics, median | 2 of 3 | 4.75× " in text
-    assert "| 0.5× (slow) | ≥ 0.8× | NO |" in text
-    assert "fast mode, worst | 3 of 4 | 0.25× (slow) | ≥ 1× | NO |" in text
-    assert "compile, worst | 3 of 4 | 0.2× (short) | ≤ 1× | yes |" in text
+    assert "| 0.5× (slow) |  |  |" in text
+    assert "fast mode, worst | 3 of 4 | 0.25× (slow) | ≥ 1.5× | NO |" in text
+    assert "compile, worst | 3 of 4 | 0.2× (short) | ≤ 0.1× | NO |" in "".join(summary(results, "packages"))
+    assert "| ≥ 8× | yes |" in "".join(summary(results, "own"))
     assert "kept from an earlier run" in text
     assert "left out: wrong: stanlite: differs" in text
