@@ -14,6 +14,7 @@ from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.messages import Site
 from stanlite.compiler.naming import Imports
 from stanlite.compiler.passes import early, late
+from stanlite.compiler.passes.clearing import with_clear_gradient
 from stanlite.compiler.passes.exactness import keep_exact
 from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.switches import Switches
@@ -30,11 +31,14 @@ _KERNEL = '''
 def kernel(context: int, point: Reals, weights: Reals, gradient: Reals, terms: Reals) -> int:
     """The entry for samplers."""
     S = ints_at(context)
-    while True:{clear}
+    while True:
         R, I, G = reals_at(S[REALS]), ints_at(S[INTS]), reals_at(S[ADJOINTS])
         status = run(R, I, G, S, point, weights, gradient, terms)
+        if status == OK:
+            terms[0] = weighted_total(weights, terms)
+            return OK
+        terms[0] = -INF{clear}
         if status != FULL:
-            terms[0] = weighted_total(weights, terms) if status == OK else -INF
             return status
         if notify(S, GROW, 0, 0) != OK:
             return FATAL
@@ -77,7 +81,7 @@ def generate(
     if directions:
         main = _along_directions(main, directions)
     if gradient:
-        main = late.after_derivatives(differentiate(main), on)
+        main = with_clear_gradient(late.after_derivatives(differentiate(main), on))
     main = late.finished(with_totals(main), on)
     text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient), on)
     return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)

@@ -4,6 +4,7 @@ python -m tests.sweeps.random_programs stanli FIRST COUNT     # needs `pip insta
 python -m tests.sweeps.random_programs cmdstan FIRST COUNT    # one build for each eight programs
 python -m tests.sweeps.random_programs itself FIRST COUNT     # the checks of the test suite
 python -m tests.sweeps.random_programs copies FIRST COUNT     # functions called, against functions inlined
+python -m tests.sweeps.random_programs whole FIRST COUNT      # only what the data reach, against all
 python -m tests.sweeps.random_programs python FIRST COUNT    # arithmetic at ties, bit for bit
 python -m tests.sweeps.random_programs show SEED
 """
@@ -23,6 +24,7 @@ from tests.support.random_programs.checks import (
     check_calls,
     check_case,
     check_derived,
+    check_pruned,
     points_of,
 )
 from tests.support.random_programs.generator import SEEDS_PER_DATA, merged, random_case
@@ -47,6 +49,10 @@ def against_copies(seeds):
     (seed,) = seeds
     has_call = check_calls(random_case(seed), propto=seed % 4 < 2, higher=seed % 3 == 0)
     return ["agree with their functions inlined" if has_call else "call no function"]
+
+
+def against_whole(seeds):
+    return ["agree with the whole program" if check_pruned(random_case(*seeds)) else "have nothing to cut"]
 
 
 def against_python(seeds):
@@ -103,6 +109,7 @@ def main():
         "stanli": against_stanli,
         "cmdstan": against_cmdstan,
         "itself": against_itself,
+        "whole": against_whole,
         "copies": against_copies,
         "python": against_python,
     }

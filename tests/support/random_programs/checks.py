@@ -1,6 +1,7 @@
 """The ways in which one program's results must agree with each other."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 
@@ -103,4 +104,17 @@ def check_calls(case, propto=False, higher=False):
                 found.append(_flat(list(density.variables(points, derived=True).values())))
             results.append(found)
     assert_close(*results, "calls against copies")
+    return True
+
+
+def check_pruned(case):
+    """All that the data cannot reach may be cut. It tells whether there was any."""
+    densities = []
+    for least in (1, np.inf):
+        with mock.patch("stanlite.compiler.reach.pruning._WORTHWHILE", least):
+            densities.append(stanlite.Model(code=case.code, data=case.data)._density)
+        if densities[0].compiled._whole is densities[0].compiled:
+            return False
+    (point,) = points_of(densities[0].dim, 1)
+    assert_close(*(unjitted(density, point) for density in densities), "pruned against whole")
     return True
