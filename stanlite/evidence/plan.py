@@ -69,7 +69,7 @@ class Plan:
         return chosen != (None, None, _ITER_SAMPLING, _MAX_TREEDEPTH)
 
     def load_sampler(self) -> None:
-        """Its first compile takes seconds, which the budget does not count."""
+        """The budget does not count its first compile."""
         with self.deadline.paused():
             load_sampler()
 

@@ -207,8 +207,10 @@ def test_an_interrupt_stops_every_chain(interruptible):
         assert not thread.is_alive()
 
 
-def test_the_cached_sampler_loads_without_numba(tmp_path):
-    code = "import sys, stanlite.inference.nuts.native as native;native.load_sampler(); print('numba' in sys.modules)"
+def test_a_first_plain_fit_imports_neither_numba_nor_scipy(tmp_path):
+    code = """
+import sys, stanlite
+stanlite.Model(code="parameters { real x; } model { x ~ std_normal(); }").sample(seed=1).stan_variables()
+sys.exit(" ".join({"numba", "scipy"} & sys.modules.keys()) or 0)"""
     environment = os.environ | {"STANLITE_CACHE_DIR": str(tmp_path)}
-    answers = [subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=ROOT) for _ in "12"]
-    assert [answer.strip() for answer in answers] == [b"True", b"False"]
+    subprocess.run([sys.executable, "-c", code], env=environment, cwd=ROOT, check=True)

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanlite.errors import InferenceError, UsageError
-from stanlite.inference.nuts import trajectories as slots
 from stanlite.inference.nuts.low_rank import PRIORS_HINT, LowRankMetric, unbounded_draws
-from stanlite.inference.nuts.native import run_transitions
+from stanlite.inference.nuts.native import load_sampler
 from stanlite.numerics.deadlines import Deadline
 from stanlite.numerics.threads import Stopped, map_on_threads, stop_flag
 from stanlite.protocols import POSTERIOR, Density, FloatArray, Kernel, Weights
 from stanlite.results.chains import ChainDraws, Windows
+from stanlite_runtime import trajectories as slots
+from stanlite_runtime.context import UNLIMITED
 
 if TYPE_CHECKING:
     from stanlite.inference.nuts.transport.mapping import Transport
@@ -164,24 +165,36 @@ class Chain:
             rows = np.empty((-(-iterations // thin), slots.STATISTIC_COUNT + n * (1 + gradients)))
         except (MemoryError, ValueError):
             raise UsageError(f"{iterations} draws do not fit in memory", hint="ask for fewer") from None
+        run = self._transitions_into(rows, stop)
+        I[slots.DONE] = 0
+        so_far = self.latest_draws = partial(
+            _draws_in, rows, I, thin, n, None if gradients else self.transport
+        )
+        while (count := self._stretch(iterations, iterations if at_least is None else at_least)) > 0:
+            run(count, thin)
+        return so_far()
+
+    def _transitions_into(self, rows: FloatArray, stop: NDArray[np.int64]) -> Callable[[int, int], None]:
+        """A function that makes so many transitions, with thinning. It serves until the metric or transport changes."""
         kernel = self._kernel = self._kernel or self._density.kernel(gradient=True)
-        transport = self.transport
         if hasattr(kernel, "watch"):  # It can then stop in the middle of one evaluation.
             kernel.watch(stop)
-        if transport is not None:
-            kernel = transport.around(kernel)
-        I[slots.ADDRESS], I[slots.CONTEXT], I[slots.DONE] = kernel.address, kernel.context, 0
-        so_far = self.latest_draws = partial(_draws_in, rows, I, thin, n, None if gradients else transport)
-        memory = [array.ctypes.data for array in (self._reals, I, stop, rows)]
-        while (count := self._stretch(iterations, iterations if at_least is None else at_least)) > 0:
-            began = time.perf_counter()
-            status = run_transitions(*memory, rows.shape[1], count, thin)
+        if self.transport is not None:
+            kernel = self.transport.around(kernel)
+        I, sampler = self._ints, load_sampler()
+        memory = [array.ctypes.data for array in (self._reals, I, rows)]
+        I[slots.STEPS_LEFT], I[slots.STOP_FLAG] = UNLIMITED, stop.ctypes.data
+
+        def run(count: int, thin: int) -> None:
+            I[slots.ADDRESS], I[slots.CONTEXT], began = kernel.address, kernel.context, time.perf_counter()
+            status = sampler(*memory, rows.shape[1], count, thin)
             self._step_seconds = min(self._step_seconds, (time.perf_counter() - began) / count)
             if stop[0]:
                 raise Stopped
             if status == slots.FATAL:
                 self._density.raise_failure(self._full_point(I[slots.FAILED_AT]))
-        return so_far()
+
+        return run
 
     def _stretch(self, wanted: int, least: int) -> int:
         """How many transitions to make before the next look at the clock."""
@@ -240,13 +253,7 @@ class Chain:
         """Double or halve the step until one leapfrog's acceptance crosses 0.8, and adapt from there."""
         self._ints[slots.ADAPTING], self._reals[slots.TARGET_ACCEPTANCE] = False, adapt_delta
         if 0 < self.step_size <= 1e7:
-            too_small = self._one_step_is_accepted()
-            while self._one_step_is_accepted() == too_small:
-                self.step_size *= 2.0 if too_small else 0.5
-                if self.step_size > 1e7:
-                    raise InferenceError("the posterior is improper: it is flat", hint=PRIORS_HINT)
-                if self.step_size == 0:
-                    break
+            map_on_threads(Chain._search_step_size, [self], 1)
         if not self.step_size > 0:
             raise InferenceError(
                 "no step size is small enough for this density",
@@ -256,13 +263,26 @@ class Chain:
         self._reals[slots.LOG_STEP_CENTRE] = math.log(10 * (centre or self.step_size))
         self._ints[slots.ADAPTING] = True
 
-    def _one_step_is_accepted(self) -> bool:
-        saved, depth = self._reals[: slots.CURRENT + 2 * self._count].copy(), self._ints[slots.MAX_DEPTH]
-        self._ints[slots.MAX_DEPTH] = 1
-        acceptance = self.draw(1).statistic("accept_stat__")[0]
-        self._reals[: len(saved)], self._ints[slots.MAX_DEPTH] = saved, depth
-        self._ints[slots.TRANSITIONS] -= 1
-        return bool(acceptance > 0.8)
+    def _search_step_size(self) -> None:
+        R, I, stop = self._reals, self._ints, stop_flag()
+        assert stop is not None
+        row, saved = np.empty((1, slots.STATISTIC_COUNT)), R[: slots.CURRENT + 2 * self._count].copy()
+        run, depth = self._transitions_into(row, stop), I[slots.MAX_DEPTH]
+
+        def is_accepted() -> bool:
+            I[slots.MAX_DEPTH], I[slots.DONE], saved[slots.STEP] = 1, 0, R[slots.STEP]
+            run(1, 1)
+            R[: len(saved)], I[slots.MAX_DEPTH] = saved, depth
+            I[slots.TRANSITIONS] -= 1
+            return bool(row[0, slots.ACCEPTANCE - slots.STATISTICS] > 0.8)
+
+        too_small = is_accepted()
+        while is_accepted() == too_small:
+            self.step_size *= 2.0 if too_small else 0.5
+            if self.step_size > 1e7:
+                raise InferenceError("the posterior is improper: it is flat", hint=PRIORS_HINT)
+            if self.step_size == 0:
+                break
 
     def _move_to(self, point: FloatArray) -> None:
         terms, gradients = self._density.terms_and_gradients(point[None], self._weights)

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaln
 
 from stanlite.protocols import FloatArray
 
@@ -60,6 +59,8 @@ class StudentMixture:
         unit = self.roots / scales[:, :, None]  # Unit rows, for accuracy.
         inverses = np.linalg.inv(unit) / scales[:, None, :]
         constants = np.log(self.shares) - np.linalg.slogdet(unit)[1] - np.log(scales).sum(axis=1)
+        from scipy.special import gammaln  # Slow to import, and most fits never come here.
+
         constants += gammaln((self.freedoms + dim) / 2) - gammaln(self.freedoms / 2)
         constants -= dim / 2 * np.log(self.freedoms * math.pi)
         return inverses, -np.einsum("kij,kj->ki", inverses, self.means), constants

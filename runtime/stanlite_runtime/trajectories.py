@@ -1,4 +1,4 @@
-"""NUTS transitions on flat memory. `native` compiles these functions with numba; they never run as Python.
+"""NUTS transitions on flat memory. They call a kernel by its address, so they run only as machine code.
 
 The momentum lives in the coordinates that the metric whitens, where the U-turn criterion is a plain dot
 product. Trees are built leaf by leaf, with a stack of finished subtrees in place of recursion.
@@ -7,10 +7,20 @@ A *draw* is a position and its gradient, n numbers each. An *end* of the traject
 its momentum and its whitened gradient. A *subtree* is its first, last and summed momenta.
 """
 
-from math import exp, log, sqrt
-from typing import Any
-
-Memory = Any  # A pointer to doubles or to 64-bit integers.
+from stanlite_runtime.primitives import (
+    address_of,
+    c_exp,
+    c_log,
+    call_kernel,
+    long_simd,
+    must_stop,
+    reals_at,
+    shift_right_unsigned,
+    simd,
+    sqrt,
+)
+from stanlite_runtime.random import bits
+from stanlite_runtime.subset import Ints, Reals, routine
 
 # Slots of the integer memory. The indices of the free coordinates come last.
 RANDOM = 0  # Four slots of xoshiro256++.
@@ -33,7 +43,8 @@ DONE = 19  # Of those, how many belong to the rows being filled.
 RANK = 20  # Of the metric's low-rank part.
 WALLS_DIVERGE = 21
 WALLS = 22  # How many trajectories have ended at one.
-FREE = 23
+STEPS_LEFT, STOP_FLAG = 23, 24  # For `must_stop`.
+FREE = 25
 
 # Slots of the real memory. The current draw comes last.
 WEIGHTS = 0
@@ -58,26 +69,34 @@ FINISHED = 0
 FATAL = 2
 STOPPED = 3
 
+_GRID = 2.0**-53
 MAX_ENERGY_ERROR = 1000.0
 CALM_ENERGY_ERROR = 10.0  # A trajectory that is rejected with less has met a wall, and was not unstable.
 
 
-def call_kernel(address: int, context: int, R: Memory, point: int, gradient: int) -> int:
-    """Call a `Kernel` on offsets into R. `native` supplies this as an intrinsic."""
-    raise NotImplementedError
+@routine(inline=True)
+def status_at(R: Reals, I: Ints, point: int, gradient: int) -> int:
+    """Call the kernel on offsets into R."""
+    base = address_of(R)
+    given, weights = reals_at(base + 8 * point), reals_at(base + 8 * WEIGHTS)
+    slopes, terms = reals_at(base + 8 * gradient), reals_at(base + 8 * TERMS)
+    return call_kernel(I[ADDRESS], I[CONTEXT], given, weights, slopes, terms)
 
 
-def next_uniform(I: Memory) -> float:
-    """A number in [0, 1) from the generator at `RANDOM`. `native` supplies this as an intrinsic."""
-    raise NotImplementedError
+@routine(inline=True)
+def next_uniform(I: Ints) -> float:
+    """A number in [0, 1)."""
+    return float(shift_right_unsigned(bits(I, RANDOM), 11)) * _GRID
 
 
-def copy(R: Memory, to: int, source: int, n: int) -> None:
-    """`native` supplies this as an intrinsic."""
-    raise NotImplementedError
+@routine(inline=True)
+def copy(R: Reals, to: int, source: int, n: int) -> None:
+    for i in simd(n):
+        R[to + i] = R[source + i]
 
 
-def stretch(R: Memory, I: Memory, vector: int) -> None:
+@routine
+def stretch(R: Reals, I: Ints, vector: int) -> None:
     """Apply the metric's low-rank part in place, four directions at a time.
 
     After the outer diagonal come the inner one, a spare vector, and each direction with its stretch less one.
@@ -87,18 +106,19 @@ def stretch(R: Memory, I: Memory, vector: int) -> None:
         a = I[FACTOR_AT] + 3 * n + k * (n + 1)
         b, c, d = a + n + 1, a + 2 * (n + 1), a + 3 * (n + 1)
         on_a = on_b = on_c = on_d = 0.0
-        for i in range(n):
+        for i in simd(n):
             value = R[vector + i]
             on_a += R[a + i] * value
             on_b += R[b + i] * value
             on_c += R[c + i] * value
             on_d += R[d + i] * value
         on_a, on_b, on_c, on_d = on_a * R[a + n], on_b * R[b + n], on_c * R[c + n], on_d * R[d + n]
-        for i in range(n):
+        for i in simd(n):
             R[vector + i] += on_a * R[a + i] + on_b * R[b + i] + on_c * R[c + i] + on_d * R[d + i]
 
 
-def kick(R: Memory, I: Memory, end: int, step: float) -> float:
+@routine
+def kick(R: Reals, I: Ints, end: int, step: float) -> float:
     """Whiten an end's gradient, move its momentum along that, and give the kinetic energy."""
     n, factor = I[FREE_COUNT], I[FACTOR_AT]
     gradient, momentum, force = end + n, end + 2 * n, end + 3 * n
@@ -106,24 +126,25 @@ def kick(R: Memory, I: Memory, end: int, step: float) -> float:
         for i in range(n):
             R[force + i] = 0.0
             slope, row = R[gradient + i], factor + i * n
-            for j in range(i + 1):
+            for j in simd(i + 1):
                 R[force + j] += R[row + j] * slope
     else:
-        for i in range(n):
+        for i in simd(n):
             R[force + i] = R[factor + i] * R[gradient + i]
         if I[RANK]:
             stretch(R, I, force)
-            for i in range(n):
+            for i in simd(n):
                 R[force + i] *= R[factor + n + i]
     squares = 0.0
-    for i in range(n):
+    for i in long_simd(n):
         p = R[momentum + i] + step * R[force + i]
         R[momentum + i] = p
         squares += p * p
     return 0.5 * squares
 
 
-def drift(R: Memory, I: Memory, end: int, step: float) -> int:
+@routine
+def drift(R: Reals, I: Ints, end: int, step: float) -> int:
     """The first half kick of a leapfrog step, the move, and the kernel's status at the new position."""
     n, factor = I[FREE_COUNT], I[FACTOR_AT]
     momentum, force = end + 2 * n, end + 3 * n
@@ -131,40 +152,41 @@ def drift(R: Memory, I: Memory, end: int, step: float) -> int:
         for i in range(n):
             R[momentum + i] += 0.5 * step * R[force + i]
             velocity, row = 0.0, factor + i * n
-            for j in range(i + 1):
+            for j in simd(i + 1):
                 velocity += R[row + j] * R[momentum + j]
             R[end + i] += step * velocity
     elif I[RANK]:
         spare = factor + 2 * n
-        for i in range(n):
+        for i in simd(n):
             p = R[momentum + i] + 0.5 * step * R[force + i]
             R[momentum + i], R[spare + i] = p, R[factor + n + i] * p
         stretch(R, I, spare)
-        for i in range(n):
+        for i in simd(n):
             R[end + i] += step * R[factor + i] * R[spare + i]
     else:
-        for i in range(n):
+        for i in simd(n):
             p = R[momentum + i] + 0.5 * step * R[force + i]
             R[momentum + i] = p
             R[end + i] += step * R[factor + i] * p
     if not I[MASKED]:
-        return call_kernel(I[ADDRESS], I[CONTEXT], R, end, end + n)
+        return status_at(R, I, end, end + n)
     point, gradient = I[POINT_AT], I[GRADIENT_AT]
-    for i in range(n):
+    for i in simd(n):
         R[point + I[FREE + i]] = R[end + i]
-    status = call_kernel(I[ADDRESS], I[CONTEXT], R, point, gradient)
-    for i in range(n):
+    status = status_at(R, I, point, gradient)
+    for i in simd(n):
         R[end + n + i] = R[gradient + I[FREE + i]]
     return status
 
 
-def merge(R: Memory, n: int, far: int, near: int, total: int, first: int, last: int, summed: int) -> bool:
+@routine
+def merge(R: Reals, n: int, far: int, near: int, total: int, first: int, last: int, summed: int) -> bool:
     """Extend the subtree (far, near, total) by (first, last, summed); false on a U-turn.
 
     As in Stan, the whole is checked, and so is each part with the nearest leaf of the other.
     """
     a = b = c = d = e = f = 0.0
-    for i in range(n):
+    for i in simd(n):
         p_far, p_near, p_first, p_last = R[far + i], R[near + i], R[first + i], R[last + i]
         old, new = R[total + i], R[summed + i]
         a += p_far * (old + new)
@@ -178,7 +200,8 @@ def merge(R: Memory, n: int, far: int, near: int, total: int, first: int, last: 
     return (a > 0.0) & (b > 0.0) & (c > 0.0) & (d > 0.0) & (e > 0.0) & (f > 0.0)
 
 
-def begin(R: Memory, I: Memory) -> float:
+@routine
+def begin(R: Reals, I: Ints) -> float:
     """Draw a momentum, make the current draw both ends and the whole tree, and give its energy."""
     n, end, stack = I[FREE_COUNT], I[ENDS_AT], I[STACK_AT]
     momentum = end + 2 * n
@@ -187,18 +210,19 @@ def begin(R: Memory, I: Memory) -> float:
         x, y = 2.0 * next_uniform(I) - 1.0, 2.0 * next_uniform(I) - 1.0
         radius = x * x + y * y
         if 0.0 < radius < 1.0:
-            scale = sqrt(-2.0 * log(radius) / radius)
+            scale = sqrt(-2.0 * c_log(radius) / radius)
             R[momentum + i], R[momentum + i + 1] = x * scale, y * scale
             i += 2
     copy(R, end, CURRENT, 2 * n)
-    energy: float = kick(R, I, end, 0.0) - R[LOG_DENSITY]
+    energy = kick(R, I, end, 0.0) - R[LOG_DENSITY]
     copy(R, end + 4 * n, end, 4 * n)
     for part in range(3):
         copy(R, stack + part * n, momentum, n)
     return energy
 
 
-def transition(R: Memory, I: Memory, stop: Memory) -> int:
+@routine
+def transition(R: Reals, I: Ints) -> int:
     """Replace the current draw and its statistics by the next."""
     n, stack, candidate = I[FREE_COUNT], I[STACK_AT], I[CANDIDATE_AT]
     start_energy = R[ENERGY] = begin(R, I)
@@ -214,7 +238,7 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
         momentum, top, subtree_weight = end + 2 * n, stack, 0.0
         first = summed = momentum
         for leaf in range(1 << depth):
-            if stop[0]:
+            if must_stop(I, STEPS_LEFT):
                 return STOPPED
             status = drift(R, I, end, step)
             if status == FATAL:
@@ -229,10 +253,10 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
                 R[DIVERGENT], growing = 0.0 if is_wall & (I[WALLS_DIVERGE] == 0) else 1.0, False
                 break
             if gain > shift + 300.0:
-                rescale = exp(shift - gain)
+                rescale = c_exp(shift - gain)
                 tree_weight, subtree_weight, shift = tree_weight * rescale, subtree_weight * rescale, gain
-            weight = exp(gain - shift)
-            ratio = weight if shift == 0.0 else exp(gain)
+            weight = c_exp(gain - shift)
+            ratio = weight if shift == 0.0 else c_exp(gain)
             acceptance += ratio if ratio < 1.0 else 1.0
             subtree_weight += weight
             if next_uniform(I) * subtree_weight <= weight:
@@ -241,7 +265,7 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
             first = summed = momentum
             if not leaf & 1:
                 top += 3 * n
-                for i in range(n):
+                for i in simd(n):
                     R[top + i] = R[top + n + i] = R[top + 2 * n + i] = R[momentum + i]
             else:  # Each trailing one of the leaf's number completes a subtree.
                 pending = leaf
@@ -264,10 +288,11 @@ def transition(R: Memory, I: Memory, stop: Memory) -> int:
     return FINISHED
 
 
-def run(R: Memory, I: Memory, stop: Memory, rows: Memory, width: int, iterations: int, thin: int) -> int:
+@routine
+def run(R: Reals, I: Ints, rows: Reals, width: int, iterations: int, thin: int) -> int:
     """Make transitions, and keep one in `thin` as a row: the statistics, then the start of the draw."""
     for _ in range(iterations):
-        status = transition(R, I, stop)
+        status = transition(R, I)
         if status != FINISHED:
             return status
         I[TRANSITIONS] += 1
@@ -275,13 +300,13 @@ def run(R: Memory, I: Memory, stop: Memory, rows: Memory, width: int, iterations
             row = I[DONE] // thin * width
             for i in range(STATISTIC_COUNT):
                 rows[row + i] = R[STATISTICS + i]
-            for i in range(width - STATISTIC_COUNT):
+            for i in simd(width - STATISTIC_COUNT):
                 rows[row + STATISTIC_COUNT + i] = R[CURRENT + i]
         I[DONE] += 1  # Only now, since another thread may take the rows so far.
         if I[ADAPTING]:  # Dual averaging, with Stan's t0 = 10, gamma = 0.05 and kappa = 0.75.
             count = R[ADAPTATION_COUNT] = R[ADAPTATION_COUNT] + 1.0
             R[MEAN_SHORTFALL] += (R[TARGET_ACCEPTANCE] - R[ACCEPTANCE] - R[MEAN_SHORTFALL]) / (count + 10.0)
             log_step = R[LOG_STEP_CENTRE] - R[MEAN_SHORTFALL] * sqrt(count) / 0.05
-            R[MEAN_LOG_STEP] += (log_step - R[MEAN_LOG_STEP]) * exp(-0.75 * log(count))
-            R[STEP] = exp(log_step)
+            R[MEAN_LOG_STEP] += (log_step - R[MEAN_LOG_STEP]) * c_exp(-0.75 * c_log(count))
+            R[STEP] = c_exp(log_step)
     return FINISHED
