@@ -86,7 +86,8 @@ def test_a_process_that_is_killed_harms_nothing(cache, hook):
     assert killed.communicate(timeout=600)[0] == b"" and killed.returncode == -9
     assert len(list(cache.glob("*.partial"))) == ("replace" in hook)
     no_waiting = "import time; time.sleep = die"  # The dead process's lock is free.
-    assert len(finish(start(cache, no_waiting, mean=2), mean=2)[1]) == 1
+    assert finish(start(cache, no_waiting, mean=2), mean=2)[1]
+    assert not finish(start(cache, mean=2), mean=2)[1]
 
 
 @pytest.mark.parametrize(

@@ -106,3 +106,12 @@ def test_sweeps_over_blocks_find_what_searches_do(name, monkeypatch):
     for swept, wanted in zip(reached(model), searched, strict=True):
         np.testing.assert_array_equal(swept, wanted)
     assert reading_of(model) == expected
+
+
+def test_a_call_tree_that_doubles_is_not_unfolded():
+    levels = "".join(f"real f{k + 1}(real x) {{ return (f{k}(x) + f{k}(x + 2)) / 2; }}" for k in range(20))
+    code = f"""functions {{ real f0(real x) {{ return x; }} {levels} }} data {{ real y; }} parameters {{ real a; }}
+        model {{ a ~ normal(0, 1); y ~ normal(f20(a), 1); }}"""
+    model = stanlite.Model(code=code, data={"y": 23.0})
+    assert model.log_likelihood({"a": 1.0}) == pytest.approx(-0.5 * np.log(2 * np.pi) - 2)
+    assert model._structure.graph.tape.size < 100

@@ -36,6 +36,7 @@ from stanlite.structure.tape.nodes import (
 )
 from stanlite.structure.tape.places import UNSET, Place
 from stanlite.structure.tape.recursions import Recursion
+from stanlite.structure.tape.unfolding import SureCalls
 from stanlite.syntax import ast
 from stanlite.syntax.effects import assigned_names, copied_name, has_effects, places_of
 from stanlite.syntax.types import REAL
@@ -46,6 +47,7 @@ REJECTION, JACOBIAN = -1, -2
 _MOST_LANES = 2**22
 # Blocks, after which the compiler runs a function in the tape's place: one of data alone, and any other.
 _FOR_DATA, _FOR_PARAMETERS = 4_000, 200_000
+_MOST_CALLS = 2_000  # A function that is sure to make more is left to the compiler from the start.
 # A recursion this long runs side by side after its first passes, which may still read fixed starting values.
 _LONG_RECURSION, _FIRST_PASSES = 500, 32
 _OPERATIONS = {"+": "add", "-": "subtract"}
@@ -84,6 +86,7 @@ class StatementTracer(ExpressionTracer):
         self._in_turn: set[int] = set()  # Loops whose passes proved to need each other.
         self._unlinked: set[int] = set()  # Those of them that are no plain recursion.
         self._untraceable: set[int] = set()
+        self._sure_calls = SureCalls(functions)
         self._limit = np.inf
 
     @contextmanager
@@ -96,7 +99,8 @@ class StatementTracer(ExpressionTracer):
 
     def run(self, function: ast.Function, args: Sequence[Value], path: CallPath, lanes: Lanes) -> Value:
         assert function.body is not None
-        if id(function) in self._untraceable:
+        adds = function.name.endswith(("_lp", "_jacobian"))
+        if id(function) in self._untraceable or (not adds and self._sure_calls.of(function) > _MOST_CALLS):
             raise UntraceableError
         variables = {
             each.name: Storage(promoted(arg, each.type), lanes)
@@ -104,9 +108,7 @@ class StatementTracer(ExpressionTracer):
         }
         varies = any(self.tape.has(ids, VARIES).any() for arg in args for ids in arrays_in(arg))
         outer = self.frame
-        self.frame = frame = Frame(
-            path, variables, outer.is_pure or not function.name.endswith(("_lp", "_jacobian"))
-        )
+        self.frame = frame = Frame(path, variables, outer.is_pure or not adds)
         try:
             with self.memory.attempt(), self.budget(_FOR_PARAMETERS if varies else _FOR_DATA):
                 self.statement(function.body, lanes)
