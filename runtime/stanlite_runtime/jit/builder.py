@@ -1,6 +1,6 @@
 """The text of one LLVM function, written an instruction at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from stanlite_runtime.jit.values import (
     BOOL,
@@ -16,6 +16,8 @@ from stanlite_runtime.jit.values import (
     widest,
     zero,
 )
+
+_NONE: Mapping[str, str] = {}
 
 
 class Builder:
@@ -151,16 +153,28 @@ class Builder:
         actual = (self.stand_ins.get(name, name) for name in names)
         return {name: self.known[name] for name in actual if name in self.known}
 
-    def text(self, given: Sequence[Value] = ()) -> str:
-        """The blocks. `given` holds first values for the `loaded` locals, which otherwise start at zero."""
+    def text(
+        self, start: Sequence[str] = (), homes: Mapping[str, str] = _NONE, firsts: Mapping[str, str] = _NONE
+    ) -> str:
+        """The blocks, after the instructions `start`.
+
+        `homes` has an instruction that gives the address of each local that lives outside the function, and `firsts`
+        the first value of a local that does not start at zero.
+        """
         for name, positions in self._stores.items():
-            if name not in self.loaded:
+            if name not in self.loaded and name not in homes:
                 for position in positions:
                     self._lines[position] = ""
         for position, name in self._clears:
             if name in self.loaded:
                 self._lines[position] = f'store {zero(self.kinds[name]).typed}, ptr %"{name}.slot"'
-        slots = [f'%"{name}.slot" = alloca {LLVM_TYPES[self.kinds[name]]}' for name in self.loaded]
-        firsts = zip(self.loaded, given or [zero(self.kinds[name]) for name in self.loaded], strict=True)
-        stores = [f'store {value.typed}, ptr %"{name}.slot"' for name, value in firsts]
-        return "\n".join(["entry:", *slots, *stores, *filter(None, self._lines)])
+        own = {name: LLVM_TYPES[self.kinds[name]] for name in self.loaded if name not in homes}
+        slots = [f'%"{name}.slot" = alloca {type_}' for name, type_ in own.items()]
+        places = [
+            f'%"{name}.slot" = {homes[name]}' for name in {**self.loaded, **self._stores} if name in homes
+        ]
+        stores = [
+            f'store {type_} {firsts.get(name) or zero(self.kinds[name]).text}, ptr %"{name}.slot"'
+            for name, type_ in own.items()
+        ]
+        return "\n".join(["entry:", *slots, *start, *places, *stores, *filter(None, self._lines)])

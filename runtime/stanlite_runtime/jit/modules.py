@@ -104,7 +104,8 @@ class _Unit:
             f"nounwind {attributes} {_WIDE_VECTORS} {{\n{body}\n}}"
         )
         for piece in pieces:
-            parameters = _parameter_list(piece.parameters, separate and piece.separate_memory)
+            others = _parameter_list(piece.parameters, separate and piece.separate_memory)
+            parameters = f"{piece.frame}, {others}".rstrip(", ")
             self._definitions[piece.symbol] = (
                 f'define internal {piece.result_type} @"{piece.symbol}"({parameters}) '
                 f"nounwind noinline {_WIDE_VECTORS} {{\n{piece.body}\n}}"

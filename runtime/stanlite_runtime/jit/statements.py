@@ -21,12 +21,13 @@ from stanlite_runtime.jit.locals import (
     statements_in,
 )
 from stanlite_runtime.jit.loop_plans import plan_loop
-from stanlite_runtime.jit.pieces import is_long, runs_of
+from stanlite_runtime.jit.pieces import Frame, is_long, runs_of
 from stanlite_runtime.jit.values import (
     BOOL,
     ELEMENTS,
     FLOAT,
     INT,
+    LLVM_TYPES,
     Kind,
     Signature,
     Unsupported,
@@ -57,6 +58,7 @@ class Piece(NamedTuple):
     symbol: str
     result_type: str
     parameters: list[Value]
+    frame: str  # The first parameter.
     separate_memory: bool  # Its memory arguments are as separate as those of the whole.
     body: str
 
@@ -72,7 +74,9 @@ def translate_body(source: Source, module: Module, split: bool) -> tuple[str, li
         except RecursionError:
             raise NestingError(f"{source.definition.name} is nested too deeply to translate") from None
         if not builder.widened:
-            return builder.text(), function.pieces
+            frame = function.frame
+            start = frame.allocation(module.declarations) if function.pieces else []
+            return builder.text(start, frame.addresses), function.pieces
 
 
 @dataclass
@@ -96,7 +100,8 @@ class _Function:
         self.access_groups: list[str] = []
         self.split = split
         self.pieces: list[Piece] = []
-        self.piece_end: str | None = None  # Set while a piece is being translated.
+        self.frame = Frame()
+        self.piece_result: str | None = None  # Its type, while a piece is being translated.
 
     def translate(self) -> None:
         b, definition, signature = self.builder, self.source.definition, self.source.signature
@@ -114,7 +119,7 @@ class _Function:
         return SubsetError(f"{source.filename}:{statement.lineno}: in {source.definition.name}: {problem}")
 
     def _block(self, statements: list[ast.stmt]) -> None:
-        if not self.split or self.piece_end is not None or (self.loops and self.loops[-1].innermost):
+        if not self.split or self.piece_result or (self.loops and self.loops[-1].innermost):
             self._in_order(statements)
             return
         for run, moves in runs_of(statements):
@@ -213,59 +218,67 @@ class _Function:
 
     def _leave(self, results: list[Value]) -> None:
         b, signature = self.builder, self.source.signature
-        if self.piece_end is not None:
-            for name, result in zip(self._return_names(), [constant(True), *results], strict=True):
-                b.write(name, result)
-            b.jump(self.piece_end)
+        if self.piece_result:
+            b.end(f"ret {self.piece_result} {b.pack(self.piece_result, [constant(True), *results])}")
         elif signature.returns_tuple:
             b.end(f"ret {signature.result_type} {b.pack(signature.result_type, results)}")
         else:
             b.end(f"ret {results[0].typed if results else 'void'}")
 
-    def _return_names(self) -> list[str]:
-        """Locals in which a piece says whether the function returns, and what."""
-        return [f"return.{position}" for position in range(1 + len(self.source.signature.results))]
-
     def _piece(self, run: list[ast.stmt]) -> None:
-        """Translate statements as a function that takes the locals they read, and returns those they set."""
-        outer, outer_expressions = self.builder, self.expressions
+        """Translate statements as a function, which gives whether the whole returns, and what."""
+        outer, outer_expressions, frame = self.builder, self.expressions, self.frame
         b = self.builder = Builder(outer.declarations, outer.kinds, self.source.exact)
         self.expressions = Expressions(b, self.module, self.source.names, outer_expressions.local_names)
-        end = self.piece_end = b.fresh()
-        returns = any(isinstance(inner, ast.Return) for inner in statements_in(run))
-        if returns:
-            kinds: list[Kind] = [BOOL, *map(passed_as, self.source.signature.results)]
-            for name, kind in zip(self._return_names(), kinds, strict=True):
-                b.write(name, zero(kind))
+        kinds: list[Kind] = [BOOL, *map(passed_as, self.source.signature.results)]
+        result_type = self.piece_result = struct_of(kinds)
         self._in_order(run)
-        goes_on = b.jump(end)
-        b.start(end)
-        reads = count_reads(run)
-        outputs = [
-            name
-            for name in assigned_by(run)
-            if self._reads[name] > reads[name] or (self.loops and name in b.loaded)
-        ]
-        if returns:
-            b.known.clear()
-            outputs += self._return_names()
-        results = [b.read(name) for name in outputs]
-        result_type = struct_of(result.kind for result in results)
-        b.end(f"ret {result_type} {b.pack(result_type, results)}")
-        self.builder, self.expressions, self.piece_end = outer, outer_expressions, None
+        goes_on = b.reachable
+        reads, assigned = count_reads(run), assigned_by(run)
+        outputs = [x for x in assigned if self._reads[x] > reads[x] or (self.loops and x in b.loaded)]
+        # What a loop changes is worked on in registers, and stored afterwards.
+        held = set(
+            assigned_by([each for each in statements_in(run) if isinstance(each, ast.For | ast.While)])
+        )
+        outputs = [name for name in outputs if name in b.kinds]
+        if goes_on:
+            for name in filter(held.__contains__, outputs):
+                b.do(
+                    f"store {b.read(name).typed}, ptr {b.emit(INT, frame.address(name, b.kinds[name])).text}"
+                )
+            b.end(f"ret {result_type} zeroinitializer")
+        self.builder, self.expressions, self.piece_result = outer, outer_expressions, None
         outer.widened |= b.widened
 
-        inputs = [Value(b.kinds[name], f"%a{position}") for position, name in enumerate(b.loaded)]
+        whole = self.assigned[self.source.definition]
+        given = {
+            x: Value(b.kinds[x], f'%"{x}.given"') for x in b.loaded if x in self.parameters and x not in whole
+        }
+        firsts, homes, start = {name: value.text for name, value in given.items()}, {}, []
+        for name in dict.fromkeys([*b.loaded, *outputs]):
+            if name in given or name not in self.expressions.local_names:
+                continue
+            address = frame.address(name, b.kinds[name])
+            if name in held or (name in assigned and name not in outputs):
+                firsts[name] = f'%"{name}.first"'
+                start.append(f'%"{name}.home" = {address}')
+                start.append(f'{firsts[name]} = load {LLVM_TYPES[b.kinds[name]]}, ptr %"{name}.home"')
+            else:
+                homes[name] = address
         symbol = f"{self.source.definition.name}.piece{len(self.pieces)}"
-        copies_memory = any(b.kinds.get(name) in ELEMENTS for name in self.assigned[self.source.definition])
-        self.pieces.append(Piece(symbol, result_type, inputs, not copies_memory, b.text(inputs)))
-        arguments = ", ".join([outer.read(name).typed for name in b.loaded])
-        whole = outer.emit(INT, f'call {result_type} @"{symbol}"({arguments})')
-        for position, (name, result) in enumerate(zip(outputs, results, strict=True)):
-            outer.write(name, outer.unpack(result_type, whole, position, result.kind))
-        if returns:
-            leaves, *returned = map(outer.read, self._return_names())
-            outer.forget(self._return_names())
+        copies_memory = any(
+            b.kinds[name] in ELEMENTS for name in (*b.loaded, *assigned) if name in whole and name in b.kinds
+        )
+        text = b.text(start, homes, firsts)
+        self.pieces.append(
+            Piece(symbol, result_type, [*given.values()], frame.parameter(), not copies_memory, text)
+        )
+
+        arguments = ", ".join([f"ptr {frame.PARAMETER}", *(outer.read(name).typed for name in given)])
+        result = outer.emit(INT, f'call {result_type} @"{symbol}"({arguments})')
+        outer.forget(assigned)
+        if any(isinstance(inner, ast.Return) for inner in statements_in(run)):
+            leaves, *returned = (outer.unpack(result_type, result, *each) for each in enumerate(kinds))
             leave, stay = outer.fresh(), outer.fresh()
             outer.branch(leaves, leave, stay)
             outer.start(leave)
