@@ -172,6 +172,13 @@ def _joined_log(f: float, exponent: int, bias: float) -> float:
 
 
 @routine(inline=True, python=c_log)
+def log_of_normal(x: float) -> float:
+    """`log` in fewer steps, for an x that is positive, finite and not subnormal."""
+    m, exponent = split_exponent(x)
+    return _joined_log(m - 1.0, exponent, _BIAS)
+
+
+@routine(inline=True, python=c_log)
 def log(x: float) -> float:
     subnormal = x < _SMALLEST_NORMAL
     m, exponent = split_exponent(x * _TWO_TO_52 if subnormal else x)

@@ -258,13 +258,18 @@ class Emitter:
                 raise InternalError(f"cannot emit {stmt}")
 
     def _allocate(self, stmt: ir.Allocate) -> None:
-        name, size = self._names[stmt.var], self._code(stmt.size)
+        name, size = self._names[stmt.var], self._code(stmt.size, SUM)
         top, limit, fill = (
             ("top", "limit", "fill(R") if stmt.var.holds_reals else ("int_top", "int_limit", "fill_ints(I")
         )
         self._line(f"{name} = {top}")
         if stmt.size == 0:
             return
+        # Whole vectors keep the next buffer aligned. A small one that a loop may make very often is spared that.
+        if stmt.var.holds_reals and isinstance(stmt.size, Var):
+            size = f"({size} + 3) & -4"
+        elif stmt.var.holds_reals and not (self._in_loop or self._is_subroutine):
+            size = str((int(stmt.size) + 3) & -4)
         self._line(f"{top} += {size}")
         with self._indented(f"if {top} > {limit}:"):
             self._line("return FULL")

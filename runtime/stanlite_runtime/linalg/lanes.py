@@ -1,15 +1,18 @@
 """Routines for passes of a loop that run side by side. Each pass has one row of an m by n matrix."""
 
-from stanlite_runtime.elementary import exp, log
+from stanlite_runtime.elementary import log_of_normal
 from stanlite_runtime.linalg.kernels import fill
-from stanlite_runtime.primitives import INF, isfinite, simd
+from stanlite_runtime.primitives import INF, isfinite, long_simd, simd
+from stanlite_runtime.stretches import decays
 from stanlite_runtime.subset import Ints, Reals, routine
 
 _MOST_KINDS = 64
 
 
 @routine
-def _scaled_exponentials(R: Reals, terms: int, largest: int, total: int, x: int, m: int, n: int) -> None:
+def _scaled_exponentials(
+    R: Reals, I: Ints, terms: int, largest: int, total: int, x: int, m: int, n: int
+) -> None:
     fill(R, largest, m, -INF)
     fill(R, total, m, 0.0)
     for j in range(n):
@@ -18,19 +21,21 @@ def _scaled_exponentials(R: Reals, terms: int, largest: int, total: int, x: int,
             R[largest + i] = value if value > best or value != value else best
     for j in range(n):
         for i in simd(m):
-            term = exp(R[x + j * m + i] - R[largest + i])
-            R[terms + j * m + i] = term
-            R[total + i] += term
+            R[terms + j * m + i] = R[x + j * m + i] - R[largest + i]
+    decays(R, I, terms, m * n, terms, 0)
+    for j in range(n):
+        for i in simd(m):
+            R[total + i] += R[terms + j * m + i]
 
 
 @routine
 def rows_log_sum_exp_forward(R: Reals, I: Ints, x: int, m: int, n: int, result: int, terms: int) -> int:
     """The scratch keeps the terms, their sums, and room for one more column."""
     total = terms + m * n
-    _scaled_exponentials(R, terms, result, total, x, m, n)
-    for i in simd(m):
-        largest = R[result + i]
-        R[result + i] = largest + log(R[total + i]) if isfinite(largest) else largest
+    _scaled_exponentials(R, I, terms, result, total, x, m, n)
+    for i in long_simd(m):
+        largest, rest = R[result + i], log_of_normal(R[total + i])
+        R[result + i] = largest + rest if isfinite(largest) else largest
     return 0
 
 
@@ -49,7 +54,7 @@ def rows_log_sum_exp_reverse(
 
 @routine
 def rows_softmax_forward(R: Reals, I: Ints, x: int, m: int, n: int, p: int, scratch: int) -> int:
-    _scaled_exponentials(R, p, scratch + m, scratch, x, m, n)
+    _scaled_exponentials(R, I, p, scratch + m, scratch, x, m, n)
     for j in range(n):
         for i in simd(m):
             R[p + j * m + i] /= R[scratch + i]

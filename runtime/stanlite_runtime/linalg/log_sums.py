@@ -1,12 +1,11 @@
 """Sums of exponentials, scaled by the largest term so that none overflows."""
 
-from stanlite_runtime.elementary import exp, log
+from stanlite_runtime.elementary import decay, exp, log
 from stanlite_runtime.linalg.kernels import add_scaled, dot, fill
-from stanlite_runtime.primitives import INF, isfinite, simd
+from stanlite_runtime.primitives import INF, c_exp, c_log, isfinite, simd
 from stanlite_runtime.subset import Ints, Reals, routine
 
-_FEW = (0, 1, 2, 3)
-_MOST_FEW = len(_FEW)
+_FEWEST_IN_VECTORS = 8
 
 
 @routine(inline=True)
@@ -19,25 +18,20 @@ def _largest(R: Reals, x: int, n: int) -> float:
     return largest
 
 
-@routine(inline=True)
+@routine
 def _scaled_exponentials(R: Reals, terms: int, x: int, n: int, largest: float) -> float:
     total = 0.0
-    for i in simd(n):
-        term = exp(R[x + i] - largest)
-        R[terms + i] = term
-        total += term
-    return total
-
-
-@routine(inline=True)
-def _few_scaled_exponentials(R: Reals, terms: int, x: int, n: int, largest: float) -> float:
-    """A vector load would have to wait for the separate stores that have just made x."""
-    total = 0.0
-    for i in _FEW:
-        if i < n:
-            term = exp(R[x + i] - largest)
+    if n < _FEWEST_IN_VECTORS:  # The C library's tables make the wait for a single value shorter.
+        for i in range(n):
+            gap = R[x + i] - largest
+            term = 1.0 if gap == 0.0 else c_exp(gap)
             R[terms + i] = term
             total += term
+        return total
+    for i in simd(n):
+        term = decay(R[x + i] - largest)
+        R[terms + i] = term
+        total += term
     return total
 
 
@@ -46,12 +40,9 @@ def log_sum_exp_forward(R: Reals, I: Ints, x: int, n: int, result: int, terms: i
     """The scratch keeps the n terms and then their sum."""
     largest = _largest(R, x, n)
     if isfinite(largest):
-        if n <= _MOST_FEW:
-            total = _few_scaled_exponentials(R, terms, x, n, largest)
-        else:
-            total = _scaled_exponentials(R, terms, x, n, largest)
+        total = _scaled_exponentials(R, terms, x, n, largest)
         R[terms + n] = total
-        R[result] = largest + log(total)
+        R[result] = largest + c_log(total)
     else:
         fill(R, terms, n, 0.0)
         R[terms + n] = 1.0

@@ -1,6 +1,7 @@
 """The order of the passes over the work at each point, before and after it is differentiated."""
 
 from stanlite.compiler.ir import Block
+from stanlite.compiler.passes.aliases import drop_copies
 from stanlite.compiler.passes.blocking import block_products
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
@@ -15,16 +16,31 @@ from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.staging import Stages, split_again
 from stanlite.compiler.passes.stretches import run_in_stretches
 from stanlite.compiler.passes.switches import Switches
+from stanlite.compiler.passes.tables import tabulate
+from stanlite.compiler.passes.unswitching import unswitch
 
 NEED_STAGES = frozenset(("lanes",))
 WITHOUT_TANGENTS = frozenset(("lanes",))  # Their primitives have none.
-NAMES = NEED_STAGES | {"containers", "blocking", "reuse", "masks", "scatters", "deferral", "stretches"}
+NAMES = NEED_STAGES | {
+    "containers",
+    "blocking",
+    "reuse",
+    "masks",
+    "scatters",
+    "deferral",
+    "stretches",
+    "aliases",
+    "tables",
+    "unswitching",
+}
 
 
 def rearranged(stages: Stages, on: Switches, gradient: bool, shared: bool) -> tuple[Stages, frozenset[int]]:
     """With the groups whose work is divided, if it is to be `shared` among threads."""
-    main = on.run(stages.main, "containers", hoist_containers, remove_dead_code)
+    main = on.run(stages.main, "aliases", drop_copies, remove_dead_code)
+    main = on.run(main, "containers", hoist_containers, remove_dead_code)
     main = on.run(main, "invariants", hoist_invariants, simplify)
+    main = on.run(main, "tables", tabulate, remove_dead_code)
     if gradient or shared:
         main = on.run(main, "blocking", block_products, remove_dead_code)
     main = on.run(main, "reuse", reuse_results)
@@ -32,7 +48,7 @@ def rearranged(stages: Stages, on: Switches, gradient: bool, shared: bool) -> tu
     if "lanes" in on and (grouped := run_in_lanes(main)) is not None:
         stages = split_again(Stages(stages.prepare, simplify(grouped), stages.slots))
         main = simplify(stages.main)
-    return Stages(stages.prepare, main, stages.slots), divided
+    return Stages(stages.prepare, on.run(main, "unswitching", unswitch), stages.slots), divided
 
 
 def after_derivatives(block: Block, on: Switches) -> Block:

@@ -205,9 +205,8 @@ class _Widener:
                     case ir.Read(var, cell) if cell in self._rows:
                         body.emit(ir.Load(var, self._rows[cell], lane))
                     case ir.Update(cell, stored) if cell in self._rows:
-                        if isinstance(stmt, ir.Add):
-                            stored = body.add(body.load(self._rows[cell], lane), stored)
-                        body.emit(ir.Store(self._rows[cell], lane, stored))
+                        adds = isinstance(stmt, ir.Add)  # It then overwrites nothing, so its adjoint stays.
+                        body.emit(ir.Store(self._rows[cell], lane, stored, first=adds, add=adds))
                     case _:
                         body.emit(stmt)
                 if isinstance(stmt, ir.Definition) and stmt.var in self._rows:
