@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from stanlite.calls import checked_call
 from stanlite.compiler.callers import CALLS_AS_PYTHON
 from stanlite.compiler.constants import evaluator
-from stanlite.compiler.execution import BACKENDS
+from stanlite.compiler.execution import BACKENDS, compiling
 from stanlite.compiler.program import CompiledProgram
 from stanlite.data.checks import check_values, load_data, updated
 from stanlite.data.declared_axes import fixed_axes
@@ -108,7 +108,8 @@ class Model(Workflow):
                     "the first argument is the path of a .stan file", hint="pass Stan text as `code=`"
                 )
             code = read_source(filename)
-        program = check(code, include_paths, filename=filename)
+        with compiling(native=False):
+            program = check(code, include_paths, filename=filename)
         folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths or ()
         self._written = code, filename, tuple(os.fspath(folder) for folder in folders)
         self._set_program(program, seed, backend, observed)
