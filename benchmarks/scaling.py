@@ -1,11 +1,10 @@
-"""How stanlite scales with cores, data and program length: `python -m benchmarks.scaling`.
+"""How stanlite scales with cores and data: `python -m benchmarks.scaling`.
 
 Each row is a ratio within one run: the median of the repeats, with their range. `chains` and `threads` go by the
 wall clock, so they need two idle cores; the rest go by CPU time. Memory is read from Linux's /proc.
 """
 
 import argparse
-import math
 import multiprocessing
 import os
 import statistics
@@ -43,19 +42,6 @@ model {
   target += reduce_sum(people, y, 1, times, rate, sigma);
 }
 """
-# `a` and `b` index parameters. `c` is a constant of the statement's own, so that no two are alike.
-_STATEMENTS = (
-    "y ~ normal(p[{a}] + p[{b}] * x, s + {c});",
-    "z ~ bernoulli_logit(p[{a}] * x + {c} * p[{b}]);",
-    "p[{a}] ~ student_t(4, {c} * p[{b}], s);",
-    "k ~ poisson_log(p[g] * {c} + p[{a}]);",
-    "t = {c} * tanh(t) + p[{a}] * p[{b}];",
-    "for (n in 1:N) target += log_mix(0.3, normal_lpdf(y[n] | p[{a}], s), normal_lpdf(y[n] | t, {c}));",
-    "if (p[{a}] > {c}) target += -square(p[{b}] - t); else target += -log1p_exp(p[{a}]);",
-    "v = {c} * v + p[{a}] * x;",
-    "y ~ cauchy(v + X * p * {c}, s);",
-    "s ~ gamma(1 + {c}, exp(p[{a}]));",
-)
 
 
 class Row(NamedTuple):
@@ -150,40 +136,7 @@ def rows(repeats: int) -> Iterator[Row]:
     yield Row("logistic, N = 1,000,000: peak memory above baseline over the data's size", "at most 3", ratios)
 
 
-def varied_program(count: int, random: np.random.Generator) -> str:
-    kinds = random.permutation(np.arange(count) % len(_STATEMENTS))
-    lines = [
-        _STATEMENTS[kind].format(a=a, b=b, c=round(random.uniform(0.1, 0.9), 6))
-        for kind, (a, b) in zip(kinds, random.integers(1, 21, (count, 2)), strict=True)
-    ]
-    return "\n".join(
-        [
-            "data { int N; vector[N] x, y; matrix[N, 20] X; array[N] int z, k, g; }",
-            "parameters { vector[20] p; real<lower=0> s; }",
-            "model { real t = s; vector[N] v = x;",
-            *lines,
-            "}",
-        ]
-    )
-
-
-def statements(repeats: int) -> Iterator[Row]:
-    random, N = np.random.default_rng(1), 50
-    data = {"N": N, "X": random.normal(size=(N, 20)), "x": random.normal(size=N), "y": random.normal(size=N)}
-    data |= {"z": random.integers(2, size=N), "k": random.poisson(2, N), "g": random.integers(1, 21, N)}
-
-    def compile_seconds(count: int) -> float:
-        code, start = varied_program(count, random), time.process_time()
-        if not math.isfinite(_gradient(stanlite.Model(code=code, data=data), 1)[0]):
-            raise SystemExit(f"the program of {count} statements has no finite density")
-        return time.process_time() - start
-
-    compile_seconds(2 * len(_STATEMENTS))  # The runtime's routines compile only once.
-    ratios = [compile_seconds(500) / compile_seconds(50) for _ in range(repeats)]
-    yield Row("500 statements over 50: time to first gradient", "at most 12", ratios)
-
-
-MEASURES = {measure.__name__: measure for measure in (chains, threads, rows, statements)}
+MEASURES = {measure.__name__: measure for measure in (chains, threads, rows)}
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Lowers a program's blocks into the pieces of code that a model runs."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from stanlite.compiler import ir
@@ -11,7 +11,7 @@ from stanlite.compiler.lowering.call_graph import CallGraph
 from stanlite.compiler.lowering.frames import Binding, Frame, Unit
 from stanlite.compiler.lowering.inputs import InputTypes, bind_inputs
 from stanlite.compiler.lowering.packing import pack
-from stanlite.compiler.lowering.values import Stored, Value, from_leaves, leaves, settled
+from stanlite.compiler.lowering.values import Stored, Value, from_leaves, settled
 from stanlite.syntax import ast
 from stanlite.syntax.types import INT, Type
 from stanlite.syntax.walk import walk
@@ -69,14 +69,10 @@ def _placed(frame: Frame, parameters: Sequence[ast.Declare]) -> Iterator[tuple[a
         yield stmt, list(zip(parts, views, strict=True))
 
 
-def _read_parameter(frame: Frame, stmt: ast.Declare, places: _Places) -> None:
-    values = [constraints.constrained(frame, leaf, view) for leaf, view in places]
-    frame.variables[stmt.name] = Binding(from_leaves(stmt.declared.unsized, iter(values)), varies=True)
-
-
 def read_parameters(frame: Frame, parameters: Sequence[ast.Declare]) -> None:
     for stmt, places in _placed(frame, parameters):
-        _read_parameter(frame, stmt, places)
+        values = [constraints.constrained(frame, leaf, view) for leaf, view in places]
+        frame.variables[stmt.name] = Binding(from_leaves(stmt.declared.unsized, iter(values)), varies=True)
 
 
 def transformed_data(program: ast.Program, inputs: InputTypes, explained: bool) -> Unit:
@@ -105,16 +101,14 @@ def log_density(
     requires_finite: bool = False,
     threads: int = 1,
 ) -> Unit:
-    """Adds the terms of the log density: at the point, or at constrained values if those are among the inputs.
+    """Adds the terms of the log density at the point.
 
     `propto` drops constants as Stan does. With `requires_finite`, a term that is not finite fails, to show its place.
     """
     frame = start(program.functions, inputs, (*program.transformed_parameters, *program.model), explained)
     frame.drops_constants, frame.locals_vary = propto, True
     frame.unit.requires_finite, frame.unit.threads = requires_finite, threads
-    for name in inputs.keys() & {stmt.name for stmt in program.parameters}:  # So solvers take the same steps.
-        frame.variables[name] = Binding(frame.variables[name].value, varies=True)
-    read_parameters(frame, [stmt for stmt in program.parameters if stmt.name not in inputs])
+    read_parameters(frame, program.parameters)
     run_block(frame, program.transformed_parameters)
     statements.lower_block(frame, program.model)
     return finish(frame)
@@ -136,16 +130,3 @@ def variables(program: ast.Program, inputs: InputTypes, explained: bool, *, decl
     for block in blocks[run:]:
         statements.lower_block(frame, [replace(stmt, value=None) for stmt in declarations(block)])
     return finish(frame, values_of(frame, [*program.parameters, *declarations(body)]))
-
-
-def unconstrain(program: ast.Program, inputs: InputTypes, explained: bool, *, given: Collection[str]) -> Unit:
-    """Gives the free values of each leaf of the `given` parameters. The others come from the point."""
-    frame = start(program.functions, inputs, (), explained)
-    outputs = []
-    for stmt, places in _placed(frame, program.parameters):
-        if stmt.name not in given:
-            _read_parameter(frame, stmt, places)
-            continue
-        for (leaf, _), value in zip(places, leaves(frame.variables[stmt.name].value), strict=True):
-            outputs.append((constraints.unconstrained(frame, leaf, value), leaf.free_type))
-    return finish(frame, outputs)
