@@ -84,6 +84,33 @@ def distinct_values(loop: ir.For) -> set[Atom]:
     return distinct
 
 
+def computed_from(loop: ir.For) -> set[Atom]:
+    """The loop's index, and what follows from it by arithmetic, without a read of memory."""
+    found: set[Atom] = {loop.index}
+    for stmt in ir.walk(loop.body):
+        if isinstance(stmt, ir.Let) and not found.isdisjoint(stmt.args):
+            found.add(stmt.var)
+    return found
+
+
+def has_only_squares(block: Block, sources: Iterable[Var]) -> bool:
+    """Whether what follows from `sources` is squared, and goes into no special function and no choice."""
+    inside = list(ir.walk(block))
+    moved = reached(
+        sources, ((a, b) for stmt in inside for a in ir.variables(stmt.reads) for b in stmt.writes)
+    )
+    uses = [stmt for stmt in inside if not moved.isdisjoint(stmt.reads)]
+    operations = [stmt for stmt in uses if isinstance(stmt, ir.Let)]
+    return (
+        any(stmt.op == "*" and stmt.args[0] is stmt.args[1] for stmt in operations)
+        and not any(isinstance(stmt, ir.If) for stmt in uses)
+        and all(
+            s.op not in ("select", "real") if isinstance(s.op, str) else s.op.name in ("abs", "log")
+            for s in operations
+        )
+    )
+
+
 def has_separate_passes(loop: ir.For) -> bool:
     """Whether no pass of an innermost loop touches memory that another pass writes."""
     if loop.separate:
@@ -186,6 +213,22 @@ def rewrite_outer_loops(block: Block, rewrite: Callable[[ir.For], Block]) -> Blo
         else:
             result += rewrite(stmt) if isinstance(stmt, ir.For) else [stmt]
     return result
+
+
+def rewrite_data_loops(block: Block, rewrite: Callable[[ir.For, Timeline, set[Stmt]], Block | None]) -> Block:
+    """Offers `rewrite` each outermost loop over data that holds another loop, with the static statements."""
+    nests = {
+        stmt
+        for stmt in ir.walk(block)
+        if isinstance(stmt, ir.For) and any(isinstance(inner, ir.For) for inner in ir.walk(stmt.body))
+    }
+    if not nests:
+        return block
+    timeline, static = Timeline(block), static_statements(block)
+    nests &= static
+    return rewrite_outer_loops(
+        block, lambda loop: (loop in nests and rewrite(loop, timeline, static)) or [loop]
+    )
 
 
 def with_controls(block: Block, controls: tuple[Stmt, ...] = ()) -> Iterator[tuple[Stmt, tuple[Stmt, ...]]]:

@@ -34,6 +34,9 @@ class Layout(Enum):
     RUNS = auto()
     # For no key. The reals are the mean row, and then for each column a row that is zero before it.
     TRIANGLE = auto()
+    # For `passes/repeats.py`, whose rows differ in length. A request has the number of rows, the offset and the
+    # number of their ints, and the offset of their ends. The answer's ints say which rows are kept.
+    PASSES = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,14 +46,14 @@ class Table:
     `keyed` says for each linear matrix, and then each linear column, whether the keys decide what multiplies it.
     """
 
-    int_keys: int
-    real_keys: int
-    linear: int
-    responses: int
-    key_matrices: int
-    linear_matrices: int
-    keyed: tuple[bool, ...]
-    layout: Layout
+    int_keys: int = 0
+    real_keys: int = 0
+    linear: int = 0
+    responses: int = 0
+    key_matrices: int = 0
+    linear_matrices: int = 0
+    keyed: tuple[bool, ...] = ()
+    layout: Layout = Layout.ROWS
 
 
 class Memory(Protocol):
@@ -66,7 +69,7 @@ class _Rows(NamedTuple):
     weights: FloatArray  # Of the squares.
 
     def taken(self, rows: IntArray) -> "_Rows":
-        return _Rows(*(array[rows] for array in self))
+        return _Rows(self.groups[rows], self.values[rows], self.weights[rows])
 
 
 def _joined(*parts: _Rows) -> _Rows:
@@ -75,6 +78,8 @@ def _joined(*parts: _Rows) -> _Rows:
 
 def summarise(table: Table, request: FloatArray, memory: Memory) -> bool:
     """Answers `request` in place, and says whether the table became shorter. Arrays have a row for each column."""
+    if table.layout is Layout.PASSES:
+        return _pick_passes(request, memory)
     count, int_offset, real_offset = map(int, request[:COUNTS])
     ints = memory.view(int_offset, table.int_keys * count, reals=False).reshape(table.int_keys, count)
     width = table.real_keys + table.linear
@@ -125,6 +130,24 @@ def summarise(table: Table, request: FloatArray, memory: Memory) -> bool:
     ):
         place[:] = adopt(matrix), len(members)
     return summary is not None
+
+
+def _pick_passes(request: FloatArray, memory: Memory) -> bool:
+    count, offset, size, ends_offset = map(int, request[:WEIGHTS])
+    copies = np.ones(count)
+    if size:
+        ints, ends = memory.view(offset, size, reals=False), memory.view(ends_offset, count, reals=False)
+        lengths, copies = np.diff(ends, prepend=0), np.zeros(count)
+        for length in np.unique(lengths):
+            chosen = np.flatnonzero(lengths == length)
+            rows = np.zeros((len(chosen), 1 + length), np.int64)  # A row may be empty.
+            rows[:, 1:] = ints[ends[chosen, None] - np.arange(length, 0, -1)]
+            whole = rows.view(np.dtype((np.void, rows.strides[0])))[:, 0]
+            _, firsts, counts = np.unique(whole, return_index=True, return_counts=True)
+            copies[chosen[firsts]] = counts
+    members = np.flatnonzero(copies)
+    request[[ROWS, INTS, COUNTS]] = len(members), memory.adopt(members), memory.adopt(copies[members])
+    return len(members) < count
 
 
 def _groups(keys: list[NDArray[Any]], count: int, most: float) -> IntArray | None:
@@ -188,7 +211,7 @@ def _summary(groups: IntArray, columns: list[FloatArray], keyed: Mask, responses
         parts.append(_Rows(chosen, _centre(values), np.full(len(chosen), float(size))))
         left = values[..., np.concatenate([own, common])]
         if len(own):
-            left = np.linalg.qr(left, mode="r")
+            left = _factor(left)
             diagonal = np.diagonal(left, axis1=1, axis2=2)[:, : len(own)]
             misfit[own[: diagonal.shape[1]]] += np.square(diagonal).sum(axis=0)
             is_own = left[..., : len(own)].any(axis=2)
@@ -196,13 +219,17 @@ def _summary(groups: IntArray, columns: list[FloatArray], keyed: Mask, responses
             parts.append(_spread(kept, left[is_own], np.concatenate([own, common]), len(columns)))
             left = left[~is_own][:, len(own) :]
         if len(common) and left.size:
-            pooled.append(np.linalg.qr(left.reshape(-1, len(common)), mode="r"))
+            pooled.append(_factor(left.reshape(-1, len(common))))
     if len(rest := np.concatenate(pooled)):
-        factor = np.linalg.qr(rest, mode="r")
+        factor = _factor(rest)
         misfit[common[: len(factor)]] = np.square(np.diagonal(factor))
         parts.append(_spread(np.arange(len(factor)) % len(sizes), factor, common, len(columns)))
     is_doubtful = (is_response & (misfit < _CLOSEST_FIT**2 * scale)) | (scale < _LEAST_SQUARES)
     return None if is_doubtful[varying].any() else _joined(*parts)
+
+
+def _factor(values: FloatArray) -> FloatArray:
+    return np.asarray(np.linalg.qr(values, mode="r"))
 
 
 def _centre(values: FloatArray) -> FloatArray:

@@ -20,9 +20,9 @@ CASES = {
 
 def test_every_optimisation_is_switched_off_in_some_case():
     # What random programs do not reach has its own tests, in passes/.
-    assert {"reuse", "scalars", "stretches", "tables", "aliases", "unswitching"}.union(
-        *CASES.values()
-    ) == OPTIMISATIONS
+    at_load = {"scalars", "recomputation", "designs", "nests", "totals", "repeats"}
+    in_loops = {"reuse", "stretches", "tables", "aliases", "unswitching"}
+    assert at_load.union(in_loops, *CASES.values()) == OPTIMISATIONS
 
 
 @pytest.mark.parametrize("seed", CASES)

@@ -5,15 +5,16 @@ from dataclasses import replace
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import written_in
 from stanlite.compiler.builder import Builder
-from stanlite.compiler.ir import Block, Stmt
+from stanlite.compiler.ir import Block, Stmt, Var
 from stanlite.protocols import Status
 
 
-def hoist_invariants(block: Block) -> Block:
+def hoist_invariants(block: Block, in_loop: bool = False) -> Block:
     result: Block = []
     for stmt in block:
-        stmt = stmt.with_blocks(map(hoist_invariants, stmt.blocks))
-        result.extend(_hoisted(stmt) if isinstance(stmt, ir.For) else [stmt])
+        inside = in_loop or isinstance(stmt, ir.Loop)
+        stmt = stmt.with_blocks([hoist_invariants(inner, inside) for inner in stmt.blocks])
+        result.extend(_hoisted(stmt, is_outermost=not in_loop) if isinstance(stmt, ir.For) else [stmt])
     return result
 
 
@@ -21,7 +22,30 @@ def guards_memory(stmt: Stmt) -> bool:
     return any(isinstance(inner, ir.Check) and inner.status is Status.FATAL for inner in ir.walk([stmt]))
 
 
-def _hoisted(loop: ir.For) -> Block:
+def _only_checks(stmt: Stmt, changing: set[Var]) -> bool:
+    """Whether it is a branch that makes the same checks on every pass, and does nothing else."""
+    inside = list(ir.walk([stmt]))
+    return all(
+        isinstance(each, ir.If | ir.Check) or (isinstance(each, ir.Let) and not each.has_effect)
+        for each in inside
+    ) and (changing - written_in([stmt])).isdisjoint(var for each in inside for var in each.reads)
+
+
+def _speculated(stmt: Stmt, changing: set[Var], build: Builder) -> Stmt:
+    """Without the unchanging arithmetic inside it. Where no pass uses a value, its adjoint is zero."""
+    blocks = []
+    for block in stmt.blocks:
+        blocks.append(kept := Block())
+        for inner in block:
+            if isinstance(inner, ir.Let) and not inner.has_effect and changing.isdisjoint(inner.args):
+                changing.discard(inner.var)
+                build.emit(inner)
+            else:
+                kept.append(_speculated(inner, changing, build))
+    return stmt.with_blocks(blocks)
+
+
+def _hoisted(loop: ir.For, is_outermost: bool) -> Block:
     changing = written_in([loop])
     inspected = {
         stmt.cell
@@ -43,9 +67,11 @@ def _hoisted(loop: ir.For) -> Block:
             elif invariant and isinstance(stmt, ir.Term | ir.Add) and inspected.isdisjoint(stmt.writes):
                 passes = build.real(build.let("-", loop.stop, loop.start))
                 build.emit(replace(stmt, value=build.multiply(passes, stmt.value)))
+            elif invariant and isinstance(stmt, ir.If) and _only_checks(stmt, changing):
+                build.emit(stmt)
             else:
                 unchecked = unchecked or guards_memory(stmt)
-                body.append(stmt)
+                body.append(_speculated(stmt, changing, build) if is_outermost else stmt)
     if not hoisted:
         return [loop]
     # With no pass at all, what was hoisted could fail, or put NaN in the gradient.

@@ -29,35 +29,34 @@ class _Canceller:
         self._block = block
         self._origins: dict[Atom, ir.Definition] = {}
         self._names: dict[Var, Atom] = {}
-        edges, inspected, in_density = [], [], []
+        edges, inspected = [], []
         for stmt in ir.walk(block):
             reads = ir.variables(stmt.reads)
             if isinstance(stmt, ir.Definition):
                 self._origins[stmt.var] = stmt
-            if isinstance(stmt, ir.Term):
-                in_density += reads if stmt.group != ir.JACOBIAN else []
-            elif isinstance(stmt, ir.Read | ir.Update) or (
+            if isinstance(stmt, ir.Read | ir.Update) or (
                 isinstance(stmt, ir.Let) and _name(stmt) in _PASSING_ON
             ):
                 edges += [(stmt.writes[0], var) for var in reads]
-            else:
+            elif not isinstance(stmt, ir.Term):
                 inspected += reads
-        self._inspected, self._in_density = reached(inspected, edges), reached(in_density, edges)
+        self._inspected = reached(inspected, edges)
 
     def rewritten(self) -> Block:
-        block = self._visit(self._block)
+        block = self._visit(self._block, False)
         return renamed(block, self._names) if self._names else self._block
 
-    def _visit(self, block: Block) -> Block:
+    def _visit(self, block: Block, in_loop: bool) -> Block:
         result: Block = []
         for stmt in block:
             if isinstance(stmt, ir.Let) and (stmt.op == "/" or isinstance(stmt.op, Scalar)):
                 build = Builder(stmt.span)
-                if (value := self._cheaper(build, stmt)) is not None:
+                if (value := self._cheaper(build, stmt, in_loop)) is not None:
                     self._names[stmt.var] = self._names.get(value, value) if isinstance(value, Var) else value
                     result += build.block
                     continue
-            result.append(stmt.with_blocks(map(self._visit, stmt.blocks)))
+            inside = in_loop or isinstance(stmt, ir.Loop)
+            result.append(stmt.with_blocks([self._visit(inner, inside) for inner in stmt.blocks]))
         return result
 
     def _argument(self, value: Atom, name: str) -> Atom | None:
@@ -68,10 +67,25 @@ class _Canceller:
     def _log_odds(self, chance: Atom | None) -> Atom | None:
         """If `chance` is a parameter's. Where a program computes one, 1 - chance is to round as in Stan."""
         odds = None if chance is None else self._argument(chance, "inv_logit")
-        origin = None if odds is None else self._origins.get(odds)
-        return odds if isinstance(origin, ir.Load) and origin.buffer is ir.POINT else None
+        return odds if odds is not None and self._is_coordinate(odds) else None
 
-    def _cheaper(self, build: Builder, stmt: ir.Let) -> Atom | None:
+    def _signed(self, less: Atom) -> Atom | None:
+        """The coordinate y, if `less` is -|y| as the Jacobian of an interval writes it: -((1 - 2 (y < 0)) y)."""
+        match self._tree(less, 6):
+            case ("negate", ("*", ("-", 1.0, ("real", ("*", ("<", Var() as y, 0.0), 2))), same)) if same is y:
+                return y if self._is_coordinate(y) else None
+        return None
+
+    def _tree(self, value: Atom, depth: int) -> object:
+        origin = self._origins.get(value)
+        if not (depth and isinstance(origin, ir.Let)):
+            return value
+        return (_name(origin), *(self._tree(arg, depth - 1) for arg in origin.args))
+
+    def _is_coordinate(self, value: Atom) -> bool:
+        return isinstance(origin := self._origins.get(value), ir.Load) and origin.buffer is ir.POINT
+
+    def _cheaper(self, build: Builder, stmt: ir.Let, in_loop: bool) -> Atom | None:
         match _name(stmt), stmt.args:
             case "/", (1.0, power) if (exponent := self._argument(power, "exp")) is not None:
                 inverse = build.let("/", 1.0, power)
@@ -86,17 +100,16 @@ class _Canceller:
                 )
                 return with_slopes(build, value, {exponent: 1.0})
             case ("log", (chance,)) | ("log_chance", (1, chance)) if odds := self._log_odds(chance):
-                return _log_chance(build, odds, chance, 1.0, 0.0)
+                return _log_chance(build, odds, chance, of_success=True)
             case "log_chance", (0, chance) if odds := self._log_odds(chance):
-                return _log_chance(build, odds, chance, -1.0, 1.0)
+                return _log_chance(build, odds, chance, of_success=False)
             case "log1p" | "unchecked_log1p", (less,) if odds := self._log_odds(
                 self._argument(less, "negate")
             ):
-                return _log_chance(build, odds, call(build, "inv_logit", odds), -1.0, 1.0)
-            case "log1p_exp", (odds,) if stmt.var not in self._in_density:
-                negated = self._argument(odds, "negate")
-                odds, sign = (odds, -1.0) if negated is None else (negated, 1.0)
-                return build.let("negate", _log_chance(build, odds, call(build, "inv_logit", odds), sign))
+                return _log_chance(build, odds, call(build, "inv_logit", odds), of_success=False)
+            case "log1p_exp", (less,) if not in_loop and (odds := self._signed(less)):
+                lesser = _lesser_chance(build, odds, call(build, "inv_logit", odds))
+                return with_slopes(build, build.let("negate", _log1m(build, lesser)), {less: lesser})
         return None
 
 
@@ -105,13 +118,19 @@ def _infinite_at(build: Builder, argument: Atom, edge: float, infinity: float, v
     return build.let("select", build.let("==", argument, edge), infinity, value)
 
 
-def _log_chance(build: Builder, odds: Atom, chance: Atom, sign: float, edge: float | None = None) -> Atom:
-    """log(chance), or with a negative `sign` log(1 - chance). Both come from one logarithm."""
-    rest = build.let("-", 1.0, chance)
-    lesser = build.let("select", build.let("<", odds, 0.0), chance, rest)
-    signed = build.multiply(odds, sign)
+def _lesser_chance(build: Builder, odds: Atom, chance: Atom) -> Atom:
+    return build.let("select", build.let("<", odds, 0.0), chance, build.let("-", 1.0, chance))
+
+
+def _log1m(build: Builder, value: Atom) -> Atom:
+    return call(build, "unchecked_log1p", build.let("negate", value))
+
+
+def _log_chance(build: Builder, odds: Atom, chance: Atom, of_success: bool) -> Atom:
+    """log(chance) or log(1 - chance). Both, and the Jacobian, come from one logarithm."""
+    signed = odds if of_success else build.let("negate", odds)
     shortfall = build.let("select", build.let("<", signed, 0.0), signed, 0.0)
-    value = build.add(call(build, "unchecked_log1p", build.let("negate", lesser)), shortfall)
-    if edge is not None:
-        value = _infinite_at(build, chance, edge, -math.inf, value)
-    return with_slopes(build, value, {odds: rest if sign > 0 else build.let("negate", chance)})
+    value = build.add(_log1m(build, _lesser_chance(build, odds, chance)), shortfall)
+    value = _infinite_at(build, chance, 0.0 if of_success else 1.0, -math.inf, value)
+    slope = build.let("-", 1.0, chance) if of_success else build.let("negate", chance)
+    return with_slopes(build, value, {odds: slope})

@@ -25,6 +25,7 @@ from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.passes.copies import renamed
 from stanlite.compiler.passes.dead_code import remove_dead_code
+from stanlite.compiler.passes.requests import answered, offset_at
 from stanlite.compiler.passes.triangles import WIDEST, on_triangle
 from stanlite.compiler.statistics import ANSWERS, COUNTS, INTS, PIECES, REALS, ROWS, WEIGHTS, Layout, Table
 from stanlite.library.entries import Scalar
@@ -236,7 +237,7 @@ class _Summariser:
         answer = self._ask(build, ints, sources, products, register(table))
         count, pieces = (build.let("whole", build.load(answer, slot)) for slot in (ROWS, PIECES))
         int_table, real_table, counts, weights = (
-            _buffer(build, answer, slot, slot != INTS) for slot in (INTS, REALS, COUNTS, WEIGHTS)
+            offset_at(build, answer, slot, slot != INTS) for slot in (INTS, REALS, COUNTS, WEIGHTS)
         )
         results = {
             result: self._product(build, result, answer, ANSWERS + 2 * i) for i, result in enumerate(products)
@@ -275,7 +276,8 @@ class _Summariser:
         """The fewest ints from which the keys follow by shifts and strides, and the statements by which they do."""
         if len(keys) == 1:
             return keys, []
-        roots, steps = {}, set()
+        roots: dict[Var, None] = {}
+        steps = set()
         for key in keys:
             while isinstance(origin := self._origins[key], ir.Let) and origin.op in ("+", "-", "*"):
                 inner = [arg for arg in ir.variables(origin.args) if arg in self._data]
@@ -307,23 +309,19 @@ class _Summariser:
                 place = gather.add(build.multiply(count, column), gather.let("-", loop.index, loop.start))
                 gather.emit(ir.Store(table, place, value, first=True))
         build.emit(loop.with_blocks([self._at_load(loop.body) + gather.block]))
-        words += [0] * (ANSWERS - len(words))
+        places: list[Atom] = []
         sizes = []
         for result in products:
             buffer, offset, rows, columns = _matrix(self._products[result])
-            words += [build.add(buffer, offset), rows]
+            places += [build.add(buffer, offset), rows]
             sizes.append(columns)
-        request = build.allocate("summary", True, len(words) + len(sizes))
-        for slot, word in enumerate(words + sizes):
-            build.emit(ir.Store(request, slot, build.real(word)))
-        build.emit(ir.Notify(number, request, len(words) + len(sizes), answers=True))
-        return request
+        return answered(build, number, words, places + sizes)
 
     def _product(self, build: Builder, result: Var, answer: Var, slot: int) -> Var:
         """The same product, with the summary's matrix."""
         product = self._products[result]
         rows = build.let("whole", build.load(answer, slot + 1))
-        matrix = ir.Dense(_buffer(build, answer, slot, True), 0, (rows, _matrix(product)[-1]))
+        matrix = ir.Dense(offset_at(build, answer, slot, True), 0, (rows, _matrix(product)[-1]))
         new, scratch = (
             build.allocate(result.name, True, rows),
             build.allocate("scratch", True, matrix.sizes[1]),
@@ -348,9 +346,3 @@ def _keyed(body: Block, keys: list[Var], columns: list[Var]) -> tuple[bool, ...]
     ]
     keyed = reached(products, [(b, a) for a, b in edges])
     return tuple(column in keyed for column in columns)
-
-
-def _buffer(build: Builder, answer: Var, slot: int, reals: bool) -> Var:
-    buffer = ir.new_buffer("rows", reals)
-    build.emit(ir.Let(buffer, "whole", (build.load(answer, slot),)))
-    return buffer

@@ -14,8 +14,10 @@ def read_in_place(block: Block) -> Block:
     loops: dict[Var, set[Stmt]] = defaultdict(set)
     for stmt, controls in with_controls(block):
         if isinstance(stmt, ir.Load):
-            loads[stmt.buffer] += 1
-            loops[stmt.buffer].update([each for each in controls if isinstance(each, ir.Loop)][:1])
+            around = [each for each in controls if isinstance(each, ir.Loop)]
+            loops[stmt.buffer].update(around[:1])
+            # A nest that reads it over and over gains little, and would mask each addition to the gradient.
+            loads[stmt.buffer] += len(around) < 2 or _takes_stretches(around)
 
     sizes = {stmt.var: stmt.size for stmt in block if isinstance(stmt, ir.Allocate)}
     copies: dict[Var, ir.For] = {}
@@ -38,6 +40,14 @@ def read_in_place(block: Block) -> Block:
         return result
 
     return redirected(block) if copies else block
+
+
+def _takes_stretches(loops: list[ir.Loop]) -> bool:
+    """Whether each pass of the outer loop starts the inner one at a place of its own."""
+    match loops:
+        case [ir.For(body), ir.For(start=start)]:
+            return any(start in stmt.writes for stmt in body if isinstance(stmt, ir.Load))
+    return False
 
 
 def _copied_to(loop: Stmt) -> Var | None:

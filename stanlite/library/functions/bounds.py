@@ -11,6 +11,7 @@ from stanlite.syntax.types import MATRIX, REAL, ROW_VECTOR, VECTOR, Signature
 _CONTAINERS = (REAL.array(), VECTOR, ROW_VECTOR, MATRIX)
 _NO_LOWER = "lb == negative_infinity()"
 _NO_UPPER = "ub == positive_infinity()"
+_SIZE = "((1.0 - 2 * (y < 0)) * y)"  # Not `abs`, whose slope of zero at zero would hide the curvature there.
 
 
 def _family(
@@ -68,7 +69,7 @@ ENTRIES = (
             : lb + (ub - lb) * inv_logit(y)""",
         log_jacobian=f"""{_NO_UPPER} ? lower_bound_log_slope(y, lb)
             : {_NO_LOWER} ? y
-            : log(ub - lb) - (log1p_exp(y) + log1p_exp(-y))""",
+            : log(ub - lb) - {_SIZE} - 2 * log1p_exp(-{_SIZE})""",
         unconstrain=f"""{_NO_UPPER} ? ({_NO_LOWER} ? y : log(y - lb))
             : {_NO_LOWER} ? log(ub - y)
             : log(y - lb) - log(ub - y)""",
