@@ -122,28 +122,3 @@ def run_batch(
             return row
         S[STEPS_LEFT] += withheld
     return count
-
-
-@routine
-def gather_outputs(
-    kernel: int,
-    context: int,
-    first: int,
-    count: int,
-    points: int,
-    rows: Reals,
-    width: int,
-    statuses: Ints,
-    spare: Reals,
-) -> int:
-    """Runs the points from `first` on, and copies each one's outputs to its row. Gives the first with another width."""
-    S = ints_at(context)
-    for row in range(first, count):
-        statuses[row] = call_kernel(kernel, context, reals_at(points + 8 * row * S[DIM]), spare, spare, spare)
-        if statuses[row] == OK:
-            if S[OUTPUT_SIZE] != width:
-                return row
-            R = reals_at(S[REALS] + 8 * S[OUTPUT])
-            for i in simd(width):
-                rows[row * width + i] = R[i]
-    return count

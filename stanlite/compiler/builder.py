@@ -136,6 +136,9 @@ class Builder:
             return self.let("+", self.let("+", parts[0], b), parts[1])
         if op == "-" and shifted:
             return self.let("+", self.let("-", parts[0], b), parts[1])
+        match op, self._definitions.get(b):
+            case "-", ("+", (base, int(shift))):
+                return self.let("-", self.let("-", a, base), shift)
         if op == "*" and b == 0:
             return 0
         if op == "!=" and b == 0 and isinstance(a, Var) and a.is_boolean:

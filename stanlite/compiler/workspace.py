@@ -31,6 +31,12 @@ _NO_GROUPS = np.zeros((0, 2))
 _STAGGER = 264
 
 
+def _aligned(size: int) -> FloatArray:
+    """It starts at the edge of a cache line, since a vector that crosses one is slower to load and to store."""
+    memory = np.empty(size + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :][:size]
+
+
 class Workspace:
     def __init__(
         self,
@@ -78,7 +84,7 @@ class Workspace:
         """All is allocated before anything changes, so a failure leaves the old memory fit for use."""
         inputs, state = self._inputs, self.state
         if self._native:
-            arrays = np.empty(size), np.empty(size, np.int64), np.empty(2 * size + _STAGGER)
+            arrays = _aligned(size), np.empty(size, np.int64), _aligned(2 * size + _STAGGER)
             self._reals, self._ints, self._adjoints = arrays
             self._start = (self._reals.ctypes.data - inputs.reals.ctypes.data) // 8
             int_start = (self._ints.ctypes.data - inputs.ints.ctypes.data) // 8
@@ -94,7 +100,7 @@ class Workspace:
         taken = self._saved + self._group_weights.size
         self._reals[self._saved : taken] = self._group_weights
         state[slots.GROUP_WEIGHTS] = self._start + self._saved
-        state[slots.TOP], state[slots.LIMIT] = self._start + taken, self._start + size
+        state[slots.TOP], state[slots.LIMIT] = self._start + (taken + 7) // 8 * 8, self._start + size
         state[slots.GENERATOR], state[slots.DISCARD] = int_start, size
         if self._saved:
             state[slots.SAVED], state[slots.SAVED_INTS] = self._start, int_start + _GENERATOR_SIZE

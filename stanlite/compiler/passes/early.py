@@ -22,6 +22,7 @@ from stanlite.compiler.passes.staging import Stages, split_stages
 from stanlite.compiler.passes.summaries import summarise_loops
 from stanlite.compiler.passes.sums import divert_sums
 from stanlite.compiler.passes.switches import Switches
+from stanlite.compiler.passes.tables import tabulate
 from stanlite.compiler.passes.totals import total_at_load
 from stanlite.compiler.passes.views import read_in_place
 from stanlite.compiler.statistics import Table
@@ -48,5 +49,6 @@ def staged(block: Block, on: Switches, register: Callable[[Table], int]) -> Stag
     block = on.run(block, "statistics", lambda block: summarise_loops(block, register), remove_dead_code)
     block = on.run(block, "views", read_in_place)
     block = simplify(on.run(block, "inverses", cancel_inverses))
+    block = on.run(block, "tables", tabulate, remove_dead_code)
     stages = split_stages(block) if "staging" in on else Stages([], block)
     return replace(stages, main=on.run(stages.main, "scalars", use_scalar_routines))
