@@ -1,6 +1,6 @@
 """What the compiler's passes put in the place of a program's own arithmetic."""
 
-from stanlite_runtime.primitives import INF, c_exp, c_log
+from stanlite_runtime.primitives import c_exp, c_log
 from stanlite_runtime.subset import routine
 
 
@@ -18,9 +18,9 @@ def slope_only(x: float, slope: float) -> float:
 
 @routine(inline=True, exact=True)
 def single_log1p(x: float) -> float:
-    """By C's `log`, which is quicker than its `log1p`. What rounding took from 1 + x is put back."""
+    """By C's `log`, which is quicker than its `log1p`. What rounding took from 1 + x is put back, where it matters."""
     rounded = 1.0 + x
-    return c_log(rounded) + ((x - (rounded - 1.0)) / rounded if 0.0 < rounded < INF else 0.0)
+    return c_log(rounded) + ((x - (rounded - 1.0)) * (1.0 - x) if abs(x) < 0.5 else 0.0)
 
 
 @routine(inline=True)

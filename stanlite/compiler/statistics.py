@@ -32,7 +32,7 @@ class Layout(Enum):
     # For a single int key. Within a run it grows by one from row to row, so what it indexes is read in order. In
     # place of the keys come the runs' edges, and then for each run what must be added to a row's number.
     RUNS = auto()
-    # For no key. The reals are the mean row, and then for each column a row that is zero before it.
+    # For no key. The reals are the mean row, and then for each column a row that is zero before it; twice.
     TRIANGLE = auto()
     # For `passes/repeats.py`, whose rows differ in length. A request has the number of rows, the offset and the
     # number of their ints, and the offset of their ends. The answer's ints say which rows are kept.
@@ -250,7 +250,7 @@ def _spread(groups: IntArray, factor: FloatArray, columns: IntArray, width: int)
 def _triangle(values: FloatArray, varying: Mask) -> FloatArray:
     triangle = np.zeros((1 + len(varying), len(varying)))
     triangle[np.concatenate([[0], 1 + np.flatnonzero(varying)])] = values
-    return triangle
+    return np.stack([triangle, triangle])
 
 
 def _in_whole_vectors(rows: _Rows) -> _Rows:

@@ -27,7 +27,7 @@ parameters { real<lower=0> s; }
 model {
   tree_lp(s, 2);
   s ~ exponential(2) T[1, ];
-  for (value in y) target += -s * value;
+  for (value in y) target += -abs(s * value);
   target += 7;
 }"""
 DATA = {"y": np.arange(40.0) / 78}

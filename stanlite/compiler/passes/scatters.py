@@ -1,11 +1,15 @@
 """Moves scattered stores, mostly those of a reverse sweep, to a loop of their own, so that the rest vectorises."""
 
+from dataclasses import replace
+
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import distinct_values, has_separate_passes, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
+from stanlite.compiler.passes.copies import renamed, twinned
 from stanlite.library.entries import Scalar
 
+_STREAMS = 3
 _CHEAP = ("+", "-", "*", "negate")
 
 
@@ -71,11 +75,24 @@ def _split(loop: ir.For) -> Block | None:
     for stmt in loop.body:
         if stmt in moved:
             second.emit(ir.substituted(stmt, again))
+    last = ir.For(second.block, index, loop.start, loop.stop)
+    only_adds = all(stmt.add for stmt in scatters)
     return [
         *before.block,
         loop.with_blocks([rest.body + saves.block]),
-        ir.For(second.block, index, loop.start, loop.stop),
+        *(_in_streams(last) if only_adds else [last]),
     ]
+
+
+def _in_streams(loop: ir.For) -> Block:
+    """Takes passes from distant stretches in turn. Rows come sorted by group, and each would wait for the last."""
+    build, buffers = Builder(), {stmt.buffer for stmt in loop.body if isinstance(stmt, ir.Store)}
+    length = build.let("quotient", build.count(loop.start, loop.stop), _STREAMS)
+    starts = [build.add(build.multiply(length, stream), loop.start) for stream in range(_STREAMS + 1)]
+    with build.loop(length) as i:
+        for start in starts[:-1]:
+            build.block += twinned(renamed(loop.body, {loop.index: build.add(start, i)}), buffers)
+    return [*build.block, replace(loop, start=starts[-1])]
 
 
 def _is_light(stmt: ir.Let, origins: dict[Var, ir.Definition], changing: set[Var]) -> bool:

@@ -45,6 +45,9 @@ class _Splitter:
             stmt.var for stmt in allocations if self._loops[stmt]
         }
         self._frames = {stmt.var for stmt in self._static if isinstance(stmt, ir.Call)}
+        # What `main` reads as cheaply as a saved value. The last are summaries, whose memory is Python's.
+        self._inputs = {ir.INPUT_REALS, ir.INPUT_INTS, ir.SAVED_REALS, ir.SAVED_INTS}
+        self._inputs |= {stmt.var for stmt in self._static if isinstance(stmt, ir.Let) and stmt.var.memory}
         self._tables: dict[Stmt, Var] = {}
         self._slots: dict[Var, int] = {}
         groups = sorted({stmt.group for stmt in self._static if isinstance(stmt, ir.Term)})
@@ -118,7 +121,7 @@ class _Splitter:
                 continue
             elif isinstance(stmt, ir.Allocate):
                 result.append(self._restore(stmt.var, stmt) if stmt.var in self._kept else stmt)
-            elif isinstance(stmt, ir.Definition) and not self._loops[stmt] and not _is_input(stmt):
+            elif isinstance(stmt, ir.Definition) and not self._loops[stmt] and not self._is_input(stmt):
                 result.append(self._restore(stmt.var, stmt))
             elif isinstance(stmt, ir.Definition) and (loop := self._table_loop(stmt)):
                 table = self._tables.setdefault(stmt, ir.new_buffer("table", True))
@@ -150,11 +153,5 @@ class _Splitter:
                     build.emit(ir.Store(self._tables[stmt], position, stmt.var))
         return build.block
 
-
-def _is_input(stmt: Stmt) -> bool:
-    return isinstance(stmt, ir.Load) and stmt.buffer in (
-        ir.INPUT_REALS,
-        ir.INPUT_INTS,
-        ir.SAVED_REALS,
-        ir.SAVED_INTS,
-    )
+    def _is_input(self, stmt: Stmt) -> bool:
+        return isinstance(stmt, ir.Load) and stmt.buffer in self._inputs

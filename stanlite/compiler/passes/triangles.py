@@ -4,7 +4,7 @@ Straight code skips the zeros, and needs no sums across vector lanes. It finds t
 beside its value, so neither waits for the scale.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import reached
@@ -33,11 +33,16 @@ def on_triangle(
     linear = reached(
         columns, [(arg, var) for var, stmt in origins.items() for arg in ir.variables(stmt.args)]
     )
-    rows = [{var: known.get(var) or build.load(triangle, at) for at, var in enumerate(columns)}]
-    free = {var: at for at, var in enumerate(columns) if var not in known}
-    for first in free.values():
-        start = (1 + first) * len(columns)
-        rows.append({var: build.load(triangle, start + at) for var, at in free.items() if at >= first})
+    width = len(columns)
+    free = [at for at, var in enumerate(columns) if var not in known]
+
+    def entries(var: Var, copy: int) -> dict[int, Atom]:
+        """Those of a column that may not be zero, by row."""
+        if var in known:
+            return {0: known[var]}
+        at = columns.index(var)
+        rows = [0, *(1 + first for first in free if first <= at)]
+        return {row: build.load(triangle, (copy * (1 + width) + row) * width + at) for row in rows}
 
     def coefficients(form: Atom) -> dict[Var, Atom]:
         if form not in origins:
@@ -58,38 +63,47 @@ def on_triangle(
             op, args = origins[form].op, origins[form].args
             inner, factor = args if args[0] in linear else args[::-1]
             return build.let(op, build.let(op, squares(inner), factor), factor)
-        return _sum_of_squares(build, coefficients(form), rows, count)
+        return _sum_of_squares(build, coefficients(form), columns, entries, count)
 
-    names: dict[Var, Atom] = {**known, **rows[0]}
+    names: dict[Var, Atom] = {var: entries(var, 0)[0] for var in columns} | dict(known)
     for stmt in body:
         build.span = stmt.span
         if isinstance(stmt, ir.Let) and stmt.var in forms:
             names[stmt.var] = squares(forms[stmt.var])
+        elif isinstance(stmt, ir.Let) and stmt.op == "-" and stmt.args[0] is stmt.args[1] in linear:
+            # A test that a form is finite, which its coefficients decide.
+            probe = build.loose_sum(*ir.variables(coefficients(stmt.args[0]).values()))
+            build.emit(ir.Let(stmt.var, stmt.op, (probe, probe)))
         else:
             build.emit(stmt)
     return twinned(renamed(build.block, names))
 
 
 def _sum_of_squares(
-    build: Builder, coefficients: Mapping[Var, Atom], rows: Sequence[Mapping[Var, Atom]], count: Atom
+    build: Builder,
+    coefficients: Mapping[Var, Atom],
+    columns: Sequence[Var],
+    entries: Callable[[Var, int], dict[int, Atom]],
+    count: Atom,
 ) -> Atom:
-    """The first row counts so many times."""
+    """The first row counts so many times. The gradient reads a second copy, or all entries would wait on the stack."""
 
     def plus_product(total: Atom | None, a: Atom, b: Atom) -> Atom:
         return build.multiply(a, b) if total is None else call(build, "multiply_add", a, b, total)
 
+    used = [var for var in reversed(columns) if var in coefficients]
+    residuals: dict[int, Atom] = {}
+    for var in used:
+        for row, entry in entries(var, 0).items():
+            residuals[row] = plus_product(residuals.get(row), entry, coefficients[var])
+    weighted = residuals | {0: build.multiply(residuals[0], count)}
     total: Atom | None = None
+    for row in reversed(residuals):
+        total = plus_product(total, residuals[row], weighted[row])
     slopes: dict[Atom, Atom] = {}
-    for row in reversed(rows):
-        entries = [(entry, coefficients[var]) for var, entry in row.items() if var in coefficients]
-        residual: Atom | None = None
-        for entry, coefficient in reversed(entries):
-            residual = plus_product(residual, entry, coefficient)
-        if residual is not None:
-            weighted = build.multiply(residual, count if row is rows[0] else 1.0)
-            total = plus_product(total, residual, weighted)
-            for entry, coefficient in entries:
-                if isinstance(coefficient, Var):
-                    slopes[coefficient] = plus_product(slopes.get(coefficient), entry, weighted)
+    for var in used:
+        if isinstance(coefficient := coefficients[var], Var):
+            for row, entry in reversed(entries(var, 1).items()):
+                slopes[coefficient] = plus_product(slopes.get(coefficient), entry, weighted[row])
     assert total is not None
     return build.multiply(with_slopes(build, build.multiply(total, 0.5), slopes), 2.0)
