@@ -34,7 +34,7 @@ def _common_weight(R: Reals, x: int, weights: int, n: int, neutral: float) -> fl
     while first < n - 1 and R[weights + first] == 0.0:
         first += 1
     weight, misfits = R[weights + first], 0
-    for i in simd(n):
+    for i in long_simd(n):
         misfits |= float_bits(R[weights + i] - weight)
     if misfits == 0:
         return weight

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from stanlite_runtime.jit import machine
 from stanlite_runtime.jit.values import (
     BOOL,
     FLOAT,
@@ -17,6 +18,7 @@ from stanlite_runtime.jit.values import (
     zero,
 )
 
+_HIGH_BITS, _LOW_BITS = 0x4530000080000000, 0x4330000000000000  # Of 2^84 + 2^63, and of 2^52.
 _NONE: Mapping[str, str] = {}
 
 
@@ -91,8 +93,24 @@ class Builder:
             return self.emit(PACK, f"shufflevector {first.typed}, {vector} poison, {lanes} zeroinitializer")
         if value.literal is not None:
             return constant(float(value.literal))
+        if (
+            value.kind == INT
+            and self.access
+            and machine.has_feature("avx2")
+            and not machine.has_feature("avx512dq")
+        ):
+            return self._in_halves(value)
         opcode = "zext" if kind == INT else "uitofp" if value.kind == BOOL else "sitofp"
         return self.emit(kind, f"{opcode} {value.typed} to {LLVM_TYPES[kind]}")
+
+    def _in_halves(self, n: Value) -> Value:
+        """The nearest float, by steps that AVX2 has for vectors. Each half is put in the last bits of a float."""
+        high = self.emit(INT, f"xor {self.emit(INT, f'lshr {n.typed}, 32').typed}, {_HIGH_BITS}")
+        low = self.emit(INT, f"or {self.emit(INT, f'and {n.typed}, {2**32 - 1}').typed}, {_LOW_BITS}")
+        rest = self.emit(
+            FLOAT, f"fsub {self._recast(high, FLOAT).typed}, {constant(2.0**84 + 2.0**63 + 2.0**52).text}"
+        )
+        return self.emit(FLOAT, f"fadd {rest.typed}, {self._recast(low, FLOAT).text}")
 
     def truth(self, value: Value) -> Value:
         if value.kind == BOOL:

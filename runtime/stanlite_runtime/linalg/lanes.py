@@ -1,41 +1,37 @@
 """Routines for passes of a loop that run side by side. Each pass has one row of an m by n matrix."""
 
-from stanlite_runtime.elementary import log_of_normal
+from stanlite_runtime.elementary import decay, log_of_normal
 from stanlite_runtime.linalg.kernels import fill
 from stanlite_runtime.primitives import INF, isfinite, long_simd, simd
-from stanlite_runtime.stretches import decays
 from stanlite_runtime.subset import Ints, Reals, routine
 
 _MOST_KINDS = 64
 
 
 @routine
-def _scaled_exponentials(
-    R: Reals, I: Ints, terms: int, largest: int, total: int, x: int, m: int, n: int
-) -> None:
-    fill(R, largest, m, -INF)
-    fill(R, total, m, 0.0)
+def _scaled_exponentials(R: Reals, terms: int, largest: int, total: int, x: int, m: int, n: int) -> None:
+    for i in simd(m):
+        R[largest + i], R[total + i] = -INF, 0.0
     for j in range(n):
         for i in simd(m):
             value, best = R[x + j * m + i], R[largest + i]
-            R[largest + i] = value if value > best or value != value else best
+            # A plain choice would become a masked store, which AMD's processors are slow at.
+            R[largest + i] = max(best, value) + (0.0 if value == value else value)
     for j in range(n):
-        for i in simd(m):
-            R[terms + j * m + i] = R[x + j * m + i] - R[largest + i]
-    decays(R, I, terms, m * n, terms, 0)
-    for j in range(n):
-        for i in simd(m):
-            R[total + i] += R[terms + j * m + i]
+        for i in long_simd(m):
+            term = decay(R[x + j * m + i] - R[largest + i])
+            R[terms + j * m + i] = term
+            R[total + i] += term
 
 
 @routine
 def rows_log_sum_exp_forward(R: Reals, I: Ints, x: int, m: int, n: int, result: int, terms: int) -> int:
     """The scratch keeps the terms, their sums, and room for one more column."""
     total = terms + m * n
-    _scaled_exponentials(R, I, terms, result, total, x, m, n)
+    _scaled_exponentials(R, terms, result, total, x, m, n)
     for i in long_simd(m):
         largest, rest = R[result + i], log_of_normal(R[total + i])
-        R[result + i] = largest + rest if isfinite(largest) else largest
+        R[result + i] = largest + (rest if isfinite(largest) else 0.0)
     return 0
 
 
@@ -54,10 +50,12 @@ def rows_log_sum_exp_reverse(
 
 @routine
 def rows_softmax_forward(R: Reals, I: Ints, x: int, m: int, n: int, p: int, scratch: int) -> int:
-    _scaled_exponentials(R, I, p, scratch + m, scratch, x, m, n)
+    _scaled_exponentials(R, p, scratch + m, scratch, x, m, n)
+    for i in simd(m):
+        R[scratch + i] = 1.0 / R[scratch + i]
     for j in range(n):
         for i in simd(m):
-            R[p + j * m + i] /= R[scratch + i]
+            R[p + j * m + i] *= R[scratch + i]
     return 0
 
 

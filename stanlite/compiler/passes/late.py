@@ -16,7 +16,6 @@ from stanlite.compiler.passes.simplify import simplify
 from stanlite.compiler.passes.staging import Stages, split_again
 from stanlite.compiler.passes.stretches import run_in_stretches
 from stanlite.compiler.passes.switches import Switches
-from stanlite.compiler.passes.tables import tabulate
 from stanlite.compiler.passes.unswitching import unswitch
 
 NEED_STAGES = frozenset(("lanes",))
@@ -30,7 +29,7 @@ NAMES = NEED_STAGES | {
     "deferral",
     "stretches",
     "aliases",
-    "tables",
+    "tables",  # It runs among the early passes.
     "unswitching",
 }
 
@@ -40,7 +39,6 @@ def rearranged(stages: Stages, on: Switches, gradient: bool, shared: bool) -> tu
     main = on.run(stages.main, "aliases", drop_copies, remove_dead_code)
     main = on.run(main, "containers", hoist_containers, remove_dead_code)
     main = on.run(main, "invariants", hoist_invariants, simplify)
-    main = on.run(main, "tables", tabulate, remove_dead_code)
     if gradient or shared:
         main = on.run(main, "blocking", block_products, remove_dead_code)
     main = on.run(main, "reuse", reuse_results)

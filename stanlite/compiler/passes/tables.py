@@ -4,7 +4,8 @@ So a hidden Markov model takes the logarithm of each transition once, and not at
 the loop does not change is taken out too, even from a branch. Neither can fail, and what is not used has no adjoint.
 """
 
-from collections import Counter, defaultdict
+from collections import ChainMap, Counter, defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from stanlite.compiler import ir
@@ -28,20 +29,20 @@ class _Element(NamedTuple):
 def tabulate(block: Block) -> Block:
     counts = Counter(stmt.var for stmt in ir.walk(block) if isinstance(stmt, ir.Allocate))
 
-    def visit(block: Block, sizes: dict[Var, Atom]) -> Block:
+    def visit(block: Block, sizes: ChainMap[Var, Atom]) -> Block:
         """`sizes` has the containers that are made as often as `block` runs, so a table at most doubles that work."""
         result: Block = []
         for stmt in block:
             if isinstance(stmt, ir.Allocate) and counts[stmt.var] == 1 and stmt.var.holds_reals:
                 sizes[stmt.var] = stmt.size
-            elif isinstance(stmt, ir.For):
+            elif isinstance(stmt, ir.For) and any(map(_is_costly, ir.walk(stmt.body))):
                 *before, stmt = _Tabulator(stmt, sizes).rewritten()
                 result += before
-            inner_sizes = sizes if isinstance(stmt, ir.If) else {}
-            result.append(stmt.with_blocks([visit(inner, dict(inner_sizes)) for inner in stmt.blocks]))
+            inner_sizes = sizes if isinstance(stmt, ir.If) else ChainMap()
+            result.append(stmt.with_blocks([visit(inner, inner_sizes.new_child()) for inner in stmt.blocks]))
         return result
 
-    return visit(block, {})
+    return visit(block, ChainMap())
 
 
 def _is_total(op: str | Scalar) -> bool:
@@ -51,12 +52,14 @@ def _is_total(op: str | Scalar) -> bool:
     )
 
 
-def _is_costly(op: str | Scalar) -> bool:
-    return op == "/" if isinstance(op, str) else op.name not in _CHEAP
+def _is_costly(stmt: Stmt) -> bool:
+    return isinstance(stmt, ir.Let) and (
+        stmt.op == "/" if isinstance(stmt.op, str) else stmt.op.name not in _CHEAP
+    )
 
 
 class _Tabulator:
-    def __init__(self, loop: ir.For, sizes: dict[Var, Atom]) -> None:
+    def __init__(self, loop: ir.For, sizes: Mapping[Var, Atom]) -> None:
         self._loop, self._sizes, self._changing = loop, sizes, written_in([loop])
         self._origins: dict[Atom, ir.Let | ir.Load] = {}  # Of the values that can be had before the loop.
         self._elements: dict[Atom, _Element] = {}  # The one on which each of those depends, if any.
@@ -89,7 +92,7 @@ class _Tabulator:
                     len(loops) > 1 and {loop.index for loop in loops} - self._counters[e.place]
                     for e in elements
                 )
-                if (repeats and _is_costly(op)) or not self._worthwhile.isdisjoint(args):
+                if (repeats and _is_costly(stmt)) or not self._worthwhile.isdisjoint(args):
                     self._worthwhile.add(var)
 
     def rewritten(self) -> Block:
