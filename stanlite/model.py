@@ -218,8 +218,9 @@ class Model(Workflow):
 
     @checked_call
     def with_data(self, data: object) -> Model:
-        """A new model of the same program with other `data`, in any form that `Model` takes. Nothing is
-        compiled again.
+        """A new model of the same program with other `data`, in any form that `Model` takes.
+
+        Only a large program is compiled again, and only if these data reach other statements of it.
         """
         model = copy.copy(self)
         model._set_data(data)
@@ -229,7 +230,7 @@ class Model(Workflow):
     @checked_call
     def update_data(self, data: object) -> Model:
         """A new model in which `data`, in any form that `Model` takes, replace those of the same names. The rest
-        stay, but for sizes, which follow the new values. Nothing is compiled again.
+        stay, but for sizes, which follow the new values. It compiles no more than `with_data`.
         """
         return self.with_data(updated(self._program.data, self._data, data))
 
@@ -271,7 +272,7 @@ class Model(Workflow):
 
     @property
     def python_code(self) -> str:
-        """The generated code of the log density and its gradient."""
+        """The generated code of the log density and its gradient, for what this model's data reach."""
         return self._density.executable(gradient=True).code.text
 
     def _points(self, u: ArrayLike) -> FloatArray:

@@ -49,20 +49,23 @@ def assert_same_draws(fit, other):
 
 
 def start_counting():
-    """Makes this process count the kernels that it generates, and the size of each part that it is given."""
+    """Makes this process count the kernels that it generates or loads, and the size of each part that it is given."""
     from stanlite.compiler import execution
     from stanlite.inference.remote.payloads import Store
 
     seen = execution.__dict__.setdefault("seen", {})
     if not seen:
-        generate, add = execution.generate, Store.add
-        execution.generate = lambda *a, **k: (seen["kernels"].append(k["gradient"]), generate(*a, **k))[1]
+        cached, add = execution.cached, Store.add
+
+        def noted(key, generate):
+            seen["kernels"].append(generate.__self__.has_gradient)
+            return cached(key, generate)
 
         def counted(store, blobs):
             seen["parts"].extend((digest, len(blob)) for digest, blob in blobs.items())
             add(store, blobs)
 
-        Store.add = counted
+        execution.cached, Store.add = noted, counted
     seen.update(kernels=[], parts=[])
 
 
