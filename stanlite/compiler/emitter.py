@@ -268,8 +268,10 @@ class Emitter:
         # Whole vectors keep the next buffer aligned. A small one that a loop may make very often is spared that.
         if stmt.var.holds_reals and isinstance(stmt.size, Var):
             size = f"({size} + 3) & -4"
-        elif stmt.var.holds_reals and not (self._in_loop or self._is_subroutine):
-            size = str((int(stmt.size) + 3) & -4)
+        elif (
+            stmt.var.holds_reals and isinstance(stmt.size, int) and not (self._in_loop or self._is_subroutine)
+        ):
+            size = str((stmt.size + 3) & -4)
         self._line(f"{top} += {size}")
         with self._indented(f"if {top} > {limit}:"):
             self._line("return FULL")

@@ -10,7 +10,7 @@ from tests.support.random_programs.ties import check_ties
 
 # By seed, optimisations that change its code.
 CASES = {
-    1: {"speculation", "scatters", "scopes"},
+    1: {"speculation", "scatters", "scopes", "factoring"},
     21: {"blocking", "fusion", "sums", "masks"},
     17: {"staging", "statistics", "invariants", "deferral"},
     10: {"views", "inverses"},

@@ -28,6 +28,7 @@ from stanlite_runtime.subset.sources import GENERATED, definition_of, names_seen
 _RUN_ONCE = ("prepare", "once")
 _SMALL_BYTECODE = 160  # An inline routine of about ten operations is no more code than a call.
 _SMALL_FUNCTION_LINES = 12
+_WRAPPED, _MERGED_LINES = "run", 300  # A call from the kernel would be a tenth of so short a density.
 _WIDE_VECTORS = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
 _ADDRESS_PRIMITIVES = frozenset(getattr(primitives, name) for name in ADDRESS_OPERATIONS)
 
@@ -67,12 +68,14 @@ def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translat
         if isinstance(definition, ast.FunctionDef):
             unit = units[definition.name.startswith(_RUN_ONCE)]
             callee = Callee(prefix + definition.name, signature_of_definition(definition))
-            # LLVM optimises a function before inlining it and again after.
-            large = (definition.end_lineno or 0) - definition.lineno > _SMALL_FUNCTION_LINES
+            # LLVM optimises a function before inlining it and again after, unless it must inline it.
+            lines = (definition.end_lineno or 0) - definition.lineno
+            is_wrapped = definition.name == _WRAPPED and _WRAPPED not in entries and lines <= _MERGED_LINES
+            attribute = "alwaysinline" if is_wrapped else "noinline" * (lines > _SMALL_FUNCTION_LINES)
             addresses = any(_uses_addresses(target) for target in _closure([definition], called))
             definition.body = unrolled(definition.body, names)
             source = Source(definition, callee.signature, names, GENERATED, exact=True)
-            unit.define(callee.symbol, source, "", "noinline" if large else "", addresses)
+            unit.define(callee.symbol, source, "private" * is_wrapped, attribute, addresses)
             if definition.name in entries:
                 callees[definition.name] = callee
                 unit.box(callee)
@@ -96,7 +99,7 @@ class _Unit:
 
     def define(self, symbol: str, source: Source, linkage: str, attributes: str, addresses: bool) -> None:
         # Scopes that keep `noalias` true of an inlined body cost more than they give.
-        separate = not (addresses or linkage)
+        separate = not addresses and linkage != "internal"
         parameters = _parameter_list(_arguments(source.signature), separate)
         body, pieces = translate_body(source, self, split=not (self.light or source.inline))
         self._definitions[symbol] = (

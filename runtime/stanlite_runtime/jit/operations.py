@@ -59,7 +59,8 @@ def binary(b: Builder, operator: ast.operator, x: Value, y: Value, reorder: bool
 
 def multiply_add(b: Builder, x: Value, y: Value, addend: Value) -> Value:
     """Rounded once where the processor can. Fused here and not by LLVM, it is so wherever it is inlined."""
-    kind, suffix = (PACK, "v8f64") if PACK in (x.kind, y.kind, addend.kind) else (FLOAT, "f64")
+    kind: Kind = PACK if PACK in (x.kind, y.kind, addend.kind) else FLOAT
+    suffix = "v8f64" if kind == PACK else "f64"
     return _call(f"llvm.fmuladd.{suffix}", kind, "", b, *(b.widen(each, kind) for each in (x, y, addend)))
 
 

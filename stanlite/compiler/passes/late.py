@@ -5,11 +5,13 @@ from stanlite.compiler.passes.aliases import drop_copies
 from stanlite.compiler.passes.blocking import block_products
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
+from stanlite.compiler.passes.factoring import factor_derivatives
 from stanlite.compiler.passes.invariant_containers import hoist_containers
 from stanlite.compiler.passes.invariants import hoist_invariants
 from stanlite.compiler.passes.lanes import run_in_lanes
 from stanlite.compiler.passes.masks import hoist_masks
 from stanlite.compiler.passes.reuse import reuse_results
+from stanlite.compiler.passes.scalars import call_first
 from stanlite.compiler.passes.scatters import split_scatters
 from stanlite.compiler.passes.sharing import share_loops
 from stanlite.compiler.passes.simplify import simplify
@@ -25,6 +27,7 @@ NAMES = NEED_STAGES | {
     "blocking",
     "reuse",
     "masks",
+    "factoring",
     "scatters",
     "deferral",
     "stretches",
@@ -54,6 +57,8 @@ def after_derivatives(block: Block, on: Switches) -> Block:
 
 
 def finished(block: Block, on: Switches) -> Block:
-    block = on.run(simplify(block), "scatters", split_scatters)
+    block = on.run(simplify(block), "factoring", factor_derivatives, simplify)
+    block = on.run(block, "scalars", call_first)
+    block = on.run(block, "scatters", split_scatters)
     block = on.run(block, "deferral", defer_rejections)
     return on.run(block, "stretches", run_in_stretches)

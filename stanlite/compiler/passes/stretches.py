@@ -182,7 +182,7 @@ def _after_exponentials(build: Builder, loop: ir.For, count: Atom) -> Block | No
     arguments = ir.variables(stmt.args[0] for stmt in wanted)
     loaded = {*arguments, *gathered, *(stmt.var for stmt in wanted)}
     used = _used(loop.body, loaded)
-    columns = {
+    columns: dict[Var, Var] = {
         var: _column(build, var) for var in dict.fromkeys(arguments + [v for v in gathered if v in used])
     }
     saves = Builder(loop.span)
@@ -192,7 +192,7 @@ def _after_exponentials(build: Builder, loop: ir.For, count: Atom) -> Block | No
     twins = {var: var.twin() for var in written_in([ahead]) if not var.memory}
     build.emit(ir.substituted(ahead, lambda var: twins.get(var, var), deep=True))
     for stmt in wanted:
-        operand, result = ir.Dense(columns[stmt.args[0]], 0, (count,)), _column(build, stmt.var)
+        operand, result = ir.Dense(columns[ir.variables(stmt.args)[0]], 0, (count,)), _column(build, stmt.var)
         build.emit(ir.Invoke(Var("failed", False), _COLUMN_WISE[_routine(stmt)], (operand,), result, result))
         columns[stmt.var] = result
 
