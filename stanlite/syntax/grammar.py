@@ -1,59 +1,73 @@
-"""The LALR(1) tables that Lark makes of `stan.lark`, and the grammar's vocabulary."""
+"""Lark's LALR(1) parser for `stan.lark`, and the grammar's vocabulary.
 
-import json
-from contextlib import suppress
+`python -m stanlite.syntax.grammar` saves the parser that is shipped, which spares a first run the grammar's analysis.
+"""
+
+import io
 from functools import cache
-from typing import Any, NamedTuple
+from pathlib import Path
 
-from stanlite.syntax.grammar_files import digest_of, grammar_folder, grammar_text
+import lark
+
+from stanlite_runtime.jit.cache import cache_key, read_entry, write_entry
 
 END = "$END"
+_SHIPPED = "stan.parser"
+_OPTIONS = {
+    "parser": "lalr",
+    "lexer": "basic",
+    "start": ["program", "only_functions", "only_statements", "only_expression"],
+    "propagate_positions": True,
+}
 
 
-class Rule(NamedTuple):
-    name: str
-    length: int
-    # Places among its symbols. None is an absent option, and `~place` stands for that symbol's own children.
-    children: list[int | None]
-    method: str | None  # Of the builder. With none, its children are its parent's.
-    passes_one: bool  # If it has just one child, that is its value.
+def _folder() -> Path:
+    """That of the installed package, or of the checkout in which this file lies."""
+    package = Path(__file__).resolve().parent.parent
+    return (
+        package / "grammar" if (package / "grammar" / "stan.lark").is_file() else package.parent / "grammar"
+    )
 
 
-class Tables(NamedTuple):
-    literals: dict[str, str]  # Each keyword and sign, with the name of its terminal.
-    patterns: dict[str, str]  # The other terminals' regular expressions by name, highest priority first.
-    starts: dict[str, list[int]]  # The first and the last state for each rule that can be parsed alone.
-    rules: list[Rule]
-    states: list[dict[str, int]]  # By a token's kind or a rule's name: the next state, or `~rule` to reduce.
+def grammar_text() -> str:
+    return (_folder() / "stan.lark").read_text("utf-8")
+
+
+def _key() -> str:
+    return f"{cache_key(grammar_text(), repr(_OPTIONS))}-lark-{lark.__version__}"
+
+
+def _saved() -> bytes:
+    saved = io.BytesIO()
+    lark.Lark(grammar_text(), **_OPTIONS).save(saved)
+    return saved.getvalue()
 
 
 @cache
-def tables() -> Tables:
-    found = _saved_or_made(grammar_text())
-    kinds = {name: text for text, name in found["literals"].items()}
-    symbols = [kinds.get(name, name) if name.isupper() else f"<{name}>" for name in found["symbols"]]
-    states = [
-        dict(zip(map(symbols.__getitem__, row[::2]), row[1::2], strict=True)) for row in found["states"]
-    ]
-    rules = [
-        Rule(f"<{name}>", *rest) for name, *rest in found["rules"]
-    ]  # A keyword may be a rule's name too.
-    return Tables(found["literals"], found["patterns"], found["starts"], rules, states)
+def lark_parser() -> lark.Lark:
+    """As it is shipped or, for another grammar or another Lark, from our cache.
+
+    Lark's own `cache=` would unpickle from the shared temporary folder, and does not write its file atomically.
+    """
+    key = _key()
+    header, _, shipped = (_folder() / _SHIPPED).read_bytes().partition(b"\n")
+    if (content := shipped if header == key.encode() else read_entry(key)) is None:
+        write_entry(key, content := _saved())
+    return lark.Lark.load(io.BytesIO(content))
 
 
-def _saved_or_made(grammar: str) -> Any:
-    with suppress(OSError, ValueError):
-        saved = json.loads((grammar_folder() / "stan.tables.json").read_bytes())
-        if saved["digest"] == digest_of(grammar):
-            return saved
-    from stanlite.syntax.lark_tables import tables_of
-
-    return tables_of(grammar)
-
-
+@cache
 def literals() -> dict[str, str]:
-    return tables().literals
+    """Each keyword and sign, with the name of its terminal."""
+    terminals = lark_parser().terminals
+    return {each.pattern.value: each.name for each in terminals if each.pattern.type == "str"}
 
 
 def patterns() -> dict[str, str]:
-    return tables().patterns
+    """The other terminals' regular expressions by name, highest priority first."""
+    terminals = sorted(lark_parser().terminals, key=lambda terminal: -terminal.priority)
+    return {each.name: each.pattern.to_regexp() for each in terminals if each.pattern.type != "str"}
+
+
+if __name__ == "__main__":
+    (_folder() / _SHIPPED).write_bytes(_key().encode() + b"\n" + _saved())

@@ -1,16 +1,17 @@
-"""Runs the LALR(1) tables on tokens, and calls the builder as each rule is finished."""
+"""Feeds tokens to Lark's parser, and turns its parse tree into ours."""
 
 from typing import Any
 
-from stanlite.errors import InternalError, ProgramError
+import lark
+from lark.parsers.lalr_interactive_parser import InteractiveParser
+
+from stanlite.errors import ProgramError
 from stanlite.syntax.ast import Node
 from stanlite.syntax.builder import Builder
-from stanlite.syntax.grammar import END, Rule, tables
+from stanlite.syntax.grammar import lark_parser, literals
 from stanlite.syntax.lexer import Token
 from stanlite.syntax.limits import MAX_DEPTH, make_room
 from stanlite.syntax.spans import Span
-
-_ITSELF = [0]
 
 
 class UnexpectedToken(Exception):
@@ -22,79 +23,62 @@ class UnexpectedToken(Exception):
 
 def parse_from(start: str, tokens: list[Token]) -> Any:
     """What the builder makes of `tokens`, the last of which is END, by the grammar's rule `start`."""
-    grammar, builder = tables(), Builder()
-    actions, rules, (first_state, last_state) = grammar.states, grammar.rules, grammar.starts[start]
-    states = [first_state]
-    # For each symbol on the stack: its value, how deep that is, and where it starts.
-    values: list[Any] = []
-    depths: list[int] = []
-    starts: list[int] = []
-    for position, token in enumerate(tokens):
-        kind = token.kind
-        while (action := actions[states[-1]].get(kind)) is not None and action < 0:
-            name, length, children, method, passes_one = rule = rules[~action]
-            if not (passes_one and length == 1 and children == _ITSELF):
-                first = len(values) - length
-                begin, depth = starts[first] if length else position, max(depths[first:], default=0)
-                value: Any = _children(rule, values[first:])
-                if passes_one and len(value) == 1:
-                    value = value[0]
-                elif method is not None:
-                    span = _span(tokens[begin], tokens[max(begin, position - 1)])
-                    value = getattr(builder, method)(span, *value)
-                    if (depth := depth + isinstance(value, Node)) > MAX_DEPTH:
-                        raise _too_deep(tokens[begin])
-                values[first:], depths[first:], starts[first:] = (value,), (depth,), (begin,)
-            del states[len(values) :]
-            states.append(actions[states[-1]][name])
-            if kind == END and states[-1] == last_state:
-                make_room(depths[0])
-                return values[0]
-        if action is None:
-            raise UnexpectedToken(position)
-        states.append(action)
-        values.append(token)
-        depths.append(0)
-        starts.append(position)
-    raise InternalError("the tokens have no end")
-
-
-def _children(rule: Rule, values: list[Any]) -> list[Any]:
-    children: list[Any] = []
-    for place in rule.children:
-        if place is None:
-            children.append(None)
-        elif place >= 0:
-            children.append(values[place])
-        elif children:
-            children += values[~place]
-        else:
-            children = values[~place]  # Not a copy, or a long list would take quadratic time.
-    return children
+    parser = lark_parser().parse_interactive(start=start)
+    try:
+        tree = _feed(parser, tokens)
+    except UnexpectedToken:
+        for finished in parser.parser_state.value_stack:  # An earlier mistake is reported first.
+            _built(finished, tokens)
+        raise
+    return _built(tree, tokens)
 
 
 def acceptable(tokens: list[Token], start: str) -> set[str]:
     """The kinds of token that can follow `tokens`, which are the start of something valid."""
-    grammar = tables()
-    first_state, last_state = grammar.starts[start]
+    parser = lark_parser().parse_interactive(start=start)
+    _feed(parser, tokens)
+    kinds = {name: text for text, name in literals().items()}
+    return {kinds.get(name, name) for name in parser.accepts()}  # type: ignore[no-untyped-call]
 
-    def takes(states: list[int], kind: str) -> bool:
-        while (action := grammar.states[states[-1]].get(kind)) is not None and action < 0:
-            rule = grammar.rules[~action]
-            del states[len(states) - rule.length :]
-            states.append(grammar.states[states[-1]][rule.name])
-            if kind == END and states[-1] == last_state:
-                return True
-        if action is not None:
-            states.append(action)
-        return action is not None
 
-    states = [first_state]
+def _feed(parser: InteractiveParser, tokens: list[Token]) -> Any:
+    """Lark's positions count tokens, since characters may come from several files."""
+    names, result = literals(), None
     for position, token in enumerate(tokens):
-        if not takes(states, token.kind):
-            raise UnexpectedToken(position)
-    kinds = {*grammar.literals, *grammar.patterns, END}
-    return {kind for kind in grammar.states[states[-1]] if kind in kinds and takes(states.copy(), kind)}
+        terminal = lark.Token(names.get(token.kind, token.kind), token.text, position, end_pos=position)
+        try:
+            result = parser.feed_token(terminal)
+        except lark.UnexpectedToken:
+            raise UnexpectedToken(position) from None
+    return result
+
+
+def _built(root: Any, tokens: list[Token]) -> Any:
+    """Calls the builder for each rule, children first. Lark's transformers would recurse, or not count levels."""
+    builder = Builder()
+    values: list[tuple[Any, int]] = []  # Each with its depth.
+    pending: list[tuple[Any, Span, bool]] = [(root, tokens[-1].span, False)]
+    while pending:
+        item, span, has_children_built = pending.pop()
+        if not isinstance(item, lark.Tree):
+            values.append((None if item is None else tokens[item.start_pos], 0))
+        elif not has_children_built:
+            if not item.meta.empty:
+                span = _span(tokens[item.meta.start_pos], tokens[item.meta.end_pos])
+            pending.append((item, span, True))
+            pending += [(child, span, False) for child in reversed(item.children)]
+        else:
+            first = len(values) - len(item.children)
+            children = [child for child, _ in values[first:]]
+            # A list that is not finished has no method.
+            value = None if item.data.startswith("_") else getattr(builder, item.data)(span, *children)
+            depth = max((depth for _, depth in values[first:]), default=0) + isinstance(value, Node)
+            if depth > MAX_DEPTH:
+                raise _too_deep(tokens[item.meta.start_pos])
+            values[first:] = [(value, depth)]
+    ((value, depth),) = values
+    make_room(depth)
+    return value
 
 
 def _span(first: Token, last: Token) -> Span:

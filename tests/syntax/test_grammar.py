@@ -1,33 +1,48 @@
-import json
+import os
 import subprocess
 import sys
 
+import lark
+import pytest
 from lark import Lark
 
-from stanlite.syntax import grammar
-from stanlite.syntax.grammar_files import grammar_folder, grammar_text
-from stanlite.syntax.lark_tables import tables_of
+from stanlite.syntax.grammar import grammar_text
 from tests.support.shared import ROOT
 from tests.support.syntax import EVERYTHING
 
 
-def test_the_saved_tables_are_what_lark_makes_of_the_grammar():
-    saved = json.loads((grammar_folder() / "stan.tables.json").read_text())
-    made = tables_of(grammar_text())
-    # Another version may name its inner rules otherwise.
-    compared = made if made["lark"] == saved["lark"] else ["digest"]
-    stale = [name for name in compared if saved[name] != made[name]]
-    assert not stale, "run: python -m stanlite.syntax.lark_tables > grammar/stan.tables.json"
+def analyses_grammar(cache, version="another"):
+    """Parse in a new process that starts in the checkout's root."""
+    code = f"""
+import lark.lark, stanlite.syntax.parser as p
+lark.__version__ = {version!r}
+loads, load = [], lark.lark.load_grammar
+lark.lark.load_grammar = lambda *arguments: loads.append(1) or load(*arguments)
+assert p.parse_expression("(1) + 2").span.end == 7
+print(bool(loads))"""
+    environment = os.environ | {"STANLITE_CACHE_DIR": str(cache)}
+    return subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment).strip() == b"True"
 
 
-def test_parsing_does_not_analyse_the_grammar():
-    code = "import sys, stanlite; stanlite.parse('model { }'); sys.exit('lark' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+def test_the_shipped_parser_is_that_of_the_grammar(tmp_path):
+    """If not, run `python -m stanlite.syntax.grammar`."""
+    header = (ROOT / "grammar" / "stan.parser").read_bytes().partition(b"\n")[0].decode()
+    if header.partition("-lark-")[2] != lark.__version__:
+        pytest.skip("it was saved by another Lark")
+    assert not analyses_grammar(tmp_path, lark.__version__)
 
 
-def test_a_changed_grammar_is_analysed_again(monkeypatch):
-    monkeypatch.setattr(grammar, "grammar_text", lambda: grammar_text().replace('"while"', '"whilst"'))
-    assert {"while", "whilst"} & grammar.tables.__wrapped__().literals.keys() == {"whilst"}
+def test_the_parser_of_another_lark_is_cached_and_a_damaged_cache_is_replaced(tmp_path):
+    assert analyses_grammar(tmp_path)
+    assert not analyses_grammar(tmp_path)
+    for entry in tmp_path.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-10])
+    assert analyses_grammar(tmp_path)
+
+
+def test_parsing_needs_no_cache(tmp_path):
+    (tmp_path / "file").touch()
+    assert analyses_grammar(tmp_path / "file" / "cache")
 
 
 def test_lark_alone_parses_with_the_grammar():
