@@ -23,11 +23,12 @@ _SUMS: dict[object, tuple[Primitive, int]] = {
 
 
 class Pool(NamedTuple):
-    """Each pass owes `total` the product of `weight` and log(`shift` + `argument`). All three are cells."""
+    """Each pass owes `total` `sign` * `weight` * log(`shift` + `argument`). The variables are cells."""
 
     total: Var
     primitive: Primitive
     shift: int
+    sign: float
     argument: Var
     weight: Var
 
@@ -60,7 +61,7 @@ class _Pooler:
         for stmt in block:
             build.span = stmt.span
             if isinstance(stmt, ir.Add) and stmt.value in self._linear and stmt.cell not in self._inspected:
-                if (rest := self._rest(build, stmt.value, 1.0, stmt.cell)) is not None:
+                if (rest := self._rest(build, stmt.value, 1.0, 1.0, stmt.cell)) is not None:
                     build.emit(replace(stmt, value=rest))
             else:
                 build.emit(stmt.with_blocks([self.block(inner) for inner in stmt.blocks]))
@@ -69,7 +70,7 @@ class _Pooler:
     def without_replaced(self, block: Block) -> Block:
         return [s.with_blocks(map(self.without_replaced, s.blocks)) for s in block if s not in self._replaced]
 
-    def _rest(self, build: Builder, value: Atom, weight: Atom, total: Var) -> Atom | None:
+    def _rest(self, build: Builder, value: Atom, sign: float, weight: Atom, total: Var) -> Atom | None:
         """What is left of `value` once its logarithms have gone to pools."""
         if (stmt := self._linear.get(value)) is None:
             return value
@@ -77,21 +78,21 @@ class _Pooler:
         match stmt.op, stmt.args:
             case Scalar(routine=routine), (argument,):
                 self.pools.append(
-                    pool := Pool(total, *_SUMS[routine], Var("factor", True), Var("power", True))
+                    pool := Pool(total, *_SUMS[routine], sign, Var("factor", True), Var("power", True))
                 )
                 build.emit(ir.Write(pool.argument, build.real(argument)))
                 build.emit(ir.Write(pool.weight, weight))
                 return None
             case "negate", (a,):
-                rest = self._rest(build, a, build.let("negate", weight), total)
+                rest = self._rest(build, a, -sign, weight, total)
                 return None if rest is None else build.let("negate", rest)
             case "*", (a, b):
                 a, b = (a, b) if a in self._linear else (b, a)
-                rest = self._rest(build, a, build.multiply(weight, b), total)
+                rest = self._rest(build, a, sign, build.multiply(weight, b), total)
                 return None if rest is None else build.multiply(rest, b)
         a, b = stmt.args
-        first = self._rest(build, a, weight, total)
-        second = self._rest(build, b, weight if stmt.op == "+" else build.let("negate", weight), total)
+        first = self._rest(build, a, sign, weight, total)
+        second = self._rest(build, b, sign if stmt.op == "+" else -sign, weight, total)
         if second is None:
             return first
         if first is None:

@@ -12,7 +12,7 @@ from stanlite.compiler import ir
 from stanlite.compiler.analysis import Timeline, distinct_values, read_counts, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.passes.logarithms import pool_logarithms
+from stanlite.compiler.passes.logarithms import Pool, pool_logarithms
 from stanlite.library.entries import Primitive, Scalar
 from stanlite.syntax.types import VECTOR
 from stanlite_runtime import elementary, stretches
@@ -134,17 +134,43 @@ def _in_stretches(loop: ir.For, timeline: Timeline) -> Block | None:
         body = _after_exponentials(build, whole, count) or body
         if not pools and body is whole.body:
             return None
-        saves = Builder(loop.span)
-        columns = {cell: _column(build, cell) for pool in pools for cell in (pool.argument, pool.weight)}
-        for cell, column in columns.items():
-            saves.emit(ir.Store(column, saves.let("-", index, start), saves.read(cell)))
-        build.emit(replace(whole, body=body + saves.block))
-        for pool in pools:
-            total = build.allocate("logs", True, 1)
-            dense = [ir.Dense(columns[cell], 0, (count,)) for cell in (pool.argument, pool.weight)]
-            build.emit(ir.Invoke(Var("failed", False), pool.primitive, (*dense, pool.shift), total, total))
-            build.emit(ir.Add(pool.total, build.load(total, 0)))
+        _with_sums(build, replace(whole, body=body), count, pools)
     return build.block
+
+
+def _with_sums(build: Builder, loop: ir.For, count: Atom, pools: list[Pool]) -> None:
+    """Emits the loop, and then what it owes to each pool."""
+    saves, columns = Builder(loop.span), {}
+    for cell in (cell for pool in pools for cell in (pool.argument, pool.weight)):
+        if not (place := _place_of(build, loop, cell)):
+            place = _column(build, cell), 0
+            saves.emit(ir.Store(place[0], saves.let("-", loop.index, loop.start), saves.read(cell)))
+        columns[cell] = ir.Dense(*place, (count,))
+    build.emit(replace(loop, body=loop.body + saves.block))
+    for pool in pools:
+        result, operands = (
+            build.allocate("logs", True, 1),
+            (columns[pool.argument], columns[pool.weight], pool.shift),
+        )
+        build.emit(ir.Invoke(Var("failed", False), pool.primitive, operands, result, result))
+        build.emit(ir.Add(pool.total, build.multiply(build.load(result, 0), pool.sign)))
+
+
+def _place_of(build: Builder, loop: ir.For, cell: Var) -> tuple[Var, Atom] | None:
+    """The buffer and the offset, if the last values of `cell` on all passes already lie in a row."""
+    origins: dict[Atom, Stmt] = {stmt.var: stmt for stmt in loop.body if isinstance(stmt, ir.Definition)}
+    last, changing = [s for s in ir.walk(loop.body) if cell in s.writes][-1], written_in([loop])
+    load = origins.get(last.reads[0]) if last in loop.body else None
+    if not isinstance(load, ir.Load) or load.adjoint or load.buffer.memory != "R" or load.buffer in changing:
+        return None
+    if load.index is loop.index:
+        return load.buffer, loop.start
+    match origins.get(load.index):
+        case ir.Let(_, "+" | "-" as op, (a, b)) if a is loop.index and b not in changing:
+            return load.buffer, build.let(op, loop.start, b)
+        case ir.Let(_, "+", (a, b)) if b is loop.index and a not in changing:
+            return load.buffer, build.add(loop.start, a)
+    return None
 
 
 def _column(build: Builder, var: Var) -> Var:
@@ -174,11 +200,7 @@ def _after_exponentials(build: Builder, loop: ir.For, count: Atom) -> Block | No
     for var, stmt in reversed(early.items()):
         needed.update(stmt.reads if var in needed else ())
     first: Block = [stmt for var, stmt in early.items() if var in needed]
-    # A gathered value is handed over, and any other is worked out again.
-    distinct = distinct_values(loop)
-    gathered = [
-        s.var for s in first if isinstance(s, ir.Load) and s.var.is_real and s.index in changing - distinct
-    ]
+    gathered = _gathered(loop, first)
     arguments = ir.variables(stmt.args[0] for stmt in wanted)
     loaded = {*arguments, *gathered, *(stmt.var for stmt in wanted)}
     used = _used(loop.body, loaded)
@@ -207,6 +229,19 @@ def _after_exponentials(build: Builder, loop: ir.For, count: Atom) -> Block | No
         if var in used:
             loads.emit(ir.Load(var, column, loads.let("-", loop.index, loop.start)))
     return loads.block + rest(loop.body)
+
+
+def _gathered(loop: ir.For, first: Block) -> list[Var]:
+    """The values that are handed over and not worked out again: gathered ones, or all that is wanted of several."""
+    scattered, reads = written_in([loop]) - distinct_values(loop), read_counts(loop.body)
+    found: list[Var] = []
+    for stmt in first:
+        if isinstance(stmt, ir.Load) and stmt.var.is_real and stmt.index in scattered:
+            found.append(stmt.var)
+        elif isinstance(stmt, ir.Let) and stmt.var.is_real:
+            spent = [arg for arg in ir.variables(stmt.args) if arg in found and reads[arg] == 1]
+            found = [var for var in found if var not in spent] + [stmt.var] * bool(spent)
+    return found
 
 
 def _used(body: Block, loaded: set[Var]) -> set[Atom]:
