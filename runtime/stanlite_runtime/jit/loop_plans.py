@@ -13,6 +13,7 @@ _MASKED_TAIL = '!"llvm.loop.vectorize.predicate.enable", i1 true'
 # Interleaving, and the second vector loop that comes with it, cost much compile time and gain little.
 _ONE_VECTOR = '!"llvm.loop.interleave.count", i32 1'
 # The processor cannot look far enough ahead to overlap long chains, such as those of `exp`, by itself.
+_TWO_VECTORS = '!"llvm.loop.interleave.count", i32 2'
 _FOUR_VECTORS = '!"llvm.loop.interleave.count", i32 4'
 
 
@@ -29,6 +30,17 @@ def plan_loop(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> LoopPla
         return LoopPlan(False, [_ONE_VECTOR])  # The call already stops it from vectorising.
     if isinstance(loop.iter, ast.Call) and global_named(loop.iter.func) is primitives.long_simd:
         return LoopPlan(True, [_FOUR_VECTORS])
+    if _passes(loop, global_named) == 8 and not machine.has_feature("avx512f"):
+        return LoopPlan(True, [_TWO_VECTORS])  # With four lanes, nothing is then left of the loop.
     # Masking the last vector spares a scalar copy of a long body. For a short body it is slower.
     masked = bool(routines) and machine.has_feature("avx512f")
     return LoopPlan(True, [_ONE_VECTOR, _MASKED_TAIL] if masked else [_ONE_VECTOR])
+
+
+def _passes(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> Any:
+    match loop.iter:
+        case ast.Call(args=[ast.Constant(count)]):
+            return count
+        case ast.Call(args=[stop]):
+            return global_named(stop)
+    return None
