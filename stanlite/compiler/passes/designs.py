@@ -18,9 +18,13 @@ from stanlite.library.entries import Primitive
 
 def with_designs(outer: ir.For, timeline: Timeline, static: Set[Stmt]) -> Block | None:
     loops = [stmt for stmt in outer.body if isinstance(stmt, ir.For)]
-    own = written_in([outer])
+    own, fixed = written_in([outer]), Block()
+    for stmt in outer.body:  # Such as an inner loop's bounds.
+        if isinstance(stmt, ir.Let) and stmt in static and own.isdisjoint(stmt.args):
+            own.remove(stmt.var)
+            fixed.append(stmt)
     products = [_factors(loop, own, static) for loop in loops]
-    others = [stmt for stmt in outer.body if stmt not in loops]
+    others = [stmt for stmt in outer.body if stmt not in loops and stmt not in fixed]
     cells = [add.cell for add, _, _ in filter(None, products)]
     if not (
         loops
@@ -33,7 +37,7 @@ def with_designs(outer: ir.For, timeline: Timeline, static: Set[Stmt]) -> Block 
         return None
 
     build, row = Builder(outer.span), Var("row", False)
-    build.block += data_checks([outer], static)
+    build.block += data_checks([outer], static) + fixed
     with build.when(build.let("<", outer.start, outer.stop)):
         rows = build.let("-", outer.stop, outer.start)
         body: Block = [ir.Let(outer.index, "+", (row, outer.start))]
@@ -43,7 +47,7 @@ def with_designs(outer: ir.For, timeline: Timeline, static: Set[Stmt]) -> Block 
                 add, element, coefficient = found[stmt]
                 means = _product(build, outer, stmt, rows, element, coefficient, static)
                 body += [ir.Load(mean := Var("", True), means, row, span=add.span), replace(add, value=mean)]
-            else:
+            elif stmt not in fixed:
                 body.append(stmt)
         build.emit(ir.For(body, row, 0, rows))
     return build.block

@@ -59,9 +59,16 @@ class _Factorer:
             build.span = before.span = after.span = stmt.span
             match stmt:
                 case ir.Let(var, str(op), args) if var in self._derivatives:
-                    if product := _combined(build, before, op, list(map(split, args))):
+                    parts = list(map(split, args))
+                    has_factor = op == "negate" or any(part.factor != 1 for part in parts)
+                    if has_factor and (product := _combined(build, before, op, parts)):
                         products[var] = product
-                        stmt = ir.Let(var, "*", (product.rest, product.factor))
+                        is_negated = product.factor == -1
+                        stmt = (
+                            ir.Let(var, "negate", product[1:])
+                            if is_negated
+                            else ir.Let(var, "*", product[::-1])
+                        )
                 case ir.Let(var, "*", (value, float(constant))) if 1e-10 < abs(constant) < 1e10:
                     factor, rest = summands.get(value, (1.0, value))
                     summands[var] = _Product(before.multiply(factor, constant), rest)
@@ -76,7 +83,7 @@ class _Factorer:
                 case ir.For(body) if not any(isinstance(inner, ir.Loop) for inner in ir.walk(body)):
                     build.block += self.block(body, stmt)
                     continue
-            build.emit(stmt.with_blocks([self.block(inner, None) for inner in stmt.blocks]))
+            build.emit(stmt.with_blocks(self.block(inner, None) for inner in stmt.blocks))
         if loop is None:
             return build.block
         whole = Builder(loop.span)

@@ -3,6 +3,7 @@
 The data that a pass uses become one row of a table, which `statistics.summarise` shortens at load. A column is
 a *key* unless the terms use it only inside the square of a linear form. Rows with equal keys are merged, and
 counted; their other columns give way to a few rows with the same sums of squares and products.
+`statistics.Layout` has the orders in which the rows are then run.
 """
 
 from __future__ import annotations
@@ -23,12 +24,14 @@ from stanlite.compiler.analysis import (
 )
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.passes.copies import renamed
+from stanlite.compiler.passes.copies import only, renamed
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.requests import answered, offset_at
 from stanlite.compiler.passes.triangles import WIDEST, on_triangle
 from stanlite.compiler.statistics import ANSWERS, COUNTS, INTS, PIECES, REALS, ROWS, WEIGHTS, Layout, Table
 from stanlite.library.entries import Scalar
+
+_MOST_TRIANGLES = 4  # Each is compiled beside its loop.
 
 
 def summarise_loops(block: Block, register: Callable[[Table], int]) -> Block:
@@ -36,6 +39,13 @@ def summarise_loops(block: Block, register: Callable[[Table], int]) -> Block:
     timeline, static = Timeline(block), static_statements(block)
     products = row_products(block, timeline)
     fixed = {var for stmt in static for var in stmt.writes} | {ir.INPUT_REALS, ir.INPUT_INTS}
+
+    triangles = 0
+
+    def numbered(table: Table) -> int:
+        nonlocal triangles
+        triangles += table.layout is Layout.TRIANGLE
+        return register(table)
 
     def rewrite(loop: ir.For) -> Block:
         if loop not in static or not only_adds_terms(loop, timeline):
@@ -46,7 +56,8 @@ def summarise_loops(block: Block, register: Callable[[Table], int]) -> Block:
             if fixed.issuperset(ir.variables(_matrix(product)))
         }
         for squares in (True, False):
-            if (summarised := _Summariser(loop, static, usable, squares).rewritten(register)) is not None:
+            summariser = _Summariser(loop, static, usable, squares)
+            if (summarised := summariser.rewritten(numbered, triangles < _MOST_TRIANGLES)) is not None:
                 return summarised
         return [loop]
 
@@ -193,10 +204,7 @@ class _Summariser:
             build.emit(ir.Check(build.let("==", probe, probe), check.status, span=check.span))
         return build.block
 
-    def _at_load(self, block: Block) -> Block:
-        return [stmt.with_blocks(map(self._at_load, stmt.blocks)) for stmt in block if stmt in self._static]
-
-    def rewritten(self, register: Callable[[Table], int]) -> Block | None:
+    def rewritten(self, register: Callable[[Table], int], may_unroll: bool) -> Block | None:
         loop = self._loop
         row = Var("row", False)
         body = [
@@ -226,7 +234,7 @@ class _Summariser:
         if linear and ints and not (real_keys or key_products):
             roots, derived = self._roots(ints)
             layout, ints, derived = (Layout.RUNS, roots, derived) if len(roots) == 1 else (layout, ints, [])
-        elif not (keys or key_products or self._rows) and 0 < len(columns) <= WIDEST:
+        elif may_unroll and not (keys or key_products or self._rows) and 0 < len(columns) <= WIDEST:
             layout = layout if any(stmt.blocks for stmt in body) else Layout.TRIANGLE
         keyed = _keyed(body, [*keys, *key_products], linear)
         widths = len(ints), len(real_keys), len(columns), len(self._responses)
@@ -274,8 +282,6 @@ class _Summariser:
 
     def _roots(self, keys: list[Var]) -> tuple[list[Var], Block]:
         """The fewest ints from which the keys follow by shifts and strides, and the statements by which they do."""
-        if len(keys) == 1:
-            return keys, []
         roots: dict[Var, None] = {}
         steps = set()
         for key in keys:
@@ -308,7 +314,7 @@ class _Summariser:
             for column, value in enumerate(values):
                 place = gather.add(build.multiply(count, column), gather.let("-", loop.index, loop.start))
                 gather.emit(ir.Store(table, place, value, first=True))
-        build.emit(loop.with_blocks([self._at_load(loop.body) + gather.block]))
+        build.emit(loop.with_blocks([only(loop.body, self._static) + gather.block]))
         places: list[Atom] = []
         sizes = []
         for result in products:

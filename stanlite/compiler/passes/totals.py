@@ -31,6 +31,8 @@ class _NotLinearError(Exception):
 
 
 def total_at_load(block: Block) -> Block:
+    if not any(isinstance(stmt, ir.For) for stmt in ir.walk(block)):
+        return block
     timeline, static = Timeline(block), static_statements(block)
 
     def visit(block: Block) -> Block:

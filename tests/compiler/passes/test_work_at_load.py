@@ -35,7 +35,11 @@ BODIES = {
     f"""matrix[N, T] m; for (t in 1:T) for (n in 1:N) m[n, t] = inv_logit(b[1] * k[n] + s * t);
         {CELLS} h[n, t] ~ bernoulli(m[n, t]);""": "recomputation",
     """for (n in (T + 1):N) { real m = b[1]; for (t in 1:T) m += w[t] * y[n - t]; y[n] ~ normal(m, s); }""": "designs",
-    "for (n in 1:N) y[n] ~ normal(X[n] * w + a[g[n]], s);": "designs",
+    """for (n in 1:N) {
+         real m = X[n] * w;
+         for (t in 2:T) m += h[n, t] * exp(w[t]);
+         y[n] ~ normal(m + a[g[n]], s);
+       }""": "designs",
     """for (n in 1:N)
          if (k[n] > 1) h[n, 2:k[n]] ~ bernoulli_logit(w[2:k[n]]);
          else target += log_mix(p, bernoulli_logit_lpmf(h[n] | w), 0);""": "repeats",
