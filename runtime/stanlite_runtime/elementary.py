@@ -108,14 +108,14 @@ def _degree_6(x: float, c0: float, c1: float, c2: float, c3: float, c4: float, c
 
 
 @routine(inline=True)
-def _degree_7(
+def degree_7(
     x: float, c0: float, c1: float, c2: float, c3: float, c4: float, c5: float, c6: float, c7: float
 ) -> float:
     return c0 + x * _degree_6(x, c1, c2, c3, c4, c5, c6, c7)
 
 
 @routine(inline=True)
-def _degree_9(
+def degree_9(
     x: float, c0: float, c1: float, c2: float, c3: float, c4: float,
     c5: float, c6: float, c7: float, c8: float, c9: float,
 ) -> float:  # fmt: skip
@@ -130,7 +130,7 @@ def _reduced_expm1(x: float) -> tuple[float, int]:
     rounded = x * _LOG2_E + _ROUNDER
     k = rounded - _ROUNDER
     r = x - k * _LOG_TWO_HIGH - k * _LOG_TWO_LOW
-    return r + r * r * _degree_9(r, *_EXP), float_bits(rounded)
+    return r + r * r * degree_9(r, *_EXP), float_bits(rounded)
 
 
 @routine(inline=True)
@@ -202,7 +202,7 @@ def log1p_of_fraction(x: float) -> float:
     """For x in [0, 1], where no reduction is needed."""
     s = x / (2.0 + x)
     z = s * s
-    return x - s * (x - z * _degree_9(z, *_ATANH_WIDE))
+    return x - s * (x - z * degree_9(z, *_ATANH_WIDE))
 
 
 @routine(inline=True, python=lambda x: c_exp(-abs(x)))
@@ -239,7 +239,7 @@ def log_sum_exp(a: float, b: float) -> float:
 def _sin_pi_over_pi(r: float) -> float:
     """For |r| ≤ 1/2."""
     z = r * r
-    return r + r * z * _degree_7(z, *_SINC)
+    return r + r * z * degree_7(z, *_SINC)
 
 
 @routine(inline=True)
@@ -247,8 +247,8 @@ def lgamma_positive(x: float) -> float:
     """lgamma for x ≥ 0, in less code and time. NaN for a negative x."""
     large = x >= _ASYMPTOTIC_FROM
     t = x if x < 1.0 else x - 1.0
-    numerator = t * (t - 1.0) * _degree_9(t, *_LGAMMA_NUMERATOR)
-    denominator = _degree_9(t, *_LGAMMA_DENOMINATOR)
+    numerator = t * (t - 1.0) * degree_9(t, *_LGAMMA_NUMERATOR)
+    denominator = degree_9(t, *_LGAMMA_DENOMINATOR)
     quotient = (1.0 if large else numerator) / (x if large else denominator)
     log_x = log(x)
     correction = _STIRLING_CONSTANT + quotient * _degree_6(quotient * quotient, *_STIRLING)
@@ -272,8 +272,8 @@ def lgamma(x: float) -> float:
 def digamma_positive(x: float) -> float:
     """digamma for x > 0, in less code and time. NaN for any other x."""
     large = x >= _ASYMPTOTIC_FROM
-    numerator = (x - _DIGAMMA_ROOT_HIGH - _DIGAMMA_ROOT_LOW) * _degree_9(x, *_DIGAMMA_NUMERATOR)
-    denominator = x * _degree_9(x, *_DIGAMMA_DENOMINATOR)
+    numerator = (x - _DIGAMMA_ROOT_HIGH - _DIGAMMA_ROOT_LOW) * degree_9(x, *_DIGAMMA_NUMERATOR)
+    denominator = x * degree_9(x, *_DIGAMMA_DENOMINATOR)
     quotient = (1.0 if large else numerator) / (x if large else denominator)
     w = quotient * quotient
     asymptotic = log(x) - (0.5 * quotient + w * _degree_6(w, *_DIGAMMA_TAIL))

@@ -1,9 +1,9 @@
 """Powers and the hyperbolic tangent, with no branch or call, so that loops over them vectorise.
 
-Coefficients are least-squares fits made with mpmath; highest power first.
+Coefficients are least-squares fits made with mpmath; lowest power first.
 """
 
-from stanlite_runtime.elementary import exp
+from stanlite_runtime.elementary import decay, degree_7, degree_9
 from stanlite_runtime.primitives import INF, NAN, bits_float, copysign, float_bits, floor, fma, power, sqrt
 from stanlite_runtime.subset import routine
 
@@ -15,16 +15,15 @@ _TWO_TO_52 = 4503599627370496.0
 
 # fmt: off
 # (2 atanh(s) - 2s - 2s³/3) / s⁵ in s², for s up to 0.172.
-_ATANH = (0.11725466706453834, 0.11706019572283131, 0.13334812698206652, 0.15384594817339395,
-    0.18181818336728856, 0.22222222221650115, 0.28571428571429375, 0.4)
-# (exp(r) - 1 - r - r²/2) / r³, for |r| up to log(2) / 2.
-_EXP = (1.6070031479746005e-10, 2.091476828937093e-09, 2.5052121267246446e-08,
-    2.7557273452473314e-07, 2.755731919413615e-06, 2.480158732569315e-05, 0.00019841269841286218,
-    0.001388888888888371, 0.00833333333333333, 0.04166666666666667, 0.16666666666666666)
-# tanh(x) / x in x², for x up to 1/4.
-_TANH = (0.0005274037286026471, -0.0014487119892319738, 0.0035916874826407894,
-    -0.008863219642584994, 0.021869488201232294, -0.053968253964336896, 0.1333333333333111,
-    -0.3333333333333333, 1.0)
+_ATANH = (0.4, 0.28571428571429375, 0.22222222221650115, 0.18181818336728856, 0.15384594817339395,
+    0.13334812698206652, 0.11706019572283131, 0.11725466706453834)
+# (exp(r) - 1 - r - r²/2 - r³/6) / r⁴, for |r| up to log(2) / 2.
+_EXP = (0.04166666666666667, 0.00833333333333333, 0.001388888888888371, 0.00019841269841286218,
+    2.480158732569315e-05, 2.755731919413615e-06, 2.7557273452473314e-07, 2.5052121267246446e-08,
+    2.091476828937093e-09, 1.6070031479746005e-10)
+# (tanh(x) / x - 1) / x² in x², for x up to 1/4.
+_TANH = (-0.3333333333333333, 0.1333333333333111, -0.053968253964336896, 0.021869488201232294,
+    -0.008863219642584994, 0.0035916874826407894, -0.0014487119892319738, 0.0005274037286026471)
 # fmt: on
 
 
@@ -45,9 +44,7 @@ def _long_log(x: float) -> tuple[float, float]:
     square = s * s
     cube = square * s
     cube_low = fma(square, s, -cube) + fma(s, s, -square) * s
-    series = 0.0
-    for c in _ATANH:
-        series = series * square + c
+    series = degree_7(square, *_ATANH)
     head = fma(_TWO_THIRDS, cube, 2.0 * s)
     low = fma(_TWO_THIRDS, cube, 2.0 * s - head) + _TWO_THIRDS * cube_low + _TWO_THIRDS_LOW * cube
     low += 2.0 * s_low * (1.0 + square + square * square) + cube * square * series
@@ -71,9 +68,7 @@ def _long_exp(high: float, low: float) -> float:
     r_high = high - n * _LOG_TWO_HIGH
     r_low = low - n * _LOG_TWO_LOW
     r = r_high + r_low
-    series = 0.0
-    for c in _EXP:
-        series = series * r + c
+    series = 1 / 6 + r * degree_9(r, *_EXP)
     head = 1.0 + r
     rest = ((1.0 - head) + r) + ((r_high - r) + r_low) * head + r * r * r * series
     half = floor(0.5 * n)
@@ -115,14 +110,12 @@ def inv_sqrt(x: float) -> float:
 
 @routine(inline=True)
 def tanh(x: float) -> float:
-    series = 0.0
-    for c in _TANH:
-        series = series * (x * x) + c
-    decay = exp(-2.0 * abs(x))
-    return x * series if abs(x) < 0.25 else copysign((1.0 - decay) / (1.0 + decay), x)
+    series = 1.0 + x * x * degree_7(x * x, *_TANH)
+    small = decay(2.0 * x)
+    return x * series if abs(x) < 0.25 else copysign((1.0 - small) / (1.0 + small), x)
 
 
 @routine(inline=True)
 def tanh_slope(x: float) -> float:
-    decay = exp(-2.0 * abs(x))
-    return 4.0 * decay / ((1.0 + decay) * (1.0 + decay))
+    small = decay(2.0 * x)
+    return 4.0 * small / ((1.0 + small) * (1.0 + small))

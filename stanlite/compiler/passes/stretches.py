@@ -56,7 +56,8 @@ def run_in_stretches(block: Block) -> Block:
         return block
     timeline, budget = Timeline(block), _MOST_STATEMENTS
     rewritten: dict[Stmt, Block] = {}
-    for loop in reversed(loops):  # The likelihood, which has the long loops, mostly comes last.
+    # The long loops are mostly the likelihood's, which sum terms and come last.
+    for loop in sorted(loops[::-1], key=lambda loop: not any(map(ir.is_free_sum, ir.walk(loop.body)))):
         size = sum(1 for _ in ir.walk(loop.body))
         if size <= budget and (long := _in_stretches(loop, timeline)):
             budget -= size
@@ -82,7 +83,7 @@ def _suits(loop: ir.For) -> bool:
         not (few or loop.backward)
         and all(isinstance(stmt, _PLAIN) and not _is_special(stmt) for stmt in inside)
         and any(map(_routine, inside))
-        and any(map(ir.is_free_sum, inside))
+        and any(ir.is_free_sum(stmt) or _routine(stmt) in _STEPS for stmt in inside)
     )
 
 
