@@ -57,7 +57,7 @@ def after_derivatives(block: Block, on: Switches) -> Block:
 
 
 def finished(block: Block, on: Switches) -> Block:
-    block = on.run(simplify(block), "factoring", factor_derivatives, simplify)
+    block = on.run(simplify(block), "factoring", factor_derivatives, remove_dead_code)
     block = on.run(block, "scalars", call_first)
     block = on.run(block, "scatters", split_scatters)
     block = on.run(block, "deferral", defer_rejections)

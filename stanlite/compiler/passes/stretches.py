@@ -57,7 +57,8 @@ def run_in_stretches(block: Block) -> Block:
     timeline, budget = Timeline(block), _MOST_STATEMENTS
     rewritten: dict[Stmt, Block] = {}
     # The long loops are mostly the likelihood's, which sum terms and come last.
-    for loop in sorted(loops[::-1], key=lambda loop: not any(map(ir.is_free_sum, ir.walk(loop.body)))):
+    loops.reverse()
+    for loop in sorted(loops, key=lambda loop: not any(map(ir.is_free_sum, ir.walk(loop.body)))):
         size = sum(1 for _ in ir.walk(loop.body))
         if size <= budget and (long := _in_stretches(loop, timeline)):
             budget -= size
