@@ -22,7 +22,7 @@ _SAMPLE = 20_000
 # A summary's rounding errors do not average out as those of the rows do. They are about 1e-16 of a response's
 # size, so a response that is fitted more closely than this keeps its rows.
 _CLOSEST_FIT = 1e-5
-_LEAST_SQUARES, _MOST_SQUARES = 1e-200, 1e200  # A triangle's squares are summed before they are scaled.
+_LARGEST = 1e100
 _VECTOR = 4
 _WIDEST_GAP = 8  # That costs less to fill than to start a new run.
 
@@ -106,10 +106,13 @@ def summarise(table: Table, request: FloatArray, memory: Memory) -> bool:
     if groups is None or (summary is None and table.layout is not Layout.RUNS):
         request[COUNTS:PIECES] = adopt(np.ones(max(count, 1)))
         return False
-    if table.layout is Layout.TRIANGLE:
-        assert summary
-        request[[REALS, PIECES]] = adopt(_triangle(summary.values, _varying(groups, linear))), 1
-        return True
+    if summary and table.layout is Layout.TRIANGLE:
+        varying = _varying(groups, linear)
+        # Its squares are summed before they are scaled, so the residuals must keep that sum in the range of floats.
+        is_moderate = np.abs(summary.values).max() < _LARGEST and abs(summary.values[-1, -1]) > 1 / _LARGEST
+        if table.responses and varying[-1] and is_moderate:
+            request[[REALS, PIECES]] = adopt(_triangle(summary.values, varying)), 1
+            return True
 
     rows = summary or _Rows(groups, np.column_stack([np.empty((count, 0)), *linear]), np.ones(count))
     sizes, members = np.bincount(groups), _members(groups)
@@ -206,7 +209,7 @@ def _summary(groups: IntArray, columns: list[FloatArray], keyed: Mask, responses
             continue
         with np.errstate(over="ignore", under="ignore"):
             scale += np.einsum("ijk,ijk->k", values, values)
-        if not (scale[varying] < _MOST_SQUARES).all():
+        if not np.isfinite(scale[varying]).all():
             return None
         parts.append(_Rows(chosen, _centre(values), np.full(len(chosen), float(size))))
         left = values[..., np.concatenate([own, common])]
@@ -224,8 +227,8 @@ def _summary(groups: IntArray, columns: list[FloatArray], keyed: Mask, responses
         factor = _factor(rest)
         misfit[common[: len(factor)]] = np.square(np.diagonal(factor))
         parts.append(_spread(np.arange(len(factor)) % len(sizes), factor, common, len(columns)))
-    is_doubtful = (is_response & (misfit < _CLOSEST_FIT**2 * scale)) | (scale < _LEAST_SQUARES)
-    return None if is_doubtful[varying].any() else _joined(*parts)
+    is_close = misfit <= _CLOSEST_FIT**2 * scale
+    return None if is_close[is_response & varying].any() else _joined(*parts)
 
 
 def _factor(values: FloatArray) -> FloatArray:

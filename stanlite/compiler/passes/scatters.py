@@ -87,7 +87,8 @@ def _split(loop: ir.For) -> Block | None:
 def _in_streams(loop: ir.For) -> Block:
     """Takes passes from distant stretches in turn. Rows come sorted by group, and each would wait for the last."""
     build, buffers = Builder(), {stmt.buffer for stmt in loop.body if isinstance(stmt, ir.Store)}
-    length = build.let("quotient", build.count(loop.start, loop.stop), _STREAMS)
+    # One short, since in a balanced design the stretches would otherwise be at the same level of another group.
+    length = build.let("quotient", build.count(build.add(loop.start, _STREAMS), loop.stop), _STREAMS)
     starts = [build.add(build.multiply(length, stream), loop.start) for stream in range(_STREAMS + 1)]
     with build.loop(length) as i:
         for start in starts[:-1]:

@@ -175,7 +175,8 @@ def test_data_whose_squares_leave_the_range_of_floats(scale):
     data["y"] *= scale
     point = np.zeros(20)
     point[18] = math.log(scale)
-    assert math.isfinite(assert_same(next(iter(BODIES)), data, point)[0])
+    for y in (data["y"], np.full(90, scale)):
+        assert math.isfinite(assert_same(next(iter(BODIES)), data | {"y": y}, point)[0])
 
 
 def test_collinear_predictors_keep_their_digits():
