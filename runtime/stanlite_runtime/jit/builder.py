@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from stanlite_runtime.jit import machine
 from stanlite_runtime.jit.values import (
     BOOL,
     FLOAT,
@@ -36,6 +35,7 @@ class Builder:
         self.widened = False  # A local's type changed, so the text is void and must be written again.
         self.exact = exact  # Each operator is rounded by itself, in the written order.
         self.access = ""  # Metadata that ties a memory access to the `simd` loops round it.
+        self.converts_in_halves = False  # Whether such a loop takes ints to floats in two halves.
         self.known: dict[str, Value] = {}
         self.stand_ins: dict[str, str] = {}  # Locals whose reads and writes go to another for now.
         self.block = "entry"
@@ -93,12 +93,7 @@ class Builder:
             return self.emit(PACK, f"shufflevector {first.typed}, {vector} poison, {lanes} zeroinitializer")
         if value.literal is not None:
             return constant(float(value.literal))
-        if (
-            value.kind == INT
-            and self.access
-            and machine.has_feature("avx2")
-            and not machine.has_feature("avx512dq")
-        ):
+        if value.kind == INT and self.access and self.converts_in_halves:
             return self._in_halves(value)
         opcode = "zext" if kind == INT else "uitofp" if value.kind == BOOL else "sitofp"
         return self.emit(kind, f"{opcode} {value.typed} to {LLVM_TYPES[kind]}")

@@ -37,6 +37,11 @@ def plan_loop(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> LoopPla
     return LoopPlan(True, [_ONE_VECTOR, _MASKED_TAIL] if masked else [_ONE_VECTOR])
 
 
+def converts_ints_singly() -> bool:
+    """Whether a vector of ints would be taken apart to become floats."""
+    return machine.has_feature("avx2") and not machine.has_feature("avx512dq")
+
+
 def _passes(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> Any:
     match loop.iter:
         case ast.Call(args=[ast.Constant(count)]):

@@ -20,7 +20,7 @@ from stanlite_runtime.jit.locals import (
     private_to_iterations,
     statements_in,
 )
-from stanlite_runtime.jit.loop_plans import plan_loop
+from stanlite_runtime.jit.loop_plans import converts_ints_singly, plan_loop
 from stanlite_runtime.jit.pieces import Frame, is_long, runs_of
 from stanlite_runtime.jit.values import (
     BOOL,
@@ -381,6 +381,7 @@ class _Function:
             if simd:
                 self._clear_private_locals(statement)
         if simd:
+            b.converts_in_halves = converts_ints_singly()
             self.access_groups.append(self.module.metadata(""))
             b.access = f", !llvm.access.group !{{{', '.join(self.access_groups)}}}"
             hints.append(f'!"llvm.loop.parallel_accesses", {self.access_groups[-1]}')
