@@ -59,7 +59,7 @@ def statements(kinds: Sequence[str], count: int) -> str:
 def doubling_tree(levels: int) -> str:
     lines = ["real f0(real u, vector p) { return tanh(u * p[1]); }"]
     lines += [
-        f"real f{k}(real u, vector p) {{ return f{k - 1}(u + p[{k}], p) * f{k - 1}(u / 2, p) + 0.{k}; }}"
+        f"real f{k}(real u, vector p) {{ return 0.{k} * f{k - 1}(u + p[{k}], p) - f{k - 1}(u / 2, p); }}"
         for k in range(1, levels + 1)
     ]
     return "\n".join(["functions {", *lines, "}", _HEAD, f"model {{ s ~ normal(f{levels}(s, p) / 9, 1); }}"])
