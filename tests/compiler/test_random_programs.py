@@ -21,7 +21,7 @@ CASES = {
 def test_every_optimisation_is_switched_off_in_some_case():
     # What random programs do not reach has its own tests, in passes/.
     at_load = {"scalars", "recomputation", "designs", "nests", "totals", "repeats"}
-    in_loops = {"reuse", "stretches", "tables", "aliases", "unswitching"}
+    in_loops = {"reuse", "stretches", "tables", "aliases", "unswitching", "carrying"}
     assert at_load.union(in_loops, *CASES.values()) == OPTIMISATIONS
 
 

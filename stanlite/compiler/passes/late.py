@@ -3,6 +3,7 @@
 from stanlite.compiler.ir import Block
 from stanlite.compiler.passes.aliases import drop_copies
 from stanlite.compiler.passes.blocking import block_products
+from stanlite.compiler.passes.carrying import carry_elements
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.deferral import defer_rejections
 from stanlite.compiler.passes.factoring import factor_derivatives
@@ -34,6 +35,7 @@ NAMES = NEED_STAGES | {
     "aliases",
     "tables",  # It runs among the early passes.
     "unswitching",
+    "carrying",
 }
 
 
@@ -49,7 +51,8 @@ def rearranged(stages: Stages, on: Switches, gradient: bool, shared: bool) -> tu
     if "lanes" in on and (grouped := run_in_lanes(main)) is not None:
         stages = split_again(Stages(stages.prepare, simplify(grouped), stages.slots))
         main = simplify(stages.main)
-    return Stages(stages.prepare, on.run(main, "unswitching", unswitch), stages.slots), divided
+    main = on.run(main, "unswitching", unswitch)
+    return Stages(stages.prepare, on.run(main, "carrying", carry_elements), stages.slots), divided
 
 
 def after_derivatives(block: Block, on: Switches) -> Block:

@@ -1,4 +1,4 @@
-"""Tables of special functions, containers that are only copies, and branches that leave their loop."""
+"""Tables of special functions, mere copies, carried elements, and branches that leave their loop."""
 
 import numpy as np
 import pytest
@@ -34,6 +34,15 @@ CHANGED = {
         """vector[K] u = cumulative_sum(a .* b); vector[K] v = u; vector[K] w = v;
         target += log_sum_exp(w) * log_sum_exp(u) + dot_product(softmax(v), w);""",
     ],
+    "carrying": [
+        # With an older element too, the last one read again after the store, and two recursions in one loop.
+        """vector[N + 2] u; vector[N + 2] v; u[1] = s; u[2] = a[1]; v[1] = 0; v[2] = b[K];
+        for (n in 3:N + 2) {
+          u[n] = tanh(u[n - 1] * s + x[n - 2]) + u[n - 2] / 3;
+          v[n] = v[n - 1] / 2 + u[n] * u[n - 1];
+        }
+        target += dot_product(u, v);""",
+    ],
     "unswitching": [
         """vector[N] mu; real level = s;
         for (n in 1:N) {
@@ -48,6 +57,10 @@ LOOK_ALIKE = [
     """vector[K] u = softmax(a); vector[K] v = u; u[1] = s; vector[K] w = softmax(b); vector[K] z = w; z[K] *= s;
     vector[K] d; for (k in 1:K) { vector[K] e = softmax(a * k); d[k] = e[k]; }
     target += log_sum_exp(u) * log_sum_exp(v) + log_sum_exp(w) * log_sum_exp(z) + log_sum_exp(d);""",
+    # A second store changes the element that the next pass reads.
+    """vector[N + 1] u = rep_vector(s, N + 1);
+    for (n in 1:N) { u[n + 1] = sin(u[n]) * a[1]; u[g[n]] += x[n] * s; }
+    target += dot_self(u);""",
     # The container or the condition changes within the loop.
     """vector[K] v = a; real c = s;
     for (n in 1:N) { for (k in 1:K) target += log(v[k]) * x[n]; v[g[n]] += 1; }

@@ -49,6 +49,21 @@ def test_any_length(name):
         assert_unchanged(model.with_data(data_of(count)))
 
 
+def test_in_a_recursive_function_on_threads_and_twice_differentiated():
+    code = f"""functions {{
+      real f(real s, vector x, int depth) {{
+        return depth == 0 ? 0 : sum(log1p_exp(s * x)) + f(s / 2, x, depth - 1);
+      }}
+    }} {HEAD} model {{ target += f(s, x, 2); y ~ bernoulli_logit(a[1] * x); }}"""
+    data = data_of(600)
+    model, x, point = Model(code=code, data=data), data["x"], np.array([0.7, 0, 0, -0.4])
+    assert_unchanged(model, point)
+    found, expected = (np.hstack(model.log_density_gradient(point, threads=count)) for count in (2, 1))
+    assert found == pytest.approx(expected, rel=1e-12)
+    curvature = model._density.derivatives_along(point[None], [np.eye(4)[:1]], Weights())
+    assert curvature.ravel()[-4] == pytest.approx(-np.sum(x * x / (2 + 2 * np.cosh(0.7 * x))), rel=1e-12)
+
+
 def test_extreme_logarithms():
     model = Model(code=f"{HEAD} model {{ for (n in 1:N) target += w[n] * log(s * x[n]); }}", data=data_of(1))
     assert "weighted_logs" in model.python_code
