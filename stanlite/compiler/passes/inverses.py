@@ -1,6 +1,7 @@
 """Spares logarithms that undo a transform, as in the density of a positive scale or of a probability.
 
 It changes a result by about 1e-16, absolutely. So only those that are on their way into terms are changed.
+The reciprocal of an exponential keeps its value, and gets a derivative that needs no division.
 """
 
 import math
@@ -95,17 +96,14 @@ class _Canceller:
             case "times_or_zero", (float(weight), value):
                 return build.multiply(value, weight) if weight else 0.0
             case "log", (power,) if (exponent := self._argument(power, "exp")) is not None:
-                value = _infinite_at(
-                    build, power, math.inf, math.inf, _infinite_at(build, power, 0.0, -math.inf, exponent)
-                )
+                value = _infinite_at(build, power, 0.0, -math.inf, exponent)
+                value = _infinite_at(build, power, math.inf, math.inf, value)
                 return with_slopes(build, value, {exponent: 1.0})
             case ("log", (chance,)) | ("log_chance", (1, chance)) if odds := self._log_odds(chance):
                 return _log_chance(build, odds, chance, of_success=True)
             case "log_chance", (0, chance) if odds := self._log_odds(chance):
                 return _log_chance(build, odds, chance, of_success=False)
-            case "log1p" | "unchecked_log1p", (less,) if odds := self._log_odds(
-                self._argument(less, "negate")
-            ):
+            case "log1p" | "unchecked_log1p", (x,) if odds := self._log_odds(self._argument(x, "negate")):
                 return _log_chance(build, odds, call(build, "inv_logit", odds), of_success=False)
             case "log1p_exp", (less,) if not in_loop and (odds := self._signed(less)):
                 lesser = _lesser_chance(build, odds, call(build, "inv_logit", odds))
