@@ -3,10 +3,18 @@
 import math
 
 from stanlite_runtime.elementary import decay, exp, log, log1p_of_fraction, split_exponent
-from stanlite_runtime.primitives import NAN, float_bits, isfinite, long_simd, shift_right_unsigned, simd
+from stanlite_runtime.primitives import (
+    NAN,
+    c_log,
+    float_bits,
+    isfinite,
+    long_simd,
+    shift_right_unsigned,
+    simd,
+)
 from stanlite_runtime.subset import Ints, Reals, routine
 
-LONGEST = 240  # A stretch's columns stay in the nearest cache, and so many factors up to 2 cannot overflow.
+LONGEST = 496  # A stretch's columns stay in the nearest cache, and so many factors up to 2 cannot overflow.
 _LOG_TWO = math.log(2.0)
 _BIAS = 1023
 # Each factor rounds the product once. Below this mean logarithm, that would show in the sum's relative error.
@@ -33,11 +41,7 @@ def _common_weight(R: Reals, x: int, weights: int, n: int, neutral: float) -> fl
     first = 0
     while first < n - 1 and R[weights + first] == 0.0:
         first += 1
-    weight, misfits = R[weights + first], 0
-    for i in long_simd(n):
-        misfits |= float_bits(R[weights + i] - weight)
-    if misfits == 0:
-        return weight
+    weight = R[weights + first]
     for i in range(n):
         if R[weights + i] != weight and (R[weights + i] != 0.0 or R[x + i] != neutral):
             return NAN
@@ -50,20 +54,20 @@ def weighted_logs(
 ) -> int:
     """The sum of weights * log(shift + x), for a shift of 0 or 1 and from 1 to LONGEST terms."""
     offset = float(shift)
-    weight = _common_weight(R, x, weights, n, 1.0 - offset)
-    if isfinite(weight):
-        product, exponents, abnormal = 1.0, 0, 0
-        for i in simd(n):
-            fraction, exponent = split_exponent(offset + R[x + i])
-            product *= fraction
-            exponents += exponent
-            abnormal |= (exponent - 2) | (
-                exponent + 2
-            )  # Within 11 bits only if the factor is positive and normal.
-        total = log(product) + _LOG_TWO * (exponents - _BIAS * n)
-        if shift_right_unsigned(abnormal, 11) == 0 and abs(total) >= _LEAST_MEAN * n:
-            R[result] = weight * total
-            return 0
+    weight, product, exponents, abnormal, misfits = R[weights], 1.0, 0, 0, 0
+    for i in simd(n):
+        fraction, exponent = split_exponent(offset + R[x + i])
+        product *= fraction
+        exponents += exponent
+        # It stays within 11 bits only if each factor is positive and normal.
+        abnormal |= (exponent - 2) | (exponent + 2)
+        misfits |= float_bits(R[weights + i] - weight)
+    if misfits != 0:
+        weight = _common_weight(R, x, weights, n, 1.0 - offset)
+    total = c_log(product) + _LOG_TWO * (exponents - _BIAS * n)
+    if isfinite(weight) and shift_right_unsigned(abnormal, 11) == 0 and abs(total) >= _LEAST_MEAN * n:
+        R[result] = weight * total
+        return 0
     total = 0.0
     for i in simd(n):
         factor = offset + R[x + i]
@@ -78,15 +82,16 @@ def weighted_logs_of_fractions(
     R: Reals, I: Ints, x: int, n: int, weights: int, _n: int, shift: int, result: int, scratch: int
 ) -> int:
     """The same for a shift of 1 and x in [0, 1]."""
-    weight = _common_weight(R, x, weights, n, 0.0)
-    if isfinite(weight):
-        product = 1.0
-        for i in long_simd(n):
-            product *= 1.0 + R[x + i]
-        total = log(product)
-        if total >= _LEAST_MEAN * n:
-            R[result] = weight * total
-            return 0
+    weight, product, misfits = R[weights], 1.0, 0
+    for i in long_simd(n):
+        product *= 1.0 + R[x + i]
+        misfits |= float_bits(R[weights + i] - weight)
+    if misfits != 0:
+        weight = _common_weight(R, x, weights, n, 0.0)
+    total = c_log(product)
+    if isfinite(weight) and total >= _LEAST_MEAN * n:
+        R[result] = weight * total
+        return 0
     total = 0.0
     for i in simd(n):
         total += R[weights + i] * log1p_of_fraction(R[x + i])

@@ -9,7 +9,7 @@ from stanlite.library.entries import Primitive
 from stanlite.protocols import Status
 
 _BLOCK_WORDS = 2**15
-_FEWEST_ROWS = 240
+_FEWEST_ROWS = 248
 
 
 def block_products(block: Block) -> Block:

@@ -6,6 +6,7 @@ from scipy import special
 
 from stanlite import EvaluationError, Model
 from stanlite.protocols import Weights
+from stanlite_runtime.stretches import LONGEST
 from tests.support.passes import assert_unchanged
 
 HEAD = """
@@ -45,7 +46,7 @@ def data_of(count):
 def test_any_length(name):
     model = Model(code=f"{HEAD} model {{ {BODIES[name]} }}", data=data_of(1))
     assert "weighted_logs" in model.python_code
-    for count in (0, 47, 50, 240, 241, 483):
+    for count in (0, 47, 50, LONGEST, LONGEST + 1, 2 * LONGEST + 3):
         assert_unchanged(model.with_data(data_of(count)))
 
 
@@ -82,17 +83,17 @@ def test_extreme_logarithms():
 
 
 def test_tails_rejections_and_a_weight_of_zero():
-    data = data_of(300) | {"y": np.ones(300, int)}
+    data = data_of(600) | {"y": np.ones(600, int)}
     model = Model(code=f"{HEAD} model {{ s ~ std_normal(); y ~ bernoulli_logit(s + a[1] * x); }}", data=data)
     assert "decays" in model.python_code
     density = model._density.weighted(np.array([1.0, 0]), np.array([0, 1.0]))
-    for s in (-800, -30, 4, 30, 730):
+    for s in (-800, -30, 0, 4, 30, 730):
         eta = s + data["x"]
         value, gradient = density.at(np.array([1.0, 0, 0, s]), Weights(0, 1, 0), True, False)
         assert value == pytest.approx(special.log_expit(eta).sum(), rel=1e-13, abs=1e-320)
         assert gradient[3] == pytest.approx(np.exp(special.log_expit(-eta)).sum(), rel=1e-12, abs=1e-320)
     value, gradient = density.at(np.array([np.inf, 0, 0, 2]), Weights(1, 0, 0), True, True)
     assert (value, *gradient) == (-2, 0, 0, 0, -2)
-    data["x"][250] = 0
+    data["x"][550] = 0
     with pytest.raises(EvaluationError, match="nan"):
         model.with_data(data).log_density_gradient([np.inf, 0, 0, 0])
