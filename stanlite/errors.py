@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Self
 
@@ -84,8 +85,15 @@ class StanliteWarning(UserWarning):
     """Something that the user should know, and that does not stop the work."""
 
 
+# While this is a list, warnings go to it.
+held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
 def warn(message: str) -> None:
     """At the user's own line, since Python shows a message only once for each place."""
+    if (held := held_warnings.get()) is not None:
+        held.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_HOME):
         frame, level = frame.f_back, level + 1

@@ -33,6 +33,7 @@ from stanlite_runtime.stopping import map_on_threads
 Checker = Callable[[Sequence[ast.Declare], Mapping[str, Any], Mapping[str, Any]], dict[str, Any]]
 
 _LARGEST_DIM = 2**28
+_MOST_NUMBERS_IF_BRIEF = 100_000
 _PICKLED = ("compiled", "_check", "constants", "layout", "dim", "_threads", "_group_weights", "most_steps")
 
 
@@ -118,7 +119,9 @@ class ProgramDensity:
         if block:
             types = self.compiled.inputs_of(block, among=self._program.data)
             reached = self.compiled.for_data(self.constants, ["transformed_data"])
-            loaded = Loaded(reached.executable(blocks.transformed_data, types), self._pack(types))
+            inputs = self._pack(types)
+            brief = inputs.size <= _MOST_NUMBERS_IF_BRIEF
+            loaded = Loaded(reached.executable(blocks.transformed_data, types, brief=brief), inputs)
             declared = blocks.declarations(block)
             values = unpack(loaded.run(seed=seed)[0], [stmt.declared.unsized for stmt in declared])
             self.constants.update(zip((stmt.name for stmt in declared), values, strict=True))

@@ -21,7 +21,7 @@ CONTEXT, PRIMITIVES = "stanlite_runtime.context", "stanlite_runtime.primitives"
 _ALWAYS_IMPORTED = {
     CONTEXT: "FATAL FULL OK REJECTED TOP LIMIT INT_TOP INT_LIMIT SAVED SAVED_INTS GENERATOR OUTPUT OUTPUT_SIZE "
     "GROUP_WEIGHTS ARGUMENT CALL_TOP CALL_INT_TOP STEPS_LEFT any_nonzero fill fill_ints notify",
-    PRIMITIVES: "INF NAN accumulate integer_divide must_stop remainder simd",
+    PRIMITIVES: "INF NAN accumulate bits_float float_bits integer_divide must_stop remainder simd",
 }
 _LONGEST_INLINED = 60
 CALL_TOPS = "S[CALL_TOP], S[CALL_INT_TOP]"
@@ -138,9 +138,8 @@ class Emitter:
     def _code(self, atom: Atom, precedence: int = CHOICE) -> str:
         return self._operand(atom, precedence).code
 
-    def _as_real(self, atom: Atom) -> str:
-        """A frame holds ints among its reals."""
-        return self._code(atom) if ir.is_real(atom) else f"float({self._code(atom)})"
+    def _for_frame(self, atom: Atom) -> str:
+        return self._code(atom) if ir.is_real(atom) else f"bits_float({self._code(atom)})"
 
     def _flush(self, changed: Var | None = None) -> None:
         """Names the waiting values, or those that the next statement would change."""
@@ -216,15 +215,15 @@ class Emitter:
                 self._line(f"{self._names[var]} = {self._expression(stmt).code}")
             case ir.Let(var):
                 self._define(var, self._expression(stmt))
-            case ir.Load(var, buffer) if buffer.holds_reals and not var.is_real:  # From a frame.
+            case ir.Load(var, buffer) if buffer.is_frame and not var.is_real:
                 text = self._element(stmt)
-                self._define(var, text._replace(code=f"int({text.code})"))
+                self._define(var, text._replace(code=f"float_bits({text.code})"))
             case ir.Load(var):
                 self._define(var, self._element(stmt))
             case ir.Read(var, cell):
                 self._define(var, _Text(self._names[cell], PRIMARY, frozenset([cell])))
             case ir.Store(buffer, _, value):
-                code = self._as_real(value) if buffer.holds_reals else self._code(value)
+                code = self._for_frame(value) if buffer.is_frame else self._code(value)
                 line = f"{self._element(stmt).code} {'+=' if stmt.add else '='} {code}"
                 self._flush(buffer)
                 self._line(line)
@@ -317,9 +316,9 @@ class Emitter:
         frame = self._names[stmt.var]
         for slot, operand in stmt.operands:
             if isinstance(operand, ir.Dense):
-                code = f"float({self._offset(operand.buffer, operand.offset).code})"
+                code = f"bits_float({self._offset(operand.buffer, operand.offset).code})"
             else:
-                code = self._as_real(operand)
+                code = self._for_frame(operand)
             self._line(f"R[{frame} + {slot}] = {code}")
         return frame
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stanlite.compiler.code import Code, cached
+from stanlite.compiler.caching import cached
+from stanlite.compiler.code import Code
 from stanlite.compiler.marshal import Inputs
 from stanlite.compiler.workspace import Workspace
 from stanlite.errors import EvaluationError, UnsupportedError
@@ -40,7 +41,7 @@ class Executable:
     """One piece of a program as code for any data, which is generated and compiled when first needed.
 
     With `repeated` it is to run at many points; a `kernel` is for samplers to call. Code that is not `native` runs
-    as Python, and gives up with `OutOfSteps` after this many `steps`. `generate` tells of `directions`.
+    as Python, and gives up with `OutOfSteps` after this many `steps`. `generate` tells of `directions` and `brief`.
     With a `key` that tells the recipe from all others, the code is kept on disk.
     """
 
@@ -54,6 +55,7 @@ class Executable:
         kernel: bool = False,
         gradient: bool = False,
         directions: int = 0,
+        brief: bool = False,
         explained: bool = False,
         optimisations: Set[str] | None = None,
         steps: int | None = None,
@@ -63,7 +65,7 @@ class Executable:
         self.native, self._backend, self.is_kernel, self._steps = native, backend, kernel, steps
         # Python mode has one block of memory for each run, so nothing can be prepared for later ones.
         self._repeated = (repeated or kernel) and native
-        self._directions, self._key = directions, key
+        self._directions, self._brief, self._key = directions, brief, key
         self._is_explained = explained or not (native or gradient)
 
     @cached_property
@@ -71,7 +73,7 @@ class Executable:
         if self._key is None:
             return self._generate()
         passes = None if self._optimisations is None else sorted(self._optimisations)
-        options = self._is_explained, self._repeated, self.has_gradient, self._directions, passes
+        options = self._is_explained, self._repeated, self.has_gradient, self._directions, self._brief, passes
         return cached(repr((self._key, options)), self._generate)
 
     def _generate(self) -> Code:
@@ -83,20 +85,21 @@ class Executable:
                 repeated=self._repeated,
                 gradient=self.has_gradient,
                 directions=self._directions,
+                brief=self._brief,
                 optimisations=self._optimisations,
             )
 
     @cached_property
     def module(self) -> NativeModule:
-        if self._backend == "numba":
-            from stanlite_runtime.jit.numba_modules import compile_source
-        else:
-            from stanlite_runtime.jit.native import compile_source
-
+        entries = ("prepare", "kernel") if self.is_kernel else ("prepare", "run")
         with compiling():
-            return compile_source(
-                self.code.text, ("prepare", "kernel") if self.is_kernel else ("prepare", "run")
-            )
+            if self._backend == "numba":
+                from stanlite_runtime.jit import numba_modules
+
+                return numba_modules.compile_source(self.code.text, entries)
+            from stanlite_runtime.jit import native
+
+            return native.compile_source(self.code.text, entries, once=self.code.is_light)
 
     @cached_property
     def functions(self) -> dict[str, Callable[..., int]]:
@@ -116,6 +119,7 @@ class Executable:
             native=self.native,
             backend=self._backend,
             repeated=self._repeated,
+            brief=self._brief,
             explained=True,
             key=self._key,
         )

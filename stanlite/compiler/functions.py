@@ -13,7 +13,7 @@ from stanlite_runtime.context import ARGUMENT
 
 def _framed(function: ir.Function) -> Block:
     """The frame has two names, so that no argument seems to depend on a result."""
-    given, results = ir.new_buffer("given", True), ir.new_buffer("results", True)
+    given, results = ir.new_frame("given"), ir.new_frame("results")
     return [
         *(ir.Load(frame, ir.CONTEXT, ARGUMENT) for frame in (given, results)),
         *(ir.Load(var, given, slot) for slot, var in function.parameters.items()),

@@ -24,6 +24,7 @@ class Var:
     memory: str | None = None  # Of a buffer: the array that it points into.
     is_boolean: bool = False
     is_by_lane: bool = False  # Of a buffer: each pass of an innermost loop touches elements of its own.
+    is_frame: bool = False  # Of a buffer of reals: it holds ints too, as their bits.
 
     @property
     def holds_reals(self) -> bool:
@@ -42,6 +43,10 @@ def is_real(atom: Atom) -> bool:
 
 def new_buffer(name: str, reals: bool) -> Var:
     return Var(name, False, "R" if reals else "I")
+
+
+def new_frame(name: str) -> Var:
+    return Var(name, False, "R", is_frame=True)
 
 
 # Buffers that exist before a function starts.
@@ -327,7 +332,7 @@ class Summary:
     """What a function's own statements do."""
 
     callees: tuple[Function, ...]
-    has_loop: bool
+    has_loop: bool  # Or a matrix operation.
     is_pure: bool  # It reads only its arguments, and does nothing but give results or fail.
 
 
@@ -357,7 +362,7 @@ class Function(Subroutine):
             for stmt in inside
         )
         callees = dict.fromkeys(stmt.function for stmt in inside if isinstance(stmt, Call))
-        return Summary(tuple(callees), any(isinstance(stmt, Loop) for stmt in inside), not acts)
+        return Summary(tuple(callees), any(isinstance(stmt, Loop | Invoke) for stmt in inside), not acts)
 
     @cached_property
     def _reached(self) -> set[Function]:

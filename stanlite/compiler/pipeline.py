@@ -25,6 +25,7 @@ from stanlite_runtime.context import DIM
 
 # Each can be left out. That changes only the rounding of derivatives, of built-ins, and of the sum into the target.
 OPTIMISATIONS = early.NAMES | late.NAMES
+_LONG = 500  # Statements.
 _ALL_ON = Switches(OPTIMISATIONS)
 
 _KERNEL = '''
@@ -52,15 +53,18 @@ def generate(
     repeated: bool,
     gradient: bool,
     directions: int = 0,
+    brief: bool = False,
     optimisations: Set[str] | None = None,
 ) -> Code:
     """Optimises `unit`, adds its derivative if a `gradient` is wanted, and writes it as a Python module.
 
     `repeated` code runs at many points, so its work on data alone is split off, to run once at load. With
     `directions`, so many vectors follow the point in its memory, and each term becomes its derivative along them all.
+    Code that is `brief` runs once on small data: if it is long, to optimise it would take longer than to run it.
     """
     optimisations = OPTIMISATIONS if optimisations is None else optimisations
-    if unit.explained:
+    is_light = brief and sum(1 for _ in ir.walk(unit.build.block)) > _LONG
+    if unit.explained or is_light:
         optimisations = optimisations & {"staging"}
 
     if not (repeated and "staging" in optimisations):
@@ -84,7 +88,7 @@ def generate(
         main = with_clear_gradient(late.after_derivatives(differentiate(main), on))
     main = late.finished(with_totals(main), on)
     text = module_text(simplify(stages.prepare), main, _KERNEL.format(clear=_CLEAR_GRADIENT * gradient), on)
-    return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided)
+    return Code(text, tuple(sites), stages.slots, unit.group_count, groups, divided, is_light)
 
 
 def _along_directions(block: Block, count: int) -> Block:

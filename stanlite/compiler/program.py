@@ -7,12 +7,12 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from stanlite.compiler import blocks
-from stanlite.compiler.code import digest_of
+from stanlite.compiler.caching import digest_of
 from stanlite.compiler.execution import Executable, compiling
 from stanlite.compiler.lowering.frames import Unit
 from stanlite.compiler.lowering.inputs import InputTypes
 from stanlite.compiler.lowering.statements import assigned_names
-from stanlite.compiler.reach.pruning import pruned
+from stanlite.compiler.reach.pruning import Pruned, pruned
 from stanlite.syntax import ast
 from stanlite.syntax.groups import groups_in
 from stanlite.syntax.walk import variable_names
@@ -33,35 +33,33 @@ class CompiledProgram:
         self.group_count = max(groups_in(program), default=-1) + 1
         self._optimisations, self.backend, self._identity = optimisations, backend, os.urandom(16)
         self._executables: dict[Hashable, Executable] = {}
-        self._lowered = self.program  # All of it, or what some data can reach.
-        self._parts: dict[
-            str, CompiledProgram
-        ] = {}  # Those for some data, by their digests. They share this.
+        self._reached = Pruned(self.program, ())  # All of it, or what some data can reach.
+        self._parts: dict[Hashable, CompiledProgram] = {}  # Those for some data. They share this.
         self._whole = self
         self.constants = [*self.program.data, *blocks.declarations(self.program.transformed_data)]
         self._changed = assigned_names(*self.program.transformed_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._whole is not self:
-            return CompiledProgram._part, (self._whole, self._lowered)
+            return CompiledProgram._part, (self._whole, self._reached)
         return _from_pickle, (self._identity, self._given, self._optimisations, self.backend)
 
     def for_data(self, values: Mapping[str, Any], blocks: Sequence[str] = _AFTER_DATA) -> "CompiledProgram":
         """This program with code only for what `blocks` can reach, given the `values` of all that precedes them."""
         with compiling(native=False):
             reached = pruned(self.program, blocks, values)
-        return self._whole if reached is self.program else self._whole._part(reached)
+        return self._whole if reached is None else self._whole._part(reached)
 
-    def _part(self, reached: ast.Program) -> "CompiledProgram":
-        if (digest := digest_of(reached)) not in self._parts:
+    def _part(self, reached: Pruned) -> "CompiledProgram":
+        if reached.cuts not in self._parts:
             part = object.__new__(CompiledProgram)
-            vars(part).update(vars(self), _lowered=reached, _digest=digest, _executables={})
-            self._parts[digest] = part
-        return self._parts[digest]
+            vars(part).update(vars(self), _reached=reached, _executables={})
+            self._parts[reached.cuts] = part
+        return self._parts[reached.cuts]
 
     @cached_property
     def _digest(self) -> str:
-        return digest_of(self._lowered)
+        return digest_of(self.program)
 
     def inputs_of(self, *parts: Iterable[ast.Node], among: Iterable[ast.Declare] | None = None) -> InputTypes:
         """The data and transformed data that `parts` mention, with what gives their sizes."""
@@ -97,8 +95,9 @@ class CompiledProgram:
         choices, backend = choices or {}, backend or self.backend
         key = (lower, backend, tuple(inputs), *choices.items(), *options.items())
         if key not in self._executables:
-            recipe = partial(lower, self._lowered, inputs, **choices)
-            lasting = repr((self._digest, lower.__module__, lower.__qualname__, inputs, choices))
+            recipe = partial(lower, self._reached.program, inputs, **choices)
+            program = self._whole._digest, self._reached.cuts
+            lasting = repr((program, lower.__module__, lower.__qualname__, inputs, choices))
             self._executables[key] = Executable(
                 recipe, backend=backend, optimisations=self._optimisations, key=lasting, **options
             )

@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from stanlite.compiler import ir
-from stanlite.compiler.emitter import ARGUMENTS, CONTEXT, PARAMETERS, PRIMITIVES, Emitter, is_recursive
+from stanlite.compiler.emitter import ARGUMENTS, CONTEXT, PARAMETERS, Emitter, is_recursive
 from stanlite.compiler.ir import Block, Stmt
 from stanlite.compiler.naming import Imports
 from stanlite.compiler.operators import NOT, SUM
@@ -67,8 +67,6 @@ class ResumableEmitter(Emitter):
     def __init__(self, block: Block, imports: Imports, callees: dict[str, int]) -> None:
         for name in ("FRAME", "CALLEE", "CALLING"):
             imports.name(CONTEXT, name)
-        for name in ("bits_float", "float_bits"):
-            imports.name(PRIMITIVES, name)
         super().__init__(block, imports, callees, is_subroutine=True)
         self._numbers = {call: number for number, call in enumerate(_calls(block), 1)}
         self._sites: dict[_Call, _Site] = {}

@@ -49,6 +49,7 @@ class Scan:
     source: Source
     tokens: list[Token] = field(default_factory=list)
     trivia: list[Token] = field(default_factory=list)  # COMMENT, OLD_COMMENT and INCLUDE.
+    sources: list[Source] = field(default_factory=list)  # Its own, and then that of each `#include` in turn.
 
 
 def scan(text: str, filename: str, include_paths: IncludePaths = ()) -> Scan:
@@ -85,6 +86,7 @@ class _Lexer:
         self.characters = self.includes = self.brackets = 0
 
     def read(self, source: Source) -> None:
+        self.result.sources.append(source)
         self.characters += len(source.text)
         if self.characters > MAX_CHARACTERS:
             raise ProgramError(

@@ -12,10 +12,18 @@ MAX_ELEMENTS = 1_000_000_000  # Of one variable.
 
 _FRAMES_PER_LEVEL = 12
 _USUAL_DEPTH = 40  # Python's own limit leaves room for this.
+_deepest = 0
+
+
+def deepest() -> int:
+    """The most that room was made for."""
+    return _deepest
 
 
 def make_room(depth: int) -> None:
     """Raise Python's recursion limit, if need be, so that recursive passes can walk a tree this deep."""
+    global _deepest
+    _deepest = max(_deepest, depth)
     needed = 1_000 + _FRAMES_PER_LEVEL * depth
     if depth > _USUAL_DEPTH and sys.getrecursionlimit() < needed:
         sys.setrecursionlimit(needed)

@@ -26,8 +26,11 @@ def parse_program(
     `filename` is for messages, and `#include` looks in `include_paths` and then beside it. With `strict`, syntax
     that Stan has removed is a mistake too.
     """
-    scanned = scan(text, filename, include_paths)
-    if len(scanned.tokens) == 1 and filename != "<string>":
+    return program_of(scan(text, filename, include_paths), strict)
+
+
+def program_of(scanned: Scan, strict: bool) -> Program:
+    if len(scanned.tokens) == 1 and (filename := scanned.source.filename) != "<string>":
         warn(f"{filename} is empty: it is a program with no blocks")
     return cast(Program, _parse(scanned, "program", strict))
 

@@ -3,7 +3,8 @@
 import pytest
 
 import stanlite
-from stanlite.compiler import code, pipeline
+from stanlite import programs
+from stanlite.compiler import caching, pipeline
 
 PROGRAM = 'parameters { real x; }\nmodel {\n#include "term.stan"\n}'
 
@@ -32,7 +33,7 @@ def test_the_key_has_the_includes_the_options_and_the_version(tmp_path, compiles
     assert again.log_density([3.0]) == pytest.approx(-0.5 - 1.612085713764618)  # log(2 sqrt(2 pi))
     assert model_with(tmp_path, "x ~ normal(1, 1);").log_density([3.0], propto=True) == -2.0
     compiles.clear()
-    monkeypatch.setattr(code, "_compiler_version", lambda: "another")
+    monkeypatch.setattr(caching, "_compiler_version", lambda: "another")
     assert model_with(tmp_path, "x ~ normal(1, 2);").log_density([3.0], propto=True) == -0.5 and compiles
 
 
@@ -46,3 +47,13 @@ def test_cached_code_prints_and_fails_with_its_own_place(tmp_path, compiles, cap
         with pytest.raises(stanlite.EvaluationError, match=rf"term\.stan:{lines + 1}:\d+: below: -2"):
             model.log_density([-2.0])
     assert not compiles
+
+
+def test_a_long_program_is_parsed_once_and_warns_each_time(tmp_path, compiles, monkeypatch):
+    term = "# Older Stan.\n" + "target += 1 + 0 * x;" * 300
+    for scale, is_new in ((2, True), (3, True), (2, False)):
+        if not is_new:
+            monkeypatch.setattr(programs, "program_of", None)
+        with pytest.warns(stanlite.StanliteWarning, match="`#` for a comment"):
+            model = model_with(tmp_path, f"{term} target += {scale} * x;")
+        assert model.log_density([1.0]) == 300 + scale

@@ -60,6 +60,22 @@ def test_ints_and_matrices_pass_both_ways():
     assert_quadratic(called(functions, body), 4 * np.eye(4)[::-1])
 
 
+@pytest.mark.parametrize("n", [3**39, -(3**39), -1])
+def test_an_int_keeps_all_its_bits(n):
+    power = " * ".join(["k"] * 39) if n != -1 else "1"
+    body = f"int n = {'-' * (n < 0)}({power}); target += (f(n, p[1]) % 1000) * square(p[1]) / 2;"
+    model = called("int f(int n, real x) { return x > 0 ? n + 2 : 0; }", body, {"k": 3}, "int k;")
+    assert_quadratic(model, np.diag([math.copysign(abs(n + 2) % 1000, n + 2), 0, 0, 0]))
+
+
+def test_a_call_that_is_the_same_on_every_pass_leaves_its_loop():
+    body = "for (n in 1:N) target += f(p)[n] * p[n];"
+    model = called("vector f(vector a) { return 2 * a; }", body, {"N": 3}, "int N;")
+    assert_quadratic(model, np.diag([4, 4, 4, 0]))
+    run = model.python_code.partition("def run")[2]
+    assert run.index("_forward") < run.index("\n        for n in")
+
+
 def test_target_is_seen_and_changed_in_a_call():
     functions = "void twice_lp() { target += target(); } void four_lp() { twice_lp(); twice_lp(); }"
     assert_quadratic(called(functions, "target += dot_self(p); four_lp(); twice_lp();"), 16 * np.eye(4))

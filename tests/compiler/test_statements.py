@@ -111,3 +111,14 @@ def test_a_function_may_have_more_returns_than_python_has_levels():
     model = stanlite.Model(code=f"{functions} parameters {{ real x; }} model {{ target += f(x); }}")
     values, slopes = model.log_density_gradient([[0.5], [49.5], [117.5], [200]])
     assert (values.tolist(), slopes[:, 0].tolist()) == ([0.5, 2475, 13865, -200], [1, 50, 118, -1])
+
+
+def test_a_long_block_of_transformed_data_gives_the_same_bits_unoptimised():
+    steps = "".join(f"for (n in 1:3) x[n] = 0.{k} * x[n] + exp(-x[4 - n]);" for k in range(1, 40))
+    model = stanlite.Model(code=f"transformed data {{ vector[3] x = [1, 2, 3]'; {steps} }}")
+    x = [1.0, 2.0, 3.0]
+    for k in range(1, 40):
+        for n in range(3):
+            x[n] = float(f"0.{k}") * x[n] + math.exp(-x[2 - n])
+    assert model._density.constants["x"].tolist() == x
+    assert any(each.code.is_light for each in model._compiled._executables.values())

@@ -25,7 +25,6 @@ from stanlite_runtime.jit.values import (
 from stanlite_runtime.subset.routines import Routine, SubsetError
 from stanlite_runtime.subset.sources import GENERATED, definition_of, names_seen_by, parse_module
 
-_RUN_ONCE = ("prepare", "once")
 _SMALL_BYTECODE = 160  # An inline routine of about ten operations is no more code than a call.
 _SMALL_FUNCTION_LINES = 12
 _WRAPPED, _MERGED_LINES = "run", 300  # A call from the kernel would be a tenth of so short a density.
@@ -53,8 +52,11 @@ def translate_routine(routine: Routine) -> Translation:
     return Translation(text, "", {routine.__name__: entry}, list(unit.linked))
 
 
-def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translation:
-    """Translate what `entries` can reach, putting `prefix` before each symbol. Its arithmetic is exact."""
+def translate_source(text: str, entries: Sequence[str], prefix: str, once: bool = False) -> Translation:
+    """Translate what `entries` can reach, putting `prefix` before each symbol. Its arithmetic is exact.
+
+    Code that runs only `once`, as `prepare` does, is hardly optimised.
+    """
     functions, names = parse_module(text)
     names |= functions
     for name in entries:
@@ -66,7 +68,7 @@ def translate_source(text: str, entries: Sequence[str], prefix: str) -> Translat
     callees = {}
     for definition in reached:
         if isinstance(definition, ast.FunctionDef):
-            unit = units[definition.name.startswith(_RUN_ONCE)]
+            unit = units[once or definition.name == "prepare"]
             callee = Callee(prefix + definition.name, signature_of_definition(definition))
             # LLVM optimises a function before inlining it and again after, unless it must inline it.
             lines = (definition.end_lineno or 0) - definition.lineno

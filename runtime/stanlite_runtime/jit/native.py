@@ -79,15 +79,15 @@ class NativeModule:
             return "\n".join(machine.optimised_text(*part) for part in _parts(self._translate()))
 
 
-def compile_source(text: str, entries: Sequence[str]) -> NativeModule:
+def compile_source(text: str, entries: Sequence[str], once: bool = False) -> NativeModule:
     """Compile the functions `entries` of a module in the subset, and all that they call."""
     entries = tuple(entries)
-    name = "m" + cache_key(text, *entries)[:24]
+    name = "m" + cache_key(text, *entries, str(once))[:24]
 
     def translate() -> "Translation":
         from stanlite_runtime.jit.modules import translate_source
 
-        return translate_source(text, entries, prefix=name + ".")
+        return translate_source(text, entries, prefix=name + ".", once=once)
 
     return NativeModule(name, translate)
 

@@ -69,7 +69,7 @@ def _is_worth_copies(frame: Frame, function: ir.Function) -> bool:
     if frame.unit.is_hot:
         return copies <= _COPIES_IF_HOT
     summary = function.summary
-    helps_passes = not summary.callees and (summary.has_loop or frame.repeats)
+    helps_passes = summary.has_loop or (frame.repeats and not summary.callees)
     return function.cost <= _SMALL or (helps_passes and copies <= _COPIES_FOR_PASSES)
 
 
@@ -138,7 +138,7 @@ def _called(
     if unit.target and _sees_target(unit, function):
         values.append(build.read(unit.target))
     operands = tuple(enumerate(_passed(build, values, _given_types(unit, function)), 1 + _slot_count(types)))
-    frame = ir.new_buffer(f"{function.name}_frame", True)
+    frame = ir.new_frame(f"{function.name}_frame")
     build.emit(ir.Call(frame, ir.Version(lowered.function), operands))
     slots = _variables(types, [function.name, *map(group_name, lowered.groups)])
     for slot, var in enumerate(slots, 1):

@@ -42,7 +42,7 @@ def staged(block: Block, on: Switches, register: Callable[[Table], int]) -> Stag
     block = on.run(block, "designs", lambda block: rewrite_data_loops(block, with_designs))
     block = on.run(block, "nests", lambda block: rewrite_data_loops(block, flattened))
     block = simplify(on.run(block, "speculation", speculate_on_data))
-    block = on.run(block, "invariants", hoist_invariants, simplify)
+    block = on.run(block, "invariants", partial(hoist_invariants, calls=True), simplify)
     block = on.run(block, "totals", total_at_load)
     once = partial(without_repeats, register=register)
     block = on.run(block, "repeats", lambda block: rewrite_data_loops(block, once))

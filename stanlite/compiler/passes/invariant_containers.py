@@ -8,7 +8,7 @@ from stanlite.compiler import ir
 from stanlite.compiler.analysis import Timeline, mentioned_in, reached, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Block, Stmt, Var
-from stanlite.compiler.passes.invariants import guards_memory
+from stanlite.compiler.passes.invariants import guards_memory, is_pure_call
 
 _SCALAR = ir.Let | ir.Load | ir.Read
 _MOVABLE = _SCALAR | ir.Allocate | ir.Store | ir.Update | ir.Invoke | ir.Check | ir.If | ir.For
@@ -44,7 +44,8 @@ def _is_movable(stmt: Stmt) -> bool:
             return False
         case ir.Let(var) | ir.Load(var) | ir.Read(var) if var.memory:
             return False
-    return isinstance(stmt, _MOVABLE) and (isinstance(stmt, ir.Check) or not stmt.has_effect)
+    is_plain = isinstance(stmt, _MOVABLE) and (isinstance(stmt, ir.Check) or not stmt.has_effect)
+    return is_plain or is_pure_call(stmt)
 
 
 def _unchanging(loop: ir.For, timeline: Timeline) -> set[Stmt]:

@@ -9,13 +9,18 @@ from stanlite.compiler.ir import Block, Stmt, Var
 from stanlite.protocols import Status
 
 
-def hoist_invariants(block: Block, in_loop: bool = False) -> Block:
+def hoist_invariants(block: Block, in_loop: bool = False, calls: bool = False) -> Block:
+    """`calls` may move only once all functions are lowered, and their effects known."""
     result: Block = []
     for stmt in block:
         inside = in_loop or isinstance(stmt, ir.Loop)
-        stmt = stmt.with_blocks([hoist_invariants(inner, inside) for inner in stmt.blocks])
-        result.extend(_hoisted(stmt, is_outermost=not in_loop) if isinstance(stmt, ir.For) else [stmt])
+        stmt = stmt.with_blocks([hoist_invariants(inner, inside, calls) for inner in stmt.blocks])
+        result.extend(_hoisted(stmt, not in_loop, calls) if isinstance(stmt, ir.For) else [stmt])
     return result
+
+
+def is_pure_call(stmt: Stmt) -> bool:
+    return isinstance(stmt, ir.Call) and stmt.function.is_pure
 
 
 def guards_memory(stmt: Stmt) -> bool:
@@ -45,7 +50,7 @@ def _speculated(stmt: Stmt, changing: set[Var], build: Builder) -> Stmt:
     return stmt.with_blocks(blocks)
 
 
-def _hoisted(loop: ir.For, is_outermost: bool) -> Block:
+def _hoisted(loop: ir.For, is_outermost: bool, calls: bool) -> Block:
     changing = written_in([loop])
     inspected = {
         stmt.cell
@@ -59,7 +64,7 @@ def _hoisted(loop: ir.For, is_outermost: bool) -> Block:
         for stmt in loop.body:
             invariant = changing.isdisjoint(ir.variables(stmt.reads))
             pure = isinstance(stmt, ir.Let | ir.Read | ir.Check) or (
-                isinstance(stmt, ir.Load) and not unchecked
+                not unchecked and (isinstance(stmt, ir.Load) or (calls and is_pure_call(stmt)))
             )
             if invariant and pure and not (isinstance(stmt, ir.Let) and stmt.has_effect):
                 changing.difference_update(stmt.writes)

@@ -29,8 +29,7 @@ def define(request, monkeypatch):
         if "pieces" in request.param:
             monkeypatch.setattr(pieces, "PIECE_LINES", 3 + len(text) % 7)
             text += "\n# Cached apart from the whole."
-        name = "once_f" if "once" in request.param else "f"
-        return compile_source(text.replace(" f(", f" {name}("), [name]).function(name)
+        return compile_source(text, ["f"], once="once" in request.param).function("f")
 
     return build
 
