@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from stanlite.library.entries import Primitive, Scalar
 from stanlite.protocols import Status
@@ -520,6 +520,10 @@ class For(Loop):
     def writes(self) -> tuple[Var, ...]:
         return (self.index,)
 
+    def with_blocks(self, blocks: Iterable[Block]) -> Stmt:
+        (body,) = blocks
+        return For(body, self.index, self.start, self.stop, self.backward, self.separate, span=self.span)
+
 
 @dataclass(eq=False, slots=True)
 class While(Loop):
@@ -546,15 +550,20 @@ def walk(block: Iterable[Stmt]) -> Iterator[Stmt]:
 
 
 def variables(atoms: Iterable[Atom]) -> list[Var]:
-    return [atom for atom in atoms if isinstance(atom, Var)]
+    return [atom for atom in atoms if type(atom) is Var]
 
 
+_PLAIN = frozenset((bool, int, float, str))
 _FIELD_NAMES: dict[type, tuple[str, ...]] = {}
 
 
 def substituted(stmt: Stmt, change: Callable[[Var], Atom], deep: bool = False) -> Stmt:
     """A copy with `change` applied to each variable that it mentions; with `deep`, in its blocks too."""
     kind = type(stmt)
+    if kind is Let:  # Half of all statements.
+        assert isinstance(stmt, Let)
+        args = tuple([change(arg) if type(arg) is Var else arg for arg in stmt.args])
+        return Let(cast(Var, change(stmt.var)), stmt.op, args, span=stmt.span)
     if kind not in _FIELD_NAMES:
         _FIELD_NAMES[kind] = tuple(each.name for each in fields(stmt) if each.name != "span")
     return kind(*[_changed(getattr(stmt, name), change, deep) for name in _FIELD_NAMES[kind]], span=stmt.span)
@@ -562,8 +571,10 @@ def substituted(stmt: Stmt, change: Callable[[Var], Atom], deep: bool = False) -
 
 def _changed(item: Any, change: Callable[[Var], Atom], deep: bool) -> Any:
     """Not a closure: one that calls itself is a cycle, which the collector must find for each statement."""
-    if isinstance(item, Var):
+    if type(item) is Var:
         return change(item)
+    if type(item) in _PLAIN:
+        return item
     if isinstance(item, tuple):
         return tuple([_changed(member, change, deep) for member in item])
     if isinstance(item, Dense):

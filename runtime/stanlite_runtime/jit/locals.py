@@ -5,6 +5,19 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 
+def nodes_in(root: ast.AST) -> list[ast.AST]:
+    """As `ast.walk`, which takes a third of a translation's time, but without contexts and operators."""
+    found = [root]
+    for node in found:
+        if type(node) is not ast.Name and type(node) is not ast.Constant:
+            for value in vars(node).values():
+                if type(value) is list:
+                    found += [item for item in value if isinstance(item, ast.AST)]
+                elif isinstance(value, ast.expr):
+                    found.append(value)
+    return found
+
+
 def assigned_within(definition: ast.FunctionDef) -> dict[ast.stmt, dict[str, None]]:
     """The names that the function, and each branch and loop in it, may assign."""
     found: dict[ast.stmt, dict[str, None]] = {}
@@ -79,7 +92,7 @@ def _names_read(statement: ast.stmt) -> set[str]:
     elif isinstance(statement, ast.For):
         own = statement.iter
     updates = isinstance(statement, ast.AugAssign)
-    names = (node for node in ast.walk(own) if isinstance(node, ast.Name))
+    names = (node for node in nodes_in(own) if isinstance(node, ast.Name))
     return {name.id for name in names if updates or isinstance(name.ctx, ast.Load)}
 
 

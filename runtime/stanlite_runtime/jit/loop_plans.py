@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from stanlite_runtime import primitives
 from stanlite_runtime.jit import machine
+from stanlite_runtime.jit.locals import nodes_in
 from stanlite_runtime.subset.routines import Routine
 
 # Not `vectorize.enable` or `vectorize.width`: they let LLVM reorder any sum, and warn when it fails.
@@ -23,7 +24,7 @@ class LoopPlan(NamedTuple):
 
 
 def plan_loop(loop: ast.For, global_named: Callable[[ast.expr], Any]) -> LoopPlan:
-    nodes = (node for statement in loop.body for node in ast.walk(statement))
+    nodes = (node for statement in loop.body for node in nodes_in(statement))
     callees = [global_named(node.func) for node in nodes if isinstance(node, ast.Call)]
     routines = [callee for callee in callees if isinstance(callee, Routine)]
     if not all(routine.inline for routine in routines):

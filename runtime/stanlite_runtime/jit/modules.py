@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from stanlite_runtime import primitives
 from stanlite_runtime.jit.expressions import Callee, table_kind
+from stanlite_runtime.jit.locals import nodes_in
 from stanlite_runtime.jit.operations import ADDRESS_OPERATIONS, PURE
 from stanlite_runtime.jit.statements import Source, translate_body
 from stanlite_runtime.jit.symbols import BOXED, symbol_of
@@ -198,7 +199,7 @@ def _source(routine: Routine) -> Source:
 def _called_by(names: Mapping[str, Any], caller: object) -> list[Any]:
     if not isinstance(caller, ast.FunctionDef):
         return []
-    calls = (x for node in ast.walk(caller) if isinstance(node, ast.Call) for x in (node.func, *node.args))
+    calls = (x for node in nodes_in(caller) if isinstance(node, ast.Call) for x in (node.func, *node.args))
     return [names[call.id] for call in calls if isinstance(call, ast.Name) and _is_function(names, call.id)]
 
 

@@ -69,7 +69,8 @@ def _is_worth_copies(frame: Frame, function: ir.Function) -> bool:
     if frame.unit.is_hot:
         return copies <= _COPIES_IF_HOT
     summary = function.summary
-    helps_passes = summary.has_loop or (frame.repeats and not summary.callees)
+    in_loops = (summary.has_loop, frame.repeats)
+    helps_passes = all(in_loops) if summary.callees else any(in_loops)
     return function.cost <= _SMALL or (helps_passes and copies <= _COPIES_FOR_PASSES)
 
 

@@ -1,6 +1,6 @@
 """Spares logarithms that undo a transform, as in the density of a positive scale or of a probability.
 
-It spares the rounding of the transformed value, which Stan has. So only those that are on their way into terms are changed.
+It spares the rounding of the transformed value, which Stan has. So only those on their way into terms are changed.
 The reciprocal of an exponential keeps its value, and gets a derivative that needs no division.
 """
 

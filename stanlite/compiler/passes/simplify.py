@@ -16,13 +16,15 @@ _Contents = dict[Var, dict[Hashable, Atom]]
 def simplify(block: Block) -> Block:
     simplifier = _Simplifier()
     simplifier.block(block, {})
-    return remove_dead_code(_without_overwritten(remove_dead_code(simplifier.build.block)))
+    block, dropped = remove_dead_code(simplifier.build.block), Block()
+    shorter = _without_overwritten(block, dropped)
+    return remove_dead_code(shorter) if dropped else block
 
 
 class _Simplifier:
     def __init__(self) -> None:
         self.build = Builder()
-        self._same: dict[Var, Atom] = {}
+        self._same: dict[Atom, Atom] = {}
 
     def _current(self, var: Var) -> Atom:
         return self._same.get(var, var)
@@ -30,7 +32,11 @@ class _Simplifier:
     def block(self, block: Block, known: _Contents) -> None:
         for stmt in block:
             self.build.span = stmt.span
-            self._statement(ir.substituted(stmt, self._current), known)
+            if type(stmt) is ir.Let and not stmt.var.memory:
+                args = [self._same.get(arg, arg) for arg in stmt.args]
+                self._same[stmt.var] = self.build.let(stmt.op, *args, name=stmt.var.name)
+            else:
+                self._statement(ir.substituted(stmt, self._current), known)
 
     def _nested(self, block: Block, known: _Contents) -> Block:
         with self.build.nested() as result:
@@ -40,8 +46,6 @@ class _Simplifier:
     def _statement(self, stmt: Stmt, known: _Contents) -> None:
         build = self.build
         match stmt:
-            case ir.Let(var, op, args) if not var.memory:
-                self._same[var] = build.let(op, *args, name=var.name)
             case ir.Check(condition, status):
                 build.check(condition, status)
             case ir.Read(var, cell) if not var.memory:
@@ -86,16 +90,21 @@ class _Simplifier:
             known.pop(cast(Var, self._current(var)), None)
 
 
-def _without_overwritten(block: Block) -> Block:
+def _without_overwritten(block: Block, dropped: Block) -> Block:
     """Drops a write to a cell that the same block writes again before anything looks."""
     kept: Block = []
     overwritten: set[Var] = set()
     for stmt in reversed(block):
         if isinstance(stmt, ir.Write):
             if stmt.cell in overwritten:
+                dropped.append(stmt)
                 continue
             overwritten.add(stmt.cell)
         elif overwritten:
             overwritten.difference_update(mentioned_in([stmt]))
-        kept.append(stmt.with_blocks(map(_without_overwritten, stmt.blocks)))
+        kept.append(
+            stmt.with_blocks([_without_overwritten(inner, dropped) for inner in stmt.blocks])
+            if stmt.blocks
+            else stmt
+        )
     return kept[::-1]
