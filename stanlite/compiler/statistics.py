@@ -13,9 +13,9 @@ IntArray = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 # A request and its answer start with these words: the number of rows; the offsets of the ints, the reals, the counts
-# and the weights of squares; and the number of runs or triangles. Each matrix follows with its offset and its number
-# of rows; last come their numbers of columns.
-ROWS, INTS, REALS, COUNTS, WEIGHTS, PIECES, ANSWERS = range(7)
+# and the weights of squares; the number of runs or triangles; and whether the table became shorter. Each matrix
+# follows with its offset and its number of rows; last come their numbers of columns.
+ROWS, INTS, REALS, COUNTS, WEIGHTS, PIECES, SHORTER, ANSWERS = range(8)
 
 _WORTHWHILE = 0.7  # The longest summary that is used, as a share of the table.
 _SAMPLE = 20_000
@@ -103,6 +103,7 @@ def summarise(table: Table, request: FloatArray, memory: Memory) -> bool:
 
     groups = _groups(keys, count, np.inf if table.layout is Layout.RUNS else _WORTHWHILE)
     summary = None if groups is None else _summary(groups, linear, keyed, table.responses)
+    request[SHORTER] = summary is not None
     if groups is None or (summary is None and table.layout is not Layout.RUNS):
         request[COUNTS:PIECES] = adopt(np.ones(max(count, 1)))
         return False

@@ -6,6 +6,8 @@ from stanlite.compiler import ir
 from stanlite.compiler.analysis import written_in
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 
+MOST_CELLS = 2**22  # Of a table that is made at load, and may be far larger than the data.
+
 
 def renamed(block: Block, names: Mapping[Var, Atom]) -> Block:
     return [ir.substituted(stmt, lambda var: names.get(var, var), deep=True) for stmt in block]

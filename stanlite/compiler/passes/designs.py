@@ -11,7 +11,7 @@ from stanlite.compiler import ir
 from stanlite.compiler.analysis import Timeline, has_only_squares, reached, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.passes.copies import data_checks, data_work, twinned
+from stanlite.compiler.passes.copies import MOST_CELLS, data_checks, data_work, twinned
 from stanlite.library import table
 from stanlite.library.entries import Primitive
 
@@ -38,8 +38,10 @@ def with_designs(outer: ir.For, timeline: Timeline, static: Set[Stmt]) -> Block 
 
     build, row = Builder(outer.span), Var("row", False)
     build.block += data_checks([outer], static) + fixed
-    with build.when(build.let("<", outer.start, outer.stop)):
-        rows = build.let("-", outer.stop, outer.start)
+    rows = build.count(outer.start, outer.stop)
+    columns = build.add(*(build.count(loop.start, loop.stop) for loop in loops))
+    fits = build.all(build.let(">", rows, 0), build.let("<=", build.multiply(rows, columns), MOST_CELLS))
+    with build.nested() as designed:
         body: Block = [ir.Let(outer.index, "+", (row, outer.start))]
         found = dict(zip(loops, filter(None, products), strict=True))
         for stmt in outer.body:
@@ -50,6 +52,7 @@ def with_designs(outer: ir.For, timeline: Timeline, static: Set[Stmt]) -> Block 
             elif stmt not in fixed:
                 body.append(stmt)
         build.emit(ir.For(body, row, 0, rows))
+    build.branch(fits, designed, twinned([outer]))
     return build.block
 
 

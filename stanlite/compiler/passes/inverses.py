@@ -1,6 +1,6 @@
 """Spares logarithms that undo a transform, as in the density of a positive scale or of a probability.
 
-It spares the rounding of the transformed value, which Stan has. So only those on their way into terms are changed.
+It changes a result by 1e-13 at most, absolutely. So only those on their way into terms are changed.
 The reciprocal of an exponential keeps its value, and gets a derivative that needs no division.
 """
 
@@ -14,6 +14,7 @@ from stanlite.compiler.passes.copies import renamed
 from stanlite.compiler.passes.slopes import call, with_slopes
 from stanlite.library.entries import Scalar
 
+_LARGEST_ODDS = 6.0  # Beyond them the rounding of a chance shows in Stan's log(1 - chance), by over 1e-13.
 _PASSING_ON = ("+", "-", "*", "negate", "select", "times_or_zero", "log_sum_exp")
 
 
@@ -129,6 +130,12 @@ def _log_chance(build: Builder, odds: Atom, chance: Atom, of_success: bool) -> A
     signed = odds if of_success else build.let("negate", odds)
     shortfall = build.let("select", build.let("<", signed, 0.0), signed, 0.0)
     value = build.add(_log1m(build, _lesser_chance(build, odds, chance)), shortfall)
-    value = _infinite_at(build, chance, 0.0 if of_success else 1.0, -math.inf, value)
+    if of_success:
+        value = _infinite_at(build, chance, 0.0, -math.inf, value)
+    else:
+        cell = build.cell("log_chance", value)
+        with build.when(build.let(">", odds, _LARGEST_ODDS)):
+            build.emit(ir.Write(cell, call(build, "log", build.let("-", 1.0, chance))))
+        value = build.read(cell)
     slope = build.let("-", 1.0, chance) if of_success else build.let("negate", chance)
     return with_slopes(build, value, {odds: slope})

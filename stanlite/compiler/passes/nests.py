@@ -17,7 +17,7 @@ from stanlite.compiler.analysis import (
 )
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.passes.copies import data_work, only, renamed, twinned
+from stanlite.compiler.passes.copies import MOST_CELLS, data_checks, data_work, only, renamed, twinned
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.protocols import Status
 
@@ -54,8 +54,16 @@ def flattened(outer: ir.For, timeline: Timeline, static: Set[Stmt]) -> Block | N
         and _is_worthwhile(loops, columns, body, static)
     ):
         return None
-    rest = only([outer], {stmt for stmt in placed if stmt in static or stmt not in inside})
-    return rest + _over_table(outer, inner, columns, body, static)
+    build = Builder(inner.span)
+    build.block += data_checks([outer], static)
+    total = _numbered(build, outer, inner, {}, static)
+    with build.nested() as tabled:
+        build.block += only([outer], {stmt for stmt in placed if stmt in static or stmt not in inside})
+        tables = {var: build.allocate("cells", var.is_real, total) for var in columns}
+        _numbered(build, outer, inner, tables, static)
+        build.emit(_over_rows(body, tables, total))
+    build.branch(build.let("<=", total, MOST_CELLS), tabled, twinned([outer]))
+    return build.block
 
 
 def _is_plain(stmt: Stmt) -> bool:
@@ -79,23 +87,18 @@ def _is_worthwhile(loops: list[ir.For], columns: list[Var], body: Block, static:
     )
 
 
-def _over_table(outer: ir.For, inner: ir.For, columns: list[Var], body: Block, static: Set[Stmt]) -> Block:
-    build, row = Builder(inner.span), Var("row", False)
+def _numbered(build: Builder, outer: ir.For, inner: ir.For, tables: dict[Var, Var], static: Set[Stmt]) -> Var:
+    """Runs the nest at load to fill the tables, and gives its number of innermost passes."""
+    count, step = build.cell("count", 0), Builder(inner.span)
+    place = step.read(count)
+    step.block += [ir.Store(table, place, var, first=True) for var, table in tables.items()]
+    step.emit(ir.Write(count, step.add(place, 1)))
+    build.block += twinned(data_work([outer], static, {inner: step.block}), {count, *tables.values()})
+    return build.read(count)
 
-    def numbered(stores: dict[Var, Var]) -> Var:
-        """Runs the nest at load, and gives its number of innermost passes."""
-        count, step = build.cell("count", 0), Builder(inner.span)
-        place = step.read(count)
-        step.block += [ir.Store(table, place, var, first=True) for var, table in stores.items()]
-        step.emit(ir.Write(count, step.add(place, 1)))
-        build.block += twinned(data_work([outer], static, {inner: step.block}), {count, *stores.values()})
-        return build.read(count)
 
-    total = numbered({})
-    tables = {var: build.allocate("cells", var.is_real, total) for var in columns}
-    numbered(tables)
-    loads = Builder(inner.span)
+def _over_rows(body: Block, tables: dict[Var, Var], total: Var) -> ir.For:
+    loads, row = Builder(body[0].span), Var("row", False)
     names: dict[Var, Atom] = {var: loads.load(table, row, var.name) for var, table in tables.items()}
-    names |= {var: loads.truth(names[var]) for var in columns if var.is_boolean}
-    build.emit(ir.For(loads.block + twinned(renamed(body, names)), row, 0, total))
-    return build.block
+    names |= {var: loads.truth(names[var]) for var in tables if var.is_boolean}
+    return ir.For(loads.block + twinned(renamed(body, names)), row, 0, total)

@@ -10,11 +10,9 @@ from stanlite.compiler import ir
 from stanlite.compiler.analysis import Timeline, computed_from, written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.passes.copies import data_checks, data_work, twinned
+from stanlite.compiler.passes.copies import MOST_CELLS, data_checks, data_work, twinned
 from stanlite.compiler.passes.requests import answered, offset_at
 from stanlite.compiler.statistics import COUNTS, INTS, ROWS, Layout, Table
-
-_MOST_INTS = 2**25  # With more to list, no passes are merged.
 
 
 def without_repeats(
@@ -58,7 +56,7 @@ def without_repeats(
         return build.read(count)
 
     total = listed(None)
-    fits = build.let("<=", total, _MOST_INTS)
+    fits = build.let("<=", total, MOST_CELLS)
     size = build.let("select", fits, total, 0)
     stream = build.allocate("keys", False, size)
     with build.when(fits):

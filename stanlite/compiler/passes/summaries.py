@@ -24,11 +24,22 @@ from stanlite.compiler.analysis import (
 )
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
-from stanlite.compiler.passes.copies import only, renamed
+from stanlite.compiler.passes.copies import only, renamed, twinned
 from stanlite.compiler.passes.dead_code import remove_dead_code
 from stanlite.compiler.passes.requests import answered, offset_at
 from stanlite.compiler.passes.triangles import WIDEST, on_triangle
-from stanlite.compiler.statistics import ANSWERS, COUNTS, INTS, PIECES, REALS, ROWS, WEIGHTS, Layout, Table
+from stanlite.compiler.statistics import (
+    ANSWERS,
+    COUNTS,
+    INTS,
+    PIECES,
+    REALS,
+    ROWS,
+    SHORTER,
+    WEIGHTS,
+    Layout,
+    Table,
+)
 from stanlite.library.entries import Scalar
 
 _MOST_TRIANGLES = 4  # Each is compiled beside its loop.
@@ -87,6 +98,7 @@ class _Summariser:
         self._responses: set[Atom] = set()  # Those that no parameter multiplies.
         self._rows: dict[Var, Var] = {}  # For a product that is used linearly, its element.
         self._forms: dict[Atom, Atom] = {}  # For each weighted square, what is squared.
+        self._multiplies_out = False  # A sum by data, whose parts may then be large and cancel.
         self._linear_versions: dict[Atom, Atom] = {}
         self._linear_values: set[Atom] = set()
         for stmt in ir.walk(loop.body):
@@ -131,6 +143,7 @@ class _Summariser:
                 inner = self._linear(build, args[0], scale, multiplied or args[0] in self._data)
                 result = build.let(origin.op, inner, args[1])
             else:
+                self._multiplies_out |= scale != 1.0 and origin.op != "negate"
                 result = build.let(origin.op, *(self._linear(build, arg, scale, multiplied) for arg in args))
         self._linear_versions.setdefault(value, result)
         return result
@@ -243,6 +256,7 @@ class _Summariser:
         build, products = Builder(loop.span), [*key_products, *self._rows]
         sources = [*real_keys, *(source for source, _ in columns)]
         answer = self._ask(build, ints, sources, products, register(table))
+        asking, build.block = build.block, []
         count, pieces = (build.let("whole", build.load(answer, slot)) for slot in (ROWS, PIECES))
         int_table, real_table, counts, weights = (
             offset_at(build, answer, slot, slot != INTS) for slot in (INTS, REALS, COUNTS, WEIGHTS)
@@ -278,7 +292,20 @@ class _Summariser:
             build.branch(build.truth(pieces), straight, [ir.For(each_row, row, 0, count, span=loop.span)])
         else:
             build.emit(ir.For(each_row, row, 0, count))
-        return build.block
+        summarised, build = build.block, Builder(loop.span)
+        is_fit = build.truth(build.load(answer, SHORTER)) if self._multiplies_out else 1
+        build.branch(is_fit, summarised, self._as_written(products) if self._multiplies_out else [])
+        return asking + build.block
+
+    def _as_written(self, products: list[Var]) -> Block:
+        """The loop with its own `products`, but for the terms and checks that are made as the table is filled."""
+        build, loop = Builder(self._loop.span), self._loop
+        for result in products:
+            product = self._products[result]
+            *_, rows, columns = _matrix(product)
+            build.block += [ir.Allocate(result, rows), ir.Allocate(product.scratch, columns), product]
+        kept = {stmt for stmt in ir.walk([loop]) if not (stmt in self._static and stmt.has_effect)}
+        return twinned(build.block + only([loop], kept))
 
     def _roots(self, keys: list[Var]) -> tuple[list[Var], Block]:
         """The fewest ints from which the keys follow by shifts and strides, and the statements by which they do."""

@@ -215,12 +215,13 @@ def test_logarithms_of_transformed_parameters(odds):
         "3 ~ binomial(1000, p); 1 ~ bernoulli(p); target += 2 * log(s) + inv(s);", observations(1)
     )
     text = loaded.executable(gradient=True).code.text.partition("def run")[2]
-    assert text.count("log1p(") == 1 and "log(" not in text.replace("log(s)", "") and "c_exp(" in text
+    assert text.count("log1p(") == 1 and text.count("c_log(") == 1 and "c_exp(" in text
     point = np.zeros(20)
     point[18:] = odds
     chance, rest = special.expit([odds, -odds])
     logs = special.log_expit([odds, -odds])
-    value = math.log(math.comb(1000, 3)) + 5 * logs[0] + 998 * logs[1] + 3 * odds + math.exp(-odds)
+    failures = 997 * math.log1p(-1 / (1 + math.exp(-odds)))  # Of the rounded chance, as in Stan.
+    value = math.log(math.comb(1000, 3)) + 5 * logs[0] + logs[1] + failures + 3 * odds + math.exp(-odds)
     found, gradient = loaded.at(point, Weights(), True, False)
     assert [found, *gradient[18:]] == pytest.approx(
         [value, 3 - math.exp(-odds), 5 * rest - 998 * chance], rel=1e-13
@@ -236,3 +237,31 @@ def test_a_logarithm_that_is_inspected_rounds_as_written():
         ]
         == 1 / 1e-30
     )
+
+
+def test_known_errors_keep_their_digits_far_from_zero():
+    errors = np.linspace(1e-3, 2e-3, 90)
+    data = observations(90, u=errors, y=1.7e9 + errors * observations(90)["y"])
+    point = np.zeros(20)
+    point[15] = 1.7e9
+    value, gradient = density("y ~ normal(b[1], u);", data).at(point, Weights(1, 1, 0), True, False)
+    assert value == pytest.approx(stats.norm.logpdf(data["y"] - 1.7e9, 0, errors).sum(), rel=1e-13)
+    assert gradient[15] == pytest.approx(((data["y"] - 1.7e9) / errors**2).sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "for (n in 1:N) for (m in 1:N) y[1 + abs(n - m) %/% 2] ~ normal(b[1] * x[n] + b[2] * u[m], s);",
+        "for (n in 1:N) { real t = 0; for (m in 1:N) t += a[g[m]] * x[1 + abs(n - m)]; y[n] ~ normal(t, s); }",
+    ],
+)
+def test_no_table_is_made_that_would_be_far_larger_than_the_data(body):
+    data, (point,) = observations(2100), points_of(20, 1)
+    expected = density(body, data, frozenset()).at(point, Weights(), True, False)
+    tracemalloc.start()
+    try:
+        assert_close(density(body, data).at(point, Weights(), True, False), expected, "the whole nest")
+        assert tracemalloc.get_traced_memory()[1] < 2100**2 * 8
+    finally:
+        tracemalloc.stop()
