@@ -4,13 +4,13 @@
 
 A limit reads each datum once and calls the runtime's own vector functions, and sums the results so that none is
 dropped. It has no other arithmetic and no store, and is the quicker of two ways of unrolling. The kernels run with the
-passes of `SUMMARIES` off, so neither merged rows nor sufficient statistics shorten their work. The logistic kernel
-takes one logarithm for a product of many rows, so it has a second, stricter limit with none.
+passes of `SUMMARIES` off, so neither merged rows nor sufficient statistics shorten their work, and then with them
+all. The logistic kernel takes one logarithm for a product of many rows, so it has a stricter limit too, with none.
 """
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import partial
 from pathlib import Path
 
@@ -60,9 +60,9 @@ TERMS = {
 }
 
 
-def kernel_of(code: str, data: simulate.Data) -> Callable[[int], object]:
+def kernel_of(code: str, data: simulate.Data, passes: Set[str]) -> Callable[[int], object]:
     model = stanlite.Model(code=code, data=data)
-    density = ProgramDensity(CompiledProgram(model._program, OPTIMISATIONS - SUMMARIES), model.data, None)
+    density = ProgramDensity(CompiledProgram(model._program, passes), model.data, None)
     kernel, repeat = density.kernel(gradient=True), compile_source(REPEAT, ["repeat"]).function("repeat")
     point = np.random.default_rng(0).uniform(-0.5, 0.5, model.dim)
 
@@ -88,23 +88,25 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=3000)
     rows, random = parser.parse_args().rows, np.random.default_rng(1)
     grouped = simulate.hierarchical(random, rows)
-    kernels = {
-        "logistic": kernel_of((PROGRAMS / "logistic.stan").read_text(), simulate.logistic(random, rows)),
-        "mixture": kernel_of((PROGRAMS / "mixture.stan").read_text(), simulate.mixture(random, rows)),
-        "grouped normal": kernel_of(GROUPED_NORMAL, {key: grouped[key] for key in ("N", "J", "group", "y")}),
+    cases = {
+        "logistic": ((PROGRAMS / "logistic.stan").read_text(), simulate.logistic(random, rows)),
+        "mixture": ((PROGRAMS / "mixture.stan").read_text(), simulate.mixture(random, rows)),
+        "grouped normal": (GROUPED_NORMAL, {key: grouped[key] for key in ("N", "J", "group", "y")}),
     }
     memory = random.normal(size=5 * rows + 100), np.asarray(grouped["group"], np.int64)
-    print("| Kernel | ns a row | Limit | ns a row | Share |\n| --- | --- | --- | --- | --- |")
-    for name, kernel in kernels.items():
+    print("| Kernel | ns a row | Limit | ns a row | Share | With all passes |\n" + "| --- " * 6 + "|")
+    for name, case in cases.items():
+        kernels = [kernel_of(*case, passes) for passes in (OPTIMISATIONS - SUMMARIES, OPTIMISATIONS)]
         for label, term in TERMS[name].items():
             texts = (LIMIT.format(loop=loop, term=term) for loop in ("simd", "long_simd"))
             limits = [
                 partial(compile_source(text, ["limit"]).function("limit"), *memory, rows) for text in texts
             ]
-            ours, *others = (
-                1e9 * each / rows for each in least_seconds([kernel, *limits], 1 + 10**6 // rows)
+            ours, usual, *others = (
+                1e9 * each / rows for each in least_seconds([*kernels, *limits], 1 + 10**6 // rows)
             )
-            print(f"| {name} | {ours:.2f} | {label} | {min(others):.2f} | {min(others) / ours:.0%} |")
+            best = min(others)
+            print(f"| {name} | {ours:.2f} | {label} | {best:.2f} | {best / ours:.0%} | {best / usual:.0%} |")
 
 
 if __name__ == "__main__":

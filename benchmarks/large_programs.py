@@ -1,6 +1,7 @@
 """Time to the first gradient as a program grows, against CmdStan's compile: `python -m benchmarks.large_programs`.
 
-Times are CPU seconds, in a process that has compiled a small program of each kind. It needs CmdStan and GCC.
+Times are CPU seconds, in a process that has compiled a small program of each kind. It needs CmdStan, GCC
+and stanli, which checks the gradients.
 """
 
 import argparse
@@ -9,7 +10,6 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ import numpy as np
 
 import stanlite
 from benchmarks.peers.builds import Builder
-from benchmarks.peers.contenders import CmdStan
+from benchmarks.peers.processes import Failure
 from stanlite.data.writers import to_json
 
 # `a` and `b` index parameters. `c` is a constant of the statement's own, so that no two are alike.
@@ -87,19 +87,31 @@ def _first_gradient(code: str, scratch: Path) -> tuple[float, Any]:
     return time.process_time() - start, gradient
 
 
+def _compile_seconds(program: Path, options: argparse.Namespace) -> tuple[float, bool]:
+    """CmdStan's, and whether it came to an end."""
+    try:
+        return Builder(options.work, options.limit).build(program, again=True).compile_seconds, True
+    except Failure as failure:
+        if "CPU time limit" not in str(failure):
+            raise
+        return options.limit, False
+
+
 def _row(name: str, options: argparse.Namespace, scratch: Path) -> str:
+    import stanli
+
     write, *sizes = PROGRAMS[name]
-    (program := scratch / f"{name}.stan").write_text(write(sizes[1]))
-    build = Builder(options.work).build(program, options.rebuild)
     _first_gradient(write(sizes[0] // 10), scratch)
     turns = [[_first_gradient(write(size), scratch) for size in sizes] for _ in range(options.repeats)]
-    with closing(CmdStan(build.driver, scratch / "data.json")) as cmdstan:
-        if not np.allclose(turns[0][1][1], cmdstan.gradients(_POINT, 1).gradient, rtol=1e-7):
-            raise SystemExit(f"the gradient of the {name} program differs from CmdStan's")
+    _, expected = stanli.Model(stan_code=write(sizes[1]), data=_data()).log_prob_grad(_POINT)
+    if not np.allclose(turns[0][1][1], expected, rtol=1e-7):
+        raise SystemExit(f"the gradient of the {name} program differs from stanli's")
     small, large = (statistics.median(turn[at][0] for turn in turns) for at in (0, 1))
+    (program := scratch / f"{name}.stan").write_text(write(sizes[1]))
+    theirs, ended = _compile_seconds(program, options)
     return (
         f"| {name}, {sizes[0]:,} and {sizes[1]:,} | {small:.2f} s | {large:.2f} s | {large / small:.1f} "
-        f"| {build.compile_seconds:.0f} s{' (kept)' * build.kept} | {large / build.compile_seconds:.2f} |"
+        f"| {'over ' * (not ended)}{theirs:.0f} s | {'under ' * (not ended)}{large / theirs:.2f} |"
     )
 
 
@@ -107,7 +119,9 @@ def main(scratch: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PROGRAMS, default=list(PROGRAMS))
     parser.add_argument("--work", type=Path, default=Path("build/benchmark"), help="keeps CmdStan's builds")
-    parser.add_argument("--rebuild", action="store_true", help="time CmdStan's compile again")
+    parser.add_argument(
+        "--limit", type=int, default=150, help="CPU seconds after which CmdStan's compile is stopped"
+    )
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     os.environ["STANLITE_CACHE_DIR"] = str(scratch / "cache")

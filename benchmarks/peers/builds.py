@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import resource
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +26,9 @@ class Build:
 
 
 class Builder:
-    def __init__(self, work: Path) -> None:
+    def __init__(self, work: Path, most_seconds: int | None = None) -> None:
+        """A compiler that uses `most_seconds` of CPU time is stopped, and the build fails."""
+        self._most_seconds = most_seconds
         self.cmdstan = find_cmdstan()
         self.compiler = self.cmdstan.compiler or os.environ.get("CXX") or "g++"
         self._folder = (
@@ -80,7 +83,12 @@ class Builder:
         # GCC finds the header in the first folder; one that does not fit must not pass for a slow compile.
         flags = f"CXXFLAGS_OPTIM=-I{self._include} -Werror=invalid-pch"
         settings = f"CXX={self.compiler}", "O=3", "PRECOMPILED_HEADERS=false", flags, setting
-        return cpu_seconds_of(["make", *settings, target], cwd=self.cmdstan.path)
+        return cpu_seconds_of(["make", *settings, target], cwd=self.cmdstan.path, preexec_fn=self._limit)
+
+    def _limit(self) -> None:
+        if self._most_seconds is not None:
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            resource.setrlimit(resource.RLIMIT_CPU, (self._most_seconds, self._most_seconds + 10))
 
 
 @contextmanager

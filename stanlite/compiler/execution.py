@@ -34,7 +34,7 @@ BACKENDS = ("llvm", "numba")
 
 _NO_POINT = np.zeros(0)
 _UNIT_WEIGHTS = np.ones(3)
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_OBJECTS_BETWEEN_COLLECTIONS = 2_000_000
 
 
 class Executable:
