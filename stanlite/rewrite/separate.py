@@ -8,19 +8,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from stanlite.errors import UnsupportedError
 from stanlite.rewrite.slices import backward_slice, filtered
+from stanlite.structure.graph import FactorGraph
 from stanlite.structure.model_structure import ModelStructure
 from stanlite.structure.summands import Calls, Summands
 from stanlite.structure.tape.expressions import called_function, density_parts
+from stanlite.structure.tape.probes import NEAR
 from stanlite.structure.tape.statements import as_update
 from stanlite.syntax import ast
 from stanlite.syntax.ast import Role
 from stanlite.syntax.effects import assigned_names, copied_name, has_effects, places_of, root_name
-from stanlite.syntax.groups import groups_in
+from stanlite.syntax.groups import grouped, groups_in
 from stanlite.syntax.spans import Span
 from stanlite.syntax.types import INT, REAL, Type
-from stanlite.syntax.walk import map_children, variable_names, walk
+from stanlite.syntax.walk import children, map_children, variable_names, walk
 from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.names import Namer, substituted, unconstrained_type
 
@@ -55,10 +59,24 @@ def with_roles(structure: ModelStructure) -> ast.Program:
     """A program with the same target. A statement that is in doubt, or that these data never run, gets no role."""
     separator = _Separator(structure.program, Summands(structure))
     try:
-        return separator.run()
+        program = separator.run()
+        if separator.mixed and not _has_same_target(program, structure.graph):
+            raise _InseparableError
+        return program
     except _InseparableError:
         problem = "this adds prior and likelihood terms together in a way that cannot be taken apart"
         raise UnsupportedError(problem, separator.mixed[0].location, "give each its own statement") from None
+
+
+def _has_same_target(program: ast.Program, graph: FactorGraph) -> bool:
+    """At a few points. An expression whose role changes from pass to pass would be counted twice, or not at all."""
+    points = graph.probes[:, : len(NEAR)]
+    parts = [
+        each.terms.weight[:, None] * each.anywhere(each.terms.value, points)
+        for each in (graph, FactorGraph(grouped(program)[0], graph.constants))
+    ]
+    old, new = (np.where(np.isfinite(part), part, 0.0) for part in parts)
+    return bool((abs(old.sum(0) - new.sum(0)) <= 1e-9 * (1 + abs(old).sum(0))).all())
 
 
 class _Separator:
@@ -227,13 +245,12 @@ class _Separator:
             found: ast.Expr = substituted(expr, {name: ast.Variable(frame.twins[name, role])})
             return found
 
-        def change(child: Any) -> Any:
-            is_summand = (
-                isinstance(child, ast.Expr) and self.found.of_expression(child, frame.context) is not None
-            )
-            return self.part_or_zero(child, role, frame) if is_summand else child
+        def is_summand(child: ast.Node) -> bool:
+            return isinstance(child, ast.Expr) and self.found.of_expression(child, frame.context) is not None
 
-        return map_children(expr, change)
+        if not any(map(is_summand, children(expr))):  # Its role changes from pass to pass, or by element.
+            raise _InseparableError
+        return map_children(expr, lambda x: self.part_or_zero(x, role, frame) if is_summand(x) else x)
 
     def called_by(self, call: ast.Call) -> ast.Function | None:
         if call.user_defined or call.name in _MAPPERS:

@@ -57,7 +57,7 @@ def test_zero_density_at_a_proposal_is_legal():
 
 def test_a_sharp_funnel_is_not_trusted():
     found = estimate_integral(densities.funnel(3.0, 6), tolerance=0.1, adapt_delta=0.8)
-    assert any("diverged" in problem for problem in found.problems)
+    assert any("diverge" in problem for problem in found.problems)
 
 
 def test_a_spent_budget_is_reported():

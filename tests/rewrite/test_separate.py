@@ -1,5 +1,7 @@
 """Statements that add both prior and likelihood."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -103,3 +105,27 @@ def test_the_parts_still_add_up_with_data_that_take_another_branch():
     model = stanlite.Model(code=program(**MIXED["choice"]), data=VALUES).temper(1)
     other = model.with_data({**model.data, "prior_only": 1})
     assert other.log_density([0.3, 0.0]) == pytest.approx(stats.norm.logpdf(0.3, 0, 2))
+
+
+LAST_SEEN = """data { array[4] int last, y, z; }
+parameters { real<lower=0, upper=1> p; }
+transformed parameters { vector[2] chi = [1 - p, 0.9]'; }
+model { y ~ bernoulli(p); %s }"""
+HISTORIES = {"last": [1, 1, 1, 2], "y": [1, 1, 1, 0], "z": [1, 1, 1, 1]}
+
+
+@pytest.mark.parametrize(
+    "statement", ["for (n in 1:4) 1 ~ bernoulli(chi[last[n]]);", "1 ~ bernoulli(chi[last]);"]
+)
+def test_a_literal_outcome_with_a_fixed_chance_is_likelihood_as_its_fellows_are(statement):
+    model = stanlite.Model(code=LAST_SEEN % statement, data=HISTORIES)
+    assert model.log_prior({"p": 0.3}) == 0
+    assert model.log_likelihood({"p": 0.3}) == pytest.approx(math.log(0.3**3 * 0.7**4 * 0.9))
+
+
+def test_an_expression_whose_role_changes_by_pass_is_refused_and_not_miscounted():
+    model = stanlite.Model(
+        code=LAST_SEEN % "for (n in 1:4) target += z[n] * log(chi[last[n]]);", data=HISTORIES
+    )
+    with pytest.raises(stanlite.UnsupportedError, match="cannot be taken apart"):
+        model.log_prior({"p": 0.3})

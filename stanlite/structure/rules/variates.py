@@ -99,7 +99,9 @@ def read_literals(reading: Reading) -> None:
         zeros & reading.is_open, "a zero under a symmetric density may be an outcome or a constraint"
     )
     reading.give(zeros, Reason.CONSTRAINS)
-    own &= graph.reaching(reading.is_open)[rows.density]
+    is_open, sites = graph.reaching(reading.is_open)[rows.density], tape.site_numbers()[rows.block]
+    # A pass whose chance is fixed, as at the last occasion of a capture history, is an outcome as the others are.
+    own = read.literal & is_open & np.isin(sites, sites[own & is_open])
     reading.give(reading.holding(rows.density[own]), Reason.LITERAL)
     sources, variates = rows.density[own], rows.variate[own]
     found = outcome_rows(
