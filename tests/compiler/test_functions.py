@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import stanlite
-from tests.support.functions import compiled_as
+from tests.support.compiling import compiled_as
 from tests.support.random_programs.checks import check_calls
 from tests.support.random_programs.generator import random_case
 

@@ -10,6 +10,7 @@ from stanlite.cli.main import main
 from stanlite.compiler.autodiff import reverse
 from stanlite.validation.tolerances import tolerance_of
 from tests.support.cmdstan import needs_cmdstan
+from tests.support.compiling import uncached
 from tests.support.examples import EXAMPLES
 
 REGRESSION = (EXAMPLES / "regression.stan", EXAMPLES / "regression.json")
@@ -91,7 +92,8 @@ def test_a_broken_derivative_fails_and_its_statement_is_named(monkeypatch, capsy
         return derivative(build, wrong, *rest)
 
     monkeypatch.setattr(reverse, "_partial_derivative", broken)
-    assert main(["validate", *map(str, REGRESSION)]) == 1
+    with uncached():
+        assert main(["validate", *map(str, REGRESSION)]) == 1
     out = capsys.readouterr().out
     assert "regression.stan:15:3: the first statement that differs from Stan, in its gradient" in out
     assert not [line for line in out.splitlines() if "log density" in line and "FAILED" in line]

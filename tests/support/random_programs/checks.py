@@ -10,7 +10,7 @@ from stanlite.compiler.density import ProgramDensity
 from stanlite.compiler.pipeline import OPTIMISATIONS
 from stanlite.compiler.program import CompiledProgram
 from stanlite.protocols import Weights
-from tests.support.functions import compiled_as
+from tests.support.compiling import compiled_as
 
 _WEIGHTS = Weights(0.6, 0.3, 1.2)
 
