@@ -4,13 +4,43 @@ A sum is masked once, after the loop. Additions to adjoints in memory go, if mas
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from stanlite.compiler import ir
 from stanlite.compiler.analysis import written_in
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite_runtime.context import DISCARD
+
+
+class Mask(NamedTuple):
+    """Unless `condition` holds, a real is zero, and an int is a place among the adjoints that nothing reads."""
+
+    condition: Atom
+    passed: Atom | None  # The value if it does hold, where that needs no more work.
+
+
+def masks_in(block: Block) -> dict[Atom, Mask]:
+    found: dict[Atom, Mask] = {}
+    discards: set[Atom] = set()
+    for stmt in ir.walk(block):
+        match stmt:
+            case ir.Load(var, ir.CONTEXT, slot) if slot == DISCARD:
+                discards.add(var)
+            case ir.Let(var, "select", (condition, value, other)):
+                if (var.is_real and other == 0.0) or (other in discards and value == 0):
+                    found[var] = Mask(condition, value)
+            case ir.Let(var, "+", (a, b)) if not var.is_real and (a in found) != (b in found):
+                found[var] = Mask(found[a if a in found else b].condition, None)
+    return found
+
+
+def mask_of(store: ir.Store, masks: Mapping[Atom, Mask]) -> Atom | None:
+    """The condition without which an addition to memory does nothing."""
+    mask = masks.get(store.index) or masks.get(store.value)
+    return mask and mask.condition
 
 
 def hoist_masks(block: Block) -> Block:

@@ -1,5 +1,6 @@
 """Moves scattered stores, mostly those of a reverse sweep, to a loop of their own, so that the rest vectorises."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from stanlite.compiler import ir
@@ -7,6 +8,7 @@ from stanlite.compiler.analysis import distinct_values, has_separate_passes, wri
 from stanlite.compiler.builder import Builder
 from stanlite.compiler.ir import Atom, Block, Stmt, Var
 from stanlite.compiler.passes.copies import renamed, twinned
+from stanlite.compiler.passes.masks import Mask, mask_of, masks_in
 from stanlite.library.entries import Scalar
 
 _STREAMS = 3
@@ -14,11 +16,16 @@ _CHEAP = ("+", "-", "*", "negate")
 
 
 def split_scatters(block: Block) -> Block:
-    result: Block = []
-    for stmt in block:
-        split = _split(stmt) if isinstance(stmt, ir.For) else None
-        result += split or [stmt.with_blocks(map(split_scatters, stmt.blocks))]
-    return result
+    masks = masks_in(block)
+
+    def visit(block: Block) -> Block:
+        result: Block = []
+        for stmt in block:
+            split = _split(stmt, masks) if isinstance(stmt, ir.For) else None
+            result += split or [stmt.with_blocks(map(visit, stmt.blocks))]
+        return result
+
+    return visit(block)
 
 
 def _is_costly(stmt: Stmt) -> bool:
@@ -29,7 +36,7 @@ def _memory(stmt: ir.Load | ir.Store) -> tuple[Var, bool]:
     return stmt.buffer, stmt.adjoint
 
 
-def _split(loop: ir.For) -> Block | None:
+def _split(loop: ir.For, masks: Mapping[Atom, Mask]) -> Block | None:
     inside = list(ir.walk(loop.body))
     if not any(map(_is_costly, inside)) or has_separate_passes(loop):
         return None
@@ -56,8 +63,15 @@ def _split(loop: ir.For) -> Block | None:
     index = loop.index.twin()
     known: dict[Var, Atom] = {loop.index: index}
 
+    # If one mask can void every store, it guards the second loop, and need not be applied in it.
+    guard, *others = {mask_of(stmt, masks) for stmt in scatters}
+    if others or guard is None or guard in changing or not all(stmt.add for stmt in scatters):
+        guard = 1
+
     def again(var: Var) -> Atom:
         """The value in the second loop: computed again if that is cheap, else handed over."""
+        if var in masks and masks[var].condition is guard and (passed := masks[var].passed) is not None:
+            return again(passed) if isinstance(passed, Var) else passed
         if var not in changing or var.memory:
             return var
         if var not in known:
@@ -77,11 +91,9 @@ def _split(loop: ir.For) -> Block | None:
             second.emit(ir.substituted(stmt, again))
     last = ir.For(second.block, index, loop.start, loop.stop)
     only_adds = all(stmt.add for stmt in scatters)
-    return [
-        *before.block,
-        loop.with_blocks([rest.body + saves.block]),
-        *(_in_streams(last) if only_adds else [last]),
-    ]
+    before.emit(loop.with_blocks([rest.body + saves.block]))
+    before.branch(guard, _in_streams(last) if only_adds else [last], [])
+    return before.block
 
 
 def _in_streams(loop: ir.For) -> Block:
