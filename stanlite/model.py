@@ -109,10 +109,9 @@ class Model(Workflow):
                 )
             code = read_source(filename)
         with compiling(native=False):
-            program = check(code, include_paths, filename=filename)
+            self._set_program(check(code, include_paths, filename=filename), seed, backend, observed)
         folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths or ()
         self._written = code, filename, tuple(os.fspath(folder) for folder in folders)
-        self._set_program(program, seed, backend, observed)
         self._set_data(data)
         warn_of(self._departures())
 

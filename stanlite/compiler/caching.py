@@ -69,10 +69,12 @@ def digest_of(program: ast.Program) -> str:
     for node in walk(program):
         span = node.span
         words += type(node).__name__, sources.setdefault(span.source, len(sources)), span.start, span.end
-        for name in filter("span".__ne__, node.__dataclass_fields__):
+        for name in node.__dataclass_fields__:
             value = getattr(node, name)
-            if isinstance(value, tuple | ast.Node):
-                words.append(len(value) if isinstance(value, tuple) else -1)
+            if (kind := type(value)) is tuple:
+                words.append(len(value))
+            elif kind is Span or isinstance(value, ast.Node):
+                words.append(-1)
             else:
                 words.append(shown.get(id(value)) or shown.setdefault(id(value), repr(value)))
     return cache_key(repr(words), *(part for source in sources for part in (source.filename, source.text)))

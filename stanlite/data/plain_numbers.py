@@ -29,6 +29,14 @@ def _number(expr: ast.Node, values: Mapping[str, Any]) -> Any:
     return next(iter(numbers))
 
 
+def _pick(index: ast.Node, size: int, values: Mapping[str, Any]) -> int | slice:
+    if index == ast.Slice():
+        return slice(None)
+    if not 1 <= (position := _number(index, values)) <= size:
+        raise _NotPlain
+    return int(position) - 1
+
+
 def _value(expr: ast.Node, values: Mapping[str, Any]) -> Known:
     match expr:
         case ast.IntLiteral(value) | ast.RealLiteral(value):
@@ -41,9 +49,9 @@ def _value(expr: ast.Node, values: Mapping[str, Any]) -> Known:
             return known.of_data(int(bool(_number(left, values) and _number(right, values))))
         case ast.Binary("||", left, right):
             return known.of_data(int(bool(_number(left, values) or _number(right, values))))
-        case ast.Indexed(base, (index,)) if (array := _value(base, values).array) is not None:
-            if 1 <= (position := _number(index, values)) <= len(array):
-                return known.of_data(array[position - 1])
+        case ast.Indexed(base, indexes) if (array := _value(base, values).array) is not None:
+            picks = (_pick(index, size, values) for index, size in zip(indexes, array.shape, strict=False))
+            return known.of_data(array[tuple(picks)])
         case ast.Binary(name) | ast.Unary(name) | ast.Call(name, user_defined=False):
             args = [each for each in children(expr) if isinstance(each, ast.Typed)]
             found = known.of_builtin(name, [_value(arg, values) for arg in args], [arg.type for arg in args])

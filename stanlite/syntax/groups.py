@@ -5,7 +5,7 @@ from itertools import count
 from typing import Any
 
 from stanlite.syntax import ast
-from stanlite.syntax.walk import map_children, walk
+from stanlite.syntax.walk import map_children, outside_expressions
 
 
 def grouped(program: ast.Program) -> tuple[ast.Program, int]:
@@ -22,4 +22,4 @@ def grouped(program: ast.Program) -> tuple[ast.Program, int]:
 
 def groups_in(*roots: ast.Node) -> set[int]:
     """The groups of the `~` and `target +=` statements at or below `roots`."""
-    return {node.group for node in walk(*roots) if isinstance(node, ast.Tilde | ast.TargetAdd)}
+    return {node.group for node in outside_expressions(*roots) if isinstance(node, ast.Tilde | ast.TargetAdd)}

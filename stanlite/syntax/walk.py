@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
-from stanlite.syntax.ast import Node, Variable
+from stanlite.syntax.ast import Node, Typed, Variable
 
 N = TypeVar("N", bound=Node)
 
@@ -41,6 +41,15 @@ def walk(*roots: Node) -> Iterator[Node]:
                 pending += value[::-1]
             elif isinstance(value, Node):
                 pending.append(value)
+
+
+def outside_expressions(*roots: Node) -> Iterator[Node]:
+    """The same, but for the expressions, which are most of a tree."""
+    pending = list(reversed(roots))
+    while pending:
+        if not isinstance(node := pending.pop(), Typed):
+            yield node
+            pending += reversed(list(children(node)))
 
 
 def map_children(node: N, change: Callable[[Any], Any]) -> N:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from stanlite.library.conditions import NOT_NAN
 from stanlite.library.entries import Distribution
 from stanlite.library.table import normalised_name, univariate_distributions
 from stanlite.syntax import ast
-from stanlite.syntax.walk import map_children, walk
+from stanlite.syntax.walk import map_children, outside_expressions
 from stanlite.typecheck.checker import check_program
 from stanlite.typecheck.names import Namer, template
 
@@ -21,13 +22,14 @@ def expand_tildes(program: ast.Program, normalised: bool) -> ast.Program:
     With `normalised` every density keeps its constants, `_lupdf` calls too.
     """
     (expanded,) = expand_tildes_in([program], normalised)
-    truncated = any(isinstance(node, ast.Tilde) and (node.lower or node.upper) for node in walk(program))
+    tildes = (node for node in outside_expressions(program) if isinstance(node, ast.Tilde))
+    truncated = any(node.lower or node.upper for node in tildes)
     return check_program(expanded, expanded=True) if truncated else expanded
 
 
 def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
     """The typed `nodes` with each `~` as `target +=`. What a truncation adds is untyped: check them again."""
-    namer = Namer(*nodes)
+    namer = cache(partial(Namer, *nodes))
 
     def expand(node: Any) -> Any:
         if isinstance(node, ast.Tilde):
@@ -37,7 +39,7 @@ def expand_tildes_in(nodes: Sequence[Any], normalised: bool) -> tuple[Any, ...]:
             if not (node.lower or node.upper):
                 return term
             return ast.Block(
-                (term, _Truncation(map_children(node, expand), namer).statement()), span=node.span
+                (term, _Truncation(map_children(node, expand), namer()).statement()), span=node.span
             )
         if isinstance(node, ast.Typed) and not normalised:
             return node
