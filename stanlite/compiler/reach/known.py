@@ -138,7 +138,7 @@ def of_builtin(name: str, operands: Sequence[Known], types: Sequence[Type]) -> N
     if len(operands) != 1:
         return None
     (operand,), (type_,) = operands, types
-    if name == "sum" and type_.is_int and operand.size(0) == {0}:
+    if name == "sum" and type_.is_int and operand.size(0) == few([0]):
         return few([0])
     if name in _OF_INT_ARRAYS and type_.is_int and operand.array is not None:
         return few([int(_OF_INT_ARRAYS[name](operand.array))])
