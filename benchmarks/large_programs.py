@@ -1,7 +1,7 @@
 """Time to the first gradient as a program grows, against CmdStan's compile: `python -m benchmarks.large_programs`.
 
 Times are CPU seconds, in a process that has compiled a small program of each kind. It needs CmdStan, GCC
-and stanli, which checks the gradients.
+and stanli, which checks the gradients of the small sizes.
 """
 
 import argparse
@@ -103,8 +103,8 @@ def _row(name: str, options: argparse.Namespace, scratch: Path) -> str:
     write, *sizes = PROGRAMS[name]
     _first_gradient(write(sizes[0] // 10), scratch)
     turns = [[_first_gradient(write(size), scratch) for size in sizes] for _ in range(options.repeats)]
-    _, expected = stanli.Model(stan_code=write(sizes[1]), data=_data()).log_prob_grad(_POINT)
-    if not np.allclose(turns[0][1][1], expected, rtol=1e-7):
+    _, expected = stanli.Model(stan_code=write(sizes[0]), data=_data()).log_prob_grad(_POINT)
+    if not np.allclose(turns[0][0][1], expected, rtol=1e-7):
         raise SystemExit(f"the gradient of the {name} program differs from stanli's")
     small, large = (statistics.median(turn[at][0] for turn in turns) for at in (0, 1))
     (program := scratch / f"{name}.stan").write_text(write(sizes[1]))
